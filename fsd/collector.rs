@@ -1,0 +1,158 @@
+//! The file through which gcd runs a pass. `granta_wire::collector` describes the protocol.
+//!
+//! All the work is done on blocking threads, which rest while clients are active.
+
+use crate::{
+    fault::{Cancel, Fault, Job, Result, require},
+    output::Output,
+};
+use granta_store::{
+    ObjectId, Pace, Store,
+    collector::{self, Cursor, Pass, Trial},
+};
+use granta_wire::{
+    Errno, Wire,
+    collector::{END, Query},
+};
+use parking_lot::Mutex;
+use std::{collections::VecDeque, sync::Arc, thread, time::Duration};
+
+/// Numbers prepared at a time.
+const BATCH: usize = 1 << 15;
+const POLL: Duration = Duration::from_millis(2);
+
+/// What remains of an answer, beyond the numbers that are ready.
+enum Source {
+    Nothing,
+    Indices(Cursor),
+    Roots,
+    Successors(VecDeque<u64>, Cursor),
+}
+
+struct Progress {
+    /// `None` once the proposal has been submitted.
+    pass: Option<Pass>,
+    proposal: Vec<ObjectId>,
+    source: Source,
+    ready: VecDeque<u64>,
+}
+
+pub struct PassFile(Arc<Mutex<Progress>>);
+
+impl PassFile {
+    pub fn new(pass: Pass) -> Self {
+        let progress = Progress {
+            pass: Some(pass),
+            proposal: Vec::new(),
+            source: Source::Nothing,
+            ready: VecDeque::new(),
+        };
+        Self(Arc::new(Mutex::new(progress)))
+    }
+
+    /// Takes a query, and returns the job that its reply must wait for, if any.
+    pub fn write(&self, store: &Arc<Store>, bytes: &[u8]) -> Result<Option<Job>> {
+        let mut progress = self.0.try_lock().ok_or(Errno::BUSY)?;
+        let indices = progress.pass.as_ref().ok_or(Errno::STALE)?.indices;
+        progress.ready.clear();
+        progress.source = match Query::decode(bytes).or(Err(Errno::INVAL))? {
+            Query::Indices => Source::Indices(Cursor::default()),
+            Query::Roots => Source::Roots,
+            Query::Successors(indices) => Source::Successors(indices.into(), Cursor::default()),
+            Query::Propose(more) => {
+                require(
+                    (progress.proposal.len() + more.len()) as u64 <= indices + BATCH as u64,
+                    Errno::TOOBIG,
+                )?;
+                progress.proposal.extend(more.into_iter().map(ObjectId));
+                Source::Nothing
+            }
+            Query::Condemn => {
+                let (progress, store) = (self.0.clone(), store.clone());
+                return Ok(Some(Box::new(move |cancel| progress.lock().condemn(&store, cancel))));
+            }
+        };
+        Ok(None)
+    }
+
+    pub fn read(&self, store: &Arc<Store>, count: usize, output: &mut Output) -> Result<()> {
+        let mut progress = self.0.try_lock().ok_or(Errno::BUSY)?;
+        require(count >= 8, Errno::INVAL)?;
+        if progress.ready.is_empty() && !matches!(progress.source, Source::Nothing) {
+            let (progress, store) = (self.0.clone(), store.clone());
+            return Err(Fault::After(Box::new(move |_| progress.lock().prepare(&store))));
+        }
+        let count = progress.ready.len().min(count / 8);
+        progress.ready.drain(..count).for_each(|number| number.put(&mut output.bytes));
+        Ok(())
+    }
+}
+
+impl Progress {
+    fn prepare(&mut self, store: &Store) -> Result<()> {
+        let pass = self.pass.as_ref().ok_or(Errno::STALE)?;
+        let mut pace = Pace::new(store);
+        while self.ready.len() < BATCH {
+            let (found, more) = match &mut self.source {
+                Source::Nothing => break,
+                Source::Roots => (store.run(|tx| pass.roots(tx))?, false),
+                Source::Indices(cursor) => store
+                    .run(|tx| pass.indices(tx, cursor))?
+                    .map_or((vec![], false), |found| (found, true)),
+                Source::Successors(indices, cursor) => {
+                    let mut found = Vec::new();
+                    if let Some(&index) = indices.front() {
+                        found =
+                            store.run(|tx| collector::successors(tx, ObjectId(index), cursor))?;
+                        if cursor.is_reset() {
+                            found.push(ObjectId(END));
+                            indices.pop_front();
+                        }
+                    }
+                    (found, !indices.is_empty())
+                }
+            };
+            self.ready.extend(found.into_iter().map(|index| index.0));
+            if !more {
+                self.source = Source::Nothing;
+            }
+            pace.give_way(store);
+        }
+        Ok(())
+    }
+
+    fn condemn(&mut self, store: &Store, cancel: &Cancel) -> Result<()> {
+        let wait = || {
+            thread::sleep(POLL);
+            require(!store.stats().read_only, Errno::ROFS)
+                .and(require(!cancel.is_set(), Errno::INTR))
+        };
+        self.source = Source::Nothing;
+        let mut case = (self.pass.take().ok_or(Errno::STALE)?, std::mem::take(&mut self.proposal));
+        let mut trial = loop {
+            match Trial::begin(store, case.0, case.1) {
+                Ok(trial) => break trial,
+                Err(returned) => case = *returned,
+            }
+            wait()?;
+        };
+        let mut pace = Pace::new(store);
+        let condemned = loop {
+            require(!cancel.is_set(), Errno::INTR)?;
+            match trial.step(store)? {
+                Some(condemned) => break condemned,
+                None => pace.give_way(store),
+            }
+        };
+        drop(trial);
+        // Clients that never stop deleting may keep the queue from ever being seen empty.
+        let drains = store.stats().events.drains;
+        while Some(store.stats())
+            .is_some_and(|stats| stats.reclaiming && stats.events.drains < drains + 2)
+        {
+            wait()?;
+        }
+        self.ready.push_back(condemned);
+        Ok(store.sync()?)
+    }
+}

@@ -1,0 +1,308 @@
+//! One client's socket, and its requests that are waiting.
+//!
+//! Every request runs on the connection's own task, and most are answered at once. One that cannot
+//! be is parked in one of two ways:
+//!
+//! - It has had no effect, and is run again after a wait. Tflush just forgets it.
+//! - It has had its effect, and its reply is held until a job, such as a barrier, is done. Tflush is
+//!   answered after that reply.
+
+use crate::{
+    fault::{Cancel, Fault, Job},
+    limits::{self, Share},
+    output::Output,
+    server::Server,
+    session::{Call, Origin, Session},
+};
+use foldhash::HashMap;
+use granta_store::{Error, Patience};
+use granta_wire::{Errno, Malformed, Reply, Request, Tag, frame_len};
+use std::{io, sync::Arc, time::Instant};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite},
+    task::{self, AbortHandle, JoinSet},
+};
+
+const READ_BYTES: usize = 32 << 10;
+/// Requests served before other connections get a turn. Each 4 KiB moved counts as one more.
+const TURN: usize = 512;
+
+#[derive(Debug, thiserror::Error)]
+enum Ending {
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error("{0}")]
+    Violation(&'static str),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// How a request has fared so far.
+#[derive(Clone, Copy)]
+struct History {
+    kind: u8,
+    started: Option<Instant>,
+    patience: Patience,
+}
+
+enum Then {
+    Retry { frame: Vec<u8> },
+    Reply { reply: Vec<u8>, flushes: Vec<Tag> },
+}
+
+struct Parked {
+    then: Then,
+    history: History,
+    task: AbortHandle,
+    cancel: Cancel,
+    /// A wait for a lock may last for ever, so it must not stop the connection being read.
+    is_lock_wait: bool,
+}
+
+impl Drop for Parked {
+    fn drop(&mut self) {
+        self.cancel.set();
+        if let Then::Retry { .. } = self.then {
+            self.task.abort();
+        }
+    }
+}
+
+struct Connection {
+    server: Arc<Server>,
+    session: Session,
+    output: Output,
+    parked: HashMap<Tag, Parked>,
+    tasks: JoinSet<(Tag, Result<(), Errno>)>,
+    parked_bytes: usize,
+    lock_waits: usize,
+}
+
+pub async fn serve(
+    server: Arc<Server>,
+    mut socket: impl AsyncRead + AsyncWrite + Unpin,
+    origin: Origin,
+    _share: Share,
+) {
+    let mut connection = Connection {
+        session: Session::new(server.clone(), origin),
+        server,
+        output: Output::default(),
+        parked: HashMap::default(),
+        tasks: JoinSet::new(),
+        parked_bytes: 0,
+        lock_waits: 0,
+    };
+    match connection.run(&mut socket).await {
+        Ok(()) | Err(Ending::Io(_)) => {}
+        Err(cause) => {
+            tracing::warn!(%cause, "closed a connection");
+            connection
+                .server
+                .traffic
+                .iter()
+                .for_each(|traffic| traffic.protocol_errors.increment(1));
+        }
+    }
+}
+
+impl Connection {
+    async fn run(
+        &mut self,
+        socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    ) -> Result<(), Ending> {
+        let (mut input, mut effort) = (Vec::new(), 0);
+        loop {
+            let mut done = 0;
+            let wanted = loop {
+                let len = frame_len(&input[done..], self.session.msize())?;
+                let Some(frame) =
+                    len.and_then(|len| input[done..].get(..len)).filter(|_| !self.is_saturated())
+                else {
+                    break len.unwrap_or(0);
+                };
+                self.receive(frame)?;
+                (done, effort) = (done + frame.len(), effort + 1 + frame.len() / 4096);
+                if self.output.len() >= limits::OUTPUT_BYTES || effort >= TURN {
+                    effort += self.output.len() / 4096;
+                    self.output.send(socket).await?;
+                }
+                if effort >= TURN {
+                    effort = 0;
+                    task::yield_now().await;
+                }
+            };
+            input.drain(..done);
+            self.output.send(socket).await?;
+            // Reading no further than the end of a large message leaves nothing to move afterwards.
+            let room =
+                if wanted > READ_BYTES { wanted.saturating_sub(input.len()) } else { READ_BYTES };
+            input.reserve_exact(room);
+            let mut space = bytes::BufMut::limit(&mut input, room);
+            tokio::select! {
+                biased;
+                Some(joined) = self.tasks.join_next_with_id(), if !self.tasks.is_empty() => {
+                    if let Ok((id, (tag, outcome))) = joined {
+                        self.resume(id, tag, outcome)?;
+                    }
+                }
+                read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
+                    if read? == 0 {
+                        return Ok(());
+                    }
+                }
+                else => {}
+            }
+        }
+    }
+
+    fn is_saturated(&self) -> bool {
+        self.tasks.len() >= self.lock_waits + limits::WAITING_REQUESTS
+            || self.parked_bytes >= limits::WAITING_BYTES
+    }
+
+    fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
+        let (tag, request) = Request::decode(frame)?;
+        let started = self.server.traffic.as_ref().map(|_| Instant::now());
+        let history = History { kind: request.kind(), started, patience: Patience::default() };
+        match request {
+            Request::Version { .. } => Vec::from_iter(self.parked.keys().copied())
+                .into_iter()
+                .for_each(|tag| drop(self.unpark(tag))),
+            _ if !self.session.is_negotiated() => {
+                return Err(Ending::Violation("a request came before Tversion"));
+            }
+            _ if self.parked.contains_key(&tag) => {
+                return Err(Ending::Violation("a tag was reused while in use"));
+            }
+            Request::Flush { oldtag } if self.flush(tag, oldtag)? => return Ok(()),
+            _ => {}
+        }
+        self.attempt(tag, &request, frame, history);
+        Ok(())
+    }
+
+    /// Flushes a request, and says whether the Rflush must wait for its reply.
+    fn flush(&mut self, tag: Tag, oldtag: Tag) -> Result<bool, Ending> {
+        for (&held, parked) in &mut self.parked {
+            if let Then::Reply { flushes, .. } = &mut parked.then
+                && (held == oldtag || flushes.contains(&oldtag))
+            {
+                parked.cancel.set();
+                flushes.push(tag);
+                return if flushes.len() > limits::WAITING_REQUESTS {
+                    Err(Ending::Violation("too many flushes of one request"))
+                } else {
+                    Ok(true)
+                };
+            }
+        }
+        self.unpark(oldtag);
+        Ok(false)
+    }
+
+    fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut history: History) {
+        let mark = self.output.mark();
+        let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION;
+        let mut call = Call::new(
+            &self.server,
+            tag,
+            &mut self.output,
+            &mut history.patience,
+            may_wait_for_lock,
+        );
+        let outcome = self.session.handle(&mut call, request).map(|()| call.held_for.take());
+        let fault = match outcome {
+            Ok(_) if self.output.len_since(mark) > self.session.msize() as usize => {
+                Errno::MSGSIZE.into()
+            }
+            Ok(None) => return self.record(history, true),
+            Ok(Some(job)) => {
+                let then = Then::Reply { reply: self.output.retract(mark), flushes: Vec::new() };
+                return self.park(tag, then, history, Fault::After(job));
+            }
+            Err(fault) => fault,
+        };
+        self.output.rewind(mark);
+        if fault.is_wait() {
+            self.park(tag, Then::Retry { frame: frame.to_vec() }, history, fault);
+        } else {
+            self.session.fail(request, tag, fault.errno(), &mut self.output);
+            self.record(history, false);
+        }
+    }
+
+    fn park(&mut self, tag: Tag, then: Then, history: History, wait: Fault) {
+        let (cancel, store) = (Cancel::default(), self.server.store.clone());
+        let is_lock_wait = matches!(wait, Fault::Locked(_));
+        let task = if let Fault::Locked(mut changed) = wait {
+            self.tasks.spawn(async move { (tag, changed.changed().await.or(Ok(()))) })
+        } else {
+            let own = store.clone();
+            let job: Job = match wait {
+                Fault::After(job) => job,
+                Fault::Store(Error::Stalled(stall)) => Box::new(move |_| Ok(stall.resolve(&own)?)),
+                other => Box::new(|_| Err(other)),
+            };
+            let cancel = cancel.clone();
+            self.tasks.spawn_blocking(move || {
+                (
+                    tag,
+                    job(&cancel)
+                        .inspect_err(|fault| fault.report(&store))
+                        .map_err(|fault| fault.errno()),
+                )
+            })
+        };
+        let parked = Parked { then, history, task, cancel, is_lock_wait };
+        self.parked_bytes += parked.bytes();
+        self.lock_waits += usize::from(is_lock_wait);
+        self.parked.insert(tag, parked);
+    }
+
+    fn unpark(&mut self, tag: Tag) -> Option<Parked> {
+        let parked = self.parked.remove(&tag)?;
+        self.parked_bytes -= parked.bytes();
+        self.lock_waits -= usize::from(parked.is_lock_wait);
+        Some(parked)
+    }
+
+    fn resume(&mut self, id: task::Id, tag: Tag, outcome: Result<(), Errno>) -> Result<(), Ending> {
+        // The request may have been flushed, and its tag used again.
+        let is_current = self.parked.get(&tag).is_some_and(|parked| parked.task.id() == id);
+        let Some(parked) = is_current.then(|| self.unpark(tag)).flatten() else { return Ok(()) };
+        match (&parked.then, outcome) {
+            (Then::Retry { frame }, Ok(())) => {
+                self.attempt(tag, &Request::decode(frame)?.1, frame, parked.history);
+                return Ok(());
+            }
+            (Then::Retry { frame }, Err(errno)) => {
+                self.session.fail(&Request::decode(frame)?.1, tag, errno, &mut self.output)
+            }
+            (Then::Reply { reply, .. }, Ok(())) => self.output.bytes.extend(reply),
+            (Then::Reply { .. }, Err(errno)) => {
+                self.session.put_error(tag, errno, &mut self.output)
+            }
+        }
+        if let Then::Reply { flushes, .. } = &parked.then {
+            flushes.iter().for_each(|&flush| Reply::Flush {}.encode(flush, &mut self.output.bytes));
+        }
+        self.record(parked.history, outcome.is_ok());
+        Ok(())
+    }
+
+    fn record(&self, history: History, succeeded: bool) {
+        if let Some((traffic, started)) = self.server.traffic.as_ref().zip(history.started) {
+            traffic.record(history.kind, started.elapsed(), succeeded);
+        }
+    }
+}
+
+impl Parked {
+    fn bytes(&self) -> usize {
+        match &self.then {
+            Then::Retry { frame } if !self.is_lock_wait => frame.len(),
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! The messages that only one dialect has, translated onto the name space.
+
+pub mod linux;
+pub mod plain;

@@ -1,0 +1,103 @@
+//! Why a request has no reply yet, or only an error for one.
+
+use granta_store::{Damage, Error, ObjectId, Refusal, Store, index};
+use granta_wire::Errno;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+use tokio::sync::watch;
+
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
+
+/// Work for a thread that may block.
+pub type Job = Box<dyn FnOnce(&Cancel) -> Result<()> + Send>;
+
+/// A request that fails with any of these has had no effect, so it can be run again or flushed.
+pub enum Fault {
+    Refused(Errno),
+    /// A stall, if it is one, is resolved and the request run again.
+    Store(Error),
+    /// Run the request again after this.
+    After(Job),
+    /// Run the request again when a lock on its file has changed.
+    Locked(watch::Receiver<()>),
+}
+
+impl From<Errno> for Fault {
+    fn from(errno: Errno) -> Self {
+        Self::Refused(errno)
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl Fault {
+    pub fn is_wait(&self) -> bool {
+        matches!(self, Self::Store(Error::Stalled(_)) | Self::After(_) | Self::Locked(_))
+    }
+
+    pub fn errno(&self) -> Errno {
+        match self {
+            Self::Refused(errno) => *errno,
+            Self::Store(Error::Refused(refusal)) => refusal_errno(*refusal),
+            _ => Errno::IO,
+        }
+    }
+
+    /// Logs damage, with the path of the file that it is in. This may block.
+    pub fn report(&self, store: &Store) {
+        match self {
+            Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
+                let path = store.run(|tx| index::trail(tx, ObjectId::ROOT, *object));
+                let path = path.map_or(format!("<object {object}>"), |trail| trail.to_string());
+                tracing::error!(%path, offset, "a file's data is damaged");
+            }
+            Self::Store(error @ Error::Damaged(_)) => {
+                tracing::error!(%error, "the image is damaged")
+            }
+            _ => {}
+        }
+    }
+}
+
+fn refusal_errno(refusal: Refusal) -> Errno {
+    match refusal {
+        Refusal::NotFound => Errno::NOENT,
+        Refusal::Exists => Errno::EXIST,
+        Refusal::NotIndex => Errno::NOTDIR,
+        Refusal::IsIndex => Errno::ISDIR,
+        Refusal::NotEmpty => Errno::NOTEMPTY,
+        Refusal::HomelessTree | Refusal::CollectorBusy => Errno::BUSY,
+        Refusal::HomeCycle | Refusal::BadName => Errno::INVAL,
+        Refusal::NameTooLong => Errno::NAMETOOLONG,
+        Refusal::TooLarge => Errno::FBIG,
+        Refusal::TooManyEdges => Errno::MLINK,
+        Refusal::NoXattr => Errno::NODATA,
+        Refusal::NoSpace => Errno::NOSPC,
+        Refusal::ReadOnly => Errno::ROFS,
+        Refusal::PassOverrun => Errno::STALE,
+    }
+}
+
+pub fn require(condition: bool, otherwise: Errno) -> Result<()> {
+    if condition { Ok(()) } else { Err(otherwise.into()) }
+}
+
+/// Tells a long job that nobody wants its result any more.
+#[derive(Clone, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    pub fn set(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}

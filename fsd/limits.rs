@@ -1,0 +1,62 @@
+//! What one client may have at once. `docs/operating.md` says what happens at each limit.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
+};
+
+/// For each listener, so that TCP clients cannot shut out the Unix socket.
+pub const CONNECTIONS: usize = 1024;
+/// 9pfuse holds a fid for every name that the kernel has cached.
+pub const FIDS_PER_CONNECTION: usize = 1 << 20;
+pub const FIDS: usize = 1 << 22;
+/// Fids that keep bytes in memory: open control files and extended attributes.
+pub const BUFFERS_PER_CONNECTION: usize = 256;
+/// Requests that are waiting for the disk. At the limit, the connection is not read.
+pub const WAITING_REQUESTS: usize = 64;
+pub const WAITING_BYTES: usize = 4 << 20;
+/// Replies gathered before they are sent. Nothing more is served until the socket takes them.
+pub const OUTPUT_BYTES: usize = 256 << 10;
+pub const WAITING_LOCKS_PER_CONNECTION: usize = 1024;
+pub const LOCKS_PER_CONNECTION: usize = 1 << 16;
+pub const LOCKS_PER_FILE: usize = 1 << 14;
+/// The largest message before Tversion.
+pub const MSIZE_INITIAL: u32 = 8192;
+
+/// A bounded count of something in use.
+#[derive(Clone)]
+pub struct Budget {
+    used: Arc<AtomicUsize>,
+    limit: usize,
+}
+
+/// One unit of a [`Budget`], until it is dropped.
+pub struct Share(Arc<AtomicUsize>);
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        Self { used: Arc::default(), limit }
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Ordering::Relaxed)
+    }
+
+    pub fn take(&self) -> Option<Share> {
+        let share = Share(self.used.clone());
+        (self.used.fetch_add(1, Ordering::Relaxed) < self.limit).then_some(share)
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+/// Lifts the soft limit on open files, which is commonly below [`CONNECTIONS`].
+pub fn raise_open_files() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

@@ -1,0 +1,117 @@
+//! `fsd`, the file server.
+//!
+//! A [`connection`] moves bytes and parks requests that must wait. Its [`session`] keeps the fids,
+//! and each [`dialect`] translates its messages into calls on the one [`namespace`].
+
+mod collector;
+mod connection;
+mod dialect;
+mod fault;
+mod image;
+mod limits;
+mod listen;
+mod locks;
+mod metrics;
+mod namespace;
+mod output;
+mod server;
+mod session;
+mod upkeep;
+mod users;
+
+use anyhow::{Context, ensure};
+use clap::Parser;
+use granta_service::{Termination, metrics::Endpoint};
+use granta_store::{Background, CACHE_BYTES_MIN};
+use granta_wire::control::parse_size;
+use server::Server;
+use std::{path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
+
+/// Serves a Granta image over 9P2000.L and 9P2000.
+#[derive(Parser)]
+#[command(name = "fsd", version)]
+struct Args {
+    /// The image: a file, which is made if it does not exist, or a formatted block device
+    /// [default: ~/.local/share/granta/store.img]
+    image: Option<PathBuf>,
+    /// The size of a new image. It takes space from the host only as it fills [default: 64G]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// The Unix socket to listen on [default: granta/fsd.sock in $XDG_RUNTIME_DIR, or for root /run]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Also listen on TCP; needs --no-auth
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// Give everyone who can connect the whole store, as any user they claim to be
+    #[arg(long)]
+    no_auth: bool,
+    /// Serve Prometheus metrics at /metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+    /// Memory for cached and unwritten blocks
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = parse_cache)]
+    cache: u64,
+    /// Keep a full replica here, made if it does not exist; may be repeated
+    #[arg(long, value_name = "IMAGE")]
+    mirror: Vec<PathBuf>,
+}
+
+fn parse_cache(text: &str) -> anyhow::Result<u64> {
+    let bytes = parse_size(text)?;
+    ensure!(bytes >= CACHE_BYTES_MIN, "the cache needs at least {}M", CACHE_BYTES_MIN >> 20);
+    Ok(bytes)
+}
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    if args.listen.is_some() && !args.no_auth {
+        let message = "--listen would give the whole store to anyone who can connect. \
+            Add --no-auth if that is what you want, or use the Unix socket\n";
+        clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
+    }
+    granta_service::start_logging();
+    // A panic may leave a change half made. Stopping loses no more than a crash does.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    granta_service::conclude("fsd", run(args))
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    limits::raise_open_files();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let (server, background) = runtime.block_on(serve(args))?;
+    // This ends every connection, which cancels the jobs that they began.
+    runtime.shutdown_timeout(Duration::from_secs(10));
+    drop(background);
+    server.store.checkpoint().context("the last changes could not be written")
+}
+
+async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
+    let mut termination = Termination::catch()?;
+    // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
+    // image is made last, so that a mistake in the other flags leaves none behind.
+    let image = image::Image::lock(args.image, &args.mirror)?;
+    let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
+    let endpoint = match &args.metrics {
+        Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
+        None => None,
+    };
+    let store = Arc::new(image.open(args.size, args.cache)?);
+    let background = Background::start(&store)?;
+    let server = Arc::new(Server::new(store, endpoint.is_some()));
+    if let Some(endpoint) = endpoint {
+        let server = server.clone();
+        endpoint.serve(move || metrics::refresh(&server));
+    }
+    upkeep::resync_stale_replicas(&server);
+    tokio::select! {
+        () = listeners.serve(&server) => {}
+        () = termination.requested() => {}
+    }
+    server.stopping.set();
+    Ok((server, background))
+}

@@ -1,0 +1,143 @@
+//! fsd's metrics. `docs/metrics.md` lists them.
+
+use crate::server::Server;
+use granta_store::Health;
+use granta_wire::Request;
+use metrics::{
+    Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge,
+    histogram,
+};
+use std::time::Duration;
+
+pub const LATENCY_BUCKETS: [f64; 12] =
+    [1e-6, 4e-6, 16e-6, 64e-6, 250e-6, 0.001, 0.004, 0.016, 0.064, 0.25, 1.0, 4.0];
+
+struct Operation {
+    requests: Counter,
+    errors: Counter,
+    latency: Histogram,
+}
+
+/// The metrics that are updated as requests are served.
+pub struct Traffic {
+    /// By message type.
+    operations: Vec<Option<Operation>>,
+    pub read_bytes: Counter,
+    pub written_bytes: Counter,
+    pub protocol_errors: Counter,
+}
+
+fn described(name: &'static str, help: &'static str) -> Counter {
+    describe_counter!(name, help);
+    counter!(name)
+}
+
+impl Traffic {
+    pub fn register() -> Self {
+        describe_counter!("granta_requests_total", "Requests answered.");
+        describe_counter!("granta_request_errors_total", "Requests answered with an error.");
+        describe_histogram!(
+            "granta_request_duration_seconds",
+            "Time from a request's arrival to its reply."
+        );
+        let operation = |kind: u8| {
+            let (_, name) = Request::KINDS.iter().find(|(known, _)| *known == kind)?;
+            let labels = [("op", name.to_lowercase())];
+            Some(Operation {
+                requests: counter!("granta_requests_total", &labels),
+                errors: counter!("granta_request_errors_total", &labels),
+                latency: histogram!("granta_request_duration_seconds", &labels),
+            })
+        };
+        Self {
+            operations: (0..=u8::MAX).map(operation).collect(),
+            read_bytes: described("granta_read_bytes_total", "Bytes returned by reads."),
+            written_bytes: described("granta_written_bytes_total", "Bytes accepted by writes."),
+            protocol_errors: described(
+                "granta_protocol_errors_total",
+                "Connections closed for breaking the protocol.",
+            ),
+        }
+    }
+
+    pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+        if let Some(operation) = &self.operations[usize::from(kind)] {
+            operation.requests.increment(1);
+            operation.errors.increment((!succeeded).into());
+            operation.latency.record(latency);
+        }
+    }
+}
+
+/// Copies the store's figures into the recorder.
+pub fn refresh(server: &Server) {
+    let stats = server.store.stats();
+    let current =
+        stats.replicas.iter().filter(|(_, health)| *health == Health::Current).count() as u64;
+    let gauges = [
+        ("granta_objects", "Files and indices that have not been freed.", stats.objects),
+        ("granta_indices", "Indices that have not been freed.", stats.indices),
+        ("granta_connections", "Open connections.", server.connections() as u64),
+        ("granta_fids", "Fids of all connections.", server.fids.used() as u64),
+        ("granta_size_bytes", "Size of the image.", stats.size_bytes),
+        ("granta_capacity_bytes", "Space for files and the catalog.", stats.capacity_bytes),
+        ("granta_free_bytes", "Space that clients can still use.", stats.free_bytes),
+        ("granta_cache_bytes", "Memory in the block cache.", stats.cache_bytes),
+        ("granta_cache_limit_bytes", "Limit of the block cache.", stats.cache_limit_bytes),
+        (
+            "granta_read_only",
+            "1 if a failed write has made the store read-only.",
+            stats.read_only.into(),
+        ),
+        ("granta_replicas_healthy", "Replicas that hold everything.", current),
+        (
+            "granta_replicas_degraded",
+            "Replicas that are failed, missing or being filled.",
+            stats.replicas.len() as u64 - current + stats.missing_replicas,
+        ),
+    ];
+    for (name, help, value) in gauges {
+        describe_gauge!(name, help);
+        gauge!(name).set(value as f64);
+    }
+    let events = stats.events;
+    let counters = [
+        (
+            "granta_cache_hits_total",
+            "Catalog leaves and data blocks found in the cache.",
+            events.cache_hits,
+        ),
+        ("granta_cache_misses_total", "Blocks read into the cache.", events.cache_misses),
+        ("granta_commits_total", "Group commits.", events.commits),
+        ("granta_checkpoints_total", "Checkpoints.", events.checkpoints),
+        ("granta_barriers_total", "Disk barriers.", events.barriers),
+        ("granta_disk_reads_total", "Reads of the image.", events.disk_reads),
+        ("granta_freed_objects_total", "Objects freed, for any reason.", events.freed_objects),
+        (
+            "granta_gc_reclaimed_objects_total",
+            "Objects freed because the collector found them unreachable.",
+            events.collected_objects,
+        ),
+        (
+            "granta_checksum_errors_total",
+            "Copies of blocks that were unreadable or failed their checksum.",
+            events.bad_copies,
+        ),
+        (
+            "granta_healed_blocks_total",
+            "Bad copies rewritten from a good one.",
+            events.healed_copies,
+        ),
+        (
+            "granta_damaged_reads_total",
+            "Reads, by clients or a scrub, that found no good copy.",
+            events.damaged_reads,
+        ),
+        (
+            "granta_rebuilt_maps_total",
+            "Cylinder maps rebuilt from the catalog.",
+            events.rebuilt_maps,
+        ),
+    ];
+    counters.into_iter().for_each(|(name, help, value)| described(name, help).absolute(value));
+}

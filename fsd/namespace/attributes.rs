@@ -1,0 +1,138 @@
+//! Changing a file's mode, owner, size and times: all that is asked, or nothing.
+
+use super::{
+    Context, Control, Permission, Place,
+    access::{self, SETGID, SETUID},
+    acl::{self, Acl},
+};
+use crate::fault::{Result, require};
+use granta_store::{
+    Gid, ObjectId, Timestamp, Uid, file,
+    object::{self, Attr, Flags, Kind},
+    xattr,
+};
+use granta_wire::Errno;
+
+const CAPABILITIES: &[u8] = b"security.capability";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum When {
+    Now,
+    At(Timestamp),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Change {
+    pub mode: Option<u16>,
+    pub flags: Option<Flags>,
+    pub uid: Option<Uid>,
+    pub gid: Option<Gid>,
+    pub size: Option<u64>,
+    pub atime: Option<When>,
+    pub mtime: Option<When>,
+}
+
+/// `is_writer` says that the fid is open for writing, which stands in for write permission.
+pub fn set(cx: &mut Context<'_, '_>, place: Place, is_writer: bool, change: Change) -> Result<()> {
+    let id = match place {
+        Place::Object { id, .. } => id,
+        // A shell truncates the file that it redirects to.
+        Place::Control { file: Control::Ctl, .. }
+            if (change.mode, change.uid, change.gid) == (None, None, None) =>
+        {
+            return Ok(());
+        }
+        // A stub has no attributes of its own, but `chown -R` and `touch -h` should pass over it.
+        Place::Stub { .. } if change.size.is_none() => return Ok(()),
+        _ => return Err(Errno::PERM.into()),
+    };
+    let attr = object::attr(cx.tx, id)?;
+    authorize(cx, id, &attr, is_writer, change)?;
+    if let Some(size) = change.size {
+        file::truncate(cx.tx, id, size)?;
+        drop_privileges(cx, id, &attr)?;
+    }
+    let gid = change.gid.unwrap_or(attr.meta.gid);
+    let mode = match change.mode {
+        Some(mode)
+            if mode & SETGID != 0 && access::owns(cx, &attr) && !access::is_member(cx, gid)? =>
+        {
+            Some(mode & !SETGID)
+        }
+        None if (change.uid.is_some() || change.gid.is_some()) && !attr.is_index() => {
+            Some(access::without_privileges(attr.meta.mode))
+        }
+        mode => mode,
+    };
+    if let (Some(mode), Some(acl)) = (change.mode, Acl::access(cx, id, &attr)?) {
+        xattr::set(cx.tx, id, acl::ACCESS, Some(&acl.with_mode(mode).encode()))?;
+    }
+    if (change.uid.is_some() || change.gid.is_some()) && !attr.is_index() {
+        drop_capabilities(cx, id, &attr)?;
+    }
+    object::set_meta(cx.tx, id, |meta, now| {
+        let time = |when| if let When::At(time) = when { time } else { now };
+        meta.mode = mode.unwrap_or(meta.mode);
+        meta.flags = change.flags.unwrap_or(meta.flags);
+        (meta.uid, meta.gid) = (change.uid.unwrap_or(meta.uid), gid);
+        meta.atime = change.atime.map_or(meta.atime, time);
+        meta.mtime = change.mtime.map_or(meta.mtime, time);
+    })?;
+    Ok(())
+}
+
+fn authorize(
+    cx: &mut Context<'_, '_>,
+    id: ObjectId,
+    attr: &Attr,
+    is_writer: bool,
+    change: Change,
+) -> Result<()> {
+    let (owns, meta) = (access::owns(cx, attr), attr.meta);
+    let may_write = |cx: &mut Context<'_, '_>| {
+        Ok::<_, crate::fault::Fault>(is_writer || access::allows(cx, id, attr, Permission::WRITE)?)
+    };
+    if let Some(size) = change.size {
+        require(!attr.is_index(), Errno::ISDIR)?;
+        require(attr.kind == Kind::File, Errno::INVAL)?;
+        require(may_write(cx)?, Errno::ACCESS)?;
+        require(!meta.flags.append || size == attr.size, Errno::PERM)?;
+    }
+    if let Some(uid) = change.uid {
+        require(cx.attachment.is_superuser() || (owns && uid == meta.uid), Errno::PERM)?;
+    }
+    if let Some(gid) = change.gid {
+        require(owns && (gid == meta.gid || access::is_member(cx, gid)?), Errno::PERM)?;
+    }
+    if let Some(mode) = change.mode.filter(|_| !owns) {
+        // Before it writes, the kernel clears these bits on behalf of the writer.
+        let only_clears = mode & !meta.mode == 0 && (mode ^ meta.mode) & !(SETUID | SETGID) == 0;
+        require(only_clears && attr.kind == Kind::File && may_write(cx)?, Errno::PERM)?;
+    }
+    let times = [change.atime, change.mtime];
+    require(
+        owns || (change.flags.is_none()
+            && !times.iter().any(|when| matches!(when, Some(When::At(_))))),
+        Errno::PERM,
+    )?;
+    require(owns || times == [None, None] || may_write(cx)?, Errno::ACCESS)
+}
+
+fn drop_capabilities(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
+    if attr.xattr_bytes > 0 && xattr::get(cx.tx, id, CAPABILITIES)?.is_some() {
+        xattr::set(cx.tx, id, CAPABILITIES, None)?;
+    }
+    Ok(())
+}
+
+/// Takes away the privileges of a file that an ordinary user has written to.
+pub fn drop_privileges(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
+    if cx.attachment.is_superuser() {
+        return Ok(());
+    }
+    let mode = access::without_privileges(attr.meta.mode);
+    if mode != attr.meta.mode {
+        object::set_meta(cx.tx, id, |meta, _| meta.mode = mode)?;
+    }
+    drop_capabilities(cx, id, attr)
+}

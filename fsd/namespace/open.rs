@@ -1,0 +1,406 @@
+//! Opening a place, and reading, writing and closing what is open.
+
+use super::{
+    Collector, Context, Control, Permission, Place, access,
+    attributes::{self, Change},
+    control::{self, Answer},
+    entries::{self, New},
+    xattrs::{self, Condition},
+};
+use crate::{
+    collector::PassFile,
+    fault::{Result, require},
+    limits::Share,
+    output::Output,
+    server::Server,
+    session::{Call, Handle},
+};
+use foldhash::HashSet;
+use granta_store::{
+    ObjectId, Slot,
+    collector::{self, Pass},
+    file::{self, Sink},
+    index::{self, Removal},
+    object::{self, Kind},
+    xattr,
+};
+use granta_wire::{Dialect, Errno, Name, QId};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+/// How a client asks for a place to be opened.
+#[derive(Clone, Copy, Debug)]
+pub struct Mode {
+    pub permission: Permission,
+    pub truncate: bool,
+    /// Whether each write must be durable before it is answered.
+    pub sync: bool,
+    pub remove_on_close: bool,
+}
+
+pub enum Open {
+    No,
+    File(File),
+    /// Where the plain dialect's last read ended, in bytes and in the listing.
+    Directory {
+        offset: u64,
+        slot: Slot,
+        remove_on_close: bool,
+    },
+    Buffer(Box<Buffer>, #[expect(dead_code, reason = "held for its drop")] Share),
+}
+
+pub struct File {
+    mode: Mode,
+    changed: bool,
+    pub has_locked: bool,
+    _exclusion: Option<Box<Exclusion>>,
+}
+
+/// An open file that lives in the server's memory.
+pub enum Buffer {
+    /// Fixed when it was opened.
+    Text(Vec<u8>),
+    Ctl(Answer),
+    Pass(PassFile),
+    /// An extended attribute that is set at the clunk.
+    Xattr {
+        name: Vec<u8>,
+        size: usize,
+        value: Vec<u8>,
+        condition: Condition,
+    },
+}
+
+impl Open {
+    pub fn is_directory(&self) -> bool {
+        matches!(self, Self::Directory { .. })
+    }
+
+    pub fn is_writer(&self) -> bool {
+        matches!(self, Self::File(file) if file.mode.permission.includes(Permission::WRITE))
+    }
+
+    fn take_remove_on_close(&mut self) -> bool {
+        match self {
+            Self::File(File { mode: Mode { remove_on_close, .. }, .. })
+            | Self::Directory { remove_on_close, .. } => std::mem::take(remove_on_close),
+            _ => false,
+        }
+    }
+}
+
+/// The exclusive-use files that are open.
+#[derive(Clone, Default)]
+pub struct Exclusions(Arc<Mutex<HashSet<ObjectId>>>);
+
+struct Exclusion(Exclusions, ObjectId);
+
+impl Exclusions {
+    fn claim(&self, file: ObjectId) -> Result<Box<Exclusion>> {
+        require(self.0.lock().insert(file), Errno::BUSY)?;
+        Ok(Box::new(Exclusion(self.clone(), file)))
+    }
+}
+
+impl Drop for Exclusion {
+    fn drop(&mut self) {
+        self.0.0.lock().remove(&self.1);
+    }
+}
+
+fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
+    let share = handle.attachment.buffers.take().ok_or(Errno::MFILE)?;
+    Ok(Open::Buffer(Box::new(make()?), share))
+}
+
+pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
+    require(matches!(handle.open, Open::No), Errno::BADF)?;
+    let (place, server) = (handle.place, call.server);
+    let writes = mode.permission.includes(Permission::WRITE) || mode.truncate;
+    require(!(writes && place.is_directory()), Errno::ISDIR)?;
+    if mode.remove_on_close {
+        call.step(handle, |cx| {
+            entries::own_edge(cx, place).and_then(|edge| access::removal(cx, &edge))
+        })?;
+    }
+    if let Place::Object { id, kind: Kind::File | Kind::Index, .. } = place {
+        let qid;
+        (handle.open, qid) = call.step(handle, |cx| {
+            let attr = object::attr(cx.tx, id)?;
+            let wanted =
+                mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
+            // v9fs opens a program for reading in order to run it, and itself refuses a true read.
+            let to_run = cx.attachment.dialect == Dialect::Linux && wanted == Permission::READ;
+            let allowed = access::allows(cx, id, &attr, wanted)?
+                || (to_run && access::allows(cx, id, &attr, Permission::EXECUTE)?);
+            require(allowed, Errno::ACCESS)?;
+            require(
+                !attr.is_index() || access::allows(cx, id, &attr, Permission::READ)?,
+                Errno::ACCESS,
+            )?;
+            let open = opened(server, place, attr.meta.flags.exclusive, mode, mode.truncate)?;
+            if mode.truncate && !attr.meta.flags.append {
+                attributes::set(cx, place, true, Change { size: Some(0), ..Change::default() })?;
+            }
+            Ok((open, place.qid(cx)?))
+        })?;
+        return Ok(qid);
+    }
+    let qid = call.step(handle, |cx| place.qid(cx))?;
+    handle.open = match place {
+        Place::Control { file: Control::Ctl, .. } => {
+            buffer(handle, || Ok(Buffer::Ctl(Answer::default())))?
+        }
+        Place::Collector(Collector::Pass) => buffer(handle, || {
+            Ok(Buffer::Pass(PassFile::new(call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?)))
+        })?,
+        _ if writes => return Err(Errno::ACCESS.into()),
+        Place::Control { index, file: Control::Via | Control::Why } => {
+            call.step(handle, |cx| access::directory(cx, index, Permission::READ))?;
+            opened(server, place, false, mode, false)?
+        }
+        _ if place.is_directory() => opened(server, place, false, mode, false)?,
+        _ => buffer(handle, || text(call, handle).map(Buffer::Text))?,
+    };
+    Ok(qid)
+}
+
+fn opened(
+    server: &Server,
+    place: Place,
+    is_exclusive: bool,
+    mode: Mode,
+    changed: bool,
+) -> Result<Open> {
+    if place.is_directory() {
+        return Ok(Open::Directory {
+            offset: 0,
+            slot: Slot::default(),
+            remove_on_close: mode.remove_on_close,
+        });
+    }
+    let exclusion = is_exclusive.then(|| server.exclusions.claim(place.object()?)).transpose()?;
+    Ok(Open::File(File { mode, changed, has_locked: false, _exclusion: exclusion }))
+}
+
+/// The contents of a place that is read as a text.
+fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
+    match (handle.place, handle.place.kind(), handle.attachment.dialect) {
+        (Place::Control { file: Control::WhyOf(object), .. }, ..) => {
+            Ok(control::json(&call.step(handle, |cx| control::why(cx, object))?))
+        }
+        (Place::Control { index, file: Control::Paranoia }, ..) => {
+            Ok(control::json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?))
+        }
+        (Place::Control { .. }, ..) => Ok(control::json(&call.server.status())),
+        (Place::Collector(_), ..) => {
+            Ok(format!("{}\n", u8::from(collector::pass_needed(&call.server.store))).into())
+        }
+        (place, Kind::Symlink, Dialect::Plain) => {
+            call.step(handle, |cx| entries::read_link(cx, place))
+        }
+        (_, Kind::Symlink, _) => Err(Errno::LOOP.into()),
+        // Clients serve devices, pipes and sockets themselves.
+        _ => Err(Errno::NXIO.into()),
+    }
+}
+
+/// Makes a file or directory, and turns `handle` into an open one on it. Whatever mode it is given,
+/// its maker may use it as asked. Unless `exclusive`, a file that another client has made since this
+/// one looked is opened instead.
+pub fn create(
+    call: &mut Call<'_>,
+    handle: &mut Handle,
+    name: Name<'_>,
+    exclusive: bool,
+    mode: Mode,
+    mut new: impl FnMut(&mut Context<'_, '_>) -> Result<New>,
+) -> Result<QId> {
+    require(matches!(handle.open, Open::No), Errno::BADF)?;
+    let (directory, server) = (handle.place, call.server);
+    let made = call.step(handle, |cx| {
+        let new = new(cx)?;
+        require(
+            new.kind != Kind::Index || !mode.permission.includes(Permission::WRITE),
+            Errno::ISDIR,
+        )?;
+        let place = entries::create(cx, directory, name, new)?;
+        Ok((
+            place,
+            super::hold(cx, place)?,
+            opened(server, place, new.flags.exclusive, mode, true)?,
+            place.qid(cx)?,
+        ))
+    });
+    match made {
+        Err(fault) if !exclusive && fault.errno() == Errno::EXIST => {
+            let mut existing = super::walk(call, handle, &[name])?.1.ok_or(Errno::NOENT)?;
+            require(!existing.place.is_directory(), Errno::ISDIR)?;
+            require(existing.place.kind() == Kind::File, Errno::EXIST)?;
+            open(call, &mut existing, mode).inspect(|_| *handle = existing)
+        }
+        made => {
+            let qid;
+            (handle.place, handle.hold, handle.open, qid) = made?;
+            Ok(qid)
+        }
+    }
+}
+
+/// A new handle from which an extended attribute, or the list of them, can be read; and its size.
+pub fn read_xattr(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<(Handle, u64)> {
+    let value = call.step(handle, |cx| xattrs::get(cx, handle.place, name))?;
+    let size = value.len() as u64;
+    Ok((Handle { open: buffer(handle, || Ok(Buffer::Text(value)))?, ..handle.duplicate() }, size))
+}
+
+/// Turns `handle` into one to which the value of an extended attribute is written.
+pub fn write_xattr(
+    call: &mut Call<'_>,
+    handle: &mut Handle,
+    name: Name<'_>,
+    size: u64,
+    condition: Condition,
+) -> Result<()> {
+    require(matches!(handle.open, Open::No), Errno::BADF)?;
+    require(size <= xattr::VALUE_BYTES_MAX as u64, Errno::TOOBIG)?;
+    call.step(handle, |cx| xattrs::authorize(cx, handle.place, name, condition))?;
+    handle.open = buffer(handle, || {
+        Ok(Buffer::Xattr { name: name.into(), size: size as usize, value: Vec::new(), condition })
+    })?;
+    Ok(())
+}
+
+pub fn read(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    offset: u64,
+    count: usize,
+    output: &mut Output,
+) -> Result<()> {
+    match &handle.open {
+        Open::File(file) if file.mode.permission != Permission::WRITE => {
+            let (id, start) = (handle.place.object()?, output.mark());
+            call.step(handle, |cx| {
+                output.rewind(start);
+                Ok(file::read(cx.tx, id, offset, count, output)?)
+            })?;
+        }
+        Open::Buffer(buffer, _) => match &**buffer {
+            Buffer::Text(text) => {
+                let rest = usize::try_from(offset)
+                    .ok()
+                    .and_then(|offset| text.get(offset..))
+                    .unwrap_or_default();
+                output.copy(&rest[..rest.len().min(count)]);
+            }
+            Buffer::Ctl(answer) => {
+                let mut answer = answer.lock();
+                let count = answer.len().min(count);
+                output.bytes.extend(answer.drain(..count));
+            }
+            Buffer::Pass(pass) => pass.read(&call.server.store, count, output)?,
+            Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
+        },
+        Open::Directory { .. } => return Err(Errno::ISDIR.into()),
+        _ => return Err(Errno::BADF.into()),
+    }
+    Ok(())
+}
+
+pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8]) -> Result<()> {
+    if handle.open.is_writer() {
+        let id = handle.place.object()?;
+        call.step(handle, |cx| write_file(cx, id, offset, data))?;
+    }
+    let is_writer = handle.open.is_writer();
+    match &mut handle.open {
+        Open::File(file) if is_writer => {
+            file.changed = true;
+            if file.mode.sync {
+                call.hold_until_durable(1);
+            }
+        }
+        Open::Buffer(buffer, _) => match &mut **buffer {
+            Buffer::Ctl(answer) => {
+                let (answer, index) = (answer.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
+                control::command(call, handle, index, &answer, data)?;
+            }
+            Buffer::Pass(pass) => call.held_for = pass.write(&call.server.store, data)?,
+            Buffer::Xattr { size, value, .. } => {
+                require(
+                    offset == value.len() as u64 && data.len() <= *size - value.len(),
+                    Errno::INVAL,
+                )?;
+                value.extend(data);
+            }
+            Buffer::Text(_) => return Err(Errno::BADF.into()),
+        },
+        _ => return Err(Errno::BADF.into()),
+    }
+    Ok(())
+}
+
+/// O_APPEND is the client's business: v9fs writes cached pages back through fids that carry it.
+fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
+    let attr = object::attr(cx.tx, id)?;
+    if attr.meta.flags.append {
+        require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;
+        offset = if cx.attachment.dialect == Dialect::Plain { attr.size } else { offset };
+    }
+    file::write(cx.tx, id, offset, data)?;
+    if data.is_empty() { Ok(()) } else { attributes::drop_privileges(cx, id, &attr) }
+}
+
+/// Does what a clunk must, before the fid goes.
+pub fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
+    let place = handle.place;
+    match &handle.open {
+        Open::File(File { mode: Mode { remove_on_close: true, .. }, .. })
+        | Open::Directory { remove_on_close: true, .. } => {
+            call.step(handle, |cx| remove_on_close(cx, place))?;
+            handle.open.take_remove_on_close();
+        }
+        Open::File(File { changed: true, .. }) => {
+            let factor = call.step(handle, |cx| {
+                let edge = if index::any_paranoia(cx.tx)? { place.edge(cx)? } else { None };
+                Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
+            })?;
+            if factor > 0 {
+                call.hold_until_durable(factor.into());
+            }
+        }
+        Open::Buffer(buffer, _) => {
+            if let Buffer::Xattr { name, size, value, condition } = &**buffer {
+                require(value.len() == *size, Errno::INVAL)?;
+                call.step(handle, |cx| xattrs::set(cx, place, name, value, *condition))?;
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// The permission for this was checked at the open.
+fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
+    Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.tx, &edge, Removal::Either))?)
+}
+
+/// Lets go of a handle that was never closed, as when its connection is lost.
+pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
+    if handle.open.take_remove_on_close() {
+        let server = server.clone();
+        tokio::task::spawn_blocking(move || {
+            let Handle { attachment, place, .. } = &handle;
+            // There is nobody to tell if this fails.
+            let _ = server.store.run(|tx| {
+                match remove_on_close(&mut Context { tx, attachment, users: &server.users }, *place)
+                {
+                    Err(crate::fault::Fault::Store(error)) => Err(error),
+                    _ => Ok(()),
+                }
+            });
+        });
+    }
+}

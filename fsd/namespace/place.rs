@@ -1,0 +1,246 @@
+//! What a fid can point at, and how each such place looks to a client.
+
+use super::Context;
+use crate::fault::Result;
+use granta_store::{
+    EdgeId, ObjectId,
+    index::{self, Edge},
+    object::{self, Attr, Flags, Kind, Meta},
+};
+use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// `edge` is the one that it was reached by. An index needs none: it knows its home.
+    Object {
+        id: ObjectId,
+        kind: Kind,
+        edge: Option<EdgeId>,
+    },
+    /// An edge to an index that is not its home, which appears as a symlink.
+    Stub {
+        index: ObjectId,
+        target: ObjectId,
+        edge: EdgeId,
+    },
+    /// `.granta` of an index, or something in it.
+    Control {
+        index: ObjectId,
+        file: Control,
+    },
+    Collector(Collector),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    Directory,
+    Ctl,
+    Paranoia,
+    Status,
+    Via,
+    Why,
+    WhyOf(ObjectId),
+}
+
+impl Control {
+    pub const FILES: [(&[u8], Self); 5] = [
+        (b"ctl", Self::Ctl),
+        (b"paranoia", Self::Paranoia),
+        (b"status", Self::Status),
+        (b"via", Self::Via),
+        (b"why", Self::Why),
+    ];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Collector {
+    Root,
+    Needed,
+    Pass,
+}
+
+impl Collector {
+    pub const FILES: [(&[u8], Self); 2] =
+        [(collector::NEEDED, Self::Needed), (collector::PASS, Self::Pass)];
+}
+
+/// What `stat` tells.
+pub struct Description {
+    pub qid: QId,
+    pub attr: Attr,
+}
+
+impl Description {
+    pub fn link_count(&self, place: Place) -> u64 {
+        match self.attr.listing {
+            Some(_) if self.attr.links == 0 && place.anchor() != Some(ObjectId::ROOT) => 0,
+            Some(listing) => listing.homes.saturating_add(2),
+            None => self.attr.links.into(),
+        }
+    }
+}
+
+/// The target of the symlink that a stub appears as.
+pub fn stub_target(name: &[u8]) -> Vec<u8> {
+    [control::DIRECTORY, b"/via/", name].concat()
+}
+
+impl Place {
+    pub fn directory(index: ObjectId) -> Self {
+        Self::Object { id: index, kind: Kind::Index, edge: None }
+    }
+
+    pub fn at(edge: &Edge) -> Self {
+        if edge.is_stub() {
+            Self::Stub { index: edge.index, target: edge.target, edge: edge.id }
+        } else {
+            Self::Object {
+                id: edge.target,
+                kind: edge.kind,
+                edge: Some(edge.id).filter(|_| !edge.is_home),
+            }
+        }
+    }
+
+    /// The object that a fid here keeps alive.
+    pub fn anchor(self) -> Option<ObjectId> {
+        match self {
+            Self::Object { id: anchor, .. }
+            | Self::Stub { index: anchor, .. }
+            | Self::Control { index: anchor, .. } => Some(anchor),
+            Self::Collector(_) => None,
+        }
+    }
+
+    pub fn kind(self) -> Kind {
+        match self {
+            Self::Object { kind, .. } => kind,
+            Self::Stub { .. } => Kind::Symlink,
+            Self::Control { file: Control::Directory | Control::Via | Control::Why, .. }
+            | Self::Collector(Collector::Root) => Kind::Index,
+            _ => Kind::File,
+        }
+    }
+
+    pub fn is_directory(self) -> bool {
+        self.kind() == Kind::Index
+    }
+
+    /// The object that is here, for an operation that only objects allow.
+    pub fn object(self) -> Result<ObjectId> {
+        if let Self::Object { id, .. } = self { Ok(id) } else { Err(Errno::PERM.into()) }
+    }
+
+    pub fn index(self) -> Result<ObjectId> {
+        if self.is_directory() { self.object() } else { Err(Errno::NOTDIR.into()) }
+    }
+
+    /// The edge by which this place has its name, wherever that has been moved to.
+    pub fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
+        let (target, edge) = match self {
+            Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
+                (id, Some(edge))
+            }
+            Self::Object { id, .. } => (id, object::attr(cx.tx, id)?.home().map(|home| home.edge)),
+            _ => return Err(Errno::PERM.into()),
+        };
+        Ok(edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten())
+    }
+
+    pub fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
+        fn find<T: PartialEq>(files: &[(&'static [u8], T)], file: T) -> Option<&'static [u8]> {
+            files.iter().find(|(_, own)| *own == file).map(|(name, _)| *name)
+        }
+        Ok(match self {
+            Self::Control { file: Control::WhyOf(object), .. } => object.to_string().into(),
+            Self::Control { file, .. } => {
+                find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
+            }
+            Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
+            Self::Object { id, .. } if id == cx.attachment.root() => b"/".into(),
+            // What has lost its name still needs one.
+            _ => self
+                .edge(cx)?
+                .map_or(format!("#{}", self.bare_qid(Dialect::Plain).path).into(), |edge| {
+                    edge.name.to_vec()
+                }),
+        })
+    }
+
+    /// The qid as far as it is known without reading attributes, which in 9P2000.L is all of it.
+    ///
+    /// There the version never changes, because v9fs would make a second inode for a file whose
+    /// version had. A version of 0 makes it leave a file uncached, which control files need.
+    pub fn bare_qid(self, dialect: Dialect) -> QId {
+        let (family, number) = match self {
+            Self::Object { id, .. } => (0, id.0),
+            Self::Stub { edge, .. } => (1, edge.0),
+            Self::Control { index, file } => match file {
+                Control::Directory => (2, index.0),
+                Control::Ctl => (3, index.0),
+                Control::Status => (4, index.0),
+                Control::Via => (5, index.0),
+                Control::Why => (6, index.0),
+                Control::WhyOf(object) => (7, object.0),
+                Control::Paranoia => (9, index.0),
+            },
+            Self::Collector(file) => (8, file as u64),
+        };
+        let typ = match self.kind() {
+            Kind::Index => QIdType::DIR,
+            Kind::Symlink if dialect == Dialect::Linux => QIdType::SYMLINK,
+            _ => QIdType::FILE,
+        };
+        QId { typ, version: u32::from(family < 2), path: family << 48 | (number & ObjectId::MAX.0) }
+    }
+
+    pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
+        match cx.attachment.dialect {
+            Dialect::Linux => Ok(self.bare_qid(Dialect::Linux)),
+            Dialect::Plain => Ok(self.describe(cx)?.qid),
+        }
+    }
+
+    pub fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
+        let attr = match self {
+            Self::Object { id, .. } => object::attr(cx.tx, id)?,
+            Self::Stub { target, .. } => {
+                let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
+                self.imitate(cx, target, 0o777, size)?
+            }
+            Self::Control { index, file: Control::Ctl } => self.imitate(cx, index, 0o666, 0)?,
+            Self::Collector(Collector::Pass) => self.imitate(cx, ObjectId::ROOT, 0o666, 0)?,
+            _ => self.imitate(
+                cx,
+                self.anchor().unwrap_or(ObjectId::ROOT),
+                if self.is_directory() { 0o555 } else { 0o444 },
+                0,
+            )?,
+        };
+        let mut qid = self.bare_qid(cx.attachment.dialect);
+        if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
+            let Flags { append, exclusive, temporary } = attr.meta.flags;
+            qid.version = attr.version;
+            qid.typ.set(QIdType::APPEND, append);
+            qid.typ.set(QIdType::EXCL, exclusive);
+            qid.typ.set(QIdType::TMP, temporary);
+        }
+        Ok(Description { qid, attr })
+    }
+
+    /// Attributes for a place that is no object: the owner and the age of `model`.
+    fn imitate(
+        self,
+        cx: &mut Context<'_, '_>,
+        model: ObjectId,
+        mode: u16,
+        size: u64,
+    ) -> Result<Attr> {
+        let model = object::attr(cx.tx, model)?;
+        let Meta { uid, gid, .. } = model.meta;
+        let mut attr =
+            Attr::new(&object::Template::new(self.kind(), mode, uid, gid), model.created);
+        (attr.links, attr.size) = (1, size);
+        Ok(attr)
+    }
+}

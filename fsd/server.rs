@@ -1,0 +1,79 @@
+//! What all connections share.
+
+use crate::{
+    fault::Cancel,
+    limits::{self, Budget},
+    locks::Locks,
+    metrics::Traffic,
+    namespace::Exclusions,
+    users::Users,
+};
+use granta_store::{Health, Store};
+use granta_wire::report::{Replica, ReplicaState, Status};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+pub struct Server {
+    pub store: Arc<Store>,
+    pub users: Arc<Users>,
+    pub locks: Locks,
+    pub exclusions: Exclusions,
+    pub local_connections: Budget,
+    pub remote_connections: Budget,
+    pub fids: Budget,
+    /// `None` unless metrics are served.
+    pub traffic: Option<Traffic>,
+    /// Held through a scrub or the filling of a replica.
+    pub upkeep: Mutex<()>,
+    pub stopping: Cancel,
+}
+
+impl Server {
+    pub fn new(store: Arc<Store>, with_metrics: bool) -> Self {
+        Self {
+            store,
+            users: Arc::default(),
+            locks: Locks::default(),
+            exclusions: Exclusions::default(),
+            local_connections: Budget::new(limits::CONNECTIONS),
+            remote_connections: Budget::new(limits::CONNECTIONS),
+            fids: Budget::new(limits::FIDS),
+            traffic: with_metrics.then(Traffic::register),
+            upkeep: Mutex::new(()),
+            stopping: Cancel::default(),
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.local_connections.used() + self.remote_connections.used()
+    }
+
+    pub fn status(&self) -> Status {
+        let stats = self.store.stats();
+        let state = |health| match health {
+            Health::Current => ReplicaState::Current,
+            Health::Joining => ReplicaState::Syncing,
+            Health::Failed => ReplicaState::Failed,
+        };
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            objects: stats.objects,
+            indices: stats.indices,
+            size_bytes: stats.size_bytes,
+            capacity_bytes: stats.capacity_bytes,
+            free_bytes: stats.free_bytes,
+            cache_bytes: stats.cache_bytes,
+            cache_limit_bytes: stats.cache_limit_bytes,
+            connections: self.connections() as u64,
+            fids: self.fids.used() as u64,
+            read_only: stats.read_only,
+            reclaiming: stats.reclaiming,
+            damaged_reads: stats.events.damaged_reads,
+            replicas: stats
+                .replicas
+                .into_iter()
+                .map(|(image, health)| Replica { image, state: state(health) })
+                .collect(),
+        }
+    }
+}

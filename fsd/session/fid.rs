@@ -1,0 +1,102 @@
+//! The fid table.
+
+use crate::{
+    fault::{Result, require},
+    limits::{self, Share},
+    locks::SessionId,
+    namespace::{
+        Attachment, Place,
+        open::{self, Open},
+    },
+    server::Server,
+};
+use foldhash::HashMap;
+use granta_store::Hold;
+use granta_wire::{Errno, Fid};
+use std::sync::Arc;
+
+/// What a fid stands for.
+pub struct Handle {
+    pub attachment: Arc<Attachment>,
+    pub place: Place,
+    /// Keeps the place's object alive.
+    pub hold: Option<Hold>,
+    pub open: Open,
+}
+
+impl Handle {
+    /// Another handle on the same place, not open.
+    pub fn duplicate(&self) -> Self {
+        Self {
+            attachment: self.attachment.clone(),
+            place: self.place,
+            hold: self.hold.clone(),
+            open: Open::No,
+        }
+    }
+}
+
+pub struct Fids {
+    server: Arc<Server>,
+    session: SessionId,
+    table: HashMap<Fid, (Handle, Share)>,
+}
+
+impl Fids {
+    pub fn new(server: Arc<Server>, session: SessionId) -> Self {
+        Self { server, session, table: HashMap::default() }
+    }
+
+    pub fn get(&self, fid: Fid) -> Result<&Handle> {
+        Ok(&self.table.get(&fid).ok_or(Errno::BADF)?.0)
+    }
+
+    pub fn get_mut(&mut self, fid: Fid) -> Result<&mut Handle> {
+        Ok(&mut self.table.get_mut(&fid).ok_or(Errno::BADF)?.0)
+    }
+
+    /// Checks that a new fid may be made.
+    pub fn reserve(&self, fid: Fid) -> Result<Share> {
+        require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
+        require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
+        Ok(self.server.fids.take().ok_or(Errno::NFILE)?)
+    }
+
+    pub fn insert(&mut self, fid: Fid, handle: Handle, share: Share) {
+        self.table.insert(fid, (handle, share));
+    }
+
+    pub fn replace(&mut self, fid: Fid, handle: Handle) {
+        if let Some((old, share)) = self.table.remove(&fid) {
+            self.release(fid, old);
+            self.insert(fid, handle, share);
+        }
+    }
+
+    pub fn remove(&mut self, fid: Fid) {
+        if let Some((handle, _)) = self.table.remove(&fid) {
+            self.release(fid, handle);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        std::mem::take(&mut self.table)
+            .into_iter()
+            .for_each(|(fid, (handle, _))| self.release(fid, handle));
+    }
+
+    fn release(&self, fid: Fid, handle: Handle) {
+        if let (Open::File(file), Some(hold)) = (&handle.open, &handle.hold)
+            && file.has_locked
+        {
+            self.server.locks.release(hold.object(), self.session, fid);
+        }
+        open::abandon(&self.server, handle);
+    }
+}
+
+impl Drop for Fids {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

@@ -1,0 +1,203 @@
+//! A connection's dialect and fids, and the messages that both dialects share.
+
+mod call;
+mod fid;
+
+pub use call::Call;
+pub use fid::{Fids, Handle};
+
+use crate::{
+    dialect::{linux, plain},
+    fault::{Result, require},
+    limits::{self, Budget},
+    locks::SessionId,
+    namespace::{self, Attachment, entries, open},
+    output::Output,
+    server::Server,
+    users::NOBODY,
+};
+use granta_store::Uid;
+use granta_wire::{
+    Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag, WALK_NAMES_MAX,
+    strerror,
+};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+/// Which listener a client came by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Local,
+    Remote,
+}
+
+pub struct Session {
+    pub id: SessionId,
+    origin: Origin,
+    /// `None` until a Tversion has succeeded.
+    dialect: Option<Dialect>,
+    msize: u32,
+    pub fids: Fids,
+    pub locks: Budget,
+    buffers: Budget,
+}
+
+impl Session {
+    pub fn new(server: Arc<Server>, origin: Origin) -> Self {
+        static SESSIONS: AtomicU64 = AtomicU64::new(0);
+        let id = SessionId(SESSIONS.fetch_add(1, Ordering::Relaxed));
+        Self {
+            id,
+            origin,
+            dialect: None,
+            msize: limits::MSIZE_INITIAL,
+            fids: Fids::new(server, id),
+            locks: Budget::new(limits::LOCKS_PER_CONNECTION),
+            buffers: Budget::new(limits::BUFFERS_PER_CONNECTION),
+        }
+    }
+
+    pub fn msize(&self) -> u32 {
+        self.msize
+    }
+
+    pub fn is_negotiated(&self) -> bool {
+        self.dialect.is_some()
+    }
+
+    /// How much data a reply may carry, when `count` is asked for.
+    pub fn room(&self, count: u32) -> usize {
+        (count as usize).min(self.msize as usize - granta_wire::HEADER_BYTES - 4)
+    }
+
+    /// Carries out a request and writes its reply.
+    pub fn handle(&mut self, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+        let dialect = self.dialect.unwrap_or(Dialect::Plain);
+        let reply = match *request {
+            Request::Version { msize, version } => self.version(msize, version),
+            Request::Flush { .. } => Reply::Flush {},
+            // Of the refusals, ENOENT is the one that all clients take to mean "none is needed".
+            Request::Auth { .. } => return Err(Errno::NOENT.into()),
+            Request::Attach { fid, afid, uname, aname, n_uname } => {
+                require(afid == Fid::NONE, Errno::BADF)?;
+                self.attach(call, fid, uname, aname, n_uname)?
+            }
+            Request::Walk { fid, newfid, ref names } => self.walk(call, fid, newfid, names)?,
+            Request::Read { fid, offset, count } => {
+                return self.read(call, request.kind(), fid, offset, count);
+            }
+            Request::Write { fid, offset, data } => {
+                open::write(call, self.fids.get_mut(fid)?, offset, data.0)?;
+                call.server
+                    .traffic
+                    .iter()
+                    .for_each(|traffic| traffic.written_bytes.increment(data.0.len() as u64));
+                Reply::Write { count: data.0.len() as u32 }
+            }
+            Request::Clunk { fid } => {
+                open::close(call, self.fids.get_mut(fid)?)?;
+                self.fids.remove(fid);
+                Reply::Clunk {}
+            }
+            Request::Remove { fid } => {
+                let handle = self.fids.get(fid)?;
+                call.step(handle, |cx| entries::remove_place(cx, handle.place))?;
+                self.fids.remove(fid);
+                Reply::Remove {}
+            }
+            _ if request.dialect() != Some(dialect) => return Err(Errno::OPNOTSUPP.into()),
+            _ if dialect == Dialect::Linux => return linux::handle(self, call, request),
+            _ => return plain::handle(self, call, request),
+        };
+        call.reply(&reply)
+    }
+
+    /// Answers a request with an error. Tclunk and Tremove free their fid even so.
+    pub fn fail(&mut self, request: &Request<'_>, tag: Tag, errno: Errno, output: &mut Output) {
+        if let Request::Clunk { fid } | Request::Remove { fid } = request {
+            self.fids.remove(*fid);
+        }
+        self.put_error(tag, errno, output);
+    }
+
+    pub fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {
+        match self.dialect {
+            Some(Dialect::Linux) => Reply::Lerror { ecode: errno.raw_os_error().cast_unsigned() }
+                .encode(tag, &mut output.bytes),
+            _ => Reply::Error { ename: strerror(errno).as_bytes() }.encode(tag, &mut output.bytes),
+        }
+    }
+
+    fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
+        self.fids.clear();
+        self.dialect = Dialect::for_offer(version).filter(|_| msize >= MSIZE_MIN);
+        self.msize =
+            if self.dialect.is_some() { msize.min(MSIZE_MAX) } else { limits::MSIZE_INITIAL };
+        Reply::Version {
+            msize: msize.min(self.msize),
+            version: self.dialect.map_or(b"unknown", Dialect::name),
+        }
+    }
+
+    fn attach(
+        &mut self,
+        call: &mut Call<'_>,
+        fid: Fid,
+        uname: Name<'_>,
+        aname: Name<'_>,
+        n_uname: Option<u32>,
+    ) -> Result<Reply<'static>> {
+        let uid = match n_uname.filter(|&uid| uid != NO_UID) {
+            Some(uid) => Uid(uid),
+            None => call.server.users.uid(uname)?.unwrap_or(NOBODY),
+        };
+        let share = self.fids.reserve(fid)?;
+        let dialect = self.dialect.unwrap_or(Dialect::Plain);
+        let attachment = Attachment::new(uid, dialect, self.origin, self.buffers.clone());
+        let (handle, qid) = namespace::attach(call, attachment, aname)?;
+        self.fids.insert(fid, handle, share);
+        Ok(Reply::Attach { qid })
+    }
+
+    /// Unlike the specification, this walks from open fids, as v9fs does.
+    fn walk(
+        &mut self,
+        call: &mut Call<'_>,
+        fid: Fid,
+        newfid: Fid,
+        names: &[Name<'_>],
+    ) -> Result<Reply<'static>> {
+        require(names.len() <= WALK_NAMES_MAX, Errno::TOOBIG)?;
+        let from = self.fids.get(fid)?;
+        let share = (newfid != fid).then(|| self.fids.reserve(newfid)).transpose()?;
+        let (qids, arrived) = namespace::walk(call, from, names)?;
+        match (arrived, share) {
+            (Some(handle), Some(share)) => self.fids.insert(newfid, handle, share),
+            (Some(handle), None) if !names.is_empty() => self.fids.replace(fid, handle),
+            _ => {}
+        }
+        Ok(Reply::Walk { qids })
+    }
+
+    fn read(
+        &mut self,
+        call: &mut Call<'_>,
+        kind: u8,
+        fid: Fid,
+        offset: u64,
+        count: u32,
+    ) -> Result<()> {
+        let count = self.room(count);
+        let handle = self.fids.get_mut(fid)?;
+        let sent = call.data_reply(kind, |call, output| match handle.attachment.dialect {
+            Dialect::Plain if handle.open.is_directory() => {
+                plain::read_directory(call, handle, offset, count, output)
+            }
+            _ => open::read(call, handle, offset, count, output),
+        })?;
+        call.server.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(sent as u64));
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! `gcd`, the collector: a 9P client of fsd that finds the cycles which no root reaches.
+
+mod pass;
+
+use anyhow::Context;
+use clap::Parser;
+use granta_client::{Address, Node};
+use granta_service::{Termination, metrics::Endpoint};
+use granta_wire::collector;
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+use std::{
+    process::ExitCode,
+    time::{Duration, Instant, SystemTime},
+};
+
+const DURATION_BUCKETS: [f64; 8] = [0.001, 0.01, 0.1, 1.0, 10.0, 60.0, 600.0, 3600.0];
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+
+/// Frees the unreachable cycles of a Granta store while it serves.
+#[derive(Parser)]
+#[command(name = "gcd", version)]
+struct Args {
+    /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
+    #[arg(long, env = "GRANTA_SERVER", value_name = "ADDR")]
+    server: Option<Address>,
+    /// Make one pass, wait until what it found is freed, and exit
+    #[arg(long)]
+    once: bool,
+    /// How often to ask whether a pass is needed
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = humantime::parse_duration)]
+    interval: Duration,
+    /// Serve Prometheus metrics at /metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let args = Args::parse();
+    granta_service::start_logging();
+    granta_service::conclude("gcd", run(args).await)
+}
+
+async fn run(args: Args) -> anyhow::Result<()> {
+    let server =
+        args.server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
+    if let Some(address) = &args.metrics {
+        Endpoint::bind(address, &DURATION_BUCKETS).await?.serve(|| ());
+    }
+    describe_metrics();
+    if args.once {
+        return collect(&attach(&server).await?).await;
+    }
+    // Clients come first, where they share a processor with the collector.
+    let _ = rustix::process::nice(10);
+    let mut termination = Termination::catch()?;
+    tokio::select! {
+        () = serve(&server, args.interval) => Ok(()),
+        () = termination.requested() => Ok(()),
+    }
+}
+
+async fn attach(server: &Address) -> anyhow::Result<Node> {
+    let attached = Node::connect(server, collector::ANAME).await;
+    attached.map_err(|error| match error.errno() {
+        Some(_) => anyhow::Error::from(error)
+            .context("fsd refused the collector; run gcd as root or as fsd's user"),
+        None => error.into(),
+    })
+}
+
+/// Collects for ever, through any number of restarts of fsd.
+async fn serve(server: &Address, interval: Duration) {
+    let mut last_complaint = String::new();
+    loop {
+        let Err(error): anyhow::Result<std::convert::Infallible> = async {
+            let tree = attach(server).await?;
+            gauge!("granta_gc_connected").set(1);
+            tracing::info!(%server, "connected");
+            loop {
+                let started = Instant::now();
+                if tree.read_file(collector::NEEDED).await?.starts_with(b"1") {
+                    collect(&tree)
+                        .await
+                        .inspect_err(|_| counter!("granta_gc_failed_passes_total").increment(1))?;
+                }
+                last_complaint.clear();
+                // Under constant change, passes take at most a fifth of the time.
+                tokio::time::sleep(interval.max(started.elapsed() * 4)).await;
+            }
+        }
+        .await;
+        gauge!("granta_gc_connected").set(0);
+        let complaint = format!("{error:#}");
+        if complaint != last_complaint {
+            tracing::warn!("{complaint}; trying again");
+            last_complaint = complaint;
+        }
+        tokio::time::sleep(RETRY_DELAY.min(interval.max(RETRY_DELAY / 20))).await;
+    }
+}
+
+async fn collect(tree: &Node) -> anyhow::Result<()> {
+    let started = Instant::now();
+    let pass::Summary { indices, marked, condemned, marking } =
+        pass::run(tree).await.context("the pass failed")?;
+    counter!("granta_gc_passes_total").increment(1);
+    counter!("granta_gc_reclaimed_indices_total").increment(condemned);
+    gauge!("granta_gc_marked_indices").set(marked as f64);
+    histogram!("granta_gc_pass_duration_seconds").record(started.elapsed());
+    gauge!("granta_gc_last_success_timestamp_seconds")
+        .set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+    if condemned > 0 {
+        tracing::info!(indices, marked, reclaimed = condemned, "a pass freed garbage");
+    }
+    tracing::debug!(indices, marked, marking_seconds = marking.as_secs_f64(), "a pass is complete");
+    Ok(())
+}
+
+fn describe_metrics() {
+    let counters = [
+        ("granta_gc_passes_total", "Passes completed."),
+        ("granta_gc_failed_passes_total", "Passes that ended in an error."),
+        ("granta_gc_reclaimed_indices_total", "Indices condemned on this collector's proposals."),
+    ];
+    for (name, help) in counters {
+        describe_counter!(name, help);
+        counter!(name).increment(0);
+    }
+    let gauges = [
+        ("granta_gc_marked_indices", "Indices found alive by the last pass."),
+        ("granta_gc_last_success_timestamp_seconds", "When the last pass completed."),
+        ("granta_gc_connected", "1 while connected to fsd."),
+    ];
+    for (name, help) in gauges {
+        describe_gauge!(name, help);
+        gauge!(name).set(0);
+    }
+    describe_histogram!(
+        "granta_gc_pass_duration_seconds",
+        "Time that a pass took, freeing included."
+    );
+}

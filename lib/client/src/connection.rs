@@ -1,0 +1,236 @@
+//! One connection: tags, framing, and the task that moves the bytes.
+
+use crate::{Error, Result};
+use bytes::{Bytes, BytesMut};
+use granta_wire::{Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, frame_len};
+use parking_lot::Mutex;
+use std::{convert::Infallible, fmt, io, path::PathBuf, str::FromStr, sync::Arc};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::{TcpStream, UnixStream},
+    sync::{Notify, oneshot},
+    task::AbortHandle,
+};
+
+/// Where a server listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Address {
+    Unix(PathBuf),
+    Tcp(String),
+}
+
+impl FromStr for Address {
+    type Err = Infallible;
+
+    /// `HOST:PORT`, or else the path of a socket.
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+        Ok(if has_port && !text.contains('/') {
+            Self::Tcp(text.into())
+        } else {
+            Self::Unix(text.into())
+        })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => path.display().fmt(f),
+            Self::Tcp(address) => address.fmt(f),
+        }
+    }
+}
+
+/// A reply that has not been decoded yet.
+pub struct Frame(pub(crate) Bytes);
+
+impl Frame {
+    /// The reply, or the error that it carries.
+    pub fn reply(&self) -> Result<Reply<'_>> {
+        match Reply::decode(&self.0)?.1 {
+            Reply::Lerror { ecode: code @ 1..4096 } => {
+                Err(Error::Refused(Errno::from_raw_os_error(code.cast_signed())))
+            }
+            Reply::Lerror { .. } => Err(Error::Unexpected),
+            reply => Ok(reply),
+        }
+    }
+}
+
+enum Waiter {
+    Caller(oneshot::Sender<Frame>),
+    /// Nobody waits for a dropped fid, but it is not free until the server says so.
+    Clunk(Fid),
+}
+
+#[derive(Default)]
+struct Table {
+    closed: bool,
+    outbox: Vec<u8>,
+    /// By tag.
+    waiters: Vec<Option<Waiter>>,
+    free_tags: Vec<Tag>,
+    fids_made: u32,
+    free_fids: Vec<Fid>,
+}
+
+#[derive(Default)]
+struct Shared {
+    table: Mutex<Table>,
+    has_output: Notify,
+}
+
+struct Pump(AbortHandle);
+
+impl Drop for Pump {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// Clones share the connection, which closes when the last is dropped.
+#[derive(Clone)]
+pub struct Connection {
+    shared: Arc<Shared>,
+    _pump: Arc<Pump>,
+    msize: u32,
+}
+
+impl Connection {
+    pub async fn open(address: &Address) -> Result<Self> {
+        let failed = |cause| Error::Connect { address: address.clone(), cause };
+        let mut connection = match address {
+            Address::Unix(path) => {
+                let (reader, writer) =
+                    UnixStream::connect(path).await.map_err(failed)?.into_split();
+                Self::over(reader, writer)
+            }
+            Address::Tcp(host) => {
+                let stream = TcpStream::connect(host).await.map_err(failed)?;
+                stream.set_nodelay(true).map_err(failed)?;
+                let (reader, writer) = stream.into_split();
+                Self::over(reader, writer)
+            }
+        };
+        let version = Dialect::Linux.name();
+        match connection.call(&Request::Version { msize: MSIZE_MAX, version }).await?.reply() {
+            Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version: agreed })
+                if agreed == version =>
+            {
+                connection.msize = msize
+            }
+            _ => return Err(Error::Dialect),
+        }
+        Ok(connection)
+    }
+
+    fn over(
+        reader: impl AsyncRead + Unpin + Send + 'static,
+        writer: impl AsyncWrite + Unpin + Send + 'static,
+    ) -> Self {
+        let shared = Arc::<Shared>::default();
+        let own = shared.clone();
+        let pump = tokio::spawn(async move {
+            let _ = tokio::try_join!(own.receive(reader), own.transmit(writer));
+            *own.table.lock() = Table { closed: true, ..Table::default() };
+        });
+        Self { shared, _pump: Arc::new(Pump(pump.abort_handle())), msize: MSIZE_MAX }
+    }
+
+    pub fn msize(&self) -> u32 {
+        self.msize
+    }
+
+    /// Sends a request now, and returns a future for its reply.
+    pub fn call(&self, request: &Request<'_>) -> impl Future<Output = Result<Frame>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        let sent = self.shared.send(request, Waiter::Caller(sender));
+        async move { sent.and(receiver.await.map_err(|_| Error::Disconnected)) }
+    }
+
+    pub(crate) fn new_fid(&self) -> Fid {
+        let mut table = self.shared.table.lock();
+        table.free_fids.pop().unwrap_or_else(|| {
+            table.fids_made += 1;
+            Fid(table.fids_made)
+        })
+    }
+
+    pub(crate) fn free_fid(&self, fid: Fid) {
+        self.shared.table.lock().free_fids.push(fid);
+    }
+
+    pub(crate) fn clunk_later(&self, fid: Fid) {
+        // If this fails the connection is gone, and the fid with it.
+        let _ = self.shared.send(&Request::Clunk { fid }, Waiter::Clunk(fid));
+    }
+}
+
+impl Shared {
+    fn send(&self, request: &Request<'_>, waiter: Waiter) -> Result<()> {
+        let mut table = self.table.lock();
+        if table.closed {
+            return Err(Error::Disconnected);
+        }
+        let tag = match table.free_tags.pop() {
+            Some(tag) => tag,
+            None if table.waiters.len() >= Tag::NONE.0.into() => {
+                return Err(Error::Refused(Errno::AGAIN));
+            }
+            None => {
+                table.waiters.push(None);
+                Tag(table.waiters.len() as u16 - 1)
+            }
+        };
+        table.waiters[usize::from(tag.0)] = Some(waiter);
+        // A version request has no tag. It is the first, so its reply finds it in place 0.
+        request.encode(
+            if let Request::Version { .. } = request { Tag::NONE } else { tag },
+            &mut table.outbox,
+        );
+        self.has_output.notify_one();
+        Ok(())
+    }
+
+    async fn transmit(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        loop {
+            self.has_output.notified().await;
+            std::mem::swap(&mut bytes, &mut self.table.lock().outbox);
+            writer.write_all(&bytes).await?;
+            bytes.clear();
+        }
+    }
+
+    async fn receive(&self, mut reader: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut bytes = BytesMut::new();
+        loop {
+            match frame_len(&bytes, MSIZE_MAX).map_err(io::Error::other)? {
+                Some(len) if len <= bytes.len() => {
+                    self.deliver(Frame(bytes.split_to(len).freeze()))?
+                }
+                len => {
+                    bytes.reserve(len.map_or(0, |len| len - bytes.len()).max(16 << 10));
+                    if reader.read_buf(&mut bytes).await? == 0 {
+                        return Err(io::ErrorKind::UnexpectedEof.into());
+                    }
+                }
+            }
+        }
+    }
+
+    fn deliver(&self, frame: Frame) -> io::Result<()> {
+        let tag = Some(Tag(u16::from_le_bytes([frame.0[5], frame.0[6]])))
+            .filter(|&tag| tag != Tag::NONE)
+            .unwrap_or(Tag(0));
+        let mut table = self.table.lock();
+        let waiter = table.waiters.get_mut(usize::from(tag.0)).and_then(Option::take);
+        match waiter.ok_or_else(|| io::Error::other("a reply to no request"))? {
+            Waiter::Caller(caller) => drop(caller.send(frame)),
+            Waiter::Clunk(fid) => table.free_fids.push(fid),
+        }
+        table.free_tags.push(tag);
+        Ok(())
+    }
+}

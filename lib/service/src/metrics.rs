@@ -1,0 +1,79 @@
+//! The Prometheus endpoint.
+//!
+//! The exporter's own listener cannot refresh gauges when it is scraped. This one can, so no timer
+//! has to, and a page is never stale.
+
+use anyhow::Context;
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::{Response, StatusCode, header::CONTENT_TYPE, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use std::{sync::Arc, time::Duration};
+use tokio::{net::TcpListener, sync::Semaphore};
+
+const CONNECTIONS_MAX: usize = 32;
+/// Histograms keep every sample until upkeep or a scrape.
+const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
+
+pub struct Endpoint {
+    listener: TcpListener,
+    handle: PrometheusHandle,
+}
+
+impl Endpoint {
+    /// Binds the port and installs the recorder. `buckets` are the bounds of every histogram.
+    pub async fn bind(address: &str, buckets: &[f64]) -> anyhow::Result<Self> {
+        let listener = TcpListener::bind(address).await;
+        let listener = listener.with_context(|| format!("cannot serve metrics on {address}"))?;
+        Ok(Self {
+            listener,
+            handle: PrometheusBuilder::new().set_buckets(buckets)?.install_recorder()?,
+        })
+    }
+
+    /// Serves in the background, calling `refresh` before each page.
+    pub fn serve(self, refresh: impl Fn() + Send + Sync + 'static) {
+        let handle = self.handle.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(UPKEEP_PERIOD).await;
+                handle.run_upkeep();
+            }
+        });
+        let page = Arc::new(move || {
+            refresh();
+            self.handle.render()
+        });
+        tokio::spawn(accept(self.listener, page));
+    }
+}
+
+async fn accept(listener: TcpListener, page: Arc<dyn Fn() -> String + Send + Sync>) {
+    let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let page = page.clone();
+        let service = service_fn(move |request| {
+            let (status, body) = match request.uri().path() {
+                "/" | "/metrics" => (StatusCode::OK, page()),
+                _ => (StatusCode::NOT_FOUND, "try /metrics\n".into()),
+            };
+            let response = Response::builder()
+                .status(status)
+                .header(CONTENT_TYPE, "text/plain; version=0.0.4");
+            std::future::ready(response.body(Full::new(Bytes::from(body))))
+        });
+        tokio::spawn(async move {
+            // With a timer, a client that sends no request is dropped after 30 seconds.
+            let _ = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .serve_connection(TokioIo::new(stream), service)
+                .await;
+            drop(slot);
+        });
+    }
+}

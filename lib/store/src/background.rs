@@ -1,0 +1,176 @@
+//! The threads that commit, checkpoint, stock the pool and reclaim. Idle, they sleep for good.
+
+use crate::{Result, Store, checkpoint, objects::reclaim, space};
+use parking_lot::{Condvar, Mutex};
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU8, Ordering},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+const COMMIT_DELAY: Duration = Duration::from_secs(1);
+const CHECKPOINT_DELAY: Duration = Duration::from_secs(5);
+/// Lets a burst of deletions gather, so that each does not wake a thread.
+const RECLAIM_DELAY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Level {
+    Idle,
+    Due,
+    Urgent,
+    Stop,
+}
+
+#[derive(Default)]
+pub(crate) struct Signal {
+    level: AtomicU8,
+    lock: Mutex<()>,
+    changed: Condvar,
+}
+
+impl Signal {
+    /// Says that there is work, and whether it should skip its usual delay.
+    pub fn raise(&self, urgent: bool) {
+        self.raise_to(if urgent { Level::Urgent } else { Level::Due });
+    }
+
+    fn raise_to(&self, level: Level) {
+        if !self.reaches(level) {
+            let _guard = self.lock.lock();
+            self.level.fetch_max(level as u8, Ordering::SeqCst);
+            self.changed.notify_one();
+        }
+    }
+
+    fn reaches(&self, level: Level) -> bool {
+        self.level.load(Ordering::SeqCst) >= level as u8
+    }
+
+    /// Waits for work and then for `delay`. Says whether the work is urgent, or `None` to stop.
+    fn wait(&self, delay: Duration) -> Option<bool> {
+        let mut guard = self.lock.lock();
+        self.changed.wait_while(&mut guard, |()| !self.reaches(Level::Due));
+        self.changed.wait_while_for(&mut guard, |()| !self.reaches(Level::Urgent), delay);
+        let urgent = self.reaches(Level::Urgent);
+        (!self.reaches(Level::Stop))
+            .then(|| self.level.store(Level::Idle as u8, Ordering::SeqCst))?;
+        Some(urgent)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Signals {
+    pub commit: Signal,
+    pub checkpoint: Signal,
+    pub stock: Signal,
+    pub reclaim: Signal,
+}
+
+/// Slows a long job down while clients are active. The rests are long enough for a busy client to
+/// make a hundred requests between two that the job delays.
+pub struct Pace {
+    client_steps: u64,
+    since: Instant,
+}
+
+impl Pace {
+    const WORK: Duration = Duration::from_millis(1);
+    const REST: Duration = Duration::from_millis(5);
+
+    pub fn new(store: &Store) -> Self {
+        Self { client_steps: store.client_steps.get(), since: Instant::now() }
+    }
+
+    pub fn give_way(&mut self, store: &Store) {
+        if self.since.elapsed() >= Self::WORK {
+            let client_steps = store.client_steps.get();
+            if client_steps != self.client_steps {
+                thread::sleep(Self::REST);
+            }
+            *self = Self { client_steps, since: Instant::now() };
+        }
+    }
+}
+
+struct Worker {
+    name: &'static str,
+    signal: fn(&Signals) -> &Signal,
+    delay: Duration,
+    work: fn(&Store, bool) -> Result<()>,
+}
+
+const WORKERS: [Worker; 4] = [
+    Worker { name: "commit", signal: |s| &s.commit, delay: COMMIT_DELAY, work: commit },
+    Worker {
+        name: "checkpoint",
+        signal: |s| &s.checkpoint,
+        delay: CHECKPOINT_DELAY,
+        work: |store, _| checkpoint::run(store),
+    },
+    Worker { name: "stock", signal: |s| &s.stock, delay: Duration::ZERO, work: stock },
+    Worker { name: "reclaim", signal: |s| &s.reclaim, delay: RECLAIM_DELAY, work: reclaim },
+];
+
+fn commit(store: &Store, urgent: bool) -> Result<()> {
+    store.sync()?;
+    if urgent {
+        // More is probably coming; the seal can wait for a lull.
+        store.signals.commit.raise(false);
+        return Ok(());
+    }
+    crate::commit::seal(store)
+}
+
+fn stock(store: &Store, _urgent: bool) -> Result<()> {
+    space::stock(store, &mut store.atlas.lock(), 0)?;
+    if space::needs_stock(&store.state.lock()) {
+        // The host is full, or the space is waiting for a checkpoint. Asking at once is futile.
+        thread::sleep(Duration::from_millis(100));
+    }
+    Ok(())
+}
+
+fn reclaim(store: &Store, _urgent: bool) -> Result<()> {
+    let mut pace = Pace::new(store);
+    while !store.signals.reclaim.reaches(Level::Stop) && reclaim::step(store)? {
+        pace.give_way(store);
+    }
+    Ok(())
+}
+
+/// The running threads. Dropping this stops them.
+pub struct Background {
+    store: Arc<Store>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Background {
+    pub fn start(store: &Arc<Store>) -> io::Result<Self> {
+        let mut background = Self { store: store.clone(), threads: Vec::new() };
+        for worker in &WORKERS {
+            let store = store.clone();
+            let thread = thread::Builder::new().name(worker.name.into()).spawn(move || {
+                while let Some(urgent) = (worker.signal)(&store.signals).wait(worker.delay) {
+                    if let Err(error) = (worker.work)(&store, urgent)
+                        && store.ensure_writable().is_ok()
+                    {
+                        tracing::error!(%error, job = worker.name, "background work failed");
+                    }
+                }
+            });
+            background.threads.push(thread?);
+        }
+        Ok(background)
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        WORKERS.iter().for_each(|w| (w.signal)(&self.store.signals).raise_to(Level::Stop));
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}

@@ -1,0 +1,79 @@
+//! Blocks in memory, their checksums, and the encoding of what they hold.
+
+use crate::{Damage, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::{io::Write, ops::Deref, sync::Arc};
+use twox_hash::XxHash3_64;
+
+pub const BLOCK_SIZE: usize = 4096;
+pub const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
+pub static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
+
+/// One block's bytes. Clones share them, so a reply can go to the socket without a copy.
+#[derive(Clone)]
+pub struct Page(Arc<[u8]>);
+
+impl Page {
+    pub fn zeroed() -> Self {
+        Self(Arc::from(&ZEROS[..]))
+    }
+
+    /// A page that starts with `bytes`, which must fit.
+    pub fn holding(bytes: &[u8]) -> Self {
+        if bytes.len() == BLOCK_SIZE {
+            return Self(Arc::from(bytes));
+        }
+        let mut page = Self::zeroed();
+        page.bytes_mut()[..bytes.len()].copy_from_slice(bytes);
+        page
+    }
+
+    /// A page that starts with the encoding of `value`, which must fit.
+    pub(crate) fn encoding(value: &impl BorshSerialize) -> Self {
+        let mut page = Self::zeroed();
+        encode(value, &mut page.bytes_mut());
+        page
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        Arc::make_mut(&mut self.0)
+    }
+}
+
+impl Deref for Page {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The low 32 bits of XXH3. Not a CRC: all blocks that end in their own CRC, as many databases'
+/// pages do, have one and the same CRC, which would hide a lost write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Checksum(u32);
+
+impl Checksum {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(digest(0, bytes) as u32)
+    }
+}
+
+/// A 64-bit checksum, for the structures that must vouch for themselves.
+pub fn digest(seed: u64, bytes: &[u8]) -> u64 {
+    // A fuzzer cannot forge checksums, and would never reach the code behind them.
+    if cfg!(fuzzing) { 0 } else { XxHash3_64::oneshot_with_seed(seed, bytes) }
+}
+
+pub fn encode(value: &impl BorshSerialize, out: &mut impl Write) {
+    value.serialize(out).expect("every structure fits the buffer that is meant for it");
+}
+
+/// Decodes a value from the front of `bytes`, and advances past it.
+pub fn take<T: BorshDeserialize>(bytes: &mut &[u8]) -> Result<T> {
+    T::deserialize(bytes).map_err(|_| Damage::Malformed("a record does not decode").into())
+}
+
+pub fn decode<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T> {
+    take(&mut bytes)
+}

@@ -1,0 +1,115 @@
+//! The catalog's key space. Keys compare as bytes, so their numbers are big-endian.
+//!
+//! ```text
+//! space[1] object[6] field[1] rest            value, after birth[8]
+//! Queue    object    Main                     why it is to be reclaimed
+//! Setting  index     Main                     paranoia factor
+//! Graph    index     Main                     the last pass that proposed it
+//! Graph    index     Edge     edge[8]         the index that the edge leads to
+//! Object   object    Main                     attributes
+//! Object   object    Back     edge[8]         an edge that leads here
+//! Object   file      Inline                   the bytes of a small file
+//! Object   object    Xattr    name 0 part[1]  part of an extended attribute
+//! Object   file      Extent   last page[8]    first block, and a checksum for each block
+//! Object   index     Name     name            an edge, for lookup
+//! Object   index     Edge     slot[8]         an edge, for listing
+//! ```
+
+use crate::ObjectId;
+use smallvec::SmallVec;
+use std::ops::Deref;
+
+pub const PREFIX_BYTES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Space {
+    Queue = 1,
+    Setting = 2,
+    Graph = 3,
+    /// Last, so that new objects are appended to the tree.
+    Object = 128,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Field {
+    Main = 0,
+    Back = 1,
+    Inline = 2,
+    Xattr = 3,
+    Extent = 4,
+    Name = 5,
+    Edge = 6,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Key(SmallVec<[u8; 48]>);
+
+impl Key {
+    pub fn new(space: Space, object: ObjectId, field: Field) -> Self {
+        // A number that is out of range sorts after every object of its space.
+        let middle =
+            if object > ObjectId::MAX { (1 << 56) - 1 } else { object.0 << 8 | field as u64 };
+        Self(SmallVec::from_slice(&((space as u64) << 56 | middle).to_be_bytes()))
+    }
+
+    pub fn object(object: ObjectId, field: Field) -> Self {
+        Self::new(Space::Object, object, field)
+    }
+
+    #[must_use]
+    pub fn with(mut self, rest: &[u8]) -> Self {
+        self.0.extend_from_slice(rest);
+        self
+    }
+
+    #[must_use]
+    pub fn numbered(self, number: u64) -> Self {
+        self.with(&number.to_be_bytes())
+    }
+
+    /// The least key after this one.
+    #[must_use]
+    pub fn successor(self) -> Self {
+        self.with(&[0])
+    }
+}
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// A key taken apart.
+#[derive(Clone, Copy)]
+pub struct Parts<'a> {
+    pub space: Space,
+    pub object: ObjectId,
+    pub field: Field,
+    pub rest: &'a [u8],
+}
+
+impl<'a> Parts<'a> {
+    pub fn of(key: &'a [u8]) -> Option<Self> {
+        use {Field::*, Space::*};
+        let (prefix, rest) = key.split_first_chunk::<PREFIX_BYTES>()?;
+        Some(Self {
+            space: [Object, Graph, Queue, Setting].into_iter().find(|s| *s as u8 == prefix[0])?,
+            object: ObjectId(u64::from_be_bytes(*prefix) >> 8 & ObjectId::MAX.0),
+            field: *[Main, Back, Inline, Xattr, Extent, Name, Edge].get(usize::from(prefix[7]))?,
+            rest,
+        })
+    }
+
+    pub fn number(self) -> Option<u64> {
+        self.rest.try_into().ok().map(u64::from_be_bytes)
+    }
+}

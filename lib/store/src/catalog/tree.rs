@@ -1,0 +1,437 @@
+//! The catalog's cached nodes, and searching and changing them.
+//!
+//! - A method that needs a node which is not cached stalls before it changes anything.
+//! - A changed node and all its ancestors are dirty, and stay cached until a checkpoint has written
+//!   them. So a change can always be undone without a stall.
+//! - A node keeps its id when it moves. Its parent's pointer is updated when the checkpoint ends.
+
+use super::{Key, Node, Pointer, Snapshot, node::CAPACITY, read_node};
+use crate::{
+    BlockNo, Damage, NodeId, Refusal, Result, Stall,
+    stall::Need,
+    volume::{Thoroughness, Volume},
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use foldhash::{HashMap, HashSet, fast::RandomState};
+use hashlink::LinkedHashMap;
+use smallvec::SmallVec;
+use std::{ops::ControlFlow, sync::Arc};
+
+pub(super) const MISPLACED: Damage = Damage::Malformed("a catalog node is at the wrong level");
+const LEVEL_MAX: u8 = 24;
+
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub struct Root {
+    pub pointer: Pointer,
+    pub level: u8,
+    pub nodes: u64,
+    next_id: NodeId,
+}
+
+impl Root {
+    pub fn is_valid(self) -> bool {
+        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.next_id.0 < 1 << 62
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Clean,
+    Dirty,
+    /// Unchanged since the running checkpoint began.
+    Writing,
+}
+
+struct Cached {
+    node: Arc<Node>,
+    home: Pointer,
+    status: Status,
+    used: bool,
+}
+
+/// The branches above a leaf, from the root down, and which child was taken in each.
+type Path = SmallVec<[(NodeId, usize); 8]>;
+
+pub struct Tree {
+    root: Root,
+    cache: LinkedHashMap<NodeId, Cached, RandomState>,
+    dirty: HashSet<NodeId>,
+    writing: usize,
+    /// The copies of nodes that no longer exist.
+    abandoned: Vec<Pointer>,
+    /// Keys whose leaves may be small enough to merge.
+    untidy: Vec<Key>,
+    /// While set, a missing node is read on the spot, and this many clean nodes are kept.
+    pub source: Option<(Arc<Volume>, usize)>,
+    pub hits: u64,
+}
+
+impl Tree {
+    pub fn new(root: Root) -> Self {
+        let mut tree = Self {
+            root,
+            cache: LinkedHashMap::default(),
+            dirty: HashSet::default(),
+            writing: 0,
+            abandoned: Vec::new(),
+            untidy: Vec::new(),
+            source: None,
+            hits: 0,
+        };
+        if !root.pointer.is_written() {
+            tree.set_root(Node::new(0));
+        }
+        tree
+    }
+
+    /// Builds new branches over existing leaves, which are given in order with their first keys.
+    pub fn over_leaves(old: Root, leaves: Vec<(Key, Pointer)>) -> Self {
+        let mut tree = Self::new(Root { next_id: old.next_id, ..Root::default() });
+        if leaves.is_empty() {
+            return tree;
+        }
+        tree.discard(tree.root.pointer.id);
+        tree.root.nodes = leaves.len() as u64;
+        let mut row: Vec<_> =
+            leaves.into_iter().map(|(key, leaf)| (key, tree.renamed(leaf))).collect();
+        while row.len() > 1 {
+            tree.root.level += 1;
+            let mut branches: Vec<(Key, Node)> = Vec::new();
+            for (key, pointer) in row {
+                match branches.last_mut() {
+                    Some((_, node)) if node.size() < CAPACITY / 2 => {
+                        node.insert(node.len(), &key, &pointer.to_bytes());
+                    }
+                    _ => branches.push((key, Self::branch(tree.root.level, pointer))),
+                }
+            }
+            row = branches.into_iter().map(|(key, node)| (key, tree.add(node))).collect();
+        }
+        tree.root.pointer = row[0].1;
+        tree
+    }
+
+    fn renamed(&mut self, pointer: Pointer) -> Pointer {
+        self.root.next_id.0 += 1;
+        Pointer { id: self.root.next_id, ..pointer }
+    }
+
+    fn branch(level: u8, first: Pointer) -> Node {
+        let mut node = Node::new(level);
+        node.insert(0, &[], &first.to_bytes());
+        node
+    }
+
+    pub fn nodes(&self) -> u64 {
+        self.root.nodes
+    }
+
+    pub fn depth(&self) -> u64 {
+        u64::from(self.root.level) + 1
+    }
+
+    pub fn dirty_nodes(&self) -> usize {
+        self.dirty.len()
+    }
+
+    pub fn cached_nodes(&self) -> usize {
+        // The running checkpoint may hold a second copy of each node that it writes.
+        self.cache.len() + self.writing.min(self.dirty.len())
+    }
+
+    fn clean_nodes(&self) -> usize {
+        self.cache.len().saturating_sub(self.dirty.len() + self.writing)
+    }
+
+    pub fn install(&mut self, home: Pointer, node: Node) {
+        if !self.cache.contains_key(&home.id) {
+            let cached = Cached { node: Arc::new(node), home, status: Status::Clean, used: true };
+            self.cache.insert(home.id, cached);
+        }
+    }
+
+    /// Drops one clean node that has not been used lately, if there is any.
+    pub fn evict(&mut self) -> bool {
+        for _ in 0..if self.clean_nodes() > 0 { 2 * self.cache.len() } else { 0 } {
+            let Some((id, mut cached)) = self.cache.pop_front() else { break };
+            if !std::mem::take(&mut cached.used) && cached.status == Status::Clean {
+                return true;
+            }
+            self.cache.insert(id, cached);
+        }
+        false
+    }
+
+    /// Finds the leaf that covers `key`.
+    fn descend(&mut self, key: &[u8], path: &mut Path) -> Result<NodeId> {
+        if let Some((_, keep)) = self.source {
+            while self.clean_nodes() > keep && self.evict() {}
+        }
+        let (mut id, mut level) = (self.root.pointer.id, self.root.level);
+        loop {
+            let Some(cached) = self.cache.get_mut(&id) else {
+                let parent = path.last().map(|&(parent, index)| self.node(parent).child(index));
+                self.fetch(parent.unwrap_or(self.root.pointer))?;
+                continue;
+            };
+            cached.used = true;
+            if cached.node.level != level {
+                return Err(MISPLACED.into());
+            }
+            if level == 0 {
+                self.hits += 1;
+                return Ok(id);
+            }
+            let index = cached.node.route(key);
+            path.push((id, index));
+            (id, level) = (cached.node.child_id(index), level - 1);
+        }
+    }
+
+    fn fetch(&mut self, pointer: Pointer) -> Result<()> {
+        if pointer.id > self.root.next_id {
+            return Err(Damage::Malformed("a catalog node has an id that was never given").into());
+        }
+        let Some((volume, _)) = &self.source else {
+            return Err(Stall::new(Need::Node(pointer)).into());
+        };
+        let node = read_node(volume, pointer, Thoroughness::FirstGood)?;
+        self.install(pointer, node);
+        Ok(())
+    }
+
+    fn node(&self, id: NodeId) -> &Node {
+        &self.cache[&id].node
+    }
+
+    fn node_mut(&mut self, id: NodeId) -> &mut Node {
+        let cached = self.cache.get_mut(&id).expect("the nodes on a path are cached");
+        if cached.status != Status::Dirty {
+            cached.status = Status::Dirty;
+            self.dirty.insert(id);
+        }
+        Arc::make_mut(&mut cached.node)
+    }
+
+    /// Opens a leaf for change. The ancestors of a dirty node are dirty already.
+    fn leaf_mut(&mut self, leaf: NodeId, path: &Path) -> &mut Node {
+        if !self.dirty.contains(&leaf) {
+            for &(id, _) in path {
+                self.node_mut(id);
+            }
+        }
+        self.node_mut(leaf)
+    }
+
+    pub fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        let leaf = self.descend(key, &mut Path::new())?;
+        let node = self.node(leaf);
+        Ok(node.search(key).ok().map(|index| node.record(index).1))
+    }
+
+    /// Visits, in order, the records from `from` on whose keys begin with its first `shared` bytes.
+    pub fn scan(
+        &mut self,
+        from: &[u8],
+        shared: usize,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let prefix = &from[..shared];
+        let mut next = Key::from(from);
+        loop {
+            let mut path = Path::new();
+            let leaf = self.descend(&next, &mut path)?;
+            let node = self.node(leaf);
+            for index in node.search(&next).unwrap_or_else(|after| after)..node.len() {
+                let (key, value) = node.record(index);
+                if !key.starts_with(prefix) || visit(key, value)?.is_break() {
+                    return Ok(());
+                }
+            }
+            let mut above = path.iter().rev().map(|&(id, index)| (self.node(id), index + 1));
+            match above.find(|(node, index)| *index < node.len()) {
+                Some((node, index)) if node.record(index).0.starts_with(prefix) => {
+                    next = node.record(index).0.into();
+                }
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Sets a record, or removes it if `value` is `None`. Shows `replaced` the old value, if any.
+    pub fn set(
+        &mut self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        replaced: impl FnOnce(&[u8]),
+    ) -> Result<()> {
+        let mut path = Path::new();
+        let leaf = self.descend(key, &mut path)?;
+        let node = self.leaf_mut(leaf, &path);
+        let mut sequential = false;
+        let place = node.search(key);
+        if let Ok(index) = place {
+            replaced(node.record(index).1);
+        }
+        match (place, value) {
+            (Ok(index), Some(value)) => node.set_value(index, value),
+            (Err(index), Some(value)) => sequential = node.insert(index, key, value),
+            (Ok(index), None) => node.remove(index),
+            (Err(_), None) => {}
+        }
+        if node.size() > CAPACITY {
+            self.split(leaf, path, sequential);
+        } else if value.is_none() && node.size() < CAPACITY / 4 {
+            self.untidy.push(key.into());
+        }
+        Ok(())
+    }
+
+    fn split(&mut self, mut id: NodeId, mut path: Path, mut sequential: bool) {
+        while self.node(id).size() > CAPACITY {
+            let mut upper = self.node_mut(id).split(sequential);
+            let separator = Key::from(upper.record(0).0);
+            let level = upper.level;
+            if level > 0 {
+                upper.set_first_key(&[]);
+            }
+            let upper = self.add(upper).to_bytes();
+            let (parent, index) = path
+                .pop()
+                .unwrap_or_else(|| (self.set_root(Self::branch(level + 1, self.root.pointer)), 0));
+            sequential = self.node_mut(parent).insert(index + 1, &separator, &upper);
+            id = parent;
+        }
+    }
+
+    fn add(&mut self, node: Node) -> Pointer {
+        let home = self.renamed(Pointer::default());
+        self.root.nodes += 1;
+        let cached = Cached { node: Arc::new(node), home, status: Status::Dirty, used: true };
+        self.cache.insert(home.id, cached);
+        self.dirty.insert(home.id);
+        home
+    }
+
+    fn set_root(&mut self, node: Node) -> NodeId {
+        self.root.level = node.level;
+        self.root.pointer = self.add(node);
+        self.root.pointer.id
+    }
+
+    fn discard(&mut self, id: NodeId) -> Arc<Node> {
+        let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
+        self.dirty.remove(&id);
+        self.root.nodes = self.root.nodes.saturating_sub(1);
+        self.abandoned.extend(cached.home.is_written().then_some(cached.home));
+        cached.node
+    }
+
+    /// Removes the nodes that deletions have emptied, and merges small ones with cached neighbours.
+    /// This waits until no change can be undone, since it may route a key to an uncached node.
+    pub fn tidy(&mut self) {
+        while let Some(key) = self.untidy.pop() {
+            let mut path = Path::new();
+            let Ok(mut id) = self.descend(&key, &mut path) else { continue };
+            while self.dirty.contains(&id)
+                && let Some((parent, index)) = path.pop()
+                && self.shrink(parent, index)
+            {
+                id = parent;
+            }
+            self.lower_root();
+        }
+    }
+
+    /// Removes or merges one dirty child of a branch, and says whether it did.
+    fn shrink(&mut self, parent: NodeId, index: usize) -> bool {
+        let branch = self.node(parent);
+        let child = self.node(branch.child_id(index));
+        if child.is_empty() {
+            self.discard(branch.child_id(index));
+            let branch = self.node_mut(parent);
+            branch.remove(index);
+            if index == 0 && !branch.is_empty() {
+                branch.set_first_key(&[]);
+            }
+            return true;
+        }
+        let fits = |upper: usize| {
+            let size = |index| {
+                let cached = self.cache.get(&branch.child_id(index));
+                cached.filter(|c| c.node.level == child.level).map_or(CAPACITY, |c| c.node.size())
+            };
+            (1..branch.len()).contains(&upper)
+                && branch.child_id(upper - 1) != branch.child_id(upper)
+                && size(upper - 1) + size(upper) + branch.record(upper).0.len() < CAPACITY * 3 / 4
+        };
+        let Some(upper) = [index, index + 1].into_iter().find(|&upper| fits(upper)) else {
+            return false;
+        };
+        let (lower, separator) = (branch.child_id(upper - 1), Key::from(branch.record(upper).0));
+        let mut moved = self.discard(branch.child_id(upper));
+        if moved.level > 0 {
+            Arc::make_mut(&mut moved).set_first_key(&separator);
+        }
+        self.node_mut(lower).append(&moved);
+        self.node_mut(parent).remove(upper);
+        true
+    }
+
+    fn lower_root(&mut self) {
+        while self.root.level > 0
+            && self.cache.get(&self.root.pointer.id).is_some_and(|root| root.node.len() <= 1)
+        {
+            let old = self.discard(self.root.pointer.id);
+            if old.is_empty() {
+                self.set_root(Node::new(0));
+            } else {
+                (self.root.pointer, self.root.level) = (old.child(0), self.root.level - 1);
+            }
+        }
+    }
+
+    /// Begins a checkpoint: gives every dirty node two new blocks.
+    pub fn freeze(
+        &mut self,
+        mut allocate: impl FnMut() -> Option<[BlockNo; 2]>,
+    ) -> Result<Snapshot> {
+        let mut ids: Vec<_> = self.dirty.iter().map(|&id| (self.node(id).level, id)).collect();
+        ids.sort_unstable();
+        // Blocks are handed out downwards. Reversed, neighbouring leaves ascend on the disk.
+        let mut places: Vec<_> =
+            ids.iter().map(|_| allocate()).collect::<Option<_>>().ok_or(Refusal::NoSpace)?;
+        let replaced = std::mem::take(&mut self.abandoned);
+        let mut snapshot = Snapshot { root: self.root, nodes: Vec::new(), replaced };
+        for ((_, id), places) in ids.into_iter().zip(places.drain(..).rev()) {
+            let cached = self.cache.get_mut(&id).expect("dirty nodes are cached");
+            let old = std::mem::replace(&mut cached.home, Pointer::unwritten(id));
+            cached.status = Status::Writing;
+            snapshot.replaced.extend(old.is_written().then_some(old));
+            snapshot.nodes.push((id, places, cached.node.clone()));
+        }
+        self.writing = snapshot.nodes.len();
+        self.dirty.clear();
+        Ok(snapshot)
+    }
+
+    /// Ends a checkpoint: tells the nodes that it wrote, and their parents, where they now are.
+    pub fn thaw(&mut self, moved: &HashMap<NodeId, Pointer>) {
+        let newer = self.dirty.iter().filter(|id| !moved.contains_key(id));
+        for id in moved.keys().chain(newer) {
+            let Some(cached) = self.cache.get_mut(id) else {
+                self.abandoned.extend(moved.get(id));
+                continue;
+            };
+            cached.home = moved.get(id).copied().unwrap_or(cached.home);
+            if cached.status == Status::Writing {
+                cached.status = Status::Clean;
+            }
+            if cached.node.level > 0 {
+                Arc::make_mut(&mut cached.node).repoint(|child| moved.get(&child).copied());
+            }
+        }
+        self.root.pointer = moved.get(&self.root.pointer.id).copied().unwrap_or(self.root.pointer);
+        self.writing = 0;
+    }
+}

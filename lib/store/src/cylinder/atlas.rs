@@ -1,0 +1,289 @@
+//! The cylinder maps on disk, which describe the last checkpoint.
+//!
+//! Only the table is kept in memory. A page that fails its checksum is rebuilt from the catalog;
+//! its other place is never consulted, since that shows live blocks as free.
+
+use super::{
+    Bitmap, Entry, Intention, MapPage, PageRef, Survey,
+    map::{Header, Summary},
+    survey::Pages,
+};
+use crate::{
+    BlockNo, CylinderNo, Damage, Error, Page, Result, Run,
+    block::decode,
+    catalog::Root,
+    geometry::{CYLINDERS_PER_PAGE, ENTRIES_PER_PAGE, Geometry, Side},
+    superblock::Superblock,
+    volume::{Thoroughness, Volume},
+};
+use std::{
+    collections::{BTreeMap, BTreeSet, btree_map},
+    ops::Range,
+    sync::Arc,
+};
+
+type Change<'a> = (Range<u32>, &'a Intention);
+
+pub struct Atlas {
+    volume: Arc<Volume>,
+    pub geometry: Geometry,
+    /// The catalog that the maps describe.
+    pub root: Root,
+    table: Vec<PageRef>,
+    summaries: Vec<Summary>,
+    stale_table_pages: BTreeSet<u32>,
+    pub rebuilt_maps: u64,
+    /// Set by a repair, which must get by with a catalog that has lost nodes.
+    pub tolerant: bool,
+}
+
+impl Atlas {
+    /// Reads the table. Also returns the cylinders whose lines are unreadable, which must be
+    /// rebuilt before anything else is done.
+    pub fn load(volume: Arc<Volume>, superblock: &Superblock) -> (Self, Vec<CylinderNo>) {
+        let geometry = superblock.geometry;
+        let mut atlas = Self {
+            volume,
+            geometry,
+            root: superblock.root,
+            table: superblock.table.clone(),
+            summaries: vec![Summary::default(); geometry.cylinders() as usize],
+            stale_table_pages: BTreeSet::new(),
+            rebuilt_maps: 0,
+            tolerant: false,
+        };
+        let mut lost = Vec::new();
+        for page in 0..geometry.table_pages() {
+            let lines = atlas.table_lines(page);
+            match atlas.read_table_page(page, Thoroughness::FirstGood) {
+                Ok(read) => atlas.summaries[lines].iter_mut().zip(read).for_each(|(a, b)| *a = b),
+                Err(_) => lost.extend(lines.map(|line| CylinderNo(line as u32))),
+            }
+        }
+        (atlas, lost)
+    }
+
+    fn table_lines(&self, page: u32) -> Range<usize> {
+        let start = (page * CYLINDERS_PER_PAGE) as usize;
+        start..self.summaries.len().min(start + CYLINDERS_PER_PAGE as usize)
+    }
+
+    fn read_table_page(&self, page: u32, how: Thoroughness) -> Result<Vec<Summary>> {
+        let place = |side| self.geometry.table_page(page, side);
+        self.read(self.table[page as usize], place, how)?.map_or(Ok(vec![]), |page| decode(&page))
+    }
+
+    fn read(
+        &self,
+        page: PageRef,
+        place: impl Fn(Side) -> BlockNo,
+        how: Thoroughness,
+    ) -> Result<Option<Page>> {
+        let Some((side, sum)) = page.current() else { return Ok(None) };
+        let page = self.volume.read_one(place(side), sum, how);
+        page.map(Some).ok_or(Damage::Map(place(side)).into())
+    }
+
+    pub fn read_header(&self, cylinder: CylinderNo, how: Thoroughness) -> Result<Header> {
+        let place = |side| self.geometry.map_header(cylinder, side);
+        match self.read(self.summary(cylinder).header, place, how)? {
+            Some(page) => Header::decode(&page, self.geometry),
+            None => Ok(Header::blank(self.geometry)),
+        }
+    }
+
+    pub fn read_page(
+        &self,
+        cylinder: CylinderNo,
+        header: &Header,
+        page: u32,
+        how: Thoroughness,
+    ) -> Result<MapPage> {
+        let place = |side| self.geometry.map_page(cylinder, page, side);
+        Ok(self.read(header.pages[page as usize], place, how)?.map(MapPage).unwrap_or_default())
+    }
+
+    /// The taken blocks that one page of a map describes.
+    pub fn entries(
+        &self,
+        cylinder: CylinderNo,
+        page: u32,
+        how: Thoroughness,
+    ) -> Result<Vec<(BlockNo, Entry)>> {
+        let entries = self.read_page(cylinder, &self.read_header(cylinder, how)?, page, how)?;
+        Ok(entries
+            .taken(page)
+            .map(|(offset, entry)| (self.geometry.block(cylinder, offset), entry))
+            .collect())
+    }
+
+    /// Every page of every map that has a block taken.
+    pub fn pages_in_use(&self) -> impl Iterator<Item = (CylinderNo, u32)> + use<> {
+        let used: Vec<_> =
+            self.geometry.all_cylinders().filter(|&c| self.summary(c).taken > 0).collect();
+        let pages = self.geometry.map_pages();
+        used.into_iter().flat_map(move |cylinder| (0..pages).map(move |page| (cylinder, page)))
+    }
+
+    /// Verifies the table. Counts the pages that are bad, which the next checkpoint rewrites.
+    pub fn scrub_table(&mut self) -> u64 {
+        let is_bad = |&page: &u32| self.read_table_page(page, Thoroughness::AllCopies).is_err();
+        let bad: Vec<_> = (0..self.geometry.table_pages()).filter(is_bad).collect();
+        self.stale_table_pages.extend(&bad);
+        bad.len() as u64
+    }
+
+    pub fn summary(&self, cylinder: CylinderNo) -> Summary {
+        self.summaries[cylinder.0 as usize]
+    }
+
+    pub fn free_blocks(&self, cylinder: CylinderNo) -> u32 {
+        (self.geometry.data(cylinder).len() as u32)
+            .saturating_sub(self.summary(cylinder).taken.into())
+    }
+
+    fn summary_mut(&mut self, cylinder: CylinderNo) -> &mut Summary {
+        self.stale_table_pages.insert(cylinder.0 / CYLINDERS_PER_PAGE);
+        &mut self.summaries[cylinder.0 as usize]
+    }
+
+    pub fn set_granted(&mut self, cylinder: CylinderNo, granted: bool) {
+        if self.summary(cylinder).granted != granted {
+            self.summary_mut(cylinder).granted = granted;
+        }
+    }
+
+    /// The blocks that hold a cylinder's line of the table.
+    pub fn table_blocks(&self, cylinder: CylinderNo) -> Run {
+        Run { start: self.geometry.table_page(cylinder.0 / CYLINDERS_PER_PAGE, Side::A), len: 2 }
+    }
+
+    pub fn grow(&mut self, geometry: Geometry) {
+        self.geometry = geometry;
+        self.summaries.resize(geometry.cylinders() as usize, Summary::default());
+        self.table.resize(geometry.table_pages() as usize, PageRef::Blank);
+    }
+
+    pub fn bitmap(&mut self, cylinder: CylinderNo) -> Result<Bitmap> {
+        let header =
+            self.mending(cylinder, |a| a.read_header(cylinder, Thoroughness::FirstGood))?;
+        Ok(header.taken)
+    }
+
+    /// Runs `action`, and if it meets damage rebuilds the cylinder's map and runs it again.
+    pub fn mending<T>(
+        &mut self,
+        cylinder: CylinderNo,
+        mut action: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        match action(self) {
+            Err(Error::Damaged(damage)) => {
+                tracing::warn!(%cylinder, %damage, "rebuilding a cylinder map from the catalog");
+                self.rebuild(&[cylinder])?;
+                action(self)
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub fn survey(&self) -> Survey<'_> {
+        Survey { volume: &self.volume, geometry: self.geometry, root: self.root, tolerant: true }
+    }
+
+    /// Writes the maps of these cylinders afresh. A crash midway leaves pages that fail their
+    /// checksums, and so leads to another rebuild.
+    pub fn rebuild(&mut self, cylinders: &[CylinderNo]) -> Result<()> {
+        let volume = self.volume.clone();
+        let survey = Survey {
+            volume: &volume,
+            geometry: self.geometry,
+            root: self.root,
+            tolerant: self.tolerant,
+        };
+        survey.run(cylinders, |cylinder, pages| {
+            let mut header = Header::blank(self.geometry);
+            for (offset, _) in pages.iter().flat_map(|(&number, page)| page.taken(number)) {
+                header.taken.set(offset as usize, true);
+            }
+            self.rebuilt_maps += u64::from(!pages.is_empty());
+            self.write(cylinder, header, pages)
+        })?;
+        Ok(())
+    }
+
+    /// Performs intentions, in order, writing each page that changes to its other place.
+    pub fn perform(&mut self, intentions: &[Intention]) -> Result<()> {
+        let mut changes: BTreeMap<CylinderNo, Vec<Change<'_>>> = BTreeMap::new();
+        for intention in intentions {
+            if let Some((cylinder, offsets)) = self.geometry.locate(intention.run) {
+                changes.entry(cylinder).or_default().push((offsets, intention));
+            }
+        }
+        changes.into_iter().try_for_each(|(cylinder, changes)| {
+            let (header, pages) = self.mending(cylinder, |a| a.changed(cylinder, &changes))?;
+            self.write(cylinder, header, pages)
+        })
+    }
+
+    fn changed(&self, cylinder: CylinderNo, changes: &[Change<'_>]) -> Result<(Header, Pages)> {
+        let how = Thoroughness::FirstGood;
+        let mut header = self.read_header(cylinder, how)?;
+        for (offsets, intention) in changes {
+            header.taken[offsets.start as usize..offsets.end as usize].fill(intention.allocates());
+        }
+        for number in 0..self.geometry.map_pages() {
+            if header.is_blank(number) {
+                header.pages[number as usize] = PageRef::Blank;
+            }
+        }
+        let mut pages = Pages::new();
+        for (offsets, intention) in changes {
+            for (index, offset) in (0..).zip(offsets.clone()) {
+                let number = offset / ENTRIES_PER_PAGE;
+                let page = match pages.entry(number) {
+                    btree_map::Entry::Occupied(page) => page.into_mut(),
+                    btree_map::Entry::Vacant(_) if header.is_blank(number) => continue,
+                    btree_map::Entry::Vacant(gap) => {
+                        gap.insert(self.read_page(cylinder, &header, number, how)?)
+                    }
+                };
+                page.set(offset, intention.entry(index));
+            }
+        }
+        Ok((header, pages))
+    }
+
+    fn write(&mut self, cylinder: CylinderNo, mut header: Header, pages: Pages) -> Result<()> {
+        let geometry = self.geometry;
+        let mut blocks = Vec::new();
+        for (number, MapPage(page)) in pages {
+            let side = header.pages[number as usize].flip(&page);
+            blocks.push((geometry.map_page(cylinder, number, side), page));
+        }
+        let summary = self.summary_mut(cylinder);
+        summary.taken = header.taken.count_ones() as u16;
+        if summary.taken == 0 {
+            summary.header = PageRef::Blank;
+        } else {
+            let page = header.encode();
+            blocks.push((geometry.map_header(cylinder, summary.header.flip(&page)), page));
+        }
+        Ok(self.volume.write_scattered(&mut blocks)?)
+    }
+
+    pub fn has_unwritten_changes(&self) -> bool {
+        !self.stale_table_pages.is_empty()
+    }
+
+    /// Writes the table's changed pages, and returns what the superblock must record.
+    pub fn write_table(&mut self) -> Result<Vec<PageRef>> {
+        let mut blocks = Vec::new();
+        for number in std::mem::take(&mut self.stale_table_pages) {
+            let page = Page::encoding(&&self.summaries[self.table_lines(number)]);
+            let side = self.table[number as usize].flip(&page);
+            blocks.push((self.geometry.table_page(number, side), page));
+        }
+        self.volume.write_scattered(&mut blocks)?;
+        Ok(self.table.clone())
+    }
+}

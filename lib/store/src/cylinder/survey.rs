@@ -1,0 +1,75 @@
+//! Derives cylinder maps from a checkpointed catalog: what the maps must say.
+
+use super::{Intention, MapPage};
+use crate::{
+    BlockNo, CylinderNo, Result,
+    catalog::{self, Root, Visit},
+    geometry::{ENTRIES_PER_PAGE, Geometry},
+    volume::{Thoroughness, Volume},
+};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Cylinders surveyed in one walk of the catalog, which bounds its memory to about 90 MiB.
+const CYLINDERS_PER_WALK: usize = 128;
+
+/// One cylinder's map pages that are not blank, by number.
+pub type Pages = BTreeMap<u32, MapPage>;
+
+pub struct Survey<'a> {
+    pub volume: &'a Volume,
+    pub geometry: Geometry,
+    pub root: Root,
+    /// Whether to go on past nodes that are lost, leaving out the blocks that they name.
+    pub tolerant: bool,
+}
+
+impl Survey<'_> {
+    /// Calls `found` with the map of each of `cylinders`. Returns the blocks that are claimed twice
+    /// or lie where no data can.
+    pub fn run(
+        &self,
+        cylinders: &[CylinderNo],
+        mut found: impl FnMut(CylinderNo, Pages) -> Result<()>,
+    ) -> Result<BTreeSet<BlockNo>> {
+        let (mut used, mut disputed) = (BTreeSet::new(), BTreeSet::new());
+        self.claims(|claim| match self.geometry.locate(claim.run) {
+            Some((cylinder, _)) => drop(used.insert(cylinder)),
+            None => drop(disputed.insert(claim.run.start)),
+        })?;
+        let (used, unused): (Vec<_>, Vec<_>) = cylinders.iter().partition(|c| used.contains(c));
+        unused.into_iter().try_for_each(|cylinder| found(cylinder, Pages::new()))?;
+        for batch in used.chunks(CYLINDERS_PER_WALK) {
+            let mut maps: BTreeMap<_, _> = batch.iter().map(|&c| (c, Pages::new())).collect();
+            self.claims(|claim| {
+                let Some((cylinder, offsets)) = self.geometry.locate(claim.run) else { return };
+                let Some(pages) = maps.get_mut(&cylinder) else { return };
+                for (index, offset) in (0..).zip(offsets) {
+                    let page = pages.entry(offset / ENTRIES_PER_PAGE).or_default();
+                    if page.get(offset).is_taken() {
+                        disputed.insert(self.geometry.block(cylinder, offset));
+                    }
+                    page.set(offset, claim.entry(index));
+                }
+            })?;
+            maps.into_iter().try_for_each(|(cylinder, pages)| found(cylinder, pages))?;
+        }
+        Ok(disputed)
+    }
+
+    fn claims(&self, mut claim: impl FnMut(&Intention)) -> Result<()> {
+        catalog::walk(self.volume, self.root, Thoroughness::FirstGood, &mut |visit| {
+            let Visit { pointer, node } = visit;
+            pointer.claims().iter().for_each(&mut claim);
+            let node = match node {
+                Err(_) if self.tolerant => return Ok(()),
+                node => node?,
+            };
+            for (key, value) in node.records() {
+                if let Some((object, extent)) = catalog::Extent::from_record(key, value)? {
+                    claim(&extent.claim(object));
+                }
+            }
+            Ok(())
+        })
+    }
+}

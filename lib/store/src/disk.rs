@@ -1,0 +1,177 @@
+//! The one door to storage, and its implementation for files and block devices.
+
+use crate::OpenError;
+use rustix::{
+    fs::{Advice, FallocateFlags, OFlags},
+    io::{Errno, ReadWriteFlags},
+};
+use std::{
+    fs::{File, TryLockError},
+    io::{self, IoSlice, IoSliceMut, Seek, SeekFrom},
+    num::NonZeroU64,
+    os::unix::fs::{FileTypeExt, OpenOptionsExt},
+    path::Path,
+};
+
+/// Storage that may lose, reorder or tear any write until a barrier completes.
+pub trait Disk: Send + Sync {
+    /// What to call this disk in messages.
+    fn name(&self) -> &str;
+    fn size_bytes(&self) -> io::Result<u64>;
+    /// Makes the disk at least this large.
+    fn grow(&self, size_bytes: u64) -> io::Result<()>;
+    fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<()>;
+    /// Reads only if that takes no waiting, and says whether it did.
+    fn read_if_ready(&self, _offset: u64, _buffers: &mut [IoSliceMut<'_>]) -> bool {
+        false
+    }
+    fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()>;
+    /// Returns once every earlier write is durable.
+    fn barrier(&self) -> io::Result<()>;
+    /// Obtains space from the host, so that writes to this range cannot fail for lack of it.
+    fn grant(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// Gives space back to the host. The range's contents become undefined.
+    fn release(&self, offset: u64, len: u64);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// A regular file or a block device, locked against other processes.
+pub struct FileDisk {
+    file: File,
+    name: String,
+    is_device: bool,
+}
+
+/// The kernel's limit on buffers in one call.
+const BUFFERS_MAX: usize = 1024;
+
+impl FileDisk {
+    pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
+        let name = path.display().to_string();
+        let kind = path.metadata().map_err(OpenError::io(&name))?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(OpenError::NotAnImage(name));
+        }
+        // On a block device, O_EXCL also fails if the device is mounted.
+        let flags = if kind.is_block_device() { OFlags::EXCL } else { OFlags::empty() };
+        let mut options = File::options();
+        options.read(true).write(access == Access::Write).custom_flags(flags.bits().cast_signed());
+        match options.open(path) {
+            Ok(file) => Self::lock(file, name, kind.is_block_device()),
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                Err(OpenError::InUse(name))
+            }
+            Err(cause) => Err(OpenError::Io { name, cause }),
+        }
+    }
+
+    /// Makes a private file at `path`, which must not exist. The name appears only once `fill` has
+    /// succeeded, so a failure or a crash leaves no half-made image there.
+    pub fn create(
+        path: &Path,
+        fill: impl FnOnce(Self) -> Result<(), OpenError>,
+    ) -> Result<(), OpenError> {
+        let name = path.display().to_string();
+        let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
+        let parent = parent.unwrap_or(Path::new("."));
+        let folder = File::open(parent).map_err(OpenError::io(parent.display()))?;
+        let draft = tempfile::Builder::new().prefix(".granta-new-").tempfile_in(parent);
+        let (file, draft) = draft.map_err(OpenError::io(&name))?.into_parts();
+        fill(Self::lock(file, name.clone(), false)?)?;
+        let named = draft.persist_noclobber(path).map_err(|failed| failed.error);
+        named.and_then(|()| folder.sync_all()).map_err(OpenError::io(name))
+    }
+
+    fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
+        match file.try_lock() {
+            Ok(()) => Ok(Self { file, name, is_device }),
+            Err(TryLockError::WouldBlock) => Err(OpenError::InUse(name)),
+            Err(TryLockError::Error(cause)) => Err(OpenError::Io { name, cause }),
+        }
+    }
+
+    /// Asks the host to forget its copy of the image, so that reads come from the device.
+    pub fn drop_host_cache(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None::<NonZeroU64>, Advice::DontNeed);
+    }
+}
+
+impl Disk for FileDisk {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
+    fn grow(&self, size_bytes: u64) -> io::Result<()> {
+        match self.size_bytes()? {
+            size if size >= size_bytes => Ok(()),
+            size if self.is_device => Err(io::Error::other(format!("it has only {size} bytes"))),
+            _ => self.file.set_len(size_bytes).and_then(|()| self.file.sync_all()),
+        }
+    }
+
+    fn read(&self, mut offset: u64, mut buffers: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        while !buffers.is_empty() {
+            let count = buffers.len().min(BUFFERS_MAX);
+            match rustix::io::preadv(&self.file, &mut buffers[..count], offset) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(done) => {
+                    offset += done as u64;
+                    IoSliceMut::advance_slices(&mut buffers, done);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn read_if_ready(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
+        let wanted = buffers.iter().map(|buffer| buffer.len()).sum();
+        rustix::io::preadv2(&self.file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        while !buffers.is_empty() {
+            let count = buffers.len().min(BUFFERS_MAX);
+            match rustix::io::pwritev(&self.file, &buffers[..count], offset) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(done) => {
+                    offset += done as u64;
+                    IoSlice::advance_slices(&mut buffers, done);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn grant(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.is_device {
+            return Ok(());
+        }
+        match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, offset, len) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn release(&self, offset: u64, len: u64) {
+        // A host that cannot punch holes just keeps the space.
+        let flags = FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE;
+        let _ = rustix::fs::fallocate(&self.file, flags, offset, len);
+    }
+}

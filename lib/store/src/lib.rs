@@ -1,0 +1,52 @@
+//! Granta's store: a graph of files and indices in a checksummed, copy-on-write image.
+//!
+//! Open a [`Store`], then call the functions of [`object`], [`index`], [`file`] and [`xattr`]
+//! inside [`Store::run`]. Each run is atomic, in memory and across a crash.
+//!
+//! From the bottom up: [`Disk`] and `volume`; `cylinder` and `cache`; `log` and `catalog`; `txn`,
+//! `commit` and `checkpoint`; `objects`; `upkeep`. `docs/design.md` has the formats and protocols.
+
+mod background;
+mod block;
+mod cache;
+mod catalog;
+mod checkpoint;
+mod commit;
+mod cylinder;
+mod disk;
+mod error;
+mod geometry;
+mod log;
+mod objects;
+mod open;
+mod recovery;
+mod sabotage;
+mod space;
+mod stall;
+mod state;
+mod stats;
+mod store;
+mod superblock;
+mod txn;
+mod units;
+mod upkeep;
+mod volume;
+
+#[cfg(test)]
+mod sim;
+
+pub use background::{Background, Pace};
+pub use block::{BLOCK_BYTES, BLOCK_SIZE, Page};
+pub use disk::{Access, Disk, FileDisk};
+pub use error::{Damage, Error, OpenError, Refusal, Result};
+pub use objects::{Hold, collector, file, index, object, xattr};
+pub use open::{create, format, is_blank};
+pub use stall::Stall;
+pub use stats::{Events, Stats};
+pub use store::{CACHE_BYTES_MIN, Options, Patience, Store};
+pub use txn::Txn;
+pub use units::*;
+pub use upkeep::{check, grow, mirror, repair, scrub};
+pub use volume::Health;
+
+use block::Checksum;

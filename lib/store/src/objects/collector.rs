@@ -1,0 +1,245 @@
+//! The store's side of garbage collection: it shows the graph, and checks what is proposed.
+//!
+//! Safety rests on [`Trial`] alone. When it condemns a set, no member is the root or held, and no
+//! edge leads into the set from outside, because:
+//!
+//! - each member was examined, after the pass opened, and had neither;
+//! - any edge or holder gained since then left a note, and a noted member is spared;
+//! - sparing a member spares every member that it then has an edge to;
+//! - the last look at the notes and the verdict are one atomic step.
+
+use super::{graph_key, index, object};
+use crate::{
+    EdgeId, ObjectId, PassId, Refusal, Result, Store, Txn,
+    block::decode,
+    catalog::{
+        Key,
+        key::{Field, PREFIX_BYTES, Parts},
+    },
+    objects::Holds,
+    txn::payload,
+};
+use bitvec::vec::BitVec;
+use foldhash::HashSet;
+use std::sync::Arc;
+
+const PASSES_MAX: usize = 8;
+/// Records read in one step. The simulator's graphs are small, and must still take several.
+const BATCH: usize = if cfg!(test) { 3 } else { 256 };
+
+/// Whether an index may have become unreachable since the last pass began.
+pub fn pass_needed(store: &Store) -> bool {
+    store.holds.pass_needed()
+}
+
+/// One walk of the graph. Until it is dropped, the store notes what gains an edge or a holder.
+pub struct Pass {
+    id: PassId,
+    /// How many indices there were when it opened.
+    pub indices: u64,
+    _open: Arc<()>,
+    holds: Arc<Holds>,
+    complete: bool,
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        if !self.complete {
+            self.holds.set_pass_needed(true);
+        }
+    }
+}
+
+/// A place in a listing of the graph.
+#[derive(Clone, Default)]
+pub struct Cursor(Option<Key>);
+
+impl Pass {
+    pub fn open(tx: &mut Txn<'_>) -> Result<Self> {
+        tx.state.watch.forget_closed();
+        if tx.state.watch.passes.len() >= PASSES_MAX {
+            return Err(Refusal::CollectorBusy.into());
+        }
+        let id = PassId(tx.fresh_number()?);
+        let holds = tx.store.holds.clone();
+        holds.set_pass_needed(false);
+        Ok(Self {
+            id,
+            indices: tx.state.totals.indices,
+            _open: tx.state.watch.open(id),
+            holds,
+            complete: false,
+        })
+    }
+
+    /// The next few indices that are older than the pass, in order. `None` at the end.
+    pub fn indices(&self, tx: &mut Txn<'_>, cursor: &mut Cursor) -> Result<Option<Vec<ObjectId>>> {
+        let from = cursor.0.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
+        let keys =
+            tx.gather(&from, 1, BATCH, |key, _| Ok(Parts::of(key).map(|p| (p.object, p.field))))?;
+        let keys = keys.into_iter().flatten().take_while(|(index, _)| index.0 < self.id.0);
+        let Some((last, _)) = keys.clone().last() else { return Ok(None) };
+        cursor.0 = Some(graph_key(last.next(), Field::Main));
+        Ok(Some(keys.filter(|(_, field)| *field == Field::Main).map(|(index, _)| index).collect()))
+    }
+
+    /// The root, and the indices that are held or noted.
+    pub fn roots(&self, tx: &mut Txn<'_>) -> Result<Vec<ObjectId>> {
+        let mut roots = self.holds.held_indices();
+        roots.extend(self.notes(tx)?.iter().chain([&ObjectId::ROOT]));
+        roots.sort_unstable();
+        roots.dedup();
+        Ok(roots)
+    }
+
+    fn notes<'t>(&self, tx: &'t mut Txn<'_>) -> Result<&'t mut HashSet<ObjectId>> {
+        let notes = tx.state.watch.passes.iter_mut().find(|notes| notes.pass == self.id);
+        Ok(notes.and_then(|notes| notes.indices.as_mut()).ok_or(Refusal::PassOverrun)?)
+    }
+}
+
+/// The next few indices to which `index` has edges. The cursor is reset when there are no more.
+pub fn successors(tx: &mut Txn<'_>, index: ObjectId, cursor: &mut Cursor) -> Result<Vec<ObjectId>> {
+    let from = cursor.0.clone().unwrap_or(graph_key(index, Field::Edge));
+    let (mut seen, mut next) = (0, None);
+    let targets = tx.gather(&from, PREFIX_BYTES, BATCH, |key, value| {
+        seen += 1;
+        next = (seen == BATCH).then(|| Key::from(key).successor());
+        decode(payload(value)?)
+    })?;
+    cursor.0 = next;
+    Ok(targets)
+}
+
+impl Cursor {
+    pub fn is_reset(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+/// The check of one proposal.
+pub struct Trial {
+    pass: Pass,
+    _exclusive: Arc<()>,
+    proposed: Vec<ObjectId>,
+    /// Which of the proposed are still members.
+    members: BitVec,
+    /// How many of the proposed have been examined, and the last edge seen of the next.
+    examined: (usize, EdgeId),
+    /// How many have been marked with the pass, if they are members.
+    marked: usize,
+    /// Former members whose marks and edges have yet to be dealt with.
+    spared: Vec<(usize, Cursor)>,
+}
+
+impl Trial {
+    /// Fails, and hands the pass back, while another trial or its verdict is in progress.
+    pub fn begin(
+        store: &Store,
+        pass: Pass,
+        mut proposed: Vec<ObjectId>,
+    ) -> Result<Self, Box<(Pass, Vec<ObjectId>)>> {
+        let exclusive = Arc::new(());
+        let mut state = store.state.lock();
+        if !proposed.is_empty() {
+            if state.totals.verdict.is_some() || state.watch.trial.strong_count() > 0 {
+                return Err(Box::new((pass, proposed)));
+            }
+            state.watch.trial = Arc::downgrade(&exclusive);
+        }
+        drop(state);
+        proposed.retain(|index| index.0 < pass.id.0 && *index != ObjectId::ROOT);
+        proposed.sort_unstable();
+        proposed.dedup();
+        let members = BitVec::repeat(true, proposed.len());
+        let (examined, spared) = Default::default();
+        Ok(Self { pass, _exclusive: exclusive, proposed, members, examined, marked: 0, spared })
+    }
+
+    /// Does a small part of the check. At the end, returns how many indices were condemned.
+    pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
+        if let Some((place, cursor)) = self.spared.pop() {
+            self.follow_spared(store, place, cursor)?;
+        } else if self.examined.0 < self.proposed.len() {
+            self.examine(store)?;
+        } else if let Some(gap) = self.members[self.marked..].first_one() {
+            store.run(|tx| mark(tx, self.proposed[self.marked + gap], self.pass.id))?;
+            self.marked += gap + 1;
+        } else {
+            return self.conclude(store);
+        }
+        Ok(None)
+    }
+
+    fn member(&self, index: ObjectId) -> Option<usize> {
+        self.proposed.binary_search(&index).ok().filter(|&place| self.members[place])
+    }
+
+    fn spare(&mut self, index: ObjectId) {
+        if let Some(place) = self.member(index) {
+            self.members.set(place, false);
+            self.spared.push((place, Cursor::default()));
+        }
+    }
+
+    fn examine(&mut self, store: &Store) -> Result<()> {
+        let (place, after) = self.examined;
+        let index = self.proposed[place];
+        let edges = store.run(|tx| {
+            let is_index = object::find(tx, index)?.is_some_and(|attr| attr.is_index());
+            let candidate = self.members[place] && is_index && !store.holds.is_held(index);
+            candidate.then(|| index::edges_to(tx, index, after, BATCH)).transpose()
+        })?;
+        self.examined = (place + 1, EdgeId::default());
+        match edges.filter(|edges| edges.iter().all(|edge| self.member(edge.index).is_some())) {
+            Some(edges) if edges.len() == BATCH => self.examined = (place, edges[BATCH - 1].id),
+            Some(_) => {}
+            None => self.spare(index),
+        }
+        Ok(())
+    }
+
+    fn follow_spared(&mut self, store: &Store, place: usize, cursor: Cursor) -> Result<()> {
+        let index = self.proposed[place];
+        let (targets, cursor) = store.run(|tx| {
+            if place < self.marked && cursor.is_reset() {
+                mark(tx, index, PassId::default())?;
+            }
+            let mut cursor = cursor.clone();
+            Ok((successors(tx, index, &mut cursor)?, cursor))
+        })?;
+        self.spared.extend((!cursor.is_reset()).then_some((place, cursor)));
+        targets.into_iter().for_each(|target| self.spare(target));
+        Ok(())
+    }
+
+    fn conclude(&mut self, store: &Store) -> Result<Option<u64>> {
+        let count = self.members.count_ones() as u64;
+        let noted: Vec<_> = store.run(|tx| {
+            if count == 0 {
+                return Ok(Vec::new());
+            }
+            // Nothing may fail once the notes have been taken.
+            tx.begin_change()?;
+            let notes = std::mem::take(self.pass.notes(tx)?);
+            let noted: Vec<_> =
+                notes.into_iter().filter(|&index| self.member(index).is_some()).collect();
+            if noted.is_empty() {
+                tx.totals_mut()?.verdict = Some(self.pass.id);
+                store.signals.reclaim.raise(true);
+            }
+            Ok(noted)
+        })?;
+        self.pass.complete = noted.is_empty();
+        let mut noted = noted;
+        noted.sort_unstable();
+        noted.into_iter().for_each(|index| self.spare(index));
+        Ok(self.pass.complete.then_some(count))
+    }
+}
+
+/// Overwrites an index's mark in place, so that a trial takes no space even in a full store.
+fn mark(tx: &mut Txn<'_>, index: ObjectId, pass: PassId) -> Result<()> {
+    let key = graph_key(index, Field::Main);
+    if tx.get_bytes(&key)?.is_some() { tx.put(key, &pass, &[]) } else { Ok(()) }
+}

@@ -1,0 +1,116 @@
+//! Which objects clients hold, and where the reclaimer should look next.
+//!
+//! This has a lock of its own, taken last, so that a hold can be dropped anywhere.
+
+use crate::{ObjectId, background::Signals};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use std::{collections::hash_map::Entry, sync::Arc};
+
+struct Held {
+    count: usize,
+    is_index: bool,
+    /// Its last edge is gone, so the reclaimer is waiting for it.
+    orphan: bool,
+}
+
+#[derive(Default)]
+struct Table {
+    held: HashMap<ObjectId, Held>,
+    /// Nothing in the reclaim queue before this is ready. `None` if nothing is at all.
+    next: Option<ObjectId>,
+    /// Whether an index has lost an edge or a holder since the last pass began.
+    pass_needed: bool,
+}
+
+pub struct Holds {
+    table: Mutex<Table>,
+    signals: Arc<Signals>,
+}
+
+impl Holds {
+    pub fn new(signals: Arc<Signals>) -> Arc<Self> {
+        Arc::new(Self {
+            table: Mutex::new(Table { pass_needed: true, ..Table::default() }),
+            signals,
+        })
+    }
+
+    pub fn acquire(self: &Arc<Self>, object: ObjectId, is_index: bool) -> Hold {
+        let mut table = self.table.lock();
+        table.held.entry(object).or_insert(Held { count: 0, is_index, orphan: false }).count += 1;
+        Hold { object, holds: self.clone() }
+    }
+
+    pub fn is_held(&self, object: ObjectId) -> bool {
+        self.table.lock().held.contains_key(&object)
+    }
+
+    pub fn held_indices(&self) -> Vec<ObjectId> {
+        let table = self.table.lock();
+        table.held.iter().filter(|(_, held)| held.is_index).map(|(&object, _)| object).collect()
+    }
+
+    /// Says whether an object without edges is held, and if so has its release wake the reclaimer.
+    pub fn await_release(&self, object: ObjectId) -> bool {
+        self.table.lock().held.get_mut(&object).map(|held| held.orphan = true).is_some()
+    }
+
+    /// Has the reclaimer look at its queue from `object` on.
+    pub fn revisit(&self, object: ObjectId) {
+        let mut table = self.table.lock();
+        table.next = Some(table.next.map_or(object, |next| next.min(object)));
+        drop(table);
+        self.signals.reclaim.raise(false);
+    }
+
+    pub fn take_work(&self) -> Option<ObjectId> {
+        self.table.lock().next.take()
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.table.lock().next.is_some()
+    }
+
+    pub fn pass_needed(&self) -> bool {
+        self.table.lock().pass_needed
+    }
+
+    pub fn set_pass_needed(&self, needed: bool) {
+        self.table.lock().pass_needed = needed;
+    }
+}
+
+/// Keeps one object alive.
+pub struct Hold {
+    object: ObjectId,
+    holds: Arc<Holds>,
+}
+
+impl Hold {
+    pub fn object(&self) -> ObjectId {
+        self.object
+    }
+}
+
+impl Clone for Hold {
+    fn clone(&self) -> Self {
+        self.holds.acquire(self.object, false)
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut table = self.holds.table.lock();
+        let Entry::Occupied(mut entry) = table.held.entry(self.object) else { return };
+        entry.get_mut().count -= 1;
+        if entry.get().count == 0 {
+            let held = entry.remove();
+            table.pass_needed |= held.is_index && self.object != ObjectId::ROOT;
+            drop(table);
+            if held.orphan {
+                self.holds.revisit(self.object);
+            }
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! Files and indices: the graph that the catalog's records describe.
+
+pub mod collector;
+mod edge;
+pub mod file;
+mod holds;
+pub mod index;
+pub mod object;
+pub(crate) mod reclaim;
+mod watch;
+pub mod xattr;
+
+pub(crate) use edge::{Edge, graph_key};
+pub use holds::Hold;
+pub(crate) use holds::Holds;
+pub(crate) use watch::Watch;

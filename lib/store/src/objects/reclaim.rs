@@ -1,0 +1,181 @@
+//! Frees dead objects, in small steps, from a queue that survives a crash.
+
+use super::{
+    Edge, file, graph_key, index,
+    object::{self, Attr},
+};
+use crate::{
+    Damage, Error, ObjectId, PassId, Result, Slot, Store, Txn,
+    block::decode,
+    catalog::{
+        Key,
+        key::{Field, PREFIX_BYTES, Parts, Space},
+    },
+    txn::payload,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// Edges removed in one step. Each can dirty four leaves, and a step must fit in the floor.
+const EDGES_PER_STEP: usize = 4;
+const RECORDS_PER_STEP: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Cause {
+    /// A client let go of it, or of what held it.
+    Dropped,
+    /// The collector condemned it, or what held it.
+    Collected,
+}
+
+pub fn queue_key(object: ObjectId) -> Key {
+    Key::new(Space::Queue, object, Field::Main)
+}
+
+/// Asks the reclaimer to look at an object that has no edges, or has extents past its end.
+pub fn enqueue(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<()> {
+    tx.store.holds.revisit(object);
+    tx.put(queue_key(object), &cause, &[])
+}
+
+/// What a step did with the object at the front of the queue.
+enum Progress {
+    Worked,
+    Freed(Cause),
+    /// It is held. Its release will bring the reclaimer back.
+    Skipped,
+}
+
+/// Does a little reclaiming, and says whether there may be more to do.
+pub fn step(store: &Store) -> Result<bool> {
+    let mut front = None;
+    let progress = store.run(|tx| {
+        front = None;
+        let Some(from) = store.holds.take_work() else { return Ok(None) };
+        let first = tx.gather(&queue_key(from), 1, 1, |key, value| {
+            Ok((object_of(key)?, decode::<Cause>(payload(value)?)?))
+        });
+        let Some(&(object, cause)) = first.inspect_err(|_| store.holds.revisit(from))?.first()
+        else {
+            return Ok(None);
+        };
+        front = Some(object);
+        let progress = advance(tx, object, cause);
+        store.holds.revisit(if let Ok(Progress::Skipped) = progress {
+            object.next()
+        } else {
+            object
+        });
+        progress.map(Some)
+    });
+    match (progress, front) {
+        (Ok(None), _) => store.run(execute_verdict),
+        (Ok(Some(Progress::Freed(cause))), _) => {
+            let events = &mut store.state.lock().events;
+            events.freed_objects += 1;
+            events.collected_objects += u64::from(cause == Cause::Collected);
+            Ok(true)
+        }
+        (Ok(_), _) => Ok(true),
+        // One damaged object must not keep all those behind it from being freed.
+        (
+            Err(error @ (Error::Damaged(_) | Error::Refused(crate::Refusal::NotFound))),
+            Some(object),
+        ) => {
+            tracing::error!(%object, %error, "cannot free an object");
+            let next = store.holds.take_work().filter(|&next| next < object);
+            store.holds.revisit(next.unwrap_or(object.next()));
+            Ok(true)
+        }
+        (Err(error), _) => Err(error),
+    }
+}
+
+pub fn object_of(key: &[u8]) -> Result<ObjectId> {
+    Ok(Parts::of(key).ok_or(Damage::Malformed("a key does not decode"))?.object)
+}
+
+fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress> {
+    tx.uses_reserve = true;
+    let mut attr = object::attr(tx, object)?;
+    if file::trim_step(tx, object)? {
+        return Ok(Progress::Worked);
+    } else if attr.links > 0 || object == ObjectId::ROOT {
+        return tx.delete(queue_key(object)).map(|()| Progress::Worked);
+    } else if tx.store.holds.await_release(object) {
+        return Ok(Progress::Skipped);
+    } else if attr.is_index() && shed_edges(tx, object, cause)? {
+        return Ok(Progress::Worked);
+    }
+    attr.size = 0;
+    file::cut(tx, object, &mut attr)?;
+    if attr.trimming || shed_xattrs(tx, object, &mut attr)? {
+        return object::save(tx, object, &attr).map(|()| Progress::Worked);
+    }
+    let totals = tx.totals_mut()?;
+    totals.objects = totals.objects.saturating_sub(1);
+    if attr.is_index() {
+        totals.indices = totals.indices.saturating_sub(1);
+        tx.delete(graph_key(object, Field::Main))?;
+        if tx.get_bytes(&index::setting_key(object))?.is_some() {
+            tx.delete(index::setting_key(object))?;
+        }
+    }
+    tx.delete(object::key(object))?;
+    tx.delete(queue_key(object)).map(|()| Progress::Freed(cause))
+}
+
+/// Removes a few of an index's edges, and says whether it had any.
+fn shed_edges(tx: &mut Txn<'_>, index: ObjectId, cause: Cause) -> Result<bool> {
+    let edges: Vec<Edge> = index::edges(tx, index, Slot::default(), EDGES_PER_STEP)?;
+    edges.iter().try_for_each(|edge| edge.remove(tx, cause))?;
+    Ok(!edges.is_empty())
+}
+
+/// Removes a few records of extended attributes, and says whether more may remain.
+fn shed_xattrs(tx: &mut Txn<'_>, object: ObjectId, attr: &mut Attr) -> Result<bool> {
+    if attr.xattr_bytes == 0 {
+        return Ok(false);
+    }
+    let records = tx.gather(
+        &Key::object(object, Field::Xattr),
+        PREFIX_BYTES,
+        RECORDS_PER_STEP,
+        |key, value| {
+            Ok((
+                Key::from(key),
+                super::xattr::record_cost(&key[PREFIX_BYTES..], payload(value)?.len()),
+            ))
+        },
+    )?;
+    let more = records.len() == RECORDS_PER_STEP;
+    for (key, cost) in records {
+        attr.xattr_bytes = attr.xattr_bytes.saturating_sub(cost);
+        tx.delete(key)?;
+    }
+    Ok(more)
+}
+
+/// Empties the condemned indices. All edges to them are their own, so each then dies by count.
+fn execute_verdict(tx: &mut Txn<'_>) -> Result<bool> {
+    let Some(verdict) = tx.state.totals.verdict else {
+        tx.state.events.drains += 1;
+        return Ok(tx.store.holds.has_work());
+    };
+    tx.uses_reserve = true;
+    let from = tx.state.watch.executed_to.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
+    let records = tx.gather(&from, 1, RECORDS_PER_STEP, |key, value| {
+        let marker = Parts::of(key).is_some_and(|parts| parts.field == Field::Main);
+        Ok((Key::from(key), marker && decode::<PassId>(payload(value)?)? == verdict))
+    })?;
+    let Some((key, condemned)) =
+        records.iter().find(|(_, condemned)| *condemned).or(records.last())
+    else {
+        tx.totals_mut()?.verdict = None;
+        tx.state.watch.executed_to = None;
+        return Ok(true);
+    };
+    // The cursor passes a record only in a step that changes nothing, and so cannot be undone.
+    let busy = *condemned && shed_edges(tx, object_of(key)?, Cause::Collected)?;
+    tx.state.watch.executed_to = Some(if busy { key.clone() } else { key.clone().successor() });
+    Ok(true)
+}

@@ -1,0 +1,80 @@
+//! Extended attributes. A value is stored in parts, each small enough for a catalog record.
+
+use super::object;
+use crate::{
+    ObjectId, Refusal, Result, Txn,
+    catalog::{
+        Key,
+        key::{Field, PREFIX_BYTES},
+    },
+    txn::payload,
+};
+
+pub const VALUE_BYTES_MAX: usize = 64 << 10;
+pub const NAME_BYTES_MAX: usize = 255;
+/// For one object. Each attribute counts its name, its value and [`OVERHEAD_BYTES`], which keeps
+/// the list of names within the 64 KiB that Linux can return.
+pub const TOTAL_BYTES_MAX: u32 = 256 << 10;
+const OVERHEAD_BYTES: usize = 768;
+const PART_BYTES: usize = 1700;
+
+fn prefix(object: ObjectId, name: &[u8]) -> Result<Key> {
+    match name.len() {
+        len if len > NAME_BYTES_MAX => Err(Refusal::NameTooLong.into()),
+        len if len == 0 || name.contains(&0) => Err(Refusal::BadName.into()),
+        _ => Ok(Key::object(object, Field::Xattr).with(name).with(&[0])),
+    }
+}
+
+fn cost(name_len: usize, value_len: usize) -> u32 {
+    (OVERHEAD_BYTES + name_len + value_len) as u32
+}
+
+/// What one record counts towards [`TOTAL_BYTES_MAX`], given its key's tail and its payload's size.
+pub(crate) fn record_cost(rest: &[u8], payload_len: usize) -> u32 {
+    if rest.ends_with(&[0, 0]) { cost(rest.len() - 2, payload_len) } else { payload_len as u32 }
+}
+
+pub fn get(tx: &mut Txn<'_>, object: ObjectId, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    let prefix = prefix(object, name)?;
+    let parts =
+        tx.gather(&prefix, prefix.len(), usize::MAX, |_, value| Ok(payload(value)?.to_vec()))?;
+    Ok((!parts.is_empty()).then(|| parts.concat()))
+}
+
+pub fn names(tx: &mut Txn<'_>, object: ObjectId) -> Result<Vec<Vec<u8>>> {
+    let name =
+        |key: &[u8], _: &[u8]| Ok(key[PREFIX_BYTES..].strip_suffix(&[0, 0]).map(<[u8]>::to_vec));
+    let names = tx.gather(&Key::object(object, Field::Xattr), PREFIX_BYTES, usize::MAX, name)?;
+    Ok(names.into_iter().flatten().collect())
+}
+
+/// Sets an attribute, or removes it if `value` is `None`.
+pub fn set(tx: &mut Txn<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let old_len = get(tx, object, name)?.map(|old| old.len());
+    let new_len = value.map(<[u8]>::len);
+    if new_len > Some(VALUE_BYTES_MAX) {
+        return Err(Refusal::TooLarge.into());
+    } else if old_len.or(new_len).is_none() {
+        return Err(Refusal::NoXattr.into());
+    }
+    object::update(tx, object, |attr, now| {
+        let cost = |len: Option<usize>| len.map_or(0, |len| cost(name.len(), len));
+        attr.xattr_bytes =
+            attr.xattr_bytes.saturating_sub(cost(old_len)).saturating_add(cost(new_len));
+        attr.ctime = now;
+        if attr.xattr_bytes > TOTAL_BYTES_MAX { Err(Refusal::NoSpace.into()) } else { Ok(()) }
+    })?;
+    let parts = |len: Option<usize>| len.map_or(0, |len| len.div_ceil(PART_BYTES).max(1));
+    let prefix = prefix(object, name)?;
+    let mut chunks = value.unwrap_or_default().chunks(PART_BYTES);
+    for part in 0..parts(old_len).max(parts(new_len)) {
+        let key = prefix.clone().with(&[part as u8]);
+        if part < parts(new_len) {
+            tx.put(key, &(), chunks.next().unwrap_or_default())?;
+        } else {
+            tx.delete(key)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,341 @@
+//! Destroys chosen blocks of a populated image, and checks what the store makes of it.
+
+use super::{
+    disk::SimDisk,
+    model::{Model, bytes, template},
+    world::{Disks, erased, formatted, options},
+};
+use crate::{
+    BlockNo, Damage, Disk, Error, Health, ObjectId, OpenError, Options, Store,
+    catalog::{self, Pointer},
+    check, commit, file,
+    geometry::Side,
+    index, mirror,
+    object::Kind,
+    repair, scrub,
+    volume::Thoroughness::FirstGood,
+    xattr,
+};
+use fastrand::Rng;
+use std::{collections::BTreeMap, sync::Arc};
+
+fn roomy() -> Options {
+    options(4 << 20)
+}
+
+fn open(disks: &Disks) -> Store {
+    Store::open(erased(disks), roomy()).unwrap()
+}
+
+fn copy(disks: &Disks) -> Disks {
+    disks.iter().map(|disk| disk.after_power_cut(&mut Rng::with_seed(0))).collect()
+}
+
+fn problems(disks: &Disks) -> Vec<String> {
+    check::run(erased(disks), roomy()).unwrap().problems
+}
+
+fn put(store: &Store, index: ObjectId, name: &str, data: &[u8]) -> ObjectId {
+    let made = store.run(|tx| {
+        let file = index::create(tx, index, name.as_bytes(), &template(Kind::File))?.0.target;
+        file::write(tx, file, 0, data).map(|()| file)
+    });
+    made.unwrap()
+}
+
+/// An image with a catalog of three levels, a file whose object map fills several leaves, and data
+/// on several cylinders.
+struct Sample {
+    disks: Disks,
+    model: Model,
+    nodes: Vec<(u8, Pointer)>,
+    maps: Vec<BlockNo>,
+    superblocks: [BlockNo; 3],
+    data: Vec<BlockNo>,
+}
+
+fn sample(mirrored: bool) -> Sample {
+    let disks = formatted(1, mirrored);
+    let store = open(&disks);
+    for d in 0..6 {
+        let made = store.run(|tx| {
+            index::create(tx, ObjectId::ROOT, format!("d{d}").as_bytes(), &template(Kind::Index))
+        });
+        let folder = made.unwrap().0.target;
+        for f in 0..30 {
+            let file = put(
+                &store,
+                folder,
+                &format!("{f:0>200}"),
+                &bytes([0, 700, 5000][f % 3], (d * 100 + f) as u64),
+            );
+            if f == 7 {
+                store.run(|tx| xattr::set(tx, file, b"user.x", Some(&bytes(6000, 1)))).unwrap();
+            }
+        }
+    }
+    let scattered = put(&store, ObjectId::ROOT, "scattered", b"");
+    (0..300).for_each(|page| {
+        store.run(|tx| file::write(tx, scattered, page * 8192, &bytes(4096, page))).unwrap()
+    });
+    store.checkpoint().unwrap();
+
+    let model = Model::read(&store, []).unwrap();
+    let atlas = store.atlas.lock();
+    let geometry = atlas.geometry;
+    let mut nodes = Vec::new();
+    let mut visit =
+        |visit: catalog::Visit<'_>| visit.node.map(|node| nodes.push((node.level, visit.pointer)));
+    catalog::walk(&store.volume, atlas.root, FirstGood, &mut visit).unwrap();
+    assert_eq!(atlas.root.level, 2);
+    let current = |page: crate::cylinder::PageRef| page.current().map(|(side, _): (Side, _)| side);
+    let mut maps = vec![geometry.table_page(0, current(store.superblock.lock().table[0]).unwrap())];
+    let mut data = Vec::new();
+    for (cylinder, page) in atlas.pages_in_use() {
+        maps.extend(
+            current(atlas.summary(cylinder).header)
+                .filter(|_| page == 0)
+                .map(|side| geometry.map_header(cylinder, side)),
+        );
+        let side = current(atlas.read_header(cylinder, FirstGood).unwrap().pages[page as usize]);
+        maps.extend(side.map(|side| geometry.map_page(cylinder, page, side)));
+        let entries = atlas.entries(cylinder, page, FirstGood).unwrap().into_iter();
+        data.extend(
+            entries
+                .filter(|(_, e)| matches!(e.owner, crate::cylinder::Owner::File { .. }))
+                .map(|(block, _)| block),
+        );
+    }
+    Sample { disks: copy(&disks), model, nodes, maps, superblocks: geometry.superblocks(), data }
+}
+
+impl Sample {
+    fn without(&self, blocks: impl IntoIterator<Item = BlockNo>) -> Disks {
+        let disks = copy(&self.disks);
+        blocks.into_iter().for_each(|block| disks[0].destroy(block));
+        disks
+    }
+}
+
+#[test]
+fn any_one_block_of_structure_can_be_lost() {
+    let sample = sample(false);
+    let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
+    for block in nodes.chain(sample.maps.clone()).chain(sample.superblocks) {
+        let disks = sample.without([block]);
+        assert!(!problems(&disks).is_empty(), "check missed block {block}");
+        let store = open(&disks);
+        assert!(Model::read(&store, []).unwrap() == sample.model);
+        // New data must not land on blocks that a lost map held.
+        put(&store, ObjectId::ROOT, "new", &bytes(900_000, 9));
+        assert_eq!(scrub::run(&store, |_| true).unwrap().lost_blocks, 0);
+        assert_eq!(problems(&disks), [""; 0], "block {block}");
+    }
+}
+
+#[test]
+fn reading_a_node_rewrites_its_bad_copy() {
+    let sample = sample(false);
+    let disks = sample.without(sample.nodes.iter().map(|(_, pointer)| pointer.blocks[0]));
+    let store = open(&disks);
+    assert!(Model::read(&store, []).unwrap() == sample.model);
+    assert!(store.stats().events.healed_copies as usize > sample.nodes.len() / 2);
+}
+
+#[test]
+fn the_copies_of_a_node_are_on_different_cylinders() {
+    assert!(
+        sample(false)
+            .nodes
+            .iter()
+            .all(|(_, node)| node.blocks[0].0 / 256 != node.blocks[1].0 / 256)
+    );
+}
+
+#[test]
+fn repair_rebuilds_every_cylinder_map() {
+    let sample = sample(false);
+    for spared in [0, 1] {
+        let disks = sample.without(sample.maps[spared..].iter().copied());
+        assert!(!problems(&disks).is_empty());
+        assert_eq!(repair::run(erased(&disks), roomy()).unwrap().lost, [""; 0]);
+        assert_eq!(problems(&disks), [""; 0]);
+        assert!(Model::read(&open(&disks), []).unwrap() == sample.model);
+    }
+}
+
+fn paths(model: &Model) -> BTreeMap<String, ObjectId> {
+    let (mut paths, mut pending) = (BTreeMap::new(), vec![(String::new(), ObjectId::ROOT)]);
+    while let Some((path, id)) = pending.pop() {
+        let links = model.0[&id].links.iter();
+        pending.extend(links.map(|(name, link)| {
+            (format!("{path}/{}", String::from_utf8_lossy(name)), link.target)
+        }));
+        paths.insert(path, id);
+    }
+    paths
+}
+
+#[test]
+fn repair_lists_exactly_what_a_lost_node_cost() {
+    let sample = sample(false);
+    let (mut sheltered, mut harmless_leaves) = (0, 0);
+    for &(level, node) in &sample.nodes {
+        let disks = sample.without(node.blocks);
+        assert!(!problems(&disks).is_empty());
+        let report = repair::run(erased(&disks), roomy()).unwrap();
+        assert_eq!(problems(&disks), [""; 0]);
+        let after = Model::read(&open(&disks), []).unwrap();
+        assert!(
+            level == 0 || (report.lost.is_empty() && after == sample.model),
+            "a lost branch costs nothing"
+        );
+        harmless_leaves += usize::from(level == 0 && report.lost.is_empty());
+        let now = paths(&after);
+        let place =
+            |id: ObjectId| now.iter().find(|(_, now)| **now == id).map(|(path, _)| path.as_str());
+        let names = |path: &str| {
+            report
+                .lost
+                .iter()
+                .any(|line| line.starts_with(&format!("{path}: ")) || line.ends_with(path))
+        };
+        let edges = sample.model.0.iter().flat_map(|(&id, index)| {
+            index.links.iter().map(move |(name, link)| (id, name, link.target))
+        });
+        for (parent, name, id) in edges {
+            let (old, new) = (&sample.model.0[&id], after.0.get(&id));
+            let path = format!("{}/{}", place(parent).unwrap(), String::from_utf8_lossy(name));
+            let same = new.is_some_and(|new| {
+                (&new.data, new.mode, &new.xattrs) == (&old.data, old.mode, &old.xattrs)
+            });
+            let intact = same && now.get(&path) == Some(&id);
+            let listed = names(&path) || place(id).is_some_and(names);
+            // An entry whose every record was in the lost node can only be counted.
+            let counted = names(place(parent).filter(|path| !path.is_empty()).unwrap_or("/"));
+            assert!(
+                if intact { old.is_index || !listed } else { listed || counted },
+                "{path}: {:#?}",
+                report.lost
+            );
+            // Blocks never go missing: the cylinder maps know their owners.
+            if old.data.len() > 4096 {
+                assert!(new.unwrap().data.starts_with(&old.data));
+                sheltered += usize::from(
+                    now.iter().any(|(path, now)| *now == id && path.starts_with("/lost+found/")),
+                );
+            }
+        }
+    }
+    assert!(sheltered > 0 && harmless_leaves > 0);
+}
+
+#[test]
+fn damaged_data_fails_only_its_own_range() {
+    let disks = formatted(2, false);
+    let store = open(&disks);
+    let (data, id) = (bytes(40_960, 3), put(&store, ObjectId::ROOT, "f", &bytes(40_960, 3)));
+    store.checkpoint().unwrap();
+    let block = store.run(|tx| file::extents(tx, id, 4..5, 1)).unwrap()[0].locate(4).0;
+    disks[0].destroy(block);
+    let store = open(&disks);
+    for page in 0..10 {
+        match store.run(|tx| file::read_to_vec(tx, id, page * 4096, 4096)) {
+            Err(Error::Damaged(Damage::Data { offset: 16384, .. })) => assert_eq!(page, 4),
+            read => assert!(page != 4 && read.unwrap() == data[page as usize * 4096..][..4096]),
+        }
+    }
+    let expected = ["/f: bytes 16384 to 20479 are damaged"];
+    assert_eq!(scrub::run(&store, |_| true).unwrap().losses, expected);
+    assert_eq!(problems(&disks), expected);
+    store.run(|tx| file::write(tx, id, 16384, &data[..4096])).unwrap();
+    store.sync().unwrap();
+    assert_eq!(problems(&disks), [""; 0]);
+}
+
+#[test]
+fn damage_in_the_log_is_not_taken_for_its_end() {
+    let disks = formatted(3, false);
+    let store = open(&disks);
+    let mut groups = Vec::new();
+    for name in ["a", "b", "c"] {
+        groups.push(store.log.lock().head.position.0);
+        put(&store, ObjectId::ROOT, name, b"data");
+        store.sync().unwrap();
+    }
+    commit::seal(&store).unwrap();
+    let ring = store.superblock.lock().geometry.log();
+    for (survivors, position) in groups.into_iter().enumerate() {
+        let disks = copy(&disks);
+        disks[0].destroy(ring.start.plus(position % u64::from(ring.len)));
+        assert!(matches!(
+            Store::open(erased(&disks), roomy()),
+            Err(OpenError::Damaged(Damage::Log(_)))
+        ));
+        assert!(problems(&disks)[0].contains("log is damaged"));
+        assert!(repair::run(erased(&disks), roomy()).unwrap().lost[0].contains("log is damaged"));
+        assert_eq!(open(&disks).stats().objects, 1 + survivors as u64);
+    }
+}
+
+#[test]
+fn a_mirror_serves_and_heals_whatever_its_twin_has_lost() {
+    let sample = sample(true);
+    let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
+    let disks = sample.without(nodes.chain(sample.maps.clone()).chain(sample.data.clone()));
+    let store = open(&disks);
+    assert!(Model::read(&store, []).unwrap() == sample.model);
+    assert!(store.stats().events.healed_copies as usize >= sample.data.len());
+    scrub::run(&store, |_| true).unwrap();
+    for alone in disks.chunks(1).map(<[_]>::to_vec) {
+        assert_eq!(problems(&alone), [""; 0]);
+        assert!(Model::read(&open(&copy(&alone)), []).unwrap() == sample.model);
+    }
+}
+
+#[test]
+fn stale_foreign_and_diverged_replicas_are_told_apart() {
+    let disks = formatted(4, true);
+    let old_copy = copy(&disks);
+    let run_with = |disks: &[Arc<SimDisk>], name: &str| {
+        let store = open(&disks.to_vec());
+        put(&store, ObjectId::ROOT, name, b"data");
+        store.checkpoint().unwrap();
+    };
+    run_with(&disks, "both");
+    let both = copy(&disks);
+    run_with(&disks[1..], "second alone");
+
+    // Whichever is named first, and whether it was absent or is an old copy.
+    for (stale, current, objects) in [(&disks[0], &disks[1], 3), (&old_copy[0], &both[1], 2)] {
+        for pair in [vec![stale.clone(), current.clone()], vec![current.clone(), stale.clone()]] {
+            let pair = copy(&pair);
+            let store = open(&pair);
+            assert_eq!(store.stats().objects, objects);
+            assert!(store.stats().replicas.contains(&("first".into(), Health::Failed)));
+            mirror::resync(&store, "first", |_| true).unwrap();
+            let first = pair.into_iter().filter(|disk| disk.name() == "first").collect();
+            assert_eq!(open(&copy(&first)).stats().objects, objects);
+        }
+    }
+
+    let refusal = |a: &Arc<SimDisk>, b: &Arc<SimDisk>| {
+        Store::open(erased(&vec![a.clone(), b.clone()]), roomy()).err()
+    };
+    assert!(matches!(refusal(&disks[1], &formatted(5, false)[0]), Some(OpenError::Foreign(_))));
+    assert!(matches!(refusal(&disks[1], &both[1]), Some(OpenError::Twins(..))));
+    run_with(&disks[..1], "first alone");
+    assert!(matches!(refusal(&disks[0], &disks[1]), Some(OpenError::Diverged(..))));
+}
+
+#[test]
+fn a_replica_that_was_never_completed_is_not_served() {
+    let disks = formatted(6, false);
+    let store = open(&disks);
+    put(&store, ObjectId::ROOT, "f", &bytes(900_000, 1));
+    let newcomer = SimDisk::new("new", 0);
+    mirror::enlist(&store, newcomer.clone()).unwrap();
+    mirror::attach(&store, newcomer.clone()).unwrap();
+    assert!(matches!(mirror::resync(&store, "new", |_| false), Err(OpenError::Cancelled)));
+    assert!(matches!(Store::open(erased(&vec![newcomer]), roomy()), Err(OpenError::Incomplete(_))));
+}

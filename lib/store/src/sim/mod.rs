@@ -1,0 +1,74 @@
+//! The simulator: the real store and collector, over disks that misbehave, against a model.
+//!
+//! `GRANTA_SIM_SEED=N` starts from seed N, which replays a failure. `GRANTA_SIM_CRASHES` sets how
+//! many crash points to try.
+
+mod damage;
+mod disk;
+mod model;
+mod workload;
+mod world;
+
+use crate::sabotage::{ACTIVE, Sabotage};
+use std::{
+    cell::RefCell,
+    panic::{AssertUnwindSafe, catch_unwind},
+    rc::Rc,
+};
+use world::Coverage;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect("a number"))
+}
+
+/// Runs seeds until `crashes` crash points are done. Fails with the first seed that does.
+fn simulate(first_seed: u64, crashes: u64) -> Result<Coverage, u64> {
+    let coverage = Rc::new(RefCell::new(Coverage::default()));
+    for seed in first_seed.. {
+        catch_unwind(AssertUnwindSafe(|| world::run(seed, &coverage))).map_err(|_| seed)?;
+        if coverage.borrow().crashes >= crashes {
+            break;
+        }
+    }
+    Ok(coverage.take())
+}
+
+#[test]
+fn every_crash_leaves_a_sound_prefix_of_the_model() {
+    let outcome = simulate(setting("GRANTA_SIM_SEED", 0), setting("GRANTA_SIM_CRASHES", 30_000));
+    let coverage = outcome.unwrap_or_else(|seed| panic!("replay with GRANTA_SIM_SEED={seed}"));
+    println!("{coverage:#?}");
+    assert!(!format!("{coverage:#?}").contains(": 0,"), "a rare case was never reached");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(format!("{:?}", simulate(3, 1000)), format!("{:?}", simulate(3, 1000)));
+}
+
+fn catches(sabotage: Sabotage) {
+    ACTIVE.set(Some(sabotage));
+    let seed = simulate(0, 30_000).expect_err("the fault went unnoticed");
+    ACTIVE.set(None);
+    simulate(seed, 1).expect("the seed must pass without the fault");
+}
+
+#[test]
+fn catches_a_commit_without_its_barrier() {
+    catches(Sabotage::NoCommitBarrier);
+}
+
+#[test]
+fn catches_a_checkpoint_without_its_barrier() {
+    catches(Sabotage::NoCheckpointBarrier);
+}
+
+#[test]
+fn catches_early_reuse_of_a_freed_block() {
+    catches(Sabotage::EarlyReuse);
+}
+
+#[test]
+fn catches_a_missed_collector_notice() {
+    catches(Sabotage::MissedNotice);
+}

@@ -1,0 +1,125 @@
+//! Random operations, and a collector that runs a step at a time.
+
+use super::model::{Model, Name, Op};
+use crate::{
+    ObjectId, Result, Store,
+    collector::{self, Cursor, Pass, Trial},
+    index::Removal,
+};
+use fastrand::Rng;
+use std::collections::BTreeSet;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    /// Long names make for a deep catalog.
+    pub name_bytes: usize,
+    pub write_bytes_max: usize,
+    /// Whether it mostly rearranges indices.
+    pub graph_heavy: bool,
+}
+
+impl Workload {
+    pub fn op(self, rng: &mut Rng, model: &Model, live: &BTreeSet<ObjectId>) -> Op {
+        let (indices, files): (Vec<ObjectId>, Vec<ObjectId>) =
+            live.iter().partition(|id| model.0[id].is_index);
+        let (index, to) = (*rng.choice(&indices).unwrap(), *rng.choice(&indices).unwrap());
+        let mut fresh =
+            || -> Name { vec![b'a' + rng.u8(..8); 1 + rng.usize(..2) * self.name_bytes] };
+        let (new_name, other) = (fresh(), fresh());
+        let name = rng.choice(model.0[&index].links.keys()).cloned().unwrap_or(other);
+        let (object, seed) = (*rng.choice(live).unwrap(), rng.u64(..));
+        let scale = [64, 3000, 9000, self.write_bytes_max][rng.usize(..4)];
+        match (rng.u32(..if self.graph_heavy { 60 } else { 100 }), rng.choice(files)) {
+            (0..14, _) => Op::Create { index, name: new_name, is_index: true },
+            (14..22, _) => Op::Preserve { index, name: new_name, target: to },
+            // As the holder of a capability may, for an object that is perhaps garbage.
+            (22..28, _) => {
+                Op::Preserve { index, name: new_name, target: *rng.choice(model.0.keys()).unwrap() }
+            }
+            (28..40, _) => {
+                let removals = [
+                    Removal::NonDirectory,
+                    Removal::Directory,
+                    Removal::Either,
+                    Removal::Force,
+                    Removal::Force,
+                ];
+                Op::Remove { index, name, removal: removals[rng.usize(..5)] }
+            }
+            (40..47, _) => Op::Rename { index, name, to, new_name },
+            (47..50, _) => Op::Rehome { index, name },
+            (50..60, _) | (_, None) => Op::Create { index, name: new_name, is_index: false },
+            (60..63, _) => Op::Chmod { object, mode: rng.u16(..0o7777) },
+            (63..68, _) => Op::Xattr {
+                object,
+                name: new_name,
+                len: (rng.u32(..3) > 0).then(|| rng.usize(..scale.min(5000))),
+                seed,
+            },
+            (68..75, Some(file)) => Op::Truncate { file, size: rng.usize(..scale) },
+            (_, Some(file)) => {
+                let offset =
+                    [0, model.0[&file].data.len(), rng.usize(..scale), 4096 * rng.usize(..12)]
+                        [rng.usize(..4)];
+                Op::Write { file, offset, len: rng.usize(1..scale), seed }
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub enum Collector {
+    #[default]
+    Idle,
+    Marking {
+        pass: Pass,
+        unmarked: BTreeSet<ObjectId>,
+        pending: Vec<ObjectId>,
+    },
+    Trying(Box<Trial>),
+}
+
+impl Collector {
+    /// Takes one step, and at the end of a pass returns how many indices were condemned. A
+    /// `hostile` collector proposes whatever it has not marked yet.
+    pub fn step(&mut self, store: &Store, hostile: bool) -> Result<Option<u64>> {
+        match std::mem::take(self) {
+            Self::Idle => {
+                let (pass, mut cursor, mut unmarked) =
+                    (store.run(Pass::open)?, Cursor::default(), BTreeSet::new());
+                while let Some(indices) = store.run(|tx| pass.indices(tx, &mut cursor))? {
+                    unmarked.extend(indices);
+                }
+                let pending = store.run(|tx| pass.roots(tx))?;
+                *self = Self::Marking { pass, unmarked, pending };
+            }
+            Self::Marking { pass, mut unmarked, mut pending } => {
+                if let Some(index) = pending.pop().filter(|_| !hostile) {
+                    let (mut cursor, mut more) = (Cursor::default(), unmarked.remove(&index));
+                    while more {
+                        pending
+                            .extend(store.run(|tx| collector::successors(tx, index, &mut cursor))?);
+                        more = !cursor.is_reset();
+                    }
+                    *self = Self::Marking { pass, unmarked, pending };
+                } else if let Ok(trial) = Trial::begin(store, pass, unmarked.into_iter().collect())
+                {
+                    *self = Self::Trying(Box::new(trial));
+                }
+            }
+            Self::Trying(mut trial) => match trial.step(store)? {
+                None => *self = Self::Trying(trial),
+                verdict => return Ok(verdict),
+            },
+        }
+        Ok(None)
+    }
+
+    /// Frees all garbage.
+    pub fn sweep(store: &Store) -> Result<()> {
+        store.reclaim()?;
+        let mut collector = Self::default();
+        while collector.step(store, false)?.is_none() {}
+        store.reclaim()
+    }
+}

@@ -1,0 +1,433 @@
+//! One seeded run: a store, its model, and power cuts at every kind of moment.
+//!
+//! A power cut does not stop the run. It copies what the disks might hold, and the copy is recovered
+//! and judged. Now and then the run carries on from such a copy. Clients also act in the middle of
+//! commits and checkpoints, from inside the disk's calls.
+
+use super::{
+    disk::{Faults, Moment, OBSERVER, SimDisk},
+    model::{self, Model, template},
+    workload::{Collector, Workload},
+};
+use crate::{
+    Disk, Error, Health, Hold, OpenError, Options, Patience, Refusal, Result, Store, Timestamp,
+    check,
+    commit::{self, Cut},
+    format, mirror,
+    object::{self, Kind},
+    objects::reclaim,
+    scrub,
+};
+use fastrand::Rng;
+use std::{
+    cell::{Cell, RefCell},
+    ops::Range,
+    rc::Rc,
+    sync::Arc,
+};
+
+pub const IMAGE_BYTES: u64 = 8 << 20;
+const LIVES: usize = 4;
+
+pub type Disks = Vec<Arc<SimDisk>>;
+
+pub fn erased(disks: &Disks) -> Vec<Arc<dyn Disk>> {
+    disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect()
+}
+
+pub fn options(cache_bytes: u64) -> Options {
+    Options { cache_bytes, clock: Timestamp::default }
+}
+
+pub fn formatted(seed: u64, mirrored: bool) -> Disks {
+    let mut disks = vec![SimDisk::new("first", seed)];
+    format(disks[0].clone(), IMAGE_BYTES, &template(Kind::Index), options(1 << 20)).unwrap();
+    if mirrored {
+        let store = Store::open(erased(&disks), options(1 << 20)).unwrap();
+        disks.push(SimDisk::new("second", !seed));
+        mirror::enlist(&store, disks[1].clone()).unwrap();
+        mirror::attach(&store, disks[1].clone()).unwrap();
+        mirror::resync(&store, "second", |_| true).unwrap();
+    }
+    disks
+}
+
+/// How often the rare things happened, so that a test can tell that they did.
+#[derive(Clone, Debug, Default)]
+pub struct Coverage {
+    pub crashes: u64,
+    pub crashes_in_recovery: u64,
+    pub crashes_losing_changes: u64,
+    pub changes: u64,
+    pub changes_during_io: u64,
+    pub commits_during_checkpoints: u64,
+    pub condemned: u64,
+    pub resurrected: u64,
+    pub out_of_space: u64,
+    pub turned_read_only: u64,
+    pub resyncs: u64,
+    pub faults: u64,
+    pub damage_reported: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Plan {
+    workload: Workload,
+    options: Options,
+    mirrored: bool,
+    steps_per_life: usize,
+    /// They strike the first disk only.
+    faults: Faults,
+}
+
+impl Plan {
+    fn draw(rng: &mut Rng) -> Self {
+        let faults = match rng.u32(..10) {
+            0 | 1 => Faults { failure: 2, ..Faults::default() },
+            2 | 3 => Faults { corruption: 4, ..Faults::default() },
+            4 => Faults { host_full: 700, ..Faults::default() },
+            _ => Faults::default(),
+        };
+        let write_bytes_max =
+            if rng.u32(..40) == 0 { 1_500_000 } else { [12_000, 12_000, 160_000][rng.usize(..3)] };
+        let workload = Workload {
+            name_bytes: [3, 60, 250][rng.usize(..3)],
+            write_bytes_max,
+            graph_heavy: rng.u32(..3) == 0,
+        };
+        let mirrored = faults.host_full == 0
+            && rng.u32(..if faults.failure + faults.corruption > 0 { 2 } else { 8 }) == 0;
+        Self {
+            workload,
+            options: options([100 << 10, 400 << 10, 4 << 20][rng.usize(..3)]),
+            mirrored,
+            faults,
+            steps_per_life: [30, 30, 30, 60, 60, 200][rng.usize(..6)],
+        }
+    }
+
+    /// With one disk that corrupts, data may be lost. It must still never be misreported.
+    fn may_lose(self) -> bool {
+        self.faults.corruption > 0 && !self.mirrored
+    }
+}
+
+/// What some disks hold after a power cut, and which states of the history that may be.
+struct Crash {
+    disks: Disks,
+    states: Range<usize>,
+}
+
+struct World {
+    plan: Plan,
+    rng: RefCell<Rng>,
+    disks: Disks,
+    store: Store,
+    /// The model after each change. The last is the present.
+    history: RefCell<Vec<Model>>,
+    /// The first state that a crash may leave.
+    synced: Cell<usize>,
+    holds: RefCell<Vec<Hold>>,
+    crashes: RefCell<Vec<Crash>>,
+    may_interleave: Cell<bool>,
+    coverage: Rc<RefCell<Coverage>>,
+}
+
+/// Runs one seed, and panics if the store breaks a promise.
+pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
+    OBSERVER.set(None);
+    let mut rng = Rng::with_seed(seed);
+    let plan = Plan::draw(&mut rng);
+    let disks = formatted(seed, plan.mirrored);
+    let store = Store::open(erased(&disks), plan.options).unwrap();
+    let mut next = Some((disks, store, Model::empty()));
+    for _ in 0..LIVES {
+        let Some((disks, store, model)) = next.take() else { break };
+        disks[0].platter.lock().faults = plan.faults;
+        let world = Rc::new(World {
+            plan,
+            rng: RefCell::new(rng.fork()),
+            disks,
+            store,
+            history: RefCell::new(vec![model]),
+            synced: Cell::new(0),
+            holds: RefCell::default(),
+            crashes: RefCell::default(),
+            may_interleave: Cell::new(false),
+            coverage: coverage.clone(),
+        });
+        world.live();
+        next = world.restart();
+    }
+}
+
+impl World {
+    fn roll(&self, sides: u32) -> u32 {
+        self.rng.borrow_mut().u32(..sides)
+    }
+
+    fn count(&self, field: impl FnOnce(&mut Coverage) -> &mut u64, count: u64) {
+        *field(&mut self.coverage.borrow_mut()) += count;
+    }
+
+    fn model(&self) -> Model {
+        self.history.borrow().last().unwrap().clone()
+    }
+
+    fn held(&self) -> Vec<crate::ObjectId> {
+        self.holds.borrow().iter().map(Hold::object).collect()
+    }
+
+    fn live(self: &Rc<Self>) {
+        let mut collector = Collector::default();
+        for _ in 0..self.plan.steps_per_life {
+            let world = self.clone();
+            OBSERVER.set(Some(Rc::new(move |moment| world.observe(moment))));
+            self.may_interleave.set(true);
+            let outcome = self.step(&mut collector);
+            OBSERVER.set(None);
+            self.crashes.take().into_iter().for_each(|crash| drop(self.judge(crash, true)));
+            if let Err(error) = outcome {
+                self.excuse(&error);
+            }
+        }
+        self.count(|c| &mut c.turned_read_only, self.store.stats().read_only.into());
+        self.count(|c| &mut c.faults, self.disks[0].platter.lock().injected);
+    }
+
+    /// Panics unless the faults of this run explain an error.
+    fn excuse(&self, error: &Error) {
+        let fragile = !self.plan.mirrored && self.plan.faults.failure > 0;
+        match error {
+            Error::Refused(Refusal::NoSpace)
+                if self.plan.faults.host_full > 0 || self.store.stats().free_bytes < 3 << 20 =>
+            {
+                assert!(
+                    !self.store.stats().read_only,
+                    "space ran out for what was already accepted"
+                );
+                self.count(|c| &mut c.out_of_space, 1);
+            }
+            Error::Io(_) | Error::Refused(Refusal::ReadOnly) if fragile => {
+                assert!(self.store.stats().read_only)
+            }
+            Error::Damaged(_) | Error::Refused(Refusal::ReadOnly) if self.plan.may_lose() => {
+                self.count(|c| &mut c.damage_reported, 1)
+            }
+            _ => panic!("unexpected error: {error} under {:?}", self.plan),
+        }
+    }
+
+    fn step(&self, collector: &mut Collector) -> Result<()> {
+        let store = &self.store;
+        match self.roll(100) {
+            0..8 => self.durably(|| store.sync())?,
+            8..10 => self.durably(|| store.checkpoint())?,
+            10 => commit::seal(store)?,
+            11..17 => (0..self.roll(12)).try_for_each(|_| reclaim::step(store).map(drop))?,
+            17..32 => {
+                for _ in 0..self.roll(8) {
+                    let condemned = collector.step(store, self.roll(8) == 0)?;
+                    self.count(|c| &mut c.condemned, condemned.unwrap_or(0));
+                }
+            }
+            32..38 => self.toggle_hold()?,
+            38..40 => {
+                self.may_interleave.set(false);
+                assert!(
+                    Model::read(store, self.held())? == self.model().pruned(self.held()),
+                    "the store differs from the model"
+                );
+            }
+            40 if self.plan.mirrored => self.resync(store, &self.disks),
+            _ => self.change_patiently()?,
+        }
+        Ok(())
+    }
+
+    /// Makes a change, resolving its stalls. It is drawn afresh if others were made meanwhile.
+    fn change_patiently(&self) -> Result<()> {
+        let (seed, mut patience) = (self.rng.borrow_mut().u64(..), Patience::default());
+        loop {
+            match self.change(seed, &mut patience) {
+                Err(Error::Stalled(stall)) => stall.resolve(&self.store)?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+        let present = self.history.borrow().len() - 1;
+        sync().map(|()| self.synced.set(self.synced.get().max(present)))
+    }
+
+    /// Tries one random change, without waiting, and compares the outcome with the model's.
+    fn change(&self, seed: u64, patience: &mut Patience) -> Result<()> {
+        let mut model = self.model();
+        let live = model.reach(self.held());
+        let op = self.plan.workload.op(&mut Rng::with_seed(seed), &model, &live);
+        let expected = model.expect(&op, &live);
+        match self.store.try_run(patience, |tx| op.run(tx)) {
+            Ok(created) => {
+                assert_eq!(expected.certain, None, "{op:?} was allowed");
+                self.count(
+                    |c| &mut c.resurrected,
+                    matches!(op, model::Op::Preserve { target, .. } if !live.contains(&target))
+                        .into(),
+                );
+                self.count(|c| &mut c.changes, 1);
+                model.apply(&op, created);
+                self.history.borrow_mut().push(model);
+                Ok(())
+            }
+            Err(Error::Refused(refusal))
+                if expected.certain == Some(refusal) || expected.possible.contains(&refusal) =>
+            {
+                Ok(())
+            }
+            Err(Error::Refused(refusal)) if refusal != Refusal::ReadOnly => {
+                panic!("{op:?} gave {refusal:?}, not {expected:?}")
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn toggle_hold(&self) -> Result<()> {
+        if self.holds.borrow().len() > self.roll(4) as usize {
+            self.holds.borrow_mut().remove(0);
+            return Ok(());
+        }
+        let model = self.model();
+        let id = *self.rng.borrow_mut().choice(model.0.keys()).unwrap();
+        self.may_interleave.set(false);
+        match self.store.run(|tx| object::attr(tx, id).and_then(|attr| object::hold(tx, id, &attr)))
+        {
+            Ok(hold) => self.holds.borrow_mut().push(hold),
+            Err(Error::Refused(Refusal::NotFound)) => {
+                assert!(!model.reach(self.held()).contains(&id), "a live object is gone")
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn resync(&self, store: &Store, disks: &Disks) {
+        for (name, _) in
+            store.stats().replicas.into_iter().filter(|(_, health)| *health == Health::Failed)
+        {
+            // The mended disk is a sound one.
+            disks[0].platter.lock().faults = Faults::default();
+            mirror::resync(store, &name, |_| true).unwrap();
+            self.count(|c| &mut c.resyncs, 1);
+        }
+    }
+
+    fn observe(&self, moment: Moment) {
+        // Judging a crash costs time in proportion to the data, so large stores get fewer.
+        let odds = if moment == Moment::BeforeBarrier { 2 } else { 6 };
+        let blocks = self.disks[0].blocks_written() as u32;
+        if self.roll(odds * (1 + (blocks / 100).pow(2))) == 0 {
+            let crash = self.cut_power(&self.disks, self.synced.get()..self.history.borrow().len());
+            self.crashes.borrow_mut().push(crash);
+        }
+        let store = &self.store;
+        if self.roll(6) > 0 || store.state.is_locked() || !self.may_interleave.replace(false) {
+            return;
+        }
+        let changed = self.change(self.roll(u32::MAX).into(), &mut Patience::default());
+        self.count(|c| &mut c.changes_during_io, changed.is_ok().into());
+        if moment == Moment::AfterWrite
+            && store.atlas.is_locked()
+            && !store.superblock.is_locked()
+            && let Some(mut log) = store.log.try_lock()
+            && let Ok(mut state) = commit::place_all(store)
+            && commit::fits(&state, &log)
+        {
+            let cut = Cut::take(&mut state, true);
+            drop(state);
+            let outcome = self.durably(|| store.vital(cut.log(store, &mut log)));
+            self.count(|c| &mut c.commits_during_checkpoints, outcome.is_ok().into());
+        }
+        self.may_interleave.set(true);
+    }
+
+    fn cut_power(&self, disks: &Disks, states: Range<usize>) -> Crash {
+        let mut rng = self.rng.borrow_mut();
+        Crash { disks: disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect(), states }
+    }
+
+    /// Ends this life by a power cut, or by killing only the process, and recovers.
+    fn restart(self: &Rc<Self>) -> Option<(Disks, Store, Model)> {
+        let states = self.synced.get()..self.history.borrow().len();
+        self.disks[0].platter.lock().faults = Faults::default();
+        let crash = if self.roll(2) == 0 {
+            self.cut_power(&self.disks, states)
+        } else {
+            Crash { disks: self.disks.clone(), states }
+        };
+        let disks = crash.disks.clone();
+        self.judge(crash, false).map(|(store, model)| (disks, store, model))
+    }
+
+    /// Recovers from a crash and checks every promise. `None` if damage was rightly reported.
+    fn judge(self: &Rc<Self>, crash: Crash, briefly: bool) -> Option<(Store, Model)> {
+        self.count(|c| &mut c.crashes, 1);
+        let nested = Rc::new(RefCell::new(None));
+        let (world, disks, states, found) =
+            (self.clone(), crash.disks.clone(), crash.states.clone(), nested.clone());
+        OBSERVER.set(Some(Rc::new(move |_| {
+            if world.roll(60) == 0 {
+                found.replace(Some(world.cut_power(&disks, states.clone())));
+            }
+        })));
+        let opened = Store::open(
+            erased(&crash.disks),
+            if briefly { options(4 << 20) } else { self.plan.options },
+        );
+        OBSERVER.set(None);
+        if let Some(crash) = nested.take().filter(|_| self.roll(2) == 0) {
+            self.count(|c| &mut c.crashes_in_recovery, 1);
+            self.judge(crash, true);
+        }
+        match opened.and_then(|store| self.examine(store, &crash, briefly)) {
+            Ok(recovered) => Some(recovered),
+            Err(OpenError::Damaged(_) | OpenError::Store(Error::Refused(Refusal::ReadOnly)))
+                if self.plan.may_lose() =>
+            {
+                self.count(|c| &mut c.damage_reported, 1);
+                None
+            }
+            Err(error) => panic!("recovery failed: {error} under {:?}", self.plan),
+        }
+    }
+
+    fn examine(
+        &self,
+        store: Store,
+        crash: &Crash,
+        briefly: bool,
+    ) -> Result<(Store, Model), OpenError> {
+        let found = Model::read(&store, [])?;
+        let first = if self.plan.may_lose() { 0 } else { crash.states.start };
+        let age = self.history.borrow()[first..crash.states.end]
+            .iter()
+            .rev()
+            .position(|state| state.pruned([]) == found);
+        assert!(age.is_some(), "the store is in no state that it may be in, under {:?}", self.plan);
+        self.count(|c| &mut c.crashes_losing_changes, (age > Some(0)).into());
+
+        if !briefly || self.roll(4) == 0 {
+            Collector::sweep(&store)?;
+            assert_eq!(store.stats().objects, found.0.len() as u64, "garbage was not freed");
+        }
+        self.resync(&store, &crash.disks);
+        if self.plan.faults.corruption > 0 && scrub::run(&store, |_| true)?.lost_blocks > 0 {
+            assert!(self.plan.may_lose(), "a mirrored store lost a block");
+            return Err(OpenError::Damaged(crate::Damage::Malformed("found by the scrub")));
+        }
+        store.sync()?;
+        let report = check::run(erased(&crash.disks), options(4 << 20))?;
+        assert!(report.is_sound(), "{:?} under {:?}", report.problems, self.plan);
+        Ok((store, found))
+    }
+}

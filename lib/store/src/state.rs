@@ -1,0 +1,164 @@
+//! Everything that a request touches, behind one lock that is never held across disk I/O.
+
+use crate::{
+    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Ticket,
+    cache::DataCache,
+    catalog::Tree,
+    cylinder::{Intention, Pool},
+    log::Record,
+    objects::Watch,
+    stats::Events,
+    superblock::{Superblock, Totals},
+    txn::Journal,
+};
+
+/// What a cached page or node costs, with its bookkeeping.
+const PAGE_COST_BYTES: usize = 4096 + 160;
+const NODE_COST_BYTES: usize = 4096 + 400;
+
+/// The changes that no group of the log holds yet.
+#[derive(Default)]
+pub struct Uncommitted {
+    pub records: Vec<u8>,
+    /// Pages that have been given blocks.
+    pub blocks: Vec<(BlockNo, Page)>,
+}
+
+/// The changes that no checkpoint has taken up yet.
+#[derive(Default)]
+pub struct Unsettled {
+    pub intentions: Vec<Intention>,
+    /// Blocks whose only durable copy is in the log.
+    pub carried: Vec<(BlockNo, Page)>,
+    /// How many blocks the intentions name.
+    pub moved_blocks: u64,
+}
+
+/// The shares of the cache at which background work starts. At twice as much, writers wait.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub cache_bytes: usize,
+    pub dirty_pages: usize,
+    pub dirty_nodes: usize,
+    pub carried_pages: usize,
+    pub record_bytes: usize,
+}
+
+impl Limits {
+    fn new(cache_bytes: usize, log_blocks: u32) -> Self {
+        let eighth = cache_bytes / 8;
+        Self {
+            cache_bytes,
+            dirty_pages: (eighth / PAGE_COST_BYTES).min(4096),
+            dirty_nodes: (eighth / NODE_COST_BYTES).min(8192),
+            carried_pages: eighth / 2 / PAGE_COST_BYTES,
+            record_bytes: (eighth / 4).min(log_blocks as usize * BLOCK_BYTES as usize / 16),
+        }
+    }
+}
+
+pub struct State {
+    pub tree: Tree,
+    pub data: DataCache,
+    pub pool: Pool,
+    pub totals: Totals,
+    pub uncommitted: Uncommitted,
+    pub unsettled: Unsettled,
+    /// Pages that stay cached because their blocks have not been written.
+    pub pinned_pages: usize,
+    /// An upper bound on the stretches of consecutive dirty pages.
+    pub dirty_stretches: u64,
+    /// The latest change.
+    pub latest: Ticket,
+    /// Numbers below this may be given out: the disk knows that they may have been.
+    pub numbers_reserved: ObjectId,
+    /// Where the log's oldest needed group is.
+    pub log_tail: LogPosition,
+    /// The blocks of the image that can hold data or nodes.
+    pub data_blocks: u64,
+    pub read_only: bool,
+    pub limits: Limits,
+    pub watch: Watch,
+    pub journal: Journal,
+    pub events: Events,
+}
+
+impl State {
+    pub fn new(superblock: &Superblock, cache_bytes: usize) -> Self {
+        Self {
+            tree: Tree::new(superblock.root),
+            data: DataCache::default(),
+            pool: Pool::new(superblock.geometry),
+            totals: superblock.totals,
+            uncommitted: Uncommitted::default(),
+            unsettled: Unsettled::default(),
+            pinned_pages: 0,
+            dirty_stretches: 0,
+            latest: Ticket(0),
+            numbers_reserved: superblock.totals.next_number,
+            log_tail: superblock.log_start.position,
+            data_blocks: superblock.geometry.data_blocks(),
+            read_only: false,
+            limits: Limits::new(cache_bytes, superblock.geometry.log_blocks),
+            watch: Watch::default(),
+            journal: Journal::default(),
+            events: Events::default(),
+        }
+    }
+
+    /// Logs an intention and keeps it for the next checkpoint.
+    pub fn intend(&mut self, intention: Intention) {
+        let record = Record::Intend(intention);
+        record.encode(&mut self.uncommitted.records);
+        if let Record::Intend(intention) = record {
+            self.unsettled.moved_blocks += u64::from(intention.run.len);
+            self.unsettled.intentions.push(intention);
+        }
+    }
+
+    pub fn pin(&mut self, block: BlockNo, page: Page) {
+        self.data.pin(block, page);
+        self.pinned_pages += 1;
+    }
+
+    pub fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
+        blocks.iter().for_each(|(block, _)| self.data.unpin(*block));
+        self.pinned_pages -= blocks.len();
+    }
+
+    /// Whether a commit is due, with every limit multiplied by `factor`.
+    pub fn needs_commit(&self, factor: usize) -> bool {
+        self.data.dirty.len() >= factor * self.limits.dirty_pages
+            || self.uncommitted.records.len() >= factor * self.limits.record_bytes
+    }
+
+    /// Whether a checkpoint is due, with every limit multiplied by `factor`.
+    pub fn needs_checkpoint(&self, factor: usize) -> bool {
+        const INTENTIONS: usize = 1 << 15;
+        const MOVED_BLOCKS: u64 = 1 << 18;
+        self.tree.dirty_nodes() >= factor * self.limits.dirty_nodes
+            || self.unsettled.carried.len() >= factor * self.limits.carried_pages
+            || self.unsettled.intentions.len() >= factor * INTENTIONS
+            || self.unsettled.moved_blocks >= factor as u64 * MOVED_BLOCKS
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        let pages = self.data.clean_pages() + self.data.dirty.len() + self.pinned_pages;
+        pages * PAGE_COST_BYTES + self.tree.cached_nodes() * NODE_COST_BYTES
+    }
+
+    /// The most clean nodes that the cache could hold.
+    pub fn nodes_max(&self) -> usize {
+        self.limits.cache_bytes / NODE_COST_BYTES
+    }
+
+    /// Brings the cache back within its limit. Data goes first, down to an eighth of the cache.
+    pub fn evict(&mut self) {
+        while self.cache_bytes() > self.limits.cache_bytes {
+            let plenty = self.data.clean_pages() * PAGE_COST_BYTES > self.limits.cache_bytes / 8;
+            if !((plenty && self.data.evict()) || self.tree.evict() || self.data.evict()) {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What the store tells of itself.
+
+use crate::Health;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: u64) {
+        self.0.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Events since the store was opened.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Events {
+    pub commits: u64,
+    pub checkpoints: u64,
+    pub barriers: u64,
+    pub disk_reads: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    /// Objects freed, for whatever reason.
+    pub freed_objects: u64,
+    /// Those among them that only the collector could free.
+    pub collected_objects: u64,
+    /// Copies of blocks that failed their checksum or could not be read.
+    pub bad_copies: u64,
+    pub healed_copies: u64,
+    /// Reads for which no good copy existed.
+    pub damaged_reads: u64,
+    pub rebuilt_maps: u64,
+    /// Times that the reclaimer has run out of work.
+    pub drains: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stats {
+    pub objects: u64,
+    pub indices: u64,
+    pub size_bytes: u64,
+    /// What files and the catalog can occupy in an empty store.
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub cache_bytes: u64,
+    pub cache_limit_bytes: u64,
+    pub read_only: bool,
+    /// Whether dead objects are still waiting to be freed.
+    pub reclaiming: bool,
+    pub replicas: Vec<(String, Health)>,
+    /// Replicas that the image had when it was opened, and that were not given.
+    pub missing_replicas: u64,
+    pub events: Events,
+}

@@ -1,0 +1,231 @@
+//! An open image.
+//!
+//! Locks are taken in the order of the fields below. Only `state` is on the path of a cache hit.
+
+use crate::{
+    BLOCK_BYTES, Error, Refusal, Result, Stats, Ticket, Timestamp, Txn,
+    background::Signals,
+    checkpoint, commit,
+    cylinder::Atlas,
+    log::Log,
+    objects::{Holds, reclaim},
+    space,
+    state::State,
+    stats::{Counter, Events},
+    superblock::Superblock,
+    volume::Volume,
+};
+use parking_lot::{Mutex, RwLock};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, AtomicUsize, Ordering},
+};
+
+pub const CACHE_BYTES_MIN: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub cache_bytes: u64,
+    pub clock: fn() -> Timestamp,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { cache_bytes: 256 << 20, clock: Timestamp::now }
+    }
+}
+
+/// Counts one operation's retries. An operation that needs more nodes than the cache keeps would
+/// retry for ever, so after many it reads them with the lock held.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Patience {
+    stalls: u32,
+}
+
+impl Patience {
+    const STALLS_MAX: u32 = 64;
+}
+
+pub struct Store {
+    /// Held through a checkpoint, so the holder sees no block reused.
+    pub(crate) atlas: Mutex<Atlas>,
+    /// Held through a commit.
+    pub(crate) log: Mutex<Log>,
+    pub(crate) superblock: Mutex<Superblock>,
+    /// Counts checkpoints. Read-locked while blocks are read, so that none is reused meanwhile.
+    pub(crate) reuse: RwLock<u64>,
+    pub(crate) state: Mutex<State>,
+    pub(crate) holds: Arc<Holds>,
+    pub(crate) volume: Arc<Volume>,
+    pub(crate) signals: Arc<Signals>,
+    pub(crate) clock: fn() -> Timestamp,
+    /// Operations of clients, by which background work knows to give way.
+    pub(crate) client_steps: Counter,
+    /// How many replicas the image had when it was opened, less those removed on purpose.
+    pub(crate) replicas_wanted: AtomicUsize,
+    durable: AtomicU64,
+}
+
+impl Store {
+    pub(crate) fn assemble(
+        volume: Arc<Volume>,
+        superblock: Superblock,
+        atlas: Atlas,
+        options: Options,
+    ) -> Self {
+        let signals = Arc::<Signals>::default();
+        Self {
+            atlas: Mutex::new(atlas),
+            log: Mutex::new(Log::new(&superblock)),
+            reuse: RwLock::new(0),
+            state: Mutex::new(State::new(&superblock, options.cache_bytes as usize)),
+            replicas_wanted: AtomicUsize::new(superblock.members.len()),
+            superblock: Mutex::new(superblock),
+            holds: Holds::new(signals.clone()),
+            volume,
+            signals,
+            clock: options.clock,
+            client_steps: Counter::default(),
+            durable: AtomicU64::new(0),
+        }
+    }
+
+    /// Runs `work` as one atomic step, waiting for the disk as needed. `work` may be started several
+    /// times; only the last counts.
+    pub fn run<T>(&self, mut work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        let mut patience = Patience::default();
+        loop {
+            match self.step(&mut patience, &mut work) {
+                Err(Error::Stalled(stall)) => stall.resolve(self)?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Like [`Self::run`], but returns [`Error::Stalled`] instead of waiting.
+    pub fn try_run<T>(
+        &self,
+        patience: &mut Patience,
+        mut work: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.client_steps.add(1);
+        loop {
+            match self.step(patience, &mut work) {
+                Err(Error::Stalled(stall)) if stall.resolve_if_ready(self).is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Runs a step that reads the catalog with the lock held. For a store that serves nobody.
+    pub(crate) fn inspect<T>(&self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.step(&mut Patience { stalls: Patience::STALLS_MAX }, work)
+    }
+
+    fn step<T>(
+        &self,
+        patience: &mut Patience,
+        work: impl FnOnce(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut state = self.state.lock();
+        let impatient = patience.stalls >= Patience::STALLS_MAX;
+        if impatient {
+            state.tree.source = Some((self.volume.clone(), state.nodes_max() / 2));
+        }
+        let mut outcome = Txn::run(self, &mut state, work);
+        state.tree.source = None;
+        if let Err(Error::Stalled(stall)) = &mut outcome {
+            patience.stalls = patience.stalls.saturating_add(1);
+            stall.checkpoints = state.events.checkpoints;
+        }
+        // A retry must find what it has read so far, unless it is taking many tries.
+        if outcome.is_ok() || patience.stalls.is_multiple_of(8) {
+            state.evict();
+        }
+        outcome
+    }
+
+    /// Stands for all changes so far, unless they are durable already.
+    pub fn unsynced(&self) -> Option<Ticket> {
+        let latest = self.state.lock().latest;
+        (!self.is_durable(latest)).then_some(latest)
+    }
+
+    pub(crate) fn is_durable(&self, ticket: Ticket) -> bool {
+        self.durable.load(Ordering::Acquire) >= ticket.0
+    }
+
+    pub(crate) fn set_durable(&self, ticket: Ticket) {
+        self.durable.fetch_max(ticket.0, Ordering::Release);
+    }
+
+    /// Waits until the changes that `ticket` stands for are durable on every healthy replica. All
+    /// who wait at once share one barrier.
+    pub fn sync_to(&self, ticket: Ticket) -> Result<()> {
+        commit::sync(self, ticket)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.unsynced().map_or(Ok(()), |ticket| self.sync_to(ticket))
+    }
+
+    /// Makes everything durable and empties the log.
+    pub fn checkpoint(&self) -> Result<()> {
+        checkpoint::run_if(self, |_| true)
+    }
+
+    /// Frees every dead object now, rather than in the background.
+    pub fn reclaim(&self) -> Result<()> {
+        while reclaim::step(self)? {}
+        Ok(())
+    }
+
+    /// Passes on the outcome of something that must not fail. If it has, the disk can no longer be
+    /// trusted to hold what the cache does, and the store turns read-only.
+    pub(crate) fn vital<T>(&self, outcome: Result<T>) -> Result<T> {
+        if let Err(error) = &outcome
+            && !std::mem::replace(&mut self.state.lock().read_only, true)
+        {
+            tracing::error!(%error, "the store is read-only until fsd restarts");
+        }
+        outcome
+    }
+
+    pub(crate) fn ensure_writable(&self) -> Result<()> {
+        if self.state.lock().read_only { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
+    }
+
+    /// How many replicas hold everything.
+    pub fn healthy_replicas(&self) -> usize {
+        self.volume.current().len()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let replicas = self.volume.replicas();
+        let state = self.state.lock();
+        Stats {
+            objects: state.totals.objects,
+            indices: state.totals.indices,
+            size_bytes: state.pool.geometry.size_bytes(),
+            capacity_bytes: space::capacity_blocks(&state) * BLOCK_BYTES,
+            free_bytes: space::free_blocks(&state) * BLOCK_BYTES,
+            cache_bytes: state.cache_bytes() as u64,
+            cache_limit_bytes: state.limits.cache_bytes as u64,
+            read_only: state.read_only,
+            reclaiming: state.totals.verdict.is_some() || self.holds.has_work(),
+            replicas: replicas.iter().map(|r| (r.disk.name().into(), r.health())).collect(),
+            missing_replicas: self
+                .replicas_wanted
+                .load(Ordering::Relaxed)
+                .saturating_sub(replicas.len()) as u64,
+            events: Events {
+                cache_hits: state.events.cache_hits + state.tree.hits,
+                barriers: self.volume.barriers.get(),
+                disk_reads: self.volume.reads.get(),
+                bad_copies: self.volume.bad_copies.get(),
+                healed_copies: self.volume.healed_copies.get(),
+                ..state.events
+            },
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The record of the last checkpoint, from which everything else is found.
+
+use crate::{
+    BLOCK_SIZE, BlockNo, Disk, Instant, ObjectId, OpenError, Page, PassId, ReplicaId,
+    block::{decode, digest},
+    catalog::Root,
+    cylinder::PageRef,
+    geometry::Geometry,
+    log::Cursor,
+    volume::{Health, Replica, Volume},
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::io::{self, IoSlice, IoSliceMut};
+
+const MAGIC: [u8; 8] = *b"GRANTA9P";
+pub const FORMAT_VERSION: u32 = 1;
+/// The copy's own checksum fills the end of its block.
+const BODY_BYTES: usize = BLOCK_SIZE - 8;
+
+/// The store-wide values that change together with the catalog.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Totals {
+    /// The next number to give out. On disk, a number above any that can have been given out.
+    pub next_number: ObjectId,
+    pub clock: Instant,
+    pub objects: u64,
+    pub indices: u64,
+    pub data_blocks: u64,
+    /// Indices marked by this pass are condemned.
+    pub verdict: Option<PassId>,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Superblock {
+    pub image: u128,
+    /// Grows whenever the superblocks are written.
+    pub generation: u64,
+    pub geometry: Geometry,
+    /// Seeds the log's checksums. Clients never learn it, so file data cannot pass for a group.
+    pub log_seed: u64,
+    /// Where replay begins.
+    pub log_start: Cursor,
+    pub totals: Totals,
+    pub root: Root,
+    /// The replicas that hold this checkpoint and the log after it.
+    pub members: Vec<ReplicaId>,
+    pub table: Vec<PageRef>,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Label {
+    magic: [u8; 8],
+    version: u32,
+    place: BlockNo,
+    replica: ReplicaId,
+}
+
+/// What one disk says of itself.
+pub struct Found {
+    pub replica: ReplicaId,
+    pub superblock: Superblock,
+    /// The copies that are unreadable. One that is merely older is the trace of a crash.
+    pub damaged: Vec<BlockNo>,
+}
+
+impl Superblock {
+    /// Reads the newest superblock of a disk.
+    pub fn find(disk: &dyn Disk) -> Result<Found, OpenError> {
+        let mut copies = Geometry::superblock_candidates().map(|place| read_copy(disk, place));
+        let first = copies.find_map(Result::transpose).transpose()?;
+        let (replica, superblock) =
+            first.ok_or_else(|| OpenError::NotAnImage(disk.name().into()))?;
+        let mut found = Found { replica, superblock, damaged: Vec::new() };
+        for place in found.superblock.geometry.superblocks() {
+            match read_copy(disk, place)? {
+                Some((replica, copy)) if copy.image == found.superblock.image => {
+                    if copy.generation > found.superblock.generation {
+                        (found.replica, found.superblock) = (replica, copy);
+                    }
+                }
+                _ => found.damaged.push(place),
+            }
+        }
+        Ok(found)
+    }
+
+    /// Writes every copy durably, naming the current replicas. The first copy gets a barrier of its
+    /// own, so that no crash can tear them all.
+    pub fn publish(&mut self, volume: &Volume) -> io::Result<()> {
+        loop {
+            self.generation = self.generation.saturating_add(1);
+            self.members = volume.current().iter().map(|replica| replica.id).collect();
+            let places = self.geometry.superblocks();
+            for step in [&places[..1], &places[1..]] {
+                volume.each(|replica| match replica.health() {
+                    Health::Current => self.write_copies(replica, step),
+                    _ => Ok(()),
+                })?;
+                volume.barrier()?;
+            }
+            volume.members.lock().clone_from(&self.members);
+            if !volume.membership_changed() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn is_valid(&self) -> bool {
+        self.geometry.is_valid()
+            && self.table.len() == self.geometry.table_pages() as usize
+            && self.log_start.is_valid()
+            && self.root.is_valid()
+    }
+
+    pub fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
+        places.iter().try_for_each(|&place| {
+            let label = Label { magic: MAGIC, version: FORMAT_VERSION, place, replica: replica.id };
+            let mut page = Page::encoding(&(label, self));
+            let (body, sum) = page.bytes_mut().split_at_mut(BODY_BYTES);
+            sum.copy_from_slice(&digest(0, body).to_le_bytes());
+            replica.disk.write(place.offset_bytes(), &mut [IoSlice::new(&page)])
+        })
+    }
+}
+
+fn read_copy(
+    disk: &dyn Disk,
+    place: BlockNo,
+) -> Result<Option<(ReplicaId, Superblock)>, OpenError> {
+    let mut page = [0; BLOCK_SIZE];
+    let read = disk.read(place.offset_bytes(), &mut [IoSliceMut::new(&mut page)]);
+    let (body, sum) = page.split_at(BODY_BYTES);
+    if read.is_err() || sum != digest(0, body).to_le_bytes() {
+        return Ok(None);
+    }
+    match decode::<Label>(body) {
+        Ok(Label { magic: MAGIC, version, .. }) if version > FORMAT_VERSION => {
+            let name = disk.name().into();
+            Err(OpenError::NewerFormat { name, found: version, known: FORMAT_VERSION })
+        }
+        Ok(label) if label.magic == MAGIC && label.place == place => {
+            let copy = decode::<(Label, Superblock)>(body).ok();
+            let copy = copy.filter(|(_, copy)| copy.is_valid());
+            Ok(copy.map(|(label, copy)| (label.replica, copy)))
+        }
+        _ => Ok(None),
+    }
+}

@@ -1,0 +1,262 @@
+//! Checks that the catalog's records agree with one another, in one pass and little memory.
+
+use crate::{
+    BLOCK_BYTES, Error, ObjectId, Refusal, Result, Slot, Store, Txn,
+    block::decode,
+    catalog::{
+        Extent, Key,
+        key::{Field, Parts, Space},
+    },
+    objects::{
+        Edge, graph_key, index,
+        object::{self, Attr, Home, Kind},
+        reclaim::queue_key,
+        xattr,
+    },
+    superblock::Totals,
+    txn::payload,
+};
+use std::fmt;
+
+const RECORDS_PER_STEP: usize = 1024;
+
+pub enum Finding {
+    /// Some record of this edge is missing or differs.
+    BrokenEdge(Edge),
+    /// A record that does not decode, or that belongs to nothing.
+    Stray(Key),
+    /// An object whose attributes are missing, or do not match its other records.
+    Attributes(Box<Tally>),
+    /// An object with no edge that is not waiting to be freed.
+    Adrift(ObjectId),
+    /// An index that the collector cannot see.
+    Unmarked(ObjectId),
+    /// A file whose cut-off extents nobody is going to free.
+    Unqueued(ObjectId),
+    HomeCycle(ObjectId),
+    Totals(Totals),
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BrokenEdge(edge) => write!(
+                f,
+                "the records of an edge from object {} to {} disagree",
+                edge.index, edge.target
+            ),
+            Self::Stray(key) => {
+                write!(f, "the record with key {:02x?} belongs to nothing", &key[..])
+            }
+            Self::Attributes(tally) if tally.attr.is_none() => {
+                write!(f, "object {} has no attributes", tally.object)
+            }
+            Self::Attributes(tally) => {
+                write!(f, "the attributes of object {} do not match its records", tally.object)
+            }
+            Self::Adrift(object) => write!(f, "object {object} has no edge and is not being freed"),
+            Self::Unmarked(index) => {
+                write!(f, "index {index} is missing from the collector's graph")
+            }
+            Self::Unqueued(file) => {
+                write!(f, "file {file} has blocks past its end that are not being freed")
+            }
+            Self::HomeCycle(index) => write!(f, "index {index} has its home inside itself"),
+            Self::Totals(_) => write!(f, "the counts of objects and blocks are wrong"),
+        }
+    }
+}
+
+/// What one object's records add up to.
+#[derive(Clone, Default)]
+pub struct Tally {
+    pub object: ObjectId,
+    pub attr: Option<Attr>,
+    /// The kind that the edges to it give.
+    pub kind: Option<Kind>,
+    links: u32,
+    home: Option<Home>,
+    pub edges: u64,
+    homes: u64,
+    last_slot: Slot,
+    pub pages: u64,
+    /// The end of the last extent, in pages.
+    pub end: u64,
+    pub inline_bytes: Option<u64>,
+    pub xattr_bytes: u32,
+}
+
+impl Tally {
+    /// `attr`, with every count as the records have it.
+    pub fn reconcile(&self, mut attr: Attr) -> Attr {
+        (attr.links, attr.pages, attr.xattr_bytes) = (self.links, self.pages, self.xattr_bytes);
+        attr.inline = self.inline_bytes.is_some();
+        attr.size = attr.size.max(self.inline_bytes.unwrap_or(0));
+        attr.trimming |= self.end > attr.size.div_ceil(BLOCK_BYTES);
+        attr.listing = (attr.kind == Kind::Index).then(|| {
+            let mut listing = attr.listing.unwrap_or_default();
+            (listing.home, listing.edges, listing.homes) = (self.home, self.edges, self.homes);
+            listing.last_slot = listing.last_slot.max(self.last_slot);
+            listing
+        });
+        attr
+    }
+}
+
+struct Audit<F> {
+    tally: Option<Tally>,
+    totals: Totals,
+    found: F,
+}
+
+pub fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
+    let recorded = store.state.lock().totals;
+    let totals = Totals { objects: 0, indices: 0, data_blocks: 0, ..recorded };
+    // The root comes first, and must exist even if it has no records.
+    let mut audit =
+        Audit { tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }), totals, found };
+    let mut from = Some(Key::default());
+    while let Some(start) = from.take() {
+        store.inspect(|tx| {
+            let records = tx.gather(&start, 0, RECORDS_PER_STEP, |key, value| {
+                Ok((Key::from(key), value.to_vec()))
+            })?;
+            from = records.last().map(|(key, _)| key.clone().successor());
+            if from.as_deref().is_some_and(|from| from <= &*start) {
+                return Err(crate::Damage::Malformed("the catalog is out of order").into());
+            }
+            records.into_iter().try_for_each(|(key, value)| audit.record(tx, key, &value))
+        })?;
+    }
+    store.inspect(|tx| audit.conclude(tx))?;
+    if audit.totals != recorded {
+        (audit.found)(Finding::Totals(audit.totals));
+    }
+    Ok(())
+}
+
+impl<F: FnMut(Finding)> Audit<F> {
+    fn record(&mut self, tx: &mut Txn<'_>, key: Key, value: &[u8]) -> Result<()> {
+        let belongs = match Parts::of(&key) {
+            Some(parts) if parts.space == Space::Object => {
+                self.object_record(tx, parts, &key, value)
+            }
+            Some(parts) => side_record(tx, parts, &key, value),
+            None => Ok(false),
+        };
+        match belongs {
+            Ok(true) => {}
+            Ok(false) | Err(Error::Damaged(crate::Damage::Malformed(_))) => {
+                (self.found)(Finding::Stray(key))
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn object_record(
+        &mut self,
+        tx: &mut Txn<'_>,
+        parts: Parts<'_>,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<bool> {
+        if self.tally.as_ref().is_some_and(|tally| tally.object != parts.object) {
+            self.conclude(tx)?;
+        }
+        let tally = self.tally.get_or_insert(Tally { object: parts.object, ..Tally::default() });
+        match parts.field {
+            Field::Main => tally.attr = Some(decode(payload(value)?)?),
+            Field::Inline => tally.inline_bytes = Some(payload(value)?.len() as u64),
+            Field::Xattr => {
+                tally.xattr_bytes = tally
+                    .xattr_bytes
+                    .saturating_add(xattr::record_cost(parts.rest, payload(value)?.len()))
+            }
+            Field::Extent => {
+                let Some((_, extent)) = Extent::from_record(key, value)? else { return Ok(false) };
+                if extent.first.0 < tally.end {
+                    return Ok(false);
+                }
+                (tally.pages, tally.end) =
+                    (tally.pages + extent.sums.len() as u64, extent.pages().end);
+            }
+            Field::Back | Field::Name | Field::Edge => {
+                let edge = Edge::from_record(key, value)?;
+                if parts.field == Field::Back {
+                    (tally.links, tally.kind) = (tally.links.saturating_add(1), Some(edge.kind));
+                    tally.home = edge
+                        .is_home
+                        .then_some(Home { index: edge.index, edge: edge.id })
+                        .or(tally.home);
+                } else if parts.field == Field::Edge {
+                    (tally.edges, tally.last_slot) = (tally.edges + 1, edge.slot);
+                    tally.homes += u64::from(edge.is_home);
+                }
+                if !is_whole(tx, &edge)? {
+                    (self.found)(Finding::BrokenEdge(edge));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn conclude(&mut self, tx: &mut Txn<'_>) -> Result<()> {
+        let Some(tally) = self.tally.take() else { return Ok(()) };
+        let object = tally.object;
+        self.totals.objects += 1;
+        self.totals.data_blocks += tally.pages;
+        self.totals.next_number = self.totals.next_number.max(object.next());
+        let agrees = |attr: &Attr| {
+            tally.reconcile(*attr) == *attr && tally.kind.is_none_or(|kind| kind == attr.kind)
+        };
+        let Some(attr) = tally.attr.filter(agrees) else {
+            (self.found)(Finding::Attributes(Box::new(tally)));
+            return Ok(());
+        };
+        let queued =
+            (attr.links == 0 || attr.trimming) && tx.get_bytes(&queue_key(object))?.is_some();
+        if attr.links == 0 && object != ObjectId::ROOT && !queued {
+            (self.found)(Finding::Adrift(object));
+        } else if attr.trimming && !queued {
+            (self.found)(Finding::Unqueued(object));
+        }
+        if attr.is_index() {
+            self.totals.indices += 1;
+            if tx.get_bytes(&graph_key(object, Field::Main))?.is_none() {
+                (self.found)(Finding::Unmarked(object));
+            }
+        }
+        // Every cycle has an edge from a later object to an earlier one, or to itself.
+        if let Some(home) = attr.home().filter(|home| home.index >= object)
+            && let Err(Error::Refused(Refusal::HomeCycle)) =
+                index::check_home(tx, home.index, object)
+        {
+            (self.found)(Finding::HomeCycle(object));
+        }
+        Ok(())
+    }
+}
+
+fn is_whole(tx: &mut Txn<'_>, edge: &Edge) -> Result<bool> {
+    for key in edge.keys() {
+        if Edge::get(tx, &key)?.as_ref() != Some(edge) {
+            return Ok(false);
+        }
+    }
+    edge.graph_key().map_or(Ok(true), |key| Ok(tx.get(&key)? == Some(edge.target)))
+}
+
+/// Whether a record of the queue, the settings or the graph refers to something that exists.
+fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> Result<bool> {
+    match (parts.space, parts.field, parts.number()) {
+        (Space::Graph, Field::Edge, Some(edge)) => {
+            let edge =
+                Edge::get(tx, &Edge::back_key(decode(payload(value)?)?, crate::EdgeId(edge)))?;
+            Ok(edge.and_then(|edge| edge.graph_key()).as_ref() == Some(key))
+        }
+        (space, Field::Main, _) if parts.rest.is_empty() => Ok(object::find(tx, parts.object)?
+            .is_some_and(|attr| space == Space::Queue || attr.is_index())),
+        _ => Ok(false),
+    }
+}

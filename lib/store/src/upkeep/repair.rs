@@ -1,0 +1,266 @@
+//! The offline repair. It rebuilds whatever is recorded twice, and says what could not be.
+//!
+//! A file keeps its name only if its bytes and size are certain; otherwise it goes to `lost+found`.
+//! Each stage can be repeated, so a repair that is interrupted can be run again.
+
+use super::{
+    audit::{self, Finding, Tally},
+    mirror, salvage, scrub,
+};
+use crate::{
+    BLOCK_BYTES, Disk, EdgeId, Error, Gid, ObjectId, OpenError, Options, PassId, Refusal, Result,
+    Store, Txn, Uid,
+    catalog::key::Field,
+    objects::{
+        Edge, file, graph_key,
+        index::{self, Removal},
+        object::{self, Attr, Kind, Template},
+        reclaim::{self, Cause},
+    },
+    recovery::{Loaded, OnLogDamage},
+};
+use std::sync::Arc;
+
+/// Each round mends one kind of fault, and may uncover the next.
+const ROUNDS_MAX: usize = 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// What was put right.
+    pub mended: Vec<String>,
+    /// What is gone.
+    pub lost: Vec<String>,
+}
+
+/// What an object lost with its records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Loss {
+    Contents,
+    /// The data is there, but not the exact size.
+    FileAttributes,
+    IndexAttributes,
+    Blocks(u64),
+    Entries(u64),
+    Xattrs,
+}
+
+pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenError> {
+    let mut report = Report::default();
+    let (volume, superblock) = mirror::elect(disks)?;
+    let mut loaded = Loaded::new(volume, superblock, options);
+    let lost_nodes = salvage::catalog(&loaded.store)?;
+    if lost_nodes > 0 {
+        report.mended.push(format!("rebuilt the catalog around {lost_nodes} lost node(s)"));
+    }
+    if let Some(position) = loaded.replay(OnLogDamage::Truncate)? {
+        let seconds = loaded.store.state.lock().totals.clock.0 / 1_000_000_000;
+        report.lost.push(format!(
+            "every change after Unix time {seconds}: the log is damaged at position {position}"
+        ));
+    }
+    let store = loaded.start()?;
+    let adopted = salvage::object_maps(&store)?;
+    if adopted > 0 {
+        report
+            .mended
+            .push(format!("gave {adopted} block(s) back to their files, from the cylinder maps"));
+    }
+    let losses = reconcile(&store, &mut report)?;
+    losses.into_iter().try_for_each(|(object, loss)| settle(&store, object, loss, &mut report))?;
+
+    store.checkpoint()?;
+    let mut atlas = store.atlas.lock();
+    let cylinders: Vec<_> = atlas.geometry.all_cylinders().collect();
+    atlas.rebuild(&cylinders)?;
+    drop(atlas);
+    report.mended.push("rebuilt the cylinder maps from the catalog".into());
+    let scrubbed = scrub::run(&store, |_| true)?;
+    if scrubbed.repaired > 0 {
+        report.mended.push(format!("rewrote {} damaged copies", scrubbed.repaired));
+    }
+    report.lost.extend(scrubbed.losses);
+    Ok(report)
+}
+
+/// Runs a step that may use the reserve, since the store may be full.
+pub(super) fn mend<T>(store: &Store, mut work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+    store.run(|tx| {
+        tx.uses_reserve = true;
+        work(tx)
+    })
+}
+
+/// Mends the records until they agree, and returns what the objects have lost.
+fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>> {
+    let stage = |finding: &Finding| match finding {
+        Finding::BrokenEdge(_) => 0,
+        Finding::Attributes(_) => 1,
+        Finding::Totals(_) => 2,
+        _ => 3,
+    };
+    let mut losses = Vec::new();
+    for _ in 0..ROUNDS_MAX {
+        let mut findings = Vec::new();
+        audit::run(store, |finding| findings.push(finding))?;
+        let Some(first) = findings.iter().map(stage).min() else { break };
+        for finding in findings.iter().filter(|finding| stage(finding) == first) {
+            match finding {
+                Finding::Attributes(tally) => {
+                    let lost = mend(store, |tx| restore_attributes(tx, tally))?;
+                    losses.extend(lost.into_iter().map(|loss| (tally.object, loss)));
+                }
+                Finding::Adrift(object) => {
+                    let path = mend(store, |tx| shelter(tx, *object, b""))?;
+                    report.lost.push(format!("the name of what is now {path}"));
+                }
+                Finding::Totals(totals) => {
+                    let vanished = store.state.lock().totals.objects.saturating_sub(totals.objects);
+                    if vanished > 0 {
+                        report.lost.push(format!(
+                            "{vanished} object(s), of which not even a name remains"
+                        ));
+                    }
+                    mend(store, |tx| {
+                        let own = tx.totals_mut()?;
+                        (own.objects, own.indices, own.data_blocks) =
+                            (totals.objects, totals.indices, totals.data_blocks);
+                        own.next_number = own.next_number.max(totals.next_number);
+                        Ok(())
+                    })?;
+                }
+                other => mend(store, |tx| restore_record(tx, other))?,
+            }
+        }
+    }
+    Ok(losses)
+}
+
+fn restore_record(tx: &mut Txn<'_>, finding: &Finding) -> Result<()> {
+    match finding {
+        Finding::BrokenEdge(edge) => edge.write_records(tx),
+        Finding::Stray(key) => tx.delete(key.clone()),
+        Finding::Unmarked(index) => tx.put(graph_key(*index, Field::Main), &PassId::default(), &[]),
+        Finding::Unqueued(file) => reclaim::enqueue(tx, *file, Cause::Dropped),
+        Finding::HomeCycle(index) => shelter(tx, *index, b"").map(drop),
+        Finding::Attributes(_) | Finding::Adrift(_) | Finding::Totals(_) => Ok(()),
+    }
+}
+
+fn restore_attributes(tx: &mut Txn<'_>, tally: &Tally) -> Result<Vec<Loss>> {
+    let mut losses = Vec::new();
+    let attr = if let Some(attr) = tally.attr {
+        let blocks = attr.pages.saturating_sub(tally.pages);
+        let entries = attr.listing.map_or(0, |listing| listing.edges.saturating_sub(tally.edges));
+        losses.extend((attr.inline && tally.inline_bytes.is_none()).then_some(Loss::Contents));
+        losses.extend((blocks > 0).then_some(Loss::Blocks(blocks)));
+        losses.extend((entries > 0).then_some(Loss::Entries(entries)));
+        losses.extend((attr.xattr_bytes > tally.xattr_bytes).then_some(Loss::Xattrs));
+        attr
+    } else {
+        let marked = tx.get_bytes(&graph_key(tally.object, Field::Main))?.is_some();
+        let is_index = marked || tally.edges > 0 || tally.object == ObjectId::ROOT;
+        let kind = tally.kind.unwrap_or(if is_index { Kind::Index } else { Kind::File });
+        losses.push(match kind {
+            Kind::Index => Loss::IndexAttributes,
+            _ if tally.pages > 0 || tally.inline_bytes.is_some() => Loss::FileAttributes,
+            _ => Loss::Contents,
+        });
+        let template = private(tx, kind)?;
+        Attr {
+            size: tally.end.saturating_mul(BLOCK_BYTES).min(file::SIZE_MAX),
+            ..Attr::new(&template, tx.begin_change()?)
+        }
+    };
+    if losses.contains(&Loss::Xattrs) || tally.attr.is_none() {
+        // What is left of them may be parts of values.
+        let from = crate::catalog::Key::object(tally.object, Field::Xattr);
+        let keys = tx.gather(&from, from.len(), usize::MAX, |key, _| Ok(key.into()))?;
+        keys.into_iter().try_for_each(|key| tx.delete(key))?;
+        let attr = Attr { xattr_bytes: 0, ..tally.reconcile(attr) };
+        return object::save(tx, tally.object, &attr).map(|()| losses);
+    }
+    object::save(tx, tally.object, &tally.reconcile(attr)).map(|()| losses)
+}
+
+/// A template that only the root's owner can open.
+fn private(tx: &mut Txn<'_>, kind: Kind) -> Result<Template> {
+    let root = object::find(tx, ObjectId::ROOT)?.map(|root| (root.meta.uid, root.meta.gid));
+    let process =
+        (Uid(rustix::process::getuid().as_raw()), Gid(rustix::process::getgid().as_raw()));
+    let (uid, gid) = root.unwrap_or(process);
+    Ok(Template::new(kind, if kind == Kind::Index { 0o700 } else { 0o600 }, uid, gid))
+}
+
+/// Gives an object an edge in `lost+found`, and returns its path.
+fn shelter(tx: &mut Txn<'_>, target: ObjectId, old_name: &[u8]) -> Result<String> {
+    let mut name = b"lost+found".to_vec();
+    let folder = loop {
+        match index::find(tx, ObjectId::ROOT, &name)? {
+            Some(edge) if edge.is_home => break edge.target,
+            Some(_) => name.push(b'+'),
+            None => {
+                let template = private(tx, Kind::Index)?;
+                break index::create(tx, ObjectId::ROOT, &name, &template)?.0.target;
+            }
+        }
+    };
+    let attr = object::attr(tx, target)?;
+    let _alive = tx.store.holds.acquire(target, attr.is_index());
+    let mut name = format!("{target}{}", if old_name.is_empty() { "" } else { "-" }).into_bytes();
+    name.extend(old_name);
+    name.truncate(index::NAME_BYTES_MAX);
+    let edge = match index::preserve(tx, folder, &name, target) {
+        Err(Error::Refused(Refusal::Exists)) => index::lookup(tx, folder, &name)?,
+        edge => edge?,
+    };
+    if attr.is_index() {
+        index::rehome(tx, &edge)?;
+    }
+    Ok(format!(
+        "{}/{}",
+        index::trail(tx, ObjectId::ROOT, folder)?,
+        String::from_utf8_lossy(&name).escape_debug()
+    ))
+}
+
+/// Reports a loss, and takes a file that can no longer be believed away from its names.
+fn settle(store: &Store, object: ObjectId, loss: Loss, report: &mut Report) -> Result<()> {
+    let edges = store.run(|tx| index::edges_to(tx, object, EdgeId::default(), usize::MAX))?;
+    let path = store.run(|tx| index::trail(tx, ObjectId::ROOT, object))?;
+    let mut evict = |what: String, keep: bool| -> Result<()> {
+        let old_name = edges.first().map_or(&[][..], |edge| &edge.name);
+        let sheltered =
+            keep.then(|| mend(store, |tx| shelter(tx, object, old_name))).transpose()?;
+        for edge in &edges {
+            let path = mend(store, |tx| {
+                let path = edge_path(tx, edge)?;
+                index::remove(tx, edge, Removal::Force).map(|()| path)
+            })?;
+            let rest =
+                sheltered.as_ref().map_or(String::new(), |now| format!("; the rest is in {now}"));
+            report.lost.push(format!("{path}: {what}{rest}"));
+        }
+        Ok(())
+    };
+    match loss {
+        Loss::Contents => return evict("all of it".into(), false),
+        Loss::FileAttributes => {
+            return evict("its exact size, owner, mode, times and xattrs".into(), true);
+        }
+        Loss::Blocks(count) => {
+            return evict(format!("{count} block(s), which now read as zeros"), true);
+        }
+        Loss::IndexAttributes => {
+            report.lost.push(format!("{path}: its owner, mode, times and xattrs"))
+        }
+        Loss::Entries(count) => report.lost.push(format!("{path}: {count} of its entries")),
+        Loss::Xattrs => report.lost.push(format!("{path}: its xattrs")),
+    }
+    Ok(())
+}
+
+fn edge_path(tx: &mut Txn<'_>, edge: &Edge) -> Result<index::Trail> {
+    let mut trail = index::trail(tx, ObjectId::ROOT, edge.index)?;
+    trail.names.push(edge.name.to_vec());
+    Ok(trail)
+}

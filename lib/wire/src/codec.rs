@@ -1,0 +1,135 @@
+//! How each kind of field is encoded.
+
+use rs9p::{GetAttrMask, QId, QIdType, SetAttr, SetAttrMask, Stat, StatFs, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("a message ends in the middle of a field")]
+    Truncated,
+    #[error("a message has bytes after its last field")]
+    Trailing,
+    #[error("message type {0} is unknown")]
+    UnknownType(u8),
+    #[error("a message of {size} bytes is outside the limits of 7 and {msize}")]
+    BadSize { size: u32, msize: u32 },
+}
+
+pub trait Wire<'a>: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    /// Decodes a value from the front of `bytes`, and advances past it.
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed>;
+}
+
+fn split<'a>(bytes: &mut &'a [u8], len: usize) -> Result<&'a [u8], Malformed> {
+    bytes.split_off(..len).ok_or(Malformed::Truncated)
+}
+
+macro_rules! integers {
+    ($($int:ty),*) => {$(
+        impl Wire<'_> for $int {
+            fn put(&self, out: &mut Vec<u8>) {
+                out.extend_from_slice(&self.to_le_bytes());
+            }
+
+            fn take(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+                let (value, rest) = bytes.split_first_chunk().ok_or(Malformed::Truncated)?;
+                *bytes = rest;
+                Ok(Self::from_le_bytes(*value))
+            }
+        }
+    )*};
+}
+integers!(u8, u16, u32, u64);
+
+macro_rules! masks {
+    ($($mask:ty),*) => {$(
+        impl Wire<'_> for $mask {
+            fn put(&self, out: &mut Vec<u8>) {
+                self.bits().put(out);
+            }
+
+            fn take(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+                Wire::take(bytes).map(Self::from_bits_retain)
+            }
+        }
+    )*};
+}
+masks!(QIdType, GetAttrMask, SetAttrMask);
+
+/// Encodes a struct as its fields, in the order given.
+macro_rules! fields {
+    ($($name:ident $(<$life:lifetime>)? { $($field:ident),* })*) => {$(
+        impl<'a> $crate::Wire<'a> for $name $(<$life>)? {
+            fn put(&self, out: &mut Vec<u8>) {
+                $(self.$field.put(out);)*
+            }
+
+            fn take(bytes: &mut &'a [u8]) -> Result<Self, $crate::Malformed> {
+                Ok(Self { $($field: $crate::Wire::take(bytes)?),* })
+            }
+        }
+    )*};
+}
+pub(crate) use fields;
+
+fields! {
+    QId { typ, version, path }
+    Time { sec, nsec }
+    Stat { mode, uid, gid, nlink, rdev, size, blksize, blocks, atime, mtime, ctime }
+    SetAttr { mode, uid, gid, size, atime, mtime }
+    StatFs { typ, bsize, blocks, bfree, bavail, files, ffree, fsid, namelen }
+}
+
+/// A string: up to 65,535 bytes, in no particular encoding.
+pub type Name<'a> = &'a [u8];
+
+impl<'a> Wire<'a> for Name<'a> {
+    fn put(&self, out: &mut Vec<u8>) {
+        let len = u16::try_from(self.len()).unwrap_or(u16::MAX);
+        len.put(out);
+        out.extend_from_slice(&self[..len.into()]);
+    }
+
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        let len = u16::take(bytes)?;
+        split(bytes, len.into())
+    }
+}
+
+/// Bytes with a 32-bit count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Data<'a>(pub &'a [u8]);
+
+impl<'a> Wire<'a> for Data<'a> {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.0.len() as u32).put(out);
+        out.extend_from_slice(self.0);
+    }
+
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        let len = u32::take(bytes)?;
+        split(bytes, len as usize).map(Self)
+    }
+}
+
+impl<'a, T: Wire<'a>> Wire<'a> for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.len() as u16).put(out);
+        self.iter().for_each(|item| item.put(out));
+    }
+
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        (0..u16::take(bytes)?).map(|_| T::take(bytes)).collect()
+    }
+}
+
+/// A last field that only some dialects or clients send.
+impl<'a, T: Wire<'a>> Wire<'a> for Option<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.iter().for_each(|value| value.put(out));
+    }
+
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        (!bytes.is_empty()).then(|| T::take(bytes)).transpose()
+    }
+}

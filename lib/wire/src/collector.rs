@@ -1,0 +1,63 @@
+//! The collector's protocol: what gcd writes to, and reads from, the tree attached as [`ANAME`].
+//!
+//! Opening [`PASS`] opens a pass, and clunking it ends the pass. Each write to it is one [`Query`].
+//! The reads that follow give the answer, as little-endian 64-bit numbers, and then an empty read.
+
+use crate::{Malformed, Wire};
+
+pub const ANAME: &[u8] = b"#collector";
+/// Reads `1` if a pass may find garbage, and otherwise `0`.
+pub const NEEDED: &[u8] = b"needed";
+pub const PASS: &[u8] = b"pass";
+/// In the answer to [`Query::Successors`], ends the successors of one index.
+pub const END: u64 = 0;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Query {
+    /// The indices that are older than the pass, in ascending order.
+    Indices,
+    /// The root, and the indices that are held or have been noted.
+    Roots,
+    /// For each of these indices, those to which it has edges, and then [`END`].
+    Successors(Vec<u64>),
+    /// Adds to the proposal. No answer.
+    Propose(Vec<u64>),
+    /// Has the server check the proposal and condemn what is truly garbage. The write returns when
+    /// that has been freed. The answer is the number of indices condemned.
+    Condemn,
+}
+
+pub fn numbers(bytes: &[u8]) -> Result<Vec<u64>, Malformed> {
+    let (numbers, rest) = bytes.as_chunks();
+    if rest.is_empty() {
+        Ok(numbers.iter().map(|n| u64::from_le_bytes(*n)).collect())
+    } else {
+        Err(Malformed::Truncated)
+    }
+}
+
+impl Query {
+    pub fn encode(&self) -> Vec<u8> {
+        let (letter, indices) = match self {
+            Self::Indices => (b'I', &[][..]),
+            Self::Roots => (b'R', &[][..]),
+            Self::Successors(indices) => (b'S', &indices[..]),
+            Self::Propose(indices) => (b'P', &indices[..]),
+            Self::Condemn => (b'C', &[][..]),
+        };
+        let mut bytes = vec![letter];
+        indices.iter().for_each(|index| index.put(&mut bytes));
+        bytes
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
+        match (u8::take(&mut bytes)?, bytes) {
+            (b'I', []) => Ok(Self::Indices),
+            (b'R', []) => Ok(Self::Roots),
+            (b'S', rest) => numbers(rest).map(Self::Successors),
+            (b'P', rest) => numbers(rest).map(Self::Propose),
+            (b'C', []) => Ok(Self::Condemn),
+            (letter, _) => Err(Malformed::UnknownType(letter)),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! What travels between Granta's programs and its clients. Nothing here does I/O.
+//!
+//! Decoding borrows from the frame and allocates no more than the frame's own size, whatever the
+//! lengths in it claim. Names are bytes.
+
+mod codec;
+pub mod collector;
+pub mod control;
+mod frame;
+mod message;
+mod record;
+pub mod report;
+
+pub use codec::{Data, Malformed, Name, Wire};
+pub use frame::{HEADER_BYTES, IO_HEADER_BYTES, MSIZE_MAX, MSIZE_MIN, begin_data, frame_len};
+pub use message::{Fid, Reply, Request, Tag};
+pub use record::*;
+pub use rs9p::{GetAttrMask, QId, QIdType, SetAttr, SetAttrMask, Stat, StatFs, Time};
+pub use rustix::io::Errno;
+
+/// The two dialects that Granta speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Plain,
+    Linux,
+}
+
+impl Dialect {
+    /// The dialect with which to answer an offer. Any unknown extension gets the plain one.
+    pub fn for_offer(version: &[u8]) -> Option<Self> {
+        match version {
+            b"9P2000.L" => Some(Self::Linux),
+            b"9P2000" | [b'9', b'P', b'2', b'0', b'0', b'0', b'.', ..] => Some(Self::Plain),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static [u8] {
+        match self {
+            Self::Plain => rs9p::P92000.as_bytes(),
+            Self::Linux => rs9p::P92000L.as_bytes(),
+        }
+    }
+}
+
+/// The C library's words for an error, which is what clients of the plain dialect match on.
+pub fn strerror(errno: Errno) -> String {
+    let text = errno.to_string();
+    text.split(" (os error").next().unwrap_or_default().to_owned()
+}

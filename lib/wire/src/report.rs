@@ -1,0 +1,73 @@
+//! The JSON that control files hold, and that `granta --json` prints. Fields are only ever added.
+
+use serde::{Deserialize, Serialize};
+
+/// `.granta/status`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    /// Files and indices that have not been freed.
+    pub objects: u64,
+    pub indices: u64,
+    pub size_bytes: u64,
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub cache_bytes: u64,
+    pub cache_limit_bytes: u64,
+    pub connections: u64,
+    pub fids: u64,
+    pub read_only: bool,
+    /// Whether dead objects are waiting to be freed.
+    pub reclaiming: bool,
+    pub damaged_reads: u64,
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Replica {
+    pub image: String,
+    pub state: ReplicaState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReplicaState {
+    Current,
+    Syncing,
+    Failed,
+}
+
+/// `.granta/why/NAME`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Why {
+    pub object: u64,
+    pub is_root: bool,
+    pub edge_count: u64,
+    /// The first thousand.
+    pub edges: Vec<WhyEdge>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WhyEdge {
+    /// A path to the edge. It starts with `<object N>` if no way to it from the root was found.
+    pub path: String,
+    pub index: u64,
+    pub home: bool,
+}
+
+/// What a read of `.granta/ctl` gives after a command on the same open file.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scrub: Option<Scrub>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Scrub {
+    pub checked_bytes: u64,
+    pub repaired: u64,
+    pub lost_blocks: u64,
+    pub losses: Vec<String>,
+}

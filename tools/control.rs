@@ -1,0 +1,188 @@
+//! The commands that change the store, most of them through `.granta/ctl`. Each returns only once
+//! its change is durable.
+
+use crate::{
+    inspect,
+    path::{Follow, StorePath},
+    print::{Printer, size},
+};
+use anyhow::{Context, anyhow, ensure};
+use clap::Subcommand;
+use granta_client::Node;
+use granta_wire::{
+    Errno,
+    control::{Command, DIRECTORY},
+    open_flag,
+    report::{Outcome, ReplicaState, Scrub},
+};
+use rustix::fs::FileType;
+use std::{os::unix::ffi::OsStringExt, path::PathBuf};
+
+/// IMAGE is a path on the server's machine.
+#[derive(Subcommand)]
+pub enum Mirror {
+    /// List the replicas (the default)
+    #[command(alias = "list")]
+    Show,
+    /// Make a replica, or take back a stale one, and fill it
+    Add { image: PathBuf },
+    /// Stop using a replica
+    Remove { image: PathBuf },
+    /// Bring a failed replica up to date; with no IMAGE, all of them
+    Sync { image: Option<PathBuf> },
+}
+
+/// A paranoia factor, or `None` to inherit one.
+#[derive(Clone, Copy)]
+pub struct Factor(Option<u8>);
+
+pub fn parse_factor(text: &str) -> anyhow::Result<Factor> {
+    let most = granta_store::mirror::REPLICAS_MAX;
+    let number = text.parse().ok().filter(|&factor| usize::from(factor) <= most);
+    ensure!(number.is_some() || text == "inherit", "give a number from 0 to {most}, or `inherit`");
+    Ok(Factor(number))
+}
+
+/// Sends a command, and returns what it found if it was a scrub.
+async fn send(root: &Node, command: &Command) -> anyhow::Result<Option<Scrub>> {
+    let ctl = root.walk([DIRECTORY, b"/ctl"].concat()).await?.open(open_flag::READ_WRITE).await?;
+    let written = ctl.write(0, &command.to_line()).await;
+    let outcome: Outcome =
+        serde_json::from_slice(&ctl.read_fully(0, usize::MAX).await?).unwrap_or_default();
+    match (written, outcome.error) {
+        (Err(_), Some(cause)) => return Err(anyhow!(cause)),
+        (Err(error), None) if outcome.scrub.is_none() => return Err(error.into()),
+        _ => root.fsync().await?,
+    }
+    Ok(outcome.scrub)
+}
+
+pub async fn mkdir(root: &Node, path: &StorePath, parents: bool) -> anyhow::Result<()> {
+    let is_directory = async |path: &StorePath| {
+        path.find(root, Follow::All)
+            .await
+            .is_ok_and(|found| found.attr.file_type() == FileType::Directory)
+    };
+    let mut missing = vec![path.clone()];
+    while parents && let Some((parent, _)) = missing.last().and_then(StorePath::split) {
+        missing.push(parent);
+    }
+    let umask = rustix::process::umask(rustix::fs::Mode::empty());
+    for path in missing.iter().rev() {
+        if !(parents && is_directory(path).await) {
+            let (parent, name) = path.find_parent(root).await?;
+            match parent.node.mkdir(name, 0o777 & !umask.bits()).await {
+                Err(error)
+                    if parents
+                        && error.errno() == Some(Errno::EXIST)
+                        && is_directory(path).await => {}
+                made => made.with_context(|| format!("cannot make {path}"))?,
+            }
+        }
+    }
+    Ok(root.fsync().await?)
+}
+
+/// Runs a command on the edge at `path`.
+pub async fn edit(
+    root: &Node,
+    verb: &str,
+    path: &StorePath,
+    command: impl FnOnce(Vec<u8>) -> Command,
+) -> anyhow::Result<()> {
+    let (parent, name) = path.find_parent(root).await?;
+    let sent = send(root, &command(parent.path.join(name).to_bytes())).await;
+    sent.map(drop).with_context(|| format!("cannot {verb} {path}"))
+}
+
+pub async fn preserve(root: &Node, target: &StorePath, path: &StorePath) -> anyhow::Result<()> {
+    let found = target.find(root, Follow::Stubs).await?;
+    edit(root, &format!("preserve {target} as"), path, |path| Command::Preserve {
+        target: found.path.to_bytes(),
+        path,
+    })
+    .await
+}
+
+pub async fn paranoia(
+    root: &Node,
+    printer: Printer,
+    path: &StorePath,
+    factor: Option<Factor>,
+) -> anyhow::Result<()> {
+    let found = path.find(root, Follow::All).await?;
+    if let Some(Factor(factor)) = factor {
+        let sent = send(root, &Command::Paranoia { path: found.path.to_bytes(), factor }).await;
+        sent.with_context(|| format!("cannot set the paranoia factor of {path}"))?;
+        let replicas = inspect::read_status(root).await?.replicas.len();
+        if factor.is_some_and(|factor| usize::from(factor) > replicas) {
+            eprintln!(
+                "granta: there are only {replicas} replica(s), so closes below {path} will report an error"
+            );
+        }
+        return Ok(());
+    }
+    let text = found
+        .node
+        .read_file([DIRECTORY, b"/paranoia"].concat())
+        .await
+        .with_context(|| path.to_string())?;
+    let factor: u8 = serde_json::from_slice(&text)?;
+    printer.show(&serde_json::json!({ "paranoia": factor }), |_| vec![factor.to_string()])
+}
+
+pub async fn grow(root: &Node, size_bytes: u64) -> anyhow::Result<()> {
+    send(root, &Command::Grow { size_bytes }).await.map(drop).context("cannot grow the image")
+}
+
+pub async fn scrub(
+    root: &Node,
+    printer: Printer,
+    bytes_per_second: Option<u64>,
+) -> anyhow::Result<()> {
+    let scrub = send(root, &Command::Scrub { bytes_per_second })
+        .await
+        .context("cannot scrub")?
+        .unwrap_or_default();
+    printer.show(&scrub, |scrub| {
+        let summary = format!(
+            "{} verified, {} repaired, {} block(s) lost",
+            size(scrub.checked_bytes),
+            scrub.repaired,
+            scrub.lost_blocks
+        );
+        scrub.losses.iter().cloned().chain([summary]).collect()
+    })?;
+    ensure!(
+        scrub.lost_blocks == 0,
+        "some blocks have no good copy; restore or delete the files above, and for a catalog node run `granta check --repair`"
+    );
+    Ok(())
+}
+
+pub async fn mirror(root: &Node, printer: Printer, action: Option<Mirror>) -> anyhow::Result<()> {
+    let absolute =
+        |image: PathBuf| std::path::absolute(image).map(|path| path.into_os_string().into_vec());
+    let commands = match action {
+        None | Some(Mirror::Show) => vec![],
+        Some(Mirror::Add { image }) => vec![Command::MirrorAdd { image: absolute(image)? }],
+        Some(Mirror::Remove { image }) => vec![Command::MirrorRemove { image: absolute(image)? }],
+        Some(Mirror::Sync { image: Some(image) }) => {
+            vec![Command::MirrorSync { image: absolute(image)? }]
+        }
+        Some(Mirror::Sync { image: None }) => {
+            let stale = inspect::read_status(root)
+                .await?
+                .replicas
+                .into_iter()
+                .filter(|replica| replica.state != ReplicaState::Current);
+            stale.map(|replica| Command::MirrorSync { image: replica.image.into() }).collect()
+        }
+    };
+    for command in commands {
+        let losses = send(root, &command).await?.unwrap_or_default().losses;
+        losses.iter().for_each(|loss| eprintln!("granta: could not be copied: {loss}"));
+    }
+    let status = inspect::read_status(root).await?;
+    printer.show(&status.replicas, |_| inspect::replica_lines(&status).collect())
+}

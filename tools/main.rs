@@ -1,0 +1,165 @@
+//! `granta`, the command for using and looking after a store.
+
+mod control;
+mod copy;
+mod inspect;
+mod offline;
+mod path;
+mod print;
+mod up;
+
+use clap::{Parser, Subcommand};
+use granta_client::{Address, Node};
+use granta_wire::control::{Command as Ctl, parse_size};
+use path::StorePath;
+use print::Printer;
+use std::{io, path::PathBuf, process::ExitCode};
+
+/// Uses and looks after a Granta store. PATH is a path in the store, from its root.
+#[derive(Parser)]
+#[command(name = "granta", version)]
+struct Args {
+    /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
+    #[arg(long, global = true, env = "GRANTA_SERVER", value_name = "ADDR")]
+    server: Option<Address>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start fsd and gcd, mount the store, and stop everything on Ctrl-C
+    Up(up::Args),
+    #[command(flatten)]
+    Online(Online),
+    /// Check the structure and checksums of an image that is not being served
+    Check {
+        image: PathBuf,
+        /// Mend what can be mended, and list what is lost
+        #[arg(long)]
+        repair: bool,
+        /// Check this replica together with the image; may be repeated
+        #[arg(long, value_name = "IMAGE")]
+        mirror: Vec<PathBuf>,
+    },
+    /// Make an image on a block device. fsd makes image files itself
+    Format {
+        device: PathBuf,
+        /// [default: all of the device]
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+        /// Overwrite a device that is not blank
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+/// The commands that talk to a running server.
+#[derive(Subcommand)]
+enum Online {
+    /// List a directory
+    Ls {
+        #[arg(default_value = "/")]
+        path: StorePath,
+        /// Show modes, owners, sizes and times
+        #[arg(short)]
+        long: bool,
+    },
+    /// Print a file
+    Cat { path: StorePath },
+    /// Show a file's attributes
+    Stat { path: StorePath },
+    /// Make a directory
+    Mkdir {
+        path: StorePath,
+        /// Make missing parents too, and accept a directory that exists
+        #[arg(short)]
+        parents: bool,
+    },
+    /// Copy a local file or tree to exactly PATH, keeping modes, times and links
+    Put { local: PathBuf, path: StorePath },
+    /// Copy a file or tree to exactly LOCAL, keeping modes, times and links
+    Get { path: StorePath, local: PathBuf },
+    /// Add an edge at PATH to the object at TARGET
+    Preserve { target: StorePath, path: StorePath },
+    /// Remove one edge at once, whatever lies under it
+    Delete { path: StorePath },
+    /// Make this edge the one that appears as the directory
+    Rehome { path: StorePath },
+    /// List the edges that keep an object alive
+    Why { path: StorePath },
+    /// Show the server's objects, space and health
+    Status,
+    /// Verify every block while serving, and heal what can be healed
+    Scrub {
+        /// Bytes to verify each second; 0 is no limit [default: 100M]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        rate: Option<u64>,
+    },
+    /// Show, add, remove and refresh replicas
+    Mirror {
+        #[command(subcommand)]
+        action: Option<control::Mirror>,
+    },
+    /// Show or set how many replicas must hold a file below PATH before its close returns
+    Paranoia {
+        path: StorePath,
+        /// A number, or `inherit`
+        #[arg(value_parser = control::parse_factor)]
+        factor: Option<control::Factor>,
+    },
+    /// Enlarge the image to SIZE while serving
+    Grow {
+        #[arg(value_parser = parse_size)]
+        size: u64,
+    },
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let Args { server, json, command } = Args::parse();
+    let server = server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
+    let printer = Printer { json };
+    let outcome = match command {
+        Command::Up(args) => up::run(args, &server).await,
+        Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
+        Command::Format { device, size, force } => offline::format(&device, size, force),
+        Command::Online(command) => online(command, &server, printer).await,
+    };
+    // A reader that has seen enough, as `head` has, is no failure.
+    let closed = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
+    };
+    granta_service::conclude(
+        "granta",
+        outcome.or_else(|error| if closed(&error) { Ok(()) } else { Err(error) }),
+    )
+}
+
+async fn online(command: Online, server: &Address, printer: Printer) -> anyhow::Result<()> {
+    let root = &Node::connect(server, b"").await?;
+    match command {
+        Online::Ls { path, long } => inspect::ls(root, printer, &path, long).await,
+        Online::Cat { path } => inspect::cat(root, &path).await,
+        Online::Stat { path } => inspect::stat(root, printer, &path).await,
+        Online::Why { path } => inspect::why(root, printer, &path).await,
+        Online::Status => inspect::status(root, printer).await,
+        Online::Put { local, path } => copy::put(root, printer, &local, &path).await,
+        Online::Get { path, local } => copy::get(root, printer, &path, &local).await,
+        Online::Mkdir { path, parents } => control::mkdir(root, &path, parents).await,
+        Online::Preserve { target, path } => control::preserve(root, &target, &path).await,
+        Online::Delete { path } => {
+            control::edit(root, "delete", &path, |path| Ctl::Delete { path }).await
+        }
+        Online::Rehome { path } => {
+            control::edit(root, "rehome", &path, |path| Ctl::Rehome { path }).await
+        }
+        Online::Scrub { rate } => control::scrub(root, printer, rate).await,
+        Online::Mirror { action } => control::mirror(root, printer, action).await,
+        Online::Paranoia { path, factor } => control::paranoia(root, printer, &path, factor).await,
+        Online::Grow { size } => control::grow(root, size).await,
+    }
+}

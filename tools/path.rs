@@ -1,0 +1,104 @@
+//! Paths in the store, and following the symlinks and stubs in them.
+
+use anyhow::{Context, bail};
+use granta_client::{Attr, Error, Node};
+use granta_wire::{Errno, control::DIRECTORY};
+use rustix::fs::FileType;
+use std::{collections::VecDeque, ffi::OsString, fmt, os::unix::ffi::OsStrExt};
+
+const SYMLINKS_MAX: usize = 40;
+
+#[derive(Clone, Debug, Default)]
+pub struct StorePath(Vec<Vec<u8>>);
+
+/// Which kinds of link to follow at the end of a path. On the way there, all are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Follow {
+    Nothing,
+    Stubs,
+    All,
+}
+
+pub struct Found {
+    pub node: Node,
+    pub attr: Attr,
+    /// A path to it with no links in it.
+    pub path: StorePath,
+}
+
+fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = Vec<u8>> {
+    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).map(<[u8]>::to_vec)
+}
+
+pub fn is_stub(name: &[u8], target: &[u8]) -> bool {
+    target == [DIRECTORY, b"/via/", name].concat()
+}
+
+impl From<OsString> for StorePath {
+    fn from(text: OsString) -> Self {
+        Self(names(text.as_bytes()).collect())
+    }
+}
+
+impl fmt::Display for StorePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&crate::print::escape(&self.to_bytes()))
+    }
+}
+
+impl StorePath {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        [&b"/"[..], &self.0.join(&b'/')].concat()
+    }
+
+    #[must_use]
+    pub fn join(&self, name: &[u8]) -> Self {
+        Self(self.0.iter().cloned().chain([name.to_vec()]).collect())
+    }
+
+    /// The directory and the last name, unless this is the root.
+    pub fn split(&self) -> Option<(Self, &[u8])> {
+        self.0.split_last().map(|(name, parent)| (Self(parent.to_vec()), &name[..]))
+    }
+
+    pub fn name(&self) -> &[u8] {
+        self.0.last().map_or(b"/", |name| name)
+    }
+
+    pub async fn find(&self, root: &Node, follow: Follow) -> anyhow::Result<Found> {
+        self.resolve(root, follow).await.with_context(|| self.to_string())
+    }
+
+    /// The directory that the last name is in, and that name.
+    pub async fn find_parent(&self, root: &Node) -> anyhow::Result<(Found, &[u8])> {
+        let Some((parent, name)) = self.split() else { bail!("/ is the root, which has no edge") };
+        Ok((parent.find(root, Follow::All).await?, name))
+    }
+
+    async fn resolve(&self, root: &Node, follow: Follow) -> Result<Found, Error> {
+        let (mut node, mut path) = (root.walk("").await?, Self::default());
+        let (mut pending, mut followed) = (VecDeque::from(self.0.clone()), 0);
+        while let Some(name) = pending.pop_front() {
+            let next = node.walk(&name).await?;
+            if next.attr().await?.file_type() == FileType::Symlink {
+                let target = next.readlink().await?;
+                if !pending.is_empty()
+                    || follow == Follow::All
+                    || (follow == Follow::Stubs && is_stub(&name, &target))
+                {
+                    followed += usize::from(!is_stub(&name, &target));
+                    if followed > SYMLINKS_MAX {
+                        return Err(Error::Refused(Errno::LOOP));
+                    } else if target.starts_with(b"/") {
+                        (node, path) = (root.walk("").await?, Self::default());
+                    }
+                    names(&target).rev().for_each(|name| pending.push_front(name));
+                    continue;
+                }
+            }
+            node = next;
+            path.0.push(name);
+        }
+        Ok(Found { attr: node.attr().await?, node, path })
+    }
+}
