@@ -1,5 +1,6 @@
 //! `granta`, the command for using and looking after a store.
 
+mod bench;
 mod control;
 mod copy;
 mod inspect;
@@ -35,6 +36,8 @@ enum Command {
     Up(up::Args),
     #[command(flatten)]
     Online(Online),
+    /// Measure any 9P2000.L server
+    Bench(bench::Args),
     /// Check the structure and checksums of an image that is not being served
     Check {
         image: PathBuf,
@@ -127,6 +130,7 @@ async fn main() -> ExitCode {
         Command::Up(args) => up::run(args, &server).await,
         Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
         Command::Format { device, size, force } => offline::format(&device, size, force),
+        Command::Bench(args) => bench::run(args, &server, printer),
         Command::Online(command) => online(command, &server, printer).await,
     };
     // A reader that has seen enough, as `head` has, is no failure.

@@ -1,5 +1,6 @@
 //! Output, for people or for scripts.
 
+pub use granta_store::index::printable as escape;
 use serde::Serialize;
 use std::io::{self, Write};
 
@@ -21,22 +22,6 @@ impl Printer {
         lines.iter().try_for_each(|line| writeln!(out, "{line}"))?;
         Ok(out.flush()?)
     }
-}
-
-/// A name as text. Control characters and bytes that are not UTF-8 become `\xNN`.
-pub fn escape(name: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in name.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            if character.is_control() {
-                text.extend(character.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
-            } else {
-                text.push(character);
-            }
-        }
-        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
-    }
-    text
 }
 
 pub fn size(bytes: u64) -> String {

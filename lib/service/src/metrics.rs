@@ -34,6 +34,8 @@ impl Endpoint {
 
     /// Serves in the background, calling `refresh` before each page.
     pub fn serve(self, refresh: impl Fn() + Send + Sync + 'static) {
+        let address = self.listener.local_addr().ok().map(tracing::field::display);
+        tracing::info!(metrics = address, "serving");
         let handle = self.handle.clone();
         tokio::spawn(async move {
             loop {

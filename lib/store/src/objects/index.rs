@@ -277,10 +277,24 @@ impl std::fmt::Display for Trail {
             ObjectId::ROOT => {}
             start => write!(f, "<object {start}>")?,
         }
-        self.names
-            .iter()
-            .try_for_each(|name| write!(f, "/{}", String::from_utf8_lossy(name).escape_debug()))
+        self.names.iter().try_for_each(|name| write!(f, "/{}", printable(name)))
     }
+}
+
+/// A name as text. Control characters and bytes that are not UTF-8 become `\xNN`.
+pub fn printable(name: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in name.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character.is_control() {
+                text.extend(character.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
+            } else {
+                text.push(character);
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
 }
 
 pub(crate) fn setting_key(index: ObjectId) -> Key {

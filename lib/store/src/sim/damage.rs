@@ -329,6 +329,19 @@ fn stale_foreign_and_diverged_replicas_are_told_apart() {
 }
 
 #[test]
+fn a_newer_format_is_refused_by_name() {
+    let disks = formatted(7, false);
+    let mut block = [0; crate::BLOCK_SIZE];
+    disks[0].read(0, &mut [std::io::IoSliceMut::new(&mut block)]).unwrap();
+    block[8] += 1;
+    let (body, sum) = block.split_last_chunk_mut().unwrap();
+    *sum = crate::block::digest(0, body).to_le_bytes();
+    disks[0].write(0, &mut [std::io::IoSlice::new(&block)]).unwrap();
+    let error = Store::open(erased(&disks), roomy()).err().unwrap().to_string();
+    assert!(error.contains("format version 2, but this Granta reads 1"), "{error}");
+}
+
+#[test]
 fn a_replica_that_was_never_completed_is_not_served() {
     let disks = formatted(6, false);
     let store = open(&disks);

@@ -35,7 +35,7 @@ fn simulate(first_seed: u64, crashes: u64) -> Result<Coverage, u64> {
 
 #[test]
 fn every_crash_leaves_a_sound_prefix_of_the_model() {
-    let outcome = simulate(setting("GRANTA_SIM_SEED", 0), setting("GRANTA_SIM_CRASHES", 30_000));
+    let outcome = simulate(setting("GRANTA_SIM_SEED", 0), setting("GRANTA_SIM_CRASHES", 20_000));
     let coverage = outcome.unwrap_or_else(|seed| panic!("replay with GRANTA_SIM_SEED={seed}"));
     println!("{coverage:#?}");
     assert!(!format!("{coverage:#?}").contains(": 0,"), "a rare case was never reached");

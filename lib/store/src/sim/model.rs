@@ -82,7 +82,7 @@ impl Op {
             }
             Self::Truncate { file, size } => file::truncate(tx, *file, *size as u64)?,
             Self::Chmod { object, mode } => {
-                drop(object::set_meta(tx, *object, |meta, _| meta.mode = *mode)?)
+                object::set_meta(tx, *object, |meta, _| meta.mode = *mode)?;
             }
             Self::Xattr { object, name, len, seed } => {
                 xattr::set(tx, *object, name, len.map(|len| bytes(len, *seed)).as_deref())?;
@@ -227,7 +227,7 @@ impl Model {
                 self.get_mut(index).links.insert(name, Link { target, is_home: is_index });
             }
             Op::Preserve { index, name, target } => {
-                drop(self.get_mut(index).links.insert(name, Link { target, is_home: false }))
+                self.get_mut(index).links.insert(name, Link { target, is_home: false });
             }
             Op::Remove { index, name, .. } => drop(self.get_mut(index).links.remove(&name)),
             Op::Rename { .. } if self.is_idle_rename(op) => {}

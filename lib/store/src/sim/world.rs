@@ -85,7 +85,7 @@ impl Plan {
         let faults = match rng.u32(..10) {
             0 | 1 => Faults { failure: 2, ..Faults::default() },
             2 | 3 => Faults { corruption: 4, ..Faults::default() },
-            4 => Faults { host_full: 700, ..Faults::default() },
+            4 => Faults { host_full: 960, ..Faults::default() },
             _ => Faults::default(),
         };
         let write_bytes_max =
@@ -129,7 +129,8 @@ struct World {
     synced: Cell<usize>,
     holds: RefCell<Vec<Hold>>,
     crashes: RefCell<Vec<Crash>>,
-    may_interleave: Cell<bool>,
+    /// How many more changes may be made inside this step's I/O. Unbounded, they starve the step.
+    interleavings: Cell<u32>,
     coverage: Rc<RefCell<Coverage>>,
 }
 
@@ -153,7 +154,7 @@ pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
             synced: Cell::new(0),
             holds: RefCell::default(),
             crashes: RefCell::default(),
-            may_interleave: Cell::new(false),
+            interleavings: Cell::new(0),
             coverage: coverage.clone(),
         });
         world.live();
@@ -183,7 +184,7 @@ impl World {
         for _ in 0..self.plan.steps_per_life {
             let world = self.clone();
             OBSERVER.set(Some(Rc::new(move |moment| world.observe(moment))));
-            self.may_interleave.set(true);
+            self.interleavings.set(6);
             let outcome = self.step(&mut collector);
             OBSERVER.set(None);
             self.crashes.take().into_iter().for_each(|crash| drop(self.judge(crash, true)));
@@ -233,7 +234,7 @@ impl World {
             }
             32..38 => self.toggle_hold()?,
             38..40 => {
-                self.may_interleave.set(false);
+                self.interleavings.set(0);
                 assert!(
                     Model::read(store, self.held())? == self.model().pruned(self.held()),
                     "the store differs from the model"
@@ -299,7 +300,7 @@ impl World {
         }
         let model = self.model();
         let id = *self.rng.borrow_mut().choice(model.0.keys()).unwrap();
-        self.may_interleave.set(false);
+        self.interleavings.set(0);
         match self.store.run(|tx| object::attr(tx, id).and_then(|attr| object::hold(tx, id, &attr)))
         {
             Ok(hold) => self.holds.borrow_mut().push(hold),
@@ -331,9 +332,10 @@ impl World {
             self.crashes.borrow_mut().push(crash);
         }
         let store = &self.store;
-        if self.roll(6) > 0 || store.state.is_locked() || !self.may_interleave.replace(false) {
+        if self.roll(6) > 0 || store.state.is_locked() || self.interleavings.get() == 0 {
             return;
         }
+        let left = self.interleavings.replace(0) - 1;
         let changed = self.change(self.roll(u32::MAX).into(), &mut Patience::default());
         self.count(|c| &mut c.changes_during_io, changed.is_ok().into());
         if moment == Moment::AfterWrite
@@ -348,7 +350,7 @@ impl World {
             let outcome = self.durably(|| store.vital(cut.log(store, &mut log)));
             self.count(|c| &mut c.commits_during_checkpoints, outcome.is_ok().into());
         }
-        self.may_interleave.set(true);
+        self.interleavings.set(left);
     }
 
     fn cut_power(&self, disks: &Disks, states: Range<usize>) -> Crash {

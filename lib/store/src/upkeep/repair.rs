@@ -216,11 +216,7 @@ fn shelter(tx: &mut Txn<'_>, target: ObjectId, old_name: &[u8]) -> Result<String
     if attr.is_index() {
         index::rehome(tx, &edge)?;
     }
-    Ok(format!(
-        "{}/{}",
-        index::trail(tx, ObjectId::ROOT, folder)?,
-        String::from_utf8_lossy(&name).escape_debug()
-    ))
+    Ok(format!("{}/{}", index::trail(tx, ObjectId::ROOT, folder)?, index::printable(&name)))
 }
 
 /// Reports a loss, and takes a file that can no longer be believed away from its names.

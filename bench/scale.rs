@@ -1,0 +1,238 @@
+//! How fsd and gcd fare as the store grows and ages.
+
+use crate::{
+    Samples,
+    compare::{read_cold, write_file},
+    servers::{Server, wait_for},
+};
+use anyhow::Result;
+use granta_bench::{DIRECTORY, Link, MIB};
+use granta_wire::{Fid, Request};
+use std::{
+    ops::Range,
+    thread,
+    time::{Duration, Instant},
+};
+use tempfile::TempDir;
+
+const FILES_PER_DIRECTORY: u64 = 1000;
+const MILLION: u64 = 1_000_000;
+const OPERATIONS: u64 = 10_000;
+
+fn fill(link: &mut Link, dfid: Fid, count: u64, directories: bool) -> Result<()> {
+    link.pipeline(count, 256, |number, tag, out| {
+        let name = number.to_string();
+        let name = name.as_bytes();
+        if directories {
+            Request::Mkdir { dfid, name, mode: 0o755, gid: 0 }.encode(tag, out);
+        } else {
+            Request::Mknod { dfid, name, mode: 0o100_644, major: 0, minor: 0, gid: 0 }
+                .encode(tag, out);
+        }
+    })?;
+    Ok(link.clunk(dfid)?)
+}
+
+/// Makes numbered directories in `top`, each full of files or of directories.
+fn populate(server: &Server, top: &str, numbers: Range<u64>, directories: bool) -> Result<()> {
+    server.granta(&["mkdir", "-p", top])?;
+    let mut link = server.link()?;
+    link.enter(top.as_bytes())?;
+    for name in numbers.map(|number| number.to_string()) {
+        link.mkdir(name.as_bytes())?;
+        let dfid = link.find(name.as_bytes())?;
+        fill(&mut link, dfid, FILES_PER_DIRECTORY, directories)?;
+    }
+    Ok(link.fsync(DIRECTORY)?)
+}
+
+/// The microseconds that it takes to create, look up and remove a file, at random places.
+fn operations(server: &Server, mut place: impl FnMut() -> (String, u64)) -> Result<String> {
+    let (mut link, mut micros) = (server.link()?, <[Samples; 3]>::default());
+    for _ in 0..3 {
+        let mut paths =
+            |suffix: fn(u64) -> String| {
+                Vec::from_iter((0..OPERATIONS).map(|number| (place(), number)).map(
+                    |((directory, file), number)| format!("{directory}/{file}{}", suffix(number)),
+                ))
+            };
+        let (new, old) = (paths(|number| format!("-{number}")), paths(|_| String::new()));
+        let mut doomed = new.clone();
+        fastrand::shuffle(&mut doomed);
+        for (operation, paths) in [new, old, doomed].iter().enumerate() {
+            let started = Instant::now();
+            for path in paths.iter().map(String::as_bytes) {
+                match operation {
+                    0 => link.put(path, &[1; 1024], false),
+                    1 => link
+                        .find(path)
+                        .and_then(|fid| link.getattr(fid).and_then(|()| link.clunk(fid))),
+                    _ => link.remove(path),
+                }?;
+            }
+            micros[operation].0.push(started.elapsed().as_secs_f64() * 1e6 / OPERATIONS as f64);
+        }
+    }
+    Ok(micros.map(|samples| samples.to_string()).join(" | "))
+}
+
+/// One client's 99th percentile for getattr, in microseconds, until `done`.
+fn p99(server: &Server, mut done: impl FnMut() -> Result<bool>) -> Result<f64> {
+    let (mut link, mut micros) = (server.link()?, Samples::default());
+    loop {
+        for _ in 0..5000 {
+            let started = Instant::now();
+            link.getattr(DIRECTORY)?;
+            micros.0.push(started.elapsed().as_secs_f64() * 1e6);
+        }
+        if done()? {
+            return Ok(micros.quantile(0.99));
+        }
+    }
+}
+
+fn p99_for(server: &Server, seconds: u64) -> Result<f64> {
+    let started = Instant::now();
+    p99(server, || Ok(started.elapsed().as_secs() >= seconds))
+}
+
+/// Kills fsd in the middle of its work, and returns how long another takes to answer.
+fn restart(server: Server, folder: &TempDir) -> Result<(Server, Duration)> {
+    populate(&server, &format!("before-kill-{}", fastrand::u32(..)), 0..40, false)?;
+    drop(server);
+    let started = Instant::now();
+    let server = Server::fsd(folder.path(), &[])?;
+    server.link()?.getattr(DIRECTORY)?;
+    Ok((server, started.elapsed()))
+}
+
+/// A pass over a store that has just been opened: seconds of marking, and gcd's memory.
+fn pass(server: &Server) -> Result<(f64, f64)> {
+    let mut gcd = server.gcd()?;
+    Ok((gcd.logged("marking_seconds=")?.parse()?, gcd.peak_memory_bytes()?))
+}
+
+pub fn growth() -> Result<()> {
+    let folder = TempDir::new()?;
+    let mut server = Server::fsd(folder.path(), &["--size", "1T"])?;
+    let (_, gcd_base_bytes) = pass(&server)?;
+    populate(&server, "indices", 0..MILLION / FILES_PER_DIRECTORY, true)?;
+    println!(
+        "\n| Files | Create, µs | Look up | Remove | fsd, MiB | Restart, s | Indices marked/s | gcd, bytes/index |"
+    );
+    println!("|--:|--:|--:|--:|--:|--:|--:|--:|");
+    let mut made = 0;
+    for directories in [10_000, MILLION, 10 * MILLION].map(|files| files / FILES_PER_DIRECTORY) {
+        populate(&server, "files", std::mem::replace(&mut made, directories)..directories, false)?;
+        let place = || {
+            (
+                format!("files/{}", fastrand::u64(..directories)),
+                fastrand::u64(..FILES_PER_DIRECTORY),
+            )
+        };
+        let times = server.process.on_one_cpu(|| operations(&server, place))?;
+        let memory = server.process.peak_memory_bytes()? / MIB as f64;
+        let took;
+        (server, took) = restart(server, &folder)?;
+        let ((seconds, gcd_bytes), indices) = (pass(&server)?, server.status()?.indices as f64);
+        let (files, each) =
+            (directories * FILES_PER_DIRECTORY, (gcd_bytes - gcd_base_bytes) / indices);
+        println!(
+            "| {files} | {times} | {memory:.0} | {:.2} | {:.0} | {each:.1} |",
+            took.as_secs_f64(),
+            indices / seconds
+        );
+    }
+
+    let mut link = server.link()?;
+    link.mkdir(b"wide")?;
+    let dfid = link.find(b"wide")?;
+    fill(&mut link, dfid, MILLION, false)?;
+    let mut listed = 0;
+    link.list(b"wide", |_, _| listed += 1)?;
+    let times = server
+        .process
+        .on_one_cpu(|| operations(&server, || ("wide".into(), fastrand::u64(..MILLION))))?;
+    println!(
+        "| One directory of {listed} | {times} | {:.0} | | | |",
+        server.process.peak_memory_bytes()? / MIB as f64
+    );
+    drop(link);
+    background(&server)
+}
+
+fn background(server: &Server) -> Result<()> {
+    let mut gcd = server.gcd()?;
+    gcd.logged("marking_seconds=")?;
+    // The last checkpoint comes, and the threads that waited for the disk end.
+    thread::sleep(Duration::from_secs(20));
+    let usage = || -> Result<_> {
+        Ok((
+            server.process.cpu_time()?,
+            gcd.cpu_time()?,
+            server.process.figure("io", "\nwrite_bytes:")?,
+        ))
+    };
+    let before = usage()?;
+    thread::sleep(Duration::from_secs(30));
+    let after = usage()?;
+    let (fsd, collector, written) =
+        (after.0.saturating_sub(before.0), after.1.saturating_sub(before.1), after.2 - before.2);
+    println!(
+        "\nIdle for 30 s: fsd used {fsd:.1?}, gcd used {collector:.1?}, and {written} bytes were written"
+    );
+    drop(gcd);
+
+    let idle = p99_for(server, 5)?;
+    server.granta(&["preserve", "wide", "again"])?;
+    server.granta(&["delete", "again"])?;
+    let mut gcd = server.gcd()?;
+    let collecting = p99(server, || Ok(gcd.field("marking_seconds=")?.is_some()))?;
+    drop(gcd);
+    server.granta(&["delete", "files"])?;
+    let reclaiming = p99_for(server, 15)?;
+    anyhow::ensure!(server.status()?.reclaiming, "the tree was gone before the measurement ended");
+    println!(
+        "p99 of getattr, µs: {idle:.0} idle, {collecting:.0} during a pass, {reclaiming:.0} while ten million files are reclaimed"
+    );
+    Ok(())
+}
+
+pub fn ageing() -> Result<()> {
+    const FILE_BYTES: u64 = 64 * MIB;
+    let (fresh, aged) = (TempDir::new()?, TempDir::new()?);
+    let server = Server::fsd(aged.path(), &["--size", "2G"])?;
+    let (mut link, capacity) = (server.link()?, server.status()?.capacity_bytes);
+    let (mut rng, data) = (fastrand::Rng::with_seed(1), vec![1; 4 * MIB as usize]);
+    let (mut files, mut used, mut written) = (Vec::new(), 0, 0);
+    while written < 5 * capacity {
+        let (name, len) = (written.to_string(), (4096.0 * 1024f64.powf(rng.f64())) as u64);
+        link.put(name.as_bytes(), &data[..len as usize], false)?;
+        files.push((name, len));
+        (used, written) = (used + len, written + len);
+        while used > capacity / 10 * 8 {
+            let (name, len) = files.swap_remove(rng.usize(..files.len()));
+            link.remove(name.as_bytes())?;
+            used -= len;
+        }
+    }
+    wait_for("reclaiming", || Ok((!server.status()?.reclaiming).then_some(())))?;
+    write_file(&mut link, "new", FILE_BYTES)?;
+    drop(server);
+    write_file(&mut Server::fsd(fresh.path(), &["--size", "2G"])?.link()?, "new", FILE_BYTES)?;
+    let mut rates: [Samples; 2] = Default::default();
+    for (which, folder) in [&fresh, &aged].into_iter().enumerate().cycle().take(30) {
+        rates[which].0.push(read_cold(
+            &Server::fsd(folder.path(), &[])?,
+            &folder.path().join("image"),
+            "new",
+            FILE_BYTES,
+        )?);
+    }
+    let [fresh, aged] = rates;
+    println!(
+        "\nCold read of a new file, MiB/s: fresh {fresh}, aged {aged}, ratio {:.2}",
+        aged.median() / fresh.median()
+    );
+    Ok(())
+}

@@ -1,0 +1,132 @@
+//! Whatever an image holds, checking, serving and repairing it must end without a panic.
+//!
+//! The input is a list of edits to the blocks of a sample image. When fuzzing, the store ignores
+//! checksums, so the edits reach the code behind them.
+
+use granta_store::{
+    BLOCK_SIZE, Disk, Gid, ObjectId, Options, Result, Slot, Store, Timestamp, Uid, check, file,
+    index::{self, Removal},
+    object::{Kind, Template},
+    repair, xattr,
+};
+use std::{
+    collections::BTreeMap,
+    io::{self, IoSlice, IoSliceMut},
+    sync::{Arc, LazyLock, Mutex},
+};
+
+const SIZE: u64 = 8 << 20;
+const OPTIONS: Options = Options { cache_bytes: 1 << 20, clock: Timestamp::default };
+
+type Blocks = BTreeMap<u64, Arc<[u8]>>;
+
+#[derive(Default)]
+struct Memory(Mutex<Blocks>);
+
+impl Disk for Memory {
+    fn name(&self) -> &str {
+        "memory"
+    }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        Ok(SIZE)
+    }
+
+    fn grow(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        let blocks = self.0.lock().unwrap();
+        let chunks = buffers.iter_mut().flat_map(|buffer| buffer.chunks_mut(BLOCK_SIZE));
+        for (number, chunk) in (offset / BLOCK_SIZE as u64..).zip(chunks) {
+            chunk.copy_from_slice(blocks.get(&number).map_or(&[0; BLOCK_SIZE], |block| block));
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let chunks = buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE));
+        self.0.lock().unwrap().extend((offset / BLOCK_SIZE as u64..).zip(chunks.map(Arc::from)));
+        Ok(())
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn grant(&self, _: u64, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, _: u64, _: u64) {}
+}
+
+fn populate(store: &Store, name: &[u8]) -> Result<()> {
+    store.run(|tx| {
+        let template = |kind| Template::new(kind, 0o700, Uid(0), Gid(0));
+        let folder = index::create(tx, ObjectId::ROOT, name, &template(Kind::Index))?.0.target;
+        index::preserve(tx, folder, b"up", ObjectId::ROOT)?;
+        for (letter, len) in [(b'a', 10), (b'b', 1900), (b'c', 9000)] {
+            let file = index::create(tx, folder, &[letter; 100], &template(Kind::File))?.0.target;
+            file::write(tx, file, 0, &vec![0; len])?;
+            xattr::set(tx, file, b"user.x", Some(b"value"))?;
+        }
+        Ok(())
+    })?;
+    store.sync()
+}
+
+/// An image with a checkpoint and a log after it, less its blank blocks.
+static SAMPLE: LazyLock<Blocks> = LazyLock::new(|| {
+    let disk = Arc::new(Memory::default());
+    granta_store::format(
+        disk.clone(),
+        SIZE,
+        &Template::new(Kind::Index, 0o700, Uid(0), Gid(0)),
+        OPTIONS,
+    )
+    .unwrap();
+    let store = Store::open(vec![disk.clone()], OPTIONS).unwrap();
+    [b"one", b"two"].iter().for_each(|name| populate(&store, *name).unwrap());
+    store.checkpoint().unwrap();
+    populate(&store, b"logged").unwrap();
+    let mut blocks = disk.0.lock().unwrap().clone();
+    blocks.retain(|_, block| block.iter().any(|&byte| byte != 0));
+    blocks
+});
+
+fn exercise(store: &Store) -> Result<()> {
+    for folder in store.run(|tx| index::edges(tx, ObjectId::ROOT, Slot::default(), 8))? {
+        for edge in store.run(|tx| index::edges(tx, folder.target, Slot::default(), 8))? {
+            let _ = store.run(|tx| file::read_to_vec(tx, edge.target, 0, 20_000));
+            let _ = store.run(|tx| xattr::get(tx, edge.target, b"user.x"));
+            let _ = store.run(|tx| index::trail(tx, ObjectId::ROOT, edge.target));
+            let _ = store.run(|tx| file::write(tx, edge.target, 1000, &[1; 5000]));
+            let _ = store.run(|tx| file::truncate(tx, edge.target, 100));
+            let _ = store.run(|tx| index::rehome(tx, &edge));
+        }
+        store.run(|tx| index::remove(tx, &folder, Removal::Force))?;
+    }
+    store.reclaim()?;
+    populate(store, b"new")?;
+    store.checkpoint()
+}
+
+/// Says whether the check found the edited image sound.
+pub fn image(edits: &[u8]) -> bool {
+    let mut blocks = SAMPLE.clone();
+    for &[which, low, high, value] in edits.as_chunks().0.iter().take(16) {
+        let block = blocks.values_mut().nth(usize::from(which) % SAMPLE.len()).unwrap();
+        Arc::make_mut(block)[usize::from(u16::from_le_bytes([low, high])) % BLOCK_SIZE] = value;
+    }
+    let disk = || vec![Arc::new(Memory(Mutex::new(blocks.clone()))) as Arc<dyn Disk>];
+    let sound = check::run(disk(), OPTIONS).is_ok_and(|report| report.is_sound());
+    if let Ok(store) = Store::open(disk(), OPTIONS) {
+        let _ = exercise(&store);
+    }
+    if !sound {
+        let _ = repair::run(disk(), OPTIONS);
+    }
+    sound
+}

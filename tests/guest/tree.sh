@@ -1,0 +1,34 @@
+# A real tree survives kill -9 after an fsync, in each dialect.
+. tests/guest/common.sh
+source=/usr/include/linux
+
+for options in version=9p2000.L version=9p2000,uname=root; do
+    step "$options"
+    start
+    attach /scratch/m "$options"
+    cp -r "$source" "m/$options"
+    # v9fs sends no fsync for a directory in the plain dialect.
+    sync "m/$options/types.h"
+    crash
+    start
+    attach /scratch/m "$options"
+    diff -r "$source" "m/$options"
+    mv "m/$options/types.h" "m/$options/kernel.h"
+    cmp "$source/types.h" "m/$options/kernel.h"
+    refused "Directory not empty" rmdir "m/$options"
+    refused "No such file or directory" cat m/absent
+    rm -r "m/$options/netfilter"
+    finish
+done
+
+step "granta up"
+granta up /scratch/up --image "$image" 2>up.log &
+eventually grep -q "mounted at /scratch/up with v9fs" up.log
+echo hello >up/greeting
+kill -INT $!
+wait $!
+refused "" mountpoint -q up
+refused "" pgrep -x 'fsd|gcd'
+start
+same hello "$(granta cat greeting)"
+finish

@@ -1,0 +1,43 @@
+//! Runs the scripts in `tests/guest` over a real v9fs, in an emulated machine.
+
+use crate::harness::{FSD, command, have, need, succeed};
+use std::path::Path;
+
+fn run(script: &str, args: &[&str], programs: &[&str]) {
+    need!(
+        command("tests/in-guest", ["--ready"]).status().unwrap().success(),
+        "`tests/in-guest --prepare`"
+    );
+    for program in programs {
+        need!(have(program), program);
+    }
+    
+    let mut guest = command("tests/in-guest", ["bash", &format!("tests/guest/{script}.sh")]);
+    println!("{}", succeed(guest.arg(Path::new(FSD).parent().unwrap()).args(args)));
+}
+
+#[test]
+fn a_real_tree_survives_a_kill_in_each_dialect() {
+    run("tree", &[], &["pgrep"]);
+}
+
+#[test]
+fn pjdfstest_has_no_failure() {
+    run("pjdfstest", &[], &["pjdfstest"]);
+}
+
+#[test]
+fn fsx_passes_with_and_without_a_cache() {
+    run("fsx", &["2000", "none", "mmap"], &["fsx"]);
+}
+
+#[test]
+fn real_programs_behave_as_on_ext4() {
+    need!(Path::new(".git").is_dir(), "a git clone of the project");
+    run("programs", &[], &["git", "rsync", "make", "cc", "sqlite3", "setfacl", "setfattr"]);
+}
+
+#[test]
+fn the_scenarios_pass() {
+    run("scenarios", &[], &["git", "perl", "setfacl", "setfattr"]);
+}

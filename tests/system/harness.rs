@@ -1,0 +1,347 @@
+//! Runs the programs in a temporary folder, and leaves nothing behind.
+
+use granta_client::{Address, Node};
+use granta_wire::open_flag;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use std::{
+    ffi::OsStr,
+    fs::{self, File},
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Output, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+use tempfile::TempDir;
+
+pub const FSD: &str = env!("CARGO_BIN_EXE_fsd");
+pub const GCD: &str = env!("CARGO_BIN_EXE_gcd");
+pub const GRANTA: &str = env!("CARGO_BIN_EXE_granta");
+pub const MIB: usize = 1 << 20;
+
+/// Ends a test that cannot run here, and says so. In CI that is a failure.
+macro_rules! need {
+    ($condition:expr, $what:expr) => {
+        if !$condition {
+            return $crate::harness::skip($what);
+        }
+    };
+}
+pub(crate) use need;
+
+pub fn skip(what: &str) {
+    assert!(std::env::var_os("CI").is_none(), "this test needs {what}");
+    let test = thread::current().name().unwrap_or_default().to_owned();
+    // Written past the test runner's capture.
+    let notice = format!("SKIPPED {test}: it needs {what}; .ci/run provides it\n");
+std::io::stderr().write_all(notice.as_bytes()).unwrap();
+}
+
+pub fn have(program: &str) -> bool {
+    Command::new("sh").args(["-c", "command -v $0", program]).output().unwrap().status.success()
+}
+
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+pub fn noise(len: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn succeed(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let stdout = String::from_utf8_lossy(&stdout);
+    assert!(
+        status.success(),
+        "{command:?}: {status}\n{stdout}{}",
+        String::from_utf8_lossy(&stderr)
+    );
+    stdout.into()
+}
+
+/// Runs a command that must exit with `code` and name `cause`, and returns its standard output.
+#[track_caller]
+pub fn fail(command: &mut Command, code: i32, cause: &str) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let stderr = String::from_utf8_lossy(&stderr);
+    assert!(
+        status.code() == Some(code) && stderr.contains(cause),
+        "{command:?}: {status}\n{stderr}"
+    );
+    String::from_utf8_lossy(&stdout).into()
+}
+
+/// A child process that is killed when this is dropped.
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command, log: PathBuf) -> Self {
+        let child =
+            command.stdin(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
+        Self { child, log }
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The value of a `key=value` field, once it has been logged.
+    pub fn logged(&mut self, key: &str) -> String {
+        let mut value = None;
+        eventually(key, || {
+            let log = self.log();
+            assert!(self.child.try_wait().unwrap().is_none(), "the process ended:\n{log}");
+            value =
+                log.split_once(key).and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned()));
+            value.is_some()
+        });
+        value.unwrap()
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.child.wait().unwrap()
+    }
+
+    pub fn peak_memory_bytes(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status
+            .split_once("VmHWM:")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+            << 10
+    }
+
+    pub fn metrics(&mut self) -> String {
+        let (mut stream, mut page) =
+            (TcpStream::connect(self.logged("metrics=")).unwrap(), String::new());
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_string(&mut page).unwrap();
+        page.split_once("\r\n\r\n").unwrap().1.into()
+    }
+
+    pub fn metric(&mut self, name: &str) -> f64 {
+        let page = self.metrics();
+        page.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+            .expect(name)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!(
+                "--- {}\n{}",
+                self.log.display(),
+                fs::read_to_string(&self.log).unwrap_or_default()
+            );
+        }
+    }
+}
+
+/// Runs a command when dropped.
+pub struct Cleanup(pub Command);
+
+impl Drop for Cleanup {
+    fn drop(&mut self) {
+        let _ = self.0.status();
+    }
+}
+
+pub fn command<S: AsRef<OsStr>>(program: &str, args: impl IntoIterator<Item = S>) -> Command {
+    let mut command = Command::new(program);
+    command.args(args).env_remove("GRANTA_LOG");
+    command
+}
+
+/// A loop device over a new file, detached when the second value is dropped.
+pub fn loop_device(backing: &Path, size: usize) -> (String, Cleanup) {
+    File::create(backing).unwrap().set_len(size as u64).unwrap();
+    let device = succeed(command("losetup", ["--find", "--show"]).arg(backing)).trim().to_owned();
+    let detach = command("sh", ["-c", "blockdev --setrw $0; losetup -d $0", &device]);
+    (device, Cleanup(detach))
+}
+
+pub fn can_use_loop_devices() -> bool {
+    is_root() && have("losetup") && Path::new("/dev/loop-control").exists()
+}
+
+/// An fsd and its folder. Relative paths in commands are in that folder.
+pub struct Server {
+    process: Option<Process>,
+    pub args: Vec<String>,
+    pub folder: TempDir,
+}
+
+impl Server {
+    pub fn stopped(args: &[&str]) -> Self {
+        Self {
+            process: None,
+            args: args.iter().map(|arg| (*arg).into()).collect(),
+            folder: TempDir::new().unwrap(),
+        }
+    }
+
+    pub fn with(args: &[&str]) -> Self {
+        let mut server = Self::stopped(args);
+        server.start();
+        server
+    }
+
+    pub fn new() -> Self {
+        Self::with(&["image", "--size", "256M"])
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn command(&self, program: &str, args: &[&str]) -> Command {
+        let mut command = command(program, args);
+        command
+            .current_dir(self.folder.path())
+            .env("GRANTA_SERVER", self.path("socket"))
+            .env("XDG_RUNTIME_DIR", self.folder.path());
+        command
+    }
+
+    pub fn start(&mut self) {
+        let mut command = self.command(FSD, &["--socket", "socket", "--metrics", "127.0.0.1:0"]);
+        self.process
+            .insert(Process::spawn(command.args(&self.args), self.path("fsd.log")))
+            .logged("socket=");
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        self.process.as_mut().unwrap()
+    }
+
+    pub fn metric(&mut self, name: &str) -> f64 {
+        self.process().metric(name)
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub fn crash_and_restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    pub fn stop(&mut self) {
+        assert!(self.process().signal(Signal::TERM).success(), "{}", self.process().log());
+        self.process = None;
+    }
+
+    pub fn stop_and_check(&mut self) {
+        self.stop();
+        self.granta(&["check", &self.args[0]]);
+    }
+
+    #[track_caller]
+    pub fn granta(&self, args: &[&str]) -> String {
+        succeed(&mut self.command(GRANTA, args))
+    }
+
+    #[track_caller]
+    pub fn refused(&self, args: &[&str], cause: &str) -> String {
+        fail(&mut self.command(GRANTA, args), 1, cause)
+    }
+
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        succeed(&mut self.command("bash", &["-euo", "pipefail", "-c", script]))
+    }
+
+    pub fn json(&self, args: &[&str]) -> Value {
+        serde_json::from_str(&self.granta(&[&["--json"], args].concat())).unwrap()
+    }
+
+    pub fn status(&self, field: &str) -> u64 {
+        self.json(&["status"])[field].as_u64().unwrap()
+    }
+
+    pub fn wait_for_reclaiming(&self) {
+        eventually("dead objects are freed", || self.json(&["status"])["reclaiming"] == false);
+    }
+
+    pub fn collect(&self) {
+        succeed(&mut self.command(GCD, &["--once"]));
+    }
+
+    pub fn put(&self, path: &str, data: &[u8]) {
+        fs::write(self.path("scratch"), data).unwrap();
+        self.granta(&["put", "scratch", path]);
+    }
+
+    pub fn cat(&self, path: &str) -> Vec<u8> {
+        self.granta(&["get", path, "scratch"]);
+        fs::read(self.path("scratch")).unwrap()
+    }
+
+    pub fn address(&self) -> Address {
+        Address::Unix(self.path("socket"))
+    }
+
+    pub async fn root(&self) -> Node {
+        Node::connect(&self.address(), b"").await.unwrap()
+    }
+
+    /// Flips a bit in every block of an image that begins with `content`, and counts them.
+    pub fn corrupt(&self, image: &str, content: &[u8]) -> usize {
+        let file = File::options().write(true).open(self.path(image)).unwrap();
+        let bytes = fs::read(self.path(image)).unwrap();
+        let blocks = (0..)
+            .step_by(4096)
+            .zip(bytes.chunks(4096))
+            .filter(|(_, block)| block.starts_with(content));
+        blocks
+            .map(|(offset, block)| file.write_all_at(&[block[100] ^ 1], offset + 100).unwrap())
+            .count()
+    }
+}
+
+pub async fn write_file(directory: &Node, name: &str, data: &[u8]) -> granta_client::Result<()> {
+    let file =
+        directory.create(name.as_bytes(), open_flag::WRITE | open_flag::TRUNC, 0o644).await?;
+    file.write(0, data).await?;
+    file.close().await
+}
+
+pub async fn control(directory: &Node, command: &str) -> granta_client::Result<()> {
+    directory
+        .walk(".granta/ctl")
+        .await?
+        .open(open_flag::WRITE)
+        .await?
+        .write(0, command.as_bytes())
+        .await
+}
