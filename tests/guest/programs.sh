@@ -22,13 +22,13 @@ both nobody '
     git clone -q --no-local /scratch/origin.git repository 2>/dev/null && cd repository
     echo change >>Cargo.toml && git mv Cargo.lock Cargo.moved && ln -s Cargo.toml link && git add -A
     git -c user.name=test -c user.email=test@localhost commit -qm change
-    git gc -q && git fsck --strict && git status --porcelain && git rev-parse HEAD'
+    git gc -q && git fsck --no-progress --strict && git status --porcelain && git rev-parse HEAD'
 
 step "rsync and tar"
 mkdir -p sample/{sub/deep,empty,shared} && cd sample
 cp -r /usr/include/netinet sub/
 head -c 300000 /dev/urandom >big && ln big sub/hard && ln -s ../big sub/soft && ln -s absent dangling
-truncate -s 1G sparse && echo middle | dd of=sparse bs=1 seek=500000000 conv=notrunc status=none
+truncate -s 8M sparse && echo middle | dd of=sparse bs=1 seek=5000000 conv=notrunc status=none
 mkfifo fifo && mknod null c 1 3 && touch $'a\xff' 'with space' setuid
 chown daemon:nogroup setuid shared && chmod 4751 setuid && chmod 3775 shared
 setfattr -n user.note -v hello big && setfattr -n user.empty sub && setfattr -n trusted.secret -v 1 big

@@ -1,6 +1,6 @@
 # Faults that users of 9P servers have hit, tried as an ordinary user.
 . tests/guest/common.sh
-cp "$project/tests/guest/lock.pl" .
+cp "$project"/tests/guest/*.pl .
 start --cache 8M
 attach /scratch/m
 chmod 777 m
@@ -71,7 +71,7 @@ attach /scratch/m
 
 scenario "read-only create"
 as nobody '(umask 222; echo x >f); same "444 x" "$(stat -c %a f) $(cat f)"
-    git init -q . 2>/dev/null; git add f; git -c user.name=t -c user.email=t@localhost commit -qm f; git gc -q; git fsck'
+    git init -q . 2>/dev/null; git add f; git -c user.name=t -c user.email=t@localhost commit -qm f; git gc -q; git fsck --no-progress'
 
 scenario timestamps
 # v9fs rounds a time that a program sets down to a second, and raises it to 1970, before it sends
@@ -90,7 +90,9 @@ scenario "setgid and umask"
 same 2777 "$(as nobody 'mkdir d; chmod 2775 d; umask 0; mkdir d/s; stat -c %a d/s')"
 
 scenario locks
-attach /scratch/other
+perl /scratch/cuttable.pl "$GRANTA_SERVER" /scratch/other &
+connection=$!
+eventually mountpoint /scratch/other
 as nobody 'touch f'
 lock() { as nobody "exec perl /scratch/lock.pl /scratch/$1/locks/f $2 $3 $4"; }
 setpriv --reuid nobody perl /scratch/lock.pl /scratch/other/locks/f hold 0 10 >/scratch/held &
@@ -105,17 +107,15 @@ waiter=$!
 sleep 1
 same "" "$(cat /scratch/waited)"
 asked=$SECONDS
-# A forced unmount cuts the connection while the lock is held.
-umount -f /scratch/other 2>/dev/null || true
+kill $connection
 wait $waiter
 same granted "$(cat /scratch/waited)"
 test $((SECONDS - asked)) -lt 25
 kill $holder
 wait $holder || true
 umount /scratch/other
-unset 'mounts[-1]'
 attach /scratch/other
-as nobody 'exec 3<f; flock 3; refused "" flock -n /scratch/other/locks/f true; exec 3<&-; flock -w 20 /scratch/other/locks/f true'
+as nobody 'refused "" flock f flock -n /scratch/other/locks/f true; flock -w 20 /scratch/other/locks/f true'
 
 scenario names
 same 'a\377' "$(as nobody "touch \$'a\\xff'; ls -b")"
