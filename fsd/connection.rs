@@ -12,7 +12,7 @@ use crate::{
     limits::{self, Share},
     output::Output,
     server::Server,
-    session::{Call, Origin, Session},
+    session::{Call, Session},
 };
 use foldhash::HashMap;
 use granta_store::{Error, Patience};
@@ -20,6 +20,7 @@ use granta_wire::{Errno, Malformed, Reply, Request, Tag, frame_len};
 use std::{io, sync::Arc, time::Instant};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
+    sync::watch,
     task::{self, AbortHandle, JoinSet},
 };
 
@@ -71,6 +72,7 @@ impl Drop for Parked {
 struct Connection {
     server: Arc<Server>,
     session: Session,
+    endings: watch::Receiver<()>,
     output: Output,
     parked: HashMap<Tag, Parked>,
     tasks: JoinSet<(Tag, Result<(), Errno>)>,
@@ -81,11 +83,12 @@ struct Connection {
 pub async fn serve(
     server: Arc<Server>,
     mut socket: impl AsyncRead + AsyncWrite + Unpin,
-    origin: Origin,
+    session: Session,
     _share: Share,
 ) {
     let mut connection = Connection {
-        session: Session::new(server.clone(), origin),
+        session,
+        endings: server.grants.endings.subscribe(),
         server,
         output: Output::default(),
         parked: HashMap::default(),
@@ -125,7 +128,7 @@ impl Connection {
                 (done, effort) = (done + frame.len(), effort + 1 + frame.len() / 4096);
                 if self.output.len() >= limits::OUTPUT_BYTES || effort >= TURN {
                     effort += self.output.len() / 4096;
-                    self.output.send(socket).await?;
+                    self.send(socket).await?;
                 }
                 if effort >= TURN {
                     effort = 0;
@@ -133,7 +136,7 @@ impl Connection {
                 }
             };
             input.drain(..done);
-            self.output.send(socket).await?;
+            self.send(socket).await?;
             // Reading no further than the end of a large message leaves nothing to move afterwards.
             let room =
                 if wanted > READ_BYTES { wanted.saturating_sub(input.len()) } else { READ_BYTES };
@@ -146,12 +149,25 @@ impl Connection {
                         self.resume(id, tag, outcome)?;
                     }
                 }
+                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.fids.expel(),
                 read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
                     if read? == 0 {
                         return Ok(());
                     }
                 }
                 else => {}
+            }
+        }
+    }
+
+    /// A client cannot keep its locks past a revocation by not reading.
+    async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        let mut sending = std::pin::pin!(self.output.send(socket));
+        loop {
+            tokio::select! {
+                biased;
+                sent = &mut sending => return sent,
+                _ = self.endings.changed() => self.session.fids.expel(),
             }
         }
     }

@@ -16,6 +16,8 @@ pub type Job = Box<dyn FnOnce(&Cancel) -> Result<()> + Send>;
 /// A request that fails with any of these has had no effect, so it can be run again or flushed.
 pub enum Fault {
     Refused(Errno),
+    /// A refusal with words for it, which only `ctl` can pass on.
+    Explained(Errno, &'static str),
     /// A stall, if it is one, is resolved and the request run again.
     Store(Error),
     /// Run the request again after this.
@@ -43,9 +45,19 @@ impl Fault {
 
     pub fn errno(&self) -> Errno {
         match self {
-            Self::Refused(errno) => *errno,
+            Self::Refused(errno) | Self::Explained(errno, _) => *errno,
             Self::Store(Error::Refused(refusal)) => refusal_errno(*refusal),
             _ => Errno::IO,
+        }
+    }
+
+    pub fn explanation(&self) -> String {
+        match self {
+            Self::Explained(_, words) => (*words).into(),
+            Self::Store(Error::Refused(
+                refusal @ (Refusal::HomeCycle | Refusal::BorrowedEdge | Refusal::TooManyGrants),
+            )) => refusal.to_string(),
+            fault => granta_wire::explain(fault.errno()),
         }
     }
 
@@ -76,7 +88,9 @@ fn refusal_errno(refusal: Refusal) -> Errno {
         Refusal::HomeCycle | Refusal::BadName => Errno::INVAL,
         Refusal::NameTooLong => Errno::NAMETOOLONG,
         Refusal::TooLarge => Errno::FBIG,
-        Refusal::TooManyEdges => Errno::MLINK,
+        Refusal::TooManyEdges | Refusal::TooManyGrants => Errno::MLINK,
+        Refusal::OverQuota => Errno::DQUOT,
+        Refusal::BorrowedEdge => Errno::XDEV,
         Refusal::NoXattr => Errno::NODATA,
         Refusal::NoSpace => Errno::NOSPC,
         Refusal::ReadOnly => Errno::ROFS,

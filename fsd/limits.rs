@@ -60,3 +60,6 @@ pub fn raise_open_files() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
+
+/// How long a TCP client that needs a capability may take to show one.
+pub const ATTACH_TIME: std::time::Duration = std::time::Duration::from_secs(20);

@@ -4,75 +4,50 @@ use crate::{
     connection,
     limits::{self, Budget, Share},
     server::Server,
-    session::Origin,
+    session::{Origin, Session},
 };
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
+use granta_service::socket::PrivateSocket;
 use rustix::{net::sockopt, process::geteuid};
 use std::{
-    fs::{self, DirBuilder, Permissions},
+    fs::DirBuilder,
     io,
-    os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::oneshot,
+    time::timeout,
+};
+
+/// What is asked of a TCP client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    Open,
+    Capability,
+    CapabilityOverTls,
+}
 
 pub struct Listeners {
-    unix: Option<Socket>,
+    unix: Option<PrivateSocket>,
     tcp: Option<TcpListener>,
 }
 
-/// A Unix socket, which is unlinked when this is dropped.
-struct Socket {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
-impl Drop for Socket {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-impl Socket {
-    async fn bind(path: PathBuf) -> anyhow::Result<Self> {
-        let name = path.display().to_string();
-        if let Ok(existing) = path.symlink_metadata() {
-            ensure!(
-                existing.file_type().is_socket(),
-                "{name} exists and is not a socket; it was left untouched"
-            );
-            match UnixStream::connect(&path).await {
-                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                    fs::remove_file(&path)?
-                }
-                Err(error) => return Err(error).context(format!("cannot listen on {name}")),
-                Ok(_) => bail!(
-                    "the socket {name} is in use by another server; choose another with --socket"
-                ),
-            }
-        }
-        let listener =
-            UnixListener::bind(&path).with_context(|| format!("cannot listen on {name}"))?;
-        // Whoever connects before this is still turned away, by the check of credentials.
-        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-        Ok(Self { listener, path })
-    }
-
-    async fn bind_default() -> anyhow::Result<Self> {
-        let path = granta_service::paths::default_socket();
-        let folder = path.parent().unwrap_or(Path::new("/"));
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-        made.with_context(|| format!("cannot make {}", folder.display()))?;
-        let owner = folder.symlink_metadata()?.uid();
-        ensure!(
-            owner == geteuid().as_raw(),
-            "{} belongs to another user; choose a socket with --socket",
-            folder.display()
-        );
-        Self::bind(path).await
-    }
+async fn bind_default() -> anyhow::Result<PrivateSocket> {
+    let path = granta_service::paths::default_socket();
+    let folder = path.parent().unwrap_or(Path::new("/"));
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.with_context(|| format!("cannot make {}", folder.display()))?;
+    let owner = folder.symlink_metadata()?.uid();
+    ensure!(
+        owner == geteuid().as_raw(),
+        "{} belongs to another user; choose a socket with --socket",
+        folder.display()
+    );
+    PrivateSocket::bind(path).await
 }
 
 impl Listeners {
@@ -86,40 +61,28 @@ impl Listeners {
             );
         }
         let unix = match socket {
-            Some(path) => Some(Socket::bind(path).await?),
+            Some(path) => Some(PrivateSocket::bind(path).await?),
             // Several servers may run side by side on their own ports; one has the default socket.
-            None if tcp.is_some() => Socket::bind_default()
+            None if tcp.is_some() => bind_default()
                 .await
                 .inspect_err(|error| tracing::warn!("serving TCP only: {error:#}"))
                 .ok(),
-            None => Some(Socket::bind_default().await?),
+            None => Some(bind_default().await?),
         };
         Ok(Self { unix, tcp })
     }
 
     /// Accepts connections for ever.
-    pub async fn serve(&self, server: &Arc<Server>) {
+    pub async fn serve(&self, server: &Arc<Server>, policy: Policy) {
         let unix = async {
-            let Some(Socket { listener, path }) = &self.unix else { return };
-            tracing::info!(socket = %path.display(), "listening");
+            let Some(socket) = &self.unix else { return };
+            tracing::info!(socket = %socket.path.display(), "listening");
             loop {
-                let Some(((stream, _), share)) =
-                    admit(listener.accept().await, &server.local_connections).await
-                else {
-                    continue;
-                };
-                match stream.peer_cred().map(|peer| peer.uid()) {
-                    Ok(uid) if uid == 0 || uid == geteuid().as_raw() => {
-                        tokio::spawn(connection::serve(
-                            server.clone(),
-                            stream,
-                            Origin::Local,
-                            share,
-                        ));
-                    }
-                    peer => {
-                        tracing::warn!(uid = peer.ok(), "refused a connection from another user")
-                    }
+                if let Some((stream, share)) =
+                    admit(socket.accept().await, &server.local_connections).await
+                {
+                    let session = Session::new(server.clone(), Origin::Local, None);
+                    tokio::spawn(connection::serve(server.clone(), stream, session, share));
                 }
             }
         };
@@ -130,17 +93,63 @@ impl Listeners {
                 "listening"
             );
             loop {
-                let Some(((stream, _), share)) =
+                if let Some(((stream, _), share)) =
                     admit(listener.accept().await, &server.remote_connections).await
-                else {
-                    continue;
-                };
-                if tune(&stream).is_ok() {
-                    tokio::spawn(connection::serve(server.clone(), stream, Origin::Remote, share));
+                {
+                    tokio::spawn(serve_remote(server.clone(), stream, policy, share));
                 }
             }
         };
         tokio::join!(unix, tcp);
+    }
+}
+
+async fn serve_remote(
+    server: Arc<Server>,
+    stream: TcpStream,
+    policy: Policy,
+    share: Share,
+) -> io::Result<()> {
+    let origin = if policy == Policy::Open { Origin::Trusted } else { Origin::Untrusted };
+    let (on_attach, attached) = oneshot::channel();
+    let session = Session::new(server.clone(), origin, Some(on_attach));
+    let serving = async {
+        tune(&stream)?;
+        if starts_tls(&stream).await? {
+            let stream = server.grants.keys.tls.accept(stream).await?;
+            Box::pin(connection::serve(server, stream, session, share)).await;
+        } else if policy == Policy::CapabilityOverTls {
+            tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
+        } else {
+            connection::serve(server, stream, session, share).await;
+        }
+        Ok(())
+    };
+    let overdue = async {
+        if origin == Origin::Trusted || timeout(limits::ATTACH_TIME, attached).await.is_ok() {
+            std::future::pending().await
+        }
+    };
+    tokio::select! {
+        biased;
+        outcome = serving => outcome,
+        () = overdue => Ok(()),
+    }
+}
+
+/// As the size of a 9P message, the start of a TLS handshake would be too large for a first one.
+async fn starts_tls(stream: &TcpStream) -> io::Result<bool> {
+    let mut start = [0; 3];
+    loop {
+        match (stream.peek(&mut start).await?, start) {
+            (3, [0x16, 3, 1..=4]) => return Ok(true),
+            (1 | 2, [0x16, ..])
+                if !stream.ready(tokio::io::Interest::READABLE).await?.is_read_closed() =>
+            {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            _ => return Ok(false),
+        }
     }
 }
 

@@ -7,6 +7,7 @@ mod collector;
 mod connection;
 mod dialect;
 mod fault;
+mod grants;
 mod image;
 mod limits;
 mod listen;
@@ -40,12 +41,15 @@ struct Args {
     /// The Unix socket to listen on [default: granta/fsd.sock in $XDG_RUNTIME_DIR, or for root /run]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Also listen on TCP; needs --no-auth
+    /// Also listen on TCP, with and without TLS. Every attach there needs a capability
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// Give everyone who can connect the whole store, as any user they claim to be
     #[arg(long)]
     no_auth: bool,
+    /// Refuse TCP clients that do not use TLS
+    #[arg(long, requires = "listen", conflicts_with = "no_auth")]
+    tls_only: bool,
     /// Serve Prometheus metrics at /metrics
     #[arg(long, value_name = "HOST:PORT")]
     metrics: Option<String>,
@@ -64,12 +68,7 @@ fn parse_cache(text: &str) -> anyhow::Result<u64> {
 }
 
 fn main() -> ExitCode {
-    let args = Args::parse();
-    if args.listen.is_some() && !args.no_auth {
-        let message = "--listen would give the whole store to anyone who can connect. \
-            Add --no-auth if that is what you want, or use the Unix socket\n";
-        clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
-    }
+    let args = granta_service::arguments();
     granta_service::start_logging();
     // A panic may leave a change half made. Stopping loses no more than a crash does.
     let report = std::panic::take_hook();
@@ -102,14 +101,20 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     };
     let store = Arc::new(image.open(args.size, args.cache)?);
     let background = Background::start(&store)?;
-    let server = Arc::new(Server::new(store, endpoint.is_some()));
+    let server = Arc::new(Server::new(store, endpoint.is_some())?);
+    tokio::spawn(grants::keep_sweeping(server.clone()));
     if let Some(endpoint) = endpoint {
         let server = server.clone();
         endpoint.serve(move || metrics::refresh(&server));
     }
     upkeep::resync_stale_replicas(&server);
+    let policy = match (args.no_auth, args.tls_only) {
+        (true, _) => listen::Policy::Open,
+        (_, true) => listen::Policy::CapabilityOverTls,
+        _ => listen::Policy::Capability,
+    };
     tokio::select! {
-        () = listeners.serve(&server) => {}
+        () = listeners.serve(&server, policy) => {}
         () = termination.requested() => {}
     }
     server.stopping.set();

@@ -83,6 +83,7 @@ impl Output {
                 }
             }
         }
+        socket.flush().await?;
         self.pages.clear();
         self.bytes.clear();
         self.bytes.shrink_to(KEPT_BYTES);

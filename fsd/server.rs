@@ -2,6 +2,7 @@
 
 use crate::{
     fault::Cancel,
+    grants::{Grants, Keys},
     limits::{self, Budget},
     locks::Locks,
     metrics::Traffic,
@@ -15,7 +16,8 @@ use std::sync::Arc;
 
 pub struct Server {
     pub store: Arc<Store>,
-    pub users: Arc<Users>,
+    pub users: Users,
+    pub grants: Grants,
     pub locks: Locks,
     pub exclusions: Exclusions,
     pub local_connections: Budget,
@@ -29,10 +31,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(store: Arc<Store>, with_metrics: bool) -> Self {
-        Self {
+    pub fn new(store: Arc<Store>, with_metrics: bool) -> anyhow::Result<Self> {
+        Ok(Self {
+            grants: Grants::new(Keys::derive(&store.secret())?),
             store,
-            users: Arc::default(),
+            users: Users::default(),
             locks: Locks::default(),
             exclusions: Exclusions::default(),
             local_connections: Budget::new(limits::CONNECTIONS),
@@ -41,7 +44,7 @@ impl Server {
             traffic: with_metrics.then(Traffic::register),
             upkeep: Mutex::new(()),
             stopping: Cancel::default(),
-        }
+        })
     }
 
     pub fn connections(&self) -> usize {

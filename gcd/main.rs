@@ -6,9 +6,10 @@ use anyhow::Context;
 use clap::Parser;
 use granta_client::{Address, Node};
 use granta_service::{Termination, metrics::Endpoint};
-use granta_wire::collector;
+use granta_wire::{Errno, capability::Rights, collector};
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use std::{
+    path::PathBuf,
     process::ExitCode,
     time::{Duration, Instant, SystemTime},
 };
@@ -23,6 +24,9 @@ struct Args {
     /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
     #[arg(long, env = "GRANTA_SERVER", value_name = "ADDR")]
     server: Option<Address>,
+    /// Attach with the capability in this file, from `granta grant / --rights c`; over TCP, with TLS
+    #[arg(long, value_name = "FILE")]
+    cap_file: Option<PathBuf>,
     /// Make one pass, wait until what it found is freed, and exit
     #[arg(long)]
     once: bool,
@@ -36,7 +40,7 @@ struct Args {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let args = Args::parse();
+    let args = granta_service::arguments();
     granta_service::start_logging();
     granta_service::conclude("gcd", run(args).await)
 }
@@ -44,37 +48,42 @@ async fn main() -> ExitCode {
 async fn run(args: Args) -> anyhow::Result<()> {
     let server =
         args.server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
+    let capability = args.cap_file.as_deref().map(granta_service::read_capability).transpose()?;
+    anyhow::ensure!(
+        capability.is_none_or(|capability| capability.claim.rights == Rights::COLLECT),
+        "that is not a collector's capability; make one with `granta grant / --rights c`"
+    );
+    let aname =
+        capability.map_or(collector::ANAME.into(), |capability| capability.reveal().into_bytes());
     if let Some(address) = &args.metrics {
         Endpoint::bind(address, &DURATION_BUCKETS).await?.serve(|| ());
     }
     describe_metrics();
     if args.once {
-        return collect(&attach(&server).await?).await;
+        return collect(&attach(&server, &aname).await?).await;
     }
     // Clients come first, where they share a processor with the collector.
     let _ = rustix::process::nice(10);
     let mut termination = Termination::catch()?;
     tokio::select! {
-        () = serve(&server, args.interval) => Ok(()),
+        () = serve(&server, &aname, args.interval) => Ok(()),
         () = termination.requested() => Ok(()),
     }
 }
 
-async fn attach(server: &Address) -> anyhow::Result<Node> {
-    let attached = Node::connect(server, collector::ANAME).await;
+async fn attach(server: &Address, aname: &[u8]) -> anyhow::Result<Node> {
+    let attached = Node::connect(server, aname).await;
     attached.map_err(|error| match error.errno() {
-        Some(_) => anyhow::Error::from(error)
-            .context("fsd refused the collector; run gcd as root or as fsd's user"),
-        None => error.into(),
+        Some(Errno::PERM | Errno::ACCESS) => anyhow::Error::from(error).context("fsd refused the collector; give it --cap-file, or use the Unix socket as root or as fsd's user"), _ => error.into(),
     })
 }
 
 /// Collects for ever, through any number of restarts of fsd.
-async fn serve(server: &Address, interval: Duration) {
+async fn serve(server: &Address, aname: &[u8], interval: Duration) {
     let mut last_complaint = String::new();
     loop {
         let Err(error): anyhow::Result<std::convert::Infallible> = async {
-            let tree = attach(server).await?;
+            let tree = attach(server, aname).await?;
             gauge!("granta_gc_connected").set(1);
             tracing::info!(%server, "connected");
             loop {

@@ -5,7 +5,7 @@ use anyhow::{Context, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use granta_bench::{Bench, Scale, Target, Workload};
 use granta_client::Address;
-use granta_wire::control::parse_size;
+use granta_wire::{capability::Capability, control::parse_size};
 use serde::Serialize;
 use std::time::Duration;
 
@@ -48,11 +48,24 @@ struct Row {
     unit: &'static str,
 }
 
-pub fn run(args: Args, server: &Address, printer: Printer) -> anyhow::Result<()> {
+pub fn run(
+    args: Args,
+    server: &Address,
+    capability: Option<Capability>,
+    printer: Printer,
+) -> anyhow::Result<()> {
     ensure!(args.size >= 4096, "--size must be at least 4K");
+    ensure!(
+        capability.is_none() || matches!(server, Address::Unix(_)),
+        "the benchmark does not speak TLS; point it at `granta proxy`, or send the capability in the clear with --aname"
+    );
     let target = Target {
         address: server.clone(),
-        aname: args.aname.unwrap_or_default().into(),
+        aname: args
+            .aname
+            .or(capability.map(|capability| capability.reveal()))
+            .unwrap_or_default()
+            .into(),
         path: args.dir.to_bytes(),
     };
     let scale = Scale { size_bytes: args.size, files: args.files, duration: args.duration };

@@ -11,12 +11,17 @@ use clap::Subcommand;
 use granta_client::Node;
 use granta_wire::{
     Errno,
-    control::{Command, DIRECTORY},
+    capability::Capability,
+    control::{Command, DIRECTORY, Target},
     open_flag,
-    report::{Outcome, ReplicaState, Scrub},
+    report::{Outcome, ReplicaState},
 };
 use rustix::fs::FileType;
-use std::{os::unix::ffi::OsStringExt, path::PathBuf};
+use std::{
+    ffi::OsString,
+    os::unix::ffi::{OsStrExt, OsStringExt},
+    path::PathBuf,
+};
 
 /// IMAGE is a path on the server's machine.
 #[derive(Subcommand)]
@@ -43,18 +48,17 @@ pub fn parse_factor(text: &str) -> anyhow::Result<Factor> {
     Ok(Factor(number))
 }
 
-/// Sends a command, and returns what it found if it was a scrub.
-async fn send(root: &Node, command: &Command) -> anyhow::Result<Option<Scrub>> {
+pub async fn send(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
     let ctl = root.walk([DIRECTORY, b"/ctl"].concat()).await?.open(open_flag::READ_WRITE).await?;
     let written = ctl.write(0, &command.to_line()).await;
     let outcome: Outcome =
         serde_json::from_slice(&ctl.read_fully(0, usize::MAX).await?).unwrap_or_default();
-    match (written, outcome.error) {
+    match (written, outcome.error.clone()) {
         (Err(_), Some(cause)) => return Err(anyhow!(cause)),
         (Err(error), None) if outcome.scrub.is_none() => return Err(error.into()),
         _ => root.fsync().await?,
     }
-    Ok(outcome.scrub)
+    Ok(outcome)
 }
 
 pub async fn mkdir(root: &Node, path: &StorePath, parents: bool) -> anyhow::Result<()> {
@@ -95,13 +99,15 @@ pub async fn edit(
     sent.map(drop).with_context(|| format!("cannot {verb} {path}"))
 }
 
-pub async fn preserve(root: &Node, target: &StorePath, path: &StorePath) -> anyhow::Result<()> {
-    let found = target.find(root, Follow::Stubs).await?;
-    edit(root, &format!("preserve {target} as"), path, |path| Command::Preserve {
-        target: found.path.to_bytes(),
-        path,
-    })
-    .await
+pub async fn preserve(root: &Node, target: OsString, path: &StorePath) -> anyhow::Result<()> {
+    let (name, target) = if Capability::is_meant(target.as_bytes()) {
+        ("the capability".into(), Target::Capability(Capability::parse(target.as_bytes())?))
+    } else {
+        let target = StorePath::from(target);
+        (target.to_string(), Target::Path(target.find(root, Follow::Stubs).await?.path.to_bytes()))
+    };
+    edit(root, &format!("preserve {name} as"), path, |path| Command::Preserve { target, path })
+        .await
 }
 
 pub async fn paranoia(
@@ -114,7 +120,9 @@ pub async fn paranoia(
     if let Some(Factor(factor)) = factor {
         let sent = send(root, &Command::Paranoia { path: found.path.to_bytes(), factor }).await;
         sent.with_context(|| format!("cannot set the paranoia factor of {path}"))?;
-        let replicas = inspect::read_status(root).await?.replicas.len();
+        // A capability for less than the whole store does not show the status.
+        let replicas =
+            inspect::read_status(root).await.map_or(usize::MAX, |status| status.replicas.len());
         if factor.is_some_and(|factor| usize::from(factor) > replicas) {
             eprintln!(
                 "granta: there are only {replicas} replica(s), so closes below {path} will report an error"
@@ -143,6 +151,7 @@ pub async fn scrub(
     let scrub = send(root, &Command::Scrub { bytes_per_second })
         .await
         .context("cannot scrub")?
+        .scrub
         .unwrap_or_default();
     printer.show(&scrub, |scrub| {
         let summary = format!(
@@ -180,7 +189,7 @@ pub async fn mirror(root: &Node, printer: Printer, action: Option<Mirror>) -> an
         }
     };
     for command in commands {
-        let losses = send(root, &command).await?.unwrap_or_default().losses;
+        let losses = send(root, &command).await?.scrub.unwrap_or_default().losses;
         losses.iter().for_each(|loss| eprintln!("granta: could not be copied: {loss}"));
     }
     let status = inspect::read_status(root).await?;

@@ -7,14 +7,20 @@ mod inspect;
 mod offline;
 mod path;
 mod print;
+mod proxy;
+mod share;
 mod up;
 
 use clap::{Parser, Subcommand};
 use granta_client::{Address, Node};
-use granta_wire::control::{Command as Ctl, parse_size};
+use granta_wire::{
+    Errno,
+    capability::Capability,
+    control::{Command as Ctl, Which, parse_size},
+};
 use path::StorePath;
 use print::Printer;
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{ffi::OsString, io, path::PathBuf, process::ExitCode};
 
 /// Uses and looks after a Granta store. PATH is a path in the store, from its root.
 #[derive(Parser)]
@@ -23,6 +29,9 @@ struct Args {
     /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
     #[arg(long, global = true, env = "GRANTA_SERVER", value_name = "ADDR")]
     server: Option<Address>,
+    /// Attach with the capability in this file; over TCP, with TLS
+    #[arg(long, global = true, env = "GRANTA_CAP_FILE", value_name = "FILE")]
+    cap_file: Option<PathBuf>,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     json: bool,
@@ -36,6 +45,8 @@ enum Command {
     Up(up::Args),
     #[command(flatten)]
     Online(Online),
+    /// Give stock clients a private local socket onto a TLS server, with the rights of --cap-file
+    Proxy { socket: PathBuf },
     /// Measure any 9P2000.L server
     Bench(bench::Args),
     /// Check the structure and checksums of an image that is not being served
@@ -86,14 +97,28 @@ enum Online {
     Put { local: PathBuf, path: StorePath },
     /// Copy a file or tree to exactly LOCAL, keeping modes, times and links
     Get { path: StorePath, local: PathBuf },
-    /// Add an edge at PATH to the object at TARGET
-    Preserve { target: StorePath, path: StorePath },
+    /// Add an edge at PATH to the object at TARGET, which is a path or a capability
+    Preserve { target: OsString, path: StorePath },
     /// Remove one edge at once, whatever lies under it
     Delete { path: StorePath },
     /// Make this edge the one that appears as the directory
     Rehome { path: StorePath },
     /// List the edges that keep an object alive
     Why { path: StorePath },
+    /// Print a new capability for PATH, which mounts as an aname
+    Grant(share::GrantArgs),
+    /// List the grants on PATH and below it
+    Grants {
+        #[arg(default_value = "/")]
+        path: StorePath,
+    },
+    /// Withdraw a grant, and all that were made from it
+    Revoke {
+        #[arg(value_name = "CAPABILITY|ID", value_parser = Which::parse)]
+        grant: Which,
+    },
+    /// Show or set the limits on a tree
+    Quota(share::QuotaArgs),
     /// Show the server's objects, space and health
     Status,
     /// Verify every block while serving, and heal what can be healed
@@ -123,16 +148,7 @@ enum Online {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Args { server, json, command } = Args::parse();
-    let server = server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
-    let printer = Printer { json };
-    let outcome = match command {
-        Command::Up(args) => up::run(args, &server).await,
-        Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
-        Command::Format { device, size, force } => offline::format(&device, size, force),
-        Command::Bench(args) => bench::run(args, &server, printer),
-        Command::Online(command) => online(command, &server, printer).await,
-    };
+    let outcome = run(granta_service::arguments()).await;
     // A reader that has seen enough, as `head` has, is no failure.
     let closed = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
@@ -143,8 +159,33 @@ async fn main() -> ExitCode {
     )
 }
 
-async fn online(command: Online, server: &Address, printer: Printer) -> anyhow::Result<()> {
-    let root = &Node::connect(server, b"").await?;
+async fn run(Args { server, cap_file, json, command }: Args) -> anyhow::Result<()> {
+    let server = server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
+    let capability = || cap_file.as_deref().map(granta_service::read_capability).transpose();
+    let printer = Printer { json };
+    match command {
+        Command::Up(args) => up::run(args, &server).await,
+        Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
+        Command::Format { device, size, force } => offline::format(&device, size, force),
+        Command::Proxy { socket } => proxy::run(socket, &server, capability()?).await,
+        Command::Bench(args) => bench::run(args, &server, capability()?, printer),
+        Command::Online(command) => {
+            online(command, &attach(&server, capability()?).await?, printer).await
+        }
+    }
+}
+
+async fn attach(server: &Address, capability: Option<Capability>) -> anyhow::Result<Node> {
+    let aname = capability.map(|capability| capability.reveal()).unwrap_or_default();
+    match Node::connect(server, aname.as_bytes()).await {
+        Err(error) if capability.is_none() && error.errno() == Some(Errno::ACCESS) => {
+            anyhow::bail!("{server} needs a capability; give one with --cap-file")
+        }
+        attached => Ok(attached?),
+    }
+}
+
+async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Result<()> {
     match command {
         Online::Ls { path, long } => inspect::ls(root, printer, &path, long).await,
         Online::Cat { path } => inspect::cat(root, &path).await,
@@ -154,7 +195,11 @@ async fn online(command: Online, server: &Address, printer: Printer) -> anyhow::
         Online::Put { local, path } => copy::put(root, printer, &local, &path).await,
         Online::Get { path, local } => copy::get(root, printer, &path, &local).await,
         Online::Mkdir { path, parents } => control::mkdir(root, &path, parents).await,
-        Online::Preserve { target, path } => control::preserve(root, &target, &path).await,
+        Online::Preserve { target, path } => control::preserve(root, target, &path).await,
+        Online::Grant(args) => share::grant(root, printer, args).await,
+        Online::Grants { path } => share::grants(root, printer, &path).await,
+        Online::Revoke { grant } => share::revoke(root, grant).await,
+        Online::Quota(args) => share::quota(root, printer, args).await,
         Online::Delete { path } => {
             control::edit(root, "delete", &path, |path| Ctl::Delete { path }).await
         }

@@ -16,6 +16,7 @@ use crate::{
 };
 use granta_store::{
     BLOCK_BYTES, Gid, Slot, Timestamp, Uid,
+    account::{self, Account},
     index::{NAME_BYTES_MAX, Removal},
     object::{Device, Flags, Kind},
 };
@@ -146,7 +147,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             call.hold_until_durable(1);
             Reply::Fsync {}
         }
-        Request::Statfs { fid } => fids.get(fid).map(|_| statfs(call))?,
+        Request::Statfs { fid } => statfs(call, fids.get(fid)?)?,
         Request::Xattrwalk { fid, newfid, name } => {
             let share = (newfid != fid).then(|| fids.reserve(newfid)).transpose()?;
             let (handle, size) = open::read_xattr(call, fids.get(fid)?, name)?;
@@ -271,23 +272,31 @@ fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
     })
 }
 
-fn statfs(call: &Call<'_>) -> Reply<'static> {
+/// Under a quota, this shows the quota.
+fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     /// About what an empty file takes in the catalog.
     const OBJECT_BYTES: u64 = 1024;
     let stats = call.server.store.stats();
-    let (free, ffree) = (stats.free_bytes / BLOCK_BYTES, stats.free_bytes / OBJECT_BYTES);
+    let object = handle.place.anchor().ok_or(Errno::PERM)?;
+    let Account { quota, usage } =
+        call.step(handle, |cx| Ok(account::of(cx.tx, object)?))?.unwrap_or_default();
+    let left = |limit: Option<u64>, used, in_store: u64| {
+        limit.map_or(in_store, |limit| in_store.min(limit.saturating_sub(used)))
+    };
+    let free = left(quota.bytes, usage.bytes, stats.free_bytes) / BLOCK_BYTES;
+    let ffree = left(quota.objects, usage.objects, stats.free_bytes / OBJECT_BYTES);
     let statfs = StatFs {
         typ: V9FS_MAGIC,
         bsize: BLOCK_BYTES as u32,
-        blocks: stats.capacity_bytes / BLOCK_BYTES,
+        blocks: quota.bytes.unwrap_or(stats.capacity_bytes) / BLOCK_BYTES,
         bfree: free,
         bavail: free,
-        files: stats.objects.saturating_add(ffree),
+        files: quota.objects.unwrap_or(stats.objects.saturating_add(ffree)),
         ffree,
         fsid: 0,
         namelen: NAME_BYTES_MAX as u32,
     };
-    Reply::Statfs { statfs }
+    Ok(Reply::Statfs { statfs })
 }
 
 fn read_directory(

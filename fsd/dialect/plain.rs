@@ -52,7 +52,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
         }
         Request::Wstat { fid, stat: PlainStat(dir) } => {
             let handle = session.fids.get(fid)?;
-            if (Dir { kind: !0, dev: !0, qid: Dir::UNCHANGED.qid, ..dir }) == Dir::UNCHANGED {
+            if dir.changes_nothing() {
                 call.hold_until_durable(1);
             } else {
                 call.step(handle, |cx| write_stat(cx, handle, &dir))?;

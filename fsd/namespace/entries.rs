@@ -7,7 +7,7 @@ use super::{
 };
 use crate::fault::{Result, require};
 use granta_store::{
-    Gid, ObjectId, file,
+    Gid, GrantId, ObjectId, file,
     index::{self, Edge, Removal},
     object::{self, Device, Flags, Kind, Template},
     xattr,
@@ -51,8 +51,8 @@ pub fn create(
     let inherits_group = parent.meta.mode & SETGID != 0;
     let gid = match new.gid {
         _ if inherits_group => parent.meta.gid,
-        Some(gid) => gid,
-        None => cx.users.account(uid)?.primary,
+        Some(gid) if cx.attachment.authority.uid.is_none() || access::is_member(cx, gid)? => gid,
+        _ => cx.users.account(uid)?.primary,
     };
     if is_index {
         mode |= parent.meta.mode & SETGID;
@@ -117,13 +117,14 @@ pub fn preserve(
     directory: Place,
     name: Name<'_>,
     target: ObjectId,
+    grant: Option<GrantId>,
 ) -> Result<()> {
     check_vacancy(cx, directory.index()?, name)?;
-    index::preserve(cx.tx, directory.index()?, name, target)?;
+    index::preserve_under(cx.tx, directory.index()?, name, target, grant)?;
     Ok(())
 }
 
-/// Makes a hard link. A link to a stub is another stub.
+/// Makes a hard link. A link to a stub is another stub, under the same grant.
 pub fn link(
     cx: &mut Context<'_, '_>,
     directory: Place,
@@ -131,13 +132,14 @@ pub fn link(
     target: Place,
 ) -> Result<()> {
     require(!target.is_directory(), Errno::PERM)?;
-    let target = if let Place::Stub { .. } = target {
-        target.edge(cx)?.ok_or(Errno::NOENT)?.target
-    } else {
-        target.object()?
+    let (target, grant) = match target {
+        Place::Stub { target, edge, .. } => {
+            (target, index::locate(cx.tx, target, edge)?.ok_or(Errno::NOENT)?.grant)
+        }
+        _ => (target.object()?, None),
     };
     require(object::attr(cx.tx, target)?.links > 0, Errno::NOENT)?;
-    preserve(cx, directory, name, target)
+    preserve(cx, directory, name, target, grant)
 }
 
 /// The edge with this name, for an operation that moves or removes it.
@@ -149,13 +151,13 @@ pub fn named(cx: &mut Context<'_, '_>, directory: Place, name: Name<'_>) -> Resu
 
 /// The edge of a place, for an operation that moves or removes it.
 pub fn own_edge(cx: &mut Context<'_, '_>, place: Place) -> Result<Edge> {
-    require(place != Place::directory(cx.attachment.root()), Errno::BUSY)?;
+    require(place != Place::directory(cx.attachment.root), Errno::BUSY)?;
     Ok(place.edge(cx)?.ok_or(Errno::NOENT)?)
 }
 
 pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     access::removal(cx, edge)?;
-    if removal == Removal::Force && edge.kind == Kind::Index {
+    if removal == Removal::Force && edge.kind == Kind::Index && edge.grant.is_none() {
         // Dropping a tree is no way round the permissions of its top.
         let listing = object::attr(cx.tx, edge.target)?.listing.unwrap_or_default();
         if listing.edges > 0
@@ -197,6 +199,9 @@ pub fn rehome(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     require(edge.kind == Kind::Index, Errno::NOTDIR)?;
     access::entries(cx, edge.index)?;
     access::directory(cx, edge.target, Permission::WRITE)?;
+    if let Some(home) = object::attr(cx.tx, edge.target)?.home() {
+        require(cx.may_see(home.index)?, Errno::XDEV)?;
+    }
     if let Some(home) = Place::directory(edge.target).edge(cx)? {
         access::removal(cx, &home)?;
     }

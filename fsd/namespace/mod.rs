@@ -4,81 +4,57 @@
 
 mod access;
 mod acl;
+mod attachment;
 pub mod attributes;
+mod commands;
 mod control;
 pub mod entries;
 pub mod listing;
 pub mod open;
 mod place;
+mod sharing;
 pub mod xattrs;
 
 pub use access::Permission;
+pub use attachment::{Attachment, attach};
 pub use open::Exclusions;
 pub use place::{Collector, Control, Description, Place};
 
 use crate::{
     fault::{Result, require},
-    limits::Budget,
-    session::{Call, Handle, Origin},
+    grants::Grants,
+    server::Server,
+    session::{Call, Handle},
     users::Users,
 };
-use granta_store::{Hold, ObjectId, Txn, Uid, index, object};
-use granta_wire::{Dialect, Errno, Name, QId, collector};
-use std::sync::Arc;
-
-/// Who a fid acts for, and the root of what it can see.
-pub struct Attachment {
-    pub uid: Uid,
-    pub dialect: Dialect,
-    origin: Origin,
-    /// Bounds the connection's fids that keep bytes in memory.
-    buffers: Budget,
-    root: Option<Hold>,
-}
-
-impl Attachment {
-    pub fn new(uid: Uid, dialect: Dialect, origin: Origin, buffers: Budget) -> Self {
-        Self { uid, dialect, origin, buffers, root: None }
-    }
-
-    fn root(&self) -> ObjectId {
-        self.root.as_ref().map_or(ObjectId::ROOT, Hold::object)
-    }
-
-    fn is_superuser(&self) -> bool {
-        self.uid == Uid(0)
-    }
-
-    /// Whether the user may look after the store itself: root, or whoever runs fsd.
-    fn is_administrator(&self) -> bool {
-        self.is_superuser() || self.uid.0 == rustix::process::geteuid().as_raw()
-    }
-}
+use granta_store::{Hold, ObjectId, Txn, index, object};
+use granta_wire::{Errno, Name, QId};
+use std::{borrow::Cow, sync::Arc};
 
 /// One step of the store, taken for one user.
 pub struct Context<'a, 'store> {
     pub tx: &'a mut Txn<'store>,
-    pub attachment: &'a Attachment,
+    /// It changes as the step follows stubs.
+    pub attachment: Cow<'a, Arc<Attachment>>,
     pub users: &'a Users,
+    grants: &'a Grants,
 }
 
-/// Attaches the directory that `aname` names, or the collector's tree.
-pub fn attach(
-    call: &mut Call<'_>,
-    mut attachment: Attachment,
-    aname: Name<'_>,
-) -> Result<(Handle, QId)> {
-    let (place, hold, qid) = call.step_as(&attachment, |cx| {
-        let place = if aname == collector::ANAME {
-            require(cx.attachment.is_administrator(), Errno::PERM)?;
-            Place::Collector(Collector::Root)
-        } else {
-            Place::directory(resolve(cx, ObjectId::ROOT, aname)?.index()?)
-        };
-        Ok((place, hold(cx, place)?, place.describe(cx)?.qid))
-    })?;
-    attachment.root.clone_from(&hold);
-    Ok((Handle { attachment: Arc::new(attachment), place, hold, open: open::Open::No }, qid))
+impl<'a, 'store> Context<'a, 'store> {
+    /// The gate has confirmed the grants, but one may have been revoked since.
+    pub fn new(
+        tx: &'a mut Txn<'store>,
+        attachment: &'a Arc<Attachment>,
+        server: &'a Server,
+    ) -> Result<Self> {
+        attachment.authority.confirm()?;
+        Ok(Self {
+            tx,
+            attachment: Cow::Borrowed(attachment),
+            users: &server.users,
+            grants: &server.grants,
+        })
+    }
 }
 
 fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
@@ -108,7 +84,7 @@ pub fn walk(
             qids.push(place.qid(cx)?);
         }
         let handle = Handle {
-            attachment: from.attachment.clone(),
+            attachment: Arc::clone(&cx.attachment),
             place,
             hold: hold(cx, place)?,
             open: open::Open::No,
@@ -143,7 +119,7 @@ fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> 
 
 /// The directory above an index: the one that holds its home. The attach's root is its own.
 fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
-    if index == cx.attachment.root() || index == ObjectId::ROOT {
+    if index == cx.attachment.root || index == ObjectId::ROOT {
         return Ok(Place::directory(index));
     }
     let home = Place::directory(index).edge(cx)?.ok_or(Errno::NOENT)?;
@@ -152,13 +128,20 @@ fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
 
 /// Walks a whole path. Stubs are followed, as a mount would; other symlinks are not.
 fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
-    let mut place =
-        Place::directory(if path.starts_with(b"/") { cx.attachment.root() } else { start });
+    let mut place = Place::directory(start);
+    if path.starts_with(b"/") {
+        cx.attachment = Cow::Owned(cx.attachment.top().clone());
+        place = Place::directory(cx.attachment.root);
+        // No fid need be holding the root any more.
+        let attr = object::attr(cx.tx, cx.attachment.root)?;
+        require(object::is_alive(cx.tx, cx.attachment.root, &attr)?, Errno::NOENT)?;
+    }
     for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-        place = match step(cx, place, name)? {
-            Place::Stub { target, .. } => Place::directory(target),
-            place => place,
-        };
+        place = step(cx, place, name)?;
+        if let Place::Stub { index, .. } = place {
+            let stub = index::lookup(cx.tx, index, name)?;
+            place = cx.cross(&stub)?;
+        }
     }
     Ok(place)
 }

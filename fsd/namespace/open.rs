@@ -3,7 +3,8 @@
 use super::{
     Collector, Context, Control, Permission, Place, access,
     attributes::{self, Change},
-    control::{self, Answer},
+    commands::{self, Answer},
+    control,
     entries::{self, New},
     xattrs::{self, Condition},
 };
@@ -187,13 +188,7 @@ fn opened(
 /// The contents of a place that is read as a text.
 fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     match (handle.place, handle.place.kind(), handle.attachment.dialect) {
-        (Place::Control { file: Control::WhyOf(object), .. }, ..) => {
-            Ok(control::json(&call.step(handle, |cx| control::why(cx, object))?))
-        }
-        (Place::Control { index, file: Control::Paranoia }, ..) => {
-            Ok(control::json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?))
-        }
-        (Place::Control { .. }, ..) => Ok(control::json(&call.server.status())),
+        (Place::Control { index, file }, ..) => control::text(call, handle, index, file),
         (Place::Collector(_), ..) => {
             Ok(format!("{}\n", u8::from(collector::pass_needed(&call.server.store))).into())
         }
@@ -325,7 +320,7 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
         Open::Buffer(buffer, _) => match &mut **buffer {
             Buffer::Ctl(answer) => {
                 let (answer, index) = (answer.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
-                control::command(call, handle, index, &answer, data)?;
+                commands::run(call, handle, index, &answer, data)?;
             }
             Buffer::Pass(pass) => call.held_for = pass.write(&call.server.store, data)?,
             Buffer::Xattr { size, value, .. } => {
@@ -395,7 +390,8 @@ pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
             let Handle { attachment, place, .. } = &handle;
             // There is nobody to tell if this fails.
             let _ = server.store.run(|tx| {
-                match remove_on_close(&mut Context { tx, attachment, users: &server.users }, *place)
+                match Context::new(tx, attachment, &server)
+                    .and_then(|mut cx| remove_on_close(&mut cx, *place))
                 {
                     Err(crate::fault::Fault::Store(error)) => Err(error),
                     _ => Ok(()),

@@ -17,7 +17,7 @@ pub enum Place {
         kind: Kind,
         edge: Option<EdgeId>,
     },
-    /// An edge to an index that is not its home, which appears as a symlink.
+    /// An edge to an index that is not its home, or one made from a capability. It appears as a symlink.
     Stub {
         index: ObjectId,
         target: ObjectId,
@@ -36,6 +36,7 @@ pub enum Control {
     Directory,
     Ctl,
     Paranoia,
+    Quota,
     Status,
     Via,
     Why,
@@ -43,9 +44,10 @@ pub enum Control {
 }
 
 impl Control {
-    pub const FILES: [(&[u8], Self); 5] = [
+    pub const FILES: [(&[u8], Self); 6] = [
         (b"ctl", Self::Ctl),
         (b"paranoia", Self::Paranoia),
+        (b"quota", Self::Quota),
         (b"status", Self::Status),
         (b"via", Self::Via),
         (b"why", Self::Why),
@@ -87,7 +89,12 @@ pub fn stub_target(name: &[u8]) -> Vec<u8> {
 
 impl Place {
     pub fn directory(index: ObjectId) -> Self {
-        Self::Object { id: index, kind: Kind::Index, edge: None }
+        Self::nameless(index, Kind::Index)
+    }
+
+    /// An object that was not reached by a name of its own.
+    pub fn nameless(id: ObjectId, kind: Kind) -> Self {
+        Self::Object { id, kind, edge: None }
     }
 
     pub fn at(edge: &Edge) -> Self {
@@ -135,7 +142,7 @@ impl Place {
         if self.is_directory() { self.object() } else { Err(Errno::NOTDIR.into()) }
     }
 
-    /// The edge by which this place has its name, wherever that has been moved to.
+    /// The edge by which this place has its name, wherever within sight that has been moved to.
     pub fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
         let (target, edge) = match self {
             Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
@@ -144,7 +151,10 @@ impl Place {
             Self::Object { id, .. } => (id, object::attr(cx.tx, id)?.home().map(|home| home.edge)),
             _ => return Err(Errno::PERM.into()),
         };
-        Ok(edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten())
+        match edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten() {
+            Some(edge) if cx.may_see(edge.index)? => Ok(Some(edge)),
+            _ => Ok(None),
+        }
     }
 
     pub fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
@@ -157,7 +167,7 @@ impl Place {
                 find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
             }
             Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
-            Self::Object { id, .. } if id == cx.attachment.root() => b"/".into(),
+            Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
             // What has lost its name still needs one.
             _ => self
                 .edge(cx)?
@@ -183,6 +193,7 @@ impl Place {
                 Control::Why => (6, index.0),
                 Control::WhyOf(object) => (7, object.0),
                 Control::Paranoia => (9, index.0),
+                Control::Quota => (10, index.0),
             },
             Self::Collector(file) => (8, file as u64),
         };

@@ -44,16 +44,18 @@ impl<'a> Call<'a> {
 
     pub fn step_as<T>(
         &mut self,
-        attachment: &Attachment,
+        attachment: &Arc<Attachment>,
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let (users, mut own) = (&*self.server.users, None);
+        let (server, mut own) = (self.server, None);
         let outcome = self.server.store.try_run(self.patience, |tx| {
-            work(&mut Context { tx, attachment, users }).map_err(|fault| match fault {
-                Fault::Store(error) => error,
-                fault => {
-                    own = Some(fault);
-                    Error::Abandoned
+            Context::new(tx, attachment, server).and_then(|mut cx| work(&mut cx)).map_err(|fault| {
+                match fault {
+                    Fault::Store(error) => error,
+                    fault => {
+                        own = Some(fault);
+                        Error::Abandoned
+                    }
                 }
             })
         });

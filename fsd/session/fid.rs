@@ -40,11 +40,13 @@ pub struct Fids {
     server: Arc<Server>,
     session: SessionId,
     table: HashMap<Fid, (Handle, Share)>,
+    /// Whether any fid has ever rested on a grant.
+    pub any_granted: bool,
 }
 
 impl Fids {
     pub fn new(server: Arc<Server>, session: SessionId) -> Self {
-        Self { server, session, table: HashMap::default() }
+        Self { server, session, table: HashMap::default(), any_granted: false }
     }
 
     pub fn get(&self, fid: Fid) -> Result<&Handle> {
@@ -63,6 +65,7 @@ impl Fids {
     }
 
     pub fn insert(&mut self, fid: Fid, handle: Handle, share: Share) {
+        self.any_granted |= handle.attachment.authority.is_granted();
         self.table.insert(fid, (handle, share));
     }
 
@@ -77,6 +80,18 @@ impl Fids {
         if let Some((handle, _)) = self.table.remove(&fid) {
             self.release(fid, handle);
         }
+    }
+
+    /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
+    pub fn expel(&mut self) {
+        let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
+        let ended = handles.filter(|(_, handle)| {
+            handle.hold.is_some() && handle.attachment.authority.confirm().is_err()
+        });
+        let emptied = ended.map(|(fid, handle)| {
+            (fid, std::mem::replace(handle, Handle { hold: None, ..handle.duplicate() }))
+        });
+        Vec::from_iter(emptied).into_iter().for_each(|(fid, handle)| self.release(fid, handle));
     }
 
     pub fn clear(&mut self) {

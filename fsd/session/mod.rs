@@ -2,6 +2,7 @@
 
 mod call;
 mod fid;
+pub mod gate;
 
 pub use call::Call;
 pub use fid::{Fids, Handle};
@@ -9,6 +10,7 @@ pub use fid::{Fids, Handle};
 use crate::{
     dialect::{linux, plain},
     fault::{Result, require},
+    grants::Authority,
     limits::{self, Budget},
     locks::SessionId,
     namespace::{self, Attachment, entries, open},
@@ -19,18 +21,23 @@ use crate::{
 use granta_store::Uid;
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag, WALK_NAMES_MAX,
-    strerror,
+    capability::Capability, strerror,
 };
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering},
 };
 
+use tokio::sync::oneshot;
+
 /// Which listener a client came by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     Local,
-    Remote,
+    /// TCP under `--no-auth`.
+    Trusted,
+    /// TCP, where every attach needs a capability.
+    Untrusted,
 }
 
 pub struct Session {
@@ -42,10 +49,18 @@ pub struct Session {
     pub fids: Fids,
     pub locks: Budget,
     buffers: Budget,
+    /// The tickets that this connection has spent. They outlast a Tversion.
+    tickets: Vec<Authority>,
+    /// Dropped at the first attach.
+    on_attach: Option<oneshot::Sender<()>>,
 }
 
 impl Session {
-    pub fn new(server: Arc<Server>, origin: Origin) -> Self {
+    pub fn new(
+        server: Arc<Server>,
+        origin: Origin,
+        on_attach: Option<oneshot::Sender<()>>,
+    ) -> Self {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
         let id = SessionId(SESSIONS.fetch_add(1, Ordering::Relaxed));
         Self {
@@ -56,6 +71,8 @@ impl Session {
             fids: Fids::new(server, id),
             locks: Budget::new(limits::LOCKS_PER_CONNECTION),
             buffers: Budget::new(limits::BUFFERS_PER_CONNECTION),
+            tickets: Vec::new(),
+            on_attach,
         }
     }
 
@@ -75,6 +92,8 @@ impl Session {
     /// Carries out a request and writes its reply.
     pub fn handle(&mut self, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
         let dialect = self.dialect.unwrap_or(Dialect::Plain);
+        require(request.dialect().is_none_or(|own| own == dialect), Errno::OPNOTSUPP)?;
+        gate::request(&self.fids, request)?;
         let reply = match *request {
             Request::Version { msize, version } => self.version(msize, version),
             Request::Flush { .. } => Reply::Flush {},
@@ -107,7 +126,7 @@ impl Session {
                 self.fids.remove(fid);
                 Reply::Remove {}
             }
-            _ if request.dialect() != Some(dialect) => return Err(Errno::OPNOTSUPP.into()),
+
             _ if dialect == Dialect::Linux => return linux::handle(self, call, request),
             _ => return plain::handle(self, call, request),
         };
@@ -149,6 +168,13 @@ impl Session {
         aname: Name<'_>,
         n_uname: Option<u32>,
     ) -> Result<Reply<'static>> {
+        let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
+        match &capability {
+            Some(capability) => {
+                require(call.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?
+            }
+            None => require(self.origin != Origin::Untrusted, Errno::ACCESS)?,
+        }
         let uid = match n_uname.filter(|&uid| uid != NO_UID) {
             Some(uid) => Uid(uid),
             None => call.server.users.uid(uname)?.unwrap_or(NOBODY),
@@ -156,7 +182,9 @@ impl Session {
         let share = self.fids.reserve(fid)?;
         let dialect = self.dialect.unwrap_or(Dialect::Plain);
         let attachment = Attachment::new(uid, dialect, self.origin, self.buffers.clone());
-        let (handle, qid) = namespace::attach(call, attachment, aname)?;
+        let (handle, qid) =
+            namespace::attach(call, attachment, capability, path, &mut self.tickets)?;
+        self.on_attach = None;
         self.fids.insert(fid, handle, share);
         Ok(Reply::Attach { qid })
     }

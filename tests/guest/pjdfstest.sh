@@ -20,10 +20,12 @@ cp "$(command -v pjdfstest)" bin/
 # The suite remounts. Left to itself, mount would repeat options that v9fs prints but cannot read.
 printf '#!/bin/sh\nexec %s --options-source disable "$@"\n' "$(command -v mount)" >bin/mount
 chmod +x bin/mount
-cd m
-pjdfstest -c ../pjdfstest.toml -p /scratch/m -s /scratch/other "${@:2}" >../pjdfstest.log 2>&1 || true
-cd ..
+# Other cases leave unlinked files open, which forbids a remount, so those that remount go first.
+(cd m && pjdfstest -c ../pjdfstest.toml -p /scratch/m -s /scratch/other erofs) | tee remounting.log
+grep -q '^Summary: 0 failed, 0 skipped, 13 passed' remounting.log
+sed -i /allow_remount/d pjdfstest.toml
+(cd m && pjdfstest -c ../pjdfstest.toml -p /scratch/m -s /scratch/other) >pjdfstest.log 2>&1 || true
 grep -vE ' ok$' pjdfstest.log
 same "" "$(grep FAILED pjdfstest.log | grep -v 'utimensat::subsecond ' || true)"
-grep -qE '^Summary: [01] failed, [0-9]+ skipped, 3[0-9]{2} passed' pjdfstest.log
+grep -qE '^Summary: [01] failed, 14 skipped' pjdfstest.log
 finish

@@ -121,3 +121,13 @@ fn an_index_lives_by_any_edge_and_appears_by_its_home() {
     assert_eq!(server.granta(&["ls", "b/s/up/s/up"]), "s\n");
     server.stop_and_check();
 }
+
+#[test]
+fn bench_runs_every_workload_and_leaves_nothing() {
+    let server = Server::new();
+    let rows = server.json(&["bench", "--size", "1M", "--files", "20", "--duration", "5ms"]);
+    let rates =
+        Vec::from_iter(rows.as_array().unwrap().iter().map(|row| row["rate"].as_f64().unwrap()));
+    assert!(rates.len() == 13 && rates.iter().all(|&rate| rate > 0.0), "{rows}");
+    assert_eq!(server.granta(&["ls"]), "");
+}

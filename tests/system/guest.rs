@@ -11,7 +11,7 @@ fn run(script: &str, args: &[&str], programs: &[&str]) {
     for program in programs {
         need!(have(program), program);
     }
-    
+
     let mut guest = command("tests/in-guest", ["bash", &format!("tests/guest/{script}.sh")]);
     println!("{}", succeed(guest.arg(Path::new(FSD).parent().unwrap()).args(args)));
 }
@@ -40,4 +40,9 @@ fn real_programs_behave_as_on_ext4() {
 #[test]
 fn the_scenarios_pass() {
     run("scenarios", &[], &["git", "perl", "setfacl", "setfattr"]);
+}
+
+#[test]
+fn v9fs_mounts_by_capability_and_by_ticket() {
+    run("capabilities", &[], &[]);
 }

@@ -37,7 +37,7 @@ pub fn skip(what: &str) {
     let test = thread::current().name().unwrap_or_default().to_owned();
     // Written past the test runner's capture.
     let notice = format!("SKIPPED {test}: it needs {what}; .ci/run provides it\n");
-std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
 pub fn have(program: &str) -> bool {

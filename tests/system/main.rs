@@ -1,5 +1,6 @@
 //! Whole-system tests: the real programs, over real sockets and mounts.
 
+mod capabilities;
 mod collector;
 mod commands;
 mod durability;
@@ -11,6 +12,10 @@ mod mirrors;
 mod permissions;
 mod plain;
 mod protocol;
+mod quotas;
 mod raw;
+mod rights;
 mod space;
 mod startup;
+mod tenant;
+mod tls;

@@ -2,7 +2,7 @@
 
 use crate::harness::Server;
 use granta_wire::{
-    Data, Errno, Fid, GetAttrMask, Lock, Reply, Request, Stat, Tag, open_flag, strerror,
+    Data, Dialect, Errno, Fid, GetAttrMask, Lock, Reply, Request, Stat, Tag, open_flag, strerror,
 };
 use std::{
     io::{Read, Write},
@@ -20,15 +20,20 @@ pub fn refusal(errno: Errno) -> Answer {
 }
 
 pub struct Raw {
+    /// It may be a TCP socket in disguise.
     pub stream: UnixStream,
+    pub dialect: Dialect,
     last_fid: u32,
 }
 
 impl Raw {
     pub fn connect(server: &Server) -> Self {
-        let stream = UnixStream::connect(server.path("socket")).unwrap();
+        Self::over(UnixStream::connect(server.path("socket")).unwrap())
+    }
+
+    pub fn over(stream: UnixStream) -> Self {
         stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
-        Self { stream, last_fid: 0 }
+        Self { stream, dialect: Dialect::Linux, last_fid: 0 }
     }
 
     pub fn attached(

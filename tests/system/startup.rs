@@ -41,7 +41,7 @@ fn what_is_in_use_is_named() {
 #[test]
 fn bad_flags_and_short_images_are_refused() {
     let mut server = Server::new();
-    fail(&mut server.command(FSD, &["new", "--listen", "127.0.0.1:0"]), 2, "--no-auth");
+    fail(&mut server.command(FSD, &["new", "--tls-only"]), 2, "--listen");
     fail(&mut server.command(FSD, &["new", "--size", "lots"]), 2, "a size such as");
     fail(&mut server.command(FSD, &["new", "--cache", "1k"]), 2, "at least 4M");
     fail(&mut server.command(FSD, &["new", "--size", "1M"]), 1, "must have between");

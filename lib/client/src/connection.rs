@@ -1,46 +1,18 @@
 //! One connection: tags, framing, and the task that moves the bytes.
 
-use crate::{Error, Result};
+use crate::{Address, Error, Result};
 use bytes::{Bytes, BytesMut};
-use granta_wire::{Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, frame_len};
+use granta_wire::{
+    Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, capability::Fingerprint,
+    frame_len,
+};
 use parking_lot::Mutex;
-use std::{convert::Infallible, fmt, io, path::PathBuf, str::FromStr, sync::Arc};
+use std::{io, sync::Arc};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::{TcpStream, UnixStream},
     sync::{Notify, oneshot},
     task::AbortHandle,
 };
-
-/// Where a server listens.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Address {
-    Unix(PathBuf),
-    Tcp(String),
-}
-
-impl FromStr for Address {
-    type Err = Infallible;
-
-    /// `HOST:PORT`, or else the path of a socket.
-    fn from_str(text: &str) -> Result<Self, Infallible> {
-        let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        Ok(if has_port && !text.contains('/') {
-            Self::Tcp(text.into())
-        } else {
-            Self::Unix(text.into())
-        })
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unix(path) => path.display().fmt(f),
-            Self::Tcp(address) => address.fmt(f),
-        }
-    }
-}
 
 /// A reply that has not been decoded yet.
 pub struct Frame(pub(crate) Bytes);
@@ -98,21 +70,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(address: &Address) -> Result<Self> {
-        let failed = |cause| Error::Connect { address: address.clone(), cause };
-        let mut connection = match address {
-            Address::Unix(path) => {
-                let (reader, writer) =
-                    UnixStream::connect(path).await.map_err(failed)?.into_split();
-                Self::over(reader, writer)
-            }
-            Address::Tcp(host) => {
-                let stream = TcpStream::connect(host).await.map_err(failed)?;
-                stream.set_nodelay(true).map_err(failed)?;
-                let (reader, writer) = stream.into_split();
-                Self::over(reader, writer)
-            }
-        };
+    pub async fn open(address: &Address, server: Option<Fingerprint>) -> Result<Self> {
+        let (reader, writer) = tokio::io::split(address.dial(server).await?);
+        let mut connection = Self::over(reader, writer);
         let version = Dialect::Linux.name();
         match connection.call(&Request::Version { msize: MSIZE_MAX, version }).await?.reply() {
             Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version: agreed })
@@ -199,6 +159,7 @@ impl Shared {
             self.has_output.notified().await;
             std::mem::swap(&mut bytes, &mut self.table.lock().outbox);
             writer.write_all(&bytes).await?;
+            writer.flush().await?;
             bytes.clear();
         }
     }

@@ -1,10 +1,13 @@
 //! An asynchronous 9P2000.L client. Any number of tasks may use one connection at once, and their
 //! requests are pipelined.
 
+mod address;
 mod connection;
 mod node;
+pub mod tls;
 
-pub use connection::{Address, Connection, Frame};
+pub use address::{Address, Stream};
+pub use connection::{Connection, Frame};
 pub use node::{Attr, Entry, Node};
 
 use granta_wire::{Errno, Malformed};
@@ -16,6 +19,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     #[error("cannot connect to {address}: {cause}; is fsd running there?")]
     Connect { address: Address, cause: io::Error },
+    #[error("the server at {0} is not the one that made this capability")]
+    WrongServer(Address),
     #[error("the connection to the server was lost")]
     Disconnected,
     #[error("the server does not speak 9P2000.L")]
@@ -25,7 +30,7 @@ pub enum Error {
     #[error("the server gave the wrong kind of reply")]
     Unexpected,
     /// The server refused the request.
-    #[error("{}", granta_wire::strerror(*.0))]
+    #[error("{}", granta_wire::explain(*.0))]
     Refused(Errno),
 }
 

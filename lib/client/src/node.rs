@@ -4,7 +4,7 @@ use crate::{Address, Connection, Error, Result};
 use bytes::Bytes;
 use granta_wire::{
     Data, DirEntry, Errno, Fid, GetAttrMask, IO_HEADER_BYTES, QId, QIdType, Reply, Request,
-    SetAttr, SetAttrMask, Stat, StatFs, WALK_NAMES_MAX, Wire,
+    SetAttr, SetAttrMask, Stat, StatFs, WALK_NAMES_MAX, Wire, capability::Capability,
 };
 use rustix::{fs::FileType, process};
 
@@ -59,9 +59,14 @@ fn own_gid() -> u32 {
 }
 
 impl Node {
-    /// Connects, and attaches as the user of this process.
+    /// Connects, and attaches as the user of this process. A capability in `aname` never crosses TCP
+    /// without TLS.
     pub async fn connect(address: &Address, aname: &[u8]) -> Result<Self> {
-        Self::attach(&Connection::open(address).await?, aname, process::geteuid().as_raw()).await
+        let (capability, _) =
+            Capability::split(aname).or(Err(Error::Refused(Errno::KEYREJECTED)))?;
+        let connection =
+            Connection::open(address, capability.map(|capability| capability.claim.server)).await?;
+        Self::attach(&connection, aname, process::geteuid().as_raw()).await
     }
 
     pub async fn attach(connection: &Connection, aname: &[u8], uid: u32) -> Result<Self> {

@@ -50,6 +50,12 @@ pub enum Refusal {
     NoXattr,
     #[error("no space is left")]
     NoSpace,
+    #[error("the quota is used up")]
+    OverQuota,
+    #[error("too many grants depend on one another")]
+    TooManyGrants,
+    #[error("an edge made from a capability cannot be a home")]
+    BorrowedEdge,
     #[error("the store is read-only")]
     ReadOnly,
     #[error("the collector is busy")]

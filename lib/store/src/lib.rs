@@ -39,7 +39,7 @@ pub use background::{Background, Pace};
 pub use block::{BLOCK_BYTES, BLOCK_SIZE, Page};
 pub use disk::{Access, Disk, FileDisk};
 pub use error::{Damage, Error, OpenError, Refusal, Result};
-pub use objects::{Hold, collector, file, index, object, xattr};
+pub use objects::{Hold, account, collector, file, grant, index, object, xattr};
 pub use open::{create, format, is_blank};
 pub use stall::Stall;
 pub use stats::{Events, Stats};

@@ -41,11 +41,14 @@ pub fn format(
     let numbers = || io::Result::Ok([random()?, random()?, random()?, random()?]);
     let prepared = prepare(&*disk, geometry).and_then(|()| numbers());
     let [high, low, log_seed, replica] = prepared.map_err(OpenError::io(disk.name()))?;
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret).map_err(io::Error::other).map_err(OpenError::io(disk.name()))?;
     let superblock = Superblock {
         image: u128::from(high) << 64 | u128::from(low),
         generation: 0,
         geometry,
         log_seed,
+        secret,
         log_start: Cursor::default(),
         totals: Totals { next_number: ObjectId::ROOT.next(), ..Totals::default() },
         root: Root::default(),

@@ -4,7 +4,10 @@ use crate::{
     BlockNo, Checksum, Damage, ObjectId, Page, PageNo, Result, Store,
     catalog::{Node, Pointer, read_node},
     checkpoint, commit,
-    objects::file,
+    objects::{
+        account::{self, Charge},
+        file,
+    },
     space,
     volume::Thoroughness,
 };
@@ -32,6 +35,7 @@ pub(crate) enum Need {
         blocks: u64,
     },
     Floor,
+    Quota(Charge),
     Trim(ObjectId),
 }
 
@@ -62,6 +66,7 @@ impl Stall {
             Need::Checkpoint => checkpoint::relieve(store),
             Need::Room { blocks } => space::make_room(store, *blocks),
             Need::Floor => space::make_floor(store),
+            Need::Quota(charge) => account::make_room(store, *charge),
             Need::Trim(object) => {
                 while store.run(|tx| file::trim_step(tx, *object))? {}
                 Ok(())

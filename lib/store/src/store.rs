@@ -195,6 +195,11 @@ impl Store {
         if self.state.lock().read_only { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
     }
 
+    /// The image's own random secret, which its replicas share.
+    pub fn secret(&self) -> [u8; 32] {
+        self.superblock.lock().secret
+    }
+
     /// How many replicas hold everything.
     pub fn healthy_replicas(&self) -> usize {
         self.volume.current().len()

@@ -30,7 +30,7 @@ pub struct Totals {
     pub verdict: Option<PassId>,
 }
 
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Superblock {
     pub image: u128,
     /// Grows whenever the superblocks are written.
@@ -38,6 +38,8 @@ pub struct Superblock {
     pub geometry: Geometry,
     /// Seeds the log's checksums. Clients never learn it, so file data cannot pass for a group.
     pub log_seed: u64,
+    /// The server's keys are derived from this.
+    pub secret: [u8; 32],
     /// Where replay begins.
     pub log_start: Cursor,
     pub totals: Totals,

@@ -7,6 +7,7 @@ use crate::{
     catalog::{Key, RECORD_BYTES_MAX, key::PREFIX_BYTES},
     cylinder::Intention,
     log::Record,
+    objects::account::{self, Charges},
     sabotage::Sabotage,
     space,
     stall::Need,
@@ -51,6 +52,7 @@ pub struct Txn<'a> {
     pub(crate) growth_blocks: u64,
     /// Set by steps that lead to freeing space, though they may take a little first.
     pub(crate) uses_reserve: bool,
+    pub(crate) charges: Charges,
 }
 
 impl<'a> Txn<'a> {
@@ -66,8 +68,11 @@ impl<'a> Txn<'a> {
             growth_bytes: 0,
             growth_blocks: 0,
             uses_reserve: false,
+            charges: Charges::default(),
         };
-        let outcome = work(&mut tx).and_then(|value| tx.check_room().map(|()| value));
+        let outcome = work(&mut tx).and_then(|value| {
+            account::settle(&mut tx).and_then(|()| tx.check_room()).map(|()| value)
+        });
         if let Some(start) = tx.start.take() {
             if outcome.is_ok() {
                 tx.keep(&start)

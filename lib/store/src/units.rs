@@ -41,6 +41,8 @@ newtypes! {
     ReplicaId(u64);
     /// Names one pass of the collector. Drawn like an [`ObjectId`].
     PassId(u64);
+    /// Names one grant of rights. Drawn like an [`ObjectId`].
+    GrantId(u64);
     /// Stands for every change made up to some moment.
     Ticket(u64);
     /// A numeric user.

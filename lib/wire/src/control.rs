@@ -3,6 +3,9 @@
 //! A command is one line of words. As in Plan 9, single quotes enclose a word that has spaces or
 //! line ends in it, and within them `''` is one quote.
 
+use crate::capability::{BadCapability, Capability, Rights, redact};
+use std::time::Duration;
+
 /// The name under which every directory has its control files.
 pub const DIRECTORY: &[u8] = b".granta";
 /// The longest command, which bounds what a fid buffers.
@@ -11,10 +14,52 @@ pub const COMMAND_BYTES_MAX: usize = 16 << 10;
 type Word = Vec<u8>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Path(Word),
+    Capability(Capability),
+}
+
+/// A grant, by its number or by its capability.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Which {
+    Id(u64),
+    Capability(Capability),
+}
+
+/// What is asked of a new grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Terms {
+    pub rights: Rights,
+    pub lifetime: Option<Duration>,
+    pub uid: Option<u32>,
+    pub is_ticket: bool,
+}
+
+/// One limit of a quota. `None` is no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit(pub Option<u64>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     Preserve {
-        target: Word,
+        target: Target,
         path: Word,
+    },
+    Grant {
+        path: Word,
+        terms: Terms,
+    },
+    Grants {
+        path: Word,
+    },
+    Revoke {
+        grant: Which,
+    },
+    /// `None` leaves a limit as it is.
+    Quota {
+        path: Word,
+        bytes: Option<Limit>,
+        objects: Option<Limit>,
     },
     Delete {
         path: Word,
@@ -55,15 +100,23 @@ pub enum BadCommand {
     SeveralLines,
     #[error("{0:?} is not {1}")]
     BadValue(String, &'static str),
+    #[error(transparent)]
+    Capability(#[from] BadCapability),
     #[error("usage: {0}")]
     Usage(&'static str),
     #[error(
-        "{0:?} is not a command; try preserve, delete, rehome, paranoia, scrub, grow or mirror"
+        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, scrub, grow or mirror"
     )]
     Unknown(String),
 }
 
-const USAGES: [&str; 7] = [
+const GRANT_USAGE: &str = "grant PATH r|rw|rg|rwg|c [expires=DURATION] [uid=NUMBER] [ticket]";
+const QUOTA_USAGE: &str = "quota PATH [bytes=SIZE|none] [objects=NUMBER|none]";
+const USAGES: [&str; 11] = [
+    GRANT_USAGE,
+    QUOTA_USAGE,
+    "grants PATH",
+    "revoke CAPABILITY|ID",
     "preserve TARGET PATH",
     "delete PATH",
     "rehome PATH",
@@ -98,27 +151,115 @@ fn words(text: &[u8]) -> Result<Vec<Word>, BadCommand> {
 /// Reads a size such as `4G`, `4GiB` or `512m`. The units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, BadCommand> {
     let size = parse_size::Config::new().with_binary().parse_size(text);
-    size.map_err(|_| BadCommand::BadValue(text.into(), "a size such as 512M or 4GiB"))
+    size.map_err(|_| bad(text, "a size such as 512M or 4GiB"))
+}
+
+fn bad(text: &str, wanted: &'static str) -> BadCommand {
+    BadCommand::BadValue(redact(text), wanted)
+}
+
+fn text(word: &[u8]) -> String {
+    String::from_utf8_lossy(word).into_owned()
+}
+
+pub fn parse_lifetime(text: &str) -> Result<Duration, BadCommand> {
+    let lifetime = humantime::parse_duration(text).ok().filter(|lifetime| !lifetime.is_zero());
+    lifetime.ok_or_else(|| bad(text, "a duration such as 90s, 2h or 30d"))
+}
+
+impl Limit {
+    pub fn bytes(text: &str) -> Result<Self, BadCommand> {
+        (text != "none").then(|| parse_size(text)).transpose().map(Self)
+    }
+
+    pub fn objects(text: &str) -> Result<Self, BadCommand> {
+        (text != "none")
+            .then(|| text.parse().map_err(|_| bad(text, "a number of objects")))
+            .transpose()
+            .map(Self)
+    }
+}
+
+impl Which {
+    pub fn parse(word: &str) -> Result<Self, BadCommand> {
+        if Capability::is_meant(word.as_bytes()) {
+            return Ok(Self::Capability(Capability::parse(word.as_bytes())?));
+        }
+        word.parse().map(Self::Id).map_err(|_| bad(word, "a capability or a grant's number"))
+    }
+}
+
+impl Terms {
+    fn parse(rights: &str, options: &[&[u8]]) -> Result<Self, BadCommand> {
+        let rights = rights.parse().map_err(|_| bad(rights, "r, rw, rg, rwg or c"))?;
+        let mut terms = Self { rights, lifetime: None, uid: None, is_ticket: false };
+        for option in options.iter().map(|option| text(option)) {
+            match option.split_once('=') {
+                Some(("expires", value)) if terms.lifetime.is_none() => {
+                    terms.lifetime = Some(parse_lifetime(value)?)
+                }
+                Some(("uid", value)) if terms.uid.is_none() => {
+                    terms.uid = Some(value.parse().map_err(|_| bad(value, "a user's number"))?);
+                }
+                None if option == "ticket" => terms.is_ticket = true,
+                _ => return Err(BadCommand::Usage(GRANT_USAGE)),
+            }
+        }
+        Ok(terms)
+    }
+
+    fn words(self) -> impl Iterator<Item = Word> {
+        let words = [
+            Some(self.rights.to_string()),
+            self.lifetime.map(|lifetime| {
+                format!("expires={}s{}ns", lifetime.as_secs(), lifetime.subsec_nanos())
+            }),
+            self.uid.map(|uid| format!("uid={uid}")),
+            self.is_ticket.then(|| "ticket".into()),
+        ];
+        words.into_iter().flatten().map(String::into_bytes)
+    }
+}
+
+fn parse_quota(path: &[u8], options: &[&[u8]]) -> Result<Command, BadCommand> {
+    let (mut bytes, mut objects) = (None, None);
+    for option in options.iter().map(|option| text(option)) {
+        match option.split_once('=') {
+            Some(("bytes", value)) if bytes.is_none() => bytes = Some(Limit::bytes(value)?),
+            Some(("objects", value)) if objects.is_none() => objects = Some(Limit::objects(value)?),
+            _ => return Err(BadCommand::Usage(QUOTA_USAGE)),
+        }
+    }
+    Ok(Command::Quota { path: path.into(), bytes, objects })
 }
 
 impl Command {
     /// Reads one command. A blank line is `None`.
-    pub fn parse(text: &[u8]) -> Result<Option<Self>, BadCommand> {
-        let words = words(text)?;
+    pub fn parse(line: &[u8]) -> Result<Option<Self>, BadCommand> {
+        let words = words(line)?;
         let words: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
-        let text = |word: &[u8]| String::from_utf8_lossy(word).into_owned();
+
         Ok(Some(match words[..] {
             [] => return Ok(None),
+            [b"preserve", target, path] if Capability::is_meant(target) => Self::Preserve {
+                target: Target::Capability(Capability::parse(target)?),
+                path: path.into(),
+            },
             [b"preserve", target, path] => {
-                Self::Preserve { target: target.into(), path: path.into() }
+                Self::Preserve { target: Target::Path(target.into()), path: path.into() }
             }
+            [b"grant", path, rights, ref options @ ..] => {
+                Self::Grant { path: path.into(), terms: Terms::parse(&text(rights), options)? }
+            }
+            [b"grants", path] => Self::Grants { path: path.into() },
+            [b"revoke", grant] => Self::Revoke { grant: Which::parse(&text(grant))? },
+            [b"quota", path, ref options @ ..] => parse_quota(path, options)?,
             [b"delete", path] => Self::Delete { path: path.into() },
             [b"rehome", path] => Self::Rehome { path: path.into() },
             [b"paranoia", path, b"inherit"] => Self::Paranoia { path: path.into(), factor: None },
             [b"paranoia", path, factor] => {
-                let factor = text(factor)
-                    .parse()
-                    .map_err(|_| BadCommand::BadValue(text(factor), "a number of replicas"))?;
+                let factor =
+                    text(factor).parse().map_err(|_| bad(&text(factor), "a number of replicas"))?;
                 Self::Paranoia { path: path.into(), factor: Some(factor) }
             }
             [b"scrub"] => Self::Scrub { bytes_per_second: None },
@@ -131,7 +272,9 @@ impl Command {
                 let usage = USAGES
                     .into_iter()
                     .find(|usage| usage.split(' ').next().map(str::as_bytes) == Some(verb));
-                return Err(usage.map_or(BadCommand::Unknown(text(verb)), BadCommand::Usage));
+                return Err(
+                    usage.map_or(BadCommand::Unknown(redact(&text(verb))), BadCommand::Usage)
+                );
             }
         }))
     }
@@ -140,7 +283,30 @@ impl Command {
     pub fn to_line(&self) -> Vec<u8> {
         let number = |number: u64| number.to_string().into_bytes();
         let (verb, arguments) = match self.clone() {
-            Self::Preserve { target, path } => ("preserve", vec![target, path]),
+            Self::Preserve { target: Target::Path(target), path } => {
+                ("preserve", vec![target, path])
+            }
+            Self::Preserve { target: Target::Capability(target), path } => {
+                ("preserve", vec![target.reveal().into(), path])
+            }
+            Self::Grant { path, terms } => {
+                ("grant", [path].into_iter().chain(terms.words()).collect())
+            }
+            Self::Grants { path } => ("grants", vec![path]),
+            Self::Revoke { grant: Which::Id(id) } => ("revoke", vec![number(id)]),
+            Self::Revoke { grant: Which::Capability(grant) } => {
+                ("revoke", vec![grant.reveal().into()])
+            }
+            Self::Quota { path, bytes, objects } => {
+                let word = |key: &[u8], limit: Limit| {
+                    [key, &limit.0.map_or(b"none".into(), number)].concat()
+                };
+                let limits = [
+                    bytes.map(|limit| word(b"bytes=", limit)),
+                    objects.map(|limit| word(b"objects=", limit)),
+                ];
+                ("quota", [path].into_iter().chain(limits.into_iter().flatten()).collect())
+            }
             Self::Delete { path } => ("delete", vec![path]),
             Self::Rehome { path } => ("rehome", vec![path]),
             Self::Paranoia { path, factor } => {

@@ -3,6 +3,7 @@
 //! Decoding borrows from the frame and allocates no more than the frame's own size, whatever the
 //! lengths in it claim. Names are bytes.
 
+pub mod capability;
 mod codec;
 pub mod collector;
 pub mod control;
@@ -47,4 +48,17 @@ impl Dialect {
 pub fn strerror(errno: Errno) -> String {
     let text = errno.to_string();
     text.split(" (os error").next().unwrap_or_default().to_owned()
+}
+
+/// Like [`strerror`], but for people: it says what Granta means by the errors of capabilities.
+pub fn explain(errno: Errno) -> String {
+    match errno {
+        Errno::KEYREJECTED => "the capability is altered, or is another server's".into(),
+        Errno::KEYEXPIRED => "the capability has expired".into(),
+        Errno::KEYREVOKED => {
+            "the capability has been revoked, or is a ticket that has been used".into()
+        }
+        Errno::IDRM => "the capability's object has been deleted and reclaimed".into(),
+        _ => strerror(errno),
+    }
 }

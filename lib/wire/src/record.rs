@@ -85,6 +85,11 @@ fields! {
 }
 
 impl<'a> Dir<'a> {
+    /// Whether a Twstat of this asks only for a barrier.
+    pub fn changes_nothing(self) -> bool {
+        (Dir { kind: !0, dev: !0, qid: Dir::UNCHANGED.qid, ..self }) == Dir::UNCHANGED
+    }
+
     /// In Twstat, leaves every field alone.
     pub const UNCHANGED: Self = Self {
         kind: !0,

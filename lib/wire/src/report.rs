@@ -56,12 +56,51 @@ pub struct WhyEdge {
 }
 
 /// What a read of `.granta/ctl` gives after a command on the same open file.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Outcome {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scrub: Option<Scrub>,
+    /// After `grant`. Nothing else ever shows it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capability: Option<String>,
+    /// After `grant` and `grants`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grants: Option<Vec<Grant>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub id: u64,
+    /// From the path that was asked about.
+    pub path: String,
+    pub rights: String,
+    /// RFC 3339.
+    pub expires: Option<String>,
+    /// The user that its holders act as.
+    pub uid: Option<u32>,
+    pub ticket: Option<Ticket>,
+    /// The grant that it was made from.
+    pub parent: Option<u64>,
+    pub maker: u32,
+    pub made: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Ticket {
+    Unused,
+    Used,
+}
+
+/// `.granta/quota`. All is `null` for a directory that is charged to no account.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Quota {
+    pub bytes: Option<u64>,
+    pub limit_bytes: Option<u64>,
+    pub objects: Option<u64>,
+    pub limit_objects: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

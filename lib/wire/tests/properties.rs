@@ -4,7 +4,10 @@
 mod properties;
 
 use fastrand::Rng;
-use granta_wire::{Reply, Request, control::Command};
+use granta_wire::{
+    Reply, Request,
+    control::{Command, Target},
+};
 
 #[test]
 fn any_frame_is_refused_or_survives_a_round_trip() {
@@ -40,6 +43,17 @@ fn any_command_is_refused_or_survives_a_round_trip() {
         "4",
         "G",
         "1e99",
+        "grant a rw ",
+        "quota a ",
+        "revoke ",
+        "expires=4",
+        "s ",
+        "uid=",
+        "bytes=",
+        "none",
+        "ticket",
+        "granta1_",
+        &"A".repeat(68),
     ];
     let mut rng = Rng::with_seed(1);
     let lines = std::iter::repeat_with(|| {
@@ -50,7 +64,8 @@ fn any_command_is_refused_or_survives_a_round_trip() {
 
 #[test]
 fn commands_read_the_same_however_an_editor_saved_them() {
-    let expected = Ok(Some(Command::Preserve { target: b"it's a".into(), path: b"b".into() }));
+    let expected =
+        Ok(Some(Command::Preserve { target: Target::Path(b"it's a".into()), path: b"b".into() }));
     for text in [
         "preserve 'it''s a' b",
         "\u{feff}preserve 'it''s a' b\r\n",

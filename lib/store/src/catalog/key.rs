@@ -6,6 +6,10 @@
 //! Setting  index     Main                     paranoia factor
 //! Graph    index     Main                     the last pass that proposed it
 //! Graph    index     Edge     edge[8]         the index that the edge leads to
+//! Grant    grant     Main                     its terms
+//! Grant    grant     Back     grant[8]        nothing: the second grant descends from the first
+//! Grant    grant     Edge     edge[8]         the target of an edge made from it
+//! Account  index     Main                     quota and usage
 //! Object   object    Main                     attributes
 //! Object   object    Back     edge[8]         an edge that leads here
 //! Object   file      Inline                   the bytes of a small file
@@ -26,6 +30,8 @@ pub enum Space {
     Queue = 1,
     Setting = 2,
     Graph = 3,
+    Grant = 4,
+    Account = 5,
     /// Last, so that new objects are appended to the tree.
     Object = 128,
 }
@@ -102,7 +108,9 @@ impl<'a> Parts<'a> {
         use {Field::*, Space::*};
         let (prefix, rest) = key.split_first_chunk::<PREFIX_BYTES>()?;
         Some(Self {
-            space: [Object, Graph, Queue, Setting].into_iter().find(|s| *s as u8 == prefix[0])?,
+            space: [Object, Graph, Queue, Setting, Grant, Account]
+                .into_iter()
+                .find(|s| *s as u8 == prefix[0])?,
             object: ObjectId(u64::from_be_bytes(*prefix) >> 8 & ObjectId::MAX.0),
             field: *[Main, Back, Inline, Xattr, Extent, Name, Edge].get(usize::from(prefix[7]))?,
             rest,

@@ -6,7 +6,7 @@ use super::{
     reclaim,
 };
 use crate::{
-    Damage, EdgeId, ObjectId, Refusal, Result, Slot, Txn,
+    Damage, EdgeId, GrantId, ObjectId, Refusal, Result, Slot, Txn,
     block::take,
     catalog::{
         Key,
@@ -27,6 +27,8 @@ pub struct Edge {
     pub kind: Kind,
     /// Whether the target is an index that appears here as a directory.
     pub is_home: bool,
+    /// The grant of the capability that the edge was made from.
+    pub grant: Option<GrantId>,
 }
 
 pub fn graph_key(index: ObjectId, field: Field) -> Key {
@@ -34,9 +36,9 @@ pub fn graph_key(index: ObjectId, field: Field) -> Key {
 }
 
 impl Edge {
-    /// Whether this leads to an index whose home is elsewhere, or nowhere.
+    /// Whether this was made from a capability, or leads to an index whose home is not here.
     pub fn is_stub(&self) -> bool {
-        self.kind == Kind::Index && !self.is_home
+        self.grant.is_some() || (self.kind == Kind::Index && !self.is_home)
     }
 
     pub(crate) fn name_key(index: ObjectId, name: &[u8]) -> Key {
@@ -56,15 +58,18 @@ impl Edge {
         [Self::name_key(self.index, &self.name), Self::slot_key(self.index, self.slot), back]
     }
 
-    /// The key of the fourth record, which an edge to an index has for the collector.
-    pub(crate) fn graph_key(&self) -> Option<Key> {
-        (self.kind == Kind::Index).then(|| graph_key(self.index, Field::Edge).numbered(self.id.0))
+    /// The keys of the records that hold only its target: one for the collector if that is an index,
+    /// and one for its grant.
+    pub(crate) fn side_keys(&self) -> impl Iterator<Item = Key> + use<> {
+        let graph = (self.kind == Kind::Index).then(|| graph_key(self.index, Field::Edge));
+        let (grant, id) = (self.grant.map(|grant| super::grant::key(grant, Field::Edge)), self.id);
+        graph.into_iter().chain(grant).map(move |key| key.numbered(id.0))
     }
 
     pub(crate) fn from_record(key: &[u8], value: &[u8]) -> Result<Self> {
         const MALFORMED: Damage = Damage::Malformed("an edge does not decode");
         let (parts, mut rest) = (Parts::of(key).ok_or(MALFORMED)?, payload(value)?);
-        let (first, second, kind, is_home): (u64, u64, Kind, bool) = take(&mut rest)?;
+        let (first, second, kind, is_home, grant): (u64, u64, Kind, bool, _) = take(&mut rest)?;
         let (own, number) = (parts.object.0, parts.number().ok_or(MALFORMED));
         let (id, index, slot, target, name) = match parts.field {
             Field::Name => (first, own, take(&mut rest)?, second, parts.rest),
@@ -75,7 +80,7 @@ impl Edge {
             return Err(MALFORMED.into());
         }
         let (id, index, slot, target) = (EdgeId(id), ObjectId(index), Slot(slot), ObjectId(target));
-        Ok(Self { id, index, name: SmallVec::from_slice(name), slot, target, kind, is_home })
+        Ok(Self { id, index, name: SmallVec::from_slice(name), slot, target, kind, is_home, grant })
     }
 
     pub(crate) fn get(tx: &mut Txn<'_>, key: &Key) -> Result<Option<Self>> {
@@ -84,15 +89,15 @@ impl Edge {
 
     pub(crate) fn write_records(&self, tx: &mut Txn<'_>) -> Result<()> {
         let [name, slot, back] = self.keys();
-        let forward = (self.id, self.target, self.kind, self.is_home);
+        let forward = (self.id, self.target, self.kind, self.is_home, self.grant);
         tx.put(name, &(forward, self.slot), &[])?;
         tx.put(slot, &forward, &self.name)?;
-        tx.put(back, &(self.index, self.slot, self.kind, self.is_home), &self.name)?;
-        self.graph_key().map_or(Ok(()), |key| tx.put(key, &self.target, &[]))
+        tx.put(back, &(self.index, self.slot, self.kind, self.is_home, self.grant), &self.name)?;
+        self.side_keys().try_for_each(|key| tx.put(key, &self.target, &[]))
     }
 
     pub(crate) fn delete_records(&self, tx: &mut Txn<'_>) -> Result<()> {
-        self.keys().into_iter().chain(self.graph_key()).try_for_each(|key| tx.delete(key))
+        self.keys().into_iter().chain(self.side_keys()).try_for_each(|key| tx.delete(key))
     }
 
     /// Enters the edge in its index, in a new slot unless it has one.

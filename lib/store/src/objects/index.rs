@@ -6,7 +6,7 @@ use super::{
     reclaim::Cause,
 };
 use crate::{
-    Damage, EdgeId, Error, ObjectId, Refusal, Result, Slot, Txn,
+    Damage, EdgeId, Error, GrantId, ObjectId, Refusal, Result, Slot, Txn,
     catalog::{
         Key,
         key::{Field, PREFIX_BYTES, Space},
@@ -96,7 +96,7 @@ fn vacant(
         return Err(Refusal::Exists.into());
     }
     let (id, name) = (EdgeId(tx.fresh_number()?), SmallVec::from_slice(name));
-    Ok(Edge { id, index, name, slot: Slot::default(), target, kind, is_home: false })
+    Ok(Edge { id, index, name, slot: Slot::default(), target, kind, is_home: false, grant: None })
 }
 
 /// Makes an object, and its first edge. For an index, that is its home.
@@ -108,7 +108,8 @@ pub fn create(
 ) -> Result<(Edge, Attr)> {
     let mut edge = vacant(tx, index, name, ObjectId::default(), template.kind)?;
     edge.target = ObjectId(edge.id.0);
-    let mut attr = Attr { links: 1, ..Attr::new(template, tx.begin_change()?) };
+    let account = object::attr(tx, index)?.account;
+    let mut attr = Attr { links: 1, account, ..Attr::new(template, tx.begin_change()?) };
     if let Some(listing) = &mut attr.listing {
         listing.home = Some(Home { index, edge: edge.id });
         edge.is_home = true;
@@ -121,11 +122,22 @@ pub fn create(
 
 /// Adds an edge to an object that exists: a hard link to a file, or a stub for an index.
 pub fn preserve(tx: &mut Txn<'_>, index: ObjectId, name: &[u8], target: ObjectId) -> Result<Edge> {
+    preserve_under(tx, index, name, target, None)
+}
+
+/// Like [`preserve`], but with a grant the edge is a stub whatever its target, and dies with the grant.
+pub fn preserve_under(
+    tx: &mut Txn<'_>,
+    index: ObjectId,
+    name: &[u8],
+    target: ObjectId,
+    grant: Option<GrantId>,
+) -> Result<Edge> {
     let attr = object::attr(tx, target)?;
     if !object::is_alive(tx, target, &attr)? {
         return Err(Refusal::NotFound.into());
     }
-    let mut edge = vacant(tx, index, name, target, attr.kind)?;
+    let mut edge = Edge { grant, ..vacant(tx, index, name, target, attr.kind)? };
     edge.enter(tx)?;
     edge.tell_target(tx, 1)?;
     Ok(edge)
@@ -177,17 +189,25 @@ fn climb<T>(
     }
 }
 
+/// Whether `index` is `top`, or lies below it by home edges.
+pub fn is_within(tx: &mut Txn<'_>, index: ObjectId, top: ObjectId) -> Result<bool> {
+    Ok(climb(tx, index, |_, above| Ok((above == top).then_some(())))?.is_some())
+}
+
 /// Refuses to give `target` a home in `index` if that lies within it.
 pub(crate) fn check_home(tx: &mut Txn<'_>, index: ObjectId, target: ObjectId) -> Result<()> {
-    let within = climb(tx, index, |_, above| Ok((above == target).then_some(())))?.is_some();
-    if within || target == ObjectId::ROOT { Err(Refusal::HomeCycle.into()) } else { Ok(()) }
+    if is_within(tx, index, target)? || target == ObjectId::ROOT {
+        Err(Refusal::HomeCycle.into())
+    } else {
+        Ok(())
+    }
 }
 
 /// Moves an edge, replacing any at the new name as `rename(2)` does.
 pub fn rename(tx: &mut Txn<'_>, edge: &Edge, index: ObjectId, name: &[u8]) -> Result<()> {
     let replaced = find(tx, index, name)?;
     let same = |other: &Edge| {
-        other.id == edge.id || (other.target == edge.target && edge.kind != Kind::Index)
+        other.id == edge.id || (other.target == edge.target && !edge.is_stub() && !other.is_stub())
     };
     if replaced.as_ref().is_some_and(same) {
         return Ok(());
@@ -218,6 +238,8 @@ pub fn rename(tx: &mut Txn<'_>, edge: &Edge, index: ObjectId, name: &[u8]) -> Re
 pub fn rehome(tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
     if edge.is_home {
         return Ok(());
+    } else if edge.grant.is_some() {
+        return Err(Refusal::BorrowedEdge.into());
     }
     let listing = object::attr(tx, edge.target)?.listing.ok_or(Refusal::NotIndex)?;
     check_home(tx, edge.index, edge.target)?;

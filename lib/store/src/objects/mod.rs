@@ -1,8 +1,10 @@
 //! Files and indices: the graph that the catalog's records describe.
 
+pub mod account;
 pub mod collector;
 mod edge;
 pub mod file;
+pub mod grant;
 mod holds;
 pub mod index;
 pub mod object;

@@ -1,6 +1,6 @@
 //! What every object has: its attributes.
 
-use super::{Hold, graph_key};
+use super::{Hold, account, graph_key};
 use crate::{
     EdgeId, Gid, ObjectId, PassId, Refusal, Result, Slot, Timestamp, Txn, Uid,
     catalog::{Key, key::Field},
@@ -79,6 +79,8 @@ pub struct Attr {
     pub(crate) trimming: bool,
     /// What its extended attributes count against their limit.
     pub xattr_bytes: u32,
+    /// The index whose quota account it is charged to.
+    pub account: Option<ObjectId>,
     pub device: Option<Device>,
     /// Present for an index, and only for one.
     pub listing: Option<Listing>,
@@ -116,6 +118,7 @@ impl Attr {
             inline: false,
             trimming: false,
             xattr_bytes: 0,
+            account: None,
             device,
             listing: (kind == Kind::Index).then(Listing::default),
         }
@@ -149,6 +152,7 @@ pub fn attr(tx: &mut Txn<'_>, object: ObjectId) -> Result<Attr> {
 }
 
 pub(crate) fn save(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<()> {
+    account::recharge(tx, object, Some(attr))?;
     tx.put(key(object), attr, &[])
 }
 

@@ -1,7 +1,7 @@
 //! Frees dead objects, in small steps, from a queue that survives a crash.
 
 use super::{
-    Edge, file, graph_key, index,
+    Edge, account, file, graph_key, index,
     object::{self, Attr},
 };
 use crate::{
@@ -119,6 +119,9 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
         if tx.get_bytes(&index::setting_key(object))?.is_some() {
             tx.delete(index::setting_key(object))?;
         }
+    }
+    if attr.account.is_some() {
+        account::recharge(tx, object, None)?;
     }
     tx.delete(object::key(object))?;
     tx.delete(queue_key(object)).map(|()| Progress::Freed(cause))

@@ -85,11 +85,10 @@ impl Plan {
         let faults = match rng.u32(..10) {
             0 | 1 => Faults { failure: 2, ..Faults::default() },
             2 | 3 => Faults { corruption: 4, ..Faults::default() },
-            4 => Faults { host_full: 960, ..Faults::default() },
+            4 => Faults { host_full: 990, ..Faults::default() },
             _ => Faults::default(),
         };
-        let write_bytes_max =
-            if rng.u32(..40) == 0 { 1_500_000 } else { [12_000, 12_000, 160_000][rng.usize(..3)] };
+        let write_bytes_max = if faults.host_full > 0 || rng.u32(..40) == 0 { 1_500_000 } else { [12_000, 12_000, 160_000][rng.usize(..3)] };
         let workload = Workload {
             name_bytes: [3, 60, 250][rng.usize(..3)],
             write_bytes_max,
@@ -141,6 +140,10 @@ pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
     let plan = Plan::draw(&mut rng);
     let disks = formatted(seed, plan.mirrored);
     let store = Store::open(erased(&disks), plan.options).unwrap();
+    if seed.is_multiple_of(3) {
+        // From here on, the check after each crash also adds up the account.
+        store.run(|tx| crate::account::set_quota(tx, crate::ObjectId::ROOT, |_| ())).unwrap();
+    }
     let mut next = Some((disks, store, Model::empty()));
     for _ in 0..LIVES {
         let Some((disks, store, model)) = next.take() else { break };

@@ -8,7 +8,9 @@ use crate::{
         key::{Field, Parts, Space},
     },
     objects::{
-        Edge, graph_key, index,
+        Edge,
+        account::{self, Usage},
+        grant, graph_key, index,
         object::{self, Attr, Home, Kind},
         reclaim::queue_key,
         xattr,
@@ -16,7 +18,7 @@ use crate::{
     superblock::Totals,
     txn::payload,
 };
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 const RECORDS_PER_STEP: usize = 1024;
 
@@ -35,6 +37,8 @@ pub enum Finding {
     Unqueued(ObjectId),
     HomeCycle(ObjectId),
     Totals(Totals),
+    /// An account whose objects add up to something else than it records.
+    Account(ObjectId, Usage),
 }
 
 impl fmt::Display for Finding {
@@ -63,6 +67,7 @@ impl fmt::Display for Finding {
             }
             Self::HomeCycle(index) => write!(f, "index {index} has its home inside itself"),
             Self::Totals(_) => write!(f, "the counts of objects and blocks are wrong"),
+            Self::Account(index, _) => write!(f, "the quota account of index {index} is wrong"),
         }
     }
 }
@@ -106,6 +111,7 @@ impl Tally {
 struct Audit<F> {
     tally: Option<Tally>,
     totals: Totals,
+    accounts: BTreeMap<ObjectId, Usage>,
     found: F,
 }
 
@@ -113,8 +119,12 @@ pub fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
     let recorded = store.state.lock().totals;
     let totals = Totals { objects: 0, indices: 0, data_blocks: 0, ..recorded };
     // The root comes first, and must exist even if it has no records.
-    let mut audit =
-        Audit { tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }), totals, found };
+    let mut audit = Audit {
+        tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }),
+        totals,
+        accounts: BTreeMap::new(),
+        found,
+    };
     let mut from = Some(Key::default());
     while let Some(start) = from.take() {
         store.inspect(|tx| {
@@ -129,6 +139,12 @@ pub fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
         })?;
     }
     store.inspect(|tx| audit.conclude(tx))?;
+    for (id, usage) in audit.accounts {
+        let recorded = store.inspect(|tx| account::get(tx, id))?.usage;
+        if recorded != usage || usage.objects == 0 {
+            (audit.found)(Finding::Account(id, usage));
+        }
+    }
     if audit.totals != recorded {
         (audit.found)(Finding::Totals(audit.totals));
     }
@@ -140,6 +156,12 @@ impl<F: FnMut(Finding)> Audit<F> {
         let belongs = match Parts::of(&key) {
             Some(parts) if parts.space == Space::Object => {
                 self.object_record(tx, parts, &key, value)
+            }
+            Some(parts) if *key == *account::key(parts.object) => {
+                payload(value).and_then(decode::<account::Account>).map(|_| {
+                    self.accounts.entry(parts.object).or_default();
+                    true
+                })
             }
             Some(parts) => side_record(tx, parts, &key, value),
             None => Ok(false),
@@ -207,6 +229,11 @@ impl<F: FnMut(Finding)> Audit<F> {
         self.totals.objects += 1;
         self.totals.data_blocks += tally.pages;
         self.totals.next_number = self.totals.next_number.max(object.next());
+        if let Some((attr, account)) = tally.attr.and_then(|attr| Some((attr, attr.account?))) {
+            let usage = self.accounts.entry(account).or_default();
+            usage.bytes = usage.bytes.saturating_add(account::cost_bytes(&attr));
+            usage.objects += 1;
+        }
         let agrees = |attr: &Attr| {
             tally.reconcile(*attr) == *attr && tally.kind.is_none_or(|kind| kind == attr.kind)
         };
@@ -244,16 +271,24 @@ fn is_whole(tx: &mut Txn<'_>, edge: &Edge) -> Result<bool> {
             return Ok(false);
         }
     }
-    edge.graph_key().map_or(Ok(true), |key| Ok(tx.get(&key)? == Some(edge.target)))
+    edge.side_keys().try_fold(true, |whole, key| Ok(whole && tx.get(&key)? == Some(edge.target)))
 }
 
-/// Whether a record of the queue, the settings or the graph refers to something that exists.
+/// Whether a record of the queue, the settings, the graph or the grants refers to something that exists.
 fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> Result<bool> {
     match (parts.space, parts.field, parts.number()) {
-        (Space::Graph, Field::Edge, Some(edge)) => {
+        (Space::Graph | Space::Grant, Field::Edge, Some(edge)) => {
             let edge =
                 Edge::get(tx, &Edge::back_key(decode(payload(value)?)?, crate::EdgeId(edge)))?;
-            Ok(edge.and_then(|edge| edge.graph_key()).as_ref() == Some(key))
+            Ok(edge.is_some_and(|edge| edge.side_keys().any(|own| own == *key)))
+        }
+        (Space::Grant, Field::Back, Some(member)) => {
+            let member = crate::GrantId(member);
+            Ok(grant::record(tx, member)?.and_then(|grant| grant.family_key(member)).as_ref()
+                == Some(key))
+        }
+        (Space::Grant, Field::Main, _) if parts.rest.is_empty() => {
+            decode::<grant::Grant>(payload(value)?).map(|_| true)
         }
         (space, Field::Main, _) if parts.rest.is_empty() => Ok(object::find(tx, parts.object)?
             .is_some_and(|attr| space == Space::Queue || attr.is_index())),

@@ -12,7 +12,9 @@ use crate::{
     Store, Txn, Uid,
     catalog::key::Field,
     objects::{
-        Edge, file, graph_key,
+        Edge,
+        account::{self, Account},
+        file, graph_key,
         index::{self, Removal},
         object::{self, Attr, Kind, Template},
         reclaim::{self, Cause},
@@ -95,7 +97,7 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
     let stage = |finding: &Finding| match finding {
         Finding::BrokenEdge(_) => 0,
         Finding::Attributes(_) => 1,
-        Finding::Totals(_) => 2,
+        Finding::Totals(_) | Finding::Account(..) => 2,
         _ => 3,
     };
     let mut losses = Vec::new();
@@ -128,6 +130,16 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                         Ok(())
                     })?;
                 }
+                Finding::Account(id, usage) => {
+                    let old = mend(store, |tx| {
+                        let old = account::get(tx, *id)?;
+                        account::store(tx, *id, Account { usage: *usage, ..old }).map(|()| old)
+                    })?;
+                    if old.quota == account::Quota::default() && usage.objects > 0 {
+                        let path = store.run(|tx| index::trail(tx, ObjectId::ROOT, *id))?;
+                        report.lost.push(format!("{path}: its quota, if it had one"));
+                    }
+                }
                 other => mend(store, |tx| restore_record(tx, other))?,
             }
         }
@@ -142,7 +154,9 @@ fn restore_record(tx: &mut Txn<'_>, finding: &Finding) -> Result<()> {
         Finding::Unmarked(index) => tx.put(graph_key(*index, Field::Main), &PassId::default(), &[]),
         Finding::Unqueued(file) => reclaim::enqueue(tx, *file, Cause::Dropped),
         Finding::HomeCycle(index) => shelter(tx, *index, b"").map(drop),
-        Finding::Attributes(_) | Finding::Adrift(_) | Finding::Totals(_) => Ok(()),
+        Finding::Attributes(_) | Finding::Adrift(_) | Finding::Totals(_) | Finding::Account(..) => {
+            Ok(())
+        }
     }
 }
 

@@ -1,0 +1,62 @@
+//! What a fid may do, and for how long.
+
+use crate::fault::{Result, require};
+use granta_store::{GrantId, Timestamp, Uid};
+use granta_wire::{Errno, capability::Rights};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+use tokio::sync::Notify;
+
+/// Shared by all who rely on one grant, so that they learn of its end without asking the store.
+pub struct Standing {
+    pub(super) id: GrantId,
+    pub(super) has_ended: AtomicBool,
+    /// A ticket ends when nobody relies on it any more.
+    pub(super) sweeper: Option<Arc<Notify>>,
+}
+
+impl Drop for Standing {
+    fn drop(&mut self) {
+        self.sweeper.iter().for_each(|sweeper| sweeper.notify_one());
+    }
+}
+
+#[derive(Clone)]
+pub struct Authority {
+    pub rights: Rights,
+    pub expires: Option<Timestamp>,
+    /// The user that a grant makes everyone act as.
+    pub uid: Option<Uid>,
+    /// Every grant that this rests on, the outermost first.
+    pub(super) standings: Vec<Arc<Standing>>,
+}
+
+impl Authority {
+    /// That of a client who needs no capability.
+    pub fn inherent(rights: Rights) -> Self {
+        Self { rights, expires: None, uid: None, standings: Vec::new() }
+    }
+
+    pub fn is_granted(&self) -> bool {
+        !self.standings.is_empty()
+    }
+
+    pub fn grants(&self) -> impl Iterator<Item = GrantId> {
+        self.standings.iter().map(|standing| standing.id)
+    }
+
+    /// Fails once any grant that this rests on has ended.
+    pub fn confirm(&self) -> Result<()> {
+        require(!has_passed(self.expires), Errno::KEYEXPIRED)?;
+        require(
+            !self.standings.iter().any(|standing| standing.has_ended.load(Ordering::Acquire)),
+            Errno::KEYREVOKED,
+        )
+    }
+}
+
+pub fn has_passed(expires: Option<Timestamp>) -> bool {
+    expires.is_some_and(|expires| expires <= Timestamp::now())
+}

@@ -1,0 +1,54 @@
+//! The server's keys, which are derived from the image's secret.
+
+use anyhow::Context;
+use granta_wire::capability::{Capability, Claim, Fingerprint};
+use ring::hmac;
+use std::sync::Arc;
+use subtle::ConstantTimeEq;
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig, crypto::ring::sign::any_eddsa_type,
+        server::AlwaysResolvesServerRawPublicKeys, sign::CertifiedKey,
+    },
+};
+
+/// What comes before the seed in an Ed25519 private key (RFC 8410).
+const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+
+pub struct Keys {
+    checks: hmac::Key,
+    pub fingerprint: Fingerprint,
+    pub tls: TlsAcceptor,
+}
+
+impl Keys {
+    pub fn derive(secret: &[u8]) -> anyhow::Result<Self> {
+        let derive =
+            |purpose: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
+        let private =
+            any_eddsa_type(&[PKCS8_PREFIX, derive(b"identity").as_ref()].concat().into())?;
+        let public = private.public_key().context("the server's key has no public half")?.to_vec();
+        let fingerprint = granta_client::tls::fingerprint(&public);
+        let identity = AlwaysResolvesServerRawPublicKeys::new(Arc::new(CertifiedKey::new(
+            vec![public.into()],
+            private,
+        )));
+        let mut config = ServerConfig::builder_with_provider(granta_client::tls::provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(identity));
+        config.send_tls13_tickets = 0;
+        let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(b"capabilities").as_ref());
+        Ok(Self { checks, fingerprint, tls: Arc::new(config).into() })
+    }
+
+    pub fn sign(&self, claim: Claim) -> Capability {
+        let tag = hmac::sign(&self.checks, &claim.to_bytes());
+        Capability { claim, check: std::array::from_fn(|index| tag.as_ref()[index]) }
+    }
+
+    pub fn is_genuine(&self, capability: &Capability) -> bool {
+        self.sign(capability.claim).check.ct_eq(&capability.check).into()
+    }
+}

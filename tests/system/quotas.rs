@@ -1,0 +1,86 @@
+//! Quotas of bytes and objects.
+
+use crate::{harness::*, raw::*};
+use granta_wire::{Errno, Reply, Request, StatFs, strerror};
+use serde_json::json;
+
+fn df(raw: &mut Raw) -> StatFs {
+    let Reply::Statfs { statfs } = raw.ok(Request::Statfs { fid: ROOT }) else { panic!() };
+    statfs
+}
+
+/// Writes until that is refused, and returns how much went in.
+fn fill(raw: &mut Raw, path: &str) -> u64 {
+    let fid = raw.create(path, 0o644).unwrap();
+    let mut refusals = (0..1 << 30)
+        .step_by(4096)
+        .filter_map(|offset| Some((offset, raw.write(fid, offset, &[1; 4096]).err()?)));
+    let (size, error) = refusals.next().unwrap();
+    assert_eq!((error, raw.stat(fid).size), (strerror(Errno::DQUOT), size));
+    raw.ok(Request::Clunk { fid });
+    size
+}
+
+#[test]
+fn a_tenant_cannot_pass_its_bytes() {
+    let mut server = Server::listening();
+    server.granta(&["mkdir", "-p", "t/old"]);
+    server.put("t/old/f", &noise(MIB, 1));
+    assert_eq!(server.granta(&["quota", "t"]), "no quota\n");
+    server.granta(&["quota", "t", "--bytes", "4M"]);
+    let capability = server.grant("t", "rw", &[]);
+    let mut raw = Raw::tenant(&mut server, &capability);
+    assert_eq!((df(&mut raw).blocks, df(&mut raw).bavail), (1024, 767));
+    assert_eq!(fill(&mut raw, "old/big"), 3 * MIB as u64 - 4096);
+    assert_eq!(df(&mut raw).bavail, 0);
+
+    // Neither attributes nor names are a way round it.
+    assert_eq!(raw.set_xattr("old", "user.x", &[1; 9000], 0), refusal(Errno::DQUOT));
+    let fid = raw.walk("old/f");
+    let links =
+        (0..9).map(|name| raw.call(Request::Link { dfid: ROOT, fid, name: &[b'a' + name] }));
+    assert_eq!(links.filter(Result::is_ok).count(), 5);
+    server.put("elsewhere", &noise(8 * MIB, 2));
+
+    // Over a lowered quota, it can still rename and delete; and what it frees is usable at once.
+    server.granta(&["quota", "t", "--bytes", "2M"]);
+    let old_dfid = raw.walk("old");
+    raw.ok(Request::Renameat { old_dfid, old_name: b"big", new_dfid: ROOT, new_name: b"big" });
+    raw.ok(Request::Unlinkat { dfid: ROOT, name: b"big", flags: 0 });
+    assert_eq!(fill(&mut raw, "again"), MIB as u64 - 4096);
+    raw.ok(Request::Fsync { fid, datasync: Some(0) });
+    server.crash_and_restart();
+    let expected =
+        json!({"bytes": 2 * MIB, "limit_bytes": 2 * MIB, "objects": 4, "limit_objects": null});
+    assert_eq!(server.json(&["quota", "t/old"]), expected);
+    server.refused_with(&capability, &["put", "scratch", "x"], "Disk quota exceeded");
+    server.granta(&["quota", "t", "--bytes", "none"]);
+    server.granta_with(&capability, &["put", "scratch", "x"]);
+    server.stop_and_check();
+}
+
+#[test]
+fn objects_stay_charged_where_they_were_made_until_freed() {
+    let mut server = Server::listening();
+    server.granta(&["mkdir", "-p", "t/own"]);
+    server.granta(&["quota", "t/own", "--objects", "9"]);
+    server.granta(&["quota", "t", "--objects", "4"]);
+    let capability = server.grant("t", "rw", &[]);
+    let mut raw = Raw::tenant(&mut server, &capability);
+    raw.mkdir("ring", 0o755);
+    raw.command("", "preserve ring ring/self").unwrap();
+    raw.command("", "delete ring").unwrap();
+    let orphan = raw.create("orphan", 0o644).unwrap();
+    raw.command("", "delete orphan").unwrap();
+    server.granta(&["mkdir", "t/moved"]);
+    server.granta(&["preserve", "t/moved", "away"]);
+    server.granta(&["delete", "t/moved"]);
+    assert_eq!((df(&mut raw).files, df(&mut raw).ffree), (4, 0));
+    assert_eq!(raw.create("f", 0o644), Err(strerror(Errno::DQUOT)));
+    server.refused(&["mkdir", "away/x"], "Disk quota exceeded");
+    raw.create("own/f", 0o644).unwrap();
+    raw.ok(Request::Clunk { fid: orphan });
+    server.collect();
+    assert_eq!(df(&mut raw).ffree, 2);
+    server.stop_and_check();
+}
