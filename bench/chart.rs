@@ -27,7 +27,7 @@ pub fn save(rows: &[Row]) -> Result<()> {
         writeln!(svg, r#"<text x="{x}" y="{}" text-anchor="middle">{ratio}×</text>"#, bottom + 18)?;
     }
     for (y, row) in (44..).step_by(24).zip(rows) {
-        let (ratio, text) = (row.times_diod(), y + 13);
+        let (ratio, text) = (row.ratio(), y + 13);
         let (from, to) = (x(ratio.min(1.0)), x(ratio.max(1.0)));
         let fill = if ratio < 1.0 { "firebrick" } else { "steelblue" };
         writeln!(

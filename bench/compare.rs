@@ -17,50 +17,86 @@ const ROUNDS: usize = 5;
 
 pub struct Row {
     pub workload: Workload,
-    /// Of fsd, diod and the floor.
-    rates: [Samples; 3],
+    /// Of each server, in the order in which they were given.
+    rates: Vec<Samples>,
 }
 
 impl Row {
-    pub fn times_diod(&self) -> f64 {
+    /// The first server's median rate over the second's.
+    pub fn ratio(&self) -> f64 {
         self.rates[0].median() / self.rates[1].median()
     }
 }
 
-pub fn table(title: &str) -> Result<Vec<Row>> {
+/// Starts a server that keeps its files in the given folder.
+type Start<'a> = &'a dyn Fn(&Path) -> Result<Server>;
+
+/// Runs every workload on each server by turns, and prints a table.
+fn contest(title: &str, entrants: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
+    let rates = vec![Samples::default(); entrants.len()];
     let mut rows =
-        Vec::from(Workload::ALL.map(|(workload, ..)| Row { workload, rates: Default::default() }));
+        Vec::from(Workload::ALL.map(|(workload, ..)| Row { workload, rates: rates.clone() }));
     for round in 0..ROUNDS {
-        let (ours, theirs) = (TempDir::new()?, TempDir::new()?);
-        let servers = [
-            Server::fsd(ours.path(), &["--cache", "1G"])?,
-            Server::diod(theirs.path())?,
-            Server::floor()?,
-        ];
-        let mut benches = servers
-            .iter()
-            .map(|server| Bench::begin(&server.target, Scale::default()))
-            .collect::<Result<Vec<_>, _>>()?;
+        let mut running = Vec::new();
+        for (_, start) in entrants {
+            let folder = TempDir::new()?;
+            let server = start(folder.path())?;
+            running.push((Bench::begin(&server.target, Scale::default())?, server, folder));
+        }
         for row in &mut rows {
-            // The floor has no entries to list.
-            let count = if row.workload == Workload::Readdir { 2 } else { 3 };
-            for server in (round..round + count).map(|turn| turn % count) {
-                row.rates[server].0.push(benches[server].run(row.workload)?);
-                benches[0].link.fsync(granta_bench::DIRECTORY)?;
-                settle(ours.path())?;
+            // The floor, which comes third, has no entries to list.
+            let count = if row.workload == Workload::Readdir { 2 } else { entrants.len() };
+            for which in (round..round + count).map(|turn| turn % count) {
+                let (bench, _, folder) = &mut running[which];
+                row.rates[which].0.push(bench.run(row.workload)?);
+                // fsd has something left to write; diod cannot sync a directory that is not open.
+                let _ = bench.link.fsync(granta_bench::DIRECTORY);
+                settle(folder.path())?;
             }
         }
     }
+    let names = Vec::from_iter(entrants.iter().map(|(name, _)| *name)).join(" | ");
     println!(
-        "\n{title}\n\n| Workload | Unit | fsd | diod | Floor | Times diod |\n|---|---|--:|--:|--:|--:|"
+        "\n{title}\n\n| Workload | Unit | {names} | Ratio |\n|---|---|{}--:|",
+        "--:|".repeat(entrants.len())
     );
     for row in &rows {
-        let (name, unit, [fsd, diod, floor]) =
-            (row.workload.name(), row.workload.unit(), &row.rates);
-        println!("| {name} | {unit} | {fsd} | {diod} | {floor} | {:.2} |", row.times_diod());
+        let rates = Vec::from_iter(row.rates.iter().map(Samples::to_string)).join(" | ");
+        println!(
+            "| {} | {} | {rates} | {:.2} |",
+            row.workload.name(),
+            row.workload.unit(),
+            row.ratio()
+        );
     }
+    Ok(rows)
+}
+
+fn fsd(folder: &Path) -> Result<Server> {
+    Server::fsd(folder, &["--cache", "1G"])
+}
+
+pub fn table(title: &str) -> Result<Vec<Row>> {
+    let rows =
+        contest(title, &[("fsd", &fsd), ("diod", &Server::diod), ("Floor", &|_| Server::floor())])?;
     shared_barriers()?;
     Ok(rows)
+}
+
+/// What a capability and a quota cost.
+pub fn tenant() -> Result<()> {
+    let tenant = |folder: &Path| {
+        let mut server = fsd(folder)?;
+        server.granta(&["quota", "/", "--bytes", "50G", "--objects", "10000000"])?;
+        server.target.aname = server.granta(&["grant", "/", "--rights", "rw"])?.trim().into();
+        Ok(server)
+    };
+    let open = |folder: &Path| match std::env::var_os("BASELINE") {
+        Some(program) => Server::fsd_from(program.as_ref(), folder, &["--cache", "1G"]),
+        None => fsd(folder),
+    };
+    contest("With and without a capability and a quota", &[("With", &tenant), ("Without", &open)])
+        .map(drop)
 }
 
 fn shared_barriers() -> Result<()> {

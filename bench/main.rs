@@ -1,7 +1,8 @@
 //! The benchmark: `cargo bench --bench speed [-- PART...]`. `docs/performance.md` has the method.
 //!
-//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `scale` and `ageing` on request.
-//! `DIOD` names another diod than the one on the path, and `TMPDIR` the disk to measure on.
+//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `tenant`, `scale` and `ageing` on
+//! request. `DIOD` names another diod than the one on the path, `BASELINE` another fsd for `tenant`
+//! to compare with, and `TMPDIR` the disk to measure on.
 
 mod chart;
 mod compare;
@@ -24,10 +25,13 @@ fn main() -> Result<()> {
             "unpinned" => drop(compare::table("Unpinned")?),
             "bullet" => on_one_cpu(compare::bullet)?,
             "cold" => compare::cold()?,
+            "tenant" => on_one_cpu(compare::tenant)?,
             "scale" => scale::growth()?,
             "ageing" => scale::ageing()?,
             other => {
-                bail!("{other} is not one of pinned, unpinned, bullet, cold, scale and ageing")
+                bail!(
+                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, scale and ageing"
+                )
             }
         }
     }

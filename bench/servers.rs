@@ -118,7 +118,11 @@ impl Server {
 
     /// Serves `image` in `folder`.
     pub fn fsd(folder: &Path, args: &[&str]) -> Result<Self> {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_fsd"));
+        Self::fsd_from(env!("CARGO_BIN_EXE_fsd").as_ref(), folder, args)
+    }
+
+    pub fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
+        let mut command = Command::new(program);
         command.current_dir(folder).env_remove("GRANTA_LOG");
         command
             .args(["image", "--socket", "socket", "--listen", "127.0.0.1:0", "--no-auth"])

@@ -63,3 +63,15 @@ pub fn raise_open_files() {
 
 /// How long a TCP client that needs a capability may take to show one.
 pub const ATTACH_TIME: std::time::Duration = std::time::Duration::from_secs(20);
+
+/// glibc gives each thread a heap. The cache's pages are made on several threads, so each heap would
+/// grow towards the size of the cache: with 32 MiB of it, fsd was seen at 65 MiB. Call this before
+/// any thread starts.
+#[expect(unsafe_code)]
+pub fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    for (option, value) in [(libc::M_ARENA_MAX, 1), (libc::M_TOP_PAD, 2 << 20)] {
+        // SAFETY: mallopt takes no pointers, and no other thread is using the allocator.
+        unsafe { libc::mallopt(option, value) };
+    }
+}

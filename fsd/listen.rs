@@ -121,7 +121,7 @@ async fn serve_remote(
         } else if policy == Policy::CapabilityOverTls {
             tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
         } else {
-            connection::serve(server, stream, session, share).await;
+            connection::serve(server, crate::eager::Eager::new(stream), session, share).await;
         }
         Ok(())
     };

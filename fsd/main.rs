@@ -6,6 +6,7 @@
 mod collector;
 mod connection;
 mod dialect;
+mod eager;
 mod fault;
 mod grants;
 mod image;
@@ -81,6 +82,7 @@ fn main() -> ExitCode {
 
 fn run(args: Args) -> anyhow::Result<()> {
     limits::raise_open_files();
+    limits::share_one_heap();
     let runtime = tokio::runtime::Runtime::new()?;
     let (server, background) = runtime.block_on(serve(args))?;
     // This ends every connection, which cancels the jobs that they began.

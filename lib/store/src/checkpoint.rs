@@ -15,6 +15,7 @@ use crate::{
     sabotage::Sabotage,
     space,
     state::{State, Unsettled},
+    volume::Caching,
 };
 use std::collections::BTreeSet;
 
@@ -87,7 +88,7 @@ struct Frozen {
 impl Frozen {
     fn write(mut self, store: &Store, atlas: &mut Atlas) -> Result<()> {
         let Unsettled { intentions, carried, .. } = &mut self.unsettled;
-        store.volume.write_scattered(carried)?;
+        store.volume.write_scattered(carried, Caching::None)?;
         let moved = self.snapshot.write(&store.volume, intentions)?;
         atlas.perform(intentions)?;
         let table = atlas.write_table()?;

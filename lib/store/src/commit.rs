@@ -14,6 +14,7 @@ use crate::{
     sabotage::Sabotage,
     state::{State, Uncommitted},
     superblock::Totals,
+    volume::Caching,
 };
 use parking_lot::MutexGuard;
 
@@ -96,14 +97,14 @@ impl Cut {
     }
 
     pub fn write_data(&mut self, store: &Store) -> Result<()> {
-        store.volume.write_scattered(&mut self.blocks)?;
+        store.volume.write_scattered(&mut self.blocks, Caching::None)?;
         store.state.lock().unpin(&std::mem::take(&mut self.blocks));
         Ok(())
     }
 
     /// Makes the cut durable through the log.
     pub fn log(mut self, store: &Store, log: &mut Log) -> Result<()> {
-        store.volume.write_scattered(&mut self.blocks)?;
+        store.volume.write_scattered(&mut self.blocks, Caching::None)?;
         log.append(&store.volume, self.totals, &self.records)?;
         if !Sabotage::NoCommitBarrier.is_on() {
             store.volume.barrier()?;

@@ -1,6 +1,7 @@
 //! The one door to storage, and its implementation for files and block devices.
 
-use crate::OpenError;
+use crate::{BLOCK_SIZE, OpenError};
+use parking_lot::Mutex;
 use rustix::{
     fs::{Advice, FallocateFlags, OFlags},
     io::{Errno, ReadWriteFlags},
@@ -9,7 +10,8 @@ use std::{
     fs::{File, TryLockError},
     io::{self, IoSlice, IoSliceMut, Seek, SeekFrom},
     num::NonZeroU64,
-    os::unix::fs::{FileTypeExt, OpenOptionsExt},
+    os::fd::AsRawFd,
+    os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
     path::Path,
 };
 
@@ -26,6 +28,10 @@ pub trait Disk: Send + Sync {
         false
     }
     fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()>;
+    /// Like [`Self::write`], for bytes that the host need not cache.
+    fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        self.write(offset, buffers)
+    }
     /// Returns once every earlier write is durable.
     fn barrier(&self) -> io::Result<()>;
     /// Obtains space from the host, so that writes to this range cannot fail for lack of it.
@@ -45,6 +51,43 @@ pub struct FileDisk {
     file: File,
     name: String,
     is_device: bool,
+    /// Taken for every write. The host reports EIO if a cached write races with a direct one nearby.
+    direct: Mutex<Option<Direct>>,
+}
+
+/// The same file, opened with O_DIRECT, and a buffer that can be aligned for that.
+struct Direct {
+    file: File,
+    buffer: Vec<u8>,
+}
+
+impl Direct {
+    const WRITE_BYTES: usize = 2 << 20;
+
+    /// `None` if the host's file system cannot do it.
+    fn reopen(file: &File) -> Option<Self> {
+        let mut options = File::options();
+        options.write(true).custom_flags(OFlags::DIRECT.bits().cast_signed());
+        let is_writable = rustix::fs::fcntl_getfl(file).ok()?.contains(OFlags::RDWR);
+        let file = is_writable
+            .then(|| options.open(format!("/proc/self/fd/{}", file.as_raw_fd())))?
+            .ok()?;
+        Some(Self { file, buffer: vec![0; Self::WRITE_BYTES + BLOCK_SIZE] })
+    }
+
+    fn write(&mut self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        let start = self.buffer.as_ptr().addr().wrapping_neg() % BLOCK_SIZE;
+        let (aligned, mut len) = (&mut self.buffer[start..][..Self::WRITE_BYTES], 0);
+        for block in buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE)) {
+            if len + block.len() > aligned.len() {
+                self.file.write_all_at(&aligned[..len], offset)?;
+                (offset, len) = (offset + len as u64, 0);
+            }
+            aligned[len..][..block.len()].copy_from_slice(block);
+            len += block.len();
+        }
+        self.file.write_all_at(&aligned[..len], offset)
+    }
 }
 
 /// The kernel's limit on buffers in one call.
@@ -89,7 +132,7 @@ impl FileDisk {
 
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
         match file.try_lock() {
-            Ok(()) => Ok(Self { file, name, is_device }),
+            Ok(()) => Ok(Self { direct: Mutex::new(Direct::reopen(&file)), file, name, is_device }),
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse(name)),
             Err(TryLockError::Error(cause)) => Err(OpenError::Io { name, cause }),
         }
@@ -140,6 +183,7 @@ impl Disk for FileDisk {
     }
 
     fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let _turn = self.direct.lock();
         while !buffers.is_empty() {
             let count = buffers.len().min(BUFFERS_MAX);
             match rustix::io::pwritev(&self.file, &buffers[..count], offset) {
@@ -153,6 +197,18 @@ impl Disk for FileDisk {
             }
         }
         Ok(())
+    }
+
+    fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let mut direct = self.direct.lock();
+        match direct.as_mut().map(|direct| direct.write(offset, buffers)) {
+            // The host wants a coarser alignment than a block.
+            Some(Err(error)) if error.kind() == io::ErrorKind::InvalidInput => *direct = None,
+            Some(outcome) => return outcome,
+            None => {}
+        }
+        drop(direct);
+        self.write(offset, buffers)
     }
 
     fn barrier(&self) -> io::Result<()> {

@@ -9,7 +9,7 @@ use crate::{
     block::{decode, digest, encode, take},
     cylinder::Intention,
     superblock::{Superblock, Totals},
-    volume::{Replica, Volume},
+    volume::{Caching, Replica, Volume},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::io;
@@ -161,7 +161,7 @@ impl Log {
         for run in self.runs(self.head.position, blocks) {
             let part;
             (part, rest) = rest.split_at(run.len as usize * BLOCK_SIZE);
-            volume.write(run.start, [part].into_iter())?;
+            volume.write(run.start, [part].into_iter(), Caching::None)?;
         }
         let position = LogPosition(self.head.position.0 + blocks);
         Ok(Cursor { position, previous, ..self.head })

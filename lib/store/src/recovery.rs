@@ -12,7 +12,7 @@ use crate::{
     space,
     state::State,
     superblock::Superblock,
-    volume::{Thoroughness, Volume},
+    volume::{Caching, Thoroughness, Volume},
 };
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -71,7 +71,7 @@ impl Loaded {
         let store = self.store;
         // What was read may be only in the host's cache, which forgets a write whose barrier failed.
         store.volume.allow_healing();
-        store.volume.write_scattered(&mut self.doubtful)?;
+        store.volume.write_scattered(&mut self.doubtful, Caching::Host)?;
         level_replicas(&store);
         store.volume.barrier()?;
         // A crash may have left older superblocks that name blocks which are about to be reused.

@@ -65,6 +65,13 @@ pub enum Thoroughness {
     AllCopies,
 }
 
+/// Whether a write should pass through the host's cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    Host,
+    None,
+}
+
 #[derive(Default)]
 pub struct Volume {
     replicas: RwLock<Arc<[Arc<Replica>]>>,
@@ -164,18 +171,30 @@ impl Volume {
         &self,
         start: BlockNo,
         parts: impl Iterator<Item = &'a [u8]> + Clone,
+        caching: Caching,
     ) -> io::Result<()> {
         self.each(|replica| {
             let mut buffers: Vec<_> = parts.clone().map(IoSlice::new).collect();
-            replica.disk.write(start.offset_bytes(), &mut buffers)
+            match caching {
+                Caching::Host => replica.disk.write(start.offset_bytes(), &mut buffers),
+                Caching::None => replica.disk.write_uncached(start.offset_bytes(), &mut buffers),
+            }
         })
     }
 
-    /// Writes blocks that may lie anywhere, with one call for each run of them.
-    pub fn write_scattered(&self, blocks: &mut [(BlockNo, Page)]) -> io::Result<()> {
+    /// Writes blocks that may lie anywhere, with one call for each run of them. `long_runs` applies
+    /// only to those: the host is better at ordering short ones.
+    pub fn write_scattered(
+        &self,
+        blocks: &mut [(BlockNo, Page)],
+        long_runs: Caching,
+    ) -> io::Result<()> {
+        const LONG_RUN_BLOCKS: usize = 64;
         blocks.sort_by_key(|(block, _)| *block);
-        let mut runs = blocks.chunk_by(|a, b| a.0.plus(1) == b.0);
-        runs.try_for_each(|run| self.write(run[0].0, run.iter().map(|(_, page)| &**page)))
+        blocks.chunk_by(|a, b| a.0.plus(1) == b.0).try_for_each(|run| {
+            let caching = if run.len() >= LONG_RUN_BLOCKS { long_runs } else { Caching::Host };
+            self.write(run[0].0, run.iter().map(|(_, page)| &**page), caching)
+        })
     }
 
     pub fn barrier(&self) -> io::Result<()> {

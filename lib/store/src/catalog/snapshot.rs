@@ -4,7 +4,7 @@ use super::{Node, Pointer, Root};
 use crate::{
     BlockNo, Checksum, Damage, NodeId, Page, Result,
     cylinder::Intention,
-    volume::{Thoroughness, Volume},
+    volume::{Caching, Thoroughness, Volume},
 };
 use foldhash::HashMap;
 use std::sync::Arc;
@@ -41,11 +41,11 @@ impl Snapshot {
             intentions.extend(pointer.claims());
             blocks.extend(places.map(|place| (place, page.clone())));
             if blocks.len() >= 2 * NODES_PER_WRITE {
-                volume.write_scattered(&mut blocks)?;
+                volume.write_scattered(&mut blocks, Caching::Host)?;
                 blocks.clear();
             }
         }
-        volume.write_scattered(&mut blocks)?;
+        volume.write_scattered(&mut blocks, Caching::Host)?;
         if let Some(&pointer) = moved.get(&self.root.pointer.id) {
             self.root.pointer = pointer;
         }

@@ -14,7 +14,7 @@ use crate::{
     catalog::Root,
     geometry::{CYLINDERS_PER_PAGE, ENTRIES_PER_PAGE, Geometry, Side},
     superblock::Superblock,
-    volume::{Thoroughness, Volume},
+    volume::{Caching, Thoroughness, Volume},
 };
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map},
@@ -268,7 +268,7 @@ impl Atlas {
             let page = header.encode();
             blocks.push((geometry.map_header(cylinder, summary.header.flip(&page)), page));
         }
-        Ok(self.volume.write_scattered(&mut blocks)?)
+        Ok(self.volume.write_scattered(&mut blocks, Caching::Host)?)
     }
 
     pub fn has_unwritten_changes(&self) -> bool {
@@ -283,7 +283,7 @@ impl Atlas {
             let side = self.table[number as usize].flip(&page);
             blocks.push((self.geometry.table_page(number, side), page));
         }
-        self.volume.write_scattered(&mut blocks)?;
+        self.volume.write_scattered(&mut blocks, Caching::Host)?;
         Ok(self.table.clone())
     }
 }

@@ -88,7 +88,11 @@ impl Plan {
             4 => Faults { host_full: 990, ..Faults::default() },
             _ => Faults::default(),
         };
-        let write_bytes_max = if faults.host_full > 0 || rng.u32(..40) == 0 { 1_500_000 } else { [12_000, 12_000, 160_000][rng.usize(..3)] };
+        let write_bytes_max = if faults.host_full > 0 || rng.u32(..40) == 0 {
+            1_500_000
+        } else {
+            [12_000, 12_000, 160_000][rng.usize(..3)]
+        };
         let workload = Workload {
             name_bytes: [3, 60, 250][rng.usize(..3)],
             write_bytes_max,
