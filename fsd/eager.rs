@@ -47,7 +47,11 @@ impl<S> Eager<S> {
 }
 
 impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let polled = Pin::new(&mut self.socket).poll_read(cx, buffer);
         if polled.is_ready() || !self.should_guess() {
             return polled;
@@ -70,12 +74,20 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Eager<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.has_replied = true;
         Pin::new(&mut self.socket).poll_write(cx, bytes)
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         self.has_replied = true;
         Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
     }
