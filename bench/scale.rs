@@ -16,6 +16,8 @@ use std::{
 use tempfile::TempDir;
 
 const FILES_PER_DIRECTORY: u64 = 1000;
+/// How many directories a client with a working set uses.
+const NEAR_DIRECTORIES: u64 = 10;
 const MILLION: u64 = 1_000_000;
 const OPERATIONS: u64 = 10_000;
 
@@ -124,13 +126,14 @@ pub fn growth() -> Result<()> {
     let mut made = 0;
     for directories in [10_000, MILLION, 10 * MILLION].map(|files| files / FILES_PER_DIRECTORY) {
         populate(&server, "files", std::mem::replace(&mut made, directories)..directories, false)?;
-        let place = || {
-            (
-                format!("files/{}", fastrand::u64(..directories)),
-                fastrand::u64(..FILES_PER_DIRECTORY),
-            )
-        };
-        let times = server.process.on_one_cpu(|| operations(&server, place))?;
+        let [near, far] = [NEAR_DIRECTORIES, directories].map(|span| {
+            let place = || {
+                let directory = directories - 1 - fastrand::u64(..span);
+                (format!("files/{directory}"), fastrand::u64(..FILES_PER_DIRECTORY))
+            };
+            server.process.on_one_cpu(|| operations(&server, place))
+        });
+        let (near, far) = (near?, far?);
         let memory = server.process.peak_memory_bytes()? / MIB as f64;
         let took;
         (server, took) = restart(server, &folder)?;
@@ -138,7 +141,7 @@ pub fn growth() -> Result<()> {
         let (files, each) =
             (directories * FILES_PER_DIRECTORY, (gcd_bytes - gcd_base_bytes) / indices);
         println!(
-            "| {files} | {times} | {memory:.0} | {:.2} | {:.0} | {each:.1} |",
+            "| {files}, near | {near} | | | | |\n| {files}, anywhere | {far} | {memory:.0} | {:.2} | {:.0} | {each:.1} |",
             took.as_secs_f64(),
             indices / seconds
         );

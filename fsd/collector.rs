@@ -26,7 +26,7 @@ enum Source {
     Nothing,
     Indices(Cursor),
     Roots,
-    Successors(VecDeque<u64>, Cursor),
+    Successors(VecDeque<ObjectId>, Cursor),
 }
 
 struct Progress {
@@ -58,7 +58,9 @@ impl PassFile {
         progress.source = match Query::decode(bytes).or(Err(Errno::INVAL))? {
             Query::Indices => Source::Indices(Cursor::default()),
             Query::Roots => Source::Roots,
-            Query::Successors(indices) => Source::Successors(indices.into(), Cursor::default()),
+            Query::Successors(indices) => {
+                Source::Successors(indices.into_iter().map(ObjectId).collect(), Cursor::default())
+            }
             Query::Propose(more) => {
                 require(
                     (progress.proposal.len() + more.len()) as u64 <= indices + BATCH as u64,
@@ -100,16 +102,11 @@ impl Progress {
                     .run(|tx| pass.indices(tx, cursor))?
                     .map_or((vec![], false), |found| (found, true)),
                 Source::Successors(indices, cursor) => {
-                    let mut found = Vec::new();
-                    if let Some(&index) = indices.front() {
-                        found =
-                            store.run(|tx| collector::successors(tx, ObjectId(index), cursor))?;
-                        if cursor.is_reset() {
-                            found.push(ObjectId(END));
-                            indices.pop_front();
-                        }
-                    }
-                    (found, !indices.is_empty())
+                    let asked = indices.make_contiguous();
+                    let found = store.run(|tx| collector::successors_of_each(tx, asked, cursor))?;
+                    indices.drain(..found.iter().filter(|target| target.is_none()).count());
+                    let found = found.into_iter().map(|target| target.unwrap_or(ObjectId(END)));
+                    (found.collect(), !indices.is_empty())
                 }
             };
             self.ready.extend(found.into_iter().map(|index| index.0));

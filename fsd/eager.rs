@@ -1,15 +1,21 @@
 //! A socket that looks for the next request before it asks to be told of one.
 //!
-//! A client that shares our processor has often run, and sent its next request, by the time that our
-//! write returns. Reading at once then saves a call to epoll. A wrong guess costs a call too, so
-//! guesses are made only while they come true.
+//! A client that shares our processor has often sent its next request by the time that our write
+//! returns, and reading at once saves a call to epoll. A client on another processor takes longer,
+//! but far less than it costs to wake ours again, so one connection at a time keeps looking for a
+//! moment. Other tasks and threads run between looks. Wrong guesses cost processor time, so guesses
+//! are made only while they come true.
 
+use parking_lot::Mutex;
 use rustix::{io::Errno, net::RecvFlags};
 use std::{
     io::{self, IoSlice},
     os::fd::AsFd,
-    pin::Pin,
+    pin::{Pin, pin},
+    sync::LazyLock,
     task::{Context, Poll},
+    thread,
+    time::{Duration, Instant},
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -18,11 +24,44 @@ const GUESS_BYTES: usize = 8 << 10;
 /// Right guesses in a row, after which other connections get a turn.
 const STREAK_MAX: u32 = 16;
 /// The most replies that pass between two wrong guesses.
-const PAUSE_MAX: u32 = 64;
+const PAUSE_MAX: u32 = 256;
+const LINGER: Duration = Duration::from_micros(200);
+
+/// When the connection that lingers must stop. `None` on a single processor, where none may.
+static LINGERING: LazyLock<Option<Mutex<Instant>>> = LazyLock::new(|| {
+    let has_company = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+    has_company.then(|| Mutex::new(Instant::now()))
+});
+
+/// The one permission to linger. It lapses by itself, in case its holder stops reading.
+struct Lease(Instant);
+
+impl Lease {
+    fn take() -> Option<Self> {
+        let (mut until, now) = (LINGERING.as_ref()?.try_lock()?, Instant::now());
+        (*until <= now).then(|| {
+            *until = now + LINGER;
+            Self(*until)
+        })
+    }
+
+    fn has_lapsed(&self) -> bool {
+        Instant::now() >= self.0
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Some(mut until) = LINGERING.as_ref().map(Mutex::lock).filter(|t| **t == self.0) {
+            *until -= LINGER;
+        }
+    }
+}
 
 pub struct Eager<S> {
     socket: S,
     has_replied: bool,
+    lease: Option<Lease>,
     streak: u32,
     /// Replies to let pass before the next guess.
     skips: u32,
@@ -32,18 +71,23 @@ pub struct Eager<S> {
 
 impl<S> Eager<S> {
     pub fn new(socket: S) -> Self {
-        Self { socket, has_replied: false, streak: 0, skips: 0, pause: 0 }
+        Self { socket, has_replied: false, lease: None, streak: 0, skips: 0, pause: 0 }
     }
 
-    fn should_guess(&mut self) -> bool {
-        if !std::mem::take(&mut self.has_replied) {
-            return false;
+    /// Ends a guess. A request that comes after the lease has lapsed was not worth waiting for.
+    fn conclude(&mut self, found: bool) {
+        if self.lease.take().is_some_and(|lease| lease.has_lapsed()) || !found {
+            (self.streak, self.skips) = (0, self.pause);
+            self.pause = (2 * self.pause + 1).min(PAUSE_MAX);
+        } else {
+            self.pause /= 2;
         }
-        let should = self.skips == 0 && self.streak < STREAK_MAX;
-        self.skips = self.skips.saturating_sub(1);
-        self.streak = if should { self.streak + 1 } else { 0 };
-        should
     }
+}
+
+/// Has the task polled again once all others that can run have had their turn.
+fn look_again(cx: &mut Context<'_>) {
+    let _ = pin!(tokio::task::yield_now()).poll(cx);
 }
 
 impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
@@ -52,24 +96,41 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let polled = Pin::new(&mut self.socket).poll_read(cx, buffer);
-        if polled.is_ready() || !self.should_guess() {
-            return polled;
+        let has_replied = std::mem::take(&mut self.has_replied);
+        if let ready @ Poll::Ready(_) = Pin::new(&mut self.socket).poll_read(cx, buffer) {
+            if self.lease.is_some() {
+                self.conclude(true);
+            }
+            return ready;
+        }
+        if self.lease.is_none() {
+            if !has_replied {
+                return Poll::Pending;
+            } else if self.skips > 0 || self.streak >= STREAK_MAX {
+                (self.skips, self.streak) = (self.skips.saturating_sub(1), 0);
+                return Poll::Pending;
+            }
         }
         let space = buffer.initialize_unfilled_to(buffer.remaining().min(GUESS_BYTES));
         match rustix::net::recv(&self.socket, space, RecvFlags::DONTWAIT) {
             Ok((len, _)) => {
-                self.pause /= 2;
+                self.streak += 1;
+                self.conclude(true);
                 buffer.advance(len);
-                Poll::Ready(Ok(()))
+                return Poll::Ready(Ok(()));
             }
-            Err(Errno::AGAIN | Errno::INTR) => {
-                (self.streak, self.skips) = (0, self.pause);
-                self.pause = (self.pause + 1).min(PAUSE_MAX);
-                Poll::Pending
-            }
-            Err(errno) => Poll::Ready(Err(errno.into())),
+            Err(Errno::AGAIN | Errno::INTR) => {}
+            Err(errno) => return Poll::Ready(Err(errno.into())),
         }
+        self.lease = self.lease.take().or_else(Lease::take);
+        if self.lease.as_ref().is_some_and(|lease| !lease.has_lapsed()) {
+            self.streak = 0;
+            thread::yield_now();
+            look_again(cx);
+        } else {
+            self.conclude(false);
+        }
+        Poll::Pending
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::{
     connection,
+    eager::Eager,
     limits::{self, Budget, Share},
     server::Server,
     session::{Origin, Session},
@@ -82,6 +83,7 @@ impl Listeners {
                     admit(socket.accept().await, &server.local_connections).await
                 {
                     let session = Session::new(server.clone(), Origin::Local, None);
+                    let stream = Eager::new(stream);
                     tokio::spawn(connection::serve(server.clone(), stream, session, share));
                 }
             }
@@ -116,12 +118,12 @@ async fn serve_remote(
     let serving = async {
         tune(&stream)?;
         if starts_tls(&stream).await? {
-            let stream = server.grants.keys.tls.accept(stream).await?;
+            let stream = server.grants.keys.tls.accept(Eager::new(stream)).await?;
             Box::pin(connection::serve(server, stream, session, share)).await;
         } else if policy == Policy::CapabilityOverTls {
             tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
         } else {
-            connection::serve(server, crate::eager::Eager::new(stream), session, share).await;
+            connection::serve(server, Eager::new(stream), session, share).await;
         }
         Ok(())
     };

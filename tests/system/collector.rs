@@ -99,6 +99,37 @@ async fn a_made_up_proposal_frees_only_garbage() {
 }
 
 #[tokio::test]
+async fn successors_are_exact_in_any_order_of_asking() {
+    let server = Server::new();
+    let (root, mut rng) = (server.root().await, fastrand::Rng::with_seed(1));
+    let mut edges = BTreeMap::from([(1, Vec::new())]);
+    let mut indices = vec![(1, root)];
+    for name in (0..1500).map(|number| format!("d{number}")) {
+        // The first two have more successors than one step of the store returns.
+        let most = if rng.bool() { indices.len().min(2) } else { indices.len() };
+        let (parent, node) = &indices[rng.usize(..most)];
+        node.mkdir(name.as_bytes(), 0o755).await.unwrap();
+        let child = node.walk(&name).await.unwrap();
+        let number = child.attr().await.unwrap().qid.path;
+        edges.entry(*parent).or_default().push(number);
+        indices.push((number, child));
+    }
+
+    let tree = Node::connect(&server.address(), collector::ANAME).await.unwrap();
+    let pass = tree.walk(collector::PASS).await.unwrap().open(open_flag::READ_WRITE).await.unwrap();
+    let all = Vec::from_iter(indices.iter().map(|(number, _)| *number));
+    let sparse = Vec::from_iter(all.iter().copied().filter(|_| rng.u32(..6) == 0));
+    let mut shuffled = [&all[..], &[1, 1, 1 << 40, u64::MAX]].concat();
+    rng.shuffle(&mut shuffled);
+    for asked in [all, sparse, shuffled] {
+        let list = |index| edges.get(index).into_iter().flatten().chain([&collector::END]);
+        let expected = Vec::from_iter(asked.iter().flat_map(list).copied());
+        pass.write(0, &Query::Successors(asked).encode()).await.unwrap();
+        assert_eq!(collector::numbers(&pass.read(0, 1 << 16).await.unwrap()).unwrap(), expected);
+    }
+}
+
+#[tokio::test]
 async fn a_chain_of_100_000_indices_is_marked_and_collected() {
     let mut server = Server::with(&["image", "--size", "1G", "--cache", "8M"]);
     let root = server.root().await;

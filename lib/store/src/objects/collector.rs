@@ -14,14 +14,14 @@ use crate::{
     block::decode,
     catalog::{
         Key,
-        key::{Field, PREFIX_BYTES, Parts},
+        key::{Field, Parts},
     },
     objects::Holds,
     txn::payload,
 };
 use bitvec::vec::BitVec;
 use foldhash::HashSet;
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
 const PASSES_MAX: usize = 8;
 /// Records read in one step. The simulator's graphs are small, and must still take several.
@@ -100,15 +100,46 @@ impl Pass {
 
 /// The next few indices to which `index` has edges. The cursor is reset when there are no more.
 pub fn successors(tx: &mut Txn<'_>, index: ObjectId, cursor: &mut Cursor) -> Result<Vec<ObjectId>> {
-    let from = cursor.0.clone().unwrap_or(graph_key(index, Field::Edge));
-    let (mut seen, mut next) = (0, None);
-    let targets = tx.gather(&from, PREFIX_BYTES, BATCH, |key, value| {
-        seen += 1;
-        next = (seen == BATCH).then(|| Key::from(key).successor());
-        decode(payload(value)?)
+    Ok(successors_of_each(tx, &[index], cursor)?.into_iter().flatten().collect())
+}
+
+/// The successors of the first few `indices`, with `None` after those of each. Indices that ascend
+/// closely share one scan. The cursor is a place in the list of the first that has not ended.
+pub fn successors_of_each(
+    tx: &mut Txn<'_>,
+    indices: &[ObjectId],
+    cursor: &mut Cursor,
+) -> Result<Vec<Option<ObjectId>>> {
+    /// Beyond this many records of other indices, a new search is quicker.
+    const GAP_MAX: usize = 8;
+    let ascending = indices[..indices.len().min(BATCH)].chunk_by(|a, b| a < b).next();
+    let Some(mut rest) = ascending else { return Ok(Vec::new()) };
+    let from = cursor.0.clone().unwrap_or(graph_key(rest[0], Field::Edge));
+    let (mut found, mut gap, mut next) = (Vec::new(), 0, None);
+    let mut reached_the_end = true;
+    tx.state.tree.scan(&from, 1, |key, value| {
+        let Some(Parts { object, field, .. }) = Parts::of(key) else {
+            return Ok(ControlFlow::Continue(()));
+        };
+        while rest.first().is_some_and(|&index| index < object) {
+            (rest, gap) = (&rest[1..], 0);
+            found.push(None);
+        }
+        if rest.first() == Some(&object) && field == Field::Edge {
+            found.push(Some(decode(payload(value)?)?));
+            next = (found.len() >= BATCH).then(|| Key::from(key).successor());
+        } else {
+            gap += 1;
+        }
+        reached_the_end =
+            !rest.is_empty() && next.is_none() && (gap <= GAP_MAX || found.is_empty());
+        Ok(if reached_the_end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     })?;
+    if reached_the_end {
+        found.extend(rest.iter().map(|_| None));
+    }
     cursor.0 = next;
-    Ok(targets)
+    Ok(found)
 }
 
 impl Cursor {
