@@ -27,6 +27,8 @@ pub trait Disk: Send + Sync {
     fn read_if_ready(&self, _offset: u64, _buffers: &mut [IoSliceMut<'_>]) -> bool {
         false
     }
+    /// Says that a range will soon be read, without waiting for it.
+    fn foretell(&self, _offset: u64, _len: u64) {}
     fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()>;
     /// Like [`Self::write`], for bytes that the host need not cache.
     fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -180,6 +182,12 @@ impl Disk for FileDisk {
     fn read_if_ready(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
         let wanted = buffers.iter().map(|buffer| buffer.len()).sum();
         rustix::io::preadv2(&self.file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn foretell(&self, offset: u64, len: u64) {
+        if let Some(len) = NonZeroU64::new(len) {
+            let _ = rustix::fs::fadvise(&self.file, offset, Some(len), Advice::WillNeed);
+        }
     }
 
     fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {

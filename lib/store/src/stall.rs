@@ -1,7 +1,7 @@
 //! What an operation must wait for, and the waiting, which holds no lock that others need.
 
 use crate::{
-    BlockNo, Checksum, Damage, ObjectId, Page, PageNo, Result, Store,
+    BlockNo, Checksum, Damage, ObjectId, Page, PageNo, Result, Run, Store,
     catalog::{Node, Pointer, read_node},
     checkpoint, commit,
     objects::{
@@ -28,6 +28,8 @@ pub(crate) enum Need {
         object: ObjectId,
         blocks: Vec<Missing>,
         needed: usize,
+        /// What will probably be read next.
+        coming: Vec<Run>,
     },
     Commit,
     Checkpoint,
@@ -82,7 +84,8 @@ impl Stall {
                 let page = store.volume.read_if_ready(pointer.blocks[0], &[pointer.sum])?.pop()?;
                 install_node(store, *pointer, Node::decode(&page).ok()?);
             }
-            Need::Data { blocks, .. } => {
+            Need::Data { blocks, coming, .. } => {
+                store.volume.foretell(coming);
                 for (run, sums) in runs(blocks) {
                     let pages = store.volume.read_if_ready(run[0].block, &sums)?;
                     install_data(store, run, pages.into_iter().map(Some));
@@ -99,7 +102,7 @@ impl Stall {
             Need::Node(pointer) => {
                 install_node(store, *pointer, read_node(&store.volume, *pointer, how)?)
             }
-            Need::Data { object, blocks, needed } => {
+            Need::Data { object, blocks, needed, .. } => {
                 let mut done = 0;
                 for (run, sums) in runs(blocks) {
                     let pages = store.volume.read(run[0].block, &sums, how);

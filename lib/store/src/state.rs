@@ -1,7 +1,7 @@
 //! Everything that a request touches, behind one lock that is never held across disk I/O.
 
 use crate::{
-    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Ticket,
+    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Run, Ticket,
     cache::DataCache,
     catalog::Tree,
     cylinder::{Intention, Pool},
@@ -15,6 +15,7 @@ use crate::{
 /// What a cached page or node costs, with its bookkeeping.
 const PAGE_COST_BYTES: usize = 4096 + 160;
 const NODE_COST_BYTES: usize = 4096 + 400;
+const STREAM_PAGES_KEPT: usize = (64 << 20) / crate::BLOCK_SIZE;
 
 /// The changes that no group of the log holds yet.
 #[derive(Default)]
@@ -66,6 +67,8 @@ pub struct State {
     pub unsettled: Unsettled,
     /// Pages that stay cached because their blocks have not been written.
     pub pinned_pages: usize,
+    /// Pages written by the latest unbroken series of full commits.
+    streamed_pages: usize,
     /// An upper bound on the stretches of consecutive dirty pages.
     pub dirty_stretches: u64,
     /// The latest change.
@@ -93,6 +96,7 @@ impl State {
             uncommitted: Uncommitted::default(),
             unsettled: Unsettled::default(),
             pinned_pages: 0,
+            streamed_pages: 0,
             dirty_stretches: 0,
             latest: Ticket(0),
             numbers_reserved: superblock.totals.next_number,
@@ -124,6 +128,17 @@ impl State {
     pub fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
         blocks.iter().for_each(|(block, _)| self.data.unpin(*block));
         self.pinned_pages -= blocks.len();
+    }
+
+    /// Unpins the blocks of a commit. The rest of a long stream is not kept, so that its memory
+    /// serves the next writes and it displaces nothing that is being read.
+    pub fn unpin_committed(&mut self, blocks: &[(BlockNo, Page)]) {
+        let is_full = blocks.len() >= self.limits.dirty_pages;
+        self.streamed_pages = if is_full { self.streamed_pages + blocks.len() } else { 0 };
+        if self.streamed_pages > STREAM_PAGES_KEPT {
+            blocks.iter().for_each(|(block, _)| self.data.forget(Run::single(*block)));
+        }
+        self.unpin(blocks);
     }
 
     /// Whether a commit is due, with every limit multiplied by `factor`.

@@ -268,6 +268,15 @@ impl Volume {
         good.then_some(pages)
     }
 
+    /// Has the replica that is read first start to fetch some runs.
+    pub fn foretell(&self, runs: &[Run]) {
+        if let Some(replica) = self.replicas().iter().find(|r| r.health() == Health::Current) {
+            for run in runs {
+                replica.disk.foretell(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES);
+            }
+        }
+    }
+
     /// Rewrites a block that has no good copy from its twin elsewhere in the image.
     pub fn restore(&self, block: BlockNo, page: &Page) {
         for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {

@@ -9,7 +9,8 @@ use super::{
     reclaim,
 };
 use crate::{
-    BLOCK_BYTES, BLOCK_SIZE, Checksum, Damage, ObjectId, Page, PageNo, Refusal, Result, Stall, Txn,
+    BLOCK_BYTES, BLOCK_SIZE, Checksum, Damage, ObjectId, Page, PageNo, Refusal, Result, Run, Stall,
+    Txn,
     block::ZEROS,
     cache::DirtyPage,
     catalog::{Extent, Key, key::Field},
@@ -21,6 +22,9 @@ pub const SIZE_MAX: u64 = i64::MAX as u64;
 pub const INLINE_BYTES_MAX: u64 = 1920;
 /// How far a small read that continues the last one reads ahead.
 const READ_AHEAD_PAGES: u64 = 64;
+/// How much of a scattered file the host is asked to fetch ahead.
+const FORETOLD_PAGES: u64 = 2048;
+const FORETOLD_EXTENTS: usize = 128;
 /// Extents freed in one step. The simulator's files are small, and must still take several.
 const TRIM_EXTENTS: usize = if cfg!(test) { 3 } else { 64 };
 
@@ -159,7 +163,26 @@ fn miss(tx: &mut Txn<'_>, file: ObjectId, pages: Range<u64>) -> Result<Stall> {
         }
     }
     let needed = blocks.iter().take_while(|missing| missing.page.0 < pages.end).count();
-    Ok(Stall::new(Need::Data { object: file, blocks, needed }))
+    let in_order = cached_before == pages.start - before;
+    let coming = if in_order { coming_runs(tx, file, pages.start..ahead)? } else { Vec::new() };
+    Ok(Stall::new(Need::Data { object: file, blocks, needed, coming }))
+}
+
+/// Where a read of `pages` will go on, if that is in pieces. The host reads ahead in the image,
+/// which serves only a file that is in one piece.
+fn coming_runs(tx: &mut Txn<'_>, file: ObjectId, pages: Range<u64>) -> Result<Vec<Run>> {
+    const STRIDE: u64 = FORETOLD_PAGES / 8;
+    let mut runs: Vec<Run> = Vec::new();
+    if pages.start < STRIDE || pages.start / STRIDE != pages.end / STRIDE {
+        let window = pages.start..pages.end + FORETOLD_PAGES.min(4 * pages.end);
+        for run in extents(tx, file, window, FORETOLD_EXTENTS)?.iter().map(Extent::run) {
+            match runs.last_mut() {
+                Some(last) if last.end() == run.start => last.len += run.len,
+                _ => runs.push(run),
+            }
+        }
+    }
+    Ok(if runs.len() > 1 { runs } else { Vec::new() })
 }
 
 /// A private copy of one page, whatever the file's size.
