@@ -150,8 +150,10 @@ fn words(text: &[u8]) -> Result<Vec<Word>, BadCommand> {
 
 /// Reads a size such as `4G`, `4GiB` or `512m`. The units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, BadCommand> {
-    let size = parse_size::Config::new().with_binary().parse_size(text);
-    size.map_err(|_| bad(text, "a size such as 512M or 4GiB"))
+    // The crate overflows when it rounds a longer number.
+    let is_short = text.bytes().filter(u8::is_ascii_digit).count() <= 19;
+    let size = is_short.then(|| parse_size::Config::new().with_binary().parse_size(text).ok());
+    size.flatten().or(text.parse().ok()).ok_or_else(|| bad(text, "a size such as 512M or 4GiB"))
 }
 
 fn bad(text: &str, wanted: &'static str) -> BadCommand {

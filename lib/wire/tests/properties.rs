@@ -78,6 +78,7 @@ fn commands_read_the_same_however_an_editor_saved_them() {
         ("delete 'a", "quote"),
         ("delete a\ndelete b", "one command"),
         ("rm a", "not a command"),
+        ("grow 0.184467440737095516159", "a size"),
     ] {
         assert!(Command::parse(text.as_bytes()).unwrap_err().to_string().contains(cause));
     }

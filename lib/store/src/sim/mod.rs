@@ -42,6 +42,11 @@ fn every_crash_leaves_a_sound_prefix_of_the_model() {
 }
 
 #[test]
+fn a_crash_as_a_replica_rejoins_is_no_divergence() {
+    simulate(208, 1).unwrap();
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     assert_eq!(format!("{:?}", simulate(3, 1000)), format!("{:?}", simulate(3, 1000)));
 }

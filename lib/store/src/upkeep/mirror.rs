@@ -45,7 +45,8 @@ impl Found {
         {
             Err(OpenError::Diverged(name, other))
         } else if listed
-            && lists
+            // A crash can leave a newcomer with the first superblock that names it, and the others without.
+&& (lists || best.generation - own.generation == 1)
             && (own.root.pointer == best.root.pointer || holds_root(disks[0], best))
         {
             Ok(Health::Current)
