@@ -45,8 +45,9 @@ impl Found {
         {
             Err(OpenError::Diverged(name, other))
         } else if listed
-            // A crash can leave a newcomer with the first superblock that names it, and the others without.
-&& (lists || best.generation - own.generation == 1)
+            // A crash can leave a newcomer with the first superblock that names it, and the
+            // others without.
+            && (lists || best.generation - own.generation == 1)
             && (own.root.pointer == best.root.pointer || holds_root(disks[0], best))
         {
             Ok(Health::Current)
