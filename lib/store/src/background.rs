@@ -70,8 +70,8 @@ pub(crate) struct Signals {
     pub reclaim: Signal,
 }
 
-/// Slows a long job down while clients are active. The rests are long enough for a busy client to
-/// make a hundred requests between two that the job delays.
+/// Slows a long job down while clients are active. A rest lasts until they pause, or have made so
+/// many requests that those which the job delays are well under one in a hundred.
 pub struct Pace {
     client_steps: u64,
     since: Instant,
@@ -79,7 +79,9 @@ pub struct Pace {
 
 impl Pace {
     const WORK: Duration = Duration::from_millis(1);
-    const REST: Duration = Duration::from_millis(5);
+    const NAP: Duration = Duration::from_millis(2);
+    const NAPS_MAX: u32 = 20;
+    const REST_STEPS: u64 = 1000;
 
     pub fn new(store: &Store) -> Self {
         Self { client_steps: store.client_steps.get(), since: Instant::now() }
@@ -87,11 +89,16 @@ impl Pace {
 
     pub fn give_way(&mut self, store: &Store) {
         if self.since.elapsed() >= Self::WORK {
-            let client_steps = store.client_steps.get();
-            if client_steps != self.client_steps {
-                thread::sleep(Self::REST);
+            let (mut seen, first) = (self.client_steps, store.client_steps.get());
+            for _ in 0..Self::NAPS_MAX {
+                let steps = store.client_steps.get();
+                if std::mem::replace(&mut seen, steps) == steps || steps - first >= Self::REST_STEPS
+                {
+                    break;
+                }
+                thread::sleep(Self::NAP);
             }
-            *self = Self { client_steps, since: Instant::now() };
+            *self = Self::new(store);
         }
     }
 }

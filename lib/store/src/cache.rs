@@ -65,8 +65,8 @@ impl DataCache {
         self.pinned.insert(block, page);
     }
 
-    pub fn unpin(&mut self, block: BlockNo) {
-        if let Some(page) = self.pinned.remove(&block) {
+    pub fn unpin(&mut self, block: BlockNo, keep: bool) {
+        if let Some(page) = self.pinned.remove(&block).filter(|_| keep) {
             self.probation.insert(block, Cached { page, reads: 0 });
         }
     }

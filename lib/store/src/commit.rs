@@ -113,7 +113,7 @@ impl Cut {
         if store.volume.membership_changed() {
             store.superblock.lock().publish(&store.volume)?;
         }
-        store.state.lock().unpin_committed(&self.blocks);
+        store.state.lock().unpin(&self.blocks);
         self.acknowledge(store);
         Ok(())
     }

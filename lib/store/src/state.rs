@@ -1,7 +1,7 @@
 //! Everything that a request touches, behind one lock that is never held across disk I/O.
 
 use crate::{
-    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Run, Ticket,
+    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Ticket,
     cache::DataCache,
     catalog::Tree,
     cylinder::{Intention, Pool},
@@ -125,20 +125,16 @@ impl State {
         self.pinned_pages += 1;
     }
 
+    /// Unpins blocks that have been written. The rest of a long stream is not kept, so that its
+    /// memory serves the next writes and it displaces nothing that is being read.
     pub fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
-        blocks.iter().for_each(|(block, _)| self.data.unpin(*block));
-        self.pinned_pages -= blocks.len();
-    }
-
-    /// Unpins the blocks of a commit. The rest of a long stream is not kept, so that its memory
-    /// serves the next writes and it displaces nothing that is being read.
-    pub fn unpin_committed(&mut self, blocks: &[(BlockNo, Page)]) {
         let is_full = blocks.len() >= self.limits.dirty_pages;
-        self.streamed_pages = if is_full { self.streamed_pages + blocks.len() } else { 0 };
-        if self.streamed_pages > STREAM_PAGES_KEPT {
-            blocks.iter().for_each(|(block, _)| self.data.forget(Run::single(*block)));
+        if !blocks.is_empty() {
+            self.streamed_pages = if is_full { self.streamed_pages + blocks.len() } else { 0 };
         }
-        self.unpin(blocks);
+        let keep = self.streamed_pages <= STREAM_PAGES_KEPT;
+        blocks.iter().for_each(|(block, _)| self.data.unpin(*block, keep));
+        self.pinned_pages -= blocks.len();
     }
 
     /// Whether a commit is due, with every limit multiplied by `factor`.

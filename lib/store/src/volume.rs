@@ -102,6 +102,10 @@ impl Volume {
         self.replicas().iter().filter(|r| r.health() == Health::Current).cloned().collect()
     }
 
+    fn first_current(&self) -> Option<Arc<Replica>> {
+        self.replicas().iter().find(|replica| replica.health() == Health::Current).cloned()
+    }
+
     /// Whether the superblocks name other replicas than the current ones.
     pub fn membership_changed(&self) -> bool {
         let replicas = self.replicas();
@@ -259,8 +263,7 @@ impl Volume {
 
     /// Reads consecutive blocks only if the host has them at hand and all are good.
     pub fn read_if_ready(&self, start: BlockNo, sums: &[Checksum]) -> Option<Vec<Page>> {
-        let replicas = self.replicas();
-        let replica = replicas.iter().find(|replica| replica.health() == Health::Current)?;
+        let replica = self.first_current()?;
         let mut pages = blank_pages(sums.len());
         self.reads.add(1);
         let ready = replica.disk.read_if_ready(start.offset_bytes(), &mut buffers(&mut pages));
@@ -270,7 +273,7 @@ impl Volume {
 
     /// Has the replica that is read first start to fetch some runs.
     pub fn foretell(&self, runs: &[Run]) {
-        if let Some(replica) = self.replicas().iter().find(|r| r.health() == Health::Current) {
+        if let Some(replica) = runs.first().and_then(|_| self.first_current()) {
             for run in runs {
                 replica.disk.foretell(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES);
             }

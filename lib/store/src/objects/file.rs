@@ -150,20 +150,21 @@ fn read_pages(
 fn miss(tx: &mut Txn<'_>, file: ObjectId, pages: Range<u64>) -> Result<Stall> {
     let before = pages.start.saturating_sub(2);
     let ahead = pages.end.max(pages.start + READ_AHEAD_PAGES);
-    let (mut blocks, mut cached_before) = (Vec::new(), 0);
-    for extent in extents(tx, file, before..ahead, usize::MAX)? {
-        for page in extent.pages().filter(|page| (before..ahead).contains(page)) {
-            let (block, sum) = extent.locate(page);
-            let in_order = cached_before == pages.start - before;
-            if page < pages.start {
-                cached_before += u64::from(tx.state.data.contains(block));
-            } else if (page < pages.end || in_order) && !tx.state.data.contains(block) {
-                blocks.push(Missing { page: PageNo(page), block, sum });
-            }
-        }
-    }
+    let found = extents(tx, file, before..ahead, usize::MAX)?;
+    let located = |range: Range<u64>| {
+        let parts = found.iter().filter_map(move |extent| extent.clipped(range.clone()));
+        parts.flat_map(|part| part.pages().map(move |page| (page, part.locate(page))))
+    };
+    let data = &tx.state.data;
+    let cached_before =
+        located(before..pages.start).filter(|(_, (block, _))| data.contains(*block));
+    let in_order = cached_before.count() as u64 == pages.start - before;
+    let blocks: Vec<_> = located(pages.start..if in_order { ahead } else { pages.end })
+        .filter(|(_, (block, _))| !data.contains(*block))
+        .map(|(page, (block, sum))| Missing { page: PageNo(page), block, sum })
+        .collect();
     let needed = blocks.iter().take_while(|missing| missing.page.0 < pages.end).count();
-    let in_order = cached_before == pages.start - before;
+    // This waits for the nodes that it needs. Left to the reads, they would come too late for any hint.
     let coming = if in_order { coming_runs(tx, file, pages.start..ahead)? } else { Vec::new() };
     Ok(Stall::new(Need::Data { object: file, blocks, needed, coming }))
 }
