@@ -1,6 +1,6 @@
 //! Why a request has no reply yet, or only an error for one.
 
-use granta_store::{Damage, Error, ObjectId, Refusal, Store, index};
+use granta_store::{Damage, Error, Refusal, Store, history};
 use granta_wire::Errno;
 use std::sync::{
     Arc,
@@ -18,6 +18,7 @@ pub enum Fault {
     Refused(Errno),
     /// A refusal with words for it, which only `ctl` can pass on.
     Explained(Errno, &'static str),
+    Described(Errno, String),
     /// A stall, if it is one, is resolved and the request run again.
     Store(Error),
     /// Run the request again after this.
@@ -45,8 +46,9 @@ impl Fault {
 
     pub fn errno(&self) -> Errno {
         match self {
-            Self::Refused(errno) | Self::Explained(errno, _) => *errno,
+            Self::Refused(errno) | Self::Explained(errno, _) | Self::Described(errno, _) => *errno,
             Self::Store(Error::Refused(refusal)) => refusal_errno(*refusal),
+            Self::Store(Error::Abandoned) => Errno::INTR,
             _ => Errno::IO,
         }
     }
@@ -54,8 +56,15 @@ impl Fault {
     pub fn explanation(&self) -> String {
         match self {
             Self::Explained(_, words) => (*words).into(),
+            Self::Described(_, words) => words.clone(),
             Self::Store(Error::Refused(
-                refusal @ (Refusal::HomeCycle | Refusal::BorrowedEdge | Refusal::TooManyGrants),
+                refusal @ (Refusal::HomeCycle
+                | Refusal::BorrowedEdge
+                | Refusal::TooManyGrants
+                | Refusal::Immutable
+                | Refusal::BeingWritten
+                | Refusal::BeforeHistory
+                | Refusal::TooManyDrafts),
             )) => refusal.to_string(),
             fault => granta_wire::explain(fault.errno()),
         }
@@ -65,7 +74,7 @@ impl Fault {
     pub fn report(&self, store: &Store) {
         match self {
             Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
-                let path = store.run(|tx| index::trail(tx, ObjectId::ROOT, *object));
+                let path = store.run(|tx| history::trail(tx, *object));
                 let path = path.map_or(format!("<object {object}>"), |trail| trail.to_string());
                 tracing::error!(%path, offset, "a file's data is damaged");
             }
@@ -79,12 +88,12 @@ impl Fault {
 
 fn refusal_errno(refusal: Refusal) -> Errno {
     match refusal {
-        Refusal::NotFound => Errno::NOENT,
+        Refusal::NotFound | Refusal::BeforeHistory => Errno::NOENT,
         Refusal::Exists => Errno::EXIST,
         Refusal::NotIndex => Errno::NOTDIR,
         Refusal::IsIndex => Errno::ISDIR,
         Refusal::NotEmpty => Errno::NOTEMPTY,
-        Refusal::HomelessTree | Refusal::CollectorBusy => Errno::BUSY,
+        Refusal::HomelessTree | Refusal::CollectorBusy | Refusal::BeingWritten => Errno::BUSY,
         Refusal::HomeCycle | Refusal::BadName => Errno::INVAL,
         Refusal::NameTooLong => Errno::NAMETOOLONG,
         Refusal::TooLarge => Errno::FBIG,
@@ -94,7 +103,9 @@ fn refusal_errno(refusal: Refusal) -> Errno {
         Refusal::NoXattr => Errno::NODATA,
         Refusal::NoSpace => Errno::NOSPC,
         Refusal::ReadOnly => Errno::ROFS,
-        Refusal::PassOverrun => Errno::STALE,
+        Refusal::PassOverrun | Refusal::Gone => Errno::STALE,
+        Refusal::Immutable => Errno::PERM,
+        Refusal::TooManyDrafts => Errno::NFILE,
     }
 }
 

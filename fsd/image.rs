@@ -63,7 +63,7 @@ impl Image {
     }
 
     /// Opens the store. It is made only if no replica exists: a lost image is filled from its mirror.
-    pub fn open(mut self, size_bytes: Option<u64>, cache_bytes: u64) -> anyhow::Result<Store> {
+    pub fn open(mut self, size_bytes: Option<u64>, options: Options) -> anyhow::Result<Store> {
         if self.disks.is_empty() {
             if is_device(&self.path) {
                 bail!(
@@ -77,7 +77,7 @@ impl Image {
             tracing::info!(image = %self.path.display(), "made a new image");
             self.disks.push(Arc::new(FileDisk::open(&self.absent.remove(0), Access::Write)?));
         }
-        let store = Store::open(self.disks, Options { cache_bytes, ..Options::default() })?;
+        let store = Store::open(self.disks, options)?;
         let actual = store.stats().size_bytes;
         if size_bytes.is_some_and(|asked| asked.abs_diff(actual) >= granta_store::BLOCK_BYTES) {
             tracing::warn!("the image keeps its size of {actual} bytes; `granta grow` enlarges it");

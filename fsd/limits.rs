@@ -13,6 +13,7 @@ pub const FIDS_PER_CONNECTION: usize = 1 << 20;
 pub const FIDS: usize = 1 << 22;
 /// Fids that keep bytes in memory: open control files and extended attributes.
 pub const BUFFERS_PER_CONNECTION: usize = 256;
+pub const TRANSACTIONS_PER_CONNECTION: usize = 128;
 /// Requests that are waiting for the disk. At the limit, the connection is not read.
 pub const WAITING_REQUESTS: usize = 64;
 pub const WAITING_BYTES: usize = 4 << 20;

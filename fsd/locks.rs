@@ -4,22 +4,20 @@
 //! through which it was taken goes.
 
 use crate::{
+    client::FileKey,
     fault::{Fault, Result},
     limits::{self, Budget, Share},
 };
 use foldhash::HashMap;
-use granta_store::ObjectId;
+use granta_store::ClientId;
 use granta_wire::{Errno, Fid};
 use parking_lot::Mutex;
 use std::{ops::RangeInclusive, sync::Arc};
 use tokio::sync::watch;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SessionId(pub u64);
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Owner {
-    pub session: SessionId,
+    pub session: ClientId,
     pub client: Arc<[u8]>,
     pub process: u32,
 }
@@ -66,10 +64,10 @@ struct FileLocks {
 }
 
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<ObjectId, FileLocks>>);
+pub struct Locks(Mutex<HashMap<FileKey, FileLocks>>);
 
 impl Locks {
-    pub fn conflict(&self, file: ObjectId, wanted: &Lock) -> Option<Lock> {
+    pub fn conflict(&self, file: FileKey, wanted: &Lock) -> Option<Lock> {
         let files = self.0.lock();
         files
             .get(&file)?
@@ -82,7 +80,7 @@ impl Locks {
 
     /// Sets or clears a range, replacing whatever its owner had there. Fails with
     /// [`Fault::Locked`] if another owner is in the way.
-    pub fn set(&self, file: ObjectId, wanted: Lock, budget: &Budget) -> Result<()> {
+    pub fn set(&self, file: FileKey, wanted: Lock, budget: &Budget) -> Result<()> {
         let mut files = self.0.lock();
         let locks = files.entry(file).or_default();
         let outcome = locks.set(wanted, budget);
@@ -92,7 +90,7 @@ impl Locks {
         outcome
     }
 
-    pub fn release(&self, file: ObjectId, session: SessionId, fid: Fid) {
+    pub fn release(&self, file: FileKey, session: ClientId, fid: Fid) {
         let mut files = self.0.lock();
         let Some(locks) = files.get_mut(&file) else { return };
         locks.held.retain(|(lock, _)| (lock.owner.session, lock.fid) != (session, fid));

@@ -3,6 +3,7 @@
 //! A [`connection`] moves bytes and parks requests that must wait. Its [`session`] keeps the fids,
 //! and each [`dialect`] translates its messages into calls on the one [`namespace`].
 
+mod client;
 mod collector;
 mod connection;
 mod dialect;
@@ -10,6 +11,7 @@ mod eager;
 mod fault;
 mod grants;
 mod image;
+mod ladder;
 mod limits;
 mod listen;
 mod locks;
@@ -18,14 +20,15 @@ mod namespace;
 mod output;
 mod server;
 mod session;
+mod transactions;
 mod upkeep;
 mod users;
 
 use anyhow::{Context, ensure};
 use clap::Parser;
 use granta_service::{Termination, metrics::Endpoint};
-use granta_store::{Background, CACHE_BYTES_MIN};
-use granta_wire::control::parse_size;
+use granta_store::{Background, CACHE_BYTES_MIN, Options, history::Ladder};
+use granta_wire::control::{parse_lifetime, parse_size};
 use server::Server;
 use std::{path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
 
@@ -60,6 +63,12 @@ struct Args {
     /// Keep a full replica here, made if it does not exist; may be repeated
     #[arg(long, value_name = "IMAGE")]
     mirror: Vec<PathBuf>,
+    /// How history thins: `off`, or GRAIN:AGE pairs, each keeping one instant in every GRAIN up to that AGE
+    #[arg(long, value_name = "LADDER", default_value = ladder::spell(&Ladder::DEFAULT), value_parser = ladder::parse)]
+    history: Ladder,
+    /// Abort a transaction that has been open this long
+    #[arg(long, value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]
+    transaction_limit: Duration,
 }
 
 fn parse_cache(text: &str) -> anyhow::Result<u64> {
@@ -101,9 +110,12 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
         None => None,
     };
-    let store = Arc::new(image.open(args.size, args.cache)?);
+    let store = Arc::new(image.open(
+        args.size,
+        Options { cache_bytes: args.cache, ladder: args.history, ..Options::default() },
+    )?);
     let background = Background::start(&store)?;
-    let server = Arc::new(Server::new(store, endpoint.is_some())?);
+    let server = Arc::new(Server::new(store, endpoint.is_some(), args.transaction_limit)?);
     tokio::spawn(grants::keep_sweeping(server.clone()));
     if let Some(endpoint) = endpoint {
         let server = server.clone();

@@ -82,6 +82,14 @@ pub fn refresh(server: &Server) {
         ("granta_size_bytes", "Size of the image.", stats.size_bytes),
         ("granta_capacity_bytes", "Space for files and the catalog.", stats.capacity_bytes),
         ("granta_free_bytes", "Space that clients can still use.", stats.free_bytes),
+        ("granta_history_bytes", "Automatic history, which counts as free.", stats.history_bytes),
+        (
+            "granta_pinned_bytes",
+            "History that snapshots, keeps and clones need.",
+            stats.pinned_bytes,
+        ),
+        ("granta_instants", "Instants that are retained.", stats.instants),
+        ("granta_transactions", "Open transactions.", server.transactions.count() as u64),
         ("granta_cache_bytes", "Memory in the block cache.", stats.cache_bytes),
         ("granta_cache_limit_bytes", "Limit of the block cache.", stats.cache_limit_bytes),
         (
@@ -108,6 +116,21 @@ pub fn refresh(server: &Server) {
             events.cache_hits,
         ),
         ("granta_cache_misses_total", "Blocks read into the cache.", events.cache_misses),
+        (
+            "granta_history_yields_total",
+            "Times that history gave up space ahead of its ladder.",
+            events.yields,
+        ),
+        (
+            "granta_transaction_commits_total",
+            "Transactions, clones and restores committed.",
+            events.transaction_commits,
+        ),
+        (
+            "granta_transaction_conflicts_total",
+            "Commits refused for a conflict.",
+            events.transaction_conflicts,
+        ),
         ("granta_commits_total", "Group commits.", events.commits),
         ("granta_checkpoints_total", "Checkpoints.", events.checkpoints),
         ("granta_barriers_total", "Disk barriers.", events.barriers),

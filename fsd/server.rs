@@ -7,18 +7,20 @@ use crate::{
     locks::Locks,
     metrics::Traffic,
     namespace::Exclusions,
+    transactions::Transactions,
     users::Users,
 };
-use granta_store::{Health, Store};
+use granta_store::{Health, Instant, Store};
 use granta_wire::report::{Replica, ReplicaState, Status};
 use parking_lot::Mutex;
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub struct Server {
     pub store: Arc<Store>,
     pub users: Users,
     pub grants: Grants,
     pub locks: Locks,
+    pub transactions: Transactions,
     pub exclusions: Exclusions,
     pub local_connections: Budget,
     pub remote_connections: Budget,
@@ -31,12 +33,17 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(store: Arc<Store>, with_metrics: bool) -> anyhow::Result<Self> {
+    pub fn new(
+        store: Arc<Store>,
+        with_metrics: bool,
+        transaction_limit: Duration,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             grants: Grants::new(Keys::derive(&store.secret())?),
             store,
             users: Users::default(),
             locks: Locks::default(),
+            transactions: Transactions::new(transaction_limit),
             exclusions: Exclusions::default(),
             local_connections: Budget::new(limits::CONNECTIONS),
             remote_connections: Budget::new(limits::CONNECTIONS),
@@ -51,7 +58,7 @@ impl Server {
         self.local_connections.used() + self.remote_connections.used()
     }
 
-    pub fn status(&self) -> Status {
+    pub fn status(&self, oldest_instant: Option<Instant>) -> Status {
         let stats = self.store.stats();
         let state = |health| match health {
             Health::Current => ReplicaState::Current,
@@ -65,6 +72,12 @@ impl Server {
             size_bytes: stats.size_bytes,
             capacity_bytes: stats.capacity_bytes,
             free_bytes: stats.free_bytes,
+            history_bytes: stats.history_bytes,
+            pinned_bytes: stats.pinned_bytes,
+            instants: stats.instants,
+            oldest_instant: oldest_instant.map(|at| granta_wire::when::name(at.0)),
+            ladder: crate::ladder::spell(&self.store.ladder),
+            transactions: self.transactions.count() as u64,
             cache_bytes: stats.cache_bytes,
             cache_limit_bytes: stats.cache_limit_bytes,
             connections: self.connections() as u64,

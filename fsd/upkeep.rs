@@ -1,8 +1,11 @@
 //! The control commands that work on the image itself. They block, and may take long.
 
 use crate::{fault::Cancel, server::Server};
-use granta_store::{Health, OpenError, Pace, grow, mirror, scrub};
-use granta_wire::{control::Command, report::Scrub};
+use granta_store::{Health, OpenError, Pace, compact, grow, mirror, scrub};
+use granta_wire::{
+    control::Command,
+    report::{Outcome, Scrub},
+};
 use std::{
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
@@ -16,12 +19,8 @@ const SCRUB_BYTES_PER_SECOND: u64 = 100 << 20;
 /// How often a job that is waiting looks whether it has been cancelled.
 const POLL: Duration = Duration::from_millis(50);
 
-/// Runs a command, and returns what a scrub found.
-pub fn run(
-    server: &Server,
-    command: &Command,
-    cancel: &Cancel,
-) -> Result<Option<Scrub>, OpenError> {
+/// Runs a command, and returns what it has to report.
+pub fn run(server: &Server, command: &Command, cancel: &Cancel) -> Result<Outcome, OpenError> {
     let store = &*server.store;
     let wanted = || !cancel.is_set() && !server.stopping.is_set();
     let _one_at_a_time = loop {
@@ -58,13 +57,27 @@ pub fn run(
         }
         Command::MirrorSync { image } => resync(image)?,
         Command::MirrorRemove { image } => {
-            return mirror::remove(store, &String::from_utf8_lossy(image)).map(|()| None);
+            return mirror::remove(store, &String::from_utf8_lossy(image))
+                .map(|()| Outcome::default());
         }
-        Command::Grow { size_bytes } => return grow(store, *size_bytes).map(|()| None),
-        _ => return Ok(None),
+        Command::Grow { size_bytes } => {
+            return grow(store, *size_bytes).map(|()| Outcome::default());
+        }
+        Command::Compact => {
+            let mut pace = Pace::new(store);
+            let moved_bytes = compact(store, &mut || {
+                pace.give_way(store);
+                wanted()
+            })?;
+            return Ok(Outcome { moved_bytes: Some(moved_bytes), ..Outcome::default() });
+        }
+        _ => return Ok(Outcome::default()),
     };
     let scrub::Report { checked_bytes, repaired, lost_blocks, losses, .. } = report;
-    Ok(Some(Scrub { checked_bytes, repaired, lost_blocks, losses }))
+    Ok(Outcome {
+        scrub: Some(Scrub { checked_bytes, repaired, lost_blocks, losses }),
+        ..Outcome::default()
+    })
 }
 
 /// Brings up to date the replicas that were stale or new at start: at once if that is quick, so
@@ -72,7 +85,7 @@ pub fn run(
 pub fn resync_stale_replicas(server: &Arc<Server>) {
     const QUICK_BYTES: u64 = 64 << 20;
     let stats = server.store.stats();
-    let is_quick = stats.capacity_bytes - stats.free_bytes <= QUICK_BYTES;
+    let is_quick = stats.capacity_bytes - stats.free_bytes + stats.history_bytes <= QUICK_BYTES;
     for (name, _) in stats.replicas.into_iter().filter(|(_, health)| *health == Health::Failed) {
         let server = server.clone();
         let resync = move || {

@@ -48,17 +48,23 @@ pub fn parse_factor(text: &str) -> anyhow::Result<Factor> {
     Ok(Factor(number))
 }
 
+/// Runs a command, and makes what it changed durable.
 pub async fn send(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
+    let outcome = ask(root, command).await?;
+    root.fsync().await?;
+    Ok(outcome)
+}
+
+pub async fn ask(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
     let ctl = root.walk([DIRECTORY, b"/ctl"].concat()).await?.open(open_flag::READ_WRITE).await?;
     let written = ctl.write(0, &command.to_line()).await;
     let outcome: Outcome =
         serde_json::from_slice(&ctl.read_fully(0, usize::MAX).await?).unwrap_or_default();
     match (written, outcome.error.clone()) {
-        (Err(_), Some(cause)) => return Err(anyhow!(cause)),
-        (Err(error), None) if outcome.scrub.is_none() => return Err(error.into()),
-        _ => root.fsync().await?,
+        (Err(_), Some(cause)) => Err(anyhow!(cause)),
+        (Err(error), None) if outcome.scrub.is_none() => Err(error.into()),
+        _ => Ok(outcome),
     }
-    Ok(outcome)
 }
 
 pub async fn mkdir(root: &Node, path: &StorePath, parents: bool) -> anyhow::Result<()> {
@@ -141,6 +147,17 @@ pub async fn paranoia(
 
 pub async fn grow(root: &Node, size_bytes: u64) -> anyhow::Result<()> {
     send(root, &Command::Grow { size_bytes }).await.map(drop).context("cannot grow the image")
+}
+
+pub async fn compact(root: &Node, printer: Printer) -> anyhow::Result<()> {
+    let moved = send(root, &Command::Compact)
+        .await
+        .context("cannot compact")?
+        .moved_bytes
+        .unwrap_or_default();
+    printer.show(&serde_json::json!({ "moved_bytes": moved }), |_| {
+        vec![format!("{} moved", size(moved))]
+    })
 }
 
 pub async fn scrub(

@@ -215,8 +215,19 @@ pub async fn status(root: &Node, printer: Printer) -> anyhow::Result<()> {
         let mut lines = vec![
             format!("objects: {}, of which {} are indices", status.objects, status.indices),
             format!("space:   {} free of {}", size(status.free_bytes), size(status.capacity_bytes)),
+            format!(
+                "history: {} that yields, {} pinned, {} instant(s) since {}",
+                size(status.history_bytes),
+                size(status.pinned_bytes),
+                status.instants,
+                status.oldest_instant.as_deref().unwrap_or("now")
+            ),
+            format!("ladder:  {}", status.ladder),
             format!("cache:   {} of {}", size(status.cache_bytes), size(status.cache_limit_bytes)),
-            format!("clients: {} connection(s), {} fid(s)", status.connections, status.fids),
+            format!(
+                "clients: {} connection(s), {} fid(s), {} transaction(s)",
+                status.connections, status.fids, status.transactions
+            ),
         ];
         lines.extend(replica_lines(status).map(|line| format!("image:   {line}")));
         lines.extend(

@@ -3,11 +3,13 @@
 mod bench;
 mod control;
 mod copy;
+mod history;
 mod inspect;
 mod offline;
 mod path;
 mod print;
 mod proxy;
+mod run;
 mod share;
 mod up;
 
@@ -16,7 +18,7 @@ use granta_client::{Address, Node};
 use granta_wire::{
     Errno,
     capability::Capability,
-    control::{Command as Ctl, Which, parse_size},
+    control::{Class, Command as Ctl, Keep, Which, parse_size},
 };
 use path::StorePath;
 use print::Printer;
@@ -45,6 +47,8 @@ enum Command {
     Up(up::Args),
     #[command(flatten)]
     Online(Online),
+    /// Run a command in one transaction on a mount, and commit if it exits with 0
+    Run(run::Args),
     /// Give stock clients a private local socket onto a TLS server, with the rights of --cap-file
     Proxy { socket: PathBuf },
     /// Measure any 9P2000.L server
@@ -105,6 +109,44 @@ enum Online {
     Rehome { path: StorePath },
     /// List the edges that keep an object alive
     Why { path: StorePath },
+    /// Make, list and delete named instants, which appear in .granta/snap
+    Snapshot {
+        #[command(subcommand)]
+        action: Option<history::Snapshot>,
+    },
+    /// List the versions that a name has had
+    Log { path: StorePath },
+    /// Put a file or tree back as it was, all at once
+    Restore {
+        path: StorePath,
+        /// A time, an age such as 10m, or a snapshot
+        #[arg(long, value_name = "WHEN")]
+        at: OsString,
+    },
+    /// Make a writable copy of a file or tree, without copying its data
+    Clone {
+        from: StorePath,
+        path: StorePath,
+        /// Copy FROM as it was at this time or age, or in this snapshot
+        #[arg(long, value_name = "WHEN")]
+        at: Option<OsString>,
+    },
+    /// Show or set the class of a file, or of what will be made in a directory
+    Class {
+        path: StorePath,
+        /// normal, special, immutable or scratch
+        #[arg(value_parser = Class::parse)]
+        class: Option<Class>,
+    },
+    /// Show or set the least number of versions kept of a name, or of all names in a tree
+    Keep {
+        path: StorePath,
+        /// A number, or `inherit`
+        #[arg(value_name = "N", value_parser = Keep::parse)]
+        count: Option<Keep>,
+    },
+    /// Erase every past version of a name, and wipe their bytes from the image
+    Purge { path: StorePath },
     /// Print a new capability for PATH, which mounts as an aname
     Grant(share::GrantArgs),
     /// List the grants on PATH and below it
@@ -139,6 +181,8 @@ enum Online {
         #[arg(value_parser = control::parse_factor)]
         factor: Option<control::Factor>,
     },
+    /// Gather free space while serving, so that new files are contiguous
+    Compact,
     /// Enlarge the image to SIZE while serving
     Grow {
         #[arg(value_parser = parse_size)]
@@ -148,7 +192,10 @@ enum Online {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let outcome = run(granta_service::arguments()).await;
+    let outcome = match run(granta_service::arguments()).await {
+        Ok(status) => return status,
+        Err(error) => Err(error),
+    };
     // A reader that has seen enough, as `head` has, is no failure.
     let closed = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
@@ -159,11 +206,12 @@ async fn main() -> ExitCode {
     )
 }
 
-async fn run(Args { server, cap_file, json, command }: Args) -> anyhow::Result<()> {
+async fn run(Args { server, cap_file, json, command }: Args) -> anyhow::Result<ExitCode> {
     let server = server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
     let capability = || cap_file.as_deref().map(granta_service::read_capability).transpose();
     let printer = Printer { json };
     match command {
+        Command::Run(args) => return run::run(args).await,
         Command::Up(args) => up::run(args, &server).await,
         Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
         Command::Format { device, size, force } => offline::format(&device, size, force),
@@ -173,6 +221,7 @@ async fn run(Args { server, cap_file, json, command }: Args) -> anyhow::Result<(
             online(command, &attach(&server, capability()?).await?, printer).await
         }
     }
+    .map(|()| ExitCode::SUCCESS)
 }
 
 async fn attach(server: &Address, capability: Option<Capability>) -> anyhow::Result<Node> {
@@ -209,6 +258,14 @@ async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Resul
         Online::Scrub { rate } => control::scrub(root, printer, rate).await,
         Online::Mirror { action } => control::mirror(root, printer, action).await,
         Online::Paranoia { path, factor } => control::paranoia(root, printer, &path, factor).await,
+        Online::Snapshot { action } => history::snapshot(root, printer, action).await,
+        Online::Log { path } => history::log(root, printer, &path).await,
+        Online::Restore { path, at } => history::restore(root, printer, &path, at).await,
+        Online::Clone { from, path, at } => history::clone(root, &from, at, &path).await,
+        Online::Class { path, class } => history::class(root, printer, &path, class).await,
+        Online::Keep { path, count } => history::keep(root, printer, &path, count).await,
+        Online::Purge { path } => history::purge(root, printer, &path).await,
+        Online::Compact => control::compact(root, printer).await,
         Online::Grow { size } => control::grow(root, size).await,
     }
 }

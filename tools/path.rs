@@ -56,6 +56,11 @@ impl StorePath {
         Self(self.0.iter().cloned().chain([name.to_vec()]).collect())
     }
 
+    #[must_use]
+    pub fn join_path(&self, below: &Self) -> Self {
+        Self([&self.0[..], &below.0].concat())
+    }
+
     /// The directory and the last name, unless this is the root.
     pub fn split(&self) -> Option<(Self, &[u8])> {
         self.0.split_last().map(|(name, parent)| (Self(parent.to_vec()), &name[..]))
@@ -66,7 +71,14 @@ impl StorePath {
     }
 
     pub async fn find(&self, root: &Node, follow: Follow) -> anyhow::Result<Found> {
-        self.resolve(root, follow).await.with_context(|| self.to_string())
+        let mut exact = self.clone();
+        if let Some(place) =
+            self.0.windows(3).position(|names| names[0] == DIRECTORY && names[1] == b"at")
+        {
+            let instant = crate::history::instant(root, &self.0[place + 2]).await;
+            exact.0[place + 2] = instant.with_context(|| self.to_string())?;
+        }
+        exact.resolve(root, follow).await.with_context(|| self.to_string())
     }
 
     /// The directory that the last name is in, and that name.

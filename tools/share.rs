@@ -21,6 +21,9 @@ pub struct GrantArgs {
     /// r, rw, rg or rwg, where g may grant further; or c, for gcd
     #[arg(long)]
     rights: Rights,
+    /// Let its holders see history too; the same as h after the rights
+    #[arg(long)]
+    history: bool,
     /// End the grant after this long, or with its maker's if that is sooner
     #[arg(long, value_name = "DURATION", value_parser = parse_lifetime)]
     expires: Option<Duration>,
@@ -59,9 +62,13 @@ struct Granted {
 }
 
 pub async fn grant(root: &Node, printer: Printer, args: GrantArgs) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        !args.history || args.rights != Rights::COLLECT,
+        "the collector's capability cannot see history"
+    );
     let path = args.path.find(root, Follow::All).await?.path.to_bytes();
     let terms = Terms {
-        rights: args.rights,
+        rights: Rights(args.rights.0 | if args.history { Rights::HISTORY.0 } else { 0 }),
         lifetime: args.expires,
         uid: args.uid,
         is_ticket: args.ticket,

@@ -9,6 +9,7 @@ use crate::{
         entries::{self, New},
         listing::{self, Item},
         open::{self, Mode, Open},
+        txn, writing,
         xattrs::Condition,
     },
     output::Output,
@@ -50,6 +51,9 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
         Request::Getattr { fid, .. } => getattr(call, fids.get(fid)?)?,
         Request::Setattr { fid, valid, attr } => {
             let (handle, change) = (fids.get(fid)?, change(valid, &attr)?);
+            if change.size.is_some() {
+                writing::prepare(call, handle)?;
+            }
             call.step(handle, |cx| {
                 attributes::set(cx, handle.place, handle.open.is_writer(), change)
             })?;
@@ -78,9 +82,12 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             }
         }
         Request::Mkdir { dfid, name, mode, gid } => Reply::Mkdir {
-            qid: make(call, fids.get(dfid)?, |cx, directory| {
-                entries::create(cx, directory, name, new(Kind::Index, mode, gid))
-            })?,
+            qid: match txn::make(call, fids.get(dfid)?, name)? {
+                Some((_, qid)) => qid,
+                None => make(call, fids.get(dfid)?, |cx, directory| {
+                    entries::create(cx, directory, name, new(Kind::Index, mode, gid))
+                })?,
+            },
         },
         Request::Mknod { dfid, name, mode, major, minor, gid } => {
             let new = special(mode, Device { major, minor }, gid)?;
@@ -104,6 +111,9 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             let (directory, target) = (fids.get(dfid)?, fids.get(fid)?);
             call.step(directory, |cx| entries::link(cx, directory.place, name, target.place))?;
             Reply::Link {}
+        }
+        Request::Unlinkat { dfid, name, .. } if txn::unmake(call, fids.get(dfid)?, name)? => {
+            Reply::Unlinkat {}
         }
         Request::Unlinkat { dfid, name, flags } => {
             let directory = fids.get(dfid)?;
@@ -143,8 +153,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
                 .map(drop);
         }
         Request::Fsync { fid, .. } => {
-            fids.get(fid)?;
-            call.hold_until_durable(1);
+            writing::sync(call, fids.get(fid)?)?;
             Reply::Fsync {}
         }
         Request::Statfs { fid } => statfs(call, fids.get(fid)?)?,
@@ -316,10 +325,10 @@ fn read_directory(
     let listed = call.step(handle, |cx| {
         let above = if offset < DOTS { listing::parent(cx, handle.place)? } else { handle.place };
         let from = offset;
-        let mut put = |next: u64, name: &[u8], place: Place| {
+        let mut put = |next: u64, name: &[u8], place: Place, view| {
             let before = bytes.len();
             DirEntry {
-                qid: place.bare_qid(Dialect::Linux),
+                qid: place.bare_qid(Dialect::Linux, view),
                 offset: next,
                 kind: (type_bits(place.kind()) >> 12) as u8,
                 name,
@@ -334,13 +343,13 @@ fn read_directory(
             ControlFlow::Continue(())
         };
         for (next, name, place) in [(1, &b"."[..], handle.place), (2, b"..", above)] {
-            let _ = (from < next).then(|| put(next, name, place));
+            let _ = (from < next).then(|| put(next, name, place, handle.attachment.view));
         }
         listing::list(
             cx,
             handle.place,
             Slot(from.saturating_sub(DOTS)),
-            |Item { slot, name, place }| put(slot.0.saturating_add(DOTS), name, place),
+            |Item { slot, name, place, view }| put(slot.0.saturating_add(DOTS), name, place, view),
         )
     });
     // An empty reply means the end, so it must not stand for "the next entry is too long".
@@ -356,7 +365,8 @@ fn wanted_lock(
     let last =
         if lock.length == 0 { Some(u64::MAX) } else { lock.start.checked_add(lock.length - 1) };
     require(lock.client_id.len() <= CLIENT_ID_BYTES_MAX, Errno::INVAL)?;
-    let owner = Owner { session: session.id, client: lock.client_id.into(), process: lock.proc_id };
+    let owner =
+        Owner { session: session.client.id, client: lock.client_id.into(), process: lock.proc_id };
     Ok(locks::Lock { owner, fid, bytes: lock.start..=last.ok_or(Errno::INVAL)?, mode })
 }
 
@@ -375,9 +385,10 @@ fn set_lock(
     };
     let wanted = wanted_lock(session, fid, mode, lock)?;
     let handle = session.fids.get_mut(fid)?;
+    let key = handle.file_key();
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
     file.has_locked = true;
-    match call.server.locks.set(handle.place.object()?, wanted, &session.locks) {
+    match call.server.locks.set(key?, wanted, &session.locks) {
         // Told "blocked", v9fs would sleep for 30 seconds, so a blocking request waits here.
         Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {
             Ok(Reply::Lock { status: lock::BLOCKED })
@@ -396,7 +407,7 @@ fn get_lock(
     // v9fs always asks with "unlock", whatever the program asked.
     let mode = if kind == lock::READ { locks::Mode::Shared } else { locks::Mode::Exclusive };
     let (file, wanted) =
-        (session.fids.get(fid)?.place.object()?, wanted_lock(session, fid, Some(mode), &lock)?);
+        (session.fids.get(fid)?.file_key()?, wanted_lock(session, fid, Some(mode), &lock)?);
     let Some(locks::Lock { owner, bytes, mode, .. }) = call.server.locks.conflict(file, &wanted)
     else {
         return call.reply(&Reply::Getlock { kind: lock::UNLOCK, lock });

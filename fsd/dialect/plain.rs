@@ -9,6 +9,7 @@ use crate::{
         entries::{self, New},
         listing,
         open::{self, Mode, Open},
+        txn, writing,
     },
     output::Output,
     session::{Call, Handle, Session},
@@ -33,6 +34,12 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
         },
         Request::Create { fid, name, perm, mode } => {
             let handle = session.fids.get_mut(fid)?;
+            if perm & plain_perm::DIR != 0
+                && let Some((place, qid)) = txn::make(call, handle, name)?
+            {
+                (handle.place, handle.open) = (place, open::directory(open_mode(mode & 3)));
+                return call.reply(&Reply::Create { qid, iounit: 0 });
+            }
             let directory = handle.place;
             Reply::Create {
                 qid: open::create(call, handle, name, true, open_mode(mode), |cx| {
@@ -53,8 +60,11 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
         Request::Wstat { fid, stat: PlainStat(dir) } => {
             let handle = session.fids.get(fid)?;
             if dir.changes_nothing() {
-                call.hold_until_durable(1);
+                writing::sync(call, handle)?;
             } else {
+                if dir.length != !0 {
+                    writing::prepare(call, handle)?;
+                }
                 call.step(handle, |cx| write_stat(cx, handle, &dir))?;
             }
             Reply::Wstat {}
@@ -181,15 +191,15 @@ pub fn read_directory(
         listed = call.step(handle, |cx| {
             let mut batch = Vec::new();
             listing::list(cx, handle.place, after, |item| {
-                batch.push((item.slot, item.name.to_vec(), item.place));
+                batch.push((item.slot, item.name.to_vec(), item.place, item.view));
                 if batch.len() < LISTING_BATCH {
                     ControlFlow::Continue(())
                 } else {
                     ControlFlow::Break(())
                 }
             })?;
-            for (slot, name, place) in &batch {
-                let record = record(cx, *place, name)?;
+            for (slot, name, place, view) in &batch {
+                let record = cx.within(*view, |cx| record(cx, *place, name))?;
                 full = output.bytes.len() - start + record.len() > count;
                 if full {
                     break;

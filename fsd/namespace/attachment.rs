@@ -6,14 +6,15 @@
 
 use super::{Collector, Context, Place, hold, open::Open, resolve};
 use crate::{
+    client::Client,
     fault::{Result, require},
     grants::Authority,
-    limits::Budget,
-    session::{Call, Handle, Origin},
+    session::{Call, Handle, Origin, gate},
 };
 use granta_store::{
-    ObjectId, Uid,
-    grant::{self, Use},
+    Keeper, ObjectId, Uid, View,
+    grant::{self, Grant, Use},
+    history::Reader,
     index::{self, Edge},
     object,
 };
@@ -30,20 +31,43 @@ pub struct Attachment {
     pub dialect: Dialect,
     pub origin: Origin,
     pub authority: Authority,
-    /// Bounds the connection's fids that keep bytes in memory.
-    pub(super) buffers: Budget,
+    pub client: Arc<Client>,
+    pub view: View,
+    /// Keeps the view's instant from being thinned away.
+    _reader: Option<Reader>,
     pub(super) root: ObjectId,
+    /// The objects of the grants that history is seen under. It is shown only from within them all.
+    pub(super) fences: Arc<[ObjectId]>,
+    /// The NAME, in `.granta/versions/NAME`.
+    pub(super) versions_of: Option<Arc<[u8]>>,
     /// The attach itself, if this is the far side of a stub.
     top: Option<Arc<Attachment>>,
 }
 
 impl Attachment {
-    pub fn new(uid: Uid, dialect: Dialect, origin: Origin, buffers: Budget) -> Self {
+    pub fn new(uid: Uid, dialect: Dialect, origin: Origin, client: Arc<Client>) -> Self {
         let authority = Authority::inherent(Rights::ALL);
-        Self { uid, dialect, origin, authority, buffers, root: ObjectId::ROOT, top: None }
+        Self {
+            uid,
+            dialect,
+            origin,
+            authority,
+            client,
+            view: View::Present,
+            _reader: None,
+            root: ObjectId::ROOT,
+            fences: Arc::default(),
+            versions_of: None,
+            top: None,
+        }
     }
 
-    pub(super) fn is_superuser(&self) -> bool {
+    #[must_use]
+    pub fn as_user(&self, uid: Uid) -> Self {
+        Self { uid, ..self.clone() }
+    }
+
+    pub fn is_superuser(&self) -> bool {
         self.uid == Uid(0)
     }
 
@@ -69,6 +93,48 @@ impl Context<'_, '_> {
         self.attachment = Cow::Owned(Arc::new(attachment));
     }
 
+    /// Has the rest of the step act as an earlier attachment, in its view.
+    pub(super) fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
+        self.attachment = Cow::Owned(attachment.clone());
+        Ok(self.tx.enter(attachment.view)?)
+    }
+
+    /// Goes on in another view, with `root` as all that can be seen of it. The past is read-only.
+    pub(super) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
+        self.tx.enter(view)?;
+        let attr = object::attr(self.tx, root)?;
+        let mut inside = Attachment {
+            view,
+            root,
+            top: None,
+            versions_of: None,
+            ..Attachment::clone(&self.attachment)
+        };
+        if let View::Past(at, keeper) = view {
+            inside.authority.rights =
+                inside.authority.rights & Rights(Rights::READ.0 | Rights::HISTORY.0);
+            inside._reader = (keeper == Keeper::History).then(|| Reader::new(self.tx, at));
+        }
+        self.reattach(inside);
+        Ok(Place::nameless(root, attr.kind))
+    }
+
+    pub(super) fn enter_versions(&mut self, name: &[u8]) {
+        self.reattach(Attachment {
+            versions_of: Some(name.into()),
+            ..Attachment::clone(&self.attachment)
+        });
+    }
+
+    fn fences(&mut self, grant: &Grant) -> Result<Arc<[ObjectId]>> {
+        let mut fences = vec![grant.object];
+        for &id in grant.ancestors.iter().filter(|_| Rights(grant.rights).includes(Rights::HISTORY))
+        {
+            fences.extend(grant::find(self.tx, id)?.map(|ancestor| ancestor.object));
+        }
+        Ok(fences.into())
+    }
+
     /// Whether the user may know of an index that was not reached by walking down to it.
     pub(super) fn may_see(&mut self, index: ObjectId) -> Result<bool> {
         Ok(!self.attachment.authority.is_granted()
@@ -83,7 +149,11 @@ impl Context<'_, '_> {
                 Attachment { root: stub.target, top, ..Attachment::clone(&self.attachment) };
             if let Some(id) = stub.grant {
                 let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
-                self.grants.narrow(&mut beyond.authority, id, &grant)?;
+                self.server.grants.narrow(&mut beyond.authority, id, &grant)?;
+                beyond.fences = self.fences(&grant)?;
+                if let View::Past(..) = beyond.view {
+                    gate::history(&beyond)?;
+                }
             }
             self.reattach(beyond);
         }
@@ -92,7 +162,7 @@ impl Context<'_, '_> {
 
     /// Takes up the authority of a capability, and says whether that has spent a ticket.
     fn present(&mut self, capability: &Capability, tickets: &[Authority]) -> Result<bool> {
-        let (id, grant) = self.grants.redeem(self.tx, capability)?;
+        let (id, grant) = self.server.grants.redeem(self.tx, capability)?;
         match grant.usable {
             Use::Unlimited => {}
             Use::Once => grant::spend(self.tx, id, &grant)?,
@@ -102,8 +172,10 @@ impl Context<'_, '_> {
             )?,
         }
         let mut authority = Authority::inherent(Rights(grant.rights));
-        self.grants.narrow(&mut authority, id, &grant)?;
+        self.server.grants.narrow(&mut authority, id, &grant)?;
+        let fences = self.fences(&grant)?;
         self.reattach(Attachment {
+            fences,
             authority,
             root: grant.object,
             ..Attachment::clone(&self.attachment)

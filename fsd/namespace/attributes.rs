@@ -1,7 +1,7 @@
 //! Changing a file's mode, owner, size and times: all that is asked, or nothing.
 
 use super::{
-    Context, Control, Permission, Place,
+    Context, Permission, Place,
     access::{self, SETGID, SETUID},
     acl::{self, Acl},
 };
@@ -37,8 +37,9 @@ pub fn set(cx: &mut Context<'_, '_>, place: Place, is_writer: bool, change: Chan
     let id = match place {
         Place::Object { id, .. } => id,
         // A shell truncates the file that it redirects to.
-        Place::Control { file: Control::Ctl, .. }
-            if (change.mode, change.uid, change.gid) == (None, None, None) =>
+        Place::Control { file, .. }
+            if file.takes_commands()
+                && (change.mode, change.uid, change.gid) == (None, None, None) =>
         {
             return Ok(());
         }
@@ -46,6 +47,15 @@ pub fn set(cx: &mut Context<'_, '_>, place: Place, is_writer: bool, change: Chan
         Place::Stub { .. } if change.size.is_none() => return Ok(()),
         _ => return Err(Errno::PERM.into()),
     };
+    super::writing::as_written(cx, id, |cx| change_object(cx, id, is_writer, change))
+}
+
+fn change_object(
+    cx: &mut Context<'_, '_>,
+    id: ObjectId,
+    is_writer: bool,
+    change: Change,
+) -> Result<()> {
     let attr = object::attr(cx.tx, id)?;
     authorize(cx, id, &attr, is_writer, change)?;
     if let Some(size) = change.size {

@@ -1,12 +1,12 @@
 //! The files in `.granta` that are walked through and read.
 
-use super::{Context, Control, Permission, Place, access};
+use super::{Context, Control, Permission, Place, access, time, txn};
 use crate::{
     fault::{Result, require},
     session::{Call, Handle},
 };
 use granta_store::{
-    EdgeId, ObjectId, account,
+    EdgeId, ObjectId, account, history,
     index::{self, Edge},
     object,
 };
@@ -35,13 +35,19 @@ pub fn step(
     let file = match (from, name) {
         (Control::Directory, b"..") => return Ok(Place::directory(index)),
         (Control::Directory, _) => {
-            Control::FILES.iter().find(|(own, _)| *own == name).ok_or(Errno::NOENT)?.1
+            Control::files(cx.tx.view()).find(|(own, _)| *own == name).ok_or(Errno::NOENT)?.1
         }
+        (Control::VersionsOf(_), b"..") => Control::Versions,
+        (Control::TxnOf(_), b"..") => Control::Txn,
         (_, b"..") => Control::Directory,
+        (Control::At | Control::Snap | Control::Versions | Control::VersionsOf(_), _) => {
+            return time::step(cx, index, from, name);
+        }
+        (Control::Txn | Control::TxnOf(_), _) => return txn::step(cx, index, from, name),
         (Control::Why, DIRECTORY) => Control::WhyOf(index),
         _ => {
             access::directory(cx, index, Permission::EXECUTE)?;
-            let edge = index::lookup(cx.tx, index, name)?;
+            let edge = cx.lookup(index, name)?;
             let place = view(from, &edge).ok_or(Errno::NOENT)?;
             return if from == Control::Via { cx.cross(&edge) } else { Ok(place) };
         }
@@ -75,16 +81,15 @@ pub fn text(
             }))
         }
         Control::Status => {
-            let mut status = call.server.status();
+            let mut status =
+                call.server.status(call.step(handle, |cx| Ok(history::oldest(cx.tx)?))?);
             if handle.attachment.authority.is_granted() {
                 require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
                 status.replicas.iter_mut().for_each(|replica| replica.image.clear());
             }
             json(&status)
         }
-        Control::Directory | Control::Ctl | Control::Via | Control::Why => {
-            return Err(Errno::BADF.into());
-        }
+        _ => return Err(Errno::BADF.into()),
     })
 }
 

@@ -1,13 +1,14 @@
 //! Making, linking, renaming and removing the entries of directories.
 
 use super::{
-    Context, Permission, Place,
+    Context, Control, Permission, Place,
     access::{self, SETGID},
     acl::{self, Acl},
 };
 use crate::fault::{Result, require};
 use granta_store::{
-    Gid, GrantId, ObjectId, file,
+    Gid, GrantId, ObjectId, class, file,
+    history::{self, keep},
     index::{self, Edge, Removal},
     object::{self, Device, Flags, Kind, Template},
     xattr,
@@ -28,7 +29,7 @@ pub struct New {
 }
 
 /// Checks that a name is free, and that the user may fill it.
-fn check_vacancy(cx: &mut Context<'_, '_>, index: ObjectId, name: Name<'_>) -> Result<()> {
+pub fn check_vacancy(cx: &mut Context<'_, '_>, index: ObjectId, name: Name<'_>) -> Result<()> {
     require(!matches!(name, b"." | b".." | control::DIRECTORY), Errno::EXIST)?;
     let Err(fault) = access::entries(cx, index) else { return Ok(()) };
     // A name that exists is reported first, to those who may see it. `mkdir -p` relies on that.
@@ -120,6 +121,7 @@ pub fn preserve(
     grant: Option<GrantId>,
 ) -> Result<()> {
     check_vacancy(cx, directory.index()?, name)?;
+    reveal(cx, target)?;
     index::preserve_under(cx.tx, directory.index()?, name, target, grant)?;
     Ok(())
 }
@@ -146,7 +148,7 @@ pub fn link(
 pub fn named(cx: &mut Context<'_, '_>, directory: Place, name: Name<'_>) -> Result<Edge> {
     access::directory(cx, directory.index()?, Permission::EXECUTE)?;
     require(name != control::DIRECTORY, Errno::PERM)?;
-    Ok(index::lookup(cx.tx, directory.index()?, name)?)
+    cx.lookup(directory.index()?, name)
 }
 
 /// The edge of a place, for an operation that moves or removes it.
@@ -155,7 +157,7 @@ pub fn own_edge(cx: &mut Context<'_, '_>, place: Place) -> Result<Edge> {
     Ok(place.edge(cx)?.ok_or(Errno::NOENT)?)
 }
 
-pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
+pub fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     access::removal(cx, edge)?;
     if removal == Removal::Force && edge.kind == Kind::Index && edge.grant.is_none() {
         // Dropping a tree is no way round the permissions of its top.
@@ -167,10 +169,19 @@ pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result
             access::entries(cx, edge.target)?;
         }
     }
+    Ok(())
+}
+
+pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
+    check_removal(cx, edge, removal)?;
     Ok(index::remove(cx.tx, edge, removal)?)
 }
 
 pub fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
+    if let Place::Control { file: Control::TxnOf(id), .. } = place {
+        cx.server.transactions.remove(id);
+        return Ok(());
+    }
     let edge = own_edge(cx, place)?;
     remove(cx, &edge, Removal::Either)
 }
@@ -191,7 +202,20 @@ pub fn rename(
     if edge.is_home && index != edge.index {
         access::directory(cx, edge.target, Permission::WRITE)?;
     }
-    Ok(index::rename(cx.tx, edge, index, name)?)
+    reveal(cx, edge.target)?;
+    index::rename(cx.tx, edge, index, name)?;
+    // This is how editors save, so it counts as a close does.
+    history::mark(cx.tx)?;
+    keep::follow_rename(cx.tx, edge)?;
+    Ok(keep::refresh(cx.tx, index, name)?)
+}
+
+/// A file that takes another name can no longer be removed without trace, and so has to appear.
+fn reveal(cx: &mut Context<'_, '_>, file: ObjectId) -> Result<()> {
+    if class::may_hide(cx.tx)? {
+        class::reveal(cx.tx, file)?;
+    }
+    Ok(())
 }
 
 /// Makes a stub the home of its index, which takes what moving the directory there would.

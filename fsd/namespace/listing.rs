@@ -1,8 +1,11 @@
 //! What is in a directory, in an order that can be resumed.
 
-use super::{Collector, Context, Control, Place};
+use super::{Collector, Context, Control, Place, control, time, txn};
 use crate::fault::Result;
-use granta_store::{ObjectId, Slot, index};
+use granta_store::{
+    ObjectId, Slot, View, class,
+    index::{self, Edge},
+};
 use std::ops::ControlFlow;
 
 pub struct Item<'a> {
@@ -10,7 +13,10 @@ pub struct Item<'a> {
     pub slot: Slot,
     pub name: &'a [u8],
     pub place: Place,
+    pub view: View,
 }
+
+pub type Visit<'a> = &'a mut dyn FnMut(Item<'_>) -> ControlFlow<()>;
 
 /// Visits the items after `after`, until `visit` breaks. Visits made before a fault stand.
 pub fn list(
@@ -19,29 +25,64 @@ pub fn list(
     after: Slot,
     mut visit: impl FnMut(Item<'_>) -> ControlFlow<()>,
 ) -> Result<()> {
+    let view = cx.tx.view();
     let fixed: Vec<(&[u8], Place)> = match directory {
-        Place::Control { index, file: Control::Directory } => {
-            Control::FILES.map(|(name, file)| (name, Place::Control { index, file })).into()
-        }
+        Place::Control { index, file: Control::Directory } => Control::files(view)
+            .map(|(name, file)| (name, Place::Control { index, file }))
+            .collect(),
         Place::Collector(_) => {
             Collector::FILES.map(|(name, file)| (name, Place::Collector(file))).into()
         }
+        Place::Control { index, file: file @ (Control::Txn | Control::TxnOf(_)) } => {
+            txn::list(cx, index, file, after, &mut visit);
+            return Ok(());
+        }
+        Place::Control { index, file } if !matches!(file, Control::Via | Control::Why) => {
+            return time::list(cx, index, file, after, &mut visit);
+        }
         _ => {
-            let index = directory.anchor().unwrap_or(ObjectId::ROOT);
-            return Ok(index::list(cx.tx, index, after, |edge| {
+            return edges(cx, directory.anchor().unwrap_or(ObjectId::ROOT), after, |edge| {
                 let place = match directory {
-                    Place::Control { file, .. } => super::control::view(file, &edge),
+                    Place::Control { file, .. } => control::view(file, &edge),
                     _ => Some(Place::at(&edge)),
                 };
                 place.map_or(ControlFlow::Continue(()), |place| {
-                    visit(Item { slot: edge.slot, name: &edge.name, place })
+                    visit(Item { slot: edge.slot, name: &edge.name, place, view })
                 })
-            })?);
+            });
         }
     };
     let mut items = (1..).map(Slot).zip(fixed).filter(|(slot, _)| *slot > after);
-    let _ = items.try_for_each(|(slot, (name, place))| visit(Item { slot, name, place }));
+    let _ = items.try_for_each(|(slot, (name, place))| visit(Item { slot, name, place, view }));
     Ok(())
+}
+
+/// Visits the edges whose files are not hidden from the user.
+fn edges(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    mut after: Slot,
+    mut visit: impl FnMut(Edge) -> ControlFlow<()>,
+) -> Result<()> {
+    const BATCH: usize = 32;
+    if !class::may_hide(cx.tx)? {
+        return Ok(index::list(cx.tx, index, after, visit)?);
+    }
+    loop {
+        let batch = index::edges(cx.tx, index, after, BATCH)?;
+        let is_last = batch.len() < BATCH || batch.last().is_some_and(|last| last.slot <= after);
+        for edge in batch {
+            after = edge.slot;
+            if class::is_shown(cx.tx, edge.target, Some(cx.attachment.client.id))?
+                && visit(edge).is_break()
+            {
+                return Ok(());
+            }
+        }
+        if is_last {
+            return Ok(());
+        }
+    }
 }
 
 /// What `..` is in a listing. A directory with no parent lists itself.

@@ -8,11 +8,15 @@ mod attachment;
 pub mod attributes;
 mod commands;
 mod control;
+mod copies;
 pub mod entries;
 pub mod listing;
 pub mod open;
 mod place;
 mod sharing;
+mod time;
+pub mod txn;
+pub mod writing;
 pub mod xattrs;
 
 pub use access::Permission;
@@ -21,13 +25,16 @@ pub use open::Exclusions;
 pub use place::{Collector, Control, Description, Place};
 
 use crate::{
-    fault::{Result, require},
-    grants::Grants,
+    fault::{Cancel, Fault, Result, require},
     server::Server,
     session::{Call, Handle},
     users::Users,
 };
-use granta_store::{Hold, ObjectId, Txn, index, object};
+use granta_store::{
+    Error, Hold, ObjectId, Txn, View, class,
+    index::{self, Edge},
+    object,
+};
 use granta_wire::{Errno, Name, QId};
 use std::{borrow::Cow, sync::Arc};
 
@@ -37,28 +44,88 @@ pub struct Context<'a, 'store> {
     /// It changes as the step follows stubs.
     pub attachment: Cow<'a, Arc<Attachment>>,
     pub users: &'a Users,
-    grants: &'a Grants,
+    server: &'a Server,
 }
 
 impl<'a, 'store> Context<'a, 'store> {
-    /// The gate has confirmed the grants, but one may have been revoked since.
-    pub fn new(
+    /// Runs `work` inside a step. A fault that is not the store's undoes the step, and is left in `own`.
+    pub fn attempt<T>(
         tx: &'a mut Txn<'store>,
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
-    ) -> Result<Self> {
-        attachment.authority.confirm()?;
-        Ok(Self {
-            tx,
-            attachment: Cow::Borrowed(attachment),
-            users: &server.users,
-            grants: &server.grants,
+        own: &mut Option<Fault>,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> granta_store::Result<T> {
+        let mut cx = Self::new(tx, attachment, server);
+        // The gate has confirmed the grants, but one may have been revoked since.
+        let outcome = attachment.authority.confirm().and_then(|()| {
+            cx.tx.enter(attachment.view)?;
+            work(&mut cx)
+        });
+        outcome.map_err(|fault| match fault {
+            Fault::Store(error) => error,
+            fault => {
+                *own = Some(fault);
+                Error::Abandoned
+            }
         })
+    }
+
+    fn new(tx: &'a mut Txn<'store>, attachment: &'a Arc<Attachment>, server: &'a Server) -> Self {
+        Self { tx, attachment: Cow::Borrowed(attachment), users: &server.users, server }
+    }
+
+    /// Runs `work` in another view, for the same user.
+    pub fn within<T>(
+        &mut self,
+        view: View,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let outer = self.tx.view();
+        self.tx.enter(view)?;
+        let outcome = work(self)?;
+        self.tx.enter(outer)?;
+        Ok(outcome)
+    }
+
+    /// The edge with this name, unless its file is hidden from the user.
+    fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
+        let edge = index::lookup(self.tx, index, name)?;
+        if class::may_hide(self.tx)? {
+            // A transaction that found it hidden depends on that.
+            object::find(self.tx, edge.target)?;
+            require(
+                class::is_shown(self.tx, edge.target, Some(self.attachment.client.id))?,
+                Errno::NOENT,
+            )?;
+        }
+        Ok(edge)
     }
 }
 
+/// Runs `work` as one step, on a thread that may block.
+fn run<T>(
+    server: &Server,
+    attachment: &Arc<Attachment>,
+    mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    loop {
+        let mut own = None;
+        let outcome =
+            server.store.run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
+        match own {
+            Some(Fault::After(job)) => job(&Cancel::default())?,
+            Some(fault) => return Err(fault),
+            None => return Ok(outcome?),
+        }
+    }
+}
+
+/// What is in a view cannot be freed from under it, and needs no hold.
 fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
-    let Some(anchor) = place.anchor() else { return Ok(None) };
+    let Some(anchor) = place.anchor().filter(|_| cx.attachment.view == View::Present) else {
+        return Ok(None);
+    };
     let attr = object::attr(cx.tx, anchor)?;
     Ok(Some(object::hold(cx.tx, anchor, &attr)?))
 }
@@ -78,7 +145,11 @@ pub fn walk(
             match step(cx, place, name) {
                 Ok(next) => place = next,
                 // A short walk reads as "not found", so damage must not be reported as one.
-                Err(fault) if qids.is_empty() || fault.errno() == Errno::IO => return Err(fault),
+                Err(fault)
+                    if qids.is_empty() || matches!(fault.errno(), Errno::IO | Errno::STALE) =>
+                {
+                    return Err(fault);
+                }
                 Err(_) => return Ok((qids, None)),
             }
             qids.push(place.qid(cx)?);
@@ -103,7 +174,7 @@ fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> 
                 granta_wire::control::DIRECTORY => {
                     Ok(Place::Control { index: id, file: Control::Directory })
                 }
-                _ => Ok(Place::at(&index::lookup(cx.tx, id, name)?)),
+                _ => Ok(Place::at(&cx.lookup(id, name)?)),
             }
         }
         _ if !from.is_directory() => Err(Errno::NOTDIR.into()),
@@ -130,7 +201,7 @@ fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
 fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
     let mut place = Place::directory(start);
     if path.starts_with(b"/") {
-        cx.attachment = Cow::Owned(cx.attachment.top().clone());
+        cx.revert(&cx.attachment.top().clone())?;
         place = Place::directory(cx.attachment.root);
         // No fid need be holding the root any more.
         let attr = object::attr(cx.tx, cx.attachment.root)?;

@@ -1,4 +1,4 @@
-//! Opening a place, and reading, writing and closing what is open.
+//! Opening a place, and reading and writing what is open.
 
 use super::{
     Collector, Context, Control, Permission, Place, access,
@@ -6,23 +6,24 @@ use super::{
     commands::{self, Answer},
     control,
     entries::{self, New},
+    txn, writing,
     xattrs::{self, Condition},
 };
 use crate::{
+    client::{FileKey, Writing},
     collector::PassFile,
-    fault::{Result, require},
+    fault::{Fault, Result, require},
     limits::Share,
     output::Output,
-    server::Server,
     session::{Call, Handle},
 };
 use foldhash::HashSet;
 use granta_store::{
-    ObjectId, Slot,
+    ObjectId, Slot, View,
+    class::{self, Class},
     collector::{self, Pass},
     file::{self, Sink},
-    index::{self, Removal},
-    object::{self, Kind},
+    object::{self, Attr, Kind},
     xattr,
 };
 use granta_wire::{Dialect, Errno, Name, QId};
@@ -52,8 +53,10 @@ pub enum Open {
 }
 
 pub struct File {
-    mode: Mode,
-    changed: bool,
+    pub(super) mode: Mode,
+    pub(super) changed: bool,
+    /// Present for a fid that can write, or that made the file.
+    pub(super) writing: Option<Arc<Writing>>,
     pub has_locked: bool,
     _exclusion: Option<Box<Exclusion>>,
 }
@@ -64,6 +67,7 @@ pub enum Buffer {
     Text(Vec<u8>),
     Ctl(Answer),
     Pass(PassFile),
+    Transaction(txn::Ctl),
     /// An extended attribute that is set at the clunk.
     Xattr {
         name: Vec<u8>,
@@ -82,7 +86,7 @@ impl Open {
         matches!(self, Self::File(file) if file.mode.permission.includes(Permission::WRITE))
     }
 
-    fn take_remove_on_close(&mut self) -> bool {
+    pub(super) fn take_remove_on_close(&mut self) -> bool {
         match self {
             Self::File(File { mode: Mode { remove_on_close, .. }, .. })
             | Self::Directory { remove_on_close, .. } => std::mem::take(remove_on_close),
@@ -93,12 +97,12 @@ impl Open {
 
 /// The exclusive-use files that are open.
 #[derive(Clone, Default)]
-pub struct Exclusions(Arc<Mutex<HashSet<ObjectId>>>);
+pub struct Exclusions(Arc<Mutex<HashSet<FileKey>>>);
 
-struct Exclusion(Exclusions, ObjectId);
+struct Exclusion(Exclusions, FileKey);
 
 impl Exclusions {
-    fn claim(&self, file: ObjectId) -> Result<Box<Exclusion>> {
+    fn claim(&self, file: FileKey) -> Result<Box<Exclusion>> {
         require(self.0.lock().insert(file), Errno::BUSY)?;
         Ok(Box::new(Exclusion(self.clone(), file)))
     }
@@ -111,13 +115,13 @@ impl Drop for Exclusion {
 }
 
 fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
-    let share = handle.attachment.buffers.take().ok_or(Errno::MFILE)?;
+    let share = handle.attachment.client.buffers.take().ok_or(Errno::MFILE)?;
     Ok(Open::Buffer(Box::new(make()?), share))
 }
 
 pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
     require(matches!(handle.open, Open::No), Errno::BADF)?;
-    let (place, server) = (handle.place, call.server);
+    let place = handle.place;
     let writes = mode.permission.includes(Permission::WRITE) || mode.truncate;
     require(!(writes && place.is_directory()), Errno::ISDIR)?;
     if mode.remove_on_close {
@@ -126,8 +130,10 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
         })?;
     }
     if let Place::Object { id, kind: Kind::File | Kind::Index, .. } = place {
-        let qid;
-        (handle.open, qid) = call.step(handle, |cx| {
+        let truncate = |cx: &mut Context<'_, '_>| {
+            attributes::set(cx, place, true, Change { size: Some(0), ..Change::default() })
+        };
+        let (open, qid, is_truncated) = call.step(handle, |cx| {
             let attr = object::attr(cx.tx, id)?;
             let wanted =
                 mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
@@ -140,12 +146,19 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
                 !attr.is_index() || access::allows(cx, id, &attr, Permission::READ)?,
                 Errno::ACCESS,
             )?;
-            let open = opened(server, place, attr.meta.flags.exclusive, mode, mode.truncate)?;
-            if mode.truncate && !attr.meta.flags.append {
-                attributes::set(cx, place, true, Change { size: Some(0), ..Change::default() })?;
+            require(!writes || attr.class != Class::Immutable, Errno::PERM)?;
+            let open = opened(cx, id, &attr, mode, mode.truncate)?;
+            let truncates = mode.truncate && !attr.meta.flags.append;
+            if truncates && !attr.class.is_atomic() {
+                truncate(cx)?;
             }
-            Ok((open, place.qid(cx)?))
+            Ok((open, place.qid(cx)?, !(truncates && attr.class.is_atomic())))
         })?;
+        if !is_truncated {
+            writing::prepare(call, handle)?;
+            call.step(handle, truncate)?;
+        }
+        handle.open = open;
         return Ok(qid);
     }
     let qid = call.step(handle, |cx| place.qid(cx))?;
@@ -153,36 +166,44 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
         Place::Control { file: Control::Ctl, .. } => {
             buffer(handle, || Ok(Buffer::Ctl(Answer::default())))?
         }
+        Place::Control { index, file: file @ (Control::TxnNew | Control::TxnCtl(_)) } => {
+            buffer(handle, || txn::Ctl::open(call, handle, index, file).map(Buffer::Transaction))?
+        }
         Place::Collector(Collector::Pass) => buffer(handle, || {
             Ok(Buffer::Pass(PassFile::new(call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?)))
         })?,
         _ if writes => return Err(Errno::ACCESS.into()),
-        Place::Control { index, file: Control::Via | Control::Why } => {
+        Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
             call.step(handle, |cx| access::directory(cx, index, Permission::READ))?;
-            opened(server, place, false, mode, false)?
+            directory(mode)
         }
-        _ if place.is_directory() => opened(server, place, false, mode, false)?,
+        _ if place.is_directory() => directory(mode),
         _ => buffer(handle, || text(call, handle).map(Buffer::Text))?,
     };
     Ok(qid)
 }
 
+pub fn directory(mode: Mode) -> Open {
+    Open::Directory { offset: 0, slot: Slot::default(), remove_on_close: mode.remove_on_close }
+}
+
 fn opened(
-    server: &Server,
-    place: Place,
-    is_exclusive: bool,
+    cx: &Context<'_, '_>,
+    id: ObjectId,
+    attr: &Attr,
     mode: Mode,
     changed: bool,
 ) -> Result<Open> {
-    if place.is_directory() {
-        return Ok(Open::Directory {
-            offset: 0,
-            slot: Slot::default(),
-            remove_on_close: mode.remove_on_close,
-        });
+    if attr.is_index() {
+        return Ok(directory(mode));
     }
-    let exclusion = is_exclusive.then(|| server.exclusions.claim(place.object()?)).transpose()?;
-    Ok(Open::File(File { mode, changed, has_locked: false, _exclusion: exclusion }))
+    let key @ (view, _) = (cx.attachment.view, id);
+    let exclusion =
+        attr.meta.flags.exclusive.then(|| cx.server.exclusions.claim(key)).transpose()?;
+    let writing = (changed || mode.permission.includes(Permission::WRITE)).then(|| {
+        cx.attachment.client.begin_writing(key, attr.class.is_atomic() && view == View::Present)
+    });
+    Ok(Open::File(File { mode, changed, writing, has_locked: false, _exclusion: exclusion }))
 }
 
 /// The contents of a place that is read as a text.
@@ -213,7 +234,7 @@ pub fn create(
     mut new: impl FnMut(&mut Context<'_, '_>) -> Result<New>,
 ) -> Result<QId> {
     require(matches!(handle.open, Open::No), Errno::BADF)?;
-    let (directory, server) = (handle.place, call.server);
+    let directory = handle.place;
     let made = call.step(handle, |cx| {
         let new = new(cx)?;
         require(
@@ -221,16 +242,21 @@ pub fn create(
             Errno::ISDIR,
         )?;
         let place = entries::create(cx, directory, name, new)?;
-        Ok((
-            place,
-            super::hold(cx, place)?,
-            opened(server, place, new.flags.exclusive, mode, true)?,
-            place.qid(cx)?,
-        ))
+        let id = place.object()?;
+        let attr = object::attr(cx.tx, id)?;
+        if attr.class.is_atomic() && !attr.is_index() && cx.tx.view() == View::Present {
+            class::conceal(cx.tx, id, cx.attachment.client.id)?;
+        }
+        Ok((place, super::hold(cx, place)?, opened(cx, id, &attr, mode, true)?, place.qid(cx)?))
     });
     match made {
         Err(fault) if !exclusive && fault.errno() == Errno::EXIST => {
-            let mut existing = super::walk(call, handle, &[name])?.1.ok_or(Errno::NOENT)?;
+            // A name that is taken and yet not found belongs to a file that another is still making.
+            let hidden = |fault: Fault| {
+                if fault.errno() == Errno::NOENT { Errno::BUSY.into() } else { fault }
+            };
+            let mut existing =
+                super::walk(call, handle, &[name]).map_err(hidden)?.1.ok_or(Errno::NOENT)?;
             require(!existing.place.is_directory(), Errno::ISDIR)?;
             require(existing.place.kind() == Kind::File, Errno::EXIST)?;
             open(call, &mut existing, mode).inspect(|_| *handle = existing)
@@ -279,7 +305,9 @@ pub fn read(
             let (id, start) = (handle.place.object()?, output.mark());
             call.step(handle, |cx| {
                 output.rewind(start);
-                Ok(file::read(cx.tx, id, offset, count, output)?)
+                let mut read =
+                    |cx: &mut Context<'_, '_>| Ok(file::read(cx.tx, id, offset, count, output)?);
+                if file.writing.is_some() { writing::as_written(cx, id, read) } else { read(cx) }
             })?;
         }
         Open::Buffer(buffer, _) => match &**buffer {
@@ -290,7 +318,7 @@ pub fn read(
                     .unwrap_or_default();
                 output.copy(&rest[..rest.len().min(count)]);
             }
-            Buffer::Ctl(answer) => {
+            Buffer::Ctl(answer) | Buffer::Transaction(txn::Ctl { answer, .. }) => {
                 let mut answer = answer.lock();
                 let count = answer.len().min(count);
                 output.bytes.extend(answer.drain(..count));
@@ -307,20 +335,25 @@ pub fn read(
 pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8]) -> Result<()> {
     if handle.open.is_writer() {
         let id = handle.place.object()?;
-        call.step(handle, |cx| write_file(cx, id, offset, data))?;
+        writing::prepare(call, handle)?;
+        call.step(handle, |cx| writing::as_written(cx, id, |cx| write_file(cx, id, offset, data)))?;
     }
     let is_writer = handle.open.is_writer();
     match &mut handle.open {
         Open::File(file) if is_writer => {
             file.changed = true;
             if file.mode.sync {
-                call.hold_until_durable(1);
+                writing::sync(call, handle)?;
             }
         }
         Open::Buffer(buffer, _) => match &mut **buffer {
             Buffer::Ctl(answer) => {
                 let (answer, index) = (answer.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
                 commands::run(call, handle, index, &answer, data)?;
+            }
+            Buffer::Transaction(ctl) => {
+                let (id, answer) = (ctl.id, ctl.answer.clone());
+                txn::end(call, handle, id, &answer, data)?;
             }
             Buffer::Pass(pass) => call.held_for = pass.write(&call.server.store, data)?,
             Buffer::Xattr { size, value, .. } => {
@@ -346,57 +379,4 @@ fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u
     }
     file::write(cx.tx, id, offset, data)?;
     if data.is_empty() { Ok(()) } else { attributes::drop_privileges(cx, id, &attr) }
-}
-
-/// Does what a clunk must, before the fid goes.
-pub fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
-    let place = handle.place;
-    match &handle.open {
-        Open::File(File { mode: Mode { remove_on_close: true, .. }, .. })
-        | Open::Directory { remove_on_close: true, .. } => {
-            call.step(handle, |cx| remove_on_close(cx, place))?;
-            handle.open.take_remove_on_close();
-        }
-        Open::File(File { changed: true, .. }) => {
-            let factor = call.step(handle, |cx| {
-                let edge = if index::any_paranoia(cx.tx)? { place.edge(cx)? } else { None };
-                Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
-            })?;
-            if factor > 0 {
-                call.hold_until_durable(factor.into());
-            }
-        }
-        Open::Buffer(buffer, _) => {
-            if let Buffer::Xattr { name, size, value, condition } = &**buffer {
-                require(value.len() == *size, Errno::INVAL)?;
-                call.step(handle, |cx| xattrs::set(cx, place, name, value, *condition))?;
-            }
-        }
-        _ => {}
-    }
-    Ok(())
-}
-
-/// The permission for this was checked at the open.
-fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
-    Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.tx, &edge, Removal::Either))?)
-}
-
-/// Lets go of a handle that was never closed, as when its connection is lost.
-pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
-    if handle.open.take_remove_on_close() {
-        let server = server.clone();
-        tokio::task::spawn_blocking(move || {
-            let Handle { attachment, place, .. } = &handle;
-            // There is nobody to tell if this fails.
-            let _ = server.store.run(|tx| {
-                match Context::new(tx, attachment, &server)
-                    .and_then(|mut cx| remove_on_close(&mut cx, *place))
-                {
-                    Err(crate::fault::Fault::Store(error)) => Err(error),
-                    _ => Ok(()),
-                }
-            });
-        });
-    }
 }

@@ -3,7 +3,7 @@
 use super::Context;
 use crate::fault::Result;
 use granta_store::{
-    EdgeId, ObjectId,
+    DraftId, EdgeId, Keeper, ObjectId, View,
     index::{self, Edge},
     object::{self, Attr, Flags, Kind, Meta},
 };
@@ -41,17 +41,44 @@ pub enum Control {
     Via,
     Why,
     WhyOf(ObjectId),
+    At,
+    Snap,
+    Versions,
+    /// The attachment has the name, of which this is a hash.
+    VersionsOf(u64),
+    Txn,
+    TxnNew,
+    TxnOf(DraftId),
+    TxnCtl(DraftId),
 }
 
 impl Control {
-    pub const FILES: [(&[u8], Self); 6] = [
+    const FILES: [(&[u8], Self); 10] = [
+        (b"at", Self::At),
         (b"ctl", Self::Ctl),
         (b"paranoia", Self::Paranoia),
         (b"quota", Self::Quota),
+        (b"snap", Self::Snap),
         (b"status", Self::Status),
+        (b"txn", Self::Txn),
+        (b"versions", Self::Versions),
         (b"via", Self::Via),
         (b"why", Self::Why),
     ];
+
+    /// What `.granta` holds in a view.
+    pub fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
+        Self::FILES.into_iter().filter(move |(_, file)| match view {
+            View::Present => true,
+            View::Draft(_) => matches!(file, Self::Ctl | Self::Via),
+            View::Past(..) => *file == Self::Via,
+        })
+    }
+
+    /// Whether it is written to, and so may be truncated to no effect.
+    pub fn takes_commands(self) -> bool {
+        matches!(self, Self::Ctl | Self::TxnNew | Self::TxnCtl(_))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +112,28 @@ impl Description {
 /// The target of the symlink that a stub appears as.
 pub fn stub_target(name: &[u8]) -> Vec<u8> {
     [control::DIRECTORY, b"/via/", name].concat()
+}
+
+/// A hash that is the same after a restart.
+pub fn hash(parts: &[&[u8]]) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, &parts.concat());
+    digest.as_ref().first_chunk().map_or(0, |first| u64::from_le_bytes(*first))
+}
+
+/// What turns the qid paths of the present into those of a view, which have bit 55 set. No two in
+/// one view are alike, and two in different views are with a chance of one in 2^55.
+fn disguise(view: View) -> u64 {
+    let (kind, number) = match view {
+        View::Present => return 0,
+        View::Past(at, Keeper::History) => (1, at.0),
+        View::Past(at, Keeper::Snapshot) => (2, at.0),
+        View::Past(at, _) => (3, at.0),
+        View::Draft(id) => (4, id.0),
+    };
+    // The finaliser of SplitMix64.
+    let mix = |x: u64, shift: u32, factor: u64| (x ^ x >> shift).wrapping_mul(factor);
+    let mixed = mix(mix(number ^ kind << 61, 30, 0xbf58_476d_1ce4_e5b9), 27, 0x94d0_49bb_1331_11eb);
+    1 << 55 | (mixed ^ mixed >> 31) >> 9
 }
 
 impl Place {
@@ -123,7 +172,19 @@ impl Place {
         match self {
             Self::Object { kind, .. } => kind,
             Self::Stub { .. } => Kind::Symlink,
-            Self::Control { file: Control::Directory | Control::Via | Control::Why, .. }
+            Self::Control {
+                file:
+                    Control::Directory
+                    | Control::Via
+                    | Control::Why
+                    | Control::At
+                    | Control::Snap
+                    | Control::Versions
+                    | Control::VersionsOf(_)
+                    | Control::Txn
+                    | Control::TxnOf(_),
+                ..
+            }
             | Self::Collector(Collector::Root) => Kind::Index,
             _ => Kind::File,
         }
@@ -163,17 +224,27 @@ impl Place {
         }
         Ok(match self {
             Self::Control { file: Control::WhyOf(object), .. } => object.to_string().into(),
+            Self::Control { file: Control::VersionsOf(_), .. } => {
+                cx.attachment.versions_of.as_deref().unwrap_or_default().into()
+            }
+            Self::Control { file: Control::TxnNew, .. } => super::txn::NEW.into(),
+            Self::Control { file: Control::TxnCtl(_), .. } => super::txn::CTL.into(),
+            Self::Control { file: Control::TxnOf(id), .. } => cx
+                .server
+                .transactions
+                .report(id)
+                .map_or(id.to_string(), |report| report.name)
+                .into(),
             Self::Control { file, .. } => {
                 find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
             }
             Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
             Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
             // What has lost its name still needs one.
-            _ => self
-                .edge(cx)?
-                .map_or(format!("#{}", self.bare_qid(Dialect::Plain).path).into(), |edge| {
-                    edge.name.to_vec()
-                }),
+            _ => self.edge(cx)?.map_or(
+                format!("#{}", self.bare_qid(Dialect::Plain, View::Present).path).into(),
+                |edge| edge.name.to_vec(),
+            ),
         })
     }
 
@@ -181,7 +252,7 @@ impl Place {
     ///
     /// There the version never changes, because v9fs would make a second inode for a file whose
     /// version had. A version of 0 makes it leave a file uncached, which control files need.
-    pub fn bare_qid(self, dialect: Dialect) -> QId {
+    pub fn bare_qid(self, dialect: Dialect, view: View) -> QId {
         let (family, number) = match self {
             Self::Object { id, .. } => (0, id.0),
             Self::Stub { edge, .. } => (1, edge.0),
@@ -194,6 +265,14 @@ impl Place {
                 Control::WhyOf(object) => (7, object.0),
                 Control::Paranoia => (9, index.0),
                 Control::Quota => (10, index.0),
+                Control::At => (11, index.0),
+                Control::Snap => (12, index.0),
+                Control::Versions => (13, index.0),
+                Control::VersionsOf(hash) => (14, hash),
+                Control::Txn => (15, index.0),
+                Control::TxnNew => (16, index.0),
+                Control::TxnOf(id) => (17, id.0),
+                Control::TxnCtl(id) => (18, id.0),
             },
             Self::Collector(file) => (8, file as u64),
         };
@@ -202,24 +281,33 @@ impl Place {
             Kind::Symlink if dialect == Dialect::Linux => QIdType::SYMLINK,
             _ => QIdType::FILE,
         };
-        QId { typ, version: u32::from(family < 2), path: family << 48 | (number & ObjectId::MAX.0) }
+        QId {
+            typ,
+            version: u32::from(family < 2),
+            path: (family << 48 | (number & ObjectId::MAX.0)) ^ disguise(view),
+        }
     }
 
     pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
         match cx.attachment.dialect {
-            Dialect::Linux => Ok(self.bare_qid(Dialect::Linux)),
+            Dialect::Linux => Ok(self.bare_qid(Dialect::Linux, cx.tx.view())),
             Dialect::Plain => Ok(self.describe(cx)?.qid),
         }
     }
 
     pub fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
         let attr = match self {
-            Self::Object { id, .. } => object::attr(cx.tx, id)?,
+            Self::Object { id, .. } => {
+                super::writing::as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?
+            }
             Self::Stub { target, .. } => {
                 let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
                 self.imitate(cx, target, 0o777, size)?
             }
-            Self::Control { index, file: Control::Ctl } => self.imitate(cx, index, 0o666, 0)?,
+            Self::Control { index, file } if file.takes_commands() => {
+                self.imitate(cx, index, 0o666, 0)?
+            }
+            Self::Control { index, file: Control::Txn } => self.imitate(cx, index, 0o777, 0)?,
             Self::Collector(Collector::Pass) => self.imitate(cx, ObjectId::ROOT, 0o666, 0)?,
             _ => self.imitate(
                 cx,
@@ -228,7 +316,7 @@ impl Place {
                 0,
             )?,
         };
-        let mut qid = self.bare_qid(cx.attachment.dialect);
+        let mut qid = self.bare_qid(cx.attachment.dialect, cx.tx.view());
         if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
             let Flags { append, exclusive, temporary } = attr.meta.flags;
             qid.version = attr.version;

@@ -44,7 +44,7 @@ pub fn grant(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Ou
         made,
         ancestors: maker.authority.grants().collect(),
     };
-    let (id, capability) = cx.grants.make(cx.tx, &grant)?;
+    let (id, capability) = cx.server.grants.make(cx.tx, &grant)?;
     let grants = Some(vec![describe(id, &grant, ".".into())]);
     Ok(Outcome { capability: Some(capability.reveal()), grants, ..Outcome::default() })
 }
@@ -59,7 +59,7 @@ pub fn revoke(cx: &mut Context<'_, '_>, which: &Which) -> Result<GrantId> {
     let id = GrantId(match which {
         Which::Id(id) => *id,
         Which::Capability(capability) => {
-            require(cx.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?;
+            require(cx.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?;
             capability.claim.grant
         }
     });

@@ -7,7 +7,7 @@ use crate::{
     output::Output,
     server::Server,
 };
-use granta_store::{Error, Patience};
+use granta_store::Patience;
 use granta_wire::{Errno, Reply, Tag};
 use std::sync::Arc;
 
@@ -48,16 +48,8 @@ impl<'a> Call<'a> {
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         let (server, mut own) = (self.server, None);
-        let outcome = self.server.store.try_run(self.patience, |tx| {
-            Context::new(tx, attachment, server).and_then(|mut cx| work(&mut cx)).map_err(|fault| {
-                match fault {
-                    Fault::Store(error) => error,
-                    fault => {
-                        own = Some(fault);
-                        Error::Abandoned
-                    }
-                }
-            })
+        let outcome = server.store.try_run(self.patience, |tx| {
+            Context::attempt(tx, attachment, server, &mut own, &mut work)
         });
         outcome.map_err(|error| own.unwrap_or(Fault::Store(error)))
     }

@@ -1,17 +1,14 @@
 //! The fid table.
 
 use crate::{
+    client::FileKey,
     fault::{Result, require},
     limits::{self, Share},
-    locks::SessionId,
-    namespace::{
-        Attachment, Place,
-        open::{self, Open},
-    },
+    namespace::{Attachment, Place, open::Open, writing},
     server::Server,
 };
 use foldhash::HashMap;
-use granta_store::Hold;
+use granta_store::{ClientId, Hold};
 use granta_wire::{Errno, Fid};
 use std::sync::Arc;
 
@@ -25,6 +22,10 @@ pub struct Handle {
 }
 
 impl Handle {
+    pub fn file_key(&self) -> Result<FileKey> {
+        Ok((self.attachment.view, self.place.object()?))
+    }
+
     /// Another handle on the same place, not open.
     pub fn duplicate(&self) -> Self {
         Self {
@@ -38,14 +39,14 @@ impl Handle {
 
 pub struct Fids {
     server: Arc<Server>,
-    session: SessionId,
+    session: ClientId,
     table: HashMap<Fid, (Handle, Share)>,
     /// Whether any fid has ever rested on a grant.
     pub any_granted: bool,
 }
 
 impl Fids {
-    pub fn new(server: Arc<Server>, session: SessionId) -> Self {
+    pub fn new(server: Arc<Server>, session: ClientId) -> Self {
         Self { server, session, table: HashMap::default(), any_granted: false }
     }
 
@@ -86,7 +87,8 @@ impl Fids {
     pub fn expel(&mut self) {
         let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
         let ended = handles.filter(|(_, handle)| {
-            handle.hold.is_some() && handle.attachment.authority.confirm().is_err()
+            (handle.hold.is_some() || !matches!(handle.open, Open::No))
+                && handle.attachment.authority.confirm().is_err()
         });
         let emptied = ended.map(|(fid, handle)| {
             (fid, std::mem::replace(handle, Handle { hold: None, ..handle.duplicate() }))
@@ -101,12 +103,12 @@ impl Fids {
     }
 
     fn release(&self, fid: Fid, handle: Handle) {
-        if let (Open::File(file), Some(hold)) = (&handle.open, &handle.hold)
+        if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())
             && file.has_locked
         {
-            self.server.locks.release(hold.object(), self.session, fid);
+            self.server.locks.release(key, self.session, fid);
         }
-        open::abandon(&self.server, handle);
+        writing::abandon(&self.server, handle);
     }
 }
 

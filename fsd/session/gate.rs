@@ -6,6 +6,7 @@ use crate::{
     fault::{Fault, Result, require},
     namespace::{Attachment, Collector, Control, Place},
 };
+use granta_store::View;
 use granta_wire::{
     Errno, PlainStat, Request, capability::Rights, control::Command, lock, open_flag, plain_mode,
 };
@@ -87,9 +88,16 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
     let may_grant =
         || explain(rights.includes(Rights::GRANT), "the capability lacks the right `g`");
     match command {
-        Preserve { .. } | Delete { .. } | Rehome { .. } | Paranoia { .. } => {
-            has(attachment, Rights::WRITE)
-        }
+        Preserve { .. } | Delete { .. } | Rehome { .. } => has(attachment, Rights::WRITE),
+        Class { class: None, .. } => Ok(()),
+        _ if attachment.view != View::Present => Err(Fault::Explained(
+            Errno::XDEV,
+            "that can be done only in the present, and outside a transaction",
+        )),
+        Keep { count: None, .. } => Ok(()),
+        Paranoia { .. } | Class { .. } | Clone { .. } => has(attachment, Rights::WRITE),
+        Instant { .. } | SnapshotList | Log { .. } => history(attachment),
+        Restore { .. } | Keep { .. } => has(attachment, Rights::WRITE).and(history(attachment)),
         Grant { terms, .. } if terms.rights == Rights::COLLECT => administrator(),
         Grant { terms, .. } => {
             may_grant()?;
@@ -104,7 +112,14 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
             )
         }
         Grants { .. } | Revoke { .. } => may_grant(),
-        Quota { .. } | Scrub { .. } | Grow { .. } | MirrorSync { .. } => administrator(),
+        SnapshotCreate { .. }
+        | SnapshotDelete { .. }
+        | Purge { .. }
+        | Compact
+        | Quota { .. }
+        | Scrub { .. }
+        | Grow { .. }
+        | MirrorSync { .. } => administrator(),
         // These name files of the host, which is more than even --no-auth gives away.
         MirrorAdd { .. } | MirrorRemove { .. } => administrator().and(explain(
             attachment.origin == Origin::Local,
@@ -113,10 +128,27 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
     }
 }
 
+pub fn history(attachment: &Attachment) -> Result<()> {
+    let allowed = attachment.authority.rights.includes(Rights::HISTORY);
+    allowed.then_some(()).ok_or(Fault::Explained(
+        Errno::ACCESS,
+        "the capability lacks the right `h`, to see history",
+    ))
+}
+
+pub fn transaction(attachment: &Attachment) -> Result<()> {
+    has(attachment, Rights::WRITE)
+}
+
 /// An edge may be moved or copied only between places that one user holds on the same terms.
 pub fn pair(one: &Attachment, other: &Attachment) -> Result<()> {
     let [a, b] = [&one.authority, &other.authority];
-    require(one.uid == other.uid && a.rights == b.rights && a.grants().eq(b.grants()), Errno::XDEV)
+    require(
+        (one.uid, one.view) == (other.uid, other.view)
+            && a.rights == b.rights
+            && a.grants().eq(b.grants()),
+        Errno::XDEV,
+    )
 }
 
 fn has(attachment: &Attachment, wanted: Rights) -> Result<()> {

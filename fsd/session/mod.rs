@@ -8,12 +8,12 @@ pub use call::Call;
 pub use fid::{Fids, Handle};
 
 use crate::{
+    client::Client,
     dialect::{linux, plain},
     fault::{Result, require},
     grants::Authority,
     limits::{self, Budget},
-    locks::SessionId,
-    namespace::{self, Attachment, entries, open},
+    namespace::{self, Attachment, entries, open, writing},
     output::Output,
     server::Server,
     users::NOBODY,
@@ -23,11 +23,7 @@ use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag, WALK_NAMES_MAX,
     capability::Capability, strerror,
 };
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
-
+use std::sync::Arc;
 use tokio::sync::oneshot;
 
 /// Which listener a client came by.
@@ -41,18 +37,24 @@ pub enum Origin {
 }
 
 pub struct Session {
-    pub id: SessionId,
+    pub client: Arc<Client>,
+    server: Arc<Server>,
     origin: Origin,
     /// `None` until a Tversion has succeeded.
     dialect: Option<Dialect>,
     msize: u32,
     pub fids: Fids,
     pub locks: Budget,
-    buffers: Budget,
     /// The tickets that this connection has spent. They outlast a Tversion.
     tickets: Vec<Authority>,
     /// Dropped at the first attach.
     on_attach: Option<oneshot::Sender<()>>,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.server.transactions.abandon_all(self.client.id);
+    }
 }
 
 impl Session {
@@ -61,16 +63,15 @@ impl Session {
         origin: Origin,
         on_attach: Option<oneshot::Sender<()>>,
     ) -> Self {
-        static SESSIONS: AtomicU64 = AtomicU64::new(0);
-        let id = SessionId(SESSIONS.fetch_add(1, Ordering::Relaxed));
+        let client = Client::new();
         Self {
-            id,
             origin,
             dialect: None,
             msize: limits::MSIZE_INITIAL,
-            fids: Fids::new(server, id),
+            fids: Fids::new(server.clone(), client.id),
+            client,
+            server,
             locks: Budget::new(limits::LOCKS_PER_CONNECTION),
-            buffers: Budget::new(limits::BUFFERS_PER_CONNECTION),
             tickets: Vec::new(),
             on_attach,
         }
@@ -116,7 +117,7 @@ impl Session {
                 Reply::Write { count: data.0.len() as u32 }
             }
             Request::Clunk { fid } => {
-                open::close(call, self.fids.get_mut(fid)?)?;
+                writing::close(call, self.fids.get_mut(fid)?)?;
                 self.fids.remove(fid);
                 Reply::Clunk {}
             }
@@ -181,7 +182,7 @@ impl Session {
         };
         let share = self.fids.reserve(fid)?;
         let dialect = self.dialect.unwrap_or(Dialect::Plain);
-        let attachment = Attachment::new(uid, dialect, self.origin, self.buffers.clone());
+        let attachment = Attachment::new(uid, dialect, self.origin, self.client.clone());
         let (handle, qid) =
             namespace::attach(call, attachment, capability, path, &mut self.tickets)?;
         self.on_attach = None;

@@ -16,7 +16,11 @@ use std::{
 };
 
 const SIZE: u64 = 8 << 20;
-const OPTIONS: Options = Options { cache_bytes: 1 << 20, clock: Timestamp::default };
+const OPTIONS: Options = Options {
+    cache_bytes: 1 << 20,
+    clock: Timestamp::default,
+    ladder: granta_store::history::Ladder::DEFAULT,
+};
 
 type Blocks = BTreeMap<u64, Arc<[u8]>>;
 

@@ -2,6 +2,7 @@
 
 use super::{CHUNKS_IN_FLIGHT, FILES_IN_FLIGHT, Progress, draft_name, keeps_owners};
 use crate::{
+    control::ask,
     path::{Follow, StorePath},
     print::Printer,
 };
@@ -9,7 +10,11 @@ use anyhow::{Context, ensure};
 use foldhash::HashMap;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use granta_client::{Error, Node};
-use granta_wire::{Errno, SetAttr, SetAttrMask, Time, open_flag};
+use granta_wire::{
+    Errno, SetAttr, SetAttrMask, Time,
+    control::{Class, Command},
+    open_flag,
+};
 use rustix::fs::{FileType, SeekFrom};
 use std::{
     cell::RefCell,
@@ -130,9 +135,15 @@ impl Putter<'_> {
             Err(error) if is_taken(&error) => {
                 let draft = draft_name();
                 self.make(parent, &draft, source).await?;
-                if let Err(error) = parent.rename(&draft, parent, name).await {
+                let replaced = async {
+                    if source.metadata.is_file() {
+                        pass_on_class(parent, name, &draft).await?;
+                    }
+                    anyhow::Ok(parent.rename(&draft, parent, name).await?)
+                };
+                if let Err(error) = replaced.await {
                     let _ = parent.unlink(&draft, 0).await;
-                    return Err(error.into());
+                    return Err(error);
                 }
             }
             made => made?,
@@ -192,6 +203,20 @@ impl Putter<'_> {
             Ok(())
         };
         stream::iter(pieces).map(copy).buffered(CHUNKS_IN_FLIGHT).try_collect().await
+    }
+}
+
+/// Gives a new version the class of the file that it is to replace.
+async fn pass_on_class(parent: &Node, old: &[u8], new: &[u8]) -> anyhow::Result<()> {
+    let class = async |path: &[u8], class| {
+        ask(parent, &Command::Class { path: path.into(), class }).await.map(|outcome| outcome.class)
+    };
+    match class(old, None).await {
+        Ok(Some(Class::Normal)) | Err(_) => Ok(()),
+        Ok(wanted) if class(new, None).await? == Some(Class::Normal) => {
+            class(new, wanted).await.map(drop)
+        }
+        Ok(_) => Ok(()),
     }
 }
 

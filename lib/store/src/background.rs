@@ -1,6 +1,6 @@
-//! The threads that commit, checkpoint, stock the pool and reclaim. Idle, they sleep for good.
+//! The threads that commit, checkpoint, stock the pool, reclaim and thin history. Idle, they sleep for good.
 
-use crate::{Result, Store, checkpoint, objects::reclaim, space};
+use crate::{Result, Store, checkpoint, history, objects::reclaim, space};
 use parking_lot::{Condvar, Mutex};
 use std::{
     io,
@@ -14,6 +14,7 @@ use std::{
 
 const COMMIT_DELAY: Duration = Duration::from_secs(1);
 const CHECKPOINT_DELAY: Duration = Duration::from_secs(5);
+const HISTORY_DELAY: Duration = Duration::from_secs(5);
 /// Lets a burst of deletions gather, so that each does not wake a thread.
 const RECLAIM_DELAY: Duration = Duration::from_millis(10);
 
@@ -68,6 +69,7 @@ pub(crate) struct Signals {
     pub checkpoint: Signal,
     pub stock: Signal,
     pub reclaim: Signal,
+    pub history: Signal,
 }
 
 /// Slows a long job down while clients are active. A rest lasts until they pause, or have made so
@@ -110,7 +112,7 @@ struct Worker {
     work: fn(&Store, bool) -> Result<()>,
 }
 
-const WORKERS: [Worker; 4] = [
+const WORKERS: [Worker; 5] = [
     Worker { name: "commit", signal: |s| &s.commit, delay: COMMIT_DELAY, work: commit },
     Worker {
         name: "checkpoint",
@@ -120,6 +122,7 @@ const WORKERS: [Worker; 4] = [
     },
     Worker { name: "stock", signal: |s| &s.stock, delay: Duration::ZERO, work: stock },
     Worker { name: "reclaim", signal: |s| &s.reclaim, delay: RECLAIM_DELAY, work: reclaim },
+    Worker { name: "history", signal: |s| &s.history, delay: HISTORY_DELAY, work: tend_history },
 ];
 
 fn commit(store: &Store, urgent: bool) -> Result<()> {
@@ -147,6 +150,26 @@ fn reclaim(store: &Store, _urgent: bool) -> Result<()> {
         pace.give_way(store);
     }
     Ok(())
+}
+
+fn tend_history(store: &Store, _urgent: bool) -> Result<()> {
+    let (signal, started, mut pace) = (&store.signals.history, Instant::now(), Pace::new(store));
+    let tended = history::tend(store, &mut || {
+        pace.give_way(store);
+        !signal.reaches(Level::Stop)
+    });
+    // A sweep reads all of the past, so unless space is short, sweeps take a tenth of the time at most.
+    let rest = 9 * started.elapsed();
+    if space::is_crowded_by_history(&store.state.lock()) {
+        thread::sleep(Duration::from_millis(100));
+    } else {
+        signal.changed.wait_while_for(
+            &mut signal.lock.lock(),
+            |()| !signal.reaches(Level::Urgent),
+            rest,
+        );
+    }
+    tended.or_else(|error| if let crate::Error::Abandoned = error { Ok(()) } else { Err(error) })
 }
 
 /// The running threads. Dropping this stops them.

@@ -17,6 +17,8 @@ pub struct DirtyPage {
     pub page: Page,
     pub sum: Checksum,
     pub birth: Instant,
+    /// The latest retained instant at its birth. Only pages of one era can share an extent.
+    pub era: Instant,
 }
 
 struct Cached {

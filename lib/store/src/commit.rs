@@ -8,7 +8,8 @@
 
 use crate::{
     BlockNo, Error, ObjectId, Page, PageNo, Refusal, Result, Store, Ticket,
-    catalog::{EXTENT_BLOCKS_MAX, Extent},
+    cache::DirtyPage,
+    catalog::{EXTENT_BLOCKS_MAX, Extent, Holding},
     checkpoint,
     log::{Log, Record},
     sabotage::Sabotage,
@@ -128,14 +129,21 @@ impl Cut {
 
 /// Gives every dirty page a block, and returns with the lock held, so that none is dirtied again.
 pub fn place_all(store: &Store) -> Result<MutexGuard<'_, State>> {
+    let mut state = place(store, None)?;
+    state.dirty_stretches = 0;
+    Ok(state)
+}
+
+/// Gives blocks to the dirty pages of one file, or of all.
+pub fn place(store: &Store, file: Option<ObjectId>) -> Result<MutexGuard<'_, State>> {
     loop {
         let mut state = store.state.lock();
-        if state.read_only {
+        if state.read_only && file.is_none() {
             return Err(Refusal::ReadOnly.into());
         }
         let mut placed = Ok(true);
         while matches!(placed, Ok(true)) {
-            placed = place_next(&mut state);
+            placed = place_next(&mut state, file);
         }
         match placed {
             Err(Error::Stalled(mut stall)) => {
@@ -143,19 +151,23 @@ pub fn place_all(store: &Store) -> Result<MutexGuard<'_, State>> {
                 drop(state);
                 stall.resolve(store)?;
             }
-            other => {
-                state.dirty_stretches = 0;
-                return other.map(|_| state);
-            }
+            other => return other.map(|_| state),
         }
     }
 }
 
 /// Places the first stretch of dirty pages, next to the page before it if possible.
-fn place_next(state: &mut State) -> Result<bool> {
-    let Some((&(object, first), _)) = state.data.dirty.first_key_value() else { return Ok(false) };
-    let stretch = (first.0..).zip(state.data.dirty.keys()).take(EXTENT_BLOCKS_MAX as usize);
-    let len = stretch.take_while(|(page, key)| **key == (object, PageNo(*page))).count() as u32;
+pub fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
+    let dirty = state.data.dirty.range((file.unwrap_or_default(), PageNo(0))..);
+    let Some((&(object, first), &DirtyPage { era, .. })) =
+        dirty.clone().next().filter(|((object, _), _)| file.is_none_or(|file| file == *object))
+    else {
+        return Ok(false);
+    };
+    let stretch = (first.0..).zip(dirty).take(EXTENT_BLOCKS_MAX as usize);
+    let len = stretch
+        .take_while(|(number, (key, page))| (**key, page.era) == ((object, PageNo(*number)), era))
+        .count() as u32;
     let mut goal = None;
     if let Some(previous) = first.0.checked_sub(1) {
         let key = Extent::key_for(object, PageNo(previous));
@@ -163,15 +175,17 @@ fn place_next(state: &mut State) -> Result<bool> {
         goal = record.transpose()?.flatten().map(|(_, extent)| extent.run().end());
     }
     let run = state.pool.allocate_data(goal, len).ok_or(Refusal::NoSpace)?;
-    let pages = || state.data.dirty.values().take(run.len as usize);
+    let pages =
+        || state.data.dirty.range((object, first)..).map(|(_, page)| page).take(run.len as usize);
     let birth = pages().map(|page| page.birth).max().unwrap_or_default();
-    let extent = Extent { first, start: run.start, birth, sums: pages().map(|p| p.sum).collect() };
+    let sums = pages().map(|page| page.sum).collect();
+    let extent = Extent { first, start: run.start, birth, holding: Holding::Own, sums };
     let (key, value) = (extent.key(object), extent.value());
     state.tree.set(&key, Some(&value), |_| ()).inspect_err(|_| state.pool.release(run))?;
     Record::Put { key: &key, value: &value }.encode(&mut state.uncommitted.records);
-    state.intend(extent.claim(object));
-    for block in run.blocks() {
-        if let Some((_, dirty)) = state.data.dirty.pop_first() {
+    state.intend(extent.claim(object, None));
+    for (page, block) in extent.pages().zip(run.blocks()) {
+        if let Some(dirty) = state.data.dirty.remove(&(object, PageNo(page))) {
             state.pin(block, dirty.page.clone());
             state.uncommitted.blocks.push((block, dirty.page));
         }

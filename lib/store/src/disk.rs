@@ -27,6 +27,10 @@ pub trait Disk: Send + Sync {
     fn read_if_ready(&self, _offset: u64, _buffers: &mut [IoSliceMut<'_>]) -> bool {
         false
     }
+    /// An offset from `offset` on, before which there are only holes.
+    fn next_data(&self, offset: u64) -> u64 {
+        offset
+    }
     /// Says that a range will soon be read, without waiting for it.
     fn foretell(&self, _offset: u64, _len: u64) {}
     fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()>;
@@ -182,6 +186,13 @@ impl Disk for FileDisk {
     fn read_if_ready(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
         let wanted = buffers.iter().map(|buffer| buffer.len()).sum();
         rustix::io::preadv2(&self.file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn next_data(&self, offset: u64) -> u64 {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) if !self.is_device => u64::MAX,
+            found => found.unwrap_or(offset),
+        }
     }
 
     fn foretell(&self, offset: u64, len: u64) {

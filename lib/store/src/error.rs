@@ -56,6 +56,16 @@ pub enum Refusal {
     TooManyGrants,
     #[error("an edge made from a capability cannot be a home")]
     BorrowedEdge,
+    #[error("the file is immutable")]
+    Immutable,
+    #[error("another writer has changes to the file that it has not closed")]
+    BeingWritten,
+    #[error("that time is before all history")]
+    BeforeHistory,
+    #[error("that version has given up its space, or its transaction has ended")]
+    Gone,
+    #[error("too many transactions are open, or they have read too many files")]
+    TooManyDrafts,
     #[error("the store is read-only")]
     ReadOnly,
     #[error("the collector is busy")]

@@ -4,7 +4,7 @@
 //! inside [`Store::run`]. Each run is atomic, in memory and across a crash.
 //!
 //! From the bottom up: [`Disk`] and `volume`; `cylinder` and `cache`; `log` and `catalog`; `txn`,
-//! `commit` and `checkpoint`; `objects`; `upkeep`. `docs/design.md` has the formats and protocols.
+//! `commit` and `checkpoint`; `view` and `objects`; `draft` and `history`; `upkeep`. `docs/design.md` has the formats and protocols.
 
 mod background;
 mod block;
@@ -14,8 +14,10 @@ mod checkpoint;
 mod commit;
 mod cylinder;
 mod disk;
+pub mod draft;
 mod error;
 mod geometry;
+pub mod history;
 mod log;
 mod objects;
 mod open;
@@ -30,6 +32,7 @@ mod superblock;
 mod txn;
 mod units;
 mod upkeep;
+mod view;
 mod volume;
 
 #[cfg(test)]
@@ -39,14 +42,15 @@ pub use background::{Background, Pace};
 pub use block::{BLOCK_BYTES, BLOCK_SIZE, Page};
 pub use disk::{Access, Disk, FileDisk};
 pub use error::{Damage, Error, OpenError, Refusal, Result};
-pub use objects::{Hold, account, collector, file, grant, index, object, xattr};
+pub use objects::{Hold, account, class, collector, file, grant, index, object, xattr};
 pub use open::{create, format, is_blank};
 pub use stall::Stall;
 pub use stats::{Events, Stats};
 pub use store::{CACHE_BYTES_MIN, Options, Patience, Store};
 pub use txn::Txn;
 pub use units::*;
-pub use upkeep::{check, grow, mirror, repair, scrub};
+pub use upkeep::{check, compact, grow, mirror, repair, scrub, wipe};
+pub use view::{Keeper, View};
 pub use volume::Health;
 
 use block::Checksum;

@@ -15,7 +15,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::io;
 
 /// Room for a header and, in its last eight bytes, the header's checksum.
-const HEADER_BYTES: usize = 112;
+const HEADER_BYTES: usize = 176;
 const SEARCH_BLOCKS: u32 = 64;
 
 /// A place in the log, and what a group must show to belong there.
@@ -140,6 +140,15 @@ impl Log {
             volume.barrier()?;
         }
         Ok(())
+    }
+
+    /// The blocks that hold no group since `tail`. The seal is among them, and must be written again.
+    pub fn spent_runs(&mut self, tail: LogPosition) -> impl Iterator<Item = Run> + use<> {
+        self.sealed = false;
+        self.runs(
+            self.head.position,
+            u64::from(self.ring.len).saturating_sub(self.head.position.0 - tail.0),
+        )
     }
 
     fn write(&self, volume: &Volume, totals: Option<Totals>, records: &[u8]) -> io::Result<Cursor> {

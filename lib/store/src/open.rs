@@ -8,7 +8,10 @@ use crate::{
     cylinder::{Atlas, PageRef},
     geometry::Geometry,
     log::Cursor,
-    objects::object::{self, Template},
+    objects::{
+        class,
+        object::{self, Template},
+    },
     recovery::{self, OnLogDamage},
     space,
     superblock::{Superblock, Totals},
@@ -96,7 +99,9 @@ impl Store {
         let mut loaded = recovery::Loaded::new(volume, superblock, options);
         loaded.replay(OnLogDamage::Refuse)?;
         // An image whose root cannot be read is not one to write to.
-        loaded.store.inspect(|tx| object::find(tx, ObjectId::ROOT))?;
-        Ok(loaded.start()?)
+        loaded.store.run_committing(|tx| object::find(tx, ObjectId::ROOT))?;
+        let store = loaded.start()?;
+        class::remove_unborn(&store)?;
+        Ok(store)
     }
 }

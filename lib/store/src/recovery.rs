@@ -89,7 +89,9 @@ impl Loaded {
         drop(log);
         checkpoint::run_holding(&store, &mut atlas, Logging::Never)?;
         drop(atlas);
+        crate::draft::drive(&store)?;
         store.holds.revisit(ObjectId::ROOT);
+        store.signals.history.raise(false);
         Ok(store)
     }
 }
@@ -100,7 +102,9 @@ fn arrived_data(volume: &Volume, group: &Group) -> Result<Option<Vec<(BlockNo, P
     let mut data = Vec::new();
     if !records.iter().any(|record| matches!(record, Record::Carry { .. })) {
         for record in &records {
-            if let Record::Intend(intention) = record {
+            if let Record::Intend(intention) = record
+                && intention.brings_data()
+            {
                 let pages =
                     volume.read(intention.run.start, &intention.sums, Thoroughness::FirstGood);
                 data.extend(intention.run.blocks().zip(pages));
@@ -143,7 +147,7 @@ fn level_replicas(store: &Store) {
     if store.volume.current().len() > 1 {
         let state = store.state.lock();
         let carried: BTreeSet<BlockNo> = state.unsettled.carried.iter().map(|(b, _)| *b).collect();
-        for intention in state.unsettled.intentions.iter().filter(|i| i.allocates()) {
+        for intention in state.unsettled.intentions.iter().filter(|i| i.brings_data()) {
             if !carried.contains(&intention.run.start) {
                 store.volume.read(intention.run.start, &intention.sums, Thoroughness::AllCopies);
             }
@@ -154,7 +158,7 @@ fn level_replicas(store: &Store) {
 /// Takes the blocks that the log allocated out of the pool's reach.
 fn claim_logged_blocks(store: &Store, atlas: &mut Atlas) -> Result<()> {
     let state = store.state.lock();
-    let claims = state.unsettled.intentions.iter().filter(|intention| intention.allocates());
+    let claims = state.unsettled.intentions.iter().filter(|intention| intention.brings_data());
     let runs: Vec<_> = claims.map(|intention| intention.run).collect();
     drop(state);
     for run in runs {

@@ -7,6 +7,9 @@ pub enum Sabotage {
     NoCheckpointBarrier,
     EarlyReuse,
     MissedNotice,
+    NoValidation,
+    ForgottenLoan,
+    EarlySweep,
 }
 
 #[cfg(test)]

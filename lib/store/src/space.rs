@@ -5,8 +5,10 @@
 //! any one of them fits in.
 
 use crate::{
-    CylinderNo, Error, Refusal, Result, Store, checkpoint,
+    BLOCK_BYTES, CylinderNo, Error, Refusal, Result, Run, Store, checkpoint,
     cylinder::{Atlas, Bitmap},
+    geometry::Geometry,
+    history,
     objects::reclaim,
     state::State,
     volume::is_host_full,
@@ -15,6 +17,8 @@ use std::cmp::Reverse;
 
 /// More blocks than the nodes that one change can dirty.
 pub const FLOOR_BLOCKS: u64 = 256;
+/// A deletion that makes history stops here, so that deleting a snapshot always has the floor.
+pub const HEADROOM_BLOCKS: u64 = FLOOR_BLOCKS + 48;
 /// What a change may need beyond its own data, when a checkpoint has just cleaned its nodes.
 const SLACK_BLOCKS: u64 = 128;
 
@@ -35,10 +39,27 @@ pub fn capacity_blocks(state: &State) -> u64 {
     state.data_blocks.saturating_sub(reserve_blocks(state) + SLACK_BLOCKS)
 }
 
-/// What clients can still store, once pending frees have taken effect.
+/// What nothing occupies, once pending frees have taken effect.
+fn vacant_blocks(state: &State) -> u64 {
+    capacity_blocks(state).saturating_sub(used_blocks(state))
+}
+
+fn used_blocks(state: &State) -> u64 {
+    let data = state.totals.data_blocks.saturating_add(state.totals.history.blocks);
+    data.saturating_add(2 * state.tree.nodes())
+}
+
+/// What clients can still store. Automatic history counts, because it yields.
 pub fn free_blocks(state: &State) -> u64 {
-    let used = state.totals.data_blocks.saturating_add(2 * state.tree.nodes());
-    capacity_blocks(state).saturating_sub(used)
+    let yielding = state.totals.history.yielding_bytes / BLOCK_BYTES;
+    capacity_blocks(state).saturating_sub(used_blocks(state).saturating_sub(yielding))
+}
+
+/// Whether history should yield now, so that writers need not wait for it and find long runs.
+pub fn is_crowded_by_history(state: &State) -> bool {
+    let (capacity, yielding) =
+        (capacity_blocks(state), state.totals.history.yielding_bytes / BLOCK_BYTES);
+    yielding > capacity / 64 && vacant_blocks(state) < (capacity / 8).min(yielding / 2)
 }
 
 /// How many spare blocks the pool should hold, so that writers seldom wait for the host.
@@ -49,7 +70,7 @@ fn stock_blocks(state: &State) -> u64 {
 /// Whether the pool is running low although the image has more to give.
 pub fn needs_stock(state: &State) -> bool {
     let (spare, stock) = (spare_blocks(state), stock_blocks(state));
-    spare < stock * 3 / 4 && free_blocks(state) > stock
+    spare < stock * 3 / 4 && vacant_blocks(state) > stock
 }
 
 /// Waits until a change that adds `blocks` fits, freeing whatever can be freed first.
@@ -59,8 +80,26 @@ pub fn make_room(store: &Store, blocks: u64) -> Result<()> {
         return Ok(());
     }
     while reclaim::step(store)? {}
-    let hopeless = free_blocks(&store.state.lock()) < blocks;
-    if hopeless { Err(Refusal::NoSpace.into()) } else { settle(store, wanted) }
+    settle_or_yield(store, wanted, blocks)
+}
+
+/// Waits until a deletion that makes history fits.
+pub fn make_headroom(store: &Store) -> Result<()> {
+    let enough = stock(store, &mut store.atlas.lock(), HEADROOM_BLOCKS)?;
+    if enough { Ok(()) } else { settle_or_yield(store, HEADROOM_BLOCKS, 0) }
+}
+
+fn settle_or_yield(store: &Store, wanted: u64, blocks: u64) -> Result<()> {
+    loop {
+        let has_hope = vacant_blocks(&store.state.lock()) >= blocks;
+        match has_hope.then(|| settle(store, wanted)) {
+            None | Some(Err(Error::Refused(Refusal::NoSpace))) => {}
+            Some(outcome) => return outcome,
+        }
+        if !history::yield_to_writer(store, (blocks + SLACK_BLOCKS) * BLOCK_BYTES)? {
+            return Err(Refusal::NoSpace.into());
+        }
+    }
 }
 
 /// Waits until a change that frees space fits.
@@ -147,18 +186,26 @@ pub fn dismiss_surplus(state: &mut State) -> Vec<CylinderNo> {
 /// Returns the free blocks of a cylinder outside the pool to the host.
 pub fn give_back(store: &Store, atlas: &Atlas, cylinder: CylinderNo, taken: &Bitmap) {
     /// Smaller holes would cost the host more in bookkeeping than they return.
-    const HOLE_BLOCKS_MIN: usize = 16;
+    const HOLE_BLOCKS_MIN: u32 = 16;
     let data = atlas.geometry.data(cylinder);
-    let (mut at, end) = (data.start as usize, data.end as usize);
-    while let Some(gap) = taken[at..end].first_zero() {
-        let start = at + gap;
-        at = start + taken[start..end].leading_zeros();
-        if at - start >= HOLE_BLOCKS_MIN {
-            store.volume.release(atlas.geometry.run(cylinder, start as u32..at as u32));
-        }
-    }
+    let holes = free_runs(atlas.geometry, cylinder, taken).filter(|run| run.len >= HOLE_BLOCKS_MIN);
+    holes.for_each(|run| store.volume.release(run));
     // An empty cylinder's map is blank. The first one keeps its head, which holds the log.
     if taken.not_any() && cylinder.0 > 0 {
         store.volume.release(atlas.geometry.run(cylinder, 3..data.start));
     }
+}
+
+pub fn free_runs(
+    geometry: Geometry,
+    cylinder: CylinderNo,
+    taken: &Bitmap,
+) -> impl Iterator<Item = Run> {
+    let data = geometry.data(cylinder);
+    let (mut at, end) = (data.start as usize, data.end as usize);
+    std::iter::from_fn(move || {
+        let start = at + taken[at..end].first_zero()?;
+        at = start + taken[start..end].leading_zeros();
+        Some(geometry.run(cylinder, start as u32..at as u32))
+    })
 }

@@ -39,6 +39,12 @@ pub(crate) enum Need {
     Floor,
     Quota(Charge),
     Trim(ObjectId),
+    /// Dirty pages that are about to become history must have blocks first.
+    Place(ObjectId),
+    /// Room for the history that a deletion makes.
+    Headroom,
+    /// Nothing can be seen while a draft is being committed.
+    Draft,
 }
 
 /// The reason why an operation could not run at once.
@@ -69,6 +75,9 @@ impl Stall {
             Need::Room { blocks } => space::make_room(store, *blocks),
             Need::Floor => space::make_floor(store),
             Need::Quota(charge) => account::make_room(store, *charge),
+            Need::Headroom => space::make_headroom(store),
+            Need::Draft => crate::draft::drive(store),
+            Need::Place(file) => commit::place(store, Some(*file)).map(drop),
             Need::Trim(object) => {
                 while store.run(|tx| file::trim_step(tx, *object))? {}
                 Ok(())
@@ -90,6 +99,9 @@ impl Stall {
                     let pages = store.volume.read_if_ready(run[0].block, &sums)?;
                     install_data(store, run, pages.into_iter().map(Some));
                 }
+            }
+            Need::Place(file) => {
+                while commit::place_next(&mut store.state.lock(), Some(*file)).ok()? {}
             }
             _ => return None,
         }

@@ -5,6 +5,8 @@ use crate::{
     cache::DataCache,
     catalog::Tree,
     cylinder::{Intention, Pool},
+    draft::Drafts,
+    history::Readers,
     log::Record,
     objects::Watch,
     stats::Events,
@@ -82,6 +84,10 @@ pub struct State {
     pub read_only: bool,
     pub limits: Limits,
     pub watch: Watch,
+    pub drafts: Drafts,
+    pub readers: Readers,
+    /// False only if no file has been unborn since the start.
+    pub any_unborn: bool,
     pub journal: Journal,
     pub events: Events,
 }
@@ -105,6 +111,9 @@ impl State {
             read_only: false,
             limits: Limits::new(cache_bytes, superblock.geometry.log_blocks),
             watch: Watch::default(),
+            drafts: Drafts::default(),
+            readers: Readers::default(),
+            any_unborn: false,
             journal: Journal::default(),
             events: Events::default(),
         }
@@ -139,7 +148,7 @@ impl State {
 
     /// Whether a commit is due, with every limit multiplied by `factor`.
     pub fn needs_commit(&self, factor: usize) -> bool {
-        self.data.dirty.len() >= factor * self.limits.dirty_pages
+        self.data.dirty.len() + self.uncommitted.blocks.len() >= factor * self.limits.dirty_pages
             || self.uncommitted.records.len() >= factor * self.limits.record_bytes
     }
 

@@ -35,6 +35,10 @@ pub struct Events {
     /// Reads for which no good copy existed.
     pub damaged_reads: u64,
     pub rebuilt_maps: u64,
+    /// Times that history has given up space ahead of its ladder.
+    pub yields: u64,
+    pub transaction_commits: u64,
+    pub transaction_conflicts: u64,
     /// Times that the reclaimer has run out of work.
     pub drains: u64,
 }
@@ -46,7 +50,13 @@ pub struct Stats {
     pub size_bytes: u64,
     /// What files and the catalog can occupy in an empty store.
     pub capacity_bytes: u64,
+    /// This includes `history_bytes`.
     pub free_bytes: u64,
+    /// Automatic history, which yields its space.
+    pub history_bytes: u64,
+    /// History that snapshots, kept versions and clones need.
+    pub pinned_bytes: u64,
+    pub instants: u64,
     pub cache_bytes: u64,
     pub cache_limit_bytes: u64,
     pub read_only: bool,

@@ -3,13 +3,15 @@
 //! Locks are taken in the order of the fields below. Only `state` is on the path of a cache hit.
 
 use crate::{
-    BLOCK_BYTES, Error, Refusal, Result, Stats, Ticket, Timestamp, Txn,
+    BLOCK_BYTES, Error, Refusal, Result, Stall, Stats, Ticket, Timestamp, Txn,
     background::Signals,
     checkpoint, commit,
     cylinder::Atlas,
+    history::Ladder,
     log::Log,
     objects::{Holds, reclaim},
     space,
+    stall::Need,
     state::State,
     stats::{Counter, Events},
     superblock::Superblock,
@@ -27,11 +29,12 @@ pub const CACHE_BYTES_MIN: u64 = 4 << 20;
 pub struct Options {
     pub cache_bytes: u64,
     pub clock: fn() -> Timestamp,
+    pub ladder: Ladder,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { cache_bytes: 256 << 20, clock: Timestamp::now }
+        Self { cache_bytes: 256 << 20, clock: Timestamp::now, ladder: Ladder::DEFAULT }
     }
 }
 
@@ -40,6 +43,8 @@ impl Default for Options {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Patience {
     stalls: u32,
+    /// Set for the steps that commit a draft, while all others wait.
+    commits: bool,
 }
 
 impl Patience {
@@ -47,6 +52,8 @@ impl Patience {
 }
 
 pub struct Store {
+    /// Held by the writer that is making history yield.
+    pub(crate) yields: Mutex<()>,
     /// Held through a checkpoint, so the holder sees no block reused.
     pub(crate) atlas: Mutex<Atlas>,
     /// Held through a commit.
@@ -59,6 +66,7 @@ pub struct Store {
     pub(crate) volume: Arc<Volume>,
     pub(crate) signals: Arc<Signals>,
     pub(crate) clock: fn() -> Timestamp,
+    pub ladder: Ladder,
     /// Operations of clients, by which background work knows to give way.
     pub(crate) client_steps: Counter,
     /// How many replicas the image had when it was opened, less those removed on purpose.
@@ -85,6 +93,8 @@ impl Store {
             volume,
             signals,
             clock: options.clock,
+            ladder: options.ladder,
+            yields: Mutex::new(()),
             client_steps: Counter::default(),
             durable: AtomicU64::new(0),
         }
@@ -92,8 +102,23 @@ impl Store {
 
     /// Runs `work` as one atomic step, waiting for the disk as needed. `work` may be started several
     /// times; only the last counts.
-    pub fn run<T>(&self, mut work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        let mut patience = Patience::default();
+    pub fn run<T>(&self, work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.run_with(Patience::default(), work)
+    }
+
+    /// Runs a step of a draft's commit.
+    pub(crate) fn run_committing<T>(
+        &self,
+        work: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.run_with(Patience { commits: true, ..Patience::default() }, work)
+    }
+
+    fn run_with<T>(
+        &self,
+        mut patience: Patience,
+        mut work: impl FnMut(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
         loop {
             match self.step(&mut patience, &mut work) {
                 Err(Error::Stalled(stall)) => stall.resolve(self)?,
@@ -119,7 +144,7 @@ impl Store {
 
     /// Runs a step that reads the catalog with the lock held. For a store that serves nobody.
     pub(crate) fn inspect<T>(&self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
-        self.step(&mut Patience { stalls: Patience::STALLS_MAX }, work)
+        self.step(&mut Patience { stalls: Patience::STALLS_MAX, commits: false }, work)
     }
 
     fn step<T>(
@@ -128,6 +153,9 @@ impl Store {
         work: impl FnOnce(&mut Txn<'_>) -> Result<T>,
     ) -> Result<T> {
         let mut state = self.state.lock();
+        if !patience.commits && state.drafts.validating.or(state.totals.applying).is_some() {
+            return Err(Stall::new(Need::Draft).into());
+        }
         let impatient = patience.stalls >= Patience::STALLS_MAX;
         if impatient {
             state.tree.source = Some((self.volume.clone(), state.nodes_max() / 2));
@@ -214,10 +242,16 @@ impl Store {
             size_bytes: state.pool.geometry.size_bytes(),
             capacity_bytes: space::capacity_blocks(&state) * BLOCK_BYTES,
             free_bytes: space::free_blocks(&state) * BLOCK_BYTES,
+            history_bytes: state.totals.history.yielding_bytes,
+            pinned_bytes: state.totals.history.pinned_bytes,
+            instants: state.totals.history.instants,
             cache_bytes: state.cache_bytes() as u64,
             cache_limit_bytes: state.limits.cache_bytes as u64,
             read_only: state.read_only,
-            reclaiming: state.totals.verdict.is_some() || self.holds.has_work(),
+            reclaiming: state.totals.verdict.is_some()
+                || self.holds.has_work()
+                || state.drafts.has_litter()
+                || state.totals.history.is_owed_space(),
             replicas: replicas.iter().map(|r| (r.disk.name().into(), r.health())).collect(),
             missing_replicas: self
                 .replicas_wanted

@@ -1,11 +1,12 @@
 //! The record of the last checkpoint, from which everything else is found.
 
 use crate::{
-    BLOCK_SIZE, BlockNo, Disk, Instant, ObjectId, OpenError, Page, PassId, ReplicaId,
+    BLOCK_SIZE, BlockNo, Disk, DraftId, Instant, ObjectId, OpenError, Page, PassId, ReplicaId,
     block::{decode, digest},
     catalog::Root,
     cylinder::PageRef,
     geometry::Geometry,
+    history::Ledger,
     log::Cursor,
     volume::{Health, Replica, Volume},
 };
@@ -28,6 +29,9 @@ pub struct Totals {
     pub data_blocks: u64,
     /// Indices marked by this pass are condemned.
     pub verdict: Option<PassId>,
+    /// The draft that has been committed, and whose changes are not all made yet.
+    pub applying: Option<DraftId>,
+    pub history: Ledger,
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]

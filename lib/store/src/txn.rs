@@ -1,11 +1,13 @@
 //! One atomic step: it sees the latest state, and either all of its changes happen or none.
 
 use crate::{
-    Damage, Instant, ObjectId, PageNo, Refusal, Result, Run, Stall, Store, Ticket, Timestamp,
+    Damage, DraftId, Instant, ObjectId, PageNo, Refusal, Result, Run, Stall, Store, Ticket,
+    Timestamp, View,
     block::{decode, encode},
     cache::DirtyPage,
-    catalog::{Key, RECORD_BYTES_MAX, key::PREFIX_BYTES},
+    catalog::{Extent, Key, RECORD_BYTES_MAX, birth_of, key::PREFIX_BYTES},
     cylinder::Intention,
+    draft, history,
     log::Record,
     objects::account::{self, Charges},
     sabotage::Sabotage,
@@ -13,6 +15,7 @@ use crate::{
     stall::Need,
     state::State,
     superblock::Totals,
+    view::Lens,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use smallvec::SmallVec;
@@ -35,6 +38,7 @@ pub(crate) struct Journal {
 /// The state as it was before the step's first change.
 struct Start {
     wall: Timestamp,
+    spare_blocks: u64,
     totals: Totals,
     records: usize,
     intentions: usize,
@@ -52,7 +56,14 @@ pub struct Txn<'a> {
     pub(crate) growth_blocks: u64,
     /// Set by steps that lead to freeing space, though they may take a little first.
     pub(crate) uses_reserve: bool,
+    /// Whether the step adds to history, which even a deletion can.
+    makes_history: bool,
+    /// Set by a step that has had an effect which cannot be undone.
+    pub(crate) is_unconditional: bool,
     pub(crate) charges: Charges,
+    pub(crate) lens: Lens,
+    /// The draft that the step changes, and what it charges there.
+    pub(crate) drafted: Option<(DraftId, Charges)>,
 }
 
 impl<'a> Txn<'a> {
@@ -68,10 +79,17 @@ impl<'a> Txn<'a> {
             growth_bytes: 0,
             growth_blocks: 0,
             uses_reserve: false,
+            makes_history: false,
+            is_unconditional: false,
             charges: Charges::default(),
+            lens: Lens::default(),
+            drafted: None,
         };
         let outcome = work(&mut tx).and_then(|value| {
-            account::settle(&mut tx).and_then(|()| tx.check_room()).map(|()| value)
+            tx.lens = Lens::default();
+            account::settle(&mut tx)?;
+            draft::check_quota(&mut tx)?;
+            tx.check_room().map(|()| value)
         });
         if let Some(start) = tx.start.take() {
             if outcome.is_ok() {
@@ -88,41 +106,56 @@ impl<'a> Txn<'a> {
 
     /// Readies the step for a change, and returns the time that its changes bear.
     pub fn begin_change(&mut self) -> Result<Timestamp> {
-        if let Some(start) = &self.start {
+        if let View::Past(..) = self.lens.view {
+            return Err(Refusal::ReadOnly.into());
+        } else if let Some(start) = &self.start {
             return Ok(start.wall);
         }
         let state = &mut *self.state;
-        if state.read_only {
+        let (spare_blocks, is_applying) =
+            (space::spare_blocks(state), state.totals.applying.is_some());
+        if state.read_only && is_applying {
+            // Half a commit must never be seen, so it is finished in memory.
+        } else if state.read_only {
             return Err(Refusal::ReadOnly.into());
         } else if state.needs_checkpoint(2) {
             return Err(Stall::new(Need::Checkpoint).into());
         } else if state.needs_commit(2) {
             return Err(Stall::new(Need::Commit).into());
-        } else if space::spare_blocks(state) < space::FLOOR_BLOCKS {
+        } else if spare_blocks < space::FLOOR_BLOCKS {
             return Err(Stall::new(Need::Floor).into());
         }
         let wall = (self.store.clock)();
         self.start = Some(Start {
             wall,
+            spare_blocks,
             totals: state.totals,
             records: state.uncommitted.records.len(),
             intentions: state.unsettled.intentions.len(),
             moved_blocks: state.unsettled.moved_blocks,
             dirty_stretches: state.dirty_stretches,
         });
-        state.totals.clock = state.totals.clock.tick(wall);
+        if !is_applying {
+            state.totals.clock = state.totals.clock.tick(wall);
+        }
         Ok(wall)
     }
 
     fn check_room(&self) -> Result<()> {
         let grows = self.growth_bytes > 0 || self.growth_blocks > 0;
-        if grows
-            && !self.uses_reserve
+        if self.is_unconditional || self.state.totals.applying.is_some() {
+            return Ok(());
+        } else if grows
+            && (!self.uses_reserve || self.drafted.is_some())
             && space::spare_blocks(self.state) < space::reserve_blocks(self.state)
         {
             let catalog = self.growth_bytes.max(0) as u64 / 1024;
             let blocks = self.growth_blocks + self.growth_blocks / 16 + catalog;
             return Err(Stall::new(Need::Room { blocks: blocks.max(1) }).into());
+        } else if self.makes_history
+            && self.start.as_ref().is_some_and(|start| start.spare_blocks < space::HEADROOM_BLOCKS)
+        {
+            return Err(Stall::new(Need::Headroom).into());
         }
         Ok(())
     }
@@ -130,7 +163,11 @@ impl<'a> Txn<'a> {
     fn keep(&mut self, start: &Start) {
         let state = &mut *self.state;
         state.latest = Ticket(state.latest.0 + 1);
-        for intention in &state.unsettled.intentions[start.intentions..] {
+        if let Some((draft, charges)) = self.drafted.take() {
+            state.drafts.enter(draft, &charges, self.growth_bytes);
+        }
+        let intentions = state.unsettled.intentions[start.intentions..].iter();
+        for intention in intentions.filter(|intention| !intention.allocates()) {
             state.data.forget(intention.run);
             if Sabotage::EarlyReuse.is_on() {
                 state.pool.release(intention.run);
@@ -139,6 +176,9 @@ impl<'a> Txn<'a> {
         let signals = &self.store.signals;
         signals.commit.raise(state.needs_commit(1));
         signals.checkpoint.raise(state.needs_checkpoint(1));
+        if self.makes_history {
+            signals.history.raise(space::is_crowded_by_history(state));
+        }
         if space::needs_stock(state) {
             signals.stock.raise(false);
         }
@@ -189,7 +229,7 @@ impl<'a> Txn<'a> {
 
     /// A record's value, without its birth.
     pub(crate) fn get_bytes(&mut self, key: &Key) -> Result<Option<&[u8]>> {
-        self.state.tree.get(key)?.map(payload).transpose()
+        self.record(key)?.map(payload).transpose()
     }
 
     pub(crate) fn get<T: BorshDeserialize>(&mut self, key: &Key) -> Result<Option<T>> {
@@ -203,7 +243,7 @@ impl<'a> Txn<'a> {
         from: &Key,
         visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.state.tree.scan(from, PREFIX_BYTES, visit)
+        self.scan_records(from, PREFIX_BYTES, visit)
     }
 
     /// Gathers up to `most` results from the records that share `shared` bytes with `from`.
@@ -215,7 +255,7 @@ impl<'a> Txn<'a> {
         mut read: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut found = Vec::new();
-        self.state.tree.scan(from, shared, |key, value| {
+        self.scan_records(from, shared, |key, value| {
             found.push(read(key, value)?);
             Ok(if found.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;
@@ -224,18 +264,68 @@ impl<'a> Txn<'a> {
 
     /// Writes a record that holds `value` followed by `tail`.
     pub(crate) fn put(&mut self, key: Key, value: &impl BorshSerialize, tail: &[u8]) -> Result<()> {
-        let mut bytes = SmallVec::<[u8; 256]>::new();
+        let bytes = self.newborn(value, tail)?;
+        self.set(key, Some(&bytes))
+    }
+
+    /// The bytes of a record that is born in this step.
+    pub(crate) fn newborn(
+        &mut self,
+        value: &impl BorshSerialize,
+        tail: &[u8],
+    ) -> Result<SmallVec<[u8; 256]>> {
+        let mut bytes = SmallVec::new();
         encode(&(self.instant()?, value), &mut bytes);
         bytes.extend_from_slice(tail);
-        self.set(key, Some(&bytes))
+        Ok(bytes)
     }
 
     pub(crate) fn delete(&mut self, key: Key) -> Result<()> {
         self.set(key, None)
     }
 
-    /// Sets a record, birth included, or removes it.
+    /// Sets a record of the step's view, birth included, or removes it.
     pub(crate) fn set(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
+        match (self.lens.view, key.is_versioned()) {
+            (View::Draft(draft), true) => draft::set(self, draft, &key, value),
+            // The commit makes these records, from the ones that it applies.
+            (View::Draft(_), false) => Ok(()),
+            (_, true) => {
+                let horizon = history::horizon(self)?;
+                self.supersede(key, value, horizon)
+            }
+            (_, false) => self.write(key, value),
+        }
+    }
+
+    /// Sets a record of the present. The one that it replaces goes to the past if it was born by `horizon`.
+    pub(crate) fn supersede(
+        &mut self,
+        key: Key,
+        value: Option<&[u8]>,
+        horizon: Instant,
+    ) -> Result<()> {
+        self.write(key, value)?;
+        let Journal { undo, old_values } = &self.state.journal;
+        if let Some(Undo::Record { key, old: Some(old) }) = undo.last()
+            && birth_of(&old_values[old.clone()]).is_ok_and(|birth| birth <= horizon)
+        {
+            let (key, old) = (key.clone(), old_values[old.clone()].to_vec());
+            history::bury(self, key, old)?;
+        }
+        Ok(())
+    }
+
+    /// Adds a record to history. That is allowed for as long as deleting is.
+    pub(crate) fn write_history(&mut self, key: Key, value: &[u8]) -> Result<()> {
+        let growth_bytes = self.growth_bytes;
+        self.write(key, Some(value))?;
+        (self.growth_bytes, self.makes_history) = (growth_bytes, true);
+        Ok(())
+    }
+
+    /// Sets or removes exactly this record, whatever the view.
+    pub(crate) fn write(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
         self.begin_change()?;
         if key.len() + value.map_or(0, <[u8]>::len) > RECORD_BYTES_MAX {
             return Err(Damage::Malformed("a record is too large").into());
@@ -257,20 +347,31 @@ impl<'a> Txn<'a> {
         Ok(())
     }
 
-    /// Sets or removes a dirty page, and says whether there was one.
+    /// Sets or removes a dirty page.
     pub(crate) fn set_page(
         &mut self,
         key: (ObjectId, PageNo),
         page: Option<DirtyPage>,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         self.begin_change()?;
         let old = match page {
             Some(page) => self.state.data.dirty.insert(key, page),
             None => self.state.data.dirty.remove(&key),
         };
-        let existed = old.is_some();
         self.state.journal.undo.push(Undo::Page { key, old });
-        Ok(existed)
+        Ok(())
+    }
+
+    /// Has the cylinder map give the blocks of an extent a new owner, or a death.
+    pub(crate) fn relabel(
+        &mut self,
+        extent: &Extent,
+        object: ObjectId,
+        death: Option<Instant>,
+    ) -> Result<()> {
+        self.begin_change()?;
+        self.state.intend(extent.claim(object, death).relabelling());
+        Ok(())
     }
 
     /// Marks blocks as intending to be freed.

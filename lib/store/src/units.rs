@@ -23,7 +23,7 @@ newtypes! {
     ObjectId(u64);
     /// Names an edge for as long as it exists, through any renames. Drawn like an [`ObjectId`].
     EdgeId(u64);
-    /// An edge's place in the listing of its index.
+    /// An edge's place in the listing of its index. Drawn like an [`ObjectId`], so drafts never clash.
     Slot(u64);
     /// A block's place in the image.
     BlockNo(u64);
@@ -43,6 +43,10 @@ newtypes! {
     PassId(u64);
     /// Names one grant of rights. Drawn like an [`ObjectId`].
     GrantId(u64);
+    /// Names a set of private changes. Drawn like an [`ObjectId`].
+    DraftId(u64);
+    /// Names a client for as long as it is connected.
+    ClientId(u64);
     /// Stands for every change made up to some moment.
     Ticket(u64);
     /// A numeric user.
@@ -109,12 +113,26 @@ impl Timestamp {
     }
 }
 
+impl From<Timestamp> for Instant {
+    fn from(wall: Timestamp) -> Self {
+        let seconds = u64::try_from(wall.seconds).unwrap_or(0);
+        Self(seconds.saturating_mul(Self::SECOND).saturating_add(wall.nanos.into()))
+    }
+}
+
 impl Instant {
+    pub(crate) const SECOND: u64 = 1_000_000_000;
+    /// The death of what is still present.
+    pub const NEVER: Self = Self(u64::MAX);
+
     /// The first instant after this one that is no earlier than `wall`.
     #[must_use]
     pub fn tick(self, wall: Timestamp) -> Self {
-        let seconds = u64::try_from(wall.seconds).unwrap_or(0);
-        let nanos = seconds.saturating_mul(1_000_000_000).saturating_add(wall.nanos.into());
-        Self(nanos.max(self.0.saturating_add(1)))
+        Self::from(wall).max(Self(self.0.saturating_add(1)))
+    }
+
+    #[must_use]
+    pub(crate) fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
     }
 }

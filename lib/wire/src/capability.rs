@@ -15,7 +15,7 @@ const TEXT_BYTES: usize = BYTES / 3 * 4;
 /// The latest expiry that fits, which is in the year 9999.
 pub const EXPIRY_MS_MAX: u64 = 253_400_000_000_000;
 
-/// Some of read, write and grant; or else the right to collect, which goes with no other.
+/// Some of read, write, grant and history; or else the right to collect, which goes with no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(pub u8);
 
@@ -25,8 +25,19 @@ impl Rights {
     pub const WRITE: Self = Self(2);
     pub const GRANT: Self = Self(4);
     pub const COLLECT: Self = Self(8);
-    pub const ALL: Self = Self(7);
-    const SPELLINGS: [(&str, u8); 5] = [("r", 1), ("rw", 3), ("rg", 5), ("rwg", 7), ("c", 8)];
+    pub const HISTORY: Self = Self(16);
+    pub const ALL: Self = Self(23);
+    const SPELLINGS: [(&str, u8); 9] = [
+        ("r", 1),
+        ("rw", 3),
+        ("rg", 5),
+        ("rwg", 7),
+        ("c", 8),
+        ("rh", 17),
+        ("rwh", 19),
+        ("rgh", 21),
+        ("rwgh", 23),
+    ];
 
     pub fn includes(self, other: Self) -> bool {
         self & other == other
@@ -42,7 +53,7 @@ impl BitAnd for Rights {
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("rights are r, rw, rg, rwg, or c for the collector")]
+#[error("rights are r, rw, rg or rwg, each with h after it to see history; or c for the collector")]
 pub struct BadRights;
 
 impl FromStr for Rights {

@@ -4,6 +4,7 @@
 //! line ends in it, and within them `''` is one quote.
 
 use crate::capability::{BadCapability, Capability, Rights, redact};
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 /// The name under which every directory has its control files.
@@ -38,6 +39,69 @@ pub struct Terms {
 /// One limit of a quota. `None` is no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit(pub Option<u64>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Class {
+    Normal,
+    Special,
+    Immutable,
+    Scratch,
+}
+
+impl Class {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Normal => "normal",
+            Self::Special => "special",
+            Self::Immutable => "immutable",
+            Self::Scratch => "scratch",
+        }
+    }
+
+    pub fn parse(text: &str) -> Result<Self, BadCommand> {
+        let classes = [Self::Normal, Self::Special, Self::Immutable, Self::Scratch];
+        classes
+            .into_iter()
+            .find(|class| class.name() == text)
+            .ok_or_else(|| bad(text, "normal, special, immutable or scratch"))
+    }
+}
+
+/// A least number of versions. `None` inherits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Keep(pub Option<u16>);
+
+impl Keep {
+    pub fn parse(text: &str) -> Result<Self, BadCommand> {
+        let count = || {
+            text.parse()
+                .ok()
+                .filter(|&count| count <= 1000)
+                .ok_or_else(|| bad(text, "a number of versions up to 1000, or `inherit`"))
+        };
+        (text != "inherit").then(count).transpose().map(Self)
+    }
+}
+
+/// What is written to the `ctl` of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Commit,
+    Abort,
+}
+
+impl Ending {
+    /// A blank line is `None`.
+    pub fn parse(line: &[u8]) -> Result<Option<Self>, BadCommand> {
+        match &words(line)?[..] {
+            [] => Ok(None),
+            [word] if word == b"commit" => Ok(Some(Self::Commit)),
+            [word] if word == b"abort" => Ok(Some(Self::Abort)),
+            _ => Err(BadCommand::Usage("commit|abort")),
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -76,8 +140,46 @@ pub enum Command {
     Scrub {
         bytes_per_second: Option<u64>,
     },
+    Compact,
     Grow {
         size_bytes: u64,
+    },
+    /// Asks which instant a time stands for.
+    Instant {
+        when: Word,
+    },
+    /// Without a name, it is named after its time.
+    SnapshotCreate {
+        name: Option<Word>,
+    },
+    SnapshotDelete {
+        name: Word,
+    },
+    SnapshotList,
+    Log {
+        path: Word,
+    },
+    /// `when` is a time or the name of a snapshot.
+    Restore {
+        path: Word,
+        when: Word,
+    },
+    Clone {
+        from: Word,
+        path: Word,
+    },
+    /// `None` asks.
+    Class {
+        path: Word,
+        class: Option<Class>,
+    },
+    /// `None` asks.
+    Keep {
+        path: Word,
+        count: Option<Keep>,
+    },
+    Purge {
+        path: Word,
     },
     MirrorAdd {
         image: Word,
@@ -105,14 +207,14 @@ pub enum BadCommand {
     #[error("usage: {0}")]
     Usage(&'static str),
     #[error(
-        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, scrub, grow or mirror"
+        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, scrub, compact, grow or mirror"
     )]
     Unknown(String),
 }
 
-const GRANT_USAGE: &str = "grant PATH r|rw|rg|rwg|c [expires=DURATION] [uid=NUMBER] [ticket]";
+const GRANT_USAGE: &str = "grant PATH r[w][g][h]|c [expires=DURATION] [uid=NUMBER] [ticket]";
 const QUOTA_USAGE: &str = "quota PATH [bytes=SIZE|none] [objects=NUMBER|none]";
-const USAGES: [&str; 11] = [
+const USAGES: [&str; 20] = [
     GRANT_USAGE,
     QUOTA_USAGE,
     "grants PATH",
@@ -123,6 +225,15 @@ const USAGES: [&str; 11] = [
     "paranoia PATH FACTOR|inherit",
     "scrub [BYTES_PER_SECOND]",
     "grow SIZE",
+    "compact",
+    "instant WHEN",
+    "snapshot create [NAME]|delete NAME|list",
+    "log PATH",
+    "restore PATH WHEN",
+    "clone FROM PATH",
+    "class PATH [CLASS]",
+    "keep PATH [NUMBER|inherit]",
+    "purge PATH",
     "mirror add|remove|sync IMAGE",
 ];
 
@@ -156,7 +267,7 @@ pub fn parse_size(text: &str) -> Result<u64, BadCommand> {
     size.flatten().or(text.parse().ok()).ok_or_else(|| bad(text, "a size such as 512M or 4GiB"))
 }
 
-fn bad(text: &str, wanted: &'static str) -> BadCommand {
+pub(crate) fn bad(text: &str, wanted: &'static str) -> BadCommand {
     BadCommand::BadValue(redact(text), wanted)
 }
 
@@ -193,7 +304,9 @@ impl Which {
 
 impl Terms {
     fn parse(rights: &str, options: &[&[u8]]) -> Result<Self, BadCommand> {
-        let rights = rights.parse().map_err(|_| bad(rights, "r, rw, rg, rwg or c"))?;
+        let rights = rights
+            .parse()
+            .map_err(|_| bad(rights, "r, rw, rg or rwg, with or without h after it, or c"))?;
         let mut terms = Self { rights, lifetime: None, uid: None, is_ticket: false };
         for option in options.iter().map(|option| text(option)) {
             match option.split_once('=') {
@@ -264,6 +377,24 @@ impl Command {
                     text(factor).parse().map_err(|_| bad(&text(factor), "a number of replicas"))?;
                 Self::Paranoia { path: path.into(), factor: Some(factor) }
             }
+            [b"instant", when] => Self::Instant { when: when.into() },
+            [b"snapshot", b"create"] => Self::SnapshotCreate { name: None },
+            [b"snapshot", b"create", name] => Self::SnapshotCreate { name: Some(name.into()) },
+            [b"snapshot", b"delete", name] => Self::SnapshotDelete { name: name.into() },
+            [b"snapshot", b"list"] => Self::SnapshotList,
+            [b"log", path] => Self::Log { path: path.into() },
+            [b"restore", path, when] => Self::Restore { path: path.into(), when: when.into() },
+            [b"clone", from, path] => Self::Clone { from: from.into(), path: path.into() },
+            [b"class", path] => Self::Class { path: path.into(), class: None },
+            [b"class", path, class] => {
+                Self::Class { path: path.into(), class: Some(Class::parse(&text(class))?) }
+            }
+            [b"keep", path] => Self::Keep { path: path.into(), count: None },
+            [b"keep", path, count] => {
+                Self::Keep { path: path.into(), count: Some(Keep::parse(&text(count))?) }
+            }
+            [b"purge", path] => Self::Purge { path: path.into() },
+            [b"compact"] => Self::Compact,
             [b"scrub"] => Self::Scrub { bytes_per_second: None },
             [b"scrub", rate] => Self::Scrub { bytes_per_second: Some(parse_size(&text(rate))?) },
             [b"grow", size] => Self::Grow { size_bytes: parse_size(&text(size))? },
@@ -317,6 +448,24 @@ impl Command {
             Self::Scrub { bytes_per_second } => {
                 ("scrub", bytes_per_second.map(number).into_iter().collect())
             }
+            Self::Instant { when } => ("instant", vec![when]),
+            Self::SnapshotCreate { name } => ("snapshot create", name.into_iter().collect()),
+            Self::SnapshotDelete { name } => ("snapshot delete", vec![name]),
+            Self::SnapshotList => ("snapshot list", vec![]),
+            Self::Log { path } => ("log", vec![path]),
+            Self::Restore { path, when } => ("restore", vec![path, when]),
+            Self::Clone { from, path } => ("clone", vec![from, path]),
+            Self::Class { path, class } => (
+                "class",
+                [path].into_iter().chain(class.map(|class| class.name().into())).collect(),
+            ),
+            Self::Keep { path, count } => {
+                let count = count
+                    .map(|count| count.0.map_or(b"inherit".into(), |count| number(count.into())));
+                ("keep", [path].into_iter().chain(count).collect())
+            }
+            Self::Purge { path } => ("purge", vec![path]),
+            Self::Compact => ("compact", vec![]),
             Self::Grow { size_bytes } => ("grow", vec![number(size_bytes)]),
             Self::MirrorAdd { image } => ("mirror add", vec![image]),
             Self::MirrorRemove { image } => ("mirror remove", vec![image]),

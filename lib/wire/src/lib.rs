@@ -11,6 +11,7 @@ mod frame;
 mod message;
 mod record;
 pub mod report;
+pub mod when;
 
 pub use codec::{Data, Malformed, Name, Wire};
 pub use frame::{HEADER_BYTES, IO_HEADER_BYTES, MSIZE_MAX, MSIZE_MIN, begin_data, frame_len};
@@ -50,7 +51,8 @@ pub fn strerror(errno: Errno) -> String {
     text.split(" (os error").next().unwrap_or_default().to_owned()
 }
 
-/// Like [`strerror`], but for people: it says what Granta means by the errors of capabilities.
+/// Like [`strerror`], but for people: it says what Granta means by the errors of capabilities and
+/// of history.
 pub fn explain(errno: Errno) -> String {
     match errno {
         Errno::KEYREJECTED => "the capability is altered, or is another server's".into(),
@@ -59,6 +61,7 @@ pub fn explain(errno: Errno) -> String {
             "the capability has been revoked, or is a ticket that has been used".into()
         }
         Errno::IDRM => "the capability's object has been deleted and reclaimed".into(),
+        Errno::STALE => "that version has given up its space, or its transaction has ended".into(),
         _ => strerror(errno),
     }
 }

@@ -1,5 +1,6 @@
 //! The JSON that control files hold, and that `granta --json` prints. Fields are only ever added.
 
+use crate::control::Class;
 use serde::{Deserialize, Serialize};
 
 /// `.granta/status`.
@@ -11,7 +12,17 @@ pub struct Status {
     pub indices: u64,
     pub size_bytes: u64,
     pub capacity_bytes: u64,
+    /// This includes `history_bytes`.
     pub free_bytes: u64,
+    /// Automatic history, which yields its space.
+    pub history_bytes: u64,
+    /// History that snapshots, keeps and clones need.
+    pub pinned_bytes: u64,
+    pub instants: u64,
+    pub oldest_instant: Option<String>,
+    /// As `fsd --history` takes it.
+    pub ladder: String,
+    pub transactions: u64,
     pub cache_bytes: u64,
     pub cache_limit_bytes: u64,
     pub connections: u64,
@@ -68,6 +79,74 @@ pub struct Outcome {
     /// After `grant` and `grants`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub grants: Option<Vec<Grant>>,
+    /// After `instant` and `restore`: the time that was used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub instant: Option<String>,
+    /// After `snapshot create` and `snapshot list`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshots: Option<Vec<Snapshot>>,
+    /// After `log`, the oldest first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub versions: Option<Vec<Version>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub class: Option<Class>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub purge: Option<Purge>,
+    /// After `compact`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moved_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub time: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Version {
+    /// Also its name in `.granta/versions/NAME/`.
+    pub time: String,
+    pub object: u64,
+    pub directory: bool,
+    pub size: u64,
+    /// Whether the name has these contents now.
+    pub current: bool,
+    /// When the name was removed or given to another file, if it has been.
+    pub unlinked: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Purge {
+    /// The files that had the name.
+    pub files: u64,
+    /// Unless this is empty, the purge is not complete.
+    pub obstacles: Vec<String>,
+    /// Where the same bytes may still be.
+    pub notes: Vec<String>,
+}
+
+/// What the `ctl` of a transaction reads as.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Transaction {
+    pub name: String,
+    pub state: TransactionState,
+    /// What had changed, from the directory that the transaction was opened in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub conflict: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TransactionState {
+    Open,
+    Committing,
+    Committed,
+    Aborted,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,21 +1,36 @@
 //! A record of a file's object map: consecutive pages in consecutive blocks.
 
-use super::key::{Field, Key, Parts, Space};
+use super::{
+    Past,
+    key::{Field, Key, Parts, Space},
+};
 use crate::{
     BLOCK_BYTES, BlockNo, Checksum, Damage, Instant, ObjectId, PageNo, Result, Run,
     block::{decode, encode},
     cylinder::{Intention, Owner},
 };
+use borsh::{BorshDeserialize, BorshSerialize};
 use std::ops::Range;
 
 /// A longer run takes several records, so that its checksums fit in a node.
 pub const EXTENT_BLOCKS_MAX: u32 = 128;
+
+/// What a file has of the blocks that an extent names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Holding {
+    Own,
+    /// They are the same pages of this file, which keeps them for as long as they are borrowed.
+    Borrowed(ObjectId),
+    /// They have been freed, although an instant can still see the extent.
+    Erased,
+}
 
 #[derive(Clone, Debug)]
 pub struct Extent {
     pub first: PageNo,
     pub start: BlockNo,
     pub birth: Instant,
+    pub holding: Holding,
     /// One for each block; never empty.
     pub sums: Vec<Checksum>,
 }
@@ -32,8 +47,8 @@ impl Extent {
     }
 
     pub fn value(&self) -> Vec<u8> {
-        let mut value = Vec::with_capacity(20 + 4 * self.sums.len());
-        encode(&(self.birth, self.start, &self.sums), &mut value);
+        let mut value = Vec::with_capacity(29 + 4 * self.sums.len());
+        encode(&(self.birth, self.start, self.holding, &self.sums), &mut value);
         value
     }
 
@@ -43,12 +58,12 @@ impl Extent {
         else {
             return Ok(None);
         };
-        let (birth, start, sums): (_, _, Vec<_>) = decode(value)?;
+        let (birth, start, holding, sums): (_, _, _, Vec<_>) = decode(value)?;
         let last = parts.number().filter(|&last| last <= i64::MAX as u64 / BLOCK_BYTES);
         let first = last.and_then(|last| (last + 1).checked_sub(sums.len() as u64));
         match first {
             Some(first) if !sums.is_empty() && sums.len() <= EXTENT_BLOCKS_MAX as usize => {
-                Ok(Some((parts.object, Self { first: PageNo(first), start, birth, sums })))
+                Ok(Some((parts.object, Self { first: PageNo(first), start, birth, holding, sums })))
             }
             _ => Err(Damage::Malformed("an extent is out of range").into()),
         }
@@ -75,14 +90,38 @@ impl Extent {
             first: PageNo(first),
             start: self.locate(first).0,
             birth: self.birth,
+            holding: self.holding,
             sums: self.sums[(first - self.first.0) as usize..(end - self.first.0) as usize]
                 .to_vec(),
         })
     }
 
-    /// What the cylinder map records for these blocks.
-    pub fn claim(&self, object: ObjectId) -> Intention {
-        let owner = Owner::File { object, page: self.first, birth: self.birth, death: None };
+    /// How many blocks it owns.
+    pub fn own_blocks(&self) -> u64 {
+        if self.holding == Holding::Own { self.sums.len() as u64 } else { 0 }
+    }
+
+    /// Whether the two name any of the same blocks.
+    pub fn shares_blocks(&self, other: &Self) -> bool {
+        self.start < other.run().end() && other.start < self.run().end()
+    }
+
+    /// What the cylinder map records for these blocks, if they are its own.
+    pub fn claim(&self, object: ObjectId, death: Option<Instant>) -> Intention {
+        let owner = Owner::File { object, page: self.first, birth: self.birth, death };
         Intention::allocate(self.start, owner, self.sums.clone())
+    }
+
+    /// The blocks that a catalog record owns, if any.
+    pub fn claim_of(key: &[u8], value: &[u8]) -> Result<Option<Intention>> {
+        let (found, death) = match Parts::of(key) {
+            Some(Parts { space: Space::Past, field: Field::Extent, .. }) => {
+                let past = Past::from_record(key, value)?;
+                (Self::from_record(&past.key, &past.value)?, Some(past.death))
+            }
+            _ => (Self::from_record(key, value)?, None),
+        };
+        let own = found.filter(|(_, extent)| extent.holding == Holding::Own);
+        Ok(own.map(|(object, extent)| extent.claim(object, death)))
     }
 }

@@ -10,6 +10,18 @@
 //! Grant    grant     Back     grant[8]        nothing: the second grant descends from the first
 //! Grant    grant     Edge     edge[8]         the target of an edge made from it
 //! Account  index     Main                     quota and usage
+//! Unborn   file      Main                     nothing: the file is to go at a restart
+//! Instant  0         Main     !instant[8]     nothing: the instant is retained
+//! Snapshot 0         Name     name            its instant
+//! Snapshot 0         Back     instant[8] name nothing
+//! Keep     index     Main                     how many versions the names below it keep
+//! Keep     index     Name     name            how many this name keeps
+//! Keep     index     Edge     name 0 when[8]  the file that is a kept version of the name
+//! Keep     file      Back     when[8] index[8] name   nothing: that version is kept
+//! Loan     file      Main     borrower[8]     nothing: the borrower may map blocks of the file
+//! Draft    draft     Main     an Object key   its private value; empty, birth too, if deleted
+//! Draft    draft     Back     object[8] name  nothing: a kept version may be due
+//! Past     as under Object,   then 0 death[8] standing[1], then the value that it had
 //! Object   object    Main                     attributes
 //! Object   object    Back     edge[8]         an edge that leads here
 //! Object   file      Inline                   the bytes of a small file
@@ -32,6 +44,13 @@ pub enum Space {
     Graph = 3,
     Grant = 4,
     Account = 5,
+    Unborn = 6,
+    Instant = 7,
+    Snapshot = 8,
+    Keep = 9,
+    Loan = 10,
+    Draft = 11,
+    Past = 64,
     /// Last, so that new objects are appended to the tree.
     Object = 128,
 }
@@ -73,6 +92,17 @@ impl Key {
         self.with(&number.to_be_bytes())
     }
 
+    /// The same key in another space.
+    #[must_use]
+    pub fn moved(key: &[u8], space: Space) -> Self {
+        Self::from(&[space as u8][..]).with(key.get(1..).unwrap_or_default())
+    }
+
+    /// Whether this is part of an object, and so has a past and can be drafted.
+    pub fn is_versioned(&self) -> bool {
+        self.first() == Some(&(Space::Object as u8))
+    }
+
     /// The least key after this one.
     #[must_use]
     pub fn successor(self) -> Self {
@@ -108,9 +138,12 @@ impl<'a> Parts<'a> {
         use {Field::*, Space::*};
         let (prefix, rest) = key.split_first_chunk::<PREFIX_BYTES>()?;
         Some(Self {
-            space: [Object, Graph, Queue, Setting, Grant, Account]
-                .into_iter()
-                .find(|s| *s as u8 == prefix[0])?,
+            space: [
+                Object, Past, Graph, Queue, Setting, Grant, Account, Unborn, Instant, Snapshot,
+                Keep, Loan, Draft,
+            ]
+            .into_iter()
+            .find(|s| *s as u8 == prefix[0])?,
             object: ObjectId(u64::from_be_bytes(*prefix) >> 8 & ObjectId::MAX.0),
             field: *[Main, Back, Inline, Xattr, Extent, Name, Edge].get(usize::from(prefix[7]))?,
             rest,
@@ -120,4 +153,10 @@ impl<'a> Parts<'a> {
     pub fn number(self) -> Option<u64> {
         self.rest.try_into().ok().map(u64::from_be_bytes)
     }
+}
+
+/// The big-endian number at the start of `bytes`.
+pub fn leading_number(bytes: &[u8]) -> crate::Result<u64> {
+    let number = bytes.first_chunk().ok_or(crate::Damage::Malformed("a key is too short"))?;
+    Ok(u64::from_be_bytes(*number))
 }

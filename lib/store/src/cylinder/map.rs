@@ -85,6 +85,17 @@ impl Intention {
         Self { state: State::IntendingToFree, run, owner: Owner::Nobody, sums: Vec::new() }
     }
 
+    /// The same entries, for blocks that are allocated already and only change their owner.
+    #[must_use]
+    pub fn relabelling(self) -> Self {
+        Self { state: State::Allocated, ..self }
+    }
+
+    /// Whether the blocks are new, and so must be written.
+    pub fn brings_data(&self) -> bool {
+        self.state == State::IntendingToAllocate
+    }
+
     pub fn allocates(&self) -> bool {
         self.state.performed() == State::Allocated
     }

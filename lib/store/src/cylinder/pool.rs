@@ -77,6 +77,10 @@ impl Pool {
         self.cylinders.contains_key(&cylinder)
     }
 
+    pub fn taken(&self, cylinder: CylinderNo) -> Option<&Bitmap> {
+        self.cylinders.get(&cylinder).map(|cylinder| &cylinder.taken)
+    }
+
     /// Each cylinder, its free blocks, and whether it may leave the pool.
     pub fn members(&self) -> impl Iterator<Item = (CylinderNo, u32, bool)> {
         self.cylinders.iter().map(|(&number, cylinder)| (number, cylinder.free, !cylinder.busy))
@@ -148,6 +152,14 @@ impl Pool {
         self.claim(run);
         self.rover = (number, end);
         Some(run)
+    }
+
+    /// Like [`Self::allocate_data`], but anywhere other than in one cylinder.
+    pub fn allocate_outside(&mut self, avoid: CylinderNo, len: u32) -> Option<Run> {
+        let avoided = self.cylinders.remove(&avoid);
+        let run = self.allocate_data(None, len);
+        self.cylinders.extend(avoided.map(|cylinder| (avoid, cylinder)));
+        run
     }
 
     fn at_goal(&self, goal: Option<BlockNo>, margin: u32) -> Option<(CylinderNo, u32)> {

@@ -65,9 +65,7 @@ impl Survey<'_> {
                 node => node?,
             };
             for (key, value) in node.records() {
-                if let Some((object, extent)) = catalog::Extent::from_record(key, value)? {
-                    claim(&extent.claim(object));
-                }
+                catalog::Extent::claim_of(key, value)?.iter().for_each(&mut claim);
             }
             Ok(())
         })

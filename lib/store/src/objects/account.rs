@@ -48,9 +48,30 @@ pub struct Account {
 /// What a step adds to one account.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Charge {
-    account: ObjectId,
-    bytes: i64,
-    objects: i64,
+    pub account: ObjectId,
+    pub bytes: i64,
+    pub objects: i64,
+}
+
+impl Charge {
+    pub fn add_to(self, charges: &mut Charges) {
+        match charges.iter_mut().find(|sum| sum.account == self.account) {
+            Some(sum) => {
+                (sum.bytes, sum.objects) =
+                    (sum.bytes.saturating_add(self.bytes), sum.objects + self.objects)
+            }
+            None => charges.push(self),
+        }
+    }
+
+    /// Stalls, and then fails, unless the account has room for this.
+    pub fn check(self, tx: &mut Txn<'_>) -> Result<()> {
+        if get(tx, self.account)?.admits(self) {
+            Ok(())
+        } else {
+            Err(Stall::new(Need::Quota(self)).into())
+        }
+    }
 }
 
 pub(crate) type Charges = SmallVec<[Charge; 2]>;
@@ -103,12 +124,11 @@ pub(crate) fn recharge(tx: &mut Txn<'_>, object: ObjectId, new: Option<&Attr>) -
             continue;
         };
         let bytes = sign * cost_bytes(attr).cast_signed();
-        match tx.charges.iter_mut().find(|charge| charge.account == account) {
-            Some(sum) => {
-                (sum.bytes, sum.objects) = (sum.bytes.saturating_add(bytes), sum.objects + sign)
-            }
-            None => tx.charges.push(Charge { account, bytes, objects: sign }),
-        }
+        let charges = match tx.draft() {
+            Some(draft) => &mut tx.drafted.get_or_insert((draft, Charges::new())).1,
+            None => &mut tx.charges,
+        };
+        Charge { account, bytes, objects: sign }.add_to(charges);
     }
     Ok(())
 }

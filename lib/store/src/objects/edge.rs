@@ -84,7 +84,7 @@ impl Edge {
     }
 
     pub(crate) fn get(tx: &mut Txn<'_>, key: &Key) -> Result<Option<Self>> {
-        tx.state.tree.get(key)?.map(|value| Self::from_record(key, value)).transpose()
+        tx.record(key)?.map(|value| Self::from_record(key, value)).transpose()
     }
 
     pub(crate) fn write_records(&self, tx: &mut Txn<'_>) -> Result<()> {
@@ -100,16 +100,13 @@ impl Edge {
         self.keys().into_iter().chain(self.side_keys()).try_for_each(|key| tx.delete(key))
     }
 
-    /// Enters the edge in its index, in a new slot unless it has one.
-    pub(crate) fn enter(&mut self, tx: &mut Txn<'_>) -> Result<()> {
+    /// Enters the edge in its index.
+    pub(crate) fn enter(&self, tx: &mut Txn<'_>) -> Result<()> {
         object::update(tx, self.index, |attr, now| {
             let unlinked = attr.links == 0 && self.index != ObjectId::ROOT;
             let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
             if unlinked {
                 return Err(Refusal::NotFound.into());
-            } else if self.slot == Slot::default() {
-                listing.last_slot.0 = listing.last_slot.0.saturating_add(1);
-                self.slot = listing.last_slot;
             }
             listing.edges = listing.edges.saturating_add(1);
             listing.homes = listing.homes.saturating_add(self.is_home.into());

@@ -6,9 +6,9 @@ use super::{
     reclaim::Cause,
 };
 use crate::{
-    Damage, EdgeId, Error, GrantId, ObjectId, Refusal, Result, Slot, Txn,
+    Damage, EdgeId, Error, GrantId, Instant, ObjectId, Refusal, Result, Slot, Txn,
     catalog::{
-        Key,
+        Key, birth_of,
         key::{Field, PREFIX_BYTES, Space},
     },
 };
@@ -30,7 +30,7 @@ pub enum Removal {
     Force,
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > NAME_BYTES_MAX {
         Err(Refusal::NameTooLong.into())
     } else if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| b"/\0".contains(byte)) {
@@ -96,7 +96,7 @@ fn vacant(
         return Err(Refusal::Exists.into());
     }
     let (id, name) = (EdgeId(tx.fresh_number()?), SmallVec::from_slice(name));
-    Ok(Edge { id, index, name, slot: Slot::default(), target, kind, is_home: false, grant: None })
+    Ok(Edge { id, index, name, slot: Slot(id.0), target, kind, is_home: false, grant: None })
 }
 
 /// Makes an object, and its first edge. For an index, that is its home.
@@ -108,8 +108,9 @@ pub fn create(
 ) -> Result<(Edge, Attr)> {
     let mut edge = vacant(tx, index, name, ObjectId::default(), template.kind)?;
     edge.target = ObjectId(edge.id.0);
-    let account = object::attr(tx, index)?.account;
-    let mut attr = Attr { links: 1, account, ..Attr::new(template, tx.begin_change()?) };
+    let Attr { account, class, .. } = object::attr(tx, index)?;
+    let class = class.bequest(template.kind);
+    let mut attr = Attr { links: 1, account, class, ..Attr::new(template, tx.begin_change()?) };
     if let Some(listing) = &mut attr.listing {
         listing.home = Some(Home { index, edge: edge.id });
         edge.is_home = true;
@@ -137,7 +138,7 @@ pub fn preserve_under(
     if !object::is_alive(tx, target, &attr)? {
         return Err(Refusal::NotFound.into());
     }
-    let mut edge = Edge { grant, ..vacant(tx, index, name, target, attr.kind)? };
+    let edge = Edge { grant, ..vacant(tx, index, name, target, attr.kind)? };
     edge.enter(tx)?;
     edge.tell_target(tx, 1)?;
     Ok(edge)
@@ -150,7 +151,10 @@ fn check_removal(tx: &mut Txn<'_>, edge: &Edge, removal: Removal) -> Result<()> 
         (Removal::Directory, false) => Refusal::NotIndex,
         _ if edge.kind != Kind::Index => return Ok(()),
         _ => match object::attr(tx, edge.target)?.listing.unwrap_or_default() {
-            listing if listing.edges == 0 => return Ok(()),
+            // Asking for the edges makes a draft depend on there being none.
+            listing if listing.edges == 0 => {
+                return edges(tx, edge.target, Slot::default(), 1).map(drop);
+            }
             _ if edge.is_home => Refusal::NotEmpty,
             // `tar` and `mv` copy a stub, not its tree; removing the stub afterwards would lose it.
             listing if listing.home.is_none() && edge.target != ObjectId::ROOT => {
@@ -168,7 +172,7 @@ pub fn remove(tx: &mut Txn<'_>, edge: &Edge, removal: Removal) -> Result<()> {
 }
 
 /// Visits `index` and then the indices above it by home edges, until `visit` gives a result.
-fn climb<T>(
+pub(crate) fn climb<T>(
     tx: &mut Txn<'_>,
     mut index: ObjectId,
     mut visit: impl FnMut(&mut Txn<'_>, ObjectId) -> Result<Option<T>>,
@@ -216,7 +220,10 @@ pub fn rename(tx: &mut Txn<'_>, edge: &Edge, index: ObjectId, name: &[u8]) -> Re
         check_home(tx, index, edge.target)?;
     }
     // The name stays where it is in a listing, so a reader meets it exactly once.
-    let slot = replaced.as_ref().map_or(Slot::default(), |replaced| replaced.slot);
+    let slot = match &replaced {
+        Some(replaced) => replaced.slot,
+        None => Slot(tx.fresh_number()?),
+    };
     if let Some(replaced) = replaced {
         remove(
             tx,
@@ -225,7 +232,7 @@ pub fn rename(tx: &mut Txn<'_>, edge: &Edge, index: ObjectId, name: &[u8]) -> Re
         )?;
     }
     edge.leave(tx)?;
-    let mut moved = Edge { index, name: SmallVec::from_slice(name), slot, ..edge.clone() };
+    let moved = Edge { index, name: SmallVec::from_slice(name), slot, ..edge.clone() };
     moved.enter(tx)?;
     moved.tell_target(tx, 0)?;
     if edge.kind == Kind::Index && index != edge.index {
@@ -248,6 +255,29 @@ pub fn rehome(tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
         set_home(tx, former.ok_or(Damage::Malformed("a home edge is missing"))?, false)?;
     }
     set_home(tx, edge.clone(), true)?.tell_target(tx, 0).map(drop)
+}
+
+/// Turns a home edge into a stub.
+pub(crate) fn unhome(tx: &mut Txn<'_>, edge: Edge) -> Result<()> {
+    object::update(tx, edge.target, |attr, _| {
+        attr.listing.as_mut().ok_or(Refusal::NotIndex)?.home = None;
+        Ok(())
+    })?;
+    set_home(tx, edge, false).map(drop)
+}
+
+/// Since when `index` has been where it now is within `top`. `None` if it is not within it.
+pub fn within_since(tx: &mut Txn<'_>, index: ObjectId, top: ObjectId) -> Result<Option<Instant>> {
+    let mut since = Instant::default();
+    climb(tx, index, |tx, above| {
+        if above != top
+            && let Some(home) = object::attr(tx, above)?.home()
+        {
+            let birth = tx.record(&Edge::back_key(above, home.edge))?.map(birth_of).transpose()?;
+            since = since.max(birth.unwrap_or(Instant::NEVER));
+        }
+        Ok((above == top).then_some(since))
+    })
 }
 
 fn set_home(tx: &mut Txn<'_>, edge: Edge, is_home: bool) -> Result<Edge> {

@@ -1,8 +1,8 @@
 //! What every object has: its attributes.
 
-use super::{Hold, account, graph_key};
+use super::{Hold, account, class::Class, graph_key};
 use crate::{
-    EdgeId, Gid, ObjectId, PassId, Refusal, Result, Slot, Timestamp, Txn, Uid,
+    ClientId, EdgeId, Gid, ObjectId, PassId, Refusal, Result, Timestamp, Txn, Uid,
     catalog::{Key, key::Field},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -57,7 +57,6 @@ pub struct Listing {
     pub edges: u64,
     /// How many of its edges are homes.
     pub homes: u64,
-    pub(crate) last_slot: Slot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -77,6 +76,11 @@ pub struct Attr {
     pub inline: bool,
     /// Whether extents past the end are still waiting to be freed.
     pub(crate) trimming: bool,
+    pub class: Class,
+    /// Whether it has been written since it was last closed.
+    pub unfinished: bool,
+    /// The client that is making it. Until that closes it, no other sees it.
+    pub unborn: Option<ClientId>,
     /// What its extended attributes count against their limit.
     pub xattr_bytes: u32,
     /// The index whose quota account it is charged to.
@@ -117,6 +121,9 @@ impl Attr {
             pages: 0,
             inline: false,
             trimming: false,
+            class: Class::Normal,
+            unfinished: false,
+            unborn: None,
             xattr_bytes: 0,
             account: None,
             device,
@@ -153,7 +160,21 @@ pub fn attr(tx: &mut Txn<'_>, object: ObjectId) -> Result<Attr> {
 
 pub(crate) fn save(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<()> {
     account::recharge(tx, object, Some(attr))?;
-    tx.put(key(object), attr, &[])
+    if let Some(draft) = tx.draft() {
+        return crate::draft::save_attr(tx, draft, object, attr);
+    }
+    let value = tx.newborn(attr, &[])?;
+    set_record(tx, object, attr, Some(&value))
+}
+
+/// Sets or removes the record of an object's attributes. A shadow has no history.
+pub(crate) fn set_record(
+    tx: &mut Txn<'_>,
+    object: ObjectId,
+    attr: &Attr,
+    value: Option<&[u8]>,
+) -> Result<()> {
+    if attr.class.is_shadow() { tx.write(key(object), value) } else { tx.set(key(object), value) }
 }
 
 /// Changes an object's attributes. `change` is given the time.
@@ -183,6 +204,9 @@ pub fn set_meta(
 
 /// Counts a new object, and enters an index in the collector's graph.
 pub(crate) fn register(tx: &mut Txn<'_>, object: ObjectId, kind: Kind) -> Result<()> {
+    if tx.draft().is_some() {
+        return Ok(());
+    }
     let totals = tx.totals_mut()?;
     totals.objects = totals.objects.saturating_add(1);
     if kind == Kind::Index {
@@ -200,7 +224,9 @@ pub(crate) fn create_root(tx: &mut Txn<'_>, template: &Template) -> Result<()> {
 
 /// Whether an object may be held or given an edge: it is neither being freed nor condemned.
 pub fn is_alive(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<bool> {
-    if attr.links == 0 && object != ObjectId::ROOT && !tx.store.holds.is_held(object) {
+    if tx.view() != crate::View::Present {
+        return Ok(attr.links > 0 || object == ObjectId::ROOT);
+    } else if attr.links == 0 && object != ObjectId::ROOT && !tx.store.holds.is_held(object) {
         return Ok(false);
     }
     match tx.state.totals.verdict {

@@ -68,7 +68,7 @@ pub fn step(store: &Store) -> Result<bool> {
         progress.map(Some)
     });
     match (progress, front) {
-        (Ok(None), _) => store.run(execute_verdict),
+        (Ok(None), _) => Ok(crate::draft::clear_litter(store)? || store.run(execute_verdict)?),
         (Ok(Some(Progress::Freed(cause))), _) => {
             let events = &mut store.state.lock().events;
             events.freed_objects += 1;
@@ -103,7 +103,9 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
         return tx.delete(queue_key(object)).map(|()| Progress::Worked);
     } else if tx.store.holds.await_release(object) {
         return Ok(Progress::Skipped);
-    } else if attr.is_index() && shed_edges(tx, object, cause)? {
+    } else if attr.is_index()
+        && (shed_edges(tx, object, cause)? || crate::history::keep::shed(tx, object)?)
+    {
         return Ok(Progress::Worked);
     }
     attr.size = 0;
@@ -123,7 +125,10 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
     if attr.account.is_some() {
         account::recharge(tx, object, None)?;
     }
-    tx.delete(object::key(object))?;
+    if attr.unborn.is_some() {
+        tx.delete(super::class::unborn_key(object))?;
+    }
+    object::set_record(tx, object, &attr, None)?;
     tx.delete(queue_key(object)).map(|()| Progress::Freed(cause))
 }
 

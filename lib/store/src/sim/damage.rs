@@ -236,7 +236,9 @@ fn damaged_data_fails_only_its_own_range() {
     let store = open(&disks);
     let (data, id) = (bytes(40_960, 3), put(&store, ObjectId::ROOT, "f", &bytes(40_960, 3)));
     store.checkpoint().unwrap();
-    let block = store.run(|tx| file::extents(tx, id, 4..5, 1)).unwrap()[0].locate(4).0;
+    let block = store.run(|tx| crate::objects::Layer::present(id).extents(tx, 4..5, 1)).unwrap()[0]
+        .locate(4)
+        .0;
     disks[0].destroy(block);
     let store = open(&disks);
     for page in 0..10 {

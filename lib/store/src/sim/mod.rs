@@ -5,7 +5,9 @@
 
 mod damage;
 mod disk;
+mod drafts;
 mod model;
+mod time;
 mod workload;
 mod world;
 
@@ -71,6 +73,21 @@ fn catches_a_checkpoint_without_its_barrier() {
 #[test]
 fn catches_early_reuse_of_a_freed_block() {
     catches(Sabotage::EarlyReuse);
+}
+
+#[test]
+fn catches_a_commit_that_checks_no_reads() {
+    catches(Sabotage::NoValidation);
+}
+
+#[test]
+fn catches_a_clone_that_records_no_loan() {
+    catches(Sabotage::ForgottenLoan);
+}
+
+#[test]
+fn catches_a_sweep_that_frees_what_an_instant_sees() {
+    catches(Sabotage::EarlySweep);
 }
 
 #[test]

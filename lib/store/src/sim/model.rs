@@ -1,7 +1,9 @@
 //! What the store should hold, as plainly as it can be said, and the operations on both.
 
 use crate::{
-    Error, Gid, ObjectId, Refusal, Result, Slot, Txn, Uid, file,
+    ClientId, Error, Gid, ObjectId, Refusal, Result, Slot, Txn, Uid, View,
+    class::{self, Class},
+    file,
     index::{self, Removal},
     object::{self, Kind, Template},
     xattr,
@@ -22,6 +24,8 @@ pub struct Link {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Object {
     pub is_index: bool,
+    pub class: Class,
+    pub is_unborn: bool,
     pub mode: u16,
     pub data: Vec<u8>,
     pub links: BTreeMap<Name, Link>,
@@ -33,15 +37,63 @@ pub struct Model(pub BTreeMap<ObjectId, Rc<Object>>);
 
 #[derive(Clone, Debug)]
 pub enum Op {
-    Create { index: ObjectId, name: Name, is_index: bool },
-    Preserve { index: ObjectId, name: Name, target: ObjectId },
-    Remove { index: ObjectId, name: Name, removal: Removal },
-    Rename { index: ObjectId, name: Name, to: ObjectId, new_name: Name },
-    Rehome { index: ObjectId, name: Name },
-    Write { file: ObjectId, offset: usize, len: usize, seed: u64 },
-    Truncate { file: ObjectId, size: usize },
-    Chmod { object: ObjectId, mode: u16 },
-    Xattr { object: ObjectId, name: Name, len: Option<usize>, seed: u64 },
+    Create {
+        index: ObjectId,
+        name: Name,
+        is_index: bool,
+    },
+    Preserve {
+        index: ObjectId,
+        name: Name,
+        target: ObjectId,
+    },
+    Remove {
+        index: ObjectId,
+        name: Name,
+        removal: Removal,
+    },
+    Rename {
+        index: ObjectId,
+        name: Name,
+        to: ObjectId,
+        new_name: Name,
+    },
+    Rehome {
+        index: ObjectId,
+        name: Name,
+    },
+    Write {
+        file: ObjectId,
+        offset: usize,
+        len: usize,
+        seed: u64,
+    },
+    Truncate {
+        file: ObjectId,
+        size: usize,
+    },
+    Chmod {
+        object: ObjectId,
+        mode: u16,
+    },
+    Class {
+        object: ObjectId,
+        class: Class,
+    },
+    /// Makes a file that is hidden until it is closed.
+    Conceive {
+        index: ObjectId,
+        name: Name,
+    },
+    Close {
+        file: ObjectId,
+    },
+    Xattr {
+        object: ObjectId,
+        name: Name,
+        len: Option<usize>,
+        seed: u64,
+    },
 }
 
 pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
@@ -62,8 +114,15 @@ impl Op {
                 let template = template(if *is_index { Kind::Index } else { Kind::File });
                 return Ok(Some(index::create(tx, *index, name, &template)?.0.target));
             }
+            Self::Conceive { index, name } => {
+                let file = index::create(tx, *index, name, &template(Kind::File))?.0.target;
+                return class::conceal(tx, file, ClientId(1)).map(|()| Some(file));
+            }
+            Self::Class { object, class } => class::set(tx, *object, *class)?,
+            Self::Close { file } => class::finish(tx, *file)?,
             Self::Preserve { index, name, target } => {
-                drop(index::preserve(tx, *index, name, *target)?)
+                class::reveal(tx, *target)?;
+                index::preserve(tx, *index, name, *target)?;
             }
             Self::Remove { index, name, removal } => {
                 let edge = index::lookup(tx, *index, name)?;
@@ -71,6 +130,7 @@ impl Op {
             }
             Self::Rename { index, name, to, new_name } => {
                 let edge = index::lookup(tx, *index, name)?;
+                class::reveal(tx, edge.target)?;
                 index::rename(tx, &edge, *to, new_name)?;
             }
             Self::Rehome { index, name } => {
@@ -119,6 +179,48 @@ impl Model {
         Self(self.reach(roots).into_iter().map(|id| (id, self.0[&id].clone())).collect())
     }
 
+    /// What the root reaches, without the files that are `hidden`.
+    pub fn without(&self, hidden: impl Fn(ObjectId, &Object) -> bool) -> Self {
+        let mut model = self.pruned([]);
+        let hidden: BTreeSet<_> =
+            model.0.iter().filter(|(id, object)| hidden(**id, object)).map(|(id, _)| *id).collect();
+        for object in model
+            .0
+            .values_mut()
+            .filter(|object| object.links.values().any(|link| hidden.contains(&link.target)))
+        {
+            Rc::make_mut(object).links.retain(|_, link| !hidden.contains(&link.target));
+        }
+        model.pruned([])
+    }
+
+    /// Describes the objects in which two models differ.
+    pub fn difference(&self, other: &Self) -> String {
+        let brief = |model: &Self, id| {
+            model.0.get(id).map(|object: &Rc<Object>| {
+                let links = Vec::from_iter(object.links.values().map(|link| link.target.0));
+                (
+                    object.class,
+                    object.is_unborn,
+                    object.mode,
+                    object.data.len(),
+                    object.xattrs.len(),
+                    links,
+                )
+            })
+        };
+        let ids = BTreeSet::from_iter(self.0.keys().chain(other.0.keys()));
+        let differing = ids.into_iter().filter(|id| self.0.get(id) != other.0.get(id));
+        differing
+            .map(|id| format!("{id}: {:?}, not {:?}; ", brief(self, id), brief(other, id)))
+            .collect()
+    }
+
+    /// What a restart leaves of this.
+    pub fn born(&self) -> Self {
+        self.without(|_, object| object.is_unborn)
+    }
+
     fn link(&self, index: ObjectId, name: &Name) -> Result<Link, Refusal> {
         self.0[&index].links.get(name).copied().ok_or(Refusal::NotFound)
     }
@@ -131,7 +233,7 @@ impl Model {
             .map(|(id, _)| *id)
     }
 
-    fn get_mut(&mut self, id: ObjectId) -> &mut Object {
+    pub fn get_mut(&mut self, id: ObjectId) -> &mut Object {
         Rc::make_mut(self.0.get_mut(&id).unwrap())
     }
 
@@ -175,7 +277,9 @@ impl Model {
             }
         };
         match op {
-            Op::Create { index, name, .. } | Op::Preserve { index, name, .. } => {
+            Op::Create { index, name, .. }
+            | Op::Conceive { index, name }
+            | Op::Preserve { index, name, .. } => {
                 let garbage = matches!(op, Op::Preserve { target, .. } if !live.contains(target));
                 possible.extend((garbage || unlinked(*index)).then_some(Refusal::NotFound));
                 refuse_if(self.link(*index, name).is_ok(), Refusal::Exists)
@@ -204,7 +308,19 @@ impl Model {
                 len.is_none() && !self.0[object].xattrs.contains_key(name),
                 Refusal::NoXattr,
             ),
-            Op::Write { .. } | Op::Truncate { .. } | Op::Chmod { .. } => Ok(()),
+            Op::Write { file, .. } | Op::Truncate { file, .. } => {
+                refuse_if(self.0[file].class == Class::Immutable, Refusal::Immutable)
+            }
+            Op::Class { object, class } => match &self.0[object] {
+                old if old.class == Class::Immutable && !old.is_index => {
+                    refuse_if(*class != Class::Immutable, Refusal::Immutable)
+                }
+                old => refuse_if(
+                    old.is_unborn && (old.class, *class) != (Class::SCRATCH, Class::SCRATCH),
+                    Refusal::BeingWritten,
+                ),
+            },
+            Op::Chmod { .. } | Op::Close { .. } => Ok(()),
         }
     }
 
@@ -216,16 +332,34 @@ impl Model {
     }
 
     pub fn apply(&mut self, op: &Op, created: Option<ObjectId>) {
+        let revealed = match op {
+            Op::Preserve { target: file, .. } | Op::Close { file } => Some(*file),
+            Op::Rename { index, name, .. } => Some(self.link(*index, name).unwrap().target),
+            _ => None,
+        };
+        revealed.into_iter().for_each(|file| self.get_mut(file).is_unborn = false);
         match op.clone() {
-            Op::Create { index, name, is_index } => {
-                let target = created.unwrap();
-                assert!(
-                    self.0
-                        .insert(target, Rc::new(Object { is_index, ..Object::default() }))
-                        .is_none()
-                );
+            Op::Create { index, name, .. } | Op::Conceive { index, name } => {
+                let (target, is_index) =
+                    (created.unwrap(), matches!(op, Op::Create { is_index: true, .. }));
+                let class = match self.0[&index].class {
+                    Class::Immutable if !is_index => Class::Pliable,
+                    class => class,
+                };
+                let object = Object {
+                    is_index,
+                    class,
+                    is_unborn: matches!(op, Op::Conceive { .. }),
+                    ..Object::default()
+                };
+                assert!(self.0.insert(target, Rc::new(object)).is_none());
                 self.get_mut(index).links.insert(name, Link { target, is_home: is_index });
             }
+            Op::Class { object, class } => self.get_mut(object).class = class,
+            Op::Close { file } if self.0[&file].class == Class::Pliable => {
+                self.get_mut(file).class = Class::Immutable
+            }
+            Op::Close { .. } => {}
             Op::Preserve { index, name, target } => {
                 self.get_mut(index).links.insert(name, Link { target, is_home: false });
             }
@@ -263,11 +397,19 @@ impl Model {
 
     /// Reads from a store everything that the root and `roots` reach.
     pub fn read(store: &crate::Store, roots: impl IntoIterator<Item = ObjectId>) -> Result<Self> {
+        Self::read_in(store, View::Present, roots)
+    }
+
+    pub fn read_in(
+        store: &crate::Store,
+        view: View,
+        roots: impl IntoIterator<Item = ObjectId>,
+    ) -> Result<Self> {
         let mut pending: Vec<_> = roots.into_iter().chain([ObjectId::ROOT]).collect();
         let mut model = Self::default();
         while let Some(id) = pending.pop() {
             if let Entry::Vacant(gap) = model.0.entry(id) {
-                let object = store.run(|tx| read_object(tx, id))?;
+                let object = store.run(|tx| tx.within(view, |tx| read_object(tx, id)))?;
                 pending.extend(object.links.values().map(|link| link.target));
                 gap.insert(Rc::new(object));
             }
@@ -281,13 +423,24 @@ pub fn read_object(tx: &mut Txn<'_>, id: ObjectId) -> Result<Object> {
     if !object::is_alive(tx, id, &attr)? {
         return Err(Error::Refused(Refusal::NotFound));
     }
-    let mut object =
-        Object { is_index: attr.is_index(), mode: attr.meta.mode, ..Object::default() };
+    let class = if let Class::Scratch { .. } = attr.class { Class::SCRATCH } else { attr.class };
+    let mut object = Object {
+        is_index: attr.is_index(),
+        class,
+        is_unborn: attr.unborn.is_some(),
+        mode: attr.meta.mode,
+        ..Object::default()
+    };
     if attr.is_index() {
-        let edges = index::edges(tx, id, Slot::default(), usize::MAX)?.into_iter();
-        object.links = edges
-            .map(|e| (e.name.to_vec(), Link { target: e.target, is_home: e.is_home }))
-            .collect();
+        for edge in index::edges(tx, id, Slot::default(), usize::MAX)? {
+            assert_eq!(index::find(tx, id, &edge.name)?.as_ref(), Some(&edge));
+            if !matches!(tx.view(), View::Past(..)) || class::is_shown(tx, edge.target, None)? {
+                object.links.insert(
+                    edge.name.to_vec(),
+                    Link { target: edge.target, is_home: edge.is_home },
+                );
+            }
+        }
     } else {
         object.data = file::read_to_vec(tx, id, 0, usize::MAX)?;
     }

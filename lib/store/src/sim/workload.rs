@@ -3,6 +3,7 @@
 use super::model::{Model, Name, Op};
 use crate::{
     ObjectId, Result, Store,
+    class::Class,
     collector::{self, Cursor, Pass, Trial},
     index::Removal,
 };
@@ -16,6 +17,8 @@ pub struct Workload {
     pub write_bytes_max: usize,
     /// Whether it mostly rearranges indices.
     pub graph_heavy: bool,
+    /// Whether it closes files, and uses classes, history and drafts.
+    pub timely: bool,
 }
 
 impl Workload {
@@ -29,6 +32,21 @@ impl Workload {
         let name = rng.choice(model.0[&index].links.keys()).cloned().unwrap_or(other);
         let (object, seed) = (*rng.choice(live).unwrap(), rng.u64(..));
         let scale = [64, 3000, 9000, self.write_bytes_max][rng.usize(..4)];
+        match (rng.u32(..if self.timely { 100 } else { 1 }), rng.choice(&files)) {
+            (1..15, Some(&file)) => return Op::Close { file },
+            (15..17, _) => return Op::Conceive { index, name: new_name },
+            (17..21, _) => {
+                let classes = [
+                    Class::Normal,
+                    Class::SCRATCH,
+                    Class::SCRATCH,
+                    Class::Special,
+                    Class::Immutable,
+                ];
+                return Op::Class { object, class: classes[rng.usize(..5)] };
+            }
+            _ => {}
+        }
         match (rng.u32(..if self.graph_heavy { 60 } else { 100 }), rng.choice(files)) {
             (0..14, _) => Op::Create { index, name: new_name, is_index: true },
             (14..22, _) => Op::Preserve { index, name: new_name, target: to },

@@ -6,14 +6,17 @@
 
 use super::{
     disk::{Faults, Moment, OBSERVER, SimDisk},
-    model::{self, Model, template},
+    drafts::Open,
+    model::{Model, Op, template},
+    time::{self, Timeline},
     workload::{Collector, Workload},
 };
 use crate::{
-    Disk, Error, Health, Hold, OpenError, Options, Patience, Refusal, Result, Store, Timestamp,
-    check,
+    Disk, Error, Health, Hold, OpenError, Options, Patience, Refusal, Result, Store, check,
     commit::{self, Cut},
-    format, mirror,
+    format,
+    history::Ladder,
+    mirror,
     object::{self, Kind},
     objects::reclaim,
     scrub,
@@ -36,7 +39,7 @@ pub fn erased(disks: &Disks) -> Vec<Arc<dyn Disk>> {
 }
 
 pub fn options(cache_bytes: u64) -> Options {
-    Options { cache_bytes, clock: Timestamp::default }
+    Options { cache_bytes, clock: time::clock, ladder: Ladder::OFF }
 }
 
 pub fn formatted(seed: u64, mirrored: bool) -> Disks {
@@ -68,12 +71,28 @@ pub struct Coverage {
     pub resyncs: u64,
     pub faults: u64,
     pub damage_reported: u64,
+    pub compacted_bytes: u64,
+    pub instants_read: u64,
+    pub instants_read_after_crashes: u64,
+    pub instants_thinned: u64,
+    pub versions_read: u64,
+    pub versions_erased: u64,
+    pub keeps_checked: u64,
+    pub yields: u64,
+    pub purges: u64,
+    pub purges_prevented: u64,
+    pub commits_past_other_changes: u64,
+    pub conflicts: u64,
+    pub crashes_in_commits: u64,
+    pub special_commits: u64,
+    pub clones: u64,
+    pub restores: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Plan {
-    workload: Workload,
-    options: Options,
+pub struct Plan {
+    pub workload: Workload,
+    pub options: Options,
     mirrored: bool,
     steps_per_life: usize,
     /// They strike the first disk only.
@@ -97,20 +116,25 @@ impl Plan {
             name_bytes: [3, 60, 250][rng.usize(..3)],
             write_bytes_max,
             graph_heavy: rng.u32(..3) == 0,
+            timely: rng.u32(..3) > 0,
         };
         let mirrored = faults.host_full == 0
             && rng.u32(..if faults.failure + faults.corruption > 0 { 2 } else { 8 }) == 0;
         Self {
             workload,
-            options: options([100 << 10, 400 << 10, 4 << 20][rng.usize(..3)]),
+            options: Options {
+                ladder: time::ladder(rng),
+                ..options([100 << 10, 400 << 10, 4 << 20][rng.usize(..3)])
+            },
             mirrored,
             faults,
-            steps_per_life: [30, 30, 30, 60, 60, 200][rng.usize(..6)],
+            steps_per_life: [30, 30, 30, 60, 60, 200][rng.usize(..6)]
+                * (1 + usize::from(workload.timely)),
         }
     }
 
     /// With one disk that corrupts, data may be lost. It must still never be misreported.
-    fn may_lose(self) -> bool {
+    pub fn may_lose(self) -> bool {
         self.faults.corruption > 0 && !self.mirrored
     }
 }
@@ -121,25 +145,28 @@ struct Crash {
     states: Range<usize>,
 }
 
-struct World {
-    plan: Plan,
-    rng: RefCell<Rng>,
+pub struct World {
+    pub plan: Plan,
+    pub rng: RefCell<Rng>,
     disks: Disks,
-    store: Store,
+    pub store: Store,
+    pub timeline: RefCell<Timeline>,
+    pub drafts: RefCell<Vec<Open>>,
     /// The model after each change. The last is the present.
-    history: RefCell<Vec<Model>>,
+    pub history: RefCell<Vec<Model>>,
     /// The first state that a crash may leave.
     synced: Cell<usize>,
     holds: RefCell<Vec<Hold>>,
     crashes: RefCell<Vec<Crash>>,
     /// How many more changes may be made inside this step's I/O. Unbounded, they starve the step.
-    interleavings: Cell<u32>,
+    pub interleavings: Cell<u32>,
     coverage: Rc<RefCell<Coverage>>,
 }
 
 /// Runs one seed, and panics if the store breaks a promise.
 pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
     OBSERVER.set(None);
+    time::reset_clock();
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
     let disks = formatted(seed, plan.mirrored);
@@ -149,10 +176,14 @@ pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
         store.run(|tx| crate::account::set_quota(tx, crate::ObjectId::ROOT, |_| ())).unwrap();
     }
     let mut next = Some((disks, store, Model::empty()));
+    let mut timeline = Timeline::default();
     for _ in 0..LIVES {
         let Some((disks, store, model)) = next.take() else { break };
         disks[0].platter.lock().faults = plan.faults;
+        timeline.resume(&store, &model);
         let world = Rc::new(World {
+            timeline: RefCell::new(timeline),
+            drafts: RefCell::default(),
             plan,
             rng: RefCell::new(rng.fork()),
             disks,
@@ -166,24 +197,32 @@ pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
         });
         world.live();
         next = world.restart();
+        timeline = world.timeline.take();
     }
 }
 
 impl World {
-    fn roll(&self, sides: u32) -> u32 {
+    pub fn roll(&self, sides: u32) -> u32 {
         self.rng.borrow_mut().u32(..sides)
     }
 
-    fn count(&self, field: impl FnOnce(&mut Coverage) -> &mut u64, count: u64) {
+    pub fn count(&self, field: impl FnOnce(&mut Coverage) -> &mut u64, count: u64) {
         *field(&mut self.coverage.borrow_mut()) += count;
     }
 
-    fn model(&self) -> Model {
+    pub fn model(&self) -> Model {
         self.history.borrow().last().unwrap().clone()
     }
 
-    fn held(&self) -> Vec<crate::ObjectId> {
-        self.holds.borrow().iter().map(Hold::object).collect()
+    /// Makes a model the present one, as of the store's last change.
+    pub fn advance(&self, model: Model) {
+        self.timeline.borrow_mut().record(&self.store, &model);
+        self.history.borrow_mut().push(model);
+    }
+
+    pub fn held(&self) -> Vec<crate::ObjectId> {
+        let drafted = Vec::from_iter(self.drafts.borrow().iter().filter_map(Open::file));
+        self.holds.borrow().iter().map(Hold::object).chain(drafted).collect()
     }
 
     fn live(self: &Rc<Self>) {
@@ -192,14 +231,17 @@ impl World {
             let world = self.clone();
             OBSERVER.set(Some(Rc::new(move |moment| world.observe(moment))));
             self.interleavings.set(6);
+            time::pass_time(&mut self.rng.borrow_mut());
             let outcome = self.step(&mut collector);
             OBSERVER.set(None);
+            self.timeline.borrow_mut().note_yields(&self.store);
             self.crashes.take().into_iter().for_each(|crash| drop(self.judge(crash, true)));
             if let Err(error) = outcome {
                 self.excuse(&error);
             }
         }
         self.count(|c| &mut c.turned_read_only, self.store.stats().read_only.into());
+        self.count(|c| &mut c.yields, self.store.stats().events.yields);
         self.count(|c| &mut c.faults, self.disks[0].platter.lock().injected);
     }
 
@@ -208,7 +250,10 @@ impl World {
         let fragile = !self.plan.mirrored && self.plan.faults.failure > 0;
         match error {
             Error::Refused(Refusal::NoSpace)
-                if self.plan.faults.host_full > 0 || self.store.stats().free_bytes < 3 << 20 =>
+                if self.plan.faults.host_full > 0
+                    || self.store.stats().free_bytes
+                        - self.store.stats().history_bytes.min(self.store.stats().free_bytes)
+                        < 3 << 20 =>
             {
                 assert!(
                     !self.store.stats().read_only,
@@ -228,7 +273,12 @@ impl World {
 
     fn step(&self, collector: &mut Collector) -> Result<()> {
         let store = &self.store;
-        match self.roll(100) {
+        match self.roll(if self.plan.workload.timely { 150 } else { 100 }) {
+            100..115 => self.step_in_time()?,
+            115.. => self.step_in_drafts()?,
+            41 if self.roll(4) == 0 => {
+                self.count(|c| &mut c.compacted_bytes, crate::compact(store, &mut || true)?)
+            }
             0..8 => self.durably(|| store.sync())?,
             8..10 => self.durably(|| store.checkpoint())?,
             10 => commit::seal(store)?,
@@ -264,8 +314,10 @@ impl World {
         }
     }
 
-    fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
-        let present = self.history.borrow().len() - 1;
+    pub fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+        // The last model is that of a commit from its submission on, and is real once that is checked.
+        let is_pending = self.store.state.lock().drafts.validating.is_some();
+        let present = self.history.borrow().len() - 1 - usize::from(is_pending);
         sync().map(|()| self.synced.set(self.synced.get().max(present)))
     }
 
@@ -274,18 +326,27 @@ impl World {
         let mut model = self.model();
         let live = model.reach(self.held());
         let op = self.plan.workload.op(&mut Rng::with_seed(seed), &model, &live);
-        let expected = model.expect(&op, &live);
+        let mut expected = model.expect(&op, &live);
+        if let Op::Write { file, .. } | Op::Truncate { file, .. } | Op::Class { object: file, .. } =
+            op
+            && self.drafts.borrow().iter().any(|open| open.file() == Some(file))
+        {
+            let is_idle = matches!(op, Op::Class { class, .. } if class == model.0[&file].class && class == crate::class::Class::SCRATCH);
+            expected.certain = expected.certain.or((!is_idle).then_some(Refusal::BeingWritten));
+        }
         match self.store.try_run(patience, |tx| op.run(tx)) {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed");
                 self.count(
                     |c| &mut c.resurrected,
-                    matches!(op, model::Op::Preserve { target, .. } if !live.contains(&target))
-                        .into(),
+                    matches!(op, Op::Preserve { target, .. } if !live.contains(&target)).into(),
                 );
                 self.count(|c| &mut c.changes, 1);
                 model.apply(&op, created);
-                self.history.borrow_mut().push(model);
+                self.advance(model);
+                if let Op::Close { file } = op {
+                    self.note_close(file);
+                }
                 Ok(())
             }
             Err(Error::Refused(refusal))
@@ -331,12 +392,16 @@ impl World {
     }
 
     fn observe(&self, moment: Moment) {
-        // Judging a crash costs time in proportion to the data, so large stores get fewer.
+        // Judging a crash costs time in proportion to the data, so large stores and long steps get fewer.
         let odds = if moment == Moment::BeforeBarrier { 2 } else { 6 };
         let blocks = self.disks[0].blocks_written() as u32;
-        if self.roll(odds * (1 + (blocks / 100).pow(2))) == 0 {
+        let taken = self.crashes.borrow().len() as u32;
+        if self.roll(odds * (1 + (blocks / 100).pow(2) + taken.pow(2) / 16)) == 0 {
             let crash = self.cut_power(&self.disks, self.synced.get()..self.history.borrow().len());
             self.crashes.borrow_mut().push(crash);
+            let is_applying =
+                self.store.state.try_lock().is_some_and(|state| state.totals.applying.is_some());
+            self.count(|c| &mut c.crashes_in_commits, is_applying.into());
         }
         let store = &self.store;
         if self.roll(6) > 0 || store.state.is_locked() || self.interleavings.get() == 0 {
@@ -381,6 +446,17 @@ impl World {
     /// Recovers from a crash and checks every promise. `None` if damage was rightly reported.
     fn judge(self: &Rc<Self>, crash: Crash, briefly: bool) -> Option<(Store, Model)> {
         self.count(|c| &mut c.crashes, 1);
+        if self.plan.workload.timely
+            && self.plan.faults.corruption == 0
+            && !self.plan.mirrored
+            && self.roll(4) == 0
+        {
+            let report = check::run(erased(&crash.disks), options(4 << 20)).unwrap();
+            let problems = Vec::from_iter(
+                report.problems.iter().filter(|problem| !problem.contains("superblock")),
+            );
+            assert!(problems.is_empty(), "before recovery: {problems:?} under {:?}", self.plan);
+        }
         let nested = Rc::new(RefCell::new(None));
         let (world, disks, states, found) =
             (self.clone(), crash.disks.clone(), crash.states.clone(), nested.clone());
@@ -391,7 +467,11 @@ impl World {
         })));
         let opened = Store::open(
             erased(&crash.disks),
-            if briefly { options(4 << 20) } else { self.plan.options },
+            if briefly {
+                Options { cache_bytes: 4 << 20, ..self.plan.options }
+            } else {
+                self.plan.options
+            },
         );
         OBSERVER.set(None);
         if let Some(crash) = nested.take().filter(|_| self.roll(2) == 0) {
@@ -421,10 +501,18 @@ impl World {
         let age = self.history.borrow()[first..crash.states.end]
             .iter()
             .rev()
-            .position(|state| state.pruned([]) == found);
-        assert!(age.is_some(), "the store is in no state that it may be in, under {:?}", self.plan);
+            .position(|state| state.born() == found);
+        assert!(
+            age.is_some(),
+            "the store is in no state that it may be in; against the last, {} under {:?}",
+            found.difference(&self.history.borrow()[crash.states.end - 1].born()),
+            self.plan
+        );
         self.count(|c| &mut c.crashes_losing_changes, (age > Some(0)).into());
 
+        if self.plan.workload.timely {
+            self.examine_past(&store)?;
+        }
         if !briefly || self.roll(4) == 0 {
             Collector::sweep(&store)?;
             assert_eq!(store.stats().objects, found.0.len() as u64, "garbage was not freed");

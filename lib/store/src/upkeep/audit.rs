@@ -1,14 +1,17 @@
 //! Checks that the catalog's records agree with one another, in one pass and little memory.
 
 use crate::{
-    BLOCK_BYTES, Error, ObjectId, Refusal, Result, Slot, Store, Txn,
+    BLOCK_BYTES, Error, ObjectId, Refusal, Result, Store, Txn,
     block::decode,
     catalog::{
-        Extent, Key,
+        Extent, Holding, Key, Past,
         key::{Field, Parts, Space},
     },
+    class::Class,
+    draft,
+    history::{Ledger, keep, loans, snapshot::Snapshot},
     objects::{
-        Edge,
+        Edge, Layer,
         account::{self, Usage},
         grant, graph_key, index,
         object::{self, Attr, Home, Kind},
@@ -36,6 +39,15 @@ pub enum Finding {
     /// A file whose cut-off extents nobody is going to free.
     Unqueued(ObjectId),
     HomeCycle(ObjectId),
+    /// A file that borrows from this owner, which does not know.
+    UnrecordedLoan {
+        owner: ObjectId,
+        borrower: ObjectId,
+    },
+    /// A file that borrows blocks which their owner does not have.
+    LostLoan(Key, ObjectId),
+    /// One of this snapshot's two records is missing.
+    BrokenSnapshot(Snapshot),
     Totals(Totals),
     /// An account whose objects add up to something else than it records.
     Account(ObjectId, Usage),
@@ -66,6 +78,13 @@ impl fmt::Display for Finding {
                 write!(f, "file {file} has blocks past its end that are not being freed")
             }
             Self::HomeCycle(index) => write!(f, "index {index} has its home inside itself"),
+            Self::UnrecordedLoan { owner, borrower } => {
+                write!(f, "file {borrower} shares blocks with {owner}, which has no record of that")
+            }
+            Self::LostLoan(_, file) => write!(f, "file {file} shares blocks that nobody owns"),
+            Self::BrokenSnapshot(snapshot) => {
+                write!(f, "a record of snapshot {} is missing", index::printable(&snapshot.name))
+            }
             Self::Totals(_) => write!(f, "the counts of objects and blocks are wrong"),
             Self::Account(index, _) => write!(f, "the quota account of index {index} is wrong"),
         }
@@ -83,8 +102,8 @@ pub struct Tally {
     home: Option<Home>,
     pub edges: u64,
     homes: u64,
-    last_slot: Slot,
     pub pages: u64,
+    own_blocks: u64,
     /// The end of the last extent, in pages.
     pub end: u64,
     pub inline_bytes: Option<u64>,
@@ -101,7 +120,6 @@ impl Tally {
         attr.listing = (attr.kind == Kind::Index).then(|| {
             let mut listing = attr.listing.unwrap_or_default();
             (listing.home, listing.edges, listing.homes) = (self.home, self.edges, self.homes);
-            listing.last_slot = listing.last_slot.max(self.last_slot);
             listing
         });
         attr
@@ -117,7 +135,9 @@ struct Audit<F> {
 
 pub fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
     let recorded = store.state.lock().totals;
-    let totals = Totals { objects: 0, indices: 0, data_blocks: 0, ..recorded };
+    let history =
+        Ledger { instants: 0, blocks: 0, yielding_bytes: 0, pinned_bytes: 0, ..recorded.history };
+    let totals = Totals { objects: 0, indices: 0, data_blocks: 0, history, ..recorded };
     // The root comes first, and must exist even if it has no records.
     let mut audit = Audit {
         tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }),
@@ -156,6 +176,11 @@ impl<F: FnMut(Finding)> Audit<F> {
         let belongs = match Parts::of(&key) {
             Some(parts) if parts.space == Space::Object => {
                 self.object_record(tx, parts, &key, value)
+            }
+            Some(parts)
+                if matches!(parts.space, Space::Past | Space::Instant | Space::Snapshot) =>
+            {
+                self.history_record(tx, parts, &key, value)
             }
             Some(parts) if *key == *account::key(parts.object) => {
                 payload(value).and_then(decode::<account::Account>).map(|_| {
@@ -202,6 +227,8 @@ impl<F: FnMut(Finding)> Audit<F> {
                 }
                 (tally.pages, tally.end) =
                     (tally.pages + extent.sums.len() as u64, extent.pages().end);
+                tally.own_blocks += extent.own_blocks();
+                self.loan(tx, key, parts.object, &extent)?;
             }
             Field::Back | Field::Name | Field::Edge => {
                 let edge = Edge::from_record(key, value)?;
@@ -212,7 +239,7 @@ impl<F: FnMut(Finding)> Audit<F> {
                         .then_some(Home { index: edge.index, edge: edge.id })
                         .or(tally.home);
                 } else if parts.field == Field::Edge {
-                    (tally.edges, tally.last_slot) = (tally.edges + 1, edge.slot);
+                    tally.edges += 1;
                     tally.homes += u64::from(edge.is_home);
                 }
                 if !is_whole(tx, &edge)? {
@@ -223,11 +250,67 @@ impl<F: FnMut(Finding)> Audit<F> {
         Ok(true)
     }
 
+    fn history_record(
+        &mut self,
+        tx: &mut Txn<'_>,
+        parts: Parts<'_>,
+        key: &Key,
+        value: &[u8],
+    ) -> Result<bool> {
+        match parts.space {
+            Space::Past => {
+                let past = Past::from_record(key, value)?;
+                self.totals.history.count(&past, 1)?;
+                past.extent()?.map_or(Ok(()), |extent| self.loan(tx, key, past.object, &extent))?;
+            }
+            Space::Instant if parts.number().is_none() => return Ok(false),
+            Space::Instant => self.totals.history.count_instant(1),
+            _ => {
+                let snapshot = Snapshot::from_record(key, value)?;
+                if !snapshot.keys().contains(key) {
+                    return Ok(false);
+                } else if !snapshot.keys().iter().try_fold(true, |whole, key| {
+                    tx.get_bytes(key).map(|found| whole && found.is_some())
+                })? {
+                    (self.found)(Finding::BrokenSnapshot(snapshot));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn loan(
+        &mut self,
+        tx: &mut Txn<'_>,
+        key: &[u8],
+        borrower: ObjectId,
+        extent: &Extent,
+    ) -> Result<()> {
+        let Holding::Borrowed(owner) = extent.holding else { return Ok(()) };
+        let mut owned = Layer::present(owner).extents(tx, extent.pages(), usize::MAX)?;
+        Layer::scan_past(tx, owner, &extent.pages(), |_, past| {
+            owned.push(past);
+            true
+        })?;
+        owned.retain(|own| own.holding == Holding::Own);
+        let is_owned = |page| {
+            owned
+                .iter()
+                .any(|own| own.pages().contains(&page) && own.locate(page) == extent.locate(page))
+        };
+        if !extent.pages().all(is_owned) {
+            (self.found)(Finding::LostLoan(key.into(), borrower));
+        } else if tx.get_bytes(&loans::key(owner, borrower))?.is_none() {
+            (self.found)(Finding::UnrecordedLoan { owner, borrower });
+        }
+        Ok(())
+    }
+
     fn conclude(&mut self, tx: &mut Txn<'_>) -> Result<()> {
         let Some(tally) = self.tally.take() else { return Ok(()) };
         let object = tally.object;
         self.totals.objects += 1;
-        self.totals.data_blocks += tally.pages;
+        self.totals.data_blocks += tally.own_blocks;
         self.totals.next_number = self.totals.next_number.max(object.next());
         if let Some((attr, account)) = tally.attr.and_then(|attr| Some((attr, attr.account?))) {
             let usage = self.accounts.entry(account).or_default();
@@ -243,7 +326,11 @@ impl<F: FnMut(Finding)> Audit<F> {
         };
         let queued =
             (attr.links == 0 || attr.trimming) && tx.get_bytes(&queue_key(object))?.is_some();
-        if attr.links == 0 && object != ObjectId::ROOT && !queued {
+        if let Class::Shadow(draft) = attr.class {
+            if !queued && !draft::has_records(tx, draft)? {
+                (self.found)(Finding::Unqueued(object));
+            }
+        } else if attr.links == 0 && object != ObjectId::ROOT && !queued {
             (self.found)(Finding::Adrift(object));
         } else if attr.trimming && !queued {
             (self.found)(Finding::Unqueued(object));
@@ -274,7 +361,7 @@ fn is_whole(tx: &mut Txn<'_>, edge: &Edge) -> Result<bool> {
     edge.side_keys().try_fold(true, |whole, key| Ok(whole && tx.get(&key)? == Some(edge.target)))
 }
 
-/// Whether a record of the queue, the settings, the graph or the grants refers to something that exists.
+/// Whether a record that is not part of an object refers to something that exists.
 fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> Result<bool> {
     match (parts.space, parts.field, parts.number()) {
         (Space::Graph | Space::Grant, Field::Edge, Some(edge)) => {
@@ -282,6 +369,10 @@ fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> R
                 Edge::get(tx, &Edge::back_key(decode(payload(value)?)?, crate::EdgeId(edge)))?;
             Ok(edge.is_some_and(|edge| edge.side_keys().any(|own| own == *key)))
         }
+        // The sweep and the reclaimer remove these when they are no longer needed.
+        (Space::Loan, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
+        (Space::Keep, Field::Edge | Field::Back, _) => keep::is_whole(tx, key),
+        (Space::Keep, Field::Name, _) => Ok(object::find(tx, parts.object)?.is_some()),
         (Space::Grant, Field::Back, Some(member)) => {
             let member = crate::GrantId(member);
             Ok(grant::record(tx, member)?.and_then(|grant| grant.family_key(member)).as_ref()
@@ -291,7 +382,7 @@ fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> R
             decode::<grant::Grant>(payload(value)?).map(|_| true)
         }
         (space, Field::Main, _) if parts.rest.is_empty() => Ok(object::find(tx, parts.object)?
-            .is_some_and(|attr| space == Space::Queue || attr.is_index())),
+            .is_some_and(|attr| matches!(space, Space::Queue | Space::Unborn) || attr.is_index())),
         _ => Ok(false),
     }
 }

@@ -69,6 +69,9 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
         let checked = check_maps(store, &loaded.lost_maps, &mut report);
         report.tolerate(checked)?;
         check_logged_data(store, &mut report);
+        // A commit that a crash cut short is finished in memory, as a restart would finish it.
+        store.state.lock().read_only = true;
+        report.tolerate(crate::draft::drive(store))?;
         let audited = audit::run(store, |finding| report.add(finding));
         report.tolerate(audited)?;
     }
@@ -173,7 +176,8 @@ fn check_logged_data(store: &Store, report: &mut Report) {
     let carried: BTreeSet<_> = state.unsettled.carried.iter().map(|(block, _)| *block).collect();
     let intentions = state.unsettled.intentions.clone();
     drop(state);
-    for intention in intentions.iter().filter(|i| i.allocates() && !carried.contains(&i.run.start))
+    for intention in
+        intentions.iter().filter(|i| i.brings_data() && !carried.contains(&i.run.start))
     {
         let entries: Vec<_> =
             intention.run.blocks().zip((0..).map(|index| intention.entry(index))).collect();

@@ -11,6 +11,7 @@ use crate::{
     BLOCK_BYTES, Disk, EdgeId, Error, Gid, ObjectId, OpenError, Options, PassId, Refusal, Result,
     Store, Txn, Uid,
     catalog::key::Field,
+    history::{self, Ledger, loans},
     objects::{
         Edge,
         account::{self, Account},
@@ -60,6 +61,8 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
             "every change after Unix time {seconds}: the log is damaged at position {position}"
         ));
     }
+    // The repair's own steps are not to be seen as history.
+    loaded.store.ladder = history::Ladder::OFF;
     let store = loaded.start()?;
     let adopted = salvage::object_maps(&store)?;
     if adopted > 0 {
@@ -95,16 +98,18 @@ pub(super) fn mend<T>(store: &Store, mut work: impl FnMut(&mut Txn<'_>) -> Resul
 /// Mends the records until they agree, and returns what the objects have lost.
 fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>> {
     let stage = |finding: &Finding| match finding {
-        Finding::BrokenEdge(_) => 0,
+        Finding::BrokenEdge(_) | Finding::LostLoan(..) | Finding::UnrecordedLoan { .. } => 0,
         Finding::Attributes(_) => 1,
         Finding::Totals(_) | Finding::Account(..) => 2,
         _ => 3,
     };
-    let mut losses = Vec::new();
+    let (mut losses, mut history_is_lost) = (Vec::new(), false);
     for _ in 0..ROUNDS_MAX {
         let mut findings = Vec::new();
         audit::run(store, |finding| findings.push(finding))?;
         let Some(first) = findings.iter().map(stage).min() else { break };
+        // The totals were counted before any of this round's changes.
+        findings.sort_by_key(|finding| !matches!(finding, Finding::Totals(_)));
         for finding in findings.iter().filter(|finding| stage(finding) == first) {
             match finding {
                 Finding::Attributes(tally) => {
@@ -122,13 +127,25 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                             "{vanished} object(s), of which not even a name remains"
                         ));
                     }
+                    let recorded = store.state.lock().totals.history;
                     mend(store, |tx| {
                         let own = tx.totals_mut()?;
+                        let Ledger { instants, blocks, yielding_bytes, pinned_bytes, .. } =
+                            totals.history;
+                        own.history = Ledger {
+                            instants,
+                            blocks,
+                            yielding_bytes,
+                            pinned_bytes,
+                            ..own.history
+                        };
                         (own.objects, own.indices, own.data_blocks) =
                             (totals.objects, totals.indices, totals.data_blocks);
                         own.next_number = own.next_number.max(totals.next_number);
                         Ok(())
                     })?;
+                    let sums = |ledger: Ledger| (ledger.yielding_bytes, ledger.pinned_bytes);
+                    history_is_lost |= sums(recorded) != sums(totals.history);
                 }
                 Finding::Account(id, usage) => {
                     let old = mend(store, |tx| {
@@ -144,13 +161,20 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
             }
         }
     }
+    if history_is_lost {
+        // A past record that is missing would read as a hole, or as a name that was not there.
+        history::drop_automatic(store)?;
+        report.lost.push("all automatic history; snapshots and kept versions may have gaps".into());
+    }
     Ok(losses)
 }
 
 fn restore_record(tx: &mut Txn<'_>, finding: &Finding) -> Result<()> {
     match finding {
         Finding::BrokenEdge(edge) => edge.write_records(tx),
-        Finding::Stray(key) => tx.delete(key.clone()),
+        Finding::Stray(key) | Finding::LostLoan(key, _) => tx.write(key.clone(), None),
+        Finding::UnrecordedLoan { owner, borrower } => loans::record(tx, *owner, *borrower),
+        Finding::BrokenSnapshot(snapshot) => snapshot.write_records(tx),
         Finding::Unmarked(index) => tx.put(graph_key(*index, Field::Main), &PassId::default(), &[]),
         Finding::Unqueued(file) => reclaim::enqueue(tx, *file, Cause::Dropped),
         Finding::HomeCycle(index) => shelter(tx, *index, b"").map(drop),

@@ -3,9 +3,10 @@
 
 use crate::{
     BlockNo, Error, NodeId, Result, Store,
-    catalog::{self, Extent, Key, Node, Pointer, Tree, Visit},
+    catalog::{self, Extent, Holding, Key, Node, Past, Pointer, Standing, Tree, Visit},
     cylinder::{Atlas, Entry, Owner},
-    objects::file,
+    objects::{Layer, file},
+    upkeep::scrub,
     volume::Thoroughness::FirstGood,
 };
 use std::collections::BTreeMap;
@@ -63,33 +64,48 @@ fn readable_entries(atlas: &Atlas) -> impl Iterator<Item = Vec<(BlockNo, Entry)>
 /// how many there were.
 pub fn object_maps(store: &Store) -> Result<u64> {
     let mut adopted = 0;
+    crate::checkpoint::run(store)?;
     let pages = store.atlas.lock().pages_in_use();
     for (cylinder, page) in pages {
         let entries = store.atlas.lock().entries(cylinder, page, FirstGood).unwrap_or_default();
         let mut missing: Vec<(_, Extent)> = Vec::new();
         for (block, entry) in entries {
-            let Owner::File { object, page, birth, .. } = entry.owner else { continue };
-            let mapped = store
-                .inspect(|tx| file::extents(tx, object, page.0..page.0.saturating_add(1), 1))?;
-            if !mapped.is_empty() || page.0 > file::SIZE_MAX / crate::BLOCK_BYTES {
+            let Owner::File { object, page, birth, death } = entry.owner else { continue };
+            let is_mapped = |tx: &mut crate::Txn<'_>| {
+                let layer = Layer { file: object, at: death.map(|_| birth) };
+                Ok(!layer.extents(tx, page.0..page.0 + 1, 1)?.is_empty()
+                    || scrub::holder(tx, block, object, page)?.is_some())
+            };
+            if page.0 > file::SIZE_MAX / crate::BLOCK_BYTES || store.inspect(is_mapped)? {
                 continue;
             }
             adopted += 1;
             match missing.last_mut() {
                 Some((owner, last))
                     if (*owner, last.birth, last.run().end(), last.pages().end)
-                        == (object, birth, block, page.0) =>
+                        == ((object, death), birth, block, page.0) =>
                 {
                     last.sums.push(entry.sum);
                 }
                 _ => missing.push((
-                    object,
-                    Extent { first: page, start: block, birth, sums: vec![entry.sum] },
+                    (object, death),
+                    Extent {
+                        first: page,
+                        start: block,
+                        birth,
+                        holding: Holding::Own,
+                        sums: vec![entry.sum],
+                    },
                 )),
             }
         }
-        for (object, extent) in missing {
-            super::repair::mend(store, |tx| tx.set(extent.key(object), Some(&extent.value())))?;
+        for ((object, death), extent) in missing {
+            let (mut key, mut value) = (extent.key(object), extent.value());
+            if let Some(death) = death {
+                let past = Past::new(key, value, death, Standing::Automatic)?;
+                (key, value) = (past.record_key(), past.record_value());
+            }
+            super::repair::mend(store, |tx| tx.write(key.clone(), Some(&value)))?;
         }
     }
     Ok(adopted)

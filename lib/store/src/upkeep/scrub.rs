@@ -4,9 +4,14 @@
 //! step holds off checkpoints, and so the reuse of its blocks.
 
 use crate::{
-    BLOCK_BYTES, BlockNo, Damage, ObjectId, OpenError, PageNo, Result, Store,
+    BLOCK_BYTES, BlockNo, Damage, ObjectId, OpenError, PageNo, Result, Store, Txn,
+    catalog::{Extent, Holding, Past},
     cylinder::{Atlas, Entry, Owner},
-    objects::{file, index},
+    history::{
+        self,
+        sweep::{self, Want},
+    },
+    objects::Layer,
     superblock::Superblock,
     volume::Thoroughness::AllCopies,
 };
@@ -20,15 +25,14 @@ pub struct Report {
     pub total_bytes: u64,
     /// Copies and maps that were rewritten.
     pub repaired: u64,
-    /// Blocks of which no good copy is left.
+    /// Blocks of which no good copy is left, apart from those that only automatic history had.
     pub lost_blocks: u64,
     pub losses: Vec<String>,
 }
 
 impl Report {
-    fn lose(&mut self, what: String) {
+    fn list(&mut self, what: String) {
         tracing::error!("{what}");
-        self.lost_blocks += 1;
         if self.losses.len() < LOSSES_LISTED_MAX {
             self.losses.push(what);
         }
@@ -56,9 +60,14 @@ pub fn run(store: &Store, mut progress: impl FnMut(&Report) -> bool) -> Result<R
         let lost = verify(store, &entries);
         drop(atlas);
         report.checked_bytes += entries.len() as u64 * BLOCK_BYTES;
-        lost.into_iter()
-            .filter_map(|(block, entry)| describe(store, block, entry))
-            .for_each(|what| report.lose(what));
+        for (block, entry) in lost {
+            if let Some(what) = drop_from_history(store, block, entry) {
+                report.list(what);
+            } else if let Some(what) = describe(store, block, entry) {
+                report.lost_blocks += 1;
+                report.list(what);
+            }
+        }
         if !entries.is_empty() && !progress(&report) {
             return Err(OpenError::Cancelled);
         }
@@ -108,6 +117,45 @@ pub(crate) fn describe(store: &Store, block: BlockNo, entry: Entry) -> Option<St
     }
 }
 
+/// Whether a file has a block as this page: `Some(None)` if it has now, or else the record of when it had.
+pub(crate) fn holder(
+    tx: &mut Txn<'_>,
+    block: BlockNo,
+    file: ObjectId,
+    page: PageNo,
+) -> Result<Option<Option<Past>>> {
+    let pages = page.0..page.0.saturating_add(1);
+    let owns = |extent: &Extent| {
+        extent.holding == Holding::Own
+            && extent.pages().contains(&page.0)
+            && extent.locate(page.0).0 == block
+    };
+    let mut found =
+        Layer::present(file).extents(tx, pages.clone(), 1)?.iter().any(owns).then_some(None);
+    Layer::scan_past(tx, file, &pages, |past, extent| {
+        found = found.take().or(owns(&extent).then(|| Some(past.clone())));
+        found.is_none()
+    })?;
+    Ok(found)
+}
+
+/// Erases a lost block's extent if only automatic history has it, and says whose it was.
+fn drop_from_history(store: &Store, block: BlockNo, entry: Entry) -> Option<String> {
+    let Owner::File { object, page, .. } = entry.owner else { return None };
+    let dropped = store.run(|tx| {
+        let Some(Some(past)) = holder(tx, block, object, page)? else { return Ok(None) };
+        if sweep::want(tx, &past)? > Want::History {
+            return Ok(None);
+        }
+        history::erase(tx, &past)?;
+        Ok(Some(format!(
+            "{}: an earlier version was damaged, and has been dropped",
+            history::trail(tx, object)?
+        )))
+    });
+    dropped.ok().flatten()
+}
+
 fn describe_data(
     store: &Store,
     block: BlockNo,
@@ -115,12 +163,13 @@ fn describe_data(
     page: PageNo,
 ) -> Result<Option<String>> {
     store.run(|tx| {
-        let extent = file::extents(tx, object, page.0..page.0.saturating_add(1), 1)?.pop();
-        if extent.is_none_or(|extent| extent.locate(page.0).0 != block) {
-            return Ok(None);
-        }
+        let Some(past) = holder(tx, block, object, page)? else { return Ok(None) };
         tx.state.events.damaged_reads += 1;
-        let (path, start) = (index::trail(tx, ObjectId::ROOT, object)?, page.0 * BLOCK_BYTES);
-        Ok(Some(format!("{path}: bytes {start} to {} are damaged", start + BLOCK_BYTES - 1)))
+        let (path, start) = (history::trail(tx, object)?, page.0 * BLOCK_BYTES);
+        let version = if past.is_some() { " of an earlier version" } else { "" };
+        Ok(Some(format!(
+            "{path}: bytes {start} to {}{version} are damaged",
+            start + BLOCK_BYTES - 1
+        )))
     })
 }

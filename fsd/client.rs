@@ -1,0 +1,67 @@
+//! What all the fids of one connection share.
+
+use crate::limits::{self, Budget};
+use foldhash::HashMap;
+use granta_store::{ClientId, Instant, ObjectId, Timestamp, View, draft::Draft};
+use parking_lot::Mutex;
+use std::sync::{
+    Arc, LazyLock, Weak,
+    atomic::{AtomicBool, AtomicU64, Ordering},
+};
+
+/// A file as one view has it. Locks and writers in one view are nothing to those in another.
+pub type FileKey = (View, ObjectId);
+
+pub struct Client {
+    pub id: ClientId,
+    /// Bounds the fids that keep bytes in memory.
+    pub buffers: Budget,
+    writing: Mutex<HashMap<FileKey, Weak<Writing>>>,
+}
+
+/// One file that a connection has open for writing, through any number of fids. They count as one
+/// writer, because clients truncate, write back and ask for sizes through other fids than a program's.
+#[derive(Default)]
+pub struct Writing {
+    /// Whether its changes are held back until it is closed.
+    pub is_atomic: AtomicBool,
+    /// Whether an fsync has had to leave something for the close to make durable.
+    pub owes_sync: AtomicBool,
+    pub draft: Mutex<Option<Draft>>,
+}
+
+impl Client {
+    pub fn new() -> Arc<Self> {
+        // An id may be left in the image by a crash, so it must not come again.
+        static NEXT: LazyLock<AtomicU64> =
+            LazyLock::new(|| Instant::from(Timestamp::now()).0.into());
+        let id = ClientId(NEXT.fetch_add(1, Ordering::Relaxed));
+        Arc::new(Self {
+            id,
+            buffers: Budget::new(limits::BUFFERS_PER_CONNECTION),
+            writing: Mutex::default(),
+        })
+    }
+
+    pub fn writing(&self, file: FileKey) -> Option<Arc<Writing>> {
+        self.writing.lock().get(&file)?.upgrade()
+    }
+
+    pub fn begin_writing(&self, file: FileKey, is_atomic: bool) -> Arc<Writing> {
+        let mut files = self.writing.lock();
+        if files.len() == files.capacity() {
+            files.retain(|_, writing| writing.strong_count() > 0);
+        }
+        let writing = files.get(&file).and_then(Weak::upgrade).unwrap_or_default();
+        writing.is_atomic.fetch_or(is_atomic, Ordering::Relaxed);
+        files.insert(file, Arc::downgrade(&writing));
+        writing
+    }
+}
+
+impl Writing {
+    /// The view that has the changes which are being held back, if there are any.
+    pub fn view(&self) -> Option<View> {
+        self.draft.lock().as_ref().map(Draft::view)
+    }
+}

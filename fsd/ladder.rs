@@ -1,0 +1,41 @@
+//! The spelling of `--history`: `off`, or rungs such as `all:1h,1m:1d`.
+
+use anyhow::{Context, ensure};
+use granta_store::history::{Ladder, Rung};
+use granta_wire::control::parse_lifetime;
+use std::time::Duration;
+
+pub fn parse(text: &str) -> anyhow::Result<Ladder> {
+    if text.trim() == "off" {
+        return Ok(Ladder::OFF);
+    }
+    let rung = |text: &str| {
+        let (grain, reach) = text.split_once(':').with_context(|| {
+            format!("{text:?} is not GRAIN:AGE, such as all:1h or 1d:30d; nor is it `off`")
+        })?;
+        let grain =
+            if grain.trim() == "all" { Duration::ZERO } else { parse_lifetime(grain.trim())? };
+        let reach =
+            if reach.trim() == "forever" { Duration::MAX } else { parse_lifetime(reach.trim())? };
+        ensure!(
+            grain <= reach,
+            "in {text:?} the grain is longer than the age; the grain comes first"
+        );
+        Ok(Rung { grain, reach })
+    };
+    Ok(Ladder::new(&text.split(',').map(rung).collect::<anyhow::Result<Vec<_>>>()?)?)
+}
+
+pub fn spell(ladder: &Ladder) -> String {
+    let word = |duration: Duration| match duration {
+        Duration::ZERO => "all".into(),
+        Duration::MAX => "forever".into(),
+        _ if duration.as_secs().is_multiple_of(86_400) && duration.subsec_nanos() == 0 => {
+            format!("{}d", duration.as_secs() / 86_400)
+        }
+        _ => humantime::format_duration(duration).to_string().replace(' ', ""),
+    };
+    let rungs: Vec<_> =
+        ladder.rungs().map(|rung| format!("{}:{}", word(rung.grain), word(rung.reach))).collect();
+    if rungs.is_empty() { "off".into() } else { rungs.join(",") }
+}

@@ -1,0 +1,205 @@
+//! `.granta/txn/`: opening a transaction, its private root, and ending it.
+
+use super::{
+    Context, Control, Place,
+    commands::Answer,
+    control::json,
+    listing::{Item, Visit},
+};
+use crate::{
+    fault::{Fault, Result, require},
+    session::{Call, Handle, gate},
+    transactions::Tether,
+};
+use granta_store::{
+    DraftId, ObjectId, Slot, View,
+    draft::{Draft, Outcome},
+    index::{self, Trail},
+};
+use granta_wire::{
+    Errno, Name, QId,
+    control::{DIRECTORY, Ending},
+    report::{Transaction, TransactionState},
+};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+pub const NEW: &[u8] = b"new";
+pub const CTL: &[u8] = b"ctl";
+const ROOT: &[u8] = b"root";
+
+pub fn step(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    from: Control,
+    name: Name<'_>,
+) -> Result<Place> {
+    let file = match (from, name) {
+        (Control::TxnOf(id), ROOT) => return cx.enter_view(View::Draft(id), index),
+        (Control::TxnOf(id), CTL) => Control::TxnCtl(id),
+        (Control::TxnOf(_), _) => return Err(Errno::NOENT.into()),
+        (_, NEW) => Control::TxnNew,
+        _ => Control::TxnOf(cx.server.transactions.find(index, &cx.attachment, name)?),
+    };
+    Ok(Place::Control { index, file })
+}
+
+pub fn list(
+    cx: &Context<'_, '_>,
+    index: ObjectId,
+    directory: Control,
+    after: Slot,
+    visit: Visit<'_>,
+) {
+    let control = |slot, name: &[u8], file| {
+        (Slot(slot), name.to_vec(), Place::Control { index, file }, View::Present)
+    };
+    let mut items = Vec::new();
+    if let Control::TxnOf(id) = directory {
+        items.push(control(1, CTL, Control::TxnCtl(id)));
+        let is_open = cx.server.transactions.draft(id).is_ok();
+        items.extend(
+            is_open.then(|| (Slot(2), ROOT.into(), Place::directory(index), View::Draft(id))),
+        );
+    } else {
+        items.push(control(1, NEW, Control::TxnNew));
+        let own = cx.server.transactions.list(index, &cx.attachment);
+        items.extend(own.iter().map(|(id, name)| control(id.0, name, Control::TxnOf(*id))));
+    }
+    items.retain(|(slot, ..)| *slot > after);
+    let _ = items
+        .iter()
+        .try_for_each(|&(slot, ref name, place, view)| visit(Item { slot, name, place, view }));
+}
+
+/// Opens a transaction. Without a name, it is named by its number.
+fn begin(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    index: ObjectId,
+    name: Option<Name<'_>>,
+) -> Result<DraftId> {
+    gate::transaction(&handle.attachment)?;
+    let draft = call.step(handle, |cx| Ok(Draft::transaction(cx.tx, index)?))?;
+    let id = draft.id();
+    let name = name.map_or(id.to_string().into(), <[u8]>::to_vec);
+    call.server.transactions.add(draft, name, index, &handle.attachment).map(|()| id)
+}
+
+/// Opens a transaction if `handle` is on `txn/`, where a directory is being made. Returns its place.
+pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Option<(Place, QId)>> {
+    let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(None) };
+    require(!matches!(name, NEW | b"." | b".." | DIRECTORY), Errno::EXIST)?;
+    require(name.len() <= index::NAME_BYTES_MAX, Errno::NAMETOOLONG)?;
+    require(!name.is_empty() && !name.contains(&b'/') && !name.contains(&0), Errno::INVAL)?;
+    let place =
+        Place::Control { index, file: Control::TxnOf(begin(call, handle, index, Some(name))?) };
+    Ok(Some((place, place.bare_qid(handle.attachment.dialect, View::Present))))
+}
+
+/// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
+pub fn unmake(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
+    let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
+    let transactions = &call.server.transactions;
+    transactions.remove(transactions.find(index, &handle.attachment, name)?);
+    Ok(true)
+}
+
+/// An open `ctl` of a transaction, or the open `new` that made one.
+pub struct Ctl {
+    pub id: DraftId,
+    pub answer: Answer,
+    _tether: Option<Tether>,
+}
+
+impl Ctl {
+    pub fn open(
+        call: &mut Call<'_>,
+        handle: &Handle,
+        index: ObjectId,
+        file: Control,
+    ) -> Result<Self> {
+        let transactions = &call.server.transactions;
+        let (id, text, tether) = if let Control::TxnCtl(id) = file {
+            (id, json(&transactions.report(id).ok_or(Errno::STALE)?), None)
+        } else {
+            let id = begin(call, handle, index, None)?;
+            (id, format!("{id}\n").into(), Some(transactions.tether(id)))
+        };
+        Ok(Self { id, answer: Arc::new(Mutex::new(text.into())), _tether: tether })
+    }
+}
+
+/// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
+pub fn path_from(top: ObjectId, trail: &Trail) -> String {
+    match &trail.names[..] {
+        _ if trail.start != top => "something outside the directory".into(),
+        [] => ".".into(),
+        names => index::printable(&names.join(&b'/')),
+    }
+}
+
+/// Carries out what has been written to the `ctl` of a transaction.
+pub fn end(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    id: DraftId,
+    answer: &Answer,
+    text: &[u8],
+) -> Result<()> {
+    let (server, top) = (call.server.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
+    let unknown = Transaction {
+        name: id.to_string(),
+        state: TransactionState::Aborted,
+        conflict: None,
+        error: None,
+    };
+    let report = server.transactions.report(id).unwrap_or(unknown);
+    let submitted = match Ending::parse(text) {
+        Ok(None) => return Ok(()),
+        Ok(Some(Ending::Abort)) if report.state != TransactionState::Committing => {
+            server.transactions.remove(id);
+            *answer.lock() =
+                json(&Transaction { state: TransactionState::Aborted, ..report }).into();
+            return Ok(());
+        }
+        Ok(_) => server
+            .transactions
+            .draft(id)
+            .and_then(|draft| call.step(handle, |cx| Ok(draft.submit(cx.tx)?)).map(|()| draft)),
+        Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
+    };
+    let draft = submitted.inspect_err(|fault| {
+        *answer.lock() =
+            json(&Transaction { error: Some(fault.explanation()), ..report.clone() }).into()
+    })?;
+    server.transactions.take(id);
+    let answer = answer.clone();
+    call.held_for = Some(Box::new(move |_| {
+        let mut conflict = None;
+        let done = match draft.conclude(&server.store) {
+            Ok(Outcome::Committed) => server.store.sync().or(Err(Fault::Explained(
+                Errno::IO,
+                "the disk failed, and the commit may or may not survive a restart",
+            ))),
+            Ok(Outcome::Conflict(trail)) => {
+                let path = conflict.insert(path_from(top, &trail));
+                Err(Fault::Described(
+                    Errno::BUSY,
+                    format!("conflict: {path} has changed since the transaction began"),
+                ))
+            }
+            Err(error) => Err(error.into()),
+        };
+        let error = done.as_ref().err().map(Fault::explanation);
+        match error.clone() {
+            Some(error) => server.transactions.fail(id, conflict.clone(), error),
+            None => server.transactions.remove(id),
+        }
+        let state =
+            if done.is_ok() { TransactionState::Committed } else { TransactionState::Aborted };
+        *answer.lock() = json(&Transaction { state, conflict, error, ..report }).into();
+        done
+    }));
+    Ok(())
+}

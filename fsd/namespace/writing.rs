@@ -1,0 +1,194 @@
+//! When what has been written takes effect: at fsync, at close, or for some classes never.
+
+use super::{
+    Context, Place,
+    open::{Buffer, File, Mode, Open},
+    xattrs,
+};
+use crate::{
+    client::Writing,
+    fault::{Result, require},
+    server::Server,
+    session::{Call, Handle},
+};
+use granta_store::{
+    Error, ObjectId, Refusal, View,
+    class::{self, Class},
+    draft::Draft,
+    history,
+    index::{self, Removal},
+    object,
+};
+use granta_wire::Errno;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+/// Runs `work` on a file as it is with the changes that this connection is holding back.
+pub fn as_written<T>(
+    cx: &mut Context<'_, '_>,
+    file: ObjectId,
+    work: impl FnOnce(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let writing = cx.attachment.client.writing((cx.tx.view(), file));
+    match writing.and_then(|writing| writing.view()) {
+        Some(view) => cx.within(view, work),
+        None => work(cx),
+    }
+}
+
+fn writing_of(handle: &Handle) -> Option<Arc<Writing>> {
+    handle.attachment.client.writing(handle.file_key().ok()?)
+}
+
+/// Comes before a change of a file's contents, and opens a draft if the change is to be held back.
+pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
+    if let Some(writing) = writing_of(handle)
+        && writing.is_atomic.load(Relaxed)
+        && writing.view().is_none()
+    {
+        let id = handle.place.object()?;
+        // Nobody else can see an unborn file, so it needs no draft.
+        *writing.draft.lock() = call.step(handle, |cx| {
+            let is_born = object::attr(cx.tx, id)?.unborn.is_none();
+            Ok(is_born.then(|| Draft::of_file(cx.tx, id)).transpose()?)
+        })?;
+    }
+    Ok(())
+}
+
+/// Commits the draft of a file, and holds the reply until that is done, and durable on `replicas`.
+fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: usize) -> Result<()> {
+    let mut draft = writing.draft.lock();
+    call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.tx))?))?;
+    let (draft, store) = (draft.take(), call.server.store.clone());
+    call.held_for = Some(Box::new(move |_| {
+        draft.map(|draft| draft.conclude(&store)).transpose()?;
+        require(
+            replicas == 0 || (store.sync().is_ok() && store.healthy_replicas() >= replicas),
+            Errno::IO,
+        )
+    }));
+    Ok(())
+}
+
+/// A store that can take no more changes still has what was written.
+fn if_writable(outcome: granta_store::Result<()>) -> Result<()> {
+    if let Err(Error::Refused(Refusal::ReadOnly)) = outcome { Ok(()) } else { Ok(outcome?) }
+}
+
+/// Does what an fsync must. That of a directory makes an instant, as a close does for a file.
+pub fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
+    if handle.attachment.view != View::Present {
+        // Nothing in a transaction survives a crash until its commit, which is always durable.
+        return call.step(handle, |_| Ok(()));
+    } else if handle.place.is_directory() {
+        call.step(handle, |cx| if_writable(history::mark(cx.tx)))?;
+    } else if let Some(writing) =
+        writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
+    {
+        let id = handle.place.object()?;
+        let is_special = call.step(handle, |cx| {
+            let attr = object::attr(cx.tx, id)?;
+            if attr.class == Class::Special && attr.unborn.is_some() {
+                class::finish(cx.tx, id)?;
+            }
+            Ok(attr.class == Class::Special)
+        })?;
+        writing.owes_sync.fetch_or(!is_special, Relaxed);
+        if is_special && writing.view().is_some() {
+            return publish(call, handle, &writing, 1);
+        }
+    }
+    call.hold_until_durable(1);
+    Ok(())
+}
+
+fn close_file(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    file: &File,
+    writing: &Arc<Writing>,
+) -> Result<()> {
+    let (id, is_last) = (handle.place.object()?, Arc::strong_count(writing) == 1);
+    let paranoia = call.step(handle, |cx| {
+        let is_changed = as_written(cx, id, |cx| {
+            let attr = object::attr(cx.tx, id)?;
+            let is_changed = file.changed || attr.unfinished || attr.unborn.is_some();
+            match (is_changed, is_last) {
+                (true, true) => if_writable(class::finish(cx.tx, id))?,
+                (true, false) => if_writable(history::mark(cx.tx))?,
+                _ => {}
+            }
+            Ok(is_changed)
+        })?;
+        let has_paranoia =
+            is_changed && cx.tx.view() == View::Present && index::any_paranoia(cx.tx)?;
+        let edge = if has_paranoia { handle.place.edge(cx)? } else { None };
+        Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
+    })?;
+    let replicas = paranoia.max(writing.owes_sync.load(Relaxed).into()).into();
+    if is_last && writing.view().is_some() {
+        publish(call, handle, writing, replicas)?;
+    } else if replicas > 0 {
+        call.hold_until_durable(replicas);
+    }
+    Ok(())
+}
+
+/// Does what a clunk must, before the fid goes.
+pub fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
+    let place = handle.place;
+    match &handle.open {
+        Open::File(File { mode: Mode { remove_on_close: true, .. }, .. })
+        | Open::Directory { remove_on_close: true, .. } => {
+            call.step(handle, |cx| remove_on_close(cx, place))?;
+            handle.open.take_remove_on_close();
+        }
+        Open::File(file @ File { writing: Some(writing), .. }) => {
+            close_file(call, handle, file, writing)?
+        }
+        Open::Buffer(buffer, _) => {
+            if let Buffer::Xattr { name, size, value, condition } = &**buffer {
+                require(value.len() == *size, Errno::INVAL)?;
+                call.step(handle, |cx| xattrs::set(cx, place, name, value, *condition))?;
+            }
+        }
+        _ => {}
+    }
+    if let Open::File(file) = &mut handle.open {
+        file.writing = None;
+    }
+    Ok(())
+}
+
+/// The permission for this was checked at the open.
+fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
+    Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.tx, &edge, Removal::Either))?)
+}
+
+/// Lets go of a handle that was never closed, as when its connection is lost. Changes that were
+/// held back are dropped, and a file that had yet to appear is removed.
+pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
+    let removes = handle.open.take_remove_on_close();
+    let writing = if let Open::File(file) = &mut handle.open { file.writing.take() } else { None };
+    let was_last_writer =
+        writing.and_then(Arc::into_inner).is_some() && handle.attachment.view == View::Present;
+    if !removes && !was_last_writer {
+        return;
+    }
+    let server = server.clone();
+    // There is nobody to tell if any of this fails.
+    tokio::task::spawn_blocking(move || {
+        if removes {
+            let _ = super::run(&server, &handle.attachment, |cx| remove_on_close(cx, handle.place));
+        }
+        if let Place::Object { id, .. } = handle.place
+            && was_last_writer
+        {
+            let _ = server.store.run(|tx| match object::attr(tx, id)? {
+                attr if attr.unborn.is_some() => class::miscarry(tx, id),
+                attr if attr.unfinished && !attr.class.is_atomic() => class::finish(tx, id),
+                _ => Ok(()),
+            });
+        }
+    });
+}

@@ -1,0 +1,170 @@
+//! The versions of a name: each state of contents that it has had, under any object, and that is
+//! still retained.
+
+use super::{
+    instants,
+    sweep::{self, Want},
+};
+use crate::{
+    Instant, Keeper, ObjectId, Result, Slot, Txn, View,
+    block::decode,
+    catalog::{Key, Past, Standing, key::PREFIX_BYTES},
+    index::{self, Edge},
+    object::{self, Attr},
+    txn::payload,
+};
+
+use std::ops::ControlFlow;
+
+/// A file that is still being written is a version only if it stays unchanged this long.
+const PAUSE_NANOS: u64 = 2 * Instant::SECOND;
+
+#[derive(Clone, Debug)]
+pub struct Version {
+    /// When the name came to have these contents.
+    pub at: Instant,
+    /// When the name lost this object, if it has.
+    pub unlinked: Option<Instant>,
+    pub object: ObjectId,
+    pub attr: Attr,
+    pub view: View,
+}
+
+/// Of the values that a key has had or has, the first that outlived `at`.
+fn outliving(tx: &mut Txn<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
+    if let Some(past) = Past::outliving(&mut tx.state.tree, key, at)? {
+        return Ok(Some(past));
+    }
+    let value = tx.state.tree.get(key)?.filter(|_| at < Instant::NEVER).map(<[u8]>::to_vec);
+    value.map(|value| Past::new(key.clone(), value, Instant::NEVER, Standing::Pinned)).transpose()
+}
+
+/// Whatever sees a file's attributes sees the bytes that went with them.
+fn is_retained(tx: &mut Txn<'_>, attributes: &Past) -> Result<bool> {
+    Ok(attributes.death == Instant::NEVER || sweep::want(tx, attributes)? > Want::Nobody)
+}
+
+pub(super) fn stands(tx: &mut Txn<'_>, file: ObjectId, at: Instant) -> Result<bool> {
+    let attributes =
+        outliving(tx, &object::key(file), at)?.filter(|attributes| attributes.birth <= at);
+    attributes.map_or(Ok(false), |attributes| is_retained(tx, &attributes))
+}
+
+/// The version that one record of a name and one of attributes make together, if they do.
+fn version(tx: &mut Txn<'_>, binding: &Past, attributes: &Past) -> Result<Option<Version>> {
+    let attr: Attr = decode(payload(&attributes.value)?)?;
+    let life = binding.birth.max(attributes.birth)..binding.death.min(attributes.death);
+    let is_whole = !attr.unfinished
+        || life.end == binding.death
+        || life.end.0.saturating_sub(life.start.0) >= PAUSE_NANOS;
+    let view = if life.is_empty() || !is_whole || attr.unborn.is_some() || attr.is_scratch_file() {
+        None
+    } else if attr.is_index() {
+        instants::latest_in(tx, &life)?.map(|at| View::Past(at, Keeper::History))
+    } else {
+        is_retained(tx, attributes)?
+            .then_some(View::Past(life.start, Keeper::Version(attributes.object)))
+    };
+    let unlinked = Some(binding.death).filter(|&death| death < Instant::NEVER);
+    Ok(view.map(|view| Version { at: life.start, unlinked, object: attributes.object, attr, view }))
+}
+
+fn target_key(binding: &Past) -> Result<Option<Key>> {
+    let edge = Edge::from_record(&binding.key, &binding.value)?;
+    Ok((!edge.is_stub()).then(|| object::key(edge.target)))
+}
+
+/// Up to `most` of the versions after `after`, the oldest first.
+pub fn list(
+    tx: &mut Txn<'_>,
+    index: ObjectId,
+    name: &[u8],
+    after: Instant,
+    most: usize,
+) -> Result<Vec<Version>> {
+    index::check_name(name)?;
+    let (mut found, mut at, mut last) = (Vec::new(), after, None);
+    while let Some(binding) =
+        outliving(tx, &Edge::name_key(index, name), at)?.filter(|binding| binding.death > at)
+    {
+        at = at.max(binding.birth);
+        while at < binding.death
+            && let Some(key) = target_key(&binding)?
+            && let Some(attributes) =
+                outliving(tx, &key, at)?.filter(|attributes| attributes.death > at)
+        {
+            at = attributes.death;
+            let Some(version) = version(tx, &binding, &attributes)? else { continue };
+            let contents = Some((binding.death, version.attr.version));
+            if std::mem::replace(&mut last, contents) != contents && version.at > after {
+                found.push(version);
+            }
+            if found.len() >= most {
+                return Ok(found);
+            }
+        }
+        at = binding.death;
+    }
+    Ok(found)
+}
+
+/// The version that began at exactly `at`.
+pub fn find(
+    tx: &mut Txn<'_>,
+    index: ObjectId,
+    name: &[u8],
+    at: Instant,
+) -> Result<Option<Version>> {
+    Ok(covering(tx, index, name, at)?.filter(|version| version.at == at))
+}
+
+/// The version that a name had at `at`.
+pub fn covering(
+    tx: &mut Txn<'_>,
+    index: ObjectId,
+    name: &[u8],
+    at: Instant,
+) -> Result<Option<Version>> {
+    index::check_name(name)?;
+    let Some(binding) = outliving(tx, &Edge::name_key(index, name), at)? else { return Ok(None) };
+    let Some(key) = target_key(&binding)? else { return Ok(None) };
+    let Some(attributes) = outliving(tx, &key, at)? else { return Ok(None) };
+    Ok(version(tx, &binding, &attributes)?.filter(|version| version.at <= at))
+}
+
+/// A name that an index has, or has had.
+pub struct Name {
+    pub slot: Slot,
+    /// `None` if the name belongs to a later slot.
+    pub last: Option<(Vec<u8>, Instant)>,
+}
+
+/// The first slot after `after` that an index uses or has used, with its name and when that ended.
+pub fn next_name(tx: &mut Txn<'_>, index: ObjectId, after: Slot) -> Result<Option<Name>> {
+    let from = Edge::slot_key(index, Slot(after.0.saturating_add(1)));
+    let mut edges = tx.gather(&from, PREFIX_BYTES, 1, Edge::from_record)?;
+    Past::scan(&mut tx.state.tree, &from, PREFIX_BYTES, |past| {
+        edges.push(Edge::from_record(&past.key, &past.value)?);
+        Ok(ControlFlow::Break(()))
+    })?;
+    let Some(edge) =
+        edges.into_iter().filter(|edge| edge.slot > after).min_by_key(|edge| edge.slot)
+    else {
+        return Ok(None);
+    };
+    let (key, mut ended) = (Edge::slot_key(index, edge.slot), Instant::default());
+    if tx.get_bytes(&key)?.is_some() {
+        ended = Instant::NEVER;
+    }
+    while let Some(life) = outliving(tx, &key, ended)?.filter(|life| life.death > ended) {
+        ended = life.death;
+    }
+    let is_last = outliving(tx, &Edge::name_key(index, &edge.name), ended)?.is_none();
+    Ok(Some(Name { slot: edge.slot, last: is_last.then(|| (edge.name.to_vec(), ended)) }))
+}
+
+/// Whether an index has had a name at any time since `after`.
+pub fn has_had(tx: &mut Txn<'_>, index: ObjectId, name: &[u8], after: Instant) -> Result<bool> {
+    index::check_name(name)?;
+    Ok(outliving(tx, &Edge::name_key(index, name), after)?.is_some())
+}

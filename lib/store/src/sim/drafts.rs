@@ -1,0 +1,314 @@
+//! Transactions, special files, clones and restores.
+//!
+//! A commit is right if doing all that its draft did, again, on the model's present, reads the same
+//! and gives what the store then holds. That is serializability.
+
+use super::{
+    model::{Model, Object, Op, read_object},
+    workload::Workload,
+    world::World,
+};
+use crate::{
+    Error, Hold, ObjectId, Refusal, Result, Txn,
+    class::Class,
+    draft::{Draft, Outcome},
+    history::graft::{Destination, Graft, Guard, Purpose, Sharing},
+    index::Edge,
+    object::{self, Attr, Meta},
+};
+use std::{collections::BTreeMap, rc::Rc};
+
+enum Deed {
+    Change(Op, Option<ObjectId>),
+    Read(ObjectId, Rc<Object>),
+}
+
+pub struct Open {
+    draft: Draft,
+    /// The special file, unless this is a transaction.
+    file: Option<Hold>,
+    /// What the draft is to see.
+    model: Model,
+    deeds: Vec<Deed>,
+    /// How many states the model had been in when it began.
+    began: usize,
+}
+
+impl Open {
+    pub fn file(&self) -> Option<ObjectId> {
+        self.file.as_ref().map(Hold::object)
+    }
+
+    /// What the present becomes, or `None` if the draft could not have run there.
+    fn replayed(&self, mut model: Model) -> Option<Model> {
+        for deed in &self.deeds {
+            match deed {
+                Deed::Read(id, seen) => (model.0[id] == *seen).then_some(())?,
+                Deed::Change(op, created) => {
+                    let everything = model.0.keys().copied().collect();
+                    (self.file.is_some() || model.expect(op, &everything).certain.is_none())
+                        .then_some(())?;
+                    model.apply(op, *created);
+                }
+            }
+        }
+        Some(model)
+    }
+}
+
+struct Anyone;
+
+impl Guard for Anyone {
+    type Error = Error;
+
+    fn read(&mut self, _: &mut Txn<'_>, _: ObjectId) -> Result<()> {
+        Ok(())
+    }
+
+    fn change(&mut self, _: &mut Txn<'_>, _: ObjectId) -> Result<()> {
+        Ok(())
+    }
+
+    fn remove(&mut self, _: &mut Txn<'_>, _: &Edge) -> Result<()> {
+        Ok(())
+    }
+
+    fn meta(&mut self, source: &Attr, _: Option<&Attr>) -> Result<Option<Meta>> {
+        Ok(Some(source.meta))
+    }
+
+    fn may_set_xattr(&self, _: &[u8]) -> bool {
+        true
+    }
+
+    fn sharing(&self) -> Sharing {
+        Sharing::All
+    }
+}
+
+/// Checks that a tree equals its source, with the same hard links and the same stubs into itself.
+fn check_copy(source: &Model, from: ObjectId, result: &Model, to: ObjectId, is_exact: bool) {
+    let (mut copies, mut pending, mut stubs) = (BTreeMap::new(), vec![(from, to)], Vec::new());
+    while let Some((from, to)) = pending.pop() {
+        let (old, new) = (&source.0[&from], &result.0[&to]);
+        assert_eq!(*copies.entry(from).or_insert(to), to, "a hard link is broken");
+        assert!(
+            (old.is_index, old.mode, &old.data, &old.xattrs)
+                == (new.is_index, new.mode, &new.data, &new.xattrs),
+            "a copy differs"
+        );
+        assert!(!is_exact || old.links.keys().eq(new.links.keys()), "a copy has other names");
+        for (name, link) in &old.links {
+            let copy = new.links[name];
+            assert_eq!(link.is_home, copy.is_home);
+            let list = if link.is_home || !source.0[&link.target].is_index {
+                &mut pending
+            } else {
+                &mut stubs
+            };
+            list.push((link.target, copy.target));
+        }
+    }
+    assert!(
+        stubs.iter().all(|(from, to)| copies.get(from).is_none_or(|copy| copy == to)),
+        "a cycle is broken"
+    );
+}
+
+impl World {
+    fn begin_draft(&self) -> Result<()> {
+        let model = self.model();
+        let may_be_special = |id: &ObjectId| {
+            let object = &model.0[id];
+            !object.is_index
+                && !object.is_unborn
+                && object.class != Class::Immutable
+                && !self.held().contains(id)
+        };
+        let files = Vec::from_iter(model.reach([]).into_iter().filter(may_be_special));
+        let file = self.rng.borrow_mut().choice(files);
+        let file = file.filter(|_| self.roll(3) == 0);
+        let (draft, file) = self.store.run(|tx| match file {
+            Some(file) => Ok((
+                Draft::of_file(tx, file)?,
+                Some(object::attr(tx, file).and_then(|attr| object::hold(tx, file, &attr))?),
+            )),
+            None => Ok((Draft::transaction(tx, ObjectId::ROOT)?, None)),
+        })?;
+        let began = self.history.borrow().len();
+        self.drafts.borrow_mut().push(Open { draft, file, model, deeds: Vec::new(), began });
+        Ok(())
+    }
+
+    fn change_in(&self, open: &mut Open) -> Result<()> {
+        let live = open.file().map_or(open.model.reach([]), |file| [ObjectId::ROOT, file].into());
+        let is_fit = |op: &Op| match op {
+            Op::Write { .. } | Op::Truncate { .. } => true,
+            _ if open.file.is_some() => false,
+            Op::Preserve { target, .. } => live.contains(target) && !open.model.0[target].is_unborn,
+            // A transaction cannot see an unborn file.
+            Op::Rename { index, name, .. } => open.model.0[index]
+                .links
+                .get(name)
+                .is_none_or(|link| !open.model.0[&link.target].is_unborn),
+            Op::Close { file } => !open.model.0[file].is_unborn,
+            Op::Class { .. } | Op::Conceive { .. } => false,
+            _ => true,
+        };
+        let workload = Workload { graph_heavy: false, ..self.plan.workload };
+        let mut ops =
+            std::iter::repeat_with(|| workload.op(&mut self.rng.borrow_mut(), &open.model, &live));
+        let op = ops.find(is_fit).unwrap();
+        let expected = open.model.expect(&op, &live);
+        match self.store.run(|tx| tx.within(open.draft.view(), |tx| op.run(tx))) {
+            Ok(created) => {
+                assert_eq!(expected.certain, None, "{op:?} was allowed in a draft");
+                open.model.apply(&op, created);
+                open.deeds.push(Deed::Change(op, created));
+            }
+            Err(Error::Refused(refusal))
+                if expected.certain == Some(refusal) || expected.possible.contains(&refusal) => {}
+            // Another may have made the file immutable, or have closed it.
+            Err(Error::Refused(Refusal::Immutable)) if open.file.is_some() => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn read_in(&self, open: &mut Open) -> Result<()> {
+        let id =
+            open.file().or_else(|| self.rng.borrow_mut().choice(open.model.reach([]))).unwrap();
+        let found = self.store.run(|tx| {
+            tx.within(open.draft.view(), |tx| {
+                if open.file.is_some() {
+                    return Ok(Object {
+                        data: crate::file::read_to_vec(tx, id, 0, usize::MAX)?,
+                        ..Object::clone(&open.model.0[&id])
+                    });
+                }
+                read_object(tx, id)
+            })
+        })?;
+        assert!(found == *open.model.0[&id], "a draft differs from its model");
+        open.deeds.extend(open.file.is_none().then(|| Deed::Read(id, found.into())));
+        Ok(())
+    }
+
+    /// Commits a draft that is to result in `model`, and says whether it met no conflict.
+    fn commit(&self, draft: &Draft, model: Option<Model>, interleavings: u32) -> Result<bool> {
+        let before = self.model();
+        self.store.run(|tx| draft.submit(tx))?;
+        // A crash from here on may leave the result, and no client may get a step in.
+        self.history.borrow_mut().push(model.clone().unwrap_or(before.clone()));
+        self.interleavings.set(interleavings);
+        let place = self.history.borrow().len() - 1;
+        let outcome = draft.conclude(&self.store);
+        self.interleavings.set(0);
+        assert_eq!(self.history.borrow().len() - 1, place, "a change was made during a commit");
+        if !matches!(outcome, Ok(Outcome::Committed)) {
+            self.history.borrow_mut()[place] = before;
+            return outcome.map(|_| false);
+        }
+        self.advance(model.expect("a transaction that could not have run has committed"));
+        assert!(
+            Model::read(&self.store, self.held())? == self.model().pruned(self.held()),
+            "a commit differs from the model"
+        );
+        Ok(true)
+    }
+
+    fn end_draft(&self, open: &Open, interleavings: u32) -> Result<()> {
+        let has_company = self.history.borrow().len() > open.began && !open.deeds.is_empty();
+        let is_committed = self.commit(&open.draft, open.replayed(self.model()), interleavings)?;
+        assert!(is_committed || open.file.is_none(), "a special file met a conflict");
+        self.count(|c| &mut c.special_commits, open.file.is_some().into());
+        self.count(
+            |c| &mut c.commits_past_other_changes,
+            (is_committed && has_company && open.file.is_none()).into(),
+        );
+        self.count(|c| &mut c.conflicts, (!is_committed).into());
+        Ok(())
+    }
+
+    fn graft(&self, interleavings: u32) -> Result<()> {
+        let (store, present) = (&self.store, self.model());
+        let draft = store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?;
+        let view = self.some_past(store)?.filter(|_| self.roll(4) > 0).unwrap_or(draft.basis());
+        let Some(source) = self.unless_erased(store, view, Model::read_in(store, view, []))? else {
+            return Ok(());
+        };
+        let live = present.reach([]);
+        let (from, index, name, purpose) = {
+            let mut rng = self.rng.borrow_mut();
+            let edges =
+                source.0.iter().filter(|(id, _)| live.contains(id)).flat_map(|(id, index)| {
+                    let own = index
+                        .links
+                        .iter()
+                        .filter(|(_, link)| link.is_home || !source.0[&link.target].is_index);
+                    own.map(|(name, link)| (link.target, *id, name.clone()))
+                });
+            let Some((from, index, name)) = rng.choice(Vec::from_iter(edges)) else {
+                return Ok(());
+            };
+            if rng.bool() {
+                (from, index, name, Purpose::Restore)
+            } else {
+                (from, index, format!("clone{}", draft.id()).into(), Purpose::Clone)
+            }
+        };
+        if source.reach([]).len() + live.len() > 60 {
+            return Ok(());
+        }
+        let mut graft =
+            Graft::new(view, from, draft.view(), Destination::Name(index, name.clone()), purpose);
+        while graft.subject().is_some() {
+            let progress = store.run(|tx| graft.step(tx, &mut Anyone));
+            let Some(progress) = self.unless_erased(store, view, progress)? else { return Ok(()) };
+            graft.absorb(progress);
+        }
+        // What the graft cut off may be reached again, so it is read too.
+        let mut result = present.clone();
+        let mut roots = self.held();
+        roots.retain(|&id| store.run(|tx| object::attr(tx, id)).is_ok_and(|attr| attr.links > 0));
+        for id in live.iter().copied().chain(roots) {
+            let has_edge =
+                store.run(|tx| tx.within(draft.view(), |tx| object::attr(tx, id)))?.links > 0;
+            if has_edge || id == ObjectId::ROOT {
+                result.0.extend(Model::read_in(store, draft.view(), [id])?.0);
+            }
+        }
+        let to = result.0[&index].links[&name].target;
+        check_copy(&source, from, &result, to, purpose == Purpose::Clone);
+        if purpose == Purpose::Clone {
+            let mut rest = result.clone();
+            rest.get_mut(index).links.remove(&name);
+            assert!(rest.pruned([]) == present.pruned([]), "a clone has changed something else");
+        }
+        let is_committed = self.commit(&draft, Some(result), interleavings)?;
+        self.count(
+            |c| if purpose == Purpose::Clone { &mut c.clones } else { &mut c.restores },
+            is_committed.into(),
+        );
+        Ok(())
+    }
+
+    pub fn step_in_drafts(&self) -> Result<()> {
+        let (interleavings, count) = (self.interleavings.replace(0), self.drafts.borrow().len());
+        let roll = self.roll(30);
+        if roll < 3 {
+            return self.graft(interleavings);
+        } else if count == 0 || (count < 3 && roll < 6) {
+            return self.begin_draft();
+        }
+        let mut open = self.drafts.borrow_mut().remove(self.roll(count as u32) as usize);
+        let outcome = match roll {
+            6 => return Ok(()),
+            7..13 => return self.end_draft(&open, interleavings),
+            13..17 => self.read_in(&mut open),
+            _ => (0..=self.roll(3)).try_for_each(|_| self.change_in(&mut open)),
+        };
+        self.drafts.borrow_mut().push(open);
+        outcome
+    }
+}

@@ -1,0 +1,332 @@
+//! The model's memory of every instant, and the steps that look into the past or take from it.
+
+use super::{
+    model::{Model, Name, read_object},
+    world::World,
+};
+use crate::{
+    Error, Instant, Keeper, ObjectId, Refusal, Result, Store, Timestamp, View,
+    class::Class,
+    history::{self, Ladder, Rung, keep, purge, snapshot, versions},
+};
+use fastrand::Rng;
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+/// For this long, the ladders that keep anything keep every instant.
+const WHOLE: Duration = Duration::from_secs(3);
+
+thread_local! {
+    static NOW: Cell<u64> = const { Cell::new(0) };
+}
+
+pub fn clock() -> Timestamp {
+    Timestamp {
+        seconds: (NOW.get() / Instant::SECOND).cast_signed(),
+        nanos: (NOW.get() % Instant::SECOND) as u32,
+    }
+}
+
+pub fn reset_clock() {
+    NOW.set(1000 * Instant::SECOND);
+}
+
+pub fn pass_time(rng: &mut Rng) {
+    NOW.set(NOW.get() + rng.u64(1_000_000..400_000_000));
+}
+
+pub fn ladder(rng: &mut Rng) -> Ladder {
+    let coarse = Rung { grain: Duration::from_secs(4), reach: Duration::from_secs(20) };
+    let short = Ladder::new(&[Rung { grain: Duration::ZERO, reach: WHOLE }, coarse]).unwrap();
+    [Ladder::OFF, Ladder::DEFAULT, short, short][rng.usize(..4)]
+}
+
+#[derive(Default)]
+pub struct Timeline {
+    /// The model from each time on.
+    states: BTreeMap<Instant, Model>,
+    /// Instants that the store has promised since it last started or yielded.
+    closes: Vec<Instant>,
+    snapshots: BTreeMap<Name, Instant>,
+    /// A name that has a keep, and how many versions it had when that was set.
+    kept: Option<(ObjectId, Name, usize)>,
+    purged: BTreeSet<ObjectId>,
+    has_yielded: bool,
+    yields: u64,
+}
+
+fn last_change(store: &Store) -> Instant {
+    store.state.lock().totals.history.changed
+}
+
+impl Timeline {
+    pub fn record(&mut self, store: &Store, model: &Model) {
+        self.states.insert(last_change(store), model.clone());
+    }
+
+    /// Forgets what a crash has lost.
+    pub fn resume(&mut self, store: &Store, model: &Model) {
+        self.states.split_off(&last_change(store));
+        // The restart's own changes may be later than some that were lost.
+        while self.states.last_key_value().is_some_and(|(_, last)| last.born() != *model) {
+            self.states.pop_last();
+        }
+        self.record(store, model);
+        let snapshots = store.run(snapshot::list).unwrap_or_default();
+        self.snapshots =
+            snapshots.into_iter().map(|snapshot| (snapshot.name, snapshot.at)).collect();
+        (self.closes, self.kept, self.yields) = (Vec::new(), None, 0);
+    }
+
+    pub fn note_yields(&mut self, store: &Store) {
+        if std::mem::replace(&mut self.yields, store.stats().events.yields) != self.yields {
+            self.has_yielded = true;
+            self.closes.clear();
+        }
+    }
+
+    fn at(&self, at: Instant) -> &Model {
+        self.states.range(..=at).next_back().expect("an instant before all time").1
+    }
+
+    /// What a view of the past is to show, apart from files that may have been purged.
+    pub fn shown(&self, view: View) -> Model {
+        let View::Past(at, keeper) = view else { unreachable!() };
+        let hides_scratch = keeper == Keeper::History;
+        self.at(at).without(|id, object| {
+            object.is_unborn
+                || self.purged.contains(&id)
+                || (hides_scratch && !object.is_index && object.class == Class::SCRATCH)
+        })
+    }
+
+    pub fn without_purged(&self, model: &Model) -> Model {
+        model.without(|id, _| self.purged.contains(&id))
+    }
+}
+
+impl World {
+    pub fn note_close(&self, file: ObjectId) {
+        if !self.plan.options.ladder.is_off() && self.model().0[&file].class != Class::SCRATCH {
+            self.timeline.borrow_mut().closes.push(last_change(&self.store));
+        }
+    }
+
+    /// `None` if the bytes have been erased, which only a yield or damage can excuse.
+    pub fn unless_erased<T>(
+        &self,
+        store: &Store,
+        view: View,
+        outcome: Result<T>,
+    ) -> Result<Option<T>> {
+        let Err(Error::Refused(Refusal::Gone)) = outcome else { return outcome.map(Some) };
+        let has_yielded = self.timeline.borrow().has_yielded || store.stats().events.yields > 0;
+        assert!(
+            matches!(view, View::Past(_, Keeper::History | Keeper::Version(_)))
+                && (has_yielded || self.plan.may_lose()),
+            "{view:?} has lost bytes"
+        );
+        self.count(|c| &mut c.versions_erased, 1);
+        Ok(None)
+    }
+
+    fn compare(&self, store: &Store, view: View) -> Result<()> {
+        if let Some(found) = self.unless_erased(store, view, Model::read_in(store, view, []))? {
+            let timeline = self.timeline.borrow();
+            assert!(
+                timeline.without_purged(&found) == timeline.shown(view),
+                "{view:?} differs from the model"
+            );
+        }
+        Ok(())
+    }
+
+    /// A snapshot, or the instant for a time at which something changed.
+    pub fn some_past(&self, store: &Store) -> Result<Option<View>> {
+        let snapshots = store.run(snapshot::list)?;
+        let snapshot = self.rng.borrow_mut().choice(snapshots);
+        if let Some(snapshot) = snapshot.filter(|_| self.roll(3) == 0) {
+            return Ok(Some(View::Past(snapshot.at, Keeper::Snapshot)));
+        }
+        let time = *self.rng.borrow_mut().choice(self.timeline.borrow().states.keys()).unwrap();
+        match store.run(|tx| history::at(tx, time)) {
+            Err(Error::Refused(Refusal::BeforeHistory)) => Ok(None),
+            at => at
+                .map(|at| Some(View::Past(at, Keeper::History)))
+                .inspect(|view| assert!(matches!(view, Some(View::Past(at, _)) if *at <= time))),
+        }
+    }
+
+    /// Looks at the past of a store that has been recovered from a crash.
+    pub fn examine_past(&self, store: &Store) -> Result<()> {
+        // What lies after the crash is not the past of this store.
+        let end = last_change(store);
+        if let Some(view) =
+            self.some_past(store)?.filter(|view| matches!(view, View::Past(at, _) if *at < end))
+        {
+            self.count(|c| &mut c.instants_read_after_crashes, 1);
+            self.compare(store, view)?;
+        }
+        Ok(())
+    }
+
+    /// An index that is alive, and a name that it has had.
+    fn some_name(&self) -> Option<(ObjectId, Name)> {
+        let (timeline, live, mut rng) =
+            (self.timeline.borrow(), self.model().reach([]), self.rng.borrow_mut());
+        let then = rng.choice(timeline.states.values())?;
+        let names = then.0.iter().filter(|(id, _)| live.contains(id)).flat_map(|(id, index)| {
+            index
+                .links
+                .iter()
+                .filter(|(_, link)| !then.0[&link.target].is_index)
+                .map(|(name, _)| (*id, name.clone()))
+        });
+        rng.choice(Vec::from_iter(names))
+    }
+
+    /// Reads every version of a name, and returns how many are files that can be read.
+    fn read_versions(&self, index: ObjectId, name: &Name) -> Result<usize> {
+        let (store, mut count) = (&self.store, 0);
+        let listed =
+            store.run(|tx| versions::list(tx, index, name, Instant::default(), usize::MAX))?;
+        for version in listed.into_iter().filter(|version| !version.attr.is_index()) {
+            let found =
+                store.run(|tx| tx.within(version.view, |tx| read_object(tx, version.object)));
+            if let Some(found) = self.unless_erased(store, version.view, found)? {
+                let timeline = self.timeline.borrow();
+                let then = timeline.at(version.at);
+                assert_eq!(then.0[&index].links[name].target, version.object);
+                let alone = |object| Model([(version.object, object)].into());
+                let difference =
+                    alone(found.into()).difference(&alone(then.0[&version.object].clone()));
+                assert!(difference.is_empty(), "{version:?} differs from the model: {difference}");
+                count += 1;
+            }
+        }
+        self.count(|c| &mut c.versions_read, count as u64);
+        Ok(count)
+    }
+
+    fn check_promises(&self) -> Result<()> {
+        let store = &self.store;
+        self.timeline.borrow_mut().note_yields(store);
+        let (closes, snapshots, kept) = {
+            let timeline = self.timeline.borrow();
+            (timeline.closes.clone(), timeline.snapshots.clone(), timeline.kept.clone())
+        };
+        for close in closes {
+            let is_retained = store.run(|tx| tx.enter(View::Past(close, Keeper::History))).is_ok();
+            assert!(
+                is_retained
+                    || NOW.get() - close.0 > WHOLE.as_nanos() as u64
+                    || self.plan.may_lose(),
+                "a young instant is gone"
+            );
+            self.count(|c| &mut c.instants_thinned, (!is_retained).into());
+        }
+        for at in snapshots.into_values() {
+            self.compare(store, View::Past(at, Keeper::Snapshot))?;
+        }
+        if let Some((index, name, count)) =
+            kept.filter(|(index, ..)| self.model().reach([]).contains(index))
+        {
+            assert!(self.read_versions(index, &name)? >= count, "a kept version is gone");
+            self.count(|c| &mut c.keeps_checked, (count > 1).into());
+        }
+        Ok(())
+    }
+
+    fn purge(&self, index: ObjectId, name: &Name) -> Result<()> {
+        let mut timeline = self.timeline.borrow_mut();
+        let bound = timeline.states.values().filter_map(|model| {
+            let target = model.0.get(&index)?.links.get(name)?.target;
+            (!model.0[&target].is_index).then_some(target)
+        });
+        let (files, before) = (Vec::from_iter(bound), timeline.purged.clone());
+        timeline.purged.extend(files);
+        let kept = timeline.kept.take();
+        drop(timeline);
+        match purge::run(&self.store, index, name, &mut || true) {
+            Ok(report) if report.obstacles.is_empty() => {
+                assert!(
+                    self.read_versions(index, name)? <= usize::from(report.is_present),
+                    "a version outlived its purge"
+                );
+                self.count(|c| &mut c.purges, 1);
+                if self.roll(4) == 0 {
+                    self.durably(|| crate::wipe(&self.store, &mut || true))?;
+                }
+            }
+            Ok(_) | Err(Error::Refused(Refusal::IsIndex)) => {
+                let mut timeline = self.timeline.borrow_mut();
+                (timeline.purged, timeline.kept) = (before, kept);
+                self.count(|c| &mut c.purges_prevented, 1);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    pub fn step_in_time(&self) -> Result<()> {
+        let (store, name) = (&self.store, self.some_name());
+        let interleavings = self.interleavings.replace(0);
+        match (self.roll(30), name) {
+            (0..5, _) => {
+                self.interleavings.set(interleavings);
+                history::tend(store, &mut || true)?;
+                self.interleavings.set(0);
+                self.check_promises()?;
+            }
+            (5, _) => {
+                self.interleavings.set(interleavings);
+                history::yield_to_writer(store, 1)?;
+                self.interleavings.set(0);
+                self.check_promises()?;
+            }
+            (6..10, _) => {
+                let name = vec![b'a' + self.roll(2) as u8];
+                if self.timeline.borrow().snapshots.contains_key(&name) {
+                    store.run(|tx| snapshot::delete(tx, &name))?;
+                    self.timeline.borrow_mut().snapshots.remove(&name);
+                } else {
+                    let at = store.run(|tx| snapshot::create(tx, &name))?.at;
+                    assert!(
+                        self.timeline.borrow().at(at).born() == self.model().born(),
+                        "a snapshot is not of the present"
+                    );
+                    self.timeline.borrow_mut().snapshots.insert(name, at);
+                }
+            }
+            (10..14, Some((index, name))) => drop(self.read_versions(index, &name)?),
+            (14..16, Some((index, name))) => {
+                store.run(|tx| {
+                    keep::set(tx, index, Some(&name), Some(2))
+                        .and_then(|()| keep::refresh(tx, index, &name))
+                })?;
+                let listed = store
+                    .run(|tx| versions::list(tx, index, &name, Instant::default(), usize::MAX))?;
+                let whole = listed
+                    .iter()
+                    .filter(|version| !version.attr.is_index())
+                    .rev()
+                    .take(2)
+                    .filter(|version| !version.attr.unfinished)
+                    .count();
+                let has_yielded = self.timeline.borrow().has_yielded || self.plan.may_lose();
+                self.timeline.borrow_mut().kept = (!has_yielded).then_some((index, name, whole));
+            }
+            (16..18, Some((index, name))) => self.purge(index, &name)?,
+            _ => {
+                if let Some(view) = self.some_past(store)? {
+                    self.count(|c| &mut c.instants_read, 1);
+                    self.compare(store, view)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

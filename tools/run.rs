@@ -1,0 +1,78 @@
+//! `granta run`: a command in one transaction, on a mount.
+
+use anyhow::{Context, anyhow, bail};
+use granta_service::Termination;
+use granta_wire::{control::DIRECTORY, report::Transaction};
+use rustix::process::{Pid, Signal, kill_process};
+use std::{
+    ffi::{OsStr, OsString},
+    fs::File,
+    io::{Read, Write},
+    os::unix::{ffi::OsStrExt, process::ExitStatusExt},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A directory on a mount. COMMAND starts in a private view of it, and must use relative paths
+    dir: PathBuf,
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+}
+
+fn answer(ctl: &mut File) -> anyhow::Result<String> {
+    let mut text = String::new();
+    ctl.read_to_string(&mut text)?;
+    Ok(text)
+}
+
+/// The transaction lasts only while `new` is open, so it is aborted however this process ends.
+pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
+    let [program, arguments @ ..] = &command[..] else { bail!("there is no command") };
+    let dir = dir.canonicalize().with_context(|| dir.display().to_string())?;
+    let folder = dir.join(OsStr::from_bytes(DIRECTORY)).join("txn");
+    if !folder.is_dir() {
+        bail!(
+            "{} is not a directory on a Granta mount, or is in a transaction or the past already",
+            dir.display()
+        );
+    }
+    let opened = File::options().read(true).write(true).open(folder.join("new"));
+    let mut ctl =
+        opened.with_context(|| format!("cannot open a transaction in {}", dir.display()))?;
+    let root = folder.join(answer(&mut ctl)?.trim()).join("root");
+
+    let mut termination = Termination::catch()?;
+    let child = tokio::process::Command::new(program)
+        .args(arguments)
+        .current_dir(&root)
+        .env("PWD", &root)
+        .spawn();
+    let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
+    let status = tokio::select! {
+        biased;
+        () = termination.requested() => {
+            let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+            let _ = pid.map(|pid| kill_process(pid, Signal::TERM));
+            bail!("interrupted; nothing was committed");
+        }
+        status = child.wait() => status?,
+    };
+    if !status.success() {
+        eprintln!("granta: {} failed ({status}); nothing was committed", program.display());
+        return Ok(ExitCode::from(
+            status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
+        ));
+    }
+    // A mount that caches may still hold writes.
+    rustix::fs::syncfs(&ctl)
+        .context("what the command wrote did not reach the server; nothing was committed")?;
+    let Err(error) = ctl.write(b"commit\n") else { return Ok(ExitCode::SUCCESS) };
+    let report =
+        answer(&mut ctl).ok().and_then(|text| serde_json::from_str::<Transaction>(&text).ok());
+    Err(match report.and_then(|report| report.error) {
+        Some(cause) => anyhow!(cause).context("cannot commit"),
+        None => anyhow!(error).context("the server did not say whether it has committed"),
+    })
+}
