@@ -69,6 +69,11 @@ fn contest(title: &str, entrants: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
             row.ratio()
         );
     }
+    let logs = rows.iter().map(|row| row.ratio().ln());
+    println!(
+        "\nGeometric mean of the ratios: {:.2}",
+        (logs.sum::<f64>() / rows.len() as f64).exp()
+    );
     Ok(rows)
 }
 
@@ -91,12 +96,17 @@ pub fn tenant() -> Result<()> {
         server.target.aname = server.granta(&["grant", "/", "--rights", "rw"])?.trim().into();
         Ok(server)
     };
-    let open = |folder: &Path| match std::env::var_os("BASELINE") {
-        Some(program) => Server::fsd_from(program.as_ref(), folder, &["--cache", "1G"]),
-        None => fsd(folder),
-    };
-    contest("With and without a capability and a quota", &[("With", &tenant), ("Without", &open)])
+    contest("With and without a capability and a quota", &[("With", &tenant), ("Without", &fsd)])
         .map(drop)
+}
+
+/// What history costs.
+pub fn history() -> Result<()> {
+    let without = |folder: &Path| match std::env::var_os("BASELINE") {
+        Some(program) => Server::fsd_from(program.as_ref(), folder, &["--cache", "1G"]),
+        None => Server::fsd(folder, &["--cache", "1G", "--history", "off"]),
+    };
+    contest("With and without history", &[("With", &fsd), ("Without", &without)]).map(drop)
 }
 
 fn shared_barriers() -> Result<()> {

@@ -1,8 +1,8 @@
 //! The benchmark: `cargo bench --bench speed [-- PART...]`. `docs/performance.md` has the method.
 //!
-//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `tenant`, `scale` and `ageing` on
-//! request. `DIOD` names another diod than the one on the path, `BASELINE` another fsd for `tenant`
-//! to compare with, and `TMPDIR` the disk to measure on.
+//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `tenant`, `history`, `scale` and
+//! `ageing` on request. `DIOD` names another diod than the one on the path, `BASELINE` another fsd for
+//! `history` to compare with, and `TMPDIR` the disk to measure on.
 
 mod chart;
 mod compare;
@@ -26,11 +26,12 @@ fn main() -> Result<()> {
             "bullet" => on_one_cpu(compare::bullet)?,
             "cold" => compare::cold()?,
             "tenant" => on_one_cpu(compare::tenant)?,
+            "history" => on_one_cpu(compare::history)?,
             "scale" => scale::growth()?,
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, scale and ageing"
+                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, scale and ageing"
                 )
             }
         }

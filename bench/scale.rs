@@ -220,22 +220,22 @@ pub fn ageing() -> Result<()> {
         }
     }
     wait_for("reclaiming", || Ok((!server.status()?.reclaiming).then_some(())))?;
-    write_file(&mut link, "new", FILE_BYTES)?;
+    write_file(&mut link, "aged", FILE_BYTES)?;
+    let started = Instant::now();
+    let moved = server.granta(&["compact"])?;
+    println!("\nCompaction took {:.1?}: {}", started.elapsed(), moved.trim());
+    write_file(&mut link, "compacted", FILE_BYTES)?;
     drop(server);
-    write_file(&mut Server::fsd(fresh.path(), &["--size", "2G"])?.link()?, "new", FILE_BYTES)?;
-    let mut rates: [Samples; 2] = Default::default();
-    for (which, folder) in [&fresh, &aged].into_iter().enumerate().cycle().take(30) {
-        rates[which].0.push(read_cold(
-            &Server::fsd(folder.path(), &[])?,
-            &folder.path().join("image"),
-            "new",
-            FILE_BYTES,
-        )?);
+    write_file(&mut Server::fsd(fresh.path(), &["--size", "2G"])?.link()?, "fresh", FILE_BYTES)?;
+    let mut rates: [Samples; 3] = Default::default();
+    let files = [(&fresh, "fresh"), (&aged, "aged"), (&aged, "compacted")];
+    for (which, (folder, name)) in files.into_iter().enumerate().cycle().take(45) {
+        let server = Server::fsd(folder.path(), &[])?;
+        rates[which].0.push(read_cold(&server, &folder.path().join("image"), name, FILE_BYTES)?);
     }
-    let [fresh, aged] = rates;
-    println!(
-        "\nCold read of a new file, MiB/s: fresh {fresh}, aged {aged}, ratio {:.2}",
-        aged.median() / fresh.median()
-    );
+    for ((_, name), rate) in files.iter().zip(&rates) {
+        let ratio = rate.median() / rates[0].median();
+        println!("Cold read of a new file, {name}: {rate} MiB/s, ratio {ratio:.2}");
+    }
     Ok(())
 }

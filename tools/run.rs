@@ -1,8 +1,11 @@
 //! `granta run`: a command in one transaction, on a mount.
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use granta_service::Termination;
-use granta_wire::{control::DIRECTORY, report::Transaction};
+use granta_wire::{
+    control::DIRECTORY,
+    report::{Transaction, TransactionState},
+};
 use rustix::process::{Pid, Signal, kill_process};
 use std::{
     ffi::{OsStr, OsString},
@@ -43,6 +46,8 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
         opened.with_context(|| format!("cannot open a transaction in {}", dir.display()))?;
     let root = folder.join(answer(&mut ctl)?.trim()).join("root");
 
+    // This takes any error that the mount still has to report from before.
+    let _ = rustix::fs::syncfs(&ctl);
     let mut termination = Termination::catch()?;
     let child = tokio::process::Command::new(program)
         .args(arguments)
@@ -68,11 +73,13 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
     // A mount that caches may still hold writes.
     rustix::fs::syncfs(&ctl)
         .context("what the command wrote did not reach the server; nothing was committed")?;
-    let Err(error) = ctl.write(b"commit\n") else { return Ok(ExitCode::SUCCESS) };
-    let report =
-        answer(&mut ctl).ok().and_then(|text| serde_json::from_str::<Transaction>(&text).ok());
-    Err(match report.and_then(|report| report.error) {
-        Some(cause) => anyhow!(cause).context("cannot commit"),
-        None => anyhow!(error).context("the server did not say whether it has committed"),
-    })
+    // v9fs can report a refused write as an empty one, so only the answer counts.
+    let written = ctl.write(b"commit\n");
+    let report = answer(&mut ctl).ok().and_then(|text| serde_json::from_str(&text).ok());
+    match (report, written) {
+        (Some(Transaction { state: TransactionState::Committed, .. }), _) => Ok(ExitCode::SUCCESS),
+        (Some(Transaction { error: Some(cause), .. }), _) => bail!("cannot commit: {cause}"),
+        (_, Err(error)) => bail!("the server did not say whether it has committed: {error}"),
+        _ => bail!("the server did not say whether it has committed"),
+    }
 }

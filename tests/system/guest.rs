@@ -46,3 +46,8 @@ fn the_scenarios_pass() {
 fn v9fs_mounts_by_capability_and_by_ticket() {
     run("capabilities", &[], &[]);
 }
+
+#[test]
+fn history_classes_and_transactions_work_from_a_shell() {
+    run("time", &[], &["git"]);
+}

@@ -48,6 +48,10 @@ pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
+pub fn now() -> String {
+    jiff::Timestamp::now().to_string()
+}
+
 pub fn noise(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
@@ -305,6 +309,16 @@ impl Server {
     pub fn cat(&self, path: &str) -> Vec<u8> {
         self.granta(&["get", path, "scratch"]);
         fs::read(self.path("scratch")).unwrap()
+    }
+
+    #[track_caller]
+    pub fn text(&self, path: &str) -> String {
+        self.granta(&["cat", path])
+    }
+
+    #[track_caller]
+    pub fn names(&self, path: &str) -> Vec<String> {
+        self.granta(&["ls", path]).lines().map(String::from).collect()
     }
 
     pub fn address(&self) -> Address {

@@ -1,11 +1,14 @@
 //! Whole-system tests: the real programs, over real sockets and mounts.
 
 mod capabilities;
+mod classes;
 mod collector;
 mod commands;
+mod copies;
 mod durability;
 mod guest;
 mod harness;
+mod history;
 mod limits;
 mod metrics;
 mod mirrors;
@@ -19,3 +22,4 @@ mod space;
 mod startup;
 mod tenant;
 mod tls;
+mod transactions;

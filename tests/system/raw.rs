@@ -16,6 +16,10 @@ pub const ROOT: Fid = Fid(0);
 pub type Answer = Result<Reply<'static>, String>;
 
 pub fn refusal(errno: Errno) -> Answer {
+    failure(errno)
+}
+
+pub fn failure<T>(errno: Errno) -> Result<T, String> {
     Err(strerror(errno))
 }
 
@@ -155,6 +159,26 @@ impl Raw {
             panic!()
         };
         stat
+    }
+
+    /// Makes or replaces a small file.
+    pub fn save(&mut self, path: &str, text: &str) -> Result<(), String> {
+        let fid = self
+            .open(path, open_flag::WRITE | open_flag::TRUNC)
+            .or_else(|_| self.create(path, 0o644))?;
+        self.write(fid, 0, text.as_bytes())?;
+        self.call(Request::Clunk { fid }).map(drop)
+    }
+
+    /// The contents of a small file.
+    pub fn load(&mut self, path: &str) -> Result<String, String> {
+        let fid = self.open(path, open_flag::READ)?;
+        let Reply::Read { data } = self.call(Request::Read { fid, offset: 0, count: 60_000 })?
+        else {
+            panic!()
+        };
+        self.ok(Request::Clunk { fid });
+        Ok(String::from_utf8_lossy(data.0).into())
     }
 
     pub fn set_xattr(&mut self, path: &str, name: &str, value: &[u8], flags: u32) -> Answer {

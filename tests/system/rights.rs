@@ -17,6 +17,8 @@ enum Needs {
     Read,
     Write,
     Grant,
+    History,
+    WriteAndHistory,
     Administrator,
 }
 
@@ -91,12 +93,25 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 17] = [
+const COMMANDS: [(Needs, &str); 30] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
     (Needs::Write, "rehome stub"),
     (Needs::Write, "paranoia . 1"),
+    (Needs::Read, "class f"),
+    (Needs::Read, "keep f"),
+    (Needs::Write, "class f special"),
+    (Needs::Write, "clone d copy"),
+    (Needs::History, "instant now"),
+    (Needs::History, "log f"),
+    (Needs::History, "snapshot list"),
+    (Needs::WriteAndHistory, "restore f now"),
+    (Needs::WriteAndHistory, "keep f 3"),
+    (Needs::Administrator, "snapshot create s"),
+    (Needs::Administrator, "snapshot delete s"),
+    (Needs::Administrator, "purge f"),
+    (Needs::Administrator, "compact"),
     (Needs::Grant, "grant . r"),
     (Needs::Grant, "grant f r ticket expires=1h uid=7"),
     (Needs::Grant, "grants ."),
@@ -119,7 +134,17 @@ impl Holder {
             (Self::Ended(errno), _) => errno,
             (Self::Rights(rights), Needs::Write) if rights.contains('w') => return Ok(()),
             (Self::Rights(rights), Needs::Grant) if rights.contains('g') => return Ok(()),
-            (Self::Rights(_), Needs::Write) => Errno::ROFS,
+            (Self::Rights(rights), Needs::Write | Needs::WriteAndHistory)
+                if !rights.contains('w') =>
+            {
+                Errno::ROFS
+            }
+            (Self::Rights(rights), Needs::History | Needs::WriteAndHistory)
+                if rights.contains('h') =>
+            {
+                return Ok(());
+            }
+            (Self::Rights(_), Needs::History | Needs::WriteAndHistory) => Errno::ACCESS,
             _ => Errno::PERM,
         };
         refusal(errno).map(drop)
@@ -140,7 +165,7 @@ fn furnish(admin: &mut Raw, path: &str) {
 
 /// Takes as many of the fids as the holder can get. The collector's stand on its own files.
 fn prepare(raw: &mut Raw, holder: Holder, dialect: Dialect, path: &str) {
-    let may_write = matches!(holder, Holder::Ended(_) | Holder::Rights("rw" | "rwg"));
+    let may_write = matches!(holder, Holder::Ended(_) | Holder::Rights("rw" | "rwg" | "rwh"));
     for (newfid, name) in
         [(FILE, "f"), (OPEN, "f"), (DIRECTORY, "."), (LISTING, "."), (SYMLINK, "link")]
     {
@@ -247,7 +272,7 @@ fn the_table_has_every_request_and_command() {
 #[test]
 fn a_good_capability_allows_exactly_its_rights() {
     let mut server = Server::listening();
-    for rights in ["r", "rw", "rg", "rwg"] {
+    for rights in ["r", "rw", "rg", "rwg", "rh", "rwh"] {
         try_everything(
             &mut server,
             Holder::Rights(rights),

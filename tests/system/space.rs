@@ -77,7 +77,7 @@ async fn a_full_host_is_like_a_full_store() {
 
 #[tokio::test]
 async fn freed_space_goes_back_to_the_host() {
-    let mut server = Server::with(&["image", "--size", "8G"]);
+    let mut server = Server::with(&["image", "--size", "8G", "--history", "off"]);
     let image = server.path("image");
     let used = || image.metadata().unwrap().blocks() as usize * 512;
     assert!(used() < 200 * MIB);
@@ -135,5 +135,35 @@ fn a_block_device_works_as_the_image() {
     server.refused(&["format", &device], "not blank");
     server.start();
     assert!(server.cat("f") == noise(90 * MIB, 1));
+    server.stop_and_check();
+}
+
+#[tokio::test]
+async fn compacting_moves_data_that_every_view_still_reads() {
+    let mut server = Server::with(&["image", "--size", "128M", "--history", "off"]);
+    let root = server.root().await;
+    let contents = |number| noise(64 << 10, number);
+    for number in 0..1200 {
+        write_file(&root, &number.to_string(), &contents(number)).await.unwrap();
+    }
+    root.fsync().await.unwrap();
+    for number in (0..1200).filter(|number| number % 3 > 0) {
+        root.unlink(number.to_string().as_bytes(), 0).await.unwrap();
+    }
+    server.wait_for_reclaiming();
+    server.granta(&["snapshot", "create", "s"]);
+    for number in (0..1200).step_by(6) {
+        write_file(&root, &number.to_string(), b"new").await.unwrap();
+    }
+    let moved = || server.json(&["compact"])["moved_bytes"].as_u64().unwrap();
+    let first = moved();
+    assert!(first > 8 << 20 && moved() < first / 4);
+    server.crash_and_restart();
+    let root = server.root().await;
+    for number in (0..1200).step_by(3) {
+        assert!(
+            root.read_file(format!(".granta/snap/s/{number}")).await.unwrap() == contents(number)
+        );
+    }
     server.stop_and_check();
 }

@@ -52,7 +52,7 @@ impl Patience {
 }
 
 pub struct Store {
-    /// Held by the writer that is making history yield.
+    /// Held by whoever is making history yield.
     pub(crate) yields: Mutex<()>,
     /// Held through a checkpoint, so the holder sees no block reused.
     pub(crate) atlas: Mutex<Atlas>,

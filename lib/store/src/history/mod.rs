@@ -51,7 +51,7 @@ pub(crate) fn confirm(tx: &mut Txn<'_>, at: Instant, keeper: Keeper) -> Result<(
 pub fn tend(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     ladder::thin(store, proceed)?;
     if space::is_crowded_by_history(&store.state.lock()) {
-        pressure::relieve(store, 0, proceed)?;
+        pressure::take_turn(store, 0, proceed)?;
     } else if store.state.lock().totals.history.unswept.is_some() {
         sweep::run(store, proceed, &|_| sweep::Fate::Stay, &mut |_, _| ())?;
     }

@@ -103,7 +103,7 @@ impl Survey {
 }
 
 /// Frees at least `bytes` and an eighth of automatic history, if it can. Says whether it freed any.
-pub fn relieve(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> {
+fn relieve(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> {
     let ledger = || store.state.lock().totals.history;
     if ledger().yielding_bytes == 0 && ledger().unswept.is_none() {
         return Ok(false);
@@ -165,11 +165,16 @@ pub fn relieve(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> 
     }
 }
 
-/// Makes history yield for a writer, unless it has just yielded for another. Says whether it has.
-pub fn yield_to_writer(store: &Store, bytes: u64) -> Result<bool> {
+/// Makes history yield, unless it has just yielded for another. Says whether it has. Of two at once,
+/// each would find the busiest name spent, and take everyone else's history.
+pub fn take_turn(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> {
     let Some(_turn) = store.yields.try_lock() else {
         drop(store.yields.lock());
         return Ok(true);
     };
-    relieve(store, bytes, &mut || true)
+    relieve(store, bytes, proceed)
+}
+
+pub fn yield_to_writer(store: &Store, bytes: u64) -> Result<bool> {
+    take_turn(store, bytes, &mut || true)
 }

@@ -1,0 +1,273 @@
+//! Instants, versions, snapshots, keeps and purges.
+
+use crate::{harness::*, raw::*};
+use granta_wire::{Errno, Request, open_flag};
+use std::{thread::sleep, time::Duration};
+
+/// The contents of each version of a name in the root, the oldest first.
+fn versions(server: &Server, name: &str) -> Vec<String> {
+    let folder = format!(".granta/versions/{name}");
+    server.names(&folder).iter().map(|time| server.text(&format!("{folder}/{time}"))).collect()
+}
+
+#[test]
+fn each_close_is_an_instant_that_shows_every_file_and_survives_a_kill() {
+    let mut server = Server::new();
+    let (mut raw, mut times) = (Raw::linux(&server, 0), Vec::new());
+    raw.mkdir("d", 0o755);
+    for round in 0..20 {
+        raw.save(["d/even", "d/odd"][round % 2], &round.to_string().repeat(round * 500 + 1))
+            .unwrap();
+        times.push(now());
+    }
+    server.granta(&["delete", "d/even"]);
+    server.crash_and_restart();
+    let mut raw = Raw::linux(&server, 0);
+    for (round, time) in times.iter().enumerate().skip(1) {
+        for last in [round - 1, round] {
+            let found = raw.load(&format!("d/.granta/at/{time}/{}", ["even", "odd"][last % 2]));
+            assert!(found == Ok(last.to_string().repeat(last * 500 + 1)), "{round}");
+        }
+    }
+    let past = format!(".granta/at/{}/d", times[0]);
+    assert_eq!(server.names(&past), ["even"]);
+    assert_eq!(raw.open(&format!("{past}/even"), open_flag::WRITE), failure(Errno::ROFS));
+    assert_eq!(raw.create(&format!("{past}/new"), 0o644), failure(Errno::ROFS));
+    assert_eq!(raw.load(&format!("d/.granta/at/{}/../even", times[0])), Ok("0".into()));
+    server.stop_and_check();
+}
+
+#[test]
+fn a_file_that_stays_open_has_an_instant_for_each_second() {
+    let server = Server::new();
+    let mut raw = Raw::linux(&server, 0);
+    let fid = raw.create("log", 0o644).unwrap();
+    raw.write(fid, 0, b"one").unwrap();
+    sleep(Duration::from_millis(1100));
+    let then = now();
+    raw.write(fid, 0, b"two").unwrap();
+    assert_eq!(raw.load(&format!(".granta/at/{then}/log")), Ok("one".into()));
+}
+
+#[test]
+fn a_time_is_explained_or_refused() {
+    let server = Server::new();
+    server.put("f", b"old");
+    sleep(Duration::from_millis(1200));
+    server.put("f", b"new");
+    let output =
+        server.command(GRANTA, &["cat", &format!(".granta/at/{}/f", now())]).output().unwrap();
+    assert!(
+        output.stdout == b"new"
+            && String::from_utf8_lossy(&output.stderr).contains("nearest earlier instant, 20")
+    );
+    server
+        .refused(&["ls", ".granta/at/1999-12-31 23:59"], "before all history, which begins at 20");
+    server.refused(&["ls", ".granta/at/30d"], "before all history");
+    server.refused(&["ls", ".granta/at/soon"], "is not a time such as");
+    server.refused(&["restore", "f", "--at", "soon"], "nor is it a snapshot");
+    server.refused(&["log", "never"], "No such file");
+    fail(&mut server.command(FSD, &["other", "--history", "1h:1d,1m:7d"]), 2, "each coarser");
+}
+
+#[test]
+fn a_name_has_the_versions_of_every_file_that_bore_it() {
+    let server = Server::new();
+    let mut raw = Raw::linux(&server, 0);
+    raw.save("f", "first").unwrap();
+    raw.save("f", "rewritten").unwrap();
+    raw.save("f.new", "renamed").unwrap();
+    raw.ok(Request::Renameat {
+        old_dfid: ROOT,
+        old_name: b"f.new",
+        new_dfid: ROOT,
+        new_name: b"f",
+    });
+    server.granta(&["delete", "f"]);
+    server.wait_for_reclaiming();
+    assert_eq!(versions(&server, "f"), ["first", "rewritten", "renamed"]);
+    assert_eq!(server.names(".granta/versions"), ["f", "f.new"]);
+    assert!(server.granta(&["log", "f"]).trim_end().ends_with("deleted"));
+    let second = server.json(&["log", "f"])[1]["time"].as_str().unwrap().to_owned();
+    server.granta(&["restore", "f", "--at", &second]);
+    assert_eq!(versions(&server, "f"), ["first", "rewritten", "renamed", "rewritten"]);
+}
+
+#[test]
+fn the_ladder_thins_all_but_snapshots_and_kept_versions() {
+    let mut server = Server::with(&["image", "--size", "64M", "--history", "all:1s"]);
+    let mut raw = Raw::linux(&server, 0);
+    raw.save("kept", "0").unwrap();
+    server.granta(&["keep", "kept", "3"]);
+    for round in 1..=6 {
+        for name in ["kept", "plain"] {
+            raw.save(name, &round.to_string()).unwrap();
+        }
+        if round == 2 {
+            server.granta(&["snapshot", "create", "two"]);
+        }
+    }
+    sleep(Duration::from_millis(1500));
+    raw.save("other", "").unwrap();
+    raw.save("other", "x").unwrap();
+    eventually("history is thinned", || {
+        server.json(&["log", "plain"]).as_array().unwrap().len() == 2
+    });
+    server.stop();
+    server.start();
+    assert_eq!(versions(&server, "plain"), ["2", "6"]);
+    assert_eq!(versions(&server, "kept"), ["2", "4", "5", "6"]);
+    assert_eq!(server.granta(&["keep", "kept"]), "3\n");
+    server.stop_and_check();
+}
+
+#[test]
+fn a_snapshot_keeps_what_gcd_frees_and_nothing_else() {
+    let mut server = Server::with(&["image", "--size", "64M", "--history", "off"]);
+    let (empty, data) = (server.status("free_bytes"), noise(20 * MIB, 1));
+    server.granta(&["mkdir", "-p", "ring/in"]);
+    server.granta(&["preserve", "ring", "ring/in/up"]);
+    server.put("ring/f", &data);
+    server.granta(&["snapshot", "create", "before"]);
+    server.refused(&["snapshot", "create", "before"], "exists");
+    server.granta(&["delete", "ring"]);
+    server.collect();
+    assert_eq!(server.status("objects"), 1);
+    for seed in 0..8 {
+        server.put("churn", &noise(12 * MIB, seed));
+    }
+    server.crash_and_restart();
+    assert_eq!(server.names(".granta/snap"), ["before"]);
+    assert!(server.cat(".granta/snap/before/ring/in/up/f") == data);
+    assert!(server.status("pinned_bytes") >= 20 << 20);
+
+    let mut raw = Raw::linux(&server, 0);
+    let fid = raw.open(".granta/snap/before/ring/f", open_flag::READ).unwrap();
+    server.granta(&["snapshot", "delete", "before"]);
+    assert_eq!(raw.call(Request::Read { fid, offset: 0, count: 9 }), refusal(Errno::STALE));
+    server.refused(&["snapshot", "delete", "before"], "no such snapshot");
+    server.granta(&["delete", "churn"]);
+    server.wait_for_reclaiming();
+    assert!(server.status("free_bytes") + (1 << 20) > empty && server.status("pinned_bytes") == 0);
+    server.stop_and_check();
+}
+
+#[tokio::test]
+async fn a_busy_file_yields_its_own_history_and_never_shows_other_bytes() {
+    let mut server = Server::with(&["image", "--size", "64M"]);
+    let root = server.root().await;
+    write_file(&root, "quiet", &noise(100_000, 999)).await.unwrap();
+    let (early, mut times) = (now(), Vec::new());
+    write_file(&root, "quiet", b"changed").await.unwrap();
+    let free = server.status("free_bytes");
+    for round in 0..100 {
+        write_file(&root, "busy", &noise(3 * MIB, round)).await.unwrap();
+        times.push(now());
+    }
+    assert!(
+        server.status("free_bytes") + (5 << 20) > free && server.status("history_bytes") > 10 << 20
+    );
+    assert!(
+        root.read_file(format!(".granta/at/{early}/quiet")).await.unwrap() == noise(100_000, 999)
+    );
+    let mut erased = 0;
+    for (round, time) in (0..).zip(times) {
+        match root.read_file(format!(".granta/at/{time}/busy")).await {
+            Ok(bytes) => assert!(bytes == noise(3 * MIB, round)),
+            Err(error) => {
+                assert_eq!(error.errno(), Some(Errno::STALE));
+                erased += 1;
+            }
+        }
+    }
+    assert!((75..97).contains(&erased), "{erased}");
+    // All that `df` offers can be had.
+    let offered = server.status("free_bytes") as usize;
+    write_file(&root, "all", &noise(offered - 2 * MIB, 1)).await.unwrap();
+    server.stop_and_check();
+}
+
+#[test]
+fn a_purge_names_what_prevents_it_and_leaves_no_byte_in_any_replica() {
+    let mut server = Server::with(&["image", "--size", "32M", "--mirror", "mirror"]);
+    let secret = "the password is swordfish. ";
+    let copies = |server: &Server| {
+        server.shell("cat image mirror | { grep -ac swordfish || true; }").trim() != "0"
+    };
+    let mut raw = Raw::linux(&server, 0);
+    raw.save("other", "earlier").unwrap();
+    for repeats in [1, 2000, 300] {
+        raw.save("f", &secret.repeat(repeats)).unwrap();
+        raw.set_xattr("f", "user.hint", secret.as_bytes(), 0).unwrap();
+        raw.ok(Request::Fsync { fid: ROOT, datasync: Some(0) });
+    }
+    raw.save("other", "later").unwrap();
+    let then = now();
+    server.granta(&["snapshot", "create", "nightly"]);
+    server.granta(&["clone", "f", "copy"]);
+    server.granta(&["preserve", "f", "link"]);
+    server.granta(&["delete", "f"]);
+    server.refused(&["purge", "f"], "snapshot nightly has it");
+    server.refused(&["purge", "f"], "it still exists, as /link");
+    server.granta(&["snapshot", "delete", "nightly"]);
+    let fid = raw.open("link", open_flag::READ).unwrap();
+    server.granta(&["delete", "link"]);
+    server.refused(&["purge", "f"], "it is still open");
+    raw.ok(Request::Clunk { fid });
+    server.refused(&["purge", "f"], "/copy, or its history, is a clone");
+    assert!(copies(&server) && server.text(&format!(".granta/at/{then}/f")).starts_with(secret));
+    server.granta(&["delete", "copy"]);
+    assert!(server.granta(&["purge", "copy"]).contains("cloned from /"));
+    server.granta(&["purge", "f"]);
+    assert!(!copies(&server));
+    server.crash_and_restart();
+    assert_eq!(server.names(&format!(".granta/at/{then}")), ["other"]);
+    assert_eq!(versions(&server, "other"), ["earlier", "later"]);
+    server.stop_and_check();
+}
+
+#[test]
+fn a_capability_sees_the_past_only_by_right_and_only_of_what_it_reached() {
+    let mut server = Server::listening();
+    let mut admin = Raw::linux(&server, 0);
+    for name in ["t", "private"] {
+        admin.mkdir(name, 0o755);
+    }
+    admin.save("t/own", "old").unwrap();
+    admin.save("private/f", "secret").unwrap();
+    let then = now();
+    server.granta(&["snapshot", "create", "s"]);
+    admin.save("private/f", "public").unwrap();
+    admin.save("t/own", "new").unwrap();
+    let new_dfid = admin.walk("t");
+    admin.ok(Request::Renameat {
+        old_dfid: ROOT,
+        old_name: b"private",
+        new_dfid,
+        new_name: b"given",
+    });
+
+    let (blind, seeing) = (server.grant("t", "rwg", &[]), server.grant("t", "rw", &["--history"]));
+    server.refused_with(&blind, &["cat", &format!(".granta/at/{then}/own")], "lacks the right `h`");
+    server.refused_with(&blind, &["grant", "/", "--rights", "r", "--history"], "more rights");
+    let mut raw = Raw::tenant(&mut server, &blind);
+    for way in [&format!("at/{then}/own"), "snap/s/own", "versions/own"] {
+        assert!(raw.try_walk(&format!(".granta/{way}")).is_err(), "{way}");
+    }
+
+    let mut raw = Raw::tenant(&mut server, &seeing);
+    assert_eq!(raw.load(&format!(".granta/at/{then}/own")), Ok("old".into()));
+    for way in [format!("at/{then}"), "snap/s".into()] {
+        for path in [format!(".granta/{way}/../private/f"), format!("given/.granta/{way}/f")] {
+            assert!(raw.load(&path).is_err(), "{path}");
+            assert!(raw.command("", &format!("clone {path} stolen")).is_err(), "{path}");
+        }
+    }
+    for command in
+        [format!("restore given/f {then}"), "restore given/f s".into(), "restore given/. s".into()]
+    {
+        assert!(raw.command("", &command).is_err(), "{command}");
+    }
+    assert_eq!(raw.command("", "log given/f").unwrap()["versions"].as_array().unwrap().len(), 1);
+    assert_eq!(raw.load("given/f"), Ok("public".into()));
+}
