@@ -26,7 +26,8 @@ pub struct Args {
 
 fn answer(ctl: &mut File) -> anyhow::Result<String> {
     let mut text = String::new();
-    ctl.read_to_string(&mut text)?;
+    // On v9fs, the first read after a refused write can fail in its stead.
+    ctl.read_to_string(&mut text).or_else(|_| ctl.read_to_string(&mut text))?;
     Ok(text)
 }
 
