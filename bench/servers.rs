@@ -123,7 +123,7 @@ impl Server {
 
     pub fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
         let mut command = Command::new(program);
-        command.current_dir(folder).env_remove("GRANTA_LOG");
+        command.current_dir(folder).env_remove("GRANTA_LOG").env("GRANTA_CONFIG", "/dev/null");
         command
             .args(["image", "--socket", "socket", "--listen", "127.0.0.1:0", "--no-auth"])
             .args(args);

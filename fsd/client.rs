@@ -2,7 +2,7 @@
 
 use crate::limits::{self, Budget};
 use foldhash::HashMap;
-use granta_store::{ClientId, Instant, ObjectId, Timestamp, View, draft::Draft};
+use granta_store::{ClientId, GrantId, Instant, ObjectId, Timestamp, Uid, View, draft::Draft};
 use parking_lot::Mutex;
 use std::sync::{
     Arc, LazyLock, Weak,
@@ -12,8 +12,22 @@ use std::sync::{
 /// A file as one view has it. Locks and writers in one view are nothing to those in another.
 pub type FileKey = (View, ObjectId);
 
+#[derive(Clone, Copy)]
+pub struct Attach {
+    pub uid: Uid,
+    pub root: ObjectId,
+    pub grant: Option<GrantId>,
+}
+
 pub struct Client {
     pub id: ClientId,
+    /// Its address or its process, as text.
+    pub peer: String,
+    /// Its latest.
+    pub attach: Mutex<Option<Attach>>,
+    pub requests: AtomicU64,
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
     /// Bounds the fids that keep bytes in memory.
     pub buffers: Budget,
     writing: Mutex<HashMap<FileKey, Weak<Writing>>>,
@@ -31,13 +45,18 @@ pub struct Writing {
 }
 
 impl Client {
-    pub fn new() -> Arc<Self> {
+    pub fn new(peer: String) -> Arc<Self> {
         // An id may be left in the image by a crash, so it must not come again.
         static NEXT: LazyLock<AtomicU64> =
             LazyLock::new(|| Instant::from(Timestamp::now()).0.into());
         let id = ClientId(NEXT.fetch_add(1, Ordering::Relaxed));
         Arc::new(Self {
             id,
+            peer,
+            attach: Mutex::default(),
+            requests: 0.into(),
+            read_bytes: 0.into(),
+            written_bytes: 0.into(),
             buffers: Budget::new(limits::BUFFERS_PER_CONNECTION),
             writing: Mutex::default(),
         })

@@ -17,7 +17,11 @@ use crate::{
 use foldhash::HashMap;
 use granta_store::{Error, Patience};
 use granta_wire::{Errno, Malformed, Reply, Request, Tag, frame_len};
-use std::{io, sync::Arc, time::Instant};
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
     sync::watch,
@@ -179,7 +183,9 @@ impl Connection {
 
     fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
         let (tag, request) = Request::decode(frame)?;
-        let started = self.server.traffic.as_ref().map(|_| Instant::now());
+        let started =
+            (self.server.traffic.is_some() || self.server.activity.is_watched()).then(Instant::now);
+        self.session.client.requests.fetch_add(1, Relaxed);
         let history = History { kind: request.kind(), started, patience: Patience::default() };
         match request {
             Request::Version { .. } => Vec::from_iter(self.parked.keys().copied())
@@ -308,8 +314,13 @@ impl Connection {
     }
 
     fn record(&self, history: History, succeeded: bool) {
-        if let Some((traffic, started)) = self.server.traffic.as_ref().zip(history.started) {
-            traffic.record(history.kind, started.elapsed(), succeeded);
+        let Some(latency) = history.started.map(|started| started.elapsed()) else { return };
+        self.server
+            .traffic
+            .iter()
+            .for_each(|traffic| traffic.record(history.kind, latency, succeeded));
+        if self.server.activity.is_watched() {
+            self.server.activity.record(history.kind, latency, succeeded);
         }
     }
 }

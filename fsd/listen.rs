@@ -19,7 +19,7 @@ use std::{
     time::Duration,
 };
 use tokio::{
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, TcpStream, UnixStream},
     sync::oneshot,
     time::timeout,
 };
@@ -82,7 +82,8 @@ impl Listeners {
                 if let Some((stream, share)) =
                     admit(socket.accept().await, &server.local_connections).await
                 {
-                    let session = Session::new(server.clone(), Origin::Local, None);
+                    let session =
+                        Session::new(server.clone(), Origin::Local, process_of(&stream), None);
                     let stream = Eager::new(stream);
                     tokio::spawn(connection::serve(server.clone(), stream, session, share));
                 }
@@ -106,6 +107,14 @@ impl Listeners {
     }
 }
 
+fn process_of(stream: &UnixStream) -> String {
+    let Some(pid) = stream.peer_cred().ok().and_then(|peer| peer.pid()) else {
+        return "local".into();
+    };
+    let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or(b"process".into());
+    format!("{}[{pid}]", granta_store::index::printable(name.trim_ascii_end()))
+}
+
 async fn serve_remote(
     server: Arc<Server>,
     stream: TcpStream,
@@ -114,7 +123,8 @@ async fn serve_remote(
 ) -> io::Result<()> {
     let origin = if policy == Policy::Open { Origin::Trusted } else { Origin::Untrusted };
     let (on_attach, attached) = oneshot::channel();
-    let session = Session::new(server.clone(), origin, Some(on_attach));
+    let session =
+        Session::new(server.clone(), origin, stream.peer_addr()?.to_string(), Some(on_attach));
     let serving = async {
         tune(&stream)?;
         if starts_tls(&stream).await? {

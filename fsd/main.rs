@@ -3,6 +3,7 @@
 //! A [`connection`] moves bytes and parks requests that must wait. Its [`session`] keeps the fids,
 //! and each [`dialect`] translates its messages into calls on the one [`namespace`].
 
+mod activity;
 mod client;
 mod collector;
 mod connection;
@@ -25,8 +26,8 @@ mod upkeep;
 mod users;
 
 use anyhow::{Context, ensure};
-use clap::Parser;
-use granta_service::{Termination, metrics::Endpoint};
+use clap::{Parser, builder::BoolishValueParser};
+use granta_service::{Termination, log::Logging, metrics::Endpoint};
 use granta_store::{Background, CACHE_BYTES_MIN, Options, history::Ladder};
 use granta_wire::control::{parse_lifetime, parse_size};
 use server::Server;
@@ -34,41 +35,48 @@ use std::{path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
 
 /// Serves a Granta image over 9P2000.L and 9P2000.
 #[derive(Parser)]
-#[command(name = "fsd", version)]
+#[command(
+    name = "fsd",
+    version,
+    after_help = "Example:\n  fsd /srv/store.img --size 500G --mirror /disk2/store.img --metrics 127.0.0.1:9564"
+)]
 struct Args {
     /// The image: a file, which is made if it does not exist, or a formatted block device
     /// [default: ~/.local/share/granta/store.img]
+    #[arg(env = "GRANTA_FSD_IMAGE")]
     image: Option<PathBuf>,
     /// The size of a new image. It takes space from the host only as it fills [default: 64G]
-    #[arg(long, value_parser = parse_size)]
+    #[arg(long, env = "GRANTA_FSD_SIZE", value_parser = parse_size)]
     size: Option<u64>,
     /// The Unix socket to listen on [default: granta/fsd.sock in $XDG_RUNTIME_DIR, or for root /run]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, env = "GRANTA_FSD_SOCKET", value_name = "PATH")]
     socket: Option<PathBuf>,
     /// Also listen on TCP, with and without TLS. Every attach there needs a capability
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, env = "GRANTA_FSD_LISTEN", value_name = "HOST:PORT")]
     listen: Option<String>,
     /// Give everyone who can connect the whole store, as any user they claim to be
-    #[arg(long)]
+    #[arg(long, env = "GRANTA_FSD_NO_AUTH", value_parser = BoolishValueParser::new())]
     no_auth: bool,
     /// Refuse TCP clients that do not use TLS
-    #[arg(long, requires = "listen", conflicts_with = "no_auth")]
+    #[arg(long, env = "GRANTA_FSD_TLS_ONLY", value_parser = BoolishValueParser::new())]
     tls_only: bool,
-    /// Serve Prometheus metrics at /metrics
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Serve Prometheus metrics at /metrics, and health at /health
+    #[arg(long, env = "GRANTA_FSD_METRICS", value_name = "HOST:PORT")]
     metrics: Option<String>,
     /// Memory for cached and unwritten blocks
-    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = parse_cache)]
+    #[arg(long, env = "GRANTA_FSD_CACHE", value_name = "SIZE", default_value = "256M", value_parser = parse_cache)]
     cache: u64,
     /// Keep a full replica here, made if it does not exist; may be repeated
-    #[arg(long, value_name = "IMAGE")]
+    #[arg(long, env = "GRANTA_FSD_MIRROR", value_name = "IMAGE")]
     mirror: Vec<PathBuf>,
     /// How history thins: `off`, or GRAIN:AGE pairs, each keeping one instant in every GRAIN up to that AGE
-    #[arg(long, value_name = "LADDER", default_value = ladder::spell(&Ladder::DEFAULT), value_parser = ladder::parse)]
+    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = ladder::spell(&Ladder::DEFAULT), value_parser = ladder::parse)]
     history: Ladder,
     /// Abort a transaction that has been open this long
-    #[arg(long, value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]
+    #[arg(long, env = "GRANTA_FSD_TRANSACTION_LIMIT", value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]
     transaction_limit: Duration,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 fn parse_cache(text: &str) -> anyhow::Result<u64> {
@@ -78,8 +86,11 @@ fn parse_cache(text: &str) -> anyhow::Result<u64> {
 }
 
 fn main() -> ExitCode {
-    let args = granta_service::arguments();
-    granta_service::start_logging();
+    let args: Args = granta_service::arguments();
+    if args.tls_only && (args.listen.is_none() || args.no_auth) {
+        granta_service::misuse("--tls-only needs --listen, and cannot go with --no-auth");
+    }
+    args.logging.start();
     // A panic may leave a change half made. Stopping loses no more than a crash does.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -118,8 +129,8 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     let server = Arc::new(Server::new(store, endpoint.is_some(), args.transaction_limit)?);
     tokio::spawn(grants::keep_sweeping(server.clone()));
     if let Some(endpoint) = endpoint {
-        let server = server.clone();
-        endpoint.serve(move || metrics::refresh(&server));
+        let (one, other) = (server.clone(), server.clone());
+        endpoint.serve(move || metrics::refresh(&one), move || metrics::conditions(&other));
     }
     upkeep::resync_stale_replicas(&server);
     let policy = match (args.no_auth, args.tls_only) {
@@ -127,6 +138,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         (_, true) => listen::Policy::CapabilityOverTls,
         _ => listen::Policy::Capability,
     };
+    granta_service::announce_ready();
     tokio::select! {
         () = listeners.serve(&server, policy) => {}
         () = termination.requested() => {}

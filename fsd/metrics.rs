@@ -1,7 +1,8 @@
 //! fsd's metrics. `docs/metrics.md` lists them.
 
 use crate::server::Server;
-use granta_store::Health;
+use granta_service::metrics::Condition;
+use granta_store::{Health, Stats};
 use granta_wire::Request;
 use metrics::{
     Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge,
@@ -69,6 +70,31 @@ impl Traffic {
     }
 }
 
+fn degraded_replicas(stats: &Stats) -> u64 {
+    stats.replicas.iter().filter(|(_, health)| *health != Health::Current).count() as u64
+        + stats.missing_replicas
+}
+
+pub fn conditions(server: &Server) -> Vec<Condition> {
+    let stats = server.store.stats();
+    let conditions = [
+        (
+            stats.read_only,
+            Condition::Failed("a write to the image failed, and the store is read-only"),
+        ),
+        (stats.events.damaged_reads > 0, Condition::Degraded("a read found no good copy")),
+        (
+            degraded_replicas(&stats) > 0,
+            Condition::Degraded("a replica is failed, missing or being filled"),
+        ),
+        (
+            stats.free_bytes < stats.capacity_bytes / 50,
+            Condition::Degraded("the store is full, or nearly"),
+        ),
+    ];
+    conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition)).collect()
+}
+
 /// Copies the store's figures into the recorder.
 pub fn refresh(server: &Server) {
     let stats = server.store.stats();
@@ -97,11 +123,16 @@ pub fn refresh(server: &Server) {
             "1 if a failed write has made the store read-only.",
             stats.read_only.into(),
         ),
+        (
+            "granta_gc_pending",
+            "1 while a pass of the collector is needed or open.",
+            stats.awaits_collector.into(),
+        ),
         ("granta_replicas_healthy", "Replicas that hold everything.", current),
         (
             "granta_replicas_degraded",
             "Replicas that are failed, missing or being filled.",
-            stats.replicas.len() as u64 - current + stats.missing_replicas,
+            degraded_replicas(&stats),
         ),
     ];
     for (name, help, value) in gauges {
@@ -130,6 +161,11 @@ pub fn refresh(server: &Server) {
             "granta_transaction_conflicts_total",
             "Commits refused for a conflict.",
             events.transaction_conflicts,
+        ),
+        (
+            "granta_gc_verdicts_total",
+            "Passes of the collector that have reached their end.",
+            events.verdicts,
         ),
         ("granta_commits_total", "Group commits.", events.commits),
         ("granta_checkpoints_total", "Checkpoints.", events.checkpoints),

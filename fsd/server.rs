@@ -1,6 +1,7 @@
 //! What all connections share.
 
 use crate::{
+    activity::Activity,
     fault::Cancel,
     grants::{Grants, Keys},
     limits::{self, Budget},
@@ -27,6 +28,7 @@ pub struct Server {
     pub fids: Budget,
     /// `None` unless metrics are served.
     pub traffic: Option<Traffic>,
+    pub activity: Activity,
     /// Held through a scrub or the filling of a replica.
     pub upkeep: Mutex<()>,
     pub stopping: Cancel,
@@ -49,6 +51,7 @@ impl Server {
             remote_connections: Budget::new(limits::CONNECTIONS),
             fids: Budget::new(limits::FIDS),
             traffic: with_metrics.then(Traffic::register),
+            activity: Activity::default(),
             upkeep: Mutex::new(()),
             stopping: Cancel::default(),
         })

@@ -5,43 +5,56 @@ mod pass;
 use anyhow::Context;
 use clap::Parser;
 use granta_client::{Address, Node};
-use granta_service::{Termination, metrics::Endpoint};
+use granta_service::{
+    Termination,
+    log::Logging,
+    metrics::{Condition, Endpoint},
+};
 use granta_wire::{Errno, capability::Rights, collector};
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use std::{
     path::PathBuf,
     process::ExitCode,
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant, SystemTime},
 };
 
 const DURATION_BUCKETS: [f64; 8] = [0.001, 0.01, 0.1, 1.0, 10.0, 60.0, 600.0, 3600.0];
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
+static IS_CONNECTED: AtomicBool = AtomicBool::new(false);
+
 /// Frees the unreachable cycles of a Granta store while it serves.
 #[derive(Parser)]
-#[command(name = "gcd", version)]
+#[command(
+    name = "gcd",
+    version,
+    after_help = "Example:\n  gcd --server /run/granta/fsd.sock --once"
+)]
 struct Args {
     /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
     #[arg(long, env = "GRANTA_SERVER", value_name = "ADDR")]
     server: Option<Address>,
     /// Attach with the capability in this file, from `granta grant / --rights c`; over TCP, with TLS
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, env = "GRANTA_GCD_CAP_FILE", value_name = "FILE")]
     cap_file: Option<PathBuf>,
     /// Make one pass, wait until what it found is freed, and exit
     #[arg(long)]
     once: bool,
     /// How often to ask whether a pass is needed
-    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "GRANTA_GCD_INTERVAL", value_name = "DURATION", default_value = "5s", value_parser = humantime::parse_duration)]
     interval: Duration,
-    /// Serve Prometheus metrics at /metrics
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Serve Prometheus metrics at /metrics, and health at /health; not with --once
+    #[arg(long, env = "GRANTA_GCD_METRICS", value_name = "HOST:PORT")]
     metrics: Option<String>,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let args = granta_service::arguments();
-    granta_service::start_logging();
+    let args: Args = granta_service::arguments();
+    args.logging.start();
     granta_service::conclude("gcd", run(args).await)
 }
 
@@ -55,8 +68,14 @@ async fn run(args: Args) -> anyhow::Result<()> {
     );
     let aname =
         capability.map_or(collector::ANAME.into(), |capability| capability.reveal().into_bytes());
-    if let Some(address) = &args.metrics {
-        Endpoint::bind(address, &DURATION_BUCKETS).await?.serve(|| ());
+    // The daemon may be running too, with the same settings.
+    if let Some(address) = args.metrics.as_ref().filter(|_| !args.once) {
+        let is_connected = || IS_CONNECTED.load(Ordering::Relaxed);
+        let cut_off = Condition::Failed("not connected to fsd");
+        Endpoint::bind(address, &DURATION_BUCKETS).await?.serve(
+            move || gauge!("granta_gc_connected").set(u8::from(is_connected())),
+            move || Vec::from_iter((!is_connected()).then_some(cut_off)),
+        );
     }
     describe_metrics();
     if args.once {
@@ -65,6 +84,7 @@ async fn run(args: Args) -> anyhow::Result<()> {
     // Clients come first, where they share a processor with the collector.
     let _ = rustix::process::nice(10);
     let mut termination = Termination::catch()?;
+    granta_service::announce_ready();
     tokio::select! {
         () = serve(&server, &aname, args.interval) => Ok(()),
         () = termination.requested() => Ok(()),
@@ -84,7 +104,7 @@ async fn serve(server: &Address, aname: &[u8], interval: Duration) {
     loop {
         let Err(error): anyhow::Result<std::convert::Infallible> = async {
             let tree = attach(server, aname).await?;
-            gauge!("granta_gc_connected").set(1);
+            IS_CONNECTED.store(true, Ordering::Relaxed);
             tracing::info!(%server, "connected");
             loop {
                 let started = Instant::now();
@@ -99,10 +119,10 @@ async fn serve(server: &Address, aname: &[u8], interval: Duration) {
             }
         }
         .await;
-        gauge!("granta_gc_connected").set(0);
+        IS_CONNECTED.store(false, Ordering::Relaxed);
         let complaint = format!("{error:#}");
         if complaint != last_complaint {
-            tracing::warn!("{complaint}; trying again");
+            tracing::warn!(error = complaint, "trying again");
             last_complaint = complaint;
         }
         tokio::time::sleep(RETRY_DELAY.min(interval.max(RETRY_DELAY / 20))).await;
@@ -119,10 +139,13 @@ async fn collect(tree: &Node) -> anyhow::Result<()> {
     histogram!("granta_gc_pass_duration_seconds").record(started.elapsed());
     gauge!("granta_gc_last_success_timestamp_seconds")
         .set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-    if condemned > 0 {
-        tracing::info!(indices, marked, reclaimed = condemned, "a pass freed garbage");
-    }
-    tracing::debug!(indices, marked, marking_seconds = marking.as_secs_f64(), "a pass is complete");
+    tracing::debug!(
+        indices,
+        marked,
+        reclaimed = condemned,
+        marking_seconds = marking.as_secs_f64(),
+        "a pass is complete"
+    );
     Ok(())
 }
 

@@ -56,15 +56,44 @@ pub async fn send(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
 }
 
 pub async fn ask(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
-    let ctl = root.walk([DIRECTORY, b"/ctl"].concat()).await?.open(open_flag::READ_WRITE).await?;
-    let written = ctl.write(0, &command.to_line()).await;
+    ask_on(&open(root).await?, command).await
+}
+
+pub async fn open(root: &Node) -> anyhow::Result<Node> {
+    Ok(root.walk([DIRECTORY, b"/ctl"].concat()).await?.open(open_flag::READ_WRITE).await?)
+}
+
+pub async fn ask_on(ctl: &Node, command: &Command) -> anyhow::Result<Outcome> {
+    outcome(ctl, ctl.write(0, &command.to_line()).await).await
+}
+
+/// Reads what came of a write.
+pub async fn outcome(ctl: &Node, written: granta_client::Result<()>) -> anyhow::Result<Outcome> {
     let outcome: Outcome =
         serde_json::from_slice(&ctl.read_fully(0, usize::MAX).await?).unwrap_or_default();
     match (written, outcome.error.clone()) {
-        (Err(_), Some(cause)) => Err(anyhow!(cause)),
+        (_, Some(cause)) => Err(anyhow!(cause)),
         (Err(error), None) if outcome.scrub.is_none() => Err(error.into()),
         _ => Ok(outcome),
     }
+}
+
+/// Gives a command that a stream follows, and returns the open `ctl`.
+pub async fn stream(root: &Node, command: &Command) -> anyhow::Result<Node> {
+    let ctl = open(root).await?;
+    if let Err(error) = ctl.write(0, &command.to_line()).await {
+        outcome(&ctl, Err(error)).await?;
+    }
+    Ok(ctl)
+}
+
+/// Gives a command that is answered with JSON, one value on each line.
+pub async fn lines<T: serde::de::DeserializeOwned>(
+    root: &Node,
+    command: &Command,
+) -> anyhow::Result<Vec<T>> {
+    let text = stream(root, command).await?.read_fully(0, usize::MAX).await?;
+    Ok(serde_json::Deserializer::from_slice(&text).into_iter().collect::<Result<_, _>>()?)
 }
 
 pub async fn mkdir(root: &Node, path: &StorePath, parents: bool) -> anyhow::Result<()> {

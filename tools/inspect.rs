@@ -206,7 +206,7 @@ pub fn replica_lines(status: &Status) -> impl Iterator<Item = String> {
             ReplicaState::Syncing => "being brought up to date",
             ReplicaState::Failed => "FAILED; `granta mirror sync` brings it back",
         };
-        format!("{} ({state})", replica.image)
+        format!("{} ({state})", escape(replica.image.as_bytes()))
     })
 }
 
@@ -230,14 +230,20 @@ pub async fn status(root: &Node, printer: Printer) -> anyhow::Result<()> {
             ),
         ];
         lines.extend(replica_lines(status).map(|line| format!("image:   {line}")));
-        lines.extend(
-            status
-                .read_only
-                .then(|| "READ-ONLY: a write to the image failed; see fsd's log".into()),
-        );
-        lines.extend((status.damaged_reads > 0).then(|| {
-            format!("DAMAGE: {} read(s) failed; run `granta scrub`", status.damaged_reads)
-        }));
+        lines.extend(trouble_lines(status));
         lines
     })
+}
+
+pub fn trouble_lines(status: &Status) -> impl Iterator<Item = String> {
+    let is_degraded = status.replicas.iter().any(|replica| replica.state != ReplicaState::Current);
+    let troubles = [
+        (status.read_only, "READ-ONLY: a write to the image failed; see fsd's log".into()),
+        (
+            status.damaged_reads > 0,
+            format!("DAMAGE: {} read(s) failed; run `granta scrub`", status.damaged_reads),
+        ),
+        (is_degraded, "DEGRADED: a replica is not current; see `granta mirror`".into()),
+    ];
+    troubles.into_iter().filter_map(|(holds, line)| holds.then_some(line))
 }

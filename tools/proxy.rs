@@ -20,7 +20,6 @@ pub async fn run(
     let capability =
         capability.context("the proxy needs --cap-file, which also tells it the server's key")?;
     ensure!(matches!(server, Address::Tcp(_)), "the proxy needs --server HOST:PORT");
-    granta_service::start_logging();
     let mut termination = Termination::catch()?;
     // This finds a wrong address or key now, and spends no ticket.
     server.dial(Some(capability.claim.server)).await?;

@@ -31,13 +31,17 @@ pub struct Args {
     size: Option<u64>,
 }
 
-pub async fn run(args: Args, server: &Address) -> anyhow::Result<()> {
+pub async fn run(args: Args, server: &Address, settings: Option<PathBuf>) -> anyhow::Result<()> {
     let Address::Unix(socket) = server else {
         bail!("`up` serves on a Unix socket, but the server is set to {server}")
     };
     ensure!(Node::connect(server, b"").await.is_err(), "a server is already running at {server}");
     let mut termination = Termination::catch()?;
-    let mut fsd_args = Vec::from_iter(args.image.map(OsString::from));
+    let common = Vec::from_iter(
+        settings.into_iter().flat_map(|file| ["--config".into(), OsString::from(file)]),
+    );
+    let mut fsd_args = common.clone();
+    fsd_args.extend(args.image.map(OsString::from));
     fsd_args
         .extend(args.size.into_iter().flat_map(|size| ["--size".into(), size.to_string().into()]));
     // Left to itself, fsd also makes the default socket's folder.
@@ -47,7 +51,7 @@ pub async fn run(args: Args, server: &Address) -> anyhow::Result<()> {
     let mut fsd = start("fsd", &fsd_args)?;
     let served = async {
         wait_until_serving(&mut fsd, server).await?;
-        let gcd = start("gcd", &["--server".into(), socket.into()])?;
+        let gcd = start("gcd", &[common, vec!["--server".into(), socket.into()]].concat())?;
         let mount = announce(args.dir.as_deref(), &path::absolute(socket)?).await;
         tokio::select! {
             () = termination.requested() => {}

@@ -6,7 +6,7 @@
 
 use super::{Collector, Context, Place, hold, open::Open, resolve};
 use crate::{
-    client::Client,
+    client::{Attach, Client},
     fault::{Result, require},
     grants::Authority,
     session::{Call, Handle, Origin, gate},
@@ -218,6 +218,8 @@ pub fn attach(
             ticket,
         ))
     })?;
+    let Attachment { uid, root, ref authority, ref client, .. } = *handle.attachment;
+    *client.attach.lock() = Some(Attach { uid, root, grant: authority.grants().last() });
     if let Some(ticket) = ticket {
         tickets.push(ticket);
         // A crash must not make it good again.

@@ -3,8 +3,8 @@
 use super::{
     Collector, Context, Control, Permission, Place, access,
     attributes::{self, Change},
-    commands::{self, Answer},
     control,
+    ctl::{self, Ctl},
     entries::{self, New},
     txn, writing,
     xattrs::{self, Condition},
@@ -65,7 +65,7 @@ pub struct File {
 pub enum Buffer {
     /// Fixed when it was opened.
     Text(Vec<u8>),
-    Ctl(Answer),
+    Ctl(Ctl),
     Pass(PassFile),
     Transaction(txn::Ctl),
     /// An extended attribute that is set at the clunk.
@@ -164,7 +164,7 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
     let qid = call.step(handle, |cx| place.qid(cx))?;
     handle.open = match place {
         Place::Control { file: Control::Ctl, .. } => {
-            buffer(handle, || Ok(Buffer::Ctl(Answer::default())))?
+            buffer(handle, || Ok(Buffer::Ctl(Ctl::default())))?
         }
         Place::Control { index, file: file @ (Control::TxnNew | Control::TxnCtl(_)) } => {
             buffer(handle, || txn::Ctl::open(call, handle, index, file).map(Buffer::Transaction))?
@@ -318,11 +318,8 @@ pub fn read(
                     .unwrap_or_default();
                 output.copy(&rest[..rest.len().min(count)]);
             }
-            Buffer::Ctl(answer) | Buffer::Transaction(txn::Ctl { answer, .. }) => {
-                let mut answer = answer.lock();
-                let count = answer.len().min(count);
-                output.bytes.extend(answer.drain(..count));
-            }
+            Buffer::Ctl(ctl) => ctl.read(call, count, output)?,
+            Buffer::Transaction(own) => ctl::drain(&own.answer, count, output),
             Buffer::Pass(pass) => pass.read(&call.server.store, count, output)?,
             Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
         },
@@ -347,10 +344,7 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
             }
         }
         Open::Buffer(buffer, _) => match &mut **buffer {
-            Buffer::Ctl(answer) => {
-                let (answer, index) = (answer.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
-                commands::run(call, handle, index, &answer, data)?;
-            }
+            Buffer::Ctl(ctl) => ctl.clone().write(call, handle, data)?,
             Buffer::Transaction(ctl) => {
                 let (id, answer) = (ctl.id, ctl.answer.clone());
                 txn::end(call, handle, id, &answer, data)?;

@@ -1,32 +1,26 @@
-//! The ways into the past, `at/`, `snap/` and `versions/`, and the commands that ask about it or
-//! decide what it keeps.
+//! The ways into the past: `at/`, `snap/` and `versions/`.
 
 use super::{
-    Attachment, Context, Control, Permission, Place, access,
+    Context, Control, Place,
     listing::{Item, Visit},
     place::hash,
-    run,
 };
 use crate::{
-    fault::{Cancel, Fault, Result, require},
-    server::Server,
+    fault::{Fault, Result, require},
     session::gate,
 };
 use granta_store::{
-    Health, Instant, Keeper, ObjectId, Pace, Slot, View,
+    Instant, Keeper, ObjectId, Slot, View,
     history::{
-        self, keep,
-        purge::{self, Obstacle},
+        self,
         snapshot::{self, Snapshot},
         versions::{self, Version},
     },
-    index::{self, printable},
-    object,
+    index, object,
 };
-use granta_wire::{Errno, Name, report, when};
-use std::sync::Arc;
+use granta_wire::{Errno, Name, when};
 
-const VERSIONS_PER_STEP: usize = 64;
+pub const VERSIONS_PER_STEP: usize = 64;
 const NOT_THEN: Fault =
     Fault::Explained(Errno::NOENT, "that did not exist then, or the capability could not reach it");
 
@@ -119,12 +113,16 @@ pub fn enter_version(
     cx.enter_view(version.view, version.object)
 }
 
-fn may_see_version(cx: &mut Context<'_, '_>, index: ObjectId, version: &Version) -> Result<bool> {
+pub fn may_see_version(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    version: &Version,
+) -> Result<bool> {
     let since = earliest(cx, index)?;
     Ok(version.at >= since || (!version.attr.is_index() && is_current(cx, version)?))
 }
 
-fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
+pub fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
     Ok(version.unlinked.is_none()
         && object::attr(cx.tx, version.object)?.version == version.attr.version)
 }
@@ -194,112 +192,4 @@ pub fn list(
         _ => {}
     }
     Ok(())
-}
-
-pub fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
-    report::Snapshot { name: printable(&snapshot.name), time: when::name(snapshot.made.0) }
-}
-
-/// The versions of a name. This blocks.
-pub fn log(
-    server: &Server,
-    viewer: &Arc<Attachment>,
-    index: ObjectId,
-    name: &[u8],
-) -> Result<Vec<report::Version>> {
-    let (mut found, mut after) = (Vec::new(), Some(Instant::default()));
-    while let Some(from) = after {
-        let more;
-        (more, after) = run(server, viewer, |cx| {
-            access::directory(cx, index, Permission::EXECUTE)?;
-            let since = earliest(cx, index)?;
-            require(
-                from > Instant::default() || versions::has_had(cx.tx, index, name, since)?,
-                Errno::NOENT,
-            )?;
-            let (batch, mut more) =
-                (versions::list(cx.tx, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
-            for version in &batch {
-                let (is_seen, current) =
-                    (may_see_version(cx, index, version)?, is_current(cx, version)?);
-                more.extend(is_seen.then(|| report::Version {
-                    time: when::name(version.at.0),
-                    object: version.object.0,
-                    directory: version.attr.is_index(),
-                    size: version.attr.size,
-                    current,
-                    unlinked: version.unlinked.map(|at| when::name(at.0)),
-                }));
-            }
-            Ok((more, batch.get(VERSIONS_PER_STEP - 1).map(|last| last.at)))
-        })?;
-        found.extend(more);
-    }
-    Ok(found)
-}
-
-/// Chooses anew the kept versions of every name that a tree has or has had. This blocks.
-pub fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> {
-    let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(&server.store));
-    while let Some((index, after)) = pending.pop() {
-        pending.extend(server.store.run(|tx| {
-            let Some(versions::Name { slot, last }) = versions::next_name(tx, index, after)? else {
-                return Ok(Vec::new());
-            };
-            let mut more = vec![(index, slot)];
-            if let Some((name, _)) = last {
-                keep::refresh(tx, index, &name)?;
-                more.extend(
-                    index::find(tx, index, &name)?
-                        .filter(|edge| edge.is_home)
-                        .map(|edge| (edge.target, Slot::default())),
-                );
-            }
-            Ok(more)
-        })?);
-        require(!cancel.is_set() && !server.stopping.is_set(), Errno::INTR)?;
-        pace.give_way(&server.store);
-    }
-    Ok(())
-}
-
-/// Erases a name's files from history, and their bytes from the image. This blocks.
-pub fn purge(
-    server: &Server,
-    index: ObjectId,
-    name: &[u8],
-    cancel: &Cancel,
-) -> Result<report::Purge> {
-    let proceed = &mut || !cancel.is_set() && !server.stopping.is_set();
-    let report = purge::run(&server.store, index, name, proceed)?;
-    let mut obstacles = Vec::from_iter(report.obstacles.iter().map(|obstacle| match obstacle {
-        Obstacle::Snapshot(name) => format!("snapshot {} has it", printable(name)),
-        Obstacle::Transaction => "an open transaction can see it".into(),
-        Obstacle::Name(path) => format!("it still exists, as {path}"),
-        Obstacle::Open => "it is still open".into(),
-        Obstacle::Clone(path) => format!("{path}, or its history, is a clone of it"),
-    }));
-    if obstacles.is_empty() {
-        granta_store::wipe(&server.store, proceed)?;
-        let stats = server.store.stats();
-        let stale = stats.replicas.iter().filter(|(_, health)| *health != Health::Current);
-        obstacles.extend(
-            stale.map(|(name, _)| format!("the replica {name} is not current, and was not wiped")),
-        );
-        obstacles.extend(
-            (stats.missing_replicas > 0).then(|| "a replica is missing, and was not wiped".into()),
-        );
-    }
-    let origins = report
-        .origins
-        .iter()
-        .map(|origin| format!("it was cloned from {origin}, which has its own history"));
-    let present = report.is_present.then(|| {
-        "its present contents remain; to erase them too, delete it and purge again".into()
-    });
-    Ok(report::Purge {
-        files: report.files,
-        obstacles,
-        notes: present.into_iter().chain(origins).collect(),
-    })
 }

@@ -2,8 +2,8 @@
 
 use super::{
     Context, Control, Place,
-    commands::Answer,
     control::json,
+    ctl::Answer,
     listing::{Item, Visit},
 };
 use crate::{

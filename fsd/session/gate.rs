@@ -115,6 +115,11 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
         SnapshotCreate { .. }
         | SnapshotDelete { .. }
         | Purge { .. }
+        | Dump { .. }
+        | Load { .. }
+        | Graph
+        | Map
+        | Activity
         | Compact
         | Quota { .. }
         | Scrub { .. }

@@ -23,7 +23,7 @@ use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag, WALK_NAMES_MAX,
     capability::Capability, strerror,
 };
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 use tokio::sync::oneshot;
 
 /// Which listener a client came by.
@@ -54,6 +54,7 @@ pub struct Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.server.transactions.abandon_all(self.client.id);
+        self.server.activity.depart(self.client.id);
     }
 }
 
@@ -61,9 +62,11 @@ impl Session {
     pub fn new(
         server: Arc<Server>,
         origin: Origin,
+        peer: String,
         on_attach: Option<oneshot::Sender<()>>,
     ) -> Self {
-        let client = Client::new();
+        let client = Client::new(peer);
+        server.activity.arrive(&client);
         Self {
             origin,
             dialect: None,
@@ -114,6 +117,7 @@ impl Session {
                     .traffic
                     .iter()
                     .for_each(|traffic| traffic.written_bytes.increment(data.0.len() as u64));
+                self.client.written_bytes.fetch_add(data.0.len() as u64, Relaxed);
                 Reply::Write { count: data.0.len() as u32 }
             }
             Request::Clunk { fid } => {
@@ -227,6 +231,7 @@ impl Session {
             _ => open::read(call, handle, offset, count, output),
         })?;
         call.server.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(sent as u64));
+        self.client.read_bytes.fetch_add(sent as u64, Relaxed);
         Ok(())
     }
 }

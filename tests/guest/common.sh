@@ -6,7 +6,7 @@ set -E
 project=$PWD
 mkdir /scratch/bin
 cp "$1"/{fsd,gcd,granta} /scratch/bin/
-export PATH=/scratch/bin:$PATH GRANTA_SERVER=/scratch/fsd.sock LC_ALL=C TZ=UTC TERM=dumb
+export PATH=/scratch/bin:$PATH GRANTA_SERVER=/scratch/fsd.sock GRANTA_CONFIG=/dev/null LC_ALL=C TZ=UTC TERM=dumb
 image=/scratch/store.img
 mounts=()
 cd /scratch

@@ -91,6 +91,14 @@ pub fn fail(command: &mut Command, code: i32, cause: &str) -> String {
     String::from_utf8_lossy(&stdout).into()
 }
 
+/// The status and the body of a page.
+pub fn get(address: &str, path: &str) -> (u16, String) {
+    let (mut stream, mut page) = (TcpStream::connect(address).unwrap(), String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+    stream.read_to_string(&mut page).unwrap();
+    (page[9..12].parse().unwrap(), page.split_once("\r\n\r\n").unwrap().1.into())
+}
+
 /// A child process that is killed when this is dropped.
 pub struct Process {
     child: Child,
@@ -141,11 +149,7 @@ impl Process {
     }
 
     pub fn metrics(&mut self) -> String {
-        let (mut stream, mut page) =
-            (TcpStream::connect(self.logged("metrics=")).unwrap(), String::new());
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        stream.read_to_string(&mut page).unwrap();
-        page.split_once("\r\n\r\n").unwrap().1.into()
+        get(&self.logged("metrics="), "/metrics").1
     }
 
     pub fn metric(&mut self, name: &str) -> f64 {
@@ -181,7 +185,7 @@ impl Drop for Cleanup {
 
 pub fn command<S: AsRef<OsStr>>(program: &str, args: impl IntoIterator<Item = S>) -> Command {
     let mut command = Command::new(program);
-    command.args(args).env_remove("GRANTA_LOG");
+    command.args(args).env_remove("GRANTA_LOG").env("GRANTA_CONFIG", "/dev/null");
     command
 }
 
@@ -282,7 +286,12 @@ impl Server {
 
     #[track_caller]
     pub fn shell(&self, script: &str) -> String {
-        succeed(&mut self.command("bash", &["-euo", "pipefail", "-c", script]))
+        let path = format!(
+            "{}:{}",
+            Path::new(GRANTA).with_file_name("").display(),
+            std::env::var("PATH").unwrap()
+        );
+        succeed(self.command("bash", &["-euo", "pipefail", "-c", script]).env("PATH", path))
     }
 
     pub fn json(&self, args: &[&str]) -> Value {

@@ -1,23 +1,28 @@
 //! Whole-system tests: the real programs, over real sockets and mounts.
 
+mod backups;
 mod capabilities;
 mod classes;
 mod collector;
 mod commands;
 mod copies;
 mod durability;
+mod fixture;
 mod guest;
 mod harness;
 mod history;
 mod limits;
+mod manifest;
 mod metrics;
 mod mirrors;
 mod permissions;
+mod pictures;
 mod plain;
 mod protocol;
 mod quotas;
 mod raw;
 mod rights;
+mod settings;
 mod space;
 mod startup;
 mod tenant;

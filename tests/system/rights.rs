@@ -93,7 +93,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 30] = [
+const COMMANDS: [(Needs, &str); 35] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -112,6 +112,11 @@ const COMMANDS: [(Needs, &str); 30] = [
     (Needs::Administrator, "snapshot delete s"),
     (Needs::Administrator, "purge f"),
     (Needs::Administrator, "compact"),
+    (Needs::Administrator, "dump ."),
+    (Needs::Administrator, "load new"),
+    (Needs::Administrator, "graph"),
+    (Needs::Administrator, "map"),
+    (Needs::Administrator, "activity"),
     (Needs::Grant, "grant . r"),
     (Needs::Grant, "grant f r ticket expires=1h uid=7"),
     (Needs::Grant, "grants ."),

@@ -1,68 +1,62 @@
-//! What Granta's programs share: default paths, logs, signals and the metrics endpoint.
+//! What Granta's programs share: settings, default paths, logs, signals and the metrics endpoint.
 //!
 //! Every log line and every error leaves through here, with capabilities hidden.
 
+pub mod log;
+mod manual;
 pub mod metrics;
 pub mod paths;
+mod settings;
 pub mod socket;
 
-use anyhow::Context;
+pub use settings::{arguments, arguments_of, misuse};
+
+use anyhow::{Context, bail};
 use granta_wire::capability::{Capability, redact};
-use std::{
-    io::{self, IsTerminal, Write},
-    path::Path,
-    process::ExitCode,
-};
+use std::{fs::File, io::Read, path::Path, process::ExitCode};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
-/// Standard error. The logger gives it each event in one piece.
-struct Redacted;
-
-impl Write for Redacted {
-    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
-        io::stderr()
-            .write_all(redact(&String::from_utf8_lossy(event)).as_bytes())
-            .map(|()| event.len())
+/// Reads a small file that a person has saved, in UTF-8 or, if it is marked so, UTF-16.
+fn read_text(path: &Path) -> anyhow::Result<String> {
+    const BYTES_MAX: u64 = 1 << 20;
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(BYTES_MAX).read_to_end(&mut bytes)? as u64 == BYTES_MAX {
+        bail!("it is too large");
     }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
+    let wide = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] => wide(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] => wide(u16::from_be_bytes)?,
+        _ => match (
+            str::from_utf8(&bytes).map_err(|error| error.valid_up_to()),
+            bytes.iter().position(|&byte| byte == 0),
+        ) {
+            (Ok(text), None) => text.into(),
+            (Err(place), _) | (_, Some(place)) => {
+                bail!("line {} is not UTF-8; save the file as UTF-8", line_at(&bytes, place))
+            }
+        },
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Parses the command line, or exits with help or a usage error.
-pub fn arguments<T: clap::Parser>() -> T {
-    T::try_parse().unwrap_or_else(|error| {
-        let message = error.to_string();
-        if redact(&message) == message {
-            error.exit();
-        }
-        eprint!("{}", redact(&message));
-        std::process::exit(error.exit_code())
-    })
+fn line_at(text: &[u8], place: usize) -> usize {
+    text[..place].split(|&byte| byte == b'\n').count()
 }
 
 /// Reads the file that `--cap-file` names.
 pub fn read_capability(path: &Path) -> anyhow::Result<Capability> {
-    let context = || format!("cannot read a capability from {}", path.display());
-    let mut text = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| io::copy(&mut io::Read::take(file, 4096), &mut text))
-        .with_context(context)?;
-    Capability::parse(text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text).trim_ascii())
-        .with_context(context)
+    let read = read_text(path).and_then(|text| Ok(Capability::parse(text.trim().as_bytes())?));
+    read.with_context(|| format!("cannot read a capability from {}", path.display()))
 }
 
-/// Logs to stderr. `GRANTA_LOG` sets the level, which is `info` by default.
-pub fn start_logging() {
-    let filter = EnvFilter::try_from_env("GRANTA_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    logger
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(|| Redacted)
-        .log_internal_errors(false)
-        .init();
+/// Tells systemd, if that has started the program, that it is serving.
+pub fn announce_ready() {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!(%error, "cannot notify the service manager");
+    }
 }
 
 /// Prints a program's failure with its causes, and gives its exit status.

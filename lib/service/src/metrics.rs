@@ -1,4 +1,4 @@
-//! The Prometheus endpoint.
+//! The endpoint for Prometheus and for health checks.
 //!
 //! The exporter's own listener cannot refresh gauges when it is scraped. This one can, so no timer
 //! has to, and a page is never stale.
@@ -15,6 +15,35 @@ use tokio::{net::TcpListener, sync::Semaphore};
 const CONNECTIONS_MAX: usize = 32;
 /// Histograms keep every sample until upkeep or a scrape.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
+
+/// Something that is wrong.
+#[derive(Clone, Copy)]
+pub enum Condition {
+    /// The program goes on doing its job.
+    Degraded(&'static str),
+    Failed(&'static str),
+}
+
+/// A status, a content type and a body.
+type Page = (StatusCode, &'static str, String);
+
+fn health(conditions: &[Condition]) -> Page {
+    let (code, status) = match conditions {
+        [] => (StatusCode::OK, "ok"),
+        _ if conditions.iter().any(|condition| matches!(condition, Condition::Failed(_))) => {
+            (StatusCode::SERVICE_UNAVAILABLE, "failed")
+        }
+        _ => (StatusCode::OK, "degraded"),
+    };
+    let problems = Vec::from_iter(
+        conditions.iter().map(|(Condition::Degraded(words) | Condition::Failed(words))| words),
+    );
+    (
+        code,
+        "application/json",
+        format!("{}\n", serde_json::json!({ "status": status, "problems": problems })),
+    )
+}
 
 pub struct Endpoint {
     listener: TcpListener,
@@ -33,7 +62,11 @@ impl Endpoint {
     }
 
     /// Serves in the background, calling `refresh` before each page.
-    pub fn serve(self, refresh: impl Fn() + Send + Sync + 'static) {
+    pub fn serve(
+        self,
+        refresh: impl Fn() + Send + Sync + 'static,
+        conditions: impl Fn() -> Vec<Condition> + Send + Sync + 'static,
+    ) {
         let address = self.listener.local_addr().ok().map(tracing::field::display);
         tracing::info!(metrics = address, "serving");
         let handle = self.handle.clone();
@@ -43,15 +76,19 @@ impl Endpoint {
                 handle.run_upkeep();
             }
         });
-        let page = Arc::new(move || {
-            refresh();
-            self.handle.render()
+        let page = Arc::new(move |path: &str| match path {
+            "/" | "/metrics" => {
+                refresh();
+                (StatusCode::OK, "text/plain; version=0.0.4", self.handle.render())
+            }
+            "/health" => health(&conditions()),
+            _ => (StatusCode::NOT_FOUND, "text/plain", "try /metrics or /health\n".into()),
         });
         tokio::spawn(accept(self.listener, page));
     }
 }
 
-async fn accept(listener: TcpListener, page: Arc<dyn Fn() -> String + Send + Sync>) {
+async fn accept(listener: TcpListener, page: Arc<dyn Fn(&str) -> Page + Send + Sync>) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS_MAX));
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
@@ -60,13 +97,8 @@ async fn accept(listener: TcpListener, page: Arc<dyn Fn() -> String + Send + Syn
         };
         let page = page.clone();
         let service = service_fn(move |request| {
-            let (status, body) = match request.uri().path() {
-                "/" | "/metrics" => (StatusCode::OK, page()),
-                _ => (StatusCode::NOT_FOUND, "try /metrics\n".into()),
-            };
-            let response = Response::builder()
-                .status(status)
-                .header(CONTENT_TYPE, "text/plain; version=0.0.4");
+            let (status, kind, body) = page(request.uri().path());
+            let response = Response::builder().status(status).header(CONTENT_TYPE, kind);
             std::future::ready(response.body(Full::new(Bytes::from(body))))
         });
         tokio::spawn(async move {

@@ -25,3 +25,13 @@ pub fn default_image() -> anyhow::Result<PathBuf> {
         .context("there is no home directory for the default image; name an image")?
         .join("granta/store.img"))
 }
+
+/// The settings file that is read if it exists.
+pub fn default_settings() -> Option<PathBuf> {
+    let folder = match directory("XDG_CONFIG_HOME") {
+        Some(folder) => folder,
+        None if rustix::process::geteuid().is_root() => "/etc".into(),
+        None => env::home_dir()?.join(".config"),
+    };
+    Some(folder.join("granta/granta.toml"))
+}

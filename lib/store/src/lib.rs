@@ -4,9 +4,11 @@
 //! inside [`Store::run`]. Each run is atomic, in memory and across a crash.
 //!
 //! From the bottom up: [`Disk`] and `volume`; `cylinder` and `cache`; `log` and `catalog`; `txn`,
-//! `commit` and `checkpoint`; `view` and `objects`; `draft` and `history`; `upkeep`. `docs/design.md` has the formats and protocols.
+//! `commit` and `checkpoint`; `view` and `objects`; `draft` and `history`; `backup` and `upkeep`.
+//! `docs/design.md` has the formats and protocols.
 
 mod background;
+pub mod backup;
 mod block;
 mod cache;
 mod catalog;
@@ -49,7 +51,7 @@ pub use stats::{Events, Stats};
 pub use store::{CACHE_BYTES_MIN, Options, Patience, Store};
 pub use txn::Txn;
 pub use units::*;
-pub use upkeep::{check, compact, grow, mirror, repair, scrub, wipe};
+pub use upkeep::{check, compact, grow, mirror, outline, repair, scrub, wipe};
 pub use view::{Keeper, View};
 pub use volume::Health;
 

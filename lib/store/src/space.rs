@@ -196,6 +196,12 @@ pub fn give_back(store: &Store, atlas: &Atlas, cylinder: CylinderNo, taken: &Bit
     }
 }
 
+/// The blocks of a cylinder that cannot be given out now.
+pub fn taken(store: &Store, atlas: &mut Atlas, cylinder: CylinderNo) -> Result<Bitmap> {
+    let pooled = store.state.lock().pool.taken(cylinder).cloned();
+    pooled.map_or_else(|| atlas.bitmap(cylinder), Ok)
+}
+
 pub fn free_runs(
     geometry: Geometry,
     cylinder: CylinderNo,

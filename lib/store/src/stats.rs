@@ -39,6 +39,8 @@ pub struct Events {
     pub yields: u64,
     pub transaction_commits: u64,
     pub transaction_conflicts: u64,
+    /// Passes of the collector that have reached their verdict.
+    pub verdicts: u64,
     /// Times that the reclaimer has run out of work.
     pub drains: u64,
 }
@@ -62,6 +64,8 @@ pub struct Stats {
     pub read_only: bool,
     /// Whether dead objects are still waiting to be freed.
     pub reclaiming: bool,
+    /// Whether a pass of the collector is needed, or is open.
+    pub awaits_collector: bool,
     pub replicas: Vec<(String, Health)>,
     /// Replicas that the image had when it was opened, and that were not given.
     pub missing_replicas: u64,

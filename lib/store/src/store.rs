@@ -252,6 +252,8 @@ impl Store {
                 || self.holds.has_work()
                 || state.drafts.has_litter()
                 || state.totals.history.is_owed_space(),
+            awaits_collector: self.holds.pass_needed()
+                || state.watch.passes.iter().any(|notes| notes.open.strong_count() > 0),
             replicas: replicas.iter().map(|r| (r.disk.name().into(), r.health())).collect(),
             missing_replicas: self
                 .replicas_wanted

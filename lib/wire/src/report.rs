@@ -97,6 +97,11 @@ pub struct Outcome {
     /// After `compact`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub moved_bytes: Option<u64>,
+    /// After the stream that follows `load`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loaded: Option<Backup>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub activity: Option<Activity>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,4 +193,71 @@ pub struct Scrub {
     pub repaired: u64,
     pub lost_blocks: u64,
     pub losses: Vec<String>,
+}
+
+/// What a dump holds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Backup {
+    pub instant: String,
+    /// The snapshot that it has the changes since, unless it is whole.
+    pub since: Option<String>,
+    pub objects: u64,
+    pub data_bytes: u64,
+    /// The paths of edges that were made from capabilities.
+    pub left_out: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum GraphLine {
+    Index { id: u64, entries: u64, open: bool },
+    Edge { from: u64, to: u64, name: String, home: bool, granted: bool },
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Cylinder {
+    pub bytes: u64,
+    pub free_bytes: u64,
+    /// The free bytes in runs of less than 512 KiB.
+    pub scattered_bytes: u64,
+}
+
+/// Counts that only grow. Rates come from two of these.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Activity {
+    pub status: Status,
+    /// Counted only while somebody watches.
+    pub operations: Vec<Operation>,
+    pub clients: Vec<Client>,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub commits: u64,
+    pub checkpoints: u64,
+    pub awaits_collector: bool,
+    pub collector_passes: u64,
+    pub collected_objects: u64,
+    pub freed_objects: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Operation {
+    pub name: String,
+    pub count: u64,
+    pub errors: u64,
+    pub nanos: u64,
+    /// Place N counts those that took under 2^N microseconds, and no less than half that.
+    pub latencies: [u64; 32],
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Client {
+    pub id: u64,
+    pub peer: String,
+    /// Of its latest attach.
+    pub uid: Option<u32>,
+    pub path: Option<String>,
+    pub grant: Option<u64>,
+    pub requests: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
 }

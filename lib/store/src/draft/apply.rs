@@ -8,6 +8,7 @@ use crate::{
         Key,
         key::{Field, PREFIX_BYTES, Parts, leading_number},
     },
+    class::Class,
     file,
     history::keep,
     index::Edge,
@@ -80,7 +81,16 @@ fn record(tx: &mut Txn<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<b
 
 fn attributes(tx: &mut Txn<'_>, object: ObjectId, (mine, found): Revision) -> Result<()> {
     let attr = match found {
-        Some(found) => merge(&found, &mine, object::attr(tx, object)?),
+        Some(found) => {
+            let mut attr = merge(&found, &mine, object::attr(tx, object)?);
+            // Instants until now have seen it in another class.
+            if let Class::Scratch { since } = &mut attr.class
+                && mine.class != found.class
+            {
+                *since = tx.instant()?;
+            }
+            attr
+        }
         None => object::register(tx, object, mine.kind).map(|()| Attr {
             pages: 0,
             unfinished: false,

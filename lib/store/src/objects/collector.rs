@@ -262,6 +262,7 @@ impl Trial {
             Ok(noted)
         })?;
         self.pass.complete = noted.is_empty();
+        store.state.lock().events.verdicts += u64::from(self.pass.complete);
         let mut noted = noted;
         noted.sort_unstable();
         noted.into_iter().for_each(|index| self.spare(index));

@@ -85,7 +85,7 @@ pub fn edges_to(
     tx.gather(&Edge::back_key(target, after).successor(), PREFIX_BYTES, most, Edge::from_record)
 }
 
-fn vacant(
+pub(crate) fn vacant(
     tx: &mut Txn<'_>,
     index: ObjectId,
     name: &[u8],
@@ -248,8 +248,13 @@ pub fn rehome(tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
     } else if edge.grant.is_some() {
         return Err(Refusal::BorrowedEdge.into());
     }
-    let listing = object::attr(tx, edge.target)?.listing.ok_or(Refusal::NotIndex)?;
     check_home(tx, edge.index, edge.target)?;
+    move_home(tx, edge)
+}
+
+/// Like [`rehome`], but it is for the caller to see that homes form no cycle.
+pub(crate) fn move_home(tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
+    let listing = object::attr(tx, edge.target)?.listing.ok_or(Refusal::NotIndex)?;
     if let Some(home) = listing.home {
         let former = Edge::get(tx, &Edge::back_key(edge.target, home.edge))?;
         set_home(tx, former.ok_or(Damage::Malformed("a home edge is missing"))?, false)?;
@@ -338,7 +343,10 @@ pub fn printable(name: &[u8]) -> String {
     let mut text = String::new();
     for chunk in name.utf8_chunks() {
         for character in chunk.valid().chars() {
-            if character.is_control() {
+            // The others end a line, reorder the text around them, or are not allowed in XML.
+            if character.is_control()
+                || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+            {
                 text.extend(character.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
             } else {
                 text.push(character);

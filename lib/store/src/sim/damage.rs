@@ -1,7 +1,7 @@
 //! Destroys chosen blocks of a populated image, and checks what the store makes of it.
 
 use super::{
-    disk::SimDisk,
+    disk::{OBSERVER, SimDisk},
     model::{Model, bytes, template},
     world::{Disks, erased, formatted, options},
 };
@@ -17,7 +17,7 @@ use crate::{
     xattr,
 };
 use fastrand::Rng;
-use std::{collections::BTreeMap, sync::Arc};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
 fn roomy() -> Options {
     options(4 << 20)
@@ -353,4 +353,23 @@ fn a_replica_that_was_never_completed_is_not_served() {
     mirror::attach(&store, newcomer.clone()).unwrap();
     assert!(matches!(mirror::resync(&store, "new", |_| false), Err(OpenError::Cancelled)));
     assert!(matches!(Store::open(erased(&vec![newcomer]), roomy()), Err(OpenError::Incomplete(_))));
+}
+
+#[test]
+fn a_crash_as_a_replica_rejoins_is_no_divergence() {
+    let disks = formatted(1, true);
+    put(&open(&disks[..1].to_vec()), ObjectId::ROOT, "f", b"alone");
+    let (store, crashes) = (open(&disks), Rc::new(RefCell::new(Vec::<Disks>::new())));
+    let (watched, found) = (disks.clone(), crashes.clone());
+    OBSERVER.set(Some(Rc::new(move |_| {
+        let mut rng = Rng::with_seed(found.borrow().len() as u64);
+        let cut = |_| watched.iter().map(|disk| disk.after_power_cut(&mut rng)).collect();
+        found.borrow_mut().extend((0..8).map(cut));
+    })));
+    mirror::resync(&store, "second", |_| true).unwrap();
+    OBSERVER.set(None);
+    for crash in crashes.take() {
+        drop(open(&crash));
+        open(&copy(&crash));
+    }
 }

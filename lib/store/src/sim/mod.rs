@@ -3,6 +3,7 @@
 //! `GRANTA_SIM_SEED=N` starts from seed N, which replays a failure. `GRANTA_SIM_CRASHES` sets how
 //! many crash points to try.
 
+mod backups;
 mod damage;
 mod disk;
 mod drafts;
@@ -41,11 +42,6 @@ fn every_crash_leaves_a_sound_prefix_of_the_model() {
     let coverage = outcome.unwrap_or_else(|seed| panic!("replay with GRANTA_SIM_SEED={seed}"));
     println!("{coverage:#?}");
     assert!(!format!("{coverage:#?}").contains(": 0,"), "a rare case was never reached");
-}
-
-#[test]
-fn a_crash_as_a_replica_rejoins_is_no_divergence() {
-    simulate(208, 1).unwrap();
 }
 
 #[test]

@@ -69,7 +69,7 @@ impl Timeline {
 
     /// Forgets what a crash has lost.
     pub fn resume(&mut self, store: &Store, model: &Model) {
-        self.states.split_off(&last_change(store));
+        self.states.split_off(&Instant(last_change(store).0 + 1));
         // The restart's own changes may be later than some that were lost.
         while self.states.last_key_value().is_some_and(|(_, last)| last.born() != *model) {
             self.states.pop_last();
@@ -320,6 +320,7 @@ impl World {
                 self.timeline.borrow_mut().kept = (!has_yielded).then_some((index, name, whole));
             }
             (16..18, Some((index, name))) => self.purge(index, &name)?,
+            (18 | 19, _) => self.back_up()?,
             _ => {
                 if let Some(view) = self.some_past(store)? {
                     self.count(|c| &mut c.instants_read, 1);

@@ -87,6 +87,7 @@ pub struct Coverage {
     pub special_commits: u64,
     pub clones: u64,
     pub restores: u64,
+    pub increments_loaded: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -131,6 +132,10 @@ impl Plan {
             steps_per_life: [30, 30, 30, 60, 60, 200][rng.usize(..6)]
                 * (1 + usize::from(workload.timely)),
         }
+    }
+
+    pub fn is_faulty(self) -> bool {
+        self.faults.failure + self.faults.corruption > 0
     }
 
     /// With one disk that corrupts, data may be lost. It must still never be misreported.

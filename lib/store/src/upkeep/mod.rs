@@ -5,6 +5,7 @@ pub mod check;
 mod compact;
 mod grow;
 pub mod mirror;
+pub mod outline;
 pub mod repair;
 mod salvage;
 pub mod scrub;

@@ -27,8 +27,7 @@ pub fn wipe(store: &Store, proceed: Proceed<'_>) -> Result<()> {
 /// With the atlas held no block is released, and with the log held none is written.
 fn wipe_cylinder(store: &Store, cylinder: CylinderNo) -> Result<()> {
     let (mut atlas, _log) = (store.atlas.lock(), store.log.lock());
-    let pooled = store.state.lock().pool.taken(cylinder).cloned();
-    let taken = pooled.map_or_else(|| atlas.bitmap(cylinder), Ok)?;
+    let taken = crate::space::taken(store, &mut atlas, cylinder)?;
     zero(store, crate::space::free_runs(atlas.geometry, cylinder, &taken))
 }
 

@@ -1,12 +1,12 @@
 //! `clone` and `restore`: each is a graft in a transaction of its own, with the user's permissions.
 
-use super::{
-    Attachment, Context, Permission, Place, access,
-    commands::{reach, reach_parent},
-    entries, resolve, run, time, txn,
-};
+use super::{reach, reach_parent};
 use crate::{
     fault::{Cancel, Fault, Result, require},
+    namespace::{
+        Attachment, Context, Permission, Place, access, attributes, entries, resolve, run, time,
+        txn,
+    },
     server::Server,
 };
 use granta_store::{
@@ -54,7 +54,7 @@ impl Guard for Users<'_> {
             (true, _) => Ok(()),
             (false, true) => access::entries(cx, id),
             (false, false) => access::check(cx, id, &attr, Permission::WRITE)
-                .and_then(|()| super::attributes::drop_privileges(cx, id, &attr)),
+                .and_then(|()| attributes::drop_privileges(cx, id, &attr)),
         }
     }
 

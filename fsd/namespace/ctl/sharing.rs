@@ -1,6 +1,6 @@
 //! Making, listing and revoking grants.
 
-use super::{Attachment, Context, Place};
+use crate::namespace::{Attachment, Context, Place};
 use crate::{
     fault::{Fault, Result, require},
     grants::{from_ms, to_ms},

@@ -1,25 +1,30 @@
 //! The commands that are written to `.granta/ctl`.
 
-use super::{Context, Place, access, control::json, copies, entries, resolve, sharing, time};
+mod copies;
+mod flows;
+mod history;
+mod sharing;
+
+use super::{Context, Place, access, control::json, entries, resolve};
 use crate::{
     fault::{Cancel, Fault, Result, require},
+    output::Output,
     server::Server,
     session::{Call, Handle, gate},
     upkeep,
 };
+use flows::Flow;
 use granta_store::{
-    ObjectId, OpenError, Pace, Timestamp, account,
-    class::{self, Class},
+    ObjectId, OpenError, Pace, account,
     grant::Use,
-    history::{keep, snapshot},
     index::{self, Removal},
     mirror::REPLICAS_MAX,
-    object::{self, Kind},
+    object,
 };
 use granta_wire::{
     Errno, Name,
     capability::Rights,
-    control::{self, Command, Target},
+    control::{Command, Target},
     report::Outcome,
     when,
 };
@@ -32,30 +37,71 @@ pub type Answer = Arc<Mutex<VecDeque<u8>>>;
 /// Work that blocks. It may fill in the outcome even if it fails.
 type Sequel = Box<dyn FnOnce(&Server, &Cancel, &mut Outcome) -> Result<()> + Send>;
 
-/// Carries out one command that was written to the `ctl` of `index`.
-pub fn run(
-    call: &mut Call<'_>,
-    handle: &Handle,
-    index: ObjectId,
-    answer: &Answer,
-    text: &[u8],
-) -> Result<()> {
-    let mut outcome = Outcome::default();
-    let begun = match Command::parse(text) {
-        Ok(None) => return Ok(()),
-        Ok(Some(command)) => begin(call, handle, index, command, &mut outcome),
-        Err(bad) => {
-            outcome.error = Some(bad.to_string());
-            Err(Errno::INVAL.into())
+/// An open `ctl`.
+#[derive(Clone, Default)]
+pub struct Ctl {
+    answer: Answer,
+    flow: Arc<Mutex<Option<Flow>>>,
+}
+
+impl Ctl {
+    pub fn read(&self, call: &Call<'_>, count: usize, output: &mut Output) -> Result<()> {
+        if self.answer.lock().is_empty() {
+            flows::replenish(call.server, self)?;
         }
-    };
-    let Ok(Some(sequel)) = begun else { return conclude(answer, outcome, begun.map(drop)) };
-    let (server, answer) = (call.server.clone(), answer.clone());
-    call.held_for = Some(Box::new(move |cancel| {
-        let done = sequel(&server, cancel, &mut outcome);
-        conclude(&answer, outcome, done)
-    }));
-    Ok(())
+        drain(&self.answer, count, output);
+        Ok(())
+    }
+
+    /// Carries out one command, or takes part of a dump.
+    pub fn write(&self, call: &mut Call<'_>, handle: &Handle, text: &[u8]) -> Result<()> {
+        if flows::intake(call, self, text) {
+            return Ok(());
+        }
+        let (mut outcome, index) = (Outcome::default(), handle.place.anchor().ok_or(Errno::BADF)?);
+        let begun = match Command::parse(text) {
+            Ok(None) => return Ok(()),
+            Ok(Some(command)) => begin(call, handle, index, command, &mut outcome),
+            Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
+        };
+        let (server, answer) = (call.server.clone(), self.answer.clone());
+        match begun {
+            Ok(Then::Work(sequel)) => {
+                call.held_for = Some(Box::new(move |cancel| {
+                    let done = sequel(&server, cancel, &mut outcome);
+                    conclude(&answer, outcome, done)
+                }))
+            }
+            Ok(Then::Flow(flow)) => {
+                *answer.lock() = if outcome.activity.is_some() {
+                    json(&outcome).into()
+                } else {
+                    VecDeque::new()
+                };
+                *self.flow.lock() = Some(flow);
+            }
+            done => conclude(&answer, outcome, done.map(drop))?,
+        }
+        Ok(())
+    }
+}
+
+pub fn drain(answer: &Answer, count: usize, output: &mut Output) {
+    let mut answer = answer.lock();
+    let count = answer.len().min(count);
+    let (front, back) = answer.as_slices();
+    let split = front.len().min(count);
+    [&front[..split], &back[..count - split]]
+        .into_iter()
+        .for_each(|part| output.bytes.extend_from_slice(part));
+    answer.drain(..count);
+}
+
+/// What follows a command's first step.
+enum Then {
+    Nothing,
+    Work(Sequel),
+    Flow(Flow),
 }
 
 fn conclude(answer: &Answer, mut outcome: Outcome, done: Result<()>) -> Result<()> {
@@ -72,15 +118,15 @@ fn begin(
     start: ObjectId,
     command: Command,
     outcome: &mut Outcome,
-) -> Result<Option<Sequel>> {
+) -> Result<Then> {
     let reach = |cx: &mut Context<'_, '_>, path: &[u8]| reach(cx, start, path, &command);
     let durably: Sequel = Box::new(|server, _, _| Ok(server.store.sync()?));
-    Ok(Some(match &command {
+    Ok(Then::Work(match &command {
         Command::Preserve { .. }
         | Command::Delete { .. }
         | Command::Rehome { .. }
         | Command::Paranoia { .. } => {
-            return call.step(handle, |cx| edit(cx, start, &command)).map(|()| None);
+            return call.step(handle, |cx| edit(cx, start, &command)).map(|()| Then::Nothing);
         }
         Command::Grant { path, terms } => {
             *outcome = call.step(handle, |cx| {
@@ -124,17 +170,18 @@ fn begin(
         | Command::SnapshotList
         | Command::Class { .. }
         | Command::Keep { count: None, .. } => {
-            *outcome = call.step(handle, |cx| ask(cx, start, &command))?;
-            return Ok(None);
+            *outcome = call.step(handle, |cx| history::ask(cx, start, &command))?;
+            return Ok(Then::Nothing);
         }
         Command::SnapshotCreate { .. } | Command::SnapshotDelete { .. } => {
-            *outcome = call.step(handle, |cx| ask(cx, start, &command))?;
+            *outcome = call.step(handle, |cx| history::ask(cx, start, &command))?;
             durably
         }
         Command::Keep { path, count: Some(count) } => {
-            let tree = call.step(handle, |cx| set_keep(cx, start, path, count.0, &command))?;
+            let tree =
+                call.step(handle, |cx| history::set_keep(cx, start, path, count.0, &command))?;
             Box::new(move |server, cancel, _| {
-                tree.map_or(Ok(()), |top| time::refresh_keeps(server, top, cancel))?;
+                tree.map_or(Ok(()), |top| history::refresh_keeps(server, top, cancel))?;
                 Ok(server.store.sync()?)
             })
         }
@@ -145,11 +192,11 @@ fn begin(
             })?;
             Box::new(move |server, cancel, outcome| {
                 if let Command::Log { .. } = command {
-                    outcome.versions = Some(time::log(server, &viewer, index, &name)?);
+                    outcome.versions = Some(history::log(server, &viewer, index, &name)?);
                     return Ok(());
                 }
                 let obstacles =
-                    &outcome.purge.insert(time::purge(server, index, &name, cancel)?).obstacles;
+                    &outcome.purge.insert(history::purge(server, index, &name, cancel)?).obstacles;
                 obstacles
                     .is_empty()
                     .then_some(())
@@ -163,6 +210,14 @@ fn begin(
                     .map(|at| when::name(at.0));
                 Ok(())
             })
+        }
+        Command::Dump { .. }
+        | Command::Load { .. }
+        | Command::Graph
+        | Command::Map
+        | Command::Activity => {
+            gate::command(&handle.attachment, &command)?;
+            return flows::begin(call, handle, start, &command, outcome).map(Then::Flow);
         }
         Command::Scrub { .. }
         | Command::Compact
@@ -197,7 +252,7 @@ fn upkeep_fault(error: OpenError) -> Fault {
 }
 
 /// Walks a command's path, and checks the command against the authority that is left there.
-pub(super) fn reach(
+fn reach(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     path: &[u8],
@@ -208,7 +263,7 @@ pub(super) fn reach(
 }
 
 /// Like [`reach`], for the directory that a path's last name is in. Returns that name too.
-pub(super) fn reach_parent<'p>(
+fn reach_parent<'p>(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     mut path: &'p [u8],
@@ -263,113 +318,4 @@ fn edit(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Result<
         }
         _ => Err(Errno::INVAL.into()),
     }
-}
-
-/// The commands about time that are done, and have their answer, in one step.
-fn ask(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Result<Outcome> {
-    let mut outcome = Outcome::default();
-    match command {
-        Command::Class { path, class } => {
-            let id = reach(cx, start, path, command)?.object()?;
-            class.map_or(Ok(()), |class| set_class(cx, id, class))?;
-            outcome.class = Some(match object::attr(cx.tx, id)?.class {
-                Class::Normal | Class::Shadow(_) => control::Class::Normal,
-                Class::Special => control::Class::Special,
-                Class::Immutable | Class::Pliable => control::Class::Immutable,
-                Class::Scratch { .. } => control::Class::Scratch,
-            });
-            return Ok(outcome);
-        }
-        Command::Keep { path, .. } => {
-            let (index, name) = keep_subject(cx, start, path, command)?;
-            return Ok(Outcome { keep: Some(keep::get(cx.tx, index, name)?), ..outcome });
-        }
-        _ => gate::command(&cx.attachment, command)?,
-    }
-    match command {
-        Command::Instant { when } => {
-            outcome.instant = Some(when::name(time::instant(cx, time::parse(when)?)?.0))
-        }
-        Command::SnapshotCreate { name } => {
-            let now = || when::name(granta_store::Instant::from(Timestamp::now()).0).into_bytes();
-            let made = snapshot::create(cx.tx, &name.clone().unwrap_or_else(now))?;
-            outcome.snapshots = Some(vec![time::describe_snapshot(&made)]);
-        }
-        Command::SnapshotDelete { name } => {
-            snapshot::find(cx.tx, name)?
-                .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
-            snapshot::delete(cx.tx, name)?;
-        }
-        _ => {
-            outcome.snapshots =
-                Some(snapshot::list(cx.tx)?.iter().map(time::describe_snapshot).collect())
-        }
-    }
-    Ok(outcome)
-}
-
-fn set_class(cx: &mut Context<'_, '_>, id: ObjectId, class: control::Class) -> Result<()> {
-    let attr = object::attr(cx.tx, id)?;
-    require(access::owns(cx, &attr), Errno::PERM)?;
-    if !matches!(attr.kind, Kind::File | Kind::Index) {
-        return Err(Fault::Explained(Errno::INVAL, "only files and directories have a class"));
-    }
-    let class = match class {
-        control::Class::Normal => Class::Normal,
-        control::Class::Special => Class::Special,
-        control::Class::Immutable => Class::Immutable,
-        control::Class::Scratch => Class::SCRATCH,
-    };
-    Ok(class::set(cx.tx, id, class)?)
-}
-
-/// A keep belongs to a directory, or to a name in one, which need have no file at present.
-fn keep_subject<'p>(
-    cx: &mut Context<'_, '_>,
-    start: ObjectId,
-    path: &'p [u8],
-    command: &Command,
-) -> Result<(ObjectId, Option<Name<'p>>)> {
-    let here = Arc::clone(&cx.attachment);
-    match reach(cx, start, path, command) {
-        Ok(place) if place.is_directory() => return Ok((place.index()?, None)),
-        Err(fault) if fault.errno() != Errno::NOENT => return Err(fault),
-        _ => cx.revert(&here)?,
-    }
-    let (directory, name) = reach_parent(cx, start, path, command)?;
-    require(
-        granta_store::history::versions::has_had(
-            cx.tx,
-            directory.index()?,
-            name,
-            Default::default(),
-        )?,
-        Errno::NOENT,
-    )?;
-    Ok((directory.index()?, Some(name)))
-}
-
-/// Returns the index whose names have yet to be refreshed, if the keep is a directory's.
-fn set_keep(
-    cx: &mut Context<'_, '_>,
-    start: ObjectId,
-    path: &[u8],
-    count: Option<u16>,
-    command: &Command,
-) -> Result<Option<ObjectId>> {
-    let (index, name) = keep_subject(cx, start, path, command)?;
-    let file = name.map(|name| index::find(cx.tx, index, name)).transpose()?.flatten();
-    let attr = object::attr(cx.tx, file.map_or(index, |edge| edge.target))?;
-    require(access::owns(cx, &attr), Errno::PERM)?;
-    if account::of(cx.tx, index)?.is_some_and(|account| account.quota.bytes.is_some())
-        && !cx.attachment.is_administrator()
-    {
-        return Err(Fault::Explained(
-            Errno::PERM,
-            "kept versions are not charged to the quota, so under one only the administrator may set a keep",
-        ));
-    }
-    keep::set(cx.tx, index, name, count)?;
-    name.map_or(Ok(()), |name| keep::refresh(cx.tx, index, name))?;
-    Ok(name.is_none().then_some(index))
 }

@@ -3,9 +3,13 @@
 //! A command is one line of words. As in Plan 9, single quotes enclose a word that has spaces or
 //! line ends in it, and within them `''` is one quote.
 
-use crate::capability::{BadCapability, Capability, Rights, redact};
-use serde::{Deserialize, Serialize};
-use std::time::Duration;
+mod values;
+
+pub(crate) use values::bad;
+pub use values::{Class, Keep, Limit, Terms, Which, parse_lifetime, parse_size};
+
+use crate::capability::{BadCapability, Capability, redact};
+use values::text;
 
 /// The name under which every directory has its control files.
 pub const DIRECTORY: &[u8] = b".granta";
@@ -18,70 +22,6 @@ type Word = Vec<u8>;
 pub enum Target {
     Path(Word),
     Capability(Capability),
-}
-
-/// A grant, by its number or by its capability.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Which {
-    Id(u64),
-    Capability(Capability),
-}
-
-/// What is asked of a new grant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
-    pub rights: Rights,
-    pub lifetime: Option<Duration>,
-    pub uid: Option<u32>,
-    pub is_ticket: bool,
-}
-
-/// One limit of a quota. `None` is no limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limit(pub Option<u64>);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Class {
-    Normal,
-    Special,
-    Immutable,
-    Scratch,
-}
-
-impl Class {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Normal => "normal",
-            Self::Special => "special",
-            Self::Immutable => "immutable",
-            Self::Scratch => "scratch",
-        }
-    }
-
-    pub fn parse(text: &str) -> Result<Self, BadCommand> {
-        let classes = [Self::Normal, Self::Special, Self::Immutable, Self::Scratch];
-        classes
-            .into_iter()
-            .find(|class| class.name() == text)
-            .ok_or_else(|| bad(text, "normal, special, immutable or scratch"))
-    }
-}
-
-/// A least number of versions. `None` inherits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Keep(pub Option<u16>);
-
-impl Keep {
-    pub fn parse(text: &str) -> Result<Self, BadCommand> {
-        let count = || {
-            text.parse()
-                .ok()
-                .filter(|&count| count <= 1000)
-                .ok_or_else(|| bad(text, "a number of versions up to 1000, or `inherit`"))
-        };
-        (text != "inherit").then(count).transpose().map(Self)
-    }
 }
 
 /// What is written to the `ctl` of a transaction.
@@ -181,6 +121,22 @@ pub enum Command {
     Purge {
         path: Word,
     },
+    /// The reads that follow give a dump.
+    Dump {
+        path: Word,
+        snapshot: Option<Word>,
+        since: Option<Word>,
+    },
+    /// The writes that follow are a dump, and then a read commits it.
+    Load {
+        path: Word,
+    },
+    /// The reads that follow give a [`crate::report::GraphLine`] on each line.
+    Graph,
+    /// The reads that follow give a [`crate::report::Cylinder`] on each line.
+    Map,
+    /// Requests are timed for as long as the `ctl` stays open.
+    Activity,
     MirrorAdd {
         image: Word,
     },
@@ -207,14 +163,20 @@ pub enum BadCommand {
     #[error("usage: {0}")]
     Usage(&'static str),
     #[error(
-        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, scrub, compact, grow or mirror"
+        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, dump, load, graph, map, activity, scrub, compact, grow or mirror"
     )]
     Unknown(String),
 }
 
 const GRANT_USAGE: &str = "grant PATH r[w][g][h]|c [expires=DURATION] [uid=NUMBER] [ticket]";
 const QUOTA_USAGE: &str = "quota PATH [bytes=SIZE|none] [objects=NUMBER|none]";
-const USAGES: [&str; 20] = [
+const DUMP_USAGE: &str = "dump PATH [snapshot=NAME] [since=NAME]";
+const USAGES: [&str; 25] = [
+    DUMP_USAGE,
+    "load PATH",
+    "graph",
+    "map",
+    "activity",
     GRANT_USAGE,
     QUOTA_USAGE,
     "grants PATH",
@@ -259,83 +221,6 @@ fn words(text: &[u8]) -> Result<Vec<Word>, BadCommand> {
     if quoted { Err(BadCommand::OpenQuote) } else { Ok(words) }
 }
 
-/// Reads a size such as `4G`, `4GiB` or `512m`. The units are powers of 1024.
-pub fn parse_size(text: &str) -> Result<u64, BadCommand> {
-    // The crate overflows when it rounds a longer number.
-    let is_short = text.bytes().filter(u8::is_ascii_digit).count() <= 19;
-    let size = is_short.then(|| parse_size::Config::new().with_binary().parse_size(text).ok());
-    size.flatten().or(text.parse().ok()).ok_or_else(|| bad(text, "a size such as 512M or 4GiB"))
-}
-
-pub(crate) fn bad(text: &str, wanted: &'static str) -> BadCommand {
-    BadCommand::BadValue(redact(text), wanted)
-}
-
-fn text(word: &[u8]) -> String {
-    String::from_utf8_lossy(word).into_owned()
-}
-
-pub fn parse_lifetime(text: &str) -> Result<Duration, BadCommand> {
-    let lifetime = humantime::parse_duration(text).ok().filter(|lifetime| !lifetime.is_zero());
-    lifetime.ok_or_else(|| bad(text, "a duration such as 90s, 2h or 30d"))
-}
-
-impl Limit {
-    pub fn bytes(text: &str) -> Result<Self, BadCommand> {
-        (text != "none").then(|| parse_size(text)).transpose().map(Self)
-    }
-
-    pub fn objects(text: &str) -> Result<Self, BadCommand> {
-        (text != "none")
-            .then(|| text.parse().map_err(|_| bad(text, "a number of objects")))
-            .transpose()
-            .map(Self)
-    }
-}
-
-impl Which {
-    pub fn parse(word: &str) -> Result<Self, BadCommand> {
-        if Capability::is_meant(word.as_bytes()) {
-            return Ok(Self::Capability(Capability::parse(word.as_bytes())?));
-        }
-        word.parse().map(Self::Id).map_err(|_| bad(word, "a capability or a grant's number"))
-    }
-}
-
-impl Terms {
-    fn parse(rights: &str, options: &[&[u8]]) -> Result<Self, BadCommand> {
-        let rights = rights
-            .parse()
-            .map_err(|_| bad(rights, "r, rw, rg or rwg, with or without h after it, or c"))?;
-        let mut terms = Self { rights, lifetime: None, uid: None, is_ticket: false };
-        for option in options.iter().map(|option| text(option)) {
-            match option.split_once('=') {
-                Some(("expires", value)) if terms.lifetime.is_none() => {
-                    terms.lifetime = Some(parse_lifetime(value)?)
-                }
-                Some(("uid", value)) if terms.uid.is_none() => {
-                    terms.uid = Some(value.parse().map_err(|_| bad(value, "a user's number"))?);
-                }
-                None if option == "ticket" => terms.is_ticket = true,
-                _ => return Err(BadCommand::Usage(GRANT_USAGE)),
-            }
-        }
-        Ok(terms)
-    }
-
-    fn words(self) -> impl Iterator<Item = Word> {
-        let words = [
-            Some(self.rights.to_string()),
-            self.lifetime.map(|lifetime| {
-                format!("expires={}s{}ns", lifetime.as_secs(), lifetime.subsec_nanos())
-            }),
-            self.uid.map(|uid| format!("uid={uid}")),
-            self.is_ticket.then(|| "ticket".into()),
-        ];
-        words.into_iter().flatten().map(String::into_bytes)
-    }
-}
-
 fn parse_quota(path: &[u8], options: &[&[u8]]) -> Result<Command, BadCommand> {
     let (mut bytes, mut objects) = (None, None);
     for option in options.iter().map(|option| text(option)) {
@@ -346,6 +231,18 @@ fn parse_quota(path: &[u8], options: &[&[u8]]) -> Result<Command, BadCommand> {
         }
     }
     Ok(Command::Quota { path: path.into(), bytes, objects })
+}
+
+fn parse_dump(path: &[u8], options: &[&[u8]]) -> Result<Command, BadCommand> {
+    let (mut snapshot, mut since) = (None, None);
+    for option in options {
+        match (option.strip_prefix(b"snapshot="), option.strip_prefix(b"since=")) {
+            (Some(name), _) if snapshot.is_none() => snapshot = Some(name.into()),
+            (_, Some(name)) if since.is_none() => since = Some(name.into()),
+            _ => return Err(BadCommand::Usage(DUMP_USAGE)),
+        }
+    }
+    Ok(Command::Dump { path: path.into(), snapshot, since })
 }
 
 impl Command {
@@ -394,6 +291,11 @@ impl Command {
                 Self::Keep { path: path.into(), count: Some(Keep::parse(&text(count))?) }
             }
             [b"purge", path] => Self::Purge { path: path.into() },
+            [b"dump", path, ref options @ ..] => parse_dump(path, options)?,
+            [b"load", path] => Self::Load { path: path.into() },
+            [b"graph"] => Self::Graph,
+            [b"map"] => Self::Map,
+            [b"activity"] => Self::Activity,
             [b"compact"] => Self::Compact,
             [b"scrub"] => Self::Scrub { bytes_per_second: None },
             [b"scrub", rate] => Self::Scrub { bytes_per_second: Some(parse_size(&text(rate))?) },
@@ -465,6 +367,16 @@ impl Command {
                 ("keep", [path].into_iter().chain(count).collect())
             }
             Self::Purge { path } => ("purge", vec![path]),
+            Self::Dump { path, snapshot, since } => {
+                let options = [(&b"snapshot="[..], snapshot), (b"since=", since)];
+                let options =
+                    options.into_iter().filter_map(|(key, name)| Some([key, &name?].concat()));
+                ("dump", [path].into_iter().chain(options).collect())
+            }
+            Self::Load { path } => ("load", vec![path]),
+            Self::Graph => ("graph", vec![]),
+            Self::Map => ("map", vec![]),
+            Self::Activity => ("activity", vec![]),
             Self::Compact => ("compact", vec![]),
             Self::Grow { size_bytes } => ("grow", vec![number(size_bytes)]),
             Self::MirrorAdd { image } => ("mirror add", vec![image]),

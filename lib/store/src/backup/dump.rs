@@ -1,0 +1,329 @@
+//! Writes a dump, a little at a time.
+
+use super::{
+    census::{self, Batch, Census},
+    stream::{Base, Encoder, Number, Record},
+};
+use crate::{
+    BLOCK_BYTES, Damage, Error, Instant, Keeper, ObjectId, Refusal, Result, Store, Txn, View,
+    catalog::Extent,
+    draft::Draft,
+    file,
+    history::{self, Proceed, snapshot::Snapshot},
+    index::{self, Edge},
+    object::{self, Attr},
+    objects::Layer,
+    xattr,
+};
+use bitvec::vec::BitVec;
+use foldhash::HashMap;
+
+#[derive(Clone, Copy)]
+struct Subject {
+    id: ObjectId,
+    number: Number,
+    /// The view of what the loading side has of it already.
+    base: Option<View>,
+}
+
+enum Task {
+    Begin,
+    /// Removes the entries, from this name on, that only the base has.
+    Prune(Vec<u8>),
+    Entries(Vec<u8>),
+    Pages(u64),
+    Finish,
+}
+
+pub struct Dump {
+    top: ObjectId,
+    view: View,
+    base: Option<Snapshot>,
+    /// Keeps the view.
+    _draft: Option<Draft>,
+    /// The objects of the base, and those new ones that can be met again.
+    numbers: HashMap<ObjectId, Number>,
+    /// For each object of the base, whether it has been met.
+    met: BitVec,
+    next: Number,
+    /// `None` before the start.
+    tasks: Option<Vec<(Subject, Task)>>,
+    encoder: Encoder,
+}
+
+fn view_of(snapshot: &Snapshot) -> View {
+    View::Past(snapshot.at, Keeper::Snapshot)
+}
+
+fn layer(file: ObjectId, view: View) -> Layer {
+    Layer { file, at: if let View::Past(at, _) = view { Some(at) } else { None } }
+}
+
+impl Dump {
+    /// Dumps `top` as it is in `snapshot`, or else now.
+    pub fn begin(
+        tx: &mut Txn<'_>,
+        top: ObjectId,
+        snapshot: Option<&Snapshot>,
+        base: Option<Snapshot>,
+    ) -> Result<Self> {
+        // A store that has turned read-only can make no instant, and needs none.
+        let needs_draft = snapshot.is_none() && !tx.state.read_only;
+        let draft = needs_draft.then(|| Draft::transaction(tx, top)).transpose()?;
+        let view = snapshot.map(view_of).or(draft.as_ref().map(Draft::basis)).unwrap_or_default();
+        for view in base.iter().map(view_of).chain([view]) {
+            tx.within(view, |tx| object::attr(tx, top))?.listing.ok_or(Refusal::NotIndex)?;
+        }
+        let (numbers, met, next, tasks, encoder) = Default::default();
+        Ok(Self { top, view, base, _draft: draft, numbers, met, next, tasks, encoder })
+    }
+
+    /// Appends some more of the stream, and says whether there is more. A failure is told in the stream.
+    pub fn step(&mut self, store: &Store, proceed: Proceed<'_>, out: &mut Vec<u8>) -> bool {
+        let records = self.advance(store, proceed).unwrap_or_else(|error| {
+            let mut cause = error.to_string();
+            if let Error::Damaged(Damage::Data { object, offset }) = error
+                && let Ok(path) = store.run(|tx| history::trail(tx, object))
+            {
+                cause = format!("{path} is damaged at offset {offset}; restore or delete it");
+            }
+            vec![Record::Failure { cause }]
+        });
+        records.iter().for_each(|record| self.encoder.put(record, out));
+        !matches!(records.last(), Some(Record::End | Record::Failure { .. }))
+    }
+
+    fn start(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<Record> {
+        let mut base = None;
+        self.numbers.insert(self.top, Number(0));
+        if let Some(snapshot) = &self.base {
+            let Census { numbers, digest } =
+                Census::take(store, view_of(snapshot), self.top, proceed)?;
+            (self.numbers, base) =
+                (numbers, Some(Base { snapshot: snapshot.name.clone(), digest }));
+        }
+        (self.met, self.next) =
+            (BitVec::repeat(false, self.numbers.len()), Number(self.numbers.len() as u64));
+        self.met.set(0, true);
+        let top =
+            Subject { id: self.top, number: Number(0), base: self.base.as_ref().map(view_of) };
+        self.tasks = Some(vec![(top, Task::Begin)]);
+        let at = layer(self.top, self.view).at.unwrap_or(Instant::from((store.clock)()));
+        Ok(Record::Begin { at, base })
+    }
+
+    fn push(&mut self, subject: Subject, task: Task) {
+        self.tasks.get_or_insert_default().push((subject, task));
+    }
+
+    fn advance(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<Vec<Record>> {
+        let Some(tasks) = &mut self.tasks else { return Ok(vec![self.start(store, proceed)?]) };
+        let Some((subject, task)) = tasks.pop() else { return Ok(vec![Record::End]) };
+        let view = self.view;
+        let (records, next) = match task {
+            Task::Prune(from) => return self.prune(store, subject, &from),
+            Task::Entries(from) => return self.entries(store, subject, &from),
+            Task::Begin => store.run(|tx| tx.within(view, |tx| begin(tx, subject)))?,
+            Task::Pages(first) => {
+                store.run(|tx| tx.within(view, |tx| pages(tx, subject, first)))?
+            }
+            Task::Finish => {
+                (store.run(|tx| tx.within(view, |tx| finish(tx, subject)))?, Vec::new())
+            }
+        };
+        next.into_iter().rev().for_each(|(subject, task)| self.push(subject, task));
+        Ok(records)
+    }
+
+    /// A batch of an index's edges in one view, and for each whether the `other` view has it too.
+    fn compare(
+        &self,
+        store: &Store,
+        index: ObjectId,
+        from: &[u8],
+        view: View,
+        other: Option<View>,
+    ) -> Result<(Batch, Vec<bool>)> {
+        store.run(|tx| {
+            let batch = tx.within(view, |tx| census::batch(tx, self.top, index, from))?;
+            let Some(other) = other else { return Ok((batch, Vec::new())) };
+            tx.enter(other)?;
+            let essence = |edge: &Edge| (edge.target, edge.is_home, edge.grant);
+            let mut shared = Vec::new();
+            for (edge, _) in &batch.edges {
+                let twin = index::find(tx, index, &edge.name)?
+                    .map(|twin| census::shown(tx, self.top, twin));
+                shared
+                    .push(twin.transpose()?.flatten().as_ref().map(essence) == Some(essence(edge)));
+            }
+            Ok((batch, shared))
+        })
+    }
+
+    fn prune(&mut self, store: &Store, subject: Subject, from: &[u8]) -> Result<Vec<Record>> {
+        let (Batch { edges, next }, shared) = self.compare(
+            store,
+            subject.id,
+            from,
+            subject.base.unwrap_or(self.view),
+            Some(self.view),
+        )?;
+        next.into_iter().for_each(|next| self.push(subject, Task::Prune(next)));
+        let gone = edges
+            .into_iter()
+            .zip(shared)
+            .filter(|((edge, _), is_shared)| !is_shared && edge.grant.is_none());
+        Ok(gone
+            .map(|((edge, _), _)| Record::Unlink {
+                index: subject.number,
+                name: edge.name.to_vec(),
+            })
+            .collect())
+    }
+
+    fn entries(&mut self, store: &Store, subject: Subject, from: &[u8]) -> Result<Vec<Record>> {
+        let (Batch { edges, next }, shared) =
+            self.compare(store, subject.id, from, self.view, subject.base)?;
+        next.into_iter().for_each(|next| self.push(subject, Task::Entries(next)));
+        let (index, mut records) = (subject.number, Vec::new());
+        for (place, (edge, attr)) in edges.into_iter().enumerate() {
+            let (id, name, is_home) = (edge.target, edge.name.to_vec(), edge.is_home);
+            if edge.grant.is_some() {
+                let mut trail = store.run(|tx| {
+                    tx.within(self.view, |tx| index::trail(tx, ObjectId::ROOT, subject.id))
+                })?;
+                trail.names.push(name);
+                records.push(Record::LeftOut { path: trail.to_string() });
+            } else if let Some(&number) = self.numbers.get(&id) {
+                records.extend((shared.get(place) != Some(&true)).then_some(Record::Link {
+                    index,
+                    name,
+                    is_home,
+                    target: number,
+                }));
+                if self.met.get_mut(number.0 as usize).is_some_and(|mut met| !met.replace(true)) {
+                    self.push(
+                        Subject { id, number, base: self.base.as_ref().map(view_of) },
+                        Task::Begin,
+                    );
+                }
+            } else {
+                let number = self.next;
+                self.next.0 += 1;
+                self.numbers.extend((attr.is_index() || attr.links > 1).then_some((id, number)));
+                records.push(Record::Make {
+                    index,
+                    name,
+                    is_home,
+                    kind: attr.kind,
+                    device: attr.device,
+                });
+                self.push(Subject { id, number, base: None }, Task::Begin);
+            }
+        }
+        Ok(records)
+    }
+}
+
+/// Records, and the tasks that are to follow, in order.
+type Progress = (Vec<Record>, Vec<(Subject, Task)>);
+
+fn attrs(tx: &mut Txn<'_>, subject: Subject) -> Result<(Attr, Option<Attr>)> {
+    let old =
+        subject.base.map(|base| tx.within(base, |tx| object::attr(tx, subject.id))).transpose()?;
+    Ok((object::attr(tx, subject.id)?, old))
+}
+
+fn begin(tx: &mut Txn<'_>, subject: Subject) -> Result<Progress> {
+    let ((attr, old), file) = (attrs(tx, subject)?, subject.number);
+    let (mut records, mut tasks) = Progress::default();
+    let is_changed = old.is_none_or(|old| old.version != attr.version);
+    if attr.is_index() {
+        tasks.extend((is_changed && old.is_some()).then_some((subject, Task::Prune(Vec::new()))));
+        tasks.push((subject, Task::Entries(Vec::new())));
+    } else if is_changed {
+        let base = subject.base.filter(|_| !attr.inline && old.is_some_and(|old| !old.inline));
+        records.extend((base != subject.base).then_some(Record::Truncate { file, size: 0 }));
+        if attr.inline {
+            records.push(Record::Write {
+                file,
+                offset: 0,
+                bytes: file::inline_bytes(tx, subject.id)?.to_vec(),
+            });
+        }
+        tasks.push((Subject { base, ..subject }, Task::Pages(0)));
+    }
+    tasks.push((subject, Task::Finish));
+    Ok((records, tasks))
+}
+
+/// Writes the next extent, but for the pages that are the very blocks that the base has.
+fn pages(tx: &mut Txn<'_>, mut subject: Subject, first: u64) -> Result<Progress> {
+    let ((attr, old), file, mut records) = (attrs(tx, subject)?, subject.number, Vec::new());
+    let (own, end) = (layer(subject.id, tx.view()), attr.size.div_ceil(BLOCK_BYTES));
+    own.require_placed(tx, first..end.max(first))?;
+    let extent =
+        own.extents(tx, first..end, 1)?.pop().and_then(|extent| extent.clipped(first..end));
+    let pages = extent.as_ref().map_or(end..end, Extent::pages);
+    let mut had = Vec::new();
+    if let Some((base, old)) = subject.base.map(|base| layer(subject.id, base)).zip(old) {
+        let old_end = old.size.div_ceil(BLOCK_BYTES);
+        base.require_placed(tx, first..old_end.max(first))?;
+        let hole = first..pages.start.min(old_end);
+        if !hole.is_empty() && !base.extents(tx, hole, 1)?.is_empty() {
+            // Only a truncation makes a hole where there was data.
+            records.push(Record::Truncate { file, size: first * BLOCK_BYTES });
+            subject.base = None;
+        } else {
+            had = base.extents(tx, pages.start..pages.end.min(old_end), usize::MAX)?;
+        }
+    }
+    let Some(extent) = extent else {
+        records.extend(
+            (attr.size > 0 || old.is_some()).then_some(Record::Truncate { file, size: attr.size }),
+        );
+        return Ok((records, Vec::new()));
+    };
+    let is_new = |&page: &u64| {
+        !had.iter()
+            .any(|had| had.pages().contains(&page) && had.locate(page) == extent.locate(page))
+    };
+    for run in Vec::from_iter(pages.clone().filter(is_new)).chunk_by(|a, b| a + 1 == *b) {
+        let offset = run[0] * BLOCK_BYTES;
+        let bytes = file::read_to_vec(tx, subject.id, offset, run.len() * crate::BLOCK_SIZE)?;
+        records.push(Record::Write { file, offset, bytes });
+    }
+    Ok((records, vec![(subject, Task::Pages(pages.end))]))
+}
+
+type Xattrs = Vec<(Vec<u8>, Option<Vec<u8>>)>;
+
+fn xattrs(tx: &mut Txn<'_>, id: ObjectId) -> Result<Xattrs> {
+    if object::attr(tx, id)?.xattr_bytes == 0 {
+        return Ok(Vec::new());
+    }
+    xattr::names(tx, id)?
+        .into_iter()
+        .map(|name| xattr::get(tx, id, &name).map(|value| (name, value)))
+        .collect()
+}
+
+fn finish(tx: &mut Txn<'_>, subject: Subject) -> Result<Vec<Record>> {
+    let ((attr, old), object, new) = (attrs(tx, subject)?, subject.number, xattrs(tx, subject.id)?);
+    let had =
+        subject.base.map_or(Ok(Vec::new()), |base| tx.within(base, |tx| xattrs(tx, subject.id)))?;
+    // Removals come first, since there is a limit on all together.
+    let gone = had.iter().filter(|own| !new.contains(own)).map(|(name, _)| (name.clone(), None));
+    let changes = gone.chain(new.iter().filter(|own| !had.contains(own)).cloned());
+    let mut records =
+        Vec::from_iter(changes.map(|(name, value)| Record::Xattr { object, name, value }));
+    let essence = |attr: Attr| (attr.version, attr.meta, attr.class);
+    if !records.is_empty() || old.map(essence) != Some(essence(attr)) {
+        records.push(Record::Settle {
+            object,
+            meta: attr.meta,
+            class: census::portable(attr.class),
+        });
+    }
+    Ok(records)
+}

@@ -1,0 +1,186 @@
+//! Loads a dump into a draft, which is committed only if the whole stream was sound.
+
+use super::{
+    BackupError, Decoder, Summary,
+    census::{self, Census},
+    stream::{Base, Number, Record},
+};
+use crate::{
+    Damage, Error, Gid, ObjectId, Result, Slot, Store, Txn, Uid,
+    draft::{Draft, Outcome},
+    file,
+    history::{Proceed, graft::Destination},
+    index::{self, Removal},
+    object::{self, Kind, Template},
+    xattr,
+};
+
+const SENSELESS: Error = Error::Damaged(Damage::Malformed("a record of the dump makes no sense"));
+
+pub struct Load {
+    draft: Draft,
+    destination: Destination,
+    decoder: Decoder,
+    /// By number.
+    objects: Vec<ObjectId>,
+    /// Homes may form a cycle while they are being rearranged, so these are checked at the end.
+    rehomed: Vec<ObjectId>,
+}
+
+fn blank(kind: Kind) -> Template {
+    Template::new(kind, 0, Uid(0), Gid(0))
+}
+
+impl Load {
+    pub fn begin(tx: &mut Txn<'_>, destination: Destination) -> Result<Self> {
+        let (Destination::Name(index, _) | Destination::Index(index)) = destination;
+        let (decoder, objects, rehomed) = Default::default();
+        Ok(Self { draft: Draft::transaction(tx, index)?, destination, decoder, objects, rehomed })
+    }
+
+    fn run<T>(&self, store: &Store, mut work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        store.run(|tx| tx.within(self.draft.view(), &mut work))
+    }
+
+    /// Takes some more of the stream. After an error, the load is only to be dropped.
+    pub fn take(
+        &mut self,
+        store: &Store,
+        bytes: &[u8],
+        proceed: Proceed<'_>,
+    ) -> Result<(), BackupError> {
+        self.decoder.push(bytes);
+        while let Some(record) = self.decoder.next()? {
+            if let Record::Begin { base, .. } = &record {
+                self.objects = self.start(store, base.as_ref(), proceed)?;
+                continue;
+            }
+            let made =
+                self.run(store, |tx| self.apply(tx, &record)).map_err(|error| self.blame(error))?;
+            self.objects.extend(made);
+            if let Record::Link { is_home: true, target, .. } = record {
+                self.rehomed.push(self.object(target)?);
+            }
+            proceed().then_some(()).ok_or(Error::Abandoned)?;
+        }
+        Ok(())
+    }
+
+    /// Commits. That is durable once the store has been synced.
+    pub fn finish(self, store: &Store) -> Result<Summary, BackupError> {
+        let summary = self.decoder.finish()?;
+        for &index in &self.rehomed {
+            self.run(store, |tx| index::is_within(tx, index, ObjectId::ROOT))
+                .map_err(|error| self.blame(error))?;
+        }
+        match self.draft.commit(store)? {
+            Outcome::Committed => Ok(summary),
+            Outcome::Conflict(trail) => Err(BackupError::Conflict(trail)),
+        }
+    }
+
+    fn blame(&self, error: Error) -> BackupError {
+        if let Error::Damaged(Damage::Malformed(_)) = error {
+            self.decoder.damage()
+        } else {
+            error.into()
+        }
+    }
+
+    fn start(
+        &self,
+        store: &Store,
+        base: Option<&Base>,
+        proceed: Proceed<'_>,
+    ) -> Result<Vec<ObjectId>, BackupError> {
+        let wrong = |base: &Base| BackupError::WrongBase(index::printable(&base.snapshot));
+        match (&self.destination, base) {
+            (Destination::Name(index, name), None) => Ok(vec![
+                self.run(store, |tx| index::create(tx, *index, name, &blank(Kind::Index)))?
+                    .0
+                    .target,
+            ]),
+            (&Destination::Index(top), None) => {
+                let is_empty =
+                    self.run(store, |tx| index::edges(tx, top, Slot::default(), 1))?.is_empty();
+                self.run(store, |tx| {
+                    xattr::names(tx, top)?
+                        .iter()
+                        .try_for_each(|name| xattr::set(tx, top, name, None))
+                })?;
+                is_empty.then(|| vec![top]).ok_or(BackupError::Occupied)
+            }
+            (Destination::Name(..), Some(base)) => Err(wrong(base)),
+            (&Destination::Index(top), Some(base)) => {
+                let census = Census::take(store, self.draft.basis(), top, proceed)?;
+                (census.digest == base.digest)
+                    .then(|| census.into_objects())
+                    .ok_or_else(|| wrong(base))
+            }
+        }
+    }
+
+    fn object(&self, number: Number) -> Result<ObjectId> {
+        usize::try_from(number.0)
+            .ok()
+            .and_then(|place| self.objects.get(place).copied())
+            .ok_or(SENSELESS)
+    }
+
+    /// Returns the object that the record has made, if any.
+    fn apply(&self, tx: &mut Txn<'_>, record: &Record) -> Result<Option<ObjectId>> {
+        match *record {
+            Record::Make { index, ref name, is_home, kind, device } => {
+                let (edge, _) = index::create(
+                    tx,
+                    self.object(index)?,
+                    name,
+                    &Template { device, ..blank(kind) },
+                )?;
+                let made = edge.target;
+                if edge.is_home && !is_home {
+                    index::unhome(tx, edge)?;
+                }
+                return Ok(Some(made));
+            }
+            Record::Link { is_home: true, target: Number(0), .. } => return Err(SENSELESS),
+            Record::Link { index, ref name, is_home, target } => {
+                // The target may have lost its last edge to an earlier record.
+                let target = self.object(target)?;
+                let kind = object::attr(tx, target)?.kind;
+                let edge = index::vacant(tx, self.object(index)?, name, target, kind)?;
+                edge.enter(tx)?;
+                edge.tell_target(tx, 1)?;
+                if is_home {
+                    index::move_home(tx, &edge)?;
+                }
+            }
+            Record::Unlink { index, ref name } => {
+                let edge = index::lookup(tx, self.object(index)?, name)?;
+                index::remove(tx, &edge, Removal::Force)?;
+            }
+            Record::Truncate { file, size } => file::truncate(tx, self.object(file)?, size)?,
+            Record::Write { file, offset, ref bytes } => {
+                file::write(tx, self.object(file)?, offset, bytes)?
+            }
+            Record::Xattr { object, ref name, ref value } => {
+                xattr::set(tx, self.object(object)?, name, value.as_deref())?
+            }
+            Record::Settle { class, .. } if class.is_shadow() => return Err(SENSELESS),
+            Record::Settle { object, meta, class } => {
+                object::update(tx, self.object(object)?, |attr, now| {
+                    if census::portable(attr.class) != census::portable(class) {
+                        attr.class = census::portable(class);
+                    }
+                    (attr.meta, attr.ctime) = (meta, now);
+                    Ok(())
+                })?;
+            }
+            Record::Begin { .. }
+            | Record::LeftOut { .. }
+            | Record::Failure { .. }
+            | Record::End => {}
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,219 @@
+//! The format of a dump.
+//!
+//! ```text
+//! "GRANTDMP" version[4], and then for each record: length[4] Borsh XXH3[8]
+//! ```
+//!
+//! Each checksum is seeded with the one before, so a record that is lost or out of place is noticed.
+
+use super::BackupError;
+use crate::{
+    Instant,
+    block::{digest, encode},
+    class::Class,
+    index::printable,
+    object::{Device, Kind, Meta},
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+const MAGIC: &[u8; 8] = b"GRANTDMP";
+const VERSION: u32 = 1;
+const RECORD_BYTES_MAX: usize = 1 << 20;
+
+/// An object's place in the base's census, or after that in the order of making. The top is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Number(pub u64);
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Base {
+    pub snapshot: Vec<u8>,
+    pub digest: u64,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Record {
+    Begin {
+        at: Instant,
+        base: Option<Base>,
+    },
+    Make {
+        index: Number,
+        name: Vec<u8>,
+        is_home: bool,
+        kind: Kind,
+        device: Option<Device>,
+    },
+    Link {
+        index: Number,
+        name: Vec<u8>,
+        is_home: bool,
+        target: Number,
+    },
+    Unlink {
+        index: Number,
+        name: Vec<u8>,
+    },
+    Truncate {
+        file: Number,
+        size: u64,
+    },
+    Write {
+        file: Number,
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    Xattr {
+        object: Number,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+    },
+    /// Follows all other changes to the object's contents.
+    Settle {
+        object: Number,
+        meta: Meta,
+        class: Class,
+    },
+    /// An edge that was made from a capability.
+    LeftOut {
+        path: String,
+    },
+    Failure {
+        cause: String,
+    },
+    End,
+}
+
+#[derive(Default)]
+pub struct Encoder {
+    sum: Option<u64>,
+}
+
+impl Encoder {
+    pub fn put(&mut self, record: &Record, out: &mut Vec<u8>) {
+        if self.sum.is_none() {
+            encode(&(MAGIC, VERSION), out);
+        }
+        let start = out.len();
+        encode(&(0u32, record), out);
+        let len = (out.len() - start - 4) as u32;
+        out[start..][..4].copy_from_slice(&len.to_le_bytes());
+        let sum = *self.sum.insert(digest(self.sum.unwrap_or_default(), &out[start..]));
+        encode(&sum, out);
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    pub at: Instant,
+    pub since: Option<String>,
+    /// The objects that are new or changed.
+    pub objects: u64,
+    pub data_bytes: u64,
+    pub left_out: Vec<String>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Magic,
+    First,
+    Rest,
+    Ended,
+}
+
+/// Takes a stream in any pieces, and gives only the records that are sound.
+#[derive(Default)]
+pub struct Decoder {
+    bytes: Vec<u8>,
+    /// How many of `bytes`, and of the whole stream, have been decoded.
+    used: usize,
+    offset: u64,
+    sum: u64,
+    stage: Stage,
+    summary: Summary,
+}
+
+impl Decoder {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.drain(..std::mem::take(&mut self.used));
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Checks some more of a stream, and does nothing with it.
+    pub fn verify(&mut self, bytes: &[u8]) -> Result<(), BackupError> {
+        self.push(bytes);
+        while self.next()?.is_some() {}
+        Ok(())
+    }
+
+    pub fn finish(&self) -> Result<Summary, BackupError> {
+        match self.stage {
+            Stage::Ended => Ok(self.summary.clone()),
+            _ => Err(BackupError::Truncated(self.offset + (self.bytes.len() - self.used) as u64)),
+        }
+    }
+
+    /// For a record that is whole, but makes no sense.
+    pub(super) fn damage(&self) -> BackupError {
+        BackupError::Damaged(self.offset)
+    }
+
+    fn advance(&mut self, len: usize, stage: Stage) {
+        (self.used, self.offset, self.stage) = (self.used + len, self.offset + len as u64, stage);
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Record>, BackupError> {
+        if self.stage == Stage::Magic {
+            if !self.bytes.iter().zip(MAGIC).all(|(found, wanted)| found == wanted) {
+                return Err(BackupError::NotADump);
+            }
+            match self
+                .bytes
+                .get(MAGIC.len()..)
+                .and_then(<[u8]>::first_chunk)
+                .map(|version| u32::from_le_bytes(*version))
+            {
+                None => return Ok(None),
+                Some(0) => return Err(self.damage()),
+                Some(VERSION) => self.advance(MAGIC.len() + 4, Stage::First),
+                Some(newer) => return Err(BackupError::Newer(newer)),
+            }
+        }
+        let rest = &self.bytes[self.used..];
+        if self.stage == Stage::Ended && !rest.is_empty() {
+            return Err(BackupError::Trailing(self.offset));
+        }
+        let Some(len) = rest.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) else {
+            return Ok(None);
+        };
+        if len > RECORD_BYTES_MAX {
+            return Err(self.damage());
+        }
+        let Some((frame, sum)) = rest.get(..4 + len + 8).and_then(<[u8]>::split_last_chunk) else {
+            return Ok(None);
+        };
+        let sum = u64::from_le_bytes(*sum);
+        let record = (digest(self.sum, frame) == sum).then(|| borsh::from_slice(&frame[4..]).ok());
+        let record = record.flatten().ok_or(self.damage())?;
+        match (&record, self.stage) {
+            (Record::Failure { cause }, _) => {
+                return Err(BackupError::Failed(printable(cause.as_bytes())));
+            }
+            (Record::Begin { at, base }, Stage::First) => {
+                self.summary.at = *at;
+                self.summary.since = base.as_ref().map(|base| printable(&base.snapshot));
+            }
+            (Record::Begin { .. }, _) | (_, Stage::First) => return Err(self.damage()),
+            (Record::Settle { .. }, _) => self.summary.objects += 1,
+            (Record::Write { bytes, .. }, _) => self.summary.data_bytes += bytes.len() as u64,
+            (Record::LeftOut { path }, _) => self.summary.left_out.push(printable(path.as_bytes())),
+            _ => {}
+        }
+        self.sum = sum;
+        self.advance(
+            4 + len + 8,
+            if let Record::End = record { Stage::Ended } else { Stage::Rest },
+        );
+        Ok(Some(record))
+    }
+}

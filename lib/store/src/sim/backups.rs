@@ -1,0 +1,95 @@
+//! Dumps of the simulated store, whole and incremental, loaded into another store.
+
+use super::{
+    disk::OBSERVER,
+    model::Model,
+    world::{World, erased, formatted, options},
+};
+use crate::{
+    Keeper, ObjectId, Result, Store, View,
+    backup::{BackupError, Decoder, Dump, Load},
+    check,
+    history::{
+        graft::Destination,
+        snapshot::{self, Snapshot},
+    },
+};
+use std::collections::BTreeMap;
+
+fn dump(store: &Store, snapshot: Option<&Snapshot>, base: Option<&Snapshot>) -> Result<Vec<u8>> {
+    let (mut dump, mut stream) =
+        (store.run(|tx| Dump::begin(tx, ObjectId::ROOT, snapshot, base.cloned()))?, Vec::new());
+    while dump.step(store, &mut || true, &mut stream) {}
+    Ok(stream)
+}
+
+fn load(store: &Store, stream: &[u8]) -> Result<(), BackupError> {
+    let mut load = store.run(|tx| Load::begin(tx, Destination::Index(ObjectId::ROOT)))?;
+    stream.chunks(5000).try_for_each(|bytes| load.take(store, bytes, &mut || true))?;
+    load.finish(store).map(drop)
+}
+
+/// The model with its objects numbered in the order of a walk.
+fn renumbered(model: &Model) -> Model {
+    let (mut numbers, mut pending) = (BTreeMap::new(), vec![ObjectId::ROOT]);
+    while let Some(id) = pending.pop() {
+        if !numbers.contains_key(&id) {
+            numbers.insert(id, ObjectId(numbers.len() as u64));
+            pending.extend(model.0[&id].links.values().map(|link| link.target));
+        }
+    }
+    let mut copy =
+        Model(numbers.iter().map(|(id, number)| (*number, model.0[id].clone())).collect());
+    for &number in numbers.values() {
+        copy.get_mut(number)
+            .links
+            .values_mut()
+            .for_each(|link| link.target = numbers[&link.target]);
+    }
+    copy
+}
+
+impl World {
+    /// Takes a copy through each snapshot in turn, and then to the present.
+    pub fn back_up(&self) -> Result<()> {
+        OBSERVER.set(None);
+        let (disks, snapshots) = (formatted(0, false), self.store.run(snapshot::list)?);
+        let (copy, mut base) = (Store::open(erased(&disks), options(4 << 20)).unwrap(), None);
+        for snapshot in snapshots.iter().map(Some).chain([None]) {
+            let stream = dump(&self.store, snapshot, base)?;
+            if let Err(error) = Decoder::default().verify(&stream) {
+                assert!(self.plan.is_faulty(), "{error}");
+                return Ok(());
+            }
+            let (before, mut spoilt) = (Model::read(&copy, [])?, stream.clone());
+            let place = self.roll(stream.len() as u32) as usize;
+            if self.roll(2) == 0 {
+                spoilt[place] ^= 1 << self.roll(8)
+            } else {
+                spoilt.truncate(place)
+            }
+            assert!(
+                load(&copy, &spoilt).is_err() && Model::read(&copy, [])? == before,
+                "a spoilt dump was loaded"
+            );
+            match load(&copy, &stream) {
+                // Clones share no blocks in the copy.
+                Err(BackupError::Store(crate::Error::Refused(crate::Refusal::NoSpace))) => {
+                    return Ok(());
+                }
+                outcome => outcome.unwrap(),
+            }
+            let view = snapshot.map(|snapshot| View::Past(snapshot.at, Keeper::Snapshot));
+            let source =
+                view.map_or(Ok(self.model().born()), |view| Model::read_in(&self.store, view, []))?;
+            let difference = renumbered(&Model::read(&copy, [])?).difference(&renumbered(&source));
+            assert!(difference.is_empty(), "a loaded dump differs: {difference}");
+            self.count(|c| &mut c.increments_loaded, base.is_some().into());
+            base = snapshot;
+        }
+        copy.sync()?;
+        let report = check::run(erased(&disks), options(4 << 20)).unwrap();
+        assert!(report.is_sound(), "after a load: {:?}", report.problems);
+        Ok(())
+    }
+}

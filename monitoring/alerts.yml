@@ -1,0 +1,48 @@
+groups:
+  - name: granta
+    rules:
+      - alert: GrantaDown
+        expr: up{job="granta-fsd"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: fsd does not answer. See its log.
+      - alert: GrantaReadOnly
+        expr: granta_read_only == 1
+        labels: { severity: critical }
+        annotations:
+          summary: A write to the image failed. Mend the disk, and restart fsd.
+      - alert: GrantaSpaceLow
+        expr: granta_free_bytes / granta_capacity_bytes < 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Under a tenth of the store is free. Delete files or snapshots, or run granta grow.
+      - alert: GrantaSpaceRunningOut
+        expr: predict_linear(granta_free_bytes[1h], 4 * 3600) < 0 and granta_free_bytes / granta_capacity_bytes < 0.3
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: At this rate the store is full within four hours.
+      - alert: GrantaDataLost
+        expr: granta_damaged_reads_total > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A read found no good copy. granta scrub names the files. This lasts until fsd restarts.
+      - alert: GrantaDiskSuspect
+        expr: increase(granta_checksum_errors_total[1d]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Blocks have failed their checksums. Run granta scrub, and check the disk.
+      - alert: GrantaMirrorDegraded
+        expr: granta_replicas_degraded > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: A replica is failed, missing or still being filled. See granta mirror.
+      - alert: GrantaCollectorStalled
+        expr: granta_gc_pending == 1 and increase(granta_gc_verdicts_total[10m]) == 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: A pass has been due for an hour, and none has ended. Is gcd running?

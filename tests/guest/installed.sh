@@ -1,0 +1,62 @@
+# Follows the README with what `tests/install` has left in the current folder.
+set -euo pipefail
+trap 'echo "FAILED at line $LINENO: $BASH_COMMAND"; cat /scratch/up.log /scratch/systemd.log' ERR
+eventually() {
+    for _ in $(seq 1200); do "$@" >/dev/null 2>&1 && return || sleep 0.1; done
+    "$@"
+}
+use() {
+    cp -r /usr/share/common-licenses "$1/copy"
+    diff -r /usr/share/common-licenses "$1/copy"
+    granta preserve /copy /copy/loop
+    granta delete /copy
+    eventually sh -c 'granta status | grep "objects: 1,"'
+}
+
+echo "== cargo install"
+PATH=$PWD/cargo/bin:$PATH
+granta up /scratch/m --size 256M 2>/scratch/up.log &
+eventually mountpoint /scratch/m
+use /scratch/m
+kill -INT $!
+wait $!
+PATH=${PATH#*:}
+
+echo "== the package"
+for top in etc usr var; do
+    mkdir -p /scratch/$top/{upper,work}
+    mount -t overlay -o lowerdir=/$top,upperdir=/scratch/$top/upper,workdir=/scratch/$top/work overlay /$top
+done
+# Container images forbid services to start, and leave out man pages.
+rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/*
+mkdir -p /scratch/root /run/systemd/system
+printf '[Unit]\nWants=systemd-journald.service\nDefaultDependencies=no\n' >/etc/systemd/system/trial.target
+printf '[Unit]\nDefaultDependencies=no\n' >/etc/systemd/system/sysinit.target
+for unit in /{etc,usr/lib}/systemd/system/{sysinit,basic}.target.wants; do rm -rf $unit; done
+cp granta.deb /scratch
+# systemd must be process 1, and at the root of a mount namespace.
+container=granta unshare --pid --fork --mount --propagation unchanged sh -c '
+    mount --make-rprivate /; mount --rbind / /scratch/root; cd /scratch/root
+    mount -t tmpfs tmpfs tmp; mount -t tmpfs tmpfs run; mount -t proc proc proc
+    exec chroot . /lib/systemd/systemd --unit=trial.target --log-target=console' >/scratch/systemd.log 2>&1 &
+eventually pgrep -x systemd
+inside() { nsenter --target "$(pgrep -ox systemd)" --pid --mount --root --wd "$@"; }
+eventually inside systemctl is-active trial.target
+export -f use eventually
+inside bash -euxo pipefail <<'INSIDE'
+trap 'journalctl --no-pager | tail -n 30' ERR
+dpkg -i /scratch/granta.deb
+systemctl is-active granta-fsd granta-gcd
+[ "$(ps -o user= -C fsd,gcd | uniq)" = granta ]
+mount -t 9p -o trans=unix,version=9p2000.L /run/granta/fsd.sock /scratch/m
+XDG_RUNTIME_DIR=/run/user/0 use /scratch/m
+echo kept >/scratch/m/f
+umount /scratch/m
+systemctl restart granta-fsd
+[ "$(granta cat /f)" = kept ]
+for unit in granta-fsd granta-gcd; do systemd-analyze security --threshold=20 $unit | tail -n 1; done
+[[ $(man granta-dump) == *--since* && $(man fsd) == *--mirror* ]]
+bash -c '. /usr/share/bash-completion/completions/granta; complete -p granta'
+dpkg -P granta
+[[ $(pgrep -cx fsd) == 0 && -e /var/lib/granta/store.img ]]
+INSIDE

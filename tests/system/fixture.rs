@@ -1,0 +1,123 @@
+//! An image and a dump of each format version, which every later Granta must open whole.
+//!
+//! A fixture is never remade once its version has been released. For a new version, run
+//! `GRANTA_FIXTURE=$PWD/tests/fixtures/vN.tar.gz cargo test --test system todays_format`.
+
+use crate::{harness::*, raw::*};
+use granta_wire::{Errno, Request, open_flag, plain_mode};
+use std::{fs, path::Path};
+
+const FLAGS: [&str; 9] = [
+    "image",
+    "--size",
+    "16M",
+    "--mirror",
+    "mirror",
+    "--history",
+    "all:forever",
+    "--listen",
+    "127.0.0.1:0",
+];
+
+/// What clients can learn of the store.
+fn describe(server: &mut Server) -> String {
+    let mut text =
+        server.manifest("t") + &server.manifest(".granta/snap/s/t") + &server.manifest("clone");
+    text += &server.shell(
+        "for version in $(granta ls .granta/versions/notes); do echo $version $(granta cat .granta/at/$version/notes); done
+        granta ls /; granta ls pending; granta keep notes; granta paranoia t/d; granta --json quota t | grep -w 'bytes\\|objects\\|limit_.*'
+        granta snapshot list; granta grants; granta cat lent/small",
+    );
+    let mut plain = Raw::plain(server, "root");
+    let fid = plain.walk("appending");
+    text += &format!("{:?}\n", plain.call(Request::Open { fid, mode: plain_mode::READ }).map(|reply| matches!(reply, granta_wire::Reply::Open { qid, .. } if qid.typ.contains(granta_wire::QIdType::APPEND))));
+    let held = |name: &str| fs::read_to_string(server.path(name)).unwrap().trim().to_owned();
+    let (good, revoked) = (held("good.cap"), held("revoked.cap"));
+    assert_eq!(
+        Raw::remote(server, granta_wire::Dialect::Linux).attach(ROOT, &revoked, 0),
+        refusal(Errno::KEYREVOKED)
+    );
+    text + &server.granta_with(&good, &["cat", "small"])
+}
+
+/// Leaves an image as a crash would, with work of every kind in its log.
+fn make(archive: &Path) {
+    let mut server = Server::with(&FLAGS);
+    server.furnish();
+    server.shell(
+        "granta quota t --bytes 1G --objects 1000; granta paranoia t/d 2
+        granta grant t --rights rwg --history --out good.cap; granta --cap-file good.cap grant d --rights r --uid 7 --ticket
+        granta grant t --rights r --out revoked.cap; granta revoke $(cat revoked.cap)
+        granta preserve $(cat good.cap) lent; granta mkdir -p ring/in; granta preserve ring ring/in/up; granta delete ring
+        granta snapshot create s; granta dump t --snapshot s --out whole.dump; granta clone t clone; granta put t/small t/large
+        granta delete t/d/hard; granta dump t --since s --out more.dump; granta put t/small purged; granta delete purged; granta purge purged
+        granta mkdir pending; granta class pending immutable",
+    );
+    let mut plain = Raw::plain(&server, "root");
+    let fid = plain.walk("");
+    plain.ok(Request::Create {
+        fid,
+        name: b"appending",
+        perm: 0x4000_0000 | 0o644,
+        mode: plain_mode::WRITE,
+    });
+    let mut raw = Raw::linux(&server, 0);
+    for (version, text) in ["one", "two", "three"].into_iter().enumerate() {
+        raw.save("notes", text).unwrap();
+        raw.command("", &format!("keep notes {version}")).unwrap();
+    }
+    let fids = [
+        raw.open("t/special/f", open_flag::WRITE),
+        raw.create("pending/unborn", 0o644),
+        raw.create("unlinked", 0o644),
+    ];
+    server.granta(&["delete", "unlinked"]);
+    let description = describe(&mut server);
+    let dfid = raw.walk(".granta/txn");
+    raw.ok(Request::Mkdir { dfid, name: b"open", mode: 0o755, gid: 0 });
+    raw.save(".granta/txn/open/root/uncommitted", &"x".repeat(9000)).unwrap();
+    fids.into_iter().for_each(|fid| drop(raw.write(fid.unwrap(), 0, &[b'x'; 9000]).unwrap()));
+    raw.ok(Request::Fsync { fid: ROOT, datasync: Some(0) });
+    server.kill();
+    fs::write(server.path("description"), description).unwrap();
+    server.shell(&format!(
+        "tar --owner=0 --group=0 --numeric-owner -czf {} image mirror description *.cap *.dump",
+        archive.display()
+    ));
+}
+
+fn open(archive: &Path) {
+    let mut server = Server::stopped(&FLAGS);
+    server.shell(&format!("tar -xzf {}", archive.display()));
+    server.granta(&["check", "image", "--mirror", "mirror"]);
+    server.start();
+    assert_eq!(
+        describe(&mut server),
+        fs::read_to_string(server.path("description")).unwrap(),
+        "{archive:?}"
+    );
+    server.shell("granta load whole.dump loaded; granta load more.dump loaded");
+    assert_eq!(server.manifest("loaded"), server.manifest("t"));
+    server.collect();
+    assert!(
+        server.metric("granta_gc_reclaimed_objects_total") == 2.0
+            && server.metric("granta_replicas_healthy") == 2.0
+    );
+    assert_eq!(server.json(&["scrub", "--rate", "0"])["repaired"], 0);
+    server.stop_and_check();
+}
+
+#[test]
+fn todays_format_makes_a_fixture_that_opens() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let archive =
+        std::env::var_os("GRANTA_FIXTURE").map_or(folder.path().join("new.tar.gz"), Into::into);
+    make(&archive);
+    open(&archive);
+}
+
+#[test]
+fn every_committed_fixture_opens_whole() {
+    let archives = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
+    assert!(archives.map(|archive| open(&archive.unwrap().path())).count() > 0);
+}
