@@ -88,7 +88,7 @@ impl Load {
     }
 
     fn start(
-        &self,
+        &mut self,
         store: &Store,
         base: Option<&Base>,
         proceed: Proceed<'_>,
@@ -112,6 +112,9 @@ impl Load {
             }
             (Destination::Name(..), Some(base)) => Err(wrong(base)),
             (&Destination::Index(top), Some(base)) => {
+                // What an earlier load has deleted may have edges into the copy, whose going would conflict.
+                store.reclaim()?;
+                self.draft = store.run(|tx| Draft::transaction(tx, top))?;
                 let census = Census::take(store, self.draft.basis(), top, proceed)?;
                 (census.digest == base.digest)
                     .then(|| census.into_objects())
