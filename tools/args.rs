@@ -11,13 +11,13 @@ use std::{ffi::OsString, path::PathBuf};
 #[command(name = "granta", version)]
 pub struct Args {
     /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
-    #[arg(long, global = true, env = "GRANTA_SERVER", value_name = "ADDR")]
+    #[arg(long, global = true, display_order = 100, env = "GRANTA_SERVER", value_name = "ADDR")]
     pub server: Option<Address>,
     /// Attach with the capability in this file; over TCP, with TLS
-    #[arg(long, global = true, env = "GRANTA_CAP_FILE", value_name = "FILE")]
+    #[arg(long, global = true, display_order = 100, env = "GRANTA_CAP_FILE", value_name = "FILE")]
     pub cap_file: Option<PathBuf>,
     /// Print JSON, for scripts
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = 100)]
     pub json: bool,
     #[command(subcommand)]
     pub command: Command,
@@ -83,7 +83,8 @@ pub enum Online {
     Stat { path: StorePath },
     /// Make a directory
     Mkdir {
-        path: StorePath,
+#[arg(value_name = "PATH", required = true)]
+        paths: Vec<StorePath>,
         /// Make missing parents too, and accept a directory that exists
         #[arg(short)]
         parents: bool,

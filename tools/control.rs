@@ -96,16 +96,16 @@ pub async fn lines<T: serde::de::DeserializeOwned>(
     Ok(serde_json::Deserializer::from_slice(&text).into_iter().collect::<Result<_, _>>()?)
 }
 
-pub async fn mkdir(root: &Node, path: &StorePath, parents: bool) -> anyhow::Result<()> {
+pub async fn mkdir(root: &Node, paths: &[StorePath], parents: bool) -> anyhow::Result<()> {
     let is_directory = async |path: &StorePath| {
         path.find(root, Follow::All)
             .await
             .is_ok_and(|found| found.attr.file_type() == FileType::Directory)
     };
-    let mut missing = vec![path.clone()];
+    let mut missing = Vec::new();
+for path in paths.iter().rev() { missing.push(path.clone());
     while parents && let Some((parent, _)) = missing.last().and_then(StorePath::split) {
-        missing.push(parent);
-    }
+missing.push(parent); } }
     let umask = rustix::process::umask(rustix::fs::Mode::empty());
     for path in missing.iter().rev() {
         if !(parents && is_directory(path).await) {

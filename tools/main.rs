@@ -90,7 +90,7 @@ async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Resul
         Online::Status => inspect::status(root, printer).await,
         Online::Put { local, path } => copy::put(root, printer, &local, &path).await,
         Online::Get { path, local } => copy::get(root, printer, &path, &local).await,
-        Online::Mkdir { path, parents } => control::mkdir(root, &path, parents).await,
+        Online::Mkdir { paths, parents } => control::mkdir(root, &paths, parents).await,
         Online::Preserve { target, path } => control::preserve(root, target, &path).await,
         Online::Grant(args) => share::grant(root, printer, args).await,
         Online::Grants { path } => share::grants(root, printer, &path).await,

@@ -43,8 +43,8 @@ eventually pgrep -x systemd
 inside() { nsenter --target "$(pgrep -ox systemd)" --pid --mount --root --wd "$@"; }
 eventually inside systemctl is-active trial.target
 export -f use eventually
-inside bash -euxo pipefail <<'INSIDE'
-trap 'journalctl --no-pager | tail -n 30' ERR
+inside bash -euo pipefail <<'INSIDE'
+trap 'echo "FAILED: $BASH_COMMAND"; journalctl --no-pager | tail -n 30' ERR
 dpkg -i /scratch/granta.deb
 systemctl is-active granta-fsd granta-gcd
 [ "$(ps -o user= -C fsd,gcd | uniq)" = granta ]
