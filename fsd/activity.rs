@@ -38,6 +38,10 @@ impl Activity {
         self.clients.lock().remove(&client);
     }
 
+    pub fn peer(&self, client: ClientId) -> String {
+        self.clients.lock().get(&client).map(|client| client.peer.clone()).unwrap_or_default()
+    }
+
     pub fn watch(&self) -> Watch {
         Watch(self.watchers.clone())
     }

@@ -25,6 +25,8 @@ pub struct Client {
     pub peer: String,
     /// Its latest.
     pub attach: Mutex<Option<Attach>>,
+    /// Whether it reopens its files after a restart.
+    pub is_mount: AtomicBool,
     pub requests: AtomicU64,
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
@@ -54,6 +56,7 @@ impl Client {
             id,
             peer,
             attach: Mutex::default(),
+            is_mount: false.into(),
             requests: 0.into(),
             read_bytes: 0.into(),
             written_bytes: 0.into(),

@@ -12,7 +12,7 @@ use crate::{
     limits::{self, Share},
     output::Output,
     server::Server,
-    session::{Call, Session},
+    session::{Call, Session, Stamp},
 };
 use foldhash::HashMap;
 use granta_store::{Error, Patience};
@@ -48,6 +48,9 @@ struct History {
     kind: u8,
     started: Option<Instant>,
     patience: Patience,
+    stamp: Option<Stamp>,
+    /// How many notices had been posted when it came, if it can change anything.
+    posts: Option<u64>,
 }
 
 enum Then {
@@ -82,6 +85,8 @@ struct Connection {
     tasks: JoinSet<(Tag, Result<(), Errno>)>,
     parked_bytes: usize,
     lock_waits: usize,
+    /// The parked requests that have had no effect yet, and wait for the disk.
+    stalled: usize,
 }
 
 pub async fn serve(
@@ -99,8 +104,15 @@ pub async fn serve(
         tasks: JoinSet::new(),
         parked_bytes: 0,
         lock_waits: 0,
+        stalled: 0,
     };
-    match connection.run(&mut socket).await {
+    let hangup = connection.session.hangup.clone();
+    let ending = tokio::select! {
+        biased;
+        ending = connection.run(&mut socket) => ending,
+        () = hangup.notified() => Ok(()),
+    };
+    match ending {
         Ok(()) | Err(Ending::Io(_)) => {}
         Err(cause) => {
             tracing::warn!(%cause, "closed a connection");
@@ -110,6 +122,9 @@ pub async fn serve(
                 .iter()
                 .for_each(|traffic| traffic.protocol_errors.increment(1));
         }
+    }
+    if let Some(mount) = connection.session.mount().cloned() {
+        mount.shelve(connection.session);
     }
 }
 
@@ -153,7 +168,7 @@ impl Connection {
                         self.resume(id, tag, outcome)?;
                     }
                 }
-                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.fids.expel(),
+                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.expel(),
                 read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
                     if read? == 0 {
                         return Ok(());
@@ -171,7 +186,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 sent = &mut sending => return sent,
-                _ = self.endings.changed() => self.session.fids.expel(),
+                _ = self.endings.changed() => self.session.expel(),
             }
         }
     }
@@ -179,6 +194,7 @@ impl Connection {
     fn is_saturated(&self) -> bool {
         self.tasks.len() >= self.lock_waits + limits::WAITING_REQUESTS
             || self.parked_bytes >= limits::WAITING_BYTES
+            || (self.stalled > 0 && self.session.mount().is_some())
     }
 
     fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
@@ -186,7 +202,12 @@ impl Connection {
         let started =
             (self.server.traffic.is_some() || self.server.activity.is_watched()).then(Instant::now);
         self.session.client.requests.fetch_add(1, Relaxed);
-        let history = History { kind: request.kind(), started, patience: Patience::default() };
+        let (stamp, posts) = (
+            self.session.next_stamp.take(),
+            may_change(&request).then(|| self.server.mounts.posts()),
+        );
+        let history =
+            History { kind: request.kind(), started, patience: Patience::default(), stamp, posts };
         match request {
             Request::Version { .. } => Vec::from_iter(self.parked.keys().copied())
                 .into_iter()
@@ -233,7 +254,14 @@ impl Connection {
             &mut history.patience,
             may_wait_for_lock,
         );
-        let outcome = self.session.handle(&mut call, request).map(|()| call.held_for.take());
+        call.stamp = history.stamp;
+        let outcome = self.session.handle(&mut call, request).map(|()| {
+            if let Some(stamp) = history.stamp.filter(|stamp| stamp.number > 0) {
+                call.conclude_stamp();
+                self.session.applied = stamp.number;
+            }
+            with_notes(&self.server, history.posts, call.held_for.take())
+        });
         let fault = match outcome {
             Ok(_) if self.output.len_since(mark) > self.session.msize() as usize => {
                 Errno::MSGSIZE.into()
@@ -279,6 +307,7 @@ impl Connection {
         let parked = Parked { then, history, task, cancel, is_lock_wait };
         self.parked_bytes += parked.bytes();
         self.lock_waits += usize::from(is_lock_wait);
+        self.stalled += usize::from(parked.bytes() > 0);
         self.parked.insert(tag, parked);
     }
 
@@ -286,6 +315,7 @@ impl Connection {
         let parked = self.parked.remove(&tag)?;
         self.parked_bytes -= parked.bytes();
         self.lock_waits -= usize::from(parked.is_lock_wait);
+        self.stalled -= usize::from(parked.bytes() > 0);
         Some(parked)
     }
 
@@ -323,6 +353,36 @@ impl Connection {
             self.server.activity.record(history.kind, latency, succeeded);
         }
     }
+}
+
+fn may_change(request: &Request<'_>) -> bool {
+    use Request::*;
+    !matches!(
+        request,
+        Walk { .. }
+            | Read { .. }
+            | Readdir { .. }
+            | Getattr { .. }
+            | Stat { .. }
+            | Look { .. }
+            | Stamp { .. }
+            | Await { .. }
+    )
+}
+
+/// Has a request's reply also wait for the mounts that cache what it may have changed.
+fn with_notes(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<Job> {
+    let Some(posts) = posts.filter(|&posts| job.is_some() || posts != server.mounts.posts()) else {
+        return job;
+    };
+    let mounts = server.mounts.clone();
+    Some(Box::new(move |cancel| {
+        let done = job.map_or(Ok(()), |job| job(cancel));
+        if posts != mounts.posts() {
+            mounts.await_notes();
+        }
+        done
+    }))
 }
 
 impl Parked {

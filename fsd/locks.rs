@@ -4,6 +4,7 @@
 //! through which it was taken goes.
 
 use crate::{
+    claims::Breakage,
     client::FileKey,
     fault::{Fault, Result},
     limits::{self, Budget, Share},
@@ -32,6 +33,8 @@ pub enum Mode {
 pub struct Lock {
     pub owner: Owner,
     pub fid: Fid,
+    /// That of the fid.
+    pub breakage: Option<Breakage>,
     pub bytes: RangeInclusive<u64>,
     /// `None` unlocks.
     pub mode: Option<Mode>,
@@ -88,6 +91,22 @@ impl Locks {
             files.remove(&file);
         }
         outcome
+    }
+
+    pub fn list(&self) -> Vec<(FileKey, Lock)> {
+        self.0
+            .lock()
+            .iter()
+            .flat_map(|(file, locks)| locks.held.iter().map(|(lock, _)| (*file, lock.clone())))
+            .collect()
+    }
+
+    /// Says whether there were any.
+    pub fn break_all(&self, file: FileKey) -> bool {
+        let Some(locks) = self.0.lock().remove(&file) else { return false };
+        let breakages = locks.held.iter().flat_map(|(lock, _)| &lock.breakage);
+        breakages.for_each(|breakage| breakage.store(true, std::sync::atomic::Ordering::Relaxed));
+        true
     }
 
     pub fn release(&self, file: FileKey, session: ClientId, fid: Fid) {

@@ -4,6 +4,7 @@
 //! and each [`dialect`] translates its messages into calls on the one [`namespace`].
 
 mod activity;
+mod claims;
 mod client;
 mod collector;
 mod connection;
@@ -17,6 +18,7 @@ mod limits;
 mod listen;
 mod locks;
 mod metrics;
+mod mounts;
 mod namespace;
 mod output;
 mod server;

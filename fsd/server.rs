@@ -2,11 +2,13 @@
 
 use crate::{
     activity::Activity,
+    claims::Claims,
     fault::Cancel,
     grants::{Grants, Keys},
     limits::{self, Budget},
     locks::Locks,
     metrics::Traffic,
+    mounts::Mounts,
     namespace::Exclusions,
     transactions::Transactions,
     users::Users,
@@ -21,6 +23,8 @@ pub struct Server {
     pub users: Users,
     pub grants: Grants,
     pub locks: Locks,
+    pub claims: Arc<Claims>,
+    pub mounts: Arc<Mounts>,
     pub transactions: Transactions,
     pub exclusions: Exclusions,
     pub local_connections: Budget,
@@ -40,7 +44,12 @@ impl Server {
         with_metrics: bool,
         transaction_limit: Duration,
     ) -> anyhow::Result<Self> {
+        let mounts = Arc::<Mounts>::default();
+        let own = mounts.clone();
+        store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
         Ok(Self {
+            mounts,
+            claims: Arc::default(),
             grants: Grants::new(Keys::derive(&store.secret())?),
             store,
             users: Users::default(),

@@ -1,6 +1,8 @@
 //! The command line.
 
-use crate::{backup, bench, control, history, path::StorePath, picture, run, share, up};
+use crate::{
+    backup, bench, control, history, mount, path::StorePath, picture, run, sets, share, up,
+};
 use clap::{Parser, Subcommand};
 use granta_client::Address;
 use granta_wire::control::{Class, Keep, Which, parse_size};
@@ -27,6 +29,8 @@ pub struct Args {
 pub enum Command {
     /// Start fsd and gcd, mount the store, and stop everything on Ctrl-C
     Up(up::Args),
+    /// Mount the store, with a cache, and ride out restarts of the server
+    Mount(mount::Args),
     #[command(flatten)]
     Online(Online),
     /// Run a command in one transaction on a mount, and commit if it exits with 0
@@ -83,7 +87,7 @@ pub enum Online {
     Stat { path: StorePath },
     /// Make a directory
     Mkdir {
-#[arg(value_name = "PATH", required = true)]
+        #[arg(value_name = "PATH", required = true)]
         paths: Vec<StorePath>,
         /// Make missing parents too, and accept a directory that exists
         #[arg(short)]
@@ -155,6 +159,16 @@ pub enum Online {
     Quota(share::QuotaArgs),
     /// Show the server's objects, space and health
     Status,
+    /// List the locks that clients hold, or break those on a file
+    Locks {
+        /// Break every lock on this file; its holders then get errors
+        #[arg(long = "break", value_name = "PATH")]
+        broken: Option<StorePath>,
+    },
+    /// Store a directory's changed files as immutable versions, and a manifest that names them
+    Publish(sets::PublishArgs),
+    /// Set up or update a working directory from a manifest, without copying data
+    Bringover(sets::BringoverArgs),
     /// Watch operations, latency, the cache, clients and the collector
     Top(picture::top::Args),
     /// Print the graph of directories as DOT, with cycles and unreachable parts marked

@@ -14,7 +14,7 @@ use granta_wire::{
     capability::Capability,
     control::{Command, DIRECTORY, Target},
     open_flag,
-    report::{Outcome, ReplicaState},
+    report::{Lock, Outcome, ReplicaState},
 };
 use rustix::fs::FileType;
 use std::{
@@ -103,9 +103,12 @@ pub async fn mkdir(root: &Node, paths: &[StorePath], parents: bool) -> anyhow::R
             .is_ok_and(|found| found.attr.file_type() == FileType::Directory)
     };
     let mut missing = Vec::new();
-for path in paths.iter().rev() { missing.push(path.clone());
-    while parents && let Some((parent, _)) = missing.last().and_then(StorePath::split) {
-missing.push(parent); } }
+    for path in paths.iter().rev() {
+        missing.push(path.clone());
+        while parents && let Some((parent, _)) = missing.last().and_then(StorePath::split) {
+            missing.push(parent);
+        }
+    }
     let umask = rustix::process::umask(rustix::fs::Mode::empty());
     for path in missing.iter().rev() {
         if !(parents && is_directory(path).await) {
@@ -240,4 +243,27 @@ pub async fn mirror(root: &Node, printer: Printer, action: Option<Mirror>) -> an
     }
     let status = inspect::read_status(root).await?;
     printer.show(&status.replicas, |_| inspect::replica_lines(&status).collect())
+}
+
+pub async fn locks(root: &Node, printer: Printer, broken: Option<StorePath>) -> anyhow::Result<()> {
+    if let Some(path) = broken {
+        let command = Command::Unlock { path: path.find(root, Follow::All).await?.path.to_bytes() };
+        return ask(root, &command)
+            .await
+            .map(drop)
+            .with_context(|| format!("cannot unlock {path}"));
+    }
+    let line = |lock: &Lock| {
+        let last = lock.last.map_or("the end".into(), |last| last.to_string());
+        let extent = lock.process.map_or("enforced".into(), |process| {
+            format!("process {process}, bytes {} to {last}", lock.start)
+        });
+        format!("{:<7} {}  {} ({extent})", lock.mode, lock.path, lock.peer)
+    };
+    let locks = ask(root, &Command::Locks)
+        .await
+        .context("cannot list the locks")?
+        .locks
+        .unwrap_or_default();
+    printer.show(&locks, |locks| locks.iter().map(line).collect())
 }

@@ -5,7 +5,10 @@ use clap::Command;
 type Example = (&'static str, &'static str);
 
 const TASKS: [(&str, &[Example]); 7] = [
-    ("Start", &[("up", "~/granta")]),
+    (
+        "Start",
+        &[("up", "~/granta"), ("mount", "~/work --server files.example:5640 --cap-file work.cap")],
+    ),
     (
         "Files",
         &[
@@ -45,6 +48,9 @@ const TASKS: [(&str, &[Example]); 7] = [
             ("grant", "/vms/one --rights rw --expires 30d"),
             ("grants", "/vms"),
             ("revoke", "65541"),
+            ("locks", "--break /db/main"),
+            ("publish", "/work/lib /sets/lib"),
+            ("bringover", "/sets/lib /home/me/lib"),
             ("quota", "/vms/one --bytes 20G"),
             ("proxy", "/run/vm.sock --server files.example:5640 --cap-file vm.cap"),
         ],

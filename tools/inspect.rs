@@ -57,7 +57,7 @@ fn time(time: Time) -> String {
 
 impl Row {
     async fn of(node: &Node, name: &[u8]) -> Result<Self, granta_client::Error> {
-        let attr @ Attr { qid, stat } = node.attr().await?;
+        let attr @ Attr { qid, stat, .. } = node.attr().await?;
         let target =
             if attr.file_type() == FileType::Symlink { Some(node.readlink().await?) } else { None };
         let kind = KINDS

@@ -8,12 +8,14 @@ mod copy;
 mod help;
 mod history;
 mod inspect;
+mod mount;
 mod offline;
 mod path;
 mod picture;
 mod print;
 mod proxy;
 mod run;
+mod sets;
 mod share;
 mod up;
 
@@ -49,6 +51,7 @@ async fn run(
     let capability = || cap_file.as_deref().map(granta_service::read_capability).transpose();
     let printer = Printer { json };
     match command {
+        Command::Mount(args) => return mount::run(args, server, capability()?).await,
         Command::Run(args) => return run::run(args).await,
         Command::Up(args) => up::run(args, &server, settings).await,
         Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
@@ -84,6 +87,9 @@ async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Resul
         Online::Why { path } => inspect::why(root, printer, &path).await,
         Online::Top(args) => picture::top::run(root, printer, args).await,
         Online::Graph { path } => picture::graph::run(root, printer, path).await,
+        Online::Locks { broken } => control::locks(root, printer, broken).await,
+        Online::Publish(args) => sets::publish(root, printer, args).await,
+        Online::Bringover(args) => sets::bringover(root, printer, args).await,
         Online::Map => picture::map::run(root, printer).await,
         Online::Dump(args) => backup::dump(root, printer, args).await,
         Online::Load { file, path } => backup::load(root, printer, &file, &path).await,

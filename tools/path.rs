@@ -61,6 +61,10 @@ impl StorePath {
         Self([&self.0[..], &below.0].concat())
     }
 
+    pub fn is_within(&self, top: &Self) -> bool {
+        self.0.starts_with(&top.0)
+    }
+
     /// The directory and the last name, unless this is the root.
     pub fn split(&self) -> Option<(Self, &[u8])> {
         self.0.split_last().map(|(name, parent)| (Self(parent.to_vec()), &name[..]))

@@ -1,7 +1,7 @@
 //! `granta proxy`: a private local socket onto a TLS server, for clients that cannot speak TLS.
 
 use anyhow::{Context, ensure};
-use granta_client::Address;
+use granta_client::{Address, Stream};
 use granta_service::{Termination, socket::PrivateSocket};
 use granta_wire::{MSIZE_MAX, Request, capability::Capability, frame_len};
 use std::{path::PathBuf, time::Duration};
@@ -38,19 +38,23 @@ pub async fn run(
         };
         let server = server.clone();
         tokio::spawn(async move {
-            if let Err(error) = relay(client, &server, capability).await {
+            let relayed = async {
+                relay(client, server.dial(Some(capability.claim.server)).await?, Some(capability))
+                    .await
+            };
+            if let Err(error) = relayed.await {
                 tracing::warn!("a connection ended: {error:#}");
             }
         });
     }
 }
 
-async fn relay(
+pub async fn relay(
     mut client: UnixStream,
-    server: &Address,
-    capability: Capability,
+    server: Box<dyn Stream>,
+    capability: Option<Capability>,
 ) -> anyhow::Result<()> {
-    let (replies, to_server) = io::split(server.dial(Some(capability.claim.server)).await?);
+    let (replies, to_server) = io::split(server);
     let (mut replies, (requests, mut to_client)) =
         (BufReader::with_capacity(BUFFER_BYTES, replies), client.split());
     tokio::select! {
@@ -64,7 +68,7 @@ async fn relay(
 async fn forward(
     mut client: impl AsyncRead + Unpin,
     mut server: impl AsyncWrite + Unpin,
-    capability: Capability,
+    capability: Option<Capability>,
 ) -> anyhow::Result<()> {
     let (mut input, mut output) = (Vec::with_capacity(BUFFER_BYTES), Vec::new());
     while client.read_buf(&mut input).await? > 0 {
@@ -72,7 +76,8 @@ async fn forward(
         while let Some(frame) = frame_len(rest, MSIZE_MAX)?.and_then(|len| rest.split_off(..len)) {
             match Request::decode(frame)? {
                 (tag, Request::Attach { fid, afid, uname, aname, n_uname })
-                    if !Capability::is_meant(aname) =>
+                    if let Some(capability) = capability
+                        && !Capability::is_meant(aname) =>
                 {
                     let slash = if aname.is_empty() { "" } else { "/" };
                     let aname = [capability.reveal().as_bytes(), slash.as_bytes(), aname].concat();

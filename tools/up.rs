@@ -1,23 +1,21 @@
 //! `granta up`: a server, a collector and a mount that live and end together.
 
+use crate::mount::{V9FS_OPTIONS, is_mounted};
 use anyhow::{Context, bail, ensure};
 use granta_client::{Address, Node};
 use granta_service::Termination;
 use granta_wire::control::parse_size;
-use rustix::{
-    mount::{MountFlags, UnmountFlags},
-    process::{Pid, Signal, kill_process},
-};
+use rustix::process::{Pid, Signal, kill_process};
 use std::{
-    ffi::{CString, OsString},
-    fs,
+    ffi::OsString,
     path::{self, Path, PathBuf},
     process::Stdio,
     time::Duration,
 };
 use tokio::process::{Child, Command};
 
-const V9FS_OPTIONS: &str = "trans=unix,version=9p2000.L,msize=1048576,cache=mmap,posixacl";
+/// How long a mount that programs are still using may delay the end.
+const UNMOUNT_TIME_MAX: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,16 +49,18 @@ pub async fn run(args: Args, server: &Address, settings: Option<PathBuf>) -> any
     let mut fsd = start("fsd", &fsd_args)?;
     let served = async {
         wait_until_serving(&mut fsd, server).await?;
-        let gcd = start("gcd", &[common, vec!["--server".into(), socket.into()]].concat())?;
-        let mount = announce(args.dir.as_deref(), &path::absolute(socket)?).await;
+        let client_args = [common, vec!["--server".into(), socket.into()]].concat();
+        let gcd = start("gcd", &client_args)?;
+        let mount = announce(args.dir.as_deref(), &client_args, &path::absolute(socket)?).await;
         tokio::select! {
             () = termination.requested() => {}
             _ = fsd.wait() => {}
         }
-        if let Some(mount) = mount {
-            unmount(&mount).await;
-        }
-        stop("gcd", gcd).await
+        let unmounted = match mount {
+            Some((dir, mount)) => unmount(&dir, mount).await,
+            None => Ok(()),
+        };
+        unmounted.and(stop("gcd", gcd).await)
     };
     let served = served.await;
     served.and(stop("fsd", fsd).await)
@@ -100,60 +100,52 @@ async fn wait_until_serving(fsd: &mut Child, server: &Address) -> anyhow::Result
     Ok(())
 }
 
-/// Mounts the store if it can, says how to reach it, and returns where it is mounted.
-async fn announce(dir: Option<&Path>, socket: &Path) -> Option<PathBuf> {
+/// Mounts the store if it can, says how to reach it, and returns the mount and its process.
+async fn announce(
+    dir: Option<&Path>,
+    client_args: &[OsString],
+    socket: &Path,
+) -> Option<(PathBuf, Child)> {
     if let Some(dir) = dir {
-        match mount(dir, socket).await {
-            Ok((dir, client)) => {
+        let clients = [("FUSE", None), ("v9fs", Some("--kernel"))];
+        for (client, flag) in
+            clients.into_iter().take(if rustix::process::geteuid().is_root() { 2 } else { 1 })
+        {
+            let flags = ["mount", "--foreground"].into_iter().chain(flag).map(OsString::from);
+            if let Ok(mount) = mount(
+                dir,
+                &Vec::from_iter(flags.chain(client_args.to_vec()).chain(["--".into(), dir.into()])),
+            )
+            .await
+            {
                 eprintln!("Granta is mounted at {} with {client}. Ctrl-C stops it.", dir.display());
-                return Some(dir);
+                return Some((dir.into(), mount));
             }
-            Err(error) => eprintln!("Cannot mount at {}: {error:#}.", dir.display()),
         }
     }
     let (socket, dir) = (socket.display(), dir.unwrap_or(Path::new("DIR")).display());
     eprintln!("Granta is serving at {socket}. Ctrl-C stops it. To connect:");
     eprintln!("  granta --server {socket} ls /");
-    eprintln!("  sudo mount -t 9p -o {V9FS_OPTIONS} {socket} {dir}");
+    eprintln!("  granta --server {socket} mount {dir}");
+    eprintln!("  sudo mount -t 9p -o trans=unix,{V9FS_OPTIONS} {socket} {dir}");
     eprintln!("  9pfuse 'unix!{socket}' {dir}");
     None
 }
 
-async fn mount(dir: &Path, socket: &Path) -> anyhow::Result<(PathBuf, &'static str)> {
-    fs::create_dir_all(dir)?;
-    let dir = dir.canonicalize()?;
-    let flags = MountFlags::NOSUID | MountFlags::NODEV;
-    let v9fs = match rustix::mount::mount(socket, &dir, "9p", flags, &*CString::new(V9FS_OPTIONS)?)
-    {
-        Ok(()) => return Ok((dir, "v9fs")),
-        Err(rustix::io::Errno::NODEV) => "this kernel has no v9fs".into(),
-        Err(rustix::io::Errno::PERM) => "v9fs needs root".into(),
-        Err(errno) => format!("v9fs failed ({})", granta_wire::strerror(errno)),
-    };
-    let mut address = OsString::from("unix!");
-    address.push(socket);
-    match Command::new("9pfuse")
-        .arg(address)
-        .arg(&dir)
-        .stdin(Stdio::null())
-        .process_group(0)
-        .status()
-        .await
-    {
-        Ok(status) if status.success() => Ok((dir, "9pfuse")),
-        Ok(status) => bail!("{v9fs}, and 9pfuse ended with {status}"),
-        Err(_) => bail!("{v9fs}, and 9pfuse is not installed"),
+/// If this fails, the process has said why.
+async fn mount(dir: &Path, args: &[OsString]) -> anyhow::Result<Child> {
+    let (was_mounted, mut child) = (is_mounted(dir).unwrap_or(false), start("granta", args)?);
+    while was_mounted || !is_mounted(dir).unwrap_or(false) {
+        ensure!(child.try_wait()?.is_none(), "the mount did not start");
+        tokio::time::sleep(Duration::from_millis(10)).await;
     }
+    Ok(child)
 }
 
-async fn unmount(dir: &Path) {
-    // What the kernel has cached must reach the server even if a program keeps the mount busy.
-    let _ = fs::File::open(dir).map(rustix::fs::syncfs);
-    if rustix::mount::unmount(dir, UnmountFlags::DETACH).is_err() {
-        for helper in ["fusermount3", "fusermount"] {
-            if Command::new(helper).arg("-uz").arg(dir).status().await.is_ok() {
-                return;
-            }
-        }
+async fn unmount(dir: &Path, mount: Child) -> anyhow::Result<()> {
+    // What has been written must reach the server even if a program keeps the mount busy.
+    if let Ok(top) = std::fs::File::open(dir) {
+        let _ = (rustix::fs::syncfs(&top), top.sync_all());
     }
+    tokio::time::timeout(UNMOUNT_TIME_MAX, stop("the mount", mount)).await.unwrap_or(Ok(()))
 }

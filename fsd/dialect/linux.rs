@@ -233,22 +233,37 @@ fn condition(flags: u32) -> Result<Condition> {
     }
 }
 
+fn time(time: Timestamp) -> Time {
+    Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() }
+}
+
 fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     let description = call.step(handle, |cx| handle.place.describe(cx))?;
-    let Description { qid, attr } = description;
-    let time =
-        |time: Timestamp| Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() };
+    let (Description { qid, attr }, stat) = (&description, stat(&description, handle.place));
+    let (btime, data_version) = (time(attr.created), attr.version.into());
+    Ok(Reply::Getattr {
+        valid: GetAttrMask::ALL,
+        qid: *qid,
+        stat,
+        btime,
+        generation: 0,
+        data_version,
+    })
+}
+
+pub fn stat(description: &Description, place: Place) -> Stat {
+    let attr = &description.attr;
     let (size, blocks) = match (attr.is_index(), attr.inline) {
         (true, _) => (BLOCK_BYTES, 0),
         // With no blocks at all, tar would take a small file for one hole.
         (_, true) => (attr.size, attr.size.min(granta_store::file::INLINE_BYTES_MAX).div_ceil(512)),
         _ => (attr.size, attr.pages.saturating_mul(BLOCK_BYTES / 512)),
     };
-    let stat = Stat {
+    Stat {
         mode: type_bits(attr.kind) | u32::from(attr.meta.mode),
         uid: attr.meta.uid.0,
         gid: attr.meta.gid.0,
-        nlink: description.link_count(handle.place),
+        nlink: description.link_count(place),
         rdev: attr.device.map_or(0, |device| rustix::fs::makedev(device.major, device.minor)),
         size,
         blksize: PREFERRED_IO_BYTES,
@@ -256,9 +271,7 @@ fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
         atime: time(attr.meta.atime),
         mtime: time(attr.meta.mtime),
         ctime: time(attr.ctime),
-    };
-    let (btime, data_version) = (time(attr.created), attr.version.into());
-    Ok(Reply::Getattr { valid: GetAttrMask::ALL, qid, stat, btime, generation: 0, data_version })
+    }
 }
 
 fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
@@ -367,7 +380,13 @@ fn wanted_lock(
     require(lock.client_id.len() <= CLIENT_ID_BYTES_MAX, Errno::INVAL)?;
     let owner =
         Owner { session: session.client.id, client: lock.client_id.into(), process: lock.proc_id };
-    Ok(locks::Lock { owner, fid, bytes: lock.start..=last.ok_or(Errno::INVAL)?, mode })
+    Ok(locks::Lock {
+        owner,
+        fid,
+        breakage: None,
+        bytes: lock.start..=last.ok_or(Errno::INVAL)?,
+        mode,
+    })
 }
 
 fn set_lock(
@@ -383,11 +402,11 @@ fn set_lock(
         lock::WRITE => Some(locks::Mode::Exclusive),
         _ => require(kind == lock::UNLOCK, Errno::INVAL).map(|()| None)?,
     };
-    let wanted = wanted_lock(session, fid, mode, lock)?;
+    let mut wanted = wanted_lock(session, fid, mode, lock)?;
     let handle = session.fids.get_mut(fid)?;
     let key = handle.file_key();
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
-    file.has_locked = true;
+    wanted.breakage = Some(file.breakage.get_or_insert_default().clone());
     match call.server.locks.set(key?, wanted, &session.locks) {
         // Told "blocked", v9fs would sleep for 30 seconds, so a blocking request waits here.
         Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {

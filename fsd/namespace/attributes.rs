@@ -59,6 +59,7 @@ fn change_object(
     let attr = object::attr(cx.tx, id)?;
     authorize(cx, id, &attr, is_writer, change)?;
     if let Some(size) = change.size {
+        cx.respect_claims(id, true)?;
         file::truncate(cx.tx, id, size)?;
         drop_privileges(cx, id, &attr)?;
     }

@@ -86,6 +86,14 @@ impl<'a, 'store> Context<'a, 'store> {
         Ok(outcome)
     }
 
+    /// A transaction meets claims at its commit instead.
+    fn respect_claims(&self, file: ObjectId, writes: bool) -> Result<()> {
+        if self.attachment.view != View::Present {
+            return Ok(());
+        }
+        self.server.claims.admit(file, self.attachment.client.id, writes)
+    }
+
     /// The edge with this name, unless its file is hidden from the user.
     fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
         let edge = index::lookup(self.tx, index, name)?;

@@ -10,6 +10,7 @@ use super::{
     xattrs::{self, Condition},
 };
 use crate::{
+    claims::{Breakage, Claimed},
     client::{FileKey, Writing},
     collector::PassFile,
     fault::{Fault, Result, require},
@@ -28,7 +29,7 @@ use granta_store::{
 };
 use granta_wire::{Dialect, Errno, Name, QId};
 use parking_lot::Mutex;
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 /// How a client asks for a place to be opened.
 #[derive(Clone, Copy, Debug)]
@@ -57,8 +58,19 @@ pub struct File {
     pub(super) changed: bool,
     /// Present for a fid that can write, or that made the file.
     pub(super) writing: Option<Arc<Writing>>,
-    pub has_locked: bool,
+    /// Present once it has taken a lock.
+    pub breakage: Option<Breakage>,
+    pub claim: Option<Claimed>,
     _exclusion: Option<Box<Exclusion>>,
+}
+
+impl File {
+    fn confirm_locks(&self) -> Result<()> {
+        require(
+            self.breakage.as_ref().is_none_or(|breakage| !breakage.load(Ordering::Relaxed)),
+            Errno::NOLCK,
+        )
+    }
 }
 
 /// An open file that lives in the server's memory.
@@ -139,14 +151,19 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
                 mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
             // v9fs opens a program for reading in order to run it, and itself refuses a true read.
             let to_run = cx.attachment.dialect == Dialect::Linux && wanted == Permission::READ;
-            let allowed = access::allows(cx, id, &attr, wanted)?
+            // An owner could give itself the permission, and a mount must reopen what it has made read-only.
+            let is_own =
+                cx.attachment.client.is_mount.load(Ordering::Relaxed) && access::owns(cx, &attr);
+            let allowed = is_own
+                || access::allows(cx, id, &attr, wanted)?
                 || (to_run && access::allows(cx, id, &attr, Permission::EXECUTE)?);
             require(allowed, Errno::ACCESS)?;
             require(
-                !attr.is_index() || access::allows(cx, id, &attr, Permission::READ)?,
+                is_own || !attr.is_index() || access::allows(cx, id, &attr, Permission::READ)?,
                 Errno::ACCESS,
             )?;
             require(!writes || attr.class != Class::Immutable, Errno::PERM)?;
+            cx.respect_claims(id, writes)?;
             let open = opened(cx, id, &attr, mode, mode.truncate)?;
             let truncates = mode.truncate && !attr.meta.flags.append;
             if truncates && !attr.class.is_atomic() {
@@ -203,7 +220,14 @@ fn opened(
     let writing = (changed || mode.permission.includes(Permission::WRITE)).then(|| {
         cx.attachment.client.begin_writing(key, attr.class.is_atomic() && view == View::Present)
     });
-    Ok(Open::File(File { mode, changed, writing, has_locked: false, _exclusion: exclusion }))
+    Ok(Open::File(File {
+        mode,
+        changed,
+        writing,
+        breakage: None,
+        claim: None,
+        _exclusion: exclusion,
+    }))
 }
 
 /// The contents of a place that is read as a text.
@@ -305,9 +329,8 @@ pub fn read(
             let (id, start) = (handle.place.object()?, output.mark());
             call.step(handle, |cx| {
                 output.rewind(start);
-                let mut read =
-                    |cx: &mut Context<'_, '_>| Ok(file::read(cx.tx, id, offset, count, output)?);
-                if file.writing.is_some() { writing::as_written(cx, id, read) } else { read(cx) }
+                file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
+                writing::as_written(cx, id, |cx| Ok(file::read(cx.tx, id, offset, count, output)?))
             })?;
         }
         Open::Buffer(buffer, _) => match &**buffer {
@@ -330,8 +353,11 @@ pub fn read(
 }
 
 pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8]) -> Result<()> {
-    if handle.open.is_writer() {
+    if let Open::File(file) = &handle.open
+        && handle.open.is_writer()
+    {
         let id = handle.place.object()?;
+        file.confirm_locks()?;
         writing::prepare(call, handle)?;
         call.step(handle, |cx| writing::as_written(cx, id, |cx| write_file(cx, id, offset, data)))?;
     }
@@ -366,6 +392,7 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
 
 /// O_APPEND is the client's business: v9fs writes cached pages back through fids that carry it.
 fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
+    cx.respect_claims(id, true)?;
     let attr = object::attr(cx.tx, id)?;
     if attr.meta.flags.append {
         require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;

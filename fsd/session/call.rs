@@ -7,9 +7,19 @@ use crate::{
     output::Output,
     server::Server,
 };
-use granta_store::Patience;
+use granta_store::{Patience, Txn, stamp};
 use granta_wire::{Errno, Reply, Tag};
 use std::sync::Arc;
+
+/// What a Tstamp has said of the request that follows it.
+#[derive(Clone, Copy)]
+pub struct Stamp {
+    pub session: stamp::Session,
+    /// 0 if it is not to be recorded.
+    pub number: u64,
+    /// Whether its sender needs no notice of it.
+    pub is_quiet: bool,
+}
 
 pub struct Call<'a> {
     pub server: &'a Arc<Server>,
@@ -19,6 +29,14 @@ pub struct Call<'a> {
     pub may_wait_for_lock: bool,
     /// The job that must succeed before the reply is sent.
     pub held_for: Option<Job>,
+    pub stamp: Option<Stamp>,
+    has_stamped: bool,
+}
+
+impl Stamp {
+    fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
+        if self.number == 0 { Ok(()) } else { stamp::set(tx, &self.session, self.number) }
+    }
 }
 
 impl<'a> Call<'a> {
@@ -29,7 +47,16 @@ impl<'a> Call<'a> {
         patience: &'a mut Patience,
         may_wait_for_lock: bool,
     ) -> Self {
-        Self { server, tag, output, patience, may_wait_for_lock, held_for: None }
+        Self {
+            server,
+            tag,
+            output,
+            patience,
+            may_wait_for_lock,
+            held_for: None,
+            stamp: None,
+            has_stamped: false,
+        }
     }
 
     /// Runs `work` as one atomic step of the store, for the user of `handle`. It may be started
@@ -48,10 +75,28 @@ impl<'a> Call<'a> {
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
     ) -> Result<T> {
         let (server, mut own) = (self.server, None);
+        let (stamp, mut stamps) = (self.stamp, false);
         let outcome = server.store.try_run(self.patience, |tx| {
-            Context::attempt(tx, attachment, server, &mut own, &mut work)
+            let value = Context::attempt(tx, attachment, server, &mut own, &mut work);
+            if let Some(stamp) = stamp.filter(|_| value.is_ok()) {
+                stamps = tx.has_changed();
+                tx.author = stamp.is_quiet.then_some(attachment.client.id);
+                if stamps {
+                    stamp.record(tx)?;
+                }
+            }
+            value
         });
+        self.has_stamped |= stamps && outcome.is_ok();
         outcome.map_err(|error| own.unwrap_or(Fault::Store(error)))
+    }
+
+    /// Records the stamp of a request that has succeeded without a change. Failing that, a crash may
+    /// make its client take it for lost.
+    pub fn conclude_stamp(&mut self) {
+        if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
+            let _ = self.server.store.try_run(self.patience, |tx| stamp.record(tx));
+        }
     }
 
     pub fn reply(&mut self, reply: &Reply<'_>) -> Result<()> {

@@ -4,6 +4,7 @@ use crate::{
     client::FileKey,
     fault::{Result, require},
     limits::{self, Share},
+    mounts::Subscription,
     namespace::{Attachment, Place, open::Open, writing},
     server::Server,
 };
@@ -41,13 +42,20 @@ pub struct Fids {
     server: Arc<Server>,
     session: ClientId,
     table: HashMap<Fid, (Handle, Share)>,
+    subscriptions: HashMap<Fid, Subscription>,
     /// Whether any fid has ever rested on a grant.
     pub any_granted: bool,
 }
 
 impl Fids {
     pub fn new(server: Arc<Server>, session: ClientId) -> Self {
-        Self { server, session, table: HashMap::default(), any_granted: false }
+        Self {
+            server,
+            session,
+            table: HashMap::default(),
+            subscriptions: HashMap::default(),
+            any_granted: false,
+        }
     }
 
     pub fn get(&self, fid: Fid) -> Result<&Handle> {
@@ -70,6 +78,11 @@ impl Fids {
         self.table.insert(fid, (handle, share));
     }
 
+    /// Keeps a subscription for as long as the fid.
+    pub fn subscribe(&mut self, fid: Fid, subscription: Option<Subscription>) {
+        self.subscriptions.extend(subscription.map(|subscription| (fid, subscription)));
+    }
+
     pub fn replace(&mut self, fid: Fid, handle: Handle) {
         if let Some((old, share)) = self.table.remove(&fid) {
             self.release(fid, old);
@@ -84,7 +97,8 @@ impl Fids {
     }
 
     /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
-    pub fn expel(&mut self) {
+    /// Says whether there were any.
+    pub fn expel(&mut self) -> bool {
         let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
         let ended = handles.filter(|(_, handle)| {
             (handle.hold.is_some() || !matches!(handle.open, Open::No))
@@ -93,7 +107,8 @@ impl Fids {
         let emptied = ended.map(|(fid, handle)| {
             (fid, std::mem::replace(handle, Handle { hold: None, ..handle.duplicate() }))
         });
-        Vec::from_iter(emptied).into_iter().for_each(|(fid, handle)| self.release(fid, handle));
+        Vec::from_iter(emptied).into_iter().map(|(fid, handle)| self.release(fid, handle)).count()
+            > 0
     }
 
     pub fn clear(&mut self) {
@@ -102,9 +117,10 @@ impl Fids {
             .for_each(|(fid, (handle, _))| self.release(fid, handle));
     }
 
-    fn release(&self, fid: Fid, handle: Handle) {
+    fn release(&mut self, fid: Fid, handle: Handle) {
+        self.subscriptions.remove(&fid);
         if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())
-            && file.has_locked
+            && file.breakage.is_some()
         {
             self.server.locks.release(key, self.session, fid);
         }

@@ -27,6 +27,10 @@ pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
     let (fid, second, need) = match *request {
         // These use no fid's authority. An attach proves its own.
         Version { .. } | Auth { .. } | Attach { .. } | Flush { .. } | Clunk { .. } => return Ok(()),
+        // A session's key stands for the fids that it has already.
+        Resume { .. } | Await { .. } | End { .. } | Stamp { .. } => return Ok(()),
+        // A claim to write needs a fid that is open for writing.
+        Begin { fid, .. } | Look { fid, .. } | Claim { fid, .. } => (fid, None, Need::Read),
         Walk { fid, .. }
         | Read { fid, .. }
         | Readdir { fid, .. }
@@ -88,7 +92,9 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
     let may_grant =
         || explain(rights.includes(Rights::GRANT), "the capability lacks the right `g`");
     match command {
-        Preserve { .. } | Delete { .. } | Rehome { .. } => has(attachment, Rights::WRITE),
+        Preserve { .. } | Delete { .. } | Rehome { .. } | Attach { .. } => {
+            has(attachment, Rights::WRITE)
+        }
         Class { class: None, .. } => Ok(()),
         _ if attachment.view != View::Present => Err(Fault::Explained(
             Errno::XDEV,
@@ -117,6 +123,8 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
         | Purge { .. }
         | Dump { .. }
         | Load { .. }
+        | Locks
+        | Unlock { .. }
         | Graph
         | Map
         | Activity

@@ -4,15 +4,16 @@ mod call;
 mod fid;
 pub mod gate;
 
-pub use call::Call;
+pub use call::{Call, Stamp};
 pub use fid::{Fids, Handle};
 
 use crate::{
     client::Client,
-    dialect::{linux, plain},
+    dialect::{extension, linux, plain},
     fault::{Result, require},
     grants::Authority,
     limits::{self, Budget},
+    mounts::{Membership, Mount},
     namespace::{self, Attachment, entries, open, writing},
     output::Output,
     server::Server,
@@ -24,7 +25,7 @@ use granta_wire::{
     capability::Capability, strerror,
 };
 use std::sync::{Arc, atomic::Ordering::Relaxed};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 /// Which listener a client came by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +50,15 @@ pub struct Session {
     tickets: Vec<Authority>,
     /// Dropped at the first attach.
     on_attach: Option<oneshot::Sender<()>>,
+    /// Ends the connection.
+    pub hangup: Arc<Notify>,
+    /// Present after a Tbegin. Requests are then carried out in order.
+    membership: Option<Membership>,
+    pub next_stamp: Option<Stamp>,
+    /// The last stamp whose request has succeeded.
+    pub applied: u64,
+    /// When the Tawait came that has yet to be answered.
+    pub awaiting: Option<std::time::Instant>,
 }
 
 impl Drop for Session {
@@ -77,6 +87,44 @@ impl Session {
             locks: Budget::new(limits::LOCKS_PER_CONNECTION),
             tickets: Vec::new(),
             on_attach,
+            hangup: Arc::default(),
+            membership: None,
+            next_stamp: None,
+            applied: 0,
+            awaiting: None,
+        }
+    }
+
+    pub fn mount(&self) -> Option<&Arc<Mount>> {
+        self.membership.as_ref().map(|membership| &membership.mount)
+    }
+
+    pub fn begin_mount(&mut self, membership: Membership, applied: u64) {
+        (self.membership, self.applied) = (Some(membership), applied);
+    }
+
+    pub fn end_mount(&mut self) {
+        self.membership = None;
+    }
+
+    /// Lets the connection stay, since its client has shown a secret.
+    pub fn admit(&mut self) {
+        self.on_attach = None;
+    }
+
+    /// Has this connection carry on an earlier session.
+    pub fn become_again(&mut self, mut earlier: Self) {
+        (earlier.msize, earlier.origin, earlier.hangup, earlier.next_stamp) =
+            (self.msize, self.origin, self.hangup.clone(), None);
+        *self = earlier;
+        self.mount().iter().for_each(|mount| *mount.hangup.lock() = self.hangup.clone());
+        self.expel();
+    }
+
+    /// Stops the fids whose grants have ended, and has the client drop what it has cached.
+    pub fn expel(&mut self) {
+        if self.fids.expel() {
+            self.mount().iter().for_each(|mount| mount.tell_all());
         }
     }
 
@@ -132,6 +180,7 @@ impl Session {
                 Reply::Remove {}
             }
 
+            _ if request.is_extension() => return extension::handle(self, call, request),
             _ if dialect == Dialect::Linux => return linux::handle(self, call, request),
             _ => return plain::handle(self, call, request),
         };
@@ -156,6 +205,7 @@ impl Session {
 
     fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
         self.fids.clear();
+        self.end_mount();
         self.dialect = Dialect::for_offer(version).filter(|_| msize >= MSIZE_MIN);
         self.msize =
             if self.dialect.is_some() { msize.min(MSIZE_MAX) } else { limits::MSIZE_INITIAL };
@@ -189,7 +239,7 @@ impl Session {
         let attachment = Attachment::new(uid, dialect, self.origin, self.client.clone());
         let (handle, qid) =
             namespace::attach(call, attachment, capability, path, &mut self.tickets)?;
-        self.on_attach = None;
+        self.admit();
         self.fids.insert(fid, handle, share);
         Ok(Reply::Attach { qid })
     }

@@ -59,12 +59,18 @@ GRANTA_SERVER=/scratch/proxy.sock attach /scratch/proxied
 head -c 1000000 /dev/urandom | tee expected >proxied/random
 cmp expected m/t/random
 
+step "granta mount --kernel"
+granta --server 127.0.0.1:5640 --cap-file key mount --kernel /scratch/handed
+mounts+=(/scratch/handed)
+cmp expected handed/random
+same "1 0" "$(grep -c 'handed 9p' /proc/mounts) $(grep handed /proc/mounts | grep -c granta1_ || true)"
+
 step revocation
 exec 4<tenant/h
 echo "revoke $capability" >m/.granta/ctl
 refused "Key has been revoked" cat <&4
 exec 4<&-
-for mount in tenant plain proxied; do refused "" ls $mount; done
+for mount in tenant plain proxied handed; do refused "" ls $mount; done
 same hello "$(cat once/h)"
 detach_all -l
 kill $proxy

@@ -17,10 +17,17 @@ start() {
     eventually granta status
 }
 
+# With CLIENT=fuse, a script runs over our own client instead of v9fs.
+is_fuse() { [ "${CLIENT:-}" = fuse ]; }
+
 # attach DIR [OPTIONS]
 attach() {
     mkdir -p "$1"
-    mount -t 9p -o "trans=unix,${2:-version=9p2000.L}" "$GRANTA_SERVER" "$1"
+    if is_fuse; then
+        granta mount "$1" --suid --cache-dir /scratch/cache
+    else
+        mount -t 9p -o "trans=unix,${2:-version=9p2000.L}" "$GRANTA_SERVER" "$1"
+    fi
     mounts+=("$1")
 }
 

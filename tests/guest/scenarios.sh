@@ -90,7 +90,11 @@ scenario "setgid and umask"
 same 2777 "$(as nobody 'mkdir d; chmod 2775 d; umask 0; mkdir d/s; stat -c %a d/s')"
 
 scenario locks
-perl /scratch/cuttable.pl "$GRANTA_SERVER" /scratch/other &
+if is_fuse; then
+    granta mount /scratch/other --foreground --cache-size 0 &
+else
+    perl /scratch/cuttable.pl "$GRANTA_SERVER" /scratch/other &
+fi
 connection=$!
 eventually mountpoint /scratch/other
 as nobody 'touch f'
@@ -107,7 +111,7 @@ waiter=$!
 sleep 1
 same "" "$(cat /scratch/waited)"
 asked=$SECONDS
-kill $connection
+kill -9 $connection
 wait $waiter
 same granted "$(cat /scratch/waited)"
 test $((SECONDS - asked)) -lt 25

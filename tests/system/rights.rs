@@ -60,6 +60,8 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
         (R, Statfs { fid }),
         (R, Lopen { fid, flags: open_flag::READ }),
         (R, Readlink { fid: SYMLINK }),
+        (R, Begin { fid, key: fastrand::u128(..).to_le_bytes() }),
+        (R, Claim { fid: OPEN, mode: 0 }),
         (R, Getattr { fid, mask: GetAttrMask::ALL }),
         (R, Xattrwalk { fid, newfid: NEW, name: b"" }),
         (R, Readdir { fid: LISTING, offset: 0, count: 999 }),
@@ -93,7 +95,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 35] = [
+const COMMANDS: [(Needs, &str); 37] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -112,6 +114,8 @@ const COMMANDS: [(Needs, &str); 35] = [
     (Needs::Administrator, "snapshot delete s"),
     (Needs::Administrator, "purge f"),
     (Needs::Administrator, "compact"),
+    (Needs::Administrator, "locks"),
+    (Needs::Administrator, "unlock f"),
     (Needs::Administrator, "dump ."),
     (Needs::Administrator, "load new"),
     (Needs::Administrator, "graph"),
@@ -266,11 +270,17 @@ fn the_table_has_every_request_and_command() {
     let tried: BTreeSet<_> = requests().iter().map(|(_, request)| request.kind()).collect();
     let others =
         Request::KINDS.iter().filter(|(kind, _)| !tried.contains(kind)).map(|(_, name)| *name);
-    assert_eq!(Vec::from_iter(others), ["Version", "Auth", "Attach", "Clunk"]);
+    assert_eq!(
+        Vec::from_iter(others),
+        ["Version", "Auth", "Attach", "Clunk", "Resume", "End", "Await", "Stamp", "Look"]
+    );
     let known = granta_wire::control::Command::parse(b"?").unwrap_err().to_string();
     let verbs = known.split_once("try ").unwrap().1.replace(" or ", ", ");
-    let tried: BTreeSet<_> =
-        COMMANDS.iter().filter_map(|(_, command)| command.split(' ').next()).collect();
+    let tried: BTreeSet<_> = COMMANDS
+        .iter()
+        .filter_map(|(_, command)| command.split(' ').next())
+        .chain(["attach"])
+        .collect();
     assert_eq!(tried, verbs.split(", ").collect());
 }
 

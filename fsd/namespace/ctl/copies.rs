@@ -1,4 +1,5 @@
-//! `clone` and `restore`: each is a graft in a transaction of its own, with the user's permissions.
+//! Grafts, with the user's permissions: `clone` and `restore`, each in a transaction of its own, and
+//! `attach`, in the user's.
 
 use super::{reach, reach_parent};
 use crate::{
@@ -22,6 +23,7 @@ use granta_store::{
 use granta_wire::{
     Errno,
     control::{Command, DIRECTORY},
+    report::Signature,
 };
 use std::sync::Arc;
 
@@ -225,6 +227,73 @@ fn find_source(
             Fault::Explained(Errno::NOENT, "it did not exist then, or has no history")
         }
         fault => fault,
+    })
+}
+
+/// Copies one file within a transaction. This blocks. After a failure, part of the copy may be there.
+pub fn attach(
+    server: &Server,
+    attachment: &Arc<Attachment>,
+    start: ObjectId,
+    [from, path]: &[Vec<u8>; 2],
+    command: &Command,
+    cancel: &Cancel,
+) -> Result<Signature> {
+    let attached = || {
+        let (mut users, mut graft, index, name) = run(server, attachment, |cx| {
+            let View::Draft(draft) = attachment.view else {
+                return Err(Fault::Explained(
+                    Errno::INVAL,
+                    "that is for a transaction; outside one, use clone",
+                ));
+            };
+            let (source, reader) =
+                (resolve(cx, start, from)?.object()?, Arc::clone(&cx.attachment));
+            let (attr, basis) = (object::attr(cx.tx, source)?, cx.tx.basis(draft)?);
+            require(!attr.is_index(), Errno::ISDIR)?;
+            if cx.within(basis, |cx| Ok(object::find(cx.tx, source)?))? != Some(attr) {
+                return Err(Fault::Explained(Errno::XDEV, "the transaction has changed it"));
+            }
+            cx.revert(attachment)?;
+            let (directory, name) = reach_parent(cx, start, path, command)?;
+            let index = directory.index()?;
+            entries::check_vacancy(cx, index, name)?;
+            let graft = Graft::new(
+                basis,
+                source,
+                attachment.view,
+                Destination::Name(index, name.into()),
+                Purpose::Attach,
+            );
+            Ok((Users { server, reader, writer: Arc::clone(&cx.attachment) }, graft, index, name))
+        })?;
+        let writer = users.writer.clone();
+        while graft.subject().is_some() {
+            require(!cancel.is_set(), Errno::INTR)?;
+            let progress = run(server, &writer, |cx| graft.step(cx.tx, &mut users))?;
+            graft.absorb(progress);
+        }
+        let Attr { version, meta, size, .. } = run(server, &writer, |cx| {
+            Ok(index::lookup(cx.tx, index, name)
+                .and_then(|edge| object::attr(cx.tx, edge.target))?)
+        })?;
+        Ok(Signature {
+            version,
+            mode: meta.mode,
+            size,
+            mtime: (meta.mtime.seconds, meta.mtime.nanos),
+        })
+    };
+    attached().map_err(|fault: Fault| {
+        Fault::Described(
+            fault.errno(),
+            format!(
+                "{} from {}: {}",
+                index::printable(path),
+                index::printable(from),
+                fault.explanation()
+            ),
+        )
     })
 }
 

@@ -3,6 +3,7 @@
 mod copies;
 mod flows;
 mod history;
+mod locks;
 mod sharing;
 
 use super::{Context, Place, access, control::json, entries, resolve};
@@ -201,6 +202,26 @@ fn begin(
                     .is_empty()
                     .then_some(())
                     .ok_or_else(|| Fault::Described(Errno::BUSY, obstacles.join("; ")))
+            })
+        }
+        Command::Locks => {
+            gate::command(&handle.attachment, &command)?;
+            Box::new(|server, _, outcome| {
+                locks::list(server).map(|locks| outcome.locks = Some(locks))
+            })
+        }
+        Command::Unlock { path } => {
+            let file = call.step(handle, |cx| reach(cx, path)?.object())?;
+            return locks::break_all(call.server, file).map(|()| Then::Nothing);
+        }
+        Command::Attach { pairs } => {
+            gate::command(&handle.attachment, &command)?;
+            let (attachment, pairs) = (handle.attachment.clone(), pairs.clone());
+            Box::new(move |server, cancel, outcome| {
+                let attached = pairs
+                    .iter()
+                    .map(|pair| copies::attach(server, &attachment, start, pair, &command, cancel));
+                attached.collect::<Result<_>>().map(|attached| outcome.attached = Some(attached))
             })
         }
         Command::Clone { .. } | Command::Restore { .. } => {

@@ -15,7 +15,7 @@ use tokio::{
 };
 
 /// A reply that has not been decoded yet.
-pub struct Frame(pub(crate) Bytes);
+pub struct Frame(pub Bytes);
 
 impl Frame {
     /// The reply, or the error that it carries.
@@ -65,7 +65,7 @@ impl Drop for Pump {
 #[derive(Clone)]
 pub struct Connection {
     shared: Arc<Shared>,
-    _pump: Arc<Pump>,
+    pump: Arc<Pump>,
     msize: u32,
 }
 
@@ -95,7 +95,17 @@ impl Connection {
             let _ = tokio::try_join!(own.receive(reader), own.transmit(writer));
             *own.table.lock() = Table { closed: true, ..Table::default() };
         });
-        Self { shared, _pump: Arc::new(Pump(pump.abort_handle())), msize: MSIZE_MAX }
+        Self { shared, pump: Arc::new(Pump(pump.abort_handle())), msize: MSIZE_MAX }
+    }
+
+    /// Fails every request, now and from now on.
+    pub fn close(&self) {
+        self.pump.0.abort();
+        *self.shared.table.lock() = Table { closed: true, ..Table::default() };
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.shared.table.lock().closed
     }
 
     pub fn msize(&self) -> u32 {

@@ -25,6 +25,8 @@ macro_rules! ask {
 pub struct Attr {
     pub qid: QId,
     pub stat: Stat,
+    /// Changes whenever the contents do, if the server keeps one.
+    pub version: u64,
 }
 
 impl Attr {
@@ -213,7 +215,7 @@ impl Node {
     }
 
     pub async fn attr(&self) -> Result<Attr> {
-        ask!(self, Getattr { fid: self.fid, mask: GetAttrMask::BASIC }, { qid, stat, .. } => Attr { qid, stat })
+        ask!(self, Getattr { fid: self.fid, mask: GetAttrMask::BASIC }, { qid, stat, data_version, .. } => Attr { qid, stat, version: data_version })
     }
 
     pub async fn set_attr(&self, valid: SetAttrMask, attr: SetAttr) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use granta_wire::capability::redact;
 use std::io::{self, Write};
-use tracing::Level;
+use tracing::{Level, subscriber::set_global_default};
 use tracing_subscriber::{field::MakeExt, fmt::format::debug_fn};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -56,10 +56,11 @@ impl Logging {
             }
             text => write!(out, "{field}={text}"),
         });
-        match self.log_format {
-            Format::Text => logger.fmt_fields(fields.delimited(" ")).init(),
-            Format::Json => logger.json().flatten_event(true).init(),
-        }
+        // Unlike `init`, this leaves out what other crates say through `log`.
+        let _ = match self.log_format {
+            Format::Text => set_global_default(logger.fmt_fields(fields.delimited(" ")).finish()),
+            Format::Json => set_global_default(logger.json().flatten_event(true).finish()),
+        };
     }
 }
 

@@ -35,3 +35,9 @@ pub fn default_settings() -> Option<PathBuf> {
     };
     Some(folder.join("granta/granta.toml"))
 }
+
+/// Where a mount keeps its files and its log.
+pub fn default_cache() -> anyhow::Result<PathBuf> {
+    let cache = directory("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+    Ok(cache.context("there is no home directory for the cache; give --cache-dir")?.join("granta"))
+}

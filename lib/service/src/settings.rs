@@ -26,8 +26,12 @@ pub fn arguments<T: Parser>() -> T {
 
 /// Like [`arguments`], for a command that has been adjusted. Also gives the file that was named, if any.
 pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>) {
-    let config =
-        Arg::new("config").long("config").env("GRANTA_CONFIG").value_name("FILE").global(true).display_order(100);
+    let config = Arg::new("config")
+        .long("config")
+        .env("GRANTA_CONFIG")
+        .value_name("FILE")
+        .global(true)
+        .display_order(100);
     let config = config.help("The settings file [default: /etc/granta/granta.toml for root, else ~/.config/granta/granta.toml]");
     let generate = Arg::new("generate").long("generate").value_name("DIR").display_order(101);
     let generate = generate

@@ -27,6 +27,7 @@ mod recovery;
 mod sabotage;
 mod space;
 mod stall;
+pub mod stamp;
 mod state;
 mod stats;
 mod store;

@@ -71,6 +71,7 @@ pub struct Store {
     pub(crate) client_steps: Counter,
     /// How many replicas the image had when it was opened, less those removed on purpose.
     pub(crate) replicas_wanted: AtomicUsize,
+    pub observer: std::sync::OnceLock<crate::stamp::Observer>,
     durable: AtomicU64,
 }
 
@@ -96,6 +97,7 @@ impl Store {
             ladder: options.ladder,
             yields: Mutex::new(()),
             client_steps: Counter::default(),
+            observer: std::sync::OnceLock::new(),
             durable: AtomicU64::new(0),
         }
     }

@@ -23,7 +23,7 @@ use std::ops::{ControlFlow, Range};
 
 pub(crate) const BIRTH_BYTES: usize = 8;
 
-enum Undo {
+pub(crate) enum Undo {
     Record { key: Key, old: Option<Range<usize>> },
     Page { key: (ObjectId, PageNo), old: Option<DirtyPage> },
 }
@@ -64,6 +64,8 @@ pub struct Txn<'a> {
     pub(crate) lens: Lens,
     /// The draft that the step changes, and what it charges there.
     pub(crate) drafted: Option<(DraftId, Charges)>,
+    /// The client that need not be told of the step's changes.
+    pub author: Option<crate::ClientId>,
 }
 
 impl<'a> Txn<'a> {
@@ -84,6 +86,7 @@ impl<'a> Txn<'a> {
             charges: Charges::default(),
             lens: Lens::default(),
             drafted: None,
+            author: None,
         };
         let outcome = work(&mut tx).and_then(|value| {
             tx.lens = Lens::default();
@@ -141,6 +144,10 @@ impl<'a> Txn<'a> {
         Ok(wall)
     }
 
+    pub fn has_changed(&self) -> bool {
+        self.start.is_some()
+    }
+
     fn check_room(&self) -> Result<()> {
         let grows = self.growth_bytes > 0 || self.growth_blocks > 0;
         if self.is_unconditional || self.state.totals.applying.is_some() {
@@ -172,6 +179,9 @@ impl<'a> Txn<'a> {
             if Sabotage::EarlyReuse.is_on() {
                 state.pool.release(intention.run);
             }
+        }
+        if let Some(observer) = self.store.observer.get() {
+            observer(&crate::stamp::Changes { undo: &state.journal.undo, author: self.author });
         }
         let signals = &self.store.signals;
         signals.commit.raise(state.needs_commit(1));

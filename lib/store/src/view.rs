@@ -82,6 +82,15 @@ impl Txn<'_> {
         self.lens.view
     }
 
+    /// What a draft lies over.
+    pub fn basis(&self, id: DraftId) -> Result<View> {
+        Ok(self
+            .state
+            .drafts
+            .basis(id)?
+            .map_or(View::Present, |at| View::Past(at, Keeper::Draft(id))))
+    }
+
     /// Has the rest of the step see `view`, unless that has ceased to exist.
     pub fn enter(&mut self, view: View) -> Result<()> {
         if view != self.lens.view {

@@ -7,6 +7,7 @@ pub mod capability;
 mod codec;
 pub mod collector;
 pub mod control;
+pub mod extension;
 mod frame;
 mod message;
 mod record;

@@ -1,6 +1,10 @@
 //! The messages of 9P2000 and 9P2000.L, each declared once under the specification's name.
 
-use crate::{Data, Dialect, Lock, Malformed, Name, PlainStat, Wire, frame};
+use crate::{
+    Data, Dialect, Lock, Malformed, Name, PlainStat, Wire,
+    extension::{Info, Key, Notice},
+    frame,
+};
 use rs9p::{GetAttrMask, MsgType, QId, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
 macro_rules! numbers {
@@ -108,6 +112,14 @@ messages! {
         Mkdir = MsgType::TMkDir, { dfid: Fid, name: Name<'a>, mode: u32, gid: u32 }
         Renameat = MsgType::TRenameAt, { old_dfid: Fid, old_name: Name<'a>, new_dfid: Fid, new_name: Name<'a> }
         Unlinkat = MsgType::TUnlinkAt, { dfid: Fid, name: Name<'a>, flags: u32 }
+
+        Begin = 150, { fid: Fid, key: Key }
+        Resume = 152, { key: Key }
+        End = 154, {}
+        Await = 156, { key: Key }
+        Stamp = 158, { stamp: u64, is_quiet: u8 }
+        Look = 160, { fid: Fid, newfid: Fid, uid: u32, name: Name<'a> }
+        Claim = 162, { fid: Fid, mode: u8 }
     }
 }
 
@@ -149,17 +161,31 @@ messages! {
         Mkdir = MsgType::RMkDir, { qid: QId }
         Renameat = MsgType::RRenameAt, {}
         Unlinkat = MsgType::RUnlinkAt, {}
+
+        Begin = 151, { stamp: u64, uid: u32, server: Key }
+        Resume = 153, { stamp: u64 }
+        End = 155, {}
+        Await = 157, { is_total: u8, notices: Vec<Notice> }
+        Stamp = 159, {}
+        Look = 161, { info: Info }
+        Claim = 163, {}
     }
 }
 
 impl Request<'_> {
+    pub fn is_extension(&self) -> bool {
+        self.kind() >= 150
+    }
+
     /// The one dialect that has this message, if the other lacks it.
     pub fn dialect(&self) -> Option<Dialect> {
         match self {
             Self::Open { .. } | Self::Create { .. } | Self::Stat { .. } | Self::Wstat { .. } => {
                 Some(Dialect::Plain)
             }
-            _ if self.kind() < MsgType::TVersion as u8 => Some(Dialect::Linux),
+            _ if self.kind() < MsgType::TVersion as u8 || self.is_extension() => {
+                Some(Dialect::Linux)
+            }
             _ => None,
         }
     }

@@ -102,6 +102,11 @@ pub struct Outcome {
     pub loaded: Option<Backup>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub activity: Option<Activity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub locks: Option<Vec<Lock>>,
+    /// After `attach`, for each new file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attached: Option<Vec<Signature>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -260,4 +265,27 @@ pub struct Client {
     pub requests: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lock {
+    pub path: String,
+    pub peer: String,
+    /// `read`, `write` or `cowrite`.
+    pub mode: String,
+    /// Whether it is on the whole file, and held against all clients. Otherwise it is advisory.
+    pub enforced: bool,
+    pub process: Option<u32>,
+    pub start: u64,
+    /// `None` is to the end.
+    pub last: Option<u64>,
+}
+
+/// Any change to a file's contents or mode changes this.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature {
+    pub version: u32,
+    pub mode: u16,
+    pub size: u64,
+    pub mtime: (i64, u32),
 }

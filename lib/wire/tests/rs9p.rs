@@ -64,7 +64,7 @@ fn every_request_agrees() {
         (Request::Renameat { old_dfid: a, old_name: name, new_dfid: b, new_name: other }, FCall::TRenameAt { olddirfid: 1, oldname: n(), newdirfid: 2, newname: o() }),
         (Request::Unlinkat { dfid: a, name, flags: 3 }, FCall::TUnlinkAt { dirfd: 1, name: n(), flags: 3 }),
     ];
-    assert_eq!(pairs.len() + 4, Request::KINDS.len(), "all but the plain dialect's four");
+    assert_eq!(pairs.len() + 4 + 7, Request::KINDS.len(), "all but the plain dialect's four, and our own");
     for (ours, other) in pairs {
         let (mut bytes, expected) = (Vec::new(), theirs(other));
         ours.encode(Tag(0x1234), &mut bytes);
@@ -111,7 +111,7 @@ fn every_reply_agrees() {
         (Reply::Renameat {}, FCall::RRenameAt),
         (Reply::Unlinkat {}, FCall::RUnlinkAt),
     ];
-    assert_eq!(pairs.len() + 5, Reply::KINDS.len(), "all but the plain dialect's five");
+    assert_eq!(pairs.len() + 5 + 7, Reply::KINDS.len(), "all but the plain dialect's five, and our own");
     for (ours, other) in pairs {
         let (mut bytes, expected) = (Vec::new(), theirs(other));
         ours.encode(Tag(0x1234), &mut bytes);

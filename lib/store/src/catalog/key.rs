@@ -21,6 +21,7 @@
 //! Loan     file      Main     borrower[8]     nothing: the borrower may map blocks of the file
 //! Draft    draft     Main     an Object key   its private value; empty, birth too, if deleted
 //! Draft    draft     Back     object[8] name  nothing: a kept version may be due
+//! Stamp    0         Main     session[16]     the last change that the session has made
 //! Past     as under Object,   then 0 death[8] standing[1], then the value that it had
 //! Object   object    Main                     attributes
 //! Object   object    Back     edge[8]         an edge that leads here
@@ -50,6 +51,7 @@ pub enum Space {
     Keep = 9,
     Loan = 10,
     Draft = 11,
+    Stamp = 12,
     Past = 64,
     /// Last, so that new objects are appended to the tree.
     Object = 128,
@@ -140,7 +142,7 @@ impl<'a> Parts<'a> {
         Some(Self {
             space: [
                 Object, Past, Graph, Queue, Setting, Grant, Account, Unborn, Instant, Snapshot,
-                Keep, Loan, Draft,
+                Keep, Loan, Draft, Stamp,
             ]
             .into_iter()
             .find(|s| *s as u8 == prefix[0])?,

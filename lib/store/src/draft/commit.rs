@@ -98,11 +98,18 @@ fn validate(tx: &mut Txn<'_>, id: DraftId) -> Result<()> {
     Ok(())
 }
 
-/// A special file that the transaction changes while a writer has it open.
+/// A file that the transaction changes while it is guarded, or is special and has a writer.
 fn contested_file(tx: &mut Txn<'_>, id: DraftId) -> Result<Option<ObjectId>> {
     let drafts = &tx.state.drafts;
-    let files: Vec<_> =
-        drafts.writers.keys().copied().filter(|&file| drafts.is_writing(file)).collect();
+    let guarded =
+        drafts.guarded.iter().filter(|(_, token)| token.strong_count() > 0).map(|(file, _)| *file);
+    let files: Vec<_> = drafts
+        .writers
+        .keys()
+        .copied()
+        .filter(|&file| drafts.is_writing(file))
+        .chain(guarded)
+        .collect();
     for file in files {
         if let Some(value) = tx.state.tree.get(&key(id, &object::key(file)))?
             && let (mine, Some(found)) = decode::<Revision>(payload(value)?)?

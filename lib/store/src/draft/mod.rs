@@ -102,6 +102,8 @@ pub(crate) struct Drafts {
     transactions: BTreeMap<DraftId, Instant>,
     /// The draft of each special file that has one.
     writers: HashMap<ObjectId, DraftId>,
+    /// Files that no transaction may change.
+    guarded: Vec<(ObjectId, std::sync::Weak<()>)>,
     reads: usize,
     /// Has its own lock, so that a draft can be dropped anywhere.
     abandoned: Arc<Mutex<Vec<DraftId>>>,
@@ -119,6 +121,7 @@ impl Default for Drafts {
             open: HashMap::default(),
             transactions: BTreeMap::new(),
             writers: HashMap::default(),
+            guarded: Vec::new(),
             reads: 0,
             abandoned: Arc::default(),
             validating: None,
@@ -295,6 +298,20 @@ impl Drop for Draft {
         self.fate.is_abandoned.store(true, Ordering::Release);
         self.abandoned.lock().push(self.id);
         self.holds.revisit(ObjectId::MAX);
+    }
+}
+
+/// Until this is dropped, a transaction that changes its file meets a conflict.
+pub struct Guarded(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
+
+impl Guarded {
+    pub fn new(tx: &mut Txn<'_>, file: ObjectId) -> Self {
+        let (guarded, token) = (&mut tx.state.drafts.guarded, Arc::new(()));
+        if guarded.len() == guarded.capacity() {
+            guarded.retain(|(_, token)| token.strong_count() > 0);
+        }
+        guarded.push((file, Arc::downgrade(&token)));
+        Self(token)
     }
 }
 

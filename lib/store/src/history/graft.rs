@@ -49,6 +49,8 @@ pub enum Purpose {
     /// The name must be free, and immutable files can be written once more.
     Clone,
     Restore,
+    /// Like a clone, but in the class of its directory, and sealed if that is immutable.
+    Attach,
 }
 
 #[derive(Clone)]
@@ -195,7 +197,7 @@ impl Graft {
             guard.change(tx, spot.index)?;
         }
         match index::find(tx, spot.index, &spot.name)? {
-            Some(_) if self.purpose == Purpose::Clone => Err(Error::from(Refusal::Exists).into()),
+            Some(_) if self.purpose != Purpose::Restore => Err(Error::from(Refusal::Exists).into()),
             Some(edge) => {
                 guard.remove(tx, &edge)?;
                 Ok(index::remove(tx, &edge, Removal::Force)?)
@@ -411,6 +413,13 @@ impl Graft {
         let meta = guard.meta(&attr, (!pair.is_new).then_some(&now))?.unwrap_or(now.meta);
         let class = match attr.class {
             _ if !pair.is_new => now.class,
+            _ if self.purpose == Purpose::Attach => {
+                if now.class == Class::Pliable {
+                    Class::Immutable
+                } else {
+                    now.class
+                }
+            }
             Class::Immutable if self.purpose == Purpose::Restore => Class::Immutable,
             class => class.bequest(attr.kind),
         };

@@ -137,6 +137,15 @@ pub enum Command {
     Map,
     /// Requests are timed for as long as the `ctl` stays open.
     Activity,
+    Locks,
+    /// Breaks every lock on a file.
+    Unlock {
+        path: Word,
+    },
+    /// In a transaction, makes each second path a copy of the file at the first.
+    Attach {
+        pairs: Vec<[Word; 2]>,
+    },
     MirrorAdd {
         image: Word,
     },
@@ -163,7 +172,7 @@ pub enum BadCommand {
     #[error("usage: {0}")]
     Usage(&'static str),
     #[error(
-        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, dump, load, graph, map, activity, scrub, compact, grow or mirror"
+        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, dump, load, graph, map, activity, locks, unlock, attach, scrub, compact, grow or mirror"
     )]
     Unknown(String),
 }
@@ -171,7 +180,10 @@ pub enum BadCommand {
 const GRANT_USAGE: &str = "grant PATH r[w][g][h]|c [expires=DURATION] [uid=NUMBER] [ticket]";
 const QUOTA_USAGE: &str = "quota PATH [bytes=SIZE|none] [objects=NUMBER|none]";
 const DUMP_USAGE: &str = "dump PATH [snapshot=NAME] [since=NAME]";
-const USAGES: [&str; 25] = [
+const USAGES: [&str; 28] = [
+    "locks",
+    "unlock PATH",
+    "attach FROM PATH [FROM PATH]...",
     DUMP_USAGE,
     "load PATH",
     "graph",
@@ -293,6 +305,13 @@ impl Command {
             [b"purge", path] => Self::Purge { path: path.into() },
             [b"dump", path, ref options @ ..] => parse_dump(path, options)?,
             [b"load", path] => Self::Load { path: path.into() },
+            [b"locks"] => Self::Locks,
+            [b"unlock", path] => Self::Unlock { path: path.into() },
+            [b"attach", ref paths @ ..] if !paths.is_empty() && paths.len().is_multiple_of(2) => {
+                Self::Attach {
+                    pairs: paths.as_chunks().0.iter().map(|pair| pair.map(Word::from)).collect(),
+                }
+            }
             [b"graph"] => Self::Graph,
             [b"map"] => Self::Map,
             [b"activity"] => Self::Activity,
@@ -374,6 +393,9 @@ impl Command {
                 ("dump", [path].into_iter().chain(options).collect())
             }
             Self::Load { path } => ("load", vec![path]),
+            Self::Locks => ("locks", vec![]),
+            Self::Unlock { path } => ("unlock", vec![path]),
+            Self::Attach { pairs } => ("attach", pairs.concat()),
             Self::Graph => ("graph", vec![]),
             Self::Map => ("map", vec![]),
             Self::Activity => ("activity", vec![]),
