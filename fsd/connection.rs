@@ -199,8 +199,10 @@ impl Connection {
 
     fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
         let (tag, request) = Request::decode(frame)?;
-        let started =
-            (self.server.traffic.is_some() || self.server.activity.is_watched()).then(Instant::now);
+        // A Tawait is meant to take long.
+        let is_timed = (self.server.traffic.is_some() || self.server.activity.is_watched())
+            && !matches!(request, Request::Await { .. });
+        let started = is_timed.then(Instant::now);
         self.session.client.requests.fetch_add(1, Relaxed);
         let (stamp, posts) = (
             self.session.next_stamp.take(),

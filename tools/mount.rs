@@ -80,6 +80,10 @@ pub async fn run(
     args.logging.start();
     let mut termination = Termination::catch()?;
     let context = || format!("cannot mount at {}", args.dir.display());
+    // A mount whose process has died is in the way, and of no use to anyone.
+    if rustix::fs::statfs(&args.dir).is_err_and(|errno| errno == rustix::io::Errno::NOTCONN) {
+        unmount(&args.dir);
+    }
     let dir = fs::create_dir_all(&args.dir)
         .and_then(|()| args.dir.canonicalize())
         .with_context(context)?;

@@ -97,10 +97,12 @@ fn look(
     }
     // This comes before the description, so that no change falls between the two.
     let subscription = (newfid != Fid::NONE).then(|| subscribe(session, &found)).flatten();
-    let description = call.step(&found, |cx| found.place.describe(cx))?;
+    let (description, paranoia) = call.step(&found, |cx| {
+        Ok((found.place.describe(cx)?, namespace::writing::paranoia(cx, found.place)?))
+    })?;
     let (qid, stat, attr) =
         (description.qid, linux::stat(&description, found.place), description.attr);
-    let traits = traits_of(&attr, found.place);
+    let traits = traits_of(&attr, found.place, paranoia);
     if newfid != Fid::NONE {
         session.fids.remove(newfid);
         let share = session.fids.reserve(newfid)?;
@@ -110,12 +112,13 @@ fn look(
     Ok(Reply::Look { info: Info { qid, stat, version: attr.version, traits } })
 }
 
-fn traits_of(attr: &Attr, place: Place) -> u8 {
+fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
     let is_file = !place.is_directory();
     let all = [
         (is_file && attr.class == Class::Immutable, traits::IMMUTABLE),
         (is_file && attr.class.is_atomic(), traits::ATOMIC),
         (attr.xattr_bytes > 0, traits::XATTRS),
+        (paranoia > 0, traits::PARANOID),
         (attr.meta.flags.exclusive, traits::EXCLUSIVE),
     ];
     all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()

@@ -27,7 +27,7 @@ use granta_store::{
     object::{self, Attr, Kind},
     xattr,
 };
-use granta_wire::{Dialect, Errno, Name, QId};
+use granta_wire::{Dialect, Errno, Name, QId, capability::Rights};
 use parking_lot::Mutex;
 use std::sync::{Arc, atomic::Ordering};
 
@@ -152,8 +152,9 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
             // v9fs opens a program for reading in order to run it, and itself refuses a true read.
             let to_run = cx.attachment.dialect == Dialect::Linux && wanted == Permission::READ;
             // An owner could give itself the permission, and a mount must reopen what it has made read-only.
-            let is_own =
-                cx.attachment.client.is_mount.load(Ordering::Relaxed) && access::owns(cx, &attr);
+            let is_own = cx.attachment.client.is_mount.load(Ordering::Relaxed)
+                && cx.attachment.authority.rights.includes(Rights::WRITE)
+                && access::owns(cx, &attr);
             let allowed = is_own
                 || access::allows(cx, id, &attr, wanted)?
                 || (to_run && access::allows(cx, id, &attr, Permission::EXECUTE)?);

@@ -102,6 +102,14 @@ pub fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     Ok(())
 }
 
+/// How many replicas the close of a file waits for.
+pub fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
+    let is_file = matches!(place, Place::Object { kind: object::Kind::File, .. });
+    let has_paranoia = is_file && cx.tx.view() == View::Present && index::any_paranoia(cx.tx)?;
+    let edge = if has_paranoia { place.edge(cx)? } else { None };
+    Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
+}
+
 fn close_file(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -120,10 +128,7 @@ fn close_file(
             }
             Ok(is_changed)
         })?;
-        let has_paranoia =
-            is_changed && cx.tx.view() == View::Present && index::any_paranoia(cx.tx)?;
-        let edge = if has_paranoia { handle.place.edge(cx)? } else { None };
-        Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
+        if is_changed { paranoia(cx, handle.place) } else { Ok(0) }
     })?;
     let replicas = paranoia.max(writing.owes_sync.load(Relaxed).into()).into();
     if is_last && writing.view().is_some() {

@@ -66,6 +66,9 @@ fn make(archive: &Path) {
         raw.save("notes", text).unwrap();
         raw.command("", &format!("keep notes {version}")).unwrap();
     }
+    raw.ok(Request::Begin { fid: ROOT, key: [7; 16] });
+    raw.ok(Request::Stamp { stamp: 5, is_quiet: 0 });
+    raw.mkdir("stamped", 0o755);
     let fids = [
         raw.open("t/special/f", open_flag::WRITE),
         raw.create("pending/unborn", 0o644),
@@ -96,6 +99,8 @@ fn open(archive: &Path) {
         fs::read_to_string(server.path("description")).unwrap(),
         "{archive:?}"
     );
+    let begun = Raw::linux(&server, 0).ok(Request::Begin { fid: ROOT, key: [7; 16] });
+    assert!(matches!(begun, granta_wire::Reply::Begin { stamp: 5, .. }), "{begun:?}");
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
     server.collect();

@@ -93,7 +93,7 @@ fn pjdfstest_has_no_failure() {
 #[test]
 fn fsx_passes_a_hundred_thousand_operations() {
     need_fuse!("fsx");
-    let mut server = Server::with(&["image", "--size", "256M", "--cache", "4M"]);
+    let mut server = Server::with(&["image", "--size", "1G"]);
     let mount = Mount::new(&server, "m", &[]);
     server.shell(r"printf '[weights]\nclose_open = 1\nfsync = 0.1\ninvalidate = 1\n' >fsx.toml; fsx -q -f fsx.toml -N 100000 -S 1 -P . m/f");
     assert!(server.cat("f") == fs::read(mount.path("f")).unwrap());
@@ -419,4 +419,25 @@ fn an_ordinary_user_mounts_by_ticket_in_the_background_and_loses_it_at_revocatio
     );
     assert_eq!(succeed(&mut alone), "nobody\nhello\n 1234 \n");
     server.refused(&["mount", "m", "--server", "absent"], "is fsd running");
+}
+
+#[test]
+fn with_paranoia_a_close_survives_a_crash_at_once() {
+    need_fuse!();
+    let mut server = Server::new();
+    server.shell("granta mkdir d; granta paranoia d 1");
+    let mount = Mount::new(&server, "m", &[]);
+    fs::write(mount.path("d/f"), "kept").unwrap();
+    server.crash_and_restart();
+    assert_eq!(server.text("d/f"), "kept");
+}
+
+#[test]
+fn a_mount_whose_process_has_died_is_replaced() {
+    need_fuse!();
+    let server = Server::new();
+    server.put("f", b"here");
+    let mut dead = Mount::new(&server, "m", &[]);
+    dead.process.signal(rustix::process::Signal::KILL);
+    assert_eq!(Mount::new(&server, "m", &[]).text("f").unwrap(), "here");
 }

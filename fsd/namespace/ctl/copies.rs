@@ -230,16 +230,43 @@ fn find_source(
     })
 }
 
+/// The directory that the last path of a series was in.
+#[derive(Default)]
+pub struct Recent<'p>(Option<(&'p [u8], ObjectId)>);
+
+impl<'p> Recent<'p> {
+    /// An index and a path from it that lead where `path` does from `start`.
+    fn shorten(
+        &mut self,
+        cx: &mut Context<'_, '_>,
+        start: ObjectId,
+        path: &'p [u8],
+    ) -> Result<(ObjectId, &'p [u8])> {
+        let (directory, name) =
+            path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
+        if self.0.is_none_or(|(known, _)| known != directory) {
+            let here = Arc::clone(&cx.attachment);
+            let found = resolve(cx, start, directory)?.index().ok();
+            self.0 = found
+                .filter(|_| Arc::ptr_eq(&here, &cx.attachment))
+                .map(|index| (directory, index));
+            cx.revert(&here)?;
+        }
+        Ok(self.0.map_or((start, path), |(_, index)| (index, name)))
+    }
+}
+
 /// Copies one file within a transaction. This blocks. After a failure, part of the copy may be there.
-pub fn attach(
+pub fn attach<'p>(
     server: &Server,
     attachment: &Arc<Attachment>,
     start: ObjectId,
-    [from, path]: &[Vec<u8>; 2],
+    [from, path]: &'p [Vec<u8>; 2],
+    recent: &mut [Recent<'p>; 2],
     command: &Command,
     cancel: &Cancel,
 ) -> Result<Signature> {
-    let attached = || {
+    let mut attached = || {
         let (mut users, mut graft, index, name) = run(server, attachment, |cx| {
             let View::Draft(draft) = attachment.view else {
                 return Err(Fault::Explained(
@@ -247,8 +274,10 @@ pub fn attach(
                     "that is for a transaction; outside one, use clone",
                 ));
             };
+            let [(from_index, from), (start, path)] =
+                [recent[0].shorten(cx, start, from)?, recent[1].shorten(cx, start, path)?];
             let (source, reader) =
-                (resolve(cx, start, from)?.object()?, Arc::clone(&cx.attachment));
+                (resolve(cx, from_index, from)?.object()?, Arc::clone(&cx.attachment));
             let (attr, basis) = (object::attr(cx.tx, source)?, cx.tx.basis(draft)?);
             require(!attr.is_index(), Errno::ISDIR)?;
             if cx.within(basis, |cx| Ok(object::find(cx.tx, source)?))? != Some(attr) {

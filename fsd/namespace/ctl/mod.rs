@@ -218,9 +218,10 @@ fn begin(
             gate::command(&handle.attachment, &command)?;
             let (attachment, pairs) = (handle.attachment.clone(), pairs.clone());
             Box::new(move |server, cancel, outcome| {
-                let attached = pairs
-                    .iter()
-                    .map(|pair| copies::attach(server, &attachment, start, pair, &command, cancel));
+                let mut recent = Default::default();
+                let attached = pairs.iter().map(|pair| {
+                    copies::attach(server, &attachment, start, pair, &mut recent, &command, cancel)
+                });
                 attached.collect::<Result<_>>().map(|attached| outcome.attached = Some(attached))
             })
         }

@@ -408,8 +408,21 @@ impl Mount {
         }
     }
 
+    /// What each close of a descriptor does.
+    pub fn close(&self, file: &Open) -> Result<()> {
+        self.drain(file.ino);
+        let is_paranoid =
+            file.writes() && self.table.lock().get(file.ino)?.info.has(traits::PARANOID);
+        // An fsync would make part of a special file appear.
+        if is_paranoid && file.manner == Manner::Direct {
+            self.sync(file)
+        } else {
+            self.flush(file)
+        }
+    }
+
     /// Sends a file's writes, and tells of any that have failed or been lost.
-    pub fn flush(&self, file: &Open) -> Result<()> {
+    fn flush(&self, file: &Open) -> Result<()> {
         self.drain(file.ino);
         let is_broken =
             file.manner == Manner::Fragile && !file.slot.is_bound(self.link.generation());

@@ -126,10 +126,13 @@ impl Fuse {
     }
 
     fn handle(&self, file: Open) -> (FileHandle, FopenFlags) {
-        let flags = if file.manner == Manner::Control {
-            FopenFlags::FOPEN_DIRECT_IO
-        } else {
-            self.keeps(file.ino)
+        let has_had_locks =
+            || self.0.table.lock().get(file.ino).is_ok_and(|inode| inode.has_had_locks);
+        let flags = match file.manner {
+            Manner::Control => FopenFlags::FOPEN_DIRECT_IO,
+            // Its close has nothing to send, so it need not wait for us.
+            Manner::Cached if !has_had_locks() => self.keeps(file.ino) | FopenFlags::FOPEN_NOFLUSH,
+            _ => self.keeps(file.ino),
         };
         (FileHandle(self.0.files.add(file)), flags)
     }
@@ -426,7 +429,7 @@ impl Filesystem for Fuse {
             self.0
                 .files
                 .get(handle.0)
-                .and_then(|file| self.0.flush(&file).and(self.0.drop_locks(&file, owner.0)))
+                .and_then(|file| self.0.close(&file).and(self.0.drop_locks(&file, owner.0)))
         )
     }
 

@@ -114,7 +114,11 @@ impl Mounted {
     /// Serves until it is unmounted. Fails if what was written may not all have been kept.
     pub fn serve(self) -> io::Result<()> {
         self.session.run()?;
-        let synced = self.mount.sync_all();
+        let synced = if self.mount.link.has_unsynced() {
+            self.mount.sync_all()
+        } else {
+            self.mount.link.tell_loss()
+        };
         self.mount.link.end();
         synced.map_err(|errno| {
             io::Error::other(format!("some changes may be lost: {}", granta_wire::explain(errno)))

@@ -28,6 +28,8 @@ use tokio::runtime::Runtime;
 const ROOT: Fid = Fid(0);
 const DIAL_TIME_MAX: Duration = Duration::from_secs(5);
 const REDIAL_DELAY: Duration = Duration::from_millis(20);
+/// The five seconds that the server promises, and the time that it takes to notice a cut.
+const DURABLE_WITHIN: Duration = Duration::from_secs(15);
 const CLUNKS_PER_ROUND: usize = 1024;
 
 /// Counts the sessions that the mount has had, from 1.
@@ -172,6 +174,8 @@ struct Line {
     /// The server's last stamp at the last connection, and the last that it has acknowledged.
     applied: Stamp,
     acknowledged: Stamp,
+    /// When the last change was acknowledged.
+    changed_at: Option<Instant>,
     lost: Vec<RangeInclusive<Stamp>>,
     has_untold_loss: bool,
     down_since: Option<Instant>,
@@ -254,6 +258,14 @@ impl Link {
 
     pub fn is_lost(&self, stamp: Stamp) -> bool {
         self.line.lock().lost.iter().any(|lost| lost.contains(&stamp))
+    }
+
+    /// Whether the server may have, or have had when it went away, a change of ours that is not durable.
+    pub fn has_unsynced(&self) -> bool {
+        let line = self.line.lock();
+        line.changed_at.is_some_and(|changed| {
+            line.down_since.is_none_or(|down| down < changed + DURABLE_WITHIN)
+        })
     }
 
     pub fn note_loss(&self) {
@@ -420,8 +432,9 @@ impl Link {
             };
             let after = frames.split_off(count);
             frames.iter().try_for_each(|frame| frame.reply().map(drop)).map_err(errno)?;
-            let acknowledged = &mut self.line.lock().acknowledged;
-            *acknowledged = stamp.max(*acknowledged);
+            let line = &mut *self.line.lock();
+            line.acknowledged = stamp.max(line.acknowledged);
+            line.changed_at = changing.is_some().then(Instant::now).or(line.changed_at);
             return Ok(Answer {
                 main: frames.pop(),
                 after,

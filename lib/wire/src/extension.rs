@@ -29,6 +29,8 @@ pub mod traits {
     pub const XATTRS: u8 = 4;
     /// Only one may have it open.
     pub const EXCLUSIVE: u8 = 8;
+    /// A close must wait for the disk.
+    pub const PARANOID: u8 = 16;
 }
 
 impl Info {
