@@ -111,7 +111,7 @@ waiter=$!
 sleep 1
 same "" "$(cat /scratch/waited)"
 asked=$SECONDS
-kill -9 $connection
+if is_fuse; then kill -9 $connection; else kill $connection; fi
 wait $waiter
 same granted "$(cat /scratch/waited)"
 test $((SECONDS - asked)) -lt 25

@@ -21,14 +21,17 @@ for options in version=9p2000.L version=9p2000,uname=root; do
     finish
 done
 
-step "granta up"
-granta up /scratch/up --image "$image" 2>up.log &
-eventually grep -q "mounted at /scratch/up with v9fs" up.log
-echo hello >up/greeting
-kill -INT $!
-wait $!
-refused "" mountpoint -q up
-refused "" pgrep -x 'fsd|gcd'
+for client in FUSE v9fs; do
+    step "granta up with $client"
+    granta up /scratch/up --image "$image" 2>up.log &
+    eventually grep -q "mounted at /scratch/up with $client" up.log
+    echo hello >>up/greeting
+    kill -INT $!
+    wait $!
+    refused "" mountpoint -q up
+    refused "" pgrep -x 'fsd|gcd'
+    rm -f /dev/fuse
+done
 start
-same hello "$(granta cat greeting)"
+same "hello hello" "$(echo $(granta cat greeting))"
 finish

@@ -52,7 +52,8 @@ fn nothing_crosses_in_the_clear_or_reaches_another_server() {
         &["ls"],
         "not the one that made this capability",
     );
-    server.refused(&["--cap-file", "scratch", "ls"], "not a whole capability");
+    server.refused(&["--cap-file", "scratch", "ls"], "too large");
+    server.refused(&["--cap-file", "fsd.log", "ls"], "not a whole capability");
 }
 
 #[test]
