@@ -1,10 +1,11 @@
 //! The benchmark: `cargo bench --bench speed [-- PART...]`. `docs/performance.md` has the method.
 //!
-//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `tenant`, `history`, `scale` and
+//! Parts: `pinned`, `unpinned`, `bullet` and `cold` by default; `tenant`, `history`, `cluster`, `scale` and
 //! `ageing` on request. `DIOD` names another diod than the one on the path, `BASELINE` another fsd for
 //! `history` to compare with, and `TMPDIR` the disk to measure on.
 
 mod chart;
+mod cluster;
 mod compare;
 mod floor;
 mod scale;
@@ -27,11 +28,12 @@ fn main() -> Result<()> {
             "cold" => compare::cold()?,
             "tenant" => on_one_cpu(compare::tenant)?,
             "history" => on_one_cpu(compare::history)?,
+            "cluster" => on_one_cpu(cluster::run)?,
             "scale" => scale::growth()?,
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, scale and ageing"
+                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, scale and ageing"
                 )
             }
         }

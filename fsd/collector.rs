@@ -7,8 +7,11 @@ use crate::{
     output::Output,
 };
 use granta_store::{
-    ObjectId, Pace, Store,
+    ObjectId, Pace, Slot, Store,
     collector::{self, Cursor, Pass, Trial},
+    doubt::Ballot,
+    object::Kind,
+    portal::{self, Portal},
 };
 use granta_wire::{
     Errno, Wire,
@@ -19,6 +22,7 @@ use std::{collections::VecDeque, sync::Arc, thread, time::Duration};
 
 /// Numbers prepared at a time.
 const BATCH: usize = 1 << 15;
+const EXPORTS_PER_STEP: usize = 256;
 const POLL: Duration = Duration::from_millis(2);
 
 /// What remains of an answer, beyond the numbers that are ready.
@@ -26,6 +30,7 @@ enum Source {
     Nothing,
     Indices(Cursor),
     Roots,
+    Exports(Slot),
     Successors(VecDeque<ObjectId>, Cursor),
 }
 
@@ -58,6 +63,8 @@ impl PassFile {
         progress.source = match Query::decode(bytes).or(Err(Errno::INVAL))? {
             Query::Indices => Source::Indices(Cursor::default()),
             Query::Roots => Source::Roots,
+            Query::Exports => Source::Exports(Slot::default()),
+            Query::Lead => return Err(Errno::INVAL.into()),
             Query::Successors(indices) => {
                 Source::Successors(indices.into_iter().map(ObjectId).collect(), Cursor::default())
             }
@@ -98,6 +105,18 @@ impl Progress {
             let (found, more) = match &mut self.source {
                 Source::Nothing => break,
                 Source::Roots => (store.run(|tx| pass.roots(tx))?, false),
+                Source::Exports(after) => {
+                    let edges = store.run(|tx| portal::kept(tx, *after, EXPORTS_PER_STEP))?;
+                    *after = edges.last().map_or(*after, |last| last.slot);
+                    let found =
+                        edges.iter().filter(|edge| edge.kind == Kind::Index).flat_map(|edge| {
+                            let (holder, id) = Portal::of(edge)
+                                .map(|portal| (portal.holder, portal.id))
+                                .unwrap_or_default();
+                            [ObjectId(holder.0), id, edge.target]
+                        });
+                    (found.collect(), !edges.is_empty())
+                }
                 Source::Indices(cursor) => store
                     .run(|tx| pass.indices(tx, cursor))?
                     .map_or((vec![], false), |found| (found, true)),
@@ -119,37 +138,50 @@ impl Progress {
     }
 
     fn condemn(&mut self, store: &Store, cancel: &Cancel) -> Result<()> {
-        let wait = || {
-            thread::sleep(POLL);
-            require(!store.stats().read_only, Errno::ROFS)
-                .and(require(!cancel.is_set(), Errno::INTR))
-        };
         self.source = Source::Nothing;
-        let mut case = (self.pass.take().ok_or(Errno::STALE)?, std::mem::take(&mut self.proposal));
-        let mut trial = loop {
-            match Trial::begin(store, case.0, case.1) {
-                Ok(trial) => break trial,
-                Err(returned) => case = *returned,
-            }
-            wait()?;
-        };
-        let mut pace = Pace::new(store);
-        let condemned = loop {
-            require(!cancel.is_set(), Errno::INTR)?;
-            match trial.step(store)? {
-                Some(condemned) => break condemned,
-                None => pace.give_way(store),
-            }
-        };
-        drop(trial);
+        let (pass, proposal) =
+            (self.pass.take().ok_or(Errno::STALE)?, std::mem::take(&mut self.proposal));
+        let condemned = hold_trial(store, pass, proposal, None, cancel)?.0;
         // Clients that never stop deleting may keep the queue from ever being seen empty.
         let drains = store.stats().events.drains;
         while Some(store.stats())
             .is_some_and(|stats| stats.reclaiming && stats.events.drains < drains + 2)
         {
-            wait()?;
+            wait(store, cancel)?;
         }
         self.ready.push_back(condemned);
         Ok(store.sync()?)
+    }
+}
+
+fn wait(store: &Store, cancel: &Cancel) -> Result<()> {
+    thread::sleep(POLL);
+    require(!store.stats().read_only, Errno::ROFS).and(require(!cancel.is_set(), Errno::INTR))
+}
+
+/// Checks a proposal, once no other is being checked or carried out. Returns how many are condemned.
+pub fn hold_trial(
+    store: &Store,
+    pass: Pass,
+    proposal: Vec<ObjectId>,
+    ballot: Option<Ballot>,
+    cancel: &Cancel,
+) -> Result<(u64, Trial)> {
+    let mut case = (pass, proposal);
+    let mut trial = loop {
+        match Trial::begin(store, case.0, case.1) {
+            Ok(trial) => break trial,
+            Err(returned) => case = *returned,
+        }
+        wait(store, cancel)?;
+    };
+    trial.ballot = ballot;
+    let mut pace = Pace::new(store);
+    loop {
+        require(!cancel.is_set(), Errno::INTR)?;
+        match trial.step(store)? {
+            Some(condemned) => return Ok((condemned, trial)),
+            None => pace.give_way(store),
+        }
     }
 }

@@ -5,9 +5,10 @@
 //!
 //! - It has had no effect, and is run again after a wait. Tflush just forgets it.
 //! - It has had its effect, and its reply is held until a job, such as a barrier, is done. Tflush is
-//!   answered after that reply.
+//!   answered after that reply. So it is with a request that another server is to answer.
 
 use crate::{
+    cluster::router::{Delivery, Forward},
     fault::{Cancel, Fault, Job},
     limits::{self, Share},
     output::Output,
@@ -15,6 +16,7 @@ use crate::{
     session::{Call, Session, Stamp},
 };
 use foldhash::HashMap;
+use futures_util::FutureExt;
 use granta_store::{Error, Patience};
 use granta_wire::{Errno, Malformed, Reply, Request, Tag, frame_len};
 use std::{
@@ -58,6 +60,9 @@ enum Then {
     Reply { reply: Vec<u8>, flushes: Vec<Tag> },
 }
 
+/// What a wait has come to.
+type Outcome = Result<Option<Box<Delivery>>, Errno>;
+
 struct Parked {
     then: Then,
     history: History,
@@ -65,6 +70,8 @@ struct Parked {
     cancel: Cancel,
     /// A wait for a lock may last for ever, so it must not stop the connection being read.
     is_lock_wait: bool,
+    /// Of its frame, if that has yet to be carried out and is no wait for a lock.
+    bytes: usize,
 }
 
 impl Drop for Parked {
@@ -82,7 +89,7 @@ struct Connection {
     endings: watch::Receiver<()>,
     output: Output,
     parked: HashMap<Tag, Parked>,
-    tasks: JoinSet<(Tag, Result<(), Errno>)>,
+    tasks: JoinSet<(Tag, Outcome)>,
     parked_bytes: usize,
     lock_waits: usize,
     /// The parked requests that have had no effect yet, and wait for the disk.
@@ -271,60 +278,114 @@ impl Connection {
             Ok(None) => return self.record(history, true),
             Ok(Some(job)) => {
                 let then = Then::Reply { reply: self.output.retract(mark), flushes: Vec::new() };
-                return self.park(tag, then, history, Fault::After(job));
+                return self.park(tag, then, history, Fault::After(job), 0);
             }
             Err(fault) => fault,
         };
         self.output.rewind(mark);
         if fault.is_wait() {
-            self.park(tag, Then::Retry { frame: frame.to_vec() }, history, fault);
+            self.park(tag, Then::Retry { frame: frame.to_vec() }, history, fault, frame.len());
+        } else if let Fault::Forward(_) = fault {
+            self.park(
+                tag,
+                Then::Reply { reply: Vec::new(), flushes: Vec::new() },
+                history,
+                fault,
+                frame.len(),
+            );
         } else {
             self.session.fail(request, tag, fault.errno(), &mut self.output);
             self.record(history, false);
         }
     }
 
-    fn park(&mut self, tag: Tag, then: Then, history: History, wait: Fault) {
-        let (cancel, store) = (Cancel::default(), self.server.store.clone());
-        let is_lock_wait = matches!(wait, Fault::Locked(_));
-        let task = if let Fault::Locked(mut changed) = wait {
-            self.tasks.spawn(async move { (tag, changed.changed().await.or(Ok(()))) })
-        } else {
-            let own = store.clone();
-            let job: Job = match wait {
-                Fault::After(job) => job,
-                Fault::Store(Error::Stalled(stall)) => Box::new(move |_| Ok(stall.resolve(&own)?)),
-                other => Box::new(|_| Err(other)),
-            };
-            let cancel = cancel.clone();
-            self.tasks.spawn_blocking(move || {
-                (
-                    tag,
-                    job(&cancel)
-                        .inspect_err(|fault| fault.report(&store))
-                        .map_err(|fault| fault.errno()),
-                )
-            })
+    fn park(&mut self, tag: Tag, then: Then, history: History, wait: Fault, bytes: usize) {
+        let (mut cancel, store, mut is_lock_wait) =
+            (Cancel::default(), self.server.store.clone(), false);
+        let task = match wait {
+            Fault::Locked(mut changed) => {
+                is_lock_wait = true;
+                self.tasks.spawn(async move { (tag, Ok(changed.changed().await.ok().and(None))) })
+            }
+            Fault::Forward(forward) => {
+                let mut work;
+                Forward { work, cancel, is_lock_wait } = *forward;
+                // Requests must leave in the order that they came, which tasks do not start in.
+                let early = (&mut work).now_or_never();
+                self.tasks.spawn(async move {
+                    let done = if let Some(done) = early { done } else { work.await };
+                    (tag, done.map(|delivery| Some(delivery.into())).map_err(|fault| fault.errno()))
+                })
+            }
+            wait => {
+                let own = store.clone();
+                let job: Job = match wait {
+                    Fault::After(job) => job,
+                    Fault::Store(Error::Stalled(stall)) => {
+                        Box::new(move |_| Ok(stall.resolve(&own)?))
+                    }
+                    other => Box::new(|_| Err(other)),
+                };
+                let cancel = cancel.clone();
+                self.tasks.spawn_blocking(move || {
+                    let done = job(&cancel).inspect_err(|fault| fault.report(&store));
+                    (tag, done.map(|()| None).map_err(|fault| fault.errno()))
+                })
+            }
         };
-        let parked = Parked { then, history, task, cancel, is_lock_wait };
-        self.parked_bytes += parked.bytes();
+        let bytes = if is_lock_wait { 0 } else { bytes };
+        self.parked_bytes += bytes;
         self.lock_waits += usize::from(is_lock_wait);
-        self.stalled += usize::from(parked.bytes() > 0);
-        self.parked.insert(tag, parked);
+        self.stalled += usize::from(bytes > 0);
+        self.parked.insert(tag, Parked { then, history, task, cancel, is_lock_wait, bytes });
+    }
+
+    /// Passes on another server's reply.
+    fn deliver(
+        &mut self,
+        tag: Tag,
+        Delivery { frame, made }: Delivery,
+        history: History,
+    ) -> Result<(), Errno> {
+        if let Some((fid, handle)) = made {
+            self.session.fids.remove(fid);
+            let share = self.session.fids.reserve(fid).map_err(|fault| fault.errno())?;
+            self.session.fids.insert(fid, handle, share);
+            if self
+                .session
+                .fids
+                .get(fid)
+                .is_ok_and(|handle| handle.attachment.authority.confirm().is_err())
+            {
+                self.session.expel();
+            }
+        }
+        if let Some(stamp) = history.stamp.filter(|stamp| stamp.number > 0) {
+            let _ = self.server.store.try_run(&mut Patience::default(), |tx| stamp.record(tx));
+            self.session.applied = stamp.number;
+        }
+        let (head, body) = frame.split_at_checked(granta_wire::HEADER_BYTES).ok_or(Errno::PROTO)?;
+        [&head[..5], &tag.0.to_le_bytes(), body]
+            .iter()
+            .for_each(|part| self.output.bytes.extend_from_slice(part));
+        Ok(())
     }
 
     fn unpark(&mut self, tag: Tag) -> Option<Parked> {
         let parked = self.parked.remove(&tag)?;
-        self.parked_bytes -= parked.bytes();
+        self.parked_bytes -= parked.bytes;
         self.lock_waits -= usize::from(parked.is_lock_wait);
-        self.stalled -= usize::from(parked.bytes() > 0);
+        self.stalled -= usize::from(parked.bytes > 0);
         Some(parked)
     }
 
-    fn resume(&mut self, id: task::Id, tag: Tag, outcome: Result<(), Errno>) -> Result<(), Ending> {
+    fn resume(&mut self, id: task::Id, tag: Tag, outcome: Outcome) -> Result<(), Ending> {
         // The request may have been flushed, and its tag used again.
         let is_current = self.parked.get(&tag).is_some_and(|parked| parked.task.id() == id);
         let Some(parked) = is_current.then(|| self.unpark(tag)).flatten() else { return Ok(()) };
+        let outcome = outcome.and_then(|delivery| {
+            delivery.map_or(Ok(()), |delivery| self.deliver(tag, *delivery, parked.history))
+        });
         match (&parked.then, outcome) {
             (Then::Retry { frame }, Ok(())) => {
                 self.attempt(tag, &Request::decode(frame)?.1, frame, parked.history);
@@ -385,13 +446,4 @@ fn with_notes(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<J
         }
         done
     }))
-}
-
-impl Parked {
-    fn bytes(&self) -> usize {
-        match &self.then {
-            Then::Retry { frame } if !self.is_lock_wait => frame.len(),
-            _ => 0,
-        }
-    }
 }

@@ -25,6 +25,8 @@ pub enum Fault {
     After(Job),
     /// Run the request again when a lock on its file has changed.
     Locked(watch::Receiver<()>),
+    /// The request is another server's to answer. Once this is polled, it may have an effect.
+    Forward(Box<crate::cluster::router::Forward>),
 }
 
 impl From<Errno> for Fault {
@@ -64,6 +66,8 @@ impl Fault {
                 | Refusal::Immutable
                 | Refusal::BeingWritten
                 | Refusal::BeforeHistory
+                | Refusal::InDoubt
+                | Refusal::Moving
                 | Refusal::TooManyDrafts),
             )) => refusal.to_string(),
             fault => granta_wire::explain(fault.errno()),
@@ -93,7 +97,12 @@ fn refusal_errno(refusal: Refusal) -> Errno {
         Refusal::NotIndex => Errno::NOTDIR,
         Refusal::IsIndex => Errno::ISDIR,
         Refusal::NotEmpty => Errno::NOTEMPTY,
-        Refusal::HomelessTree | Refusal::CollectorBusy | Refusal::BeingWritten => Errno::BUSY,
+        Refusal::HomelessTree
+        | Refusal::CollectorBusy
+        | Refusal::BeingWritten
+        | Refusal::InDoubt
+        | Refusal::Moving => Errno::BUSY,
+        Refusal::Abroad => Errno::REMOTE,
         Refusal::HomeCycle | Refusal::BadName => Errno::INVAL,
         Refusal::NameTooLong => Errno::NAMETOOLONG,
         Refusal::TooLarge => Errno::FBIG,

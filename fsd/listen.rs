@@ -1,6 +1,7 @@
 //! The sockets, and who may connect to them.
 
 use crate::{
+    cluster::peer,
     connection,
     eager::Eager,
     limits::{self, Budget, Share},
@@ -73,6 +74,10 @@ impl Listeners {
         Ok(Self { unix, tcp })
     }
 
+    pub fn address(&self) -> Option<std::net::SocketAddr> {
+        self.tcp.as_ref()?.local_addr().ok()
+    }
+
     /// Accepts connections for ever.
     pub async fn serve(&self, server: &Arc<Server>, policy: Policy) {
         let unix = async {
@@ -129,6 +134,9 @@ async fn serve_remote(
         tune(&stream)?;
         if starts_tls(&stream).await? {
             let stream = server.grants.keys.tls.accept(Eager::new(stream)).await?;
+            if stream.get_ref().1.alpn_protocol() == Some(peer::PROTOCOL) {
+                return Box::pin(peer::accept(server, stream, session, share)).await;
+            }
             Box::pin(connection::serve(server, stream, session, share)).await;
         } else if policy == Policy::CapabilityOverTls {
             tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
@@ -178,7 +186,7 @@ async fn admit<T>(accepted: io::Result<T>, budget: &Budget) -> Option<(T, Share)
 }
 
 /// Keepalives find a client that has vanished within two minutes, and so release its locks.
-fn tune(stream: &TcpStream) -> io::Result<()> {
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(stream, true)?;
     sockopt::set_tcp_keepidle(stream, Duration::from_secs(60))?;
     sockopt::set_tcp_keepintvl(stream, Duration::from_secs(10))?;

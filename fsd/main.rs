@@ -6,6 +6,7 @@
 mod activity;
 mod claims;
 mod client;
+mod cluster;
 mod collector;
 mod connection;
 mod dialect;
@@ -79,6 +80,8 @@ struct Args {
     transaction_limit: Duration,
     #[command(flatten)]
     logging: Logging,
+    #[command(flatten)]
+    cluster: cluster::Args,
 }
 
 fn parse_cache(text: &str) -> anyhow::Result<u64> {
@@ -91,6 +94,9 @@ fn main() -> ExitCode {
     let args: Args = granta_service::arguments();
     if args.tls_only && (args.listen.is_none() || args.no_auth) {
         granta_service::misuse("--tls-only needs --listen, and cannot go with --no-auth");
+    }
+    if let Some(words) = args.cluster.misuse(args.listen.is_some()) {
+        granta_service::misuse(words);
     }
     args.logging.start();
     // A panic may leave a change half made. Stopping loses no more than a crash does.
@@ -119,6 +125,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     // image is made last, so that a mistake in the other flags leaves none behind.
     let image = image::Image::lock(args.image, &args.mirror)?;
     let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
+    let plan = args.cluster.plan(listeners.address())?;
     let endpoint = match &args.metrics {
         Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
         None => None,
@@ -129,6 +136,13 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     )?);
     let background = Background::start(&store)?;
     let server = Arc::new(Server::new(store, endpoint.is_some(), args.transaction_limit)?);
+    match plan {
+        Some(plan) => cluster::join(&server, plan).await?,
+        None if server.is_federated.load(std::sync::atomic::Ordering::Relaxed) => tracing::warn!(
+            "this image has been in a cluster; without --cluster, its edges to other servers lead nowhere"
+        ),
+        None => {}
+    }
     tokio::spawn(grants::keep_sweeping(server.clone()));
     if let Some(endpoint) = endpoint {
         let (one, other) = (server.clone(), server.clone());
@@ -146,5 +160,8 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         () = termination.requested() => {}
     }
     server.stopping.set();
+    if let Ok(cluster) = server.cluster() {
+        cluster.leave().await;
+    }
     Ok((server, background))
 }

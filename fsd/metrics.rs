@@ -26,6 +26,7 @@ pub struct Traffic {
     pub read_bytes: Counter,
     pub written_bytes: Counter,
     pub protocol_errors: Counter,
+    pub forwarded: Counter,
 }
 
 fn described(name: &'static str, help: &'static str) -> Counter {
@@ -54,6 +55,10 @@ impl Traffic {
             operations: (0..=u8::MAX).map(operation).collect(),
             read_bytes: described("granta_read_bytes_total", "Bytes returned by reads."),
             written_bytes: described("granta_written_bytes_total", "Bytes accepted by writes."),
+            forwarded: described(
+                "granta_forwarded_requests_total",
+                "Requests sent on to another member, walks aside.",
+            ),
             protocol_errors: described(
                 "granta_protocol_errors_total",
                 "Connections closed for breaking the protocol.",
@@ -92,7 +97,8 @@ pub fn conditions(server: &Server) -> Vec<Condition> {
             Condition::Degraded("the store is full, or nearly"),
         ),
     ];
-    conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition)).collect()
+    let own = conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition));
+    own.chain(crate::cluster::report::conditions(server)).collect()
 }
 
 /// Copies the store's figures into the recorder.
@@ -135,7 +141,7 @@ pub fn refresh(server: &Server) {
             degraded_replicas(&stats),
         ),
     ];
-    for (name, help, value) in gauges {
+    for (name, help, value) in gauges.into_iter().chain(crate::cluster::report::gauges(server)) {
         describe_gauge!(name, help);
         gauge!(name).set(value as f64);
     }

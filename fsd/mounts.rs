@@ -138,6 +138,11 @@ impl Mounts {
         self.post(author, |tell| tell(object, None));
     }
 
+    /// Has every mount check all that it has.
+    pub fn tell_everyone(&self) {
+        self.all.read().values().for_each(|mount| mount.tell_all());
+    }
+
     fn post(
         &self,
         author: Option<ClientId>,

@@ -3,6 +3,7 @@
 use crate::{
     activity::Activity,
     claims::Claims,
+    cluster::Cluster,
     fault::Cancel,
     grants::{Grants, Keys},
     limits::{self, Budget},
@@ -16,7 +17,10 @@ use crate::{
 use granta_store::{Health, Instant, Store};
 use granta_wire::report::{Replica, ReplicaState, Status};
 use parking_lot::Mutex;
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock, atomic::AtomicBool},
+    time::Duration,
+};
 
 pub struct Server {
     pub store: Arc<Store>,
@@ -36,6 +40,12 @@ pub struct Server {
     /// Held through a scrub or the filling of a replica.
     pub upkeep: Mutex<()>,
     pub stopping: Cancel,
+    pub started: Instant,
+    pub cluster: OnceLock<Cluster>,
+    /// Whether the store has ever been in a cluster, and so may have portals.
+    pub is_federated: AtomicBool,
+    /// Whether a fid's object may have become a portal.
+    pub has_moved: AtomicBool,
 }
 
 impl Server {
@@ -49,6 +59,10 @@ impl Server {
         store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
         Ok(Self {
             mounts,
+            started: granta_store::Timestamp::now().into(),
+            cluster: OnceLock::new(),
+            is_federated: store.run(granta_store::portal::is_enabled)?.into(),
+            has_moved: false.into(),
             claims: Arc::default(),
             grants: Grants::new(Keys::derive(&store.secret())?),
             store,

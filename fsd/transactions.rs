@@ -6,7 +6,7 @@ use crate::{
     namespace::Attachment,
     session::gate,
 };
-use granta_store::{ClientId, DraftId, ObjectId, draft::Draft, index::printable};
+use granta_store::{ClientId, DraftId, MemberId, ObjectId, draft::Draft, index::printable};
 use granta_wire::{
     Errno,
     report::{Transaction, TransactionState},
@@ -22,6 +22,9 @@ struct Entry {
     maker: Arc<Attachment>,
     /// `None` once it is no longer open. One that failed stays, so that its `ctl` can say why.
     draft: Option<Arc<Draft>>,
+    /// The other servers that have a part of it. No more can, once it is sealed.
+    others: Vec<MemberId>,
+    is_sealed: bool,
     report: Transaction,
     timer: AbortHandle,
 }
@@ -82,8 +85,7 @@ impl Transactions {
         };
         let was_full = is_full(&entries);
         entries.retain(|_, entry| {
-            entry.report.state != TransactionState::Aborted
-                || !(is_namesake(entry) || (was_full && is_own(entry)))
+            entry.report.error.is_none() || !(is_namesake(entry) || (was_full && is_own(entry)))
         });
         require(!entries.values().any(is_namesake), Errno::EXIST)?;
         require(!is_full(&entries), Errno::MFILE)?;
@@ -98,6 +100,7 @@ impl Transactions {
                     format!(
                         "it was open for longer than {limit}, which is fsd's --transaction-limit"
                     ),
+                    false,
                 );
             }
         });
@@ -108,7 +111,19 @@ impl Transactions {
             error: None,
         };
         let (maker, draft, timer) = (maker.clone(), Some(Arc::new(draft)), timer.abort_handle());
-        entries.insert(id, Entry { name, index, maker, draft, report, timer });
+        entries.insert(
+            id,
+            Entry {
+                name,
+                index,
+                maker,
+                draft,
+                others: Vec::new(),
+                is_sealed: false,
+                report,
+                timer,
+            },
+        );
         Ok(())
     }
 
@@ -154,10 +169,33 @@ impl Transactions {
         entry.draft.take().inspect(|_| entry.report.state = TransactionState::Committing)
     }
 
-    pub fn fail(&self, id: DraftId, conflict: Option<String>, error: String) {
+    /// Lets another server take part. One that asks twice has lost its part.
+    pub fn join(&self, id: DraftId, member: MemberId) -> Result<()> {
+        let mut entries = self.entries.lock();
+        let entry = entries.get_mut(&id).filter(|entry| {
+            entry.draft.is_some() && !entry.is_sealed && !entry.others.contains(&member)
+        });
+        entry.ok_or(Errno::STALE)?.others.push(member);
+        Ok(())
+    }
+
+    /// Lets no more servers take part, and returns those that do.
+    pub fn seal(&self, id: DraftId) -> Vec<MemberId> {
+        let mut entries = self.entries.lock();
+        let Some(entry) = entries.get_mut(&id) else { return Vec::new() };
+        entry.is_sealed = true;
+        entry.others.clone()
+    }
+
+    pub fn is_unfinished(&self, id: DraftId) -> bool {
+        self.report(id).is_some_and(|report| report.error.is_none())
+    }
+
+    pub fn fail(&self, id: DraftId, conflict: Option<String>, error: String, is_in_doubt: bool) {
         if let Some(Entry { report, .. }) = self.entries.lock().get_mut(&id) {
-            (report.state, report.conflict, report.error) =
-                (TransactionState::Aborted, conflict, Some(error));
+            let state =
+                if is_in_doubt { TransactionState::Committing } else { TransactionState::Aborted };
+            (report.state, report.conflict, report.error) = (state, conflict, Some(error));
         }
     }
 

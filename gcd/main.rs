@@ -1,9 +1,11 @@
 //! `gcd`, the collector: a 9P client of fsd that finds the cycles which no root reaches.
 
+mod cluster;
 mod pass;
 
 use anyhow::Context;
 use clap::Parser;
+use cluster::{Office, Verdict};
 use granta_client::{Address, Node};
 use granta_service::{
     Termination,
@@ -79,7 +81,7 @@ async fn run(args: Args) -> anyhow::Result<()> {
     }
     describe_metrics();
     if args.once {
-        return collect(&attach(&server, &aname).await?).await;
+        return collect_once(&attach(&server, &aname).await?).await;
     }
     // Clients come first, where they share a processor with the collector.
     let _ = rustix::process::nice(10);
@@ -105,9 +107,20 @@ async fn serve(server: &Address, aname: &[u8], interval: Duration) {
         let Err(error): anyhow::Result<std::convert::Infallible> = async {
             let tree = attach(server, aname).await?;
             IS_CONNECTED.store(true, Ordering::Relaxed);
+            let (mut office, mut was_failing) = (Office::open(&tree).await?, false);
             tracing::info!(%server, "connected");
             loop {
                 let started = Instant::now();
+                // This server's own garbage is collected whatever becomes of the cluster's.
+                if let Some(office) = &mut office {
+                    let collected = collect_across(office, &tree).await;
+                    counter!("granta_gc_failed_passes_total").increment(collected.is_err().into());
+                    if !std::mem::replace(&mut was_failing, collected.is_err())
+                        && let Err(error) = collected
+                    {
+                        tracing::warn!(error = format!("{error:#}"), "trying again");
+                    }
+                }
                 if tree.read_file(collector::NEEDED).await?.starts_with(b"1") {
                     collect(&tree)
                         .await
@@ -129,10 +142,33 @@ async fn serve(server: &Address, aname: &[u8], interval: Duration) {
     }
 }
 
+async fn collect_once(tree: &Node) -> anyhow::Result<()> {
+    collect(tree).await?;
+    if let Some(mut office) = Office::open(tree).await?
+        && !collect_across(&mut office, tree).await?
+    {
+        tracing::warn!("cycles that span servers are left to the gcd that has the cluster's lease");
+    }
+    Ok(())
+}
+
+/// Says whether this gcd has the lease.
+async fn collect_across(office: &mut Office, tree: &Node) -> anyhow::Result<bool> {
+    let started = Instant::now();
+    match office.collect(tree).await.context("the pass across the cluster failed")? {
+        Verdict::NotOurs => return Ok(false),
+        Verdict::Unchanged => {}
+        Verdict::Passed(summary) => record(summary, started),
+    }
+    Ok(true)
+}
+
 async fn collect(tree: &Node) -> anyhow::Result<()> {
     let started = Instant::now();
-    let pass::Summary { indices, marked, condemned, marking } =
-        pass::run(tree).await.context("the pass failed")?;
+    pass::run(tree).await.map(|summary| record(summary, started)).context("the pass failed")
+}
+
+fn record(pass::Summary { indices, marked, condemned, marking }: pass::Summary, started: Instant) {
     counter!("granta_gc_passes_total").increment(1);
     counter!("granta_gc_reclaimed_indices_total").increment(condemned);
     gauge!("granta_gc_marked_indices").set(marked as f64);
@@ -146,7 +182,6 @@ async fn collect(tree: &Node) -> anyhow::Result<()> {
         marking_seconds = marking.as_secs_f64(),
         "a pass is complete"
     );
-    Ok(())
 }
 
 fn describe_metrics() {

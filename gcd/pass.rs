@@ -35,7 +35,7 @@ impl Place {
 }
 
 /// Twelve bytes and two bits for each index, at most.
-struct Marks {
+pub struct Marks {
     indices: Vec<u64>,
     marked: BitVec,
     /// Marked, and with all its successors marked too.
@@ -44,7 +44,38 @@ struct Marks {
 }
 
 impl Marks {
-    fn mark(&mut self, index: u64) {
+    /// Lists a pass's indices, and marks the root.
+    pub async fn list(file: &Node) -> anyhow::Result<Self> {
+        let mut indices = Vec::new();
+        ask(file, &Query::Indices, |index| indices.push(index)).await?;
+        let count = u32::try_from(indices.len()).context("there are too many indices")? as usize;
+        let none = BitVec::repeat(false, count);
+        let mut marks = Self { indices, marked: none.clone(), followed: none, pending: Vec::new() };
+        marks.mark(ROOT);
+        Ok(marks)
+    }
+
+    pub fn len(&self) -> usize {
+        self.indices.len()
+    }
+
+    pub fn unmarked(&self) -> impl Iterator<Item = u64> {
+        self.marked.iter_zeros().map(|place| self.indices[place])
+    }
+
+    pub fn is_unmarked(&self, index: u64) -> bool {
+        self.indices.binary_search(&index).is_ok_and(|place| !self.marked[place])
+    }
+
+    /// Marks an index, and not what it reaches.
+    pub fn pass_over(&mut self, index: u64) {
+        if let Ok(place) = self.indices.binary_search(&index) {
+            self.marked.set(place, true);
+            self.followed.set(place, true);
+        }
+    }
+
+    pub fn mark(&mut self, index: u64) {
         // An index that is not listed is newer than the pass.
         if let Ok(place) = self.indices.binary_search(&index)
             && !self.marked.replace(place, true)
@@ -69,12 +100,13 @@ impl Marks {
         batch
     }
 
-    /// Marks everything that the marked indices reach.
-    async fn spread(&mut self, file: &Node) -> anyhow::Result<()> {
+    /// Marks everything that the marked indices reach. Says whether any had been marked since it last did.
+    pub async fn spread(&mut self, file: &Node) -> anyhow::Result<bool> {
+        let has_grown = !self.pending.is_empty();
         loop {
             let batch = self.next_batch(batch_size(file));
             if batch.is_empty() {
-                return Ok(());
+                return Ok(has_grown);
             }
             let query =
                 Query::Successors(batch.iter().map(|place| self.indices[place.get()]).collect());
@@ -93,11 +125,11 @@ impl Marks {
     }
 }
 
-fn batch_size(file: &Node) -> usize {
+pub fn batch_size(file: &Node) -> usize {
     BATCH.min((file.io_bytes() - 1) / 8)
 }
 
-async fn ask(file: &Node, query: &Query, mut each: impl FnMut(u64)) -> anyhow::Result<()> {
+pub async fn ask(file: &Node, query: &Query, mut each: impl FnMut(u64)) -> anyhow::Result<()> {
     file.write(0, &query.encode()).await?;
     loop {
         let bytes = file.read(0, 8 * BATCH).await?;
@@ -111,19 +143,13 @@ async fn ask(file: &Node, query: &Query, mut each: impl FnMut(u64)) -> anyhow::R
 pub async fn run(tree: &Node) -> anyhow::Result<Summary> {
     let started = Instant::now();
     let file = tree.walk(collector::PASS).await?.open(open_flag::READ_WRITE).await?;
-    let mut indices = Vec::new();
-    ask(&file, &Query::Indices, |index| indices.push(index)).await?;
-    let count = u32::try_from(indices.len()).context("there are too many indices")? as usize;
-    let none = BitVec::repeat(false, count);
-    let mut marks = Marks { indices, marked: none.clone(), followed: none, pending: Vec::new() };
-
-    marks.mark(ROOT);
+    let mut marks = Marks::list(&file).await?;
     marks.spread(&file).await?;
     ask(&file, &Query::Roots, |index| marks.mark(index)).await?;
     marks.spread(&file).await?;
     let marking = started.elapsed();
 
-    let mut unmarked = marks.marked.iter_zeros().map(|place| marks.indices[place]).peekable();
+    let mut unmarked = marks.unmarked().peekable();
     while unmarked.peek().is_some() {
         file.write(
             0,
@@ -134,5 +160,5 @@ pub async fn run(tree: &Node) -> anyhow::Result<Summary> {
     let mut condemned = 0;
     ask(&file, &Query::Condemn, |count| condemned = count).await?;
     file.close().await?;
-    Ok(Summary { indices: count, marked: marks.marked.count_ones(), condemned, marking })
+    Ok(Summary { indices: marks.len(), marked: marks.marked.count_ones(), condemned, marking })
 }

@@ -81,3 +81,18 @@ tests:
       - eval_time: 280m
         expr: count by (alertname) (ALERTS{alertstate="firing"})
         exp_samples: [{ labels: '{alertname="GrantaCollectorStalled"}', value: 1 }]
+  - name: a member is away, and then etcd
+    interval: 1m
+    input_series:
+      - { series: 'granta_cluster_members_down', values: 0 1x9 0x20 }
+      - { series: 'granta_cluster_etcd_down', values: 0x19 1x10 }
+    promql_expr_test:
+      - eval_time: 8m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples: [{ labels: '{alertname="GrantaClusterBroken"}', value: 1 }]
+      - eval_time: 22m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples: []
+      - eval_time: 28m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples: [{ labels: '{alertname="GrantaClusterBroken"}', value: 1 }]

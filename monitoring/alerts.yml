@@ -46,3 +46,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A pass has been due for an hour, and none has ended. Is gcd running?
+      - alert: GrantaClusterBroken
+        expr: granta_cluster_members_down > 0 or granta_cluster_etcd_down == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A member or etcd cannot be reached. See granta cluster.

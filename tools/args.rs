@@ -1,7 +1,7 @@
 //! The command line.
 
 use crate::{
-    backup, bench, control, history, mount, path::StorePath, picture, run, sets, share, up,
+    backup, bench, cluster, control, history, mount, path::StorePath, picture, run, sets, share, up,
 };
 use clap::{Parser, Subcommand};
 use granta_client::Address;
@@ -205,6 +205,18 @@ pub enum Online {
         /// A number, or `inherit`
         #[arg(value_parser = control::parse_factor)]
         factor: Option<control::Factor>,
+    },
+    /// Show the members of the cluster and their health, or forget one
+    Cluster {
+        #[command(subcommand)]
+        action: Option<cluster::Action>,
+    },
+    /// Move a tree to another member of the cluster, while it is in use
+    Move {
+        path: StorePath,
+        /// The member's name
+        #[arg(value_name = "SERVER")]
+        to: String,
     },
     /// Gather free space while serving, so that new files are contiguous
     Compact,

@@ -41,7 +41,9 @@ fn report(summary: Summary) -> Backup {
 
 fn warn(backup: &Backup) {
     for path in &backup.left_out {
-        eprintln!("granta: the dump leaves out {path}, an edge that was made from a capability");
+        eprintln!(
+            "granta: the dump leaves out {path}, an edge that was made from a capability or leads to another server"
+        );
     }
 }
 

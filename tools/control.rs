@@ -56,7 +56,40 @@ pub async fn send(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
 }
 
 pub async fn ask(root: &Node, command: &Command) -> anyhow::Result<Outcome> {
-    ask_on(&open(root).await?, command).await
+    let (ctl, written) = give(root, command).await?;
+    outcome(&ctl, written).await
+}
+
+/// Takes the first name off each of a command's paths, if that is the same in all.
+fn descend(command: &mut Command) -> Option<Vec<u8>> {
+    let mut firsts = command.paths_mut().into_iter().map(|path| {
+        let mut names = path
+            .split(|&byte| byte == b'/')
+            .filter(|name| !matches!(*name, b"" | b"."))
+            .map(<[u8]>::to_vec);
+        let first = names.next();
+        *path = Vec::from_iter([b".".to_vec()].into_iter().chain(names)).join(&b'/');
+        first
+    });
+    let first = firsts.next()??;
+    firsts.all(|other| other.as_ref() == Some(&first)).then_some(first)
+}
+
+/// Writes a command to the `ctl` of the root or, if its paths lead to another server, to one there.
+async fn give(root: &Node, command: &Command) -> anyhow::Result<(Node, granta_client::Result<()>)> {
+    let (mut command, mut directory, mut ctl) = (command.clone(), None::<Node>, open(root).await?);
+    let mut written = ctl.write(0, &command.to_line()).await;
+    while written.as_ref().is_err_and(|error| error.errno() == Some(Errno::REMOTE))
+        && let Some(name) = descend(&mut command)
+    {
+        let Ok(next) = directory.as_ref().unwrap_or(root).walk(name).await else { break };
+        // What is on the way through a `.granta` has no `ctl` of its own.
+        if let Ok(nearer) = open(directory.insert(next)).await {
+            written = nearer.write(0, &command.to_line()).await;
+            ctl = nearer;
+        }
+    }
+    Ok((ctl, written))
 }
 
 pub async fn open(root: &Node) -> anyhow::Result<Node> {
@@ -80,8 +113,8 @@ pub async fn outcome(ctl: &Node, written: granta_client::Result<()>) -> anyhow::
 
 /// Gives a command that a stream follows, and returns the open `ctl`.
 pub async fn stream(root: &Node, command: &Command) -> anyhow::Result<Node> {
-    let ctl = open(root).await?;
-    if let Err(error) = ctl.write(0, &command.to_line()).await {
+    let (ctl, written) = give(root, command).await?;
+    if let Err(error) = written {
         outcome(&ctl, Err(error)).await?;
     }
     Ok(ctl)

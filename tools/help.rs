@@ -4,7 +4,7 @@ use clap::Command;
 
 type Example = (&'static str, &'static str);
 
-const TASKS: [(&str, &[Example]); 7] = [
+const TASKS: [(&str, &[Example]); 8] = [
     (
         "Start",
         &[("up", "~/granta"), ("mount", "~/work --server files.example:5640 --cap-file work.cap")],
@@ -55,6 +55,7 @@ const TASKS: [(&str, &[Example]); 7] = [
             ("proxy", "/run/vm.sock --server files.example:5640 --cap-file vm.cap"),
         ],
     ),
+    ("Many servers", &[("cluster", "--json"), ("move", "/builds big-disk")]),
     (
         "Look and measure",
         &[

@@ -22,11 +22,19 @@ pub enum Snapshot {
     Create {
         /// [default: the time]
         name: Option<OsString>,
+        /// In a cluster, make it on this server only
+        #[arg(long)]
+        local: bool,
     },
     /// List the snapshots (the default)
     List,
     /// Delete a snapshot, and free what only it kept
-    Delete { name: OsString },
+    Delete {
+        name: OsString,
+        /// In a cluster, delete it on this server only
+        #[arg(long)]
+        local: bool,
+    },
 }
 
 pub async fn snapshot(
@@ -35,17 +43,20 @@ pub async fn snapshot(
     action: Option<Snapshot>,
 ) -> anyhow::Result<()> {
     match action.unwrap_or(Snapshot::List) {
-        Snapshot::Create { name } => {
-            let sent =
-                send(root, &Command::SnapshotCreate { name: name.map(OsString::into_vec) }).await;
+        Snapshot::Create { name, local } => {
+            let sent = send(
+                root,
+                &Command::SnapshotCreate { name: name.map(OsString::into_vec), is_local: local },
+            )
+            .await;
             let made =
                 sent.context("cannot make the snapshot")?.snapshots.and_then(|mut made| made.pop());
             printer
                 .show(&made.context("the server made no snapshot")?, |made| vec![made.name.clone()])
         }
-        Snapshot::Delete { name } => {
+        Snapshot::Delete { name, local } => {
             let context = format!("cannot delete snapshot {}", name.display());
-            send(root, &Command::SnapshotDelete { name: name.into_vec() })
+            send(root, &Command::SnapshotDelete { name: name.into_vec(), is_local: local })
                 .await
                 .map(drop)
                 .context(context)
@@ -69,15 +80,16 @@ fn for_server(time: &[u8]) -> Vec<u8> {
     }
 }
 
-/// The name of the instant that a time stands for. The user is told, unless it is that very time.
-pub async fn instant(root: &Node, time: &[u8]) -> anyhow::Result<Vec<u8>> {
+/// An exact name for a time, in a directory. The user is told which instant it gives, unless it is that very time.
+pub async fn instant(directory: &Node, time: &[u8]) -> anyhow::Result<Vec<u8>> {
     let asked = for_server(time);
-    let instant =
-        ask(root, &Command::Instant { when: asked.clone() }).await?.instant.unwrap_or_default();
+    let outcome = ask(directory, &Command::Instant { when: asked.clone() }).await?;
+    let instant = outcome.instant.unwrap_or_default();
     if instant.as_bytes() != asked {
         eprintln!("granta: using the nearest earlier instant, {instant}");
     }
-    Ok(instant.into())
+    // Other servers have other instants.
+    Ok(outcome.time.unwrap_or(instant).into())
 }
 
 async fn is_snapshot(root: &Node, name: &[u8]) -> anyhow::Result<bool> {

@@ -103,6 +103,8 @@ pub async fn ls(root: &Node, printer: Printer, path: &StorePath, long: bool) -> 
     let found = match path.find(root, Follow::All).await {
         Ok(found) if found.attr.file_type() == FileType::Directory => found,
         _ => {
+            // A symlink may dangle, but a stub that cannot be followed is an error.
+            path.find(root, Follow::Stubs).await?;
             let row = Row::of(&path.find(root, Follow::Nothing).await?.node, path.name()).await?;
             return printer
                 .show(&[row], |[row]| vec![if long { row.long() } else { row.name.clone() }]);

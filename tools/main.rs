@@ -3,6 +3,7 @@
 mod args;
 mod backup;
 mod bench;
+mod cluster;
 mod control;
 mod copy;
 mod help;
@@ -63,7 +64,11 @@ async fn run(
         }
         Command::Bench(args) => bench::run(args, &server, capability()?, printer),
         Command::Online(command) => {
-            online(command, &attach(&server, capability()?).await?, printer).await
+            let root = attach(&server, capability()?).await?;
+            match online(command, &root, printer).await {
+                Err(error) => Err(cluster::name_the_missing(&root, error).await),
+                done => done,
+            }
         }
     }
     .map(|()| ExitCode::SUCCESS)
@@ -118,6 +123,8 @@ async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Resul
         Online::Class { path, class } => history::class(root, printer, &path, class).await,
         Online::Keep { path, count } => history::keep(root, printer, &path, count).await,
         Online::Purge { path } => history::purge(root, printer, &path).await,
+        Online::Cluster { action } => cluster::run(root, printer, action).await,
+        Online::Move { path, to } => cluster::move_tree(root, &path, to).await,
         Online::Compact => control::compact(root, printer).await,
         Online::Grow { size } => control::grow(root, size).await,
     }

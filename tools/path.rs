@@ -79,7 +79,12 @@ impl StorePath {
         if let Some(place) =
             self.0.windows(3).position(|names| names[0] == DIRECTORY && names[1] == b"at")
         {
-            let instant = crate::history::instant(root, &self.0[place + 2]).await;
+            let above = Self(self.0[..place].to_vec()).resolve(root, Follow::All).await;
+            let instant = crate::history::instant(
+                &above.with_context(|| self.to_string())?.node,
+                &self.0[place + 2],
+            )
+            .await;
             exact.0[place + 2] = instant.with_context(|| self.to_string())?;
         }
         exact.resolve(root, follow).await.with_context(|| self.to_string())

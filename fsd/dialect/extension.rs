@@ -6,15 +6,15 @@ use crate::{
     fault::{Result, require},
     mounts::{Subscription, digest},
     namespace::{self, Place, open::Open},
-    session::{Call, Handle, Session, Stamp},
+    session::{Call, Handle, Origin, Session, Stamp},
 };
-use granta_store::{Uid, View, class::Class, object::Attr, stamp};
+use granta_store::{View, class::Class, object::Attr, stamp};
 use granta_wire::{
-    Errno, Fid, NO_UID, Name, Reply, Request,
+    Errno, Fid, Name, Reply, Request,
     capability::Rights,
     extension::{Info, Key, claim, traits},
 };
-use std::sync::{Arc, atomic::Ordering};
+use std::sync::atomic::Ordering;
 
 pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
     let mounts = &call.server.mounts;
@@ -44,7 +44,9 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
                 Some(Stamp { session: mount.name, number: stamp, is_quiet: is_quiet != 0 });
             Reply::Stamp {}
         }
-        (&Request::Look { fid, newfid, uid, name }, Some(_)) => {
+        (&Request::Look { fid, newfid, uid, name }, mount)
+            if mount.is_some() || matches!(session.origin, Origin::Peer(_)) =>
+        {
             look(session, call, fid, newfid, uid, name)?
         }
         (&Request::Claim { fid, mode }, _) => claim(call, session.fids.get_mut(fid)?, mode)?,
@@ -87,11 +89,7 @@ fn look(
     uid: u32,
     name: Name<'_>,
 ) -> Result<Reply<'static>> {
-    let mut found = session.fids.get(fid)?.duplicate();
-    if uid != NO_UID && Uid(uid) != found.attachment.uid && found.attachment.authority.uid.is_none()
-    {
-        found.attachment = Arc::new(found.attachment.as_user(Uid(uid)));
-    }
+    let mut found = session.fids.get(fid)?.as_user(uid);
     if !name.is_empty() {
         found = namespace::walk(call, &found, &[name])?.1.ok_or(Errno::NOENT)?;
     }

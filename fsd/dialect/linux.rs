@@ -22,8 +22,8 @@ use granta_store::{
     object::{Device, Flags, Kind},
 };
 use granta_wire::{
-    Dialect, DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, Reply,
-    Request, SetAttr, SetAttrMask, Stat, StatFs, Time, Wire, lock, open_flag, xattr_flag,
+    DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, Reply, Request,
+    SetAttr, SetAttrMask, Stat, StatFs, Time, Wire, lock, open_flag, xattr_flag,
 };
 use rustix::fs::FileType;
 use std::ops::ControlFlow;
@@ -341,7 +341,7 @@ fn read_directory(
         let mut put = |next: u64, name: &[u8], place: Place, view| {
             let before = bytes.len();
             DirEntry {
-                qid: place.bare_qid(Dialect::Linux, view),
+                qid: place.bare_qid(&handle.attachment, view),
                 offset: next,
                 kind: (type_bits(place.kind()) >> 12) as u8,
                 name,

@@ -23,8 +23,17 @@ impl Drop for Standing {
     }
 }
 
+/// How a client has come from another member.
+#[derive(Clone, Copy)]
+pub struct Visit {
+    pub hops: u8,
+    /// Whether it is an administrator there.
+    pub is_steward: bool,
+}
+
 #[derive(Clone)]
 pub struct Authority {
+    pub visit: Option<Visit>,
     pub rights: Rights,
     pub expires: Option<Timestamp>,
     /// The user that a grant makes everyone act as.
@@ -36,11 +45,16 @@ pub struct Authority {
 impl Authority {
     /// That of a client who needs no capability.
     pub fn inherent(rights: Rights) -> Self {
-        Self { rights, expires: None, uid: None, standings: Vec::new() }
+        Self { visit: None, rights, expires: None, uid: None, standings: Vec::new() }
     }
 
+    pub fn of_visitor(rights: Rights, uid: Option<Uid>, visit: Visit) -> Self {
+        Self { visit: Some(visit), uid, ..Self::inherent(rights) }
+    }
+
+    /// Whether it is for only a part of the store.
     pub fn is_granted(&self) -> bool {
-        !self.standings.is_empty()
+        !self.standings.is_empty() || self.visit.is_some()
     }
 
     pub fn grants(&self) -> impl Iterator<Item = GrantId> {

@@ -2,7 +2,10 @@
 
 use anyhow::Context;
 use granta_wire::capability::{Capability, Claim, Fingerprint};
-use ring::hmac;
+use ring::{
+    hmac,
+    signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey},
+};
 use std::sync::Arc;
 use subtle::ConstantTimeEq;
 use tokio_rustls::{
@@ -18,6 +21,9 @@ const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x
 
 pub struct Keys {
     checks: hmac::Key,
+    identity: Ed25519KeyPair,
+    /// As a SubjectPublicKeyInfo.
+    pub public: Vec<u8>,
     pub fingerprint: Fingerprint,
     pub tls: TlsAcceptor,
 }
@@ -31,7 +37,7 @@ impl Keys {
         let public = private.public_key().context("the server's key has no public half")?.to_vec();
         let fingerprint = granta_client::tls::fingerprint(&public);
         let identity = AlwaysResolvesServerRawPublicKeys::new(Arc::new(CertifiedKey::new(
-            vec![public.into()],
+            vec![public.clone().into()],
             private,
         )));
         let mut config = ServerConfig::builder_with_provider(granta_client::tls::provider().into())
@@ -39,8 +45,23 @@ impl Keys {
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(identity));
         config.send_tls13_tickets = 0;
+        config.alpn_protocols = vec![crate::cluster::peer::PROTOCOL.into()];
         let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(b"capabilities").as_ref());
-        Ok(Self { checks, fingerprint, tls: Arc::new(config).into() })
+        let identity = Ed25519KeyPair::from_seed_unchecked(derive(b"identity").as_ref())
+            .ok()
+            .context("the server's key is refused")?;
+        Ok(Self { checks, identity, public, fingerprint, tls: Arc::new(config).into() })
+    }
+
+    /// Signs a value that is too short to be mistaken for anything that TLS signs.
+    pub fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
+        self.identity.sign(unique).as_ref().into()
+    }
+
+    pub fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
+        public.last_chunk::<32>().is_some_and(|key| {
+            UnparsedPublicKey::new(&ED25519, key).verify(unique, signature).is_ok()
+        })
     }
 
     pub fn sign(&self, claim: Claim) -> Capability {

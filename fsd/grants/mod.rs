@@ -6,11 +6,11 @@
 mod authority;
 mod keys;
 
-pub use authority::Authority;
+pub use authority::{Authority, Visit};
 pub use keys::Keys;
 
 use crate::{
-    fault::{Result, require},
+    fault::{Fault, Result, require},
     server::Server,
 };
 use authority::{Standing, has_passed};
@@ -91,6 +91,22 @@ impl Grants {
         require(object::is_alive(tx, ObjectId(object), &attr)?, Errno::IDRM)?;
         let found = grant::find(tx, GrantId(grant))?.filter(|found| found.object.0 == object);
         Ok((GrantId(grant), found.ok_or(Errno::KEYREVOKED)?))
+    }
+
+    /// The object and the grant of an edge that is made from a capability.
+    pub fn redeem_for_edge(
+        &self,
+        tx: &mut Txn<'_>,
+        capability: &Capability,
+    ) -> Result<(ObjectId, GrantId)> {
+        let (id, grant) = self.redeem(tx, capability)?;
+        if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
+            return Err(Fault::Explained(
+                Errno::INVAL,
+                "neither a ticket nor the collector's capability can be preserved",
+            ));
+        }
+        Ok((grant.object, id))
     }
 
     /// Makes `authority` rest on one more grant, which this step has found.

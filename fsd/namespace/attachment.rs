@@ -4,7 +4,13 @@
 //! home edges. Following a stub starts a new attachment, rooted at the stub's target. So `..` cannot
 //! reach the home of something that was only lent.
 
-use super::{Collector, Context, Place, hold, open::Open, resolve};
+use super::{
+    Collector, Context, Place,
+    abroad::{self, Onward, Visitor},
+    hold,
+    open::Open,
+    resolve_near,
+};
 use crate::{
     client::{Attach, Client},
     fault::{Result, require},
@@ -12,7 +18,7 @@ use crate::{
     session::{Call, Handle, Origin, gate},
 };
 use granta_store::{
-    Keeper, ObjectId, Uid, View,
+    Instant, Keeper, ObjectId, Slot, Uid, View,
     grant::{self, Grant, Use},
     history::Reader,
     index::{self, Edge},
@@ -33,15 +39,19 @@ pub struct Attachment {
     pub authority: Authority,
     pub client: Arc<Client>,
     pub view: View,
+    /// What names the view on other servers: the time that was asked for, or when the snapshot was made.
+    pub moment: Option<Instant>,
+    /// Sets its qids apart from those of the server that it has come through.
+    pub qid_mask: u64,
     /// Keeps the view's instant from being thinned away.
-    _reader: Option<Reader>,
+    pub(super) _reader: Option<Reader>,
     pub(super) root: ObjectId,
     /// The objects of the grants that history is seen under. It is shown only from within them all.
     pub(super) fences: Arc<[ObjectId]>,
     /// The NAME, in `.granta/versions/NAME`.
     pub(super) versions_of: Option<Arc<[u8]>>,
     /// The attach itself, if this is the far side of a stub.
-    top: Option<Arc<Attachment>>,
+    pub(super) top: Option<Arc<Attachment>>,
 }
 
 impl Attachment {
@@ -54,6 +64,8 @@ impl Attachment {
             authority,
             client,
             view: View::Present,
+            moment: None,
+            qid_mask: 0,
             _reader: None,
             root: ObjectId::ROOT,
             fences: Arc::default(),
@@ -77,6 +89,13 @@ impl Attachment {
             && (self.is_superuser() || self.uid.0 == rustix::process::geteuid().as_raw())
     }
 
+    /// Whether the user may look after the tree that it is in: an administrator, also of the server that it has come from.
+    pub fn is_steward(&self) -> bool {
+        self.authority.visit.map_or(self.is_administrator(), |visit| {
+            visit.is_steward && self.authority.grants().next().is_none()
+        })
+    }
+
     /// Whether the user's grants may name any user, or none.
     pub fn acts_for_all(&self) -> bool {
         self.is_superuser() || self.is_administrator()
@@ -88,7 +107,7 @@ impl Attachment {
 }
 
 impl Context<'_, '_> {
-    fn reattach(&mut self, mut attachment: Attachment) {
+    pub(super) fn reattach(&mut self, mut attachment: Attachment) {
         attachment.uid = attachment.authority.uid.unwrap_or(attachment.uid);
         self.attachment = Cow::Owned(Arc::new(attachment));
     }
@@ -108,6 +127,7 @@ impl Context<'_, '_> {
             root,
             top: None,
             versions_of: None,
+            moment: None,
             ..Attachment::clone(&self.attachment)
         };
         if let View::Past(at, keeper) = view {
@@ -117,6 +137,10 @@ impl Context<'_, '_> {
         }
         self.reattach(inside);
         Ok(Place::nameless(root, attr.kind))
+    }
+
+    pub(super) fn set_moment(&mut self, moment: Option<Instant>) {
+        self.reattach(Attachment { moment, ..Attachment::clone(&self.attachment) });
     }
 
     pub(super) fn enter_versions(&mut self, name: &[u8]) {
@@ -184,39 +208,59 @@ impl Context<'_, '_> {
     }
 }
 
-/// Attaches what `path` names below the capability's object, or without one below the root.
+pub enum Credential {
+    None,
+    Capability(Capability),
+    Visitor(Visitor),
+}
+
+/// Attaches what `path` names below the credential's object, or without one below the root. If the way
+/// there comes to a portal, this attaches that, and says what is left to do.
 pub fn attach(
     call: &mut Call<'_>,
     mut attachment: Attachment,
-    capability: Option<Capability>,
+    credential: &Credential,
     mut path: &[u8],
     tickets: &mut Vec<Authority>,
-) -> Result<(Handle, QId)> {
-    if capability.is_none() && path == collector::ANAME {
+) -> Result<(Handle, QId, Option<Onward>)> {
+    if matches!(credential, Credential::None) && path == collector::ANAME {
         require(attachment.is_administrator(), Errno::PERM)?;
         (attachment.authority.rights, path) = (Rights::COLLECT, b"");
     }
-    let (handle, qid, ticket) = call.step_as(&Arc::new(attachment), |cx| {
-        let spent =
-            capability.as_ref().map_or(Ok(false), |capability| cx.present(capability, tickets))?;
+    let wants_empty =
+        matches!(credential, Credential::Visitor(visitor) if visitor.passport.wants_empty);
+    let (handle, qid, ticket, onward) = call.step_as(&Arc::new(attachment), |cx| {
+        let spent = match credential {
+            Credential::None => false,
+            Credential::Capability(capability) => cx.present(capability, tickets)?,
+            Credential::Visitor(visitor) => cx.admit(visitor).map(|()| false)?,
+        };
         let ticket = spent.then(|| cx.attachment.authority.clone());
         let root = cx.attachment.root;
-        let place = if cx.attachment.authority.rights == Rights::COLLECT {
-            require(path.is_empty(), Errno::NOENT).map(|()| Place::Collector(Collector::Root))?
+        let (place, rest) = if cx.attachment.authority.rights == Rights::COLLECT {
+            require(path.is_empty(), Errno::NOENT)
+                .map(|()| (Place::Collector(Collector::Root), path))?
         } else if path.iter().all(|&byte| byte == b'/') {
-            Place::nameless(root, object::attr(cx.tx, root)?.kind)
+            (Place::nameless(root, object::attr(cx.tx, root)?.kind), &[][..])
         } else {
             require(object::attr(cx.tx, root)?.is_index(), Errno::NOTDIR)?;
-            Place::directory(resolve(cx, root, path)?.index()?)
+            let start = path.iter().position(|&byte| byte != b'/').unwrap_or_default();
+            let (place, rest) = resolve_near(cx, root, &path[start..])?;
+            (Place::directory(place.index()?), rest)
         };
+        let onward = abroad::crossing(cx, place)?.map(|crossing| Onward {
+            crossing,
+            path: rest.into(),
+            wants_empty,
+        });
         let root = place.anchor().unwrap_or(root);
+        if wants_empty && onward.is_none() {
+            require(index::edges(cx.tx, root, Slot::default(), 1)?.is_empty(), Errno::NOTEMPTY)?;
+        }
         let attachment =
             Arc::new(Attachment { root, top: None, ..Attachment::clone(&cx.attachment) });
-        Ok((
-            Handle { attachment, place, hold: hold(cx, place)?, open: Open::No },
-            place.describe(cx)?.qid,
-            ticket,
-        ))
+        let handle = Handle { attachment, place, hold: hold(cx, place)?, open: Open::No };
+        Ok((handle, place.describe(cx)?.qid, ticket, onward))
     })?;
     let Attachment { uid, root, ref authority, ref client, .. } = *handle.attachment;
     *client.attach.lock() = Some(Attach { uid, root, grant: authority.grants().last() });
@@ -225,5 +269,5 @@ pub fn attach(
         // A crash must not make it good again.
         call.hold_until_durable(1);
     }
-    Ok((handle, qid))
+    Ok((handle, qid, onward))
 }

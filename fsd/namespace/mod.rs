@@ -2,6 +2,7 @@
 //!
 //! Every rule about names, permissions and attributes is here, once.
 
+pub mod abroad;
 mod access;
 mod acl;
 mod attachment;
@@ -18,9 +19,9 @@ pub mod writing;
 pub mod xattrs;
 
 pub use access::Permission;
-pub use attachment::{Attachment, attach};
+pub use attachment::{Attachment, Credential, attach};
 pub use open::Exclusions;
-pub use place::{Collector, Control, Description, Place};
+pub use place::{Collector, Control, Description, Place, qid_mask};
 
 use crate::{
     fault::{Cancel, Fault, Result, require},
@@ -127,6 +128,21 @@ fn run<T>(
     }
 }
 
+/// Like [`run`], for no client.
+pub fn run_as_server<T>(
+    server: &Server,
+    work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let client = crate::client::Client::new("fsd".into());
+    let own = Attachment::new(
+        granta_store::Uid(0),
+        granta_wire::Dialect::Linux,
+        crate::session::Origin::Local,
+        client,
+    );
+    run(server, &Arc::new(own), work)
+}
+
 /// What is in a view cannot be freed from under it, and needs no hold.
 fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
     let Some(anchor) = place.anchor().filter(|_| cx.attachment.view == View::Present) else {
@@ -148,11 +164,12 @@ pub fn walk(
     call.step(from, |cx| {
         let (mut place, mut qids) = (from.place, Vec::with_capacity(names.len()));
         for name in names {
-            match step(cx, place, name) {
+            match step(cx, place, name).and_then(|next| abroad::stay(cx, next)) {
                 Ok(next) => place = next,
                 // A short walk reads as "not found", so damage must not be reported as one.
                 Err(fault)
-                    if qids.is_empty() || matches!(fault.errno(), Errno::IO | Errno::STALE) =>
+                    if qids.is_empty()
+                        || matches!(fault.errno(), Errno::IO | Errno::STALE | Errno::REMOTE) =>
                 {
                     return Err(fault);
                 }
@@ -186,11 +203,9 @@ fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> 
         _ if !from.is_directory() => Err(Errno::NOTDIR.into()),
         (_, b".") | (Place::Collector(_), b"..") => Ok(from),
         (Place::Control { index, file }, _) => control::step(cx, index, file, name),
-        _ => Ok(Collector::FILES
-            .iter()
-            .find(|(own, _)| *own == name)
-            .map(|(_, file)| Place::Collector(*file))
-            .ok_or(Errno::NOENT)?),
+        _ => Ok(Place::Collector(
+            Collector::named(name, cx.server.cluster().is_ok()).ok_or(Errno::NOENT)?,
+        )),
     }
 }
 
@@ -205,6 +220,15 @@ fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
 
 /// Walks a whole path. Stubs are followed, as a mount would; other symlinks are not.
 fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
+    resolve_near(cx, start, path).and_then(|(place, _)| abroad::stay(cx, place))
+}
+
+/// Like [`resolve`], but it stops at a portal. Also returns what is left of the path.
+fn resolve_near<'p>(
+    cx: &mut Context<'_, '_>,
+    start: ObjectId,
+    mut path: &'p [u8],
+) -> Result<(Place, &'p [u8])> {
     let mut place = Place::directory(start);
     if path.starts_with(b"/") {
         cx.revert(&cx.attachment.top().clone())?;
@@ -213,12 +237,16 @@ fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Pla
         let attr = object::attr(cx.tx, cx.attachment.root)?;
         require(object::is_alive(cx.tx, cx.attachment.root, &attr)?, Errno::NOENT)?;
     }
-    for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-        place = step(cx, place, name)?;
+    while let Some(begin) = path.iter().position(|&byte| byte != b'/') {
+        if abroad::crossing(cx, place)?.is_some() {
+            return Ok((place, path));
+        }
+        let name = path[begin..].split(|&byte| byte == b'/').next().unwrap_or_default();
+        (place, path) = (step(cx, place, name)?, &path[begin + name.len()..]);
         if let Place::Stub { index, .. } = place {
             let stub = index::lookup(cx.tx, index, name)?;
             place = cx.cross(&stub)?;
         }
     }
-    Ok(place)
+    Ok((place, &[]))
 }

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     claims::{Breakage, Claimed},
     client::{FileKey, Writing},
+    cluster::{collector::Office, far::Far},
     collector::PassFile,
     fault::{Fault, Result, require},
     limits::Share,
@@ -51,6 +52,8 @@ pub enum Open {
         remove_on_close: bool,
     },
     Buffer(Box<Buffer>, #[expect(dead_code, reason = "held for its drop")] Share),
+    /// The handle is on a portal, and the fid is somewhere beyond it, open or not.
+    Far(Arc<Far>),
 }
 
 pub struct File {
@@ -79,6 +82,7 @@ pub enum Buffer {
     Text(Vec<u8>),
     Ctl(Ctl),
     Pass(PassFile),
+    Office(Office),
     Transaction(txn::Ctl),
     /// An extended attribute that is set at the clunk.
     Xattr {
@@ -92,6 +96,10 @@ pub enum Buffer {
 impl Open {
     pub fn is_directory(&self) -> bool {
         matches!(self, Self::Directory { .. })
+    }
+
+    pub fn mode(&self) -> Option<Mode> {
+        if let Self::File(file) = self { Some(file.mode) } else { None }
     }
 
     pub fn is_writer(&self) -> bool {
@@ -147,6 +155,9 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
         };
         let (open, qid, is_truncated) = call.step(handle, |cx| {
             let attr = object::attr(cx.tx, id)?;
+            if !attr.is_index() {
+                granta_store::doubt::await_object(cx.tx, id)?;
+            }
             let wanted =
                 mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
             // v9fs opens a program for reading in order to run it, and itself refuses a true read.
@@ -189,6 +200,9 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
         }
         Place::Collector(Collector::Pass) => buffer(handle, || {
             Ok(Buffer::Pass(PassFile::new(call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?)))
+        })?,
+        Place::Collector(Collector::Cluster) => buffer(handle, || {
+            Office::new(call.server, handle.attachment.client.id).map(Buffer::Office)
         })?,
         _ if writes => return Err(Errno::ACCESS.into()),
         Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
@@ -235,6 +249,10 @@ fn opened(
 fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     match (handle.place, handle.place.kind(), handle.attachment.dialect) {
         (Place::Control { index, file }, ..) => control::text(call, handle, index, file),
+        (Place::Collector(Collector::Losses), ..) => {
+            Ok(format!("{} {}\n", call.server.started, collector::losses(&call.server.store))
+                .into())
+        }
         (Place::Collector(_), ..) => {
             Ok(format!("{}\n", u8::from(collector::pass_needed(&call.server.store))).into())
         }
@@ -345,6 +363,7 @@ pub fn read(
             Buffer::Ctl(ctl) => ctl.read(call, count, output)?,
             Buffer::Transaction(own) => ctl::drain(&own.answer, count, output),
             Buffer::Pass(pass) => pass.read(&call.server.store, count, output)?,
+            Buffer::Office(office) => office.read(count, output),
             Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
         },
         Open::Directory { .. } => return Err(Errno::ISDIR.into()),
@@ -377,6 +396,7 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
                 txn::end(call, handle, id, &answer, data)?;
             }
             Buffer::Pass(pass) => call.held_for = pass.write(&call.server.store, data)?,
+            Buffer::Office(office) => call.held_for = office.write(data)?,
             Buffer::Xattr { size, value, .. } => {
                 require(
                     offset == value.len() as u64 && data.len() <= *size - value.len(),

@@ -1,13 +1,13 @@
 //! What a fid can point at, and how each such place looks to a client.
 
-use super::Context;
+use super::{Attachment, Context};
 use crate::fault::Result;
 use granta_store::{
-    DraftId, EdgeId, Keeper, ObjectId, View,
+    DraftId, EdgeId, Keeper, MemberId, ObjectId, View,
     index::{self, Edge},
     object::{self, Attr, Flags, Kind, Meta},
 };
-use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
+use granta_wire::{Dialect, Errno, FOREIGN_QID, QId, QIdType, collector, control};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
@@ -86,11 +86,35 @@ pub enum Collector {
     Root,
     Needed,
     Pass,
+    Losses,
+    Cluster,
+    /// Leads to that server's own tree.
+    Member(MemberId),
 }
 
 impl Collector {
     pub const FILES: [(&[u8], Self); 2] =
         [(collector::NEEDED, Self::Needed), (collector::PASS, Self::Pass)];
+
+    /// Those of a cluster are not listed.
+    pub fn named(name: &[u8], is_in_cluster: bool) -> Option<Self> {
+        let listed = Self::FILES.iter().find(|(own, _)| *own == name).map(|(_, file)| *file);
+        match name {
+            _ if listed.is_some() || !is_in_cluster => listed,
+            collector::LOSSES => Some(Self::Losses),
+            collector::CLUSTER => Some(Self::Cluster),
+            _ => Some(Self::Member(MemberId(
+                u64::from_str_radix(str::from_utf8(name).ok()?, 16).ok()?,
+            ))),
+        }
+    }
+
+    fn number(self) -> u64 {
+        [Self::Root, Self::Needed, Self::Pass, Self::Losses, Self::Cluster]
+            .iter()
+            .take_while(|own| **own != self)
+            .count() as u64
+    }
 }
 
 /// What `stat` tells.
@@ -121,7 +145,7 @@ pub fn hash(parts: &[&[u8]]) -> u64 {
 }
 
 /// What turns the qid paths of the present into those of a view, which have bit 55 set. No two in
-/// one view are alike, and two in different views are with a chance of one in 2^55.
+/// one view are alike, and two in different views are with a chance of one in 2^54.
 fn disguise(view: View) -> u64 {
     let (kind, number) = match view {
         View::Present => return 0,
@@ -133,7 +157,12 @@ fn disguise(view: View) -> u64 {
     // The finaliser of SplitMix64.
     let mix = |x: u64, shift: u32, factor: u64| (x ^ x >> shift).wrapping_mul(factor);
     let mixed = mix(mix(number ^ kind << 61, 30, 0xbf58_476d_1ce4_e5b9), 27, 0x94d0_49bb_1331_11eb);
-    1 << 55 | (mixed ^ mixed >> 31) >> 9
+    1 << 55 | (mixed ^ mixed >> 31) >> 10
+}
+
+/// Does the same for the qid paths that a member shows to the clients of others.
+pub fn qid_mask(member: MemberId) -> u64 {
+    FOREIGN_QID | member.0 >> 10
 }
 
 impl Place {
@@ -242,7 +271,7 @@ impl Place {
             Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
             // What has lost its name still needs one.
             _ => self.edge(cx)?.map_or(
-                format!("#{}", self.bare_qid(Dialect::Plain, View::Present).path).into(),
+                format!("#{}", self.bare_qid(&cx.attachment, View::Present).path).into(),
                 |edge| edge.name.to_vec(),
             ),
         })
@@ -252,7 +281,7 @@ impl Place {
     ///
     /// There the version never changes, because v9fs would make a second inode for a file whose
     /// version had. A version of 0 makes it leave a file uncached, which control files need.
-    pub fn bare_qid(self, dialect: Dialect, view: View) -> QId {
+    pub fn bare_qid(self, viewer: &Attachment, view: View) -> QId {
         let (family, number) = match self {
             Self::Object { id, .. } => (0, id.0),
             Self::Stub { edge, .. } => (1, edge.0),
@@ -274,23 +303,23 @@ impl Place {
                 Control::TxnOf(id) => (17, id.0),
                 Control::TxnCtl(id) => (18, id.0),
             },
-            Self::Collector(file) => (8, file as u64),
+            Self::Collector(file) => (8, file.number()),
         };
         let typ = match self.kind() {
             Kind::Index => QIdType::DIR,
-            Kind::Symlink if dialect == Dialect::Linux => QIdType::SYMLINK,
+            Kind::Symlink if viewer.dialect == Dialect::Linux => QIdType::SYMLINK,
             _ => QIdType::FILE,
         };
         QId {
             typ,
             version: u32::from(family < 2),
-            path: (family << 48 | (number & ObjectId::MAX.0)) ^ disguise(view),
+            path: (family << 48 | (number & ObjectId::MAX.0)) ^ disguise(view) ^ viewer.qid_mask,
         }
     }
 
     pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
         match cx.attachment.dialect {
-            Dialect::Linux => Ok(self.bare_qid(Dialect::Linux, cx.tx.view())),
+            Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.tx.view())),
             Dialect::Plain => Ok(self.describe(cx)?.qid),
         }
     }
@@ -308,7 +337,9 @@ impl Place {
                 self.imitate(cx, index, 0o666, 0)?
             }
             Self::Control { index, file: Control::Txn } => self.imitate(cx, index, 0o777, 0)?,
-            Self::Collector(Collector::Pass) => self.imitate(cx, ObjectId::ROOT, 0o666, 0)?,
+            Self::Collector(Collector::Pass | Collector::Cluster) => {
+                self.imitate(cx, ObjectId::ROOT, 0o666, 0)?
+            }
             _ => self.imitate(
                 cx,
                 self.anchor().unwrap_or(ObjectId::ROOT),
@@ -316,7 +347,7 @@ impl Place {
                 0,
             )?,
         };
-        let mut qid = self.bare_qid(cx.attachment.dialect, cx.tx.view());
+        let mut qid = self.bare_qid(&cx.attachment, cx.tx.view());
         if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
             let Flags { append, exclusive, temporary } = attr.meta.flags;
             qid.version = attr.version;

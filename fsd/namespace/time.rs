@@ -81,13 +81,16 @@ pub fn step(
     let since = earliest(cx, index)?;
     match from {
         Control::At => {
-            let at = instant(cx, parse(name)?)?;
+            let time = parse(name)?.min(history::now(cx.tx));
+            let at = instant(cx, time)?;
             enter(cx, index, View::Past(at, Keeper::History), index)
+                .inspect(|_| cx.set_moment(Some(time)))
         }
         Control::Snap => {
             let snapshot = snapshot::find(cx.tx, name)?
                 .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
             enter(cx, index, View::Past(snapshot.at, Keeper::Snapshot), index)
+                .inspect(|_| cx.set_moment(Some(snapshot.made)))
         }
         Control::Versions => {
             require(versions::has_had(cx.tx, index, name, since)?, Errno::NOENT)?;

@@ -7,7 +7,9 @@ use super::{
     listing::{Item, Visit},
 };
 use crate::{
+    cluster,
     fault::{Fault, Result, require},
+    server::Server,
     session::{Call, Handle, gate},
     transactions::Tether,
 };
@@ -94,7 +96,7 @@ pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Opti
     require(!name.is_empty() && !name.contains(&b'/') && !name.contains(&0), Errno::INVAL)?;
     let place =
         Place::Control { index, file: Control::TxnOf(begin(call, handle, index, Some(name))?) };
-    Ok(Some((place, place.bare_qid(handle.attachment.dialect, View::Present))))
+    Ok(Some((place, place.bare_qid(&handle.attachment, View::Present))))
 }
 
 /// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
@@ -139,6 +141,17 @@ pub fn path_from(top: ObjectId, trail: &Trail) -> String {
     }
 }
 
+/// Ends a commit that has been submitted, or returns the path of a conflict. This blocks.
+fn conclude(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<String>> {
+    const UNSURE: &str = "the disk failed, and the commit may or may not survive a restart";
+    match draft.conclude(&server.store)? {
+        Outcome::Committed => {
+            server.store.sync().map(|()| None).or(Err(Fault::Explained(Errno::IO, UNSURE)))
+        }
+        Outcome::Conflict(trail) => Ok(Some(path_from(top, &trail))),
+    }
+}
+
 /// Carries out what has been written to the `ctl` of a transaction.
 pub fn end(
     call: &mut Call<'_>,
@@ -163,13 +176,16 @@ pub fn end(
                 json(&Transaction { state: TransactionState::Aborted, ..report }).into();
             return Ok(());
         }
-        Ok(_) => server
-            .transactions
-            .draft(id)
-            .and_then(|draft| call.step(handle, |cx| Ok(draft.submit(cx.tx)?)).map(|()| draft)),
+        Ok(_) => server.transactions.draft(id).and_then(|draft| {
+            let others = server.transactions.seal(id);
+            if others.is_empty() {
+                call.step(handle, |cx| Ok(draft.submit(cx.tx)?))?;
+            }
+            Ok((draft, others))
+        }),
         Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
     };
-    let draft = submitted.inspect_err(|fault| {
+    let (draft, others) = submitted.inspect_err(|fault| {
         *answer.lock() =
             json(&Transaction { error: Some(fault.explanation()), ..report.clone() }).into()
     })?;
@@ -177,27 +193,29 @@ pub fn end(
     let answer = answer.clone();
     call.held_for = Some(Box::new(move |_| {
         let mut conflict = None;
-        let done = match draft.conclude(&server.store) {
-            Ok(Outcome::Committed) => server.store.sync().or(Err(Fault::Explained(
-                Errno::IO,
-                "the disk failed, and the commit may or may not survive a restart",
-            ))),
-            Ok(Outcome::Conflict(trail)) => {
-                let path = conflict.insert(path_from(top, &trail));
-                Err(Fault::Described(
-                    Errno::BUSY,
-                    format!("conflict: {path} has changed since the transaction began"),
-                ))
-            }
-            Err(error) => Err(error.into()),
+        let concluded = if others.is_empty() {
+            conclude(&server, &draft, top)
+        } else {
+            cluster::transactions::commit(&server, draft, top, &others)
         };
+        let is_in_doubt =
+            !others.is_empty() && concluded.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
+        let done = concluded.and_then(|found| {
+            let Some(path) = found else { return Ok(()) };
+            let words = format!("conflict: {path} has changed since the transaction began");
+            conflict = Some(path);
+            Err(Fault::Described(Errno::BUSY, words))
+        });
         let error = done.as_ref().err().map(Fault::explanation);
         match error.clone() {
-            Some(error) => server.transactions.fail(id, conflict.clone(), error),
+            Some(error) => server.transactions.fail(id, conflict.clone(), error, is_in_doubt),
             None => server.transactions.remove(id),
         }
-        let state =
-            if done.is_ok() { TransactionState::Committed } else { TransactionState::Aborted };
+        let state = match done {
+            Ok(()) => TransactionState::Committed,
+            Err(_) if is_in_doubt => TransactionState::Committing,
+            Err(_) => TransactionState::Aborted,
+        };
         *answer.lock() = json(&Transaction { state, conflict, error, ..report }).into();
         done
     }));

@@ -3,13 +3,13 @@
 use super::Handle;
 use crate::{
     fault::{Fault, Job, Result},
-    namespace::{Attachment, Context},
+    namespace::{Attachment, Context, abroad, open::Open},
     output::Output,
     server::Server,
 };
 use granta_store::{Patience, Txn, stamp};
 use granta_wire::{Errno, Reply, Tag};
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 /// What a Tstamp has said of the request that follows it.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ pub struct Call<'a> {
 }
 
 impl Stamp {
-    fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
+    pub fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
         if self.number == 0 { Ok(()) } else { stamp::set(tx, &self.session, self.number) }
     }
 }
@@ -64,9 +64,15 @@ impl<'a> Call<'a> {
     pub fn step<T>(
         &mut self,
         handle: &Handle,
-        work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
+        mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        self.step_as(&handle.attachment, work)
+        let server = self.server;
+        self.step_as(&handle.attachment, |cx| {
+            if server.has_moved.load(Ordering::Relaxed) && !matches!(handle.open, Open::Far(_)) {
+                abroad::stay(cx, handle.place)?;
+            }
+            work(cx)
+        })
     }
 
     pub fn step_as<T>(

@@ -9,8 +9,8 @@ use crate::{
     server::Server,
 };
 use foldhash::HashMap;
-use granta_store::{ClientId, Hold};
-use granta_wire::{Errno, Fid};
+use granta_store::{ClientId, Hold, Uid};
+use granta_wire::{Errno, Fid, NO_UID};
 use std::sync::Arc;
 
 /// What a fid stands for.
@@ -25,6 +25,18 @@ pub struct Handle {
 impl Handle {
     pub fn file_key(&self) -> Result<FileKey> {
         Ok((self.attachment.view, self.place.object()?))
+    }
+
+    /// Like [`Self::duplicate`], for another user, unless a grant has fixed that.
+    pub fn as_user(&self, uid: u32) -> Self {
+        let mut other = self.duplicate();
+        if uid != NO_UID
+            && Uid(uid) != self.attachment.uid
+            && self.attachment.authority.uid.is_none()
+        {
+            other.attachment = Arc::new(self.attachment.as_user(Uid(uid)));
+        }
+        other
     }
 
     /// Another handle on the same place, not open.

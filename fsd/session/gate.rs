@@ -72,9 +72,8 @@ pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         pair(&handle.attachment, &fids.get(second)?.attachment)?;
     }
     let wanted = match (need, handle.place) {
-        (Need::Browse, Place::Collector(_)) | (Need::Speak, Place::Collector(Collector::Pass)) => {
-            Rights::COLLECT
-        }
+        (Need::Browse, Place::Collector(_))
+        | (Need::Speak, Place::Collector(Collector::Pass | Collector::Cluster)) => Rights::COLLECT,
         (Need::Browse | Need::Read, _)
         | (Need::Speak, Place::Control { file: Control::Ctl, .. }) => Rights::READ,
         (Need::Write | Need::Speak, _) => Rights::WRITE,
@@ -117,19 +116,22 @@ pub fn command(attachment: &Attachment, command: &Command) -> Result<()> {
                 "only root may grant another user's identity",
             )
         }
+        Revoke { .. } if attachment.authority.visit.is_some() => {
+            explain(false, "revoke it on the server that made it")
+        }
         Grants { .. } | Revoke { .. } => may_grant(),
+        Cluster => Ok(()),
+        Purge { .. } | Dump { .. } | Load { .. } | Unlock { .. } | Quota { .. } | Move { .. } => {
+            explain(attachment.is_steward(), NOT_ADMINISTRATOR)
+        }
         SnapshotCreate { .. }
         | SnapshotDelete { .. }
-        | Purge { .. }
-        | Dump { .. }
-        | Load { .. }
+        | ClusterForget { .. }
         | Locks
-        | Unlock { .. }
         | Graph
         | Map
         | Activity
         | Compact
-        | Quota { .. }
         | Scrub { .. }
         | Grow { .. }
         | MirrorSync { .. } => administrator(),

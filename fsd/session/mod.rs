@@ -9,17 +9,22 @@ pub use fid::{Fids, Handle};
 
 use crate::{
     client::Client,
+    cluster::{
+        far::Links,
+        passport::{Passport, Scene},
+        router, transactions,
+    },
     dialect::{extension, linux, plain},
     fault::{Result, require},
     grants::Authority,
     limits::{self, Budget},
     mounts::{Membership, Mount},
-    namespace::{self, Attachment, entries, open, writing},
+    namespace::{self, Attachment, Credential, abroad::Visitor, entries, open, writing},
     output::Output,
     server::Server,
     users::NOBODY,
 };
-use granta_store::Uid;
+use granta_store::{MemberId, Uid, portal::Portal};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag, WALK_NAMES_MAX,
     capability::Capability, strerror,
@@ -35,12 +40,16 @@ pub enum Origin {
     Trusted,
     /// TCP, where every attach needs a capability.
     Untrusted,
+    /// Another member, on behalf of one of its clients.
+    Peer(MemberId),
 }
 
 pub struct Session {
     pub client: Arc<Client>,
     server: Arc<Server>,
-    origin: Origin,
+    pub origin: Origin,
+    /// To other members. Present once a request has crossed to one.
+    links: Option<Arc<Links>>,
     /// `None` until a Tversion has succeeded.
     dialect: Option<Dialect>,
     msize: u32,
@@ -65,6 +74,7 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.server.transactions.abandon_all(self.client.id);
         self.server.activity.depart(self.client.id);
+        self.links.iter().for_each(|links| links.close());
     }
 }
 
@@ -79,6 +89,7 @@ impl Session {
         server.activity.arrive(&client);
         Self {
             origin,
+            links: None,
             dialect: None,
             msize: limits::MSIZE_INITIAL,
             fids: Fids::new(server.clone(), client.id),
@@ -128,6 +139,18 @@ impl Session {
         }
     }
 
+    pub fn links(&mut self) -> Arc<Links> {
+        let new = || {
+            Links::new(self.server.clone(), self.dialect.unwrap_or(Dialect::Plain), self.msize)
+                .into()
+        };
+        self.links.get_or_insert_with(new).clone()
+    }
+
+    pub fn has_unsynced_links(&self) -> bool {
+        self.links.as_ref().is_some_and(|links| links.has_unsynced())
+    }
+
     pub fn msize(&self) -> u32 {
         self.msize
     }
@@ -144,7 +167,21 @@ impl Session {
     /// Carries out a request and writes its reply.
     pub fn handle(&mut self, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
         let dialect = self.dialect.unwrap_or(Dialect::Plain);
-        require(request.dialect().is_none_or(|own| own == dialect), Errno::OPNOTSUPP)?;
+        let is_peers_sync =
+            || matches!((request, self.origin), (Request::Fsync { .. }, Origin::Peer(_)));
+        require(
+            request.dialect().is_none_or(|own| own == dialect) || is_peers_sync(),
+            Errno::OPNOTSUPP,
+        )?;
+        if self.server.is_federated.load(Relaxed) {
+            router::route(self, call, request)
+        } else {
+            self.carry_out(call, request)
+        }
+    }
+
+    /// The same, on this server.
+    pub fn carry_out(&mut self, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
         gate::request(&self.fids, request)?;
         let reply = match *request {
             Request::Version { msize, version } => self.version(msize, version),
@@ -181,7 +218,7 @@ impl Session {
             }
 
             _ if request.is_extension() => return extension::handle(self, call, request),
-            _ if dialect == Dialect::Linux => return linux::handle(self, call, request),
+            _ if self.dialect == Some(Dialect::Linux) => return linux::handle(self, call, request),
             _ => return plain::handle(self, call, request),
         };
         call.reply(&reply)
@@ -196,14 +233,17 @@ impl Session {
     }
 
     pub fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {
-        match self.dialect {
-            Some(Dialect::Linux) => Reply::Lerror { ecode: errno.raw_os_error().cast_unsigned() }
-                .encode(tag, &mut output.bytes),
+        match (self.dialect, self.origin) {
+            (Some(Dialect::Linux), _) | (_, Origin::Peer(_)) => {
+                Reply::Lerror { ecode: errno.raw_os_error().cast_unsigned() }
+                    .encode(tag, &mut output.bytes)
+            }
             _ => Reply::Error { ename: strerror(errno).as_bytes() }.encode(tag, &mut output.bytes),
         }
     }
 
     fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
+        self.links.take().inspect(|links| links.close());
         self.fids.clear();
         self.end_mount();
         self.dialect = Dialect::for_offer(version).filter(|_| msize >= MSIZE_MIN);
@@ -215,6 +255,29 @@ impl Session {
         }
     }
 
+    /// Takes an aname apart: what it has to show, and a path.
+    fn credential(&self, aname: Name<'_>) -> Result<(Credential, Vec<u8>)> {
+        if let Origin::Peer(member) = self.origin {
+            let passport: Passport = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
+            let draft = match (passport.scene, passport.portal) {
+                (Scene::Transaction(ballot), Some(id)) => {
+                    Some(transactions::view(&self.server, ballot, Portal { holder: member, id })?)
+                }
+                _ => None,
+            };
+            let path = passport.path.clone();
+            return Ok((Credential::Visitor(Visitor { member, passport, draft }), path));
+        }
+        let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
+        match &capability {
+            Some(capability) => {
+                require(self.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?
+            }
+            None => require(self.origin != Origin::Untrusted, Errno::ACCESS)?,
+        }
+        Ok((capability.map_or(Credential::None, Credential::Capability), path.into()))
+    }
+
     fn attach(
         &mut self,
         call: &mut Call<'_>,
@@ -223,23 +286,23 @@ impl Session {
         aname: Name<'_>,
         n_uname: Option<u32>,
     ) -> Result<Reply<'static>> {
-        let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
-        match &capability {
-            Some(capability) => {
-                require(call.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?
-            }
-            None => require(self.origin != Origin::Untrusted, Errno::ACCESS)?,
-        }
+        let (credential, path) = self.credential(aname)?;
         let uid = match n_uname.filter(|&uid| uid != NO_UID) {
             Some(uid) => Uid(uid),
             None => call.server.users.uid(uname)?.unwrap_or(NOBODY),
         };
         let share = self.fids.reserve(fid)?;
         let dialect = self.dialect.unwrap_or(Dialect::Plain);
-        let attachment = Attachment::new(uid, dialect, self.origin, self.client.clone());
-        let (handle, qid) =
-            namespace::attach(call, attachment, capability, path, &mut self.tickets)?;
+        let mut attachment = Attachment::new(uid, dialect, self.origin, self.client.clone());
+        if let Origin::Peer(_) = self.origin {
+            attachment.qid_mask = namespace::qid_mask(self.server.cluster()?.id());
+        }
+        let (handle, qid, onward) =
+            namespace::attach(call, attachment, &credential, &path, &mut self.tickets)?;
         self.admit();
+        if let Some(onward) = onward {
+            return Err(router::attach(self, call, fid, handle, onward)?);
+        }
         self.fids.insert(fid, handle, share);
         Ok(Reply::Attach { qid })
     }

@@ -124,5 +124,12 @@ fn todays_format_makes_a_fixture_that_opens() {
 #[test]
 fn every_committed_fixture_opens_whole() {
     let archives = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
-    assert!(archives.map(|archive| open(&archive.unwrap().path())).count() > 0);
+    assert!(
+        archives
+            .map(|entry| entry.unwrap().path())
+            .filter(|path| path.is_file())
+            .map(|archive| open(&archive))
+            .count()
+            > 0
+    );
 }

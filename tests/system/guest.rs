@@ -51,3 +51,8 @@ fn v9fs_mounts_by_capability_and_by_ticket() {
 fn history_classes_and_transactions_work_from_a_shell() {
     run("time", &[], &["git"]);
 }
+
+#[test]
+fn one_mount_uses_three_servers() {
+    run("cluster", &[], &["etcd", "perl", "setfattr"]);
+}

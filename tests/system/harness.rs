@@ -130,8 +130,12 @@ impl Process {
     }
 
     pub fn signal(&mut self, signal: Signal) -> ExitStatus {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.send(signal);
         self.child.wait().unwrap()
+    }
+
+    pub fn send(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     pub fn peak_memory_bytes(&self) -> usize {
@@ -205,6 +209,7 @@ pub fn can_use_loop_devices() -> bool {
 pub struct Server {
     process: Option<Process>,
     pub args: Vec<String>,
+    pub env: Vec<(&'static str, std::ffi::OsString)>,
     pub folder: TempDir,
 }
 
@@ -213,6 +218,7 @@ impl Server {
         Self {
             process: None,
             args: args.iter().map(|arg| (*arg).into()).collect(),
+            env: Vec::new(),
             folder: TempDir::new().unwrap(),
         }
     }
@@ -243,7 +249,10 @@ impl Server {
     pub fn start(&mut self) {
         let mut command = self.command(FSD, &["--socket", "socket", "--metrics", "127.0.0.1:0"]);
         self.process
-            .insert(Process::spawn(command.args(&self.args), self.path("fsd.log")))
+            .insert(Process::spawn(
+                command.args(&self.args).envs(self.env.clone()),
+                self.path("fsd.log"),
+            ))
             .logged("socket=");
     }
 

@@ -3,6 +3,7 @@
 mod backups;
 mod capabilities;
 mod classes;
+mod cluster;
 mod collector;
 mod commands;
 mod copies;

@@ -24,7 +24,11 @@ impl Server {
                 text += &format!(
                     " {} {}",
                     raw.stat(fid).rdev,
-                    raw.command("", &format!("class {path}")).unwrap()["class"]
+                    if row["target"].is_null() {
+                        self.json(&["class", &path])["class"].clone()
+                    } else {
+                        "normal".into()
+                    }
                 );
                 for xattr in String::from_utf8(raw.get_xattr(&path, "").unwrap())
                     .unwrap()

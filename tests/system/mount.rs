@@ -72,10 +72,10 @@ fn relay(server: &Server) -> std::sync::Arc<Cuttable> {
 /// Runs one of the guest's scripts here, in name spaces of its own, so that it can leave nothing behind.
 fn run(script: &str) {
     let folder = tempfile::TempDir::new().unwrap();
-    let start = r#"mkdir -p /scratch && mount --bind "$0" /scratch && chmod 1777 /scratch && CLIENT=fuse bash "$@""#;
+    let start = r#"ip link set lo up && mkdir -p /scratch && mount --bind "$0" /scratch && chmod 1777 /scratch && CLIENT=fuse bash "$@""#;
     let mut alone = command(
         "unshare",
-        ["--mount", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c", start],
+        ["--mount", "--net", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c", start],
     );
     alone
         .arg(folder.path())
@@ -99,6 +99,12 @@ fn fsx_passes_a_hundred_thousand_operations() {
     assert!(server.cat("f") == fs::read(mount.path("f")).unwrap());
     drop(mount);
     server.stop_and_check();
+}
+
+#[test]
+fn one_mount_uses_three_servers() {
+    need_fuse!("etcd", "perl", "setfattr");
+    run("cluster");
 }
 
 #[test]

@@ -95,7 +95,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 37] = [
+const COMMANDS: [(Needs, &str); 40] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -114,6 +114,9 @@ const COMMANDS: [(Needs, &str); 37] = [
     (Needs::Administrator, "snapshot delete s"),
     (Needs::Administrator, "purge f"),
     (Needs::Administrator, "compact"),
+    (Needs::Administrator, "move d elsewhere"),
+    (Needs::Administrator, "cluster forget gone"),
+    (Needs::Administrator, "snapshot local create s"),
     (Needs::Administrator, "locks"),
     (Needs::Administrator, "unlock f"),
     (Needs::Administrator, "dump ."),

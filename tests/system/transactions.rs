@@ -9,14 +9,14 @@ use std::time::Duration;
 
 impl Raw {
     /// Opens a transaction in the root, and returns the path of its private root.
-    fn begin(&mut self, name: &str) -> String {
+    pub fn begin(&mut self, name: &str) -> String {
         let dfid = self.walk(".granta/txn");
         self.ok(Request::Mkdir { dfid, name: name.as_bytes(), mode: 0o755, gid: 0 });
         format!(".granta/txn/{name}/root")
     }
 
     /// Gives the report that follows the word, whether or not that is refused.
-    fn end(&mut self, name: &str, word: &str) -> Value {
+    pub fn end(&mut self, name: &str, word: &str) -> Value {
         let fid = self.open(&format!(".granta/txn/{name}/ctl"), open_flag::READ_WRITE).unwrap();
         let is_done = self.write(fid, 0, word.as_bytes()).is_ok();
         let report: Value = serde_json::from_slice(self.read(fid, 0, 8000)).unwrap();

@@ -38,7 +38,7 @@ pub fn ask(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Resu
             let id = reach(cx, start, path, command)?.object()?;
             class.map_or(Ok(()), |class| set_class(cx, id, class))?;
             outcome.class = Some(match object::attr(cx.tx, id)?.class {
-                Class::Normal | Class::Shadow(_) => control::Class::Normal,
+                Class::Normal | Class::Shadow(_) | Class::Portal(_) => control::Class::Normal,
                 Class::Special => control::Class::Special,
                 Class::Immutable | Class::Pliable => control::Class::Immutable,
                 Class::Scratch { .. } => control::Class::Scratch,
@@ -53,16 +53,17 @@ pub fn ask(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Resu
     }
     match command {
         Command::Instant { when } => {
-            outcome.instant = Some(when::name(time::instant(cx, time::parse(when)?)?.0))
+            let asked = time::parse(when)?.min(granta_store::history::now(cx.tx));
+            let at = time::instant(cx, asked)?;
+            outcome.instant = Some(when::name(at.0));
+            outcome.time = Some(when::name(asked.0));
         }
-        Command::SnapshotCreate { name } => {
-            let now = || when::name(Instant::from(Timestamp::now()).0).into_bytes();
-            let made = snapshot::create(cx.tx, &name.clone().unwrap_or_else(now))?;
+        Command::SnapshotCreate { name, .. } => {
+            let made = snapshot::create(cx.tx, &snapshot_name(name.as_deref()))?;
             outcome.snapshots = Some(vec![describe_snapshot(&made)]);
         }
-        Command::SnapshotDelete { name } => {
-            snapshot::find(cx.tx, name)?
-                .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
+        Command::SnapshotDelete { name, .. } => {
+            find_snapshot(cx, name)?;
             snapshot::delete(cx.tx, name)?;
         }
         _ => {
@@ -130,7 +131,15 @@ pub fn set_keep(
     Ok(name.is_none().then_some(index))
 }
 
-fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
+pub fn snapshot_name(given: Option<&[u8]>) -> Vec<u8> {
+    given.map_or_else(|| when::name(Instant::from(Timestamp::now()).0).into(), <[u8]>::to_vec)
+}
+
+pub fn find_snapshot(cx: &mut Context<'_, '_>, name: &[u8]) -> Result<Snapshot> {
+    snapshot::find(cx.tx, name)?.ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))
+}
+
+pub fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
     report::Snapshot { name: printable(&snapshot.name), time: when::name(snapshot.made.0) }
 }
 

@@ -1,5 +1,6 @@
 //! The commands that are written to `.granta/ctl`.
 
+mod cluster;
 mod copies;
 mod flows;
 mod history;
@@ -17,14 +18,12 @@ use crate::{
 use flows::Flow;
 use granta_store::{
     ObjectId, OpenError, Pace, account,
-    grant::Use,
     index::{self, Removal},
     mirror::REPLICAS_MAX,
     object,
 };
 use granta_wire::{
     Errno, Name,
-    capability::Rights,
     control::{Command, Target},
     report::Outcome,
     when,
@@ -36,7 +35,7 @@ use std::{collections::VecDeque, sync::Arc};
 pub type Answer = Arc<Mutex<VecDeque<u8>>>;
 
 /// Work that blocks. It may fill in the outcome even if it fails.
-type Sequel = Box<dyn FnOnce(&Server, &Cancel, &mut Outcome) -> Result<()> + Send>;
+type Sequel = Box<dyn FnOnce(&Arc<Server>, &Cancel, &mut Outcome) -> Result<()> + Send>;
 
 /// An open `ctl`.
 #[derive(Clone, Default)]
@@ -81,6 +80,14 @@ impl Ctl {
                 };
                 *self.flow.lock() = Some(flow);
             }
+            // If the wait fails, the command is not run again, so this is where that is told.
+            Err(Fault::Store(granta_store::Error::Stalled(stall))) => {
+                return Err(Fault::After(Box::new(move |_| {
+                    stall
+                        .resolve(&server.store)
+                        .or_else(|error| conclude(&answer, outcome, Err(error.into())))
+                })));
+            }
             done => conclude(&answer, outcome, done.map(drop))?,
         }
         Ok(())
@@ -122,7 +129,13 @@ fn begin(
 ) -> Result<Then> {
     let reach = |cx: &mut Context<'_, '_>, path: &[u8]| reach(cx, start, path, &command);
     let durably: Sequel = Box::new(|server, _, _| Ok(server.store.sync()?));
+    if let Some(sequel) = cluster::begin(call, handle, start, &command)? {
+        return Ok(Then::Work(sequel));
+    }
     Ok(Then::Work(match &command {
+        Command::Cluster | Command::ClusterForget { .. } | Command::Move { .. } => {
+            return Err(Errno::INVAL.into());
+        }
         Command::Preserve { .. }
         | Command::Delete { .. }
         | Command::Rehome { .. }
@@ -313,14 +326,8 @@ fn edit(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Result<
         }
         Command::Preserve { target: Target::Capability(capability), path } => {
             let (directory, name) = reach_parent(cx, start, path, command)?;
-            let (id, grant) = cx.server.grants.redeem(cx.tx, capability)?;
-            if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
-                return Err(Fault::Explained(
-                    Errno::INVAL,
-                    "neither a ticket nor the collector's capability can be preserved",
-                ));
-            }
-            entries::preserve(cx, directory, name, grant.object, Some(id))
+            let (object, grant) = cx.server.grants.redeem_for_edge(cx.tx, capability)?;
+            entries::preserve(cx, directory, name, object, Some(grant))
         }
         Command::Delete { path } | Command::Rehome { path } => {
             let (directory, name) = reach_parent(cx, start, path, command)?;

@@ -56,7 +56,7 @@ impl Address {
         stream.set_nodelay(true).map_err(failed)?;
         let Some(server) = server else { return Ok(Box::new(stream)) };
         let handshake =
-            tokio::time::timeout(HANDSHAKE_TIME_MAX, tls::connect(stream, server)).await;
+            tokio::time::timeout(HANDSHAKE_TIME_MAX, tls::connect(stream, server, None)).await;
         match handshake.unwrap_or(Err(io::ErrorKind::TimedOut.into())) {
             Ok(stream) => Ok(Box::new(stream)),
             Err(cause) if tls::is_wrong_key(&cause) => Err(Error::WrongServer(self.clone())),

@@ -71,10 +71,18 @@ pub struct Connection {
 
 impl Connection {
     pub async fn open(address: &Address, server: Option<Fingerprint>) -> Result<Self> {
-        let (reader, writer) = tokio::io::split(address.dial(server).await?);
+        Self::negotiate(address.dial(server).await?, Dialect::Linux, MSIZE_MAX).await
+    }
+
+    pub async fn negotiate(
+        stream: impl crate::Stream + 'static,
+        dialect: Dialect,
+        msize: u32,
+    ) -> Result<Self> {
+        let (reader, writer) = tokio::io::split(stream);
         let mut connection = Self::over(reader, writer);
-        let version = Dialect::Linux.name();
-        match connection.call(&Request::Version { msize: MSIZE_MAX, version }).await?.reply() {
+        let version = dialect.name();
+        match connection.call(&Request::Version { msize, version }).await?.reply() {
             Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version: agreed })
                 if agreed == version =>
             {

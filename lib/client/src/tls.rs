@@ -88,9 +88,11 @@ impl ServerCertVerifier for Pinned {
     }
 }
 
-pub(crate) async fn connect(
+/// `protocol` is for ALPN.
+pub async fn connect(
     stream: TcpStream,
     server: Fingerprint,
+    protocol: Option<&[u8]>,
 ) -> io::Result<TlsStream<TcpStream>> {
     let versions = ClientConfig::builder_with_provider(provider().into())
         .with_safe_default_protocol_versions();
@@ -101,6 +103,7 @@ pub(crate) async fn connect(
         .with_custom_certificate_verifier(verifier)
         .with_no_client_auth();
     config.resumption = Resumption::disabled();
+    config.alpn_protocols.extend(protocol.map(<[u8]>::to_vec));
     let name = ServerName::from(stream.peer_addr()?.ip());
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }

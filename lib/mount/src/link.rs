@@ -434,7 +434,9 @@ impl Link {
             frames.iter().try_for_each(|frame| frame.reply().map(drop)).map_err(errno)?;
             let line = &mut *self.line.lock();
             line.acknowledged = stamp.max(line.acknowledged);
-            line.changed_at = changing.is_some().then(Instant::now).or(line.changed_at);
+            line.changed_at = (changing.is_some() || kind == Kind::Command)
+                .then(Instant::now)
+                .or(line.changed_at);
             return Ok(Answer {
                 main: frames.pop(),
                 after,

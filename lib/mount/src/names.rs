@@ -35,7 +35,9 @@ impl Mount {
     }
 
     pub fn change_of(&self, ino: Ino) -> Kind {
-        Kind::Change { is_cached: self.is_cached(ino) }
+        // A stamp cannot tell what another server has done.
+        let is_foreign = self.table.lock().get(ino).is_ok_and(|inode| inode.is_foreign());
+        if is_foreign { Kind::Command } else { Kind::Change { is_cached: self.is_cached(ino) } }
     }
 
     /// An inode's own fid. In a new generation it is found again by its names.

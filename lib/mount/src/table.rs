@@ -1,7 +1,7 @@
 //! The inodes that the kernel knows, and what we know of each.
 //!
 //! Only objects of the present that were reached by their own names are cached. Whatever lies beyond a
-//! `.granta` is in a realm of its own, so that no directory has two names, and is asked about each time.
+//! `.granta` or on another server is in a realm of its own, so that no directory has two names, and is asked about each time.
 
 use crate::{
     files::Unwritten,
@@ -10,7 +10,7 @@ use crate::{
 };
 use foldhash::HashMap;
 use granta_wire::{
-    QIdType,
+    FOREIGN_QID, QIdType,
     extension::{Info, Notice, name_hash},
 };
 use parking_lot::Mutex;
@@ -120,6 +120,10 @@ impl Inode {
         self.info.qid.version == 0
     }
 
+    pub fn is_foreign(&self) -> bool {
+        self.info.qid.path & FOREIGN_QID != 0
+    }
+
     pub fn omit(&mut self) {
         (self.omissions, self.is_complete) = (self.omissions + 1, false);
     }
@@ -137,8 +141,8 @@ impl Inode {
 
 impl Table {
     pub fn new(root: Info, slot: Slot) -> Self {
-        // The qids of a view have bit 55.
-        let realm = Realm(u64::from(root.qid.version == 0 || root.qid.path >> 55 != 0));
+        // The qids of a view have a bit above that one.
+        let realm = Realm(u64::from(root.qid.version == 0 || root.qid.path >= FOREIGN_QID));
         let inodes = [(Ino::ROOT, Inode::new(slot, realm, root))].into_iter().collect();
         Self {
             inodes,
@@ -209,6 +213,10 @@ impl Table {
         } else if inode.pages == Pages::Unchecked && is_current {
             inode.pages = Pages::Good;
         }
+        if inode.is_cached() && info.qid.path & FOREIGN_QID != 0 {
+            // It has moved to another server, which sends no notices.
+            (inode.realm, inode.pages, inode.is_complete) = (Realm(1), Pages::Stale, false);
+        }
         (inode.info, inode.as_of, inode.is_fresh) = (info, round, is_current && inode.is_cached());
     }
 
@@ -231,6 +239,8 @@ impl Table {
         let above = self.get(parent)?;
         let realm = if above.is_control() || info.qid.version == 0 {
             Realm((parent.0 ^ name_hash(name)) | 1)
+        } else if info.qid.path & FOREIGN_QID != 0 && above.is_cached() {
+            Realm(1)
         } else {
             above.realm
         };
@@ -242,7 +252,8 @@ impl Table {
         };
         slot.bind(generation);
         match self.inodes.get_mut(&ino) {
-            Some(known) if known.slot.is_bound(generation) => {}
+            // A fid beyond another server does not follow a rename once that has restarted.
+            Some(known) if known.slot.is_bound(generation) && !known.is_foreign() => {}
             Some(known) => known.slot = slot.into(),
             None => drop(self.inodes.insert(ino, Inode::new(slot, realm, info))),
         }
@@ -265,7 +276,7 @@ impl Table {
     pub fn name(&mut self, parent: Ino, name: &[u8], ino: Ino, is_current: bool) {
         self.unname(parent, name);
         let Ok(inode) = self.get(ino) else { return };
-        let is_cached = inode.is_cached();
+        let (is_cached, is_control) = (inode.is_cached(), inode.is_control());
         // A directory has one name, and may have been moved while notices were missed.
         let former = inode.names.last().filter(|_| inode.is_directory()).cloned();
         inode.names.retain(|own| former.is_none() && (own.0, &own.1[..]) != (parent, name));
@@ -276,7 +287,7 @@ impl Table {
             .insert(name_hash(name), Child { ino, is_current: is_current && is_cached })
             .is_some();
         // The control files are never listed.
-        if collides || (is_cached && !is_current) {
+        if collides || !(is_control || (is_cached && is_current)) {
             above.omit();
         }
     }

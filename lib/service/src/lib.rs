@@ -17,7 +17,7 @@ use std::{fs::File, io::Read, path::Path, process::ExitCode};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Reads a small file that a person has saved, in UTF-8 or, if it is marked so, UTF-16.
-fn read_text(path: &Path) -> anyhow::Result<String> {
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
     const BYTES_MAX: u64 = 1 << 20;
     let mut bytes = Vec::new();
     if File::open(path)?.take(BYTES_MAX).read_to_end(&mut bytes)? as u64 == BYTES_MAX {

@@ -68,6 +68,14 @@ pub enum Refusal {
     TooManyDrafts,
     #[error("the store is read-only")]
     ReadOnly,
+    #[error("it is on another server")]
+    Abroad,
+    #[error(
+        "it is in a commit across servers whose outcome is not known yet; see `granta cluster`"
+    )]
+    InDoubt,
+    #[error("a tree is being moved to another server")]
+    Moving,
     #[error("the collector is busy")]
     CollectorBusy,
     #[error("the pass fell too far behind the store's changes")]

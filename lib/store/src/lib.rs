@@ -4,7 +4,7 @@
 //! inside [`Store::run`]. Each run is atomic, in memory and across a crash.
 //!
 //! From the bottom up: [`Disk`] and `volume`; `cylinder` and `cache`; `log` and `catalog`; `txn`,
-//! `commit` and `checkpoint`; `view` and `objects`; `draft` and `history`; `backup` and `upkeep`.
+//! `commit` and `checkpoint`; `view` and `objects`; `draft`, `history` and `federation`; `backup` and `upkeep`.
 //! `docs/design.md` has the formats and protocols.
 
 mod background;
@@ -18,6 +18,7 @@ mod cylinder;
 mod disk;
 pub mod draft;
 mod error;
+mod federation;
 mod geometry;
 pub mod history;
 mod log;
@@ -45,6 +46,7 @@ pub use background::{Background, Pace};
 pub use block::{BLOCK_BYTES, BLOCK_SIZE, Page};
 pub use disk::{Access, Disk, FileDisk};
 pub use error::{Damage, Error, OpenError, Refusal, Result};
+pub use federation::{doubt, freeze, portal};
 pub use objects::{Hold, account, class, collector, file, grant, index, object, xattr};
 pub use open::{create, format, is_blank};
 pub use stall::Stall;

@@ -6,6 +6,7 @@ use crate::{
     catalog::Root,
     checkpoint::{self, Logging},
     cylinder::{Atlas, PageRef},
+    doubt,
     geometry::Geometry,
     log::Cursor,
     objects::{
@@ -53,7 +54,7 @@ pub fn format(
         log_seed,
         secret,
         log_start: Cursor::default(),
-        totals: Totals { next_number: ObjectId::ROOT.next(), ..Totals::default() },
+        totals: Totals { next_number: ObjectId::EXPORTS.next(), ..Totals::default() },
         root: Root::default(),
         members: Vec::new(),
         table: vec![PageRef::Blank; geometry.table_pages() as usize],
@@ -101,7 +102,9 @@ impl Store {
         // An image whose root cannot be read is not one to write to.
         loaded.store.run_committing(|tx| object::find(tx, ObjectId::ROOT))?;
         let store = loaded.start()?;
+        doubt::resume(&store)?;
         class::remove_unborn(&store)?;
+        doubt::guard(&store)?;
         Ok(store)
     }
 }

@@ -45,6 +45,8 @@ pub(crate) enum Need {
     Headroom,
     /// Nothing can be seen while a draft is being committed.
     Draft,
+    Decision(crate::doubt::Ballot),
+    Thaw,
 }
 
 /// The reason why an operation could not run at once.
@@ -77,6 +79,8 @@ impl Stall {
             Need::Quota(charge) => account::make_room(store, *charge),
             Need::Headroom => space::make_headroom(store),
             Need::Draft => crate::draft::drive(store),
+            Need::Decision(ballot) => crate::doubt::wait(store, *ballot),
+            Need::Thaw => crate::freeze::wait(store),
             Need::Place(file) => commit::place(store, Some(*file)).map(drop),
             Need::Trim(object) => {
                 while store.run(|tx| file::trim_step(tx, *object))? {}

@@ -85,6 +85,9 @@ pub struct State {
     pub limits: Limits,
     pub watch: Watch,
     pub drafts: Drafts,
+    pub doubt: Option<crate::doubt::Doubt>,
+    /// The objects of the tree that is being moved.
+    pub frozen: Option<foldhash::HashSet<ObjectId>>,
     pub readers: Readers,
     /// False only if no file has been unborn since the start.
     pub any_unborn: bool,
@@ -112,6 +115,8 @@ impl State {
             limits: Limits::new(cache_bytes, superblock.geometry.log_blocks),
             watch: Watch::default(),
             drafts: Drafts::default(),
+            doubt: None,
+            frozen: None,
             readers: Readers::default(),
             any_unborn: false,
             journal: Journal::default(),

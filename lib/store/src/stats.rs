@@ -29,6 +29,7 @@ pub struct Events {
     pub freed_objects: u64,
     /// Those among them that only the collector could free.
     pub collected_objects: u64,
+    pub freed_portals: u64,
     /// Copies of blocks that failed their checksum or could not be read.
     pub bad_copies: u64,
     pub healed_copies: u64,

@@ -17,7 +17,7 @@ use crate::{
     superblock::Superblock,
     volume::Volume,
 };
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
 use std::sync::{
     Arc,
     atomic::{AtomicU64, AtomicUsize, Ordering},
@@ -62,6 +62,8 @@ pub struct Store {
     /// Counts checkpoints. Read-locked while blocks are read, so that none is reused meanwhile.
     pub(crate) reuse: RwLock<u64>,
     pub(crate) state: Mutex<State>,
+    /// Tells of the end of a doubt or a freeze.
+    pub(crate) settled: Condvar,
     pub(crate) holds: Arc<Holds>,
     pub(crate) volume: Arc<Volume>,
     pub(crate) signals: Arc<Signals>,
@@ -90,6 +92,7 @@ impl Store {
             state: Mutex::new(State::new(&superblock, options.cache_bytes as usize)),
             replicas_wanted: AtomicUsize::new(superblock.members.len()),
             superblock: Mutex::new(superblock),
+            settled: Condvar::new(),
             holds: Holds::new(signals.clone()),
             volume,
             signals,

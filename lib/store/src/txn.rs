@@ -60,6 +60,8 @@ pub struct Txn<'a> {
     makes_history: bool,
     /// Set by a step that has had an effect which cannot be undone.
     pub(crate) is_unconditional: bool,
+    /// Set by a step that may change what is frozen.
+    pub(crate) is_mover: bool,
     pub(crate) charges: Charges,
     pub(crate) lens: Lens,
     /// The draft that the step changes, and what it charges there.
@@ -83,6 +85,7 @@ impl<'a> Txn<'a> {
             uses_reserve: false,
             makes_history: false,
             is_unconditional: false,
+            is_mover: false,
             charges: Charges::default(),
             lens: Lens::default(),
             drafted: None,
@@ -92,6 +95,7 @@ impl<'a> Txn<'a> {
             tx.lens = Lens::default();
             account::settle(&mut tx)?;
             draft::check_quota(&mut tx)?;
+            tx.check_leave()?;
             tx.check_room().map(|()| value)
         });
         if let Some(start) = tx.start.take() {
@@ -139,13 +143,37 @@ impl<'a> Txn<'a> {
             dirty_stretches: state.dirty_stretches,
         });
         if !is_applying {
-            state.totals.clock = state.totals.clock.tick(wall);
+            let clock = state.totals.clock;
+            state.totals.clock =
+                state.doubt.as_ref().map_or(clock.tick(wall), |doubt| doubt.tick(clock, wall));
         }
         Ok(wall)
     }
 
     pub fn has_changed(&self) -> bool {
         self.start.is_some()
+    }
+
+    /// Has the step wait if it would spoil a commit that is in doubt, or a tree that is frozen.
+    fn check_leave(&mut self) -> Result<()> {
+        let State { doubt, frozen, totals, .. } = &*self.state;
+        if (doubt.is_none() && frozen.is_none())
+            || self.is_unconditional
+            || totals.applying.is_some()
+        {
+            return Ok(());
+        }
+        for place in 0..self.state.journal.undo.len() {
+            if let Undo::Record { key, old } = &self.state.journal.undo[place] {
+                let (key, old) = (key.clone(), old.clone());
+                draft::await_leave(self, &key, |tx| {
+                    let old =
+                        old.map(|old| payload(&tx.state.journal.old_values[old]).and_then(decode));
+                    Ok([old.transpose()?, tx.get(&key)?])
+                })?;
+            }
+        }
+        Ok(())
     }
 
     fn check_room(&self) -> Result<()> {

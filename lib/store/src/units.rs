@@ -47,6 +47,8 @@ newtypes! {
     DraftId(u64);
     /// Names a client for as long as it is connected.
     ClientId(u64);
+    /// Names a server of a cluster. It is the start of the fingerprint of its key.
+    MemberId(u64);
     /// Stands for every change made up to some moment.
     Ticket(u64);
     /// A numeric user.
@@ -57,6 +59,8 @@ newtypes! {
 
 impl ObjectId {
     pub const ROOT: Self = Self(1);
+    /// The index whose edges other servers hold. No path leads to it, and a lone store lacks it.
+    pub const EXPORTS: Self = Self(2);
     pub const MAX: Self = Self((1 << 48) - 1);
 
     #[must_use]

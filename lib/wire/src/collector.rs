@@ -9,6 +9,13 @@ pub const ANAME: &[u8] = b"#collector";
 /// Reads `1` if a pass may find garbage, and otherwise `0`.
 pub const NEEDED: &[u8] = b"needed";
 pub const PASS: &[u8] = b"pass";
+/// In a cluster: reads as a text that changes whenever a pass may find more garbage.
+pub const LOSSES: &[u8] = b"losses";
+/// In a cluster: takes [`Query::Lead`], and then proposals whose first number is a member's, and
+/// [`Query::Condemn`]. Each member's own tree is beside it, under its number in hexadecimal.
+pub const CLUSTER: &[u8] = b"cluster";
+/// The index that has the exports.
+pub const EXPORTS: u64 = 2;
 /// In the answer to [`Query::Successors`], ends the successors of one index.
 pub const END: u64 = 0;
 
@@ -25,6 +32,11 @@ pub enum Query {
     /// Has the server check the proposal and condemn what is truly garbage. The write returns when
     /// that has been freed. The answer is the number of indices condemned.
     Condemn,
+    /// For each edge from [`EXPORTS`] to an index: the member that holds it and that member's portal, or
+    /// two zeros, and then the index.
+    Exports,
+    /// Claims the lease of the cluster's one collector, or fails with EBUSY. The answer is the members.
+    Lead,
 }
 
 pub fn numbers(bytes: &[u8]) -> Result<Vec<u64>, Malformed> {
@@ -44,6 +56,8 @@ impl Query {
             Self::Successors(indices) => (b'S', &indices[..]),
             Self::Propose(indices) => (b'P', &indices[..]),
             Self::Condemn => (b'C', &[][..]),
+            Self::Exports => (b'X', &[][..]),
+            Self::Lead => (b'L', &[][..]),
         };
         let mut bytes = vec![letter];
         indices.iter().for_each(|index| index.put(&mut bytes));
@@ -57,6 +71,8 @@ impl Query {
             (b'S', rest) => numbers(rest).map(Self::Successors),
             (b'P', rest) => numbers(rest).map(Self::Propose),
             (b'C', []) => Ok(Self::Condemn),
+            (b'X', []) => Ok(Self::Exports),
+            (b'L', []) => Ok(Self::Lead),
             (letter, _) => Err(Malformed::UnknownType(letter)),
         }
     }

@@ -21,6 +21,9 @@ pub use record::*;
 pub use rs9p::{GetAttrMask, QId, QIdType, SetAttr, SetAttrMask, Stat, StatFs, Time};
 pub use rustix::io::Errno;
 
+/// The bit that is set in the qid path of whatever is on another server than the client's own.
+pub const FOREIGN_QID: u64 = 1 << 54;
+
 /// The two dialects that Granta speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -61,7 +64,11 @@ pub fn explain(errno: Errno) -> String {
         Errno::KEYREVOKED => {
             "the capability has been revoked, or is a ticket that has been used".into()
         }
-        Errno::IDRM => "the capability's object has been deleted and reclaimed".into(),
+        Errno::IDRM => {
+            "the object has been deleted and reclaimed, or is no longer kept for this edge".into()
+        }
+        Errno::REMOTE => "it is on another server".into(),
+        Errno::HOSTDOWN => "a member of the cluster, or etcd, cannot be reached".into(),
         Errno::STALE => "that version has given up its space, or its transaction has ended".into(),
         _ => strerror(errno),
     }

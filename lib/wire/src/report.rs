@@ -107,6 +107,36 @@ pub struct Outcome {
     /// After `attach`, for each new file.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attached: Option<Vec<Signature>>,
+    /// After `instant`: the time that was asked for, or the present if that is sooner.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<Cluster>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cluster {
+    /// Why etcd cannot be used, if it cannot.
+    pub etcd_error: Option<String>,
+    /// The member whose gcd has the collector's lease.
+    pub collector: Option<String>,
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub id: String,
+    /// Empty unless the administrator asks.
+    pub address: String,
+    /// Whether this is the server that was asked.
+    pub local: bool,
+    /// Whether it has its lease. `None` without etcd.
+    pub registered: Option<bool>,
+    /// Whether it answers the server that was asked.
+    pub reachable: bool,
+    /// Whether it awaits the outcome of a commit.
+    pub in_doubt: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,17 +6,35 @@ use crate::{
     block::{digest, encode},
     catalog::key::PREFIX_BYTES,
     class::{self, Class},
-    index::Edge,
+    index::{self, Edge},
     object::{self, Attr},
+    portal,
 };
 use foldhash::HashMap;
 
 const EDGES_PER_STEP: usize = if cfg!(test) { 2 } else { 32 };
 
-/// The edge as a backup has it, if it is to be seen. The top's home is wherever it is loaded.
-pub fn shown(tx: &mut Txn<'_>, top: ObjectId, edge: Edge) -> Result<Option<Edge>> {
-    let is_home = edge.is_home && edge.target != top;
-    Ok(class::is_shown(tx, edge.target, None)?.then_some(Edge { is_home, ..edge }))
+/// What a backup is of.
+#[derive(Clone, Copy)]
+pub struct Scope {
+    pub top: ObjectId,
+    /// Whether it leaves out the indices that have no home below the top.
+    pub is_confined: bool,
+}
+
+/// The edge as a backup has it, if it is to be seen. The top's home is wherever it is loaded. An edge
+/// that is left out has a grant, if need be one that does not exist.
+pub fn shown(tx: &mut Txn<'_>, scope: Scope, edge: Edge) -> Result<Option<Edge>> {
+    if !class::is_shown(tx, edge.target, None)? {
+        return Ok(None);
+    }
+    let is_outside = portal::destination(tx, edge.target)?.is_some()
+        || (scope.is_confined && edge.is_stub() && !index::is_within(tx, edge.target, scope.top)?);
+    let (is_home, grant) = (
+        edge.is_home && edge.target != scope.top,
+        edge.grant.or(is_outside.then(Default::default)),
+    );
+    Ok(Some(Edge { is_home, grant, ..edge }))
 }
 
 /// Some edges of an index, in the order of their names, and the name to go on from.
@@ -25,7 +43,7 @@ pub struct Batch {
     pub next: Option<Vec<u8>>,
 }
 
-pub fn batch(tx: &mut Txn<'_>, top: ObjectId, index: ObjectId, from: &[u8]) -> Result<Batch> {
+pub fn batch(tx: &mut Txn<'_>, scope: Scope, index: ObjectId, from: &[u8]) -> Result<Batch> {
     let mut found = tx.gather(
         &Edge::name_key(index, from),
         PREFIX_BYTES,
@@ -35,7 +53,7 @@ pub fn batch(tx: &mut Txn<'_>, top: ObjectId, index: ObjectId, from: &[u8]) -> R
     let next = found.drain(found.len().min(EDGES_PER_STEP)..).next().map(|edge| edge.name.to_vec());
     let mut edges = Vec::new();
     for edge in found {
-        if let Some(edge) = shown(tx, top, edge)? {
+        if let Some(edge) = shown(tx, scope, edge)? {
             let attr = object::attr(tx, edge.target)?;
             edges.push((edge, attr));
         }
@@ -59,7 +77,7 @@ impl Census {
     pub fn take(
         store: &Store,
         view: View,
-        top: ObjectId,
+        scope @ Scope { top, .. }: Scope,
         proceed: crate::history::Proceed<'_>,
     ) -> Result<Self> {
         let mut census = Self::default();
@@ -67,7 +85,7 @@ impl Census {
         let mut pending = vec![(top, Vec::new())];
         while let Some((index, from)) = pending.pop() {
             let Batch { edges, next } =
-                store.run(|tx| tx.within(view, |tx| batch(tx, top, index, &from)))?;
+                store.run(|tx| tx.within(view, |tx| batch(tx, scope, index, &from)))?;
             for (edge, attr) in edges.iter().filter(|(edge, _)| edge.grant.is_none()) {
                 let way = (census.numbers.get(&index).copied(), &edge.name[..], edge.is_home);
                 if census.count(edge.target, attr, way) && attr.is_index() {

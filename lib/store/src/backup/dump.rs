@@ -1,7 +1,7 @@
 //! Writes a dump, a little at a time.
 
 use super::{
-    census::{self, Batch, Census},
+    census::{self, Batch, Census, Scope},
     stream::{Base, Encoder, Number, Record},
 };
 use crate::{
@@ -36,9 +36,10 @@ enum Task {
 }
 
 pub struct Dump {
-    top: ObjectId,
+    scope: Scope,
     view: View,
-    base: Option<Snapshot>,
+    /// With the name of its snapshot.
+    base: Option<(View, Vec<u8>)>,
     /// Keeps the view.
     _draft: Option<Draft>,
     /// The objects of the base, and those new ones that can be met again.
@@ -74,8 +75,26 @@ impl Dump {
         for view in base.iter().map(view_of).chain([view]) {
             tx.within(view, |tx| object::attr(tx, top))?.listing.ok_or(Refusal::NotIndex)?;
         }
+        let base = base.map(|base| (view_of(&base), base.name));
+        Ok(Self { _draft: draft, ..Self::new(Scope { top, is_confined: false }, view, base) })
+    }
+
+    /// Dumps only what has its home below `top`, as of the start of a transaction, and since that of another.
+    pub fn of_tree(top: ObjectId, now: &Draft, base: Option<&Draft>) -> Self {
+        Self::new(
+            Scope { top, is_confined: true },
+            now.basis(),
+            base.map(|base| (base.basis(), Vec::new())),
+        )
+    }
+
+    fn new(scope: Scope, view: View, base: Option<(View, Vec<u8>)>) -> Self {
         let (numbers, met, next, tasks, encoder) = Default::default();
-        Ok(Self { top, view, base, _draft: draft, numbers, met, next, tasks, encoder })
+        Self { scope, view, base, _draft: None, numbers, met, next, tasks, encoder }
+    }
+
+    fn base_view(&self) -> Option<View> {
+        self.base.as_ref().map(|(view, _)| *view)
     }
 
     /// Appends some more of the stream, and says whether there is more. A failure is told in the stream.
@@ -95,20 +114,17 @@ impl Dump {
 
     fn start(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<Record> {
         let mut base = None;
-        self.numbers.insert(self.top, Number(0));
-        if let Some(snapshot) = &self.base {
-            let Census { numbers, digest } =
-                Census::take(store, view_of(snapshot), self.top, proceed)?;
-            (self.numbers, base) =
-                (numbers, Some(Base { snapshot: snapshot.name.clone(), digest }));
+        self.numbers.insert(self.scope.top, Number(0));
+        if let Some((view, name)) = &self.base {
+            let Census { numbers, digest } = Census::take(store, *view, self.scope, proceed)?;
+            (self.numbers, base) = (numbers, Some(Base { snapshot: name.clone(), digest }));
         }
         (self.met, self.next) =
             (BitVec::repeat(false, self.numbers.len()), Number(self.numbers.len() as u64));
         self.met.set(0, true);
-        let top =
-            Subject { id: self.top, number: Number(0), base: self.base.as_ref().map(view_of) };
+        let top = Subject { id: self.scope.top, number: Number(0), base: self.base_view() };
         self.tasks = Some(vec![(top, Task::Begin)]);
-        let at = layer(self.top, self.view).at.unwrap_or(Instant::from((store.clock)()));
+        let at = layer(self.scope.top, self.view).at.unwrap_or(Instant::from((store.clock)()));
         Ok(Record::Begin { at, base })
     }
 
@@ -145,14 +161,14 @@ impl Dump {
         other: Option<View>,
     ) -> Result<(Batch, Vec<bool>)> {
         store.run(|tx| {
-            let batch = tx.within(view, |tx| census::batch(tx, self.top, index, from))?;
+            let batch = tx.within(view, |tx| census::batch(tx, self.scope, index, from))?;
             let Some(other) = other else { return Ok((batch, Vec::new())) };
             tx.enter(other)?;
             let essence = |edge: &Edge| (edge.target, edge.is_home, edge.grant);
             let mut shared = Vec::new();
             for (edge, _) in &batch.edges {
                 let twin = index::find(tx, index, &edge.name)?
-                    .map(|twin| census::shown(tx, self.top, twin));
+                    .map(|twin| census::shown(tx, self.scope, twin));
                 shared
                     .push(twin.transpose()?.flatten().as_ref().map(essence) == Some(essence(edge)));
             }
@@ -202,10 +218,7 @@ impl Dump {
                     target: number,
                 }));
                 if self.met.get_mut(number.0 as usize).is_some_and(|mut met| !met.replace(true)) {
-                    self.push(
-                        Subject { id, number, base: self.base.as_ref().map(view_of) },
-                        Task::Begin,
-                    );
+                    self.push(Subject { id, number, base: self.base_view() }, Task::Begin);
                 }
             } else {
                 let number = self.next;

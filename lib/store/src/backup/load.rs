@@ -115,7 +115,12 @@ impl Load {
                 // What an earlier load has deleted may have edges into the copy, whose going would conflict.
                 store.reclaim()?;
                 self.draft = store.run(|tx| Draft::transaction(tx, top))?;
-                let census = Census::take(store, self.draft.basis(), top, proceed)?;
+                let census = Census::take(
+                    store,
+                    self.draft.basis(),
+                    census::Scope { top, is_confined: false },
+                    proceed,
+                )?;
                 (census.digest == base.digest)
                     .then(|| census.into_objects())
                     .ok_or_else(|| wrong(base))
@@ -169,7 +174,9 @@ impl Load {
             Record::Xattr { object, ref name, ref value } => {
                 xattr::set(tx, self.object(object)?, name, value.as_deref())?
             }
-            Record::Settle { class, .. } if class.is_shadow() => return Err(SENSELESS),
+            Record::Settle { class, .. } if class.is_shadow() || class.is_portal() => {
+                return Err(SENSELESS);
+            }
             Record::Settle { object, meta, class } => {
                 object::update(tx, self.object(object)?, |attr, now| {
                     if census::portable(attr.class) != census::portable(class) {

@@ -21,7 +21,9 @@
 //! Loan     file      Main     borrower[8]     nothing: the borrower may map blocks of the file
 //! Draft    draft     Main     an Object key   its private value; empty, birth too, if deleted
 //! Draft    draft     Back     object[8] name  nothing: a kept version may be due
+//! Draft    draft     Name     an Object key   nothing: the draft is pledged, and has read that
 //! Stamp    0         Main     session[16]     the last change that the session has made
+//! Pledge   0         Main                     the deed that is in doubt
 //! Past     as under Object,   then 0 death[8] standing[1], then the value that it had
 //! Object   object    Main                     attributes
 //! Object   object    Back     edge[8]         an edge that leads here
@@ -52,6 +54,7 @@ pub enum Space {
     Loan = 10,
     Draft = 11,
     Stamp = 12,
+    Pledge = 13,
     Past = 64,
     /// Last, so that new objects are appended to the tree.
     Object = 128,
@@ -142,7 +145,7 @@ impl<'a> Parts<'a> {
         Some(Self {
             space: [
                 Object, Past, Graph, Queue, Setting, Grant, Account, Unborn, Instant, Snapshot,
-                Keep, Loan, Draft, Stamp,
+                Keep, Loan, Draft, Stamp, Pledge,
             ]
             .into_iter()
             .find(|s| *s as u8 == prefix[0])?,

@@ -44,7 +44,10 @@ pub fn step(tx: &mut Txn<'_>, id: DraftId) -> Result<bool> {
 /// Applies one record or part of it, and says whether it is done.
 fn record(tx: &mut Txn<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<bool> {
     let outer = Parts::of(record).ok_or(MALFORMED)?;
-    if outer.field == Field::Back {
+    if outer.field == Field::Name {
+        // A pledged draft has read this.
+        return Ok(true);
+    } else if outer.field == Field::Back {
         let object = ObjectId(leading_number(outer.rest)?);
         return match &outer.rest[8..] {
             [] => keep::refresh_file(tx, object),
@@ -98,7 +101,7 @@ fn attributes(tx: &mut Txn<'_>, object: ObjectId, (mine, found): Revision) -> Re
         })?,
     };
     object::save(tx, object, &attr)?;
-    if attr.links == 0 && object != ObjectId::ROOT {
+    if (attr.links == 0 && object != ObjectId::ROOT) || attr.class.is_portal() {
         reclaim::enqueue(tx, object, Cause::Dropped)?;
     }
     Ok(())

@@ -4,8 +4,13 @@
 //! 2. Name the draft in the totals. That is the commit record, and its time is that of all that follows.
 //! 3. Move the draft's records to the present, a few at a time. After a crash, the restart goes on.
 //! 4. Make the time an instant, and let the other steps run.
+//!
+//! A draft that is one part of a commit across servers is pledged after the first, and other steps then run.
 
-use super::{Basis, Outcome, Revision, apply, key};
+use super::{
+    Basis, Outcome, Reads, Revision, apply, key,
+    reads::{self, essence},
+};
 use crate::{
     DraftId, Instant, Keeper, ObjectId, Result, Slot, Store, Txn,
     block::decode,
@@ -13,13 +18,16 @@ use crate::{
         Key,
         key::{Field, PREFIX_BYTES, Parts},
     },
+    doubt::{self, Ballot, Deed},
     history,
     index::{self, Edge},
-    object::{self, Attr},
+    object,
     sabotage::Sabotage,
     txn::payload,
     view::Lens,
 };
+
+use std::ops::ControlFlow;
 
 const READS_PER_STEP: usize = if cfg!(test) { 3 } else { 64 };
 
@@ -74,21 +82,33 @@ fn validate(tx: &mut Txn<'_>, id: DraftId) -> Result<()> {
     };
     if let Basis::Instant { at, top } = &open.basis {
         let (then, top) = (Lens::past(*at, Keeper::Draft(id)), top.object());
+        let ballot = open.ballot.as_ref().map(|(ballot, _)| *ballot);
         let reads: Vec<Key> =
             open.reads.iter().take(READS_PER_STEP).map(|key| Key::from(&**key)).collect();
         for read in &reads {
             if !is_unchanged(tx, then, read)? && !Sabotage::NoValidation.is_on() {
                 return conflict(tx, id, then, top, read);
+            } else if ballot.is_none() {
+                forget_read(tx, id, read);
             }
-            let drafts = &mut tx.state.drafts;
-            drafts.reads -= usize::from(
-                drafts.open.get_mut(&id).is_some_and(|open| open.reads.remove(&**read)),
-            );
+        }
+        if ballot.is_some() {
+            reads.iter().try_for_each(|read| tx.put(Reads::record_key(id, read), &(), &[]))?;
+            tx.is_unconditional = true;
+            reads.iter().for_each(|read| forget_read(tx, id, read));
         }
         if !reads.is_empty() {
             return Ok(());
-        } else if let Some(file) = contested_file(tx, id)? {
+        }
+        match screen(tx, id)? {
+            ControlFlow::Break(barred) => return conflict(tx, id, then, top, &barred),
+            ControlFlow::Continue(true) => return Ok(()),
+            ControlFlow::Continue(false) => {}
+        }
+        if let Some(file) = contested_file(tx, id)? {
             return conflict(tx, id, then, top, &object::key(file));
+        } else if let Some(ballot) = ballot {
+            return pledge(tx, id, top, ballot);
         }
     }
     history::mark(tx)?;
@@ -96,6 +116,16 @@ fn validate(tx: &mut Txn<'_>, id: DraftId) -> Result<()> {
     tx.totals_mut()?.applying = Some(id);
     tx.state.drafts.validating = None;
     Ok(())
+}
+
+fn forget_read(tx: &mut Txn<'_>, id: DraftId, read: &[u8]) {
+    let drafts = &mut tx.state.drafts;
+    if let Some(open) = drafts.open.get_mut(&id)
+        && let Some(read) = open.reads.take(read)
+    {
+        drafts.reads -= 1;
+        open.ballot.as_mut().map(|(_, checked)| checked.0.insert(read));
+    }
 }
 
 /// A file that the transaction changes while it is guarded, or is special and has a writer.
@@ -121,15 +151,40 @@ fn contested_file(tx: &mut Txn<'_>, id: DraftId) -> Result<Option<ObjectId>> {
     Ok(None)
 }
 
-/// What a reader of an object's attributes may rely on. That leaves out the times and counts of an
-/// index, or all transactions that made or removed a name in it would conflict.
-fn essence(attr: Attr) -> impl PartialEq {
-    let mut meta = attr.meta;
-    if attr.is_index() {
-        (meta.atime, meta.mtime) = Default::default();
+/// Checks a few more of a transaction's changes against the commit in doubt and the frozen tree.
+/// Returns the first that is barred, or else whether any are left.
+fn screen(tx: &mut Txn<'_>, id: DraftId) -> Result<ControlFlow<Key, bool>> {
+    let is_guarded = tx.state.doubt.is_some() || tx.state.frozen.is_some();
+    let Some(open) = tx.state.drafts.open.get(&id).filter(|_| is_guarded) else {
+        return Ok(ControlFlow::Continue(false));
+    };
+    let from = open.unchecked.clone();
+    tx.is_mover = open.is_mover;
+    let records = tx.gather(&from, PREFIX_BYTES, READS_PER_STEP, |key, value| {
+        Ok((Key::from(key), value.to_vec()))
+    })?;
+    for (record, value) in &records {
+        match reads::await_leave_to_apply(tx, record, value) {
+            Err(crate::Error::Stalled(_)) => {
+                return Ok(ControlFlow::Break(record[PREFIX_BYTES..].into()));
+            }
+            other => other?,
+        }
     }
-    let contents = (!attr.is_index()).then_some((attr.version, attr.unborn));
-    (meta, attr.links, attr.home(), attr.class, attr.xattr_bytes, contents)
+    let Some((last, _)) = records.last() else { return Ok(ControlFlow::Continue(false)) };
+    tx.state.drafts.open.entry(id).and_modify(|open| open.unchecked = last.clone().successor());
+    Ok(ControlFlow::Continue(true))
+}
+
+/// Ends the checks of a draft that is not to be applied yet.
+fn pledge(tx: &mut Txn<'_>, id: DraftId, top: ObjectId, ballot: Ballot) -> Result<()> {
+    doubt::pledge(tx, ballot, Deed::Commit { draft: id, top })?;
+    let checked = tx.state.drafts.open.get_mut(&id).and_then(|open| open.ballot.take());
+    if let Some((doubt, (_, reads))) = tx.state.doubt.as_mut().zip(checked) {
+        doubt.reads = reads;
+    }
+    tx.state.drafts.close(id, Ok(Outcome::Committed));
+    Ok(())
 }
 
 fn is_unchanged(tx: &mut Txn<'_>, then: Lens, read: &Key) -> Result<bool> {

@@ -5,14 +5,16 @@
 //!
 //! A draft's records are in the catalog, under its id, and its pages in nameless shadow files. So it
 //! can be larger than the cache. What it has read is kept in memory. At a restart every draft is
-//! litter, but for one that had been committed.
+//! litter, but for one that had been committed or pledged.
 
 mod apply;
 mod commit;
 mod overlay;
+mod reads;
 
 pub(crate) use commit::drive;
 pub(crate) use overlay::Overlay;
+pub(crate) use reads::{Reads, await_leave};
 
 use crate::{
     DraftId, Error, Hold, Instant, Keeper, ObjectId, Refusal, Result, Stall, Store, Txn, View,
@@ -21,6 +23,7 @@ use crate::{
         Key,
         key::{Field, PREFIX_BYTES, Parts, Space},
     },
+    doubt::{self, Ballot, Deed},
     history,
     index::Trail,
     object::{self, Attr},
@@ -81,8 +84,12 @@ enum Basis {
 struct Open {
     fate: Arc<Fate>,
     basis: Basis,
-    /// Keys, and the prefixes of those that were scanned.
     reads: BTreeSet<Box<[u8]>>,
+    /// Present if it is only to be pledged. It then has the reads that have been checked.
+    ballot: Option<(Ballot, Reads)>,
+    /// The first of its records that has not been checked against a doubt or a freeze.
+    unchecked: Key,
+    is_mover: bool,
     charges: Charges,
     record_bytes: u64,
 }
@@ -110,7 +117,7 @@ pub(crate) struct Drafts {
     /// The draft whose reads are being checked.
     pub validating: Option<DraftId>,
     /// Whether the catalog may hold records of drafts that are not open.
-    litter: bool,
+    pub litter: bool,
     /// Whether a sweep has spared anything for a transaction's sake.
     pub holds_back_history: bool,
 }
@@ -223,11 +230,19 @@ impl Draft {
         Self::begin(tx, Basis::Instant { at, top })
     }
 
+    /// Begins a transaction that may change what is frozen.
+    pub(crate) fn of_mover(tx: &mut Txn<'_>) -> Result<Self> {
+        let draft = Self::transaction(tx, ObjectId::ROOT)?;
+        tx.state.drafts.open.entry(draft.id).and_modify(|open| open.is_mover = true);
+        Ok(draft)
+    }
+
     /// Begins a set of changes to one file, and shuts out its other writers.
     pub fn of_file(tx: &mut Txn<'_>, file: ObjectId) -> Result<Self> {
         if tx.state.drafts.is_writing(file) {
             return Err(Refusal::BeingWritten.into());
         }
+        await_file(tx, file)?;
         Self::begin(tx, Basis::File(file))
     }
 
@@ -241,7 +256,20 @@ impl Draft {
             Basis::File(file) => drop(drafts.writers.insert(file, id)),
         }
         let (reads, charges) = Default::default();
-        drafts.open.insert(id, Open { fate: fate.clone(), basis, reads, charges, record_bytes: 0 });
+        let (ballot, unchecked) = (None, prefix(id, Field::Main));
+        drafts.open.insert(
+            id,
+            Open {
+                fate: fate.clone(),
+                basis,
+                reads,
+                ballot,
+                unchecked,
+                is_mover: false,
+                charges,
+                record_bytes: 0,
+            },
+        );
         let (at, abandoned) = (drafts.transactions.get(&id).copied(), drafts.abandoned.clone());
         Ok(Self { id, at, fate, holds: tx.store.holds.clone(), abandoned })
     }
@@ -265,6 +293,9 @@ impl Draft {
         let open = tx.state.drafts.live(self.id).ok_or(Refusal::Gone)?;
         // Applying moves records, so it needs room only for nodes that end up less full.
         let (charges, blocks) = (open.charges.clone(), open.record_bytes / 4096);
+        if let Basis::File(file) = open.basis {
+            await_file(tx, file)?;
+        }
         // Few programs look whether a close fails, so a file's draft is held to less.
         let (wanted, need) = if self.at.is_some() {
             charges.into_iter().try_for_each(|charge| charge.check(tx))?;
@@ -291,6 +322,22 @@ impl Draft {
         store.run(|tx| self.submit(tx))?;
         self.conclude(store)
     }
+
+    /// Does the first half of a transaction's commit, and leaves the rest to [`doubt::decide`].
+    /// Returns the conflict, if there is one.
+    pub fn pledge(&self, store: &Store, ballot: Ballot) -> Result<Option<Trail>> {
+        store.run(|tx| {
+            doubt::await_turn(tx)?;
+            self.submit(tx)?;
+            tx.state
+                .drafts
+                .open
+                .entry(self.id)
+                .and_modify(|open| open.ballot = Some((ballot, Reads::default())));
+            Ok(())
+        })?;
+        Ok(if let Outcome::Conflict(trail) = self.conclude(store)? { Some(trail) } else { None })
+    }
 }
 
 impl Drop for Draft {
@@ -313,6 +360,11 @@ impl Guarded {
         guarded.push((file, Arc::downgrade(&token)));
         Self(token)
     }
+}
+
+/// Has the step wait until a file's contents may change.
+fn await_file(tx: &mut Txn<'_>, file: ObjectId) -> Result<()> {
+    await_leave(tx, &object::key(file), |tx| Ok([object::find(tx, file)?, None]))
 }
 
 fn prefix(id: DraftId, field: Field) -> Key {
@@ -391,7 +443,8 @@ pub(crate) fn clear_litter(store: &Store) -> Result<bool> {
                 (tx.state.drafts.litter, tx.state.drafts.holds_back_history) = (false, false);
                 break;
             };
-            if !tx.state.drafts.open.contains_key(&DraftId(id.0)) {
+            let is_pledged = |pledge: doubt::Pledge| matches!(pledge.deed, Deed::Commit { draft, .. } if draft.0 == id.0);
+if !tx.state.drafts.open.contains_key(&DraftId(id.0)) && !doubt::recorded(tx)?.is_some_and(is_pledged) {
                 return clear_records(tx, DraftId(id.0)).map(|()| true);
             }
             from = prefix(DraftId(id.next().0), Field::Main);

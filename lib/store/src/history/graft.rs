@@ -217,7 +217,14 @@ impl Graft {
         let attr = self.source_attr(tx, from)?;
         let there = index::find(tx, spot.index, &spot.name)?
             .filter(|edge| self.purpose == Purpose::Restore && !edge.is_stub());
-        if let Some(&copy) = self.copies.get(&from) {
+        if attr.class.is_portal() {
+            let is_there = there.is_some_and(|edge| edge.target == from);
+            return if is_there {
+                Ok(Progress::default())
+            } else {
+                Err(Error::from(Refusal::Abroad).into())
+            };
+        } else if let Some(&copy) = self.copies.get(&from) {
             if there.is_none_or(|edge| edge.target != copy) {
                 self.vacate(tx, guard, spot)?;
                 let edge = index::preserve(tx, spot.index, &spot.name, copy)?;
@@ -235,9 +242,9 @@ impl Graft {
         if let Some(edge) = there {
             let now = object::attr(tx, edge.target)?;
             let is_writable = now.class != Class::Immutable || now.version == attr.version;
-            if (attr.is_index() && now.is_index() && is_home)
-                || (edge.target == from && is_writable)
-            {
+            let is_reusable = (attr.is_index() && now.is_index() && is_home)
+                || (edge.target == from && is_writable);
+            if is_reusable && !now.class.is_portal() {
                 return self.begin(tx, guard, Pair { from, to: edge.target, is_new: false });
             }
         }
@@ -358,7 +365,10 @@ impl Graft {
             _ if !is_alive(tx)? => false,
             (Sharing::Existing, _) if index::locate(tx, target, edge.id)?.is_none() => false,
             (_, Some(id)) => grant::find(tx, id)?.is_some(),
-            (_, None) => index::is_within(tx, target, ObjectId::ROOT)?,
+            (_, None) => {
+                index::is_within(tx, target, ObjectId::ROOT)?
+                    || crate::portal::destination(tx, target)?.is_some()
+            }
         };
         if may_lead_there {
             self.vacate(tx, guard, &spot)?;

@@ -101,6 +101,11 @@ pub fn horizon(tx: &mut Txn<'_>) -> Result<Instant> {
     Ok(tx.state.totals.history.marked.min(now.previous()))
 }
 
+/// The time, or that of the last change if the store's clock is ahead.
+pub fn now(tx: &Txn<'_>) -> Instant {
+    tx.state.totals.clock.max((tx.store.clock)().into())
+}
+
 /// The instant that shows how things were at `when`: the nearest that is no later.
 pub fn at(tx: &mut Txn<'_>, when: Instant) -> Result<Instant> {
     if when >= tx.state.totals.history.changed && !tx.state.read_only {

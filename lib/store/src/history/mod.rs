@@ -18,7 +18,7 @@ pub mod snapshot;
 pub(crate) mod sweep;
 pub mod versions;
 
-pub use instants::{Reader, at, mark, oldest};
+pub use instants::{Reader, at, mark, now, oldest};
 pub(crate) use instants::{Readers, fix, horizon};
 pub use ladder::{BadLadder, Ladder, Rung};
 pub(crate) use ledger::{Cause, Ledger, bury, erase, forget, request_sweep};

@@ -6,7 +6,8 @@ use super::{
     reclaim,
 };
 use crate::{
-    ClientId, DraftId, EdgeId, Error, Instant, Keeper, ObjectId, Refusal, Result, Store, Txn, View,
+    ClientId, DraftId, EdgeId, Error, Instant, Keeper, MemberId, ObjectId, Refusal, Result, Store,
+    Txn, View,
     block::decode,
     catalog::{
         Key,
@@ -33,6 +34,8 @@ pub enum Class {
     },
     /// It has no name, and holds pages that a draft has written to another file.
     Shadow(DraftId),
+    /// It is empty, and stands for an object of another server.
+    Portal(MemberId),
 }
 
 impl Class {
@@ -54,6 +57,14 @@ impl Class {
         matches!(self, Self::Special | Self::Pliable)
     }
 
+    pub fn destination(self) -> Option<MemberId> {
+        if let Self::Portal(member) = self { Some(member) } else { None }
+    }
+
+    pub(crate) fn is_portal(self) -> bool {
+        self.destination().is_some()
+    }
+
     pub(crate) fn is_shadow(self) -> bool {
         matches!(self, Self::Shadow(_))
     }
@@ -69,6 +80,7 @@ pub fn set(tx: &mut Txn<'_>, object: ObjectId, class: Class) -> Result<()> {
     let (since, is_busy) = (tx.instant()?, tx.state.drafts.is_writing(object));
     let changed = object::update(tx, object, |attr, now| {
         attr.class = match (attr.class, class) {
+            (Class::Portal(_), _) => return Err(Refusal::Abroad.into()),
             (old @ Class::Scratch { .. }, Class::Scratch { .. }) => old,
             (Class::Immutable, new) if new != Class::Immutable && !attr.is_index() => {
                 return Err(Refusal::Immutable.into());

@@ -7,16 +7,21 @@
 //! - any edge or holder gained since then left a note, and a noted member is spared;
 //! - sparing a member spares every member that it then has an edge to;
 //! - the last look at the notes and the verdict are one atomic step.
+//!
+//! A trial for a ballot lets exports lead into the set too, and its verdict is only pledged. That may be
+//! carried out if the portal of each such export is in the pledged verdict of its own server.
 
 use super::{graph_key, index, object};
 use crate::{
-    EdgeId, ObjectId, PassId, Refusal, Result, Store, Txn,
+    EdgeId, MemberId, ObjectId, PassId, Refusal, Result, Store, Txn,
     block::decode,
     catalog::{
         Key,
         key::{Field, Parts},
     },
+    doubt::{self, Ballot, Deed},
     objects::Holds,
+    portal::Portal,
     txn::payload,
 };
 use bitvec::vec::BitVec;
@@ -30,6 +35,11 @@ const BATCH: usize = if cfg!(test) { 3 } else { 256 };
 /// Whether an index may have become unreachable since the last pass began.
 pub fn pass_needed(store: &Store) -> bool {
     store.holds.pass_needed()
+}
+
+/// Counts the times, since the store was opened, that an index may have become unreachable.
+pub fn losses(store: &Store) -> u64 {
+    store.holds.losses()
 }
 
 /// One walk of the graph. Until it is dropped, the store notes what gains an edge or a holder.
@@ -148,8 +158,18 @@ impl Cursor {
     }
 }
 
+/// Where a condemned set meets other servers.
+#[derive(Default, borsh::BorshSerialize, borsh::BorshDeserialize)]
+pub struct Border {
+    /// Its portals, each with the server that it leads to.
+    pub portals: Vec<(ObjectId, MemberId)>,
+    /// Those of other servers that lead into it.
+    pub exports: Vec<Portal>,
+}
+
 /// The check of one proposal.
 pub struct Trial {
+    pub ballot: Option<Ballot>,
     pass: Pass,
     _exclusive: Arc<()>,
     proposed: Vec<ObjectId>,
@@ -184,7 +204,16 @@ impl Trial {
         proposed.dedup();
         let members = BitVec::repeat(true, proposed.len());
         let (examined, spared) = Default::default();
-        Ok(Self { pass, _exclusive: exclusive, proposed, members, examined, marked: 0, spared })
+        Ok(Self {
+            ballot: None,
+            pass,
+            _exclusive: exclusive,
+            proposed,
+            members,
+            examined,
+            marked: 0,
+            spared,
+        })
     }
 
     /// Does a small part of the check. At the end, returns how many indices were condemned.
@@ -200,6 +229,22 @@ impl Trial {
             return self.conclude(store);
         }
         Ok(None)
+    }
+
+    /// For a trial that has ended. Its set can gain no edge while it is pledged.
+    pub fn border(&self, store: &Store) -> Result<Border> {
+        let mut border = Border::default();
+        for index in self.members.iter_ones().map(|place| self.proposed[place]) {
+            let (destination, edges) = store.run(|tx| {
+                Ok((
+                    crate::portal::destination(tx, index)?,
+                    index::edges_to(tx, index, EdgeId::default(), usize::MAX)?,
+                ))
+            })?;
+            border.portals.extend(destination.map(|member| (index, member)));
+            border.exports.extend(edges.iter().filter_map(Portal::of));
+        }
+        Ok(border)
     }
 
     fn member(&self, index: ObjectId) -> Option<usize> {
@@ -222,7 +267,11 @@ impl Trial {
             candidate.then(|| index::edges_to(tx, index, after, BATCH)).transpose()
         })?;
         self.examined = (place + 1, EdgeId::default());
-        match edges.filter(|edges| edges.iter().all(|edge| self.member(edge.index).is_some())) {
+        let is_inside = |edge: &index::Edge| {
+            self.member(edge.index).is_some()
+                || (self.ballot.is_some() && Portal::of(edge).is_some())
+        };
+        match edges.filter(|edges| edges.iter().all(is_inside)) {
             Some(edges) if edges.len() == BATCH => self.examined = (place, edges[BATCH - 1].id),
             Some(_) => {}
             None => self.spare(index),
@@ -252,6 +301,11 @@ impl Trial {
             }
             // Nothing may fail once the notes have been taken.
             tx.begin_change()?;
+            if let Some(ballot) = self.ballot
+                && self.pass.notes(tx)?.iter().all(|&index| self.member(index).is_none())
+            {
+                doubt::pledge(tx, ballot, Deed::Verdict)?;
+            }
             let notes = std::mem::take(self.pass.notes(tx)?);
             let noted: Vec<_> =
                 notes.into_iter().filter(|&index| self.member(index).is_some()).collect();

@@ -103,6 +103,9 @@ impl Edge {
     /// Enters the edge in its index.
     pub(crate) fn enter(&self, tx: &mut Txn<'_>) -> Result<()> {
         object::update(tx, self.index, |attr, now| {
+            if attr.class.is_portal() {
+                return Err(Refusal::Abroad.into());
+            }
             let unlinked = attr.links == 0 && self.index != ObjectId::ROOT;
             let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
             if unlinked {

@@ -46,7 +46,11 @@ pub(crate) fn set_inline(
 }
 
 fn file_attr(tx: &mut Txn<'_>, file: ObjectId) -> Result<Attr> {
-    Some(object::attr(tx, file)?).filter(|attr| !attr.is_index()).ok_or(Refusal::IsIndex.into())
+    match object::attr(tx, file)? {
+        attr if attr.is_index() => Err(Refusal::IsIndex.into()),
+        attr if attr.class.is_portal() => Err(Refusal::Abroad.into()),
+        attr => Ok(attr),
+    }
 }
 
 /// Reads up to `len` bytes, and returns how many there were.

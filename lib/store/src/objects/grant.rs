@@ -55,6 +55,7 @@ impl Grant {
 }
 
 pub fn make(tx: &mut Txn<'_>, grant: &Grant) -> Result<GrantId> {
+    crate::freeze::await_thaw(tx, grant.object)?;
     let id = GrantId(tx.fresh_number()?);
     if let Some(member) = grant.family_key(id) {
         let eldest = Key::from(&member[..PREFIX_BYTES]);

@@ -21,6 +21,8 @@ struct Table {
     next: Option<ObjectId>,
     /// Whether an index has lost an edge or a holder since the last pass began.
     pass_needed: bool,
+    /// How many times that has happened.
+    losses: u64,
 }
 
 pub struct Holds {
@@ -30,8 +32,10 @@ pub struct Holds {
 
 impl Holds {
     pub fn new(signals: Arc<Signals>) -> Arc<Self> {
+        let exports = Held { count: 1, is_index: true, orphan: false };
+        let held = [(ObjectId::EXPORTS, exports)].into_iter().collect();
         Arc::new(Self {
-            table: Mutex::new(Table { pass_needed: true, ..Table::default() }),
+            table: Mutex::new(Table { held, pass_needed: true, ..Table::default() }),
             signals,
         })
     }
@@ -77,7 +81,13 @@ impl Holds {
     }
 
     pub fn set_pass_needed(&self, needed: bool) {
-        self.table.lock().pass_needed = needed;
+        let mut table = self.table.lock();
+        table.pass_needed = needed;
+        table.losses += u64::from(needed);
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.table.lock().losses
     }
 }
 
@@ -106,7 +116,9 @@ impl Drop for Hold {
         entry.get_mut().count -= 1;
         if entry.get().count == 0 {
             let held = entry.remove();
-            table.pass_needed |= held.is_index && self.object != ObjectId::ROOT;
+            let is_loss = held.is_index && self.object != ObjectId::ROOT;
+            table.pass_needed |= is_loss;
+            table.losses += u64::from(is_loss);
             drop(table);
             if held.orphan {
                 self.holds.revisit(self.object);

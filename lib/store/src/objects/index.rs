@@ -150,6 +150,8 @@ fn check_removal(tx: &mut Txn<'_>, edge: &Edge, removal: Removal) -> Result<()> 
         (Removal::NonDirectory, true) => Refusal::IsIndex,
         (Removal::Directory, false) => Refusal::NotIndex,
         _ if edge.kind != Kind::Index => return Ok(()),
+        // Only the other server knows whether it is empty.
+        _ if edge.is_home && object::attr(tx, edge.target)?.class.is_portal() => Refusal::Abroad,
         _ => match object::attr(tx, edge.target)?.listing.unwrap_or_default() {
             // Asking for the edges makes a draft depend on there being none.
             listing if listing.edges == 0 => {

@@ -229,9 +229,13 @@ pub fn is_alive(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<bool>
     } else if attr.links == 0 && object != ObjectId::ROOT && !tx.store.holds.is_held(object) {
         return Ok(false);
     }
-    match tx.state.totals.verdict {
-        Some(verdict) if attr.is_index() => {
-            Ok(tx.get(&graph_key(object, Field::Main))? != Some(verdict))
+    let verdict = tx.state.totals.verdict;
+    match verdict {
+        Some(verdict)
+            if attr.is_index() && tx.get(&graph_key(object, Field::Main))? == Some(verdict) =>
+        {
+            let doubt = tx.state.doubt.as_ref().filter(|doubt| doubt.is_verdict());
+            doubt.map_or(Ok(false), |doubt| Err(doubt.stall()))
         }
         _ => Ok(true),
     }
@@ -239,6 +243,7 @@ pub fn is_alive(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<bool>
 
 /// Keeps an object, and all that it reaches, alive until the hold is dropped.
 pub fn hold(tx: &mut Txn<'_>, object: ObjectId, attr: &Attr) -> Result<Hold> {
+    crate::freeze::await_thaw(tx, object)?;
     if !is_alive(tx, object, attr)? {
         return Err(Refusal::NotFound.into());
     }

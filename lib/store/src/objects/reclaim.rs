@@ -11,9 +11,11 @@ use crate::{
         Key,
         key::{Field, PREFIX_BYTES, Parts, Space},
     },
+    doubt, portal,
     txn::payload,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
+use std::ops::ControlFlow;
 
 /// Edges removed in one step. Each can dirty four leaves, and a step must fit in the floor.
 const EDGES_PER_STEP: usize = 4;
@@ -40,7 +42,10 @@ pub fn enqueue(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<()> {
 /// What a step did with the object at the front of the queue.
 enum Progress {
     Worked,
-    Freed(Cause),
+    Freed {
+        cause: Cause,
+        was_portal: bool,
+    },
     /// It is held. Its release will bring the reclaimer back.
     Skipped,
 }
@@ -69,9 +74,10 @@ pub fn step(store: &Store) -> Result<bool> {
     });
     match (progress, front) {
         (Ok(None), _) => Ok(crate::draft::clear_litter(store)? || store.run(execute_verdict)?),
-        (Ok(Some(Progress::Freed(cause))), _) => {
+        (Ok(Some(Progress::Freed { cause, was_portal })), _) => {
             let events = &mut store.state.lock().events;
             events.freed_objects += 1;
+            events.freed_portals += u64::from(was_portal);
             events.collected_objects += u64::from(cause == Cause::Collected);
             Ok(true)
         }
@@ -97,7 +103,8 @@ pub fn object_of(key: &[u8]) -> Result<ObjectId> {
 fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress> {
     tx.uses_reserve = true;
     let mut attr = object::attr(tx, object)?;
-    if file::trim_step(tx, object)? {
+    if file::trim_step(tx, object)? || (attr.class.is_portal() && portal::hollow(tx, object, attr)?)
+    {
         return Ok(Progress::Worked);
     } else if attr.links > 0 || object == ObjectId::ROOT {
         return tx.delete(queue_key(object)).map(|()| Progress::Worked);
@@ -129,11 +136,12 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
         tx.delete(super::class::unborn_key(object))?;
     }
     object::set_record(tx, object, &attr, None)?;
-    tx.delete(queue_key(object)).map(|()| Progress::Freed(cause))
+    tx.delete(queue_key(object))
+        .map(|()| Progress::Freed { cause, was_portal: attr.class.is_portal() })
 }
 
 /// Removes a few of an index's edges, and says whether it had any.
-fn shed_edges(tx: &mut Txn<'_>, index: ObjectId, cause: Cause) -> Result<bool> {
+pub(crate) fn shed_edges(tx: &mut Txn<'_>, index: ObjectId, cause: Cause) -> Result<bool> {
     let edges: Vec<Edge> = index::edges(tx, index, Slot::default(), EDGES_PER_STEP)?;
     edges.iter().try_for_each(|edge| edge.remove(tx, cause))?;
     Ok(!edges.is_empty())
@@ -163,12 +171,28 @@ fn shed_xattrs(tx: &mut Txn<'_>, object: ObjectId, attr: &mut Attr) -> Result<bo
     Ok(more)
 }
 
-/// Empties the condemned indices. All edges to them are their own, so each then dies by count.
+/// Removes one export of an index, and says whether it had any.
+fn shed_export(tx: &mut Txn<'_>, index: ObjectId) -> Result<bool> {
+    let mut export = None;
+    if portal::is_enabled(tx)? {
+        tx.scan(&Key::object(index, Field::Back), |key, value| {
+            export =
+                Some(Edge::from_record(key, value)?).filter(|edge| edge.index == ObjectId::EXPORTS);
+            Ok(if export.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+    }
+    export.map_or(Ok(false), |edge| edge.remove(tx, Cause::Collected).map(|()| true))
+}
+
+/// Empties the condemned indices. All edges to them are their own or exports, so each then dies by count.
 fn execute_verdict(tx: &mut Txn<'_>) -> Result<bool> {
     let Some(verdict) = tx.state.totals.verdict else {
         tx.state.events.drains += 1;
         return Ok(tx.store.holds.has_work());
     };
+    if doubt::recorded(tx)?.is_some_and(|pledge| pledge.deed == doubt::Deed::Verdict) {
+        return Ok(tx.store.holds.has_work());
+    }
     tx.uses_reserve = true;
     let from = tx.state.watch.executed_to.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
     let records = tx.gather(&from, 1, RECORDS_PER_STEP, |key, value| {
@@ -183,7 +207,8 @@ fn execute_verdict(tx: &mut Txn<'_>) -> Result<bool> {
         return Ok(true);
     };
     // The cursor passes a record only in a step that changes nothing, and so cannot be undone.
-    let busy = *condemned && shed_edges(tx, object_of(key)?, Cause::Collected)?;
+    let index = object_of(key)?;
+    let busy = *condemned && (shed_export(tx, index)? || shed_edges(tx, index, Cause::Collected)?);
     tx.state.watch.executed_to = Some(if busy { key.clone() } else { key.clone().successor() });
     Ok(true)
 }

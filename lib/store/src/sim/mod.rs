@@ -8,6 +8,7 @@ mod damage;
 mod disk;
 mod drafts;
 mod model;
+mod pledges;
 mod time;
 mod workload;
 mod world;

@@ -371,6 +371,9 @@ fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> R
         }
         // The sweep and the reclaimer remove these when they are no longer needed.
         (Space::Loan, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
+        (Space::Pledge, Field::Main, _) => {
+            decode::<crate::doubt::Pledge>(payload(value)?).map(|_| true)
+        }
         (Space::Stamp, Field::Main, _) => decode::<u64>(payload(value)?).map(|_| true),
         (Space::Keep, Field::Edge | Field::Back, _) => keep::is_whole(tx, key),
         (Space::Keep, Field::Name, _) => Ok(object::find(tx, parts.object)?.is_some()),

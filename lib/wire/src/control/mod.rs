@@ -91,9 +91,12 @@ pub enum Command {
     /// Without a name, it is named after its time.
     SnapshotCreate {
         name: Option<Word>,
+        /// Otherwise it is for every member of the cluster.
+        is_local: bool,
     },
     SnapshotDelete {
         name: Word,
+        is_local: bool,
     },
     SnapshotList,
     Log {
@@ -146,6 +149,15 @@ pub enum Command {
     Attach {
         pairs: Vec<[Word; 2]>,
     },
+    Cluster,
+    /// Strikes a member that has gone for good from the register.
+    ClusterForget {
+        name: Word,
+    },
+    Move {
+        path: Word,
+        server: Word,
+    },
     MirrorAdd {
         image: Word,
     },
@@ -172,7 +184,7 @@ pub enum BadCommand {
     #[error("usage: {0}")]
     Usage(&'static str),
     #[error(
-        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, dump, load, graph, map, activity, locks, unlock, attach, scrub, compact, grow or mirror"
+        "{0:?} is not a command; try preserve, delete, rehome, grant, grants, revoke, quota, paranoia, instant, snapshot, log, restore, clone, class, keep, purge, dump, load, graph, map, activity, locks, unlock, attach, cluster, move, scrub, compact, grow or mirror"
     )]
     Unknown(String),
 }
@@ -180,7 +192,9 @@ pub enum BadCommand {
 const GRANT_USAGE: &str = "grant PATH r[w][g][h]|c [expires=DURATION] [uid=NUMBER] [ticket]";
 const QUOTA_USAGE: &str = "quota PATH [bytes=SIZE|none] [objects=NUMBER|none]";
 const DUMP_USAGE: &str = "dump PATH [snapshot=NAME] [since=NAME]";
-const USAGES: [&str; 28] = [
+const USAGES: [&str; 30] = [
+    "cluster [forget NAME]",
+    "move PATH SERVER",
     "locks",
     "unlock PATH",
     "attach FROM PATH [FROM PATH]...",
@@ -201,7 +215,7 @@ const USAGES: [&str; 28] = [
     "grow SIZE",
     "compact",
     "instant WHEN",
-    "snapshot create [NAME]|delete NAME|list",
+    "snapshot [local] create [NAME]|[local] delete NAME|list",
     "log PATH",
     "restore PATH WHEN",
     "clone FROM PATH",
@@ -262,6 +276,7 @@ impl Command {
     pub fn parse(line: &[u8]) -> Result<Option<Self>, BadCommand> {
         let words = words(line)?;
         let words: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
+        let is_local = matches!(words[..], [_, b"local", ..]);
 
         Ok(Some(match words[..] {
             [] => return Ok(None),
@@ -287,9 +302,18 @@ impl Command {
                 Self::Paranoia { path: path.into(), factor: Some(factor) }
             }
             [b"instant", when] => Self::Instant { when: when.into() },
-            [b"snapshot", b"create"] => Self::SnapshotCreate { name: None },
-            [b"snapshot", b"create", name] => Self::SnapshotCreate { name: Some(name.into()) },
-            [b"snapshot", b"delete", name] => Self::SnapshotDelete { name: name.into() },
+            [b"snapshot", b"create"] | [b"snapshot", b"local", b"create"] => {
+                Self::SnapshotCreate { name: None, is_local }
+            }
+            [b"snapshot", b"create", name] | [b"snapshot", b"local", b"create", name] => {
+                Self::SnapshotCreate { name: Some(name.into()), is_local }
+            }
+            [b"snapshot", b"delete", name] | [b"snapshot", b"local", b"delete", name] => {
+                Self::SnapshotDelete { name: name.into(), is_local }
+            }
+            [b"cluster"] => Self::Cluster,
+            [b"cluster", b"forget", name] => Self::ClusterForget { name: name.into() },
+            [b"move", path, server] => Self::Move { path: path.into(), server: server.into() },
             [b"snapshot", b"list"] => Self::SnapshotList,
             [b"log", path] => Self::Log { path: path.into() },
             [b"restore", path, when] => Self::Restore { path: path.into(), when: when.into() },
@@ -333,6 +357,33 @@ impl Command {
         }))
     }
 
+    /// The paths that it names.
+    pub fn paths_mut(&mut self) -> Vec<&mut Word> {
+        use Command::*;
+        match self {
+            Preserve { target: Target::Path(from), path } | Clone { from, path } => {
+                vec![from, path]
+            }
+            Preserve { path, .. }
+            | Grant { path, .. }
+            | Grants { path }
+            | Quota { path, .. }
+            | Delete { path }
+            | Rehome { path }
+            | Paranoia { path, .. }
+            | Log { path }
+            | Restore { path, .. }
+            | Class { path, .. }
+            | Keep { path, .. }
+            | Purge { path }
+            | Dump { path, .. }
+            | Load { path }
+            | Unlock { path }
+            | Move { path, .. } => vec![path],
+            _ => Vec::new(),
+        }
+    }
+
     /// The line that [`Self::parse`] reads as this command.
     pub fn to_line(&self) -> Vec<u8> {
         let number = |number: u64| number.to_string().into_bytes();
@@ -370,8 +421,16 @@ impl Command {
                 ("scrub", bytes_per_second.map(number).into_iter().collect())
             }
             Self::Instant { when } => ("instant", vec![when]),
-            Self::SnapshotCreate { name } => ("snapshot create", name.into_iter().collect()),
-            Self::SnapshotDelete { name } => ("snapshot delete", vec![name]),
+            Self::SnapshotCreate { name, is_local } => (
+                if is_local { "snapshot local create" } else { "snapshot create" },
+                name.into_iter().collect(),
+            ),
+            Self::SnapshotDelete { name, is_local } => {
+                (if is_local { "snapshot local delete" } else { "snapshot delete" }, vec![name])
+            }
+            Self::Cluster => ("cluster", vec![]),
+            Self::ClusterForget { name } => ("cluster forget", vec![name]),
+            Self::Move { path, server } => ("move", vec![path, server]),
             Self::SnapshotList => ("snapshot list", vec![]),
             Self::Log { path } => ("log", vec![path]),
             Self::Restore { path, when } => ("restore", vec![path, when]),

@@ -1,0 +1,89 @@
+//! What a cluster costs: a forwarded request, and a commit across servers.
+
+use crate::{
+    Samples,
+    servers::{Process, Server},
+};
+use anyhow::Result;
+use granta_bench::{Bench, Link, Scale, Target, Workload, repeat};
+use granta_wire::open_flag;
+use std::{process::Command, time::Duration};
+use tempfile::TempDir;
+
+const ROUNDS: usize = 5;
+const NAMES: [&str; 3] = ["a", "b", "c"];
+
+/// Opens a transaction, writes a small file on each of `count` servers, and commits.
+fn transact(link: &mut Link, count: usize) -> granta_client::Result<Duration> {
+    link.enter(b".granta/txn")?;
+    link.mkdir(b"t")?;
+    for name in &NAMES[..count] {
+        let fid = link.open(format!("t/root/{name}/f").as_bytes(), open_flag::WRITE)?;
+        link.write(fid, 0, b"changed")?;
+        link.clunk(fid)?;
+    }
+    let (ctl, started) = (link.open(b"t/ctl", open_flag::WRITE)?, std::time::Instant::now());
+    link.write(ctl, 0, b"commit")?;
+    let taken = started.elapsed();
+    link.clunk(ctl)?;
+    link.enter(b"../..").map(|()| taken)
+}
+
+pub fn run() -> Result<()> {
+    let folders = [(); 5].map(|()| TempDir::new()).into_iter().collect::<Result<Vec<_>, _>>()?;
+    let flags = "--listen-peer-urls unix://peer:0 --listen-client-urls http://127.0.0.1:0 --advertise-client-urls http://127.0.0.1:0 --enable-grpc-gateway=false";
+    let mut etcd =
+        Process::spawn(Command::new("etcd").args(flags.split(' ')).current_dir(&folders[3]))?;
+    let (url, mut members) = (etcd.logged("client requests on ")?.replace(',', ""), Vec::new());
+    for (name, folder) in NAMES.into_iter().zip(&folders) {
+        members.push(Server::fsd(
+            folder.path(),
+            &["--cache", "1G", "--cluster", &url, "--name", name],
+        )?);
+        members[0].granta(&["mkdir", name])?;
+        let mut link = members[0].link()?;
+        link.enter(name.as_bytes())?;
+        link.put(b"f", b"", false)?;
+        drop(link);
+        members[0].granta(&["move", name, name])?;
+    }
+    let lone = Server::fsd(folders[4].path(), &["--cache", "1G"])?;
+    let below = |path: &[u8]| Target { path: path.into(), ..members[0].target.clone() };
+    let targets = [lone.target.clone(), below(b"a"), below(b"b")];
+    let workloads =
+        [Workload::Getattr, Workload::Write, Workload::Read, Workload::Create, Workload::ReadSmall];
+    let mut rates: [[Samples; 3]; 5] = Default::default();
+    for (place, target) in targets.iter().enumerate().cycle().take(3 * ROUNDS) {
+        let mut bench =
+            Bench::begin(target, Scale { size_bytes: 128 << 20, files: 2000, ..Scale::default() })?;
+        for (workload, row) in workloads.into_iter().zip(&mut rates) {
+            row[place].0.push(bench.run(workload)?);
+        }
+        bench.end()?;
+    }
+    println!(
+        "\n| Workload | Unit | Lone | Member | Forwarded | Forwarded / member |\n|---|---|--:|--:|--:|--:|"
+    );
+    for (workload, [lone, member, forwarded]) in workloads.into_iter().zip(rates) {
+        let ratio = forwarded.median() / member.median();
+        println!(
+            "| {} | {} | {lone} | {member} | {forwarded} | {ratio:.2} |",
+            workload.name(),
+            workload.unit()
+        );
+    }
+
+    let (mut link, mut micros) = (members[0].link()?, <[Samples; 3]>::default());
+    for count in (1..=3).cycle().take(3 * ROUNDS) {
+        let mut own = Samples::default();
+        repeat(Duration::from_secs(1), |_| {
+            transact(&mut link, count).map(|taken| own.0.push(taken.as_secs_f64() * 1e6))
+        })?;
+        micros[count - 1].0.push(own.median());
+    }
+    println!("\n| Servers | Commit, µs | Ratio |\n|--:|--:|--:|");
+    for (count, own) in (1..).zip(&micros) {
+        println!("| {count} | {own} | {:.1} |", own.median() / micros[0].median());
+    }
+    Ok(())
+}

@@ -1,0 +1,154 @@
+//! What one member asks of another, apart from its clients' requests.
+
+use super::{
+    ballot::{self, Motion},
+    block, edges, moving,
+    peer::{self, Member},
+    transactions, unblock,
+};
+use crate::{
+    fault::{Fault, Result},
+    server::Server,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_client::Stream;
+use granta_store::{
+    EdgeId, Instant, MemberId, ObjectId,
+    doubt::{self, Ballot},
+    history::snapshot,
+    portal::{self, Portal},
+};
+use granta_wire::Errno;
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+/// A portal that is named only by its number is the caller's.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum Call {
+    /// Answers with the ballot that it is in doubt about.
+    Ping,
+    /// The same, once all that it has done is durable.
+    Sync,
+    /// Answers with a likeness, once the export is durable.
+    Export(Portal, edges::Source),
+    /// Answers with some of the caller's exports, from this one on.
+    Exports(ObjectId),
+    Release(ObjectId, EdgeId),
+    /// Answers with the server that an export leads on to. If that is named, it is to export the target itself.
+    Refer(ObjectId, Option<MemberId>),
+    /// Asks to have its exports reconciled.
+    Nudge,
+    /// Of a coordinator: lets the caller take part in a transaction.
+    Join(Ballot),
+    IsOpen(Ballot),
+    /// Answers with a vote, once the pledge is durable.
+    Prepare(Ballot, Motion),
+    Decide(Ballot, Option<Instant>),
+    /// By its name and when it was made.
+    DeleteSnapshot(Vec<u8>, Instant),
+    Move(moving::Step),
+}
+
+/// A value of the type that the call gives, or an errno and its words.
+pub type Answer = Result<Vec<u8>, (u16, String)>;
+
+pub fn encode(value: &impl BorshSerialize) -> Result<Vec<u8>> {
+    Ok(borsh::to_vec(value).or(Err(Errno::NOMEM))?)
+}
+
+pub fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Result<T> {
+    let bytes = answer.map_err(|(code, words)| {
+        let errno = Errno::from_raw_os_error(code.clamp(1, 4095).into());
+        Fault::Described(errno, format!("on {}: {words}", member.name()))
+    })?;
+    Ok(borsh::from_slice(&bytes).or(Err(Errno::PROTO))?)
+}
+
+fn conclude(done: Result<Vec<u8>>) -> Answer {
+    done.map_err(|fault| (fault.errno().raw_os_error() as u16, fault.explanation()))
+}
+
+pub async fn ask<T: BorshDeserialize>(
+    server: &Arc<Server>,
+    member: MemberId,
+    call: Call,
+) -> Result<T> {
+    let cluster = server.cluster()?;
+    let member = cluster.member(member).await?;
+    let answer = if member.id == cluster.id() {
+        let me = member.id;
+        conclude(unblock(server, move |server| answer(server, me, call)).await)
+    } else {
+        member.call(&server.grants.keys, &call).await?
+    };
+    decode(&member, answer)
+}
+
+/// This blocks.
+pub fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
+    server: &Arc<Server>,
+    member: MemberId,
+    call: Call,
+) -> Result<T> {
+    block(server, move |server| async move { ask(&server, member, call).await })
+}
+
+pub async fn serve(
+    server: &Arc<Server>,
+    caller: MemberId,
+    mut line: impl Stream,
+) -> io::Result<()> {
+    let arrival = Arc::<moving::Arrival>::default();
+    loop {
+        let done = match peer::receive(&mut line).await? {
+            Call::Ping => answer(server, caller, Call::Ping),
+            Call::Move(step) => {
+                let arrival = arrival.clone();
+                unblock(server, move |server| encode(&arrival.take(server, caller, step)?)).await
+            }
+            call => unblock(server, move |server| answer(server, caller, call)).await,
+        };
+        peer::send(&mut line, &conclude(done)).await?;
+    }
+}
+
+fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>> {
+    let (store, own) = (&server.store, |id| Portal { holder: caller, id });
+    let in_doubt = || doubt::current(store).map(|(ballot, _)| ballot);
+    match call {
+        Call::Ping => encode(&in_doubt()),
+        Call::Sync => {
+            let ballot = in_doubt();
+            store.sync()?;
+            encode(&ballot)
+        }
+        Call::Export(portal, source) => encode(&edges::export(server, caller, portal, &source)?),
+        Call::Exports(first) => encode(&edges::list(server, own(first))?),
+        Call::Release(id, edge) => encode(&store.run(|tx| portal::release(tx, own(id), edge))?),
+        Call::Refer(id, to) => encode(&edges::refer(server, own(id), to)?),
+        Call::Nudge => {
+            let member = server.cluster()?.members.lock().get(&caller).cloned();
+            encode(
+                &member.into_iter().for_each(|member| member.is_reconciled.store(false, Relaxed)),
+            )
+        }
+        Call::Join(ballot) => {
+            encode(&server.transactions.join(transactions::draft_of(ballot), caller)?)
+        }
+        Call::IsOpen(ballot) => {
+            encode(&server.transactions.is_unfinished(transactions::draft_of(ballot)))
+        }
+        Call::Prepare(ballot, motion) => encode(&ballot::prepare(server, ballot, motion)?),
+        Call::Decide(ballot, at) => encode(&ballot::decide(server, ballot, at)?),
+        Call::DeleteSnapshot(name, made) => {
+            store.run(|tx| {
+                let is_it = snapshot::find(tx, &name)?.is_some_and(|own| own.made == made);
+                if is_it { snapshot::delete(tx, &name) } else { Ok(()) }
+            })?;
+            encode(&store.sync()?)
+        }
+        Call::Move(_) => Err(Errno::PROTO.into()),
+    }
+}

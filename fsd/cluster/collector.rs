@@ -1,0 +1,151 @@
+//! The file through which one gcd has cycles that span servers condemned.
+//!
+//! Each member tries its own share of the proposal, and pledges what it finds nothing else to keep alive but
+//! exports. The whole is garbage if the portal of each of those exports is pledged too.
+
+use super::{
+    ballot::{self, Motion, Vote},
+    block,
+};
+use crate::{
+    collector,
+    fault::{Fault, Job, Result, require},
+    output::Output,
+    server::Server,
+};
+use foldhash::HashSet;
+use granta_store::{
+    ClientId, MemberId, ObjectId,
+    collector::{Border, Pass},
+    doubt::Ballot,
+    portal::Portal,
+};
+use granta_wire::{Errno, Wire, collector::Query};
+use parking_lot::Mutex;
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+const PROPOSED_MAX: usize = 1 << 24;
+const RETRY_DELAY: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// What etcd has while one gcd is the collector. The lease is given up when this is dropped.
+struct Title {
+    server: Arc<Server>,
+    text: String,
+}
+
+impl Drop for Title {
+    fn drop(&mut self) {
+        let (server, text) = (self.server.clone(), std::mem::take(&mut self.text));
+        let Ok(cluster) = self.server.cluster() else { return };
+        cluster.candidates.lock().remove(&text);
+        cluster.runtime.spawn(async move {
+            while let Ok(cluster) = server.cluster()
+                && cluster.etcd.resign(&text).await.is_err()
+            {
+                tokio::time::sleep(RETRY_DELAY).await;
+            }
+        });
+    }
+}
+
+impl Title {
+    /// Confirms the lease, and returns the members. This blocks.
+    fn lead(self: &Arc<Self>) -> Result<Vec<u64>> {
+        let title = self.clone();
+        block(&self.server, |server| async move {
+            let cluster = server.cluster()?;
+            // One of this server's may have gone, and etcd not know yet.
+            let has_gone = |holder: &str| {
+                holder.split(' ').next() == Some(&cluster.me.name())
+                    && !cluster.candidates.lock().contains(holder)
+            };
+            require(cluster.etcd.elect(&title.text, has_gone).await?, Errno::BUSY)?;
+            cluster.learn(cluster.etcd.members().await?);
+            Ok(cluster.all().iter().map(|member| member.id.0).collect())
+        })
+    }
+}
+
+pub struct Office {
+    title: Arc<Title>,
+    proposal: BTreeMap<MemberId, Vec<ObjectId>>,
+    answer: Arc<Mutex<VecDeque<u64>>>,
+}
+
+impl Office {
+    pub fn new(server: &Arc<Server>, client: ClientId) -> Result<Self> {
+        let cluster = server.cluster()?;
+        let text = format!("{} {client}", cluster.me.name());
+        require(cluster.candidates.lock().insert(text.clone()), Errno::BUSY)?;
+        Ok(Self {
+            title: Arc::new(Title { server: server.clone(), text }),
+            proposal: BTreeMap::new(),
+            answer: Arc::default(),
+        })
+    }
+
+    /// Takes a query, and returns the job that its reply must wait for, if any.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<Option<Job>> {
+        let (title, answer) = (self.title.clone(), self.answer.clone());
+        let condemns = match Query::decode(bytes).or(Err(Errno::INVAL))? {
+            Query::Propose(numbers) => {
+                let (&member, indices) = numbers.split_first().ok_or(Errno::INVAL)?;
+                let count: usize = self.proposal.values().map(|share| share.len() + 1).sum();
+                require(count + indices.len() <= PROPOSED_MAX, Errno::TOOBIG)?;
+                self.proposal
+                    .entry(MemberId(member))
+                    .or_default()
+                    .extend(indices.iter().copied().map(ObjectId));
+                return Ok(None);
+            }
+            Query::Lead => false,
+            Query::Condemn => true,
+            _ => return Err(Errno::INVAL.into()),
+        };
+        let proposal = std::mem::take(&mut self.proposal);
+        Ok(Some(Box::new(move |_| {
+            let members = title.lead()?;
+            *answer.lock() =
+                if condemns { vec![condemn(&title.server, proposal)?] } else { members }.into();
+            Ok(())
+        })))
+    }
+
+    pub fn read(&self, count: usize, output: &mut Output) {
+        let mut answer = self.answer.lock();
+        let count = answer.len().min(count / 8);
+        answer.drain(..count).for_each(|number| number.put(&mut output.bytes));
+    }
+}
+
+/// Tries this server's share of a proposal. Returns how many indices it has pledged, and their border.
+pub fn pledge(server: &Server, ballot: Ballot, proposal: Vec<ObjectId>) -> Result<(u64, Border)> {
+    let pass = server.store.run(Pass::open)?;
+    let (count, trial) =
+        collector::hold_trial(&server.store, pass, proposal, Some(ballot), &server.stopping)?;
+    Ok((count, trial.border(&server.store)?))
+}
+
+fn condemn(server: &Arc<Server>, proposal: BTreeMap<MemberId, Vec<ObjectId>>) -> Result<u64> {
+    if proposal.is_empty() {
+        return Ok(0);
+    }
+    let motions = proposal.into_iter().map(|(member, share)| (member, Motion::Condemn(share)));
+    let (mut total, mut portals, mut exports) = (0, HashSet::default(), Vec::new());
+    ballot::conduct(server, ballot::new_ballot(server)?, motions.collect(), |vote| match vote {
+        Some((member, Vote::For(_, count, border))) => {
+            total += count;
+            portals.extend(
+                border.portals.into_iter().map(|(id, to)| (Portal { holder: member, id }, to)),
+            );
+            exports.extend(border.exports.into_iter().map(|portal| (portal, member)));
+            Ok(())
+        }
+        None if exports.iter().all(|export| portals.contains(export)) => Ok(()),
+        _ => Err(Fault::Explained(Errno::AGAIN, "part of the proposal is alive")),
+    })?;
+    Ok(total)
+}

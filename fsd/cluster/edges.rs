@@ -1,0 +1,198 @@
+//! Making edges between servers, and letting go of their targets.
+//!
+//! The export is made durable first, and then the portal. Nothing is sent when a portal goes. Instead its
+//! holder compares the other's exports with its own portals, after each restart, failure and freeing.
+
+use super::{
+    block,
+    calls::{Call, ask_and_wait},
+    etcd,
+    peer::Member,
+    unblock, waypoint,
+};
+use crate::{
+    fault::{Fault, Result},
+    server::Server,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_store::{
+    EdgeId, MemberId, ObjectId,
+    portal::{self, Likeness, Portal},
+};
+use granta_wire::{Errno, capability::Capability};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+const EXPORTS_PER_CALL: usize = 512;
+const TICK: Duration = Duration::from_secs(1);
+/// An export that was asked for in vain may yet be made, after its holder has looked.
+const ROUND: Duration = Duration::from_secs(3600);
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum Source {
+    Capability(String),
+    /// Whatever this portal of the caller's leads to.
+    Like(ObjectId),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Export {
+    portal: ObjectId,
+    edge: EdgeId,
+    /// Whether it only leads on to another portal.
+    is_detour: bool,
+}
+
+/// This blocks.
+pub fn export(
+    server: &Server,
+    caller: MemberId,
+    portal: Portal,
+    source: &Source,
+) -> Result<Likeness> {
+    let likeness = crate::namespace::run_as_server(server, |cx| {
+        let (target, grant) = match source {
+            Source::Capability(text) => {
+                let capability = Capability::parse(text.as_bytes()).or(Err(Errno::KEYREJECTED))?;
+                server
+                    .grants
+                    .redeem_for_edge(cx.tx, &capability)
+                    .map(|(object, id)| (object, Some(id)))?
+            }
+            Source::Like(id) => {
+                let model = portal::find_export(cx.tx, Portal { holder: caller, id: *id })?
+                    .ok_or(Errno::IDRM)?;
+                (model.target, model.grant)
+            }
+        };
+        Ok(portal::export(cx.tx, portal, target, grant)?)
+    })?;
+    server.store.sync()?;
+    Ok(likeness)
+}
+
+/// Has another member keep a capability's object, and then has `make` make the portal. This blocks.
+pub fn import(
+    server: &Arc<Server>,
+    capability: Capability,
+    make: impl FnOnce(ObjectId, MemberId, Likeness) -> Result<()>,
+) -> Result<()> {
+    let id = etcd::id_of(capability.claim.server);
+    let member =
+        block(
+            server,
+            |server| async move { server.cluster()?.search(|member| member.id == id).await },
+        )?;
+    let member = member.ok_or(Fault::Explained(
+        Errno::KEYREJECTED,
+        "the capability is not from a member of this cluster",
+    ))?;
+    let _making = member.exports.blocking_read();
+    let portal = Portal { holder: server.cluster()?.id(), id: server.store.run(portal::reserve)? };
+    let made =
+        ask_and_wait(server, id, Call::Export(portal, Source::Capability(capability.reveal())))
+            .and_then(|likeness| {
+                waypoint("exported");
+                make(portal.id, id, likeness)
+            });
+    member.is_reconciled.fetch_and(made.is_ok(), Relaxed);
+    made.and(server.store.sync().map_err(Fault::from))
+}
+
+/// This blocks.
+pub fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
+    Ok(server.store.run(|tx| {
+        let exports = portal::exports_from(tx, first, EXPORTS_PER_CALL)?.into_iter();
+        exports
+            .map(|(portal, edge)| {
+                // A grant of this server's has to be checked here.
+                let is_detour =
+                    edge.grant.is_none() && portal::destination(tx, edge.target)?.is_some();
+                Ok(Export { portal: portal.id, edge: edge.id, is_detour })
+            })
+            .collect()
+    })?)
+}
+
+fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
+    let found = server.store.run(|tx| {
+        let Some(edge) = portal::find_export(tx, portal)?.filter(|edge| edge.grant.is_none())
+        else {
+            return Ok(None);
+        };
+        Ok(portal::destination(tx, edge.target)?.map(|member| (edge.target, member)))
+    })?;
+    Ok(found.ok_or(Errno::AGAIN)?)
+}
+
+/// Says where a portal's export leads on to, and with `to`, has that server export it directly. This blocks.
+pub fn refer(server: &Arc<Server>, portal: Portal, to: Option<MemberId>) -> Result<MemberId> {
+    let (own, member) = detour(server, portal)?;
+    if to == Some(member) {
+        ask_and_wait::<Likeness>(server, member, Call::Export(portal, Source::Like(own)))?;
+    }
+    Ok(member)
+}
+
+/// Has a portal lead straight to where its target has moved.
+fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
+    let next: MemberId = ask_and_wait(server, member.id, Call::Refer(id, None))?;
+    let other = block(server, |server| async move { server.cluster()?.member(next).await })?;
+    let _making = other.exports.blocking_read();
+    [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
+    if ask_and_wait::<MemberId>(server, member.id, Call::Refer(id, Some(next)))? == next {
+        server.store.run(|tx| {
+            let is_unchanged = portal::destination(tx, id)? == Some(member.id);
+            if is_unchanged { portal::redirect(tx, id, next) } else { Ok(()) }
+        })?;
+    }
+    Ok(())
+}
+
+/// Releases what a member keeps for portals that this server does not have. This blocks.
+fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
+    let (mut first, mut detours) = (ObjectId::default(), Vec::new());
+    loop {
+        let _nothing_is_being_made = member.exports.try_write().or(Err(Errno::BUSY))?;
+        let exports: Vec<Export> = ask_and_wait(server, member.id, Call::Exports(first))?;
+        let Some(last) = exports.last().filter(|last| last.portal >= first) else { break };
+        first = last.portal.next();
+        for Export { portal, edge, is_detour } in exports {
+            if server.store.run(|tx| portal::destination(tx, portal))? == Some(member.id) {
+                detours.extend(is_detour.then_some(portal));
+            } else {
+                // A crash must not bring the portal back.
+                server.store.sync()?;
+                ask_and_wait::<()>(server, member.id, Call::Release(portal, edge))?;
+            }
+        }
+    }
+    detours.into_iter().map(|id| shorten(server, member, id)).fold(Ok(()), Result::and)
+}
+
+pub async fn keep_reconciling(server: Arc<Server>) -> Result<()> {
+    let (cluster, mut seen) = (server.cluster()?, (0, Instant::now()));
+    loop {
+        let freed = server.store.stats().events.freed_portals;
+        if freed != seen.0 || seen.1.elapsed() > ROUND {
+            seen = (freed, Instant::now());
+            cluster.all().iter().for_each(|member| member.is_reconciled.store(false, Relaxed));
+        }
+        // A stale copy of a member that is running must not let go of what that holds.
+        let is_due = |member: &Arc<Member>| {
+            cluster.etcd.is_registered() && !member.is_reconciled.swap(true, Relaxed)
+        };
+        for member in cluster.all().into_iter().filter(is_due) {
+            let own = member.clone();
+            let done = unblock(&server, move |server| reconcile(server, &own)).await;
+            member.is_reconciled.fetch_and(done.is_ok(), Relaxed);
+        }
+        futures_util::future::join_all(
+            cluster.all().iter().map(|member| member.probe(&server.grants.keys)),
+        )
+        .await;
+        tokio::time::sleep(TICK).await;
+    }
+}

@@ -1,0 +1,321 @@
+//! All that is kept in etcd. Below the prefix:
+//!
+//! ```text
+//! members/NAME              a member's record, until it is forgotten
+//! live/NAME                 the same, under the member's lease
+//! collector                 the member and the connection of the one collector, under that member's lease
+//! ballots/MEMBER/NUMBER     empty and under its coordinator's lease while it is open; then a commitment
+//! ```
+
+use crate::fault::{Fault, Result};
+use etcd_client::{
+    Client, Compare, CompareOp, ConnectOptions, GetOptions, KeyValue, PutOptions, Txn, TxnOp,
+};
+use granta_store::{Instant, MemberId, doubt::Ballot};
+use granta_wire::{Errno, capability::Fingerprint};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+const REQUEST_TIME_MAX: Duration = Duration::from_secs(4);
+const LEASE_SECONDS: i64 = 5;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub name: String,
+    pub address: String,
+    /// The fingerprint of its public key, which is also its identity.
+    pub key: [u8; 16],
+}
+
+pub fn id_of(key: Fingerprint) -> MemberId {
+    MemberId((u128::from_be_bytes(key.0) >> 64) as u64)
+}
+
+impl Record {
+    pub fn id(&self) -> MemberId {
+        id_of(Fingerprint(self.key))
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Commitment {
+    at: u64,
+    members: Vec<u64>,
+}
+
+impl Commitment {
+    pub fn new(at: Instant, members: impl Iterator<Item = MemberId>) -> Self {
+        Self { at: at.0, members: members.map(|member| member.0).collect() }
+    }
+
+    pub fn at(&self) -> Instant {
+        Instant(self.at)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = MemberId> {
+        self.members.iter().copied().map(MemberId)
+    }
+}
+
+/// A ballot that etcd does not have is aborted.
+pub enum Standing {
+    Open,
+    Committed(Commitment),
+}
+
+pub struct Etcd {
+    endpoints: Vec<String>,
+    prefix: String,
+    options: ConnectOptions,
+    client: Mutex<Option<Client>>,
+    lease: Mutex<Option<i64>>,
+}
+
+fn json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_default()
+}
+
+fn parse<T: serde::de::DeserializeOwned>(pair: &KeyValue) -> Result<T> {
+    serde_json::from_slice(pair.value()).map_err(|error| {
+        Fault::Described(
+            Errno::IO,
+            format!("etcd's {} makes no sense: {error}", pair.key().escape_ascii()),
+        )
+    })
+}
+
+fn standing(pair: &KeyValue) -> Result<Standing> {
+    if pair.value().is_empty() { Ok(Standing::Open) } else { parse(pair).map(Standing::Committed) }
+}
+
+fn has(key: &str, value: &[u8]) -> Compare {
+    Compare::value(key, CompareOp::Equal, value)
+}
+
+fn is_absent(key: &str) -> Compare {
+    Compare::version(key, CompareOp::Equal, 0)
+}
+
+impl Etcd {
+    pub fn new(endpoints: Vec<String>, prefix: &str, options: ConnectOptions) -> Self {
+        let (prefix, options) =
+            (format!("{}/", prefix.trim_end_matches('/')), options.with_auto_token_refresh(true));
+        Self { endpoints, prefix, options, client: Mutex::default(), lease: Mutex::default() }
+    }
+
+    /// Fails with EACCES if etcd refuses our credentials, and otherwise with EHOSTDOWN.
+    async fn call<T, F: Future<Output = Result<T, etcd_client::Error>>>(
+        &self,
+        work: impl FnOnce(Client) -> F,
+    ) -> Result<T> {
+        let known = self.client.lock().clone();
+        let done = tokio::time::timeout(REQUEST_TIME_MAX, async {
+            let client = match known {
+                Some(client) => client,
+                None => {
+                    let made = Client::connect(&self.endpoints, Some(self.options.clone())).await?;
+                    self.client.lock().insert(made).clone()
+                }
+            };
+            work(client).await
+        });
+        let (errno, cause) = match done.await {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(etcd_client::Error::GRpcStatus(status))) => {
+                // Invalid argument, permission denied and unauthenticated.
+                let is_refusal = matches!(i32::from(status.code()), 3 | 7 | 16);
+                let deepest = anyhow::Chain::new(&status).skip(1).last().map(ToString::to_string);
+                (
+                    if is_refusal { Errno::ACCESS } else { Errno::HOSTDOWN },
+                    deepest.unwrap_or(status.message().into()),
+                )
+            }
+            Ok(Err(
+                error @ (etcd_client::Error::InvalidUri(_) | etcd_client::Error::InvalidArgs(_)),
+            )) => (Errno::INVAL, error.to_string()),
+            Ok(Err(error)) => (Errno::HOSTDOWN, format!("{:#}", anyhow::Error::from(error))),
+            Err(_) => (Errno::HOSTDOWN, format!("no answer in {REQUEST_TIME_MAX:?}")),
+        };
+        *self.client.lock() = None;
+        Err(Fault::Described(
+            errno,
+            format!("etcd at {} cannot be used: {cause}", self.endpoints.join(",")),
+        ))
+    }
+
+    fn key(&self, rest: &str) -> String {
+        format!("{}{rest}", self.prefix)
+    }
+
+    async fn get(&self, key: String, options: Option<GetOptions>) -> Result<Vec<KeyValue>> {
+        Ok(self.call(|mut etcd| async move { etcd.get(key, options).await }).await?.take_kvs())
+    }
+
+    async fn below(&self, folder: &str) -> Result<Vec<KeyValue>> {
+        self.get(self.key(folder), Some(GetOptions::new().with_prefix())).await
+    }
+
+    /// Says whether the condition held.
+    async fn change(&self, condition: Compare, changes: impl Into<Vec<TxnOp>>) -> Result<bool> {
+        let txn = Txn::new().when([condition]).and_then(changes);
+        Ok(self.call(|mut etcd| async move { etcd.txn(txn).await }).await?.succeeded())
+    }
+
+    pub fn is_registered(&self) -> bool {
+        self.lease.lock().is_some()
+    }
+
+    fn leased(&self) -> Result<Option<PutOptions>> {
+        let none =
+            || format!("etcd at {} has not registered this server yet", self.endpoints.join(","));
+        let lease = self.lease.lock().ok_or_else(|| Fault::Described(Errno::HOSTDOWN, none()))?;
+        Ok(Some(PutOptions::new().with_lease(lease)))
+    }
+
+    pub async fn members(&self) -> Result<Vec<Record>> {
+        self.below("members/").await?.iter().map(parse).collect()
+    }
+
+    pub async fn live_members(&self) -> Result<Vec<Record>> {
+        self.below("live/").await?.iter().map(parse).collect()
+    }
+
+    /// Renews the lease, or else registers under a new one. Fails with EEXIST if the name is not this server's.
+    pub async fn stay(&self, me: &Record) -> Result<Vec<Record>> {
+        let lease = *self.lease.lock();
+        let is_renewed = self.call(|mut etcd| async move {
+            let Some(lease) = lease else { return Ok(false) };
+            match etcd.lease_keep_alive(lease).await {
+                Err(etcd_client::Error::LeaseKeepAliveError(_)) => Ok(false),
+                renewed => renewed.map(|_| true),
+            }
+        });
+        let (is_renewed, members) = (is_renewed.await?, self.members().await?);
+        if is_renewed && members.contains(me) {
+            return Ok(members);
+        }
+        let known = members.iter().find(|other| other.name == me.name || other.id() == me.id());
+        let clash = |words| Err(Fault::Described(Errno::EXIST, words));
+        let (key, name) = (self.key(&format!("members/{}", me.name)), &me.name);
+        let condition = match known {
+            Some(other) if other.key != me.key => {
+                return clash(format!(
+                    "the name {name} belongs to another image; choose another, or if that one is gone for good, run `granta cluster forget {name}`"
+                ));
+            }
+            Some(other) if other.name != me.name => {
+                return clash(format!(
+                    "this image, or a copy of it, is the member {}; give that name",
+                    other.name
+                ));
+            }
+            Some(other) => has(&key, &json(other)),
+            None => is_absent(&key),
+        };
+        // It may be this server's own lease, from before a crash, so that is no reason to stop.
+        if let Some(twin) = self
+            .live_members()
+            .await?
+            .iter()
+            .find(|live| live.key == me.key && live.address != me.address)
+        {
+            *self.lease.lock() = None;
+            return Err(Fault::Described(
+                Errno::HOSTDOWN,
+                format!(
+                    "{name} has a lease already, at {}; is a copy of this image running there?",
+                    twin.address
+                ),
+            ));
+        }
+        let granted = self
+            .call(|mut etcd| async move { etcd.lease_grant(LEASE_SECONDS, None).await })
+            .await?
+            .id();
+        let live = TxnOp::put(
+            self.key(&format!("live/{name}")),
+            json(me),
+            Some(PutOptions::new().with_lease(granted)),
+        );
+        if !self.change(condition, [TxnOp::put(key, json(me), None), live]).await? {
+            return clash(format!("another server has just taken the name {name}"));
+        }
+        *self.lease.lock() = Some(granted);
+        self.members().await
+    }
+
+    /// Gives up the lease, and all that is under it.
+    pub async fn leave(&self) -> Result<()> {
+        let Some(lease) = self.lease.lock().take() else { return Ok(()) };
+        self.call(|mut etcd| async move { etcd.lease_revoke(lease).await }).await.map(drop)
+    }
+
+    /// Does nothing, and says so, if the member has its lease.
+    pub async fn forget(&self, name: &str) -> Result<bool> {
+        let removal = TxnOp::delete(self.key(&format!("members/{name}")), None);
+        self.change(is_absent(&self.key(&format!("live/{name}"))), [removal]).await
+    }
+
+    pub async fn collector(&self) -> Result<Option<String>> {
+        let pair = self.get(self.key("collector"), None).await?.pop();
+        Ok(pair.map(|pair| String::from_utf8_lossy(pair.value()).into()))
+    }
+
+    /// Says whether `candidate` is the collector, which it becomes if nobody else is.
+    pub async fn elect(&self, candidate: &str, has_gone: impl Fn(&str) -> bool) -> Result<bool> {
+        let key = self.key("collector");
+        match self.collector().await? {
+            Some(holder) if has_gone(&holder) => self.resign(&holder).await?,
+            Some(holder) => return Ok(holder == candidate),
+            None => {}
+        }
+        self.change(is_absent(&key), [TxnOp::put(&*key, candidate, self.leased()?)]).await
+    }
+
+    pub async fn resign(&self, holder: &str) -> Result<()> {
+        let key = self.key("collector");
+        self.change(has(&key, holder.as_bytes()), [TxnOp::delete(&*key, None)]).await.map(drop)
+    }
+
+    fn ballot_key(&self, ballot: Ballot) -> String {
+        self.key(&format!("ballots/{:016x}/{}", ballot.coordinator.0, ballot.number))
+    }
+
+    pub async fn open(&self, ballot: Ballot) -> Result<()> {
+        let key = self.ballot_key(ballot);
+        let is_new = self.change(is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
+        crate::fault::require(is_new, Errno::EXIST)
+    }
+
+    /// Says whether the ballot was still open, and so is committed.
+    pub async fn commit(&self, ballot: Ballot, commitment: &Commitment) -> Result<bool> {
+        let key = self.ballot_key(ballot);
+        self.change(has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
+    }
+
+    /// Removes a ballot if it stands as it did. For an open one, that aborts it.
+    pub async fn remove(&self, ballot: Ballot, standing: &Standing) -> Result<bool> {
+        let key = self.ballot_key(ballot);
+        let value = if let Standing::Committed(commitment) = standing {
+            json(commitment)
+        } else {
+            Vec::new()
+        };
+        self.change(has(&key, &value), [TxnOp::delete(&*key, None)]).await
+    }
+
+    pub async fn standing(&self, ballot: Ballot) -> Result<Option<Standing>> {
+        self.get(self.ballot_key(ballot), None).await?.first().map(standing).transpose()
+    }
+
+    pub async fn ballots_of(&self, coordinator: MemberId) -> Result<Vec<(Ballot, Standing)>> {
+        let pairs = self.below(&format!("ballots/{:016x}/", coordinator.0)).await?;
+        let numbered = pairs.iter().filter_map(|pair| {
+            Some((pair.key_str().ok()?.rsplit('/').next()?.parse().ok()?, pair))
+        });
+        numbered
+            .map(|(number, pair)| Ok((Ballot { coordinator, number }, standing(pair)?)))
+            .collect()
+    }
+}

@@ -1,0 +1,292 @@
+//! Moving a tree to another member, while it is in use.
+//!
+//! 1. Dumps of it are loaded there, as an export: a whole one, and then what has changed meanwhile.
+//! 2. It is frozen, and the last changes follow.
+//! 3. The edges that leave it become portals back to here. Whatever can be reached other than through its
+//!    top, by a link, a grant or a fid, gets an export of its own.
+//! 4. All those, and the top, become portals in one local commit. A crash before that leaves exports
+//!    without portals, which are released as any are.
+
+use super::{
+    block,
+    calls::{self, Call, ask},
+    peer::{Line, Member, Purpose},
+    waypoint,
+};
+use crate::{
+    fault::{Cancel, Fault, Result, require},
+    server::Server,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_store::{
+    MemberId, ObjectId, Pace, Txn, View,
+    backup::{BackupError, Dump, Load},
+    draft::Draft,
+    freeze::{Freeze, Names},
+    history::{self, graft::Destination},
+    index::{self, Removal},
+    object,
+    portal::{self, Likeness, Portal},
+};
+use granta_wire::Errno;
+use parking_lot::Mutex;
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use tokio::sync::OwnedRwLockReadGuard;
+
+const CHUNK_BYTES: usize = 1 << 20;
+const ENTRANCES_PER_CALL: usize = 1024;
+const ROUNDS_MAX: usize = 4;
+/// After a round this short, the next can be made with the tree frozen.
+const QUICK: Duration = Duration::from_millis(500);
+
+/// Held through a move from this server.
+#[derive(Default)]
+pub struct Moves(Mutex<()>);
+
+/// What the new home is asked to do, on one line.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum Step {
+    Begin {
+        top: ObjectId,
+        is_whole: bool,
+    },
+    Take(Vec<u8>),
+    Finish,
+    /// Answers with a number for a portal.
+    Reserve,
+    Exit {
+        names: Names,
+        is_home: bool,
+        portal: ObjectId,
+        likeness: Likeness,
+    },
+    /// Answers once everything is durable.
+    Entrances(Vec<(ObjectId, Names)>),
+}
+
+/// The new home's side of a move.
+#[derive(Default)]
+pub struct Arrival(Mutex<Progress>);
+
+#[derive(Default)]
+struct Progress {
+    top: ObjectId,
+    load: Option<Load>,
+    /// Present once a number has been reserved, for which the old home may have made an export.
+    making: Option<OwnedRwLockReadGuard<()>>,
+}
+
+fn backup_fault(error: BackupError) -> Fault {
+    if let BackupError::Store(error) = error {
+        error.into()
+    } else {
+        Fault::Described(Errno::IO, error.to_string())
+    }
+}
+
+fn find(tx: &mut Txn<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Result<ObjectId> {
+    let names = std::iter::once(top.name()).chain(names.iter().cloned());
+    names
+        .into_iter()
+        .try_fold(ObjectId::EXPORTS, |index, name| Ok(index::lookup(tx, index, &name)?.target))
+}
+
+impl Arrival {
+    /// This blocks.
+    pub fn take(&self, server: &Arc<Server>, caller: MemberId, step: Step) -> Result<ObjectId> {
+        let (Progress { top, load, making }, store) = (&mut *self.0.lock(), &server.store);
+        let own = |id| Portal { holder: caller, id };
+        match step {
+            Step::Begin { top: id, is_whole: true } => {
+                let (name, stale) =
+                    (own(id).name(), store.run(|tx| portal::find_export(tx, own(id)))?);
+                stale.map_or(Ok(()), |stale| {
+                    store.run(|tx| index::remove(tx, &stale, Removal::Force))
+                })?;
+                let begun = store.run(|tx| {
+                    Load::begin(tx, Destination::Name(ObjectId::EXPORTS, name.clone()))
+                })?;
+                (*top, *load) = (id, Some(begun));
+            }
+            Step::Begin { .. } => {
+                *load = Some(store.run(|tx| {
+                    find(tx, own(*top), &[])
+                        .and_then(|copy| Load::begin(tx, Destination::Index(copy)))
+                })?);
+            }
+            Step::Take(bytes) => {
+                let taken = load
+                    .as_mut()
+                    .ok_or(Errno::PROTO)?
+                    .take(store, &bytes, &mut || !server.stopping.is_set());
+                taken.map_err(backup_fault)?;
+            }
+            Step::Finish => {
+                drop(load.take().ok_or(Errno::PROTO)?.finish(store).map_err(backup_fault)?)
+            }
+            Step::Reserve => {
+                if making.is_none() {
+                    *making = Some(block(server, |server| async move {
+                        let old_home = server.cluster()?.member(caller).await?;
+                        let guard = old_home.exports.clone().read_owned().await;
+                        old_home.is_reconciled.store(false, Relaxed);
+                        Ok(guard)
+                    })?);
+                }
+                return Ok(store.run(portal::reserve)?);
+            }
+            Step::Exit { names, is_home, portal, likeness } => {
+                let (name, above) = names.split_last().ok_or(Errno::PROTO)?;
+                store.run(|tx| {
+                    let index = find(tx, own(*top), above)?;
+                    let meta = object::attr(tx, index)?.meta;
+                    let edge = portal::make(tx, (index, name), portal, caller, likeness)?;
+                    if is_home {
+                        index::rehome(tx, &edge)?;
+                    }
+                    object::set_meta(tx, index, |own, _| *own = meta)
+                })?;
+            }
+            Step::Entrances(entrances) => {
+                for (id, names) in entrances {
+                    store.run(|tx| {
+                        find(tx, own(*top), &names)
+                            .and_then(|target| portal::export(tx, own(id), target, None))
+                    })?;
+                }
+                store.sync()?;
+            }
+        }
+        Ok(ObjectId::default())
+    }
+}
+
+/// The old home's side.
+struct Departure<'a> {
+    server: &'a Arc<Server>,
+    cancel: &'a Cancel,
+    member: Arc<Member>,
+    line: Arc<tokio::sync::Mutex<Line>>,
+    top: ObjectId,
+}
+
+impl Departure<'_> {
+    fn ask(&self, step: Step) -> Result<ObjectId> {
+        require(!self.cancel.is_set() && !self.server.stopping.is_set(), Errno::INTR)?;
+        let (member, line) = (self.member.clone(), self.line.clone());
+        block(self.server, |server| async move {
+            let answer = member
+                .call_on(&server.grants.keys, &mut *line.lock().await, &Call::Move(step))
+                .await?;
+            calls::decode(&member, answer)
+        })
+    }
+
+    /// Sends what has changed since `base`, and returns the base for the next round.
+    fn copy(&self, base: Option<&Draft>, is_urgent: bool) -> Result<Draft> {
+        let store = &self.server.store;
+        let (now, mut pace) =
+            (store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?, Pace::new(store));
+        let mut proceed = || {
+            if !is_urgent {
+                pace.give_way(store);
+            }
+            !self.cancel.is_set()
+        };
+        let (mut dump, mut has_more) = (Dump::of_tree(self.top, &now, base), true);
+        self.ask(Step::Begin { top: self.top, is_whole: base.is_none() })?;
+        while has_more {
+            let mut bytes = Vec::new();
+            while has_more && bytes.len() < CHUNK_BYTES && proceed() {
+                has_more = dump.step(store, &mut proceed, &mut bytes);
+            }
+            self.ask(Step::Take(bytes))?;
+        }
+        self.ask(Step::Finish).map(|_| now)
+    }
+
+    /// A lock could not be carried across.
+    fn refuse_locks(&self, freeze: &Freeze<'_>) -> Result<()> {
+        let advisory =
+            self.server.locks.list().into_iter().filter(|((view, _), _)| *view == View::Present);
+        let enforced = self.server.claims.list().into_iter().map(|(file, ..)| file);
+        let Some(file) =
+            advisory.map(|((_, file), _)| file).chain(enforced).find(|&file| freeze.has(file))
+        else {
+            return Ok(());
+        };
+        let path = self.server.store.run(|tx| history::trail(tx, file))?;
+        Err(Fault::Described(
+            Errno::BUSY,
+            format!("{path} is locked; `granta locks` shows by whom"),
+        ))
+    }
+
+    fn run(&self) -> Result<()> {
+        let mut base = None;
+        for _ in 0..ROUNDS_MAX {
+            let started = Instant::now();
+            base = Some(self.copy(base.as_ref(), false)?);
+            if started.elapsed() < QUICK {
+                break;
+            }
+        }
+        waypoint("copied");
+        self.server.has_moved.store(true, Relaxed);
+        let freeze = Freeze::new(&self.server.store, self.top)?;
+        self.copy(base.as_ref(), true)?;
+        for (exit, names) in freeze.exits()? {
+            let portal = self.ask(Step::Reserve)?;
+            let likeness = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
+            self.ask(Step::Exit { names, is_home: exit.is_home, portal, likeness })?;
+        }
+        for entrances in freeze.entrances()?.chunks(ENTRANCES_PER_CALL).chain([&[][..]]) {
+            self.ask(Step::Entrances(entrances.into()))?;
+        }
+        waypoint("frozen");
+        self.refuse_locks(&freeze)?;
+        Ok(freeze.hand_over(self.member.id)?)
+    }
+}
+
+/// This blocks.
+pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
+    let (cluster, name) = (server.cluster()?, name.to_vec());
+    let member = block(server, |server| async move { server.cluster()?.named(&name).await })?;
+    if member.id == cluster.id() {
+        return Ok(());
+    } else if top == ObjectId::ROOT {
+        return Err(Fault::Explained(
+            Errno::INVAL,
+            "a server's root stays with it; move what is in it",
+        ));
+    }
+    let _alone = cluster
+        .moves
+        .0
+        .try_lock()
+        .ok_or(granta_store::Error::from(granta_store::Refusal::Moving))?;
+    let (making, own) = (member.exports.blocking_read(), member.clone());
+    let line = block(server, |server| async move {
+        own.dial(&server.grants.keys, Purpose::Calls).await.map_err(|error| own.down(error))
+    })?;
+    let moved =
+        Departure { server, cancel, member: member.clone(), line: Arc::new(line.into()), top }
+            .run();
+    member.is_reconciled.store(false, Relaxed);
+    drop(making);
+    server.mounts.tell_everyone();
+    server.mounts.await_notes();
+    // Those who hold edges into the tree can now go straight to its new home.
+    for member in cluster.all() {
+        let server = server.clone();
+        cluster
+            .runtime
+            .spawn(async move { ask::<()>(&server, member.id, Call::Nudge).await.is_ok() });
+    }
+    moved
+}

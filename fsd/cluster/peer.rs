@@ -1,0 +1,269 @@
+//! Connections between members.
+//!
+//! They are TLS, on the port that clients use. The caller knows the other's key from etcd, and proves
+//! its own by signing a value that is unique to the TLS session.
+
+use super::{
+    calls::{self, Call},
+    etcd::{self, Record},
+    report::Health,
+};
+use crate::{
+    connection,
+    fault::{Fault, Result},
+    grants::Keys,
+    limits::Share,
+    listen,
+    server::Server,
+    session::{Origin, Session},
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_client::{Stream, tls};
+use granta_store::MemberId;
+use granta_wire::{Errno, capability::Fingerprint};
+use parking_lot::Mutex;
+use std::{
+    io,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+
+/// For ALPN. It has the version of all that members say to one another.
+pub const PROTOCOL: &[u8] = b"granta-peer/1";
+/// A member that has not answered a ping in this long is taken to be down.
+pub const SILENCE_MAX: Duration = Duration::from_secs(4);
+const PING_DELAY: Duration = Duration::from_secs(1);
+const HELLO_BYTES_MAX: usize = 256;
+const MESSAGE_BYTES_MAX: usize = 256 << 20;
+const IDLE_LINES_MAX: usize = 4;
+
+pub type Line = Box<dyn Stream>;
+
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub enum Purpose {
+    Calls,
+    /// 9P, on behalf of one client.
+    Files,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Hello {
+    key: Vec<u8>,
+    signature: Vec<u8>,
+    purpose: Purpose,
+}
+
+pub struct Member {
+    pub id: MemberId,
+    record: Mutex<Record>,
+    idle: Mutex<Vec<Line>>,
+    pub health: Health,
+    /// Is shared from asking for an export until its portal exists, and held to look for exports without one.
+    pub exports: Arc<tokio::sync::RwLock<()>>,
+    /// Whether it is known to keep nothing for us that we do not hold.
+    pub is_reconciled: AtomicBool,
+}
+
+pub async fn send(line: &mut impl Stream, message: &impl BorshSerialize) -> io::Result<()> {
+    let mut bytes = vec![0; 4];
+    message.serialize(&mut bytes)?;
+    let len = u32::try_from(bytes.len() - 4).map_err(io::Error::other)?;
+    bytes[..4].copy_from_slice(&len.to_le_bytes());
+    line.write_all(&bytes).await?;
+    line.flush().await
+}
+
+async fn receive_up_to<T: BorshDeserialize>(line: &mut impl Stream, most: usize) -> io::Result<T> {
+    let (len, mut bytes) = (line.read_u32_le().await?, Vec::new());
+    line.take(u64::from(len).min(most as u64)).read_to_end(&mut bytes).await?;
+    if bytes.len() < len as usize {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    } else {
+        borsh::from_slice(&bytes)
+    }
+}
+
+pub async fn receive<T: BorshDeserialize>(line: &mut impl Stream) -> io::Result<T> {
+    receive_up_to(line, MESSAGE_BYTES_MAX).await
+}
+
+async fn exchange(line: &mut Line, call: &Call) -> io::Result<calls::Answer> {
+    send(line, call).await?;
+    receive(line).await
+}
+
+impl Member {
+    pub fn new(record: Record) -> Arc<Self> {
+        let (idle, health, exports, is_reconciled) = Default::default();
+        Arc::new(Self {
+            id: record.id(),
+            record: Mutex::new(record),
+            idle,
+            health,
+            exports,
+            is_reconciled,
+        })
+    }
+
+    pub fn record(&self) -> Record {
+        self.record.lock().clone()
+    }
+
+    pub fn update(&self, record: Record) {
+        *self.record.lock() = record;
+    }
+
+    pub fn name(&self) -> String {
+        self.record().name
+    }
+
+    pub fn down(&self, cause: impl std::fmt::Display) -> Fault {
+        let Record { name, address, .. } = self.record();
+        let down = Err(Fault::Described(
+            Errno::HOSTDOWN,
+            format!("member {name} at {address} cannot be reached: {cause}"),
+        ));
+        self.health.note(&name, &down);
+        down.err().unwrap_or(Errno::HOSTDOWN.into())
+    }
+
+    /// Pings it if it is down, so that its return is noticed.
+    pub async fn probe(&self, keys: &Keys) {
+        if self.health.is_down() {
+            let _ = self.call_briefly(keys, &Call::Ping).await;
+        }
+    }
+
+    pub async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<Line> {
+        let Record { name, address, key } = self.record();
+        let dialled = timeout(SILENCE_MAX, async {
+            let stream = TcpStream::connect(address).await?;
+            listen::tune(&stream)?;
+            let mut stream = tls::connect(stream, Fingerprint(key), Some(PROTOCOL)).await?;
+            let unique = stream
+                .get_ref()
+                .1
+                .export_keying_material([0; 32], PROTOCOL, None)
+                .map_err(io::Error::other)?;
+            send(
+                &mut stream,
+                &Hello { key: keys.public.clone(), signature: keys.prove(&unique), purpose },
+            )
+            .await?;
+            receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;
+            io::Result::Ok(Box::new(stream) as Line)
+        });
+        let line = dialled.await??;
+        self.health.note(&name, &Ok(()));
+        Ok(line)
+    }
+
+    async fn call_unwatched(&self, keys: &Keys, call: &Call) -> io::Result<calls::Answer> {
+        let idle = self.idle.lock().pop();
+        // The member may have restarted since an idle line was last used.
+        if let Some(mut line) = idle
+            && let Ok(answer) = exchange(&mut line, call).await
+        {
+            self.idle.lock().push(line);
+            return Ok(answer);
+        }
+        let mut line = self.dial(keys, Purpose::Calls).await?;
+        let answer = exchange(&mut line, call).await?;
+        let mut idle = self.idle.lock();
+        idle.truncate(IDLE_LINES_MAX - 1);
+        idle.push(line);
+        Ok(answer)
+    }
+
+    /// For a call that the member answers at once.
+    pub async fn call_briefly(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
+        let answer = match timeout(SILENCE_MAX, self.call_unwatched(keys, call)).await {
+            Ok(answer) => answer.map_err(|error| self.down(error))?,
+            Err(_) => return Err(self.down(format!("no answer in {SILENCE_MAX:?}"))),
+        };
+        self.health.note(&self.name(), &Ok(()));
+        Ok(answer)
+    }
+
+    /// Waits for `work` for as long as the member answers pings.
+    pub async fn watching<T, E: std::fmt::Display>(
+        &self,
+        keys: &Keys,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T> {
+        let silence = async {
+            loop {
+                sleep(PING_DELAY).await;
+                if let Err(fault) = Box::pin(self.call_briefly(keys, &Call::Ping)).await {
+                    return fault;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => done.map_err(|error| self.down(error)),
+            fault = silence => Err(fault),
+        }
+    }
+
+    /// The call may be carried out twice.
+    pub async fn call(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
+        self.watching(keys, self.call_unwatched(keys, call)).await
+    }
+
+    pub async fn call_on(
+        &self,
+        keys: &Keys,
+        line: &mut Line,
+        call: &Call,
+    ) -> Result<calls::Answer> {
+        self.watching(keys, exchange(line, call)).await
+    }
+}
+
+async fn identify(server: &Server, hello: &Hello, unique: &[u8]) -> Result<Arc<Member>> {
+    let (cluster, key) = (server.cluster()?, tls::fingerprint(&hello.key));
+    let stranger = Fault::Explained(Errno::ACCESS, "it does not take this server for a member");
+    if !Keys::is_proof(&hello.key, unique, &hello.signature) {
+        return Err(stranger);
+    }
+    let known =
+        cluster.search(|member| member.id == etcd::id_of(key) && member.record().key == key.0);
+    known.await?.ok_or(stranger)
+}
+
+/// Serves a connection that has asked for [`PROTOCOL`].
+pub async fn accept(
+    server: Arc<Server>,
+    mut stream: TlsStream<impl Stream>,
+    mut session: Session,
+    share: Share,
+) -> io::Result<()> {
+    let hello: Hello = receive_up_to(&mut stream, HELLO_BYTES_MAX).await?;
+    let unique = stream
+        .get_ref()
+        .1
+        .export_keying_material([0; 32], PROTOCOL, None)
+        .map_err(io::Error::other)?;
+    let caller = identify(&server, &hello, &unique).await.map_err(|fault| fault.explanation());
+    send(&mut stream, &caller.as_ref().map(drop)).await?;
+    let Ok(caller) = caller.inspect_err(|cause| tracing::warn!(cause, "refused a server")) else {
+        return Ok(());
+    };
+    session.admit();
+    session.origin = Origin::Peer(caller.id);
+    match hello.purpose {
+        Purpose::Files => connection::serve(server, stream, session, share).await,
+        Purpose::Calls => {
+            drop(session);
+            calls::serve(&server, caller.id, stream).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,138 @@
+//! The health of the cluster, as this member sees it.
+
+use super::{
+    block,
+    calls::{self, Call},
+};
+use crate::{
+    fault::{Fault, Result},
+    server::Server,
+};
+use futures_util::future::join_all;
+use granta_service::metrics::Condition;
+use granta_store::{
+    doubt::{self, Ballot},
+    index::printable,
+};
+use granta_wire::{Errno, report};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+/// Whether the last attempt to reach something failed.
+#[derive(Default)]
+pub struct Health(AtomicBool);
+
+impl Health {
+    /// Logs each change.
+    pub fn note(&self, name: &str, outcome: &Result<()>) {
+        match (self.0.swap(outcome.is_err(), Relaxed), outcome) {
+            (false, Err(fault)) => {
+                tracing::warn!(error = fault.explanation(), "part of the cluster is away")
+            }
+            (true, Ok(())) => tracing::info!(name, "reached again"),
+            _ => {}
+        }
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Asks etcd and every member. This blocks.
+pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
+    block(server, |server| async move {
+        let (cluster, keys) = (server.cluster()?, &server.grants.keys);
+        let etcd = &cluster.etcd;
+        let known = tokio::try_join!(etcd.members(), etcd.live_members(), etcd.collector());
+        let etcd_error = known.as_ref().err().map(|fault| {
+            if shows_addresses { fault.explanation() } else { "etcd cannot be used".into() }
+        });
+        let (live, collector) = known.map_or((None, None), |(members, live, collector)| {
+            cluster.learn(members);
+            (Some(live), collector)
+        });
+        let all = cluster.all();
+        let answers =
+            join_all(all.iter().map(|member| member.call_briefly(keys, &Call::Ping))).await;
+        let mut members = Vec::from_iter(all.iter().zip(answers).map(|(member, answer)| {
+            let (record, doubt) = (
+                member.record(),
+                answer.and_then(|answer| calls::decode::<Option<Ballot>>(member, answer)),
+            );
+            report::Member {
+                name: printable(record.name.as_bytes()),
+                id: format!("{:016x}", member.id.0),
+                address: if shows_addresses {
+                    printable(record.address.as_bytes())
+                } else {
+                    String::new()
+                },
+                local: member.id == cluster.id(),
+                registered: live.as_ref().map(|live| live.contains(&record)),
+                reachable: doubt.is_ok(),
+                in_doubt: doubt.is_ok_and(|ballot| ballot.is_some()),
+            }
+        }));
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        let collector = collector
+            .and_then(|title| title.split(' ').next().map(|name| printable(name.as_bytes())));
+        Ok(report::Cluster { etcd_error, collector, members })
+    })
+}
+
+/// This blocks.
+pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
+    block(server, |server| async move {
+        let cluster = server.cluster()?;
+        if !cluster.etcd.forget(&cluster.named(&name).await?.name()).await? {
+            return Err(Fault::Explained(
+                Errno::BUSY,
+                "it is running; move its trees away, and stop it",
+            ));
+        }
+        cluster.etcd.members().await.map(|members| cluster.learn(members))
+    })
+}
+
+/// Each gauge's name, help and value.
+pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
+    let cluster = server.cluster().ok();
+    let members = cluster.map(super::Cluster::all).unwrap_or_default();
+    let down = members.iter().filter(|member| member.health.is_down()).count();
+    vec![
+        ("granta_cluster_members", "Members of the cluster.", members.len() as u64),
+        (
+            "granta_cluster_members_down",
+            "Members that the last attempt did not reach.",
+            down as u64,
+        ),
+        (
+            "granta_cluster_etcd_down",
+            "1 while this member's lease in etcd cannot be renewed.",
+            cluster.is_some_and(|cluster| cluster.etcd_health.is_down()).into(),
+        ),
+        (
+            "granta_cluster_in_doubt",
+            "1 while this member awaits the outcome of a commit.",
+            doubt::current(&server.store).is_some().into(),
+        ),
+    ]
+}
+
+pub fn conditions(server: &Server) -> Vec<Condition> {
+    let Ok(cluster) = server.cluster() else { return Vec::new() };
+    let conditions = [
+        (cluster.etcd_health.is_down(), "etcd cannot be used"),
+        (
+            cluster.all().iter().any(|member| member.health.is_down()),
+            "a member of the cluster cannot be reached",
+        ),
+    ];
+    conditions
+        .into_iter()
+        .filter_map(|(holds, words)| holds.then_some(Condition::Degraded(words)))
+        .collect()
+}

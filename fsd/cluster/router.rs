@@ -1,0 +1,526 @@
+//! Sends a request on if its fid is far, or if its walk comes to a portal.
+//!
+//! A far fid still has a handle here, on its portal. That keeps the portal alive, and has the authority
+//! which is confirmed before each request. The other member checks the rights, and makes the qids.
+
+use super::{
+    far::{Bound, Far, Links},
+    passport::Crossing,
+    unblock,
+};
+use crate::{
+    fault::{Cancel, Fault, Result, require},
+    namespace::{Permission, Place, abroad, open::Open},
+    server::Server,
+    session::{Call, Handle, Origin, Session, gate},
+};
+use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
+use granta_store::{Error, Refusal, Uid};
+use granta_wire::{
+    Dir, Errno, Fid, NO_UID, PlainStat, QId, Reply, Request, Tag, lock, open_flag, plain_mode,
+};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+const LOCK_POLL_MAX: Duration = Duration::from_millis(50);
+
+/// A request that is on its way. Its first poll sends it, if its fids are bound.
+pub struct Forward {
+    pub work: BoxFuture<'static, Result<Delivery>>,
+    pub cancel: Cancel,
+    pub is_lock_wait: bool,
+}
+
+/// A reply with any tag, and the fid that the request has made.
+pub struct Delivery {
+    pub frame: Bytes,
+    pub made: Option<(Fid, Handle)>,
+}
+
+fn deliver(reply: &Reply<'_>, made: Option<(Fid, Handle)>) -> Delivery {
+    let mut frame = Vec::new();
+    reply.encode(Tag::NONE, &mut frame);
+    Delivery { frame: frame.into(), made }
+}
+
+fn forward(work: impl Future<Output = Result<Delivery>> + Send + 'static) -> Fault {
+    Fault::Forward(Box::new(Forward {
+        work: work.boxed(),
+        cancel: Cancel::default(),
+        is_lock_wait: false,
+    }))
+}
+
+fn far_of(handle: &Handle) -> Option<&Arc<Far>> {
+    if let Open::Far(far) = &handle.open { Some(far) } else { None }
+}
+
+fn beyond(near: &Handle, far: impl Into<Arc<Far>>) -> Handle {
+    Handle { open: Open::Far(far.into()), ..near.duplicate() }
+}
+
+/// Another handle on the same fid.
+fn share(handle: &Handle) -> Handle {
+    far_of(handle).map_or_else(|| handle.duplicate(), |far| beyond(handle, far.clone()))
+}
+
+/// The fids that a request acts on.
+fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2] {
+    use Request::*;
+    match request {
+        Version { .. }
+        | Auth { .. }
+        | Attach { .. }
+        | Flush { .. }
+        | Begin { .. }
+        | Resume { .. }
+        | End { .. }
+        | Await { .. }
+        | Stamp { .. } => [None, None],
+        Rename { fid, dfid, .. }
+        | Link { fid, dfid, .. }
+        | Renameat { old_dfid: fid, new_dfid: dfid, .. } => [Some(fid), Some(dfid)],
+        Walk { fid, .. }
+        | Read { fid, .. }
+        | Write { fid, .. }
+        | Clunk { fid }
+        | Remove { fid }
+        | Open { fid, .. }
+        | Create { fid, .. }
+        | Stat { fid }
+        | Wstat { fid, .. }
+        | Statfs { fid }
+        | Lopen { fid, .. }
+        | Lcreate { fid, .. }
+        | Symlink { fid, .. }
+        | Readlink { fid }
+        | Getattr { fid, .. }
+        | Setattr { fid, .. }
+        | Xattrwalk { fid, .. }
+        | Xattrcreate { fid, .. }
+        | Readdir { fid, .. }
+        | Fsync { fid, .. }
+        | Lock { fid, .. }
+        | Getlock { fid, .. }
+        | Look { fid, .. }
+        | Claim { fid, .. }
+        | Mknod { dfid: fid, .. }
+        | Mkdir { dfid: fid, .. }
+        | Unlinkat { dfid: fid, .. } => [Some(fid), None],
+    }
+}
+
+fn changes(request: &Request<'_>) -> bool {
+    use Request::*;
+    match *request {
+        Lopen { flags, .. } => flags & open_flag::TRUNC != 0,
+        Open { mode, .. } => mode & (plain_mode::TRUNC | plain_mode::RCLOSE) != 0,
+        _ => matches!(
+            request,
+            Write { .. }
+                | Remove { .. }
+                | Create { .. }
+                | Wstat { .. }
+                | Lcreate { .. }
+                | Symlink { .. }
+                | Mknod { .. }
+                | Rename { .. }
+                | Setattr { .. }
+                | Xattrcreate { .. }
+                | Link { .. }
+                | Mkdir { .. }
+                | Renameat { .. }
+                | Unlinkat { .. }
+        ),
+    }
+}
+
+/// Whether a request is about the name that a portal has here, rather than about its target.
+fn is_about_name(request: &Request<'_>) -> bool {
+    match request {
+        Request::Wstat { stat: PlainStat(dir), .. } => {
+            !dir.name.is_empty() && Dir { name: b"", ..*dir }.changes_nothing()
+        }
+        _ => matches!(
+            request,
+            Request::Remove { .. } | Request::Rename { .. } | Request::Link { .. }
+        ),
+    }
+}
+
+/// Stands in for [`Session::carry_out`] on a server that has been in a cluster.
+pub fn route(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+    let [first, second] = fids(&mut request.clone()).map(|fid| fid.copied());
+    if let (Request::Fsync { fid: Fid::NONE, .. }, Origin::Peer(_)) = (request, session.origin) {
+        return Err(sync_all(call.server, session.links()));
+    } else if call.server.has_moved.load(Relaxed) {
+        first
+            .into_iter()
+            .chain(second)
+            .try_for_each(|fid| follow_move(session, call, fid, request))?;
+    }
+    let far = |fid: Option<Fid>| fid.and_then(|fid| far_of(session.fids.get(fid).ok()?));
+    match (far(first), second.map(|_| far(second)), first) {
+        (Some(far), None | Some(None), _) if far.is_top() && is_about_name(request) => {}
+        (Some(_), None | Some(Some(_)), Some(fid)) => {
+            return send_on(session, call, request, fid, second);
+        }
+        (Some(_), ..) | (_, Some(Some(_)), _) => return Err(Errno::XDEV.into()),
+        _ => {}
+    }
+    match (session.carry_out(call, request), first) {
+        (Err(Fault::Store(Error::Refused(Refusal::Abroad))), Some(fid)) => {
+            cross(session, call, request, fid)
+        }
+        (Ok(()), Some(fid))
+            if matches!(request, Request::Fsync { .. })
+                && session.has_unsynced_links()
+                && abroad::is_root(session.fids.get(fid)?) =>
+        {
+            Err(sync_all(call.server, session.links()))
+        }
+        (done, _) => done,
+    }
+}
+
+/// An fsync of the root covers all that its client has changed on any member.
+fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Fault {
+    let server = server.clone();
+    forward(async move {
+        let (own, others) =
+            tokio::join!(unblock(&server, |server| Ok(server.store.sync()?)), links.sync());
+        own.and(others).map(|()| deliver(&Reply::Fsync {}, None))
+    })
+}
+
+/// Makes a fid far, if its object has become a portal since it was walked to.
+fn follow_move(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    request: &Request<'_>,
+) -> Result<()> {
+    let Some(handle) = session.fids.get(fid).ok().filter(|handle| far_of(handle).is_none()) else {
+        return Ok(());
+    };
+    let crossing = match call.step_as(&handle.attachment, |cx| abroad::crossing(cx, handle.place)) {
+        Ok(Some(crossing)) => crossing,
+        Err(fault) if fault.is_wait() => return Err(fault),
+        _ => return Ok(()),
+    };
+    let (near, mode) = (handle.duplicate(), handle.open.mode());
+    // A directory's offsets, or an extended attribute, would mean nothing there.
+    let is_lost = mode.is_none() && !matches!(handle.open, Open::No);
+    let far = Far::new(session.links(), &near.attachment, crossing)?;
+    if let Some(mode) = mode {
+        far.reopen(
+            mode.permission != Permission::WRITE,
+            mode.permission.includes(Permission::WRITE),
+            mode.sync,
+        );
+    } else if is_lost
+        && !matches!(
+            request,
+            Request::Walk { .. } | Request::Getattr { .. } | Request::Clunk { .. }
+        )
+    {
+        return Err(Errno::STALE.into());
+    }
+    session.fids.replace(fid, beyond(&near, far));
+    Ok(())
+}
+
+/// Takes up a request that has come to a portal.
+fn cross(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+    fid: Fid,
+) -> Result<()> {
+    let (server, links, from) =
+        (call.server.clone(), session.links(), share(session.fids.get(fid)?));
+    match *request {
+        Request::Walk { newfid, ref names, .. } => Err(forward(walk(
+            server,
+            links,
+            from,
+            newfid,
+            names.iter().map(|name| name.to_vec()).collect(),
+        ))),
+        Request::Look { newfid, uid, name, .. } => {
+            let name = name.to_vec();
+            Err(forward(async move {
+                let (found, _) = step(&server, &links, &from.as_user(uid), name).await?;
+                let Some(far) = far_of(&found) else { return Err(Errno::STALE.into()) };
+                let bound = far.bound().await?;
+                let frame = links
+                    .call(
+                        &bound.link,
+                        &Request::Look {
+                            fid: bound.fid,
+                            newfid: Fid::NONE,
+                            uid: NO_UID,
+                            name: b"",
+                        },
+                    )
+                    .await?;
+                Ok(Delivery {
+                    frame: frame.0,
+                    made: (newfid != Fid::NONE).then_some((newfid, found)),
+                })
+            }))
+        }
+        Request::Unlinkat { name, .. } => {
+            Err(forward(remove(server, links, from, Some(name.into()))))
+        }
+        Request::Remove { .. } => {
+            session.fids.remove(fid);
+            Err(forward(remove(server, links, from, None)))
+        }
+        // Its object has moved since the request came. It is run again.
+        _ if far_of(&from).is_none()
+            && call.step_as(&from.attachment, |cx| abroad::crossing(cx, from.place))?.is_some() =>
+        {
+            Err(Fault::After(Box::new(|_| Ok(()))))
+        }
+        Request::Rename { .. } | Request::Renameat { .. } | Request::Link { .. } => {
+            Err(Errno::XDEV.into())
+        }
+        _ => Err(Errno::REMOTE.into()),
+    }
+}
+
+/// Removes a portal that appears as a directory, if that is empty.
+async fn remove(
+    server: Arc<Server>,
+    links: Arc<Links>,
+    from: Handle,
+    name: Option<Vec<u8>>,
+) -> Result<Delivery> {
+    let (reply, user) = (
+        if name.is_some() { Reply::Unlinkat {} } else { Reply::Remove {} },
+        from.attachment.clone(),
+    );
+    let (edge, crossing) =
+        unblock(&server, move |server| abroad::find_home(server, &from, name.as_deref())).await?;
+    let mut far = Far::new(links, &user, crossing)?;
+    far.passport.wants_empty = true;
+    far.bind().await?;
+    unblock(&server, move |server| abroad::remove_home(server, &user, &edge)).await?;
+    Ok(deliver(&reply, None))
+}
+
+/// Ends an attach whose path has come to a portal.
+pub fn attach(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    near: Handle,
+    onward: abroad::Onward,
+) -> Result<Fault> {
+    let (mut far, server, job) = (
+        Far::new(session.links(), &near.attachment, onward.crossing)?,
+        call.server.clone(),
+        call.held_for.take(),
+    );
+    (far.passport.path, far.passport.wants_empty) = (onward.path, onward.wants_empty);
+    Ok(forward(async move {
+        if let Some(job) = job {
+            unblock(&server, |_| job(&Cancel::default())).await?;
+        }
+        let (_, qid) = far.bind().await?;
+        Ok(deliver(&Reply::Attach { qid }, Some((fid, beyond(&near, far)))))
+    }))
+}
+
+/// Walks a far fid by one name, or by none.
+async fn step_far(from: &Handle, far: &Far, name: Option<&[u8]>) -> Result<(Handle, Option<QId>)> {
+    let bound = far.bound().await?;
+    let made = Bound::on(&bound.link);
+    let request =
+        Request::Walk { fid: bound.fid, newfid: made.fid, names: name.into_iter().collect() };
+    let frame = far.links.call(&bound.link, &request).await.inspect_err(|_| made.release())?;
+    let Ok(Reply::Walk { mut qids }) = frame.reply() else { return Err(Errno::PROTO.into()) };
+    let qid = qids.pop();
+    Ok((beyond(from, far.child(made, name.zip(qid))), qid))
+}
+
+async fn step(
+    server: &Arc<Server>,
+    links: &Arc<Links>,
+    from: &Handle,
+    name: Vec<u8>,
+) -> Result<(Handle, QId)> {
+    if let Some(far) = far_of(from)
+        && !(name == b".." && far.is_top() && from.place.anchor().is_some())
+    {
+        let (handle, qid) = step_far(from, far, Some(&name)).await?;
+        return Ok((handle, qid.ok_or(Errno::NOENT)?));
+    }
+    let near = from.duplicate();
+    let (handle, qid, crossing): (Handle, QId, Option<Crossing>) =
+        unblock(server, move |server| abroad::step(server, &near, &name)).await?;
+    let Some(crossing) = crossing else { return Ok((handle, qid)) };
+    let far = Far::new(links.clone(), &handle.attachment, crossing)?;
+    let (_, qid) = far.bind().await?;
+    Ok((beyond(&handle, far), qid))
+}
+
+async fn walk(
+    server: Arc<Server>,
+    links: Arc<Links>,
+    mut at: Handle,
+    newfid: Fid,
+    names: Vec<Vec<u8>>,
+) -> Result<Delivery> {
+    let mut qids = Vec::new();
+    if let Some(far) = far_of(&at).filter(|_| names.is_empty()) {
+        at = step_far(&at, far, None).await?.0;
+    }
+    for name in names {
+        match step(&server, &links, &at, name).await {
+            Ok((next, qid)) => (at, ()) = (next, qids.push(qid)),
+            // A short walk reads as "not found".
+            Err(fault)
+                if !qids.is_empty()
+                    && matches!(fault.errno(), Errno::NOENT | Errno::NOTDIR | Errno::ACCESS) =>
+            {
+                return Ok(deliver(&Reply::Walk { qids }, None));
+            }
+            Err(fault) => return Err(fault),
+        }
+    }
+    Ok(deliver(&Reply::Walk { qids }, Some((newfid, at))))
+}
+
+/// Sends on a request whose fids are all far.
+fn send_on(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+    fid: Fid,
+    second: Option<Fid>,
+) -> Result<()> {
+    let from = share(session.fids.get(fid)?);
+    let other = second.map(|fid| session.fids.get(fid).map(share)).transpose()?;
+    let far = far_of(&from).ok_or(Errno::BADF)?;
+    match *request {
+        Request::Clunk { .. } if !far.is_open() => {
+            session.fids.remove(fid);
+            return call.reply(&Reply::Clunk {});
+        }
+        Request::Walk { newfid, .. } | Request::Xattrwalk { newfid, .. } if newfid != fid => {
+            drop(session.fids.reserve(newfid)?)
+        }
+        _ => {}
+    }
+    from.attachment.authority.confirm()?;
+    other.iter().try_for_each(|other| gate::pair(&from.attachment, &other.attachment))?;
+    let mut name = None;
+    match request {
+        Request::Walk { newfid, names, .. } if *newfid == fid && names.is_empty() => {
+            return call.reply(&Reply::Walk { qids: Vec::new() });
+        }
+        Request::Walk { names, .. } => {
+            require(names.len() <= granta_wire::WALK_NAMES_MAX, Errno::TOOBIG)?;
+            return cross(session, call, request, fid);
+        }
+        Request::Clunk { .. } | Request::Remove { .. } => session.fids.remove(fid),
+        Request::Stat { .. } if far.is_top() && matches!(from.place, Place::Object { .. }) => {
+            name = Some(call.step_as(&from.attachment, |cx| from.place.name(cx))?);
+        }
+        _ => {}
+    }
+    let (mut frame, cancel) = (Vec::new(), Cancel::default());
+    request.encode(Tag::NONE, &mut frame);
+    let is_lock_wait = call.may_wait_for_lock
+        && matches!(request, Request::Lock { flags, .. } if flags & lock::FLAG_BLOCK != 0);
+    let work = relay(frame, from, other, name, is_lock_wait.then(|| cancel.clone())).boxed();
+    call.server.traffic.iter().for_each(|traffic| traffic.forwarded.increment(1));
+    Err(Fault::Forward(Box::new(Forward { work, cancel, is_lock_wait })))
+}
+
+/// `name` replaces the one in a plain stat. `waits` is present for a lock that is to be waited for.
+async fn relay(
+    frame: Vec<u8>,
+    from: Handle,
+    other: Option<Handle>,
+    name: Option<Vec<u8>>,
+    waits: Option<Cancel>,
+) -> Result<Delivery> {
+    let (mut request, far) =
+        (Request::decode(&frame).or(Err(Errno::PROTO))?.1, far_of(&from).ok_or(Errno::BADF)?);
+    let bound = far.bound().await?;
+    let (links, link, [first, second]) = (&far.links, &bound.link, fids(&mut request));
+    first.into_iter().for_each(|fid| *fid = bound.fid);
+    if let Some((fid, other)) = second.zip(other.as_ref().and_then(far_of)) {
+        let other = other.bound().await?;
+        require(Arc::ptr_eq(link, &other.link), Errno::XDEV)?;
+        *fid = other.fid;
+    }
+    let mut made = None;
+    match &mut request {
+        Request::Xattrwalk { newfid, .. } | Request::Look { newfid, .. }
+            if *newfid != Fid::NONE =>
+        {
+            let own = Bound::on(link);
+            made = Some((std::mem::replace(newfid, own.fid), own));
+        }
+        Request::Clunk { .. } | Request::Remove { .. } => bound.release(),
+        // A wait there could not be flushed, so the lock is asked for again and again.
+        Request::Lock { flags, .. } => *flags &= !lock::FLAG_BLOCK,
+        _ => {}
+    }
+    if changes(&request) {
+        links.note_change(link);
+    }
+    let (mut answer, mut pause) = (links.call(link, &request).await?, Duration::from_millis(1));
+    while let Some(cancel) = waits.as_ref().filter(|_| {
+        answer.reply().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
+    }) {
+        tokio::time::sleep(pause).await;
+        require(!cancel.is_set(), Errno::INTR).and(from.attachment.authority.confirm())?;
+        (answer, pause) = (links.call(link, &request).await?, LOCK_POLL_MAX.min(2 * pause));
+    }
+    let made = match (&request, answer.reply().or(Err(Errno::PROTO))?, made) {
+        (Request::Look { uid, name, .. }, Reply::Look { info }, Some((newfid, own))) => {
+            let (near, mut child) = (from.as_user(*uid), far.child(own, Some((name, info.qid))));
+            child.passport.uid = if child.passport.is_pinned || *uid == NO_UID {
+                child.passport.uid
+            } else {
+                Uid(*uid)
+            };
+            Some((newfid, beyond(&near, child)))
+        }
+        (_, _, Some((newfid, own))) => {
+            let child = far.child(own, None);
+            child.note_open(false, true);
+            Some((newfid, beyond(&from, child)))
+        }
+        (_, Reply::Stat { stat: PlainStat(dir) }, _) if name.is_some() => {
+            return Ok(deliver(
+                &Reply::Stat { stat: PlainStat(Dir { name: &name.unwrap_or_default(), ..dir }) },
+                None,
+            ));
+        }
+        _ => None,
+    };
+    match request {
+        Request::Lopen { flags, .. } => {
+            far.note_open(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, false)
+        }
+        Request::Open { mode, .. } => far.note_open(
+            matches!(mode & 3, plain_mode::WRITE | plain_mode::RDWR)
+                || mode & plain_mode::TRUNC != 0,
+            false,
+        ),
+        Request::Lcreate { .. } | Request::Create { .. } | Request::Xattrcreate { .. } => {
+            far.note_open(true, true)
+        }
+        _ => {}
+    }
+    Ok(Delivery { frame: answer.0, made })
+}
