@@ -98,10 +98,18 @@ fn is_absent(key: &str) -> Compare {
 }
 
 impl Etcd {
+    /// There must be an endpoint.
     pub fn new(endpoints: Vec<String>, prefix: &str, options: ConnectOptions) -> Self {
         let (prefix, options) =
             (format!("{}/", prefix.trim_end_matches('/')), options.with_auto_token_refresh(true));
         Self { endpoints, prefix, options, client: Mutex::default(), lease: Mutex::default() }
+    }
+
+    /// A client for several endpoints would go on sending a share of its requests to one that is down.
+    /// So each has one, and the first that can reach a quorum serves until it fails.
+    async fn connect(&self, endpoint: &str) -> Result<Client, etcd_client::Error> {
+        let mut client = Client::connect([endpoint], Some(self.options.clone())).await?;
+        client.get(self.key("collector"), None).await.map(|_| client)
     }
 
     /// Fails with EACCES if etcd refuses our credentials, and otherwise with EHOSTDOWN.
@@ -114,7 +122,9 @@ impl Etcd {
             let client = match known {
                 Some(client) => client,
                 None => {
-                    let made = Client::connect(&self.endpoints, Some(self.options.clone())).await?;
+                    let attempts =
+                        self.endpoints.iter().map(|endpoint| Box::pin(self.connect(endpoint)));
+                    let made = futures_util::future::select_ok(attempts).await?.0;
                     self.client.lock().insert(made).clone()
                 }
             };

@@ -112,7 +112,9 @@ impl Args {
     }
 
     pub fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<Plan>> {
-        let Some((name, bound)) = self.name.zip(bound) else { return Ok(None) };
+        let Some((name, bound)) = self.name.zip(bound).filter(|_| !self.cluster.is_empty()) else {
+            return Ok(None);
+        };
         ensure!(
             self.advertise.is_some() || !bound.ip().is_unspecified(),
             "the other members cannot reach {bound}; give --advertise HOST:PORT"
@@ -141,7 +143,11 @@ impl Args {
             tls = tls.map(|tls| tls.identity(identity));
         }
         let options = tls.into_iter().fold(options, ConnectOptions::with_tls);
-        let etcd = Etcd::new(self.cluster, &self.etcd_prefix, options);
+        let etcd = Etcd::new(
+            self.cluster.join(",").split(',').map(String::from).collect(),
+            &self.etcd_prefix,
+            options,
+        );
         Ok(Some(Plan { etcd, name, address: self.advertise.unwrap_or(bound.to_string()) }))
     }
 }

@@ -203,3 +203,28 @@ fn a_stale_copy_of_a_running_member_takes_nothing_from_it() {
     assert!(copy.process().log().contains("is a copy of this image running"));
     assert_eq!(cluster.servers[0].text("t/f"), "kept\n");
 }
+
+#[test]
+fn one_endpoint_of_etcd_is_enough() {
+    need_etcd!();
+    let (dead, spare) = (Relay::start(), Relay::start());
+    let cluster = Cluster::with(|_, server| {
+        server
+            .args
+            .extend(["--cluster".into(), format!("{},http://{}/", dead.address, spare.address)])
+    });
+    let etcd = cluster.relays[0][1].target.lock().unwrap().clone();
+    (0..10).for_each(|round| {
+        drop(cluster.servers[0].granta(&["snapshot", "create", &round.to_string()]))
+    });
+    *spare.target.lock().unwrap() = etcd;
+    cluster.relays.iter().for_each(|[_, first]| first.is_cut.store(true, Relaxed));
+    eventually("another endpoint is used", || {
+        cluster.servers[0]
+            .command(GRANTA, &["snapshot", "create"])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    });
+}
