@@ -21,6 +21,7 @@ use std::{
 
 /// Notices, not time, end what the kernel keeps.
 const KEEP: Duration = Duration::from_hours(24);
+const KEEP_BRIEFLY: Duration = Duration::from_secs(1);
 /// The number of an entry that is listed, and cannot be looked up. The kernel keeps nothing of it.
 const UNKNOWN: u64 = 1 << 61;
 /// F_RDLCK, F_WRLCK and F_UNLCK, in order.
@@ -77,7 +78,11 @@ fn file_type(mode: u32) -> FileType {
 }
 
 fn lifetime(entry: &Entry) -> &'static Duration {
-    if entry.may_keep { &KEEP } else { &Duration::ZERO }
+    match entry {
+        Entry { may_keep: true, .. } => &KEEP,
+        Entry { may_keep_briefly: true, .. } => &KEEP_BRIEFLY,
+        _ => &Duration::ZERO,
+    }
 }
 
 fn range(start: u64, last: u64, kind: i32) -> Result<Range> {
@@ -487,7 +492,7 @@ impl Filesystem for Fuse {
         answer!(reply, listed, (own, items) => {
             for (item, entry) in items {
                 let entry = entry.unwrap_or_else(|| {
-                    let mut entry = Entry { may_keep: false, ..own };
+                    let mut entry = Entry { may_keep: false, may_keep_briefly: false, ..own };
                     entry.info.stat.mode = item.kind;
                     entry.ino = match &item.name[..] {
                         b"." => own.ino,

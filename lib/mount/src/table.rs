@@ -74,6 +74,8 @@ pub struct Entry {
     pub ino: Ino,
     pub info: Info,
     pub may_keep: bool,
+    /// For a directory of another server, which sends no notices. Else each name of a path would cost several trips there.
+    pub may_keep_briefly: bool,
 }
 
 pub struct Table {
@@ -179,7 +181,9 @@ impl Table {
         let inode = self.inodes.get(&ino)?;
         let mut info = inode.info;
         info.stat.size = info.stat.size.max(inode.unwritten_end);
-        Some(Entry { ino, info, may_keep: inode.is_fresh })
+        let may_keep_briefly =
+            inode.is_foreign() && inode.is_directory() && inode.realm == Realm(1);
+        Some(Entry { ino, info, may_keep: inode.is_fresh, may_keep_briefly })
     }
 
     /// The inode that last had a name.
