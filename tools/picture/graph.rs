@@ -13,6 +13,7 @@ use petgraph::{algo::kosaraju_scc, graph::DiGraph, visit::Bfs};
 use serde::Serialize;
 
 const ROOT: u64 = granta_store::ObjectId::ROOT.0;
+const EXPORTS: u64 = granta_store::ObjectId::EXPORTS.0;
 
 #[derive(Serialize)]
 struct Index {
@@ -68,7 +69,7 @@ fn analyse(lines: Vec<GraphLine>, top: Option<u64>) -> Graph {
         edge.in_cycle = component[&nodes[&edge.from]] == component[&nodes[&edge.to]]
     });
     let (reachable, cyclic) = (
-        reach(ROOT),
+        &reach(ROOT) | &reach(EXPORTS),
         HashSet::from_iter(found.edges.iter().filter(|edge| edge.in_cycle).map(|edge| edge.from)),
     );
     for index in &mut found.indices {
@@ -98,7 +99,11 @@ fn dot(graph: &Graph) -> Vec<String> {
     .to_vec();
     let cyclic = |in_cycle| if in_cycle { ", color=red3, penwidth=2" } else { "" };
     for Index { id, entries, open, reachable, in_cycle } in &graph.indices {
-        let name = if *id == ROOT { "/".into() } else { format!("#{id}") };
+        let name = match *id {
+            ROOT => "/".into(),
+            EXPORTS => "held by other servers".into(),
+            _ => format!("#{id}"),
+        };
         let (state, fill) = match (reachable, open) {
             (true, _) => ("", ""),
             (false, true) => ("\\nunreachable, but open", ", style=filled, fillcolor=grey85"),

@@ -36,8 +36,9 @@ pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>)
     let generate = Arg::new("generate").long("generate").value_name("DIR").display_order(101);
     let generate = generate
         .help("Write man pages and shell completions below DIR, such as ~/.local/share, and exit");
-    let mut command =
-        command.args([config, generate].map(|arg| arg.value_parser(value_parser!(PathBuf))));
+    let mut command = command
+        .next_help_heading(None)
+        .args([config, generate].map(|arg| arg.value_parser(value_parser!(PathBuf))));
     let mut named = None;
     // This fails only to give help, which a bad file must not prevent.
     if let Ok(early) = command.clone().ignore_errors(true).try_get_matches() {
