@@ -128,7 +128,10 @@ pub async fn run(
     loop {
         tokio::select! {
             ended = &mut served => return ended?.map(|()| ExitCode::SUCCESS),
-            () = termination.requested() => unmount(&dir),
+            () = termination.requested() => match args.kernel {
+                true => unmount_v9fs(&dir).await,
+                false => unmount(&dir),
+            },
         }
     }
 }
@@ -220,5 +223,14 @@ fn unmount(dir: &Path) {
         let _ = ["fusermount3", "fusermount"]
             .into_iter()
             .find(|helper| Command::new(helper).arg("-uz").arg(dir).status().is_ok());
+    }
+}
+
+/// v9fs sends requests as it unmounts, which this process must relay. If it waited for them itself, not even
+/// SIGKILL could close the socket, and every `sync` on the machine would hang.
+async fn unmount_v9fs(dir: &Path) {
+    let mut umount = tokio::process::Command::new("umount");
+    if let Err(error) = umount.args(["--lazy", "--no-canonicalize"]).arg(dir).status().await {
+        tracing::error!(%error, "cannot run umount");
     }
 }

@@ -29,7 +29,7 @@ for client in FUSE v9fs; do
     kill -INT $!
     wait $!
     refused "" mountpoint -q up
-    refused "" pgrep -x 'fsd|gcd'
+    refused "" pgrep -x 'fsd|gcd|granta'
     rm -f /dev/fuse
 done
 start
