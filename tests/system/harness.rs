@@ -2,7 +2,7 @@
 
 use granta_client::{Address, Node};
 use granta_wire::open_flag;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 use std::{
     ffi::OsStr,
@@ -135,7 +135,12 @@ impl Process {
     }
 
     pub fn send(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal).unwrap();
+        // Until one thread has taken the signal, the others go on serving.
+        if signal == Signal::STOP {
+            waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED | WaitIdOptions::NOWAIT).unwrap();
+        }
     }
 
     pub fn peak_memory_bytes(&self) -> usize {
