@@ -29,6 +29,8 @@ for top in etc usr var; do
 done
 # Container images forbid services to start, and leave out man pages.
 rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/*
+# Indexing every man page takes minutes under emulation.
+rm -f /var/lib/man-db/auto-update
 mkdir -p /scratch/root /run/systemd/system
 printf '[Unit]\nWants=systemd-journald.service\nDefaultDependencies=no\n' >/etc/systemd/system/trial.target
 printf '[Unit]\nDefaultDependencies=no\n' >/etc/systemd/system/sysinit.target
