@@ -205,11 +205,14 @@ impl World {
         let outcome = draft.conclude(&self.store);
         self.interleavings.set(0);
         assert_eq!(self.history.borrow().len() - 1, place, "a change was made during a commit");
-        if !matches!(outcome, Ok(Outcome::Committed)) {
+        // Damage can stop a commit after its record is made. It stands, and the restart finishes it.
+        let is_recorded = self.store.state.lock().totals.applying == Some(draft.id());
+        if !is_recorded && !matches!(outcome, Ok(Outcome::Committed)) {
             self.history.borrow_mut()[place] = before;
             return outcome.map(|_| false);
         }
         self.advance(model.expect("a transaction that could not have run has committed"));
+        outcome?;
         assert!(
             Model::read(&self.store, self.held())? == self.model().pruned(self.held()),
             "a commit differs from the model"

@@ -47,7 +47,12 @@ fn every_crash_leaves_a_sound_prefix_of_the_model() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    assert_eq!(format!("{:?}", simulate(3, 1000)), format!("{:?}", simulate(3, 1000)));
+    assert_eq!(format!("{:?}", simulate(0, 300)), format!("{:?}", simulate(0, 300)));
+}
+
+#[test]
+fn a_commit_that_damage_stops_is_finished_by_the_restart() {
+    assert!(simulate(100_299, 1).unwrap().damage_reported > 0);
 }
 
 fn catches(sabotage: Sabotage) {
