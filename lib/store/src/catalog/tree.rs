@@ -419,7 +419,8 @@ impl Tree {
     pub fn thaw(&mut self, moved: &HashMap<NodeId, Pointer>) {
         let newer = self.dirty.iter().filter(|id| !moved.contains_key(id));
         for id in moved.keys().chain(newer) {
-            let Some(cached) = self.cache.get_mut(id) else {
+            // A clean one has been discarded, and then installed by a reader that had missed it earlier.
+            let Some(cached) = self.cache.get_mut(id).filter(|c| c.status != Status::Clean) else {
                 self.abandoned.extend(moved.get(id));
                 continue;
             };
@@ -433,5 +434,48 @@ impl Tree {
         }
         self.root.pointer = moved.get(&self.root.pointer.id).copied().unwrap_or(self.root.pointer);
         self.writing = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Checksum;
+
+    /// Begins a checkpoint, and says where it puts the nodes and which copies it frees.
+    fn freeze(tree: &mut Tree, next: &mut u64) -> (HashMap<NodeId, Pointer>, Vec<Pointer>) {
+        let allocate = || {
+            *next += 2;
+            Some([BlockNo(*next), BlockNo(*next + 1)])
+        };
+        let Snapshot { nodes, replaced, .. } = tree.freeze(allocate).unwrap();
+        let sum = Checksum::default();
+        (nodes.iter().map(|&(id, blocks, _)| (id, Pointer { id, blocks, sum })).collect(), replaced)
+    }
+
+    #[test]
+    fn a_node_removed_during_a_checkpoint_is_freed_though_a_late_reader_brings_it_back() {
+        let (mut tree, mut next) = (Tree::new(Root::default()), 0);
+        let set_all = |tree: &mut Tree, value: Option<&[u8]>| {
+            (0..30_u8).for_each(|key| tree.set(&[key], value, |_| ()).unwrap());
+            tree.tidy();
+        };
+        set_all(&mut tree, Some(&[1; 500]));
+        let (first, _) = freeze(&mut tree, &mut next);
+        tree.thaw(&first);
+        let read: Vec<_> = first.values().map(|&home| (home, tree.node(home.id).clone())).collect();
+
+        set_all(&mut tree, Some(&[2; 500]));
+        let (second, _) = freeze(&mut tree, &mut next);
+        set_all(&mut tree, None);
+        assert!(tree.nodes() == 1 && second.len() > 2);
+        read.into_iter().for_each(|(home, node)| tree.install(home, node));
+        tree.thaw(&second);
+
+        let (_, mut freed) = freeze(&mut tree, &mut next);
+        let mut written: Vec<_> = second.into_values().collect();
+        freed.sort_by_key(|pointer| pointer.id);
+        written.sort_by_key(|pointer| pointer.id);
+        assert_eq!(freed, written);
     }
 }
