@@ -59,6 +59,16 @@ both nobody '
     make && ./main && make
     sed -i "s/2 \*/3 */" twice.c && make && ./main'
 
+step "a running program is not truncated"
+both nobody '
+    truncating() { perl -MFcntl -le "print sysopen(F, q(busy), $1 | O_TRUNC) ? q(opened) : \$!"; stat -c %s busy; }
+    cp /bin/cat busy
+    coproc ./busy
+    echo started >&"${COPROC[1]}" && head -n 1 <&"${COPROC[0]}"
+    truncating O_WRONLY && truncating O_RDONLY
+    exec {COPROC[1]}>&- && wait
+    truncating O_RDONLY'
+
 step "SQLite, two writers on two mounts"
 attach /scratch/one version=9p2000.L
 attach /scratch/two version=9p2000.L

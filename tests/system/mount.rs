@@ -158,6 +158,24 @@ fn what_one_mount_has_closed_the_other_sees_at_its_next_open() {
 }
 
 #[test]
+fn a_sandbox_that_may_not_truncate_cannot() {
+    /// Has Landlock deny truncation to the rest of a Perl program.
+    const SANDBOX: &str =
+        r#"$denied = pack "Q", 1 << 14; syscall(446, syscall(444, $denied, 8, 0), 0) and die $!;"#;
+    need_fuse!("perl");
+    need!(command("perl", ["-e", SANDBOX]).output().unwrap().status.success(), "Landlock");
+    let server = Server::new();
+    let mount = Mount::new(&server, "m", &[]);
+    fs::write(mount.path("f"), "whole").unwrap();
+    for access in ["O_RDONLY", "O_WRONLY"] {
+        server.shell(&format!(
+            r#"perl -MFcntl -e '{SANDBOX} sysopen F, "m/f", {access} | O_TRUNC; exit !$!{{EACCES}}'"#
+        ));
+        assert_eq!(server.cat("f"), b"whole", "{access}");
+    }
+}
+
+#[test]
 fn a_warm_tree_is_read_without_the_server() {
     need_fuse!();
     let mut server = Server::new();

@@ -12,7 +12,7 @@ use crate::{
 };
 use foldhash::{HashMap, HashSet};
 use granta_wire::{
-    Data, Errno, Fid, NO_UID, Reply, Request, SetAttr, SetAttrMask, Time,
+    Data, Errno, Fid, NO_UID, Reply, Request, SetAttr, SetAttrMask,
     extension::{claim, traits},
     open_flag,
 };
@@ -64,6 +64,8 @@ pub struct Record {
 pub struct Open {
     pub ino: Ino,
     user: User,
+    /// The thread that opened it, if it is in `Files::writers`.
+    opener: Option<u32>,
     access: u32,
     pub manner: Manner,
     pub slot: Slot,
@@ -80,6 +82,8 @@ pub struct Files {
     open: Mutex<HashMap<u64, Arc<Open>>>,
     /// The threads whose open has been sent round again.
     retrying: Mutex<HashSet<u32>>,
+    /// The latest open for writing of each inode by each thread.
+    writers: Mutex<HashMap<(Ino, u32), u64>>,
 }
 
 impl Files {
@@ -93,8 +97,27 @@ impl Files {
 
     pub fn add(&self, file: Open) -> u64 {
         let number = self.last.fetch_add(1, Ordering::Relaxed);
+        if let Some(thread) = file.opener {
+            self.writers.lock().insert((file.ino, thread), number);
+        }
         self.open.lock().insert(number, file.into());
         number
+    }
+
+    fn remove(&self, number: u64) -> Option<Arc<Open>> {
+        let file = self.open.lock().remove(&number)?;
+        if let Some(thread) = file.opener {
+            let mut writers = self.writers.lock();
+            if writers.get(&(file.ino, thread)) == Some(&number) {
+                writers.remove(&(file.ino, thread));
+            }
+        }
+        Some(file)
+    }
+
+    /// The open that a truncation belongs to. The kernel sends that of O_TRUNC without a handle.
+    pub fn take_writer(&self, ino: Ino, thread: u32) -> Option<u64> {
+        self.writers.lock().remove(&(ino, thread))
     }
 
     pub fn end_retry(&self, thread: u32) -> bool {
@@ -152,11 +175,12 @@ impl Mount {
             () => Manner::Cached,
         };
         let (opening, record, copy) = Default::default();
-        Open { ino: entry.ino, user, access, manner, slot, opening, record, copy }
+        Open { ino: entry.ino, user, opener: None, access, manner, slot, opening, record, copy }
     }
 
-    pub fn open(&self, entry: &Entry, user: User, flags: u32) -> Result<Open> {
-        let file = self.new_open(entry, user, flags, self.link.slot());
+    pub fn open(&self, entry: &Entry, user: User, thread: u32, flags: u32) -> Result<Open> {
+        let mut file = self.new_open(entry, user, flags, self.link.slot());
+        file.opener = file.writes().then_some(thread);
         file.slot.unbind();
         if file.manner != Manner::Cached {
             while_busy(|| self.open_fid(&file, self.link.generation()))?;
@@ -166,16 +190,6 @@ impl Mount {
             let _ = copies.ensure(self.link.identity().1, &entry.info, |offset| {
                 self.read_remote(&file, offset, IO_BYTES)
             });
-        }
-        if flags & open_flag::TRUNC != 0 && file.manner != Manner::Control {
-            let time = Time { sec: 0, nsec: 0 };
-            while_busy(|| {
-                self.set_open(
-                    &file,
-                    SetAttrMask::SIZE,
-                    SetAttr { mode: 0, uid: 0, gid: 0, size: 0, atime: time, mtime: time },
-                )
-            })?;
         }
         Ok(file)
     }
@@ -258,9 +272,14 @@ impl Mount {
 
     /// Changes attributes through an open file, which stands in for permission to write.
     pub fn set_open(&self, file: &Open, valid: SetAttrMask, attr: SetAttr) -> Result<()> {
+        if file.manner == Manner::Control {
+            return Ok(());
+        }
         self.drain(file.ino);
-        let answer = self.alter(file.ino, |generation, _| {
-            Ok(Request::Setattr { fid: self.open_fid(file, generation)?, valid, attr })
+        let answer = while_busy(|| {
+            self.alter(file.ino, |generation, _| {
+                Ok(Request::Setattr { fid: self.open_fid(file, generation)?, valid, attr })
+            })
         })?;
         self.note(file, Ok(answer.stamp));
         Ok(())
@@ -462,9 +481,7 @@ impl Mount {
 
     /// The last close. The kernel tells nobody if this fails.
     pub fn release(&self, number: u64) {
-        let Some(file) =
-            self.files.open.lock().remove(&number).filter(|file| file.slot.was_bound())
-        else {
+        let Some(file) = self.files.remove(number).filter(|file| file.slot.was_bound()) else {
             return;
         };
         self.drain(file.ino);

@@ -153,9 +153,10 @@ impl Fuse {
 
 impl Filesystem for Fuse {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Not ATOMIC_O_TRUNC: the kernel may still refuse to truncate after we have opened, as it does for a
+        // running program or under Landlock.
         let wanted = InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -225,11 +226,16 @@ impl Filesystem for Fuse {
             mtime: wire_time(mtime),
         };
         let ino = Ino(ino.0);
-        let set = match handle.filter(|_| size.is_some()) {
+        let handle = match (size, handle) {
+            (Some(_), Some(handle)) => Some(handle.0),
+            (Some(0), None) => self.0.files.take_writer(ino, request.pid()),
+            _ => None,
+        };
+        let set = match handle {
             Some(handle) => self
                 .0
                 .files
-                .get(handle.0)
+                .get(handle)
                 .and_then(|file| self.0.set_open(&file, valid, attr))
                 .and_then(|()| self.0.attributes(ino)),
             None => self.0.set_attributes(ino, user(request), valid, attr),
@@ -362,8 +368,9 @@ impl Filesystem for Fuse {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let entry = self.0.validate(Ino(ino.0), request.pid());
-        let opened =
-            entry.and_then(|entry| self.0.open(&entry, user(request), flags.0.cast_unsigned()));
+        let opened = entry.and_then(|entry| {
+            self.0.open(&entry, user(request), request.pid(), flags.0.cast_unsigned())
+        });
         answer!(reply, opened.map(|file| self.handle(file)), (handle, flags) => reply.opened(handle, flags))
     }
 
