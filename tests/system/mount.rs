@@ -176,6 +176,26 @@ fn a_sandbox_that_may_not_truncate_cannot() {
 }
 
 #[test]
+fn a_truncating_open_keeps_to_special_files_and_enforced_locks() {
+    need_fuse!();
+    let server = Server::new();
+    server.shell("granta mkdir special; granta class special special");
+    let mut raw = Raw::linux(&server, 0);
+    for (name, flags, meanwhile) in [
+        ("special/f", &[][..], Ok("the old text".into())),
+        ("locked", &["--locks", "exclusive"], failure(Errno::BUSY)),
+    ] {
+        raw.save(name, "the old text").unwrap();
+        let mount = Mount::new(&server, &format!("m{}", flags.len()), flags);
+        let mut file = File::create(mount.path(name)).unwrap();
+        file.write_all(b"new").unwrap();
+        assert_eq!((file.metadata().unwrap().len(), raw.load(name)), (3, meanwhile));
+        drop(file);
+        eventually("it appears", || raw.load(name) == Ok("new".into()));
+    }
+}
+
+#[test]
 fn a_warm_tree_is_read_without_the_server() {
     need_fuse!();
     let mut server = Server::new();
@@ -291,6 +311,25 @@ fn open_files_carry_on_after_a_restart_and_each_loss_is_told() {
         mount.process.log().contains("lost changes")
             && mount.text("moved/b/plain") == Ok(server.text("moved/b/plain"))
     );
+}
+
+#[test]
+fn a_lost_truncation_is_told_to_the_file_whose_open_made_it() {
+    need_fuse!();
+    let mut server = Server::new();
+    let mount = Mount::new(&server, "m", &[]);
+    let mut round = 0;
+    eventually("a truncation is lost", || {
+        round += 1;
+        server.shell(&format!("echo old | dd of=m/{round} conv=fsync status=none"));
+        let mut file = File::create(mount.path(&round.to_string())).unwrap();
+        server.crash_and_restart();
+        let is_lost = !server.cat(&round.to_string()).is_empty();
+        // The stat sends the first write, and so the second learns of the loss.
+        let written = file.write_all(b"n").and(file.metadata()).and(file.write_all(b"e"));
+        assert_eq!(errno(written), if is_lost { Err(Errno::IO) } else { Ok(()) });
+        is_lost
+    });
 }
 
 #[test]

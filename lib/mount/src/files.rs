@@ -115,7 +115,8 @@ impl Files {
         Some(file)
     }
 
-    /// The open that a truncation belongs to. The kernel sends that of O_TRUNC without a handle.
+    /// The open that a truncation belongs to, and that must hear of its loss. The kernel sends that of
+    /// O_TRUNC without a handle.
     pub fn take_writer(&self, ino: Ino, thread: u32) -> Option<u64> {
         self.writers.lock().remove(&(ino, thread))
     }
