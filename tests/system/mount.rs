@@ -350,6 +350,20 @@ fn a_refused_write_is_told_by_close_and_by_fsync() {
 }
 
 #[test]
+fn a_child_that_closes_a_file_does_not_hide_its_failure() {
+    need_fuse!();
+    let server = Server::new();
+    server.granta(&["quota", "/", "--bytes", "64k"]);
+    let mount = Mount::new(&server, "m", &[]);
+    let file = mount.open("f").unwrap();
+    file.write_all_at(&[1; 100 << 10], 0).unwrap();
+    server.shell("true");
+    assert_eq!(errno(file.sync_all()), Err(Errno::DQUOT));
+    file.write_all_at(b"less", 0).and_then(|()| file.sync_all()).unwrap();
+    assert_eq!(server.text("f"), "less");
+}
+
+#[test]
 fn enforced_locks_hold_against_every_client_until_broken() {
     need_fuse!();
     let server = Server::new();

@@ -16,7 +16,7 @@ use granta_wire::{
     extension::{claim, traits},
     open_flag,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use std::{
     fs::File,
     os::unix::fs::FileExt,
@@ -56,7 +56,8 @@ pub enum Manner {
 #[derive(Default)]
 pub struct Record {
     last_change: Stamp,
-    /// For the next close or fsync.
+    /// It fails every write and close until an fsync has told of it. A close may be that of a child at
+    /// its exec, which nobody hears.
     error: Option<Errno>,
     pub lockers: Vec<Locker>,
 }
@@ -434,27 +435,32 @@ impl Mount {
         let is_paranoid =
             file.writes() && self.table.lock().get(file.ino)?.info.has(traits::PARANOID);
         // An fsync would make part of a special file appear.
-        if is_paranoid && file.manner == Manner::Direct {
-            self.sync(file)
-        } else {
-            self.flush(file)
-        }
+        let syncs = is_paranoid && file.manner == Manner::Direct;
+        let synced = if syncs { self.make_durable(file) } else { Ok(()) };
+        self.flush(file).error.map_or(synced, Err)
     }
 
-    /// Sends a file's writes, and tells of any that have failed or been lost.
-    fn flush(&self, file: &Open) -> Result<()> {
+    /// Sends a file's writes. Its record then tells of any that have failed or been lost.
+    fn flush<'a>(&self, file: &'a Open) -> MutexGuard<'a, Record> {
         self.drain(file.ino);
         let is_broken =
             file.manner == Manner::Fragile && !file.slot.is_bound(self.link.generation());
-        let record = &mut *file.record.lock();
+        let mut record = file.record.lock();
         let is_lost = self.link.is_lost(record.last_change);
         if is_lost {
             record.last_change = Stamp::default();
         }
-        record.error.take().or((is_lost || is_broken).then_some(Errno::IO)).map_or(Ok(()), Err)
+        record.error = record.error.or((is_lost || is_broken).then_some(Errno::IO));
+        record
     }
 
     pub fn sync(&self, file: &Open) -> Result<()> {
+        let synced = self.make_durable(file);
+        let error = self.flush(file).error.take();
+        error.map_or(Ok(()), Err).and(self.link.tell_loss()).and(synced)
+    }
+
+    fn make_durable(&self, file: &Open) -> Result<()> {
         self.drain(file.ino);
         let own = self.borrow(file.ino, User::own());
         let kind = if self.is_cached(file.ino) { Kind::Tidying } else { Kind::Question };
@@ -467,7 +473,7 @@ impl Mount {
             }?;
             Ok(Plan { before, main: Request::Fsync { fid, datasync: Some(0) }, after: Vec::new() })
         });
-        self.flush(file).and(self.link.tell_loss()).and(synced.map(drop))
+        synced.map(drop)
     }
 
     /// Makes all that has been written through the mount durable.
