@@ -356,7 +356,7 @@ fn a_child_that_closes_a_file_does_not_hide_its_failure() {
     server.granta(&["quota", "/", "--bytes", "64k"]);
     let mount = Mount::new(&server, "m", &[]);
     let file = mount.open("f").unwrap();
-    file.write_all_at(&[1; 100 << 10], 0).unwrap();
+    file.write_all_at(&vec![1; 100 << 10], 0).unwrap();
     server.shell("true");
     assert_eq!(errno(file.sync_all()), Err(Errno::DQUOT));
     file.write_all_at(b"less", 0).and_then(|()| file.sync_all()).unwrap();
@@ -459,8 +459,9 @@ fn history_and_transactions_work_through_it() {
     need_fuse!();
     let server = Server::new();
     let _mount = Mount::new(&server, "m", &[]);
+    // Without the sync, the instant of the close may be later than `then`.
     let seen = server.shell(
-        "cd m; mkdir d; echo one >d/f; then=$(date -u +%FT%T.%NZ); echo two >d/f; cat d/f d/.granta/at/$then/f
+        "cd m; mkdir d; echo one >d/f; sync d; then=$(date -u +%FT%T.%NZ); echo two >d/f; cat d/f d/.granta/at/$then/f
         echo \"restore d $then\" >.granta/ctl; cat d/f
         granta run d -- sh -c 'echo three >f; mkdir e; cat ../../../../f'; cat d/f; ls d
         ! granta run d -- sh -c 'cat f >g; echo four >../../../../f' 2>/dev/null; ls d
