@@ -1,6 +1,10 @@
-//! `granta --help`: the commands by task, and an example of each.
+//! `granta --help`: the commands by task, and an example of each. And the answer to a wrong command line.
 
-use clap::Command;
+use crate::print::{self, Printer};
+use clap::{
+    Command,
+    error::{ContextKind, ContextValue},
+};
 
 type Example = (&'static str, &'static str);
 
@@ -82,6 +86,44 @@ const TASKS: [(&str, &[Example]); 8] = [
         ],
     ),
 ];
+
+/// Words that people know from other programs, and what does that here. A suggestion by spelling
+/// alone would answer `rm` with `format`.
+const FAMILIAR: [(&[&str], &str); 10] = [
+    (&["rm", "rmdir", "remove", "unlink", "del"], "'delete' removes a name, and all below it"),
+    (&["cp", "copy"], "'clone' copies within the store; 'put' and 'get' copy in and out"),
+    (&["mv", "rename"], "use mv on a mount; 'move' sends a tree to another server"),
+    (&["ln", "link"], "'preserve' gives a file or directory another name"),
+    (&["umount", "unmount"], "`fusermount3 -u DIR` unmounts; 'down' stops what 'up' started"),
+    (&["init", "start", "serve"], "'up' makes a store, serves it and mounts it"),
+    (&["stop"], "'down' stops what 'up' started"),
+    (&["df", "info"], "'status' shows the space and health of the store"),
+    (&["history", "versions"], "'log' lists the versions of a name"),
+    (&["undo", "revert", "checkout", "reset"], "'restore' puts a file or tree back as it was"),
+];
+
+/// Exits with help, or with what is wrong with the command line.
+pub fn refuse(mut error: clap::Error) -> ! {
+    if let Some(ContextValue::String(word)) = error.get(ContextKind::InvalidSubcommand)
+        && error.kind() == clap::error::ErrorKind::InvalidSubcommand
+        && std::env::args_os().skip(1).take_while(|arg| arg != &**word).all(|arg| !is_command(&arg))
+        && let Some((_, tip)) = FAMILIAR.iter().find(|(words, _)| words.contains(&&**word))
+    {
+        error.remove(ContextKind::SuggestedSubcommand);
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![(*tip).into()]));
+    }
+    let wants_json = std::env::args_os().take_while(|arg| arg != "--").any(|arg| arg == "--json");
+    if wants_json && error.use_stderr() {
+        Printer::choose(true);
+        print::error(error.to_string().trim_start_matches("error: ").trim_end());
+        std::process::exit(error.exit_code());
+    }
+    granta_service::exit_on_misuse(&error)
+}
+
+fn is_command(word: &std::ffi::OsStr) -> bool {
+    TASKS.iter().flat_map(|(_, examples)| *examples).any(|(name, _)| word == *name)
+}
 
 pub fn arrange(mut command: Command) -> Command {
     let (style, mut listing) = (*command.get_styles().get_header(), String::new());

@@ -21,7 +21,7 @@ mod share;
 mod up;
 
 use args::{Args, Command, Online};
-use clap::CommandFactory;
+use clap::{CommandFactory, FromArgMatches};
 use granta_client::{Address, Node};
 use granta_wire::{Errno, capability::Capability, control::Command as Ctl};
 use print::Printer;
@@ -29,19 +29,23 @@ use std::{io, path::PathBuf, process::ExitCode};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let (args, settings) = granta_service::arguments_of(help::arrange(Args::command()));
-    let outcome = match run(args, settings).await {
-        Ok(status) => return status,
-        Err(error) => Err(error),
-    };
+    let parsed = granta_service::invocation(help::arrange(Args::command()))
+        .and_then(|invocation| Ok((Args::from_arg_matches(&invocation.matches)?, invocation)));
+    let (args, invocation) = parsed.unwrap_or_else(|error| help::refuse(error));
+    Printer::choose(args.json);
+    invocation.warnings.iter().for_each(print::warn);
     // A reader that has seen enough, as `head` has, is no failure.
     let closed = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
     };
-    granta_service::conclude(
-        "granta",
-        outcome.or_else(|error| if closed(&error) { Ok(()) } else { Err(error) }),
-    )
+    match run(args, invocation.settings).await {
+        Ok(status) => status,
+        Err(error) if closed(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            print::error(format_args!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
 }
 
 async fn run(

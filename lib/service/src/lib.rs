@@ -9,11 +9,11 @@ pub mod paths;
 mod settings;
 pub mod socket;
 
-pub use settings::{arguments, arguments_of, misuse};
+pub use settings::{Invocation, arguments, arguments_of, exit_on_misuse, invocation, misuse};
 
 use anyhow::{Context, bail};
 use granta_wire::capability::{Capability, redact};
-use std::{fs::File, io::Read, path::Path, process::ExitCode};
+use std::{fs::File, future::poll_fn, io::Read, path::Path, process::ExitCode, task::Poll};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Reads a small file that a person has saved, in UTF-8 or, if it is marked so, UTF-16.
@@ -66,19 +66,37 @@ pub fn conclude(program: &str, outcome: anyhow::Result<()>) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// SIGTERM and SIGINT, which are caught from the moment that this is made.
-pub struct Termination([Signal; 2]);
+/// The signals that ask a program to end, which are caught from the moment that this is made.
+pub struct Termination(Vec<Signal>);
 
 impl Termination {
+    /// Catches SIGTERM and SIGINT.
     pub fn catch() -> std::io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self(vec![signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    /// Also catches SIGHUP, which a closing terminal sends, unless `nohup` has had it ignored.
+    pub fn catch_with_hangup() -> std::io::Result<Self> {
+        let mut termination = Self::catch()?;
+        if !ignores_hangup() {
+            termination.0.push(signal(SignalKind::hangup())?);
+        }
+        Ok(termination)
     }
 
     pub async fn requested(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        poll_fn(|cx| {
+            let has_come = self.0.iter_mut().any(|signal| signal.poll_recv(cx).is_ready());
+            if has_come { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
+}
+
+fn ignores_hangup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    // SIGHUP is signal 1, and so the lowest bit.
+    mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask & 1 == 1)
 }

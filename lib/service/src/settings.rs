@@ -3,8 +3,11 @@
 
 use crate::{line_at, manual, paths, read_text};
 use anyhow::{Context, anyhow, bail};
-use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, Parser, ValueHint, value_parser};
-use granta_wire::capability::redact;
+use clap::{
+    Arg, ArgAction, ArgMatches, Command, FromArgMatches, Parser, ValueHint, error::ErrorKind,
+    value_parser,
+};
+use granta_wire::{capability::redact, control::months_warning};
 use std::{
     ffi::OsString,
     io,
@@ -26,6 +29,25 @@ pub fn arguments<T: Parser>() -> T {
 
 /// Like [`arguments`], for a command that has been adjusted. Also gives the file that was named, if any.
 pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>) {
+    let parsed = invocation(command).and_then(|invocation| {
+        invocation.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        Ok((T::from_arg_matches(&invocation.matches)?, invocation.settings))
+    });
+    parsed.unwrap_or_else(|error| exit_on_misuse(&error))
+}
+
+/// A command line, with the environment and the settings file filling in what it leaves out.
+#[non_exhaustive]
+pub struct Invocation {
+    pub matches: ArgMatches,
+    /// The settings file, if one was named.
+    pub settings: Option<PathBuf>,
+    /// About values that are valid, but may not be what was meant.
+    pub warnings: Vec<String>,
+}
+
+/// Like [`arguments_of`], for a program that reports errors and warnings in its own way.
+pub fn invocation(command: Command) -> Result<Invocation, clap::Error> {
     let config = Arg::new("config")
         .long("config")
         .env("GRANTA_CONFIG")
@@ -41,7 +63,9 @@ pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>)
         .args([config, generate].map(|arg| arg.value_parser(value_parser!(PathBuf))));
     let mut named = None;
     // This fails only to give help, which a bad file must not prevent.
-    if let Ok(early) = command.clone().ignore_errors(true).try_get_matches() {
+    if let Ok(early) =
+        without_empty_variables(command.clone()).ignore_errors(true).try_get_matches()
+    {
         if let Some(share) = early.get_one::<PathBuf>("generate") {
             let name = command.get_name().to_owned();
             let written = manual::generate(command, share)
@@ -53,19 +77,52 @@ pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>)
             named.clone().or_else(|| paths::default_settings().filter(|path| path.exists()))
         {
             let applied = apply(command, &path, &early).with_context(|| path.display().to_string());
-            command = applied.unwrap_or_else(|error| misuse(&format!("{error:#}")));
+            command = applied.map_err(|error| {
+                clap::Error::raw(ErrorKind::InvalidValue, format!("{error:#}\n"))
+            })?;
         }
     }
-    let parsed = command.try_get_matches().and_then(|matches| T::from_arg_matches(&matches));
-    let parsed = parsed.unwrap_or_else(|error| {
-        let message = error.to_string();
-        if redact(&message) == message {
-            error.exit();
-        }
-        eprint!("{}", redact(&message));
-        exit(error.exit_code())
+    let matches = without_empty_variables(command.clone()).try_get_matches()?;
+    Ok(Invocation { warnings: warnings(&command, &matches), matches, settings: named })
+}
+
+/// Makes a variable that is set to nothing, as by `GRANTA_CAP_FILE=`, count as unset.
+fn without_empty_variables(command: Command) -> Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|arg| {
+            if arg.get_env().map(OsString::from).is_some_and(is_empty) {
+                arg.env(None)
+            } else {
+                arg
+            }
+        })
+        .mut_subcommands(without_empty_variables)
+}
+
+fn warnings(command: &Command, matches: &ArgMatches) -> Vec<String> {
+    let takes_durations = |arg: &&Arg| {
+        let names = arg.get_value_names().unwrap_or_default();
+        names.iter().any(|name| ["DURATION", "LADDER", "WHEN"].contains(&name.as_str()))
+    };
+    let own = command.get_arguments().filter(takes_durations).flat_map(|arg| {
+        let values = matches.get_raw(arg.get_id().as_str()).into_iter().flatten();
+        values.filter_map(|value| months_warning(&value.to_string_lossy()))
     });
-    (parsed, named)
+    let below = matches
+        .subcommand()
+        .and_then(|(name, matches)| Some(warnings(command.find_subcommand(name)?, matches)));
+    own.chain(below.unwrap_or_default()).collect()
+}
+
+/// Prints help, or a usage error with any capability hidden, and exits.
+pub fn exit_on_misuse(error: &clap::Error) -> ! {
+    let message = error.to_string();
+    if redact(&message) == message {
+        error.exit();
+    }
+    eprint!("{}", redact(&message));
+    exit(error.exit_code())
 }
 
 /// Exits with a usage error.

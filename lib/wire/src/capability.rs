@@ -123,7 +123,9 @@ impl Capability {
         word.starts_with(PREFIX.as_bytes())
     }
 
+    /// White space after it is ignored: one that was saved on Windows ends in a carriage return.
     pub fn parse(text: &[u8]) -> Result<Self, BadCapability> {
+        let text = text.trim_ascii_end();
         let body = text.strip_prefix(PREFIX.as_bytes()).filter(|body| body.len() == TEXT_BYTES);
         let bytes = body.and_then(|body| URL_SAFE_NO_PAD.decode(body).ok()).ok_or(BadCapability)?;
         let (server, rest) = bytes.split_first_chunk().ok_or(BadCapability)?;

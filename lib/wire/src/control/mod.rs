@@ -6,7 +6,7 @@
 mod values;
 
 pub(crate) use values::bad;
-pub use values::{Class, Keep, Limit, Terms, Which, parse_lifetime, parse_size};
+pub use values::*;
 
 use crate::capability::{BadCapability, Capability, redact};
 use values::text;

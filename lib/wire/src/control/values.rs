@@ -71,10 +71,14 @@ impl Keep {
 
 /// Reads a size such as `4G`, `4GiB` or `512m`. The units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, BadCommand> {
+    parse_scaled(text, parse_size::Config::new().with_binary())
+        .ok_or_else(|| bad(text, "a size such as 512M or 4GiB"))
+}
+
+fn parse_scaled(text: &str, units: parse_size::Config) -> Option<u64> {
     // The crate overflows when it rounds a longer number.
     let is_short = text.bytes().filter(u8::is_ascii_digit).count() <= 19;
-    let size = is_short.then(|| parse_size::Config::new().with_binary().parse_size(text).ok());
-    size.flatten().or(text.parse().ok()).ok_or_else(|| bad(text, "a size such as 512M or 4GiB"))
+    is_short.then(|| units.parse_size(text).ok()).flatten().or(text.parse().ok())
 }
 
 pub(crate) fn bad(text: &str, wanted: &'static str) -> BadCommand {
@@ -85,8 +89,35 @@ pub(super) fn text(word: &[u8]) -> String {
     String::from_utf8_lossy(word).into_owned()
 }
 
+/// The units in a text such as `1h 30M`, each with whatever comes before it.
+fn units(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        let (before, after) = rest.split_at(rest.find(char::is_alphabetic).unwrap_or(rest.len()));
+        let unit;
+        (unit, rest) =
+            after.split_at(after.find(|c| !char::is_alphabetic(c)).unwrap_or(after.len()));
+        Some((before, unit)).filter(|_| !before.is_empty() || !unit.is_empty())
+    })
+}
+
+/// Reads a duration such as `90s`, `1H` or `2 days`. Case matters only for `M`, which is months.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    let lower = |unit: &str| if unit == "M" { unit.into() } else { unit.to_lowercase() };
+    let text: String = units(text).map(|(before, unit)| before.to_owned() + &lower(unit)).collect();
+    humantime::parse_duration(&text).ok()
+}
+
+/// A warning if `text` has a duration in `M`, by which people often mean minutes.
+pub fn months_warning(text: &str) -> Option<String> {
+    let follows_number = |before: &str| before.trim_end().ends_with(|c: char| c.is_ascii_digit());
+    units(text)
+        .any(|(before, unit)| unit == "M" && follows_number(before))
+        .then(|| format!("in {text:?}, M means months; minutes are m"))
+}
+
 pub fn parse_lifetime(text: &str) -> Result<Duration, BadCommand> {
-    let lifetime = humantime::parse_duration(text).ok().filter(|lifetime| !lifetime.is_zero());
+    let lifetime = parse_duration(text).filter(|lifetime| !lifetime.is_zero());
     lifetime.ok_or_else(|| bad(text, "a duration such as 90s, 2h or 30d"))
 }
 
@@ -95,16 +126,19 @@ impl Limit {
         (text != "none").then(|| parse_size(text)).transpose().map(Self)
     }
 
+    /// Reads a count such as `5000` or `10k`. The units are powers of 1000.
     pub fn objects(text: &str) -> Result<Self, BadCommand> {
-        (text != "none")
-            .then(|| text.parse().map_err(|_| bad(text, "a number of objects")))
-            .transpose()
-            .map(Self)
+        let units = parse_size::Config::new().with_byte_suffix(parse_size::ByteSuffix::Deny);
+        let count = || {
+            parse_scaled(text, units).ok_or_else(|| bad(text, "a number of objects, such as 10k"))
+        };
+        (text != "none").then(count).transpose().map(Self)
     }
 }
 
 impl Which {
     pub fn parse(word: &str) -> Result<Self, BadCommand> {
+        let word = word.trim_ascii();
         if Capability::is_meant(word.as_bytes()) {
             return Ok(Self::Capability(Capability::parse(word.as_bytes())?));
         }
