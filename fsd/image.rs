@@ -8,6 +8,7 @@ use granta_store::{
 use rustix::process::{getegid, geteuid};
 use std::{
     fs::DirBuilder,
+    io,
     os::unix::fs::{DirBuilderExt, FileTypeExt},
     path::{self, Path, PathBuf},
     sync::Arc,
@@ -19,8 +20,13 @@ pub struct Image {
     path: PathBuf,
     /// The replicas that exist, locked.
     disks: Vec<Arc<dyn Disk>>,
-    /// Those that have yet to be made.
+    /// Those that have yet to be made, or cannot be opened.
     absent: Vec<PathBuf>,
+}
+
+/// Whether a mirror has failed in a way that its disk may be to blame for, which must not stop the service.
+fn is_disk_failure(error: &OpenError) -> bool {
+    matches!(error, OpenError::Io { .. })
 }
 
 fn is_device(path: &Path) -> bool {
@@ -44,19 +50,22 @@ impl Image {
         let mut named = Vec::new();
         for replica in [&image.path].into_iter().chain(mirrors) {
             let replica = path::absolute(replica)?;
-            if named.contains(&replica) {
+            let canonical = mirror::canonical(&replica);
+            if named.contains(&canonical) {
                 bail!("{} is named twice", replica.display());
             }
-            named.push(replica.clone());
-            if !replica.try_exists().with_context(|| replica.display().to_string())? {
-                image.absent.push(replica);
-                continue;
-            }
-            let disk = FileDisk::open(&replica, Access::Write)?;
-            if is_device(&replica) && is_blank(&disk) {
-                image.absent.push(replica);
-            } else {
-                image.disks.push(Arc::new(disk));
+            named.push(canonical);
+            let is_mirror = named.len() > 1;
+            match FileDisk::open(&replica, Access::Write) {
+                Ok(disk) if is_device(&replica) && is_blank(&disk) => image.absent.push(replica),
+                Ok(disk) => image.disks.push(Arc::new(disk)),
+                Err(OpenError::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => {
+                    image.absent.push(replica)
+                }
+                Err(error) if is_mirror && is_disk_failure(&error) && !image.disks.is_empty() => {
+                    image.absent.push(replica)
+                }
+                Err(error) => return Err(error.into()),
             }
         }
         Ok(image)
@@ -64,7 +73,15 @@ impl Image {
 
     /// Opens the store. It is made only if no replica exists: a lost image is filled from its mirror.
     pub fn open(mut self, size_bytes: Option<u64>, options: Options) -> anyhow::Result<Store> {
-        if self.disks.is_empty() {
+        let is_new = self.disks.is_empty();
+        if is_new {
+            // The only copy may be on a disk that is not mounted, and an empty store must not take its place.
+            for mirror in self.absent.iter().skip(1) {
+                let folder = mirror.parent().unwrap_or(mirror);
+                folder.metadata().with_context(|| {
+                    format!("cannot make the mirror, so no image was made: {}", folder.display())
+                })?;
+            }
             if is_device(&self.path) {
                 bail!(
                     "{0} is blank; run `granta format {0}` to make an image on it",
@@ -84,9 +101,9 @@ impl Image {
         }
         for path in &self.absent {
             match mirror::attach_path(&store, path) {
-                // A mirror's disk may be dead, which must not stop the service.
-                Err(error @ OpenError::Io { .. }) if store.stats().missing_replicas > 0 => {
-                    tracing::error!(%error, "serving without a mirror");
+                Err(error) if is_disk_failure(&error) && !is_new => {
+                    tracing::error!(%error, "serving without a replica; `granta mirror sync` takes it back");
+                    mirror::attach_absent(&store, path)?;
                 }
                 outcome => outcome.context("cannot make the mirror")?,
             }

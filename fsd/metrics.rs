@@ -13,6 +13,9 @@ use std::time::Duration;
 pub const LATENCY_BUCKETS: [f64; 12] =
     [1e-6, 4e-6, 16e-6, 64e-6, 250e-6, 0.001, 0.004, 0.016, 0.064, 0.25, 1.0, 4.0];
 
+/// On a small host, writes of a megabyte fail while more than a fiftieth is still free.
+const HOST_BYTES_LOW: u64 = 4 << 20;
+
 struct Operation {
     requests: Counter,
     errors: Counter,
@@ -82,6 +85,8 @@ fn degraded_replicas(stats: &Stats) -> u64 {
 
 pub fn conditions(server: &Server) -> Vec<Condition> {
     let stats = server.store.stats();
+    let is_host_limited = server.store.host_space().is_some_and(|host| host.is_limit);
+    let is_nearly_full = stats.free_bytes < stats.capacity_bytes / 50;
     let conditions = [
         (
             stats.read_only,
@@ -92,9 +97,10 @@ pub fn conditions(server: &Server) -> Vec<Condition> {
             degraded_replicas(&stats) > 0,
             Condition::Degraded("a replica is failed, missing or being filled"),
         ),
+        (is_nearly_full && !is_host_limited, Condition::Degraded("the store is full, or nearly")),
         (
-            stats.free_bytes < stats.capacity_bytes / 50,
-            Condition::Degraded("the store is full, or nearly"),
+            is_host_limited && (is_nearly_full || stats.free_bytes < HOST_BYTES_LOW),
+            Condition::Degraded("the host's file system is full, or nearly"),
         ),
     ];
     let own = conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition));
@@ -141,7 +147,16 @@ pub fn refresh(server: &Server) {
             degraded_replicas(&stats),
         ),
     ];
-    for (name, help, value) in gauges.into_iter().chain(crate::cluster::report::gauges(server)) {
+    let host = server.store.host_space().map(|host| {
+        (
+            "granta_host_free_bytes",
+            "What the host's file system has left for the image.",
+            host.free_bytes,
+        )
+    });
+    for (name, help, value) in
+        gauges.into_iter().chain(host).chain(crate::cluster::report::gauges(server))
+    {
         describe_gauge!(name, help);
         gauge!(name).set(value as f64);
     }

@@ -15,7 +15,7 @@ use crate::{
     users::Users,
 };
 use granta_store::{Health, Instant, Store};
-use granta_wire::report::{Replica, ReplicaState, Status};
+use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 use parking_lot::Mutex;
 use std::{
     sync::{Arc, OnceLock, atomic::AtomicBool},
@@ -82,6 +82,15 @@ impl Server {
 
     pub fn connections(&self) -> usize {
         self.local_connections.used() + self.remote_connections.used()
+    }
+
+    /// Adds to a status the fields that only `.granta/status` has.
+    pub fn complete(&self, status: Status) -> FullStatus {
+        let (mut full, host) = (FullStatus::from(status), self.store.host_space());
+        full.host_free_bytes = host.map(|host| host.free_bytes);
+        full.host_limited = host.is_some_and(|host| host.is_limit);
+        full.missing_replicas = self.store.stats().missing_replicas;
+        full
     }
 
     pub fn status(&self, oldest_instant: Option<Instant>) -> Status {

@@ -52,7 +52,9 @@ pub fn run(server: &Server, command: &Command, cancel: &Cancel) -> Result<Outcom
             })?
         }
         Command::MirrorAdd { image } => {
-            mirror::attach_path(store, Path::new(OsStr::from_bytes(image)))?;
+            if !mirror::is_attached(store, &String::from_utf8_lossy(image)) {
+                mirror::attach_path(store, Path::new(OsStr::from_bytes(image)))?;
+            }
             resync(image)?
         }
         Command::MirrorSync { image } => resync(image)?,

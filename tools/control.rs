@@ -4,7 +4,7 @@
 use crate::{
     inspect,
     path::{Follow, StorePath},
-    print::{Printer, size},
+    print::{Printer, size, warn},
 };
 use anyhow::{Context, anyhow, ensure};
 use clap::Subcommand;
@@ -192,12 +192,13 @@ pub async fn paranoia(
         let sent = send(root, &Command::Paranoia { path: found.path.to_bytes(), factor }).await;
         sent.with_context(|| format!("cannot set the paranoia factor of {path}"))?;
         // A capability for less than the whole store does not show the status.
-        let replicas =
-            inspect::read_status(root).await.map_or(usize::MAX, |status| status.replicas.len());
+        let replicas = inspect::read_status(root).await.map_or(usize::MAX, |status| {
+            status.replicas.iter().filter(|replica| replica.state == ReplicaState::Current).count()
+        });
         if factor.is_some_and(|factor| usize::from(factor) > replicas) {
-            eprintln!(
-                "granta: there are only {replicas} replica(s), so closes below {path} will report an error"
-            );
+            warn(format_args!(
+                "there are only {replicas} current replica(s), so closes below {path} will report an error"
+            ));
         }
         return Ok(());
     }
@@ -270,12 +271,22 @@ pub async fn mirror(root: &Node, printer: Printer, action: Option<Mirror>) -> an
             stale.map(|replica| Command::MirrorSync { image: replica.image.into() }).collect()
         }
     };
+    // One replica that stays away must not keep the others from being refreshed.
+    let mut failures = Vec::new();
     for command in commands {
-        let losses = send(root, &command).await?.scrub.unwrap_or_default().losses;
-        losses.iter().for_each(|loss| eprintln!("granta: could not be copied: {loss}"));
+        match send(root, &command).await.map(|outcome| outcome.scrub.unwrap_or_default()) {
+            Ok(scrub) if scrub.lost_blocks == 0 => {}
+            Ok(scrub) => failures.push(format!(
+                "some blocks have no good copy to give: {}",
+                scrub.losses.join("; ")
+            )),
+            Err(error) => failures.push(format!("{error:#}")),
+        }
     }
-    let status = inspect::read_status(root).await?;
-    printer.show(&status.replicas, |_| inspect::replica_lines(&status).collect())
+    ensure!(failures.is_empty(), "{}", failures.join("; "));
+    let full = inspect::read_full_status(root).await?;
+    inspect::missing_line(&full).into_iter().for_each(warn);
+    printer.show(&full.status.replicas, |_| inspect::replica_lines(&full.status).collect())
 }
 
 pub async fn locks(root: &Node, printer: Printer, broken: Option<StorePath>) -> anyhow::Result<()> {

@@ -12,7 +12,7 @@ use granta_wire::{
     Errno, Time,
     control::DIRECTORY,
     open_flag,
-    report::{ReplicaState, Status, Why},
+    report::{FullStatus, ReplicaState, Status, Why},
 };
 use rustix::fs::FileType;
 use serde::Serialize;
@@ -194,6 +194,10 @@ pub async fn why(root: &Node, printer: Printer, path: &StorePath) -> anyhow::Res
 }
 
 pub async fn read_status(root: &Node) -> anyhow::Result<Status> {
+    Ok(read_full_status(root).await?.status)
+}
+
+pub async fn read_full_status(root: &Node) -> anyhow::Result<FullStatus> {
     let text = root
         .read_file([DIRECTORY, b"/status"].concat())
         .await
@@ -206,17 +210,30 @@ pub fn replica_lines(status: &Status) -> impl Iterator<Item = String> {
         let state = match replica.state {
             ReplicaState::Current => "current",
             ReplicaState::Syncing => "being brought up to date",
-            ReplicaState::Failed => "FAILED; `granta mirror sync` brings it back",
+            ReplicaState::Failed => "FAILED or missing; `granta mirror sync` brings it back",
         };
         format!("{} ({state})", escape(replica.image.as_bytes()))
     })
 }
 
 pub async fn status(root: &Node, printer: Printer) -> anyhow::Result<()> {
-    printer.show(&read_status(root).await?, |status| {
+    printer.show(&read_full_status(root).await?, |full| {
+        let status = &full.status;
+        let limit = match full.host_free_bytes.filter(|_| full.host_limited) {
+            Some(free) => format!(
+                ", limited by the host, which has {} free; the image may reach {}",
+                size(free),
+                size(status.size_bytes)
+            ),
+            None => String::new(),
+        };
         let mut lines = vec![
             format!("objects: {}, of which {} are indices", status.objects, status.indices),
-            format!("space:   {} free of {}", size(status.free_bytes), size(status.capacity_bytes)),
+            format!(
+                "space:   {} free of {}{limit}",
+                size(status.free_bytes),
+                size(status.capacity_bytes)
+            ),
             format!(
                 "history: {} that yields, {} pinned, {} instant(s) since {}",
                 size(status.history_bytes),
@@ -233,13 +250,26 @@ pub async fn status(root: &Node, printer: Printer) -> anyhow::Result<()> {
         ];
         lines.extend(replica_lines(status).map(|line| format!("image:   {line}")));
         lines.extend(trouble_lines(status));
+        lines.extend(missing_line(full));
         lines
+    })
+}
+
+pub fn missing_line(status: &FullStatus) -> Option<String> {
+    let count = status.missing_replicas;
+    (count > 0).then(|| {
+        format!("DEGRADED: fsd was started without {count} mirror(s) that the image had; `granta mirror add` takes one back")
     })
 }
 
 pub fn trouble_lines(status: &Status) -> impl Iterator<Item = String> {
     let is_degraded = status.replicas.iter().any(|replica| replica.state != ReplicaState::Current);
+    let has_none = status.replicas.iter().all(|replica| replica.state != ReplicaState::Current);
     let troubles = [
+        (
+            has_none,
+            "DELETED: the image's file has gone; run `granta mirror sync` before fsd stops".into(),
+        ),
         (status.read_only, "READ-ONLY: a write to the image failed; see fsd's log".into()),
         (
             status.damaged_reads > 0,

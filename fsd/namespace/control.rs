@@ -87,7 +87,7 @@ pub fn text(
                 require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
                 status.replicas.iter_mut().for_each(|replica| replica.image.clear());
             }
-            json(&status)
+            json(&call.server.complete(status))
         }
         _ => return Err(Errno::BADF.into()),
     })

@@ -59,6 +59,24 @@ systemctl restart granta-fsd
 for unit in granta-fsd granta-gcd; do systemd-analyze security --threshold=20 $unit | tail -n 1; done
 [[ $(man granta-dump) == *--since* && $(man fsd) == *--mirror* ]]
 bash -c '. /usr/share/bash-completion/completions/granta; complete -p granta'
+[ "$(dpkg-query -Wf '${Recommends}' granta)" = fuse3 ]
+
+echo "== the manual's fstab line starts fsd before it mounts"
+systemctl stop granta-fsd granta-gcd
+sed -n 's|^ *\(/run/granta/fsd.sock /mnt 9p .*\)|\1|p' /usr/share/doc/granta/docs/mounting.md >/etc/fstab
+systemctl daemon-reload
+systemctl start mnt.mount
+[ "$(cat /mnt/f)" = kept ]
+systemctl stop granta-fsd granta-gcd
+[ ! -e /mnt/f ]
+
+echo "== an address that comes up late"
+sed -i 's/^\[fsd\]/&\nlisten = "192.0.2.1:5640"/' /etc/granta/granta.toml
+systemctl start --no-block granta-fsd
+eventually sh -c '[ "$(systemctl show -P NRestarts granta-fsd)" -ge 6 ]'
+ip address add 192.0.2.1/32 dev lo
+eventually granta cat /f
+
 dpkg -P granta
 [[ $(pgrep -cx fsd) == 0 && -e /var/lib/granta/store.img ]]
 INSIDE

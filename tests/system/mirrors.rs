@@ -1,7 +1,7 @@
 //! Replicas, through the real programs.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request};
+use granta_wire::{Errno, Request, open_flag};
 
 fn states(server: &Server) -> Vec<String> {
     server
@@ -153,4 +153,124 @@ fn a_close_waits_for_as_many_replicas_as_its_directory_asks() {
     write(&server, "safe/below/unless/g").unwrap();
     server.granta(&["paranoia", "safe", "inherit"]);
     write(&server, "safe/h").unwrap();
+}
+
+fn health(server: &mut Server) -> String {
+    get(&server.process().logged("metrics="), "/health").1
+}
+
+#[test]
+fn a_mirror_whose_folder_is_away_is_named_at_every_start_and_taken_back() {
+    let mut server = Server::stopped(&["a", "--size", "32M", "--mirror", "disk/b"]);
+    // With no image yet, the only copy may be the one that is away.
+    fail(&mut server.command(FSD, &["a", "--mirror", "disk/b"]), 1, "no image was made");
+    server.shell("test ! -e a; mkdir disk");
+    server.start();
+    server.stop();
+    server.shell("mv disk away");
+    for name in ["one", "two"] {
+        server.start();
+        server.put(name, b"x");
+        assert_eq!(states(&server), ["current", "failed"]);
+        assert!(server.granta(&["status"]).contains("disk/b (FAILED"));
+        assert!(health(&mut server).contains("degraded"));
+        assert_eq!(server.metric("granta_replicas_degraded"), 1.0);
+        server.refused(&["mirror", "sync"], "No such file");
+        server.stop();
+    }
+    server.start();
+    server.shell("mv away disk");
+    server.granta(&["mirror", "sync"]);
+    assert_eq!(states(&server), ["current", "current"]);
+    restart_with(&mut server, &["disk/b"]);
+    assert_eq!(server.names("/"), ["one", "two"]);
+    assert!(server.granta(&["status"]).contains("started without 1 mirror"));
+}
+
+#[test]
+fn a_replica_whose_file_is_deleted_is_failed_and_can_be_made_again() {
+    let mut server = Server::with(&["a", "--size", "32M", "--mirror", "b"]);
+    server.granta(&["paranoia", "/", "2"]);
+    let close = |server: &Server, name| {
+        let mut raw = Raw::linux(server, 0);
+        let fid = raw.create(name, 0o644).unwrap();
+        raw.write(fid, 0, b"closed").unwrap();
+        raw.call(Request::Clunk { fid })
+    };
+    for (gone, expected) in
+        [("a", ["failed", "current"]), ("b", ["failed", "current"]), ("a b", ["failed", "failed"])]
+    {
+        server.shell(&format!("rm {gone}"));
+        assert_eq!(close(&server, gone), refusal(Errno::IO), "{gone}");
+        assert_eq!(states(&server), expected, "{gone}");
+        assert!(health(&mut server).contains("degraded"));
+        assert!(server.process().log().contains("was deleted"));
+        server.granta(&["mirror", "sync"]);
+        assert_eq!(states(&server), ["current", "current"], "{gone}");
+    }
+    close(&server, "safe").unwrap();
+    for alone in ["a", "b"] {
+        restart_with(&mut server, &[alone]);
+        assert_eq!(server.names("/"), ["a", "a b", "b", "safe"]);
+    }
+}
+
+#[test]
+fn a_lone_image_that_is_deleted_is_reported_and_can_be_saved() {
+    let mut server = Server::new();
+    server.put("f", &noise(MIB, 1));
+    server.shell("rm image");
+    assert!(server.granta(&["status"]).contains("DELETED"));
+    assert!(health(&mut server).contains("degraded"));
+    server.granta(&["mirror", "sync"]);
+    assert_eq!(states(&server), ["current"]);
+    server.crash_and_restart();
+    assert!(server.cat("f") == noise(MIB, 1));
+    server.stop_and_check();
+}
+
+#[test]
+fn a_replica_is_known_by_any_spelling_of_its_path() {
+    let server = Server::with(&["a", "--size", "32M"]);
+    server.shell("mkdir disk; ln -s disk link");
+    for spelling in ["link/b", "disk/../disk/b", "./disk//b"] {
+        server.granta(&["mirror", "add", "disk/b"]);
+        server.granta(&["mirror", "add", spelling]);
+        assert_eq!(states(&server), ["current", "current"]);
+        server.granta(&["mirror", "remove", spelling]);
+        assert_eq!(states(&server), ["current"]);
+    }
+    server.refused(&["mirror", "remove", "link/b"], "not one of the replicas");
+    fail(&mut server.command(FSD, &["disk/b", "--mirror", "link/b"]), 1, "named twice");
+}
+
+#[tokio::test]
+async fn a_small_host_shows_in_df_status_health_metrics_and_the_log() {
+    need!(is_root(), "root");
+    for host_mib in [100, 300] {
+        let mut server = Server::stopped(&["host/image"]);
+        server.shell(&format!("mkdir host && mount -t tmpfs -o size={host_mib}M tmpfs host"));
+        let _mounted = Cleanup(command("umount", ["-l".as_ref(), server.path("host").as_os_str()]));
+        server.start();
+        let (root, chunk) = (server.root().await, noise(MIB, 1));
+        let df = async || root.statfs().await.map(|df| df.bavail * u64::from(df.bsize)).unwrap();
+        let promised = df().await;
+        assert!(server.granta(&["status"]).contains("limited by the host"));
+        assert!(health(&mut server).contains(r#""ok""#));
+
+        let (file, mut size) = (root.create(b"f", open_flag::WRITE, 0o644).await.unwrap(), 0);
+        while file.write(size, &chunk).await.is_ok() {
+            size += MIB as u64;
+        }
+        file.close().await.unwrap();
+        root.fsync().await.unwrap();
+        assert!(promised.abs_diff(size) < 4 * MIB as u64, "promised {promised}, stored {size}");
+        assert!(df().await < 2 * MIB as u64 && server.status("free_bytes") < 2 * MIB as u64);
+        assert!(health(&mut server).contains("the host's file system is full"));
+        assert!(server.metric("granta_host_free_bytes") < (64 * MIB) as f64);
+        assert!(server.process().log().contains("the host's file system is full"));
+        server.granta(&["delete", "f"]);
+        eventually("the space is back", || server.status("free_bytes") > promised / 10 * 9);
+        server.stop_and_check();
+    }
 }

@@ -44,7 +44,11 @@ fn bad_flags_and_short_images_are_refused() {
     fail(&mut server.command(FSD, &["new", "--tls-only"]), 2, "--listen");
     fail(&mut server.command(FSD, &["new", "--size", "lots"]), 2, "a size such as");
     fail(&mut server.command(FSD, &["new", "--cache", "1k"]), 2, "at least 4M");
-    fail(&mut server.command(FSD, &["new", "--size", "1M"]), 1, "must have between");
+    fail(
+        &mut server.command(FSD, &["new", "--size", "1M"]),
+        1,
+        "must have between 8388608 and 17179869184000 bytes",
+    );
     assert_eq!(server.shell("ls -A"), "fsd.log\ngranta\nimage\nsocket\n");
     server.stop();
     server.shell("truncate -s 200M image");

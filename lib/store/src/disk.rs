@@ -11,8 +11,8 @@ use std::{
     io::{self, IoSlice, IoSliceMut, Seek, SeekFrom},
     num::NonZeroU64,
     os::fd::AsRawFd,
-    os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
-    path::Path,
+    os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
 };
 
 /// Storage that may lose, reorder or tear any write until a barrier completes.
@@ -44,6 +44,65 @@ pub trait Disk: Send + Sync {
     fn grant(&self, offset: u64, len: u64) -> io::Result<()>;
     /// Gives space back to the host. The range's contents become undefined.
     fn release(&self, offset: u64, len: u64);
+    /// Whether opening it by name would give this same disk. A file that was deleted still takes
+    /// writes, but they end with the process.
+    fn is_present(&self) -> bool {
+        true
+    }
+    /// What the host has for it, if it takes its space from a file system as it fills.
+    fn host_share(&self) -> Option<HostShare> {
+        None
+    }
+}
+
+/// A sparse file's standing with the file system that it is on.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct HostShare {
+    /// Tells file systems apart: files on the same one share its free space.
+    pub file_system: u64,
+    /// What the file occupies now.
+    pub allocated_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// Stands in for a replica that could not be opened, so that it is listed and can be taken back.
+pub(crate) struct AbsentDisk(pub String);
+
+impl Disk for AbsentDisk {
+    fn name(&self) -> &str {
+        &self.0
+    }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn grow(&self, _size_bytes: u64) -> io::Result<()> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn read(&self, _offset: u64, _buffers: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn write(&self, _offset: u64, _buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn grant(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Err(Errno::NOENT.into())
+    }
+
+    fn release(&self, _offset: u64, _len: u64) {}
+
+    fn is_present(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +116,9 @@ pub struct FileDisk {
     file: File,
     name: String,
     is_device: bool,
+    /// The absolute path of a regular file, and its device and inode numbers. `None` for a block
+    /// device, and for a file that is being made and has no name yet.
+    identity: Option<(PathBuf, [u64; 2])>,
     /// Taken for every write. The host reports EIO if a cached write races with a direct one nearby.
     direct: Mutex<Option<Direct>>,
 }
@@ -99,6 +161,10 @@ impl Direct {
 /// The kernel's limit on buffers in one call.
 const BUFFERS_MAX: usize = 1024;
 
+fn inode(metadata: &std::fs::Metadata) -> [u64; 2] {
+    [metadata.dev(), metadata.ino()]
+}
+
 impl FileDisk {
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
         let name = path.display().to_string();
@@ -111,7 +177,13 @@ impl FileDisk {
         let mut options = File::options();
         options.read(true).write(access == Access::Write).custom_flags(flags.bits().cast_signed());
         match options.open(path) {
-            Ok(file) => Self::lock(file, name, kind.is_block_device()),
+            Ok(file) if kind.is_block_device() => Self::lock(file, name, true),
+            Ok(file) => {
+                let identity = std::path::absolute(path)
+                    .and_then(|path| Ok((path, inode(&file.metadata()?))))
+                    .map_err(OpenError::io(&name))?;
+                Ok(Self { identity: Some(identity), ..Self::lock(file, name, false)? })
+            }
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                 Err(OpenError::InUse(name))
             }
@@ -138,7 +210,13 @@ impl FileDisk {
 
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
         match file.try_lock() {
-            Ok(()) => Ok(Self { direct: Mutex::new(Direct::reopen(&file)), file, name, is_device }),
+            Ok(()) => Ok(Self {
+                direct: Mutex::new(Direct::reopen(&file)),
+                file,
+                name,
+                is_device,
+                identity: None,
+            }),
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse(name)),
             Err(TryLockError::Error(cause)) => Err(OpenError::Io { name, cause }),
         }
@@ -248,5 +326,26 @@ impl Disk for FileDisk {
         // A host that cannot punch holes just keeps the space.
         let flags = FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE;
         let _ = rustix::fs::fallocate(&self.file, flags, offset, len);
+    }
+
+    fn is_present(&self) -> bool {
+        let Some((path, own)) = &self.identity else { return true };
+        match path.metadata() {
+            Ok(named) => inode(&named) == *own,
+            Err(error) => {
+                !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+            }
+        }
+    }
+
+    fn host_share(&self) -> Option<HostShare> {
+        let (_, [file_system, _]) = self.identity.as_ref()?;
+        // Some file systems give no sizes at all.
+        let host = rustix::fs::fstatvfs(&self.file).ok().filter(|host| host.f_blocks > 0)?;
+        Some(HostShare {
+            file_system: *file_system,
+            allocated_bytes: self.file.metadata().ok()?.blocks().saturating_mul(512),
+            free_bytes: host.f_bavail.saturating_mul(host.f_frsize),
+        })
     }
 }

@@ -43,7 +43,10 @@ impl Geometry {
         let log2 = (blocks / CYLINDERS_MIN).max(1).ilog2();
         let log2 = log2.clamp(*CYLINDER_BLOCKS_LOG2.start(), *CYLINDER_BLOCKS_LOG2.end());
         let log_blocks = (blocks / 64).min(LOG_BLOCKS_MAX) as u32;
-        Self { blocks, cylinder_blocks: 1 << log2, log_blocks }.resized(size_bytes)
+        let geometry = Self { blocks, cylinder_blocks: 1 << log2, log_blocks };
+        // A new image is bounded by the largest cylinders, not by those that this size would get.
+        let largest = Self { cylinder_blocks: 1 << CYLINDER_BLOCKS_LOG2.end(), ..geometry };
+        largest.resized(size_bytes).map(|_| geometry)
     }
 
     pub fn resized(self, size_bytes: u64) -> Result<Self, OpenError> {

@@ -44,13 +44,13 @@ mod sim;
 
 pub use background::{Background, Pace};
 pub use block::{BLOCK_BYTES, BLOCK_SIZE, Page};
-pub use disk::{Access, Disk, FileDisk};
+pub use disk::{Access, Disk, FileDisk, HostShare};
 pub use error::{Damage, Error, OpenError, Refusal, Result};
 pub use federation::{doubt, freeze, portal};
 pub use objects::{Hold, account, class, collector, file, grant, index, object, xattr};
 pub use open::{create, format, is_blank};
 pub use stall::Stall;
-pub use stats::{Events, Stats};
+pub use stats::{Events, Stats, host::HostSpace};
 pub use store::{CACHE_BYTES_MIN, Options, Patience, Store};
 pub use txn::Txn;
 pub use units::*;

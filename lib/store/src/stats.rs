@@ -1,5 +1,7 @@
 //! What the store tells of itself.
 
+pub(crate) mod host;
+
 use crate::Health;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -51,7 +53,7 @@ pub struct Stats {
     pub objects: u64,
     pub indices: u64,
     pub size_bytes: u64,
-    /// What files and the catalog can occupy in an empty store.
+    /// What files and the catalog can occupy in an empty store, as far as the host has room.
     pub capacity_bytes: u64,
     /// This includes `history_bytes`.
     pub free_bytes: u64,

@@ -10,12 +10,11 @@ use crate::{
     history::Ladder,
     log::Log,
     objects::{Holds, reclaim},
-    space,
     stall::Need,
     state::State,
-    stats::{Counter, Events},
+    stats::{Counter, Events, host},
     superblock::Superblock,
-    volume::Volume,
+    volume::{Health, Volume},
 };
 use parking_lot::{Condvar, Mutex, RwLock};
 use std::sync::{
@@ -235,18 +234,19 @@ impl Store {
 
     /// How many replicas hold everything.
     pub fn healthy_replicas(&self) -> usize {
-        self.volume.current().len()
+        self.volume.survey().iter().filter(|(_, health)| *health == Health::Current).count()
     }
 
     pub fn stats(&self) -> Stats {
-        let replicas = self.volume.replicas();
+        let (replicas, host) = (self.volume.survey(), host::Supply::of(&self.volume));
         let state = self.state.lock();
+        let (capacity_blocks, free_blocks) = host::limit(&state, host);
         Stats {
             objects: state.totals.objects,
             indices: state.totals.indices,
             size_bytes: state.pool.geometry.size_bytes(),
-            capacity_bytes: space::capacity_blocks(&state) * BLOCK_BYTES,
-            free_bytes: space::free_blocks(&state) * BLOCK_BYTES,
+            capacity_bytes: capacity_blocks * BLOCK_BYTES,
+            free_bytes: free_blocks * BLOCK_BYTES,
             history_bytes: state.totals.history.yielding_bytes,
             pinned_bytes: state.totals.history.pinned_bytes,
             instants: state.totals.history.instants,
@@ -259,7 +259,7 @@ impl Store {
                 || state.totals.history.is_owed_space(),
             awaits_collector: self.holds.pass_needed()
                 || state.watch.passes.iter().any(|notes| notes.open.strong_count() > 0),
-            replicas: replicas.iter().map(|r| (r.disk.name().into(), r.health())).collect(),
+            replicas: replicas.iter().map(|(r, health)| (r.disk.name().into(), *health)).collect(),
             missing_replicas: self
                 .replicas_wanted
                 .load(Ordering::Relaxed)

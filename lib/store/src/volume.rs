@@ -1,14 +1,22 @@
 //! The replicas of an image, acting as one disk whose reads are verified.
 //!
 //! Writes go to every replica that has not failed. A replica that fails a write or a barrier is
-//! never trusted again; when the last current one does, the error goes to the caller.
+//! never trusted again; when the last current one does, the error goes to the caller. One whose file
+//! is deleted counts as failed too, but the last one goes on serving, so that it can be copied.
 
 use crate::{BLOCK_BYTES, BlockNo, Checksum, Disk, Page, ReplicaId, Run, stats::Counter};
 use parking_lot::{Mutex, RwLock};
 use std::{
     io::{self, IoSlice, IoSliceMut},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
 };
+
+/// How often the log may say that the host is full.
+const HOST_FULL_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
@@ -25,11 +33,19 @@ pub struct Replica {
     pub disk: Arc<dyn Disk>,
     health: Mutex<Health>,
     barrier_failed: Mutex<bool>,
+    /// Whether its file had gone at the last look.
+    is_gone: AtomicBool,
 }
 
 impl Replica {
     pub fn new(id: ReplicaId, disk: Arc<dyn Disk>, health: Health) -> Arc<Self> {
-        Arc::new(Self { id, disk, health: Mutex::new(health), barrier_failed: Mutex::new(false) })
+        Arc::new(Self {
+            id,
+            disk,
+            health: Mutex::new(health),
+            barrier_failed: Mutex::new(false),
+            is_gone: false.into(),
+        })
     }
 
     pub fn health(&self) -> Health {
@@ -83,6 +99,7 @@ pub struct Volume {
     pub healed_copies: Counter,
     pub barriers: Counter,
     pub reads: Counter,
+    warned_of_full_host: Mutex<Option<Instant>>,
 }
 
 impl Volume {
@@ -104,6 +121,29 @@ impl Volume {
 
     fn first_current(&self) -> Option<Arc<Replica>> {
         self.replicas().iter().find(|replica| replica.health() == Health::Current).cloned()
+    }
+
+    /// Looks whether each replica's file is still there, and gives the health to report for it.
+    pub fn survey(&self) -> Vec<(Arc<Replica>, Health)> {
+        let replicas = self.replicas();
+        let look = |replica: &Arc<Replica>| {
+            if replica.health() == Health::Failed {
+                return (replica.clone(), Health::Failed);
+            }
+            let is_gone = !replica.disk.is_present();
+            let was_gone = replica.is_gone.swap(is_gone, Ordering::Relaxed);
+            if is_gone && !was_gone {
+                tracing::error!(
+                    replica = replica.disk.name(),
+                    "a replica's file was deleted or moved; run `granta mirror sync` before fsd stops"
+                );
+            }
+            if is_gone {
+                self.retire(replica);
+            }
+            (replica.clone(), if is_gone { Health::Failed } else { replica.health() })
+        };
+        replicas.iter().map(look).collect()
     }
 
     /// Whether the superblocks name other replicas than the current ones.
@@ -203,18 +243,34 @@ impl Volume {
 
     pub fn barrier(&self) -> io::Result<()> {
         self.barriers.add(1);
-        self.each(Replica::barrier)
+        self.each(Replica::barrier)?;
+        self.survey();
+        Ok(())
     }
 
     /// Obtains host space under a run on every replica. A full host is no failure of its replica.
     pub fn grant(&self, run: Run) -> io::Result<()> {
         for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
             match replica.disk.grant(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES) {
-                Err(error) if is_host_full(&error) => return Err(error),
+                Err(error) if is_host_full(&error) => {
+                    self.warn_of_full_host(replica);
+                    return Err(error);
+                }
                 outcome => self.survive(replica, outcome)?,
             }
         }
         Ok(())
+    }
+
+    fn warn_of_full_host(&self, replica: &Replica) {
+        let mut warned = self.warned_of_full_host.lock();
+        if warned.is_none_or(|last| last.elapsed() >= HOST_FULL_WARNING_INTERVAL) {
+            *warned = Some(Instant::now());
+            tracing::warn!(
+                replica = replica.disk.name(),
+                "the host's file system is full, so the image can take no more space"
+            );
+        }
     }
 
     pub fn release(&self, run: Run) {

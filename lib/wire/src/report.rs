@@ -34,6 +34,29 @@ pub struct Status {
     pub replicas: Vec<Replica>,
 }
 
+/// All the fields of `.granta/status`. [`Status`] is exhaustive, and so cannot have the newer ones.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FullStatus {
+    #[serde(flatten)]
+    pub status: Status,
+    /// What the host's file system has left for the image. `None` on a block device.
+    #[serde(default)]
+    pub host_free_bytes: Option<u64>,
+    /// Whether the host, rather than the image's size, bounds `capacity_bytes` and `free_bytes`.
+    #[serde(default)]
+    pub host_limited: bool,
+    /// Mirrors that the image had when it was last served, and that fsd was not told of.
+    #[serde(default)]
+    pub missing_replicas: u64,
+}
+
+impl From<Status> for FullStatus {
+    fn from(status: Status) -> Self {
+        Self { status, host_free_bytes: None, host_limited: false, missing_replicas: 0 }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Replica {
     pub image: String,

@@ -8,6 +8,7 @@ use super::scrub;
 use crate::{
     Access, Checksum, Disk, FileDisk, OpenError, ReplicaId, Run, Store,
     checkpoint::{self, Logging},
+    disk::AbsentDisk,
     open::{is_blank, prepare, random},
     superblock::{Found, Superblock},
     volume::{Health, Replica, Volume},
@@ -16,7 +17,7 @@ use std::{
     cmp::Reverse,
     io::IoSliceMut,
     os::unix::fs::FileTypeExt,
-    path::Path,
+    path::{Component, Path, PathBuf},
     sync::{Arc, atomic::Ordering},
 };
 
@@ -141,9 +142,10 @@ pub fn attach(store: &Store, disk: Arc<dyn Disk>) -> Result<(), OpenError> {
     let found = Superblock::find(&*disk)?;
     let replicas = store.volume.replicas();
     let superblock = store.superblock.lock().clone();
+    let others = replicas.iter().filter(|replica| replica.disk.name() != disk.name());
     if let Some(twin) = replicas.iter().find(|replica| replica.id == found.replica) {
         return Err(OpenError::Twins(disk.name().into(), twin.disk.name().into()));
-    } else if replicas.len() >= REPLICAS_MAX {
+    } else if others.count() >= REPLICAS_MAX {
         return Err(OpenError::TooManyReplicas(REPLICAS_MAX));
     }
     if let Some(current) = store.volume.current().first() {
@@ -167,15 +169,66 @@ pub fn attach_path(store: &Store, path: &Path) -> Result<(), OpenError> {
     attach(store, disk)
 }
 
+/// Lists a replica that cannot be opened now as failed. [`resync`] tries its path again.
+pub fn attach_absent(store: &Store, path: &Path) -> Result<(), OpenError> {
+    store.volume.attach(absent(&path.display().to_string())?);
+    Ok(())
+}
+
+fn absent(name: &str) -> Result<Arc<Replica>, OpenError> {
+    let id = ReplicaId(random().map_err(OpenError::io(name))?);
+    Ok(Replica::new(id, Arc::new(AbsentDisk(name.into())), Health::Failed))
+}
+
+/// One spelling for all paths to a file, which need not exist: symlinks are followed as far as
+/// they lead, and `..` is taken out of the rest.
+pub fn canonical(path: &Path) -> PathBuf {
+    let mut resolved = PathBuf::new();
+    for component in std::path::absolute(path).unwrap_or(path.into()).components() {
+        match component {
+            Component::ParentDir => drop(resolved.pop()),
+            other => resolved.push(other),
+        }
+        resolved = resolved.canonicalize().unwrap_or(resolved);
+    }
+    resolved
+}
+
+/// Whether one of the replicas has this name, in any spelling.
+pub fn is_attached(store: &Store, name: &str) -> bool {
+    named(store, name).is_ok()
+}
+
+/// While a deleted file is being replaced, two replicas have its name. This gives the newer.
 fn named(store: &Store, name: &str) -> Result<Arc<Replica>, OpenError> {
-    let replica = store.volume.replicas().iter().find(|r| r.disk.name() == name).cloned();
-    replica.ok_or(OpenError::NoSuchReplica(name.into()))
+    let (replicas, wanted) = (store.volume.replicas(), canonical(name.as_ref()));
+    let replica = replicas.iter().rfind(|r| canonical(r.disk.name().as_ref()) == wanted);
+    replica.cloned().ok_or(OpenError::NoSuchReplica(name.into()))
+}
+
+/// Attaches what is now at the path of a replica whose file has gone, or a new file there.
+fn reopen(store: &Store, mut gone: Arc<Replica>) -> Result<(), OpenError> {
+    let name = gone.disk.name().to_owned();
+    // Closing a deleted file gives its space back to the host. The last current one must stay open.
+    if store.volume.retire(&gone) {
+        let stand_in = absent(&name)?;
+        store.volume.replace(&std::mem::replace(&mut gone, stand_in.clone()), stand_in);
+    }
+    attach_path(store, name.as_ref())?;
+    store.volume.detach(&gone);
+    Ok(())
 }
 
 /// Stops using a replica. It is stale from then on.
 pub fn remove(store: &Store, name: &str) -> Result<(), OpenError> {
     store.ensure_writable()?;
-    if !store.volume.detach(&named(store, name)?) {
+    let replica = named(store, name)?;
+    let is_spare = |(other, health): &(Arc<Replica>, Health)| {
+        other.id != replica.id && *health == Health::Current
+    };
+    let is_needed =
+        replica.health() == Health::Current && !store.volume.survey().iter().any(is_spare);
+    if is_needed || !store.volume.detach(&replica) {
         return Err(OpenError::LastReplica(name.into()));
     }
     store.replicas_wanted.fetch_min(store.volume.replicas().len(), Ordering::Relaxed);
@@ -188,6 +241,9 @@ pub fn resync(
     name: &str,
     progress: impl FnMut(&scrub::Report) -> bool,
 ) -> Result<scrub::Report, OpenError> {
+    if let Some(gone) = Some(named(store, name)?).filter(|replica| !replica.disk.is_present()) {
+        reopen(store, gone)?;
+    }
     let mut atlas = store.atlas.lock();
     let stale = named(store, name)?;
     if stale.health() == Health::Current {
@@ -222,6 +278,12 @@ pub fn resync(
     let copied = started.map_err(OpenError::from).and_then(|()| scrub::run(store, progress));
     let synced = copied.and_then(|report| Ok(store.checkpoint().map(|()| report)?));
     if synced.is_ok() && store.volume.promote(&joining) {
+        // A deleted file that was the last current replica has now been replaced.
+        for old in store.volume.replicas().iter().filter(|replica| replica.id != joining.id) {
+            if old.disk.name() == joining.disk.name() {
+                store.volume.detach(old);
+            }
+        }
         store.checkpoint()?;
     } else {
         store.volume.retire(&joining);
