@@ -4,6 +4,7 @@
 //! connection. When a link is lost, a fid that was open is lost with it. Any other is found again by its path.
 
 use super::{
+    calls::encode,
     passport::{Crossing, Passport},
     peer::{Member, Purpose},
 };
@@ -42,6 +43,8 @@ pub struct Link {
     member: Arc<Member>,
     connection: Connection,
     last_fid: AtomicU32,
+    /// Whether the member has refused a passport with a rider.
+    is_old: AtomicBool,
 }
 
 /// A fid of a link, which is clunked when this is dropped.
@@ -104,7 +107,12 @@ impl Links {
                 self.msize,
             )
             .await?;
-            let link = Arc::new(Link { member: member.clone(), connection, last_fid: 0.into() });
+            let link = Arc::new(Link {
+                member: member.clone(),
+                connection,
+                last_fid: 0.into(),
+                is_old: false.into(),
+            });
             self.table.lock().insert(id, link.clone());
             Ok(link)
         };
@@ -118,6 +126,31 @@ impl Links {
         let frame = answered.inspect_err(|_| link.connection.close())?;
         frame.reply().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
         Ok(frame)
+    }
+
+    async fn attach(&self, bound: &Bound, passport: &Passport) -> Result<QId> {
+        let (link, n_uname) = (&bound.link, Some(passport.uid.0));
+        loop {
+            let is_old = link.is_old.load(Relaxed);
+            let aname = if is_old { encode(&passport.without_rider()) } else { encode(passport) }?;
+            require(
+                aname.len() + 64 < (self.msize as usize).min(u16::MAX.into()),
+                Errno::NAMETOOLONG,
+            )?;
+            let (fid, afid) = (bound.fid, Fid::NONE);
+            let request = Request::Attach { fid, afid, uname: b"", aname: &aname, n_uname };
+            match self.call(link, &request).await {
+                Err(fault) if fault.errno() == Errno::PROTO && !is_old => {
+                    link.is_old.store(true, Relaxed)
+                }
+                answer => {
+                    let Ok(Reply::Attach { qid }) = answer?.reply() else {
+                        return Err(Errno::PROTO.into());
+                    };
+                    return Ok(qid);
+                }
+            }
+        }
     }
 
     /// An earlier link that has been lost stays, so that the next sync tells of it.
@@ -173,18 +206,14 @@ pub struct Far {
 
 impl Far {
     /// What lies just beyond a crossing. The member is not asked yet.
-    pub fn new(
-        links: Arc<Links>,
-        holder: &Attachment,
-        Crossing { member, portal }: Crossing,
-    ) -> Result<Self> {
+    pub fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
         let (passport, state) = (
-            Passport::new(&links.server, holder, portal)?,
+            Passport::new(&links.server, holder, crossing)?,
             State { bound: None, usage: Usage::Unopened, qids: None },
         );
         Ok(Self {
             links,
-            member,
+            member: crossing.member,
             passport,
             path: Some(Vec::new()),
             state: Mutex::new(state),
@@ -256,22 +285,8 @@ impl Far {
         };
         require(usage != Usage::Open, Errno::IO)?;
         let (path, links) = (self.path.as_ref().ok_or(Errno::STALE)?, &self.links);
-        let (bound, aname) =
-            (Bound::on(&links.get(self.member).await?), super::calls::encode(&self.passport)?);
-        require(
-            aname.len() + 64 < (links.msize as usize).min(u16::MAX.into()),
-            Errno::NAMETOOLONG,
-        )?;
-        let (fid, n_uname) = (bound.fid, Some(self.passport.uid.0));
-        let attached = links
-            .call(
-                &bound.link,
-                &Request::Attach { fid, afid: Fid::NONE, uname: b"", aname: &aname, n_uname },
-            )
-            .await?;
-        let Ok(Reply::Attach { qid: top }) = attached.reply() else {
-            return Err(Errno::PROTO.into());
-        };
+        let bound = Bound::on(&links.get(self.member).await?);
+        let (fid, top) = (bound.fid, links.attach(&bound, &self.passport).await?);
         let mut own = top.path;
         for names in path.chunks(WALK_NAMES_MAX) {
             let request = Request::Walk {

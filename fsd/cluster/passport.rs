@@ -3,13 +3,14 @@
 use super::transactions;
 use crate::{
     fault::{Result, require},
+    grants::{Authority, Lineage, Visit},
     namespace::Attachment,
     server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{Instant, Keeper, MemberId, ObjectId, Uid, View, doubt::Ballot};
 use granta_wire::{Errno, capability::Rights};
-use std::sync::atomic::Ordering::Relaxed;
+use std::{io, sync::atomic::Ordering::Relaxed};
 
 /// The edges between servers that one path may cross.
 const HOPS_MAX: u8 = 8;
@@ -20,6 +21,8 @@ pub struct Crossing {
     pub member: MemberId,
     /// `None` for the collector's tree.
     pub portal: Option<ObjectId>,
+    /// From when on the client may see the history of what lies beyond.
+    pub since: Instant,
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
@@ -41,15 +44,53 @@ pub struct Passport {
     /// Whether a grant has fixed the user.
     pub is_pinned: bool,
     pub rights: u8,
-    pub is_steward: bool,
+    /// Heeded only if there is no rider.
+    is_steward: bool,
     pub is_mount: bool,
     pub hops: u8,
     /// The attach then fails unless it is of an empty directory.
     pub wants_empty: bool,
+    #[borsh(serialize_with = "put_rider", deserialize_with = "take_rider")]
+    rider: Option<Rider>,
+}
+
+/// The part of an [`Authority`] that members of version 0.1.0 neither send nor take.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+struct Rider {
+    steward: Option<Uid>,
+    since: Instant,
+    lineage: Option<Lineage>,
+}
+
+fn put_rider(rider: &Option<Rider>, out: &mut impl io::Write) -> io::Result<()> {
+    rider.iter().try_for_each(|rider| rider.serialize(out))
+}
+
+fn take_rider(from: &mut impl io::Read) -> io::Result<Option<Rider>> {
+    let mut rest = Vec::new();
+    from.read_to_end(&mut rest)?;
+    (!rest.is_empty()).then(|| borsh::from_slice(&rest)).transpose()
+}
+
+/// Adds this server's grants to those that an authority has relied on elsewhere.
+fn lineage(server: &Server, authority: &Authority) -> Option<Lineage> {
+    if authority.grants().next().is_none() {
+        return authority.lineage();
+    }
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    hash.update(&authority.lineage().unwrap_or_default().0);
+    hash.update(&server.grants.keys.fingerprint.0);
+    authority.grants().for_each(|grant| hash.update(&grant.0.to_le_bytes()));
+    let digest = hash.finish();
+    Some(Lineage(std::array::from_fn(|index| digest.as_ref()[index])))
 }
 
 impl Passport {
-    pub fn new(server: &Server, holder: &Attachment, portal: Option<ObjectId>) -> Result<Self> {
+    pub fn new(
+        server: &Server,
+        holder: &Attachment,
+        Crossing { portal, since, .. }: Crossing,
+    ) -> Result<Self> {
         let authority = &holder.authority;
         let hops = authority.visit.map_or(0, |visit| visit.hops);
         require(hops < HOPS_MAX, Errno::LOOP)?;
@@ -68,10 +109,47 @@ impl Passport {
             uid: holder.uid,
             is_pinned: authority.uid.is_some(),
             rights: authority.rights.0 & !withheld.0,
-            is_steward: holder.is_steward(),
+            is_steward: false,
             is_mount: holder.client.is_mount.load(Relaxed),
             hops: hops + 1,
             wants_empty: false,
+            rider: Some(Rider {
+                steward: authority.steward,
+                since,
+                lineage: lineage(server, authority),
+            }),
         })
+    }
+
+    /// For a member that takes no rider. What the rider would have limited is withheld whole.
+    pub fn without_rider(&self) -> Self {
+        let Authority { steward, since, .. } = self.authority();
+        let withheld = if since > Instant::default() { Rights::HISTORY } else { Rights::NONE };
+        let is_steward = steward.is_some_and(|steward| [steward, Uid(0)].contains(&self.uid));
+        Self {
+            rights: self.rights & !withheld.0,
+            // That member would take every user of a mount for the one that attached.
+            is_steward: is_steward && !self.is_mount,
+            rider: None,
+            ..self.clone()
+        }
+    }
+
+    /// What the client brings to the member that it comes to.
+    pub fn authority(&self) -> Authority {
+        let mut authority = Authority::inherent(Rights(self.rights));
+        let rider = self.rider.unwrap_or_else(|| {
+            // All that tells of a grant on the way is that the right to grant has been withheld.
+            let is_borrowed = !authority.rights.includes(Rights::GRANT);
+            Rider {
+                steward: authority.steward.filter(|_| self.is_steward),
+                since: if is_borrowed { Instant::NEVER } else { Instant::default() },
+                lineage: is_borrowed.then(Lineage::default),
+            }
+        });
+        authority.visit = Some(Visit { hops: self.hops, lineage: rider.lineage });
+        authority.uid = self.is_pinned.then_some(self.uid);
+        (authority.steward, authority.since) = (rider.steward, rider.since);
+        authority
     }
 }

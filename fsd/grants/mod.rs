@@ -6,7 +6,7 @@
 mod authority;
 mod keys;
 
-pub use authority::{Authority, Visit};
+pub use authority::{Authority, Lineage, Visit};
 pub use keys::Keys;
 
 use crate::{
@@ -109,27 +109,27 @@ impl Grants {
         Ok((grant.object, id))
     }
 
-    /// Makes `authority` rest on one more grant, which this step has found.
-    pub fn narrow(&self, authority: &mut Authority, id: GrantId, grant: &Grant) -> Result<()> {
-        let mut standings = self.standings.lock();
-        if standings.len() == standings.capacity() {
-            standings.retain(|_, standing| standing.strong_count() > 0);
+    /// All that a grant gives. This step must have found it.
+    pub fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
+        let mut known = self.standings.lock();
+        if known.len() == known.capacity() {
+            known.retain(|_, standing| standing.strong_count() > 0);
         }
-        for &id in grant.ancestors.iter().chain([&id]) {
-            if authority.grants().all(|own| own != id) {
-                let standing = standings.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-                    let sweeper = (grant.usable != Use::Unlimited).then(|| self.sweeper.clone());
-                    Arc::new(Standing { id, has_ended: AtomicBool::new(false), sweeper })
-                });
-                standings.insert(id, Arc::downgrade(&standing));
-                authority.standings.push(standing);
-            }
+        let standings = grant.ancestors.iter().chain([&id]).map(|&id| {
+            let standing = known.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let sweeper = (grant.usable != Use::Unlimited).then(|| self.sweeper.clone());
+                Arc::new(Standing { id, has_ended: AtomicBool::new(false), sweeper })
+            });
+            known.insert(id, Arc::downgrade(&standing));
+            standing
+        });
+        Authority {
+            expires: grant.expires,
+            uid: grant.uid,
+            steward: None,
+            standings: standings.collect(),
+            ..Authority::inherent(Rights(grant.rights))
         }
-        authority.rights = authority.rights & Rights(grant.rights);
-        authority.expires = authority.expires.into_iter().chain(grant.expires).min();
-        authority.uid = grant.uid.or(authority.uid);
-        require(authority.standings.len() <= 2 * grant::ANCESTORS_MAX, Errno::LOOP)?;
-        authority.confirm()
     }
 
     fn standing(&self, id: GrantId) -> Option<Arc<Standing>> {

@@ -4,12 +4,11 @@ use super::{Attachment, Collector, Context, Place, entries, hold, open::Open, ru
 use crate::{
     cluster::passport::{Crossing, Passport, Scene},
     fault::{Fault, Result, require},
-    grants::{Authority, Visit},
     server::Server,
     session::Handle,
 };
 use granta_store::{
-    Error, Keeper, MemberId, ObjectId, Refusal, View, doubt, freeze,
+    Error, Instant, Keeper, MemberId, ObjectId, Refusal, View, doubt, freeze,
     history::{self, snapshot},
     index::{self, Edge, Removal},
     object,
@@ -30,9 +29,15 @@ pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossin
         _ if !cx.server.is_federated.load(Relaxed) => None,
         Place::Object { id, .. } => {
             freeze::await_thaw(cx.tx, id)?;
-            portal::destination(cx.tx, id)?.map(|member| Crossing { member, portal: Some(id) })
+            let Some(member) = portal::destination(cx.tx, id)? else { return Ok(None) };
+            let is_bounded =
+                cx.attachment.view == View::Present && cx.attachment.authority.is_borrowed();
+            let since = if is_bounded { cx.shared_since(id)? } else { Instant::default() };
+            Some(Crossing { member, portal: Some(id), since })
         }
-        Place::Collector(Collector::Member(member)) => Some(Crossing { member, portal: None }),
+        Place::Collector(Collector::Member(member)) => {
+            Some(Crossing { member, portal: None, since: Instant::default() })
+        }
         _ => None,
     })
 }
@@ -112,12 +117,7 @@ pub struct Visitor {
 impl Context<'_, '_> {
     /// Takes up the authority that a passport and its export both give, with the export's target as the root.
     pub(super) fn admit(&mut self, Visitor { member, passport, draft }: &Visitor) -> Result<()> {
-        let &Passport { uid, is_steward, hops, scene, .. } = passport;
-        let authority = Authority::of_visitor(
-            Rights(passport.rights),
-            passport.is_pinned.then_some(uid),
-            Visit { hops, is_steward },
-        );
+        let (&Passport { uid, scene, .. }, authority) = (passport, passport.authority());
         self.attachment.client.is_mount.fetch_or(passport.is_mount, Relaxed);
         self.reattach(Attachment { uid, authority, ..Attachment::clone(&self.attachment) });
         let Some(id) = passport.portal else {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     client::{Attach, Client},
-    fault::{Result, require},
+    fault::{Fault, Result, require},
     grants::Authority,
     session::{Call, Handle, Origin, gate},
 };
@@ -22,10 +22,10 @@ use granta_store::{
     grant::{self, Grant, Use},
     history::Reader,
     index::{self, Edge},
-    object,
+    object, portal,
 };
 use granta_wire::{
-    Dialect, Errno, QId,
+    Dialect, Errno, NO_UID, QId,
     capability::{Capability, Rights},
     collector,
 };
@@ -76,7 +76,22 @@ impl Attachment {
 
     #[must_use]
     pub fn as_user(&self, uid: Uid) -> Self {
-        Self { uid, ..self.clone() }
+        Self { uid, top: self.top.as_ref().map(|top| top.claimed_by(uid.0)), ..self.clone() }
+    }
+
+    /// The same for the user that a mount names in a request, who is heeded wherever no grant has
+    /// fixed another.
+    pub fn claimed_by(self: &Arc<Self>, uid: u32) -> Arc<Self> {
+        let heeds = |own: &Self| uid != NO_UID && own.authority.uid.is_none() && own.uid.0 != uid;
+        if !heeds(self) && !heeds(self.top()) {
+            return self.clone();
+        }
+        let top = self.top.as_ref().map(|top| top.claimed_by(uid));
+        Arc::new(Self { uid: self.authority.uid.unwrap_or(Uid(uid)), top, ..Self::clone(self) })
+    }
+
+    fn narrowed(&self, limit: &Authority) -> Result<Self> {
+        Ok(Self { authority: self.authority.narrowed(limit)?, ..self.clone() })
     }
 
     pub fn is_superuser(&self) -> bool {
@@ -85,20 +100,17 @@ impl Attachment {
 
     /// Whether the user may look after the store itself: root or whoever runs fsd, by no grant.
     pub fn is_administrator(&self) -> bool {
-        !self.authority.is_granted()
-            && (self.is_superuser() || self.uid.0 == rustix::process::geteuid().as_raw())
+        self.is_steward() && !self.authority.is_granted()
     }
 
     /// Whether the user may look after the tree that it is in: an administrator, also of the server that it has come from.
     pub fn is_steward(&self) -> bool {
-        self.authority.visit.map_or(self.is_administrator(), |visit| {
-            visit.is_steward && self.authority.grants().next().is_none()
-        })
+        self.authority.steward.is_some_and(|steward| self.is_superuser() || self.uid == steward)
     }
 
     /// Whether the user's grants may name any user, or none.
     pub fn acts_for_all(&self) -> bool {
-        self.is_superuser() || self.is_administrator()
+        self.is_superuser() || self.is_steward()
     }
 
     pub(super) fn top(self: &Arc<Self>) -> &Arc<Self> {
@@ -118,6 +130,17 @@ impl Context<'_, '_> {
         Ok(self.tx.enter(attachment.view)?)
     }
 
+    /// Goes back to the root of the attach, as its user, but regains no right that a stub has taken.
+    pub(super) fn return_to_top(&mut self) -> Result<()> {
+        let (here, top) = (&self.attachment.authority, self.attachment.top());
+        if here.grants().eq(top.authority.grants()) {
+            return self.revert(&top.clone());
+        }
+        let mut limit = Authority::inherent(here.rights);
+        limit.steward = here.steward;
+        self.revert(&Arc::new(top.narrowed(&limit)?))
+    }
+
     /// Goes on in another view, with `root` as all that can be seen of it. The past is read-only.
     pub(super) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
         self.tx.enter(view)?;
@@ -131,8 +154,8 @@ impl Context<'_, '_> {
             ..Attachment::clone(&self.attachment)
         };
         if let View::Past(at, keeper) = view {
-            inside.authority.rights =
-                inside.authority.rights & Rights(Rights::READ.0 | Rights::HISTORY.0);
+            let limit = Authority::inherent(Rights(Rights::READ.0 | Rights::HISTORY.0));
+            inside.authority = inside.authority.narrowed(&limit)?;
             inside._reader = (keeper == Keeper::History).then(|| Reader::new(self.tx, at));
         }
         self.reattach(inside);
@@ -165,22 +188,62 @@ impl Context<'_, '_> {
             || index::is_within(self.tx, index, self.attachment.root)?)
     }
 
+    /// Since when an index has been within all that the user was granted, or [`Instant::NEVER`].
+    pub(super) fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
+        let mut since = self.attachment.authority.since;
+        for &fence in self.attachment.fences.clone().iter() {
+            since = since.max(match index::within_since(self.tx, index, fence)? {
+                Some(entered) => entered,
+                None => portal::homeless_since(self.tx, index)?.unwrap_or(Instant::NEVER),
+            });
+        }
+        Ok(since)
+    }
+
+    /// From when on the user may see the past of an index. Before it came into a granted tree, its
+    /// contents were not the holder's.
+    pub(super) fn earliest(&mut self, index: ObjectId) -> Result<Instant> {
+        const UNSHARED: &str = "its history is not the capability's: it has its home outside the granted tree, or was reached through a member that runs an older fsd";
+        gate::history(&self.attachment)?;
+        let since = self.shared_since(index)?;
+        (since < Instant::NEVER).then_some(since).ok_or(Fault::Explained(Errno::ACCESS, UNSHARED))
+    }
+
     /// Follows a stub. From here on, the step has no more authority than the edge gives.
     pub(super) fn cross(&mut self, stub: &Edge) -> Result<Place> {
-        if stub.grant.is_some() || self.attachment.authority.is_granted() {
-            let top = Some(self.attachment.top().clone());
-            let mut beyond =
-                Attachment { root: stub.target, top, ..Attachment::clone(&self.attachment) };
-            if let Some(id) = stub.grant {
-                let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
-                self.server.grants.narrow(&mut beyond.authority, id, &grant)?;
-                beyond.fences = self.fences(&grant)?;
-                if let View::Past(..) = beyond.view {
-                    gate::history(&beyond)?;
-                }
-            }
-            self.reattach(beyond);
+        let Attachment { ref authority, view, .. } = **self.attachment;
+        if stub.grant.is_none() && !authority.is_granted() {
+            return Ok(Place::nameless(stub.target, stub.kind));
         }
+        let has_horizon = view == View::Present
+            && authority.is_borrowed()
+            && authority.rights.includes(Rights::HISTORY)
+            && stub.index != ObjectId::EXPORTS;
+        // An edge made from a capability, of this server or another, shares history from its own time on.
+        let (mut limit, fences) = match stub.grant {
+            Some(id) => {
+                let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
+                (self.server.grants.authority(id, &grant), Some(self.fences(&grant)?))
+            }
+            None => {
+                let is_lent =
+                    has_horizon && portal::homeless_since(self.tx, stub.target)?.is_some();
+                (Authority::inherent(Rights::ALL), is_lent.then(|| [stub.target].into()))
+            }
+        };
+        if has_horizon && fences.is_some() {
+            limit.since = self.shared_since(stub.index)?.max(grant::lent_since(self.tx, stub)?);
+        }
+        let beyond = Attachment {
+            root: stub.target,
+            top: Some(self.attachment.top().clone()),
+            fences: fences.unwrap_or_else(|| self.attachment.fences.clone()),
+            ..self.attachment.narrowed(&limit)?
+        };
+        if let (View::Past(..), Some(_)) = (view, stub.grant) {
+            gate::history(&beyond)?;
+        }
+        self.reattach(beyond);
         Ok(Place::nameless(stub.target, stub.kind))
     }
 
@@ -195,8 +258,8 @@ impl Context<'_, '_> {
                 Errno::KEYREVOKED,
             )?,
         }
-        let mut authority = Authority::inherent(Rights(grant.rights));
-        self.server.grants.narrow(&mut authority, id, &grant)?;
+        let authority = self.server.grants.authority(id, &grant);
+        authority.confirm()?;
         let fences = self.fences(&grant)?;
         self.reattach(Attachment {
             fences,

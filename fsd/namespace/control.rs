@@ -15,6 +15,7 @@ use granta_wire::{
     control::DIRECTORY,
     report::{Quota, Why, WhyEdge},
 };
+use std::sync::Arc;
 
 const WHY_EDGES_MAX: usize = 1000;
 
@@ -34,9 +35,7 @@ pub fn step(
 ) -> Result<Place> {
     let file = match (from, name) {
         (Control::Directory, b"..") => return Ok(Place::directory(index)),
-        (Control::Directory, _) => {
-            Control::files(cx.tx.view()).find(|(own, _)| *own == name).ok_or(Errno::NOENT)?.1
-        }
+        (Control::Directory, _) => Control::named(name, cx.tx.view()).ok_or(Errno::NOENT)?,
         (Control::VersionsOf(_), b"..") => Control::Versions,
         (Control::TxnOf(_), b"..") => Control::Txn,
         (_, b"..") => Control::Directory,
@@ -70,6 +69,10 @@ pub fn text(
 ) -> Result<Vec<u8>> {
     Ok(match file {
         Control::WhyOf(object) => json(&call.step(handle, |cx| why(cx, object))?),
+        Control::Id => {
+            let server = u128::from_be_bytes(call.server.grants.keys.fingerprint.0);
+            json(&serde_json::json!({ "server": format!("{server:032x}"), "object": index.0 }))
+        }
         Control::Paranoia => json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?),
         Control::Quota => {
             let account = call.step(handle, |cx| Ok(account::of(cx.tx, index)?))?;
@@ -98,15 +101,17 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     let (is_granted, top) = (cx.attachment.authority.is_granted(), cx.attachment.top().root);
     let mut edges = Vec::new();
     for edge in index::edges_to(cx.tx, object, EdgeId::default(), WHY_EDGES_MAX)? {
-        let from = if !is_granted || index::is_within(cx.tx, edge.index, top)? {
-            top
+        // A user that a stub's grant has fixed counts only beyond that stub.
+        let viewers = [cx.attachment.top(), &cx.attachment].map(|viewer| Arc::clone(viewer));
+        let viewer = if !is_granted || index::is_within(cx.tx, edge.index, top)? {
+            &viewers[0]
         } else if cx.may_see(edge.index)? {
-            cx.attachment.root
+            &viewers[1]
         } else {
             continue;
         };
-        let mut trail = index::trail(cx.tx, from, edge.index)?;
-        let path = if may_list_all(cx, from, &trail)? {
+        let mut trail = index::trail(cx.tx, viewer.root, edge.index)?;
+        let path = if may_list_all(&mut Context::new(cx.tx, viewer, cx.server), &trail)? {
             trail.start = if trail.start == top { ObjectId::ROOT } else { trail.start };
             trail.names.push(edge.name.to_vec());
             trail.to_string()
@@ -120,8 +125,9 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     Ok(Why { object: object.0, is_root: object == ObjectId::ROOT, edge_count, edges })
 }
 
-/// Whether the user could have learnt the names of a trail by listing, starting at `from`.
-fn may_list_all(cx: &mut Context<'_, '_>, from: ObjectId, trail: &index::Trail) -> Result<bool> {
+/// Whether the user could have learnt the names of a trail by listing, starting at its root.
+fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::Trail) -> Result<bool> {
+    let from = cx.attachment.root;
     if trail.start != from && from != ObjectId::ROOT {
         return Ok(false);
     }

@@ -231,7 +231,7 @@ fn resolve_near<'p>(
 ) -> Result<(Place, &'p [u8])> {
     let mut place = Place::directory(start);
     if path.starts_with(b"/") {
-        cx.revert(&cx.attachment.top().clone())?;
+        cx.return_to_top()?;
         place = Place::directory(cx.attachment.root);
         // No fid need be holding the root any more.
         let attr = object::attr(cx.tx, cx.attachment.root)?;

@@ -35,6 +35,7 @@ pub enum Place {
 pub enum Control {
     Directory,
     Ctl,
+    Id,
     Paranoia,
     Quota,
     Status,
@@ -66,13 +67,21 @@ impl Control {
         (b"why", Self::Why),
     ];
 
-    /// What `.granta` holds in a view.
+    /// It is in every view, for programs.
+    const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
+
+    /// What `.granta` lists in a view.
     pub fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
         Self::FILES.into_iter().filter(move |(_, file)| match view {
             View::Present => true,
             View::Draft(_) => matches!(file, Self::Ctl | Self::Via),
             View::Past(..) => *file == Self::Via,
         })
+    }
+
+    pub fn named(name: &[u8], view: View) -> Option<Self> {
+        let mut all = Self::files(view).chain([Self::UNLISTED]);
+        all.find(|(own, _)| *own == name).map(|(_, file)| file)
     }
 
     /// Whether it is written to, and so may be truncated to no effect.
@@ -256,6 +265,7 @@ impl Place {
             Self::Control { file: Control::VersionsOf(_), .. } => {
                 cx.attachment.versions_of.as_deref().unwrap_or_default().into()
             }
+            Self::Control { file: Control::Id, .. } => Control::UNLISTED.0.into(),
             Self::Control { file: Control::TxnNew, .. } => super::txn::NEW.into(),
             Self::Control { file: Control::TxnCtl(_), .. } => super::txn::CTL.into(),
             Self::Control { file: Control::TxnOf(id), .. } => cx
@@ -302,6 +312,7 @@ impl Place {
                 Control::TxnNew => (16, index.0),
                 Control::TxnOf(id) => (17, id.0),
                 Control::TxnCtl(id) => (18, id.0),
+                Control::Id => (19, index.0),
             },
             Self::Collector(file) => (8, file.number()),
         };

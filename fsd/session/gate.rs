@@ -160,7 +160,7 @@ pub fn pair(one: &Attachment, other: &Attachment) -> Result<()> {
     let [a, b] = [&one.authority, &other.authority];
     require(
         (one.uid, one.view) == (other.uid, other.view)
-            && a.rights == b.rights
+            && (a.rights, a.lineage()) == (b.rights, b.lineage())
             && a.grants().eq(b.grants()),
         Errno::XDEV,
     )

@@ -5,8 +5,8 @@
 //! holder and the portal. Both are ordinary records, so they are counted, drafted and remembered as any are.
 
 use crate::{
-    EdgeId, Gid, GrantId, MemberId, ObjectId, Refusal, Result, Slot, Txn, Uid,
-    catalog::key::PREFIX_BYTES,
+    EdgeId, Gid, GrantId, Instant, MemberId, ObjectId, Refusal, Result, Slot, Txn, Uid,
+    catalog::{birth_of, key::PREFIX_BYTES},
     class::Class,
     file,
     index::{self, Edge, Removal},
@@ -68,6 +68,15 @@ pub fn reserve(tx: &mut Txn<'_>) -> Result<ObjectId> {
 /// The server that an object stands for one of, if it is a portal.
 pub fn destination(tx: &mut Txn<'_>, id: ObjectId) -> Result<Option<MemberId>> {
     Ok(object::find(tx, id)?.and_then(|attr| attr.class.destination()))
+}
+
+/// When a portal last changed, if it has no home. It was then made from a capability, or lay in a
+/// tree that has moved.
+pub fn homeless_since(tx: &mut Txn<'_>, id: ObjectId) -> Result<Option<Instant>> {
+    if !object::find(tx, id)?.is_some_and(|attr| attr.class.is_portal() && attr.home().is_none()) {
+        return Ok(None);
+    }
+    tx.record(&object::key(id))?.map(birth_of).transpose()
 }
 
 /// Makes a portal, which is a stub if its target is an index.

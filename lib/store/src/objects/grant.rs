@@ -5,10 +5,10 @@
 
 use super::{Edge, reclaim::Cause};
 use crate::{
-    EdgeId, GrantId, ObjectId, Refusal, Result, Store, Timestamp, Txn, Uid,
+    EdgeId, GrantId, Instant, ObjectId, Refusal, Result, Store, Timestamp, Txn, Uid,
     block::decode,
     catalog::{
-        Key,
+        Key, birth_of,
         key::{Field, PREFIX_BYTES, Parts, Space},
     },
     txn::payload,
@@ -94,6 +94,11 @@ pub fn revoke(tx: &mut Txn<'_>, id: GrantId) -> Result<()> {
         .into_iter()
         .chain([key(id, Field::Main)])
         .try_for_each(|key| tx.delete(key))
+}
+
+/// Since when a stub has been where it is.
+pub fn lent_since(tx: &mut Txn<'_>, stub: &Edge) -> Result<Instant> {
+    birth_of(tx.record(&Edge::back_key(stub.target, stub.id))?.ok_or(Refusal::NotFound)?)
 }
 
 /// The first grant after `after` that has a record.
