@@ -35,7 +35,7 @@ enum Locks {
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to mount; made if it does not exist
-    dir: PathBuf,
+    pub dir: PathBuf,
     /// The directory of the store to mount
     #[arg(long, default_value = "/")]
     path: StorePath,
@@ -95,6 +95,10 @@ pub async fn run(
         .transpose()?
         .map_or_else(paths::default_cache, Ok)?;
     let path = args.path.to_bytes();
+    let server = match server {
+        Address::Unix(socket) => Address::Unix(std::path::absolute(socket)?),
+        other => other,
+    };
     let served = if args.kernel {
         kernel(&args, &dir, server, capability).await
     } else {
@@ -161,15 +165,6 @@ async fn fuse(options: Options, dir: PathBuf) -> anyhow::Result<Served> {
     if let Err(error) = File::options().read(true).write(true).open("/dev/fuse") {
         bail!("/dev/fuse: {error}; FUSE must be loaded and open to you, or as root try --kernel");
     }
-    let server = options.server.clone();
-    let options = Options {
-        server: if let Address::Unix(socket) = server {
-            Address::Unix(std::path::absolute(socket)?)
-        } else {
-            server
-        },
-        ..options
-    };
     let mounted = tokio::task::spawn_blocking(move || granta_mount::mount(options, &dir)).await?;
     let mounted = mounted.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => {
@@ -206,7 +201,7 @@ async fn kernel(
         if args.suid { MountFlags::empty() } else { MountFlags::NOSUID | MountFlags::NODEV };
     flags.set(MountFlags::RDONLY, args.read_only);
     match tokio::task::spawn_blocking(move || {
-        rustix::mount::mount("granta", &dir, "9p", flags, &*options)
+        rustix::mount::mount(server.to_string(), &dir, "9p", flags, &*options)
     })
     .await?
     {
@@ -218,7 +213,7 @@ async fn kernel(
 }
 
 /// Detaches the mount now. It ends when the last program lets go of it.
-fn unmount(dir: &Path) {
+pub fn unmount(dir: &Path) {
     if rustix::mount::unmount(dir, UnmountFlags::DETACH).is_err() {
         let _ = ["fusermount3", "fusermount"]
             .into_iter()

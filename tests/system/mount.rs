@@ -511,6 +511,32 @@ fn with_paranoia_a_close_survives_a_crash_at_once() {
 }
 
 #[test]
+fn a_mount_describes_itself_and_gives_its_capability_only_to_its_owner() {
+    need_fuse!("getfattr");
+    let server = Server::new();
+    server.shell("chmod 755 .; granta mkdir -p t/sub/d; granta grant t --rights r --out key");
+    let flags = ["--server", "socket", "--cap-file", "key", "--path", "sub", "--read-only"];
+    let mount = Mount::new(&server, "m", &flags);
+    let told = granta_mount::describe(&mount.path("d")).unwrap().unwrap();
+    assert_eq!((told.server, &told.path[..]), (server.address(), &b"/sub"[..]));
+    assert!(told.is_read_only && told.uses_capability);
+    assert_eq!(told.capability.unwrap().reveal(), server.shell("cat key").trim());
+    let seen = server.shell(
+        "setpriv --reuid nobody getfattr --only-values -n system.granta.mount m/d | tr '\\0' ' '
+        getfattr -m - m/d; findmnt -no source m",
+    );
+    let socket = server.address();
+    assert_eq!(seen, format!("socket={socket} path=/sub read-only=1 capability= {socket}\n"));
+    let contained = server.shell(
+        r#"mkdir jail; unshare -m sh -ec 'mount -t tmpfs none jail; mkdir jail/d; mount --bind m/d jail/d
+        for top in usr lib lib64; do [ -e /$top ] && mkdir jail/$top && mount --bind /$top jail/$top; done
+        chroot jail getfattr --only-values -n system.granta.mount d' | tr '\0' ' '"#,
+    );
+    assert!(contained.ends_with(" capability= "), "{contained}");
+    assert!(granta_mount::describe(server.folder.path()).unwrap().is_none());
+}
+
+#[test]
 fn a_mount_whose_process_has_died_is_replaced() {
     need_fuse!();
     let server = Server::new();

@@ -1,7 +1,7 @@
 //! The kernel's requests, and our answers in its terms.
 
 use crate::{
-    Mount, Result,
+    Mount, Result, description,
     files::{IO_BYTES, Manner, Open},
     locks::{Locker, Range},
     names::User,
@@ -143,7 +143,11 @@ impl Fuse {
     }
 
     fn xattr(&self, request: &Request, ino: INodeNo, name: &[u8], size: u32, reply: ReplyXattr) {
-        let value = self.0.xattr(Ino(ino.0), user(request), name);
+        let value = if name == description::ATTRIBUTE {
+            Ok(self.0.description.encode(user(request), request.pid()))
+        } else {
+            self.0.xattr(Ino(ino.0), user(request), name)
+        };
         let value = value.and_then(|value| {
             if size > 0 && value.len() > size as usize { Err(Code::RANGE) } else { Ok(value) }
         });

@@ -5,6 +5,7 @@
 //! which share the `table` of inodes and speak through the `link`.
 
 mod copies;
+mod description;
 mod files;
 mod fuse;
 mod link;
@@ -14,6 +15,8 @@ mod names;
 mod notices;
 mod table;
 mod xattrs;
+
+pub use description::{Description, describe};
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use granta_client::Address;
@@ -55,6 +58,7 @@ pub struct Options {
 }
 
 struct Mount {
+    description: Description,
     link: link::Link,
     table: Mutex<table::Table>,
     files: files::Files,
@@ -72,18 +76,28 @@ pub struct Mounted {
 
 /// Connects and mounts. Root's mount is for all users, and any other user's for that user alone.
 pub fn mount(options: Options, directory: &Path) -> io::Result<Mounted> {
+    let description = Description::new(&options)?;
+    let source = description.server.to_string();
     let (link, root) = link::Link::connect(&options)?;
     let copies =
         options.copies.map(|(folder, limit)| copies::Copies::open(folder, limit)).transpose()?;
     let (kernel, evictions) = mpsc::channel();
     let table = Mutex::new(table::Table::new(root, link.root()));
     let (files, listings) = Default::default();
-    let mount =
-        Arc::new(Mount { link, table, files, listings, copies, kernel, locking: options.locking });
+    let mount = Arc::new(Mount {
+        description,
+        link,
+        table,
+        files,
+        listings,
+        copies,
+        kernel,
+        locking: options.locking,
+    });
 
     let mut config = Config::default();
     config.mount_options = vec![
-        MountOption::FSName("granta".into()),
+        MountOption::FSName(source),
         MountOption::Subtype("granta".into()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,

@@ -15,6 +15,8 @@ use std::sync::Arc;
 pub struct User(pub u32);
 
 impl User {
+    pub const ROOT: Self = Self(0);
+
     /// Whoever has made the mount.
     pub fn own() -> Self {
         Self(rustix::process::geteuid().as_raw())
