@@ -20,6 +20,8 @@ pub const WAITING_BYTES: usize = 4 << 20;
 /// Replies gathered before they are sent. Nothing more is served until the socket takes them.
 pub const OUTPUT_BYTES: usize = 256 << 10;
 pub const WAITING_LOCKS_PER_CONNECTION: usize = 1024;
+/// Then a blocking lock is answered "blocked", since only SIGKILL ends v9fs's wait for a reply.
+pub const LOCK_WAIT_MAX: std::time::Duration = std::time::Duration::from_secs(1);
 pub const LOCKS_PER_CONNECTION: usize = 1 << 16;
 pub const LOCKS_PER_FILE: usize = 1 << 14;
 /// The largest message before Tversion.
