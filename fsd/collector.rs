@@ -144,8 +144,10 @@ impl Progress {
         let condemned = hold_trial(store, pass, proposal, None, cancel)?.0;
         // Clients that never stop deleting may keep the queue from ever being seen empty.
         let drains = store.stats().events.drains;
+        // What is condemned stays so, and is freed when there is room.
         while Some(store.stats())
             .is_some_and(|stats| stats.reclaiming && stats.events.drains < drains + 2)
+            && !store.is_starved()
         {
             wait(store, cancel)?;
         }
@@ -173,6 +175,7 @@ pub fn hold_trial(
             Ok(trial) => break trial,
             Err(returned) => case = *returned,
         }
+        require(!store.is_starved(), Errno::NOSPC)?;
         wait(store, cancel)?;
     };
     trial.ballot = ballot;

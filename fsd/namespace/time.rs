@@ -5,14 +5,11 @@ use super::{
     listing::{Item, Visit},
     place::hash,
 };
-use crate::{
-    fault::{Fault, Result, require},
-    session::gate,
-};
+use crate::fault::{Fault, Result, require};
 use granta_store::{
-    Instant, Keeper, ObjectId, Slot, View,
+    Instant, Keeper, ObjectId, Slot, Store, View,
     history::{
-        self,
+        self, calendar,
         snapshot::{self, Snapshot},
         versions::{self, Version},
     },
@@ -24,29 +21,44 @@ pub const VERSIONS_PER_STEP: usize = 64;
 const NOT_THEN: Fault =
     Fault::Explained(Errno::NOENT, "that did not exist then, or the capability could not reach it");
 
-/// From when on the user may see the past of an index. Before it was moved into a granted tree, its
-/// contents were not the holder's.
+/// From when on the user may see the past of an index.
 pub fn earliest(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Instant> {
-    gate::history(&cx.attachment)?;
-    let mut since = Instant::default();
-    for &fence in cx.attachment.fences.clone().iter() {
-        since = since.max(index::within_since(cx.tx, index, fence)?.ok_or(Errno::ACCESS)?);
-    }
-    Ok(since)
+    cx.earliest(index)
 }
 
+/// An instant, as the time that the host's clock then showed.
+pub fn name(store: &Store, at: Instant) -> String {
+    when::name(calendar::time_of(store, at).0)
+}
+
+/// Reads a time of the host's clock.
 pub fn parse(text: &[u8]) -> Result<Instant> {
     let time = when::parse(text, &jiff::ZonedDateTime::now())
         .map_err(|bad| Fault::Described(Errno::NOENT, bad.to_string()))?;
     Ok(Instant(when::nanos(time)))
 }
 
-/// The instant that a time stands for.
-pub fn instant(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
-    history::at(cx.tx, time).map_err(Fault::from).or_else(|fault| match history::oldest(cx.tx)? {
+/// Where a time of the host's clock lies among the store's instants. It must have come.
+pub fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
+    let now = calendar::now(cx.tx)?;
+    calendar::instant_of(cx.tx, time)?.ok_or_else(|| {
+        let [time, now] = [time, now].map(|time| when::name(time.0));
+        Fault::Described(
+            Errno::NOENT,
+            format!("{time} is in the future; the server's time is {now}"),
+        )
+    })
+}
+
+/// The nearest retained instant that is no later than `at`.
+pub fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
+    history::at(cx.tx, at).map_err(Fault::from).or_else(|fault| match history::oldest(cx.tx)? {
         Some(oldest) if fault.errno() == Errno::NOENT => Err(Fault::Described(
             Errno::NOENT,
-            format!("that time is before all history, which begins at {}", when::name(oldest.0)),
+            format!(
+                "that time is before all history, which begins at {}",
+                name(&cx.server.store, oldest)
+            ),
         )),
         _ => Err(fault),
     })
@@ -81,8 +93,8 @@ pub fn step(
     let since = earliest(cx, index)?;
     match from {
         Control::At => {
-            let time = parse(name)?.min(history::now(cx.tx));
-            let at = instant(cx, time)?;
+            let asked = locate(cx, parse(name)?)?;
+            let (at, time) = (instant(cx, asked)?, calendar::time_of(&cx.server.store, asked));
             enter(cx, index, View::Past(at, Keeper::History), index)
                 .inspect(|_| cx.set_moment(Some(time)))
         }
@@ -99,8 +111,12 @@ pub fn step(
         }
         _ => {
             let of = cx.attachment.versions_of.clone().ok_or(Errno::NOENT)?;
-            let version = versions::find(cx.tx, index, &of, parse(name)?)?.ok_or(Errno::NOENT)?;
-            enter_version(cx, index, &version)
+            for at in calendar::instants_of(&cx.server.store, parse(name)?) {
+                if let Some(version) = versions::find(cx.tx, index, &of, at)? {
+                    return enter_version(cx, index, &version);
+                }
+            }
+            Err(Errno::NOENT.into())
         }
     }
 }
@@ -181,7 +197,8 @@ pub fn list(
             let batch = versions::list(cx.tx, index, &of, Instant(after.0), VERSIONS_PER_STEP)?;
             for version @ &Version { at, object, attr, view, .. } in &batch {
                 after = Slot(at.0);
-                let (name, place) = (when::name(at.0), Place::nameless(object, attr.kind));
+                let (name, place) =
+                    (name(&cx.server.store, at), Place::nameless(object, attr.kind));
                 if may_see_version(cx, index, version)?
                     && visit(Item { slot: after, name: name.as_bytes(), place, view }).is_break()
                 {

@@ -53,10 +53,10 @@ pub fn ask(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Resu
     }
     match command {
         Command::Instant { when } => {
-            let asked = time::parse(when)?.min(granta_store::history::now(cx.tx));
+            let asked = time::locate(cx, time::parse(when)?)?;
             let at = time::instant(cx, asked)?;
-            outcome.instant = Some(when::name(at.0));
-            outcome.time = Some(when::name(asked.0));
+            outcome.instant = Some(time::name(&cx.server.store, at));
+            outcome.time = Some(time::name(&cx.server.store, asked));
         }
         Command::SnapshotCreate { name, .. } => {
             let made = snapshot::create(cx.tx, &snapshot_name(name.as_deref()))?;
@@ -119,7 +119,7 @@ pub fn set_keep(
     let attr = object::attr(cx.tx, file.map_or(index, |edge| edge.target))?;
     require(access::owns(cx, &attr), Errno::PERM)?;
     if account::of(cx.tx, index)?.is_some_and(|account| account.quota.bytes.is_some())
-        && !cx.attachment.is_administrator()
+        && !cx.attachment.is_steward()
     {
         return Err(Fault::Explained(
             Errno::PERM,

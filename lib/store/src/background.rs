@@ -118,7 +118,7 @@ const WORKERS: [Worker; 5] = [
         name: "checkpoint",
         signal: |s| &s.checkpoint,
         delay: CHECKPOINT_DELAY,
-        work: |store, _| checkpoint::run(store),
+        work: checkpoint,
     },
     Worker { name: "stock", signal: |s| &s.stock, delay: Duration::ZERO, work: stock },
     Worker { name: "reclaim", signal: |s| &s.reclaim, delay: RECLAIM_DELAY, work: reclaim },
@@ -133,6 +133,14 @@ fn commit(store: &Store, urgent: bool) -> Result<()> {
         return Ok(());
     }
     crate::commit::seal(store)
+}
+
+fn checkpoint(store: &Store, _urgent: bool) -> Result<()> {
+    checkpoint::run(store)?;
+    if store.is_starved() {
+        store.signals.reclaim.raise(false);
+    }
+    Ok(())
 }
 
 fn stock(store: &Store, _urgent: bool) -> Result<()> {

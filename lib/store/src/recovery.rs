@@ -90,6 +90,7 @@ impl Loaded {
         checkpoint::run_holding(&store, &mut atlas, Logging::Never)?;
         drop(atlas);
         crate::draft::drive(&store)?;
+        crate::history::calendar::resume(&store)?;
         store.holds.revisit(ObjectId::ROOT);
         store.signals.history.raise(false);
         Ok(store)

@@ -10,6 +10,10 @@ pub enum Sabotage {
     NoValidation,
     ForgottenLoan,
     EarlySweep,
+    NoClearance,
+    ShallowPurge,
+    UnseenTwin,
+    NoWipe,
 }
 
 #[cfg(test)]

@@ -5,12 +5,15 @@
 //! any one of them fits in.
 
 use crate::{
-    BLOCK_BYTES, CylinderNo, Error, Refusal, Result, Run, Store, checkpoint,
+    BLOCK_BYTES, CylinderNo, Error, Refusal, Result, Run, Stall, Store, checkpoint,
     cylinder::{Atlas, Bitmap},
     geometry::Geometry,
     history,
     objects::reclaim,
+    sabotage::Sabotage,
+    stall::Need,
     state::State,
+    superblock::Totals,
     volume::is_host_full,
 };
 use std::cmp::Reverse;
@@ -18,6 +21,8 @@ use std::cmp::Reverse;
 /// More blocks than the nodes that one change can dirty.
 pub const FLOOR_BLOCKS: u64 = 256;
 /// A deletion that makes history stops here, so that deleting a snapshot always has the floor.
+pub const CLEARANCE_BLOCKS: u64 = FLOOR_BLOCKS + 12;
+/// One that takes space for good stops here, so that one which frees space always has the clearance.
 pub const HEADROOM_BLOCKS: u64 = FLOOR_BLOCKS + 48;
 /// What a change may need beyond its own data, when a checkpoint has just cleaned its nodes.
 const SLACK_BLOCKS: u64 = 128;
@@ -83,10 +88,27 @@ pub fn make_room(store: &Store, blocks: u64) -> Result<()> {
     settle_or_yield(store, wanted, blocks)
 }
 
-/// Waits until a deletion that makes history fits.
-pub fn make_headroom(store: &Store) -> Result<()> {
-    let enough = stock(store, &mut store.atlas.lock(), HEADROOM_BLOCKS)?;
-    if enough { Ok(()) } else { settle_or_yield(store, HEADROOM_BLOCKS, 0) }
+/// Whether the running step may have begun without headroom.
+pub fn is_short(state: &State) -> bool {
+    spare_blocks(state) < HEADROOM_BLOCKS + 16
+}
+
+/// Has a step that makes history wait, unless it began with enough spare blocks.
+pub fn check_headroom(state: &State, spare_blocks: u64, before: &Totals) -> Result<()> {
+    let given_up = before.data_blocks.saturating_sub(state.totals.data_blocks);
+    let frees = state.step.frees || given_up > state.step.pinned_blocks;
+    let (wanted, need) = if (state.step.pins && !frees) || Sabotage::NoClearance.is_on() {
+        (HEADROOM_BLOCKS, Need::Headroom)
+    } else {
+        (CLEARANCE_BLOCKS, Need::Clearance)
+    };
+    if spare_blocks < wanted { Err(Stall::new(need).into()) } else { Ok(()) }
+}
+
+/// Waits until a deletion that makes history has `wanted` spare blocks.
+pub fn make_headroom(store: &Store, wanted: u64) -> Result<()> {
+    let enough = stock(store, &mut store.atlas.lock(), wanted)?;
+    if enough { Ok(()) } else { settle_or_yield(store, wanted, 0) }
 }
 
 fn settle_or_yield(store: &Store, wanted: u64, blocks: u64) -> Result<()> {

@@ -41,8 +41,12 @@ pub(crate) enum Need {
     Trim(ObjectId),
     /// Dirty pages that are about to become history must have blocks first.
     Place(ObjectId),
-    /// Room for the history that a deletion makes.
+    /// Room for the history that a deletion makes, some of which will not yield.
     Headroom,
+    /// The same, for a deletion that takes no space for good.
+    Clearance,
+    /// The host's clock has been set back, or this instant of another server's is far ahead.
+    Era(Option<crate::Instant>),
     /// Nothing can be seen while a draft is being committed.
     Draft,
     Decision(crate::doubt::Ballot),
@@ -77,7 +81,9 @@ impl Stall {
             Need::Room { blocks } => space::make_room(store, *blocks),
             Need::Floor => space::make_floor(store),
             Need::Quota(charge) => account::make_room(store, *charge),
-            Need::Headroom => space::make_headroom(store),
+            Need::Headroom => space::make_headroom(store, space::HEADROOM_BLOCKS),
+            Need::Clearance => space::make_headroom(store, space::CLEARANCE_BLOCKS),
+            Need::Era(foreign) => crate::history::calendar::begin_era(store, *foreign),
             Need::Draft => crate::draft::drive(store),
             Need::Decision(ballot) => crate::doubt::wait(store, *ballot),
             Need::Thaw => crate::freeze::wait(store),

@@ -1,12 +1,12 @@
 //! Everything that a request touches, behind one lock that is never held across disk I/O.
 
 use crate::{
-    BLOCK_BYTES, BlockNo, LogPosition, ObjectId, Page, Ticket,
+    BLOCK_BYTES, BlockNo, Instant, LogPosition, ObjectId, Page, Ticket,
     cache::DataCache,
     catalog::Tree,
     cylinder::{Intention, Pool},
     draft::Drafts,
-    history::Readers,
+    history::{Readers, calendar::Readings},
     log::Record,
     objects::Watch,
     stats::Events,
@@ -35,6 +35,18 @@ pub struct Unsettled {
     pub carried: Vec<(BlockNo, Page)>,
     /// How many blocks the intentions name.
     pub moved_blocks: u64,
+}
+
+/// What history and the rules of space need to know of the running step.
+#[derive(Default)]
+pub struct Step {
+    pub deletes: bool,
+    /// Whether it makes history that will not yield.
+    pub pins: bool,
+    /// The blocks of that history.
+    pub pinned_blocks: u64,
+    /// Whether later steps will free blocks because of it.
+    pub frees: bool,
 }
 
 /// The shares of the cache at which background work starts. At twice as much, writers wait.
@@ -89,6 +101,12 @@ pub struct State {
     /// The objects of the tree that is being moved.
     pub frozen: Option<foldhash::HashSet<ObjectId>>,
     pub readers: Readers,
+    pub readings: Readings,
+    pub step: Step,
+    /// When an object last changed, other than by a deletion.
+    pub built: Instant,
+    /// Whether the reclaimer has left work undone, for lack of room for the history that it makes.
+    pub is_starved: bool,
     /// False only if no file has been unborn since the start.
     pub any_unborn: bool,
     pub journal: Journal,
@@ -118,6 +136,10 @@ impl State {
             doubt: None,
             frozen: None,
             readers: Readers::default(),
+            readings: Readings::default(),
+            step: Step::default(),
+            built: Instant::default(),
+            is_starved: false,
             any_unborn: false,
             journal: Journal::default(),
             events: Events::default(),

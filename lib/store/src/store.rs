@@ -7,7 +7,7 @@ use crate::{
     background::Signals,
     checkpoint, commit,
     cylinder::Atlas,
-    history::Ladder,
+    history::{Ladder, calendar::Era},
     log::Log,
     objects::{Holds, reclaim},
     stall::Need,
@@ -61,6 +61,7 @@ pub struct Store {
     /// Counts checkpoints. Read-locked while blocks are read, so that none is reused meanwhile.
     pub(crate) reuse: RwLock<u64>,
     pub(crate) state: Mutex<State>,
+    pub(crate) eras: RwLock<Vec<Era>>,
     /// Tells of the end of a doubt or a freeze.
     pub(crate) settled: Condvar,
     pub(crate) holds: Arc<Holds>,
@@ -91,6 +92,7 @@ impl Store {
             state: Mutex::new(State::new(&superblock, options.cache_bytes as usize)),
             replicas_wanted: AtomicUsize::new(superblock.members.len()),
             superblock: Mutex::new(superblock),
+            eras: RwLock::default(),
             settled: Condvar::new(),
             holds: Holds::new(signals.clone()),
             volume,
@@ -164,6 +166,7 @@ impl Store {
         if impatient {
             state.tree.source = Some((self.volume.clone(), state.nodes_max() / 2));
         }
+        state.step = Default::default();
         let mut outcome = Txn::run(self, &mut state, work);
         state.tree.source = None;
         if let Err(Error::Stalled(stall)) = &mut outcome {
@@ -206,10 +209,15 @@ impl Store {
         checkpoint::run_if(self, |_| true)
     }
 
-    /// Frees every dead object now, rather than in the background.
+    /// Frees every dead object that there is room to free now, rather than in the background.
     pub fn reclaim(&self) -> Result<()> {
         while reclaim::step(self)? {}
         Ok(())
+    }
+
+    /// Whether dead objects are waiting for room, which freeing them takes if a snapshot sees them.
+    pub fn is_starved(&self) -> bool {
+        self.state.lock().is_starved
     }
 
     /// Passes on the outcome of something that must not fail. If it has, the disk can no longer be

@@ -14,7 +14,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::io::{self, IoSlice, IoSliceMut};
 
 const MAGIC: [u8; 8] = *b"GRANTA9P";
-pub const FORMAT_VERSION: u32 = 1;
+/// An image has the oldest version that describes it, so that older programs can still open it.
+const FIRST_VERSION: u32 = 1;
+/// Version 2 may have [eras](crate::history::calendar).
+pub const FORMAT_VERSION: u32 = 2;
 /// The copy's own checksum fills the end of its block.
 const BODY_BYTES: usize = BLOCK_SIZE - 8;
 
@@ -70,6 +73,27 @@ pub struct Found {
 }
 
 impl Superblock {
+    /// That of an image which holds nothing yet.
+    pub fn blank(image: u128, geometry: Geometry, log_seed: u64, secret: [u8; 32]) -> Self {
+        Self {
+            image,
+            generation: 0,
+            geometry,
+            log_seed,
+            secret,
+            log_start: Cursor::default(),
+            totals: Totals { next_number: ObjectId::EXPORTS.next(), ..Totals::default() },
+            root: Root::default(),
+            members: Vec::new(),
+            table: vec![PageRef::Blank; geometry.table_pages() as usize],
+        }
+    }
+
+    /// Durably raises the image's version, which must come before its first era.
+    pub fn allow_eras(&mut self, volume: &Volume) -> io::Result<()> {
+        self.publish(volume)
+    }
+
     /// Reads the newest superblock of a disk.
     pub fn find(disk: &dyn Disk) -> Result<Found, OpenError> {
         let mut copies = Geometry::superblock_candidates().map(|place| read_copy(disk, place));
@@ -120,7 +144,7 @@ impl Superblock {
 
     pub fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
         places.iter().try_for_each(|&place| {
-            let label = Label { magic: MAGIC, version: FORMAT_VERSION, place, replica: replica.id };
+            let label = Label { magic: MAGIC, version: FIRST_VERSION, place, replica: replica.id };
             let mut page = Page::encoding(&(label, self));
             let (body, sum) = page.bytes_mut().split_at_mut(BODY_BYTES);
             sum.copy_from_slice(&digest(0, body).to_le_bytes());

@@ -33,7 +33,8 @@ newtypes! {
     CylinderNo(u32);
     /// Names a catalog node, wherever it is written.
     NodeId(u64);
-    /// Nanoseconds since 1970 on the store's clock, which never runs backwards.
+    /// Nanoseconds since 1970 on the store's clock, which never runs backwards. [`crate::history::calendar`]
+    /// relates it to the host's.
     Instant(u64);
     /// A count of blocks written to the log since the image was made.
     LogPosition(u64);
@@ -137,6 +138,16 @@ impl Instant {
 
     #[must_use]
     pub(crate) fn previous(self) -> Self {
-        Self(self.0.saturating_sub(1))
+        self.minus(1)
+    }
+
+    #[must_use]
+    pub(crate) fn plus(self, nanos: u64) -> Self {
+        Self(self.0.saturating_add(nanos))
+    }
+
+    #[must_use]
+    pub(crate) fn minus(self, nanos: u64) -> Self {
+        Self(self.0.saturating_sub(nanos))
     }
 }

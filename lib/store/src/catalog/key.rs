@@ -24,6 +24,7 @@
 //! Draft    draft     Name     an Object key   nothing: the draft is pledged, and has read that
 //! Stamp    0         Main     session[16]     the last change that the session has made
 //! Pledge   0         Main                     the deed that is in doubt
+//! Era      0         Main     after[8]        how the instants after that one relate to the clock
 //! Past     as under Object,   then 0 death[8] standing[1], then the value that it had
 //! Object   object    Main                     attributes
 //! Object   object    Back     edge[8]         an edge that leads here
@@ -55,6 +56,7 @@ pub enum Space {
     Draft = 11,
     Stamp = 12,
     Pledge = 13,
+    Era = 14,
     Past = 64,
     /// Last, so that new objects are appended to the tree.
     Object = 128,
@@ -145,7 +147,7 @@ impl<'a> Parts<'a> {
         Some(Self {
             space: [
                 Object, Past, Graph, Queue, Setting, Grant, Account, Unborn, Instant, Snapshot,
-                Keep, Loan, Draft, Stamp, Pledge,
+                Keep, Loan, Draft, Stamp, Pledge, Era,
             ]
             .into_iter()
             .find(|s| *s as u8 == prefix[0])?,

@@ -1,6 +1,6 @@
 //! The instants that are retained. Their keys descend, so a search finds the nearest earlier one.
 
-use super::{Cause, Proceed, request_sweep, snapshot};
+use super::{Cause, Proceed, calendar, request_sweep, snapshot};
 use crate::{
     Error, Instant, ObjectId, Refusal, Result, Store, Txn,
     catalog::{
@@ -56,16 +56,23 @@ pub fn latest_in(tx: &mut Txn<'_>, life: &Range<Instant>) -> Result<Option<Insta
     Ok(latest(tx, life.end.previous())?.filter(|at| life.contains(at)))
 }
 
-pub fn oldest(tx: &mut Txn<'_>) -> Result<Option<Instant>> {
-    let (mut before, mut found) = (0, latest(tx, Instant::NEVER)?);
-    while let Some(Instant(known)) = found.filter(|known| before < known.0) {
-        let middle = before.midpoint(known);
-        match latest(tx, Instant(middle))? {
-            None => before = middle + 1,
+/// The earliest retained instant that sees what lived so.
+pub fn earliest_in(tx: &mut Txn<'_>, life: &Range<Instant>) -> Result<Option<Instant>> {
+    let (mut before, mut found) = (life.start, latest_in(tx, life)?);
+    // Most lives begin with an instant, so that is tried first.
+    let mut middle = life.start;
+    while let Some(known) = found.filter(|&known| before < known) {
+        match latest(tx, middle)?.filter(|&at| at >= before) {
+            None => before = middle.plus(1),
             earlier => found = earlier,
         }
+        middle = Instant(before.0.midpoint(found.unwrap_or(known).0));
     }
     Ok(found)
+}
+
+pub fn oldest(tx: &mut Txn<'_>) -> Result<Option<Instant>> {
+    earliest_in(tx, &(Instant::default()..Instant::NEVER))
 }
 
 /// Makes the present an instant, whether or not history is on, and returns it.
@@ -89,6 +96,13 @@ pub fn mark(tx: &mut Txn<'_>) -> Result<()> {
     Ok(())
 }
 
+/// Makes the present an instant, unless only deletions have followed the last one. So the state
+/// from which a series of deletions began can be restored.
+pub fn mark_before_deletion(tx: &mut Txn<'_>) -> Result<()> {
+    tx.state.step.deletes = true;
+    if tx.state.totals.history.marked < tx.state.built { mark(tx) } else { Ok(()) }
+}
+
 /// Notes that the step changes an object, and returns the latest instant. If the last change was in
 /// an earlier second, that becomes one first.
 pub fn horizon(tx: &mut Txn<'_>) -> Result<Instant> {
@@ -97,13 +111,16 @@ pub fn horizon(tx: &mut Txn<'_>) -> Result<Instant> {
         mark(tx)?;
     }
     tx.state.totals.history.changed = now;
+    if !tx.state.step.deletes && !tx.uses_reserve {
+        tx.state.built = now;
+    }
     // An instant that this step has made sees all of the step.
     Ok(tx.state.totals.history.marked.min(now.previous()))
 }
 
-/// The time, or that of the last change if the store's clock is ahead.
+/// The instant that the host's clock shows, or that of the last change if that is later.
 pub fn now(tx: &Txn<'_>) -> Instant {
-    tx.state.totals.clock.max((tx.store.clock)().into())
+    tx.state.totals.clock.max(calendar::last_by(tx, (tx.store.clock)().into()))
 }
 
 /// The instant that shows how things were at `when`: the nearest that is no later.

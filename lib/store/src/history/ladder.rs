@@ -1,7 +1,7 @@
 //! How history thins with age.
 
 use super::{
-    Proceed,
+    Proceed, calendar,
     instants::{self, Sparing},
 };
 use crate::{Instant, Result, Store};
@@ -85,12 +85,18 @@ pub(super) fn share_grain(a: Instant, b: Instant, grain: Duration) -> bool {
 
 /// Drops the instants that the ladder has no place for.
 pub(super) fn thin(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
-    let (ladder, now) = (store.ladder, Instant::from((store.clock)()));
+    let ladder = store.ladder;
     let whole = ladder.rungs().next().filter(|rung| rung.grain.is_zero());
-    let from =
-        whole.map_or(Instant::NEVER, |rung| Instant(now.0.saturating_sub(nanos(rung.reach))));
+    let (now, from) = store.run(|tx| {
+        let now = calendar::trusted_now(tx)?;
+        let young = whole.map(|rung| calendar::last_by(tx, now.minus(nanos(rung.reach))));
+        Ok((now, young.unwrap_or(Instant::NEVER)))
+    })?;
     instants::prune(store, from, Sparing::SnapshotsAndReaders, proceed, |at, next| {
+        let [began, ended] = [at, next].map(|at| calendar::time_of(store, at));
+        // A state cannot have ended before it began, whatever the clock showed.
+        let ended = if at == next { began } else { ended.max(began.plus(1)) };
         // The instant after the first one asked about is not known.
-        next != from && ladder.is_surplus(at, next, now)
+        next != from && ladder.is_surplus(began, ended, now)
     })
 }

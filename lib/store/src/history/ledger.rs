@@ -81,6 +81,10 @@ pub fn bury(tx: &mut Txn<'_>, key: Key, value: Vec<u8>) -> Result<()> {
     } else if tx.store.ladder.is_off() {
         request_sweep(tx, Cause::Thinning)?;
     }
+    if past.standing == Standing::Pinned || tx.state.drafts.see(&past.life()) {
+        tx.state.step.pins = true;
+        tx.state.step.pinned_blocks += past.own_blocks()?;
+    }
     if let Some(extent) = own {
         tx.relabel(&extent, past.object, Some(past.death))?;
     }

@@ -6,11 +6,13 @@
 //! - A record that a retained instant can see is never just removed. It is erased, which leaves a
 //!   mark, or else the object's attributes go first.
 
+pub mod calendar;
 pub mod graft;
 mod instants;
 pub mod keep;
 mod ladder;
 mod ledger;
+pub mod lineage;
 pub(crate) mod loans;
 mod pressure;
 pub mod purge;
@@ -18,7 +20,7 @@ pub mod snapshot;
 pub(crate) mod sweep;
 pub mod versions;
 
-pub use instants::{Reader, at, mark, now, oldest};
+pub use instants::{Reader, at, earliest_in, mark, mark_before_deletion, now, oldest};
 pub(crate) use instants::{Readers, fix, horizon};
 pub use ladder::{BadLadder, Ladder, Rung};
 pub(crate) use ledger::{Cause, Ledger, bury, erase, forget, request_sweep};

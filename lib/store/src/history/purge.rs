@@ -1,15 +1,19 @@
-//! Erases from history every file that has had a name.
+//! Erases from history every file that a path has named.
 //!
 //! A file's attributes go first, which hides it from every instant, and its names last, so that a
 //! purge that was cut short can be run again.
 
+mod twins;
+
 use super::{
-    Proceed, forget, keep, loans, snapshot,
+    Proceed, forget, keep,
+    lineage::{self, Exit, Route},
+    loans, snapshot,
     sweep::{self, Want},
     trail,
 };
 use crate::{
-    EdgeId, Error, ObjectId, Refusal, Result, Store, Txn,
+    EdgeId, Error, Instant, ObjectId, Refusal, Result, Store, Txn,
     catalog::{
         Holding, Key, Past,
         key::{Field, PREFIX_BYTES},
@@ -17,9 +21,11 @@ use crate::{
     index::{self, Edge, Trail},
     object::{self, Kind},
     objects::Layer,
+    sabotage::Sabotage,
 };
 use std::{collections::BTreeSet, ops::ControlFlow};
 
+const EQUALS_MAX: usize = 8;
 const RECORDS_PER_STEP: usize = if cfg!(test) { 3 } else { 32 };
 
 /// Something that needs bytes which a purge would erase.
@@ -46,10 +52,69 @@ pub struct Report {
     pub origins: Vec<Trail>,
 }
 
+/// What a purge is to cover.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Subjects {
+    pub files: BTreeSet<ObjectId>,
+    /// Those of the files that may keep their present contents, because the path still names them.
+    pub present: BTreeSet<ObjectId>,
+    /// Whether the path has named an index too. That is left alone.
+    pub any_index: bool,
+    /// Where the path has led to other servers.
+    pub exits: BTreeSet<Exit>,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Findings {
+    pub report: Report,
+    /// A few other small files, or their histories, that have the same bytes as a purged one.
+    pub equals: Vec<Trail>,
+}
+
+impl Subjects {
+    /// Every file that any of the routes has named.
+    pub fn along(store: &Store, routes: &[Route]) -> Result<Self> {
+        let mut subjects = Self::default();
+        for route in
+            routes.iter().filter(|route| route.names.len() == 1 || !Sabotage::ShallowPurge.is_on())
+        {
+            let lineage = lineage::trace(store, route)?;
+            subjects.exits.extend(lineage.exits);
+            for lineage::Tenure { edge, life } in lineage.tenures {
+                if edge.kind == Kind::Index {
+                    subjects.any_index = true;
+                    continue;
+                }
+                subjects.files.insert(edge.target);
+                subjects.present.extend((life.end == Instant::NEVER).then_some(edge.target));
+            }
+        }
+        Ok(subjects)
+    }
+
+    /// Whether any of the files is out of reach, but not freed yet, as when it is still open.
+    pub fn linger(&self, store: &Store) -> Result<bool> {
+        store.reclaim()?;
+        for &file in self.files.difference(&self.present) {
+            let lingers = store.run(|tx| {
+                let is_own = object::find(tx, file)?.is_some_and(|attr| !attr.class.is_portal());
+                let start = index::trail(tx, ObjectId::ROOT, file)?.start;
+                Ok(is_own && start != ObjectId::ROOT && start != ObjectId::EXPORTS)
+            })?;
+            if lingers {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
 struct Purge<'a> {
     store: &'a Store,
-    files: BTreeSet<ObjectId>,
-    present: Option<ObjectId>,
+    files: &'a BTreeSet<ObjectId>,
+    present: &'a BTreeSet<ObjectId>,
     origins: BTreeSet<ObjectId>,
     obstacles: BTreeSet<Obstacle>,
 }
@@ -123,9 +188,9 @@ impl Purge<'_> {
                 })
                 .collect())
         })?);
-        if Some(file) != self.present {
+        if !self.present.contains(&file) {
             self.obstacles.extend(self.store.run(|tx| {
-                if object::find(tx, file)?.is_none() {
+                if object::find(tx, file)?.is_none_or(|attr| attr.class.is_portal()) {
                     return Ok(None);
                 }
                 let has_name = !index::edges_to(tx, file, EdgeId::default(), 1)?.is_empty();
@@ -137,6 +202,24 @@ impl Purge<'_> {
             })?);
         }
         Ok(())
+    }
+
+    /// Looks for the copies of small files, which no loan leads to.
+    fn survey_twins(&mut self, proceed: Proceed<'_>) -> Result<twins::Twins> {
+        let mut doomed = Vec::new();
+        for &file in self.files.iter().filter(|_| !Sabotage::UnseenTwin.is_on()) {
+            for field in [Field::Inline, Field::Xattr] {
+                doomed.extend(
+                    self.each(&Key::object(file, field), |_, past| Ok(vec![past.clone()]))?,
+                );
+            }
+        }
+        let twins = twins::find(self.store, self.files, &doomed, proceed)?;
+        for &clone in &twins.clones {
+            let trail = self.store.run(|tx| trail(tx, clone))?;
+            self.obstacles.insert(Obstacle::Clone(trail.to_string()));
+        }
+        Ok(twins)
     }
 
     /// Forgets the past records under `prefix`, unless something has come to need them meanwhile.
@@ -170,28 +253,27 @@ fn forget_edge(tx: &mut Txn<'_>, back: &Past) -> Result<()> {
     Ok(())
 }
 
-/// Erases nothing if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
+/// Purges the files that one name of an index has had. See [`erase`].
 pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) -> Result<Report> {
-    store.reclaim()?;
-    let present = store.run(|tx| index::find(tx, index, name))?;
-    if present.as_ref().is_some_and(|edge| edge.kind == Kind::Index) {
+    if store.run(|tx| index::find(tx, index, name))?.is_some_and(|edge| edge.kind == Kind::Index) {
         return Err(Refusal::IsIndex.into());
     }
-    let present = present.filter(|edge| !edge.is_stub()).map(|edge| edge.target);
-    let (origins, obstacles) = Default::default();
-    let mut purge =
-        Purge { store, files: present.into_iter().collect(), present, origins, obstacles };
-    purge.files.extend(purge.each(&Edge::name_key(index, name).with(&[0]), |_, past| {
-        let edge = Edge::from_record(&past.key, &past.value)?;
-        Ok(Vec::from_iter((edge.kind != Kind::Index && !edge.is_stub()).then_some(edge.target)))
-    })?);
-    let files = purge.files.clone();
+    let subjects = Subjects::along(store, &[Route::new(index, vec![name.into()])])?;
+    erase(store, &subjects, proceed).map(|findings| findings.report)
+}
+
+/// Erases nothing if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
+pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result<Findings> {
+    store.reclaim()?;
+    let (Subjects { files, present, .. }, (origins, obstacles)) = (subjects, Default::default());
+    let mut purge = Purge { store, files, present, origins, obstacles };
     files.iter().try_for_each(|&file| purge.survey(file))?;
+    let twins = purge.survey_twins(proceed)?;
     // The second round of extents frees those that were borrowed by others of the first.
     for field in
         [Field::Main, Field::Inline, Field::Xattr, Field::Extent, Field::Extent, Field::Back]
     {
-        for &file in &files {
+        for &file in files {
             if purge.obstacles.is_empty() {
                 while store.run(|tx| keep::release_file(tx, file))? {}
                 purge.erase(&Key::object(file, field))?;
@@ -204,7 +286,7 @@ pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) ->
     }
     let origins = store.run(|tx| {
         let mut trails = Vec::new();
-        for &origin in purge.origins.difference(&files) {
+        for &origin in purge.origins.difference(files) {
             let mut has_extents = !Layer::present(origin).extents(tx, 0..u64::MAX, 1)?.is_empty();
             Past::scan(
                 &mut tx.state.tree,
@@ -219,10 +301,15 @@ pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) ->
         }
         Ok(trails)
     })?;
-    Ok(Report {
+    let trails = |files: BTreeSet<ObjectId>| {
+        let trails = files.into_iter().take(EQUALS_MAX).map(|file| store.run(|tx| trail(tx, file)));
+        trails.collect::<Result<Vec<_>>>()
+    };
+    let report = Report {
         obstacles: purge.obstacles,
         files: files.len() as u64,
-        is_present: present.is_some(),
-        origins,
-    })
+        is_present: !present.is_empty(),
+        origins: [origins, trails(twins.origins)?].concat(),
+    };
+    Ok(Findings { report, equals: trails(twins.equals)? })
 }

@@ -103,6 +103,9 @@ pub fn run(
         Ok(())
     })?;
     // The reclaimer may have stopped for lack of room for the history that it makes.
+    if matches!(unswept, Some((_, ledger::Cause::Release))) {
+        store.state.lock().is_starved = false;
+    }
     store.holds.revisit(ObjectId::ROOT);
     Ok(freed)
 }

@@ -21,7 +21,8 @@ const PAUSE_NANOS: u64 = 2 * Instant::SECOND;
 
 #[derive(Clone, Debug)]
 pub struct Version {
-    /// When the name came to have these contents.
+    /// When the name came to have these contents. For an index, whose tree changes without it, this is
+    /// the instant that the view shows.
     pub at: Instant,
     /// When the name lost this object, if it has.
     pub unlinked: Option<Instant>,
@@ -31,7 +32,7 @@ pub struct Version {
 }
 
 /// Of the values that a key has had or has, the first that outlived `at`.
-fn outliving(tx: &mut Txn<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
+pub(super) fn outliving(tx: &mut Txn<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
     if let Some(past) = Past::outliving(&mut tx.state.tree, key, at)? {
         return Ok(Some(past));
     }
@@ -60,13 +61,14 @@ fn version(tx: &mut Txn<'_>, binding: &Past, attributes: &Past) -> Result<Option
     let view = if life.is_empty() || !is_whole || attr.unborn.is_some() || attr.is_scratch_file() {
         None
     } else if attr.is_index() {
-        instants::latest_in(tx, &life)?.map(|at| View::Past(at, Keeper::History))
+        instants::earliest_in(tx, &life)?.map(|at| View::Past(at, Keeper::History))
     } else {
         is_retained(tx, attributes)?
             .then_some(View::Past(life.start, Keeper::Version(attributes.object)))
     };
     let unlinked = Some(binding.death).filter(|&death| death < Instant::NEVER);
-    Ok(view.map(|view| Version { at: life.start, unlinked, object: attributes.object, attr, view }))
+    let at = if let Some(View::Past(at, _)) = view { at } else { life.start };
+    Ok(view.map(|view| Version { at, unlinked, object: attributes.object, attr, view }))
 }
 
 fn target_key(binding: &Past) -> Result<Option<Key>> {
@@ -108,7 +110,7 @@ pub fn list(
     Ok(found)
 }
 
-/// The version that began at exactly `at`.
+/// The version that began at exactly `at`. An index has one at every retained instant.
 pub fn find(
     tx: &mut Txn<'_>,
     index: ObjectId,
@@ -129,7 +131,15 @@ pub fn covering(
     let Some(binding) = outliving(tx, &Edge::name_key(index, name), at)? else { return Ok(None) };
     let Some(key) = target_key(&binding)? else { return Ok(None) };
     let Some(attributes) = outliving(tx, &key, at)? else { return Ok(None) };
-    Ok(version(tx, &binding, &attributes)?.filter(|version| version.at <= at))
+    let found = version(tx, &binding, &attributes)?.filter(|version| version.at <= at);
+    Ok(match found {
+        Some(version) if version.attr.is_index() => instants::latest(tx, at)?.map(|at| Version {
+            at,
+            view: View::Past(at, Keeper::History),
+            ..version
+        }),
+        found => found,
+    })
 }
 
 /// A name that an index has, or has had.

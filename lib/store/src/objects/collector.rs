@@ -311,6 +311,8 @@ impl Trial {
                 notes.into_iter().filter(|&index| self.member(index).is_some()).collect();
             if noted.is_empty() {
                 tx.totals_mut()?.verdict = Some(self.pass.id);
+                tx.state.is_starved = false;
+                store.holds.revisit(ObjectId::ROOT);
                 store.signals.reclaim.raise(true);
             }
             Ok(noted)

@@ -1,17 +1,19 @@
 //! Frees dead objects, in small steps, from a queue that survives a crash.
 
+mod starved;
+
 use super::{
     Edge, account, file, graph_key, index,
     object::{self, Attr},
 };
 use crate::{
-    Damage, Error, ObjectId, PassId, Result, Slot, Store, Txn,
+    Damage, Error, ObjectId, PassId, Refusal, Result, Slot, Store, Txn,
     block::decode,
     catalog::{
         Key,
         key::{Field, PREFIX_BYTES, Parts, Space},
     },
-    doubt, portal,
+    doubt, portal, space,
     txn::payload,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -36,6 +38,7 @@ pub fn queue_key(object: ObjectId) -> Key {
 /// Asks the reclaimer to look at an object that has no edges, or has extents past its end.
 pub fn enqueue(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<()> {
     tx.store.holds.revisit(object);
+    starved::weigh(tx, object)?;
     tx.put(queue_key(object), &cause, &[])
 }
 
@@ -52,9 +55,82 @@ enum Progress {
 
 /// Does a little reclaiming, and says whether there may be more to do.
 pub fn step(store: &Store) -> Result<bool> {
+    match step_in_order(store) {
+        Err(Error::Refused(Refusal::NoSpace)) => {
+            store.holds.take_work();
+            let foraged = forage(store);
+            if !std::mem::replace(&mut store.state.lock().is_starved, true) {
+                tracing::warn!(
+                    "the store is too full to free what snapshots still see; delete other files or a snapshot"
+                );
+            }
+            if let Err(Error::Refused(Refusal::NoSpace)) = foraged { Ok(false) } else { foraged }
+        }
+        outcome => outcome,
+    }
+}
+
+/// Takes one step that gives blocks back, anywhere in the queue or the verdict. Says whether there was one.
+fn forage(store: &Store) -> Result<bool> {
+    for first in [queue_key(ObjectId::ROOT), graph_key(ObjectId::ROOT, Field::Main)] {
+        let mut from = Some(first);
+        while let Some(start) = from {
+            let has_worked;
+            (has_worked, from) = store.run(|tx| {
+                let dead = next_dead(tx, &start)?;
+                let next = dead.last().map(|(key, _)| key.clone().successor());
+                for (key, cause) in dead {
+                    if let Some(cause) = cause
+                        && free_some(tx, object_of(&key)?, cause)?
+                    {
+                        return Ok((true, None));
+                    }
+                }
+                Ok((false, next.filter(|next| **next > *start)))
+            })?;
+            if has_worked {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
+
+/// A few records of the queue or of the graph, with a cause for each whose object is to be freed.
+fn next_dead(tx: &mut Txn<'_>, from: &Key) -> Result<Vec<(Key, Option<Cause>)>> {
+    if from[0] == Space::Queue as u8 {
+        return tx.gather(from, 1, RECORDS_PER_STEP, |key, value| {
+            Ok((Key::from(key), Some(decode(payload(value)?)?)))
+        });
+    }
+    let Some(verdict) = standing_verdict(tx)? else { return Ok(Vec::new()) };
+    let records = marks(tx, from, verdict)?.into_iter();
+    Ok(records.map(|(key, is_condemned)| (key, is_condemned.then_some(Cause::Collected))).collect())
+}
+
+fn free_some(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<bool> {
+    tx.uses_reserve = true;
+    let Some(attr) = object::find(tx, object)? else { return Ok(false) };
+    let is_dead = !object::is_alive(tx, object, &attr)?;
+    if is_dead && let Some(edge) = starved::find_freeing_edge(tx, object)? {
+        tx.state.step.frees = true;
+        return edge.remove(tx, cause).map(|()| true);
+    } else if (is_dead || attr.trimming) && starved::frees_blocks(tx, object)? {
+        tx.store.holds.revisit(object);
+        tx.state.step.frees = true;
+        return advance(tx, object, cause).map(|_| true);
+    }
+    Ok(false)
+}
+
+fn step_in_order(store: &Store) -> Result<bool> {
     let mut front = None;
     let progress = store.run(|tx| {
         front = None;
+        if tx.state.is_starved && space::free_blocks(tx.state) > 0 {
+            tx.state.is_starved = false;
+            store.holds.revisit(ObjectId::ROOT);
+        }
         let Some(from) = store.holds.take_work() else { return Ok(None) };
         let first = tx.gather(&queue_key(from), 1, 1, |key, value| {
             Ok((object_of(key)?, decode::<Cause>(payload(value)?)?))
@@ -83,10 +159,7 @@ pub fn step(store: &Store) -> Result<bool> {
         }
         (Ok(_), _) => Ok(true),
         // One damaged object must not keep all those behind it from being freed.
-        (
-            Err(error @ (Error::Damaged(_) | Error::Refused(crate::Refusal::NotFound))),
-            Some(object),
-        ) => {
+        (Err(error @ (Error::Damaged(_) | Error::Refused(Refusal::NotFound))), Some(object)) => {
             tracing::error!(%object, %error, "cannot free an object");
             let next = store.holds.take_work().filter(|&next| next < object);
             store.holds.revisit(next.unwrap_or(object.next()));
@@ -103,6 +176,9 @@ pub fn object_of(key: &[u8]) -> Result<ObjectId> {
 fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress> {
     tx.uses_reserve = true;
     let mut attr = object::attr(tx, object)?;
+    if attr.pages > 0 {
+        starved::weigh(tx, object)?;
+    }
     if file::trim_step(tx, object)? || (attr.class.is_portal() && portal::hollow(tx, object, attr)?)
     {
         return Ok(Progress::Worked);
@@ -184,21 +260,31 @@ fn shed_export(tx: &mut Txn<'_>, index: ObjectId) -> Result<bool> {
     export.map_or(Ok(false), |edge| edge.remove(tx, Cause::Collected).map(|()| true))
 }
 
-/// Empties the condemned indices. All edges to them are their own or exports, so each then dies by count.
-fn execute_verdict(tx: &mut Txn<'_>) -> Result<bool> {
-    let Some(verdict) = tx.state.totals.verdict else {
-        tx.state.events.drains += 1;
-        return Ok(tx.store.holds.has_work());
-    };
-    if doubt::recorded(tx)?.is_some_and(|pledge| pledge.deed == doubt::Deed::Verdict) {
-        return Ok(tx.store.holds.has_work());
-    }
-    tx.uses_reserve = true;
-    let from = tx.state.watch.executed_to.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
-    let records = tx.gather(&from, 1, RECORDS_PER_STEP, |key, value| {
+/// The verdict, unless there is none or it is in doubt.
+fn standing_verdict(tx: &mut Txn<'_>) -> Result<Option<PassId>> {
+    let Some(verdict) = tx.state.totals.verdict else { return Ok(None) };
+    let is_in_doubt =
+        doubt::recorded(tx)?.is_some_and(|pledge| pledge.deed == doubt::Deed::Verdict);
+    Ok((!is_in_doubt).then_some(verdict))
+}
+
+/// A few records of the graph, and whether each is the mark of a condemned index.
+fn marks(tx: &mut Txn<'_>, from: &Key, verdict: PassId) -> Result<Vec<(Key, bool)>> {
+    tx.gather(from, 1, RECORDS_PER_STEP, |key, value| {
         let marker = Parts::of(key).is_some_and(|parts| parts.field == Field::Main);
         Ok((Key::from(key), marker && decode::<PassId>(payload(value)?)? == verdict))
-    })?;
+    })
+}
+
+/// Empties the condemned indices. All edges to them are their own or exports, so each then dies by count.
+fn execute_verdict(tx: &mut Txn<'_>) -> Result<bool> {
+    tx.state.events.drains += u64::from(tx.state.totals.verdict.is_none());
+    let Some(verdict) = standing_verdict(tx)?.filter(|_| !tx.state.is_starved) else {
+        return Ok(tx.store.holds.has_work());
+    };
+    tx.uses_reserve = true;
+    let from = tx.state.watch.executed_to.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
+    let records = marks(tx, &from, verdict)?;
     let Some((key, condemned)) =
         records.iter().find(|(_, condemned)| *condemned).or(records.last())
     else {

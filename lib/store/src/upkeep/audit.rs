@@ -370,7 +370,7 @@ fn side_record(tx: &mut Txn<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> R
             Ok(edge.is_some_and(|edge| edge.side_keys().any(|own| own == *key)))
         }
         // The sweep and the reclaimer remove these when they are no longer needed.
-        (Space::Loan, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
+        (Space::Loan | Space::Era, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
         (Space::Pledge, Field::Main, _) => {
             decode::<crate::doubt::Pledge>(payload(value)?).map(|_| true)
         }

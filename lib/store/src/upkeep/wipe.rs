@@ -2,7 +2,7 @@
 
 use crate::{
     BLOCK_BYTES, BLOCK_SIZE, BlockNo, CylinderNo, Error, Result, Run, Store, block::ZEROS,
-    history::Proceed, volume::Replica,
+    history::Proceed, sabotage::Sabotage, volume::Replica,
 };
 use std::io::{self, IoSlice};
 
@@ -33,7 +33,7 @@ fn wipe_cylinder(store: &Store, cylinder: CylinderNo) -> Result<()> {
 
 fn zero(store: &Store, runs: impl Iterator<Item = Run>) -> Result<()> {
     store.ensure_writable()?;
-    for run in runs {
+    for run in runs.filter(|_| !Sabotage::NoWipe.is_on()) {
         store
             .vital(store.volume.each(|replica| zero_replica(replica, run)).map_err(Error::from))?;
     }
