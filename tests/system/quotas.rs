@@ -1,7 +1,7 @@
 //! Quotas of bytes and objects.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Reply, Request, StatFs, strerror};
+use granta_wire::{Errno, Reply, Request, StatFs, open_flag, strerror};
 use serde_json::json;
 
 fn df(raw: &mut Raw) -> StatFs {
@@ -82,5 +82,77 @@ fn objects_stay_charged_where_they_were_made_until_freed() {
     raw.ok(Request::Clunk { fid: orphan });
     server.collect();
     assert_eq!(df(&mut raw).ffree, 2);
+    server.stop_and_check();
+}
+
+/// A server with 6M in `d/tree/big`, under a quota of 10M on `d`.
+fn more_than_half_full() -> Server {
+    let server = Server::new();
+    server.shell("granta mkdir -p d/tree; granta quota d --bytes 10M");
+    server.put("d/tree/big", &noise(6 * MIB, 1));
+    server.granta(&["snapshot", "create", "s"]);
+    server
+}
+
+#[test]
+fn only_the_result_of_a_restore_counts() {
+    let mut server = more_than_half_full();
+    let before = server.json(&["quota", "d"]);
+    for change in [
+        "granta preserve d/tree/big d/moved; granta delete d/tree/big",
+        "granta delete d/tree; granta mkdir -p d/other/in; granta put scratch d/other/in/new",
+    ] {
+        server.shell(&format!("{change}; granta restore d --at s"));
+        assert!(server.cat("d/tree/big") == noise(6 * MIB, 1));
+        eventually("the usage is as it was", || server.json(&["quota", "d"]) == before);
+    }
+    server.shell("granta delete d/tree; granta put scratch d/stays");
+    server.refused(&["restore", "d/tree", "--at", "s"], "quota");
+    assert_eq!(server.names("d"), ["stays"]);
+    server.stop_and_check();
+}
+
+#[test]
+fn only_the_result_of_an_incremental_load_counts() {
+    let mut server = more_than_half_full();
+    server.shell(
+        "granta mkdir copies; granta quota copies --bytes 10M
+        granta dump d/tree --snapshot s | granta load - copies/tree
+        granta delete d/tree/big; granta put scratch d/tree/new; granta snapshot create t
+        granta dump d/tree --since s --snapshot t | granta load - copies/tree
+        granta quota d --bytes none; granta put scratch d/tree/more; granta dump d/tree --since t --out more",
+    );
+    server.refused(&["load", "more", "copies/tree"], "quota");
+    assert_eq!(server.names("copies/tree"), ["new"]);
+    server.stop_and_check();
+}
+
+#[tokio::test]
+async fn only_the_result_of_a_transaction_counts() {
+    let mut server = more_than_half_full();
+    let root = server.root().await;
+    let replace = async |old: Option<&str>, new: &str| {
+        let ctl = root.walk("d/.granta/txn/new").await?.open(open_flag::READ_WRITE).await?;
+        let name = String::from_utf8(ctl.read(0, 64).await?.to_vec()).unwrap();
+        let inside = root.walk(format!("d/.granta/txn/{}/root", name.trim())).await?;
+        write_file(&inside, new, &noise(6 * MIB, 2)).await?;
+        if let Some(old) = old {
+            control(&inside, &format!("delete {old}")).await?;
+        }
+        ctl.write(0, b"commit").await
+    };
+    let is_over = |done: granta_client::Result<()>| done.unwrap_err().errno() == Some(Errno::DQUOT);
+    assert!(is_over(replace(None, "second").await));
+    server.granta(&["preserve", "d/tree/big", "outside"]);
+    assert!(is_over(replace(Some("tree"), "second").await));
+    server.granta(&["delete", "outside"]);
+    replace(Some("tree"), "second").await.unwrap();
+
+    // What is deleted but held open makes room only once.
+    let held = root.walk("d/second").await.unwrap();
+    replace(Some("second"), "third").await.unwrap();
+    assert!(is_over(replace(Some("third"), "fourth").await));
+    drop(held);
+    assert_eq!(server.names("d"), ["third"]);
     server.stop_and_check();
 }

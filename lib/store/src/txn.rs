@@ -94,7 +94,7 @@ impl<'a> Txn<'a> {
         let outcome = work(&mut tx).and_then(|value| {
             tx.lens = Lens::default();
             account::settle(&mut tx)?;
-            draft::check_quota(&mut tx)?;
+            draft::quota::check_step(&mut tx)?;
             tx.check_leave()?;
             tx.check_room().map(|()| value)
         });

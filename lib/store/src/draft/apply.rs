@@ -1,6 +1,6 @@
 //! Moves the records of a committed draft to the present, and makes those that follow from them.
 
-use super::{Overlay, Revision, is_missing, prefix, records};
+use super::{Overlay, Revision, SETTING, is_missing, prefix, records};
 use crate::{
     Damage, DraftId, ObjectId, Result, Txn,
     block::decode,
@@ -11,7 +11,7 @@ use crate::{
     class::Class,
     file,
     history::keep,
-    index::Edge,
+    index::{Edge, settings},
     object::{self, Attr, Kind, Listing, Meta},
     objects::{
         Layer, pages,
@@ -54,6 +54,9 @@ fn record(tx: &mut Txn<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<b
             name => keep::refresh(tx, object, name),
         }
         .map(|()| true);
+    } else if outer.rest.first() == Some(&SETTING) {
+        let (index, setting) = decode(payload(value)?)?;
+        return settings::apply(tx, index, &setting).map(|()| true);
     }
     let key = Key::from(&record[PREFIX_BYTES..]);
     let Parts { object, field, rest, .. } =
@@ -145,6 +148,7 @@ fn merge(found: &Attr, mine: &Attr, present: Attr) -> Attr {
         size: pick!(size),
         inline: pick!(inline),
         class: pick!(class),
+        account: pick!(account),
         unfinished: present.unfinished && !is_touched,
         listing,
         ..present

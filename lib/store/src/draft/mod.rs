@@ -10,6 +10,7 @@
 mod apply;
 mod commit;
 mod overlay;
+pub(crate) mod quota;
 mod reads;
 
 pub(crate) use commit::drive;
@@ -29,7 +30,7 @@ use crate::{
     object::{self, Attr},
     objects::{
         Holds,
-        account::{Charge, Charges},
+        account::Charges,
         reclaim::{self, Cause},
     },
     space,
@@ -51,6 +52,8 @@ pub const TRANSACTIONS_MAX: usize = 1024;
 /// The names, objects and listings that one transaction may read. All together may read twice that.
 pub const READS_MAX: usize = 1 << 20;
 const RECORDS_PER_STEP: usize = 32;
+/// Stands in the place of a key's space.
+const SETTING: u8 = 255;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -91,6 +94,9 @@ struct Open {
     unchecked: Key,
     is_mover: bool,
     charges: Charges,
+    /// What its commit is known to free. Any change to it resets this, and counts as a revision.
+    freed: Charges,
+    revision: u64,
     record_bytes: u64,
 }
 
@@ -190,6 +196,8 @@ impl Drafts {
     pub fn enter(&mut self, id: DraftId, charges: &Charges, growth_bytes: isize) {
         if let Some(open) = self.open.get_mut(&id) {
             charges.iter().for_each(|charge| charge.add_to(&mut open.charges));
+            open.freed.clear();
+            open.revision += 1;
             open.record_bytes = open.record_bytes.saturating_add_signed(growth_bytes as i64);
         }
     }
@@ -255,7 +263,7 @@ impl Draft {
             Basis::Instant { at, .. } => drop(drafts.transactions.insert(id, at)),
             Basis::File(file) => drop(drafts.writers.insert(file, id)),
         }
-        let (reads, charges) = Default::default();
+        let (reads, charges, freed) = Default::default();
         let (ballot, unchecked) = (None, prefix(id, Field::Main));
         drafts.open.insert(
             id,
@@ -267,6 +275,8 @@ impl Draft {
                 unchecked,
                 is_mover: false,
                 charges,
+                freed,
+                revision: 0,
                 record_bytes: 0,
             },
         );
@@ -292,13 +302,13 @@ impl Draft {
     pub fn submit(&self, tx: &mut Txn<'_>) -> Result<()> {
         let open = tx.state.drafts.live(self.id).ok_or(Refusal::Gone)?;
         // Applying moves records, so it needs room only for nodes that end up less full.
-        let (charges, blocks) = (open.charges.clone(), open.record_bytes / 4096);
+        let blocks = open.record_bytes / 4096;
         if let Basis::File(file) = open.basis {
             await_file(tx, file)?;
         }
         // Few programs look whether a close fails, so a file's draft is held to less.
         let (wanted, need) = if self.at.is_some() {
-            charges.into_iter().try_for_each(|charge| charge.check(tx))?;
+            quota::check_result(tx, self.id)?;
             (space::reserve_blocks(tx.state) + blocks, Need::Room { blocks })
         } else {
             (space::HEADROOM_BLOCKS, Need::Headroom)
@@ -376,6 +386,11 @@ pub(crate) fn key(id: DraftId, key: &[u8]) -> Key {
     prefix(id, Field::Main).with(key)
 }
 
+/// Where a draft has a setting. These sort after its objects, and so are applied when those exist.
+pub(crate) fn setting_key(index: ObjectId, topic: &[u8]) -> Key {
+    Key::from(&[SETTING][..]).numbered(index.0).with(topic)
+}
+
 pub(crate) fn set(tx: &mut Txn<'_>, id: DraftId, own: &Key, value: Option<&[u8]>) -> Result<()> {
     tx.drafted.get_or_insert((id, Charges::new()));
     tx.write(key(id, own), Some(value.unwrap_or_default()))
@@ -397,34 +412,6 @@ pub(crate) fn save_attr(
     tx.put(object::key(object), &(attr, found), &[])
 }
 
-/// Refuses a step that takes an account past its quota, counting what all drafts would add to it.
-pub(crate) fn check_quota(tx: &mut Txn<'_>) -> Result<()> {
-    let Some((id, charges)) = tx.drafted.clone() else { return Ok(()) };
-    for step in charges {
-        let mut sum = step;
-        for (other, open) in &tx.state.drafts.open {
-            // Only its own draft can count on what a draft would free.
-            let least = if *other == id { i64::MIN } else { 0 };
-            if let Some(charge) = open
-                .charges
-                .iter()
-                .find(|charge| charge.account == step.account && open.fate.is_live())
-            {
-                sum.bytes = sum.bytes.saturating_add(charge.bytes.max(least));
-                sum.objects += charge.objects.max(least);
-            }
-        }
-        let if_growing = |step: i64, sum: i64| if step > 0 { sum } else { 0 };
-        Charge {
-            bytes: if_growing(step.bytes, sum.bytes),
-            objects: if_growing(step.objects, sum.objects),
-            ..step
-        }
-        .check(tx)?;
-    }
-    Ok(())
-}
-
 /// Whether a draft's records still name the shadows that it made.
 pub(crate) fn has_records(tx: &mut Txn<'_>, id: DraftId) -> Result<bool> {
     Ok(!tx.gather(&prefix(id, Field::Main), PREFIX_BYTES, 1, |_, _| Ok(()))?.is_empty())
@@ -444,7 +431,8 @@ pub(crate) fn clear_litter(store: &Store) -> Result<bool> {
                 break;
             };
             let is_pledged = |pledge: doubt::Pledge| matches!(pledge.deed, Deed::Commit { draft, .. } if draft.0 == id.0);
-if !tx.state.drafts.open.contains_key(&DraftId(id.0)) && !doubt::recorded(tx)?.is_some_and(is_pledged) {
+            let is_open = tx.state.drafts.open.contains_key(&DraftId(id.0));
+            if !is_open && !doubt::recorded(tx)?.is_some_and(is_pledged) {
                 return clear_records(tx, DraftId(id.0)).map(|()| true);
             }
             from = prefix(DraftId(id.next().0), Field::Main);

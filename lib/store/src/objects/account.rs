@@ -11,7 +11,7 @@ use super::{
     reclaim,
 };
 use crate::{
-    BLOCK_BYTES, ObjectId, Refusal, Result, Slot, Stall, Store, Txn,
+    BLOCK_BYTES, DraftId, ObjectId, Refusal, Result, Slot, Stall, Store, Txn,
     catalog::{
         Key,
         key::{Field, Space},
@@ -51,9 +51,17 @@ pub(crate) struct Charge {
     pub account: ObjectId,
     pub bytes: i64,
     pub objects: i64,
+    /// The transaction whose commit this is, which may free enough to make up for it.
+    pub draft: Option<DraftId>,
 }
 
 impl Charge {
+    /// For making an object with a `sign` of 1, or freeing it with -1.
+    pub fn of(attr: &Attr, sign: i64) -> Option<Self> {
+        let bytes = sign * cost_bytes(attr).cast_signed();
+        attr.account.map(|account| Self { account, bytes, objects: sign, draft: None })
+    }
+
     pub fn add_to(self, charges: &mut Charges) {
         match charges.iter_mut().find(|sum| sum.account == self.account) {
             Some(sum) => {
@@ -78,7 +86,7 @@ pub(crate) type Charges = SmallVec<[Charge; 2]>;
 
 impl Account {
     /// An account that is over its quota still takes any charge that does not add to the excess.
-    fn admits(self, charge: Charge) -> bool {
+    pub(crate) fn admits(self, charge: Charge) -> bool {
         let fits = |limit: Option<u64>, used: u64, more: i64| {
             more <= 0 || limit.is_none_or(|limit| used.saturating_add_signed(more) <= limit)
         };
@@ -120,15 +128,12 @@ pub(crate) fn recharge(tx: &mut Txn<'_>, object: ObjectId, new: Option<&Attr>) -
     }
     let old = object::find(tx, object)?;
     for (attr, sign) in [(old.as_ref(), -1), (new, 1)] {
-        let Some((attr, account)) = attr.and_then(|attr| Some((attr, attr.account?))) else {
-            continue;
-        };
-        let bytes = sign * cost_bytes(attr).cast_signed();
+        let Some(charge) = attr.and_then(|attr| Charge::of(attr, sign)) else { continue };
         let charges = match tx.draft() {
             Some(draft) => &mut tx.drafted.get_or_insert((draft, Charges::new())).1,
             None => &mut tx.charges,
         };
-        Charge { account, bytes, objects: sign }.add_to(charges);
+        charge.add_to(charges);
     }
     Ok(())
 }
@@ -152,6 +157,9 @@ pub(crate) fn settle(tx: &mut Txn<'_>) -> Result<()> {
 
 /// Frees what has been deleted until a charge fits.
 pub(crate) fn make_room(store: &Store, charge: Charge) -> Result<()> {
+    if let Some(draft) = charge.draft {
+        return crate::draft::quota::make_room(store, draft);
+    }
     loop {
         let may_be_more = reclaim::step(store)?;
         if store.run(|tx| get(tx, charge.account))?.admits(charge) {

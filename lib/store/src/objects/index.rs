@@ -1,5 +1,7 @@
 //! Indices: names for objects, and the rules that let a graph pass for a tree.
 
+pub(crate) mod settings;
+
 pub use super::edge::Edge;
 use super::{
     object::{self, Attr, Home, Kind, Template},

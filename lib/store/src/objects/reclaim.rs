@@ -187,7 +187,9 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
     } else if tx.store.holds.await_release(object) {
         return Ok(Progress::Skipped);
     } else if attr.is_index()
-        && (shed_edges(tx, object, cause)? || crate::history::keep::shed(tx, object)?)
+        && (shed_edges(tx, object, cause)?
+            || index::settings::shed(tx, object, &attr)?
+            || crate::history::keep::shed(tx, object)?)
     {
         return Ok(Progress::Worked);
     }
@@ -201,9 +203,6 @@ fn advance(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Progress>
     if attr.is_index() {
         totals.indices = totals.indices.saturating_sub(1);
         tx.delete(graph_key(object, Field::Main))?;
-        if tx.get_bytes(&index::setting_key(object))?.is_some() {
-            tx.delete(index::setting_key(object))?;
-        }
     }
     if attr.account.is_some() {
         account::recharge(tx, object, None)?;

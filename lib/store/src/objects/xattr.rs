@@ -49,6 +49,19 @@ pub fn names(tx: &mut Txn<'_>, object: ObjectId) -> Result<Vec<Vec<u8>>> {
     Ok(names.into_iter().flatten().collect())
 }
 
+pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// Every name with its value, in order.
+pub(crate) fn all(tx: &mut Txn<'_>, object: ObjectId) -> Result<Xattrs> {
+    if object::attr(tx, object)?.xattr_bytes == 0 {
+        return Ok(Vec::new());
+    }
+    names(tx, object)?
+        .into_iter()
+        .map(|name| get(tx, object, &name).map(|value| (name, value.unwrap_or_default())))
+        .collect()
+}
+
 /// Sets an attribute, or removes it if `value` is `None`.
 pub fn set(tx: &mut Txn<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let old_len = get(tx, object, name)?.map(|old| old.len());
