@@ -3,17 +3,20 @@
 use crate::{
     control,
     path::{Follow, StorePath},
-    print::{Printer, size},
+    print::{self, Printer, size},
 };
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use granta_client::Node;
-use granta_store::backup::{Decoder, Summary};
-use granta_wire::{control::Command, report::Backup, when};
+use granta_store::backup::{Decoder, Format, Summary};
+use granta_wire::{Errno, control::Command, report::Backup, when};
 use std::{
     ffi::OsString,
-    fs::File,
+    fs::{self, File},
     io::{self, IsTerminal, Read, Write},
-    os::{fd::AsFd, unix::ffi::OsStringExt},
+    os::{
+        fd::AsFd,
+        unix::{ffi::OsStringExt, fs::MetadataExt},
+    },
     path::{Path, PathBuf},
 };
 
@@ -22,14 +25,14 @@ const CHUNK_BYTES: u64 = 1 << 20;
 #[derive(clap::Args)]
 pub struct DumpArgs {
     #[arg(default_value = "/")]
-    path: StorePath,
+    pub path: StorePath,
     /// Dump this snapshot instead of the present
     #[arg(long, value_name = "NAME")]
     snapshot: Option<OsString>,
     /// Dump only the changes since this snapshot
     #[arg(long, value_name = "NAME")]
     since: Option<OsString>,
-    /// Write to this file, which is replaced only by a whole dump [default: standard output]
+    /// Write to this file, which is replaced only by a whole dump [default: -, standard output]
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 }
@@ -41,9 +44,9 @@ fn report(summary: Summary) -> Backup {
 
 fn warn(backup: &Backup) {
     for path in &backup.left_out {
-        eprintln!(
-            "granta: the dump leaves out {path}, an edge that was made from a capability or leads to another server"
-        );
+        print::warn(format!(
+            "the dump leaves out {path}, an edge that was made from a capability or leads to another server"
+        ));
     }
 }
 
@@ -77,32 +80,75 @@ async fn receive(ctl: &Node, out: &mut File) -> anyhow::Result<Backup> {
     }
 }
 
-pub async fn dump(root: &Node, printer: Printer, args: DumpArgs) -> anyhow::Result<()> {
+/// Asks for a dump in the latest format, or else in the only one that an older server knows.
+async fn request(root: &Node, command: &Command) -> anyhow::Result<Node> {
+    let ctl = control::stream(root, command).await?;
+    match ctl.write(0, format!("format {}\n", Format::LATEST as u32).as_bytes()).await {
+        Err(error) if error.errno() == Some(Errno::INVAL) => {
+            print::warn(
+                "the server is older, so the dump lacks quotas, keeps and paranoia factors",
+            );
+            control::stream(root, command).await
+        }
+        written => Ok(written.map(|()| ctl)?),
+    }
+}
+
+/// Whether `out` is a name for standard output, as `-` and `/dev/stdout` are.
+fn is_stdout(out: &Path, stdout: &File) -> bool {
+    let identity = |found: fs::Metadata| (found.dev(), found.ino());
+    let is_same = || Some(identity(out.metadata().ok()?) == identity(stdout.metadata().ok()?));
+    out == "-" || is_same() == Some(true)
+}
+
+/// Replaces a file once the whole dump is durable. A symlink stays, and leads to the new file.
+async fn replace(ctl: &Node, out: &Path) -> anyhow::Result<Backup> {
+    let context = || format!("cannot write {}", out.display());
     ensure!(
-        args.out.is_some() || !io::stdout().is_terminal(),
-        "a dump is not for a terminal; give --out FILE, or a pipe"
+        !out.as_os_str().as_encoded_bytes().ends_with(b"/"),
+        "{}: it names a directory",
+        context()
     );
+    let out = match out.is_symlink() {
+        true => out.canonicalize().with_context(context)?,
+        false => std::path::absolute(out)?,
+    };
+    let folder = out.with_file_name("");
+    let mut draft =
+        tempfile::NamedTempFile::with_prefix_in(".granta-part-", &folder).with_context(context)?;
+    let backup = receive(ctl, draft.as_file_mut()).await?;
+    draft.as_file().sync_all().with_context(context)?;
+    draft.persist(out).with_context(context)?;
+    File::open(folder)?.sync_all()?;
+    Ok(backup)
+}
+
+/// Writes to what is open already, and syncs it if it is of a kind that can be.
+async fn pour(ctl: &Node, mut out: File) -> anyhow::Result<Backup> {
+    ensure!(!out.is_terminal(), "a dump is not for a terminal; give --out FILE, or a pipe");
+    let backup = receive(ctl, &mut out).await?;
+    match out.sync_all() {
+        Err(error) if error.kind() != io::ErrorKind::InvalidInput => bail!("cannot write: {error}"),
+        _ => Ok(backup),
+    }
+}
+
+pub async fn dump(root: &Node, printer: Printer, args: DumpArgs) -> anyhow::Result<()> {
     let [snapshot, since] = [args.snapshot, args.since].map(|name| name.map(OsString::into_vec));
     let dumped = async {
         let path = args.path.find(root, Follow::All).await?.path.to_bytes();
-        let ctl = control::stream(root, &Command::Dump { path, snapshot, since }).await?;
-        let Some(out) = &args.out else {
-            return receive(&ctl, &mut io::stdout().as_fd().try_clone_to_owned()?.into())
-                .await
-                .map(|backup| warn(&backup));
+        let ctl = request(root, &Command::Dump { path, snapshot, since }).await?;
+        let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        let backup = match args.out.as_deref().filter(|out| !is_stdout(out, &stdout)) {
+            // Nothing may follow the dump there.
+            None => return pour(&ctl, stdout).await.map(|backup| warn(&backup)),
+            Some(out) if out.metadata().is_ok_and(|found| !found.is_file()) => {
+                let opened = File::options().write(true).open(out);
+                pour(&ctl, opened.with_context(|| format!("cannot write {}", out.display()))?)
+                    .await?
+            }
+            Some(out) => replace(&ctl, out).await?,
         };
-        let context = || format!("cannot write {}", out.display());
-        if out.metadata().is_ok_and(|found| !found.is_file()) {
-            let mut device = File::options().write(true).open(out).with_context(context)?;
-            return show(printer, "dumped", &receive(&ctl, &mut device).await?);
-        }
-        let folder = std::path::absolute(out)?.with_file_name("");
-        let mut draft = tempfile::NamedTempFile::with_prefix_in(".granta-part-", &folder)
-            .with_context(context)?;
-        let backup = receive(&ctl, draft.as_file_mut()).await?;
-        draft.as_file().sync_all().with_context(context)?;
-        draft.persist(out).with_context(context)?;
-        File::open(folder)?.sync_all()?;
         show(printer, "dumped", &backup)
     };
     dumped.await.with_context(|| format!("cannot dump {}", args.path))

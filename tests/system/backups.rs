@@ -1,7 +1,7 @@
 //! `dump`, `load` and `verify`.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Request, open_flag};
+use granta_wire::{Request, SetAttr, SetAttrMask, open_flag};
 use std::fs;
 
 #[test]
@@ -50,7 +50,7 @@ fn a_spoilt_or_misplaced_dump_is_refused_and_changes_nothing() {
         (whole[..whole.len() - 13].into(), "cut short"),
         (changed(whole.len() / 2, 1), "damaged at byte"),
         (changed(0, 1), "not a Granta dump"),
-        (changed(8, 2), "version 3"),
+        (changed(8, 1), "version 3"),
         (whole.repeat(2), "one dump at a time"),
     ] {
         fs::write(server.path("spoilt"), bytes).unwrap();
@@ -69,6 +69,91 @@ fn a_spoilt_or_misplaced_dump_is_refused_and_changes_nothing() {
     server.stop_and_check();
 }
 
+#[test]
+fn an_incremental_dump_is_refused_if_one_before_it_was_skipped() {
+    let server = Server::new();
+    server.shell(
+        "mkdir t; echo one >t/small; seq 10000 >t/large; touch -d 2001-01-01 t/*; granta put t t",
+    );
+    let mut raw = Raw::linux(&server, 0);
+    raw.set_xattr("t/small", "user.x", b"one", 0).unwrap();
+    for (skipped, edited) in ["t/small", "t/large", "an xattr"].into_iter().enumerate() {
+        server.shell(&format!(
+            "granta snapshot create a{skipped}; granta dump t --snapshot a{skipped} | granta load - copy{skipped}"
+        ));
+        if edited == "an xattr" {
+            raw.set_xattr("t/small", "user.x", b"two", 0).unwrap();
+        } else {
+            let fid = raw.open(edited, open_flag::WRITE).unwrap();
+            let granta_wire::Stat { atime, mtime, .. } = raw.stat(fid);
+            raw.write(fid, 0, b"X").unwrap();
+            let attr = SetAttr { mode: 0, uid: 0, gid: 0, size: 0, atime, mtime };
+            raw.ok(Request::Setattr {
+                fid,
+                valid: SetAttrMask::MTIME | SetAttrMask::MTIME_SET,
+                attr,
+            });
+            raw.ok(Request::Clunk { fid });
+        }
+        server.shell(&format!(
+            "granta snapshot create b{skipped}; granta dump t --since a{skipped} --snapshot b{skipped} --out first
+            granta mkdir t/new{skipped}; granta dump t --since b{skipped} --out second"
+        ));
+        let copy = format!("copy{skipped}");
+        server.refused(&["load", "second", &copy], "not an unchanged copy");
+        server.shell(&format!("granta load first {copy}; granta load second {copy}"));
+        assert_eq!(server.manifest(&copy), server.manifest("t"));
+    }
+}
+
+#[test]
+fn settings_travel_with_whole_and_incremental_dumps() {
+    let (source, mut copy) = (Server::new(), Server::with(&["image", "--history", "off"]));
+    source.shell(
+        "mkdir -p t/d t/late; seq 99999 >t/d/f; echo one >t/notes; echo one >t/late/f; granta put t t
+        granta quota t/d --bytes 64K --objects 9; granta paranoia t/d 1; granta keep t/d 3; granta keep t/notes 2",
+    );
+    let mut follow = |options: &str| {
+        source.shell(&format!(
+            "granta dump t {options} | granta --server {} load - t",
+            copy.address()
+        ));
+        copy.crash_and_restart();
+        for path in ["t", "t/d", "t/late", "t/notes"] {
+            assert_eq!(copy.settings(path), source.settings(path), "{path}");
+        }
+    };
+    source.granta(&["snapshot", "create", "one"]);
+    follow("--snapshot one");
+    source.shell(
+        "granta quota t/d --bytes 9M; granta put t/d/f t/d/g; granta quota t/late --objects 5
+        granta paranoia t/d inherit; granta keep t/d inherit; granta keep t/late 4",
+    );
+    follow("--since one");
+    for kept in ["t/notes", "t/late/f"] {
+        Raw::linux(&copy, 0).save(kept, "two").unwrap();
+        assert_eq!(copy.json(&["log", kept]).as_array().unwrap().len(), 2, "{kept}");
+    }
+    copy.stop_and_check();
+}
+
+#[test]
+fn a_dump_goes_whole_to_any_kind_of_output_or_fails() {
+    let server = Server::new();
+    server.put("f", &noise(4 * MIB, 1));
+    server.shell(
+        "granta dump --out - | granta verify -; test ! -e ./-
+        granta dump --out /dev/stdout | granta verify -
+        granta dump --out /dev/stdout >redirected; granta verify redirected
+        mkfifo fifo; granta dump --out fifo & granta verify fifo; wait $!
+        echo old >file; ln -s file link; granta dump --out link; test -L link; granta verify file
+        granta dump missing --out file && exit 1; granta verify file
+        granta dump --out new/ && exit 1; test ! -e new
+        for out in - /dev/stdout; do granta dump --out $out | head -c 1 && exit 1; done
+        granta dump --out /dev/full && exit 1; true",
+    );
+}
+
 #[tokio::test]
 async fn a_dump_is_of_one_instant_and_names_what_it_lacks() {
     let mut server = Server::with(&["image", "--size", "128M", "--history", "off"]);
@@ -85,6 +170,11 @@ async fn a_dump_is_of_one_instant_and_names_what_it_lacks() {
     server.wait_for_reclaiming();
     fs::write(server.path("dump"), [start, ctl.read_fully(0, usize::MAX).await.unwrap()].concat())
         .unwrap();
+    assert_eq!(
+        fs::read(server.path("dump")).unwrap()[8],
+        1,
+        "the version that nobody has to ask for"
+    );
     let copy = Server::new();
     assert_eq!(copy.json(&["load", server.path("dump").to_str().unwrap()])["left_out"][0], "/lent");
     assert!(copy.names("/") == ["a", "b"] && copy.cat("a") == data && copy.cat("b") == data);

@@ -45,7 +45,7 @@ fn make(archive: &Path) {
     let mut server = Server::with(&FLAGS);
     server.furnish();
     server.shell(
-        "granta quota t --bytes 1G --objects 1000; granta paranoia t/d 2
+        "granta quota t --bytes 1G --objects 1000; granta paranoia t/d 2; granta keep t/d 4; granta keep t/small 3
         granta grant t --rights rwg --history --out good.cap; granta --cap-file good.cap grant d --rights r --uid 7 --ticket
         granta grant t --rights r --out revoked.cap; granta revoke $(cat revoked.cap)
         granta preserve $(cat good.cap) lent; granta mkdir -p ring/in; granta preserve ring ring/in/up; granta delete ring
@@ -103,6 +103,20 @@ fn open(archive: &Path) {
     assert!(matches!(begun, granta_wire::Reply::Begin { stamp: 5, .. }), "{begun:?}");
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
+    if fs::read(server.path("whole.dump")).unwrap()[8] > 1 {
+        for path in ["d", "small"] {
+            let settings = |top| {
+                let path = format!("{top}/{path}");
+                let quota = server.json(&["quota", top]);
+                (
+                    server.granta(&["keep", &path]),
+                    server.granta(&["paranoia", &format!("{top}/d")]),
+                    quota["limit_bytes"].clone(),
+                )
+            };
+            assert_eq!(settings("loaded"), settings("t"));
+        }
+    }
     server.collect();
     assert!(
         server.metric("granta_gc_reclaimed_objects_total") == 2.0

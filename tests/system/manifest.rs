@@ -56,6 +56,13 @@ impl Server {
         text
     }
 
+    /// The keep of a path and, for a directory, its paranoia factor and its account.
+    pub fn settings(&self, path: &str) -> String {
+        let is_directory = self.json(&["stat", path])["type"] == "directory";
+        let verbs = &["keep", "paranoia", "quota"][..if is_directory { 3 } else { 1 }];
+        String::from_iter(verbs.iter().map(|verb| self.json(&[verb, path]).to_string()))
+    }
+
     /// Makes the directory `t`.
     pub fn furnish(&self) {
         self.shell(

@@ -19,9 +19,9 @@ use serde::Serialize;
 #[derive(clap::Args)]
 pub struct Args {
     /// A manifest, or an earlier one as MANIFEST.versions/ID.set
-    manifest: StorePath,
+    pub manifest: StorePath,
     /// A directory in the store; made if it does not exist
-    dir: StorePath,
+    pub dir: StorePath,
     /// Replace local changes that are in the way. They remain in history
     #[arg(long)]
     force: bool,

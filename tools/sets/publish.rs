@@ -18,12 +18,12 @@ use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStringExt};
 #[derive(clap::Args)]
 pub struct Args {
     /// A directory in the store
-    dir: StorePath,
+    pub dir: StorePath,
     /// Where the manifest goes. Versions go beside it, in MANIFEST.versions
-    manifest: StorePath,
+    pub manifest: StorePath,
     /// Have the set include another, as it now is, at PATH within it; may be repeated
     #[arg(long, value_name = "PATH=MANIFEST", value_parser = parse_import)]
-    import: Vec<(SetPath, StorePath)>,
+    pub import: Vec<(SetPath, StorePath)>,
     /// Replace a manifest that this directory was not brought over from
     #[arg(long)]
     force: bool,

@@ -10,7 +10,7 @@ use crate::{
 };
 use granta_store::{
     BLOCK_BYTES, CylinderNo, ObjectId, Pace, Store,
-    backup::{BackupError, Dump, Load},
+    backup::{BackupError, Dump, Format, Load},
     history::{
         graft::Destination,
         snapshot::{self, Snapshot},
@@ -214,9 +214,23 @@ pub fn replenish(server: &Arc<Server>, ctl: &Ctl) -> Result<()> {
     }
 }
 
-/// Takes a write if a load is in progress, and says whether one is. Otherwise it ends any stream.
+/// Takes `format N`, which may come between `dump` and the first read. Says whether it did.
+fn choose_format(source: &Mutex<Option<Source>>, line: &[u8]) -> bool {
+    let version = line.trim_ascii().strip_prefix(b"format ");
+    let format =
+        version.and_then(|text| Format::numbered(str::from_utf8(text).ok()?.parse().ok()?));
+    match (format, source.try_lock().as_deref_mut()) {
+        (Some(format), Some(Some(Source::Dump(dump)))) => dump.set_format(format),
+        _ => false,
+    }
+}
+
+/// Takes a write that belongs to a load or a dump, and says whether it did. Any other ends the stream.
 pub fn intake(call: &mut Call<'_>, ctl: &Ctl, bytes: &[u8]) -> bool {
     let mut flow = ctl.flow.lock();
+    if matches!(&*flow, Some(Flow::Out(source)) if choose_format(source, bytes)) {
+        return true;
+    }
     flow.take_if(|flow| matches!(flow, Flow::Out(_)));
     let Some(Flow::In(intake)) = flow.clone() else { return false };
     let server = call.server.clone();

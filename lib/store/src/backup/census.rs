@@ -1,18 +1,24 @@
 //! Numbers the objects that an index reaches, in an order that any faithful copy shares.
 
-use super::stream::Number;
+use super::stream::{Format, Number};
 use crate::{
-    ObjectId, Result, Store, Txn, View,
-    block::{digest, encode},
+    BLOCK_BYTES, Checksum, ObjectId, Page, Result, Store, Txn, View,
+    block::{ZEROS, digest, encode},
     catalog::key::PREFIX_BYTES,
     class::{self, Class},
+    file,
     index::{self, Edge},
     object::{self, Attr},
-    portal,
+    objects::Layer,
+    portal, xattr,
 };
 use foldhash::HashMap;
+use std::{ops::Range, sync::LazyLock};
 
 const EDGES_PER_STEP: usize = if cfg!(test) { 2 } else { 32 };
+const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 64 };
+
+static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| Checksum::of(&ZEROS));
 
 /// What a backup is of.
 #[derive(Clone, Copy)]
@@ -61,6 +67,28 @@ pub fn batch(tx: &mut Txn<'_>, scope: Scope, index: ObjectId, from: &[u8]) -> Re
     Ok(Batch { edges, next: next.filter(|next| **next > *from) })
 }
 
+/// The checksums of the first few of `pages` that are not holes.
+fn page_sums(
+    tx: &mut Txn<'_>,
+    file: ObjectId,
+    attr: &Attr,
+    pages: Range<u64>,
+) -> Result<Vec<(u64, Checksum)>> {
+    if attr.inline {
+        let bytes = file::inline_bytes(tx, file)?;
+        let sum = Checksum::of(&Page::holding(&bytes[..bytes.len().min(ZEROS.len())]));
+        return Ok(Vec::from_iter(pages.contains(&0).then_some((0, sum))));
+    }
+    let layer = Layer { file, at: tx.lens.at };
+    layer.require_placed(tx, pages.clone())?;
+    let mut sums = Vec::new();
+    for extent in layer.extents(tx, pages.clone(), EXTENTS_PER_STEP)? {
+        let own = extent.pages().filter(|page| pages.contains(page));
+        sums.extend(own.map(|page| (page, extent.locate(page).1)));
+    }
+    Ok(sums)
+}
+
 /// A class without what holds only in one store.
 pub fn portable(class: Class) -> Class {
     if let Class::Scratch { .. } = class { Class::SCRATCH } else { class }
@@ -69,7 +97,8 @@ pub fn portable(class: Class) -> Class {
 #[derive(Default)]
 pub struct Census {
     pub numbers: HashMap<ObjectId, Number>,
-    /// Of the names, the shape and the attributes. Sizes and times stand for the contents.
+    pub indices: Vec<ObjectId>,
+    /// Of the names, the shape and the attributes. From version 2 on, of the contents too.
     pub digest: u64,
 }
 
@@ -78,37 +107,75 @@ impl Census {
         store: &Store,
         view: View,
         scope @ Scope { top, .. }: Scope,
+        format: Format,
         proceed: crate::history::Proceed<'_>,
     ) -> Result<Self> {
         let mut census = Self::default();
-        census.count(top, &store.run(|tx| tx.within(view, |tx| object::attr(tx, top)))?, ());
+        let mut count = |census: &mut Self, object, attr: &Attr, way: &[u8]| {
+            let is_new = census.count(object, attr, way);
+            if is_new && format != Format::V1 {
+                census.count_contents(store, view, object, attr)?;
+            }
+            proceed().then_some(is_new).ok_or(crate::Error::Abandoned)
+        };
+        let attr = store.run(|tx| tx.within(view, |tx| object::attr(tx, top)))?;
+        count(&mut census, top, &attr, &[])?;
         let mut pending = vec![(top, Vec::new())];
         while let Some((index, from)) = pending.pop() {
             let Batch { edges, next } =
                 store.run(|tx| tx.within(view, |tx| batch(tx, scope, index, &from)))?;
             for (edge, attr) in edges.iter().filter(|(edge, _)| edge.grant.is_none()) {
-                let way = (census.numbers.get(&index).copied(), &edge.name[..], edge.is_home);
-                if census.count(edge.target, attr, way) && attr.is_index() {
+                let mut way = Vec::new();
+                encode(&(census.numbers.get(&index), &edge.name[..], edge.is_home), &mut way);
+                if count(&mut census, edge.target, attr, &way)? && attr.is_index() {
                     pending.push((edge.target, Vec::new()));
                 }
             }
             // This goes on top, so where a batch ends does not affect the order.
             pending.extend(next.map(|next| (index, next)));
-            proceed().then_some(()).ok_or(crate::Error::Abandoned)?;
         }
         Ok(census)
     }
 
     /// Says whether the object is met for the first time.
-    fn count(&mut self, object: ObjectId, attr: &Attr, way: impl borsh::BorshSerialize) -> bool {
-        let (next, mut bytes) = (Number(self.numbers.len() as u64), Vec::new());
+    fn count(&mut self, object: ObjectId, attr: &Attr, way: &[u8]) -> bool {
+        let (next, mut bytes) = (Number(self.numbers.len() as u64), way.to_vec());
         let number = *self.numbers.entry(object).or_insert(next);
         encode(
-            &(way, number, attr.kind, attr.meta, portable(attr.class), attr.size, attr.xattr_bytes),
+            &(number, attr.kind, attr.meta, portable(attr.class), attr.size, attr.xattr_bytes),
             &mut bytes,
         );
         self.digest = digest(self.digest, &bytes);
+        self.indices.extend((number == next && attr.is_index()).then_some(object));
         number == next
+    }
+
+    fn add(&mut self, value: &impl borsh::BorshSerialize) {
+        let mut bytes = Vec::new();
+        encode(value, &mut bytes);
+        self.digest = digest(self.digest, &bytes);
+    }
+
+    /// Reads no data, only the checksums of pages. Those of zeros are left out, since what is a
+    /// hole or lies in the catalog in one copy need not be so in another.
+    fn count_contents(
+        &mut self,
+        store: &Store,
+        view: View,
+        id: ObjectId,
+        attr: &Attr,
+    ) -> Result<()> {
+        self.add(&attr.device);
+        if attr.xattr_bytes > 0 {
+            self.add(&store.run(|tx| tx.within(view, |tx| xattr::all(tx, id)))?);
+        }
+        let (mut first, end) = (0, attr.size.div_ceil(BLOCK_BYTES));
+        while first < end {
+            let sums = store.run(|tx| tx.within(view, |tx| page_sums(tx, id, attr, first..end)))?;
+            first = sums.last().map_or(end, |(page, _)| page + 1);
+            sums.iter().filter(|(_, sum)| *sum != *OF_ZEROS).for_each(|page| self.add(page));
+        }
+        Ok(())
     }
 
     /// The objects, by number.

@@ -2,15 +2,18 @@
 
 use super::{
     census::{self, Batch, Census, Scope},
-    stream::{Base, Encoder, Number, Record},
+    stream::{Base, Encoder, Format, Number, Record},
 };
 use crate::{
     BLOCK_BYTES, Damage, Error, Instant, Keeper, ObjectId, Refusal, Result, Store, Txn, View,
     catalog::Extent,
     draft::Draft,
     file,
-    history::{self, Proceed, snapshot::Snapshot},
-    index::{self, Edge},
+    history::{self, Proceed, keep, snapshot::Snapshot},
+    index::{
+        self, Edge,
+        settings::{self, Setting},
+    },
     object::{self, Attr},
     objects::Layer,
     xattr,
@@ -28,6 +31,7 @@ struct Subject {
 
 enum Task {
     Begin,
+    Settings,
     /// Removes the entries, from this name on, that only the base has.
     Prune(Vec<u8>),
     Entries(Vec<u8>),
@@ -80,12 +84,23 @@ impl Dump {
     }
 
     /// Dumps only what has its home below `top`, as of the start of a transaction, and since that of another.
+    /// The top is given the keep and the paranoia factor that it inherits.
     pub fn of_tree(top: ObjectId, now: &Draft, base: Option<&Draft>) -> Self {
-        Self::new(
+        let mut dump = Self::new(
             Scope { top, is_confined: true },
             now.basis(),
             base.map(|base| (base.basis(), Vec::new())),
-        )
+        );
+        dump.set_format(Format::LATEST);
+        dump
+    }
+
+    /// Chooses another format than version 1, unless the stream has begun. Says whether it could.
+    pub fn set_format(&mut self, format: Format) -> bool {
+        if self.tasks.is_none() {
+            self.encoder.format = format;
+        }
+        self.tasks.is_none()
     }
 
     fn new(scope: Scope, view: View, base: Option<(View, Vec<u8>)>) -> Self {
@@ -116,7 +131,8 @@ impl Dump {
         let mut base = None;
         self.numbers.insert(self.scope.top, Number(0));
         if let Some((view, name)) = &self.base {
-            let Census { numbers, digest } = Census::take(store, *view, self.scope, proceed)?;
+            let Census { numbers, digest, .. } =
+                Census::take(store, *view, self.scope, self.encoder.format, proceed)?;
             (self.numbers, base) = (numbers, Some(Base { snapshot: name.clone(), digest }));
         }
         (self.met, self.next) =
@@ -139,6 +155,7 @@ impl Dump {
         let (records, next) = match task {
             Task::Prune(from) => return self.prune(store, subject, &from),
             Task::Entries(from) => return self.entries(store, subject, &from),
+            Task::Settings => return store.run(|tx| self.settings(tx, subject)),
             Task::Begin => store.run(|tx| tx.within(view, |tx| begin(tx, subject)))?,
             Task::Pages(first) => {
                 store.run(|tx| tx.within(view, |tx| pages(tx, subject, first)))?
@@ -149,6 +166,26 @@ impl Dump {
         };
         next.into_iter().rev().for_each(|(subject, task)| self.push(subject, task));
         Ok(records)
+    }
+
+    fn settings(&self, tx: &mut Txn<'_>, subject: Subject) -> Result<Vec<Record>> {
+        if self.encoder.format == Format::V1 {
+            return Ok(Vec::new());
+        }
+        let mut all = settings::list(tx, subject.id)?;
+        if self.scope.is_confined && subject.id == self.scope.top {
+            let (factor, count) =
+                (index::paranoia(tx, subject.id)?, keep::get(tx, subject.id, None)?);
+            let inherited = [
+                (factor > 0).then_some(Setting::Paranoia(Some(factor))),
+                (count > 0).then_some(Setting::Keep { name: None, count: Some(count) }),
+            ];
+            let lacking =
+                Vec::from_iter(inherited.into_iter().flatten().filter(|one| !all.contains(one)));
+            all.extend(lacking);
+        }
+        let index = subject.number;
+        Ok(all.into_iter().map(|setting| Record::Setting { index, setting }).collect())
     }
 
     /// A batch of an index's edges in one view, and for each whether the `other` view has it too.
@@ -252,6 +289,7 @@ fn begin(tx: &mut Txn<'_>, subject: Subject) -> Result<Progress> {
     let (mut records, mut tasks) = Progress::default();
     let is_changed = old.is_none_or(|old| old.version != attr.version);
     if attr.is_index() {
+        tasks.push((subject, Task::Settings));
         tasks.extend((is_changed && old.is_some()).then_some((subject, Task::Prune(Vec::new()))));
         tasks.push((subject, Task::Entries(Vec::new())));
     } else if is_changed {
@@ -309,25 +347,16 @@ fn pages(tx: &mut Txn<'_>, mut subject: Subject, first: u64) -> Result<Progress>
     Ok((records, vec![(subject, Task::Pages(pages.end))]))
 }
 
-type Xattrs = Vec<(Vec<u8>, Option<Vec<u8>>)>;
-
-fn xattrs(tx: &mut Txn<'_>, id: ObjectId) -> Result<Xattrs> {
-    if object::attr(tx, id)?.xattr_bytes == 0 {
-        return Ok(Vec::new());
-    }
-    xattr::names(tx, id)?
-        .into_iter()
-        .map(|name| xattr::get(tx, id, &name).map(|value| (name, value)))
-        .collect()
-}
-
 fn finish(tx: &mut Txn<'_>, subject: Subject) -> Result<Vec<Record>> {
-    let ((attr, old), object, new) = (attrs(tx, subject)?, subject.number, xattrs(tx, subject.id)?);
-    let had =
-        subject.base.map_or(Ok(Vec::new()), |base| tx.within(base, |tx| xattrs(tx, subject.id)))?;
+    let ((attr, old), object, new) =
+        (attrs(tx, subject)?, subject.number, xattr::all(tx, subject.id)?);
+    let had = subject
+        .base
+        .map_or(Ok(Vec::new()), |base| tx.within(base, |tx| xattr::all(tx, subject.id)))?;
     // Removals come first, since there is a limit on all together.
     let gone = had.iter().filter(|own| !new.contains(own)).map(|(name, _)| (name.clone(), None));
-    let changes = gone.chain(new.iter().filter(|own| !had.contains(own)).cloned());
+    let added = new.iter().filter(|own| !had.contains(own)).cloned();
+    let changes = gone.chain(added.map(|(name, value)| (name, Some(value))));
     let mut records =
         Vec::from_iter(changes.map(|(name, value)| Record::Xattr { object, name, value }));
     let essence = |attr: Attr| (attr.version, attr.meta, attr.class);

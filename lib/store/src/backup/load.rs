@@ -3,17 +3,21 @@
 use super::{
     BackupError, Decoder, Summary,
     census::{self, Census},
-    stream::{Base, Number, Record},
+    stream::{Base, Format, Number, Record},
 };
 use crate::{
     Damage, Error, Gid, ObjectId, Result, Slot, Store, Txn, Uid,
     draft::{Draft, Outcome},
     file,
     history::{Proceed, graft::Destination},
-    index::{self, Removal},
+    index::{
+        self, Removal,
+        settings::{self, Setting},
+    },
     object::{self, Kind, Template},
     xattr,
 };
+use std::collections::BTreeMap;
 
 const SENSELESS: Error = Error::Damaged(Damage::Malformed("a record of the dump makes no sense"));
 
@@ -25,6 +29,10 @@ pub struct Load {
     objects: Vec<ObjectId>,
     /// Homes may form a cycle while they are being rearranged, so these are checked at the end.
     rehomed: Vec<ObjectId>,
+    /// The settings of the base that the dump has not repeated yet, by index and topic.
+    unconfirmed: BTreeMap<(ObjectId, Vec<u8>), Setting>,
+    /// The settings that change for indices of the base.
+    changed: Vec<(ObjectId, Setting)>,
 }
 
 fn blank(kind: Kind) -> Template {
@@ -34,8 +42,9 @@ fn blank(kind: Kind) -> Template {
 impl Load {
     pub fn begin(tx: &mut Txn<'_>, destination: Destination) -> Result<Self> {
         let (Destination::Name(index, _) | Destination::Index(index)) = destination;
-        let (decoder, objects, rehomed) = Default::default();
-        Ok(Self { draft: Draft::transaction(tx, index)?, destination, decoder, objects, rehomed })
+        let (decoder, objects, rehomed, unconfirmed, changed) = Default::default();
+        let draft = Draft::transaction(tx, index)?;
+        Ok(Self { draft, destination, decoder, objects, rehomed, unconfirmed, changed })
     }
 
     fn run<T>(&self, store: &Store, mut work: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
@@ -58,25 +67,46 @@ impl Load {
             let made =
                 self.run(store, |tx| self.apply(tx, &record)).map_err(|error| self.blame(error))?;
             self.objects.extend(made);
-            if let Record::Link { is_home: true, target, .. } = record {
-                self.rehomed.push(self.object(target)?);
+            match record {
+                Record::Link { is_home: true, target, .. } => {
+                    self.rehomed.push(self.object(target)?)
+                }
+                Record::Setting { index, setting } => self.confirm(self.object(index)?, setting),
+                _ => {}
             }
             proceed().then_some(()).ok_or(Error::Abandoned)?;
         }
         Ok(())
     }
 
+    fn confirm(&mut self, index: ObjectId, setting: Setting) {
+        let old = self.unconfirmed.remove(&(index, setting.topic()));
+        // What the draft has made has a higher number than the draft.
+        if index.0 < self.draft.id().0 && old.as_ref() != Some(&setting) {
+            self.changed.push((index, setting));
+        }
+    }
+
     /// Commits. That is durable once the store has been synced.
-    pub fn finish(self, store: &Store) -> Result<Summary, BackupError> {
+    pub fn finish(mut self, store: &Store) -> Result<Summary, BackupError> {
         let summary = self.decoder.finish()?;
         for &index in &self.rehomed {
             self.run(store, |tx| index::is_within(tx, index, ObjectId::ROOT))
                 .map_err(|error| self.blame(error))?;
         }
-        match self.draft.commit(store)? {
-            Outcome::Committed => Ok(summary),
-            Outcome::Conflict(trail) => Err(BackupError::Conflict(trail)),
+        for ((index, _), setting) in std::mem::take(&mut self.unconfirmed) {
+            if let Some(undoing) = setting.undoing() {
+                self.run(store, |tx| settings::propose(tx, index, &undoing))?;
+                self.changed.push((index, undoing));
+            }
         }
+        if let Outcome::Conflict(trail) = self.draft.commit(store)? {
+            return Err(BackupError::Conflict(trail));
+        }
+        for (index, setting) in &self.changed {
+            settings::spread(store, *index, setting)?;
+        }
+        Ok(summary)
     }
 
     fn blame(&self, error: Error) -> BackupError {
@@ -119,11 +149,18 @@ impl Load {
                     store,
                     self.draft.basis(),
                     census::Scope { top, is_confined: false },
+                    self.decoder.format,
                     proceed,
                 )?;
-                (census.digest == base.digest)
-                    .then(|| census.into_objects())
-                    .ok_or_else(|| wrong(base))
+                if census.digest != base.digest {
+                    return Err(wrong(base));
+                } else if self.decoder.format != Format::V1 {
+                    for &index in &census.indices {
+                        let own = store.run(|tx| settings::list(tx, index))?.into_iter();
+                        self.unconfirmed.extend(own.map(|own| ((index, own.topic()), own)));
+                    }
+                }
+                Ok(census.into_objects())
             }
         }
     }
@@ -185,6 +222,9 @@ impl Load {
                     (attr.meta, attr.ctime) = (meta, now);
                     Ok(())
                 })?;
+            }
+            Record::Setting { index, ref setting } => {
+                settings::propose(tx, self.object(index)?, setting)?
             }
             Record::Begin { .. }
             | Record::LeftOut { .. }

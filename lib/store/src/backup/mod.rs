@@ -11,7 +11,7 @@ mod stream;
 
 pub use dump::Dump;
 pub use load::Load;
-pub use stream::{Decoder, Summary};
+pub use stream::{Decoder, Format, Summary};
 
 use crate::index::Trail;
 

@@ -11,14 +11,36 @@ use crate::{
     Instant,
     block::{digest, encode},
     class::Class,
-    index::printable,
+    index::{printable, settings::Setting},
     object::{Device, Kind, Meta},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 
 const MAGIC: &[u8; 8] = b"GRANTDMP";
-const VERSION: u32 = 1;
 const RECORD_BYTES_MAX: usize = 1 << 20;
+
+/// The version of a dump's format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    #[default]
+    V1 = 1,
+    /// Has the settings of directories, and knows its base by the contents too.
+    V2 = 2,
+}
+
+impl Format {
+    pub const LATEST: Self = Self::V2;
+
+    pub fn numbered(version: u32) -> Option<Self> {
+        [Self::V1, Self::V2].into_iter().find(|format| *format as u32 == version)
+    }
+
+    /// For the first checksum, so that one version cannot pass for another.
+    fn seed(self) -> u64 {
+        self as u64 - 1
+    }
+}
 
 /// An object's place in the base's census, or after that in the order of making. The top is 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -81,23 +103,30 @@ pub enum Record {
         cause: String,
     },
     End,
+    /// Precedes the index's entries. Even an incremental dump has every setting.
+    Setting {
+        index: Number,
+        setting: Setting,
+    },
 }
 
 #[derive(Default)]
 pub struct Encoder {
+    pub format: Format,
     sum: Option<u64>,
 }
 
 impl Encoder {
     pub fn put(&mut self, record: &Record, out: &mut Vec<u8>) {
         if self.sum.is_none() {
-            encode(&(MAGIC, VERSION), out);
+            encode(&(MAGIC, self.format as u32), out);
         }
         let start = out.len();
         encode(&(0u32, record), out);
         let len = (out.len() - start - 4) as u32;
         out[start..][..4].copy_from_slice(&len.to_le_bytes());
-        let sum = *self.sum.insert(digest(self.sum.unwrap_or_default(), &out[start..]));
+        let seed = self.sum.unwrap_or(self.format.seed());
+        let sum = *self.sum.insert(digest(seed, &out[start..]));
         encode(&sum, out);
     }
 }
@@ -130,6 +159,7 @@ pub struct Decoder {
     offset: u64,
     sum: u64,
     stage: Stage,
+    pub(super) format: Format,
     summary: Summary,
 }
 
@@ -175,8 +205,11 @@ impl Decoder {
             {
                 None => return Ok(None),
                 Some(0) => return Err(self.damage()),
-                Some(VERSION) => self.advance(MAGIC.len() + 4, Stage::First),
-                Some(newer) => return Err(BackupError::Newer(newer)),
+                Some(version) => {
+                    self.format = Format::numbered(version).ok_or(BackupError::Newer(version))?;
+                    self.sum = self.format.seed();
+                    self.advance(MAGIC.len() + 4, Stage::First);
+                }
             }
         }
         let rest = &self.bytes[self.used..];
@@ -204,6 +237,7 @@ impl Decoder {
                 self.summary.since = base.as_ref().map(|base| printable(&base.snapshot));
             }
             (Record::Begin { .. }, _) | (_, Stage::First) => return Err(self.damage()),
+            (Record::Setting { .. }, _) if self.format == Format::V1 => return Err(self.damage()),
             (Record::Settle { .. }, _) => self.summary.objects += 1,
             (Record::Write { bytes, .. }, _) => self.summary.data_bytes += bytes.len() as u64,
             (Record::LeftOut { path }, _) => self.summary.left_out.push(printable(path.as_bytes())),
