@@ -174,6 +174,7 @@ pub fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) ->
 
 pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     check_removal(cx, edge, removal)?;
+    history::mark_before_deletion(cx.tx)?;
     Ok(index::remove(cx.tx, edge, removal)?)
 }
 

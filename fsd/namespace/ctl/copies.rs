@@ -211,6 +211,7 @@ fn find_source(
         let time = time::parse(when).map_err(|fault| {
             Fault::Described(Errno::INVAL, fault.explanation() + ", nor is it a snapshot")
         })?;
+        let time = time::locate(cx, time)?;
         let is_name = !path.is_empty() && !path.contains(&b'/');
         let version = if is_name { versions::covering(cx.tx, index, path, time)? } else { None };
         // A kept version may be all that is left of its time, and is never further from it.

@@ -132,7 +132,7 @@ impl<'a> Txn<'a> {
         } else if spare_blocks < space::FLOOR_BLOCKS {
             return Err(Stall::new(Need::Floor).into());
         }
-        let wall = (self.store.clock)();
+        let (wall, shifted) = history::calendar::read_clock(self.store, state)?;
         self.start = Some(Start {
             wall,
             spare_blocks,
@@ -144,8 +144,10 @@ impl<'a> Txn<'a> {
         });
         if !is_applying {
             let clock = state.totals.clock;
-            state.totals.clock =
-                state.doubt.as_ref().map_or(clock.tick(wall), |doubt| doubt.tick(clock, wall));
+            state.totals.clock = state
+                .doubt
+                .as_ref()
+                .map_or(clock.tick(shifted), |doubt| doubt.tick(clock, shifted));
         }
         Ok(wall)
     }
@@ -187,10 +189,8 @@ impl<'a> Txn<'a> {
             let catalog = self.growth_bytes.max(0) as u64 / 1024;
             let blocks = self.growth_blocks + self.growth_blocks / 16 + catalog;
             return Err(Stall::new(Need::Room { blocks: blocks.max(1) }).into());
-        } else if self.makes_history
-            && self.start.as_ref().is_some_and(|start| start.spare_blocks < space::HEADROOM_BLOCKS)
-        {
-            return Err(Stall::new(Need::Headroom).into());
+        } else if let Some(start) = self.start.as_ref().filter(|_| self.makes_history) {
+            return space::check_headroom(self.state, start.spare_blocks, &start.totals);
         }
         Ok(())
     }

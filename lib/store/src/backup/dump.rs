@@ -140,7 +140,9 @@ impl Dump {
         self.met.set(0, true);
         let top = Subject { id: self.scope.top, number: Number(0), base: self.base_view() };
         self.tasks = Some(vec![(top, Task::Begin)]);
-        let at = layer(self.scope.top, self.view).at.unwrap_or(Instant::from((store.clock)()));
+        let at = layer(self.scope.top, self.view).at;
+        let at =
+            at.map_or(Instant::from((store.clock)()), |at| history::calendar::time_of(store, at));
         Ok(Record::Begin { at, base })
     }
 
