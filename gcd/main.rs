@@ -44,7 +44,7 @@ struct Args {
     #[arg(long)]
     once: bool,
     /// How often to ask whether a pass is needed
-    #[arg(long, env = "GRANTA_GCD_INTERVAL", value_name = "DURATION", default_value = "5s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "GRANTA_GCD_INTERVAL", value_name = "DURATION", default_value = "5s", value_parser = parse_interval)]
     interval: Duration,
     /// Serve Prometheus metrics at /metrics, and health at /health; not with --once
     #[arg(long, env = "GRANTA_GCD_METRICS", value_name = "HOST:PORT")]
@@ -98,6 +98,10 @@ async fn attach(server: &Address, aname: &[u8]) -> anyhow::Result<Node> {
     attached.map_err(|error| match error.errno() {
         Some(Errno::PERM | Errno::ACCESS) => anyhow::Error::from(error).context("fsd refused the collector; give it --cap-file, or use the Unix socket as root or as fsd's user"), _ => error.into(),
     })
+}
+
+fn parse_interval(text: &str) -> Result<Duration, &'static str> {
+    granta_wire::control::parse_duration(text).ok_or("expected a duration such as 500ms, 5s or 1h")
 }
 
 /// Collects for ever, through any number of restarts of fsd.

@@ -5,14 +5,14 @@ use crate::{
 };
 use clap::{Parser, Subcommand};
 use granta_client::Address;
-use granta_wire::control::{Class, Keep, Which, parse_size};
+use granta_wire::control::{Class, Keep, parse_size};
 use std::{ffi::OsString, path::PathBuf};
 
-/// Uses and looks after a Granta store. PATH is a path in the store, from its root.
+/// Uses and looks after a Granta store. PATH is a path in the store: from its root, or inside a mount from the working directory.
 #[derive(Parser)]
 #[command(name = "granta", version)]
 pub struct Args {
-    /// fsd's socket, or HOST:PORT [default: the socket of a bare fsd]
+    /// fsd's socket, or HOST:PORT [default: that of the mount that you are in, or else the socket of a bare fsd]
     #[arg(long, global = true, display_order = 100, env = "GRANTA_SERVER", value_name = "ADDR")]
     pub server: Option<Address>,
     /// Attach with the capability in this file; over TCP, with TLS
@@ -29,6 +29,8 @@ pub struct Args {
 pub enum Command {
     /// Start fsd and gcd, mount the store, and stop everything on Ctrl-C
     Up(up::Args),
+    /// Stop what `up` started, once all that was written is safe
+    Down(up::down::Args),
     /// Mount the store, with a cache, and ride out restarts of the server
     Mount(mount::Args),
     #[command(flatten)]
@@ -94,11 +96,19 @@ pub enum Online {
         parents: bool,
     },
     /// Copy a local file or tree to exactly PATH, keeping modes, times and links
-    Put { local: PathBuf, path: StorePath },
+    Put {
+        /// A file or tree, or - for standard input
+        local: PathBuf,
+        path: StorePath,
+    },
     /// Copy a file or tree to exactly LOCAL, keeping modes, times and links
-    Get { path: StorePath, local: PathBuf },
+    Get {
+        path: StorePath,
+        /// Where to put it, or - for standard output
+        local: PathBuf,
+    },
     /// Add an edge at PATH to the object at TARGET, which is a path or a capability
-    Preserve { target: OsString, path: StorePath },
+    Preserve { target: control::Preserved, path: StorePath },
     /// Remove one edge at once, whatever lies under it
     Delete { path: StorePath },
     /// Make this edge the one that appears as the directory
@@ -152,8 +162,8 @@ pub enum Online {
     },
     /// Withdraw a grant, and all that were made from it
     Revoke {
-        #[arg(value_name = "CAPABILITY|ID", value_parser = Which::parse)]
-        grant: Which,
+        #[arg(value_name = "CAPABILITY|FILE|ID", value_parser = share::Revoked::parse)]
+        grant: share::Revoked,
     },
     /// Show or set the limits on a tree
     Quota(share::QuotaArgs),

@@ -19,7 +19,7 @@ pub struct Args {
     aname: Option<String>,
     /// Where to make the directory that is worked in, and removed afterwards
     #[arg(long, value_name = "PATH", default_value = "/")]
-    dir: StorePath,
+    pub dir: StorePath,
     /// The size of the large file
     #[arg(long, default_value = "512M", value_parser = parse_size)]
     size: u64,
@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long, default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..))]
     files: u64,
     /// How long to repeat each workload that has no fixed amount
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "1s", value_parser = granta_wire::control::parse_lifetime)]
     duration: Duration,
 }
 

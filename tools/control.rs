@@ -39,7 +39,25 @@ pub enum Mirror {
 
 /// A paranoia factor, or `None` to inherit one.
 #[derive(Clone, Copy)]
-pub struct Factor(Option<u8>);
+pub struct Factor(pub Option<u8>);
+
+/// What `preserve` makes an edge to.
+#[derive(Clone)]
+pub enum Preserved {
+    Path(StorePath),
+    /// The text of one, which may be mistyped.
+    Capability(OsString),
+}
+
+impl From<OsString> for Preserved {
+    fn from(text: OsString) -> Self {
+        if Capability::is_meant(text.as_bytes()) {
+            Self::Capability(text)
+        } else {
+            Self::Path(text.into())
+        }
+    }
+}
 
 pub fn parse_factor(text: &str) -> anyhow::Result<Factor> {
     let most = granta_store::mirror::REPLICAS_MAX;
@@ -170,12 +188,15 @@ pub async fn edit(
     sent.map(drop).with_context(|| format!("cannot {verb} {path}"))
 }
 
-pub async fn preserve(root: &Node, target: OsString, path: &StorePath) -> anyhow::Result<()> {
-    let (name, target) = if Capability::is_meant(target.as_bytes()) {
-        ("the capability".into(), Target::Capability(Capability::parse(target.as_bytes())?))
-    } else {
-        let target = StorePath::from(target);
-        (target.to_string(), Target::Path(target.find(root, Follow::Stubs).await?.path.to_bytes()))
+pub async fn preserve(root: &Node, target: Preserved, path: &StorePath) -> anyhow::Result<()> {
+    let (name, target) = match target {
+        Preserved::Capability(text) => {
+            ("the capability".into(), Target::Capability(Capability::parse(text.as_bytes())?))
+        }
+        Preserved::Path(target) => (
+            target.to_string(),
+            Target::Path(target.find(root, Follow::Stubs).await?.path.to_bytes()),
+        ),
     };
     edit(root, &format!("preserve {name} as"), path, |path| Command::Preserve { target, path })
         .await

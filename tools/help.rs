@@ -11,7 +11,11 @@ type Example = (&'static str, &'static str);
 const TASKS: [(&str, &[Example]); 8] = [
     (
         "Start",
-        &[("up", "~/granta"), ("mount", "~/work --server files.example:5640 --cap-file work.cap")],
+        &[
+            ("up", "~/granta"),
+            ("down", "~/granta"),
+            ("mount", "~/work --server files.example:5640 --cap-file work.cap"),
+        ],
     ),
     (
         "Files",

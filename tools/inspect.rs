@@ -16,7 +16,6 @@ use granta_wire::{
 };
 use rustix::fs::FileType;
 use serde::Serialize;
-use std::io::Write;
 
 /// One file, as `ls` and `stat` show it.
 #[derive(Serialize)]
@@ -159,16 +158,8 @@ pub async fn cat(root: &Node, path: &StorePath) -> anyhow::Result<()> {
         "{path}: Is a directory; try `granta ls`"
     );
     let file = found.node.open(open_flag::READ).await.with_context(|| path.to_string())?;
-    let mut out = std::io::stdout().lock();
-    // A control file has no size, and is read until it ends.
-    if found.attr.stat.size == 0 {
-        out.write_all(&file.read_fully(0, usize::MAX).await.with_context(|| path.to_string())?)?;
-    }
-    let mut chunks = std::pin::pin!(copy::chunks(&file, found.attr.stat.size));
-    while let Some((_, bytes)) = chunks.try_next().await.with_context(|| path.to_string())? {
-        out.write_all(&bytes)?;
-    }
-    Ok(out.flush()?)
+    let poured = copy::pour(&file, found.attr.stat.size, &mut std::io::stdout().lock()).await;
+    poured.map(drop).with_context(|| path.to_string())
 }
 
 pub async fn why(root: &Node, printer: Printer, path: &StorePath) -> anyhow::Result<()> {

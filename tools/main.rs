@@ -7,10 +7,12 @@ mod cluster;
 mod control;
 mod copy;
 mod help;
+mod here;
 mod history;
 mod inspect;
 mod mount;
 mod offline;
+mod operands;
 mod path;
 mod picture;
 mod print;
@@ -21,14 +23,21 @@ mod share;
 mod up;
 
 use args::{Args, Command, Online};
-use clap::{CommandFactory, FromArgMatches};
+use clap::{CommandFactory, FromArgMatches, parser::ValueSource};
 use granta_client::{Address, Node};
-use granta_wire::{Errno, capability::Capability, control::Command as Ctl};
+use granta_service::Invocation;
+use granta_wire::control::Command as Ctl;
+use here::{Here, Setting};
 use print::Printer;
-use std::{io, path::PathBuf, process::ExitCode};
+use serde_json::json;
+use std::{io, process::ExitCode};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
+    if std::env::args_os().skip(1).eq([run::PROBE]) {
+        let entered = run::enter_user_namespace().inspect_err(|error| println!("{error:#}"));
+        return if entered.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    }
     let parsed = granta_service::invocation(help::arrange(Args::command()))
         .and_then(|invocation| Ok((Args::from_arg_matches(&invocation.matches)?, invocation)));
     let (args, invocation) = parsed.unwrap_or_else(|error| help::refuse(error));
@@ -38,7 +47,7 @@ async fn main() -> ExitCode {
     let closed = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
     };
-    match run(args, invocation.settings).await {
+    match run(args, invocation).await {
         Ok(status) => status,
         Err(error) if closed(&error) => ExitCode::SUCCESS,
         Err(error) => {
@@ -48,44 +57,66 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(
-    Args { server, cap_file, json, command }: Args,
-    settings: Option<PathBuf>,
-) -> anyhow::Result<ExitCode> {
+fn setting<T>(invocation: &Invocation, id: &str, value: T) -> Setting<T> {
+    match invocation.matches.value_source(id) {
+        Some(ValueSource::CommandLine | ValueSource::EnvVariable) => Setting::Named(value),
+        _ => Setting::Default(value),
+    }
+}
+
+async fn run(args: Args, invocation: Invocation) -> anyhow::Result<ExitCode> {
+    let Args { server, cap_file, json, command } = args;
     let server = server.unwrap_or_else(|| Address::Unix(granta_service::paths::default_socket()));
-    let capability = || cap_file.as_deref().map(granta_service::read_capability).transpose();
-    let printer = Printer { json };
+    let (server, cap_file) =
+        (setting(&invocation, "server", server), setting(&invocation, "cap_file", cap_file));
+    let printer = Printer::choose(json);
+    let choose = || {
+        let here = Here::working();
+        here.target(&server, &cap_file).map(|target| (here, target))
+    };
     match command {
-        Command::Mount(args) => return mount::run(args, server, capability()?).await,
+        Command::Mount(mut args) => {
+            let (here, target) = choose()?;
+            here.read_lazily(&target, &mut args.path).await?;
+            let mounted =
+                json!({ "dir": args.dir.to_string_lossy(), "server": target.server.to_string() });
+            let status = mount::run(args, target.server, target.capability).await?;
+            if status == ExitCode::SUCCESS {
+                printer.done(&mounted)?;
+            }
+            return Ok(status);
+        }
         Command::Run(args) => return run::run(args).await,
-        Command::Up(args) => up::run(args, &server, settings).await,
+        Command::Up(args) => up::run(args, server.value(), invocation.settings, printer).await,
+        Command::Down(args) => up::down::run(args, &server, printer).await,
         Command::Check { image, repair, mirror } => offline::check(printer, image, mirror, repair),
         Command::Verify { file } => backup::verify(printer, &file),
-        Command::Format { device, size, force } => offline::format(&device, size, force),
-        Command::Proxy { socket, logging } => {
-            logging.start();
-            proxy::run(socket, &server, capability()?).await
+        Command::Format { device, size, force } => {
+            offline::format(&device, size, force)?;
+            printer.done(&json!({ "image": device.to_string_lossy() }))
         }
-        Command::Bench(args) => bench::run(args, &server, capability()?, printer),
-        Command::Online(command) => {
-            let root = attach(&server, capability()?).await?;
+        Command::Proxy { socket, logging } => {
+            let (_, target) = choose()?;
+            logging.start();
+            proxy::run(socket, &target.server, target.capability).await
+        }
+        Command::Bench(mut args) => {
+            let (here, target) = choose()?;
+            here.read_lazily(&target, &mut args.dir).await?;
+            bench::run(args, &target.server, target.capability, printer)
+        }
+        Command::Online(mut command) => {
+            let (here, target) = choose()?;
+            let root = here.attach(&target).await?;
+            here.read(&root, &target, command.paths_mut()).await?;
+            let confirmation = command.confirmation();
             match online(command, &root, printer).await {
                 Err(error) => Err(cluster::name_the_missing(&root, error).await),
-                done => done,
+                Ok(()) => confirmation.map_or(Ok(()), |what| printer.done(&what)),
             }
         }
     }
     .map(|()| ExitCode::SUCCESS)
-}
-
-async fn attach(server: &Address, capability: Option<Capability>) -> anyhow::Result<Node> {
-    let aname = capability.map(|capability| capability.reveal()).unwrap_or_default();
-    match Node::connect(server, aname.as_bytes()).await {
-        Err(error) if capability.is_none() && error.errno() == Some(Errno::ACCESS) => {
-            anyhow::bail!("{server} needs a capability; give one with --cap-file")
-        }
-        attached => Ok(attached?),
-    }
 }
 
 async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Result<()> {
@@ -109,7 +140,7 @@ async fn online(command: Online, root: &Node, printer: Printer) -> anyhow::Resul
         Online::Preserve { target, path } => control::preserve(root, target, &path).await,
         Online::Grant(args) => share::grant(root, printer, args).await,
         Online::Grants { path } => share::grants(root, printer, &path).await,
-        Online::Revoke { grant } => share::revoke(root, grant).await,
+        Online::Revoke { grant } => share::revoke(root, printer, grant).await,
         Online::Quota(args) => share::quota(root, printer, args).await,
         Online::Delete { path } => {
             control::edit(root, "delete", &path, |path| Ctl::Delete { path }).await

@@ -38,7 +38,7 @@ pub struct Args {
     pub dir: PathBuf,
     /// The directory of the store to mount
     #[arg(long, default_value = "/")]
-    path: StorePath,
+    pub path: StorePath,
     /// Use the kernel's v9fs, which needs root and does not reconnect
     #[arg(long, conflicts_with_all = ["locks", "timeout", "cache_dir", "cache_size"])]
     kernel: bool,

@@ -9,7 +9,12 @@ use std::{collections::VecDeque, ffi::OsString, fmt, os::unix::ffi::OsStrExt};
 const SYMLINKS_MAX: usize = 40;
 
 #[derive(Clone, Debug, Default)]
-pub struct StorePath(Vec<Vec<u8>>);
+pub struct StorePath {
+    /// From the root.
+    names: Vec<Vec<u8>>,
+    /// As it was given. Empty for a path that was worked out.
+    typed: Vec<u8>,
+}
 
 /// Which kinds of link to follow at the end of a path. On the way there, all are.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,7 +41,7 @@ pub fn is_stub(name: &[u8], target: &[u8]) -> bool {
 
 impl From<OsString> for StorePath {
     fn from(text: OsString) -> Self {
-        Self(names(text.as_bytes()).collect())
+        Self { typed: text.as_bytes().into(), ..Self::of(text.as_bytes()) }
     }
 }
 
@@ -46,46 +51,61 @@ impl fmt::Display for StorePath {
     }
 }
 
+impl FromIterator<Vec<u8>> for StorePath {
+    fn from_iter<T: IntoIterator<Item = Vec<u8>>>(names: T) -> Self {
+        Self { names: Vec::from_iter(names), typed: Vec::new() }
+    }
+}
+
 impl StorePath {
+    pub fn of(text: &[u8]) -> Self {
+        names(text).collect()
+    }
+
+    pub fn typed(&self) -> &[u8] {
+        &self.typed
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
-        [&b"/"[..], &self.0.join(&b'/')].concat()
+        [&b"/"[..], &self.names.join(&b'/')].concat()
     }
 
     #[must_use]
     pub fn join(&self, name: &[u8]) -> Self {
-        Self(self.0.iter().cloned().chain([name.to_vec()]).collect())
+        self.names.iter().cloned().chain([name.to_vec()]).collect()
     }
 
     #[must_use]
     pub fn join_path(&self, below: &Self) -> Self {
-        Self([&self.0[..], &below.0].concat())
+        self.names.iter().chain(&below.names).cloned().collect()
     }
 
     pub fn is_within(&self, top: &Self) -> bool {
-        self.0.starts_with(&top.0)
+        self.names.starts_with(&top.names)
     }
 
     /// The directory and the last name, unless this is the root.
     pub fn split(&self) -> Option<(Self, &[u8])> {
-        self.0.split_last().map(|(name, parent)| (Self(parent.to_vec()), &name[..]))
+        self.names.split_last().map(|(name, parent)| (Self::from_iter(parent.to_vec()), &name[..]))
     }
 
     pub fn name(&self) -> &[u8] {
-        self.0.last().map_or(b"/", |name| name)
+        self.names.last().map_or(b"/", |name| name)
     }
 
     pub async fn find(&self, root: &Node, follow: Follow) -> anyhow::Result<Found> {
         let mut exact = self.clone();
         if let Some(place) =
-            self.0.windows(3).position(|names| names[0] == DIRECTORY && names[1] == b"at")
+            self.names.windows(3).position(|names| names[0] == DIRECTORY && names[1] == b"at")
         {
-            let above = Self(self.0[..place].to_vec()).resolve(root, Follow::All).await;
+            let above =
+                Self::from_iter(self.names[..place].to_vec()).resolve(root, Follow::All).await;
             let instant = crate::history::instant(
                 &above.with_context(|| self.to_string())?.node,
-                &self.0[place + 2],
+                &self.names[place + 2],
             )
             .await;
-            exact.0[place + 2] = instant.with_context(|| self.to_string())?;
+            exact.names[place + 2] = instant.with_context(|| self.to_string())?;
         }
         exact.resolve(root, follow).await.with_context(|| self.to_string())
     }
@@ -96,9 +116,10 @@ impl StorePath {
         Ok((parent.find(root, Follow::All).await?, name))
     }
 
-    async fn resolve(&self, root: &Node, follow: Follow) -> Result<Found, Error> {
+    /// Like [`Self::find`], but it prints nothing, and leaves the reading of times to the server.
+    pub async fn resolve(&self, root: &Node, follow: Follow) -> Result<Found, Error> {
         let (mut node, mut path) = (root.walk("").await?, Self::default());
-        let (mut pending, mut followed) = (VecDeque::from(self.0.clone()), 0);
+        let (mut pending, mut followed) = (VecDeque::from(self.names.clone()), 0);
         while let Some(name) = pending.pop_front() {
             let next = node.walk(&name).await?;
             if next.attr().await?.file_type() == FileType::Symlink {
@@ -118,7 +139,7 @@ impl StorePath {
                 }
             }
             node = next;
-            path.0.push(name);
+            path.names.push(name);
         }
         Ok(Found { attr: node.attr().await?, node, path })
     }

@@ -32,8 +32,16 @@ impl Printer {
         let lines =
             if self.json { vec![serde_json::to_string_pretty(value)?] } else { text(value) };
         let mut out = io::BufWriter::new(io::stdout().lock());
-        lines.iter().try_for_each(|line| writeln!(out, "{line}"))?;
-        Ok(out.flush()?)
+        match lines.iter().try_for_each(|line| writeln!(out, "{line}")).and_then(|()| out.flush()) {
+            // The reader has seen enough. The command goes on to its own verdict.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            written => Ok(written?),
+        }
+    }
+
+    /// Tells a script that a command has been carried out. People are told nothing.
+    pub fn done(self, what: &serde_json::Value) -> anyhow::Result<()> {
+        self.show(what, |_| Vec::new())
     }
 }
 

@@ -17,7 +17,7 @@ use std::{fs, io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf, time::Dura
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
-    path: StorePath,
+    pub path: StorePath,
     /// r, rw, rg or rwg, where g may grant further; or c, for gcd
     #[arg(long)]
     rights: Rights,
@@ -40,7 +40,7 @@ pub struct GrantArgs {
 
 #[derive(clap::Args)]
 pub struct QuotaArgs {
-    path: StorePath,
+    pub path: StorePath,
     /// A size, or `none`
     #[arg(long, value_name = "SIZE", value_parser = Limit::bytes)]
     bytes: Option<Limit>,
@@ -61,7 +61,8 @@ struct Granted {
     grant: Grant,
 }
 
-pub async fn grant(root: &Node, printer: Printer, args: GrantArgs) -> anyhow::Result<()> {
+pub async fn grant(root: &Node, printer: Printer, mut args: GrantArgs) -> anyhow::Result<()> {
+    args.out.take_if(|out| out.as_os_str() == "-");
     anyhow::ensure!(
         !args.history || args.rights != Rights::COLLECT,
         "the collector's capability cannot see history"
@@ -124,8 +125,35 @@ fn line(grant: &Grant) -> String {
     format!("{:<8} {:<4} {}{notes}", grant.id, grant.rights, grant.path)
 }
 
-pub async fn revoke(root: &Node, grant: Which) -> anyhow::Result<()> {
-    send(root, &Command::Revoke { grant }).await.map(drop).context("cannot revoke")
+/// The grant that `revoke` is given.
+#[derive(Clone)]
+pub enum Revoked {
+    Named(Which),
+    /// A file that holds its capability.
+    File(PathBuf),
+}
+
+impl Revoked {
+    pub fn parse(word: &str) -> anyhow::Result<Self> {
+        match Which::parse(word) {
+            Ok(grant) => Ok(Self::Named(grant)),
+            Err(_) if fs::exists(word).unwrap_or(true) => Ok(Self::File(word.into())),
+            Err(error) => anyhow::bail!("{error}, and no file has that name"),
+        }
+    }
+}
+
+pub async fn revoke(root: &Node, printer: Printer, grant: Revoked) -> anyhow::Result<()> {
+    let grant = match grant {
+        Revoked::Named(grant) => grant,
+        Revoked::File(file) => Which::Capability(granta_service::read_capability(&file)?),
+    };
+    send(root, &Command::Revoke { grant }).await.context("cannot revoke")?;
+    let id = match grant {
+        Which::Id(id) => id,
+        Which::Capability(capability) => capability.claim.grant,
+    };
+    printer.done(&serde_json::json!({ "id": id }))
 }
 
 pub async fn quota(root: &Node, printer: Printer, args: QuotaArgs) -> anyhow::Result<()> {

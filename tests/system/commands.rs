@@ -73,7 +73,8 @@ fn errors_name_their_cause_and_lose_nothing() {
         (&["put", "scratch", "d"], "/d is a directory"),
         (&["put", "/usr/include/linux", "d/f"], "File exists"),
         (&["get", "d/f", "."], "is a directory"),
-        (&["get", "d/f", "/dev/null"], "not a regular file"),
+        (&["get", "d", "/dev/null"], "not a regular file"),
+        (&["get", "d/f", "/dev/full"], "No space left"),
         (&["get", "d", "scratch"], "File exists"),
         (&["preserve", "d", "d/f"], "File exists"),
         (&["delete", "/"], "is the root"),
@@ -130,4 +131,115 @@ fn bench_runs_every_workload_and_leaves_nothing() {
         Vec::from_iter(rows.as_array().unwrap().iter().map(|row| row["rate"].as_f64().unwrap()));
     assert!(rates.len() == 13 && rates.iter().all(|&rate| rate > 0.0), "{rows}");
     assert_eq!(server.granta(&["ls"]), "");
+}
+
+#[test]
+fn put_and_get_take_streams() {
+    let server = Server::new();
+    server.shell(
+        r#"umask 022; head -c 3000000 /dev/urandom >big; mkfifo pipe
+        for name in - /dev/stdin /dev/fd/0; do cat big | granta put $name /f; granta cat /f | cmp - big; granta delete /f; done
+        granta put <(cat big) /f; granta get /f - | cmp - big
+        cat big >pipe & granta put pipe /g; granta get /g pipe & cmp pipe big; wait $!
+        # Standard input is read from where it stands, and standard output is appended to.
+        printf 'one\ntwo\n' >text; { read -r _; granta put /dev/stdin /rest; } <text
+        granta get /rest /dev/stdout >>text; [ "$(cat text)" = $'one\ntwo\ntwo' ]
+        chmod 600 text; granta put text /private; echo secret | granta put - /private
+        granta put /proc/version /version; granta cat /version | cmp - /proc/version
+        granta get /.granta/status status; grep -q objects status
+        head -c 1 pipe >/dev/null & if granta get /f pipe 2>said; then false; fi; grep -q 'Broken pipe' said"#,
+    );
+    assert_eq!(
+        ["f", "private"].map(|path| server.json(&["stat", path])["mode"].clone()),
+        [0o644, 0o600]
+    );
+    // A stream that does not fit leaves the older file.
+    server.shell("granta mkdir q; granta quota q --bytes 64K; echo old | granta put - q/f; ! granta put - q/f <big");
+    assert_eq!((server.text("q/f"), server.names("q")), ("old\n".into(), vec!["f".into()]));
+}
+
+#[test]
+fn every_command_answers_in_json_and_so_do_errors() {
+    let server = Server::new();
+    server.shell("echo x >f; truncate -s 16M blank");
+    let commands = [
+        "mkdir /d",
+        "put f /d/f",
+        "get /d/f g",
+        "ls /d",
+        "stat /d",
+        "why /d",
+        "clone /d /e",
+        "preserve /e /s",
+        "rehome /s",
+        "delete /e",
+        "class /d scratch",
+        "class /d",
+        "keep /d 2",
+        "keep /d",
+        "paranoia /d 1",
+        "paranoia /d",
+        "quota /d --objects 10k",
+        "snapshot create s",
+        "snapshot",
+        "log /d/f",
+        "restore /s --at s",
+        "dump /s --out dump",
+        "verify dump",
+        "load dump /loaded",
+        "snapshot delete s",
+        "publish /s /set",
+        "bringover /set /work",
+        "grant /d --rights r --out cap",
+        "grants",
+        "revoke cap",
+        "locks",
+        "status",
+        "mirror",
+        "scrub",
+        "compact",
+        "grow 300M",
+        "map",
+        "graph",
+        "top -n 1 --interval 10ms",
+        "format blank",
+        "check blank",
+    ];
+    for line in commands {
+        let answer = server.json(&Vec::from_iter(line.split(' ')));
+        assert!(answer.is_object() || answer.is_array(), "{line}: {answer}");
+    }
+    assert_eq!(server.json(&["delete", "/loaded"]), json!({ "path": "/loaded" }));
+    for (line, code, field, words) in [
+        ("cat /absent", 1, "error", "No such file"),
+        ("grow lots", 2, "error", "a size such as"),
+        ("rm /d", 2, "error", "'delete'"),
+        ("grant /d --rights r --expires 30M", 0, "warning", "M means months; minutes are m"),
+    ] {
+        let output = server.command(GRANTA, &["--json"]).args(line.split(' ')).output().unwrap();
+        let said: serde_json::Value = serde_json::from_slice(&output.stderr).expect(line);
+        assert_eq!(output.status.code(), Some(code), "{line}");
+        assert!(said[field].as_str().unwrap().contains(words), "{line}: {said}");
+    }
+}
+
+#[test]
+fn ordinary_spellings_are_accepted() {
+    let server = Server::new();
+    let hours_left = |spelling| {
+        let granted = server.json(&["grant", "/", "--rights", "r", "--expires", spelling]);
+        let expiry: jiff::Timestamp = granted["expires"].as_str().unwrap().parse().unwrap();
+        (expiry.as_second() - jiff::Timestamp::now().as_second() + 1800) / 3600
+    };
+    assert_eq!(["1H", "30D", "2 Hours", "120MIN", "1M"].map(hours_left), [1, 720, 2, 2, 731]);
+    assert_eq!(server.json(&["quota", "/", "--objects", "10k"])["limit_objects"], 10_000);
+    let before = server.granta(&["grants"]);
+    server.shell(
+        r#"GRANTA_CAP_FILE= GRANTA_LOG= GRANTA_CONFIG= XDG_CONFIG_HOME=$PWD granta ls
+        granta grant / --rights r --out cap; granta revoke cap
+        cap=$(granta grant / --rights r --out -)$'\r'; granta preserve "$cap" /edge; granta revoke "$cap""#,
+    );
+    assert_eq!(server.granta(&["grants"]), before);
+    fail(&mut server.command(GRANTA, &["rm", "/f"]), 2, "'delete'");
+    fail(&mut server.command(FSD, &["image", "--history", "all:30M"]), 1, "M means months");
 }

@@ -213,6 +213,7 @@ pub fn can_use_loop_devices() -> bool {
 /// An fsd and its folder. Relative paths in commands are in that folder.
 pub struct Server {
     process: Option<Process>,
+    pub fsd: String,
     pub args: Vec<String>,
     pub env: Vec<(&'static str, std::ffi::OsString)>,
     pub folder: TempDir,
@@ -222,6 +223,7 @@ impl Server {
     pub fn stopped(args: &[&str]) -> Self {
         Self {
             process: None,
+            fsd: FSD.into(),
             args: args.iter().map(|arg| (*arg).into()).collect(),
             env: Vec::new(),
             folder: TempDir::new().unwrap(),
@@ -252,7 +254,8 @@ impl Server {
     }
 
     pub fn start(&mut self) {
-        let mut command = self.command(FSD, &["--socket", "socket", "--metrics", "127.0.0.1:0"]);
+        let mut command =
+            self.command(&self.fsd, &["--socket", "socket", "--metrics", "127.0.0.1:0"]);
         self.process
             .insert(Process::spawn(
                 command.args(&self.args).envs(self.env.clone()),

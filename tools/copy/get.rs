@@ -1,6 +1,9 @@
 //! From the store into a local tree.
 
-use super::{FILES_IN_FLIGHT, Progress, chunks, draft_name, keeps_owners};
+use super::{
+    FILES_IN_FLIGHT, Progress, chunks, draft_name, keeps_owners, pour,
+    stream::{is_stdout, is_stream},
+};
 use crate::{
     path::{Follow, StorePath, is_stub},
     print::Printer,
@@ -18,7 +21,7 @@ use std::{
     os::unix::{
         self,
         ffi::OsStrExt,
-        fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt},
+        fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt},
     },
     path::{Path, PathBuf},
 };
@@ -45,18 +48,14 @@ pub async fn get(
     path: &StorePath,
     local: &Path,
 ) -> anyhow::Result<()> {
+    if is_stream(local) || local.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir()) {
+        return get_stream(root, printer, path, local).await;
+    }
     let found = path.find(root, Follow::Stubs).await?;
     let is_directory = found.attr.file_type() == FileType::Directory;
     ensure!(
         is_directory || !local.is_dir(),
         "{} is a directory; name the file that is to be made in it",
-        local.display()
-    );
-    let kind = local.metadata().map(|metadata| metadata.file_type());
-    // Replacing /dev/null or /dev/stdout by a regular file is never what was meant.
-    ensure!(
-        kind.ok().is_none_or(|kind| kind.is_file() || kind.is_dir()),
-        "{} is not a regular file; `granta cat` writes to a stream",
         local.display()
     );
     let destination = local.canonicalize().unwrap_or(local.into());
@@ -65,6 +64,46 @@ pub async fn get(
         .entry(Source { node: found.node, attr: found.attr, path: path.clone(), destination })
         .await?;
     getter.progress.finish(printer)
+}
+
+/// Writes a file's bytes to a pipe or a device, which is never to be replaced by a regular file.
+async fn get_stream(
+    root: &Node,
+    printer: Printer,
+    path: &StorePath,
+    local: &Path,
+) -> anyhow::Result<()> {
+    let found = path.find(root, Follow::All).await?;
+    ensure!(
+        found.attr.file_type() == FileType::RegularFile,
+        "{path} is not a regular file, so it cannot be written to a stream; `granta dump` does that for a tree"
+    );
+    let (file, size) = (found.node.open(open_flag::READ).await, found.attr.stat.size);
+    let file = file.with_context(|| path.to_string())?;
+    if is_stdout(local) {
+        return pour(&file, size, &mut std::io::stdout().lock())
+            .await
+            .map(drop)
+            .with_context(|| path.to_string());
+    }
+    let progress = Progress::new()?;
+    let poured = async {
+        pour(
+            &file,
+            size,
+            &mut File::options().append(!is_block_device(local)).write(true).open(local)?,
+        )
+        .await
+    };
+    // As text, so that a pipe whose reader has gone is not forgiven as standard output is.
+    let failure = |error| anyhow::anyhow!("cannot copy {path} to {}: {error:#}", local.display());
+    progress.bar.inc(poured.await.map_err(failure)?);
+    progress.count_entry();
+    progress.finish(printer)
+}
+
+fn is_block_device(local: &Path) -> bool {
+    local.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device())
 }
 
 impl Getter {
@@ -150,6 +189,10 @@ impl Getter {
     }
 
     async fn copy_data(&self, remote: &Node, file: &File, stat: &Stat) -> anyhow::Result<()> {
+        if stat.size == 0 {
+            self.progress.bar.inc(pour(remote, 0, &mut &*file).await?);
+            return Ok(());
+        }
         let is_sparse = stat.blocks.saturating_mul(512) < stat.size;
         let (mut chunks, mut copied) = (std::pin::pin!(chunks(remote, stat.size)), 0);
         while let Some((offset, bytes)) = chunks.try_next().await? {

@@ -4,17 +4,21 @@
 
 mod get;
 mod put;
+mod stream;
 
 pub use get::get;
-pub use put::put;
+pub use put::{is_tree, put};
 
-use crate::print::Printer;
+use crate::print::{Printer, warn};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream::iter};
 use granta_client::Node;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
-use std::cell::{Cell, RefCell};
+use std::{
+    cell::{Cell, RefCell},
+    io::Write,
+};
 
 const FILES_IN_FLIGHT: usize = 16;
 const CHUNKS_IN_FLIGHT: usize = 4;
@@ -55,9 +59,9 @@ impl Progress {
             left_out: self.left_out.take(),
         };
         for path in &summary.left_out {
-            eprintln!(
-                "granta: left out the tree behind {path}, which is a stub; `granta get` of that path copies it"
-            );
+            warn(format_args!(
+                "left out the tree behind {path}, which is a stub; `granta get` of that path copies it"
+            ));
         }
         printer.show(&summary, |_| Vec::new())
     }
@@ -71,7 +75,26 @@ pub fn chunks(file: &Node, size: u64) -> impl Stream<Item = granta_client::Resul
             file.read_fully(offset, (size - offset).min(file.io_bytes() as u64) as usize).await?,
         ))
     };
-    stream::iter((0..size).step_by(file.io_bytes())).map(read).buffered(CHUNKS_IN_FLIGHT)
+    iter((0..size).step_by(file.io_bytes())).map(read).buffered(CHUNKS_IN_FLIGHT)
+}
+
+/// Writes all of an open file that has `size` bytes, and says how many there were.
+pub async fn pour(file: &Node, size: u64, out: &mut impl Write) -> anyhow::Result<u64> {
+    let mut poured = 0;
+    // A control file has no size, and is read until it ends.
+    if size == 0 {
+        let bytes = file.read_fully(0, usize::MAX).await?;
+        out.write_all(&bytes)?;
+        poured = bytes.len() as u64;
+    }
+    let mut chunks = std::pin::pin!(chunks(file, size));
+    while let Some((_, bytes)) = chunks.try_next().await? {
+        out.write_all(&bytes)?;
+        poured += bytes.len() as u64;
+    }
+    anyhow::ensure!(poured >= size, "the file shrank while it was read");
+    out.flush()?;
+    Ok(poured)
 }
 
 /// A name beside the destination under which a replacement is prepared.

@@ -1,6 +1,9 @@
 //! From a local tree into the store.
 
-use super::{CHUNKS_IN_FLIGHT, FILES_IN_FLIGHT, Progress, draft_name, keeps_owners};
+use super::{
+    CHUNKS_IN_FLIGHT, FILES_IN_FLIGHT, Progress, draft_name, keeps_owners,
+    stream::{is_stream, reader},
+};
 use crate::{
     control::ask,
     path::{Follow, StorePath},
@@ -19,7 +22,7 @@ use rustix::fs::{FileType, SeekFrom};
 use std::{
     cell::RefCell,
     fs::{self, File, Metadata},
-    io,
+    io::{self, Read},
     ops::Range,
     os::unix::{
         ffi::OsStrExt,
@@ -32,6 +35,13 @@ struct Source {
     local: PathBuf,
     metadata: Metadata,
     destination: StorePath,
+    /// The open file, if only its bytes are wanted, up to wherever they end.
+    stream: Option<File>,
+}
+
+/// Whether `put` would make a directory of it.
+pub fn is_tree(local: &Path) -> bool {
+    !is_stream(local) && local.symlink_metadata().is_ok_and(|metadata| metadata.is_dir())
 }
 
 struct Putter<'a> {
@@ -48,7 +58,10 @@ pub async fn put(
     path: &StorePath,
 ) -> anyhow::Result<()> {
     let putter = Putter { root, progress: Progress::new()?, linked: RefCell::default() };
-    let source = Source::new(local.into(), path.clone())?;
+    let source = match is_stream(local) {
+        true => Source::stream(local, path.clone()).with_context(|| local.display().to_string())?,
+        false => Source::new(local.into(), path.clone())?,
+    };
     match path.find(root, Follow::Stubs).await {
         Ok(found) if found.attr.file_type() == FileType::Directory => {
             ensure!(
@@ -74,7 +87,15 @@ impl Source {
             metadata: local.symlink_metadata().with_context(|| local.display().to_string())?,
             local,
             destination,
+            stream: None,
         })
+    }
+
+    fn stream(local: &Path, destination: StorePath) -> anyhow::Result<Self> {
+        let file = reader(local)?;
+        let metadata = file.metadata()?;
+        ensure!(!metadata.is_dir(), "it is open on a directory; name that instead");
+        Ok(Self { local: local.into(), metadata, destination, stream: Some(file) })
     }
 
     fn failure(&self) -> String {
@@ -136,7 +157,7 @@ impl Putter<'_> {
                 let draft = draft_name();
                 self.make(parent, &draft, source).await?;
                 let replaced = async {
-                    if source.metadata.is_file() {
+                    if source.metadata.is_file() || source.stream.is_some() {
                         pass_on_class(parent, name, &draft).await?;
                     }
                     anyhow::Ok(parent.rename(&draft, parent, name).await?)
@@ -161,12 +182,25 @@ impl Putter<'_> {
         let first = self.linked.borrow().get(&(metadata.dev(), metadata.ino())).cloned();
         if let Some(first) = first {
             return Ok(parent.link(name, &self.root.walk(first.to_bytes()).await?).await?);
-        } else if metadata.is_file() {
-            let local = File::open(&source.local)?;
+        } else if metadata.is_file() || source.stream.is_some() {
+            let local = source
+                .stream
+                .as_ref()
+                .map_or_else(|| File::open(&source.local), File::try_clone)?;
             let file = parent.create(name, open_flag::WRITE | open_flag::EXCL, 0o600).await?;
             let copied = async {
-                self.copy_data(&local, &file, metadata).await?;
-                copy_attributes(&file, metadata).await?;
+                if source.stream.is_some() {
+                    self.copy_stream(&local, &file).await?;
+                    let replaced = source.destination.name();
+                    set_mode(
+                        &file,
+                        stream_mode(parent, (name != replaced).then_some(replaced)).await,
+                    )
+                    .await?;
+                } else {
+                    self.copy_data(&local, &file, metadata).await?;
+                    copy_attributes(&file, metadata).await?;
+                }
                 anyhow::Ok(file.close().await?)
             };
             let Err(error) = copied.await else { return Ok(()) };
@@ -180,12 +214,27 @@ impl Putter<'_> {
         Ok(copy_attributes(&parent.walk(name).await?, metadata).await?)
     }
 
+    async fn copy_stream(&self, local: &File, file: &Node) -> anyhow::Result<()> {
+        let (mut bytes, mut offset) = (Vec::new(), 0);
+        while local.take(file.io_bytes() as u64).read_to_end(&mut bytes)? > 0 {
+            file.write(offset, &bytes).await?;
+            offset += bytes.len() as u64;
+            self.progress.bar.inc(bytes.len() as u64);
+            bytes.clear();
+        }
+        Ok(())
+    }
+
     async fn copy_data(
         &self,
         local: &File,
         file: &Node,
         metadata: &Metadata,
     ) -> anyhow::Result<()> {
+        // Files in /proc say that they are empty.
+        if metadata.len() == 0 {
+            return self.copy_stream(local, file).await;
+        }
         let chunk = file.io_bytes() as u64;
         let spans = data_spans(local, metadata).into_iter();
         let pieces = spans.flat_map(|span| {
@@ -204,6 +253,27 @@ impl Putter<'_> {
         };
         stream::iter(pieces).map(copy).buffered(CHUNKS_IN_FLIGHT).try_collect().await
     }
+}
+
+/// The mode that `>` in a shell would leave: that of the file which is replaced, or else what the umask allows.
+async fn stream_mode(parent: &Node, replaced: Option<&[u8]>) -> u32 {
+    if let Some(name) = replaced
+        && let Ok(old) = parent.walk(name).await
+        && let Ok(attr) = old.attr().await
+        && attr.file_type() == FileType::RegularFile
+    {
+        return attr.stat.mode & 0o777;
+    }
+    0o666 & !rustix::process::umask(rustix::fs::Mode::RWXO).bits()
+}
+
+async fn set_mode(file: &Node, mode: u32) -> granta_client::Result<()> {
+    let never = Time { sec: 0, nsec: 0 };
+    file.set_attr(
+        SetAttrMask::MODE,
+        SetAttr { mode, uid: 0, gid: 0, size: 0, atime: never, mtime: never },
+    )
+    .await
 }
 
 /// Gives a new version the class of the file that it is to replace.
@@ -247,7 +317,7 @@ async fn copy_attributes(node: &Node, metadata: &Metadata) -> granta_client::Res
     let mut valid =
         SetAttrMask::ATIME | SetAttrMask::ATIME_SET | SetAttrMask::MTIME | SetAttrMask::MTIME_SET;
     valid.set(SetAttrMask::MODE, !metadata.is_symlink());
-    valid.set(SetAttrMask::SIZE, metadata.is_file());
+    valid.set(SetAttrMask::SIZE, metadata.is_file() && metadata.len() > 0);
     valid.set(SetAttrMask::UID | SetAttrMask::GID, keeps_owners());
     let (atime, mtime) = (
         time(metadata.atime(), metadata.atime_nsec()),

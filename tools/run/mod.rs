@@ -1,11 +1,16 @@
 //! `granta run`: a command in one transaction, on a mount.
 
-use anyhow::{Context, bail};
+mod namespace;
+
+use crate::print;
+use anyhow::{Context, bail, ensure};
 use granta_service::Termination;
 use granta_wire::{
     control::DIRECTORY,
     report::{Transaction, TransactionState},
 };
+use namespace::Overlay;
+pub use namespace::{PROBE, enter_user_namespace};
 use rustix::process::{Pid, Signal, kill_process};
 use std::{
     ffi::{OsStr, OsString},
@@ -18,7 +23,7 @@ use std::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A directory on a mount. COMMAND starts in a private view of it, and must use relative paths
+    /// A directory on a mount. COMMAND starts there, and sees the transaction in its place
     dir: PathBuf,
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
@@ -46,14 +51,23 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
     let mut ctl =
         opened.with_context(|| format!("cannot open a transaction in {}", dir.display()))?;
     let root = folder.join(answer(&mut ctl)?.trim()).join("root");
+    let overlay = Overlay::mount(&root, &dir).inspect_err(|error| {
+        print::warn(format_args!(
+            "this host allows no private mount namespace ({error:#}), so the command runs in {}, \
+             and what it changes by the path {} is outside the transaction",
+            root.display(),
+            dir.display()
+        ));
+    });
+    let start = if overlay.is_ok() { &dir } else { &root };
 
-    // This takes any error that the mount still has to report from before.
+    // On v9fs, this takes any error that the mount still has to report from before.
     let _ = rustix::fs::syncfs(&ctl);
-    let mut termination = Termination::catch()?;
+    let mut termination = Termination::catch_with_hangup()?;
     let child = tokio::process::Command::new(program)
         .args(arguments)
-        .current_dir(&root)
-        .env("PWD", &root)
+        .current_dir(start)
+        .env("PWD", start)
         .spawn();
     let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
     let status = tokio::select! {
@@ -65,13 +79,22 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
         }
         status = child.wait() => status?,
     };
+    ensure!(
+        overlay.ok().is_none_or(|overlay| overlay.stands()),
+        "{} was removed or replaced while the command ran; the transaction was not committed, \
+         and what the command changed by that path afterwards was outside it",
+        dir.display()
+    );
     if !status.success() {
-        eprintln!("granta: {} failed ({status}); nothing was committed", program.display());
+        print::error(format_args!(
+            "{} failed ({status}); nothing was committed",
+            program.display()
+        ));
         return Ok(ExitCode::from(
             status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
         ));
     }
-    // A mount that caches may still hold writes.
+    // v9fs may still hold writes. Our own mount never hears of this, but sends what it holds before a commit.
     rustix::fs::syncfs(&ctl)
         .context("what the command wrote did not reach the server; nothing was committed")?;
     // v9fs can report a refused write as an empty one, so only the answer counts.
