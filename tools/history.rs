@@ -3,18 +3,20 @@
 use crate::{
     control::{ask, send},
     path::{Follow, StorePath},
-    print::{Printer, size},
+    print::{Printer, size, warn},
 };
 use anyhow::{Context, ensure};
 use clap::Subcommand;
 use granta_client::Node;
 use granta_wire::{
+    Errno,
     control::{Class, Command, DIRECTORY, Keep},
-    report::Version,
+    report::{Purge, Version},
     when,
 };
+use rustix::fs::FileType;
 use serde_json::json;
-use std::{ffi::OsString, os::unix::ffi::OsStringExt};
+use std::{collections::BTreeSet, ffi::OsString, os::unix::ffi::OsStringExt};
 
 #[derive(Subcommand)]
 pub enum Snapshot {
@@ -73,9 +75,7 @@ pub async fn snapshot(
 /// A date or a time of day is meant in our zone, not the server's. An age is left to its clock.
 fn for_server(time: &[u8]) -> Vec<u8> {
     match when::parse(time, &jiff::ZonedDateTime::now()) {
-        Ok(parsed) if time.iter().any(|byte| b":-".contains(byte)) => {
-            when::name(when::nanos(parsed)).into()
-        }
+        Ok(parsed) if when::age(time).is_none() => when::name(when::nanos(parsed)).into(),
         _ => time.to_vec(),
     }
 }
@@ -86,7 +86,7 @@ pub async fn instant(directory: &Node, time: &[u8]) -> anyhow::Result<Vec<u8>> {
     let outcome = ask(directory, &Command::Instant { when: asked.clone() }).await?;
     let instant = outcome.instant.unwrap_or_default();
     if instant.as_bytes() != asked {
-        eprintln!("granta: using the nearest earlier instant, {instant}");
+        warn(format!("using the nearest earlier instant, {instant}"));
     }
     // Other servers have other instants.
     Ok(outcome.time.unwrap_or(instant).into())
@@ -97,14 +97,23 @@ async fn is_snapshot(root: &Node, name: &[u8]) -> anyhow::Result<bool> {
     Ok(snapshots.iter().any(|snapshot| snapshot.name == crate::print::escape(name)))
 }
 
-/// A path whose last name need not exist any more.
+/// A path that need not lead anywhere any more, with the links followed in the part that does.
 async fn remembered(root: &Node, path: &StorePath) -> anyhow::Result<Vec<u8>> {
-    let Some((parent, name)) = path.split() else { return Ok(path.to_bytes()) };
-    let found = parent
-        .find(root, Follow::All)
-        .await
-        .with_context(|| format!("cannot reach {path}; if {parent} is gone, restore that"))?;
-    Ok(found.path.join(name).to_bytes())
+    let (mut there, mut gone) = (path.clone(), StorePath::default());
+    while let Some((parent, name)) = there.split() {
+        gone = StorePath::default().join(name).join_path(&gone);
+        match parent.find(root, Follow::All).await {
+            Ok(found) => return Ok(found.path.join_path(&gone).to_bytes()),
+            Err(error) => {
+                let errno = error.downcast_ref().and_then(granta_client::Error::errno);
+                if !matches!(errno, Some(Errno::NOENT | Errno::NOTDIR)) {
+                    return Err(error.context(format!("cannot reach {path}")));
+                }
+            }
+        }
+        there = parent;
+    }
+    Ok(path.to_bytes())
 }
 
 pub async fn log(root: &Node, printer: Printer, path: &StorePath) -> anyhow::Result<()> {
@@ -131,7 +140,7 @@ fn log_lines(versions: &[Version]) -> Vec<String> {
         ));
         let next = versions.get(place + 1);
         if let Some(unlinked) = &version.unlinked
-            && next.is_none_or(|next| next.time > *unlinked)
+            && next.is_none_or(|next| next.time != *unlinked && next.unlinked != version.unlinked)
         {
             lines.push(format!("{unlinked}  {:>10}", "deleted"));
         }
@@ -160,6 +169,14 @@ pub async fn restore(
     })
 }
 
+/// The version of a file that began at exactly this time. It may have been kept without its instant.
+async fn version_at(root: &Node, path: &StorePath, time: &[u8]) -> Option<StorePath> {
+    let ((parent, name), time) = (path.split()?, for_server(time));
+    let version = parent.join(DIRECTORY).join(b"versions").join(name).join(&time);
+    let found = version.find(root, Follow::Nothing).await.ok()?;
+    (found.attr.file_type() != FileType::Directory).then_some(version)
+}
+
 pub async fn clone(
     root: &Node,
     from: &StorePath,
@@ -167,11 +184,12 @@ pub async fn clone(
     path: &StorePath,
 ) -> anyhow::Result<()> {
     let cloned = async {
+        let past = |way: &[u8], at: &[u8]| {
+            StorePath::default().join(DIRECTORY).join(way).join(at).join_path(from)
+        };
         let source = match at.map(OsString::into_vec) {
-            Some(at) => {
-                let way: &[u8] = if is_snapshot(root, &at).await? { b"snap" } else { b"at" };
-                StorePath::default().join(DIRECTORY).join(way).join(&at).join_path(from)
-            }
+            Some(at) if is_snapshot(root, &at).await? => past(b"snap", &at),
+            Some(at) => version_at(root, from, &at).await.unwrap_or_else(|| past(b"at", &at)),
             None => from.clone(),
         };
         let from = source.find(root, Follow::Stubs).await?.path.to_bytes();
@@ -217,9 +235,33 @@ pub async fn keep(
     printer.show(&json!({ "keep": keep }), |_| vec![keep.to_string()])
 }
 
+/// The paths that between them have named all that `path` has. There are two if a symlink on the
+/// way has taken the place of a directory.
+async fn spellings(root: &Node, path: &StorePath) -> anyhow::Result<Vec<Vec<u8>>> {
+    let (literal, followed) = (path.to_bytes(), remembered(root, path).await?);
+    if literal == followed {
+        return Ok(vec![literal]);
+    }
+    let files = async |path: &Vec<u8>| {
+        let log = ask(root, &Command::Log { path: path.clone() }).await.ok();
+        let versions = log.and_then(|log| log.versions).unwrap_or_default().into_iter();
+        BTreeSet::from_iter(versions.filter(|one| !one.directory).map(|one| one.object))
+    };
+    Ok(match (files(&literal).await, files(&followed).await) {
+        (own, _) if own.is_empty() => vec![followed],
+        (own, others) if others.is_subset(&own) => vec![literal],
+        _ => vec![literal, followed],
+    })
+}
+
 pub async fn purge(root: &Node, printer: Printer, path: &StorePath) -> anyhow::Result<()> {
-    let sent = send(root, &Command::Purge { path: remembered(root, path).await? }).await;
-    let purge = sent.with_context(|| format!("cannot purge {path}"))?.purge.unwrap_or_default();
+    let mut purge = Purge::default();
+    for path_then in spellings(root, path).await? {
+        let sent = send(root, &Command::Purge { path: path_then }).await;
+        let done = sent.with_context(|| format!("cannot purge {path}"))?.purge.unwrap_or_default();
+        purge.files += done.files;
+        purge.notes.extend(done.notes);
+    }
     printer.show(&purge, |purge| {
         let summary = match purge.files {
             0 => format!("history has no file {path}; free space has been wiped"),

@@ -64,6 +64,17 @@ pub fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
     })
 }
 
+/// Whether `time` is that of a name's deletion, which the earlier `instant` does not show yet.
+pub fn was_deleted(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    name: Name<'_>,
+    instant: Instant,
+    time: Instant,
+) -> Result<bool> {
+    Ok(instant < time && versions::ended_at(cx.tx, index, name, time)?)
+}
+
 /// Goes on in `root` as it was in a view, which was reached from `index`.
 pub fn enter(
     cx: &mut Context<'_, '_>,

@@ -1,21 +1,24 @@
 //! The commands that ask about the past, or decide what it keeps.
 
+mod log;
+mod purging;
+pub mod routes;
+
+pub use log::log;
+pub use purging::{purge, purge_subjects};
+
 use super::{reach, reach_parent};
 use crate::{
     fault::{Cancel, Fault, Result, require},
-    namespace::{
-        Attachment, Context, Permission, access, run,
-        time::{self, VERSIONS_PER_STEP, earliest, is_current, may_see_version},
-    },
+    namespace::{Context, access, time},
     server::Server,
     session::gate,
 };
 use granta_store::{
-    Health, Instant, ObjectId, Pace, Slot, Timestamp, account,
+    Instant, ObjectId, Pace, Slot, Store, Timestamp, account,
     class::{self, Class},
     history::{
         keep,
-        purge::{self, Obstacle},
         snapshot::{self, Snapshot},
         versions,
     },
@@ -60,14 +63,17 @@ pub fn ask(cx: &mut Context<'_, '_>, start: ObjectId, command: &Command) -> Resu
         }
         Command::SnapshotCreate { name, .. } => {
             let made = snapshot::create(cx.tx, &snapshot_name(name.as_deref()))?;
-            outcome.snapshots = Some(vec![describe_snapshot(&made)]);
+            outcome.snapshots = Some(vec![snapshot_report(&cx.server.store, &made)]);
         }
         Command::SnapshotDelete { name, .. } => {
             find_snapshot(cx, name)?;
             snapshot::delete(cx.tx, name)?;
         }
         _ => {
-            outcome.snapshots = Some(snapshot::list(cx.tx)?.iter().map(describe_snapshot).collect())
+            let since = cx.shared_since(start)?;
+            let shared = snapshot::list(cx.tx)?.into_iter().filter(|made| made.at >= since);
+            outcome.snapshots =
+                Some(shared.map(|made| snapshot_report(&cx.server.store, &made)).collect());
         }
     }
     Ok(outcome)
@@ -102,8 +108,16 @@ fn keep_subject<'p>(
         _ => cx.revert(&here)?,
     }
     let (directory, name) = reach_parent(cx, start, path, command)?;
-    require(versions::has_had(cx.tx, directory.index()?, name, Default::default())?, Errno::NOENT)?;
-    Ok((directory.index()?, Some(name)))
+    let index = directory.index()?;
+    // A name that is gone is history, and whoever may not see that must not learn of it here.
+    let is_known = match cx.lookup(index, name) {
+        Err(fault) if fault.errno() == Errno::NOENT => match cx.earliest(index) {
+            Err(fault) if fault.errno() == Errno::ACCESS => false,
+            since => versions::has_had(cx.tx, index, name, since?)?,
+        },
+        found => found.map(|_| true)?,
+    };
+    require(is_known, Errno::NOENT).map(|()| (index, Some(name)))
 }
 
 /// Returns the index whose names have yet to be refreshed, if the keep is a directory's.
@@ -139,46 +153,12 @@ pub fn find_snapshot(cx: &mut Context<'_, '_>, name: &[u8]) -> Result<Snapshot> 
     snapshot::find(cx.tx, name)?.ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))
 }
 
-pub fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
-    report::Snapshot { name: printable(&snapshot.name), time: when::name(snapshot.made.0) }
+pub fn snapshot_report(store: &Store, snapshot: &Snapshot) -> report::Snapshot {
+    report::Snapshot { name: printable(&snapshot.name), time: time::name(store, snapshot.made) }
 }
 
-/// The versions of a name. This blocks.
-pub fn log(
-    server: &Server,
-    viewer: &Arc<Attachment>,
-    index: ObjectId,
-    name: &[u8],
-) -> Result<Vec<report::Version>> {
-    let (mut found, mut after) = (Vec::new(), Some(Instant::default()));
-    while let Some(from) = after {
-        let more;
-        (more, after) = run(server, viewer, |cx| {
-            access::directory(cx, index, Permission::EXECUTE)?;
-            let since = earliest(cx, index)?;
-            require(
-                from > Instant::default() || versions::has_had(cx.tx, index, name, since)?,
-                Errno::NOENT,
-            )?;
-            let (batch, mut more) =
-                (versions::list(cx.tx, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
-            for version in &batch {
-                let (is_seen, current) =
-                    (may_see_version(cx, index, version)?, is_current(cx, version)?);
-                more.extend(is_seen.then(|| report::Version {
-                    time: when::name(version.at.0),
-                    object: version.object.0,
-                    directory: version.attr.is_index(),
-                    size: version.attr.size,
-                    current,
-                    unlinked: version.unlinked.map(|at| when::name(at.0)),
-                }));
-            }
-            Ok((more, batch.get(VERSIONS_PER_STEP - 1).map(|last| last.at)))
-        })?;
-        found.extend(more);
-    }
-    Ok(found)
+pub fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
+    report::Snapshot { name: printable(&snapshot.name), time: when::name(snapshot.made.0) }
 }
 
 /// Chooses anew the kept versions of every name that a tree has or has had. This blocks.
@@ -204,45 +184,4 @@ pub fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<
         pace.give_way(&server.store);
     }
     Ok(())
-}
-
-/// Erases a name's files from history, and their bytes from the image. This blocks.
-pub fn purge(
-    server: &Server,
-    index: ObjectId,
-    name: &[u8],
-    cancel: &Cancel,
-) -> Result<report::Purge> {
-    let proceed = &mut || !cancel.is_set() && !server.stopping.is_set();
-    let report = purge::run(&server.store, index, name, proceed)?;
-    let mut obstacles = Vec::from_iter(report.obstacles.iter().map(|obstacle| match obstacle {
-        Obstacle::Snapshot(name) => format!("snapshot {} has it", printable(name)),
-        Obstacle::Transaction => "an open transaction can see it".into(),
-        Obstacle::Name(path) => format!("it still exists, as {path}"),
-        Obstacle::Open => "it is still open".into(),
-        Obstacle::Clone(path) => format!("{path}, or its history, is a clone of it"),
-    }));
-    if obstacles.is_empty() {
-        granta_store::wipe(&server.store, proceed)?;
-        let stats = server.store.stats();
-        let stale = stats.replicas.iter().filter(|(_, health)| *health != Health::Current);
-        obstacles.extend(
-            stale.map(|(name, _)| format!("the replica {name} is not current, and was not wiped")),
-        );
-        obstacles.extend(
-            (stats.missing_replicas > 0).then(|| "a replica is missing, and was not wiped".into()),
-        );
-    }
-    let origins = report
-        .origins
-        .iter()
-        .map(|origin| format!("it was cloned from {origin}, which has its own history"));
-    let present = report.is_present.then(|| {
-        "its present contents remain; to erase them too, delete it and purge again".into()
-    });
-    Ok(report::Purge {
-        files: report.files,
-        obstacles,
-        notes: present.into_iter().chain(origins).collect(),
-    })
 }

@@ -7,7 +7,9 @@ mod history;
 mod locks;
 mod sharing;
 
-use super::{Context, Place, access, control::json, entries, resolve};
+pub use history::purge_subjects;
+
+use super::{Context, Place, access, control::json, entries, resolve, time};
 use crate::{
     fault::{Cancel, Fault, Result, require},
     output::Output,
@@ -26,7 +28,6 @@ use granta_wire::{
     Errno, Name,
     control::{Command, Target},
     report::Outcome,
-    when,
 };
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc};
@@ -199,23 +200,15 @@ fn begin(
                 Ok(server.store.sync()?)
             })
         }
-        Command::Log { path } | Command::Purge { path } => {
-            let (index, name, viewer) = call.step(handle, |cx| {
-                let (directory, name) = reach_parent(cx, start, path, &command)?;
-                Ok((directory.index()?, name.to_vec(), Arc::clone(&cx.attachment)))
-            })?;
-            Box::new(move |server, cancel, outcome| {
-                if let Command::Log { .. } = command {
-                    outcome.versions = Some(history::log(server, &viewer, index, &name)?);
-                    return Ok(());
-                }
-                let obstacles =
-                    &outcome.purge.insert(history::purge(server, index, &name, cancel)?).obstacles;
-                obstacles
-                    .is_empty()
-                    .then_some(())
-                    .ok_or_else(|| Fault::Described(Errno::BUSY, obstacles.join("; ")))
+        Command::Log { path } => {
+            let ways = call.step(handle, |cx| history::routes::find(cx, start, path, &command))?;
+            Box::new(move |server, _, outcome| {
+                history::log(server, &ways).map(|versions| outcome.versions = Some(versions))
             })
+        }
+        Command::Purge { path } => {
+            let ways = call.step(handle, |cx| history::routes::find(cx, start, path, &command))?;
+            Box::new(move |server, cancel, outcome| history::purge(server, &ways, cancel, outcome))
         }
         Command::Locks => {
             gate::command(&handle.attachment, &command)?;
@@ -242,7 +235,7 @@ fn begin(
             let attachment = handle.attachment.clone();
             Box::new(move |server, cancel, outcome| {
                 outcome.instant = copies::copy(server, &attachment, start, &command, cancel)?
-                    .map(|at| when::name(at.0));
+                    .map(|at| time::name(&server.store, at));
                 Ok(())
             })
         }

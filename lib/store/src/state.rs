@@ -105,6 +105,8 @@ pub struct State {
     pub step: Step,
     /// When an object last changed, other than by a deletion.
     pub built: Instant,
+    /// When a client last deleted a name.
+    pub deleted: Instant,
     /// Whether the reclaimer has left work undone, for lack of room for the history that it makes.
     pub is_starved: bool,
     /// False only if no file has been unborn since the start.
@@ -139,6 +141,7 @@ impl State {
             readings: Readings::default(),
             step: Step::default(),
             built: Instant::default(),
+            deleted: Instant::default(),
             is_starved: false,
             any_unborn: false,
             journal: Journal::default(),

@@ -1,70 +1,224 @@
 //! Times as people type them, and the names of instants.
 
-use crate::control::BadCommand;
+use crate::control::{BadCommand, bad, parse_duration};
 use jiff::{
     SignedDuration, Timestamp, ZonedDateTime,
-    civil::{DateTime, Time},
+    civil::{Date, DateTime, Time},
+    tz::{Offset, TimeZone},
 };
+use std::time::Duration;
 
-/// Reads RFC 3339, a date or time of day in the zone of `now`, or an age. A time of day alone is its
-/// latest occurrence.
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
+const WEEKDAYS: [&str; 7] =
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+/// The zones of RFC 2822, with their hours from UTC. Other abbreviations mean different zones in
+/// different places.
+const ZONES: [(&str, i8); 12] = [
+    ("z", 0),
+    ("ut", 0),
+    ("utc", 0),
+    ("gmt", 0),
+    ("est", -5),
+    ("edt", -4),
+    ("cst", -6),
+    ("cdt", -5),
+    ("mst", -7),
+    ("mdt", -6),
+    ("pst", -8),
+    ("pdt", -7),
+];
+
+/// Reads RFC 3339, what `date` prints, `@` and seconds since 1970, a date or time of day in the zone
+/// of `now`, or an age. A time of day alone is its latest occurrence.
 pub fn parse(text: &[u8], now: &ZonedDateTime) -> Result<Timestamp, BadCommand> {
-    let text = String::from_utf8_lossy(text);
-    let tidy = text
-        .trim_start_matches('\u{feff}')
-        .replace('_', " ")
-        .split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ");
-    // `10M` is months to some and minutes to others.
-    let is_clear =
-        !tidy.as_bytes().windows(2).any(|pair| pair[0].is_ascii_digit() && pair[1] == b'M');
-    read(&tidy.to_lowercase(), now).filter(|_| is_clear).ok_or_else(|| {
-        crate::control::bad(
-            &text,
-            "a time such as 2026-03-01T14:30:00Z, '2026-03-01 14:30', 14:30 or 10m",
+    let ago = |age: Duration| {
+        let age = SignedDuration::try_from(age).ok();
+        age.and_then(|age| now.timestamp().checked_sub(age).ok()).unwrap_or(Timestamp::MIN)
+    };
+    age(text).map(ago).or_else(|| read(&tidy(text).to_lowercase(), now)).ok_or_else(|| {
+        bad(
+            &String::from_utf8_lossy(text),
+            "a time such as 2026-03-01T14:30:00Z, '2026-03-01 14:30', 14:30, 5pm or 10m",
         )
     })
 }
 
-fn read(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
-    let local = |time: DateTime| {
-        time.to_zoned_datetime(now.time_zone().clone()).ok().map(|zoned| zoned.timestamp())
-    };
-    let on = |day: &ZonedDateTime, time: &str| local(day.date().to_datetime(time_of_day(time)?));
-    let (first, rest) = text.split_once(' ').unwrap_or((text, ""));
-    match (first, rest) {
-        ("now", "") => return Some(now.timestamp()),
-        ("yesterday", "") => return Some(now.yesterday().ok()?.timestamp()),
-        ("yesterday", time) => return on(&now.yesterday().ok()?, time),
-        ("today", time) => return on(now, time),
-        _ => {}
+/// Reads a time that is counted back from the present, and so is the same in every zone.
+pub fn age(text: &[u8]) -> Option<Duration> {
+    let text = tidy(text);
+    if ["now", "today"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
+        return Some(Duration::ZERO);
     }
-    if let Some(today) = on(now, text) {
-        return if today <= now.timestamp() {
-            Some(today)
-        } else {
-            on(&now.yesterday().ok()?, text)
-        };
-    } else if first.len() >= 10 && first.as_bytes()[4] == b'-' {
-        // `ls --full-time` and git put a space before the offset.
-        let text =
-            text.replace(" +", "+").replace(" -", "-").replace(" utc", "z").replace(" z", "z");
-        let by_parts =
-            || local(first.parse::<jiff::civil::Date>().ok()?.to_datetime(time_of_day(rest)?));
-        return text.parse().ok().or_else(|| local(text.parse().ok()?)).or_else(by_parts);
-    }
-    let age = text.strip_suffix("ago").unwrap_or(text).trim_end();
-    let age = SignedDuration::try_from(humantime::parse_duration(age).ok()?).ok()?;
-    Some(now.timestamp().checked_sub(age).unwrap_or(Timestamp::MIN))
+    let end = text.to_ascii_lowercase().strip_suffix("ago").unwrap_or(&text).len();
+    parse_duration(text[..end].trim_end())
 }
 
-/// Without its colon, a time could be an age or a year.
-fn time_of_day(text: &str) -> Option<Time> {
-    let (hour, rest) = text.split_once(':').filter(|(hour, _)| matches!(hour.len(), 1 | 2))?;
+fn tidy(text: &[u8]) -> String {
+    let text = String::from_utf8_lossy(text).trim_start_matches('\u{feff}').replace('_', " ");
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+fn read(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
+    if let Some(seconds) = text.strip_prefix('@') {
+        let (whole, fraction) = seconds.split_once('.').unwrap_or((seconds, "0"));
+        let nanos = number(&format!("{fraction:0<9}")).filter(|_| fraction.len() <= 9)?;
+        return Timestamp::new(number(whole)?, nanos).ok();
+    } else if !text.contains(' ')
+        && let Ok(exact) = text.parse().or_else(|_| text.replace('/', "-").parse())
+    {
+        return Some(exact);
+    }
+    let text = text.replace(" am", "am").replace(" pm", "pm");
+    let mut words = Words::default();
+    text.split(' ').try_for_each(|word| words.take(word.trim_end_matches(','), now))?;
+    words.resolve(now)
+}
+
+fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
+/// The place of a name, or of its first three letters, from 1.
+fn named(names: &[&str], word: &str) -> Option<i8> {
+    (1..).zip(names).find(|(_, name)| word == **name || word == &name[..3]).map(|(place, _)| place)
+}
+
+fn fill<T>(slot: &mut Option<T>, value: T) -> Option<()> {
+    slot.replace(value).is_none().then_some(())
+}
+
+/// The parts of a time, which may come in any order, but each only once.
+#[derive(Default)]
+struct Words<'a> {
+    year: Option<i16>,
+    month: Option<i8>,
+    day: Option<i8>,
+    weekday: Option<i8>,
+    time: Option<Time>,
+    offset: Option<Offset>,
+    abbreviation: Option<&'a str>,
+    is_yesterday: bool,
+}
+
+impl<'a> Words<'a> {
+    fn take(&mut self, word: &'a str, now: &ZonedDateTime) -> Option<()> {
+        let dashed = word.replace('/', "-");
+        let is_dated = word.len() >= 8 && dashed.as_bytes().get(4) == Some(&b'-');
+        if let Some(time) = time_of_day(word) {
+            fill(&mut self.time, time)
+        } else if let Some(month) = named(&MONTHS, word) {
+            fill(&mut self.month, month)
+        } else if let Some(weekday) = named(&WEEKDAYS, word) {
+            fill(&mut self.weekday, weekday)
+        } else if word == "today" || word == "yesterday" {
+            self.is_yesterday = word == "yesterday";
+            self.date(if self.is_yesterday { now.date().yesterday().ok()? } else { now.date() })
+        } else if let Some(offset) = offset(word) {
+            fill(&mut self.offset, offset)
+        } else if is_dated && number::<i16>(word.get(..4)?).is_some() {
+            let (date, time) = word.split_once('t').map_or((word, None), |(d, t)| (d, Some(t)));
+            let [year, month, day] = Vec::from_iter(date.split(['-', '/']))[..] else {
+                return None;
+            };
+            self.date(Date::new(number(year)?, number(month)?, number(day)?).ok()?)?;
+            time.map_or(Some(()), |time| self.clock(time))
+        } else if word.contains(':') {
+            self.clock(word)
+        } else if word.bytes().all(|byte| byte.is_ascii_alphabetic()) {
+            fill(&mut self.abbreviation, word)
+        } else if word.len() == 4 {
+            fill(&mut self.year, number(word)?)
+        } else {
+            fill(&mut self.day, number(word)?)
+        }
+    }
+
+    fn date(&mut self, date: Date) -> Option<()> {
+        fill(&mut self.year, date.year())?;
+        fill(&mut self.month, date.month())?;
+        fill(&mut self.day, date.day())
+    }
+
+    /// A time of day, with or without an offset joined to it.
+    fn clock(&mut self, word: &'a str) -> Option<()> {
+        let (time, zone) = word.split_at(word.find(['+', '-', 'z']).unwrap_or(word.len()));
+        fill(&mut self.time, time_of_day(time)?)?;
+        match zone {
+            "" => Some(()),
+            "z" => fill(&mut self.offset, Offset::UTC),
+            _ => fill(&mut self.offset, offset(zone)?),
+        }
+    }
+
+    fn resolve(self, now: &ZonedDateTime) -> Option<Timestamp> {
+        let date = match (self.year, self.month, self.day) {
+            (Some(year), Some(month), Some(day)) => Date::new(year, month, day).ok()?,
+            (None, None, None) if self.weekday.is_none() && self.offset.is_none() => {
+                let on = |date: Date| self.in_zone(date.to_datetime(self.time?), now.time_zone());
+                let past = on(now.date()).filter(|&today| today <= now.timestamp());
+                return past.or_else(|| on(now.date().yesterday().ok()?));
+            }
+            _ => return None,
+        };
+        self.weekday.is_none_or(|day| day == date.weekday().to_monday_one_offset()).then_some(())?;
+        let time = self.time.unwrap_or(if self.is_yesterday { now.time() } else { Time::MIN });
+        self.in_zone(date.to_datetime(time), now.time_zone())
+    }
+
+    /// An abbreviation is first taken for the local zone's, which also settles an hour that came twice.
+    fn in_zone(&self, time: DateTime, local: &TimeZone) -> Option<Timestamp> {
+        let listed = |word| ZONES.iter().find(|(name, _)| *name == word);
+        let local_time = local.to_ambiguous_timestamp(time);
+        match (self.offset, self.abbreviation) {
+            (None, None) => local_time.compatible().ok(),
+            (Some(offset), None) => offset.to_timestamp(time).ok(),
+            (Some(_), Some(_)) => None,
+            (None, Some(word)) => [local_time.earlier(), local_time.later()]
+                .into_iter()
+                .flatten()
+                .find(|&at| local.to_offset_info(at).abbreviation().eq_ignore_ascii_case(word))
+                .or_else(|| Offset::from_hours(listed(word)?.1).ok()?.to_timestamp(time).ok()),
+        }
+    }
+}
+
+/// Such as `+02`, `+0200` or `-05:30`.
+fn offset(word: &str) -> Option<Offset> {
+    let digits = word.strip_prefix(['+', '-'])?.replacen(':', "", 1);
+    let (hours, minutes) =
+        digits.split_at_checked(2).filter(|(_, rest)| matches!(rest.len(), 0 | 2))?;
+    let minutes = if minutes.is_empty() { 0 } else { number(minutes).filter(|&m: &i32| m < 60)? };
+    let seconds = 60 * (60 * number::<i32>(hours)? + minutes);
+    Offset::from_seconds(if word.starts_with('-') { -seconds } else { seconds }).ok()
+}
+
+/// Without its colon, or am or pm, a time could be an age or a year.
+fn time_of_day(word: &str) -> Option<Time> {
+    let half = [("am", 0), ("pm", 12)]
+        .into_iter()
+        .find_map(|(suffix, hours)| Some((word.strip_suffix(suffix)?, hours)));
+    let text = half.map_or(word, |(text, _)| text);
+    let (hour, rest) = text.split_once(':').or(half.map(|_| (text, "00")))?;
+    let mut hour: u8 = number(hour).filter(|_| hour.len() <= 2)?;
+    if let Some((_, hours)) = half {
+        hour = (1..=12).contains(&hour).then_some(hour % 12 + hours)?;
+    }
     // An offset would be ignored.
-    rest.bytes().all(|byte| byte.is_ascii_digit() || b":.".contains(&byte)).then_some(())?;
-    format!("{hour:0>2}:{rest}").parse().ok()
+    rest.bytes().all(|byte| byte.is_ascii_digit() || b":.,".contains(&byte)).then_some(())?;
+    format!("{hour:02}:{rest}").parse().ok()
 }
 
 /// Nanoseconds since 1970, or 0 for an earlier time.
@@ -103,6 +257,30 @@ mod tests {
             ("10m", "2026-03-01T09:50:00Z"),
             ("1h 30m ago", "2026-03-01T08:30:00Z"),
             ("now", "2026-03-01T10:00:00Z"),
+            ("Today", "2026-03-01T10:00:00Z"),
+            ("today 9am", "2026-03-01T07:00:00Z"),
+            ("yesterday", "2026-02-28T10:00:00Z"),
+            ("5pm", "2026-02-28T15:00:00Z"),
+            ("4:08am", "2026-03-01T02:08:00Z"),
+            ("12 AM", "2026-02-28T22:00:00Z"),
+            ("yesterday 12:30 pm", "2026-02-28T10:30:00Z"),
+            ("2026/02/22 04:08", "2026-02-22T02:08:00Z"),
+            ("2026/2/3", "2026-02-02T22:00:00Z"),
+            ("2026-02-27T14:30", "2026-02-27T12:30:00Z"),
+            ("2026-02-27 14:30:00.123456789 +0530", "2026-02-27T09:00:00.123456789Z"),
+            ("@1766376000", "2025-12-22T04:00:00Z"),
+            ("@1766376000.25", "2025-12-22T04:00:00.25Z"),
+            ("2 hours ago", "2026-03-01T08:00:00Z"),
+            ("1 Day AGO", "2026-02-28T10:00:00Z"),
+            ("1H", "2026-03-01T09:00:00Z"),
+            ("30D", "2026-01-30T10:00:00Z"),
+            ("1M", "2026-01-29T23:26:24Z"),
+            ("Fri Feb 27 14:30:05 UTC 2026", "2026-02-27T14:30:05Z"),
+            ("Tue Feb  3 02:30:05 PM EST 2026", "2026-02-03T19:30:05Z"),
+            ("Fri 27 Feb 2026 02:30:05 PM +02", "2026-02-27T12:30:05Z"),
+            ("Fri, 27 Feb 2026 14:30:05 -0100", "2026-02-27T15:30:05Z"),
+            ("Fri Feb 27 14:30:05 2026 +0100", "2026-02-27T13:30:05Z"),
+            ("February 27, 2026 5pm", "2026-02-27T15:00:00Z"),
         ] {
             assert_eq!(parse(text.as_bytes(), &now), Ok(meant.parse().unwrap()), "{text}");
         }
@@ -114,12 +292,33 @@ mod tests {
             "25:00",
             "11:30+05:00",
             "03/01/2026",
-            "10M",
             "soon",
-            "today",
+            "13pm",
+            "0am",
+            "5pm 6pm",
+            "@",
+            "@-1",
+            "@99999999999999999999",
+            "Feb 27",
+            "Mon Feb 27 14:30:05 UTC 2026",
+            "Fri Feb 27 14:30:05 IST 2026",
+            "2026-02-27 soon",
+            "202\u{e9}-02-27",
         ] {
             assert!(parse(text.as_bytes(), &now).is_err(), "{text}");
         }
         assert_eq!(name(1_000_000_000), "1970-01-01T00:00:01.000000000Z");
+    }
+
+    #[test]
+    fn the_local_zone_is_known_by_its_abbreviations() {
+        let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        let now = "2026-12-01T10:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(zone);
+        for (text, meant) in [
+            ("Sun Oct 25 02:30:00 CEST 2026", "2026-10-25T00:30:00Z"),
+            ("Sun Oct 25 02:30:00 CET 2026", "2026-10-25T01:30:00Z"),
+        ] {
+            assert_eq!(parse(text.as_bytes(), &now), Ok(meant.parse().unwrap()), "{text}");
+        }
     }
 }

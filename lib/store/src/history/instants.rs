@@ -104,15 +104,20 @@ pub fn mark_before_deletion(tx: &mut Txn<'_>) -> Result<()> {
 }
 
 /// Notes that the step changes an object, and returns the latest instant. If the last change was in
-/// an earlier second, that becomes one first.
+/// an earlier second, or ended a series of deletions, that becomes one first.
 pub fn horizon(tx: &mut Txn<'_>) -> Result<Instant> {
     let (now, changed) = (tx.instant()?, tx.state.totals.history.changed);
-    if changed.0 / Instant::SECOND < now.0 / Instant::SECOND {
+    let builds = !tx.state.step.deletes && !tx.uses_reserve;
+    let ends_deleting =
+        builds && tx.state.totals.history.marked < tx.state.deleted && changed < now;
+    if changed.0 / Instant::SECOND < now.0 / Instant::SECOND || ends_deleting {
         mark(tx)?;
     }
     tx.state.totals.history.changed = now;
-    if !tx.state.step.deletes && !tx.uses_reserve {
+    if builds {
         tx.state.built = now;
+    } else if tx.state.step.deletes {
+        tx.state.deleted = now;
     }
     // An instant that this step has made sees all of the step.
     Ok(tx.state.totals.history.marked.min(now.previous()))

@@ -7,6 +7,7 @@
 //!   mark, or else the object's attributes go first.
 
 pub mod calendar;
+pub mod demolition;
 pub mod graft;
 mod instants;
 pub mod keep;

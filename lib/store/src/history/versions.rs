@@ -173,6 +173,14 @@ pub fn next_name(tx: &mut Txn<'_>, index: ObjectId, after: Slot) -> Result<Optio
     Ok(Some(Name { slot: edge.slot, last: is_last.then(|| (edge.name.to_vec(), ended)) }))
 }
 
+/// Whether an index lost a name at exactly `at`, and has no other edge of that name from then.
+pub fn ended_at(tx: &mut Txn<'_>, index: ObjectId, name: &[u8], at: Instant) -> Result<bool> {
+    index::check_name(name)?;
+    let key = Edge::name_key(index, name);
+    Ok(outliving(tx, &key, at.previous())?.is_some_and(|binding| binding.death == at)
+        && outliving(tx, &key, at)?.is_none_or(|binding| binding.birth > at))
+}
+
 /// Whether an index has had a name at any time since `after`.
 pub fn has_had(tx: &mut Txn<'_>, index: ObjectId, name: &[u8], after: Instant) -> Result<bool> {
     index::check_name(name)?;
