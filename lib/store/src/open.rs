@@ -3,19 +3,17 @@
 use crate::{
     BLOCK_SIZE, Disk, FileDisk, ObjectId, OpenError, Options, ReplicaId, Result, Run, Store,
     block::ZEROS,
-    catalog::Root,
     checkpoint::{self, Logging},
-    cylinder::{Atlas, PageRef},
+    cylinder::Atlas,
     doubt,
     geometry::Geometry,
-    log::Cursor,
     objects::{
         class,
         object::{self, Template},
     },
     recovery::{self, OnLogDamage},
     space,
-    superblock::{Superblock, Totals},
+    superblock::Superblock,
     upkeep::mirror,
     volume::{Health, Replica, Volume},
 };
@@ -47,18 +45,8 @@ pub fn format(
     let [high, low, log_seed, replica] = prepared.map_err(OpenError::io(disk.name()))?;
     let mut secret = [0; 32];
     getrandom::fill(&mut secret).map_err(io::Error::other).map_err(OpenError::io(disk.name()))?;
-    let superblock = Superblock {
-        image: u128::from(high) << 64 | u128::from(low),
-        generation: 0,
-        geometry,
-        log_seed,
-        secret,
-        log_start: Cursor::default(),
-        totals: Totals { next_number: ObjectId::EXPORTS.next(), ..Totals::default() },
-        root: Root::default(),
-        members: Vec::new(),
-        table: vec![PageRef::Blank; geometry.table_pages() as usize],
-    };
+    let image = u128::from(high) << 64 | u128::from(low);
+    let superblock = Superblock::blank(image, geometry, log_seed, secret);
     let name = disk.name().to_owned();
     let volume =
         Arc::new(Volume::new(vec![Replica::new(ReplicaId(replica), disk, Health::Current)]));

@@ -39,6 +39,9 @@ pub struct Totals {
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Superblock {
+    /// The format's version, which is stored in each copy's label.
+    #[borsh(skip)]
+    pub version: u32,
     pub image: u128,
     /// Grows whenever the superblocks are written.
     pub generation: u64,
@@ -76,6 +79,7 @@ impl Superblock {
     /// That of an image which holds nothing yet.
     pub fn blank(image: u128, geometry: Geometry, log_seed: u64, secret: [u8; 32]) -> Self {
         Self {
+            version: FIRST_VERSION,
             image,
             generation: 0,
             geometry,
@@ -91,7 +95,12 @@ impl Superblock {
 
     /// Durably raises the image's version, which must come before its first era.
     pub fn allow_eras(&mut self, volume: &Volume) -> io::Result<()> {
-        self.publish(volume)
+        if self.version < FORMAT_VERSION {
+            self.version = FORMAT_VERSION;
+            self.publish(volume)?;
+            tracing::warn!("the image now has format version 2, which older releases cannot open");
+        }
+        Ok(())
     }
 
     /// Reads the newest superblock of a disk.
@@ -144,7 +153,7 @@ impl Superblock {
 
     pub fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
         places.iter().try_for_each(|&place| {
-            let label = Label { magic: MAGIC, version: FIRST_VERSION, place, replica: replica.id };
+            let label = Label { magic: MAGIC, version: self.version, place, replica: replica.id };
             let mut page = Page::encoding(&(label, self));
             let (body, sum) = page.bytes_mut().split_at_mut(BODY_BYTES);
             sum.copy_from_slice(&digest(0, body).to_le_bytes());
@@ -171,7 +180,7 @@ fn read_copy(
         Ok(label) if label.magic == MAGIC && label.place == place => {
             let copy = decode::<(Label, Superblock)>(body).ok();
             let copy = copy.filter(|(_, copy)| copy.is_valid());
-            Ok(copy.map(|(label, copy)| (label.replica, copy)))
+            Ok(copy.map(|(label, copy)| (label.replica, Superblock { version: label.version, ..copy })))
         }
         _ => Ok(None),
     }

@@ -23,6 +23,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 const DAY: u64 = 86_400 * Instant::SECOND;
 /// Clocks that differ by no more than this agree.
 const TOLERANCE: u64 = Instant::SECOND;
+/// A client's clock may be this far ahead, and still mean the present.
+const SKEW_MAX: u64 = 60 * Instant::SECOND;
 /// A longer gap between two readings may be an error of the clock.
 const LEAP_MIN: u64 = 600 * Instant::SECOND;
 /// How long a leap must stand before history ages by it.
@@ -160,7 +162,7 @@ pub fn instant_of(tx: &mut Txn<'_>, time: Instant) -> Result<Option<Instant>> {
             meant = Some(at);
         }
     }
-    Ok(meant)
+    Ok(meant.or_else(|| (time <= now.plus(SKEW_MAX)).then(|| instants::now(tx))))
 }
 
 /// The era that an instant of another server's belongs to, if that is ahead of the present one.
