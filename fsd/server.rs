@@ -110,7 +110,9 @@ impl Server {
             history_bytes: stats.history_bytes,
             pinned_bytes: stats.pinned_bytes,
             instants: stats.instants,
-            oldest_instant: oldest_instant.map(|at| granta_wire::when::name(at.0)),
+            oldest_instant: oldest_instant
+                .map(|at| granta_store::history::calendar::time_of(&self.store, at))
+                .map(|time| granta_wire::when::name(time.0)),
             ladder: crate::ladder::spell(&self.store.ladder),
             transactions: self.transactions.count() as u64,
             cache_bytes: stats.cache_bytes,

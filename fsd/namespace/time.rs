@@ -88,7 +88,16 @@ pub fn enter(
     {
         return Err(NOT_THEN);
     }
-    cx.enter_view(view, root)
+    enter_dated(cx, view, root)
+}
+
+/// Other servers are told the time of an instant, since their instants need not be ours.
+fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<Place> {
+    let place = cx.enter_view(view, root)?;
+    if let View::Past(at, Keeper::History | Keeper::Version(_)) = view {
+        cx.set_moment(Some(calendar::time_of(&cx.server.store, at)));
+    }
+    Ok(place)
 }
 
 fn versions_place(index: ObjectId, name: &[u8]) -> Place {
@@ -140,7 +149,7 @@ pub fn enter_version(
     version: &Version,
 ) -> Result<Place> {
     require(may_see_version(cx, index, version)?, Errno::NOENT)?;
-    cx.enter_view(version.view, version.object)
+    enter_dated(cx, version.view, version.object)
 }
 
 pub fn may_see_version(

@@ -4,6 +4,8 @@ use crate::{harness::*, raw::*};
 use granta_wire::{Errno, Request, open_flag};
 use std::{thread::sleep, time::Duration};
 
+const AT_REMOVEDIR: u32 = 0x200;
+
 /// The contents of each version of a name in the root, the oldest first.
 fn versions(server: &Server, name: &str) -> Vec<String> {
     let folder = format!(".granta/versions/{name}");
@@ -270,4 +272,124 @@ fn a_capability_sees_the_past_only_by_right_and_only_of_what_it_reached() {
     }
     assert_eq!(raw.command("", "log given/f").unwrap()["versions"].as_array().unwrap().len(), 1);
     assert_eq!(raw.load("given/f"), Ok("public".into()));
+}
+
+#[test]
+fn a_capability_without_the_right_cannot_learn_a_deleted_name_from_a_keep() {
+    let mut server = Server::listening();
+    server.shell("granta mkdir t; echo >e; granta put e t/gone; granta put e t/here");
+    server.granta(&["delete", "t/gone"]);
+    let (blind, seeing) = (server.grant("t", "rw", &[]), server.grant("t", "rw", &["--history"]));
+    let mut raw = Raw::tenant(&mut server, &blind);
+    for command in ["keep NAME", "keep NAME 3", "keep NAME inherit", "log NAME", "purge NAME"] {
+        let [gone, never] =
+            ["gone", "never"].map(|name| raw.command("", &command.replace("NAME", name)));
+        assert!(gone == never && gone.is_err(), "{command}: {gone:?}, {never:?}");
+    }
+    assert_eq!(Raw::tenant(&mut server, &seeing).command("", "keep gone").unwrap()["keep"], 0);
+}
+
+#[test]
+fn a_capability_learns_nothing_of_a_path_from_before_it_was_shared() {
+    let mut server = Server::listening();
+    server.shell(
+        "granta mkdir -p private/sub; granta mkdir t; echo >e
+        granta put e private/gone; granta put e private/sub/gone
+        granta delete private/gone; granta delete private/sub",
+    );
+    let mut admin = Raw::linux(&server, 0);
+    let (new_dfid, old_name) = (admin.walk("t"), b"private");
+    admin.ok(Request::Renameat { old_dfid: ROOT, old_name, new_dfid, new_name: b"given" });
+    let seeing = server.grant("t", "rw", &["--history"]);
+    let mut raw = Raw::tenant(&mut server, &seeing);
+    for command in ["keep given/gone", "log given/gone", "log given/sub", "log given/sub/gone"] {
+        assert_eq!(raw.command("", command), failure(Errno::NOENT), "{command}");
+    }
+}
+
+#[test]
+fn the_log_of_a_path_keeps_the_permissions_of_its_deleted_directories() {
+    let server = Server::new();
+    let mut admin = Raw::linux(&server, 0);
+    for (name, mode) in [("open", 0o755), ("shut", 0o700)] {
+        admin.mkdir(name, mode);
+        admin.save(&format!("{name}/f"), "text").unwrap();
+        server.granta(&["delete", name]);
+    }
+    let mut raw = Raw::linux(&server, 1000);
+    assert_eq!(raw.command("", "log open/f").unwrap()["versions"][0]["size"], 4);
+    assert_eq!(raw.command("", "log shut/f"), raw.command("", "log shut/never"));
+}
+
+#[test]
+fn the_log_of_a_deleted_tree_ends_with_its_last_whole_state() {
+    let mut server = Server::new();
+    let (mut raw, names) =
+        (Raw::linux(&server, 0), Vec::from_iter((0..1500).map(|n| n.to_string())));
+    server.granta(&["mkdir", "-p", "p/sub"]);
+    for name in &names {
+        for directory in ["p", "p/sub"] {
+            let fid = raw.create(&format!("{directory}/{name}"), 0o644).unwrap();
+            raw.ok(Request::Clunk { fid });
+        }
+    }
+    raw.save("p/sub/0", "the last edit").unwrap();
+    let (mut last, mut longest_pause) = (std::time::Instant::now(), Duration::ZERO);
+    for (parent, directory, name) in [("p", "p/sub", "sub"), ("", "p", "p")] {
+        let dfid = raw.walk(directory);
+        for (place, name) in names.iter().enumerate() {
+            raw.ok(Request::Unlinkat { dfid, name: name.as_bytes(), flags: 0 });
+            // Each of these makes an instant that shows a part of the tree.
+            if place % 500 == 250 {
+                raw.save("elsewhere", name).unwrap();
+            }
+            let pause = std::mem::replace(&mut last, std::time::Instant::now()).elapsed();
+            longest_pause = longest_pause.max(pause);
+        }
+        let dfid = raw.walk(parent);
+        raw.ok(Request::Unlinkat { dfid, name: name.as_bytes(), flags: AT_REMOVEDIR });
+    }
+    longest_pause = longest_pause.max(last.elapsed());
+
+    let log = server.json(&["log", "p"]);
+    let field = |version: &serde_json::Value, name| version[name].as_str().unwrap().to_owned();
+    let is_whole = |top: &str| {
+        server.names(top).len() == 1501
+            && server.names(&format!("{top}/sub")).len() == 1500
+            && server.text(&format!("{top}/sub/0")) == "the last edit"
+    };
+    let versions = log.as_array().unwrap();
+    let whole =
+        versions.iter().rposition(|at| is_whole(&format!(".granta/at/{}/p", field(at, "time"))));
+    let whole = whole.unwrap_or_else(|| panic!("no whole state in {log}"));
+    // After a long pause, what follows is another deletion, which has a line of its own.
+    assert!(whole == versions.len() - 1 || longest_pause > Duration::from_millis(1400), "{log}");
+    server.refused(&["restore", "p", "--at", &field(&versions[whole], "unlinked")], "not exist");
+    server.granta(&["restore", "p", "--at", &field(&versions[whole], "time")]);
+    assert!(is_whole("p"));
+    server.stop_and_check();
+}
+
+#[test]
+fn each_time_in_a_log_gives_the_same_tree_by_every_way() {
+    let server = Server::new();
+    let mut raw = Raw::linux(&server, 0);
+    raw.mkdir("d", 0o755);
+    server.granta(&["mkdir", "d/sub"]);
+    for name in ["a", "sub/b", "sub/c", "e", "sub/f"] {
+        raw.save(&format!("d/{name}"), name).unwrap();
+    }
+    let whole = server.manifest("d");
+    server.granta(&["delete", "d"]);
+    let (log, mut last) = (server.json(&["log", "d"]), String::new());
+    for (place, version) in log.as_array().unwrap().iter().enumerate() {
+        let (time, copy) = (version["time"].as_str().unwrap(), format!("copy{place}"));
+        last = server.manifest(&format!(".granta/at/{time}/d"));
+        assert_eq!(server.manifest(&format!(".granta/versions/d/{time}")), last);
+        server.granta(&["clone", "d", &copy, "--at", time]);
+        assert_eq!(server.manifest(&copy), last);
+        assert!(server.granta(&["restore", "d", "--at", time]).contains(time));
+        assert_eq!(server.manifest("d"), last);
+    }
+    assert_eq!(last, whole);
 }

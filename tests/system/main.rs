@@ -3,6 +3,7 @@
 mod backups;
 mod capabilities;
 mod classes;
+mod clock;
 mod cluster;
 mod collector;
 mod commands;
@@ -23,6 +24,7 @@ mod permissions;
 mod pictures;
 mod plain;
 mod protocol;
+mod purging;
 mod quotas;
 mod raw;
 mod rights;

@@ -1,8 +1,8 @@
 //! Full stores, full hosts, growing, and block devices.
 
-use crate::harness::*;
+use crate::{harness::*, raw::*};
 use granta_client::Node;
-use granta_wire::{Errno, SetAttr, SetAttrMask, Time, open_flag};
+use granta_wire::{Errno, Request, SetAttr, SetAttrMask, Time, open_flag};
 use std::os::unix::fs::MetadataExt;
 
 /// Writes a file until there is no space, and returns how much was accepted.
@@ -166,4 +166,61 @@ async fn compacting_moves_data_that_every_view_still_reads() {
         );
     }
     server.stop_and_check();
+}
+
+/// A 16M store whose snapshot sees 10,000 empty files in `d`, and which `big` then fills.
+async fn full_with_a_snapshot(big: &str) -> (Server, Node) {
+    let server = Server::with(&["image", "--size", "16M"]);
+    server.granta(&["mkdir", "d"]);
+    let mut raw = Raw::linux(&server, 0);
+    for number in 0..10_000 {
+        let fid = raw.create(&format!("d/{number}"), 0o644).unwrap();
+        raw.ok(Request::Clunk { fid });
+    }
+    server.shell("granta snapshot create s; granta mkdir -p new/deep");
+    let (root, (directory, name)) = (server.root().await, big.rsplit_once('/').unwrap());
+    assert!(fill(&root.walk(directory).await.unwrap(), name).await > 4 * MIB);
+    (server, root)
+}
+
+fn collect_or_give_up(server: &Server) {
+    let status = server.command("timeout", &["100", GCD, "--once"]).status().unwrap();
+    assert!(matches!(status.code(), Some(0 | 1)), "gcd: {status}");
+}
+
+async fn recovers_its_space(server: &mut Server, root: &Node) {
+    write_file(root, "again", &noise(MIB, 1)).await.unwrap();
+    assert_eq!(server.names(".granta/snap/s/d").len(), 10_000);
+    server.shell("granta snapshot delete s; granta delete d || true");
+    eventually("the tree is freed", || server.status("objects") < 10);
+    server.collect();
+    server.stop_and_check();
+}
+
+#[tokio::test]
+async fn what_frees_space_can_be_removed_when_what_a_snapshot_sees_cannot() {
+    let (mut server, root) = full_with_a_snapshot("./big").await;
+    let mut raw = Raw::linux(&server, 0);
+    let dfid = raw.walk("d");
+    let mut answers = (0..10_000).map(|number: u32| {
+        raw.call(Request::Unlinkat { dfid, name: number.to_string().as_bytes(), flags: 0 })
+    });
+    assert_eq!(answers.find(Result::is_err), Some(refusal(Errno::NOSPC)));
+    raw.ok(Request::Clunk { fid: dfid });
+    root.unlink(b"big", 0).await.unwrap();
+    recovers_its_space(&mut server, &root).await;
+}
+
+#[tokio::test]
+async fn gcd_ends_and_space_can_be_freed_behind_a_tree_that_there_is_no_room_to_free() {
+    for (big, deleted) in [("./big", "big"), ("new/deep/big", "new")] {
+        let (mut server, _) = full_with_a_snapshot(big).await;
+        server.granta(&["delete", "d"]);
+        collect_or_give_up(&server);
+        server.crash_and_restart();
+        collect_or_give_up(&server);
+        server.granta(&["delete", deleted]);
+        let root = server.root().await;
+        recovers_its_space(&mut server, &root).await;
+    }
 }

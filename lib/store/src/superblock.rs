@@ -180,7 +180,9 @@ fn read_copy(
         Ok(label) if label.magic == MAGIC && label.place == place => {
             let copy = decode::<(Label, Superblock)>(body).ok();
             let copy = copy.filter(|(_, copy)| copy.is_valid());
-            Ok(copy.map(|(label, copy)| (label.replica, Superblock { version: label.version, ..copy })))
+            Ok(copy.map(|(label, copy)| {
+                (label.replica, Superblock { version: label.version, ..copy })
+            }))
         }
         _ => Ok(None),
     }

@@ -56,7 +56,7 @@ impl Open {
     }
 }
 
-struct Anyone;
+pub struct Anyone;
 
 impl Guard for Anyone {
     type Error = Error;
