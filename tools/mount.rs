@@ -200,8 +200,9 @@ async fn kernel(
     let mut flags =
         if args.suid { MountFlags::empty() } else { MountFlags::NOSUID | MountFlags::NODEV };
     flags.set(MountFlags::RDONLY, args.read_only);
+    let source = format!("{}{server}", capability.map_or("", |_| crate::here::HIDDEN_CAPABILITY));
     match tokio::task::spawn_blocking(move || {
-        rustix::mount::mount(server.to_string(), &dir, "9p", flags, &*options)
+        rustix::mount::mount(source, &dir, "9p", flags, &*options)
     })
     .await?
     {

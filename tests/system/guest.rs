@@ -56,3 +56,8 @@ fn history_classes_and_transactions_work_from_a_shell() {
 fn one_mount_uses_three_servers() {
     run("cluster", &[], &["etcd", "perl", "setfattr"]);
 }
+
+#[test]
+fn commands_know_the_v9fs_mount_that_they_are_typed_in() {
+    run("paths", &[], &["pgrep"]);
+}

@@ -112,7 +112,7 @@ fn another_user_on_a_mount_gets_neither_its_capability_nor_its_socket() {
         r#"serve A --listen 127.0.0.1:5640; granta --server A.sock grant / --rights rwg --out cap
         granta mount B --server 127.0.0.1:5640 --cap-file cap
         nobody='setpriv --reuid 65534 --regid 65534 --clear-groups'
-        cd ~/B; granta mkdir ./d; refused 'only its owner' $nobody granta grant . --rights rwg
+        cd ~/B; granta mkdir ./d; refused 'does not give you its capability' $nobody granta grant . --rights rwg
         cd ~/A; refused 'cannot reach the server of the mount' $nobody granta delete ./d"#,
     );
 }

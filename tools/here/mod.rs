@@ -8,6 +8,7 @@ mod reading;
 mod table;
 
 pub use reading::{Kind, Need};
+pub use table::HIDDEN_CAPABILITY;
 
 use anyhow::{Context, bail};
 use granta_client::{Address, Node};
@@ -121,7 +122,7 @@ impl Here {
                 origin.server
             ),
             (_, Credential::Withheld) => bail!(
-                "the mount at {} has a capability that only its owner may use; give yours with --cap-file",
+                "the mount at {} does not give you its capability; give one with --cap-file",
                 mount.point.display()
             ),
         };

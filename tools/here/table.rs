@@ -9,6 +9,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+/// Comes before the server in the source of a v9fs mount whose capability the kernel is not told.
+pub const HIDDEN_CAPABILITY: &str = "capability@";
 const TCP_PORT_DEFAULT: &str = "564";
 
 /// The mounts that this process sees, later ones over earlier ones.
@@ -140,7 +142,8 @@ impl Mount {
 
     fn origin_in_table(&self) -> Option<Origin> {
         let source = self.source.to_str()?;
-        let server = match source.parse().ok()? {
+        let hidden = source.strip_prefix(HIDDEN_CAPABILITY);
+        let server = match hidden.unwrap_or(source).parse().ok()? {
             Address::Unix(_) if self.option("trans") == Some(b"tcp") => {
                 let port = self.option("port").and_then(|port| str::from_utf8(port).ok());
                 Address::Tcp(format!("{source}:{}", port.unwrap_or(TCP_PORT_DEFAULT)))
@@ -154,7 +157,11 @@ impl Mount {
             Capability::split(self.option("aname").unwrap_or_default()).ok()?;
         Some(Origin {
             server,
-            credential: capability.map_or(Credential::None, Credential::Capability),
+            credential: match capability {
+                Some(capability) => Credential::Capability(capability),
+                None if hidden.is_some() => Credential::Withheld,
+                None => Credential::None,
+            },
             path: OsStr::from_bytes(path).into(),
         })
     }

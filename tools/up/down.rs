@@ -1,12 +1,11 @@
 //! `granta down`: stops what `granta up` started, even if `up` itself has been killed.
 
 use super::{
-    POLL, UNMOUNT_TIME_MAX, flush,
+    POLL, UNMOUNT_TIME_MAX, clear_away, flush,
     record::{Process, Record},
 };
 use crate::{
     here::{Here, Setting},
-    mount::unmount,
     print::Printer,
 };
 use anyhow::{Context, anyhow, bail, ensure};
@@ -77,8 +76,9 @@ async fn stop_orphans(record: &Record) -> anyhow::Result<()> {
         if tokio::time::timeout(UNMOUNT_TIME_MAX, stop(mount)).await.is_err() {
             mount.signal(Signal::KILL)?;
         }
-        if super::is_dead_mount(dir) {
-            unmount(dir);
+        // Since `up` was killed, something else may have been mounted there.
+        if rustix::fs::statfs(dir).is_err() {
+            clear_away(dir);
         }
     }
     for child in children {

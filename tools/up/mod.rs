@@ -226,7 +226,7 @@ impl Group {
                     if status.success() {
                         warn(format_args!("{} was unmounted; the server goes on", dir.display()));
                     } else {
-                        unmount(&dir);
+                        clear_away(&dir);
                         restart("the mount", status)?;
                         self.mount = Some(self.start_mount(&dir, client).await?);
                     }
@@ -256,9 +256,7 @@ impl Mount {
         if stopped.is_err() {
             self.child.kill().await?;
         }
-        if is_dead_mount(&self.dir) {
-            unmount(&self.dir);
-        }
+        clear_away(&self.dir);
         flushed.and(stopped.unwrap_or(Ok(())))
     }
 }
@@ -268,6 +266,13 @@ fn flush(dir: &Path) -> anyhow::Result<()> {
     let Ok(top) = std::fs::File::open(dir) else { return Ok(()) };
     let flushed = rustix::fs::syncfs(&top).map_err(Into::into).and(top.sync_all());
     flushed.map_err(|error| anyhow!("some writes to {} were lost: {error}", dir.display()))
+}
+
+/// Removes what is left of a mount whose process has ended.
+fn clear_away(dir: &Path) {
+    if crate::here::mounts_at(dir) > 0 {
+        unmount(dir);
+    }
 }
 
 /// Whether a mount is still at `dir` although its process has ended.
