@@ -11,6 +11,7 @@ use crate::fault::{Fault, Result};
 use etcd_client::{
     Client, Compare, CompareOp, ConnectOptions, GetOptions, KeyValue, PutOptions, Txn, TxnOp,
 };
+use futures_util::{StreamExt, future::select_ok, stream::FuturesUnordered};
 use granta_store::{Instant, MemberId, doubt::Ballot};
 use granta_wire::{Errno, capability::Fingerprint};
 use parking_lot::Mutex;
@@ -19,6 +20,11 @@ use std::time::Duration;
 
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(4);
 const LEASE_SECONDS: i64 = 5;
+/// A renewal that has had no answer in this long is also tried afresh, on any node.
+const RENEWAL_PATIENCE: Duration = Duration::from_secs(1);
+/// The gRPC codes for an invalid argument, a denied permission and a missing authentication.
+const REFUSALS: [i32; 3] = [3, 7, 16];
+const AUTH_NOT_ENABLED: &str = "etcdserver: authentication is not enabled";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -68,6 +74,8 @@ pub struct Etcd {
     endpoints: Vec<String>,
     prefix: String,
     options: ConnectOptions,
+    /// A user and a password.
+    credentials: Option<(String, String)>,
     client: Mutex<Option<Client>>,
     lease: Mutex<Option<i64>>,
 }
@@ -97,47 +105,84 @@ fn is_absent(key: &str) -> Compare {
     Compare::version(key, CompareOp::Equal, 0)
 }
 
+fn is_refusal(error: &etcd_client::Error) -> bool {
+    matches!(error, etcd_client::Error::GRpcStatus(status) if REFUSALS.contains(&status.code().into()))
+}
+
+/// Renews a lease, and says whether it still stood.
+async fn keep_alive(client: &mut Client, lease: i64) -> Result<bool, etcd_client::Error> {
+    let (requests, mut answers) = match client.lease_keep_alive(lease).await {
+        Err(etcd_client::Error::LeaseKeepAliveError(_)) => return Ok(false),
+        renewed => renewed?,
+    };
+    // etcd counts a stream as failed unless it is read to its end.
+    drop(requests);
+    while answers.message().await?.is_some() {}
+    Ok(true)
+}
+
 impl Etcd {
     /// There must be an endpoint.
-    pub fn new(endpoints: Vec<String>, prefix: &str, options: ConnectOptions) -> Self {
+    pub fn new(
+        endpoints: Vec<String>,
+        prefix: &str,
+        options: ConnectOptions,
+        credentials: Option<(String, String)>,
+    ) -> Self {
         let (prefix, options) =
             (format!("{}/", prefix.trim_end_matches('/')), options.with_auto_token_refresh(true));
-        Self { endpoints, prefix, options, client: Mutex::default(), lease: Mutex::default() }
+        Self {
+            endpoints,
+            prefix,
+            options,
+            credentials,
+            client: Mutex::default(),
+            lease: Mutex::default(),
+        }
+    }
+
+    async fn connect_to(&self, endpoint: &str) -> Result<Client, etcd_client::Error> {
+        let options = (self.credentials.iter())
+            .fold(self.options.clone(), |options, (user, word)| options.with_user(user, word));
+        let mut client = match Client::connect([endpoint], Some(options)).await {
+            Err(etcd_client::Error::GRpcStatus(status)) if status.message() == AUTH_NOT_ENABLED => {
+                Client::connect([endpoint], Some(self.options.clone())).await?
+            }
+            connected => connected?,
+        };
+        client.get(self.key("collector"), None).await.map(|_| client)
     }
 
     /// A client for several endpoints would go on sending a share of its requests to one that is down.
     /// So each has one, and the first that can reach a quorum serves until it fails.
-    async fn connect(&self, endpoint: &str) -> Result<Client, etcd_client::Error> {
-        let mut client = Client::connect([endpoint], Some(self.options.clone())).await?;
-        client.get(self.key("collector"), None).await.map(|_| client)
+    async fn connect(&self) -> Result<Client, etcd_client::Error> {
+        let attempts = self.endpoints.iter().map(|endpoint| Box::pin(self.connect_to(endpoint)));
+        let (made, _) = select_ok(attempts).await?;
+        Ok(self.client.lock().insert(made).clone())
     }
 
     /// Fails with EACCES if etcd refuses our credentials, and otherwise with EHOSTDOWN.
     async fn call<T, F: Future<Output = Result<T, etcd_client::Error>>>(
         &self,
-        work: impl FnOnce(Client) -> F,
+        work: impl FnOnce(Client) -> F + Clone,
     ) -> Result<T> {
         let known = self.client.lock().clone();
         let done = tokio::time::timeout(REQUEST_TIME_MAX, async {
-            let client = match known {
-                Some(client) => client,
-                None => {
-                    let attempts =
-                        self.endpoints.iter().map(|endpoint| Box::pin(self.connect(endpoint)));
-                    let made = futures_util::future::select_ok(attempts).await?.0;
-                    self.client.lock().insert(made).clone()
+            if let Some(client) = known {
+                match work.clone()(client).await {
+                    // It has had no effect, and etcd may have begun to ask for credentials.
+                    Err(error) if is_refusal(&error) => {}
+                    done => return done,
                 }
-            };
-            work(client).await
+            }
+            work(self.connect().await?).await
         });
         let (errno, cause) = match done.await {
             Ok(Ok(value)) => return Ok(value),
-            Ok(Err(etcd_client::Error::GRpcStatus(status))) => {
-                // Invalid argument, permission denied and unauthenticated.
-                let is_refusal = matches!(i32::from(status.code()), 3 | 7 | 16);
-                let deepest = anyhow::Chain::new(&status).skip(1).last().map(ToString::to_string);
+            Ok(Err(ref error @ etcd_client::Error::GRpcStatus(ref status))) => {
+                let deepest = anyhow::Chain::new(status).skip(1).last().map(ToString::to_string);
                 (
-                    if is_refusal { Errno::ACCESS } else { Errno::HOSTDOWN },
+                    if is_refusal(error) { Errno::ACCESS } else { Errno::HOSTDOWN },
                     deepest.unwrap_or(status.message().into()),
                 )
             }
@@ -191,18 +236,37 @@ impl Etcd {
         self.below("live/").await?.iter().map(parse).collect()
     }
 
-    /// Renews the lease, or else registers under a new one. Fails with EEXIST if the name is not this server's.
-    pub async fn stay(&self, me: &Record) -> Result<Vec<Record>> {
-        let lease = *self.lease.lock();
-        let is_renewed = self.call(|mut etcd| async move {
-            let Some(lease) = lease else { return Ok(false) };
-            match etcd.lease_keep_alive(lease).await {
-                Err(etcd_client::Error::LeaseKeepAliveError(_)) => Ok(false),
-                renewed => renewed.map(|_| true),
+    /// Renews the lease, or notes that it has run out. A node that has fallen silent delays this
+    /// for much less than the lease lasts.
+    pub async fn renew(&self) {
+        let Some(lease) = *self.lease.lock() else { return };
+        let attempt = async |known: Option<Client>| match known {
+            Some(mut client) => keep_alive(&mut client, lease).await,
+            None => keep_alive(&mut self.connect().await?, lease).await,
+        };
+        let known = self.client.lock().clone();
+        let mut attempts = FuturesUnordered::from_iter([attempt(known)]);
+        let renewal = async {
+            let mut ticks = tokio::time::interval(RENEWAL_PATIENCE);
+            ticks.reset();
+            loop {
+                tokio::select! {
+                    Some(done) = attempts.next() => if let Ok(stands) = done {
+                        return stands;
+                    },
+                    _ = ticks.tick() => attempts.push(attempt(None)),
+                }
             }
-        });
-        let (is_renewed, members) = (is_renewed.await?, self.members().await?);
-        if is_renewed && members.contains(me) {
+        };
+        if tokio::time::timeout(REQUEST_TIME_MAX, renewal).await == Ok(false) {
+            self.lease.lock().take_if(|own| *own == lease);
+        }
+    }
+
+    /// Registers under a new lease, unless there is one. Fails with EEXIST if the name is not this server's.
+    pub async fn stay(&self, me: &Record) -> Result<Vec<Record>> {
+        let members = self.members().await?;
+        if self.is_registered() && members.contains(me) {
             return Ok(members);
         }
         let known = members.iter().find(|other| other.name == me.name || other.id() == me.id());

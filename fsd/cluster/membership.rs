@@ -8,6 +8,7 @@ use super::{
 use crate::{fault::Result, server::Server};
 use anyhow::{Context, anyhow, bail, ensure};
 use etcd_client::{Certificate, ConnectOptions, Identity, TlsOptions};
+use futures_util::{FutureExt, future::BoxFuture};
 use granta_store::portal;
 use granta_wire::Errno;
 use std::{
@@ -119,14 +120,14 @@ impl Args {
             self.advertise.is_some() || !bound.ip().is_unspecified(),
             "the other members cannot reach {bound}; give --advertise HOST:PORT"
         );
-        let mut options = ConnectOptions::new();
+        let mut credentials = None;
         if let Some(path) = &self.etcd_credentials {
             let text = read(path)?;
             let (user, password) = text
                 .trim()
                 .split_once(':')
                 .with_context(|| format!("{} must hold USER:PASSWORD", path.display()))?;
-            options = options.with_user(user, password);
+            credentials = Some((user.into(), password.into()));
         }
         let mut tls = match &self.etcd_ca {
             Some(path) => {
@@ -142,11 +143,12 @@ impl Args {
             let identity = Identity::from_pem(read(&cert)?, read(&key)?);
             tls = tls.map(|tls| tls.identity(identity));
         }
-        let options = tls.into_iter().fold(options, ConnectOptions::with_tls);
+        let options = tls.into_iter().fold(ConnectOptions::new(), ConnectOptions::with_tls);
         let etcd = Etcd::new(
             self.cluster.join(",").split(',').map(String::from).collect(),
             &self.etcd_prefix,
             options,
+            credentials,
         );
         Ok(Some(Plan { etcd, name, address: self.advertise.unwrap_or(bound.to_string()) }))
     }
@@ -179,16 +181,18 @@ pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> a
     tokio::spawn(ballot::keep_settling(server.clone()));
     tokio::spawn(ballot::keep_tidying(server.clone()));
     tokio::spawn(edges::keep_reconciling(server.clone()));
-    let server = server.clone();
-    tokio::spawn(async move {
-        while let Ok(cluster) = server.cluster()
-            && !server.stopping.is_set()
-        {
-            let _ = cluster.stay().await;
-            tokio::time::sleep(RENEWAL).await;
-        }
-    });
+    // Apart, so that no other request to a silent node holds up a renewal.
+    tokio::spawn(repeat(server.clone(), |cluster| cluster.etcd.renew().boxed()));
+    tokio::spawn(repeat(server.clone(), |cluster| cluster.stay().map(drop).boxed()));
     Ok(())
+}
+
+async fn repeat(server: Arc<Server>, work: fn(&Cluster) -> BoxFuture<'_, ()>) {
+    while let Ok(cluster) = server.cluster()
+        && !server.stopping.is_set()
+    {
+        tokio::join!(work(cluster), tokio::time::sleep(RENEWAL));
+    }
 }
 
 impl Cluster {

@@ -87,10 +87,20 @@ pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Clu
 pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
     block(server, |server| async move {
         let cluster = server.cluster()?;
-        if !cluster.etcd.forget(&cluster.named(&name).await?.name()).await? {
+        cluster.learn(cluster.etcd.members().await?);
+        let member = cluster.named(&name).await?;
+        // One that has only lost etcd would register again.
+        if member.id == cluster.id()
+            || member.call_briefly(&server.grants.keys, &Call::Ping).await.is_ok()
+        {
             return Err(Fault::Explained(
                 Errno::BUSY,
                 "it is running; move its trees away, and stop it",
+            ));
+        } else if !cluster.etcd.forget(&member.name()).await? {
+            return Err(Fault::Explained(
+                Errno::BUSY,
+                "it still has its lease, so it is running or has stopped in the last few seconds",
             ));
         }
         cluster.etcd.members().await.map(|members| cluster.learn(members))

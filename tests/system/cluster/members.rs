@@ -228,3 +228,15 @@ fn one_endpoint_of_etcd_is_enough() {
             .success()
     });
 }
+
+#[test]
+fn a_member_that_has_only_lost_etcd_is_not_forgotten() {
+    need_etcd!();
+    let cluster = Cluster::new();
+    let a = &cluster.servers[0];
+    cluster.relays[2][1].is_cut.store(true, Relaxed);
+    eventually("c has no lease", || a.json(&["cluster"])["members"][2]["registered"] == false);
+    for (name, cause) in [("c", "it is running"), ("a", "it is running"), ("d", "no member d")] {
+        a.refused(&["cluster", "forget", name], cause);
+    }
+}

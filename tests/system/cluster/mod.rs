@@ -4,6 +4,7 @@ mod collecting;
 mod edges;
 mod faults;
 mod fixture;
+mod lease;
 mod members;
 mod moving;
 mod transactions;
@@ -87,7 +88,7 @@ impl Etcd {
 
     /// Returns its address.
     fn start(&mut self, scheme: &str, flags: &[&str]) -> String {
-        let fixed = "--data-dir data --listen-peer-urls unix://peer:0 --heartbeat-interval 50 --election-timeout 250 --enable-grpc-gateway=false";
+        let fixed = "--data-dir data --listen-peer-urls unix://peer:0 --heartbeat-interval 50 --election-timeout 250 --bcrypt-cost 4 --enable-grpc-gateway=false";
         let (mut etcd, url) =
             (command("etcd", fixed.split(' ')), format!("{scheme}://127.0.0.1:0"));
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
