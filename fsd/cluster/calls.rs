@@ -4,7 +4,7 @@ use super::{
     ballot::{self, Motion},
     block, edges, moving,
     peer::{self, Member},
-    transactions, unblock,
+    purging, revoking, transactions, unblock,
 };
 use crate::{
     fault::{Fault, Result},
@@ -16,7 +16,7 @@ use granta_store::{
     EdgeId, Instant, MemberId, ObjectId,
     doubt::{self, Ballot},
     history::snapshot,
-    portal::{self, Portal},
+    portal::{self, Portal, aliases::Alias},
 };
 use granta_wire::Errno;
 use std::{
@@ -49,6 +49,13 @@ pub enum Call {
     /// By its name and when it was made.
     DeleteSnapshot(Vec<u8>, Instant),
     Move(moving::Step),
+    /// Does nothing. A member of version 0.1.0 hangs up at this and those below.
+    Greet,
+    /// Answers with further aliases.
+    Trace(Vec<Alias>),
+    Erase(Vec<Alias>),
+    /// For the caller's administrator, by a capability or a number.
+    Revoke(String),
 }
 
 /// A value of the type that the call gives, or an errno and its words.
@@ -93,6 +100,26 @@ pub fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
     call: Call,
 ) -> Result<T> {
     block(server, move |server| async move { ask(&server, member, call).await })
+}
+
+/// Whether a member knows every call. Fails if it is down. This blocks.
+pub fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
+    let greet = || ask_and_wait::<()>(server, member.id, Call::Greet).is_ok();
+    let ping = || ask_and_wait::<Option<Ballot>>(server, member.id, Call::Ping);
+    ping()?;
+    // A greeting also fails if the member restarts just then.
+    Ok(greet() || ping().map(|_| greet())?)
+}
+
+pub fn outdated(member: &Member) -> Fault {
+    let words =
+        format!("member {} runs an older fsd, which cannot do that; upgrade it", member.name());
+    Fault::Described(Errno::PROTONOSUPPORT, words)
+}
+
+/// This blocks.
+pub fn ensure_current(server: &Arc<Server>, member: &Member) -> Result<()> {
+    if is_current(server, member)? { Ok(()) } else { Err(outdated(member)) }
 }
 
 pub async fn serve(
@@ -149,6 +176,10 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>>
             })?;
             encode(&store.sync()?)
         }
+        Call::Greet => encode(&()),
+        Call::Trace(aliases) => encode(&purging::trace(server, &aliases)?),
+        Call::Erase(aliases) => encode(&purging::erase(server, &aliases)?),
+        Call::Revoke(word) => encode(&revoking::answer(server, caller, &word)?),
         Call::Move(_) => Err(Errno::PROTO.into()),
     }
 }

@@ -14,7 +14,9 @@ mod membership;
 pub mod moving;
 pub mod passport;
 pub mod peer;
+pub mod purging;
 pub mod report;
+pub mod revoking;
 pub mod router;
 pub mod transactions;
 
@@ -58,6 +60,16 @@ impl Cluster {
 
     fn all(&self) -> Vec<Arc<Member>> {
         self.members.lock().values().cloned().collect()
+    }
+
+    /// Every member. Without etcd, those that it has told of before.
+    async fn register(&self) -> Result<Vec<Arc<Member>>> {
+        match self.etcd.members().await {
+            Ok(records) => self.learn(records),
+            Err(fault) if self.all().len() == 1 => return Err(fault),
+            Err(_) => {}
+        }
+        Ok(self.all())
     }
 
     /// Asks etcd only about one that is not known.

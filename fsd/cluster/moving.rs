@@ -20,7 +20,8 @@ use crate::{
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
     MemberId, ObjectId, Pace, Txn, View,
-    backup::{BackupError, Dump, Load},
+    account::{self, Quota},
+    backup::{BackupError, Dump, Format, Load},
     draft::Draft,
     freeze::{Freeze, Names},
     history::{self, graft::Destination},
@@ -66,6 +67,8 @@ pub enum Step {
     },
     /// Answers once everything is durable.
     Entrances(Vec<(ObjectId, Names)>),
+    /// Opens an account on the top.
+    Quota(Quota),
 }
 
 /// The new home's side of a move.
@@ -160,6 +163,16 @@ impl Arrival {
                 }
                 store.sync()?;
             }
+            Step::Quota(quota) => {
+                let copy = store.run(|tx| {
+                    let copy = find(tx, own(*top), &[])?;
+                    account::set_quota(tx, copy, |own| *own = quota).map(|()| copy)
+                })?;
+                require(
+                    account::adopt_tree(store, copy, || !server.stopping.is_set())?,
+                    Errno::INTR,
+                )?;
+            }
         }
         Ok(ObjectId::default())
     }
@@ -172,6 +185,8 @@ struct Departure<'a> {
     member: Arc<Member>,
     line: Arc<tokio::sync::Mutex<Line>>,
     top: ObjectId,
+    /// Whether the new home can be sent settings.
+    is_current: bool,
 }
 
 impl Departure<'_> {
@@ -198,6 +213,9 @@ impl Departure<'_> {
             !self.cancel.is_set()
         };
         let (mut dump, mut has_more) = (Dump::of_tree(self.top, &now, base), true);
+        if !self.is_current {
+            dump.set_format(Format::V1);
+        }
         self.ask(Step::Begin { top: self.top, is_whole: base.is_none() })?;
         while has_more {
             let mut bytes = Vec::new();
@@ -226,6 +244,18 @@ impl Departure<'_> {
         ))
     }
 
+    /// The dumps carry all other settings. Without this, a tenant's tree would have no limit.
+    fn carry_outer_quota(&self) -> Result<()> {
+        let outer = self.server.store.run(|tx| {
+            let outer = object::attr(tx, self.top)?.account.filter(|&own| own != self.top);
+            outer.map(|outer| account::get(tx, outer)).transpose()
+        })?;
+        match outer.map(|account| account.quota).filter(|quota| *quota != Quota::default()) {
+            Some(quota) => self.ask(Step::Quota(quota)).map(drop),
+            None => Ok(()),
+        }
+    }
+
     fn run(&self) -> Result<()> {
         let mut base = None;
         for _ in 0..ROUNDS_MAX {
@@ -238,7 +268,11 @@ impl Departure<'_> {
         waypoint("copied");
         self.server.has_moved.store(true, Relaxed);
         let freeze = Freeze::new(&self.server.store, self.top)?;
+        if !self.is_current && freeze.has_settings()? {
+            return Err(calls::outdated(&self.member));
+        }
         self.copy(base.as_ref(), true)?;
+        self.carry_outer_quota()?;
         for (exit, names) in freeze.exits()? {
             let portal = self.ask(Step::Reserve)?;
             let likeness = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
@@ -270,13 +304,20 @@ pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel)
         .0
         .try_lock()
         .ok_or(granta_store::Error::from(granta_store::Refusal::Moving))?;
+    let is_current = calls::is_current(server, &member)?;
     let (making, own) = (member.exports.blocking_read(), member.clone());
     let line = block(server, |server| async move {
         own.dial(&server.grants.keys, Purpose::Calls).await.map_err(|error| own.down(error))
     })?;
-    let moved =
-        Departure { server, cancel, member: member.clone(), line: Arc::new(line.into()), top }
-            .run();
+    let moved = Departure {
+        server,
+        cancel,
+        member: member.clone(),
+        line: Arc::new(line.into()),
+        top,
+        is_current,
+    }
+    .run();
     member.is_reconciled.store(false, Relaxed);
     drop(making);
     server.mounts.tell_everyone();

@@ -8,7 +8,9 @@ use crate::{
     server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
-use granta_store::{Instant, Keeper, MemberId, ObjectId, Uid, View, doubt::Ballot};
+use granta_store::{
+    Instant, Keeper, MemberId, ObjectId, Uid, View, doubt::Ballot, history::calendar,
+};
 use granta_wire::{Errno, capability::Rights};
 use std::{io, sync::atomic::Ordering::Relaxed};
 
@@ -58,8 +60,14 @@ pub struct Passport {
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 struct Rider {
     steward: Option<Uid>,
+    /// By the host's clock, as is the time of a scene.
     since: Instant,
     lineage: Option<Lineage>,
+}
+
+/// Whether `since` is a real time, and not one of the values that stand for all history or for none.
+pub fn is_a_time(since: Instant) -> bool {
+    Instant::default() < since && since < Instant::NEVER
 }
 
 fn put_rider(rider: &Option<Rider>, out: &mut impl io::Write) -> io::Result<()> {
@@ -92,6 +100,7 @@ impl Passport {
         Crossing { portal, since, .. }: Crossing,
     ) -> Result<Self> {
         let authority = &holder.authority;
+        let time_of = |at| calendar::time_of(&server.store, at);
         let hops = authority.visit.map_or(0, |visit| visit.hops);
         require(hops < HOPS_MAX, Errno::LOOP)?;
         // A grant made there would not end with those that this rests on.
@@ -103,7 +112,7 @@ impl Passport {
             scene: match holder.view {
                 View::Present => Scene::Present,
                 View::Past(at, Keeper::Snapshot) => Scene::Snapshot(holder.moment.unwrap_or(at)),
-                View::Past(at, _) => Scene::Time(holder.moment.unwrap_or(at)),
+                View::Past(at, _) => Scene::Time(holder.moment.unwrap_or_else(|| time_of(at))),
                 View::Draft(id) => Scene::Transaction(transactions::ballot_of(server, id)?),
             },
             uid: holder.uid,
@@ -115,7 +124,7 @@ impl Passport {
             wants_empty: false,
             rider: Some(Rider {
                 steward: authority.steward,
-                since,
+                since: if is_a_time(since) { time_of(since) } else { since },
                 lineage: lineage(server, authority),
             }),
         })

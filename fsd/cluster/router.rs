@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     fault::{Cancel, Fault, Result, require},
+    limits::LOCK_WAIT_MAX,
     namespace::{Permission, Place, abroad, open::Open},
     server::Server,
     session::{Call, Handle, Origin, Session, gate},
@@ -22,7 +23,7 @@ use granta_wire::{
 };
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 const LOCK_POLL_MAX: Duration = Duration::from_millis(50);
@@ -477,9 +478,11 @@ async fn relay(
     if changes(&request) {
         links.note_change(link);
     }
+    let started = Instant::now();
     let (mut answer, mut pause) = (links.call(link, &request).await?, Duration::from_millis(1));
     while let Some(cancel) = waits.as_ref().filter(|_| {
-        answer.reply().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
+        started.elapsed() < LOCK_WAIT_MAX
+            && answer.reply().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
     }) {
         tokio::time::sleep(pause).await;
         require(!cancel.is_set(), Errno::INTR).and(from.attachment.authority.confirm())?;

@@ -174,6 +174,18 @@ impl Grants {
     }
 }
 
+/// Makes a revocation durable, and removes the edges that were made from the grant. An open
+/// transaction that has crossed one of them then conflicts. This blocks.
+pub fn finish_revoking(server: &Server) -> Result<()> {
+    server.store.sync()?;
+    let swept = server.grants.sweep(&server.store, || !server.stopping.is_set());
+    swept.map(drop).map_err(|error| {
+        let fault = Fault::from(error);
+        let words = format!("it is revoked, but its edges remain for now: {}", fault.explanation());
+        Fault::Described(fault.errno(), words)
+    })
+}
+
 /// Sweeps at start, and whenever a grant ends. With none due to expire, it sleeps for good.
 pub async fn keep_sweeping(server: Arc<Server>) {
     loop {

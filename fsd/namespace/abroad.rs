@@ -2,14 +2,14 @@
 
 use super::{Attachment, Collector, Context, Place, entries, hold, open::Open, run};
 use crate::{
-    cluster::passport::{Crossing, Passport, Scene},
+    cluster::passport::{Crossing, Passport, Scene, is_a_time},
     fault::{Fault, Result, require},
     server::Server,
     session::Handle,
 };
 use granta_store::{
     Error, Instant, Keeper, MemberId, ObjectId, Refusal, View, doubt, freeze,
-    history::{self, snapshot},
+    history::{self, calendar, snapshot},
     index::{self, Edge, Removal},
     object,
     portal::{self, Portal},
@@ -117,7 +117,10 @@ pub struct Visitor {
 impl Context<'_, '_> {
     /// Takes up the authority that a passport and its export both give, with the export's target as the root.
     pub(super) fn admit(&mut self, Visitor { member, passport, draft }: &Visitor) -> Result<()> {
-        let (&Passport { uid, scene, .. }, authority) = (passport, passport.authority());
+        let (&Passport { uid, scene, .. }, mut authority) = (passport, passport.authority());
+        if is_a_time(authority.since) {
+            authority.since = self.instant_of(authority.since)?;
+        }
         self.attachment.client.is_mount.fetch_or(passport.is_mount, Relaxed);
         self.reattach(Attachment { uid, authority, ..Attachment::clone(&self.attachment) });
         let Some(id) = passport.portal else {
@@ -136,13 +139,19 @@ impl Context<'_, '_> {
         self.cross(&export).map(drop)
     }
 
+    /// The instant here of a time on another member's clock, which may be ahead.
+    fn instant_of(&mut self, time: Instant) -> Result<Instant> {
+        Ok(calendar::instant_of(self.tx, time)?.unwrap_or_else(|| history::now(self.tx)))
+    }
+
     fn find_export(&mut self, portal: Portal, scene: Scene, draft: Option<View>) -> Result<Edge> {
         let (view, moment) = match scene {
             Scene::Present => (View::Present, None),
             Scene::Transaction(_) => (draft.ok_or(Errno::STALE)?, None),
             Scene::Time(time) => {
-                doubt::await_time(self.tx, time)?;
-                (View::Past(history::at(self.tx, time)?, Keeper::History), Some(time))
+                let at = self.instant_of(time)?;
+                doubt::await_time(self.tx, at)?;
+                (View::Past(history::at(self.tx, at)?, Keeper::History), Some(time))
             }
             Scene::Snapshot(made) => {
                 doubt::await_snapshot(self.tx)?;

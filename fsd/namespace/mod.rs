@@ -20,6 +20,7 @@ pub mod xattrs;
 
 pub use access::Permission;
 pub use attachment::{Attachment, Credential, attach};
+pub use ctl::purge_subjects;
 pub use open::Exclusions;
 pub use place::{Collector, Control, Description, Place, qid_mask};
 
@@ -248,5 +249,6 @@ fn resolve_near<'p>(
             place = cx.cross(&stub)?;
         }
     }
+    require(path.is_empty() || place.is_directory(), Errno::NOTDIR)?;
     Ok((place, &[]))
 }

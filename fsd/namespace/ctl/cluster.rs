@@ -2,7 +2,7 @@
 
 use super::{Sequel, history, reach, reach_parent};
 use crate::{
-    cluster::{ballot, edges, moving, report},
+    cluster::{ballot, edges, moving, report, revoking},
     fault::{Fault, Result},
     namespace::{entries, run},
     session::{Call, Handle, gate},
@@ -39,12 +39,22 @@ pub fn begin(
                 (call.step(handle, |cx| reach(cx, start, path, command)?.index())?, name.clone());
             Box::new(move |server, cancel, _| moving::depart(server, top, &name, cancel))
         }
+        Command::Revoke { grant } => {
+            let Some(maker) = revoking::maker(server, grant) else { return Ok(None) };
+            if !allowed().map(|()| handle.attachment.is_administrator())? {
+                return Err(Fault::Explained(
+                    Errno::PERM,
+                    "another member has made that grant; revoke it there, or as the administrator",
+                ));
+            }
+            let grant = grant.clone();
+            Box::new(move |server, _, _| revoking::ask(server, maker, &grant))
+        }
         Command::SnapshotCreate { name, is_local: false } if is_member => {
             let name = allowed().map(|()| history::snapshot_name(name.as_deref()))?;
             Box::new(move |server, _, outcome| {
-                outcome.snapshots = Some(vec![history::describe_snapshot(
-                    &ballot::create_snapshot(server, &name)?,
-                )]);
+                let made = ballot::create_snapshot(server, &name)?;
+                outcome.snapshots = Some(vec![history::snapshot_report(&server.store, &made)]);
                 Ok(())
             })
         }

@@ -157,10 +157,6 @@ pub fn snapshot_report(store: &Store, snapshot: &Snapshot) -> report::Snapshot {
     report::Snapshot { name: printable(&snapshot.name), time: time::name(store, snapshot.made) }
 }
 
-pub fn describe_snapshot(snapshot: &Snapshot) -> report::Snapshot {
-    report::Snapshot { name: printable(&snapshot.name), time: when::name(snapshot.made.0) }
-}
-
 /// Chooses anew the kept versions of every name that a tree has or has had. This blocks.
 pub fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> {
     let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(&server.store));

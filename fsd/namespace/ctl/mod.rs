@@ -153,7 +153,7 @@ fn begin(
             gate::command(&handle.attachment, &command)?;
             let id = call.step(handle, |cx| sharing::revoke(cx, grant))?;
             call.server.grants.revoked(id);
-            durably
+            Box::new(|server, _, _| crate::grants::finish_revoking(server))
         }
         Command::Grants { path } => {
             let (top, viewer) = call

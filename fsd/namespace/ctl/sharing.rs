@@ -2,7 +2,8 @@
 
 use crate::namespace::{Attachment, Context, Place};
 use crate::{
-    fault::{Fault, Result, require},
+    cluster::revoking,
+    fault::{Fault, Result},
     grants::{from_ms, to_ms},
 };
 use granta_store::{
@@ -11,7 +12,7 @@ use granta_store::{
     index, object,
 };
 use granta_wire::{
-    Errno,
+    Errno, NO_UID,
     capability::{EXPIRY_MS_MAX, Rights},
     control::{Terms, Which},
     report::{self, Outcome, Ticket},
@@ -26,6 +27,8 @@ pub fn grant(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Ou
             Errno::INVAL,
             "the collector's capability is for the whole store: grant `/`",
         ));
+    } else if terms.uid == Some(NO_UID) {
+        return Err(Fault::Explained(Errno::INVAL, "that number stands for no user"));
     }
     let asked = terms.lifetime.map(|lifetime| u128::from(to_ms(made)) + lifetime.as_millis());
     let asked = asked.map(|ms| from_ms(ms.min(EXPIRY_MS_MAX.into()) as u64));
@@ -45,7 +48,7 @@ pub fn grant(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Ou
         ancestors: maker.authority.grants().collect(),
     };
     let (id, capability) = cx.server.grants.make(cx.tx, &grant)?;
-    let grants = Some(vec![describe(id, &grant, ".".into())]);
+    let grants = Some(vec![describe(&cx.attachment, id, &grant, ".".into())]);
     Ok(Outcome { capability: Some(capability.reveal()), grants, ..Outcome::default() })
 }
 
@@ -56,13 +59,7 @@ fn oversees(viewer: &Attachment, grant: &Grant) -> bool {
 }
 
 pub fn revoke(cx: &mut Context<'_, '_>, which: &Which) -> Result<GrantId> {
-    let id = GrantId(match which {
-        Which::Id(id) => *id,
-        Which::Capability(capability) => {
-            require(cx.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?;
-            capability.claim.grant
-        }
-    });
+    let id = revoking::identify(cx.server, which)?;
     if !grant::find(cx.tx, id)?.is_some_and(|grant| oversees(&cx.attachment, &grant)) {
         return Err(Fault::Explained(
             Errno::NOENT,
@@ -98,7 +95,7 @@ pub fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<rep
             } else {
                 return Ok(None);
             };
-            Ok(Some(describe(id, &grant, path)))
+            Ok(Some(describe(viewer, id, &grant, path)))
         })?);
         after = id;
         pace.give_way(store);
@@ -106,12 +103,13 @@ pub fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<rep
     Ok(found)
 }
 
-fn describe(id: GrantId, grant: &Grant, path: String) -> report::Grant {
+fn describe(viewer: &Attachment, id: GrantId, grant: &Grant, path: String) -> report::Grant {
+    let number = |id: GrantId| revoking::number_for(viewer, id);
     let time = |time: Timestamp| {
         jiff::Timestamp::from_second(time.seconds).unwrap_or(jiff::Timestamp::MAX).to_string()
     };
     report::Grant {
-        id: id.0,
+        id: number(id),
         path,
         rights: Rights(grant.rights).to_string(),
         expires: grant.expires.map(time),
@@ -121,7 +119,7 @@ fn describe(id: GrantId, grant: &Grant, path: String) -> report::Grant {
             Use::Once => Some(Ticket::Unused),
             Use::Spent => Some(Ticket::Used),
         },
-        parent: grant.ancestors.last().map(|parent| parent.0),
+        parent: grant.ancestors.last().copied().map(number),
         maker: grant.maker.0,
         made: time(grant.made),
     }

@@ -2,11 +2,14 @@
 
 mod collecting;
 mod edges;
+mod endings;
 mod faults;
 mod fixture;
 mod lease;
 mod members;
 mod moving;
+mod purging;
+mod release;
 mod transactions;
 
 use crate::{harness::*, raw::Raw};

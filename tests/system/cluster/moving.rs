@@ -125,3 +125,54 @@ fn a_move_that_is_cut_short_leaves_the_tree_where_it_was() {
     }
     cluster.stop_and_check();
 }
+
+#[test]
+fn quotas_keeps_and_paranoia_go_with_a_tree() {
+    need_etcd!();
+    let mut cluster = Cluster::new();
+    let a = &cluster.servers[0];
+    a.shell(
+        "granta mkdir -p t/d t/over outer/inner; seq 3000 >f; for d in t/d t/over outer/inner; do granta put f $d/f; done
+        granta quota t --bytes 1M --objects 50; granta quota t/over --bytes 4K; granta quota outer --bytes 64K
+        granta keep t 3; granta keep t/d/f 7; granta keep outer 5; granta paranoia t/d 1; granta paranoia outer 1",
+    );
+    let settings = || ["t", "t/d", "t/d/f", "t/over"].map(|path| a.settings(path));
+    let before = settings();
+    fs::write(a.path("big"), noise(2 * MIB, 1)).unwrap();
+    for home in ["b", "c"] {
+        a.granta(&["move", "t", home]);
+        assert_eq!(settings(), before, "on {home}");
+    }
+    a.refused(&["put", "big", "t/d/big"], "quota");
+    a.granta(&["keep", "t/d/f", "8"]);
+
+    // What it only inherited becomes its own.
+    a.granta(&["move", "outer/inner", "b"]);
+    assert_eq!(a.shell("granta keep outer/inner/f; granta paranoia outer/inner"), "5\n1\n");
+    let quota = a.json(&["quota", "outer/inner"]);
+    assert!(quota["limit_bytes"] == 64 << 10 && quota["objects"] == 2, "{quota}");
+    a.refused(&["put", "big", "outer/inner/big"], "quota");
+    cluster.stop_and_check();
+}
+
+#[test]
+fn a_move_does_what_was_asked_or_says_why_not() {
+    need_etcd!();
+    let cluster = Cluster::new();
+    let [a, b, _] = &cluster.servers;
+    a.shell("granta mkdir t lent; granta preserve t stub; granta preserve $(granta grant lent --rights rw) borrowed; touch f; granta put f t/f");
+    for (path, server, cause) in [
+        ("absent", "b", "No such file"),
+        ("t", "", "there is no member"),
+        ("t/f/", "b", "Not a directory"),
+        ("borrowed", "b", "not through a capability"),
+        (".granta/at/now/t", "b", "only in the present"),
+    ] {
+        a.refused(&["move", path, server], cause);
+    }
+    a.granta(&["move", "t", "a"]);
+    assert_eq!(b.status("objects"), 2);
+    a.shell("granta move stub/ b; granta move t/ b");
+    assert_eq!((b.status("objects"), a.names("stub")), (4, vec!["f".into()]));
+    assert_eq!(a.raw().command("t", "grant f/ r"), failure(Errno::NOTDIR));
+}

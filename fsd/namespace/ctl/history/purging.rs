@@ -39,7 +39,8 @@ pub fn purge(
             "it has only ever been a directory; purge each file in it, by its path",
         ));
     }
-    let report = outcome.purge.insert(purge_subjects(server, &subjects, cancel)?);
+    let report =
+        outcome.purge.insert(crate::cluster::purging::purge(server, &routes, &subjects, cancel)?);
     if !report.obstacles.is_empty() {
         Err(Fault::Described(Errno::BUSY, report.obstacles.join("; ")))
     } else if report.files == 0 && !server.store.ladder.is_off() {

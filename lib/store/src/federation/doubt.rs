@@ -156,14 +156,14 @@ pub fn decide(store: &Store, ballot: Ballot, at: Option<Instant>) -> Result<()> 
         match (deed, at) {
             (Deed::Commit { draft, .. }, Some(at)) => {
                 history::mark(tx)?;
-                tx.state.totals.clock = at.max(tx.state.totals.clock);
+                history::calendar::advance_to(tx, at)?;
                 history::horizon(tx)?;
                 tx.state.totals.applying = Some(draft);
                 tx.state.events.transaction_commits += 1;
             }
             (Deed::Snapshot(name), Some(made)) if snapshot::find(tx, &name)?.is_none() => {
                 snapshot::Snapshot { name, at: history::fix(tx)?, made }.write_records(tx)?;
-                tx.state.totals.clock = made.max(tx.state.totals.clock);
+                history::calendar::advance_to(tx, made)?;
             }
             (Deed::Verdict, None) => {
                 tx.state.totals.verdict = None;

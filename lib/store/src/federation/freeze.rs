@@ -9,9 +9,11 @@ use super::{
 };
 use crate::{
     EdgeId, GrantId, MemberId, ObjectId, Refusal, Result, Slot, Stall, Store, Txn,
+    account::{self, Quota},
     draft::{Draft, Outcome},
     grant,
-    index::{self, Edge},
+    history::keep,
+    index::{self, Edge, settings},
     object::{self, Attr},
     stall::Need,
     state::State,
@@ -127,6 +129,23 @@ impl<'a> Freeze<'a> {
 
     pub fn has(&self, id: ObjectId) -> bool {
         self.store.state.lock().frozen.as_ref().is_some_and(|frozen| frozen.contains(&id))
+    }
+
+    /// Whether a quota, a keep or a paranoia factor applies anywhere in the tree.
+    pub fn has_settings(&self) -> Result<bool> {
+        let mut any = self.store.run(|tx| {
+            Ok(account::of(tx, self.top)?.is_some_and(|own| own.quota != Quota::default())
+                || keep::get(tx, self.top, None)? > 0
+                || index::paranoia(tx, self.top)? > 0)
+        })?;
+        let frozen = self.store.state.lock().frozen.clone();
+        for id in frozen.into_iter().flatten() {
+            any = any
+                || self.store.run(|tx| {
+                    Ok(object::attr(tx, id)?.is_index() && !settings::list(tx, id)?.is_empty())
+                })?;
+        }
+        Ok(any)
     }
 
     fn names_of(&self, tx: &mut Txn<'_>, edge: &Edge) -> Result<Names> {

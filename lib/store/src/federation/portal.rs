@@ -4,6 +4,8 @@
 //! server. That server has an *export*: an edge from the index [`ObjectId::EXPORTS`], named after the
 //! holder and the portal. Both are ordinary records, so they are counted, drafted and remembered as any are.
 
+pub mod aliases;
+
 use crate::{
     EdgeId, Gid, GrantId, Instant, MemberId, ObjectId, Refusal, Result, Slot, Txn, Uid,
     catalog::{birth_of, key::PREFIX_BYTES},

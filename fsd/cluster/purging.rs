@@ -1,0 +1,115 @@
+//! Purging a path in a tree that has moved, on every home that it has had.
+//!
+//! Any member may have been one. First all are asked what they call the path, until nothing new
+//! comes up, and only then does any erase.
+
+use super::{
+    block,
+    calls::{Call, ask_and_wait, ensure_current},
+    etcd,
+};
+use crate::{
+    fault::{Cancel, Fault, Result, require},
+    namespace::purge_subjects,
+    server::Server,
+};
+use foldhash::HashSet;
+use granta_store::{
+    history::{lineage::Route, purge::Subjects},
+    portal::aliases::{Alias, Search},
+};
+use granta_wire::{Errno, report::Purge};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+const ALIASES_MAX: usize = 4096;
+
+/// The number of files, the obstacles and the notes of a [`Purge`].
+type Erasure = (u64, Vec<String>, Vec<String>);
+
+fn search<'a>(server: &'a Server, routes: &[Route], aliases: &[Alias]) -> Result<Search<'a>> {
+    Ok(Search::new(&server.store, etcd::id_of(server.grants.keys.fingerprint), routes, aliases)?)
+}
+
+/// What others may call the files that this member has by these aliases. This blocks.
+pub fn trace(server: &Server, aliases: &[Alias]) -> Result<Vec<Alias>> {
+    Ok(search(server, &[], aliases)?.aliases()?)
+}
+
+/// This blocks.
+pub fn erase(server: &Server, aliases: &[Alias]) -> Result<Erasure> {
+    let subjects = search(server, &[], aliases)?.subjects()?;
+    let Purge { files, obstacles, notes } = purge_subjects(server, &subjects, &Cancel::default())?;
+    Ok((files, obstacles, notes))
+}
+
+/// Purges the `subjects` that `routes` name here, and whatever they have named elsewhere. This blocks.
+pub fn purge(
+    server: &Arc<Server>,
+    routes: &[Route],
+    subjects: &Subjects,
+    cancel: &Cancel,
+) -> Result<Purge> {
+    let is_federated = server.is_federated.load(Relaxed);
+    let fresh = if is_federated { search(server, routes, &[])?.aliases()? } else { Vec::new() };
+    if fresh.is_empty() {
+        return purge_subjects(server, subjects, cancel);
+    } else if let Err(alone) = server.cluster() {
+        let mut report = purge_subjects(server, subjects, cancel)?;
+        report
+            .obstacles
+            .push(format!("other members may have it too, but {}", alone.explanation()));
+        return Ok(report);
+    }
+    everywhere(server, routes, fresh, cancel).map_err(|fault| match fault.errno() {
+        Errno::HOSTDOWN => Fault::Described(
+            Errno::HOSTDOWN,
+            format!("any member may have its history, and {}", fault.explanation()),
+        ),
+        _ => fault,
+    })
+}
+
+fn everywhere(
+    server: &Arc<Server>,
+    routes: &[Route],
+    mut fresh: Vec<Alias>,
+    cancel: &Cancel,
+) -> Result<Purge> {
+    let members = block(server, |server| async move { server.cluster()?.register().await })?;
+    members.iter().try_for_each(|member| ensure_current(server, member))?;
+    let mut known = HashSet::default();
+    loop {
+        fresh.retain(|alias| known.insert(alias.clone()));
+        require(!cancel.is_set(), Errno::INTR)
+            .and(require(known.len() <= ALIASES_MAX, Errno::LOOP))?;
+        let asked = std::mem::take(&mut fresh);
+        if asked.is_empty() {
+            break;
+        }
+        for member in &members {
+            fresh.extend(ask_and_wait::<Vec<Alias>>(
+                server,
+                member.id,
+                Call::Trace(asked.clone()),
+            )?);
+        }
+    }
+    let (aliases, me, mut others) =
+        (Vec::from_iter(known), server.cluster()?.id(), Purge::default());
+    for member in members.iter().filter(|member| member.id != me) {
+        let (files, obstacles, notes): Erasure =
+            ask_and_wait(server, member.id, Call::Erase(aliases.clone()))?;
+        let placed = |words| format!("{words} (on {})", member.name());
+        others.files += files;
+        others.obstacles.extend(obstacles.into_iter().map(placed));
+        others.notes.extend(notes.into_iter().map(placed));
+    }
+    // This member comes last, since a second attempt needs its history to find the others'.
+    if !others.obstacles.is_empty() {
+        return Ok(others);
+    }
+    let mut own = purge_subjects(server, &search(server, routes, &aliases)?.subjects()?, cancel)?;
+    own.files += others.files;
+    own.notes.extend(others.notes);
+    Ok(own)
+}

@@ -1,0 +1,197 @@
+//! What a path in a moved tree is called on the tree's other homes.
+//!
+//! A move leaves history behind, and no list of where. But on every home the tree's top has been
+//! either a certain portal or the target of that portal's export, and history remembers both.
+
+use super::Portal;
+use crate::{
+    EdgeId, Instant, MemberId, ObjectId, Result, Store, Txn,
+    block::decode,
+    catalog::{
+        Key, Past,
+        key::{Field, PREFIX_BYTES},
+    },
+    freeze::Names,
+    history::{
+        lineage::{self, Route},
+        purge::Subjects,
+    },
+    index::{self, Edge},
+    object::{self, Attr, Kind},
+    txn::payload,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::{collections::BTreeSet, ops::ControlFlow};
+
+/// A path that every member understands.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub struct Alias {
+    portal: Portal,
+    /// Leads from the top to something that may have been renamed since it moved.
+    arrival: Option<Arrival>,
+    /// These go on through every edge that they have been.
+    names: Names,
+}
+
+/// The path that something had when it came to a home, and so when it left the one before.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+struct Arrival {
+    /// The top of the tree that it came to.
+    at: (MemberId, ObjectId),
+    names: Names,
+}
+
+/// The edges that have led to an object, the oldest first, but for those made from capabilities.
+fn edges_ever(tx: &mut Txn<'_>, id: ObjectId) -> Result<Vec<Edge>> {
+    let mut past = Vec::new();
+    Past::scan(&mut tx.state.tree, &Key::object(id, Field::Back), PREFIX_BYTES, |record| {
+        past.push((record.birth, Edge::from_record(&record.key, &record.value)?));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    past.sort_by_key(|(birth, _)| *birth);
+    let present = index::edges_to(tx, id, EdgeId::default(), usize::MAX)?;
+    let all = past.into_iter().map(|(_, edge)| edge).chain(present);
+    Ok(all.filter(|edge| edge.grant.is_none()).collect())
+}
+
+/// The oldest edge of an object, unless another had that name before.
+fn first_edge(tx: &mut Txn<'_>, edges: &[Edge]) -> Result<Option<Edge>> {
+    let is_name = |edge: &&Edge| edge.index != ObjectId::EXPORTS && !edge.is_stub();
+    let Some(first) = edges.iter().find(is_name) else { return Ok(None) };
+    let key = Edge::name_key(first.index, &first.name);
+    let eldest = Past::outliving(&mut tx.state.tree, &key, Instant::default())?;
+    let eldest = eldest.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?;
+    Ok(eldest.is_none_or(|eldest| eldest.id == first.id).then(|| first.clone()))
+}
+
+fn present_home(tx: &mut Txn<'_>, id: ObjectId) -> Result<Option<Edge>> {
+    let home = object::find(tx, id)?.and_then(|attr| attr.home());
+    home.map_or(Ok(None), |home| Edge::get(tx, &Edge::back_key(id, home.edge)))
+}
+
+/// When an index stopped being more than a portal, as nearly as history tells.
+fn departure(tx: &mut Txn<'_>, top: ObjectId) -> Result<Option<Instant>> {
+    if object::find(tx, top)?.is_some_and(|attr| !attr.class.is_portal()) {
+        return Ok(None);
+    }
+    let mut last = None;
+    Past::scan(&mut tx.state.tree, &object::key(top), PREFIX_BYTES, |past| {
+        let attr: Attr = decode(payload(&past.value)?)?;
+        last = last.max((!attr.class.is_portal()).then_some(past.death));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(last)
+}
+
+/// What one member has of a path.
+pub struct Search<'a> {
+    store: &'a Store,
+    me: MemberId,
+    routes: BTreeSet<Route>,
+    /// Those that no route names.
+    files: BTreeSet<ObjectId>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(
+        store: &'a Store,
+        me: MemberId,
+        routes: &[Route],
+        aliases: &[Alias],
+    ) -> Result<Self> {
+        let routes = routes.iter().cloned().collect();
+        let mut search = Self { store, me, routes, files: BTreeSet::new() };
+        aliases.iter().try_for_each(|alias| search.add(alias)).map(|()| search)
+    }
+
+    fn add(&mut self, Alias { portal, arrival, names }: &Alias) -> Result<()> {
+        let (export, own) = (vec![portal.name()], (portal.holder == self.me).then_some(portal.id));
+        let Some(arrival) = arrival else {
+            self.routes.insert(Route::new(ObjectId::EXPORTS, [export, names.clone()].concat()));
+            self.routes.extend(own.map(|top| Route::new(top, names.clone())));
+            return Ok(());
+        };
+        let exports = lineage::trace(self.store, &Route::new(ObjectId::EXPORTS, export))?.tenures;
+        let tops = exports.iter().map(|export| export.edge.target).chain(own);
+        for top in tops.filter(|&top| (self.me, top) != arrival.at) {
+            let Some(left) = self.store.run(|tx| departure(tx, top))? else { continue };
+            let route = Route::new(top, arrival.names.clone());
+            let tenures = lineage::trace(self.store, &route)?.tenures;
+            for Edge { target, kind, .. } in
+                tenures.into_iter().filter(|tenure| tenure.life.end >= left).map(|last| last.edge)
+            {
+                if kind == Kind::Index {
+                    self.routes.insert(Route::new(target, names.clone()));
+                } else if names.is_empty() {
+                    self.files.insert(target);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn subjects(&self) -> Result<Subjects> {
+        let mut subjects = Subjects::along(self.store, &Vec::from_iter(self.routes.clone()))?;
+        subjects.files.extend(&self.files);
+        Ok(subjects)
+    }
+
+    /// What other members may call it. There is nothing unless it has met an edge between servers.
+    pub fn aliases(&self) -> Result<Vec<Alias>> {
+        let (mut aliases, mut spots) = (Vec::new(), self.routes.clone());
+        spots.extend(self.files.iter().map(|&file| Route::new(file, Vec::new())));
+        for route in &self.routes {
+            let lineage = lineage::trace(self.store, route)?;
+            aliases.extend(lineage.exits.into_iter().map(|exit| Alias {
+                portal: Portal { holder: self.me, id: exit.portal },
+                arrival: None,
+                names: exit.names,
+            }));
+            let edges = lineage.tenures.into_iter().map(|tenure| tenure.edge);
+            for edge in edges.filter(|edge| edge.kind != Kind::Index) {
+                spots.insert(Route::new(edge.index, vec![edge.name.to_vec()]));
+                spots.insert(Route::new(edge.target, Vec::new()));
+            }
+        }
+        for Route { start, names } in spots.iter().filter(|spot| spot.start != ObjectId::EXPORTS) {
+            for (portal, _, above) in
+                self.exports_above(*start, |tx, id, _| present_home(tx, id))?
+            {
+                let names = [above, names.clone()].concat();
+                aliases.extend((!names.is_empty()).then_some(Alias {
+                    portal,
+                    arrival: None,
+                    names,
+                }));
+            }
+            let arrivals = self.exports_above(*start, |tx, _, edges| first_edge(tx, edges))?;
+            for (portal, top, above) in arrivals.into_iter().filter(|(_, top, _)| top != start) {
+                let arrival = Some(Arrival { at: (self.me, top), names: above });
+                aliases.push(Alias { portal, arrival, names: names.clone() });
+            }
+        }
+        Ok(aliases)
+    }
+
+    /// Climbs by the edges that `up` chooses. Returns each export that has led to something on the
+    /// way, with its target and the names from there down.
+    fn exports_above(
+        &self,
+        mut id: ObjectId,
+        up: impl Fn(&mut Txn<'_>, ObjectId, &[Edge]) -> Result<Option<Edge>>,
+    ) -> Result<Vec<(Portal, ObjectId, Names)>> {
+        let (mut found, mut names, mut seen) = (Vec::new(), Names::new(), BTreeSet::new());
+        // Edges of different times can form a cycle.
+        while seen.insert(id) {
+            let (next, edges) = self.store.run(|tx| {
+                let edges = edges_ever(tx, id)?;
+                Ok((up(tx, id, &edges)?, edges))
+            })?;
+            found.extend(edges.iter().filter_map(Portal::of).map(|own| (own, id, names.clone())));
+            let Some(next) = next else { break };
+            names.insert(0, next.name.to_vec());
+            id = next.index;
+        }
+        Ok(found)
+    }
+}
