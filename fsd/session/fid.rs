@@ -9,8 +9,8 @@ use crate::{
     server::Server,
 };
 use foldhash::HashMap;
-use granta_store::{ClientId, Hold, Uid};
-use granta_wire::{Errno, Fid, NO_UID};
+use granta_store::{ClientId, Hold};
+use granta_wire::{Errno, Fid};
 use std::sync::Arc;
 
 /// What a fid stands for.
@@ -29,14 +29,7 @@ impl Handle {
 
     /// Like [`Self::duplicate`], for another user, unless a grant has fixed that.
     pub fn as_user(&self, uid: u32) -> Self {
-        let mut other = self.duplicate();
-        if uid != NO_UID
-            && Uid(uid) != self.attachment.uid
-            && self.attachment.authority.uid.is_none()
-        {
-            other.attachment = Arc::new(self.attachment.as_user(Uid(uid)));
-        }
-        other
+        Self { attachment: self.attachment.claimed_by(uid), ..self.duplicate() }
     }
 
     /// Another handle on the same place, not open.

@@ -277,14 +277,14 @@ fn the_table_has_every_request_and_command() {
         Vec::from_iter(others),
         ["Version", "Auth", "Attach", "Clunk", "Resume", "End", "Await", "Stamp", "Look"]
     );
+    assert_has_every_verb(COMMANDS.map(|(_, command)| command).into_iter().chain(["attach"]));
+}
+
+pub fn assert_has_every_verb(commands: impl IntoIterator<Item = &'static str>) {
     let known = granta_wire::control::Command::parse(b"?").unwrap_err().to_string();
     let verbs = known.split_once("try ").unwrap().1.replace(" or ", ", ");
-    let tried: BTreeSet<_> = COMMANDS
-        .iter()
-        .filter_map(|(_, command)| command.split(' ').next())
-        .chain(["attach"])
-        .collect();
-    assert_eq!(tried, verbs.split(", ").collect());
+    let tried = commands.into_iter().filter_map(|command| command.split(' ').next());
+    assert_eq!(BTreeSet::from_iter(tried), verbs.split(", ").collect());
 }
 
 #[test]

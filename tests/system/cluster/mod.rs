@@ -10,6 +10,7 @@ mod members;
 mod moving;
 mod purging;
 mod release;
+mod rights;
 mod transactions;
 
 use crate::{harness::*, raw::Raw};
