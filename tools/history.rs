@@ -16,7 +16,11 @@ use granta_wire::{
 };
 use rustix::fs::FileType;
 use serde_json::json;
-use std::{collections::BTreeSet, ffi::OsString, os::unix::ffi::OsStringExt};
+use std::{
+    collections::BTreeSet,
+    ffi::{OsStr, OsString},
+    os::unix::ffi::OsStringExt,
+};
 
 #[derive(Subcommand)]
 pub enum Snapshot {
@@ -39,6 +43,21 @@ pub enum Snapshot {
     },
 }
 
+fn check_snapshot_name(name: &OsStr) -> anyhow::Result<()> {
+    let bytes = name.as_encoded_bytes();
+    ensure!(
+        !matches!(bytes, b"" | b"." | b"..") && !bytes.contains(&b'/'),
+        "{name:?} cannot name a snapshot: it must be a file name, with no slash"
+    );
+    if when::age(bytes).is_some() {
+        warn(format!(
+            "while this snapshot exists, --at {} means it, and not a time",
+            name.display()
+        ));
+    }
+    Ok(())
+}
+
 pub async fn snapshot(
     root: &Node,
     printer: Printer,
@@ -46,6 +65,7 @@ pub async fn snapshot(
 ) -> anyhow::Result<()> {
     match action.unwrap_or(Snapshot::List) {
         Snapshot::Create { name, local } => {
+            name.as_deref().map_or(Ok(()), check_snapshot_name)?;
             let sent = send(
                 root,
                 &Command::SnapshotCreate { name: name.map(OsString::into_vec), is_local: local },

@@ -359,11 +359,12 @@ fn the_log_of_a_deleted_tree_ends_with_its_last_whole_state() {
             && server.text(&format!("{top}/sub/0")) == "the last edit"
     };
     let versions = log.as_array().unwrap();
+    let versions = &versions[versions.len().saturating_sub(10)..];
     let whole =
         versions.iter().rposition(|at| is_whole(&format!(".granta/at/{}/p", field(at, "time"))));
-    let whole = whole.unwrap_or_else(|| panic!("no whole state in {log}"));
+    let whole = whole.unwrap_or_else(|| panic!("no whole state in {versions:?}"));
     // After a long pause, what follows is another deletion, which has a line of its own.
-    assert!(whole == versions.len() - 1 || longest_pause > Duration::from_millis(1400), "{log}");
+    assert!(whole == versions.len() - 1 || longest_pause > Duration::from_millis(1400));
     server.refused(&["restore", "p", "--at", &field(&versions[whole], "unlinked")], "not exist");
     server.granta(&["restore", "p", "--at", &field(&versions[whole], "time")]);
     assert!(is_whole("p"));
@@ -392,4 +393,32 @@ fn each_time_in_a_log_gives_the_same_tree_by_every_way() {
         assert_eq!(server.manifest("d"), last);
     }
     assert_eq!(last, whole);
+}
+
+#[test]
+fn the_log_of_an_emptied_directory_offers_its_last_whole_state_and_the_present() {
+    let server = Server::new();
+    let mut raw = Raw::linux(&server, 0);
+    raw.mkdir("d", 0o755);
+    for (name, text) in [("d/a", "first"), ("d/b", "first"), ("d/a", "edited")] {
+        raw.save(name, text).unwrap();
+    }
+    let (whole, dfid) = (server.manifest("d"), raw.walk("d"));
+    for name in [b"a", b"b"] {
+        raw.ok(Request::Unlinkat { dfid, name, flags: 0 });
+    }
+    let log = server.json(&["log", "d"]);
+    let (last, earlier) = log.as_array().unwrap().split_last().unwrap();
+    let mut times = earlier.iter().map(|version| version["time"].as_str().unwrap());
+    assert!(times.any(|time| server.manifest(&format!(".granta/at/{time}/d")) == whole), "{log}");
+    assert_eq!(last["current"], true, "{log}");
+}
+
+#[test]
+fn a_snapshots_name_is_refused_with_a_reason_or_warned_of() {
+    let server = Server::new();
+    for name in ["", "..", "a/b"] {
+        server.refused(&["snapshot", "create", name], "cannot name a snapshot");
+    }
+    fail(&mut server.command(GRANTA, &["snapshot", "create", "1h"]), 0, "and not a time");
 }

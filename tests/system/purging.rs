@@ -153,3 +153,36 @@ fn a_file_can_be_purged_as_soon_as_a_mount_has_removed_it() {
     ));
     assert!(!is_on_disk(&server));
 }
+
+#[test]
+fn a_purge_erases_a_file_that_had_the_name_only_within_a_transaction() {
+    for repeats in [1, 2000] {
+        let (mut server, name) = (mirrored(), b"t");
+        let mut raw = Raw::linux(&server, 0);
+        let dfid = raw.walk(".granta/txn");
+        raw.ok(Request::Mkdir { dfid, name, mode: 0o755, gid: 0 });
+        raw.save(".granta/txn/t/root/f", &SECRET.repeat(repeats)).unwrap();
+        let dfid = raw.walk(".granta/txn/t/root");
+        raw.ok(Request::Unlinkat { dfid, name: b"f", flags: 0 });
+        raw.save(".granta/txn/t/root/f", "edited").unwrap();
+        let fid = raw.open(".granta/txn/t/ctl", open_flag::WRITE).unwrap();
+        raw.write(fid, 0, b"commit").unwrap();
+        drop(raw);
+        server.put("f", b"later");
+        server.granta(&["purge", "f"]);
+        assert!(!is_on_disk(&server));
+        server.stop_and_check();
+    }
+}
+
+#[test]
+fn a_keep_can_be_cleared_after_its_name_has_been_purged() {
+    let server = mirrored();
+    server.put("f", SECRET.as_bytes());
+    server.shell("granta keep f 3; granta delete f; granta purge f");
+    assert!(!is_on_disk(&server));
+    assert_eq!(server.granta(&["keep", "f"]), "3\n");
+    server.granta(&["keep", "f", "inherit"]);
+    server.put("f", b"new");
+    assert_eq!(server.granta(&["keep", "f"]), "0\n");
+}

@@ -113,6 +113,7 @@ fn keep_subject<'p>(
     let is_known = match cx.lookup(index, name) {
         Err(fault) if fault.errno() == Errno::NOENT => match cx.earliest(index) {
             Err(fault) if fault.errno() == Errno::ACCESS => false,
+            Ok(since) if since == Instant::default() && keep::is_set(cx.tx, index, name)? => true,
             since => versions::has_had(cx.tx, index, name, since?)?,
         },
         found => found.map(|_| true)?,

@@ -126,6 +126,8 @@ impl<'a> Words<'a> {
         } else if word == "today" || word == "yesterday" {
             self.is_yesterday = word == "yesterday";
             self.date(if self.is_yesterday { now.date().yesterday().ok()? } else { now.date() })
+        } else if word == "tomorrow" {
+            self.date(now.date().tomorrow().ok()?)
         } else if let Some(offset) = offset(word) {
             fill(&mut self.offset, offset)
         } else if is_dated && number::<i16>(word.get(..4)?).is_some() {
@@ -260,6 +262,7 @@ mod tests {
             ("Today", "2026-03-01T10:00:00Z"),
             ("today 9am", "2026-03-01T07:00:00Z"),
             ("yesterday", "2026-02-28T10:00:00Z"),
+            ("tomorrow 9:00", "2026-03-02T07:00:00Z"),
             ("5pm", "2026-02-28T15:00:00Z"),
             ("4:08am", "2026-03-01T02:08:00Z"),
             ("12 AM", "2026-02-28T22:00:00Z"),

@@ -121,13 +121,12 @@ fn former_lines(server: &Server, way: &Way, tenure: &Tenure) -> Result<Vec<(Inst
     Ok(lines)
 }
 
-/// Has each directory that is gone end with its last whole state, and hides it half deleted.
+/// Adds the last whole state of each directory that is gone or emptied, and hides it half deleted.
 fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Result<()> {
     let mut trees = BTreeMap::new();
     for line in lines.values().filter(|line| line.version.attr.is_index()) {
-        if let Some(end) = line.version.unlinked {
-            trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
-        }
+        let end = line.version.unlinked.unwrap_or(Instant::NEVER);
+        trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
     }
     for ((top, end), first) in trees {
         for act in demolition::acts(&server.store, top, &(first.version.at..end))? {
@@ -153,6 +152,11 @@ fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result
 
 /// This blocks.
 pub fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
+    // A directory's present version needs an instant, but a full or read-only store can make none.
+    match server.store.run(history::mark) {
+        Ok(()) | Err(Error::Refused(_)) => {}
+        Err(error) => return Err(error.into()),
+    }
     let (mut found, mut is_known) = (BTreeMap::new(), false);
     let (own, former): (Vec<_>, Vec<_>) = ways.iter().partition(|way| way.route.names.len() == 1);
     for way in &own {

@@ -72,7 +72,7 @@ fn last_removals(store: &Store, top: ObjectId, life: &Range<Instant>) -> Result<
 
 /// For an index that had a name during `life`, each act of removal that led to its end, the last
 /// first: from the retained instant before the act to its last removal. A tree that was moved away or
-/// deleted whole has just one.
+/// deleted whole has just one. One that still has its name has acts only if it has been emptied.
 pub fn acts(store: &Store, top: ObjectId, life: &Range<Instant>) -> Result<Vec<Range<Instant>>> {
     let is_empty = store.run(|tx| Ok(index::edges(tx, top, Default::default(), 1)?.is_empty()))?;
     let removals = if is_empty { last_removals(store, top, life)? } else { BTreeSet::new() };
@@ -84,7 +84,7 @@ pub fn acts(store: &Store, top: ObjectId, life: &Range<Instant>) -> Result<Vec<R
         }
     }
     let mut acts = Vec::new();
-    for span in spans {
+    for span in spans.into_iter().filter(|span| span.start < Instant::NEVER) {
         let whole = store.run(|tx| instants::latest_in(tx, &(life.start..span.start)))?;
         acts.extend(whole.map(|whole| whole..span.end));
     }

@@ -82,6 +82,11 @@ pub fn set(
     }
 }
 
+/// Whether a name has a keep of its own, which outlasts its files and their history.
+pub fn is_set(tx: &mut Txn<'_>, index: ObjectId, name: &[u8]) -> Result<bool> {
+    Ok(tx.get::<u16>(&setting_key(index, Some(name)))?.is_some())
+}
+
 /// The keep of a name, or else that of the nearest index above it that has one.
 pub fn get(tx: &mut Txn<'_>, index: ObjectId, name: Option<&[u8]>) -> Result<u16> {
     if !tx.state.totals.history.has_keeps {

@@ -4,6 +4,7 @@
 //! purge that was cut short can be run again.
 
 mod twins;
+mod unnamed;
 
 use super::{
     Proceed, forget, keep,
@@ -226,11 +227,7 @@ impl Purge<'_> {
     fn erase(&mut self, prefix: &[u8]) -> Result<()> {
         let found = self.each(prefix, |tx, past| {
             let obstacles = self.obstacles_to(tx, past)?;
-            let own = past.extent()?.filter(|extent| extent.holding == Holding::Own);
-            let is_borrowed =
-                own.map(|extent| loans::want(tx, past.object, &extent)).transpose()?
-                    > Some(Want::Nobody);
-            if obstacles.is_empty() && !is_borrowed {
+            if obstacles.is_empty() && !is_borrowed(tx, past)? {
                 if past.field == Field::Back {
                     forget_edge(tx, past)?;
                 }
@@ -241,6 +238,27 @@ impl Purge<'_> {
         self.obstacles.extend(found);
         Ok(())
     }
+
+    /// No view leads to these files, so only a clone can need anything of them.
+    fn erase_unnamed(&self, files: &[ObjectId], proceed: Proceed<'_>) -> Result<()> {
+        for &file in files {
+            for field in [Field::Main, Field::Inline, Field::Xattr, Field::Extent] {
+                self.each::<()>(&Key::object(file, field), |tx, past| {
+                    if !is_borrowed(tx, past)? {
+                        forget(tx, past)?;
+                    }
+                    Ok(Vec::new())
+                })?;
+            }
+            proceed().then_some(()).ok_or(Error::Abandoned)?;
+        }
+        Ok(())
+    }
+}
+
+fn is_borrowed(tx: &mut Txn<'_>, past: &Past) -> Result<bool> {
+    let own = past.extent()?.filter(|extent| extent.holding == Holding::Own);
+    Ok(own.map(|extent| loans::want(tx, past.object, &extent)).transpose()? > Some(Want::Nobody))
 }
 
 /// Forgets the records that an edge had in its index.
@@ -262,11 +280,15 @@ pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) ->
     erase(store, &subjects, proceed).map(|findings| findings.report)
 }
 
-/// Erases nothing if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
+/// Erases nothing that can be seen if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
 pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result<Findings> {
     store.reclaim()?;
     let (Subjects { files, present, .. }, (origins, obstacles)) = (subjects, Default::default());
     let mut purge = Purge { store, files, present, origins, obstacles };
+    // Unnamed files may have borrowed from the subjects or lent to them, so they go before and after.
+    let mut unnamed = unnamed::find(store, proceed)?;
+    unnamed.retain(|file| !files.contains(file));
+    purge.erase_unnamed(&unnamed, proceed)?;
     files.iter().try_for_each(|&file| purge.survey(file))?;
     let twins = purge.survey_twins(proceed)?;
     // The second round of extents frees those that were borrowed by others of the first.
@@ -282,6 +304,7 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
         }
     }
     if purge.obstacles.is_empty() {
+        purge.erase_unnamed(&unnamed, proceed)?;
         sweep::run(store, proceed, &|_| sweep::Fate::Stay, &mut |_, _| ())?;
     }
     let origins = store.run(|tx| {

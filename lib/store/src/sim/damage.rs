@@ -335,12 +335,12 @@ fn a_newer_format_is_refused_by_name() {
     let disks = formatted(7, false);
     let mut block = [0; crate::BLOCK_SIZE];
     disks[0].read(0, &mut [std::io::IoSliceMut::new(&mut block)]).unwrap();
-    block[8] += 1;
+    block[8] = 3;
     let (body, sum) = block.split_last_chunk_mut().unwrap();
     *sum = crate::block::digest(0, body).to_le_bytes();
     disks[0].write(0, &mut [std::io::IoSlice::new(&block)]).unwrap();
     let error = Store::open(erased(&disks), roomy()).err().unwrap().to_string();
-    assert!(error.contains("format version 2, but this Granta reads 1"), "{error}");
+    assert!(error.contains("format version 3, but this Granta reads 2"), "{error}");
 }
 
 #[test]

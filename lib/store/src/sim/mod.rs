@@ -4,6 +4,7 @@
 //! many crash points to try.
 
 mod backups;
+mod clocks;
 mod damage;
 mod disk;
 mod drafts;

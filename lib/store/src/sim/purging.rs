@@ -39,6 +39,7 @@ type Mark = [u8; 8];
 #[derive(Clone, Copy, Debug, Default)]
 struct Coverage {
     purges_prevented: u64,
+    files_replaced_in_transactions: u64,
     marks_erased: u64,
     marks_erased_in_former_directories: u64,
 }
@@ -49,7 +50,7 @@ struct Run {
     store: Store,
     /// The model at each instant.
     states: BTreeMap<Instant, Model>,
-    /// The file that each mark was written to.
+    /// The file that each mark was written to, or that replaced it before it was committed.
     marks: BTreeMap<Mark, ObjectId>,
     purged: BTreeSet<ObjectId>,
     coverage: Coverage,
@@ -116,13 +117,26 @@ impl Run {
         self.attempt(&Op::Remove { index, name: name.clone(), removal: Removal::Force })
     }
 
+    /// Gives a path new contents, directly or by way of a file that a transaction makes and replaces.
     fn write(&mut self) -> Result<()> {
         let path = self.path(false);
         let (index, name) = self.parent(&path)?;
-        self.attempt(&Op::Create { index, name, is_index: false })?;
-        let file = follow(self.present(), &path).unwrap();
+        let create = Op::Create { index, name: name.clone(), is_index: false };
         let mark = Mark::try_from(format!("<{:06}>", self.states.len()).as_bytes()).unwrap();
         let bytes = mark.repeat([1, 20, 1500][self.rng.usize(..3)]);
+        if follow(self.present(), &path).is_none() && self.rng.u32(..4) == 0 {
+            let draft = self.store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?;
+            let apply = |op: &Op| self.store.run(|tx| tx.within(draft.view(), |tx| op.run(tx)));
+            let first = apply(&create)?.unwrap();
+            self.store.run(|tx| tx.within(draft.view(), |tx| file::write(tx, first, 0, &bytes)))?;
+            apply(&Op::Remove { index, name, removal: Removal::Force })?;
+            self.marks.insert(mark, apply(&create)?.unwrap());
+            draft.commit(&self.store)?;
+            self.coverage.files_replaced_in_transactions += 1;
+            return self.record();
+        }
+        self.attempt(&create)?;
+        let file = follow(self.present(), &path).unwrap();
         self.marks.insert(mark, file);
         self.store.run(|tx| file::truncate(tx, file, 0))?;
         self.store.run(|tx| file::write(tx, file, 0, &bytes))?;

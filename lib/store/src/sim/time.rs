@@ -34,6 +34,10 @@ pub fn reset_clock() {
     NOW.set(1000 * Instant::SECOND);
 }
 
+pub fn move_clock(nanos: i64) {
+    NOW.set(NOW.get().saturating_add_signed(nanos));
+}
+
 pub fn pass_time(rng: &mut Rng) {
     NOW.set(NOW.get() + rng.u64(1_000_000..400_000_000));
 }

@@ -1,0 +1,74 @@
+//! A host whose clock leaps ahead and is corrected, while the store runs or between its lives.
+
+use super::{
+    model::{Model, Op},
+    setting, time,
+    world::{Disks, erased, formatted, options},
+};
+use crate::{
+    Instant, Keeper, ObjectId, Options, Store, View, check,
+    history::{self, Ladder, calendar},
+    superblock::Superblock,
+};
+use fastrand::Rng;
+use std::panic::catch_unwind;
+
+const DAY: u64 = 86_400 * Instant::SECOND;
+
+fn open(disks: &Disks) -> Store {
+    Store::open(erased(disks), Options { ladder: Ladder::DEFAULT, ..options(1 << 20) }).unwrap()
+}
+
+/// The root's mode at a time of the host's clock.
+fn mode_at(store: &Store, time: Instant) -> u16 {
+    let at = store.run(|tx| {
+        let at = calendar::instant_of(tx, time)?.expect("a time that has been is in the future");
+        history::at(tx, at)
+    });
+    let then = Model::read_in(store, View::Past(at.unwrap(), Keeper::History), []).unwrap();
+    then.0[&ObjectId::ROOT].mode
+}
+
+/// The run takes less than the hour for which the ladder keeps every instant, so none may be lost.
+fn run(seed: u64) {
+    time::reset_clock();
+    let (mut rng, mut disks) = (Rng::with_seed(seed), formatted(seed, seed.is_multiple_of(2)));
+    let (mut store, mut noted) = (open(&disks), Vec::new());
+    let (mut error_nanos, mut was_corrected) = (0, false);
+    for mode in 0..60 {
+        let is_reset = mode > 0 && rng.u32(..8) == 0;
+        if is_reset {
+            let next = if error_nanos == 0 { rng.u64(DAY / 12..90 * DAY) } else { 0 };
+            time::move_clock(next.cast_signed() - error_nanos);
+            (error_nanos, was_corrected) = (next.cast_signed(), was_corrected || next == 0);
+        }
+        // A store that is restarted while the clock is ahead has no reason left to doubt it.
+        if (is_reset || error_nanos == 0) && rng.u32(..3) == 0 {
+            disks = disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect();
+            store = open(&disks);
+        }
+        time::pass_time(&mut rng);
+        let op = Op::Chmod { object: ObjectId::ROOT, mode };
+        store.run(|tx| op.run(tx).and_then(|_| history::mark(tx))).unwrap();
+        time::pass_time(&mut rng);
+        history::tend(&store, &mut || true).and_then(|()| store.sync()).unwrap();
+        if error_nanos == 0 {
+            noted.push((Instant::from(time::clock()), mode));
+            noted.iter().for_each(|&(time, mode)| assert_eq!(mode_at(&store, time), mode));
+        }
+        for disk in &disks {
+            let version = Superblock::find(&**disk).unwrap().superblock.version;
+            assert_eq!(version, 1 + u32::from(was_corrected));
+        }
+    }
+    let report = check::run(erased(&disks), options(4 << 20)).unwrap();
+    assert!(report.is_sound(), "{:?}", report.problems);
+}
+
+#[test]
+fn a_true_time_shows_its_own_state_whatever_the_clock_did_in_between() {
+    let first = setting("GRANTA_SIM_SEED", 0);
+    for seed in first..first + setting("GRANTA_SIM_CRASHES", 20_000).div_ceil(200) {
+        catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("replay with GRANTA_SIM_SEED={seed}"));
+    }
+}
