@@ -3,9 +3,10 @@
 use crate::limits::{self, Budget};
 use foldhash::HashMap;
 use granta_store::{ClientId, GrantId, Instant, ObjectId, Timestamp, Uid, View, draft::Draft};
+use granta_wire::Errno;
 use parking_lot::Mutex;
 use std::sync::{
-    Arc, LazyLock, Weak,
+    Arc, LazyLock, OnceLock, Weak,
     atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
@@ -44,6 +45,8 @@ pub struct Writing {
     /// Whether an fsync has had to leave something for the close to make durable.
     pub owes_sync: AtomicBool,
     pub draft: Mutex<Option<Draft>>,
+    /// Why one of the changes that are held back has failed. The others must then never appear.
+    pub failure: OnceLock<Errno>,
 }
 
 impl Client {

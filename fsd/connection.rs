@@ -18,7 +18,7 @@ use crate::{
 use foldhash::HashMap;
 use futures_util::FutureExt;
 use granta_store::{Error, Patience};
-use granta_wire::{Errno, Malformed, Reply, Request, Tag, frame_len};
+use granta_wire::{Errno, Fid, Malformed, Reply, Request, Tag, frame_len};
 use std::{
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -28,6 +28,7 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
     sync::watch,
     task::{self, AbortHandle, JoinSet},
+    time,
 };
 
 const READ_BYTES: usize = 32 << 10;
@@ -53,6 +54,10 @@ struct History {
     stamp: Option<Stamp>,
     /// How many notices had been posted when it came, if it can change anything.
     posts: Option<u64>,
+    /// The fid of a Twrite.
+    written: Option<Fid>,
+    /// When a Tlock is to stop waiting.
+    lock_deadline: Option<time::Instant>,
 }
 
 enum Then {
@@ -68,7 +73,7 @@ struct Parked {
     history: History,
     task: AbortHandle,
     cancel: Cancel,
-    /// A wait for a lock may last for ever, so it must not stop the connection being read.
+    /// A wait for a lock depends on other requests, so it must not stop the connection being read.
     is_lock_wait: bool,
     /// Of its frame, if that has yet to be carried out and is no wait for a lock.
     bytes: usize,
@@ -215,8 +220,16 @@ impl Connection {
             self.session.next_stamp.take(),
             may_change(&request).then(|| self.server.mounts.posts()),
         );
-        let history =
-            History { kind: request.kind(), started, patience: Patience::default(), stamp, posts };
+        let history = History {
+            kind: request.kind(),
+            started,
+            patience: Patience::default(),
+            stamp,
+            posts,
+            written: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
+            lock_deadline: matches!(request, Request::Lock { .. })
+                .then(|| time::Instant::now() + limits::LOCK_WAIT_MAX),
+        };
         match request {
             Request::Version { .. } => Vec::from_iter(self.parked.keys().copied())
                 .into_iter()
@@ -255,7 +268,8 @@ impl Connection {
 
     fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut history: History) {
         let mark = self.output.mark();
-        let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION;
+        let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
+            && history.lock_deadline.is_none_or(|deadline| time::Instant::now() < deadline);
         let mut call = Call::new(
             &self.server,
             tag,
@@ -275,7 +289,7 @@ impl Connection {
             Ok(_) if self.output.len_since(mark) > self.session.msize() as usize => {
                 Errno::MSGSIZE.into()
             }
-            Ok(None) => return self.record(history, true),
+            Ok(None) => return self.record(history, Ok(())),
             Ok(Some(job)) => {
                 let then = Then::Reply { reply: self.output.retract(mark), flushes: Vec::new() };
                 return self.park(tag, then, history, Fault::After(job), 0);
@@ -295,7 +309,7 @@ impl Connection {
             );
         } else {
             self.session.fail(request, tag, fault.errno(), &mut self.output);
-            self.record(history, false);
+            self.record(history, Err(fault.errno()));
         }
     }
 
@@ -305,7 +319,11 @@ impl Connection {
         let task = match wait {
             Fault::Locked(mut changed) => {
                 is_lock_wait = true;
-                self.tasks.spawn(async move { (tag, Ok(changed.changed().await.ok().and(None))) })
+                let deadline = history.lock_deadline.unwrap_or_else(time::Instant::now);
+                self.tasks.spawn(async move {
+                    let _ = time::timeout_at(deadline, changed.changed()).await;
+                    (tag, Ok(None))
+                })
             }
             Fault::Forward(forward) => {
                 let mut work;
@@ -402,11 +420,16 @@ impl Connection {
         if let Then::Reply { flushes, .. } = &parked.then {
             flushes.iter().for_each(|&flush| Reply::Flush {}.encode(flush, &mut self.output.bytes));
         }
-        self.record(parked.history, outcome.is_ok());
+        self.record(parked.history, outcome);
         Ok(())
     }
 
-    fn record(&self, history: History, succeeded: bool) {
+    /// Every request that is answered ends here.
+    fn record(&self, history: History, outcome: Result<(), Errno>) {
+        if let (Some(fid), Err(errno)) = (history.written, outcome) {
+            self.session.note_failed_write(fid, errno);
+        }
+        let succeeded = outcome.is_ok();
         let Some(latency) = history.started.map(|started| started.elapsed()) else { return };
         self.server
             .traffic

@@ -15,6 +15,14 @@ use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::task::AbortHandle;
 
+/// The first write that has failed in a transaction.
+#[derive(Clone, Copy)]
+pub struct FailedWrite {
+    /// `None` if it is on another server.
+    pub file: Option<ObjectId>,
+    pub errno: Errno,
+}
+
 struct Entry {
     name: Vec<u8>,
     /// The directory that it was opened in.
@@ -25,6 +33,7 @@ struct Entry {
     /// The other servers that have a part of it. No more can, once it is sealed.
     others: Vec<MemberId>,
     is_sealed: bool,
+    failed_write: Option<FailedWrite>,
     report: Transaction,
     timer: AbortHandle,
 }
@@ -120,6 +129,7 @@ impl Transactions {
                 draft,
                 others: Vec::new(),
                 is_sealed: false,
+                failed_write: None,
                 report,
                 timer,
             },
@@ -160,6 +170,16 @@ impl Transactions {
             let why = entry.and_then(|entry| entry.report.error.clone());
             Fault::Described(Errno::STALE, why.unwrap_or("the transaction has ended".into()))
         })
+    }
+
+    pub fn note_failed_write(&self, id: DraftId, write: FailedWrite) {
+        if let Some(entry) = self.entries.lock().get_mut(&id) {
+            entry.failed_write.get_or_insert(write);
+        }
+    }
+
+    pub fn failed_write(&self, id: DraftId) -> Option<FailedWrite> {
+        self.entries.lock().get(&id)?.failed_write
     }
 
     /// Takes the draft of an open transaction, in order to end it.

@@ -198,6 +198,8 @@ pub struct Far {
     pub links: Arc<Links>,
     member: MemberId,
     pub passport: Passport,
+    /// Whether it is one of the files in a `.granta`.
+    pub is_control: bool,
     /// From what was attached.
     path: Option<Vec<Vec<u8>>>,
     state: Mutex<State>,
@@ -215,6 +217,7 @@ impl Far {
             links,
             member: crossing.member,
             passport,
+            is_control: false,
             path: Some(Vec::new()),
             state: Mutex::new(state),
             binding: Default::default(),
@@ -240,6 +243,7 @@ impl Far {
             links: self.links.clone(),
             member: self.member,
             passport: self.passport.clone(),
+            is_control: step.map_or(self.is_control, |(_, qid)| qid.version == 0),
             path,
             state,
             binding: Default::default(),

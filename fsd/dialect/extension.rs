@@ -118,6 +118,7 @@ fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
         (attr.xattr_bytes > 0, traits::XATTRS),
         (paranoia > 0, traits::PARANOID),
         (attr.meta.flags.exclusive, traits::EXCLUSIVE),
+        (is_file, traits::APPENDS),
     ];
     all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()
 }

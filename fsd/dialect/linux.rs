@@ -408,7 +408,7 @@ fn set_lock(
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
     wanted.breakage = Some(file.breakage.get_or_insert_default().clone());
     match call.server.locks.set(key?, wanted, &session.locks) {
-        // Told "blocked", v9fs would sleep for 30 seconds, so a blocking request waits here.
+        // Told "blocked", v9fs sleeps for its `locktimeout`, so a blocking request first waits here.
         Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {
             Ok(Reply::Lock { status: lock::BLOCKED })
         }

@@ -17,7 +17,7 @@ use crate::{
     fault::{Fault, Result, require},
     limits::Share,
     output::Output,
-    session::{Call, Handle},
+    session::{Call, Handle, Origin},
 };
 use foldhash::HashSet;
 use granta_store::{
@@ -28,7 +28,7 @@ use granta_store::{
     object::{self, Attr, Kind},
     xattr,
 };
-use granta_wire::{Dialect, Errno, Name, QId, capability::Rights};
+use granta_wire::{Dialect, Errno, Name, QId, capability::Rights, extension::APPEND};
 use parking_lot::Mutex;
 use std::sync::{Arc, atomic::Ordering};
 
@@ -411,10 +411,18 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
     Ok(())
 }
 
-/// O_APPEND is the client's business: v9fs writes cached pages back through fids that carry it.
+/// A fid's O_APPEND means nothing, since v9fs writes cached pages back through fids that carry it. Our own
+/// mount marks each append by its offset.
 fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
     cx.respect_claims(id, true)?;
     let attr = object::attr(cx.tx, id)?;
+    let knows_appends = || {
+        cx.attachment.client.is_mount.load(Ordering::Relaxed)
+            || matches!(cx.attachment.origin, Origin::Peer(_))
+    };
+    if offset == APPEND && knows_appends() {
+        offset = attr.size;
+    }
     if attr.meta.flags.append {
         require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;
         offset = if cx.attachment.dialect == Dialect::Plain { attr.size } else { offset };

@@ -11,7 +11,7 @@ use crate::{
     fault::{Fault, Result, require},
     server::Server,
     session::{Call, Handle, gate},
-    transactions::Tether,
+    transactions::{FailedWrite, Tether},
 };
 use granta_store::{
     DraftId, ObjectId, Slot, View,
@@ -152,6 +152,34 @@ fn conclude(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<Stri
     }
 }
 
+/// Aborts a transaction in which a write has failed. Its program may never have heard of that, since
+/// clients hold writes back and shells ignore the result of a close.
+fn refuse_if_incomplete(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    draft: &Draft,
+    top: ObjectId,
+) -> Result<()> {
+    let transactions = &call.server.transactions;
+    let Some(FailedWrite { file, errno }) = transactions.failed_write(draft.id()) else {
+        return Ok(());
+    };
+    let trail = file.map(|file| {
+        call.step(handle, |cx| cx.within(draft.view(), |cx| Ok(index::trail(cx.tx, top, file)?)))
+    });
+    let file = match trail {
+        Some(Err(fault)) if fault.is_wait() => return Err(fault),
+        Some(Ok(trail)) if trail.start == top => path_from(top, &trail),
+        Some(_) => "a file".into(),
+        None => "a file on another server".into(),
+    };
+    let words = format!("a write to {file} failed: {}", granta_wire::explain(errno));
+    if transactions.take(draft.id()).is_some() {
+        transactions.fail(draft.id(), None, words.clone(), false);
+    }
+    Err(Fault::Described(errno, words))
+}
+
 /// Carries out what has been written to the `ctl` of a transaction.
 pub fn end(
     call: &mut Call<'_>,
@@ -177,6 +205,7 @@ pub fn end(
             return Ok(());
         }
         Ok(_) => server.transactions.draft(id).and_then(|draft| {
+            refuse_if_incomplete(call, handle, &draft, top)?;
             let others = server.transactions.seal(id);
             if others.is_empty() {
                 call.step(handle, |cx| Ok(draft.submit(cx.tx)?))?;
@@ -186,8 +215,8 @@ pub fn end(
         Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
     };
     let (draft, others) = submitted.inspect_err(|fault| {
-        *answer.lock() =
-            json(&Transaction { error: Some(fault.explanation()), ..report.clone() }).into()
+        let report = server.transactions.report(id).unwrap_or(report.clone());
+        *answer.lock() = json(&Transaction { error: Some(fault.explanation()), ..report }).into()
     })?;
     server.transactions.take(id);
     let answer = answer.clone();

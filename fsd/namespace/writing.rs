@@ -10,6 +10,7 @@ use crate::{
     fault::{Result, require},
     server::Server,
     session::{Call, Handle},
+    transactions::FailedWrite,
 };
 use granta_store::{
     Error, ObjectId, Refusal, View,
@@ -55,6 +56,25 @@ pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     Ok(())
 }
 
+/// Notes that a write has failed, so that the rest of its transaction, or of a special or immutable file,
+/// never appears.
+pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
+    let file = match (&handle.open, handle.place) {
+        (Open::Far(far), _) if !far.is_control => None,
+        (Open::File(_) | Open::No, Place::Object { id, kind: object::Kind::File, .. }) => Some(id),
+        _ => return,
+    };
+    // A mount tells of a write that it could not send by writing to a fid that is not open.
+    let errno = if errno == Errno::BADF { Errno::IO } else { errno };
+    if let View::Draft(id) = handle.attachment.view {
+        server.transactions.note_failed_write(id, FailedWrite { file, errno });
+    } else if let Some(writing) =
+        writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
+    {
+        writing.failure.get_or_init(|| errno);
+    }
+}
+
 /// Commits the draft of a file, and holds the reply until that is done, and durable on `replicas`.
 fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: usize) -> Result<()> {
     let mut draft = writing.draft.lock();
@@ -85,6 +105,7 @@ pub fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     } else if let Some(writing) =
         writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
     {
+        writing.failure.get().map_or(Ok(()), |&errno| Err(errno))?;
         let id = handle.place.object()?;
         let is_special = call.step(handle, |cx| {
             let attr = object::attr(cx.tx, id)?;
@@ -117,6 +138,12 @@ fn close_file(
     writing: &Arc<Writing>,
 ) -> Result<()> {
     let (id, is_last) = (handle.place.object()?, Arc::strong_count(writing) == 1);
+    if let Some(&errno) = writing.failure.get().filter(|_| is_last) {
+        // Without a stamp, a mount that has made the file gets a notice that it is gone.
+        call.stamp = None;
+        call.step(handle, |cx| if_writable(class::miscarry(cx.tx, id)))?;
+        return Err(errno.into());
+    }
     let paranoia = call.step(handle, |cx| {
         let is_changed = as_written(cx, id, |cx| {
             let attr = object::attr(cx.tx, id)?;

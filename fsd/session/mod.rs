@@ -226,10 +226,21 @@ impl Session {
 
     /// Answers a request with an error. Tclunk and Tremove free their fid even so.
     pub fn fail(&mut self, request: &Request<'_>, tag: Tag, errno: Errno, output: &mut Output) {
+        if let Request::Clunk { fid } = request
+            && self.fids.get(*fid).is_ok_and(|handle| handle.open.is_writer())
+        {
+            self.note_failed_write(*fid, errno);
+        }
         if let Request::Clunk { fid } | Request::Remove { fid } = request {
             self.fids.remove(*fid);
         }
         self.put_error(tag, errno, output);
+    }
+
+    pub fn note_failed_write(&self, fid: Fid, errno: Errno) {
+        if let Ok(handle) = self.fids.get(fid) {
+            writing::note_failure(&self.server, handle, errno);
+        }
     }
 
     pub fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {

@@ -26,7 +26,7 @@ attach() {
     if is_fuse; then
         granta mount "$1" --suid --cache-dir /scratch/cache
     else
-        mount -t 9p -o "trans=unix,${2:-version=9p2000.L}" "$GRANTA_SERVER" "$1"
+        mount -t 9p -o "trans=unix,locktimeout=1,${2:-version=9p2000.L}" "$GRANTA_SERVER" "$1"
     fi
     mounts+=("$1")
 }

@@ -105,7 +105,9 @@ eventually grep -q granted /scratch/held
 same granted "$(lock m try 10 10)"
 same refused "$(lock m try 5 10)"
 same "held 0 10" "$(lock m test 5 10)"
+# A signal that the program handles must end the wait, while the holder stays.
 refused "" timeout 2 perl /scratch/lock.pl f wait 5 10
+same 1 "$(timeout -s KILL 60 flock -w 2 f true || echo $?)"
 lock m wait 5 10 >/scratch/waited &
 waiter=$!
 sleep 1

@@ -15,6 +15,7 @@ mod guest;
 mod harness;
 mod history;
 mod limits;
+mod locks;
 mod manifest;
 mod metrics;
 mod mirrors;

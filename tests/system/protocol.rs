@@ -301,7 +301,7 @@ fn a_waiting_request_delays_no_other_and_is_never_answered_after_its_flush() {
     assert_eq!(b.ok(Request::Flush { oldtag: granta_wire::Tag(10) }), Reply::Flush {});
     assert_eq!(b.ok(Request::Flush { oldtag: granta_wire::Tag(999) }), Reply::Flush {});
     drop(a);
-    assert_eq!(b.receive(), (11, GRANTED));
+    assert_eq!(b.await_lock(11, &wait(1)), (11, GRANTED));
     assert_eq!(b.stat(fb).size, 0);
     let mut c = Raw::linux(&server, 0);
     let fc = c.open("f", open_flag::WRITE).unwrap();

@@ -259,3 +259,44 @@ async fn concurrent_transfers_keep_their_sum_in_every_view_through_kills() {
     }
     server.stop_and_check();
 }
+
+#[test]
+fn a_transaction_in_which_a_write_has_failed_cannot_commit() {
+    let mut server = Server::new();
+    server.granta(&["quota", "/", "--bytes", "16k"]);
+    let mut raw = Raw::linux(&server, 0);
+    raw.save("f", "old").unwrap();
+    let root = raw.begin("t");
+    let fid = raw.open(&format!("{root}/f"), open_flag::WRITE | open_flag::TRUNC).unwrap();
+    assert_eq!(raw.write(fid, 0, &[1; 50_000]), refusal(Errno::DQUOT));
+    raw.ok(Request::Clunk { fid });
+    let report = raw.end("t", "commit");
+    assert_eq!(report["error"], "a write to f failed: Disk quota exceeded");
+    assert_eq!((&report["state"], &*server.text("f")), (&"aborted".into(), "old"));
+
+    // A refused command or name is no write.
+    let root = raw.begin("u");
+    assert!(raw.command(&root, "delete absent").is_err());
+    assert!(raw.create(&format!("{root}/{}", "n".repeat(300)), 0o644).is_err());
+    raw.save(&format!("{root}/f"), "new").unwrap();
+    assert_eq!(raw.end("u", "commit")["state"], "committed");
+    server.stop_and_check();
+}
+
+#[test]
+fn nor_can_a_special_or_immutable_file_appear_after_one() {
+    let mut server = Server::new();
+    server.put("f", b"old");
+    server.shell("granta class f special; granta class / immutable; granta quota / --bytes 16k");
+    let mut raw = Raw::linux(&server, 0);
+    let old = raw.open("f", open_flag::WRITE | open_flag::TRUNC).unwrap();
+    for fid in [old, raw.create("new", 0o644).unwrap()] {
+        raw.write(fid, 0, b"part").unwrap();
+        assert_eq!(raw.write(fid, 4, &[1; 50_000]), refusal(Errno::DQUOT));
+        assert_eq!(raw.call(Request::Fsync { fid, datasync: Some(0) }), refusal(Errno::DQUOT));
+        assert_eq!(raw.call(Request::Clunk { fid }), refusal(Errno::DQUOT));
+    }
+    assert_eq!((server.names("/"), server.text("f")), (vec!["f".into()], "old".into()));
+    ["f", "new"].into_iter().for_each(|name| raw.save(name, "whole").unwrap());
+    server.stop_and_check();
+}

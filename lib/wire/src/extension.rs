@@ -12,6 +12,8 @@ pub type Key = [u8; 16];
 pub const POLL: Duration = Duration::from_secs(1);
 /// From sending a Tawait that has been answered, a client may trust its cache for this long.
 pub const LEASE: Duration = Duration::from_secs(3);
+/// The offset of a session's Twrite that goes to the end of a file that has [`traits::APPENDS`].
+pub const APPEND: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Info {
@@ -31,6 +33,8 @@ pub mod traits {
     pub const EXCLUSIVE: u8 = 8;
     /// A close must wait for the disk.
     pub const PARANOID: u8 = 16;
+    /// Its server knows [`super::APPEND`].
+    pub const APPENDS: u8 = 32;
 }
 
 impl Info {

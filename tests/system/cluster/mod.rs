@@ -3,6 +3,7 @@
 mod collecting;
 mod edges;
 mod endings;
+mod failures;
 mod faults;
 mod fixture;
 mod lease;
