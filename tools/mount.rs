@@ -20,7 +20,7 @@ use std::{
     time::Duration,
 };
 
-pub const V9FS_OPTIONS: &str = "version=9p2000.L,msize=1048576,cache=mmap,posixacl";
+pub const V9FS_OPTIONS: &str = "version=9p2000.L,msize=1048576,cache=mmap,posixacl,locktimeout=1";
 /// Ends what the background process has to say, if it has mounted.
 const READY: u8 = 0;
 
@@ -78,7 +78,7 @@ pub async fn run(
         return detach();
     }
     args.logging.start();
-    let mut termination = Termination::catch()?;
+    let mut termination = Termination::catch_with_hangup()?;
     let context = || format!("cannot mount at {}", args.dir.display());
     // A mount whose process has died is in the way, and of no use to anyone.
     if rustix::fs::statfs(&args.dir).is_err_and(|errno| errno == rustix::io::Errno::NOTCONN) {
@@ -119,7 +119,12 @@ pub async fn run(
         };
         fuse(options, dir.clone()).await
     };
-    let mut served = served.with_context(context)?;
+    let mut served = served.map_err(|error| match error.downcast_ref() {
+        Some(granta_client::Error::Refused(_)) => {
+            error.context(format!("the server refuses to mount its directory {}", args.path))
+        }
+        _ => error.context(context()),
+    })?;
     if args.detached {
         let log = fs::create_dir_all(&cache)
             .and_then(|()| File::options().create(true).append(true).open(cache.join("mount.log")));
@@ -170,7 +175,7 @@ async fn fuse(options: Options, dir: PathBuf) -> anyhow::Result<Served> {
         io::ErrorKind::NotFound => {
             anyhow::Error::from(error).context("fusermount3 is needed; install the package fuse3")
         }
-        _ => error.into(),
+        _ => error.downcast::<granta_client::Error>().map_or_else(Into::into, Into::into),
     })?;
     Ok(tokio::task::spawn_blocking(move || Ok(mounted.serve()?)))
 }
@@ -209,6 +214,9 @@ async fn kernel(
         Ok(()) => Ok(relay),
         Err(rustix::io::Errno::NODEV) => bail!("this kernel has no v9fs"),
         Err(rustix::io::Errno::PERM) => bail!("v9fs needs root"),
+        Err(errno @ (rustix::io::Errno::NOENT | rustix::io::Errno::NOTDIR)) => {
+            Err(granta_client::Error::Refused(errno).into())
+        }
         Err(errno) => bail!("{}", granta_wire::explain(errno)),
     }
 }

@@ -19,6 +19,8 @@ pub struct Cuttable {
     pub cuts: AtomicU32,
     /// Nothing passes meanwhile, and nobody is told.
     pub is_silent: AtomicBool,
+    /// Every connection is cut meanwhile, at its next piece.
+    pub is_closed: AtomicBool,
 }
 
 impl Cuttable {
@@ -42,7 +44,9 @@ impl Cuttable {
         let mut bytes = vec![0; 1 << 16];
         while let Ok(len @ 1..) = from.read(&mut bytes) {
             let odds = self.odds.load(Relaxed);
-            if odds > 0 && fastrand::u32(..odds) == 0 {
+            if self.is_closed.load(Relaxed) {
+                break;
+            } else if odds > 0 && fastrand::u32(..odds) == 0 {
                 // Part of a message may get through.
                 let _ = to.write_all(&bytes[..fastrand::usize(..=len)]);
                 self.cuts.fetch_add(1, Relaxed);

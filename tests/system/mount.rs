@@ -18,6 +18,9 @@ macro_rules! need_fuse {
     };
 }
 
+mod waits;
+mod writes;
+
 /// It is unmounted when this is dropped.
 struct Mount {
     _unmount: Cleanup,
@@ -67,6 +70,31 @@ fn errno<T>(outcome: std::io::Result<T>) -> Result<T, Errno> {
 
 fn relay(server: &Server) -> std::sync::Arc<Cuttable> {
     Cuttable::start(server.path("relay"), server.path("socket"))
+}
+
+/// Runs the body of a C program, for the calls that safe Rust cannot make. `OK` checks a call's result, and
+/// `map` gives a file a size and maps it.
+fn run_c(server: &Server, body: &str) {
+    run_c_with(server, "", body);
+}
+
+fn run_c_with(server: &Server, functions: &str, body: &str) {
+    const PRELUDE: &str = "
+        #define OK(call) ({ long result = (call); if (result == -1) perror(#call), exit(1); result; })
+        void *map(int file, int size) {
+            OK(ftruncate(file, size));
+            return (void *) OK((long) mmap(0, size, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0));
+        }";
+    let headers =
+        "assert errno fcntl pthread signal stdio stdlib string sys/file sys/mman sys/stat unistd";
+    let includes =
+        String::from_iter(headers.split(' ').map(|name| format!("#include <{name}.h>\n")));
+    fs::write(
+        server.path("test.c"),
+        format!("{includes}{PRELUDE}\n{functions}\nint main() {{ {body} }}"),
+    )
+    .unwrap();
+    server.shell("cc -pthread -o test test.c; ./test");
 }
 
 /// Runs one of the guest's scripts here, in name spaces of its own, so that it can leave nothing behind.
@@ -463,8 +491,8 @@ fn history_and_transactions_work_through_it() {
     let seen = server.shell(
         "cd m; mkdir d; echo one >d/f; sync d; then=$(date -u +%FT%T.%NZ); echo two >d/f; cat d/f d/.granta/at/$then/f
         echo \"restore d $then\" >.granta/ctl; cat d/f
-        granta run d -- sh -c 'echo three >f; mkdir e; cat ../../../../f'; cat d/f; ls d
-        ! granta run d -- sh -c 'cat f >g; echo four >../../../../f' 2>/dev/null; ls d
+        exec 4<d; granta run d -- sh -c 'echo three >f; mkdir e; cat /proc/self/fd/4/f'; cat d/f; ls d
+        ! granta run d -- sh -c 'cat f >g; echo four >/proc/self/fd/4/f' 2>/dev/null; ls d
         echo 'preserve d stub' >.granta/ctl; cat d/f; echo five >stub/f; cat d/f; ls d/.granta/versions/f | wc -l",
     );
     assert_eq!(
@@ -487,7 +515,7 @@ fn an_ordinary_user_mounts_by_ticket_in_the_background_and_loses_it_at_revocatio
     let script = format!(
         "mount -t tmpfs -o dev tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse; chown nobody key
         as() {{ setpriv --reuid nobody --regid nogroup --clear-groups env HOME=$PWD sh -ec \"$1\"; }}
-        as './granta --server {address} --cap-file key mount m; umask 77; echo hello >m/f; stat -c %U m/f; cat m/f'
+        as './granta --server {address} --cap-file key mount m; umask 77; echo hello >m/f; stat -c %U m/f; cat m/f; findmnt -no fstype m'
         ./granta ls -l open/f | grep -o ' 1234 '
         ./granta revoke {id}; while as 'cat m/f' >/dev/null 2>&1; do sleep 0.1; done; as 'fusermount3 -u m'"
     );
@@ -495,7 +523,7 @@ fn an_ordinary_user_mounts_by_ticket_in_the_background_and_loses_it_at_revocatio
         "unshare",
         &["--mount", "--pid", "--fork", "--mount-proc", "--kill-child", "bash", "-ec", &script],
     );
-    assert_eq!(succeed(&mut alone), "nobody\nhello\n 1234 \n");
+    assert_eq!(succeed(&mut alone), "nobody\nhello\nfuse.granta\n 1234 \n");
     server.refused(&["mount", "m", "--server", "absent"], "is fsd running");
 }
 
@@ -523,10 +551,13 @@ fn a_mount_describes_itself_and_gives_its_capability_only_to_its_owner() {
     assert_eq!(told.capability.unwrap().reveal(), server.shell("cat key").trim());
     let seen = server.shell(
         "setpriv --reuid nobody getfattr --only-values -n system.granta.mount m/d | tr '\\0' ' '
-        getfattr -m - m/d; findmnt -no source m",
+        getfattr -m - m/d; findmnt -rno source,fstype m",
     );
     let socket = server.address();
-    assert_eq!(seen, format!("socket={socket} path=/sub read-only=1 capability= {socket}\n"));
+    assert_eq!(
+        seen,
+        format!("socket={socket} path=/sub read-only=1 capability= {socket} fuse.granta\n")
+    );
     let contained = server.shell(
         r#"mkdir jail; unshare -m sh -ec 'mount -t tmpfs none jail; mkdir jail/d; mount --bind m/d jail/d
         for top in usr lib lib64; do [ -e /$top ] && mkdir jail/$top && mount --bind /$top jail/$top; done
@@ -544,4 +575,14 @@ fn a_mount_whose_process_has_died_is_replaced() {
     let mut dead = Mount::new(&server, "m", &[]);
     dead.process.signal(rustix::process::Signal::KILL);
     assert_eq!(Mount::new(&server, "m", &[]).text("f").unwrap(), "here");
+}
+
+#[test]
+fn a_path_that_cannot_be_mounted_is_named() {
+    need_fuse!();
+    let server = Server::new();
+    server.put("file", b"");
+    let _unmount = Cleanup(server.command("umount", &["-lq", "m"]));
+    server.refused(&["mount", "m", "--path", "/nope"], "/nope: No such file");
+    server.refused(&["mount", "m", "--path", "/file"], "/file: Not a directory");
 }

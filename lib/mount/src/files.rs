@@ -1,22 +1,22 @@
-//! Open files: reading, writing behind, and telling of what was lost.
+//! Open files: opening, reading and the last close.
 //!
 //! A cached file that is opened for reading needs nothing of the server, whose notices keep it right.
 
 use crate::{
-    Locking, Mount, Result,
+    Locking, Mount, Result, callers,
     link::{Generation, Kind, Plan, Slot, Stamp, describe},
-    locks::Locker,
+    locks::{Locker, Range},
     names::User,
     notices::Eviction,
     table::{Entry, Ino},
 };
 use foldhash::{HashMap, HashSet};
 use granta_wire::{
-    Data, Errno, Fid, NO_UID, Reply, Request, SetAttr, SetAttrMask,
+    Errno, Fid, NO_UID, Reply, Request, SetAttr, SetAttrMask,
     extension::{claim, traits},
     open_flag,
 };
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use std::{
     fs::File,
     os::unix::fs::FileExt,
@@ -30,18 +30,8 @@ use std::{
 
 /// The most that one request moves.
 pub const IO_BYTES: usize = 1 << 20;
-const BEHIND_TIME_MAX: Duration = Duration::from_secs(1);
 /// The kernel tells of a last close only after it has returned, so a file can seem busy for a moment.
 const BUSY_TIME_MAX: Duration = Duration::from_millis(250);
-const SETID: u32 = 0o6000;
-
-/// Bytes that a program has written, and the server does not have yet.
-pub struct Unwritten {
-    file: Arc<Open>,
-    offset: u64,
-    bytes: Vec<u8>,
-    since: Instant,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Manner {
@@ -55,23 +45,33 @@ pub enum Manner {
 
 #[derive(Default)]
 pub struct Record {
-    last_change: Stamp,
+    pub last_change: Stamp,
     /// It fails every write and close until an fsync has told of it. A close may be that of a child at
     /// its exec, which nobody hears.
-    error: Option<Errno>,
+    pub error: Option<Errno>,
     pub lockers: Vec<Locker>,
+    /// By the kernel's owner. What was written under one is sent before it is dropped.
+    pub write_locks: Vec<(u64, Range)>,
+    /// When a descriptor of it was last closed, unless it has been written since.
+    pub closed_at: Option<Instant>,
+    /// Whether the kernel tells only of its last close.
+    pub closes_unheard: bool,
 }
 
 pub struct Open {
     pub ino: Ino,
-    user: User,
+    pub user: User,
     /// The thread that opened it, if it is in `Files::writers`.
     opener: Option<u32>,
     access: u32,
     pub manner: Manner,
+    /// Whether its writes appear together or not at all.
+    pub is_atomic: bool,
     pub slot: Slot,
     /// Held while the fid is being opened.
     opening: Mutex<()>,
+    /// Held through its last close, and says whether that has been done.
+    is_released: Mutex<bool>,
     pub record: Mutex<Record>,
     /// The local copy of an immutable file, once it has been checked.
     copy: OnceLock<Option<File>>,
@@ -96,6 +96,10 @@ impl Files {
         self.open.lock().values().cloned().collect()
     }
 
+    pub fn of(&self, ino: Ino) -> Vec<Arc<Open>> {
+        self.open.lock().values().filter(|file| file.ino == ino).cloned().collect()
+    }
+
     pub fn add(&self, file: Open) -> u64 {
         let number = self.last.fetch_add(1, Ordering::Relaxed);
         if let Some(thread) = file.opener {
@@ -105,15 +109,14 @@ impl Files {
         number
     }
 
-    fn remove(&self, number: u64) -> Option<Arc<Open>> {
-        let file = self.open.lock().remove(&number)?;
+    fn remove(&self, number: u64, file: &Open) {
+        self.open.lock().remove(&number);
         if let Some(thread) = file.opener {
             let mut writers = self.writers.lock();
             if writers.get(&(file.ino, thread)) == Some(&number) {
                 writers.remove(&(file.ino, thread));
             }
         }
-        Some(file)
     }
 
     /// The open that a truncation belongs to, and that must hear of its loss. The kernel sends that of
@@ -130,6 +133,11 @@ impl Files {
 impl Open {
     pub fn writes(&self) -> bool {
         self.access != open_flag::READ
+    }
+
+    /// Whether a mapping of it could be written. The kernel does not say when one is made.
+    pub fn may_be_mapped(&self) -> bool {
+        self.access == open_flag::READ_WRITE && self.manner != Manner::Control
     }
 }
 
@@ -149,6 +157,10 @@ impl Mount {
     /// Checks an inode as it is opened. ESTALE makes the kernel look the whole path up again, once.
     pub fn validate(&self, ino: Ino, thread: u32) -> Result<Entry> {
         let is_retry = self.files.end_retry(thread);
+        // Such a file takes effect at its last close, which must not come after this open.
+        if self.table.lock().get(ino)?.info.has(traits::ATOMIC) && !self.link.is_down() {
+            self.await_releases(Some(ino))?;
+        }
         let is_doubtful = {
             let mut table = self.table.lock();
             table.get(ino)?.is_cached() && (table.is_doubtful(ino) || !table.is_trusted())
@@ -176,14 +188,32 @@ impl Mount {
             }
             () => Manner::Cached,
         };
-        let (opening, record, copy) = Default::default();
-        Open { ino: entry.ino, user, opener: None, access, manner, slot, opening, record, copy }
+        let (opening, is_released, record, copy) = Default::default();
+        let (ino, opener) = (entry.ino, None);
+        let is_atomic = writes && info.has(traits::ATOMIC);
+        Open {
+            ino,
+            user,
+            opener,
+            access,
+            manner,
+            is_atomic,
+            slot,
+            opening,
+            is_released,
+            record,
+            copy,
+        }
     }
 
     pub fn open(&self, entry: &Entry, user: User, thread: u32, flags: u32) -> Result<Open> {
         let mut file = self.new_open(entry, user, flags, self.link.slot());
         file.opener = file.writes().then_some(thread);
         file.slot.unbind();
+        // This may begin a transaction, which must see what has been written.
+        if file.manner == Manner::Control && file.writes() {
+            self.settle_with_mappings()?;
+        }
         if file.manner != Manner::Cached {
             while_busy(|| self.open_fid(&file, self.link.generation()))?;
             self.claim(&file)?;
@@ -248,7 +278,7 @@ impl Mount {
 
     /// The file's own fid, which is opened again in a new generation unless something has gone with it.
     pub fn open_fid(&self, file: &Open, generation: Generation) -> Result<Fid> {
-        let (_alone, fid) = (file.opening.lock(), file.slot.fid);
+        let (_alone, fid) = (self.link.interrupts.acquire(&file.opening)?, file.slot.fid);
         if file.slot.is_bound(generation) {
             return Ok(fid);
         } else if file.slot.was_bound()
@@ -277,7 +307,7 @@ impl Mount {
         if file.manner == Manner::Control {
             return Ok(());
         }
-        self.drain(file.ino);
+        self.drain(file.ino)?;
         let answer = while_busy(|| {
             self.alter(file.ino, |generation, _| {
                 Ok(Request::Setattr { fid: self.open_fid(file, generation)?, valid, attr })
@@ -285,17 +315,6 @@ impl Mount {
         })?;
         self.note(file, Ok(answer.stamp));
         Ok(())
-    }
-
-    /// Records a change, or its failure, and whether the one before it has been lost.
-    fn note(&self, file: &Open, change: Result<Stamp>) {
-        let record = &mut *file.record.lock();
-        let last = std::mem::replace(&mut record.last_change, change.unwrap_or_default());
-        record.error =
-            record.error.or(change.err()).or(self.link.is_lost(last).then_some(Errno::IO));
-        if change.is_err() {
-            record.last_change = last;
-        }
     }
 
     pub fn read(&self, file: &Open, offset: u64, len: usize) -> Result<Vec<u8>> {
@@ -312,7 +331,7 @@ impl Mount {
                 return Ok(bytes);
             }
         }
-        self.drain(file.ino);
+        self.drain(file.ino)?;
         self.read_remote(file, offset, len)
     }
 
@@ -341,157 +360,32 @@ impl Mount {
         }
     }
 
-    pub fn write(&self, file: &Arc<Open>, offset: u64, bytes: &[u8]) -> Result<()> {
-        if file.manner == Manner::Control {
-            let written = self.link.exchange(Kind::Command, |generation| {
-                Ok(Request::Write {
-                    fid: self.open_fid(file, generation)?,
-                    offset,
-                    data: Data(bytes),
-                }
-                .into())
-            });
-            self.await_evictions();
-            return written.map(drop);
-        }
-        let (unwritten, mode) = self
-            .table
-            .lock()
-            .get(file.ino)
-            .map(|inode| (inode.unwritten.clone(), inode.info.stat.mode))?;
-        let mut unwritten = unwritten.lock();
-        let continues = |earlier: &mut Unwritten| {
-            Arc::ptr_eq(&earlier.file, file)
-                && earlier.offset + earlier.bytes.len() as u64 == offset
-                && earlier.bytes.len() + bytes.len() <= IO_BYTES
-        };
-        unwritten.take_if(|earlier| !continues(earlier)).inspect(|earlier| self.send(earlier));
-        file.record.lock().error.map_or(Ok(()), Err)?;
-        unwritten
-            .get_or_insert_with(|| Unwritten {
-                file: file.clone(),
-                offset,
-                bytes: Vec::new(),
-                since: Instant::now(),
-            })
-            .bytes
-            .extend_from_slice(bytes);
-        self.table.lock().get(file.ino)?.unwritten_end = offset + bytes.len() as u64;
-        // The server clears these bits, and the kernel must not go on honouring them.
-        if mode & SETID != 0 {
-            unwritten.take().inspect(|own| self.send(own));
-            self.evict(Eviction::Attributes(file.ino));
-            self.await_evictions();
-        }
-        Ok(())
+    /// Waits for the last closes that are under way, of one inode or of all.
+    pub fn await_releases(&self, ino: Option<Ino>) -> Result<()> {
+        let files = ino.map_or_else(|| self.files.all(), |ino| self.files.of(ino));
+        files.iter().try_for_each(|file| self.link.interrupts.acquire(&file.is_released).map(drop))
     }
 
-    fn send(&self, Unwritten { file, offset, bytes, .. }: &Unwritten) {
-        let sent = self.alter(file.ino, |generation, _| {
-            Ok(Request::Write {
-                fid: self.open_fid(file, generation)?,
-                offset: *offset,
-                data: Data(bytes),
-            })
-        });
-        self.note(file, sent.as_ref().map(|answer| answer.stamp).map_err(|errno| *errno));
-        if let Ok(inode) = self.table.lock().get(file.ino) {
-            inode.unwritten_end = 0;
-            if sent.is_err() {
-                inode.spoil();
-                self.evict(Eviction::Pages(file.ino));
-            }
-        }
-    }
-
-    /// Sends what has been written to an inode. A failure is kept for the file that wrote it.
-    pub fn drain(&self, ino: Ino) {
-        self.drain_if(ino, |_| true);
-    }
-
-    fn drain_if(&self, ino: Ino, is_due: impl FnOnce(&mut Unwritten) -> bool) {
-        let unwritten = self
-            .table
-            .lock()
-            .get(ino)
-            .ok()
-            .filter(|inode| inode.unwritten_end > 0)
-            .map(|inode| inode.unwritten.clone());
-        if let Some(unwritten) = unwritten {
-            let mut unwritten = unwritten.lock();
-            unwritten.take_if(is_due).inspect(|own| self.send(own));
-        }
-    }
-
-    pub fn write_behind(&self) {
-        for file in self.files.all().into_iter().filter(|file| file.writes()) {
-            self.drain_if(file.ino, |unwritten| unwritten.since.elapsed() >= BEHIND_TIME_MAX);
-        }
-    }
-
-    /// What each close of a descriptor does.
-    pub fn close(&self, file: &Open) -> Result<()> {
-        self.drain(file.ino);
-        let is_paranoid =
-            file.writes() && self.table.lock().get(file.ino)?.info.has(traits::PARANOID);
-        // An fsync would make part of a special file appear.
-        let syncs = is_paranoid && file.manner == Manner::Direct;
-        let synced = if syncs { self.make_durable(file) } else { Ok(()) };
-        self.flush(file).error.map_or(synced, Err)
-    }
-
-    /// Sends a file's writes. Its record then tells of any that have failed or been lost.
-    fn flush<'a>(&self, file: &'a Open) -> MutexGuard<'a, Record> {
-        self.drain(file.ino);
-        let is_broken =
-            file.manner == Manner::Fragile && !file.slot.is_bound(self.link.generation());
-        let mut record = file.record.lock();
-        let is_lost = self.link.is_lost(record.last_change);
-        if is_lost {
-            record.last_change = Stamp::default();
-        }
-        record.error = record.error.or((is_lost || is_broken).then_some(Errno::IO));
-        record
-    }
-
-    pub fn sync(&self, file: &Open) -> Result<()> {
-        let synced = self.make_durable(file);
-        let error = self.flush(file).error.take();
-        error.map_or(Ok(()), Err).and(self.link.tell_loss()).and(synced)
-    }
-
-    fn make_durable(&self, file: &Open) -> Result<()> {
-        self.drain(file.ino);
-        let own = self.borrow(file.ino, User::own());
-        let kind = if self.is_cached(file.ino) { Kind::Tidying } else { Kind::Question };
-        let synced = self.link.exchange(kind, |generation| {
-            let mut before = Vec::new();
-            let fid = if file.slot.was_bound() {
-                self.open_fid(file, generation)
-            } else {
-                self.lend(&own, generation, &mut before)
-            }?;
-            Ok(Plan { before, main: Request::Fsync { fid, datasync: Some(0) }, after: Vec::new() })
-        });
-        synced.map(drop)
-    }
-
-    /// Makes all that has been written through the mount durable.
-    pub fn sync_all(&self) -> Result<()> {
-        self.files.all().iter().for_each(|file| self.drain(file.ino));
-        let synced = self.ask(&self.borrow(Ino::ROOT, User::own()), |fid| Request::Fsync {
-            fid,
-            datasync: Some(0),
-        });
-        self.link.tell_loss().and(synced.map(drop))
+    /// After an unmount, makes the last closes that the kernel had no time to tell of.
+    pub fn release_closed(&self) {
+        let open = self.files.open.lock().clone();
+        let closed = open.iter().filter(|(_, file)| file.record.lock().closed_at.is_some());
+        closed.for_each(|(&number, _)| self.release(number));
     }
 
     /// The last close. The kernel tells nobody if this fails.
     pub fn release(&self, number: u64) {
-        let Some(file) = self.files.remove(number).filter(|file| file.slot.was_bound()) else {
-            return;
-        };
-        self.drain(file.ino);
+        let Ok(file) = self.files.get(number) else { return };
+        let mut is_released = file.is_released.lock();
+        if !std::mem::replace(&mut *is_released, true) && (file.writes() || file.slot.was_bound()) {
+            callers::uninterrupted(|| self.clunk(&file));
+            file.record.lock().lockers.clear();
+        }
+        self.files.remove(number, &file);
+    }
+
+    fn clunk(&self, file: &Open) {
+        let _ = self.drain(file.ino);
         let kind = match file.manner {
             Manner::Fragile if file.writes() => self.change_of(file.ino),
             _ if self.is_cached(file.ino) => Kind::Tidying,
@@ -515,8 +409,12 @@ impl Mount {
                     error = granta_wire::explain(errno),
                     "a file could not be closed"
                 );
-                self.link.note_loss();
+                // The server refuses to close a special file after a failed write, which is known already.
+                if !file.is_atomic || file.record.lock().error != Some(errno) {
+                    self.link.note_loss();
+                }
                 self.table.lock().get(file.ino).into_iter().for_each(|inode| inode.spoil());
+                self.evict(Eviction::Pages(file.ino));
             }
             Err(_) => {}
         }

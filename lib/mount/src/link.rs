@@ -5,10 +5,13 @@
 //! stamp tells whether one in flight was made. If the session itself has not survived, a new
 //! generation begins: no fid is bound, and the stamps that the server lacks are changes that were lost.
 
-use crate::{Options, Result};
+use crate::{
+    Options, Result,
+    callers::{self, Interrupts},
+};
 use granta_client::{Address, Connection, Error, Frame};
 use granta_wire::{
-    Errno, Fid, NO_UID, Reply, Request,
+    Data, Errno, Fid, NO_UID, QIdType, Reply, Request,
     capability::{Capability, Fingerprint},
     extension::{Info, Key},
 };
@@ -18,7 +21,7 @@ use std::{
     ops::RangeInclusive,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     thread,
     time::{Duration, Instant},
@@ -178,6 +181,8 @@ struct Line {
     changed_at: Option<Instant>,
     lost: Vec<RangeInclusive<Stamp>>,
     has_untold_loss: bool,
+    /// The files that have lost a write, of which the server has yet to be told.
+    lost_writes: Vec<Arc<Slot>>,
     down_since: Option<Instant>,
     round: Round,
     /// The user that the server takes us for, and the server's identity.
@@ -196,6 +201,9 @@ pub struct Link {
     changing: Mutex<Stamp>,
     dialling: Mutex<()>,
     line: Mutex<Line>,
+    pub interrupts: Interrupts,
+    /// Whether a change has been sent whose caller would not wait for the answer.
+    has_abandoned: AtomicBool,
     pool: Arc<Mutex<Pool>>,
 }
 
@@ -218,12 +226,18 @@ impl Link {
             changing: Mutex::default(),
             dialling: Mutex::default(),
             line: Mutex::default(),
+            interrupts: Interrupts::default(),
+            has_abandoned: false.into(),
             pool: Arc::default(),
         };
         link.dial().map_err(io::Error::other)?;
         let root = link
             .exchange(Kind::Question, |_| Ok(describe(ROOT).into()))
             .and_then(|answer| answer.info())?;
+        if !root.qid.typ.contains(QIdType::DIR) {
+            link.end();
+            return Err(io::Error::other(Error::Refused(Errno::NOTDIR)));
+        }
         Ok((link, root))
     }
 
@@ -272,6 +286,17 @@ impl Link {
         self.line.lock().has_untold_loss = true;
     }
 
+    /// Has the server told, before any other request, that a write to a file has failed. It may never
+    /// have seen that write, and would commit the rest of the transaction or of the special file.
+    pub fn report_lost_write(&self, file: Arc<Slot>) {
+        self.line.lock().lost_writes.push(file);
+    }
+
+    pub fn take_abandoned(&self) -> bool {
+        self.has_abandoned.load(Ordering::Relaxed)
+            && self.has_abandoned.swap(false, Ordering::Relaxed)
+    }
+
     /// Fails once for each time that changes have been lost.
     pub fn tell_loss(&self) -> Result<()> {
         if std::mem::take(&mut self.line.lock().has_untold_loss) { Err(Errno::IO) } else { Ok(()) }
@@ -299,19 +324,19 @@ impl Link {
 
     /// Makes one attempt to connect, unless there is a connection.
     fn dial(&self) -> granta_client::Result<(Connection, Generation)> {
-        let _alone = self.dialling.lock();
+        let _alone = self.interrupts.acquire(&self.dialling).map_err(Error::Refused)?;
         if let Some(current) = self.current() {
             return Ok(current);
         }
-        let outcome = self.runtime.block_on(async {
+        let outcome = self.runtime.block_on(self.interrupts.wait(async {
             let connection = self.open().await?;
             tokio::time::timeout(DIAL_TIME_MAX, self.greet(&connection))
                 .await
                 .unwrap_or(Err(Error::Disconnected))?;
             Ok(connection)
-        });
+        }));
         let mut line = self.line.lock();
-        match outcome {
+        match outcome.map_err(Error::Refused)? {
             Ok(connection) => {
                 line.down_since.take().inspect(|_| tracing::info!("connected again"));
                 Ok((line.connection.insert(connection).clone(), line.generation))
@@ -374,6 +399,7 @@ impl Link {
 
     fn connection(&self) -> Result<(Connection, Generation)> {
         loop {
+            callers::confirm()?;
             match self.current().map_or_else(|| self.dial(), Ok) {
                 Ok(current) => return Ok(current),
                 Err(Error::Refused(errno)) if errno != Errno::EXIST => return Err(errno),
@@ -388,7 +414,14 @@ impl Link {
                 }
                 Err(_) => thread::sleep(REDIAL_DELAY),
             }
+            self.interrupts.heed()?;
         }
+    }
+
+    /// Waits for a connection, for as long as an exchange would. Fails only if the caller gives up.
+    pub fn await_server(&self) -> Result<()> {
+        let _ = self.connection();
+        callers::confirm()
     }
 
     /// Carries out a plan, which is made anew for each connection. Fails if any request up to the main
@@ -398,14 +431,19 @@ impl Link {
         kind: Kind,
         mut plan: impl FnMut(Generation) -> Result<Plan<'a>>,
     ) -> Result<Answer> {
-        let mut changing = matches!(kind, Kind::Change { .. }).then(|| self.changing.lock());
+        let is_change = matches!(kind, Kind::Change { .. });
+        let mut changing =
+            is_change.then(|| self.interrupts.acquire(&self.changing)).transpose()?;
         let stamp = changing.as_mut().map_or(Stamp(0), |last| {
             last.0 += 1;
             **last
         });
         let mut sent_in = None;
         loop {
-            let (connection, generation) = self.connection()?;
+            let (connection, generation) = self.connection().inspect_err(|&errno| {
+                let is_abandoned = errno == Errno::INTR && is_change && sent_in.is_some();
+                self.has_abandoned.fetch_or(is_abandoned, Ordering::Relaxed);
+            })?;
             let made_in =
                 sent_in.filter(|_| changing.is_some() && self.line.lock().applied >= stamp);
             let Plan { mut before, main, after } = match plan(generation) {
@@ -426,7 +464,7 @@ impl Link {
             let Some((mut frames, round)) = self.send(&connection, &before) else {
                 sent_in = made_in.or(Some(generation));
                 if kind == Kind::Command {
-                    return Err(Errno::IO);
+                    return callers::confirm().and(Err(Errno::IO));
                 }
                 continue;
             };
@@ -448,7 +486,7 @@ impl Link {
         }
     }
 
-    /// `None` if the connection is lost.
+    /// `None` if the connection is lost, or the caller gives up.
     fn send(
         &self,
         connection: &Connection,
@@ -458,24 +496,40 @@ impl Link {
             let spent = &mut self.pool.lock().spent;
             spent.split_off(spent.len().saturating_sub(CLUNKS_PER_ROUND))
         };
-        let clunks = Vec::from_iter(spent.iter().map(|&fid| Request::Clunk { fid }));
+        let reported;
         let (replies, round) = {
             let mut line = self.line.lock();
             line.round.0 += 1;
+            // They stay listed until they are answered, in case another connection has to take them.
+            reported = line.lost_writes.clone();
+            // Such a fid is not open, so this is a write that the server sees fail.
+            let reports = reported.iter().map(|file| Request::Write {
+                fid: file.fid,
+                offset: 0,
+                data: Data(&[]),
+            });
+            let chores =
+                Vec::from_iter(reports.chain(spent.iter().map(|&fid| Request::Clunk { fid })));
             (
                 Vec::from_iter(
-                    clunks.iter().chain(requests).map(|request| connection.call(request)),
+                    chores.iter().chain(requests).map(|request| connection.call(request)),
                 ),
                 line.round,
             )
         };
-        let frames = self.runtime.block_on(async {
+        let chores = replies.len() - requests.len();
+        let frames = self.runtime.block_on(self.interrupts.wait(async {
             let mut frames = Vec::with_capacity(replies.len());
             for reply in replies {
                 frames.push(reply.await.ok()?);
             }
-            Some(frames.split_off(clunks.len()))
-        });
+            Some(frames.split_off(chores))
+        }));
+        let frames = frames.ok().flatten();
+        if frames.is_some() && !reported.is_empty() {
+            let is_reported = |file: &Arc<Slot>| reported.iter().any(|own| Arc::ptr_eq(own, file));
+            self.line.lock().lost_writes.retain(|file| !is_reported(file));
+        }
         let mut pool = self.pool.lock();
         if frames.is_some() {
             pool.free.extend(spent)

@@ -1,10 +1,23 @@
-//! Byte-range locks. Taking one brings the file's cache up to date, and dropping one sends its writes.
+//! Advisory locks. Taking one brings the file's cache up to date, and dropping one sends its writes.
 
-use crate::{Mount, Result, files::Open, link::Kind, notices::Eviction};
+use crate::{
+    Mount, Result,
+    callers::{self, Caller},
+    files::Open,
+    link::Kind,
+    notices::Eviction,
+};
 use granta_wire::{Errno, Lock, Reply, Request, lock};
-use std::{fs, thread, time::Duration};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
 
+const POLL_MIN: Duration = Duration::from_millis(1);
 const POLL_MAX: Duration = Duration::from_millis(50);
+/// The kernel tells of a last close only after it has returned. So a program that will not wait for a lock
+/// still waits this long for one whose holder may have closed its file.
+const LATE_CLOSE_MAX: Duration = Duration::from_millis(100);
 
 /// The kernel's owner of a lock, and the process that it is shown as.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -13,7 +26,13 @@ pub struct Locker {
     pub process: u32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    Fcntl,
+    Flock,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Range {
     pub start: u64,
     pub last: u64,
@@ -22,39 +41,42 @@ pub struct Range {
 }
 
 impl Range {
-    const END: u64 = i64::MAX as u64;
+    pub const END: u64 = i64::MAX as u64;
     const ALL_UNLOCKED: Self = Self { start: 0, last: Self::END, kind: lock::UNLOCK };
 
+    fn is_all(self) -> bool {
+        (self.start, self.last) == (0, Self::END)
+    }
+
+    /// `None` if it has no end.
+    fn len(self) -> Option<u64> {
+        (self.last < Self::END).then(|| self.last.saturating_sub(self.start) + 1)
+    }
+
+    fn within(self, other: Self) -> Option<Self> {
+        let (start, last) = (self.start.max(other.start), self.last.min(other.last));
+        (start <= last).then_some(Self { start, last, ..self })
+    }
+
     fn lock(self, locker: Locker, owner: &[u8]) -> Lock<'_> {
-        let length =
-            if self.last >= Self::END { 0 } else { self.last.saturating_sub(self.start) + 1 };
+        let length = self.len().unwrap_or(0);
         Lock { start: self.start, length, proc_id: locker.process, client_id: owner }
     }
-}
-
-/// Whether a thread has a signal to take. The kernel cannot tell us, and would not let it die.
-fn is_signalled(thread: u32) -> bool {
-    let status = fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-    let mask = |name: &str| {
-        status
-            .lines()
-            .find_map(|line| u64::from_str_radix(line.strip_prefix(name)?.trim(), 16).ok())
-            .unwrap_or_default()
-    };
-    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") != 0
 }
 
 impl Mount {
     /// The server knows an owner by its process too, so that must be the one that it first came with.
     fn known(&self, file: &Open, locker: Locker) -> Locker {
-        let others = self.files.all().into_iter().filter(|other| other.ino == file.ino);
-        others
+        self.files
+            .of(file.ino)
+            .iter()
             .flat_map(|other| other.record.lock().lockers.clone())
             .find(|known| known.owner == locker.owner)
             .unwrap_or(locker)
     }
 
     pub fn test_lock(&self, file: &Open, locker: Locker, range: Range) -> Result<(Range, u32)> {
+        self.await_releases(Some(file.ino))?;
         let (locker, owner) = (self.known(file, locker), locker.owner.to_le_bytes());
         let answer = self.link.exchange(Kind::Question, |generation| {
             Ok(Request::Getlock {
@@ -74,10 +96,32 @@ impl Mount {
         Ok((Range { start, last, kind }, proc_id))
     }
 
+    /// Sends what an owner has written under the write locks that it is giving up.
+    fn publish(&self, file: &Open, owner: u64, range: Range) -> Result<()> {
+        let files = self.files.of(file.ino);
+        let mut given_up = Vec::new();
+        for other in &files {
+            other.record.lock().write_locks.retain(|&(holder, held)| {
+                let part = held.within(range).filter(|_| holder == owner);
+                given_up.extend(part);
+                part != Some(held)
+            });
+        }
+        if files.iter().any(|other| other.may_be_mapped()) {
+            given_up.iter().for_each(|part| self.write_back(file.ino, part.start, part.len()));
+        }
+        // A lock on a whole file often guards other files.
+        if given_up.iter().any(|part| part.is_all()) { self.settle() } else { Ok(()) }
+    }
+
     /// EAGAIN if another has the range.
-    pub fn set_lock(&self, file: &Open, locker: Locker, range: Range) -> Result<()> {
+    fn set_lock(&self, file: &Open, locker: Locker, range: Range) -> Result<()> {
+        self.await_releases(Some(file.ino))?;
         let (locker, owner) = (self.known(file, locker), locker.owner.to_le_bytes());
-        self.drain(file.ino);
+        if range.kind != lock::WRITE {
+            self.publish(file, locker.owner, range)?;
+        }
+        self.drain(file.ino)?;
         let answer = self.link.exchange(Kind::Question, |generation| {
             Ok(Request::Lock {
                 fid: self.open_fid(file, generation)?,
@@ -89,34 +133,104 @@ impl Mount {
         });
         if range.kind == lock::UNLOCK {
             // If they were lost, this is where that is told, and the file then carries on.
-            let is_all = (range.start, range.last) == (0, Range::END);
-            file.record.lock().lockers.retain(|known| !is_all || *known != locker);
+            callers::confirm()?;
+            file.record.lock().lockers.retain(|known| !range.is_all() || *known != locker);
             return answer.map(drop);
-        } else if answer?.reply()? != (Reply::Lock { status: lock::SUCCESS }) {
+        }
+        // One that was given up may yet be granted, so a close must drop it too.
+        if callers::confirm().is_ok() && answer?.reply()? != (Reply::Lock { status: lock::SUCCESS })
+        {
             return Err(Errno::AGAIN);
         }
         let mut record = file.record.lock();
         record.lockers.retain(|known| *known != locker);
         record.lockers.push(locker);
+        if range.kind == lock::WRITE && !record.write_locks.contains(&(locker.owner, range)) {
+            record.write_locks.push((locker.owner, range));
+        }
         drop(record);
+        self.table.lock().get(file.ino)?.has_had_locks = true;
+        callers::confirm()?;
         self.attributes(file.ino)?;
         let mut table = self.table.lock();
-        table.get(file.ino)?.has_had_locks = true;
         if !table.get(file.ino)?.keeps_pages() || !table.is_trusted() {
-            drop(table);
             self.evict(Eviction::Pages(file.ino));
-            self.await_evictions();
         }
+        drop(table);
+        self.await_evictions();
         Ok(())
     }
 
+    /// Asks once. EAGAIN if another has the range.
+    pub fn ask_lock(
+        &self,
+        file: &Open,
+        locker: Locker,
+        range: Range,
+        family: Family,
+    ) -> Result<()> {
+        let outcome = self.set_lock(file, locker, range);
+        let holds = || file.record.lock().lockers.iter().any(|known| known.owner == locker.owner);
+        // As in Linux, a conversion drops the old lock. Else two that convert would wait for each other.
+        if outcome == Err(Errno::AGAIN) && family == Family::Flock && holds() {
+            self.set_lock(file, locker, Range::ALL_UNLOCKED)?;
+        }
+        outcome
+    }
+
+    /// How long a lock that is in the way may outlast its holder's close.
+    fn lateness(&self, file: &Open, owner: u64, family: Family) -> Duration {
+        let mut holders = self.files.of(file.ino);
+        holders.retain(|other| other.record.lock().lockers.iter().any(|held| held.owner != owner));
+        let may_be_closed = |other: &Open| {
+            let record = other.record.lock();
+            // Any close that we hear of ends fcntl's locks at once.
+            let is_recent = |at: Instant| at.elapsed() < LATE_CLOSE_MAX;
+            record.closes_unheard
+                || (family == Family::Flock && record.closed_at.is_some_and(is_recent))
+        };
+        match family {
+            _ if holders.iter().any(|other| may_be_closed(other)) => LATE_CLOSE_MAX,
+            // It is on another mount, whose closes we know nothing of.
+            Family::Flock if holders.is_empty() => LATE_CLOSE_MAX / 2,
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// For a program that will not wait.
+    pub fn try_lock(
+        &self,
+        file: &Open,
+        locker: Locker,
+        range: Range,
+        family: Family,
+    ) -> Result<()> {
+        let mut left = self.lateness(file, locker.owner, family);
+        let mut pause = POLL_MIN;
+        loop {
+            match self.ask_lock(file, locker, range, family) {
+                Err(Errno::AGAIN) if !left.is_zero() => thread::sleep(pause.min(left)),
+                outcome => return outcome,
+            }
+            (left, pause) = (left.saturating_sub(pause), 2 * pause);
+        }
+    }
+
     /// The session's requests are carried out in order, so this asks again and again rather than wait in the server.
-    pub fn await_lock(&self, file: &Open, locker: Locker, range: Range, waiter: u32) -> Result<()> {
-        let mut pause = Duration::from_millis(1);
+    pub fn await_lock(
+        &self,
+        file: &Open,
+        locker: Locker,
+        range: Range,
+        waiter: Caller,
+    ) -> Result<()> {
+        let mut pause = POLL_MIN;
         loop {
             thread::sleep(pause);
+            if self.link.interrupts.has(waiter.request) {
+                return Err(Errno::INTR);
+            }
             match self.set_lock(file, locker, range) {
-                Err(Errno::AGAIN) if is_signalled(waiter) => return Err(Errno::INTR),
                 Err(Errno::AGAIN) => pause = POLL_MAX.min(2 * pause),
                 outcome => return outcome,
             }
@@ -128,14 +242,11 @@ impl Mount {
         if !self.table.lock().get(file.ino)?.has_had_locks {
             return Ok(());
         }
-        let holds = |other: &std::sync::Arc<Open>| {
-            other.ino == file.ino
-                && other.record.lock().lockers.iter().any(|known| known.owner == owner)
-        };
-        let unlocked =
-            self.files.all().into_iter().filter(holds).map(|other| {
-                self.set_lock(&other, Locker { owner, process: 0 }, Range::ALL_UNLOCKED)
-            });
-        Vec::from_iter(unlocked).into_iter().collect()
+        self.await_releases(Some(file.ino))?;
+        let mut holders = self.files.of(file.ino);
+        holders.retain(|other| other.record.lock().lockers.iter().any(|held| held.owner == owner));
+        let unlock =
+            |other: &Open| self.set_lock(other, Locker { owner, process: 0 }, Range::ALL_UNLOCKED);
+        holders.iter().map(|other| unlock(other)).fold(Ok(()), Result::and)
     }
 }

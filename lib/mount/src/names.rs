@@ -69,7 +69,7 @@ impl Mount {
                     }
                     return Ok(own.clone());
                 }
-                Err(Errno::IO) => return Err(Errno::IO),
+                Err(errno @ (Errno::IO | Errno::INTR)) => return Err(errno),
                 _ => {}
             }
         }
@@ -174,6 +174,17 @@ impl Mount {
         table.enter(parent, name, (slot, answer.generation), answer.info()?, answer.round)
     }
 
+    /// Takes away some of the kernel's references to an inode.
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let mut table = self.table.lock();
+        let is_nameless = table.is_nameless(ino);
+        table.forget(ino, count);
+        // Its fid keeps a deleted file alive, with its space, and in the way of a purge.
+        if is_nameless && table.get(ino).is_err() {
+            self.tick_now();
+        }
+    }
+
     /// Takes in the attributes that an answer has at `place`.
     pub fn update(&self, table: &mut Table, ino: Ino, answer: &Answer, place: usize) {
         match answer.later_info(place) {
@@ -210,6 +221,10 @@ impl Mount {
         source: Option<Ino>,
         request: impl Fn(Fid, Fid) -> Request<'a>,
     ) -> Result<Entry> {
+        // This may begin a transaction, which must see what has been written.
+        if self.table.lock().get(parent)?.is_control() {
+            self.settle_with_mappings()?;
+        }
         let (directory, source) =
             (self.borrow(parent, user), source.map(|source| self.borrow(source, user)));
         let (slot, uid) = (self.link.slot(), self.seeker(parent, user));
@@ -255,7 +270,7 @@ impl Mount {
         user: User,
     ) -> Result<()> {
         let moved = self.table.lock().bearer(from, old_name);
-        moved.inspect(|&moved| self.drain(moved));
+        moved.map_or(Ok(()), |moved| self.drain(moved))?;
         let directories = [self.borrow(from, user), self.borrow(to, user)];
         let answer = self.link.exchange(self.change_of(from), |generation| {
             let mut before = Vec::new();
@@ -294,7 +309,7 @@ impl Mount {
         valid: SetAttrMask,
         attr: SetAttr,
     ) -> Result<Entry> {
-        self.drain(ino);
+        self.drain(ino)?;
         let own = self.borrow(ino, user);
         self.alter(ino, |generation, before| {
             Ok(Request::Setattr { fid: self.lend(&own, generation, before)?, valid, attr })

@@ -4,22 +4,18 @@
 //! be held by requests that wait for the very client whose change this is, so another thread does that.
 //! An open that comes meanwhile is sent round again.
 
-use crate::{Mount, table::Ino};
+use crate::{Mount, clock::Uptime, table::Ino};
 use fuser::{INodeNo, Notifier};
 use granta_client::{Connection, Error};
 use granta_wire::{
     Errno, Reply, Request,
     extension::{LEASE, POLL},
 };
-use std::{
-    ffi::OsStr,
-    os::unix::ffi::OsStrExt,
-    sync::mpsc,
-    thread,
-    time::{Duration, Instant},
-};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, sync::mpsc, thread, time::Duration};
 
 const TICK: Duration = Duration::from_millis(250);
+/// So that the clunks of a long `rm -r` go with its own requests.
+const TICK_MIN: Duration = Duration::from_millis(10);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 /// A server that has not answered a Tawait in this long is taken to be cut off.
 const SILENCE_MAX: Duration = POLL.saturating_mul(6);
@@ -67,6 +63,20 @@ impl Mount {
         let _ = passed.recv_timeout(Duration::from_secs(1));
     }
 
+    /// Has the kernel write the pages of a range that were changed through a mapping, and waits for that.
+    /// The only way to ask is to take the pages away.
+    pub fn write_back(&self, ino: Ino, start: u64, len: Option<u64>) {
+        let (start, len) = (start.cast_signed(), len.unwrap_or(0).cast_signed());
+        let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), start, len);
+    }
+
+    /// Distrusts the whole cache, if a change was given up that the server may yet make without a notice.
+    pub fn allow_for_abandoned(&self) {
+        if self.link.take_abandoned() {
+            self.table.lock().take_total(self.link.round(), &mut |eviction| self.evict(eviction));
+        }
+    }
+
     pub async fn listen(&self) {
         let mut has_missed = false;
         loop {
@@ -88,7 +98,7 @@ impl Mount {
         mut has_missed: bool,
     ) -> Result<std::convert::Infallible, Error> {
         loop {
-            let sent = Instant::now();
+            let sent = Uptime::now();
             let call = tokio::time::timeout(
                 SILENCE_MAX,
                 connection.call(&Request::Await { key: self.link.key }),
@@ -107,9 +117,14 @@ impl Mount {
         }
     }
 
-    pub fn tick(&self) {
+    pub fn tick_now(&self) {
+        let _ = self.ticks.try_send(());
+    }
+
+    pub fn tick(&self, early: &mpsc::Receiver<()>) {
         loop {
-            thread::sleep(TICK);
+            thread::sleep(TICK_MIN);
+            let _ = early.recv_timeout(TICK);
             self.link.tend();
             if !self.link.is_down() {
                 self.write_behind();

@@ -4,9 +4,10 @@
 //! `.granta` or on another server is in a realm of its own, so that no directory has two names, and is asked about each time.
 
 use crate::{
-    files::Unwritten,
+    clock::Uptime,
     link::{Generation, Round, Slot},
     notices::Eviction,
+    writing::Unwritten,
 };
 use foldhash::HashMap;
 use granta_wire::{
@@ -14,7 +15,7 @@ use granta_wire::{
     extension::{Info, Notice, name_hash},
 };
 use parking_lot::Mutex;
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ino(pub u64);
@@ -76,6 +77,8 @@ pub struct Entry {
     pub may_keep: bool,
     /// For a directory of another server, which sends no notices. Else each name of a path would cost several trips there.
     pub may_keep_briefly: bool,
+    /// Whether writes are held, so that its times are about to change.
+    pub has_unwritten: bool,
 }
 
 pub struct Table {
@@ -85,7 +88,7 @@ pub struct Table {
     root_path: u64,
     /// An answer up to this round may be older than a notice that has been taken in.
     noticed: Round,
-    pub trusted_until: Option<Instant>,
+    pub trusted_until: Option<Uptime>,
 }
 
 impl Inode {
@@ -120,6 +123,11 @@ impl Inode {
 
     pub fn is_control(&self) -> bool {
         self.info.qid.version == 0
+    }
+
+    /// Whether it is in a transaction or in the past, whose qids have a bit above that of another server's.
+    pub fn is_in_view(&self) -> bool {
+        self.info.qid.path >= FOREIGN_QID << 1
     }
 
     pub fn is_foreign(&self) -> bool {
@@ -170,7 +178,7 @@ impl Table {
     }
 
     pub fn is_trusted(&self) -> bool {
-        self.trusted_until.is_some_and(|until| Instant::now() < until)
+        self.trusted_until.is_some_and(|until| Uptime::now() < until)
     }
 
     pub fn is_after_notices(&self, round: Round) -> bool {
@@ -183,7 +191,8 @@ impl Table {
         info.stat.size = info.stat.size.max(inode.unwritten_end);
         let may_keep_briefly =
             inode.is_foreign() && inode.is_directory() && inode.realm == Realm(1);
-        Some(Entry { ino, info, may_keep: inode.is_fresh, may_keep_briefly })
+        let has_unwritten = inode.unwritten_end > 0;
+        Some(Entry { ino, info, may_keep: inode.is_fresh, may_keep_briefly, has_unwritten })
     }
 
     /// The inode that last had a name.
@@ -307,6 +316,11 @@ impl Table {
     /// Notes that our own change has taken a name from an inode.
     pub fn displace(&mut self, parent: Ino, name: &[u8], round: Round) -> Option<Ino> {
         self.unname(parent, name).inspect(|&ino| self.outdate(ino, round))
+    }
+
+    /// Whether an inode has lost every name by which it was found.
+    pub fn is_nameless(&self, ino: Ino) -> bool {
+        self.inodes.get(&ino).is_some_and(|inode| inode.names.is_empty())
     }
 
     pub fn forget(&mut self, ino: Ino, count: u64) {

@@ -47,7 +47,7 @@ impl Mount {
         };
         let (slot, value) = (self.link.slot(), value.unwrap_or_default());
         let fid = slot.fid;
-        self.drain(ino);
+        self.drain(ino)?;
         let begun = self.link.exchange(Kind::Question, |generation| {
             let look = Request::Look {
                 fid: self.fid(ino, generation)?,
