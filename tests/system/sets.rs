@@ -121,3 +121,26 @@ fn attaching_needs_a_transaction_permission_and_the_right_to_write() {
         failure(Errno::ROFS)
     );
 }
+
+#[test]
+fn a_file_is_changed_if_another_of_the_same_size_and_time_has_taken_its_place() {
+    let server = Server::new();
+    server.shell(
+        "mkdir w; echo one >w/f; echo two >two; touch -d 2001-01-01 w/f two; granta put w w
+        granta publish w s; granta bringover s copy; granta clone copy twin
+        granta delete w/f; granta put two w/f; granta publish w s",
+    );
+    for directory in ["copy", "twin"] {
+        server.granta(&["bringover", "s", directory]);
+        assert_eq!(server.text(&format!("{directory}/f")), "two\n");
+    }
+    server.shell(
+        "echo own >own; touch -r two own; granta put own own; granta delete copy/f; granta clone own copy/f
+        granta bringover s copy; granta put w/f w/f; granta publish w s",
+    );
+    server.refused(&["bringover", "s", "copy"], "local changes");
+    assert_eq!(server.text("copy/f"), "own\n");
+
+    server.put("twice", b"granta-set 1 x\ndirectory 755 d\nfile v d\n");
+    server.refused(&["bringover", "twice", "new"], "line 3: d is named twice");
+}

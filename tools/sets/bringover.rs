@@ -154,11 +154,12 @@ async fn bring_over(root: &Node, args: &Args) -> anyhow::Result<Report> {
         .await?;
     (report.attached, report.removed) =
         (files.len(), doomed.iter().filter(|path| !wanted.contains_key(path)).count());
+    let made = Vec::from_iter(files.iter().map(|(path, ..)| (*path).clone()));
     state.files.extend(
         files
             .into_iter()
             .zip(signatures)
             .map(|((path, version, _), signature)| (path.clone(), (version.clone(), signature))),
     );
-    work.commit(&state).await.map(|()| report)
+    work.commit(state, made).await.map(|()| report)
 }

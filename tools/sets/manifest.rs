@@ -134,9 +134,13 @@ impl Manifest {
             .next()
             .and_then(|(_, line)| line.strip_prefix(HEADING))
             .context("it is not a manifest, or is of a later Granta")?;
-        let members =
-            lines.map(|(number, line)| member(line).with_context(|| format!("line {number}")));
-        Ok(Self { id: word(id)?, members: members.collect::<anyhow::Result<_>>()? })
+        let mut members = BTreeMap::new();
+        for (number, line) in lines {
+            let (path, member) = member(line).with_context(|| format!("line {number}"))?;
+            ensure!(!members.contains_key(&path), "line {number}: {path} is named twice");
+            members.insert(path, member);
+        }
+        Ok(Self { id: word(id)?, members })
     }
 
     pub async fn read(root: &Node, path: &StorePath) -> anyhow::Result<Self> {

@@ -170,7 +170,7 @@ async fn publish(root: &Node, args: &Args) -> anyhow::Result<(String, usize, usi
         parent.node.unlink(last, 0).await?;
     }
     parent.node.link(last, &versions.walk(&name).await?).await?;
-    work.commit(&state).await?;
+    work.commit(state, Vec::new()).await?;
     Ok((
         id,
         new.members.values().filter(|member| matches!(member, Member::File { .. })).count(),

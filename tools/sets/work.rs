@@ -16,6 +16,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const STATE: &[u8] = b".granta-set";
 pub const IN_FLIGHT: usize = 64;
+/// No file has this mode, so a signature with it stands for a file that has been replaced.
+const REPLACED: u16 = u16::MAX;
+
+/// When each file was made, in seconds and nanoseconds. The directory's own is under the empty path.
+type Births = BTreeMap<SetPath, (u64, u64)>;
 
 /// What the directory was last made to be. A file whose signature differs has been changed since.
 #[derive(Default, Serialize, Deserialize)]
@@ -25,6 +30,23 @@ pub struct State {
     pub imports: BTreeMap<SetPath, (String, Vec<u8>)>,
     pub directories: BTreeSet<SetPath>,
     pub files: BTreeMap<SetPath, (String, Signature)>,
+    #[serde(default)]
+    pub births: Births,
+}
+
+impl State {
+    /// Notes the files whose place another has taken, which can have the very same signature. In a
+    /// copy of the whole directory every file is another, and signatures are all there is to go by.
+    fn note_replacements(&mut self, now: &Births) {
+        let top = SetPath::default();
+        if self.births.get(&top) == now.get(&top) {
+            for (path, (_, signature)) in &mut self.files {
+                if self.births.get(path).is_some_and(|birth| now.get(path) != Some(birth)) {
+                    signature.mode = REPLACED;
+                }
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +63,7 @@ pub struct Work {
     pub top: Node,
     pub state: State,
     pub found: BTreeMap<SetPath, Local>,
+    births: Births,
 }
 
 fn local(attr: Attr) -> Local {
@@ -56,7 +79,13 @@ fn local(attr: Attr) -> Local {
     })
 }
 
-async fn scan(top: &Node) -> anyhow::Result<BTreeMap<SetPath, Local>> {
+async fn describe(directory: &Node, path: &[u8]) -> anyhow::Result<(Local, (u64, u64))> {
+    let (attr, birth) = directory.walk(path).await?.attr_and_birth().await?;
+    Ok((local(attr), (birth.sec, birth.nsec)))
+}
+
+async fn scan(top: &Node) -> anyhow::Result<(BTreeMap<SetPath, Local>, Births)> {
+    let mut births = Births::from([(SetPath::default(), describe(top, b"").await?.1)]);
     let (mut found, mut pending) = (BTreeMap::new(), vec![SetPath::default()]);
     while let Some(path) = pending.pop() {
         let directory = top.walk(path.to_bytes()).await.with_context(|| path.to_string())?;
@@ -67,21 +96,17 @@ async fn scan(top: &Node) -> anyhow::Result<BTreeMap<SetPath, Local>> {
             .into_iter()
             .filter(|entry| entry.name != STATE);
         let describe = async |entry: granta_client::Entry| {
-            anyhow::Ok((
-                path.join(&entry.name),
-                local(directory.walk(&entry.name).await?.attr().await?),
-            ))
+            anyhow::Ok((path.join(&entry.name), describe(&directory, &entry.name).await?))
         };
         let all: Vec<_> =
             stream::iter(entries).map(describe).buffer_unordered(IN_FLIGHT).try_collect().await?;
-        pending.extend(
-            all.iter()
-                .filter(|(_, local)| matches!(local, Local::Directory { .. }))
-                .map(|(path, _)| path.clone()),
-        );
-        found.extend(all);
+        for (path, (local, birth)) in all {
+            pending.extend(matches!(local, Local::Directory { .. }).then(|| path.clone()));
+            births.insert(path.clone(), birth);
+            found.insert(path, local);
+        }
     }
-    Ok(found)
+    Ok((found, births))
 }
 
 pub async fn save(directory: &Node, name: &[u8], bytes: &[u8]) -> granta_client::Result<()> {
@@ -100,12 +125,14 @@ impl Work {
             control::mkdir(&root, std::slice::from_ref(dir), true).await?;
         }
         let top = dir.find(&root, crate::path::Follow::All).await?.node;
-        let state = match top.read_file(STATE).await {
+        let mut state = match top.read_file(STATE).await {
             Err(error) if error.errno() == Some(Errno::NOENT) => State::default(),
             text => serde_json::from_slice(&text?)
                 .with_context(|| format!("{} is damaged; remove it", dir.join(STATE)))?,
         };
-        Ok(Self { found: scan(&top).await?, transaction, root, top, state })
+        let (found, births) = scan(&top).await?;
+        state.note_replacements(&births);
+        Ok(Self { transaction, root, top, state, found, births })
     }
 
     /// Gives each second path the contents of the first. Paths start from the directory, or with `/` from the root.
@@ -131,10 +158,19 @@ impl Work {
         Ok(signatures)
     }
 
-    pub async fn commit(self, state: &State) -> anyhow::Result<()> {
+    /// `made` are the files that the transaction has put in the directory.
+    pub async fn commit(mut self, mut state: State, made: Vec<SetPath>) -> anyhow::Result<()> {
+        let birth = async |path: SetPath| {
+            describe(&self.top, &path.to_bytes()).await.map(|(_, birth)| (path, birth))
+        };
+        let new: Births =
+            stream::iter(made).map(birth).buffer_unordered(IN_FLIGHT).try_collect().await?;
+        self.births.extend(new);
+        self.births.retain(|path, _| state.files.contains_key(path) || *path == SetPath::default());
+        state.births = self.births;
         // A new file takes the directory's class, whatever that is.
         let _ = self.top.unlink(STATE, 0).await;
-        save(&self.top, STATE, &serde_json::to_vec(state)?).await?;
+        save(&self.top, STATE, &serde_json::to_vec(&state)?).await?;
         let Err(error) = self.transaction.write(0, b"commit").await else { return Ok(()) };
         let report = serde_json::from_slice::<Transaction>(
             &self.transaction.read_fully(0, usize::MAX).await?,

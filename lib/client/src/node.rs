@@ -218,6 +218,12 @@ impl Node {
         ask!(self, Getattr { fid: self.fid, mask: GetAttrMask::BASIC }, { qid, stat, data_version, .. } => Attr { qid, stat, version: data_version })
     }
 
+    /// With the time at which the file was made, which tells it from another that has had its name.
+    pub async fn attr_and_birth(&self) -> Result<(Attr, granta_wire::Time)> {
+        let mask = GetAttrMask::BASIC | GetAttrMask::BTIME;
+        ask!(self, Getattr { fid: self.fid, mask }, { qid, stat, data_version, btime, .. } => (Attr { qid, stat, version: data_version }, btime))
+    }
+
     pub async fn set_attr(&self, valid: SetAttrMask, attr: SetAttr) -> Result<()> {
         ask!(self, Setattr { fid: self.fid, valid, attr })
     }
