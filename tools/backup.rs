@@ -136,7 +136,12 @@ async fn pour(ctl: &Node, mut out: File) -> anyhow::Result<Backup> {
 pub async fn dump(root: &Node, printer: Printer, args: DumpArgs) -> anyhow::Result<()> {
     let [snapshot, since] = [args.snapshot, args.since].map(|name| name.map(OsString::into_vec));
     let dumped = async {
-        let path = args.path.find(root, Follow::All).await?.path.to_bytes();
+        let path = match args.path.find(root, Follow::All).await {
+            Ok(found) => found.path.to_bytes(),
+            // It may have been deleted since.
+            Err(_) if snapshot.is_some() => args.path.to_bytes(),
+            Err(error) => return Err(error),
+        };
         let ctl = request(root, &Command::Dump { path, snapshot, since }).await?;
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let backup = match args.out.as_deref().filter(|out| !is_stdout(out, &stdout)) {
@@ -160,6 +165,7 @@ fn chunks(file: &Path) -> anyhow::Result<impl Iterator<Item = io::Result<Vec<u8>
     } else {
         File::open(file)?
     };
+    ensure!(!input.is_terminal(), "a dump cannot come from a terminal; give a file, or a pipe");
     Ok(std::iter::from_fn(move || {
         let mut bytes = Vec::new();
         let read = (&mut input).take(CHUNK_BYTES).read_to_end(&mut bytes);

@@ -138,6 +138,21 @@ fn settings_travel_with_whole_and_incremental_dumps() {
 }
 
 #[test]
+fn a_snapshot_of_a_deleted_or_replaced_directory_can_be_dumped() {
+    let server = Server::new();
+    server.shell("mkdir -p t/d; echo old >t/d/f; granta put t t; granta snapshot create s");
+    let manifest = server.manifest("t/d");
+    for (copy, change) in [("one", "granta delete t"), ("two", "granta mkdir -p t/d")] {
+        server.shell(change);
+        server.collect();
+        server.shell(&format!("granta dump t/d --snapshot s | granta load - {copy}"));
+        assert_eq!(server.manifest(copy), manifest);
+    }
+    server.refused(&["dump", "t/typo", "--snapshot", "s"], "not in that snapshot");
+    server.refused(&["dump", "t/d", "--since", "s"], "not in that snapshot");
+}
+
+#[test]
 fn a_dump_goes_whole_to_any_kind_of_output_or_fails() {
     let server = Server::new();
     server.put("f", &noise(4 * MIB, 1));

@@ -3,19 +3,20 @@
 use super::{Ctl, conclude, reach, reach_parent};
 use crate::{
     activity::Watch,
-    fault::{Cancel, Fault, Result},
-    namespace::{Context, entries},
+    fault::{Cancel, Fault, Result, require},
+    namespace::{Context, Place, entries, resolve, time},
     server::Server,
-    session::{Call, Handle},
+    session::{Call, Handle, gate},
 };
 use granta_store::{
-    BLOCK_BYTES, CylinderNo, ObjectId, Pace, Store,
+    BLOCK_BYTES, CylinderNo, Keeper, ObjectId, Pace, Store, View,
     backup::{BackupError, Dump, Format, Load},
     history::{
         graft::Destination,
         snapshot::{self, Snapshot},
     },
     index::printable,
+    object,
     outline::{self, Part},
 };
 use granta_wire::{
@@ -29,6 +30,8 @@ use std::sync::Arc;
 
 /// How much of a stream is prepared at a time.
 const BATCH_BYTES: usize = 1 << 20;
+const NOT_IN_SNAPSHOT: Fault =
+    Fault::Explained(Errno::NOENT, "the directory is not in that snapshot");
 
 #[derive(Clone)]
 pub enum Flow {
@@ -59,14 +62,12 @@ pub fn begin(
 ) -> Result<Flow> {
     let source = match command {
         Command::Dump { path, snapshot, since } => call.step(handle, |cx| {
-            let top = reach(cx, start, path, command)?.index()?;
+            let top = dumped(cx, start, path, snapshot.as_deref(), command)?;
             let (snapshot, since) = (named(cx, snapshot.as_deref())?, named(cx, since.as_deref())?);
             let dump =
                 Dump::begin(cx.tx, top, snapshot.as_ref(), since).map_err(
                     |error| match Fault::from(error) {
-                        fault if fault.errno() == Errno::NOENT => {
-                            Fault::Explained(Errno::NOENT, "the directory is not in that snapshot")
-                        }
+                        fault if fault.errno() == Errno::NOENT => NOT_IN_SNAPSHOT,
                         fault => fault,
                     },
                 )?;
@@ -90,6 +91,41 @@ pub fn begin(
         }
     };
     Ok(Flow::Out(Arc::new(Mutex::new(Some(source)))))
+}
+
+/// The directory at `path`. If the snapshot has none such, it is the one that the path named then.
+fn dumped(
+    cx: &mut Context<'_, '_>,
+    start: ObjectId,
+    path: &[u8],
+    snapshot: Option<&[u8]>,
+    command: &Command,
+) -> Result<ObjectId> {
+    let here = Arc::clone(&cx.attachment);
+    let now = reach(cx, start, path, command).and_then(Place::index);
+    let is_local = Arc::ptr_eq(&here, &cx.attachment);
+    let is_gone =
+        matches!(&now, Err(fault) if [Errno::NOENT, Errno::NOTDIR].contains(&fault.errno()));
+    if !is_local || !(now.is_ok() || is_gone) {
+        return now;
+    }
+    gate::command(&here, command)?;
+    let Some(snapshot) = named(cx, snapshot)? else { return now };
+    let view = View::Past(snapshot.at, Keeper::Snapshot);
+    if let Ok(top) = now
+        && cx.within(view, |cx| Ok(object::find(cx.tx, top)?))?.is_some()
+    {
+        return Ok(top);
+    }
+    let root = if path.starts_with(b"/") { here.root } else { start };
+    let then = time::enter(cx, root, view, root).and_then(|_| {
+        let past = Arc::clone(&cx.attachment);
+        let top = resolve(cx, root, path)?.index()?;
+        // Beyond an edge that was made from a capability, the user is no administrator.
+        require(Arc::ptr_eq(&past, &cx.attachment), Errno::NOENT).map(|()| top)
+    });
+    cx.revert(&here)?;
+    then.map_err(|_| NOT_IN_SNAPSHOT)
 }
 
 fn named(cx: &mut Context<'_, '_>, name: Option<&[u8]>) -> Result<Option<Snapshot>> {
@@ -193,7 +229,7 @@ pub fn replenish(server: &Arc<Server>, ctl: &Ctl) -> Result<()> {
                     }
                 }
                 ctl.answer.lock().extend(out);
-                done.and(crate::fault::require(!server.stopping.is_set(), Errno::INTR))
+                done.and(require(!server.stopping.is_set(), Errno::INTR))
             })))
         }
         Some(Flow::In(intake)) => Err(Fault::After(Box::new(move |cancel| {
