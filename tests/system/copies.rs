@@ -70,7 +70,7 @@ fn a_tree_comes_back_from_a_time_or_a_snapshot_without_copying() {
     check(&server, "t", &big);
     server.granta(&["delete", "t"]);
     server.collect();
-    server.refused(&["restore", "t/d/a", "--at", "good"], "restore that");
+    server.granta(&["restore", "t/d/a", "--at", "good"]);
     server.granta(&["restore", "t", "--at", "good"]);
     server.granta(&["clone", "t", "old", "--at", &then]);
     server.granta(&["snapshot", "delete", "good"]);
@@ -99,4 +99,125 @@ fn a_copy_needs_permission_on_every_file_or_does_nothing() {
         (vec!["mine".into()], "new".into())
     );
     assert_eq!(server.json(&["stat", "open/mine"])["uid"], 1000);
+}
+
+fn inode(server: &Server, path: &str) -> u64 {
+    server.json(&["stat", path])["inode"].as_u64().unwrap()
+}
+
+#[test]
+fn a_restore_brings_back_hard_links_and_leaves_alone_what_has_not_changed() {
+    let mut server = Server::new();
+    server.shell("granta mkdir d; echo old >a; granta put a d/a; granta preserve d/a d/b; granta preserve d/a c");
+    server.granta(&["snapshot", "create", "s"]);
+    let (file, mut raw) = (inode(&server, "c"), Raw::linux(&server, 0));
+    for change in [
+        "granta delete d/a",
+        "granta delete d/b",
+        "granta preserve d/a d/moved; granta delete d/a; granta delete d/b",
+        "granta delete d/a; granta put a d/a",
+        "granta delete d",
+    ] {
+        server.shell(&format!("{change}; granta restore d --at s"));
+        server.wait_for_reclaiming();
+        assert_eq!(server.names("d"), ["a", "b"]);
+        for path in ["d/a", "d/b", "c"] {
+            let fid = raw.walk(path);
+            assert_eq!((inode(&server, path), raw.stat(fid).nlink), (file, 3), "{path}: {change}");
+            raw.ok(Request::Clunk { fid });
+        }
+    }
+    let writer = raw.open("d/b", open_flag::WRITE).unwrap();
+    server.shell("granta delete d/a; granta restore d --at s");
+    raw.write(writer, 0, b"new").unwrap();
+    raw.ok(Request::Clunk { fid: writer });
+    assert_eq!(["d/a", "d/b", "c"].map(|path| server.text(path)), ["new\n"; 3]);
+
+    // A file that is now only outside the tree, and has changed there, is not the restore's to undo.
+    server.shell("granta delete d/a; granta delete d/b; granta restore d --at s");
+    assert_eq!(["d/a", "d/b", "c"].map(|path| server.text(path)), ["old\n", "old\n", "new\n"]);
+    assert_eq!(inode(&server, "d/a"), inode(&server, "d/b"));
+    server.stop_and_check();
+}
+
+#[test]
+fn a_restore_or_a_clone_has_all_that_its_source_had() {
+    let mut server = Server::new();
+    server.furnish();
+    server.shell(
+        "granta quota t/d --bytes 1G; granta paranoia t/d 1; granta keep t/d 3; granta keep t/small 2
+        granta snapshot create s",
+    );
+    let settings = |top: &str| {
+        let [d, small] = ["d", "small"].map(|path| format!("{top}/{path}"));
+        let limit = server.json(&["quota", &d])["limit_bytes"].clone();
+        (limit, server.json(&["paranoia", &d]), server.json(&["keep", &d]), server.settings(&small))
+    };
+    let (manifest, set) = (server.manifest("t"), settings("t"));
+    for change in
+        ["granta delete t/d; granta delete t/homeless; granta delete t/large", "granta delete t"]
+    {
+        server.shell(change);
+        server.collect();
+        server.granta(&["restore", "t", "--at", "s"]);
+        assert_eq!(server.manifest("t"), manifest, "{change}");
+        assert_eq!(settings("t"), set, "{change}");
+    }
+    // These are copies by now, and equal to the snapshot's.
+    let inodes = || ["t/d", "t/large", "t/small", "t/link"].map(|path| inode(&server, path));
+    let before = inodes();
+    server.granta(&["restore", "t", "--at", "s"]);
+    assert_eq!(inodes(), before);
+
+    server.granta(&["clone", "t", "twin"]);
+    assert_eq!(settings("twin"), set);
+    assert_eq!(server.json(&["stat", "twin/d"])["mtime"], server.json(&["stat", "t/d"])["mtime"]);
+    server.stop_and_check();
+}
+
+#[test]
+fn a_restore_reaches_through_deleted_and_replaced_directories() {
+    let mut server = Server::new();
+    server.shell(
+        "mkdir -p x/in; echo good >x/in/env; echo other >x/other; chmod 750 x/in; granta put x x
+        granta snapshot create s",
+    );
+    let (then, mode) = (now(), server.json(&["stat", "x/in"])["mode"].clone());
+    for at in ["s", &then] {
+        server.granta(&["delete", "x"]);
+        server.collect();
+        server.refused(&["restore", "x/in/typo", "--at", at], "did not exist");
+        assert!(server.names("/").is_empty());
+        server.granta(&["restore", "x/in/env", "--at", at]);
+        assert_eq!(
+            (server.names("x"), server.text("x/in/env")),
+            (vec!["in".into()], "good\n".into())
+        );
+        assert_eq!(server.json(&["stat", "x/in"])["mode"], mode);
+
+        server.shell("granta delete x; granta mkdir -p x/in; granta put x/other x/in/env; granta put x/other x/in/new");
+        Raw::linux(&server, 0).command("", &format!("restore x/in/env {at}")).unwrap();
+        assert_eq!([server.text("x/in/env"), server.text("x/in/new")], ["good\n", "other\n"]);
+
+        server.shell("granta delete x/in; granta put x/other x/in");
+        server.refused(&["restore", "x/in/env", "--at", at], "not a directory");
+    }
+    server.stop_and_check();
+}
+
+#[test]
+fn a_restore_gives_a_user_no_way_to_what_has_been_put_out_of_reach() {
+    let server = Server::new();
+    let (mut root, mut user) = (Raw::linux(&server, 0), Raw::linux(&server, 1000));
+    root.mkdir("open", 0o777);
+    root.mkdir("closed", 0o700);
+    let dfid = user.walk("open");
+    user.ok(Request::Mkdir { dfid, name: b"d", mode: 0o755, gid: 1000 });
+    root.save("closed/f", "public").unwrap();
+    server.shell(
+        "granta preserve closed/f open/d/f; granta snapshot create s; granta delete open/d/f",
+    );
+    user.command("", "restore open/d s").unwrap();
+    root.save("closed/f", "secret").unwrap();
+    assert_eq!(user.load("open/d/f").unwrap(), "public");
 }

@@ -3,6 +3,11 @@
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
+    EarlyClose,
+    NoRelinking,
+    LostSettings,
+    BlindCensus,
+    GrossQuota,
     NoCommitBarrier,
     NoCheckpointBarrier,
     EarlyReuse,

@@ -5,12 +5,13 @@ use crate::{
     BLOCK_BYTES, Checksum, ObjectId, Page, Result, Store, Txn, View,
     block::{ZEROS, digest, encode},
     catalog::key::PREFIX_BYTES,
-    class::{self, Class},
-    file,
+    class, file,
     index::{self, Edge},
     object::{self, Attr},
     objects::Layer,
-    portal, xattr,
+    portal,
+    sabotage::Sabotage,
+    xattr,
 };
 use foldhash::HashMap;
 use std::{ops::Range, sync::LazyLock};
@@ -89,11 +90,6 @@ fn page_sums(
     Ok(sums)
 }
 
-/// A class without what holds only in one store.
-pub fn portable(class: Class) -> Class {
-    if let Class::Scratch { .. } = class { Class::SCRATCH } else { class }
-}
-
 #[derive(Default)]
 pub struct Census {
     pub numbers: HashMap<ObjectId, Number>,
@@ -113,7 +109,7 @@ impl Census {
         let mut census = Self::default();
         let mut count = |census: &mut Self, object, attr: &Attr, way: &[u8]| {
             let is_new = census.count(object, attr, way);
-            if is_new && format != Format::V1 {
+            if is_new && format != Format::V1 && !Sabotage::BlindCensus.is_on() {
                 census.count_contents(store, view, object, attr)?;
             }
             proceed().then_some(is_new).ok_or(crate::Error::Abandoned)
@@ -142,7 +138,7 @@ impl Census {
         let (next, mut bytes) = (Number(self.numbers.len() as u64), way.to_vec());
         let number = *self.numbers.entry(object).or_insert(next);
         encode(
-            &(number, attr.kind, attr.meta, portable(attr.class), attr.size, attr.xattr_bytes),
+            &(number, attr.kind, attr.meta, attr.class.portable(), attr.size, attr.xattr_bytes),
             &mut bytes,
         );
         self.digest = digest(self.digest, &bytes);

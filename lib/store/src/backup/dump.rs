@@ -363,11 +363,7 @@ fn finish(tx: &mut Txn<'_>, subject: Subject) -> Result<Vec<Record>> {
         Vec::from_iter(changes.map(|(name, value)| Record::Xattr { object, name, value }));
     let essence = |attr: Attr| (attr.version, attr.meta, attr.class);
     if !records.is_empty() || old.map(essence) != Some(essence(attr)) {
-        records.push(Record::Settle {
-            object,
-            meta: attr.meta,
-            class: census::portable(attr.class),
-        });
+        records.push(Record::Settle { object, meta: attr.meta, class: attr.class.portable() });
     }
     Ok(records)
 }

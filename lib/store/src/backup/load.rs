@@ -190,12 +190,8 @@ impl Load {
             }
             Record::Link { is_home: true, target: Number(0), .. } => return Err(SENSELESS),
             Record::Link { index, ref name, is_home, target } => {
-                // The target may have lost its last edge to an earlier record.
-                let target = self.object(target)?;
-                let kind = object::attr(tx, target)?.kind;
-                let edge = index::vacant(tx, self.object(index)?, name, target, kind)?;
-                edge.enter(tx)?;
-                edge.tell_target(tx, 1)?;
+                let edge =
+                    index::attach(tx, self.object(index)?, name, self.object(target)?, None)?;
                 if is_home {
                     index::move_home(tx, &edge)?;
                 }
@@ -216,8 +212,8 @@ impl Load {
             }
             Record::Settle { object, meta, class } => {
                 object::update(tx, self.object(object)?, |attr, now| {
-                    if census::portable(attr.class) != census::portable(class) {
-                        attr.class = census::portable(class);
+                    if attr.class.portable() != class.portable() {
+                        attr.class = class.portable();
                     }
                     (attr.meta, attr.ctime) = (meta, now);
                     Ok(())

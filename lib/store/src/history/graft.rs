@@ -1,24 +1,24 @@
 //! Makes a place in a draft equal to a file or tree of some instant, without copying data. Clones
 //! and restores are this, and then the draft's commit.
 //!
-//! The tree is what its home edges reach. Stubs are made last, when it is known whether they lead
-//! into it. Indices that are there already stay, as do files that are the very same object.
+//! The tree is what its home edges reach, and the trees without a home that only its stubs lead to.
+//! This file gives it its shape; `counterpart` chooses which objects a restore keeps, and `contents`
+//! makes each equal to its source.
+
+mod contents;
+mod counterpart;
 
 use crate::{
-    Error, Instant, ObjectId, Refusal, Result, Slot, Txn, View,
-    catalog::{Extent, Holding},
-    class::{self, Class},
-    draft::Overlay,
-    file, grant,
-    index::{self, Edge, Removal},
+    Error, ObjectId, Refusal, Result, Slot, Txn, View, class, grant,
+    index::{self, Edge, Removal, settings::Setting},
     object::{self, Attr, Meta, Template},
-    objects::{Layer, pages},
-    xattr,
+    sabotage::Sabotage,
 };
-use foldhash::HashMap;
+use counterpart::{Choice, Survey};
+use foldhash::{HashMap, HashSet};
 use std::collections::VecDeque;
 
-const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 16 };
+const EDGES_PER_STEP: usize = 16;
 
 /// What a graft asks on behalf of its user, each time in the view that the object is in.
 pub trait Guard {
@@ -33,6 +33,16 @@ pub trait Guard {
     -> Result<Option<Meta>, Self::Error>;
     fn may_set_xattr(&self, name: &[u8]) -> bool;
     fn sharing(&self) -> Sharing;
+
+    /// Whether the user can get at the entries of an index, and so could make links to them.
+    fn may_reach(&mut self, _tx: &mut Txn<'_>, _index: ObjectId) -> Result<bool, Self::Error> {
+        Ok(self.sharing() == Sharing::All)
+    }
+
+    /// Whether the user may set quotas, and keeps under them.
+    fn is_administrator(&self) -> bool {
+        false
+    }
 }
 
 /// Which of the stubs that lead out of the tree may be copied as stubs, and so give access.
@@ -76,21 +86,48 @@ struct Spot {
     name: Vec<u8>,
 }
 
+/// A name that is to lead to the counterpart of an object of the source.
+#[derive(Clone)]
+struct Entry {
+    from: ObjectId,
+    spot: Spot,
+    /// False only for a stub.
+    is_home: bool,
+}
+
 #[derive(Clone)]
 enum Task {
-    Place {
-        from: ObjectId,
-        spot: Spot,
-        is_home: bool,
-    },
+    /// Makes the missing parent with this number.
+    Parent(usize, Spot),
+    Place(Entry),
+    /// Places a file that has several names.
+    Link(Entry),
+    Survey(Box<Survey>),
     Stub(Box<Edge>, Spot),
     Begin(Pair),
+    Setting(Pair, Box<Setting>),
     /// Removes the entries after this slot that the source lacks.
     Prune(Pair, Slot),
     Entries(Pair, Slot),
     Pages(Pair, u64),
-    Xattr(Pair, Vec<u8>),
+    /// Sets an extended attribute to the source's, or if false removes it.
+    Xattr(Pair, Vec<u8>, bool),
     Finish(Pair),
+    /// Finishes an index.
+    Close(Pair),
+}
+
+impl Task {
+    /// The queue in which it waits for all other tasks, if it does. A stub needs to know whether it
+    /// leads into the tree, a link which of its names are in it, and every entry sets its index's time.
+    fn queue(&self) -> Option<usize> {
+        match self {
+            Self::Stub(..) => Some(0),
+            Self::Link(_) => Some(1),
+            Self::Close(_) if !Sabotage::EarlyClose.is_on() => Some(2),
+            _ => None,
+        }
+    }
 }
 
 /// What a step has found, for [`Graft::absorb`] once the step has succeeded.
@@ -99,16 +136,36 @@ pub struct Progress {
     /// In the order that they are to be done.
     tasks: Vec<Task>,
     pair: Option<Pair>,
+    /// Whether the pair may be met again.
+    is_shared: bool,
+    /// Whether the pair is a part of the tree that its top does not reach by home edges.
+    is_annex: bool,
+}
+
+impl From<Vec<Task>> for Progress {
+    fn from(tasks: Vec<Task>) -> Self {
+        Self { tasks, ..Self::default() }
+    }
 }
 
 pub struct Graft {
     source: View,
     draft: View,
     purpose: Purpose,
+    top: ObjectId,
+    /// The stub that is to be copied in place of the top, to which it leads.
+    stub: Option<Box<Edge>>,
+    destination: Destination,
+    /// Indices of the source above the top, each with the name that leads on.
+    parents: Vec<(ObjectId, Vec<u8>)>,
     tasks: Vec<Task>,
-    stubs: VecDeque<Task>,
+    queues: [VecDeque<Task>; 3],
     /// The counterparts of indices, and of files with several names.
     copies: HashMap<ObjectId, ObjectId>,
+    /// The objects that have become the counterpart of another.
+    taken: HashSet<ObjectId>,
+    /// Indices of the source that belong to the tree without being below its top, and their counterparts.
+    annexes: [HashSet<ObjectId>; 2],
 }
 
 impl Graft {
@@ -119,67 +176,122 @@ impl Graft {
         to: Destination,
         purpose: Purpose,
     ) -> Self {
-        let task = match to {
-            Destination::Name(index, name) => {
-                Task::Place { from, spot: Spot { index, is_new: false, name }, is_home: true }
-            }
-            Destination::Index(to) => Task::Begin(Pair { from, to, is_new: false }),
-        };
+        let (stub, parents, tasks, queues, copies, taken, annexes) = Default::default();
+        let (top, destination) = (from, to);
         Self {
             source,
             draft,
             purpose,
-            tasks: vec![task],
-            stubs: VecDeque::new(),
-            copies: HashMap::default(),
+            top,
+            stub,
+            destination,
+            parents,
+            tasks,
+            queues,
+            copies,
+            taken,
+            annexes,
+        }
+        .rewound()
+    }
+
+    /// Puts copies of indices of the source, without their entries, between the destination's name
+    /// and the tree. Each comes with the name in it that leads on. This is for before the first step.
+    #[must_use]
+    pub fn through(self, parents: Vec<(ObjectId, Vec<u8>)>) -> Self {
+        Self { parents, ..self }.rewound()
+    }
+
+    /// Copies a stub of the source instead of the tree that it leads to. This too is for before the first step.
+    #[must_use]
+    pub fn of_stub(self, stub: Edge) -> Self {
+        assert!(stub.is_stub() && stub.target == self.top);
+        Self { stub: Some(Box::new(stub)), ..self }.rewound()
+    }
+
+    fn rewound(mut self) -> Self {
+        self.tasks = vec![match self.destination.clone() {
+            Destination::Name(index, name) => self.descent(0, Spot { index, is_new: false, name }),
+            Destination::Index(to) => Task::Begin(Pair { from: self.top, to, is_new: false }),
+        }];
+        self
+    }
+
+    /// The task that fills a spot which has so many parents above it.
+    fn descent(&self, parents: usize, spot: Spot) -> Task {
+        match &self.stub {
+            _ if parents < self.parents.len() => Task::Parent(parents, spot),
+            Some(stub) => Task::Stub(stub.clone(), spot),
+            None => Task::Place(Entry { from: self.top, spot, is_home: true }),
         }
     }
 
     fn next(&self) -> Option<&Task> {
-        self.tasks.last().or(self.stubs.front())
+        self.tasks.last().or_else(|| self.queues.iter().find_map(VecDeque::front))
     }
 
     /// The object of the source that the next step is about. `None` at the end.
     pub fn subject(&self) -> Option<ObjectId> {
         self.next().map(|task| match task {
-            Task::Place { from, .. } => *from,
+            Task::Parent(number, _) => self.parents[*number].0,
+            Task::Place(entry) | Task::Link(entry) => entry.from,
+            Task::Survey(survey) => survey.entry.from,
             Task::Stub(edge, _) => edge.index,
             Task::Begin(pair)
+            | Task::Setting(pair, _)
             | Task::Prune(pair, _)
             | Task::Entries(pair, _)
             | Task::Pages(pair, _)
-            | Task::Xattr(pair, _)
-            | Task::Finish(pair) => pair.from,
+            | Task::Xattr(pair, ..)
+            | Task::Finish(pair)
+            | Task::Close(pair) => pair.from,
         })
     }
 
     pub fn absorb(&mut self, progress: Progress) {
         if self.tasks.pop().is_none() {
-            self.stubs.pop_front();
+            self.queues.iter_mut().find_map(VecDeque::pop_front);
         }
-        self.copies.extend(progress.pair.map(|pair| (pair.from, pair.to)));
-        let (stubs, tasks): (Vec<_>, Vec<_>) =
-            progress.tasks.into_iter().partition(|task| matches!(task, Task::Stub(..)));
-        self.stubs.extend(stubs);
-        self.tasks.extend(tasks.into_iter().rev());
+        if let Some(Pair { from, to, is_new }) = progress.pair {
+            self.copies.extend(progress.is_shared.then_some((from, to)));
+            self.taken.extend((!is_new && from != to).then_some(to));
+            if progress.is_annex {
+                self.annexes[0].insert(from);
+                self.annexes[1].insert(to);
+            }
+        }
+        let first = self.tasks.len();
+        for task in progress.tasks {
+            match task.queue() {
+                Some(queue) => self.queues[queue].push_back(task),
+                None => self.tasks.push(task),
+            }
+        }
+        self.tasks[first..].reverse();
     }
 
     pub fn step<G: Guard>(&self, tx: &mut Txn<'_>, guard: &mut G) -> Result<Progress, G::Error> {
         tx.enter(self.draft)?;
-        let tasks = match self.next().cloned() {
-            None => Vec::new(),
-            Some(Task::Place { from, spot, is_home }) => {
-                return self.place(tx, guard, from, &spot, is_home);
+        let Some(task) = self.next() else { return Ok(Progress::default()) };
+        let done = |()| Vec::new();
+        Ok(Progress::from(match *task {
+            Task::Parent(number, ref spot) => return self.parent(tx, guard, number, spot),
+            Task::Place(ref entry) | Task::Link(ref entry) => return self.place(tx, guard, entry),
+            Task::Survey(ref survey) => {
+                let choice = self.survey(tx, guard, survey)?;
+                return self.settle(tx, guard, &survey.entry, choice);
             }
-            Some(Task::Begin(pair)) => return self.begin(tx, guard, pair),
-            Some(Task::Stub(edge, spot)) => self.stub(tx, guard, &edge, spot)?,
-            Some(Task::Prune(pair, after)) => self.prune(tx, guard, pair, after)?,
-            Some(Task::Entries(pair, after)) => self.entries(tx, pair, after)?,
-            Some(Task::Pages(pair, first)) => self.pages(tx, pair, first)?,
-            Some(Task::Xattr(pair, name)) => self.xattr(tx, pair, &name).map(|()| Vec::new())?,
-            Some(Task::Finish(pair)) => self.finish(tx, guard, pair).map(|()| Vec::new())?,
-        };
-        Ok(Progress { tasks, pair: None })
+            Task::Begin(pair) => return self.begin(tx, guard, pair),
+            Task::Stub(ref edge, ref spot) => self.stub(tx, guard, edge, spot)?,
+            Task::Setting(pair, ref setting) => {
+                index::settings::propose(tx, pair.to, setting).map(done)?
+            }
+            Task::Prune(pair, after) => self.prune(tx, guard, pair, after)?,
+            Task::Entries(pair, after) => self.entries(tx, pair, after)?,
+            Task::Pages(pair, first) => self.pages(tx, pair, first)?,
+            Task::Xattr(pair, ref name, is_set) => self.xattr(tx, pair, name, is_set).map(done)?,
+            Task::Finish(pair) | Task::Close(pair) => self.finish(tx, guard, pair).map(done)?,
+        }))
     }
 
     fn source_attr(&self, tx: &mut Txn<'_>, object: ObjectId) -> Result<Attr> {
@@ -206,57 +318,109 @@ impl Graft {
         }
     }
 
-    fn place<G: Guard>(
+    fn create<G: Guard>(
         &self,
         tx: &mut Txn<'_>,
         guard: &mut G,
-        from: ObjectId,
-        spot: &Spot,
-        is_home: bool,
-    ) -> Result<Progress, G::Error> {
-        let attr = self.source_attr(tx, from)?;
-        let there = index::find(tx, spot.index, &spot.name)?
-            .filter(|edge| self.purpose == Purpose::Restore && !edge.is_stub());
-        if attr.class.is_portal() {
-            let is_there = there.is_some_and(|edge| edge.target == from);
-            return if is_there {
-                Ok(Progress::default())
-            } else {
-                Err(Error::from(Refusal::Abroad).into())
-            };
-        } else if let Some(&copy) = self.copies.get(&from) {
-            if there.is_none_or(|edge| edge.target != copy) {
-                self.vacate(tx, guard, spot)?;
-                let edge = index::preserve(tx, spot.index, &spot.name, copy)?;
-                // A stub can lead below the top of a tree that has no home, before that top is met.
-                if attr.is_index()
-                    && is_home
-                    && object::attr(tx, copy)?.home().is_none()
-                    && !index::is_within(tx, spot.index, copy)?
-                {
-                    index::rehome(tx, &edge)?;
-                }
-            }
-            return Ok(Progress::default());
-        }
-        if let Some(edge) = there {
-            let now = object::attr(tx, edge.target)?;
-            let is_writable = now.class != Class::Immutable || now.version == attr.version;
-            let is_reusable = (attr.is_index() && now.is_index() && is_home)
-                || (edge.target == from && is_writable);
-            if is_reusable && !now.class.is_portal() {
-                return self.begin(tx, guard, Pair { from, to: edge.target, is_new: false });
-            }
-        }
+        entry: &Entry,
+    ) -> Result<Pair, G::Error> {
+        let (attr, spot) = (self.source_attr(tx, entry.from)?, &entry.spot);
         self.vacate(tx, guard, spot)?;
         let Meta { mode, flags, uid, gid, .. } = guard.meta(&attr, None)?.unwrap_or(attr.meta);
         let template = Template { kind: attr.kind, mode, flags, uid, gid, device: attr.device };
         let (edge, _) = index::create(tx, spot.index, &spot.name, &template)?;
-        let pair = Pair { from, to: edge.target, is_new: true };
-        if attr.is_index() && !is_home {
+        let pair = Pair { from: entry.from, to: edge.target, is_new: true };
+        if attr.is_index() && !entry.is_home {
             index::unhome(tx, edge)?;
         }
-        self.begin(tx, guard, pair)
+        Ok(pair)
+    }
+
+    /// Has an entry lead to an object that exists, even one whose last edge the draft has removed.
+    fn link<G: Guard>(
+        &self,
+        tx: &mut Txn<'_>,
+        guard: &mut G,
+        entry: &Entry,
+        to: ObjectId,
+    ) -> Result<(), G::Error> {
+        let (Entry { from, spot, .. }, attr) = (entry, object::attr(tx, to)?);
+        // The top and its parents have their homes, even if a stub has led to an index above them.
+        let is_placed = self.copies.contains_key(from)
+            && (*from == self.top || self.parents.iter().any(|(parent, _)| parent == from));
+        let is_home = entry.is_home && attr.is_index() && !is_placed;
+        let there = index::find(tx, spot.index, &spot.name)?;
+        if there.is_some_and(|edge| (edge.target, edge.is_home, edge.grant) == (to, is_home, None))
+        {
+            return Ok(());
+        }
+        self.vacate(tx, guard, spot)?;
+        let edge = index::attach(tx, spot.index, &spot.name, to, None)?;
+        if is_home && !index::is_within(tx, spot.index, to)? {
+            index::move_home(tx, &edge)?;
+        }
+        Ok(())
+    }
+
+    fn parent<G: Guard>(
+        &self,
+        tx: &mut Txn<'_>,
+        guard: &mut G,
+        number: usize,
+        spot: &Spot,
+    ) -> Result<Progress, G::Error> {
+        let (from, ref name) = self.parents[number];
+        let attr = self.source_attr(tx, from)?;
+        if index::find(tx, spot.index, &spot.name)?.is_some() {
+            return Err(Error::from(Refusal::Exists).into());
+        } else if attr.xattr_bytes > 0 {
+            tx.within(self.source, |tx| guard.read(tx, from))?;
+        }
+        let pair = self.create(tx, guard, &Entry { from, spot: spot.clone(), is_home: true })?;
+        let spot = Spot { index: pair.to, is_new: true, name: name.clone() };
+        let mut tasks = self.properties(tx, guard, pair, &attr)?;
+        tasks.extend([self.descent(number + 1, spot), Task::Close(pair)]);
+        // A stub that led to the parent leads to the copy only if that is all that is left.
+        let is_shared = self.living(tx, from)?.is_none();
+        Ok(Progress { tasks, pair: Some(pair), is_shared, is_annex: false })
+    }
+
+    fn place<G: Guard>(
+        &self,
+        tx: &mut Txn<'_>,
+        guard: &mut G,
+        entry: &Entry,
+    ) -> Result<Progress, G::Error> {
+        let attr = self.source_attr(tx, entry.from)?;
+        if attr.class.is_portal() {
+            let there = index::find(tx, entry.spot.index, &entry.spot.name)?;
+            let is_there = there.is_some_and(|edge| edge.target == entry.from && !edge.is_stub());
+            let is_kept = is_there && self.purpose == Purpose::Restore;
+            return Ok(is_kept.then(Progress::default).ok_or(Error::from(Refusal::Abroad))?);
+        } else if let Some(&copy) = self.copies.get(&entry.from) {
+            return self.link(tx, guard, entry, copy).map(|()| Progress::default());
+        }
+        let choice = self.choose(tx, guard, entry, &attr)?;
+        self.settle(tx, guard, entry, choice)
+    }
+
+    fn settle<G: Guard>(
+        &self,
+        tx: &mut Txn<'_>,
+        guard: &mut G,
+        entry: &Entry,
+        choice: Choice,
+    ) -> Result<Progress, G::Error> {
+        let pair = match choice {
+            Choice::Undecided(survey) => return Ok(vec![Task::Survey(survey)].into()),
+            Choice::New => self.create(tx, guard, entry)?,
+            Choice::Keep(to) | Choice::Rejoin(to) => {
+                self.link(tx, guard, entry, to)?;
+                Pair { from: entry.from, to, is_new: false }
+            }
+        };
+        let is_annex = !entry.is_home || matches!(choice, Choice::Rejoin(_));
+        Ok(Progress { is_annex, ..self.begin(tx, guard, pair)? })
     }
 
     fn begin<G: Guard>(
@@ -265,40 +429,20 @@ impl Graft {
         guard: &mut G,
         pair: Pair,
     ) -> Result<Progress, G::Error> {
-        let Pair { from, to, is_new } = pair;
-        let (attr, now) = (self.source_attr(tx, from)?, object::attr(tx, to)?);
+        let attr = self.source_attr(tx, pair.from)?;
         let mut tasks = Vec::new();
         if attr.is_index() {
-            tx.within(self.source, |tx| guard.read(tx, from))?;
-            tasks.extend((!is_new).then_some(Task::Prune(pair, Slot::default())));
-            tasks.push(Task::Entries(pair, Slot::default()));
-        } else if is_new || now.version != attr.version {
-            tx.within(self.source, |tx| guard.read(tx, from))?;
-            if !is_new {
-                guard.change(tx, to)?;
-            }
-            file::truncate(tx, to, 0)?;
-            if attr.inline {
-                let bytes =
-                    tx.within(self.source, |tx| file::inline_bytes(tx, from).map(<[u8]>::to_vec))?;
-                file::write(tx, to, 0, &bytes)?;
-            }
-            file::truncate(tx, to, attr.size)?;
-            tasks.extend((attr.pages > 0).then_some(Task::Pages(pair, 0)));
+            tx.within(self.source, |tx| guard.read(tx, pair.from))?;
+            tasks.extend(self.properties(tx, guard, pair, &attr)?);
+            tasks.extend((!pair.is_new).then_some(Task::Prune(pair, Slot::default())));
+            tasks.extend([Task::Entries(pair, Slot::default()), Task::Close(pair)]);
+        } else {
+            tasks.extend(self.refill(tx, guard, pair, &attr)?);
+            tasks.extend(self.properties(tx, guard, pair, &attr)?);
+            tasks.push(Task::Finish(pair));
         }
-        if (attr.xattr_bytes, now.xattr_bytes) != (0, 0)
-            && (is_new || guard.meta(&attr, Some(&now))?.is_some())
-        {
-            // Those that are to go come first, since there is a limit on all together.
-            let (own, wanted) =
-                (xattr::names(tx, to)?, tx.within(self.source, |tx| xattr::names(tx, from))?);
-            let names = own.into_iter().filter(|name| !wanted.contains(name)).chain(wanted.clone());
-            tasks.extend(
-                names.filter(|name| guard.may_set_xattr(name)).map(|name| Task::Xattr(pair, name)),
-            );
-        }
-        tasks.push(Task::Finish(pair));
-        Ok(Progress { tasks, pair: (attr.is_index() || attr.links > 1).then_some(pair) })
+        let is_shared = attr.is_index() || attr.links > 1;
+        Ok(Progress { tasks, pair: Some(pair), is_shared, is_annex: false })
     }
 
     fn prune<G: Guard>(
@@ -323,122 +467,89 @@ impl Graft {
 
     fn entries(&self, tx: &mut Txn<'_>, pair: Pair, after: Slot) -> Result<Vec<Task>> {
         tx.enter(self.source)?;
-        let (edges, mut tasks) = (index::edges(tx, pair.from, after, 16)?, Vec::new());
+        let (edges, mut tasks) = (index::edges(tx, pair.from, after, EDGES_PER_STEP)?, Vec::new());
         for edge in &edges {
             let spot = Spot { index: pair.to, is_new: pair.is_new, name: edge.name.to_vec() };
-            if class::is_shown(tx, edge.target, None)? {
-                tasks.push(if edge.is_stub() {
-                    Task::Stub(Box::new(edge.clone()), spot)
-                } else {
-                    Task::Place { from: edge.target, spot, is_home: true }
-                });
+            let entry = Entry { from: edge.target, spot, is_home: true };
+            if !class::is_shown(tx, edge.target, None)? {
+                continue;
             }
+            tasks.push(if edge.is_stub() {
+                Task::Stub(Box::new(edge.clone()), entry.spot)
+            } else if self.purpose == Purpose::Restore
+                && !edge.is_home
+                && object::attr(tx, edge.target)?.links > 1
+            {
+                Task::Link(entry)
+            } else {
+                Task::Place(entry)
+            });
         }
         tasks.extend(edges.last().map(|last| Task::Entries(pair, last.slot)));
         Ok(tasks)
     }
 
     /// A stub into the tree leads to the copy. One that leaves it leads where it did, unless that is
-    /// gone, or has no home and so is no one else's; then that is copied too.
+    /// gone, or is not for the user to share; then that is copied too.
     fn stub<G: Guard>(
         &self,
         tx: &mut Txn<'_>,
         guard: &mut G,
         edge: &Edge,
-        spot: Spot,
+        spot: &Spot,
     ) -> Result<Vec<Task>, G::Error> {
-        let copy = self.copies.get(&edge.target).copied().filter(|_| edge.grant.is_none());
-        let target = copy.unwrap_or(edge.target);
+        let (target, is_plain) = (edge.target, edge.grant.is_none());
+        let entry = Entry { from: target, spot: spot.clone(), is_home: false };
+        if let Some(&copy) = self.copies.get(&target).filter(|_| is_plain) {
+            return self.link(tx, guard, &entry, copy).map(|()| Vec::new());
+        } else if is_plain && self.purpose == Purpose::Restore && self.is_annex(tx, target)? {
+            return Ok(vec![Task::Place(entry)]);
+        }
         let there = index::find(tx, spot.index, &spot.name)?;
-        if there.is_some_and(|there| {
+        if there.as_ref().is_some_and(|there| {
             there.is_stub() && (there.target, there.grant) == (target, edge.grant)
         }) {
             return Ok(Vec::new());
-        }
-        let is_alive = |tx: &mut Txn<'_>| {
-            let attr = object::find(tx, target)?;
-            attr.map_or(Ok(false), |attr| object::is_alive(tx, target, &attr))
-        };
-        let may_lead_there = match (guard.sharing(), edge.grant) {
-            _ if copy.is_some() => true,
-            (Sharing::None, _) => false,
-            _ if !is_alive(tx)? => false,
-            (Sharing::Existing, _) if index::locate(tx, target, edge.id)?.is_none() => false,
-            (_, Some(id)) => grant::find(tx, id)?.is_some(),
-            (_, None) => {
-                index::is_within(tx, target, ObjectId::ROOT)?
-                    || crate::portal::destination(tx, target)?.is_some()
-            }
-        };
-        if may_lead_there {
-            self.vacate(tx, guard, &spot)?;
-            index::preserve_under(tx, spot.index, &spot.name, target, edge.grant)?;
-        } else if edge.grant.is_none() {
-            return Ok(vec![Task::Place { from: target, spot, is_home: false }]);
+        } else if self.may_share(tx, guard, edge)? {
+            self.vacate(tx, guard, spot)?;
+            index::attach(tx, spot.index, &spot.name, target, edge.grant)?;
+        } else if is_plain {
+            return Ok(vec![Task::Place(entry)]);
+        } else if there.is_some() {
+            self.vacate(tx, guard, spot)?;
         }
         Ok(Vec::new())
     }
 
-    fn pages(&self, tx: &mut Txn<'_>, pair: Pair, first: u64) -> Result<Vec<Task>> {
-        let range = first..self.source_attr(tx, pair.from)?.size.div_ceil(crate::BLOCK_BYTES);
-        let at = if let View::Past(at, _) = self.source { at } else { Instant::NEVER };
-        let layer = Layer { file: pair.from, at: Some(at) };
-        layer.require_placed(tx, range.clone())?;
-        let extents = layer.extents(tx, range.clone(), EXTENTS_PER_STEP)?;
-        let extents: Vec<_> =
-            extents.iter().filter_map(|extent| extent.clipped(range.clone())).collect();
-        let Some(end) = extents.last().map(|last| last.pages().end) else { return Ok(Vec::new()) };
-        let mut attr = object::attr(tx, pair.to)?;
-        Overlay::prepare(tx, pair.to, &mut attr)?;
-        Overlay::extend(tx, pair.to, &mut attr, end, |tx, shadow, own| {
-            extents.into_iter().try_for_each(|extent| {
-                let holding = match extent.holding {
-                    Holding::Own => Holding::Borrowed(pair.from),
-                    Holding::Erased => return Err(Refusal::Gone.into()),
-                    borrowed => borrowed,
-                };
-                pages::attach(tx, shadow, own, Extent { holding, ..extent })
-            })
-        })?;
-        object::save(tx, pair.to, &attr)?;
-        Ok(Vec::from_iter((end < range.end).then_some(Task::Pages(pair, end))))
-    }
-
-    fn xattr(&self, tx: &mut Txn<'_>, pair: Pair, name: &[u8]) -> Result<()> {
-        let value = tx.within(self.source, |tx| xattr::get(tx, pair.from, name))?;
-        if xattr::get(tx, pair.to, name)? == value {
-            Ok(())
-        } else {
-            xattr::set(tx, pair.to, name, value.as_deref())
-        }
-    }
-
-    fn finish<G: Guard>(
+    /// Whether the copy of a stub may lead out of the tree, to where the stub did.
+    fn may_share<G: Guard>(
         &self,
         tx: &mut Txn<'_>,
         guard: &mut G,
-        pair: Pair,
-    ) -> Result<(), G::Error> {
-        let (attr, now) = (self.source_attr(tx, pair.from)?, object::attr(tx, pair.to)?);
-        let meta = guard.meta(&attr, (!pair.is_new).then_some(&now))?.unwrap_or(now.meta);
-        let class = match attr.class {
-            _ if !pair.is_new => now.class,
-            _ if self.purpose == Purpose::Attach => {
-                if now.class == Class::Pliable {
-                    Class::Immutable
-                } else {
-                    now.class
-                }
+        stub: &Edge,
+    ) -> Result<bool, G::Error> {
+        let basis = self.basis(tx)?;
+        let is_allowed = match guard.sharing() {
+            Sharing::None => false,
+            Sharing::All => true,
+            Sharing::Existing => {
+                tx.within(basis, |tx| match index::locate(tx, stub.target, stub.id)? {
+                    Some(now) if self.source != basis => guard.may_reach(tx, now.index),
+                    now => Ok(now.is_some()),
+                })?
             }
-            Class::Immutable if self.purpose == Purpose::Restore => Class::Immutable,
-            class => class.bequest(attr.kind),
         };
-        if (meta, class) != (now.meta, now.class) {
-            object::update(tx, pair.to, |attr, time| {
-                (attr.meta, attr.class, attr.ctime) = (meta, class, time);
-                Ok(())
-            })?;
-        }
-        Ok(())
+        let Some(now) = self.living(tx, stub.target)?.filter(|_| is_allowed) else {
+            return Ok(false);
+        };
+        Ok(match stub.grant {
+            Some(id) => grant::find(tx, id)?.is_some(),
+            // A tree without a home is no one else's, so a clone has its own.
+            None => {
+                self.purpose == Purpose::Restore
+                    || now.class.is_portal()
+                    || index::is_within(tx, stub.target, ObjectId::ROOT)?
+            }
+        })
     }
 }

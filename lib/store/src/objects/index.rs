@@ -140,7 +140,19 @@ pub fn preserve_under(
     if !object::is_alive(tx, target, &attr)? {
         return Err(Refusal::NotFound.into());
     }
-    let edge = Edge { grant, ..vacant(tx, index, name, target, attr.kind)? };
+    attach(tx, index, name, target, grant)
+}
+
+/// Like [`preserve_under`], for a draft, which may have removed the target's last edge itself.
+pub(crate) fn attach(
+    tx: &mut Txn<'_>,
+    index: ObjectId,
+    name: &[u8],
+    target: ObjectId,
+    grant: Option<GrantId>,
+) -> Result<Edge> {
+    let kind = object::attr(tx, target)?.kind;
+    let edge = Edge { grant, ..vacant(tx, index, name, target, kind)? };
     edge.enter(tx)?;
     edge.tell_target(tx, 1)?;
     Ok(edge)

@@ -135,6 +135,11 @@ impl Attr {
         self.listing.is_some()
     }
 
+    /// Whether it is a file that can never change again.
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.class == Class::Immutable && !self.is_index()
+    }
+
     pub fn home(&self) -> Option<Home> {
         self.listing?.home
     }
@@ -143,6 +148,13 @@ impl Attr {
     pub(crate) fn touch(&mut self, now: Timestamp) {
         (self.meta.mtime, self.ctime) = (now, now);
         self.version = self.version.checked_add(1).unwrap_or(1);
+    }
+}
+
+impl Class {
+    /// The class without what holds only for one object of one store.
+    pub(crate) fn portable(self) -> Self {
+        if let Self::Scratch { .. } = self { Self::SCRATCH } else { self }
     }
 }
 
