@@ -127,6 +127,20 @@ fn only_the_result_of_an_incremental_load_counts() {
     server.stop_and_check();
 }
 
+#[test]
+fn only_the_result_of_a_run_counts() {
+    need!(is_root() && std::path::Path::new("/dev/fuse").exists(), "root and FUSE");
+    let server = more_than_half_full();
+    let mut mount = server.command(GRANTA, &["mount", "m", "--foreground", "--cache-dir", "cache"]);
+    let _process = Process::spawn(&mut mount, server.path("mount.log"));
+    let _unmount = Cleanup(command("umount", ["-lq".as_ref(), server.path("m").as_os_str()]));
+    eventually("it is mounted", || server.path("m/.granta").exists());
+    let new = "head -c 6M /dev/urandom >new";
+    server.refused(&["run", "m/d", "--", "sh", "-c", new], "quota");
+    server.granta(&["run", "m/d", "--", "sh", "-c", &format!("rm -r tree && {new}")]);
+    assert!(server.names("d") == ["new"] && server.cat("d/new").len() == 6 * MIB);
+}
+
 #[tokio::test]
 async fn only_the_result_of_a_transaction_counts() {
     let mut server = more_than_half_full();

@@ -96,6 +96,8 @@ struct Open {
     charges: Charges,
     /// What its commit is known to free. Any change to it resets this, and counts as a revision.
     freed: Charges,
+    /// Whether its result has been found to be over a quota, which its next submission is to say.
+    is_over_quota: bool,
     revision: u64,
     record_bytes: u64,
 }
@@ -197,6 +199,7 @@ impl Drafts {
         if let Some(open) = self.open.get_mut(&id) {
             charges.iter().for_each(|charge| charge.add_to(&mut open.charges));
             open.freed.clear();
+            open.is_over_quota = false;
             open.revision += 1;
             open.record_bytes = open.record_bytes.saturating_add_signed(growth_bytes as i64);
         }
@@ -276,6 +279,7 @@ impl Draft {
                 is_mover: false,
                 charges,
                 freed,
+                is_over_quota: false,
                 revision: 0,
                 record_bytes: 0,
             },

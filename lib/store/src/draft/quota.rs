@@ -14,6 +14,7 @@ use crate::{
     index::{self, settings::Setting},
     object::{self, Attr},
     objects::account::{self, Account, Charge, Charges, Quota, Usage},
+    sabotage::Sabotage,
     stall::Need,
     txn::payload,
 };
@@ -78,27 +79,33 @@ fn excess(tx: &mut Txn<'_>, id: DraftId, freed: &Charges) -> Result<Option<Charg
 /// Stalls, and then fails, unless the result of a transaction is within every quota.
 pub fn check_result(tx: &mut Txn<'_>, id: DraftId) -> Result<()> {
     let freed = tx.state.drafts.live(id).ok_or(Refusal::Gone)?.freed.clone();
-    match excess(tx, id, &freed)? {
+    let found = excess(tx, id, &freed)?;
+    let open = tx.state.drafts.open.get_mut(&id);
+    let is_over = open.is_some_and(|open| std::mem::take(&mut open.is_over_quota));
+    match found {
+        Some(_) if is_over => Err(Refusal::OverQuota.into()),
         Some(charge) => Err(Stall::new(Need::Quota(Charge { draft: Some(id), ..charge })).into()),
         None => Ok(()),
     }
 }
 
-/// Adds up what the commit of a transaction will free, until that makes room for what it adds.
+/// Adds up what the commit of a transaction will free, until that makes room for what it adds. If
+/// it does not, the refusal is left to the submission, whose caller tells the user why.
 pub fn make_room(store: &Store, id: DraftId) -> Result<()> {
     let revision = store.run(|tx| Ok(tx.state.drafts.live(id).ok_or(Refusal::Gone)?.revision))?;
     let mut tally = Tally { from: Some(prefix(id, Field::Main)), ..Tally::default() };
-    let mut may_reclaim = true;
-    while store.run(|tx| excess(tx, id, &tally.freed))?.is_some() {
+    tally.from.take_if(|_| Sabotage::GrossQuota.is_on());
+    let (mut may_reclaim, mut is_over) = (true, false);
+    while !is_over && store.run(|tx| excess(tx, id, &tally.freed))?.is_some() {
         if !tally.step(store, id)? {
             // What has been deleted in the present counts until it is freed.
-            may_reclaim.then_some(()).ok_or(Refusal::OverQuota)?;
+            is_over = !may_reclaim;
             may_reclaim = crate::objects::reclaim::step(store)?;
         }
     }
     let drafts = &mut store.state.lock().drafts;
     if let Some(open) = drafts.open.get_mut(&id).filter(|open| open.revision == revision) {
-        open.freed = tally.freed;
+        (open.freed, open.is_over_quota) = (tally.freed, is_over);
     }
     Ok(())
 }
