@@ -16,11 +16,14 @@ use crate::{
 };
 use std::collections::BTreeMap;
 
-fn dump(store: &Store, snapshot: Option<&Snapshot>, base: Option<&Snapshot>) -> Result<Vec<u8>> {
-    let (mut dump, mut stream) =
-        (store.run(|tx| Dump::begin(tx, ObjectId::ROOT, snapshot, base.cloned()))?, Vec::new());
+pub fn drain(store: &Store, mut dump: Dump) -> Vec<u8> {
+    let mut stream = Vec::new();
     while dump.step(store, &mut || true, &mut stream) {}
-    Ok(stream)
+    stream
+}
+
+fn dump(store: &Store, snapshot: Option<&Snapshot>, base: Option<&Snapshot>) -> Result<Vec<u8>> {
+    Ok(drain(store, store.run(|tx| Dump::begin(tx, ObjectId::ROOT, snapshot, base.cloned()))?))
 }
 
 fn load(store: &Store, stream: &[u8]) -> Result<(), BackupError> {

@@ -84,6 +84,10 @@ impl Guard for Anyone {
     fn sharing(&self) -> Sharing {
         Sharing::All
     }
+
+    fn is_administrator(&self) -> bool {
+        true
+    }
 }
 
 /// Checks that a tree equals its source, with the same hard links and the same stubs into itself.

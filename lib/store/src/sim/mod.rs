@@ -1,15 +1,17 @@
 //! The simulator: the real store and collector, over disks that misbehave, against a model.
 //!
 //! `GRANTA_SIM_SEED=N` starts from seed N, which replays a failure. `GRANTA_SIM_CRASHES` sets how
-//! many crash points to try.
+//! many crash points to try, and `GRANTA_SIM_COPIES` how many seeds of restores, clones and loads.
 
 mod backups;
 mod clocks;
+mod copies;
 mod damage;
 mod disk;
 mod drafts;
 mod full;
 mod model;
+mod picture;
 mod pledges;
 mod purging;
 mod time;
