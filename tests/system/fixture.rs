@@ -40,10 +40,27 @@ fn describe(server: &mut Server) -> String {
     text + &server.granta_with(&good, &["cat", "small"])
 }
 
+/// The format version of an image or a dump.
+fn version(server: &Server, name: &str) -> u8 {
+    fs::read(server.path(name)).unwrap()[8]
+}
+
 /// Leaves an image as a crash would, with work of every kind in its log.
 fn make(archive: &Path) {
-    let mut server = Server::with(&FLAGS);
+    let mut server = Server::stopped(&FLAGS);
+    // A clock that is set back begins an era.
+    server.env = crate::clock::shifted("+1d");
+    server.start();
+    Raw::linux(&server, 0).save("notes", "from the future").unwrap();
+    server.stop();
+    server.env.clear();
+    server.start();
     server.furnish();
+    server.shell(
+        "granta mkdir freed; granta put t/small freed/f; granta quota freed --objects 7; granta keep freed 5
+        granta snapshot create earlier; granta delete freed",
+    );
+    server.wait_for_reclaiming();
     server.shell(
         "granta quota t --bytes 1G --objects 1000; granta paranoia t/d 2; granta keep t/d 4; granta keep t/small 3
         granta grant t --rights rwg --history --out good.cap; granta --cap-file good.cap grant d --rights r --uid 7 --ticket
@@ -82,6 +99,7 @@ fn make(archive: &Path) {
     fids.into_iter().for_each(|fid| drop(raw.write(fid.unwrap(), 0, &[b'x'; 9000]).unwrap()));
     raw.ok(Request::Fsync { fid: ROOT, datasync: Some(0) });
     server.kill();
+    assert_eq!([version(&server, "image"), version(&server, "whole.dump")], [2, 2]);
     fs::write(server.path("description"), description).unwrap();
     server.shell(&format!(
         "tar --owner=0 --group=0 --numeric-owner -czf {} image mirror description *.cap *.dump",
@@ -103,7 +121,10 @@ fn open(archive: &Path) {
     assert!(matches!(begun, granta_wire::Reply::Begin { stamp: 5, .. }), "{begun:?}");
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
-    if fs::read(server.path("whole.dump")).unwrap()[8] > 1 {
+    if version(&server, "whole.dump") > 1 {
+        server.granta(&["restore", "freed", "--at", "earlier"]);
+        assert_eq!(server.json(&["quota", "freed"])["limit_objects"], 7);
+        assert_eq!(server.json(&["keep", "freed"])["keep"], 5);
         for path in ["d", "small"] {
             let settings = |top| {
                 let path = format!("{top}/{path}");
@@ -128,6 +149,7 @@ fn open(archive: &Path) {
 
 #[test]
 fn todays_format_makes_a_fixture_that_opens() {
+    need!(crate::clock::can_shift(), "libfaketime");
     let folder = tempfile::TempDir::new().unwrap();
     let archive =
         std::env::var_os("GRANTA_FIXTURE").map_or(folder.path().join("new.tar.gz"), Into::into);
