@@ -13,7 +13,7 @@ use granta_store::{
         snapshot::{self, Snapshot},
         versions::{self, Version},
     },
-    index, object,
+    object,
 };
 use granta_wire::{Errno, Name, when};
 
