@@ -102,7 +102,7 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     let mut edges = Vec::new();
     for edge in index::edges_to(cx.tx, object, EdgeId::default(), WHY_EDGES_MAX)? {
         // A user that a stub's grant has fixed counts only beyond that stub.
-        let viewers = [cx.attachment.top(), &cx.attachment].map(|viewer| Arc::clone(viewer));
+        let viewers = [cx.attachment.top(), &cx.attachment].map(Arc::clone);
         let viewer = if !is_granted || index::is_within(cx.tx, edge.index, top)? {
             &viewers[0]
         } else if cx.may_see(edge.index)? {

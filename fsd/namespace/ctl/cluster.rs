@@ -47,7 +47,7 @@ pub fn begin(
                     "another member has made that grant; revoke it there, or as the administrator",
                 ));
             }
-            let grant = grant.clone();
+            let grant = *grant;
             Box::new(move |server, _, _| revoking::ask(server, maker, &grant))
         }
         Command::SnapshotCreate { name, is_local: false } if is_member => {
