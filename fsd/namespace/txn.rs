@@ -14,7 +14,7 @@ use crate::{
     transactions::{FailedWrite, Tether},
 };
 use granta_store::{
-    DraftId, ObjectId, Slot, View,
+    DraftId, Error, ObjectId, Slot, View,
     draft::{Draft, Outcome},
     index::{self, Trail},
 };
@@ -214,9 +214,20 @@ pub fn end(
         }),
         Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
     };
-    let (draft, others) = submitted.inspect_err(|fault| {
-        let report = server.transactions.report(id).unwrap_or(report.clone());
-        *answer.lock() = json(&Transaction { error: Some(fault.explanation()), ..report }).into()
+    let (draft, others) = submitted.map_err(|fault| {
+        let (report, answer) =
+            (server.transactions.report(id).unwrap_or(report.clone()), answer.clone());
+        let explain = move |fault: Fault| {
+            *answer.lock() =
+                json(&Transaction { error: Some(fault.explanation()), ..report }).into();
+            fault
+        };
+        let Fault::Store(Error::Stalled(stall)) = fault else { return explain(fault) };
+        // A wait is no failure. If it ends in one, as for lack of room, that is the cause to give.
+        let store = server.store.clone();
+        Fault::After(Box::new(move |_| {
+            stall.resolve(&store).map_err(|error| explain(error.into()))
+        }))
     })?;
     server.transactions.take(id);
     let answer = answer.clone();
