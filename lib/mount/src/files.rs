@@ -157,10 +157,7 @@ impl Mount {
     /// Checks an inode as it is opened. ESTALE makes the kernel look the whole path up again, once.
     pub fn validate(&self, ino: Ino, thread: u32) -> Result<Entry> {
         let is_retry = self.files.end_retry(thread);
-        // Such a file takes effect at its last close, which must not come after this open.
-        if self.table.lock().get(ino)?.info.has(traits::ATOMIC) && !self.link.is_down() {
-            self.await_releases(Some(ino))?;
-        }
+        self.await_publishing(ino)?;
         let is_doubtful = {
             let mut table = self.table.lock();
             table.get(ino)?.is_cached() && (table.is_doubtful(ino) || !table.is_trusted())
@@ -364,6 +361,14 @@ impl Mount {
     pub fn await_releases(&self, ino: Option<Ino>) -> Result<()> {
         let files = ino.map_or_else(|| self.files.all(), |ino| self.files.of(ino));
         files.iter().try_for_each(|file| self.link.interrupts.acquire(&file.is_released).map(drop))
+    }
+
+    /// A special or immutable file appears, or is dropped, at its last close. An open or a rename that
+    /// follows the close must not overtake that.
+    pub fn await_publishing(&self, ino: Ino) -> Result<()> {
+        let is_atomic =
+            self.table.lock().get(ino).is_ok_and(|inode| inode.info.has(traits::ATOMIC));
+        if is_atomic && !self.link.is_down() { self.await_releases(Some(ino)) } else { Ok(()) }
     }
 
     /// After an unmount, makes the last closes that the kernel had no time to tell of.

@@ -270,7 +270,10 @@ impl Mount {
         user: User,
     ) -> Result<()> {
         let moved = self.table.lock().bearer(from, old_name);
-        moved.map_or(Ok(()), |moved| self.drain(moved))?;
+        if let Some(moved) = moved {
+            self.drain(moved)?;
+            self.await_publishing(moved)?;
+        }
         let directories = [self.borrow(from, user), self.borrow(to, user)];
         let answer = self.link.exchange(self.change_of(from), |generation| {
             let mut before = Vec::new();

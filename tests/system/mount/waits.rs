@@ -17,6 +17,13 @@ fn waiting(server: &Server, script: &str) -> Process {
     process
 }
 
+/// Signals a process that has logged its pid, which must then end long before the mount's timeout.
+fn end(process: &mut Process, signal: Signal) {
+    let status = format!("/proc/{}/status", process.logged("pid="));
+    process.send(signal);
+    eventually("it ends", || fs::read_to_string(&status).unwrap().contains("(zombie)"));
+}
+
 #[test]
 fn two_that_convert_a_shared_flock_both_get_their_turn() {
     need_fuse!();
@@ -93,7 +100,7 @@ fn programs_that_wait_for_the_server_delay_no_other_and_can_be_ended() {
     let mut server = Server::new();
     server.shell("granta mkdir i; granta class i immutable");
     server.put("i/f", b"kept");
-    let mount = Mount::new(&server, "m", &["--timeout", "5m"]);
+    let mount = Mount::new(&server, "m", &["--timeout", "150s"]);
     eventually("the mount has a copy", || {
         mount.text("i/f") == Ok("kept".into()) && !server.shell("ls cache/files").is_empty()
     });
@@ -103,7 +110,7 @@ fn programs_that_wait_for_the_server_delay_no_other_and_can_be_ended() {
         Vec::from_iter((0..20).map(|n| waiting(&server, &format!("LC_ALL=C exec stat m/{n}"))));
     assert_eq!(mount.text("i/f"), Ok("kept".into()));
     for (waiter, signal) in waiters.iter_mut().zip([Signal::TERM, Signal::KILL]) {
-        assert!(!waiter.signal(signal).success());
+        end(waiter, signal);
     }
     server.start();
     eventually("the others end", || {
@@ -115,10 +122,10 @@ fn programs_that_wait_for_the_server_delay_no_other_and_can_be_ended() {
 fn a_change_that_was_given_up_leaves_the_cache_right() {
     need_fuse!();
     let mut server = Server::new();
-    let mount = Mount::new(&server, "m", &["--timeout", "5m"]);
+    let mount = Mount::new(&server, "m", &["--timeout", "150s"]);
     server.shell("mkdir m/d; touch m/d/f; ls -l m/d");
     server.process().send(Signal::STOP);
-    assert!(!waiting(&server, "exec unlink m/d/f").signal(Signal::TERM).success());
+    end(&mut waiting(&server, "exec unlink m/d/f"), Signal::TERM);
     server.process().send(Signal::CONT);
     server.shell("sync m");
     assert_eq!(server.shell("ls m/d"), server.granta(&["ls", "d"]));
@@ -129,17 +136,17 @@ fn a_change_that_was_given_up_leaves_the_cache_right() {
 fn a_killed_program_does_not_wait_for_its_writes_which_still_arrive() {
     need_fuse!("perl");
     let mut server = Server::new();
-    let _mount = Mount::new(&server, "m", &["--timeout", "5m"]);
+    let _mount = Mount::new(&server, "m", &["--timeout", "150s"]);
     let script = r#"open F, ">", "m/f"; syswrite F, "sent ";
         $SIG{USR1} = sub { syswrite F, "held"; warn "wrote=1\n" };
-        warn "opened=1\n"; sleep while 1"#;
+        warn "pid=$$\n"; sleep while 1"#;
     let mut writer =
         Process::spawn(&mut server.command("perl", &["-e", script]), server.path("perl.log"));
-    writer.logged("opened=");
+    writer.logged("pid=");
     server.stop();
     writer.send(Signal::USR1);
     writer.logged("wrote=");
-    assert!(!writer.signal(Signal::TERM).success());
+    end(&mut writer, Signal::TERM);
     server.start();
     eventually("it arrives", || server.text("f") == "sent held");
 }

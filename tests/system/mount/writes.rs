@@ -220,5 +220,5 @@ fn a_file_that_was_just_deleted_can_be_purged() {
     need_fuse!();
     let server = Server::new();
     let _mounts = ["a", "b"].map(|name| Mount::new(&server, name, &[]));
-    server.shell("for n in $(seq 10); do echo x >a/$n; cat b/$n; rm a/$n; granta purge /$n; done");
+    server.shell("for n in $(seq 30); do echo x >a/$n; cat b/$n; rm a/$n; granta purge /$n; done");
 }
