@@ -220,7 +220,8 @@ impl Run<'_> {
                 let owners = (Uid(rng.u32(..3)), Gid(rng.u32(..3)));
                 let set = store
                     .run(|tx| object::set_meta(tx, file, |meta, _| (meta.uid, meta.gid) = owners));
-                return drop(set.unwrap());
+                set.unwrap();
+                return;
             }
             (2 | 3, Some(target)) => Op::Preserve { index, name, target },
             (6 | 7, _) => return self.replace(&model),
@@ -400,7 +401,9 @@ impl Case {
         let linked =
             near.flat_map(|(_, index)| index.links.values()).filter(|link| !before.is_stub(**link));
         let linked = BTreeSet::from_iter(linked.map(|link| link.target));
-        for &id in &(&(&outside | &before.homeless(&outside, border)) - &(&inside | &linked)) {
+        // An index that has lost its home in the tree is still the tree's, whoever has a stub to it.
+        let shared = &before.homeless(&outside, border) - &tree;
+        for &id in &(&(&outside | &shared) - &(&inside | &linked)) {
             assert!(
                 id == index || before.agrees(after, id),
                 "{id} is outside the tree, and has changed"

@@ -209,7 +209,7 @@ impl Graft {
         }
         let [is_inside, is_outside] =
             tx.within(self.basis(tx)?, |tx| self.ways(tx, guard, entry, &now))?;
-        if !is_inside && !(is_outside && self.was_shared(tx, from, attr)?) {
+        if !(is_inside || (is_outside && self.was_shared(tx, from, attr)?)) {
             return Ok(None);
         }
         let (is_own, is_same) =
