@@ -35,10 +35,6 @@ fn save(server: &Server, text: &str) -> String {
     now()
 }
 
-fn format_version(server: &Server, replica: &str) -> u8 {
-    fs::read(server.path(replica)).unwrap()[8]
-}
-
 /// What each time in the log of `f` shows.
 fn logged(server: &Server) -> Vec<String> {
     let log = server.json(&["log", "f"]);
@@ -59,7 +55,7 @@ fn times_work_again_as_soon_as_a_clock_that_was_ahead_is_corrected() {
     restart(&mut server, shifted("+1d"));
     save(&server, "ahead");
     server.granta(&["snapshot", "create", "ahead"]);
-    assert_eq!(format_version(&server, "image"), 1);
+    assert_eq!(server.format_version("image"), 1);
     restart(&mut server, Vec::new());
 
     let good = save(&server, "good");
@@ -83,7 +79,7 @@ fn times_work_again_as_soon_as_a_clock_that_was_ahead_is_corrected() {
     }
     assert_eq!(logged(&server), ["one", "two", "three", "ahead", "good", "bad", "good"]);
     server.stop_and_check();
-    assert_eq!(["image", "mirror"].map(|replica| format_version(&server, replica)), [2, 2]);
+    assert_eq!(["image", "mirror"].map(|replica| server.format_version(replica)), [2, 2]);
 }
 
 #[test]

@@ -154,6 +154,7 @@ fn a_restore_or_a_clone_has_all_that_its_source_had() {
         (limit, server.json(&["paranoia", &d]), server.json(&["keep", &d]), server.settings(&small))
     };
     let (manifest, set) = (server.manifest("t"), settings("t"));
+    assert_eq!(server.format_version("image"), 1);
     for change in
         ["granta delete t/d; granta delete t/homeless; granta delete t/large", "granta delete t"]
     {
@@ -163,6 +164,7 @@ fn a_restore_or_a_clone_has_all_that_its_source_had() {
         assert_eq!(server.manifest("t"), manifest, "{change}");
         assert_eq!(settings("t"), set, "{change}");
     }
+    assert_eq!(server.format_version("image"), 2);
     // These are copies by now, and equal to the snapshot's.
     let inodes = || ["t/d", "t/large", "t/small", "t/link"].map(|path| inode(&server, path));
     let before = inodes();

@@ -40,11 +40,6 @@ fn describe(server: &mut Server) -> String {
     text + &server.granta_with(&good, &["cat", "small"])
 }
 
-/// The format version of an image or a dump.
-fn version(server: &Server, name: &str) -> u8 {
-    fs::read(server.path(name)).unwrap()[8]
-}
-
 /// Leaves an image as a crash would, with work of every kind in its log.
 fn make(archive: &Path) {
     let mut server = Server::stopped(&FLAGS);
@@ -99,7 +94,7 @@ fn make(archive: &Path) {
     fids.into_iter().for_each(|fid| drop(raw.write(fid.unwrap(), 0, &[b'x'; 9000]).unwrap()));
     raw.ok(Request::Fsync { fid: ROOT, datasync: Some(0) });
     server.kill();
-    assert_eq!([version(&server, "image"), version(&server, "whole.dump")], [2, 2]);
+    assert_eq!([server.format_version("image"), server.format_version("whole.dump")], [2, 2]);
     fs::write(server.path("description"), description).unwrap();
     server.shell(&format!(
         "tar --owner=0 --group=0 --numeric-owner -czf {} image mirror description *.cap *.dump",
@@ -121,7 +116,7 @@ fn open(archive: &Path) {
     assert!(matches!(begun, granta_wire::Reply::Begin { stamp: 5, .. }), "{begun:?}");
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
-    if version(&server, "whole.dump") > 1 {
+    if server.format_version("whole.dump") > 1 {
         server.granta(&["restore", "freed", "--at", "earlier"]);
         assert_eq!(server.json(&["quota", "freed"])["limit_objects"], 7);
         assert_eq!(server.json(&["keep", "freed"])["keep"], 5);

@@ -355,6 +355,13 @@ impl Server {
         Node::connect(&self.address(), b"").await.unwrap()
     }
 
+    /// Of an image or a dump.
+    pub fn format_version(&self, name: &str) -> u8 {
+        let mut version = [0];
+        File::open(self.path(name)).unwrap().read_exact_at(&mut version, 8).unwrap();
+        version[0]
+    }
+
     /// Flips a bit in every block of an image that begins with `content`, and counts them.
     pub fn corrupt(&self, image: &str, content: &[u8]) -> usize {
         let file = File::options().write(true).open(self.path(image)).unwrap();

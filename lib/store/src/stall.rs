@@ -47,6 +47,8 @@ pub(crate) enum Need {
     Clearance,
     /// The host's clock has been set back, or this instant of another server's is far ahead.
     Era(Option<crate::Instant>),
+    /// The step writes a record that the image's format version lacks.
+    Upgrade,
     /// Nothing can be seen while a draft is being committed.
     Draft,
     Decision(crate::doubt::Ballot),
@@ -84,6 +86,7 @@ impl Stall {
             Need::Headroom => space::make_headroom(store, space::HEADROOM_BLOCKS),
             Need::Clearance => space::make_headroom(store, space::CLEARANCE_BLOCKS),
             Need::Era(foreign) => crate::history::calendar::begin_era(store, *foreign),
+            Need::Upgrade => store.upgrade(),
             Need::Draft => crate::draft::drive(store),
             Need::Decision(ballot) => crate::doubt::wait(store, *ballot),
             Need::Thaw => crate::freeze::wait(store),

@@ -100,6 +100,8 @@ pub struct State {
     pub doubt: Option<crate::doubt::Doubt>,
     /// The objects of the tree that is being moved.
     pub frozen: Option<foldhash::HashSet<ObjectId>>,
+    /// The image is durably marked with at least this version.
+    pub format_version: u32,
     pub readers: Readers,
     pub readings: Readings,
     pub step: Step,
@@ -137,6 +139,7 @@ impl State {
             drafts: Drafts::default(),
             doubt: None,
             frozen: None,
+            format_version: superblock.version,
             readers: Readers::default(),
             readings: Readings::default(),
             step: Step::default(),

@@ -112,6 +112,14 @@ impl Store {
         self.run_with(Patience::default(), work)
     }
 
+    /// Gives the image the newest format version. This blocks.
+    pub(crate) fn upgrade(&self) -> Result<()> {
+        self.ensure_writable()?;
+        self.vital(self.superblock.lock().upgrade(&self.volume).map_err(Into::into))?;
+        self.state.lock().format_version = crate::superblock::FORMAT_VERSION;
+        Ok(())
+    }
+
     /// Runs a step of a draft's commit.
     pub(crate) fn run_committing<T>(
         &self,

@@ -16,7 +16,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 const MAGIC: [u8; 8] = *b"GRANTA9P";
 /// An image has the oldest version that describes it, so that older programs can still open it.
 const FIRST_VERSION: u32 = 1;
-/// Version 2 may have [eras](crate::history::calendar).
+/// Version 2 may have [eras](crate::history::calendar), and settings in drafts.
 pub const FORMAT_VERSION: u32 = 2;
 /// The copy's own checksum fills the end of its block.
 const BODY_BYTES: usize = BLOCK_SIZE - 8;
@@ -93,8 +93,8 @@ impl Superblock {
         }
     }
 
-    /// Durably raises the image's version, which must come before its first era.
-    pub fn allow_eras(&mut self, volume: &Volume) -> io::Result<()> {
+    /// Durably raises the image's version, which must come before the first record that needs it.
+    pub fn upgrade(&mut self, volume: &Volume) -> io::Result<()> {
         if self.version < FORMAT_VERSION {
             self.version = FORMAT_VERSION;
             self.publish(volume)?;

@@ -199,8 +199,7 @@ fn corrected(store: &Store, state: &State) -> Option<Era> {
 
 /// Begins the era that another server's instant calls for, or with none the one that the host's clock does.
 pub(crate) fn begin_era(store: &Store, foreign: Option<Instant>) -> Result<()> {
-    store.ensure_writable()?;
-    store.vital(store.superblock.lock().allow_eras(&store.volume).map_err(Into::into))?;
+    store.upgrade()?;
     store.run(|tx| {
         let era = match foreign {
             Some(at) => adopted(store, tx.state, at),

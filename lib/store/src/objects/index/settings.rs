@@ -4,7 +4,7 @@
 //! freed, those that it had last. A draft can change them, which takes effect at its commit.
 
 use crate::{
-    Damage, Instant, ObjectId, Refusal, Result, Slot, Store, Txn,
+    Damage, Instant, ObjectId, Refusal, Result, Slot, Stall, Store, Txn,
     account::{self, Quota},
     block::{decode, encode},
     catalog::{
@@ -16,6 +16,8 @@ use crate::{
     index,
     mirror::REPLICAS_MAX,
     object::{self, Attr},
+    stall::Need,
+    superblock::FORMAT_VERSION,
     txn::payload,
     view::Lens,
 };
@@ -103,6 +105,10 @@ pub fn list(tx: &mut Txn<'_>, index: ObjectId) -> Result<Vec<Setting>> {
 pub fn propose(tx: &mut Txn<'_>, index: ObjectId, setting: &Setting) -> Result<()> {
     let (id, attr) = (tx.draft().ok_or(Refusal::Gone)?, object::attr(tx, index)?);
     attr.listing.ok_or(Refusal::NotIndex)?;
+    // After a crash, a release that knows no such record could not finish the commit.
+    if tx.state.format_version < FORMAT_VERSION {
+        return Err(Stall::new(Need::Upgrade).into());
+    }
     match setting {
         Setting::Quota(_) if attr.account != Some(index) => {
             object::save(tx, index, &Attr { account: Some(index), ..attr })?
