@@ -1,6 +1,6 @@
 //! The programs whose requests are being served, and the signals that end their waits.
 
-use crate::{Result, names::User};
+use crate::Result;
 use foldhash::HashMap;
 use fuser::RequestId;
 use granta_wire::Errno;
@@ -21,6 +21,19 @@ const GRACE: Duration = Duration::from_millis(500);
 const PULSE: Duration = Duration::from_millis(250);
 /// Few programs expect EINTR of a file, so no other signal ends a wait for the server.
 const ENDING: [Signal; 5] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::KILL, Signal::TERM];
+
+/// The user on whose behalf the kernel asks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct User(pub u32);
+
+impl User {
+    pub const ROOT: Self = Self(0);
+
+    /// Whoever has made the mount.
+    pub fn own() -> Self {
+        Self(rustix::process::geteuid().as_raw())
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Caller {

@@ -3,7 +3,7 @@
 //! It is an extended attribute of every inode, which the mount answers itself and never lists. The value is
 //! `key=value` fields, each ended by a zero byte, since paths need not be text.
 
-use crate::{Options, names::User};
+use crate::{Options, callers::User};
 use granta_client::Address;
 use granta_wire::{Errno, capability::Capability};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};

@@ -4,9 +4,9 @@
 
 use crate::{
     Locking, Mount, Result, callers,
+    callers::User,
     link::{Generation, Kind, Plan, Slot, Stamp, describe},
     locks::{Locker, Range},
-    names::User,
     notices::Eviction,
     table::{Entry, Ino},
 };

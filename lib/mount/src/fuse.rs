@@ -2,11 +2,10 @@
 
 use crate::{
     Mount, Result,
-    callers::{self, Caller},
+    callers::{self, Caller, User},
     description,
     files::{IO_BYTES, Manner, Open},
     locks::{Family, Locker, Range},
-    names::User,
     table::{Entry, Ino},
     writing::Source,
 };

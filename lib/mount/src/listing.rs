@@ -2,8 +2,8 @@
 
 use crate::{
     Mount, Result,
+    callers::User,
     link::{Kind, Plan, describe},
-    names::User,
     table::{Entry, Ino},
 };
 use foldhash::HashMap;

@@ -2,6 +2,7 @@
 
 use crate::{
     Mount, Result,
+    callers::User,
     link::{Answer, Generation, Kind, Plan, Slot, describe},
     table::{Entry, Ino, Table},
 };
@@ -9,19 +10,6 @@ use granta_wire::{
     Errno, Fid, NO_UID, Reply, Request, SetAttr, SetAttrMask, StatFs, control, extension::traits,
 };
 use std::sync::Arc;
-
-/// The user on whose behalf the kernel asks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct User(pub u32);
-
-impl User {
-    pub const ROOT: Self = Self(0);
-
-    /// Whoever has made the mount.
-    pub fn own() -> Self {
-        Self(rustix::process::geteuid().as_raw())
-    }
-}
 
 /// A fid for one exchange, on an inode and for a user.
 pub struct Borrowed {

@@ -5,9 +5,9 @@
 
 use crate::{
     Mount, Result, callers,
+    callers::User,
     files::{IO_BYTES, Manner, Open, Record},
     link::{Kind, Plan, Stamp},
-    names::User,
     notices::Eviction,
     table::Ino,
 };

@@ -2,8 +2,8 @@
 
 use crate::{
     Mount, Result,
+    callers::User,
     link::{Kind, Plan},
-    names::User,
     table::Ino,
 };
 use granta_wire::{Data, Errno, Reply, Request, extension::traits, xattr_flag};
