@@ -17,7 +17,7 @@ exec 3>m/tree/ipset/log
 echo before >&3
 (cd m/tree/ipset && granta move tree b && echo after >&3 && mkdir made)
 exec 3>&-
-same "before after" "$(echo $(granta cat tree/ipset/log))"
+same "before after" "$(granta cat tree/ipset/log | xargs)"
 rm -r m/tree/ipset/{log,made}
 diff -r /usr/include/linux/netfilter m/tree
 
@@ -50,10 +50,10 @@ change='for file in local tree/x tree/c/f; do echo $0 >$file; done'
 granta run m -- sh -c "$change" one
 granta snapshot create s
 refused "nothing was committed" granta run m -- sh -c "$change; false" two
-same "one one one" "$(cd m && echo $(cat local tree/x tree/c/f))"
+same "one one one" "$(cd m && cat local tree/x tree/c/f | xargs)"
 granta run m -- sh -c "$change" three
-same "three three three" "$(cd m && echo $(cat local tree/x tree/c/f))"
-same "one one" "$(cd m/.granta/snap/s && echo $(cat local tree/x))"
+same "three three three" "$(cd m && cat local tree/x tree/c/f | xargs)"
+same "one one" "$(cd m/.granta/snap/s && cat local tree/x | xargs)"
 
 step "removing"
 refused "Directory not empty" rmdir m/tree
@@ -61,4 +61,4 @@ rm -r m/tree
 same local "$(ls m)"
 same three "$(cat c/shared/f)"
 finish
-kill $(jobs -p)
+jobs -p | xargs kill

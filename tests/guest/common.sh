@@ -3,7 +3,7 @@ set -euo pipefail
 trap 'echo "FAILED at ${BASH_SOURCE[0]}:$LINENO: $BASH_COMMAND"; tail -n 20 /scratch/fsd.log' ERR
 set -E
 
-project=$PWD
+export project=$PWD
 mkdir /scratch/bin
 cp "$1"/{fsd,gcd,granta} /scratch/bin/
 export PATH=/scratch/bin:$PATH GRANTA_SERVER=/scratch/fsd.sock GRANTA_CONFIG=/dev/null LC_ALL=C TZ=UTC TERM=dumb

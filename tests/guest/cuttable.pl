@@ -1,4 +1,6 @@
 # cuttable.pl SOCKET DIR: mounts over a connection that SIGTERM to this process cuts.
+use strict;
+use warnings;
 use IO::Socket::UNIX;
 my ($path, $dir) = @ARGV;
 $^F = 255;

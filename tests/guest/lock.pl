@@ -1,4 +1,6 @@
 # lock.pl FILE try|wait|hold|test START LENGTH: takes, or asks about, a write lock.
+use strict;
+use warnings;
 use Fcntl;
 my ($path, $how, $start, $length) = @ARGV;
 $| = 1;

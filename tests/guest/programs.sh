@@ -89,5 +89,5 @@ race() {
 }
 same "$(race ext4/db ext4/db delete)" "$(race one/db two/db delete)"
 same $'wal\nok\n80|1640|1640' "$(race m/wal m/wal wal)"
-step done
+step finished
 finish

@@ -196,5 +196,5 @@ for cache in mmap loose; do
         exec 3<log; echo 21 >>log; same "$(stat -Lc "%i %s" /dev/fd/3)" "$(stat -c "%i %s" log)"
         mkdir d; echo "preserve d e" >.granta/ctl; grep -q objects .granta/status; test -L e'
 done
-step done
+step finished
 finish

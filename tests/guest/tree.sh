@@ -33,5 +33,5 @@ for client in FUSE v9fs; do
     rm -f /dev/fuse
 done
 start
-same "hello hello" "$(echo $(granta cat greeting))"
+same "hello hello" "$(granta cat greeting | xargs)"
 finish
