@@ -60,6 +60,10 @@ fn a_bare_name_is_local_unless_a_script_could_have_meant_the_root() {
         if script -qec 'granta delete both' /dev/null >~/said; then false; fi
         grep -qF ' ./both' ~/said; grep -qF ' /both' ~/said; test -e both -a -e ../both
         script -qec 'granta cat only' /dev/null | grep -q here
+        # A script is one even on a terminal. With -m, bash starts jobs as an interactive shell does.
+        echo 'granta cat both; true' >~/old.sh
+        script -qec "bash -mc 'sh ~/old.sh; true'" /dev/null >~/said; grep -q ^top ~/said
+        script -qec "bash -mc 'true | granta cat both; true'" /dev/null >~/said; grep -q 'two places' ~/said
         # A new name could be made at the root, unless the rest of the command fails there.
         says './new' granta mkdir new; test -d ../new
         silent granta mkdir new; test -d new

@@ -6,6 +6,7 @@
 mod locate;
 mod reading;
 mod table;
+mod terminal;
 
 pub use reading::{Kind, Need};
 pub use table::HIDDEN_CAPABILITY;

@@ -3,7 +3,7 @@
 //! Every path has a reading from the store's root, which is the only one outside a mount and which
 //! scripts rely on. Inside a mount it may have a second, as a local path.
 
-use super::{Here, Target};
+use super::{Here, Target, terminal};
 use crate::{
     control,
     path::{Follow, StorePath},
@@ -13,12 +13,7 @@ use anyhow::{Context, bail, ensure};
 use granta_client::Node;
 use granta_wire::control::Command;
 use rustix::fs::FileType;
-use std::{
-    ffi::OsStr,
-    io::{self, IsTerminal},
-    os::unix::ffi::OsStrExt,
-    path::Path,
-};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 /// What a command needs to find at a path, if it is to succeed.
 #[derive(Clone, Copy)]
@@ -199,7 +194,7 @@ impl Here {
                 let spellings = format!(
                     "write ./{shown} for the one in this directory, or /{shown} for the one at the store's root"
                 );
-                if io::stdin().is_terminal() || io::stderr().is_terminal() {
+                if terminal::is_typed() {
                     bail!("{shown} could mean two places; {spellings}");
                 }
                 warn(format_args!("{shown} is read from the store's root; {spellings}"));
