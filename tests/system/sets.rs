@@ -144,3 +144,28 @@ fn a_file_is_changed_if_another_of_the_same_size_and_time_has_taken_its_place() 
     server.put("twice", b"granta-set 1 x\ndirectory 755 d\nfile v d\n");
     server.refused(&["bringover", "twice", "new"], "line 3: d is named twice");
 }
+
+#[test]
+fn a_directorys_new_mode_is_brought_over_unless_it_has_one_of_its_own() {
+    let (server, mut raw) = published();
+    let chmod = |mode: &str, path: &str| {
+        server.shell(&format!("mkdir -p empty; chmod {mode} empty; granta put empty {path}"));
+    };
+    let mut mode = || {
+        let fid = raw.walk("copy/src");
+        raw.stat(fid).mode & 0o7777
+    };
+    chmod("700", "w/src");
+    server.shell("granta publish w sets/s; granta bringover sets/s copy");
+    assert_eq!(mode(), 0o700);
+
+    chmod("750", "copy/src");
+    server.granta(&["bringover", "sets/s", "copy"]);
+    assert_eq!(mode(), 0o750);
+
+    chmod("711", "w/src");
+    server.granta(&["publish", "w", "sets/s"]);
+    server.refused(&["bringover", "sets/s", "copy"], "local changes to src");
+    server.granta(&["bringover", "sets/s", "copy", "--force"]);
+    assert_eq!(mode(), 0o711);
+}

@@ -7,7 +7,7 @@ mod put;
 mod stream;
 
 pub use get::get;
-pub use put::{is_tree, put};
+pub use put::{is_tree, put, set_mode};
 
 use crate::print::{Printer, warn};
 use bytes::Bytes;

@@ -267,7 +267,7 @@ async fn stream_mode(parent: &Node, replaced: Option<&[u8]>) -> u32 {
     0o666 & !rustix::process::umask(rustix::fs::Mode::RWXO).bits()
 }
 
-async fn set_mode(file: &Node, mode: u32) -> granta_client::Result<()> {
+pub async fn set_mode(file: &Node, mode: u32) -> granta_client::Result<()> {
     let never = Time { sec: 0, nsec: 0 };
     file.set_attr(
         SetAttrMask::MODE,

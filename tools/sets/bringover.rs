@@ -7,6 +7,7 @@ use super::{
 };
 use crate::{
     control,
+    copy::set_mode,
     path::{Follow, StorePath},
     print::Printer,
 };
@@ -15,6 +16,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use granta_client::Node;
 use granta_wire::{REMOVE_DIRECTORY, control::Command};
 use serde::Serialize;
+
+/// A directory that is brought over always lets its owner in.
+const OWNER: u32 = 0o700;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,7 +56,7 @@ async fn make_directories(work: &Work, mut wanted: Vec<(&SetPath, u32)>) -> anyh
     let make = async |&(path, mode): &(&SetPath, u32)| {
         let (parent, name) = path.split();
         let made = async {
-            work.top.walk(parent.to_bytes()).await?.mkdir(&name.to_bytes(), mode | 0o700).await
+            work.top.walk(parent.to_bytes()).await?.mkdir(&name.to_bytes(), mode | OWNER).await
         };
         made.await.with_context(|| path.to_string())
     };
@@ -82,13 +86,20 @@ async fn bring_over(root: &Node, args: &Args) -> anyhow::Result<Report> {
         }
     }
 
-    let (mut doomed, mut conflicts) = (Vec::<&SetPath>::new(), Vec::new());
+    let (mut doomed, mut conflicts, mut modes) = (Vec::<&SetPath>::new(), Vec::new(), Vec::new());
     for (path, local) in &work.found {
         let known = work.state.files.get(path);
         let is_changed = known.is_none_or(|(_, signature)| *local != Local::File(*signature));
         match (local, wanted.get(path).map(|(member, _)| member), known) {
-            (Local::Directory { .. }, None | Some(Member::Directory { .. }), _)
-            | (_, None, None) => {}
+            (Local::Directory { mode: own }, Some(Member::Directory { mode }), _) => {
+                let (own, new) = (own | OWNER, mode | OWNER);
+                let old = work.state.modes.get(path).map_or(new, |old| old | OWNER);
+                if new != old && new != own {
+                    conflicts.extend((own != old).then_some(path));
+                    modes.push((path, new));
+                }
+            }
+            (Local::Directory { .. }, None, _) | (_, None, None) => {}
             (Local::File(_), Some(Member::File { version }), Some(known))
                 if *version == known.0 =>
             {
@@ -138,6 +149,7 @@ async fn bring_over(root: &Node, args: &Args) -> anyhow::Result<Report> {
             }
             Member::Directory { mode } => {
                 state.directories.insert(path.clone());
+                state.modes.insert(path.clone(), *mode);
                 directories.extend(
                     (!matches!(work.found.get(path), Some(Local::Directory { .. })))
                         .then_some((path, *mode)),
@@ -145,6 +157,10 @@ async fn bring_over(root: &Node, args: &Args) -> anyhow::Result<Report> {
             }
             _ => {}
         }
+    }
+    for (path, mode) in modes {
+        let set = async { set_mode(&work.top.walk(path.to_bytes()).await?, mode).await };
+        set.await.with_context(|| path.to_string())?;
     }
     make_directories(&work, directories).await?;
     let signatures = work

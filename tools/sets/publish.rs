@@ -122,6 +122,7 @@ async fn publish(root: &Node, args: &Args) -> anyhow::Result<(String, usize, usi
         let member = match *local {
             Local::Directory { mode } => {
                 state.directories.insert(path.clone());
+                state.modes.insert(path.clone(), mode);
                 Member::Directory { mode }
             }
             Local::File(signature) => {

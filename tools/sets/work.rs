@@ -30,6 +30,9 @@ pub struct State {
     pub imports: BTreeMap<SetPath, (String, Vec<u8>)>,
     pub directories: BTreeSet<SetPath>,
     pub files: BTreeMap<SetPath, (String, Signature)>,
+    /// Each directory's mode in the set.
+    #[serde(default)]
+    pub modes: BTreeMap<SetPath, u32>,
     #[serde(default)]
     pub births: Births,
 }
