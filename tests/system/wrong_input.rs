@@ -75,7 +75,7 @@ fn a_missing_name_is_an_error() {
     let server = furnished();
     refuse_all(&server, &ON_WHAT_EXISTS, "/d/typo", "typo");
     refuse_all(&server, &ON_WHAT_EXISTS, "/typo/f", "typo");
-    refuse_all(&server, &ON_WHAT_IS_MADE, "/d/f/new", "Not a directory");
+    refuse_all(&server, &ON_WHAT_IS_MADE, "/set/new", "Not a directory");
     let others = [
         "snapshot delete @",
         "restore /d --at @",
