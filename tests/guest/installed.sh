@@ -63,6 +63,8 @@ bash -c '. /usr/share/bash-completion/completions/granta; complete -p granta'
 
 echo "== the manual's fstab line starts fsd before it mounts"
 systemctl stop granta-fsd granta-gcd
+# The guest has the host's folder mounted there.
+umount /mnt
 sed -n 's|^ *\(/run/granta/fsd.sock /mnt 9p .*\)|\1|p' /usr/share/doc/granta/docs/mounting.md >/etc/fstab
 systemctl daemon-reload
 systemctl start mnt.mount
