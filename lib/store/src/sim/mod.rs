@@ -5,6 +5,7 @@
 
 mod backups;
 mod clocks;
+mod collecting;
 mod copies;
 mod damage;
 mod disk;
@@ -95,9 +96,4 @@ fn catches_a_clone_that_records_no_loan() {
 #[test]
 fn catches_a_sweep_that_frees_what_an_instant_sees() {
     catches(Sabotage::EarlySweep);
-}
-
-#[test]
-fn catches_a_missed_collector_notice() {
-    catches(Sabotage::MissedNotice);
 }
