@@ -54,7 +54,7 @@ macro_rules! answer {
 fn caller(request: &Request) -> Caller {
     Caller {
         request: request.request_id(),
-        user: request.uid().map_or(User::own(), User),
+        user: request.uid().map_or_else(User::own, User),
         thread: request.pid(),
         since: Instant::now(),
     }
