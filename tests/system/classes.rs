@@ -94,3 +94,27 @@ fn a_scratch_file_has_no_history_but_is_in_snapshots() {
     assert_eq!(server.text(".granta/snap/s/d/f"), "in the snapshot");
     server.stop_and_check();
 }
+
+#[test]
+fn a_restore_to_a_time_leaves_scratch_files_and_one_to_a_snapshot_does_not() {
+    let server = server_of("scratch");
+    let mut raw = Raw::linux(&server, 0);
+    raw.save("d/old", "old").unwrap();
+    server.granta(&["snapshot", "create", "s"]);
+    let time = server.json(&["snapshot"])[0]["time"].as_str().unwrap().to_owned();
+    let dfid = raw.walk("d");
+    raw.ok(Request::Renameat {
+        old_dfid: dfid,
+        old_name: b"old",
+        new_dfid: dfid,
+        new_name: b"moved",
+    });
+    raw.save("d/new", "new").unwrap();
+    raw.save("d/normal", "normal").unwrap();
+    server.granta(&["class", "d/normal", "normal"]);
+    server.granta(&["restore", "d", "--at", &time]);
+    assert_eq!(server.names("d"), ["moved", "new"]);
+    server.granta(&["restore", "d", "--at", "s"]);
+    assert_eq!(server.names("d"), ["old"]);
+    assert!(server.shell("granta keep d/old 3 2>&1").contains("no versions to keep"));
+}

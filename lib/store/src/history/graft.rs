@@ -9,7 +9,7 @@ mod contents;
 mod counterpart;
 
 use crate::{
-    Error, ObjectId, Refusal, Result, Slot, Txn, View, class, grant,
+    Error, Keeper, ObjectId, Refusal, Result, Slot, Txn, View, class, grant,
     index::{self, Edge, Removal, settings::Setting},
     object::{self, Attr, Meta, Template},
     sabotage::Sabotage,
@@ -455,7 +455,10 @@ impl Graft {
         let Some(edge) = index::edges(tx, pair.to, after, 1)?.pop() else { return Ok(Vec::new()) };
         let is_wanted =
             tx.within(self.source, |tx| index::find(tx, pair.from, &edge.name))?.is_some();
-        if !is_wanted && class::is_shown(tx, edge.target, None)? {
+        // Automatic history cannot say whether a scratch file was there, nor bring it back.
+        let is_unknown = matches!(self.source, View::Past(_, Keeper::History | Keeper::Version(_)))
+            && object::attr(tx, edge.target)?.is_scratch_file();
+        if !is_wanted && !is_unknown && class::is_shown(tx, edge.target, None)? {
             self.vacate(
                 tx,
                 guard,
