@@ -142,6 +142,7 @@ pub async fn dump(root: &Node, printer: Printer, args: DumpArgs) -> anyhow::Resu
             Err(_) if snapshot.is_some() => args.path.to_bytes(),
             Err(error) => return Err(error),
         };
+        args.out.as_deref().map_or(Ok(()), crate::copy::check_replaceable)?;
         let ctl = request(root, &Command::Dump { path, snapshot, since }).await?;
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let backup = match args.out.as_deref().filter(|out| !is_stdout(out, &stdout)) {

@@ -160,6 +160,9 @@ pub async fn mkdir(root: &Node, paths: &[StorePath], parents: bool) -> anyhow::R
             missing.push(parent);
         }
     }
+    let is_above_another = |path: &StorePath| {
+        parents && paths.iter().any(|other| other.below(path).is_some_and(|rest| !rest.is_empty()))
+    };
     let umask = rustix::process::umask(rustix::fs::Mode::empty());
     for path in missing.iter().rev() {
         if !(parents && is_directory(path).await) {
@@ -169,6 +172,8 @@ pub async fn mkdir(root: &Node, paths: &[StorePath], parents: bool) -> anyhow::R
                     if parents
                         && error.errno() == Some(Errno::EXIST)
                         && is_directory(path).await => {}
+                // What is below it will say that it is not a directory.
+                Err(error) if error.errno() == Some(Errno::EXIST) && is_above_another(path) => {}
                 made => made.with_context(|| format!("cannot make {path}"))?,
             }
         }

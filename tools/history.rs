@@ -168,6 +168,11 @@ fn log_lines(versions: &[Version]) -> Vec<String> {
     lines
 }
 
+async fn symlink_note(root: &Node, path: &StorePath) -> Option<String> {
+    let target = crate::print::escape(&path.symlink_target(root).await?);
+    Some(format!("{path} is a symlink, and {target}, which it leads to, was left alone"))
+}
+
 pub async fn restore(
     root: &Node,
     printer: Printer,
@@ -184,6 +189,7 @@ pub async fn restore(
         .with_context(|| format!("cannot restore {path}"))?
         .instant
         .unwrap_or_default();
+    symlink_note(root, path).await.iter().for_each(warn);
     printer.show(&json!({ "instant": instant }), |_| {
         vec![format!("restored {path} as it was at {instant}")]
     })
@@ -245,10 +251,12 @@ pub async fn keep(
 ) -> anyhow::Result<()> {
     let command = Command::Keep { path: remembered(root, path).await?, count };
     if count.is_some() {
-        return send(root, &command)
-            .await
-            .map(drop)
-            .with_context(|| format!("cannot set the keep of {path}"));
+        send(root, &command).await.with_context(|| format!("cannot set the keep of {path}"))?;
+        let class = ask(root, &Command::Class { path: path.to_bytes(), class: None }).await;
+        if class.is_ok_and(|outcome| outcome.class == Some(Class::Scratch)) {
+            warn(format_args!("{path} is scratch, and a scratch file has no versions to keep"));
+        }
+        return Ok(());
     }
     let keep =
         ask(root, &command).await.with_context(|| path.to_string())?.keep.unwrap_or_default();
@@ -282,6 +290,7 @@ pub async fn purge(root: &Node, printer: Printer, path: &StorePath) -> anyhow::R
         purge.files += done.files;
         purge.notes.extend(done.notes);
     }
+    purge.notes.extend(symlink_note(root, path).await);
     printer.show(&purge, |purge| {
         let summary = match purge.files {
             0 => format!("history has no file {path}; free space has been wiped"),

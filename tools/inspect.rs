@@ -253,12 +253,15 @@ pub fn missing_line(status: &FullStatus) -> Option<String> {
     })
 }
 
+pub fn is_deleted(status: &Status) -> bool {
+    status.replicas.iter().all(|replica| replica.state != ReplicaState::Current)
+}
+
 pub fn trouble_lines(status: &Status) -> impl Iterator<Item = String> {
     let is_degraded = status.replicas.iter().any(|replica| replica.state != ReplicaState::Current);
-    let has_none = status.replicas.iter().all(|replica| replica.state != ReplicaState::Current);
     let troubles = [
         (
-            has_none,
+            is_deleted(status),
             "DELETED: the image's file has gone; run `granta mirror sync` before fsd stops".into(),
         ),
         (status.read_only, "READ-ONLY: a write to the image failed; see fsd's log".into()),

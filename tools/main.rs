@@ -109,6 +109,16 @@ async fn run(args: Args, invocation: Invocation) -> anyhow::Result<ExitCode> {
             let (here, target) = choose()?;
             let root = here.attach(&target).await?;
             here.read(&root, &target, command.paths_mut()).await?;
+            match &command {
+                Online::Put { local, path } if copy::is_tree(local) => {
+                    here.check_put(&root, &target, local, path).await?
+                }
+                Online::Get { path, local } => here.check_get(&root, &target, path, local).await?,
+                _ => {}
+            }
+            for path in command.changed_paths() {
+                here.check_transaction(&root, &target, path).await;
+            }
             let confirmation = command.confirmation();
             match online(command, &root, printer).await {
                 Err(error) => Err(cluster::name_the_missing(&root, error).await),

@@ -1,4 +1,4 @@
-//! For each command: the paths that it names and, if it prints nothing, what it says under `--json`.
+//! For each command: the paths that it names and changes and, if it prints nothing, what it says under `--json`.
 
 use crate::{
     args::Online,
@@ -20,17 +20,15 @@ impl Online {
             Ls { path, .. }
             | Stat { path }
             | Get { path, .. }
-            | Delete { path }
             | Why { path }
             | Class { path, .. }
             | Grants { path }
             | Locks { broken: Some(path) } => vec![(path, anything)],
             Grant(args) => vec![(&mut args.path, anything)],
             Cat { path } => vec![(path, file)],
-            Rehome { path }
-            | Paranoia { path, .. }
-            | Move { path, .. }
-            | Graph { path: Some(path) } => {
+            Delete { path } => vec![(path, Need::Edge(Kind::Any))],
+            Rehome { path } => vec![(path, Need::Edge(Kind::Directory))],
+            Paranoia { path, .. } | Move { path, .. } | Graph { path: Some(path) } => {
                 vec![(path, directory)]
             }
             Quota(args) => vec![(&mut args.path, directory)],
@@ -84,6 +82,24 @@ impl Online {
             | Cluster { .. }
             | Compact
             | Grow { .. } => Vec::new(),
+        }
+    }
+
+    /// The paths at which it changes files or names.
+    pub fn changed_paths(&self) -> &[StorePath] {
+        use Online::*;
+        match self {
+            Mkdir { paths, .. } => paths,
+            Put { path, .. }
+            | Load { path, .. }
+            | Clone { path, .. }
+            | Restore { path, .. }
+            | Preserve { path, .. }
+            | Delete { path }
+            | Rehome { path } => std::slice::from_ref(path),
+            Bringover(args) => std::slice::from_ref(&args.dir),
+            Publish(args) => std::slice::from_ref(&args.manifest),
+            _ => &[],
         }
     }
 

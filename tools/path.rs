@@ -84,6 +84,18 @@ impl StorePath {
         self.names.starts_with(&top.names)
     }
 
+    /// The names that lead from `top` to here, if this is within it.
+    pub fn below(&self, top: &Self) -> Option<&[Vec<u8>]> {
+        self.names.strip_prefix(&top.names[..])
+    }
+
+    /// The target, if this is a symlink and not a stub.
+    pub async fn symlink_target(&self, root: &Node) -> Option<Vec<u8>> {
+        let found = self.resolve(root, Follow::Stubs).await.ok()?;
+        let is_symlink = found.attr.file_type() == FileType::Symlink;
+        if is_symlink { found.node.readlink().await.ok() } else { None }
+    }
+
     /// The directory and the last name, unless this is the root.
     pub fn split(&self) -> Option<(Self, &[u8])> {
         self.names.split_last().map(|(name, parent)| (Self::from_iter(parent.to_vec()), &name[..]))

@@ -154,3 +154,61 @@ fn a_run_says_so_where_the_host_allows_no_namespace() {
         is x cat A/a/f"#,
     );
 }
+
+#[test]
+fn a_run_waits_for_the_writers_that_its_command_leaves_behind() {
+    need_user!();
+    let script = r#"serve A; mkdir A/a
+        says 'open for writing' granta run A/a -- sh -c 'exec 3>f; (echo 1 >&3; sleep 3; echo 2 >&3) &'
+        is $'1\n2' cat A/a/f
+        # A descriptor from outside the transaction holds nothing up.
+        says 'is still running' granta run A/a -- sh -c 'sleep 500 & echo new >f' >A/a/log
+        is new cat A/a/f"#;
+    as_user(script);
+    as_root(script);
+}
+
+#[test]
+fn a_command_that_leads_past_the_transaction_says_so() {
+    need_user!();
+    as_user(
+        r#"serve A; mkdir A/a; touch A/a/f A/a/g A/h
+        silent granta run A/a -- granta delete ./f
+        silent granta run A/a -- granta delete /h
+        says '/a/g is outside the transaction' granta run A/a -- granta delete /a/g
+        refused 'only outside a transaction' granta run A -- granta publish ./a ./set"#,
+    );
+}
+
+#[test]
+fn a_slash_after_a_symlink_means_its_directory() {
+    need_user!();
+    as_user(
+        r#"serve A; cd A; mkdir real; echo one >real/f; ln -s real cur; ln -s real/f link
+        granta snapshot create s
+        for path in ./cur/ ./cur/.; do echo two >real/f; granta restore $path --at s; is one cat real/f; done
+        granta clone ./cur/ ./copy; echo trial >copy/f; is one cat real/f
+        granta get ./cur/ ~/got; is one cat ~/got/f
+        refused 'is a symlink' granta delete ./cur/; test -L cur -a -e real/f
+        says 'real/f, which it leads to, was left alone' granta restore ./link --at s
+        granta snapshot delete s; granta purge ./link | grep 'was left alone'"#,
+    );
+}
+
+#[test]
+fn a_tree_is_not_copied_into_itself_and_a_read_only_one_can_be_copied_again() {
+    need_user!();
+    as_user(
+        r#"serve A; cd A; mkdir -p l/d; echo one >l/d/f
+        refused 'into itself' timeout 60 granta put ./l ./l/d/in
+        refused 'into itself' timeout 60 granta get ./l ./l/d/in
+        refused 'into itself' timeout 60 granta put ~ /home
+        is l ls; is f ls l/d
+        for text in two three; do
+            echo $text >l/d/f; chmod 555 l l/d
+            granta put ./l ./put; granta get ./l ~/got
+            is $text$'\n'$text cat put/d/f ~/got/d/f; is $'555\n555' stat -c %a put/d ~/got/d
+        done
+        refused '.granta-set' granta publish ./l ./set; is $'l\nput' ls"#,
+    );
+}

@@ -63,3 +63,18 @@ fn down_stops_what_up_started_and_nothing_else() {
         serve A; refused 'nothing that' granta down A; ls A"#
     ));
 }
+
+#[test]
+fn no_command_destroys_the_image_that_is_being_served() {
+    need_user!();
+    as_user(&format!(
+        r#"{UP} up --image store.img; echo kept >m/store.img; sync m/store.img
+        refused 'is being served' granta dump --out store.img
+        refused 'is being served' granta get /store.img store.img
+        refused 'is being served' granta get / .
+        rm store.img; refused 'mirror sync' granta down
+        granta mirror sync; granta down; wait $up; granta check store.img
+        rm up.log; up --image store.img; is kept cat m/store.img
+        rm store.img; granta down --force; all_is_gone"#
+    ));
+}

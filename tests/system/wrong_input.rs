@@ -76,6 +76,7 @@ fn a_missing_name_is_an_error() {
     refuse_all(&server, &ON_WHAT_EXISTS, "/d/typo", "typo");
     refuse_all(&server, &ON_WHAT_EXISTS, "/typo/f", "typo");
     refuse_all(&server, &ON_WHAT_IS_MADE, "/set/new", "Not a directory");
+    refuse_all(&server, &["mkdir -p @"], "/set/new/deeper", "Not a directory");
     let others = [
         "snapshot delete @",
         "restore /d --at @",

@@ -1,8 +1,8 @@
 //! From the store into a local tree.
 
 use super::{
-    FILES_IN_FLIGHT, Progress, chunks, draft_name, keeps_owners, pour,
-    stream::{is_stdout, is_stream},
+    FILES_IN_FLIGHT, OWNER, Progress, chunks, draft_name, keeps_owners, pour,
+    stream::{check_replaceable, is_stdout, is_stream},
 };
 use crate::{
     path::{Follow, StorePath, is_stub},
@@ -86,6 +86,7 @@ async fn get_stream(
             .map(drop)
             .with_context(|| path.to_string());
     }
+    check_replaceable(local)?;
     let progress = Progress::new()?;
     let poured = async {
         pour(
@@ -112,8 +113,19 @@ impl Getter {
         let failure = format!("cannot copy {} to {}", source.path, source.destination.display());
         if source.attr.file_type() != FileType::Directory {
             return self.leaf(source).await.context(failure);
-        } else if !source.destination.symlink_metadata().is_ok_and(|existing| existing.is_dir()) {
-            DirBuilder::new().mode(0o700).create(&source.destination).context(failure.clone())?;
+        }
+        match source.destination.symlink_metadata() {
+            // An earlier copy may have left it read-only. It gets its mode at the end.
+            Ok(existing) if existing.is_dir() => {
+                let open = Permissions::from_mode(existing.permissions().mode() | OWNER);
+                if open != existing.permissions() {
+                    let _ = fs::set_permissions(&source.destination, open);
+                }
+            }
+            _ => DirBuilder::new()
+                .mode(OWNER)
+                .create(&source.destination)
+                .context(failure.clone())?,
         }
         let names: Vec<_> = source
             .node
@@ -146,6 +158,7 @@ impl Getter {
         let (destination, attr) = (source.destination.clone(), source.attr);
         let exists = destination.symlink_metadata().is_ok();
         let draft = if exists {
+            check_replaceable(&destination)?;
             destination.with_file_name(OsStr::from_bytes(&draft_name()))
         } else {
             destination.clone()

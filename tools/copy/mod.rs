@@ -8,6 +8,7 @@ mod stream;
 
 pub use get::get;
 pub use put::{is_tree, put, set_mode};
+pub use stream::check_replaceable;
 
 use crate::print::{Printer, warn};
 use bytes::Bytes;
@@ -20,6 +21,8 @@ use std::{
     io::Write,
 };
 
+/// The mode bits that let a directory's owner fill it.
+pub const OWNER: u32 = 0o700;
 const FILES_IN_FLIGHT: usize = 16;
 const CHUNKS_IN_FLIGHT: usize = 4;
 

@@ -1,7 +1,7 @@
 //! From a local tree into the store.
 
 use super::{
-    CHUNKS_IN_FLIGHT, FILES_IN_FLIGHT, Progress, draft_name, keeps_owners,
+    CHUNKS_IN_FLIGHT, FILES_IN_FLIGHT, OWNER, Progress, draft_name, keeps_owners,
     stream::{is_stream, reader},
 };
 use crate::{
@@ -115,7 +115,7 @@ impl Putter<'_> {
         }
         let name = source.destination.name();
         let directory = async {
-            let made = parent.mkdir(name, 0o700).await;
+            let made = parent.mkdir(name, OWNER).await;
             match parent.walk(name).await {
                 Ok(found)
                     if made.is_ok() || found.attr().await?.file_type() == FileType::Directory =>
@@ -133,6 +133,10 @@ impl Putter<'_> {
         let entries = fs::read_dir(&source.local).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         let mut entries = entries.with_context(|| source.local.display().to_string())?;
         entries.sort_by_key(fs::DirEntry::file_name);
+        // An earlier copy may have left it read-only. It gets its mode at the end.
+        if source.metadata.mode() & OWNER != OWNER {
+            let _ = set_mode(directory, source.metadata.mode() & 0o7777 | OWNER).await;
+        }
         let child = |entry: fs::DirEntry| {
             Source::new(entry.path(), source.destination.join(entry.file_name().as_bytes()))
         };

@@ -30,3 +30,16 @@ pub fn reader(local: &Path) -> io::Result<File> {
     }
     File::open(local)
 }
+
+/// Refuses to write over an image that is being served.
+pub fn check_replaceable(local: &Path) -> anyhow::Result<()> {
+    let may_be_image = local
+        .metadata()
+        .is_ok_and(|found| found.file_type().is_block_device() || found.len() >= 1 << 20);
+    anyhow::ensure!(
+        !(may_be_image && granta_store::is_in_use(local)),
+        "{} is an image that is being served",
+        local.display()
+    );
+    Ok(())
+}

@@ -4,6 +4,7 @@
 //! decides which of its meanings a typed path has. `docs/commands.md` has the rules.
 
 mod locate;
+mod overlap;
 mod reading;
 mod table;
 mod terminal;

@@ -19,6 +19,8 @@ use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 #[derive(Clone, Copy)]
 pub enum Need {
     Existing(Kind),
+    /// The same, where the command is about the name and not about what it leads to.
+    Edge(Kind),
     /// Something that exists or has versions.
     Remembered,
     /// A free name in a directory, for a new thing of this kind.
@@ -72,10 +74,11 @@ async fn is_met(root: &Node, path: &StorePath, need: Need) -> bool {
         None => false,
     };
     match (need, kind_at(root, path).await) {
-        (Need::Existing(wanted) | Need::FreeOrExisting(wanted), Some(kind)) => {
-            wanted == kind || wanted == Kind::Any
-        }
-        (Need::Free(_), Some(_)) | (Need::Existing(_), None) => false,
+        (
+            Need::Existing(wanted) | Need::Edge(wanted) | Need::FreeOrExisting(wanted),
+            Some(kind),
+        ) => wanted == kind || wanted == Kind::Any,
+        (Need::Free(_), Some(_)) | (Need::Existing(_) | Need::Edge(_), None) => false,
         (Need::Free(_) | Need::FreeOrExisting(_), None) => has_parent().await,
         (Need::Directories, kind) => kind != Some(Kind::File),
         (Need::Remembered, Some(_)) => true,
@@ -116,6 +119,18 @@ async fn check_slash(
     }
 }
 
+/// With a slash at the end, a symlink stands for its directory. A deletion must not go there unasked.
+async fn follow_symlink(root: &Node, path: &mut StorePath, need: Need) -> anyhow::Result<()> {
+    if path.symlink_target(root).await.is_some() {
+        ensure!(
+            !matches!(need, Need::Edge(_)),
+            "{path}/ is a symlink; leave out the slash to mean the link, or name its directory"
+        );
+        *path = path.find(root, Follow::All).await?.path;
+    }
+    Ok(())
+}
+
 impl Here {
     /// Reads a directory's path for a command that makes its own connection. Ours would spend a
     /// ticket, so it is made only for a path that cannot mean the root.
@@ -147,8 +162,9 @@ impl Here {
             if let Some(local) = self.local_reading(root, target, path, need, &from_root).await? {
                 *path = local;
             }
-            if typed.ends_with(b"/") && path.split().is_some() {
+            if (typed.ends_with(b"/") || typed.ends_with(b"/.")) && path.split().is_some() {
                 check_slash(root, path, need, source.as_ref()).await?;
+                follow_symlink(root, path, need).await?;
             }
             source = Some(path.clone());
         }

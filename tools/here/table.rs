@@ -57,6 +57,21 @@ impl Table {
         self.0.iter().any(Mount::may_be_granta)
     }
 
+    /// Where those are that could be Granta's.
+    pub fn points(&self) -> impl Iterator<Item = &Path> {
+        self.0.iter().filter(|mount| mount.may_be_granta()).map(|mount| &*mount.point)
+    }
+
+    /// Where a transaction's root has been bound.
+    pub fn transactions(&self) -> impl Iterator<Item = &Path> {
+        let folder = Path::new(OsStr::from_bytes(DIRECTORY)).join("txn");
+        let is_bound = move |mount: &&Mount| {
+            let above = mount.root.ancestors().nth(2);
+            mount.may_be_granta() && above.is_some_and(|above| above.ends_with(&folder))
+        };
+        self.0.iter().filter(is_bound).map(|mount| &*mount.point)
+    }
+
     pub fn count_at(&self, point: &Path) -> usize {
         self.0.iter().filter(|mount| mount.point == point).count()
     }

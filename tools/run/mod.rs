@@ -1,6 +1,7 @@
 //! `granta run`: a command in one transaction, on a mount.
 
 mod namespace;
+mod stragglers;
 
 use crate::print;
 use anyhow::{Context, bail, ensure};
@@ -61,6 +62,8 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
     });
     let start = if overlay.is_ok() { &dir } else { &root };
 
+    let scope = stragglers::Scope::new(start, overlay.is_ok());
+
     // On v9fs, this takes any error that the mount still has to report from before.
     let _ = rustix::fs::syncfs(&ctl);
     let mut termination = Termination::catch_with_hangup()?;
@@ -70,6 +73,13 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
         .env("PWD", start)
         .spawn();
     let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
+    let finished = async {
+        let status = child.wait().await?;
+        if status.success() {
+            scope.await_writers().await?;
+        }
+        anyhow::Ok(status)
+    };
     let status = tokio::select! {
         biased;
         () = termination.requested() => {
@@ -77,7 +87,7 @@ pub async fn run(Args { dir, command }: Args) -> anyhow::Result<ExitCode> {
             let _ = pid.map(|pid| kill_process(pid, Signal::TERM));
             bail!("interrupted; nothing was committed");
         }
-        status = child.wait() => status?,
+        status = finished => status?,
     };
     ensure!(
         overlay.ok().is_none_or(|overlay| overlay.stands()),

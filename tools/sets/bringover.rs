@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     control,
-    copy::set_mode,
+    copy::{OWNER, set_mode},
     path::{Follow, StorePath},
     print::Printer,
 };
@@ -17,16 +17,13 @@ use granta_client::Node;
 use granta_wire::{REMOVE_DIRECTORY, control::Command};
 use serde::Serialize;
 
-/// A directory that is brought over always lets its owner in.
-const OWNER: u32 = 0o700;
-
 #[derive(clap::Args)]
 pub struct Args {
     /// A manifest, or an earlier one as MANIFEST.versions/ID.set
     pub manifest: StorePath,
     /// A directory in the store; made if it does not exist
     pub dir: StorePath,
-    /// Replace local changes that are in the way. They remain in history
+    /// Replace local changes that are in the way. They remain in history, unless they are scratch
     #[arg(long)]
     force: bool,
 }

@@ -3,7 +3,7 @@
 use super::{
     manifest::{self, Manifest, Member, SetPath},
     some_of,
-    work::{Local, State, Work, save},
+    work::{Local, State, Work, check_present, save},
 };
 use crate::{
     control,
@@ -103,7 +103,9 @@ async fn publish(root: &Node, args: &Args) -> anyhow::Result<(String, usize, usi
         !args.manifest.is_within(&args.dir) && !args.manifest.is_within(&top),
         "a set cannot have its manifest inside it"
     );
-    if folder.find(root, Follow::All).await.is_err() {
+    check_present(&folder)?;
+    let is_new = folder.find(root, Follow::All).await.is_err();
+    if is_new {
         control::mkdir(root, std::slice::from_ref(&folder), true).await?;
         control::ask(
             root,
@@ -111,8 +113,23 @@ async fn publish(root: &Node, args: &Args) -> anyhow::Result<(String, usize, usi
         )
         .await?;
     }
+    let published = fill(root, args, &folder).await;
+    if is_new && published.is_err() {
+        // It stays if another publish has put something in it.
+        let (parent, name) = folder.find_parent(root).await?;
+        let _ = parent.node.unlink(name, granta_wire::REMOVE_DIRECTORY).await;
+    }
+    published
+}
+
+/// Stores the versions and the manifest, in one transaction.
+async fn fill(
+    root: &Node,
+    args: &Args,
+    folder: &StorePath,
+) -> anyhow::Result<(String, usize, usize)> {
     let work = Work::begin(root, &args.dir, false).await?;
-    let (old, imports) = (predecessor(&work, args).await?, import(&work, args, &folder).await?);
+    let (old, imports) = (predecessor(&work, args).await?, import(&work, args, folder).await?);
     let id = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S-%9f").to_string();
     let mut new = Manifest { id: id.clone(), members: BTreeMap::new() };
     let (mut state, mut pairs, mut strays) =

@@ -2,12 +2,12 @@
 
 use super::manifest::SetPath;
 use crate::{control, path::StorePath};
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use granta_client::{Attr, Node};
 use granta_wire::{
     Errno,
-    control::{COMMAND_BYTES_MAX, Command},
+    control::{COMMAND_BYTES_MAX, Command, DIRECTORY},
     open_flag,
     report::{Signature, Transaction},
 };
@@ -118,8 +118,16 @@ pub async fn save(directory: &Node, name: &[u8], bytes: &[u8]) -> granta_client:
     file.close().await
 }
 
+pub fn check_present(path: &StorePath) -> anyhow::Result<()> {
+    let names = path.below(&StorePath::default()).unwrap_or_default();
+    let is_inside = names.windows(2).any(|pair| pair[0] == DIRECTORY && pair[1] == b"txn");
+    ensure!(!is_inside, "that works only outside a transaction");
+    Ok(())
+}
+
 impl Work {
     pub async fn begin(root: &Node, dir: &StorePath, makes: bool) -> anyhow::Result<Self> {
+        check_present(dir)?;
         let transaction = root.walk(".granta/txn/new").await?.open(open_flag::READ_WRITE).await?;
         let root = root
             .walk([b".granta/txn/", transaction.read(0, 64).await?.trim_ascii(), b"/root"].concat())
@@ -173,7 +181,8 @@ impl Work {
         state.births = self.births;
         // A new file takes the directory's class, whatever that is.
         let _ = self.top.unlink(STATE, 0).await;
-        save(&self.top, STATE, &serde_json::to_vec(&state)?).await?;
+        let saved = save(&self.top, STATE, &serde_json::to_vec(&state)?).await;
+        saved.with_context(|| format!("cannot write {} in it", STATE.escape_ascii()))?;
         let Err(error) = self.transaction.write(0, b"commit").await else { return Ok(()) };
         let report = serde_json::from_slice::<Transaction>(
             &self.transaction.read_fully(0, usize::MAX).await?,

@@ -9,15 +9,35 @@ use crate::{
     print::Printer,
 };
 use anyhow::{Context, anyhow, bail, ensure};
-use granta_client::Address;
+use granta_client::{Address, Node};
+use granta_wire::report::Status;
 use rustix::process::Signal;
 use serde_json::json;
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Where `up` has mounted the store [default: the mount that you are in, or else the default server]
     dir: Option<PathBuf>,
+    /// Stop even if the image's file has been deleted, which loses the store
+    #[arg(long)]
+    force: bool,
+}
+
+/// A server that does not answer must still be stopped.
+const STATUS_TIME_MAX: Duration = Duration::from_secs(3);
+
+/// Whether the store exists only in a deleted file that the server has open.
+async fn is_deleted(server: &Address) -> bool {
+    let status = async {
+        let text = Node::connect(server, b"").await.ok()?.read_file(".granta/status").await.ok()?;
+        serde_json::from_slice::<Status>(&text).ok()
+    };
+    let status = tokio::time::timeout(STATUS_TIME_MAX, status).await.ok().flatten();
+    status.is_some_and(|status| crate::inspect::is_deleted(&status))
 }
 
 pub async fn run(args: Args, server: &Setting<Address>, printer: Printer) -> anyhow::Result<()> {
@@ -36,6 +56,11 @@ pub async fn run(args: Args, server: &Setting<Address>, printer: Printer) -> any
         let is_its_own = record.dir.as_ref().is_some_and(|own| dir.starts_with(own));
         ensure!(is_its_own, "{} is not where `granta up` has mounted the store", dir.display());
     }
+    ensure!(
+        args.force || !is_deleted(&server).await,
+        "the image's file has been deleted, so stopping would lose the store; \
+         `granta mirror sync` makes the file again, and --force stops anyway"
+    );
     let mounted = record.dir.as_deref().map(Path::new);
     // This process must not keep the mount busy.
     std::env::set_current_dir("/")?;

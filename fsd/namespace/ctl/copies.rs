@@ -120,8 +120,12 @@ pub fn attach<'p>(
             let (source, reader) =
                 (resolve(cx, from_index, from)?.object()?, Arc::clone(&cx.attachment));
             let (attr, basis) = (object::attr(cx.tx, source)?, cx.tx.basis(draft)?);
-            require(!attr.is_index(), Errno::ISDIR)?;
-            if cx.within(basis, |cx| Ok(object::find(cx.tx, source)?))? != Some(attr) {
+            if attr.is_index() {
+                return Err(Fault::Explained(
+                    Errno::ISDIR,
+                    "it is a directory or a stub, not a file",
+                ));
+            } else if cx.within(basis, |cx| Ok(object::find(cx.tx, source)?))? != Some(attr) {
                 return Err(Fault::Explained(Errno::XDEV, "the transaction has changed it"));
             }
             cx.revert(attachment)?;

@@ -208,6 +208,12 @@ impl FileDisk {
         named.and_then(|()| folder.sync_all()).map_err(OpenError::io(name))
     }
 
+    /// Opens a file for reading, whoever has its lock.
+    pub(crate) fn peek(path: &Path) -> io::Result<Self> {
+        let (file, name) = (File::open(path)?, path.display().to_string());
+        Ok(Self { direct: Mutex::new(None), file, name, is_device: false, identity: None })
+    }
+
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
         match file.try_lock() {
             Ok(()) => Ok(Self {

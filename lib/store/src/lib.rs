@@ -48,7 +48,7 @@ pub use disk::{Access, Disk, FileDisk, HostShare};
 pub use error::{Damage, Error, OpenError, Refusal, Result};
 pub use federation::{doubt, freeze, portal};
 pub use objects::{Hold, account, class, collector, file, grant, index, object, xattr};
-pub use open::{create, format, is_blank};
+pub use open::{create, format, is_blank, is_in_use};
 pub use stall::Stall;
 pub use stats::{Events, Stats, host::HostSpace};
 pub use store::{CACHE_BYTES_MIN, Options, Patience, Store};

@@ -68,6 +68,14 @@ pub fn is_blank(disk: &dyn Disk) -> bool {
         && matches!(Superblock::find(disk), Err(OpenError::NotAnImage(_)))
 }
 
+/// Whether a file or device holds an image that a process has open.
+pub fn is_in_use(path: &Path) -> bool {
+    let is_image =
+        |disk: FileDisk| !matches!(Superblock::find(&disk), Err(OpenError::NotAnImage(_)));
+    matches!(FileDisk::open(path, crate::Access::Read), Err(OpenError::InUse(_)))
+        && FileDisk::peek(path).is_ok_and(is_image)
+}
+
 /// Sizes a disk, wipes any old superblocks, and writes the log's blocks once, since syncing into a
 /// hole would cost the host a journal commit every time.
 pub(crate) fn prepare(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
