@@ -252,6 +252,7 @@ pub async fn keep(
     let command = Command::Keep { path: remembered(root, path).await?, count };
     if count.is_some() {
         send(root, &command).await.with_context(|| format!("cannot set the keep of {path}"))?;
+        symlink_note(root, path).await.iter().for_each(warn);
         let class = ask(root, &Command::Class { path: path.to_bytes(), class: None }).await;
         if class.is_ok_and(|outcome| outcome.class == Some(Class::Scratch)) {
             warn(format_args!("{path} is scratch, and a scratch file has no versions to keep"));

@@ -114,6 +114,9 @@ async fn run(args: Args, invocation: Invocation) -> anyhow::Result<ExitCode> {
                     here.check_put(&root, &target, local, path).await?
                 }
                 Online::Get { path, local } => here.check_get(&root, &target, path, local).await?,
+                Online::Mirror { action: Some(control::Mirror::Add { image }) } => {
+                    here.check_replica(&root, &target, image).await?
+                }
                 _ => {}
             }
             for path in command.changed_paths() {

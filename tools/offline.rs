@@ -1,14 +1,15 @@
 //! The commands that open an image themselves.
 
-use crate::print::{Printer, size};
+use crate::print::{Printer, size, warn};
 use anyhow::{Context, ensure};
 use granta_store::{
-    Access, BLOCK_BYTES, Disk, FileDisk, Gid, OpenError, Options, Uid,
+    Access, BLOCK_BYTES, Disk, FileDisk, Gid, OpenError, Options, Uid, mirror,
     object::{Kind, Template},
 };
 use rustix::process::{getegid, geteuid};
 use serde::Serialize;
 use std::{
+    collections::BTreeSet,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -32,9 +33,26 @@ pub fn check(
 ) -> anyhow::Result<()> {
     let access = if repair { Access::Write } else { Access::Read };
     let open = |path: &PathBuf| Ok(Arc::new(FileDisk::open(path, access)?) as Arc<dyn Disk>);
+    let mut named = BTreeSet::new();
+    for path in [&image].into_iter().chain(&mirrors) {
+        ensure!(named.insert(mirror::canonical(path)), "{} is named twice", path.display());
+    }
     let disks =
         [&image].into_iter().chain(&mirrors).map(open).collect::<Result<Vec<_>, OpenError>>()?;
+    let roster = mirror::roster(disks.clone())?;
+    for stale in &roster.stale {
+        let words = format!("{stale} is stale, and was left out; fsd brings it up to date");
+        ensure!(stale != disks[0].name(), "{words}. Check it alone, or name the newer one first");
+        warn(words);
+    }
     let mut report = granta_store::check::run(disks.clone(), Options::default())?;
+    if !report.is_sound() && roster.absent > 0 {
+        warn(format_args!(
+            "{} has {} mirror(s) that may hold good copies; give each with --mirror, since a repair without one makes it stale",
+            image.display(),
+            roster.absent
+        ));
+    }
     let mut repaired = granta_store::repair::Report::default();
     if repair && !report.is_sound() {
         repaired = granta_store::repair::run(disks.clone(), Options::default())

@@ -88,11 +88,20 @@ pub async fn grant(root: &Node, printer: Printer, mut args: GrantArgs) -> anyhow
         capability: outcome.capability,
         grant: Grant { path: args.path.to_string(), ..grant },
     };
-    if let Some(mut file) = file {
-        writeln!(file, "{}", granted.capability.take().unwrap_or_default())?;
-        file.sync_all()?;
-    }
-    printer.show(&granted, |granted| granted.capability.clone().into_iter().collect())
+    let deliver = || {
+        if let Some(mut file) = file {
+            writeln!(file, "{}", granted.capability.take().unwrap_or_default())?;
+            file.sync_all()?;
+        }
+        printer.show(&granted, |granted| granted.capability.clone().into_iter().collect())
+    };
+    // As text, so that a reader who has gone is not forgiven.
+    deliver().map_err(|error| {
+        let id = granted.grant.id;
+        anyhow::anyhow!(
+            "grant {id} was made, but cannot be written ({error}); `granta revoke {id}` ends it"
+        )
+    })
 }
 
 pub async fn grants(root: &Node, printer: Printer, path: &StorePath) -> anyhow::Result<()> {
@@ -156,6 +165,14 @@ pub async fn revoke(root: &Node, printer: Printer, grant: Revoked) -> anyhow::Re
     printer.done(&serde_json::json!({ "id": id }))
 }
 
+/// Whether the directory that a path is in has a quota that limits anything.
+async fn is_under_a_limit(root: &Node, path: &StorePath) -> bool {
+    let Some((parent, _)) = path.split() else { return false };
+    let text = root.read_file(parent.join(DIRECTORY).join(b"quota").to_bytes()).await;
+    let quota = text.ok().and_then(|text| serde_json::from_slice::<Quota>(&text).ok());
+    quota.is_some_and(|quota| quota.limit_bytes.or(quota.limit_objects).is_some())
+}
+
 pub async fn quota(root: &Node, printer: Printer, args: QuotaArgs) -> anyhow::Result<()> {
     let QuotaArgs { path, bytes, objects } = args;
     let found = path.find(root, Follow::All).await?;
@@ -163,6 +180,11 @@ pub async fn quota(root: &Node, printer: Printer, args: QuotaArgs) -> anyhow::Re
         let sent =
             send(root, &Command::Quota { path: found.path.to_bytes(), bytes, objects }).await;
         sent.with_context(|| format!("cannot set the quota of {path}"))?;
+        if is_under_a_limit(root, &found.path).await {
+            crate::print::warn(format_args!(
+                "accounts do not nest, so the quota above {path} does not limit it"
+            ));
+        }
     }
     let text = found
         .node

@@ -274,3 +274,22 @@ async fn a_small_host_shows_in_df_status_health_metrics_and_the_log() {
         server.stop_and_check();
     }
 }
+
+#[test]
+fn check_tells_of_a_mirror_that_is_stale_or_that_it_was_not_given() {
+    let mut server = Server::with(&["image", "--size", "32M", "--mirror", "mirror"]);
+    let data = noise(MIB, 1);
+    server.put("f", &data);
+    server.stop();
+    server.shell("cp --sparse=always image damaged");
+    server.corrupt("damaged", &data[..64]);
+    server.refused(&["check", "damaged"], "1 mirror(s) that may hold good copies");
+    server.refused(&["check", "image", "--mirror", "./image"], "named twice");
+
+    server.args.truncate(1);
+    server.start();
+    server.put("g", b"newer");
+    server.stop();
+    server.refused(&["check", "mirror", "--mirror", "image"], "mirror is stale");
+    assert!(server.shell("granta check image --mirror mirror 2>&1").contains("mirror is stale"));
+}

@@ -212,3 +212,13 @@ fn a_tree_is_not_copied_into_itself_and_a_read_only_one_can_be_copied_again() {
         refused '.granta-set' granta publish ./l ./set; is $'l\nput' ls"#,
     );
 }
+
+#[test]
+fn a_mirror_cannot_lie_in_its_own_store() {
+    need_user!();
+    as_user(
+        r#"serve A; serve B
+        refused 'this very store' timeout 60 granta --server A.sock mirror add A/self.img
+        is '' ls A; granta --server A.sock mirror add B/other.img"#,
+    );
+}

@@ -130,3 +130,16 @@ fn a_reader_that_has_gone_hides_no_failure() {
     drop(reader);
     fail(server.command(GRANTA, &["check", "image"]).stdout(writer), 1, "problem");
 }
+
+#[test]
+fn a_setting_that_does_less_than_it_seems_to_says_so() {
+    let server = furnished();
+    let said = server.shell(
+        "exec 2>&1; ln -s d link; granta put link /link; granta keep /link 5
+        granta mkdir /d/sub; granta quota /d --bytes 1M; granta quota /d/sub --objects 9
+        ! granta grant /d --rights r >/dev/full",
+    );
+    for words in ["/link is a symlink", "above /d/sub does not limit it", "`granta revoke"] {
+        assert_eq!(said.matches(words).count(), 1, "{said}");
+    }
+}

@@ -65,6 +65,19 @@ impl Here {
         Ok(())
     }
 
+    /// Refuses a replica in the store that it is to hold, where the server would wait for itself.
+    pub async fn check_replica(
+        &self,
+        root: &Node,
+        target: &Target,
+        image: &Path,
+    ) -> anyhow::Result<()> {
+        let is_inside =
+            self.locate(root, target, &granta_store::mirror::canonical(image)).await.is_ok();
+        ensure!(!is_inside, "{} lies on a mount of this very store", image.display());
+        Ok(())
+    }
+
     /// Warns of a path that leads past the transaction which `granta run` shows in its directory's place.
     pub async fn check_transaction(&self, root: &Node, target: &Target, path: &StorePath) {
         for point in self.table.transactions() {

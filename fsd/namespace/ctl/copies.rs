@@ -229,6 +229,6 @@ pub fn copy(
     }
     Err(Fault::Described(
         Errno::BUSY,
-        format!("{conflict} keeps being changed by others; nothing was done"),
+        format!("{conflict} keeps being changed by others, or is locked; nothing was done"),
     ))
 }

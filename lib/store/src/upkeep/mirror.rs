@@ -116,6 +116,26 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
     }
 }
 
+/// How some disks stand to the image that the first belongs to.
+#[non_exhaustive]
+pub struct Roster {
+    /// The names of those that lack the newest state, which a check or a repair leaves out.
+    pub stale: Vec<String>,
+    /// How many current replicas are not among them.
+    pub absent: usize,
+}
+
+pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
+    let (volume, superblock) = elect(disks)?;
+    let replicas = volume.replicas();
+    let stale = replicas.iter().filter(|replica| replica.health() != Health::Current);
+    let is_absent = |id: &&ReplicaId| replicas.iter().all(|replica| replica.id != **id);
+    Ok(Roster {
+        stale: stale.map(|replica| replica.disk.name().to_owned()).collect(),
+        absent: superblock.members.iter().filter(is_absent).count(),
+    })
+}
+
 /// Says on a disk that it belongs to this image but does not hold it.
 fn label_incomplete(store: &Store, disk: Arc<dyn Disk>, id: ReplicaId) -> std::io::Result<()> {
     let label = Superblock { members: Vec::new(), ..store.superblock.lock().clone() };
