@@ -75,7 +75,7 @@ struct Parked {
     cancel: Cancel,
     /// A wait for a lock depends on other requests, so it must not stop the connection being read.
     is_lock_wait: bool,
-    /// Of its frame, if that has yet to be carried out and is no wait for a lock.
+    /// Of its frame and the data that it waits for, if it has yet to be carried out and is no wait for a lock.
     bytes: usize,
 }
 
@@ -298,7 +298,14 @@ impl Connection {
         };
         self.output.rewind(mark);
         if fault.is_wait() {
-            self.park(tag, Then::Retry { frame: frame.to_vec() }, history, fault, frame.len());
+            // What is read for it is not evicted until it runs again, which a client puts off by not reading.
+            let incoming = if let Fault::Store(Error::Stalled(stall)) = &fault {
+                stall.data_bytes()
+            } else {
+                0
+            };
+            let then = Then::Retry { frame: frame.to_vec() };
+            self.park(tag, then, history, fault, frame.len() + incoming);
         } else if let Fault::Forward(_) = fault {
             self.park(
                 tag,

@@ -68,6 +68,12 @@ impl Stall {
         Self { need, checkpoints: 0 }
     }
 
+    /// How much file data resolving it brings into memory.
+    pub fn data_bytes(&self) -> usize {
+        let Need::Data { blocks, .. } = &self.need else { return 0 };
+        blocks.len() * crate::BLOCK_SIZE
+    }
+
     /// Does, or waits for, whatever the operation lacked. This blocks.
     pub fn resolve(&self, store: &Store) -> Result<()> {
         match &self.need {
