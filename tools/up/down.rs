@@ -56,8 +56,9 @@ pub async fn run(args: Args, server: &Setting<Address>, printer: Printer) -> any
         let is_its_own = record.dir.as_ref().is_some_and(|own| dir.starts_with(own));
         ensure!(is_its_own, "{} is not where `granta up` has mounted the store", dir.display());
     }
+    let is_lost = is_deleted(&server).await;
     ensure!(
-        args.force || !is_deleted(&server).await,
+        args.force || !is_lost,
         "the image's file has been deleted, so stopping would lose the store; \
          `granta mirror sync` makes the file again, and --force stops anyway"
     );
@@ -71,10 +72,11 @@ pub async fn run(args: Args, server: &Setting<Address>, printer: Printer) -> any
     if let Some(left) = Record::read(&socket)? {
         let stopped = stop_orphans(&left).await;
         Record::remove(&socket);
-        stopped?;
+        // That writes are lost with the store is no news to one who gave --force.
+        stopped.or_else(|error| if is_lost { Ok(()) } else { Err(error) })?;
         if !was_running {
             return Err(nothing());
-        } else if let Some(failure) = left.failure {
+        } else if let Some(failure) = left.failure.filter(|_| !is_lost) {
             bail!("everything has stopped, but {failure}");
         }
     }
