@@ -81,7 +81,7 @@ impl StorePath {
     }
 
     pub fn is_within(&self, top: &Self) -> bool {
-        self.names.starts_with(&top.names)
+        self.below(top).is_some()
     }
 
     /// The names that lead from `top` to here, if this is within it.

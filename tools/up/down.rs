@@ -6,11 +6,11 @@ use super::{
 };
 use crate::{
     here::{Here, Setting},
+    inspect,
     print::Printer,
 };
 use anyhow::{Context, anyhow, bail, ensure};
 use granta_client::{Address, Node};
-use granta_wire::report::Status;
 use rustix::process::Signal;
 use serde_json::json;
 use std::{
@@ -32,12 +32,9 @@ const STATUS_TIME_MAX: Duration = Duration::from_secs(3);
 
 /// Whether the store exists only in a deleted file that the server has open.
 async fn is_deleted(server: &Address) -> bool {
-    let status = async {
-        let text = Node::connect(server, b"").await.ok()?.read_file(".granta/status").await.ok()?;
-        serde_json::from_slice::<Status>(&text).ok()
-    };
+    let status = async { inspect::read_status(&Node::connect(server, b"").await.ok()?).await.ok() };
     let status = tokio::time::timeout(STATUS_TIME_MAX, status).await.ok().flatten();
-    status.is_some_and(|status| crate::inspect::is_deleted(&status))
+    status.is_some_and(|status| inspect::is_deleted(&status))
 }
 
 pub async fn run(args: Args, server: &Setting<Address>, printer: Printer) -> anyhow::Result<()> {
