@@ -16,7 +16,7 @@ use crate::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    EdgeId, MemberId, ObjectId,
+    EdgeId, Error, MemberId, ObjectId, history,
     portal::{self, Likeness, Portal},
 };
 use granta_wire::{Errno, capability::Capability};
@@ -45,6 +45,17 @@ pub struct Export {
     is_detour: bool,
 }
 
+/// Settles this server's half of an edge, before another server changes its half.
+///
+/// Neither a crash nor a look at a past time may show the second change without the first. So the
+/// present becomes durable, and an instant if there is room for one. This blocks.
+pub fn settle(server: &Server) -> Result<()> {
+    match server.store.run(history::mark) {
+        Ok(()) | Err(Error::Refused(_)) => Ok(server.store.sync()?),
+        Err(error) => Err(error.into()),
+    }
+}
+
 /// This blocks.
 pub fn export(
     server: &Server,
@@ -69,8 +80,7 @@ pub fn export(
         };
         Ok(portal::export(cx.tx, portal, target, grant)?)
     })?;
-    server.store.sync()?;
-    Ok(likeness)
+    settle(server).map(|()| likeness)
 }
 
 /// Has another member keep a capability's object, and then has `make` make the portal. This blocks.
@@ -138,6 +148,7 @@ pub fn refer(server: &Arc<Server>, portal: Portal, to: Option<MemberId>) -> Resu
 
 /// Has a portal lead straight to where its target has moved.
 fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
+    waypoint("shortening");
     let next: MemberId = ask_and_wait(server, member.id, Call::Refer(id, None))?;
     let other = block(server, |server| async move { server.cluster()?.member(next).await })?;
     let _making = other.exports.blocking_read();
@@ -163,8 +174,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
             if server.store.run(|tx| portal::destination(tx, portal))? == Some(member.id) {
                 detours.extend(is_detour.then_some(portal));
             } else {
-                // A crash must not bring the portal back.
-                server.store.sync()?;
+                settle(server)?;
                 ask_and_wait::<()>(server, member.id, Call::Release(portal, edge))?;
             }
         }

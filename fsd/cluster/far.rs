@@ -5,8 +5,9 @@
 
 use super::{
     calls::encode,
-    passport::{Crossing, Passport},
+    passport::{Crossing, Passport, Scene},
     peer::{Member, Purpose},
+    unblock,
 };
 use crate::{
     fault::{Fault, Result, require},
@@ -15,7 +16,7 @@ use crate::{
 };
 use foldhash::HashMap;
 use granta_client::{Connection, Frame};
-use granta_store::MemberId;
+use granta_store::{MemberId, portal};
 use granta_wire::{
     Dialect, Errno, Fid, Name, QId, Reply, Request, WALK_NAMES_MAX, open_flag, plain_mode,
 };
@@ -188,6 +189,8 @@ enum Usage {
 }
 
 struct State {
+    /// Where the portal led when it was last looked at.
+    member: MemberId,
     bound: Option<Arc<Bound>>,
     usage: Usage,
     /// The qid paths of what was attached, and of this.
@@ -196,7 +199,6 @@ struct State {
 
 pub struct Far {
     pub links: Arc<Links>,
-    member: MemberId,
     pub passport: Passport,
     /// Whether it is one of the files in a `.granta`.
     pub is_control: bool,
@@ -211,11 +213,10 @@ impl Far {
     pub fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
         let (passport, state) = (
             Passport::new(&links.server, holder, crossing)?,
-            State { bound: None, usage: Usage::Unopened, qids: None },
+            State { member: crossing.member, bound: None, usage: Usage::Unopened, qids: None },
         );
         Ok(Self {
             links,
-            member: crossing.member,
             passport,
             is_control: false,
             path: Some(Vec::new()),
@@ -237,11 +238,11 @@ impl Far {
             (Some((name, _)), Some(names), _) => names.push(name.into()),
         }
         qids = qids.map(|[top, own]| [top, step.map_or(own, |(_, qid)| qid.path)]);
-        let state = Mutex::new(State { bound: Some(bound.into()), usage: Usage::Unopened, qids });
+        let (member, bound) = (bound.link.member.id, Some(bound.into()));
+        let state = Mutex::new(State { member, bound, usage: Usage::Unopened, qids });
         let path = path.filter(|names| names.len() <= PATH_NAMES_MAX);
         Self {
             links: self.links.clone(),
-            member: self.member,
             passport: self.passport.clone(),
             is_control: step.map_or(self.is_control, |(_, qid)| qid.version == 0),
             path,
@@ -281,6 +282,26 @@ impl Far {
         }
     }
 
+    /// Attaches to the portal's target. A tree's former home forgets it once the portal leads straight
+    /// to the new one, so a member that no longer has the target is not the last word.
+    async fn attach(&self) -> Result<(Bound, QId)> {
+        let (mut member, links) = (self.state.lock().member, &self.links);
+        loop {
+            let bound = Bound::on(&links.get(member).await?);
+            let gone = match links.attach(&bound, &self.passport).await {
+                Err(fault) if fault.errno() == Errno::IDRM => fault,
+                attached => return attached.map(|qid| (bound, qid)),
+            };
+            let (Some(id), Scene::Present) = (self.passport.portal, self.passport.scene) else {
+                return Err(gone);
+            };
+            let now = unblock(&links.server, move |server| {
+                Ok(server.store.run(|tx| portal::destination(tx, id))?)
+            });
+            member = now.await?.filter(|&now| now != member).ok_or(gone)?;
+        }
+    }
+
     /// Also returns the qid of what was attached.
     pub async fn bind(&self) -> Result<(Arc<Bound>, QId)> {
         let (usage, known) = {
@@ -289,9 +310,8 @@ impl Far {
         };
         require(usage != Usage::Open, Errno::IO)?;
         let (path, links) = (self.path.as_ref().ok_or(Errno::STALE)?, &self.links);
-        let bound = Bound::on(&links.get(self.member).await?);
-        let (fid, top) = (bound.fid, links.attach(&bound, &self.passport).await?);
-        let mut own = top.path;
+        let (bound, top) = self.attach().await?;
+        let (fid, member, mut own) = (bound.fid, bound.link.member.id, top.path);
         for names in path.chunks(WALK_NAMES_MAX) {
             let request = Request::Walk {
                 fid,
@@ -327,7 +347,7 @@ impl Far {
         let (bound, usage) =
             (Arc::new(bound), if usage == Usage::Unopened { usage } else { Usage::Open });
         *self.state.lock() =
-            State { bound: Some(bound.clone()), usage, qids: Some([top.path, own]) };
+            State { member, bound: Some(bound.clone()), usage, qids: Some([top.path, own]) };
         Ok((bound, top))
     }
 }

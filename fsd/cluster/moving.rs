@@ -10,6 +10,7 @@
 use super::{
     block,
     calls::{self, Call, ask},
+    edges,
     peer::{Line, Member, Purpose},
     waypoint,
 };
@@ -161,7 +162,7 @@ impl Arrival {
                             .and_then(|target| portal::export(tx, own(id), target, None))
                     })?;
                 }
-                store.sync()?;
+                edges::settle(server)?;
             }
             Step::Quota(quota) => {
                 let copy = store.run(|tx| {

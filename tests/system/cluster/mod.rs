@@ -9,6 +9,7 @@ mod fixture;
 mod lease;
 mod members;
 mod moving;
+mod past;
 mod purging;
 mod release;
 mod rights;

@@ -176,3 +176,22 @@ fn a_move_does_what_was_asked_or_says_why_not() {
     assert_eq!((b.status("objects"), a.names("stub")), (4, vec!["f".into()]));
     assert_eq!(a.raw().command("t", "grant f/ r"), failure(Errno::NOTDIR));
 }
+
+#[test]
+fn a_fid_finds_its_tree_again_once_the_home_it_knew_has_let_go() {
+    need_etcd!();
+    let mut cluster = Cluster::new();
+    let a = &cluster.servers[0];
+    a.shell("granta mkdir t; echo text >f; granta put f t/f; granta move t b");
+    let mut raw = a.raw();
+    let fid = raw.walk("t");
+    a.granta(&["move", "t", "c"]);
+    // The fid loses its link to b, and b forgets where the tree has gone.
+    cluster.set_harm(Victim::Server(1), Harm::Kill, true);
+    cluster.set_harm(Victim::Server(1), Harm::Kill, false);
+    cluster.await_objects([3, 2, 4]);
+    let file = raw.new_fid();
+    raw.ok(Request::Walk { fid, newfid: file, names: vec![b"f"] });
+    raw.ok(Request::Lopen { fid: file, flags: open_flag::READ });
+    assert_eq!(raw.read(file, 0, 100), b"text\n");
+}

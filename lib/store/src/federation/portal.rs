@@ -3,9 +3,14 @@
 //! Such an edge has two halves. Its holder has a *portal*: an empty object whose class names the other
 //! server. That server has an *export*: an edge from the index [`ObjectId::EXPORTS`], named after the
 //! holder and the portal. Both are ordinary records, so they are counted, drafted and remembered as any are.
+//!
+//! One half changes after the other, and the servers make their parts of a snapshot at different
+//! moments. So each change to a half waits for a snapshot that is in doubt here. If the first change
+//! came too late for a snapshot, then so does the second.
 
 pub mod aliases;
 
+use super::doubt::await_snapshot;
 use crate::{
     EdgeId, Gid, GrantId, Instant, MemberId, ObjectId, Refusal, Result, Slot, Txn, Uid,
     catalog::{birth_of, key::PREFIX_BYTES},
@@ -89,6 +94,7 @@ pub fn make(
     destination: MemberId,
     Likeness { kind, meta }: Likeness,
 ) -> Result<Edge> {
+    await_snapshot(tx)?;
     let edge = index::vacant(tx, index, name, id, kind)?;
     let (account, class) = (object::attr(tx, index)?.account, Class::Portal(destination));
     let blank = Attr::new(&Template::new(kind, 0, meta.uid, meta.gid), tx.begin_change()?);
@@ -99,6 +105,7 @@ pub fn make(
 
 /// Makes an object a portal, or has one lead elsewhere. What it had is freed afterwards.
 pub fn redirect(tx: &mut Txn<'_>, id: ObjectId, destination: MemberId) -> Result<()> {
+    await_snapshot(tx)?;
     let attr = object::attr(tx, id)?;
     if !object::is_alive(tx, id, &attr)? {
         return Err(Refusal::NotFound.into());
@@ -128,6 +135,7 @@ pub fn export(
     target: ObjectId,
     grant: Option<GrantId>,
 ) -> Result<Likeness> {
+    await_snapshot(tx)?;
     let (Attr { kind, meta, .. }, known) = (object::attr(tx, target)?, find_export(tx, portal)?);
     if known.as_ref().is_none_or(|known| (known.target, known.grant) != (target, grant)) {
         known.map_or(Ok(()), |known| index::remove(tx, &known, Removal::Force))?;
@@ -138,6 +146,7 @@ pub fn export(
 
 /// Removes an export, unless it has been made anew since it was seen as `edge`.
 pub fn release(tx: &mut Txn<'_>, portal: Portal, edge: EdgeId) -> Result<()> {
+    await_snapshot(tx)?;
     let found = find_export(tx, portal)?.filter(|found| found.id == edge);
     found.map_or(Ok(()), |found| index::remove(tx, &found, Removal::Force))
 }
