@@ -14,11 +14,19 @@ struct Held {
     orphan: bool,
 }
 
+/// Counts the times that the reclaim queue has been set aside.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Round(u64);
+
 #[derive(Default)]
 struct Table {
     held: HashMap<ObjectId, Held>,
     /// Nothing in the reclaim queue before this is ready. `None` if nothing is at all.
     next: Option<ObjectId>,
+    /// The last time that the queue was set aside for lack of room.
+    set_aside: Round,
+    /// The last of those times since which a search has found nothing that gives space back.
+    searched: Round,
     /// Whether an index has lost an edge or a holder since the last pass began.
     pass_needed: bool,
     /// How many times that has happened.
@@ -74,6 +82,24 @@ impl Holds {
 
     pub fn has_work(&self) -> bool {
         self.table.lock().next.is_some()
+    }
+
+    /// Gives up on the queue's order, which there is no room to follow, and makes a search due.
+    pub fn set_work_aside(&self) {
+        let mut table = self.table.lock();
+        table.next = None;
+        table.set_aside.0 += 1;
+    }
+
+    /// A search stays due, for every thread, until one has found nothing.
+    pub fn search_due(&self) -> Option<Round> {
+        let table = self.table.lock();
+        (table.set_aside > table.searched).then_some(table.set_aside)
+    }
+
+    pub fn found_nothing(&self, round: Round) {
+        let mut table = self.table.lock();
+        table.searched = table.searched.max(round);
     }
 
     pub fn pass_needed(&self) -> bool {

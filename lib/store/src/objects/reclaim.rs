@@ -57,40 +57,57 @@ enum Progress {
 pub fn step(store: &Store) -> Result<bool> {
     match step_in_order(store) {
         Err(Error::Refused(Refusal::NoSpace)) => {
-            store.holds.take_work();
-            let foraged = forage(store);
+            store.holds.set_work_aside();
             if !std::mem::replace(&mut store.state.lock().is_starved, true) {
                 tracing::warn!(
                     "the store is too full to free what snapshots still see; delete other files or a snapshot"
                 );
             }
-            if let Err(Error::Refused(Refusal::NoSpace)) = foraged { Ok(false) } else { foraged }
         }
-        outcome => outcome,
+        Ok(false) => {}
+        outcome => return outcome,
     }
+    let Some(round) = store.holds.search_due() else { return Ok(false) };
+    let foraged = forage(store);
+    if !matches!(foraged, Ok(true)) {
+        store.holds.found_nothing(round);
+    }
+    if let Err(Error::Refused(Refusal::NoSpace)) = foraged { Ok(false) } else { foraged }
 }
 
-/// Takes one step that gives blocks back, anywhere in the queue or the verdict. Says whether there was one.
+/// Takes one step that gives space back, anywhere in the queue or the verdict. Says whether there was one.
 fn forage(store: &Store) -> Result<bool> {
-    for first in [queue_key(ObjectId::ROOT), graph_key(ObjectId::ROOT, Field::Main)] {
-        let mut from = Some(first);
-        while let Some(start) = from {
-            let has_worked;
-            (has_worked, from) = store.run(|tx| {
-                let dead = next_dead(tx, &start)?;
-                let next = dead.last().map(|(key, _)| key.clone().successor());
-                for (key, cause) in dead {
-                    if let Some(cause) = cause
-                        && free_some(tx, object_of(&key)?, cause)?
-                    {
-                        return Ok((true, None));
-                    }
+    let (queue, graph) = (queue_key(ObjectId::ROOT), graph_key(ObjectId::ROOT, Field::Main));
+    Ok(free_first(store, &queue, free_blocks)?
+        || free_first(store, &graph, free_blocks)?
+        || free_first(store, &queue, free_records)?)
+}
+
+/// Offers `free` the dead objects from `first` on, until it takes one. Says whether it did.
+fn free_first(
+    store: &Store,
+    first: &Key,
+    free: fn(&mut Txn<'_>, ObjectId, Cause) -> Result<Option<Progress>>,
+) -> Result<bool> {
+    let mut from = Some(first.clone());
+    while let Some(start) = from {
+        let progress;
+        (progress, from) = store.run(|tx| {
+            tx.uses_reserve = true;
+            let dead = next_dead(tx, &start)?;
+            let next = dead.last().map(|(key, _)| key.clone().successor());
+            for (key, cause) in dead {
+                if let Some(cause) = cause
+                    && let Some(progress) = free(tx, object_of(&key)?, cause)?
+                {
+                    return Ok((Some(progress), None));
                 }
-                Ok((false, next.filter(|next| **next > *start)))
-            })?;
-            if has_worked {
-                return Ok(true);
             }
+            Ok((None, next.filter(|next| **next > *start)))
+        })?;
+        if let Some(progress) = progress {
+            count(store, progress);
+            return Ok(true);
         }
     }
     Ok(false)
@@ -108,19 +125,39 @@ fn next_dead(tx: &mut Txn<'_>, from: &Key) -> Result<Vec<(Key, Option<Cause>)>> 
     Ok(records.map(|(key, is_condemned)| (key, is_condemned.then_some(Cause::Collected))).collect())
 }
 
-fn free_some(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<bool> {
-    tx.uses_reserve = true;
-    let Some(attr) = object::find(tx, object)? else { return Ok(false) };
+/// Takes a step towards freeing data blocks of the object, or of a file that dies with it.
+fn free_blocks(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Option<Progress>> {
+    let Some(attr) = object::find(tx, object)? else { return Ok(None) };
     let is_dead = !object::is_alive(tx, object, &attr)?;
     if is_dead && let Some(edge) = starved::find_freeing_edge(tx, object)? {
         tx.state.step.frees = true;
-        return edge.remove(tx, cause).map(|()| true);
+        return edge.remove(tx, cause).map(|()| Some(Progress::Worked));
     } else if (is_dead || attr.trimming) && starved::frees_blocks(tx, object)? {
         tx.store.holds.revisit(object);
         tx.state.step.frees = true;
-        return advance(tx, object, cause).map(|_| true);
+        return advance(tx, object, cause).map(Some);
     }
-    Ok(false)
+    Ok(None)
+}
+
+/// Takes a step in freeing a file whose last edge has gone. What snapshots see of its attributes
+/// was copied then, so this gives back room in the catalog, where a dead index has queued all its files.
+fn free_records(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Option<Progress>> {
+    let is_bare = |attr: Attr| attr.links == 0 && !attr.is_index() && attr.pages == 0;
+    if !object::find(tx, object)?.is_some_and(is_bare) || tx.store.holds.is_held(object) {
+        return Ok(None);
+    }
+    tx.store.holds.revisit(object);
+    advance(tx, object, cause).map(Some)
+}
+
+fn count(store: &Store, progress: Progress) {
+    if let Progress::Freed { cause, was_portal } = progress {
+        let events = &mut store.state.lock().events;
+        events.freed_objects += 1;
+        events.freed_portals += u64::from(was_portal);
+        events.collected_objects += u64::from(cause == Cause::Collected);
+    }
 }
 
 fn step_in_order(store: &Store) -> Result<bool> {
@@ -150,14 +187,10 @@ fn step_in_order(store: &Store) -> Result<bool> {
     });
     match (progress, front) {
         (Ok(None), _) => Ok(crate::draft::clear_litter(store)? || store.run(execute_verdict)?),
-        (Ok(Some(Progress::Freed { cause, was_portal })), _) => {
-            let events = &mut store.state.lock().events;
-            events.freed_objects += 1;
-            events.freed_portals += u64::from(was_portal);
-            events.collected_objects += u64::from(cause == Cause::Collected);
+        (Ok(Some(progress)), _) => {
+            count(store, progress);
             Ok(true)
         }
-        (Ok(_), _) => Ok(true),
         // One damaged object must not keep all those behind it from being freed.
         (Err(error @ (Error::Damaged(_) | Error::Refused(Refusal::NotFound))), Some(object)) => {
             tracing::error!(%object, %error, "cannot free an object");

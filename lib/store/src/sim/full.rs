@@ -11,6 +11,7 @@ use crate::{
     Error, ObjectId, Options, Refusal, Result, Store, check, file,
     history::snapshot,
     index::Removal,
+    objects::{object, reclaim},
     sabotage::{ACTIVE, Sabotage},
 };
 use fastrand::Rng;
@@ -46,6 +47,16 @@ fn fill(store: &Store, files: &[ObjectId]) {
         }
         offset += chunk.len() as u64;
     }
+}
+
+/// Only an index may wait for room. Freeing a file that has lost its last edge gives room back.
+fn assert_no_dead_file_waits(store: &Store) {
+    let waiting = store.run(|tx| {
+        let queue = reclaim::queue_key(ROOT);
+        let queued = tx.gather(&queue, 1, 16, |key, _| reclaim::object_of(key))?;
+        queued.into_iter().map(|id| object::attr(tx, id)).collect::<Result<Vec<_>>>()
+    });
+    assert!(waiting.unwrap().iter().all(|attr| attr.is_index()), "a dead file takes up room");
 }
 
 /// Returns whether the deletions of what the snapshot sees ran out of room.
@@ -85,6 +96,7 @@ fn run(seed: u64) -> bool {
     }
     store.reclaim().unwrap();
     let ran_out = is_refused || store.is_starved();
+    assert_no_dead_file_waits(&store);
     if rng.bool() {
         store.sync().unwrap();
         disks = disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect();
@@ -101,8 +113,13 @@ fn run(seed: u64) -> bool {
             "cut" => store.run(|tx| file::truncate(tx, cut, 0)),
             _ => remove(&store, ROOT, victim.as_bytes()),
         };
+        if store.is_starved() && rng.bool() {
+            // As a background reclaimer does that has yet to search for the victim.
+            store.holds.set_work_aside();
+        }
         freed.and_then(|()| store.reclaim()).unwrap_or_else(|error| panic!("{victim}: {error}"));
         assert!(store.state.lock().totals.data_blocks < before, "{victim} freed nothing");
+        assert_no_dead_file_waits(&store);
     }
     assert_eq!(store.state.lock().totals.data_blocks, 0);
 
