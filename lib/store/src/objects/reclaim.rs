@@ -143,8 +143,8 @@ fn free_blocks(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Optio
 /// Takes a step in freeing a file whose last edge has gone. What snapshots see of its attributes
 /// was copied then, so this gives back room in the catalog, where a dead index has queued all its files.
 fn free_records(tx: &mut Txn<'_>, object: ObjectId, cause: Cause) -> Result<Option<Progress>> {
-    let is_bare = |attr: Attr| attr.links == 0 && !attr.is_index() && attr.pages == 0;
-    if !object::find(tx, object)?.is_some_and(is_bare) || tx.store.holds.is_held(object) {
+    let Some(attr) = object::find(tx, object)? else { return Ok(None) };
+    if attr.is_index() || attr.pages > 0 || object::is_alive(tx, object, &attr)? {
         return Ok(None);
     }
     tx.store.holds.revisit(object);
