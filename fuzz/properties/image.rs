@@ -19,7 +19,7 @@ const SIZE: u64 = 8 << 20;
 const OPTIONS: Options = Options {
     cache_bytes: 1 << 20,
     clock: Timestamp::default,
-    ladder: granta_store::history::Ladder::DEFAULT,
+    ladder: granta_store::history::RetentionPolicy::DEFAULT,
 };
 
 type Blocks = BTreeMap<u64, Arc<[u8]>>;
@@ -59,7 +59,7 @@ impl Disk for Memory {
         Ok(())
     }
 
-    fn grant(&self, _: u64, _: u64) -> io::Result<()> {
+    fn preallocate(&self, _: u64, _: u64) -> io::Result<()> {
         Ok(())
     }
 
@@ -67,14 +67,14 @@ impl Disk for Memory {
 }
 
 fn populate(store: &Store, name: &[u8]) -> Result<()> {
-    store.run(|tx| {
+    store.run(|step| {
         let template = |kind| Template::new(kind, 0o700, Uid(0), Gid(0));
-        let folder = index::create(tx, ObjectId::ROOT, name, &template(Kind::Index))?.0.target;
-        index::preserve(tx, folder, b"up", ObjectId::ROOT)?;
+        let folder = index::create(step, ObjectId::ROOT, name, &template(Kind::Index))?.0.target;
+        index::preserve(step, folder, b"up", ObjectId::ROOT)?;
         for (letter, len) in [(b'a', 10), (b'b', 1900), (b'c', 9000)] {
-            let file = index::create(tx, folder, &[letter; 100], &template(Kind::File))?.0.target;
-            file::write(tx, file, 0, &vec![0; len])?;
-            xattr::set(tx, file, b"user.x", Some(b"value"))?;
+            let file = index::create(step, folder, &[letter; 100], &template(Kind::File))?.0.target;
+            file::write(step, file, 0, &vec![0; len])?;
+            xattr::set(step, file, b"user.x", Some(b"value"))?;
         }
         Ok(())
     })?;
@@ -91,7 +91,7 @@ static SAMPLE: LazyLock<Blocks> = LazyLock::new(|| {
         OPTIONS,
     )
     .unwrap();
-    let store = Store::open(vec![disk.clone()], OPTIONS).unwrap();
+    let store = granta_store::open(vec![disk.clone()], OPTIONS).unwrap();
     [b"one", b"two"].iter().for_each(|name| populate(&store, *name).unwrap());
     store.checkpoint().unwrap();
     populate(&store, b"logged").unwrap();
@@ -101,18 +101,18 @@ static SAMPLE: LazyLock<Blocks> = LazyLock::new(|| {
 });
 
 fn exercise(store: &Store) -> Result<()> {
-    for folder in store.run(|tx| index::edges(tx, ObjectId::ROOT, Slot::default(), 8))? {
-        for edge in store.run(|tx| index::edges(tx, folder.target, Slot::default(), 8))? {
-            let _ = store.run(|tx| file::read_to_vec(tx, edge.target, 0, 20_000));
-            let _ = store.run(|tx| xattr::get(tx, edge.target, b"user.x"));
-            let _ = store.run(|tx| index::trail(tx, ObjectId::ROOT, edge.target));
-            let _ = store.run(|tx| file::write(tx, edge.target, 1000, &[1; 5000]));
-            let _ = store.run(|tx| file::truncate(tx, edge.target, 100));
-            let _ = store.run(|tx| index::rehome(tx, &edge));
+    for folder in store.run(|step| index::edges(step, ObjectId::ROOT, Slot::default(), 8))? {
+        for edge in store.run(|step| index::edges(step, folder.target, Slot::default(), 8))? {
+            let _ = store.run(|step| file::read_to_vec(step, edge.target, 0, 20_000));
+            let _ = store.run(|step| xattr::get(step, edge.target, b"user.x"));
+            let _ = store.run(|step| index::path_to(step, ObjectId::ROOT, edge.target));
+            let _ = store.run(|step| file::write(step, edge.target, 1000, &[1; 5000]));
+            let _ = store.run(|step| file::truncate(step, edge.target, 100));
+            let _ = store.run(|step| index::rehome(step, &edge));
         }
-        store.run(|tx| index::remove(tx, &folder, Removal::Force))?;
+        store.run(|step| index::remove(step, &folder, Removal::Force))?;
     }
-    store.reclaim()?;
+    granta_store::reclaim(store)?;
     populate(store, b"new")?;
     store.checkpoint()
 }
@@ -126,7 +126,7 @@ pub fn image(edits: &[u8]) -> bool {
     }
     let disk = || vec![Arc::new(Memory(Mutex::new(blocks.clone()))) as Arc<dyn Disk>];
     let sound = check::run(disk(), OPTIONS).is_ok_and(|report| report.is_sound());
-    if let Ok(store) = Store::open(disk(), OPTIONS) {
+    if let Ok(store) = granta_store::open(disk(), OPTIONS) {
         let _ = exercise(&store);
     }
     if !sound {

@@ -1,19 +1,14 @@
 //! An edge and its records. Each of the three that it always has tells the whole edge, so any one
 //! can restore the others.
 
-use super::{
-    object::{self, Home, Kind},
-    reclaim,
-};
-use crate::{
-    Damage, EdgeId, GrantId, ObjectId, Refusal, Result, Slot, Txn,
-    block::take,
-    catalog::{
-        Key,
-        key::{Field, Parts, Space},
-    },
-    txn::payload,
-};
+use crate::base::encoding::take;
+use crate::base::error::{Damage, Result};
+use crate::base::units::{EdgeId, GrantId, ObjectId, Slot};
+use crate::format::key::{self, Field, Key, PREFIX_BYTES, Parts, graph_key};
+use crate::format::name;
+use crate::format::record::payload;
+use crate::mvcc::step::Step;
+use crate::objects::attr::Kind;
 use smallvec::SmallVec;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,10 +24,6 @@ pub struct Edge {
     pub is_home: bool,
     /// The grant of the capability that the edge was made from.
     pub grant: Option<GrantId>,
-}
-
-pub fn graph_key(index: ObjectId, field: Field) -> Key {
-    Key::new(Space::Graph, index, field)
 }
 
 impl Edge {
@@ -62,7 +53,7 @@ impl Edge {
     /// and one for its grant.
     pub(crate) fn side_keys(&self) -> impl Iterator<Item = Key> + use<> {
         let graph = (self.kind == Kind::Index).then(|| graph_key(self.index, Field::Edge));
-        let (grant, id) = (self.grant.map(|grant| super::grant::key(grant, Field::Edge)), self.id);
+        let (grant, id) = (self.grant.map(|grant| key::grant_key(grant, Field::Edge)), self.id);
         graph.into_iter().chain(grant).map(move |key| key.numbered(id.0))
     }
 
@@ -76,85 +67,42 @@ impl Edge {
             Field::Edge => (first, own, number?, second, rest),
             _ => (number?, first, second, own, rest),
         };
-        if name.len() > super::index::NAME_BYTES_MAX || index.max(target) > ObjectId::MAX.0 {
+        if name.len() > name::NAME_BYTES_MAX || index.max(target) > ObjectId::MAX.0 {
             return Err(MALFORMED.into());
         }
         let (id, index, slot, target) = (EdgeId(id), ObjectId(index), Slot(slot), ObjectId(target));
         Ok(Self { id, index, name: SmallVec::from_slice(name), slot, target, kind, is_home, grant })
     }
 
-    pub(crate) fn get(tx: &mut Txn<'_>, key: &Key) -> Result<Option<Self>> {
-        tx.record(key)?.map(|value| Self::from_record(key, value)).transpose()
+    pub(crate) fn get(step: &mut Step<'_>, key: &Key) -> Result<Option<Self>> {
+        step.record(key)?.map(|value| Self::from_record(key, value)).transpose()
     }
 
-    pub(crate) fn write_records(&self, tx: &mut Txn<'_>) -> Result<()> {
+    pub(crate) fn write_records(&self, step: &mut Step<'_>) -> Result<()> {
         let [name, slot, back] = self.keys();
         let forward = (self.id, self.target, self.kind, self.is_home, self.grant);
-        tx.put(name, &(forward, self.slot), &[])?;
-        tx.put(slot, &forward, &self.name)?;
-        tx.put(back, &(self.index, self.slot, self.kind, self.is_home, self.grant), &self.name)?;
-        self.side_keys().try_for_each(|key| tx.put(key, &self.target, &[]))
+        step.put(name, &(forward, self.slot), &[])?;
+        step.put(slot, &forward, &self.name)?;
+        step.put(back, &(self.index, self.slot, self.kind, self.is_home, self.grant), &self.name)?;
+        self.side_keys().try_for_each(|key| step.put(key, &self.target, &[]))
     }
 
-    pub(crate) fn delete_records(&self, tx: &mut Txn<'_>) -> Result<()> {
-        self.keys().into_iter().chain(self.side_keys()).try_for_each(|key| tx.delete(key))
+    pub(crate) fn delete_records(&self, step: &mut Step<'_>) -> Result<()> {
+        self.keys().into_iter().chain(self.side_keys()).try_for_each(|key| step.delete(key))
     }
+}
 
-    /// Enters the edge in its index.
-    pub(crate) fn enter(&self, tx: &mut Txn<'_>) -> Result<()> {
-        object::update(tx, self.index, |attr, now| {
-            if attr.class.is_portal() {
-                return Err(Refusal::Abroad.into());
-            }
-            let unlinked = attr.links == 0 && self.index != ObjectId::ROOT;
-            let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
-            if unlinked {
-                return Err(Refusal::NotFound.into());
-            }
-            listing.edges = listing.edges.saturating_add(1);
-            listing.homes = listing.homes.saturating_add(self.is_home.into());
-            attr.touch(now);
-            Ok(())
-        })?;
-        if self.kind == Kind::Index {
-            tx.state.watch.note(self.target);
-        }
-        self.write_records(tx)
-    }
+/// Up to `most` of the edges in slots after `after`.
+pub fn edges(step: &mut Step<'_>, index: ObjectId, after: Slot, most: usize) -> Result<Vec<Edge>> {
+    step.gather(&Edge::slot_key(index, after).successor(), PREFIX_BYTES, most, Edge::from_record)
+}
 
-    /// Takes the edge out of its index.
-    pub(crate) fn leave(&self, tx: &mut Txn<'_>) -> Result<()> {
-        object::update(tx, self.index, |attr, now| {
-            let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
-            listing.edges = listing.edges.saturating_sub(1);
-            listing.homes = listing.homes.saturating_sub(self.is_home.into());
-            attr.touch(now);
-            Ok(())
-        })?;
-        self.delete_records(tx)
-    }
-
-    /// Tells the target that it has `gained` more edges, and that this one is or was its home.
-    pub(crate) fn tell_target(&self, tx: &mut Txn<'_>, gained: i32) -> Result<object::Attr> {
-        object::update(tx, self.target, |attr, now| {
-            attr.links = attr.links.checked_add_signed(gained).ok_or(Refusal::TooManyEdges)?;
-            attr.ctime = now;
-            if let Some(listing) = attr.listing.as_mut().filter(|_| self.is_home) {
-                listing.home = (gained >= 0).then_some(Home { index: self.index, edge: self.id });
-            }
-            Ok(())
-        })
-    }
-
-    /// Removes the edge, and queues its target if it was the last.
-    pub(crate) fn remove(&self, tx: &mut Txn<'_>, cause: reclaim::Cause) -> Result<()> {
-        self.leave(tx)?;
-        let target = self.tell_target(tx, -1)?;
-        if target.links == 0 && self.target != ObjectId::ROOT {
-            reclaim::enqueue(tx, self.target, cause)?;
-        } else if target.is_index() && cause == reclaim::Cause::Dropped {
-            tx.store.holds.set_pass_needed(true);
-        }
-        Ok(())
-    }
+/// Up to `most` of the edges that lead to `target`, with ids after `after`.
+pub fn edges_to(
+    step: &mut Step<'_>,
+    target: ObjectId,
+    after: EdgeId,
+    most: usize,
+) -> Result<Vec<Edge>> {
+    step.gather(&Edge::back_key(target, after).successor(), PREFIX_BYTES, most, Edge::from_record)
 }

@@ -1,22 +1,27 @@
-//! Files and indices: the graph that the catalog's records describe.
+//! TODO
 
-pub mod account;
-pub mod class;
-pub mod collector;
-mod edge;
-pub mod file;
-pub mod grant;
-mod holds;
-pub mod index;
-pub mod object;
+pub(crate) mod account;
+pub(crate) mod attr;
+pub(crate) mod charges;
+pub(crate) mod class;
+pub(crate) mod conflicts;
+pub(crate) mod contents;
+pub(crate) mod edge;
+pub(crate) mod file;
+pub(crate) mod freeing;
+pub(crate) mod grant;
+pub(crate) mod index;
+pub(crate) mod keep;
+pub(crate) mod linking;
+pub(crate) mod object;
+pub(crate) mod overlay;
 pub(crate) mod pages;
-mod reading;
-pub(crate) mod reclaim;
-mod watch;
-pub mod xattr;
-
-pub(crate) use edge::{Edge, graph_key};
-pub use holds::Hold;
-pub(crate) use holds::Holds;
-pub(crate) use reading::Layer;
-pub(crate) use watch::Watch;
+pub(crate) mod paranoia;
+pub(crate) mod paths;
+pub(crate) mod portal;
+pub(crate) mod queue;
+pub(crate) mod settings;
+pub(crate) mod sink;
+pub(crate) mod stamp;
+pub(crate) mod versions;
+pub(crate) mod xattr;

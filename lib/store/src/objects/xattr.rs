@@ -1,14 +1,11 @@
 //! Extended attributes. A value is stored in parts, each small enough for a catalog record.
 
-use super::object;
-use crate::{
-    ObjectId, Refusal, Result, Txn,
-    catalog::{
-        Key,
-        key::{Field, PREFIX_BYTES},
-    },
-    txn::payload,
-};
+use crate::base::error::{Refusal, Result};
+use crate::base::units::ObjectId;
+use crate::format::key::{Field, Key, PREFIX_BYTES};
+use crate::format::record::payload;
+use crate::mvcc::step::Step;
+use crate::objects::object;
 
 pub const VALUE_BYTES_MAX: usize = 64 << 10;
 pub const NAME_BYTES_MAX: usize = 255;
@@ -35,43 +32,43 @@ pub(crate) fn record_cost(rest: &[u8], payload_len: usize) -> u32 {
     if rest.ends_with(&[0, 0]) { cost(rest.len() - 2, payload_len) } else { payload_len as u32 }
 }
 
-pub fn get(tx: &mut Txn<'_>, object: ObjectId, name: &[u8]) -> Result<Option<Vec<u8>>> {
+pub fn get(step: &mut Step<'_>, object: ObjectId, name: &[u8]) -> Result<Option<Vec<u8>>> {
     let prefix = prefix(object, name)?;
     let parts =
-        tx.gather(&prefix, prefix.len(), usize::MAX, |_, value| Ok(payload(value)?.to_vec()))?;
+        step.gather(&prefix, prefix.len(), usize::MAX, |_, value| Ok(payload(value)?.to_vec()))?;
     Ok((!parts.is_empty()).then(|| parts.concat()))
 }
 
-pub fn names(tx: &mut Txn<'_>, object: ObjectId) -> Result<Vec<Vec<u8>>> {
+pub fn names(step: &mut Step<'_>, object: ObjectId) -> Result<Vec<Vec<u8>>> {
     let name =
         |key: &[u8], _: &[u8]| Ok(key[PREFIX_BYTES..].strip_suffix(&[0, 0]).map(<[u8]>::to_vec));
-    let names = tx.gather(&Key::object(object, Field::Xattr), PREFIX_BYTES, usize::MAX, name)?;
+    let names = step.gather(&Key::object(object, Field::Xattr), PREFIX_BYTES, usize::MAX, name)?;
     Ok(names.into_iter().flatten().collect())
 }
 
 pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// Every name with its value, in order.
-pub(crate) fn all(tx: &mut Txn<'_>, object: ObjectId) -> Result<Xattrs> {
-    if object::attr(tx, object)?.xattr_bytes == 0 {
+pub(crate) fn all(step: &mut Step<'_>, object: ObjectId) -> Result<Xattrs> {
+    if object::attr(step, object)?.xattr_bytes == 0 {
         return Ok(Vec::new());
     }
-    names(tx, object)?
+    names(step, object)?
         .into_iter()
-        .map(|name| get(tx, object, &name).map(|value| (name, value.unwrap_or_default())))
+        .map(|name| get(step, object, &name).map(|value| (name, value.unwrap_or_default())))
         .collect()
 }
 
 /// Sets an attribute, or removes it if `value` is `None`.
-pub fn set(tx: &mut Txn<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-    let old_len = get(tx, object, name)?.map(|old| old.len());
+pub fn set(step: &mut Step<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let old_len = get(step, object, name)?.map(|old| old.len());
     let new_len = value.map(<[u8]>::len);
     if new_len > Some(VALUE_BYTES_MAX) {
         return Err(Refusal::TooLarge.into());
     } else if old_len.or(new_len).is_none() {
         return Err(Refusal::NoXattr.into());
     }
-    object::update(tx, object, |attr, now| {
+    object::update(step, object, |attr, now| {
         let cost = |len: Option<usize>| len.map_or(0, |len| cost(name.len(), len));
         attr.xattr_bytes =
             attr.xattr_bytes.saturating_sub(cost(old_len)).saturating_add(cost(new_len));
@@ -84,9 +81,9 @@ pub fn set(tx: &mut Txn<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>
     for part in 0..parts(old_len).max(parts(new_len)) {
         let key = prefix.clone().with(&[part as u8]);
         if part < parts(new_len) {
-            tx.put(key, &(), chunks.next().unwrap_or_default())?;
+            step.put(key, &(), chunks.next().unwrap_or_default())?;
         } else {
-            tx.delete(key)?;
+            step.delete(key)?;
         }
     }
     Ok(())

@@ -5,29 +5,32 @@ use super::{
     model::Model,
     world::{World, erased, formatted, options},
 };
-use crate::{
-    Keeper, ObjectId, Result, Store, View,
-    backup::{BackupError, Decoder, Dump, Load},
-    check,
-    history::{
-        graft::Destination,
-        snapshot::{self, Snapshot},
-    },
-};
+use crate::admin::backup::backup_error::BackupError;
+use crate::admin::backup::dump::Dump;
+use crate::admin::backup::load::Load;
+use crate::admin::backup::stream::Decoder;
+use crate::admin::check;
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::units::ObjectId;
+use crate::features::tree_copy::shape::Destination;
+use crate::mvcc::snapshot::{self, Snapshot};
+use crate::mvcc::view::{RetainedBy, View};
+use crate::runtime::open;
+use crate::store::handle::Store;
 use std::collections::BTreeMap;
 
-pub fn drain(store: &Store, mut dump: Dump) -> Vec<u8> {
+pub(super) fn drain(store: &Store, mut dump: Dump) -> Vec<u8> {
     let mut stream = Vec::new();
     while dump.step(store, &mut || true, &mut stream) {}
     stream
 }
 
 fn dump(store: &Store, snapshot: Option<&Snapshot>, base: Option<&Snapshot>) -> Result<Vec<u8>> {
-    Ok(drain(store, store.run(|tx| Dump::begin(tx, ObjectId::ROOT, snapshot, base.cloned()))?))
+    Ok(drain(store, store.run(|step| Dump::begin(step, ObjectId::ROOT, snapshot, base.cloned()))?))
 }
 
 fn load(store: &Store, stream: &[u8]) -> Result<(), BackupError> {
-    let mut load = store.run(|tx| Load::begin(tx, Destination::Index(ObjectId::ROOT)))?;
+    let mut load = store.run(|step| Load::begin(step, Destination::Index(ObjectId::ROOT)))?;
     stream.chunks(5000).try_for_each(|bytes| load.take(store, bytes, &mut || true))?;
     load.finish(store).map(drop)
 }
@@ -54,10 +57,10 @@ fn renumbered(model: &Model) -> Model {
 
 impl World {
     /// Takes a copy through each snapshot in turn, and then to the present.
-    pub fn back_up(&self) -> Result<()> {
+    pub(super) fn back_up(&self) -> Result<()> {
         OBSERVER.set(None);
         let (disks, snapshots) = (formatted(0, false), self.store.run(snapshot::list)?);
-        let (copy, mut base) = (Store::open(erased(&disks), options(4 << 20)).unwrap(), None);
+        let (copy, mut base) = (open::open(erased(&disks), options(4 << 20)).unwrap(), None);
         for snapshot in snapshots.iter().map(Some).chain([None]) {
             let stream = dump(&self.store, snapshot, base)?;
             if let Err(error) = Decoder::default().verify(&stream) {
@@ -77,12 +80,12 @@ impl World {
             );
             match load(&copy, &stream) {
                 // Clones share no blocks in the copy.
-                Err(BackupError::Store(crate::Error::Refused(crate::Refusal::NoSpace))) => {
+                Err(BackupError::Store(Error::Refused(Refusal::NoSpace))) => {
                     return Ok(());
                 }
                 outcome => outcome.unwrap(),
             }
-            let view = snapshot.map(|snapshot| View::Past(snapshot.at, Keeper::Snapshot));
+            let view = snapshot.map(|snapshot| View::Past(snapshot.at, RetainedBy::Snapshot));
             let source =
                 view.map_or(Ok(self.model().born()), |view| Model::read_in(&self.store, view, []))?;
             let difference = renumbered(&Model::read(&copy, [])?).difference(&renumbered(&source));

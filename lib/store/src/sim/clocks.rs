@@ -5,27 +5,32 @@ use super::{
     setting, time,
     world::{Disks, erased, formatted, options},
 };
-use crate::{
-    Instant, Keeper, ObjectId, Options, Store, View, check,
-    history::{self, Ladder, calendar},
-    superblock::Superblock,
-};
+use crate::admin::check;
+use crate::base::retention::RetentionPolicy;
+use crate::base::units::{Instant, ObjectId};
+use crate::features::history::maintenance;
+use crate::format::superblock::Superblock;
+use crate::mvcc::view::{RetainedBy, View};
+use crate::mvcc::{calendar, instants};
+use crate::runtime::open;
+use crate::store::handle::{Options, Store};
 use fastrand::Rng;
 use std::panic::catch_unwind;
 
 const DAY: u64 = 86_400 * Instant::SECOND;
 
 fn open(disks: &Disks) -> Store {
-    Store::open(erased(disks), Options { ladder: Ladder::DEFAULT, ..options(1 << 20) }).unwrap()
+    open::open(erased(disks), Options { ladder: RetentionPolicy::DEFAULT, ..options(1 << 20) })
+        .unwrap()
 }
 
 /// The root's mode at a time of the host's clock.
 fn mode_at(store: &Store, time: Instant) -> u16 {
-    let at = store.run(|tx| {
-        let at = calendar::instant_of(tx, time)?.expect("a time that has been is in the future");
-        history::at(tx, at)
+    let at = store.run(|step| {
+        let at = calendar::instant_of(step, time)?.expect("a time that has been is in the future");
+        calendar::at(step, at)
     });
-    let then = Model::read_in(store, View::Past(at.unwrap(), Keeper::History), []).unwrap();
+    let then = Model::read_in(store, View::Past(at.unwrap(), RetainedBy::History), []).unwrap();
     then.0[&ObjectId::ROOT].mode
 }
 
@@ -49,9 +54,9 @@ fn run(seed: u64) {
         }
         time::pass_time(&mut rng);
         let op = Op::Chmod { object: ObjectId::ROOT, mode };
-        store.run(|tx| op.run(tx).and_then(|_| history::mark(tx))).unwrap();
+        store.run(|step| op.run(step).and_then(|_| instants::mark(step))).unwrap();
         time::pass_time(&mut rng);
-        history::tend(&store, &mut || true).and_then(|()| store.sync()).unwrap();
+        maintenance::tend(&store, &mut || true).and_then(|()| store.sync()).unwrap();
         if error_nanos == 0 {
             noted.push((Instant::from(time::clock()), mode));
             noted.iter().for_each(|&(time, mode)| assert_eq!(mode_at(&store, time), mode));

@@ -8,11 +8,11 @@ use super::{
     workload::Collector,
     world::{erased, formatted, options},
 };
-use crate::{
-    Error, Refusal, Store,
-    index::Removal,
-    sabotage::{ACTIVE, Sabotage},
-};
+use crate::base::error::{Error, Refusal};
+use crate::base::sabotage::{ACTIVE, Sabotage};
+use crate::features::gc::reclaim;
+use crate::objects::index::Removal;
+use crate::runtime::open;
 use fastrand::Rng;
 use std::panic::catch_unwind;
 
@@ -33,7 +33,7 @@ fn draw(rng: &mut Rng, model: &Model) -> Op {
 /// Returns how many indices were condemned, and how many edges were made to garbage.
 fn run(seed: u64) -> (u64, u64) {
     time::reset_clock();
-    let store = Store::open(erased(&formatted(seed, false)), options(1 << 20)).unwrap();
+    let store = open::open(erased(&formatted(seed, false)), options(1 << 20)).unwrap();
     let (mut rng, mut model) = (Rng::with_seed(seed), Model::empty());
     let (mut collector, mut condemned, mut saved) = (Collector::default(), 0, 0);
     for _ in 0..300 {
@@ -41,11 +41,11 @@ fn run(seed: u64) -> (u64, u64) {
             condemned += collector.step(&store, rng.u32(..8) == 0).unwrap().unwrap_or(0);
         }
         if rng.u32(..8) == 0 {
-            store.reclaim().unwrap();
+            reclaim::reclaim(&store).unwrap();
         }
         let (op, live) = (draw(&mut rng, &model), model.reach([]));
         let is_to_garbage = matches!(op, Op::Preserve { target, .. } if !live.contains(&target));
-        match store.run(|tx| op.run(tx)) {
+        match store.run(|step| op.run(step)) {
             Ok(created) => {
                 saved += u64::from(is_to_garbage);
                 model.apply(&op, created);

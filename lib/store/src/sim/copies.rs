@@ -13,25 +13,30 @@ use super::{
     workload::{Collector, Workload},
     world::{erased, formatted, options},
 };
-use crate::{
-    BLOCK_BYTES, Error, Gid, Hold, Keeper, ObjectId, Options, Refusal, Result, Store, Uid, View,
-    account::{self, Quota},
-    backup::{BackupError, Dump, Format, Load},
-    check,
-    class::{self, Class},
-    draft::{Draft, Outcome},
-    file,
-    history::{
-        graft::{Destination, Graft, Purpose},
-        snapshot::{self, Snapshot},
-    },
-    index::{
-        self, Removal,
-        settings::{self, Setting},
-    },
-    object::{self, Kind},
-    sabotage::{ACTIVE, Sabotage},
-};
+use crate::admin::backup::backup_error::BackupError;
+use crate::admin::backup::dump::Dump;
+use crate::admin::backup::load::Load;
+use crate::admin::backup::stream::Format;
+use crate::admin::check;
+use crate::base::block::BLOCK_BYTES;
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::sabotage::{ACTIVE, Sabotage};
+use crate::base::units::{Gid, ObjectId, Uid};
+use crate::features::gc::reclaim;
+use crate::features::subtrees;
+use crate::features::transactions::draft::Draft;
+use crate::features::tree_copy::shape::{Destination, Purpose, TreeCopy};
+use crate::mvcc::snapshot::{self, Snapshot};
+use crate::mvcc::view::{RetainedBy, View};
+use crate::objects::account::{self, Quota};
+use crate::objects::attr::{Class, Kind};
+use crate::objects::index::{self, Removal};
+use crate::objects::settings::{self, Setting};
+use crate::objects::{class, file, object};
+use crate::runtime::open;
+use crate::store::handle::{Options, Store};
+use crate::tables::drafts::Outcome;
+use crate::tables::holds::Hold;
 use fastrand::Rng;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -70,7 +75,7 @@ struct Run<'a> {
 }
 
 fn view_of(snapshot: &Snapshot) -> View {
-    View::Past(snapshot.at, Keeper::Snapshot)
+    View::Past(snapshot.at, RetainedBy::Snapshot)
 }
 
 fn settled(store: &Store) -> Picture {
@@ -86,11 +91,11 @@ struct Site {
 
 impl Site {
     fn new(store: Store) -> Self {
-        let filler = store.run(|tx| {
-            let (edge, attr) = index::create(tx, ROOT, b"filler", &template(Kind::File))?;
-            let hold = object::hold(tx, edge.target, &attr)?;
-            class::set(tx, edge.target, Class::SCRATCH)?;
-            index::remove(tx, &edge, Removal::Force).map(|()| hold)
+        let filler = store.run(|step| {
+            let (edge, attr) = index::create(step, ROOT, b"filler", &template(Kind::File))?;
+            let hold = object::hold(step, edge.target, &attr)?;
+            class::set(step, edge.target, Class::SCRATCH)?;
+            index::remove(step, &edge, Removal::Force).map(|()| hold)
         });
         Self { filler: filler.unwrap(), store }
     }
@@ -98,15 +103,19 @@ impl Site {
     fn fill(&self) {
         let mut size = 0;
         for data in [bytes(256 << 10, 0), bytes(4096, 0)] {
-            while self.store.run(|tx| file::write(tx, self.filler.object(), size, &data)).is_ok() {
+            while self
+                .store
+                .run(|step| file::write(step, self.filler.object(), size, &data))
+                .is_ok()
+            {
                 size += data.len() as u64;
             }
         }
     }
 
     fn make_room(&self) {
-        self.store.run(|tx| file::truncate(tx, self.filler.object(), 0)).unwrap();
-        self.store.reclaim().unwrap();
+        self.store.run(|step| file::truncate(step, self.filler.object(), 0)).unwrap();
+        reclaim::reclaim(&self.store).unwrap();
     }
 }
 
@@ -126,28 +135,29 @@ fn graft(
     purpose: Purpose,
 ) -> Result<()> {
     loop {
-        let draft = store.run(|tx| Draft::transaction(tx, ROOT))?;
-        let mut graft = Graft::new(view, from, draft.view(), to.clone(), purpose);
+        let draft = store.run(|step| Draft::transaction(step, ROOT))?;
+        let mut graft = TreeCopy::new(view, from, draft.view(), to.clone(), purpose);
         while graft.subject().is_some() {
-            graft.absorb(store.run(|tx| graft.step(tx, &mut Anyone))?);
+            graft.absorb(store.run(|step| graft.step(step, &mut Anyone))?);
         }
         if let Outcome::Committed = draft.commit(store)? {
             return Ok(());
         }
-        store.reclaim()?;
+        reclaim::reclaim(store)?;
     }
 }
 
 fn dump(store: &Store, snapshot: &Snapshot, base: Option<&Snapshot>) -> Vec<u8> {
-    let mut dump = store.run(|tx| Dump::begin(tx, ROOT, Some(snapshot), base.cloned())).unwrap();
+    let mut dump =
+        store.run(|step| Dump::begin(step, ROOT, Some(snapshot), base.cloned())).unwrap();
     dump.set_format(Format::LATEST);
     backups::drain(store, dump)
 }
 
 fn load(store: &Store, stream: &[u8]) -> Result<(), BackupError> {
-    let mut load = store.run(|tx| {
-        let to = index::find(tx, ROOT, b"copy")?.map(|edge| Destination::Index(edge.target));
-        Load::begin(tx, to.unwrap_or(Destination::Name(ROOT, b"copy".into())))
+    let mut load = store.run(|step| {
+        let to = index::find(step, ROOT, b"copy")?.map(|edge| Destination::Index(edge.target));
+        Load::begin(step, to.unwrap_or(Destination::Name(ROOT, b"copy".into())))
     })?;
     load.take(store, stream, &mut || true)?;
     load.finish(store).map(drop)
@@ -162,10 +172,10 @@ fn under_pressure(
     copy: impl Fn() -> Result<()>,
 ) {
     let limit =
-        |bytes| store.run(|tx| account::set_quota(tx, ROOT, |own| own.bytes = bytes)).unwrap();
+        |bytes| store.run(|step| account::set_quota(step, ROOT, |own| own.bytes = bytes)).unwrap();
     let used = || {
-        store.reclaim().unwrap();
-        store.run(|tx| account::get(tx, ROOT)).unwrap().usage.bytes
+        reclaim::reclaim(store).unwrap();
+        store.run(|step| account::get(step, ROOT)).unwrap().usage.bytes
     };
     let mut quota = None;
     match rng.u32(..60) {
@@ -194,7 +204,7 @@ fn under_pressure(
             // commit, and until then a write to a sparse file is taken to fill a hole.
             let is_estimated = before.attrs.iter().any(|(id, old)| {
                 let is_sparse = (1..old.size.div_ceil(BLOCK_BYTES)).contains(&old.pages);
-                store.run(|tx| object::find(tx, *id)).unwrap().is_some_and(|new| {
+                store.run(|step| object::find(step, *id)).unwrap().is_some_and(|new| {
                     new.account != old.account || (is_sparse && new.version != old.version)
                 })
             });
@@ -218,8 +228,9 @@ impl Run<'_> {
             (0, _) if index != ROOT => return self.set(index, name),
             (1, Some(file)) => {
                 let owners = (Uid(rng.u32(..3)), Gid(rng.u32(..3)));
-                let set = store
-                    .run(|tx| object::set_meta(tx, file, |meta, _| (meta.uid, meta.gid) = owners));
+                let set = store.run(|step| {
+                    object::set_meta(step, file, |meta, _| (meta.uid, meta.gid) = owners)
+                });
                 set.unwrap();
                 return;
             }
@@ -229,7 +240,7 @@ impl Run<'_> {
             _ => workload.op(rng, &model, &model.reach([])),
         };
         if !matches!(op, Op::Conceive { .. }) {
-            let outcome = store.run(|tx| op.run(tx));
+            let outcome = store.run(|step| op.run(step));
             assert!(matches!(outcome, Ok(_) | Err(Error::Refused(_))), "{op:?} gave {outcome:?}");
         }
     }
@@ -242,11 +253,11 @@ impl Run<'_> {
         });
         let Some((index, name)) = self.rng.choice(Vec::from_iter(names)) else { return };
         let data = bytes(self.rng.usize(9000..12_000), self.rng.u64(..));
-        let replaced = self.store.run(|tx| {
-            let old = index::lookup(tx, index, name)?;
-            index::remove(tx, &old, Removal::Force)?;
-            let (new, _) = index::create(tx, index, name, &template(Kind::File))?;
-            file::write(tx, new.target, 0, &data)
+        let replaced = self.store.run(|step| {
+            let old = index::lookup(step, index, name)?;
+            index::remove(step, &old, Removal::Force)?;
+            let (new, _) = index::create(step, index, name, &template(Kind::File))?;
+            file::write(step, new.target, 0, &data)
         });
         replaced.unwrap();
     }
@@ -261,15 +272,16 @@ impl Run<'_> {
                 count: Some(rng.u16(..4)).filter(|count| *count > 0),
             },
         };
-        store.run(|tx| settings::apply(tx, index, &setting)).unwrap();
-        settings::spread(store, index, &setting).unwrap();
-        self.settings.insert(index, store.run(|tx| settings::list(tx, index)).unwrap());
+        store.run(|step| settings::apply(step, index, &setting)).unwrap();
+        subtrees::spread(store, index, &setting).unwrap();
+        self.settings.insert(index, store.run(|step| settings::list(step, index)).unwrap());
     }
 
     fn snapshot(&mut self) -> Snapshot {
         time::pass_time(&mut self.rng);
         let name = self.snapshots.len().to_string();
-        self.snapshots.push(self.store.run(|tx| snapshot::create(tx, name.as_bytes())).unwrap());
+        self.snapshots
+            .push(self.store.run(|step| snapshot::create(step, name.as_bytes())).unwrap());
         self.snapshots.last().unwrap().clone()
     }
 
@@ -347,8 +359,10 @@ impl Run<'_> {
             .filter(|(id, file)| !file.data.is_empty() && !now.attrs[id].is_sealed());
         let Some((&id, file)) = self.rng.choice(Vec::from_iter(files)) else { return };
         let offset = self.rng.usize(..file.data.len());
-        store.run(|tx| file::write(tx, id, offset as u64, &[!file.data[offset]])).unwrap();
-        store.run(|tx| object::set_meta(tx, id, |meta, _| *meta = now.attrs[&id].meta)).unwrap();
+        store.run(|step| file::write(step, id, offset as u64, &[!file.data[offset]])).unwrap();
+        store
+            .run(|step| object::set_meta(step, id, |meta, _| *meta = now.attrs[&id].meta))
+            .unwrap();
         let (skipped, next) = (self.snapshot(), self.snapshot());
         let outcome = load(&self.spare, &dump(&self.store, &next, Some(&skipped)));
         assert!(matches!(outcome, Err(BackupError::WrongBase(_))), "a dump could be skipped");
@@ -445,10 +459,10 @@ fn run(seed: u64, coverage: &mut Coverage) {
     let options = Options { ladder: time::ladder(&mut rng), ..options(4 << 20) };
     let disks = [formatted(seed, false), formatted(!seed, false)];
     let [store, spare] =
-        disks.each_ref().map(|disks| Site::new(Store::open(erased(disks), options).unwrap()));
+        disks.each_ref().map(|disks| Site::new(open::open(erased(disks), options).unwrap()));
     // The spare store's account is charged for the copy only if that brings none of its own.
     let charged = if rng.u32(..3) > 0 { &store } else { &spare };
-    charged.run(|tx| account::set_quota(tx, ROOT, |_| ())).unwrap();
+    charged.run(|step| account::set_quota(step, ROOT, |_| ())).unwrap();
     let workload = Workload {
         name_bytes: 1,
         write_bytes_max: 20_000,

@@ -5,17 +5,22 @@ use super::{
     model::{Model, bytes, template},
     world::{Disks, erased, formatted, options},
 };
-use crate::{
-    BlockNo, Damage, Disk, Error, Health, ObjectId, OpenError, Options, Store,
-    catalog::{self, Pointer},
-    check, commit, file,
-    geometry::Side,
-    index, mirror,
-    object::Kind,
-    repair, scrub,
-    volume::Thoroughness::FirstGood,
-    xattr,
-};
+use crate::admin::{check, mirror, repair, scrub};
+use crate::base::block::{BLOCK_SIZE, digest};
+use crate::base::error::{Damage, Error, OpenError};
+use crate::base::node_pointer::NodePointer;
+use crate::base::units::{BlockNo, ObjectId};
+use crate::btree::walk::{self, Visit};
+use crate::device::disk::Disk;
+use crate::device::volume::{Health, ReadMode};
+use crate::engine::commit;
+use crate::format::cylinder_map::{BlockOwner, PageRef};
+use crate::format::geometry::Side;
+use crate::mvcc::extent_map::ExtentMap;
+use crate::objects::attr::Kind;
+use crate::objects::{file, index, xattr};
+use crate::runtime::open;
+use crate::store::handle::{Options, Store};
 use fastrand::Rng;
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
@@ -24,7 +29,7 @@ fn roomy() -> Options {
 }
 
 fn open(disks: &Disks) -> Store {
-    Store::open(erased(disks), roomy()).unwrap()
+    open::open(erased(disks), roomy()).unwrap()
 }
 
 fn copy(disks: &Disks) -> Disks {
@@ -36,9 +41,9 @@ fn problems(disks: &Disks) -> Vec<String> {
 }
 
 fn put(store: &Store, index: ObjectId, name: &str, data: &[u8]) -> ObjectId {
-    let made = store.run(|tx| {
-        let file = index::create(tx, index, name.as_bytes(), &template(Kind::File))?.0.target;
-        file::write(tx, file, 0, data).map(|()| file)
+    let made = store.run(|step| {
+        let file = index::create(step, index, name.as_bytes(), &template(Kind::File))?.0.target;
+        file::write(step, file, 0, data).map(|()| file)
     });
     made.unwrap()
 }
@@ -48,7 +53,7 @@ fn put(store: &Store, index: ObjectId, name: &str, data: &[u8]) -> ObjectId {
 struct Sample {
     disks: Disks,
     model: Model,
-    nodes: Vec<(u8, Pointer)>,
+    nodes: Vec<(u8, NodePointer)>,
     maps: Vec<BlockNo>,
     superblocks: [BlockNo; 3],
     data: Vec<BlockNo>,
@@ -58,8 +63,8 @@ fn sample(mirrored: bool) -> Sample {
     let disks = formatted(1, mirrored);
     let store = open(&disks);
     for d in 0..6 {
-        let made = store.run(|tx| {
-            index::create(tx, ObjectId::ROOT, format!("d{d}").as_bytes(), &template(Kind::Index))
+        let made = store.run(|step| {
+            index::create(step, ObjectId::ROOT, format!("d{d}").as_bytes(), &template(Kind::Index))
         });
         let folder = made.unwrap().0.target;
         for f in 0..30 {
@@ -70,39 +75,42 @@ fn sample(mirrored: bool) -> Sample {
                 &bytes([0, 700, 5000][f % 3], (d * 100 + f) as u64),
             );
             if f == 7 {
-                store.run(|tx| xattr::set(tx, file, b"user.x", Some(&bytes(6000, 1)))).unwrap();
+                store.run(|step| xattr::set(step, file, b"user.x", Some(&bytes(6000, 1)))).unwrap();
             }
         }
     }
     let scattered = put(&store, ObjectId::ROOT, "scattered", b"");
     (0..300).for_each(|page| {
-        store.run(|tx| file::write(tx, scattered, page * 8192, &bytes(4096, page))).unwrap()
+        store.run(|step| file::write(step, scattered, page * 8192, &bytes(4096, page))).unwrap()
     });
     store.checkpoint().unwrap();
 
     let model = Model::read(&store, []).unwrap();
-    let atlas = store.atlas.lock();
-    let geometry = atlas.geometry;
+    let cylinders = store.engine.maps.lock();
+    let geometry = cylinders.geometry;
     let mut nodes = Vec::new();
     let mut visit =
-        |visit: catalog::Visit<'_>| visit.node.map(|node| nodes.push((node.level, visit.pointer)));
-    catalog::walk(&store.volume, atlas.root, FirstGood, &mut visit).unwrap();
-    assert_eq!(atlas.root.level, 2);
-    let current = |page: crate::cylinder::PageRef| page.current().map(|(side, _): (Side, _)| side);
-    let mut maps = vec![geometry.table_page(0, current(store.superblock.lock().table[0]).unwrap())];
+        |visit: Visit<'_>| visit.node.map(|node| nodes.push((node.level, visit.pointer)));
+    walk::walk(&store.engine.volume, cylinders.root, ReadMode::FirstGood, &mut visit).unwrap();
+    assert_eq!(cylinders.root.level, 2);
+    let current = |page: PageRef| page.current().map(|(side, _): (Side, _)| side);
+    let mut maps =
+        vec![geometry.table_page(0, current(store.engine.superblock.lock().table[0]).unwrap())];
     let mut data = Vec::new();
-    for (cylinder, page) in atlas.pages_in_use() {
+    for (cylinder, page) in cylinders.pages_in_use() {
         maps.extend(
-            current(atlas.summary(cylinder).header)
+            current(cylinders.summary(cylinder).header)
                 .filter(|_| page == 0)
                 .map(|side| geometry.map_header(cylinder, side)),
         );
-        let side = current(atlas.read_header(cylinder, FirstGood).unwrap().pages[page as usize]);
+        let side = current(
+            cylinders.read_header(cylinder, ReadMode::FirstGood).unwrap().pages[page as usize],
+        );
         maps.extend(side.map(|side| geometry.map_page(cylinder, page, side)));
-        let entries = atlas.entries(cylinder, page, FirstGood).unwrap().into_iter();
+        let entries = cylinders.entries(cylinder, page, ReadMode::FirstGood).unwrap().into_iter();
         data.extend(
             entries
-                .filter(|(_, e)| matches!(e.owner, crate::cylinder::Owner::File { .. }))
+                .filter(|(_, e)| matches!(e.owner, BlockOwner::File { .. }))
                 .map(|(block, _)| block),
         );
     }
@@ -236,13 +244,12 @@ fn damaged_data_fails_only_its_own_range() {
     let store = open(&disks);
     let (data, id) = (bytes(40_960, 3), put(&store, ObjectId::ROOT, "f", &bytes(40_960, 3)));
     store.checkpoint().unwrap();
-    let block = store.run(|tx| crate::objects::Layer::present(id).extents(tx, 4..5, 1)).unwrap()[0]
-        .locate(4)
-        .0;
+    let block =
+        store.run(|step| ExtentMap::present(id).extents(step, 4..5, 1)).unwrap()[0].locate(4).0;
     disks[0].destroy(block);
     let store = open(&disks);
     for page in 0..10 {
-        match store.run(|tx| file::read_to_vec(tx, id, page * 4096, 4096)) {
+        match store.run(|step| file::read_to_vec(step, id, page * 4096, 4096)) {
             Err(Error::Damaged(Damage::Data { offset: 16384, .. })) => assert_eq!(page, 4),
             read => assert!(page != 4 && read.unwrap() == data[page as usize * 4096..][..4096]),
         }
@@ -250,7 +257,7 @@ fn damaged_data_fails_only_its_own_range() {
     let expected = ["/f: bytes 16384 to 20479 are damaged"];
     assert_eq!(scrub::run(&store, |_| true).unwrap().losses, expected);
     assert_eq!(problems(&disks), expected);
-    store.run(|tx| file::write(tx, id, 16384, &data[..4096])).unwrap();
+    store.run(|step| file::write(step, id, 16384, &data[..4096])).unwrap();
     store.sync().unwrap();
     assert_eq!(problems(&disks), [""; 0]);
 }
@@ -261,17 +268,17 @@ fn damage_in_the_log_is_not_taken_for_its_end() {
     let store = open(&disks);
     let mut groups = Vec::new();
     for name in ["a", "b", "c"] {
-        groups.push(store.log.lock().head.position.0);
+        groups.push(store.engine.log.lock().head.position.0);
         put(&store, ObjectId::ROOT, name, b"data");
         store.sync().unwrap();
     }
-    commit::seal(&store).unwrap();
-    let ring = store.superblock.lock().geometry.log();
+    commit::seal(&store.engine).unwrap();
+    let ring = store.engine.superblock.lock().geometry.log();
     for (survivors, position) in groups.into_iter().enumerate() {
         let disks = copy(&disks);
         disks[0].destroy(ring.start.plus(position % u64::from(ring.len)));
         assert!(matches!(
-            Store::open(erased(&disks), roomy()),
+            open::open(erased(&disks), roomy()),
             Err(OpenError::Damaged(Damage::Log(_)))
         ));
         assert!(problems(&disks)[0].contains("log is damaged"));
@@ -322,7 +329,7 @@ fn stale_foreign_and_diverged_replicas_are_told_apart() {
     }
 
     let refusal = |a: &Arc<SimDisk>, b: &Arc<SimDisk>| {
-        Store::open(erased(&vec![a.clone(), b.clone()]), roomy()).err()
+        open::open(erased(&vec![a.clone(), b.clone()]), roomy()).err()
     };
     assert!(matches!(refusal(&disks[1], &formatted(5, false)[0]), Some(OpenError::Foreign(_))));
     assert!(matches!(refusal(&disks[1], &both[1]), Some(OpenError::Twins(..))));
@@ -333,13 +340,13 @@ fn stale_foreign_and_diverged_replicas_are_told_apart() {
 #[test]
 fn a_newer_format_is_refused_by_name() {
     let disks = formatted(7, false);
-    let mut block = [0; crate::BLOCK_SIZE];
+    let mut block = [0; BLOCK_SIZE];
     disks[0].read(0, &mut [std::io::IoSliceMut::new(&mut block)]).unwrap();
     block[8] = 3;
     let (body, sum) = block.split_last_chunk_mut().unwrap();
-    *sum = crate::block::digest(0, body).to_le_bytes();
+    *sum = digest(0, body).to_le_bytes();
     disks[0].write(0, &mut [std::io::IoSlice::new(&block)]).unwrap();
-    let error = Store::open(erased(&disks), roomy()).err().unwrap().to_string();
+    let error = open::open(erased(&disks), roomy()).err().unwrap().to_string();
     assert!(error.contains("format version 3, but this Granta reads 2"), "{error}");
 }
 
@@ -352,7 +359,7 @@ fn a_replica_that_was_never_completed_is_not_served() {
     mirror::enlist(&store, newcomer.clone()).unwrap();
     mirror::attach(&store, newcomer.clone()).unwrap();
     assert!(matches!(mirror::resync(&store, "new", |_| false), Err(OpenError::Cancelled)));
-    assert!(matches!(Store::open(erased(&vec![newcomer]), roomy()), Err(OpenError::Incomplete(_))));
+    assert!(matches!(open::open(erased(&vec![newcomer]), roomy()), Err(OpenError::Incomplete(_))));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A disk in memory that does the worst that [`Disk`] allows, and on request worse.
 
-use crate::{BLOCK_BYTES, BLOCK_SIZE, Disk, Page, block::ZEROS};
+use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
+use crate::base::units::BlockNo;
+use crate::device::disk::Disk;
 use fastrand::Rng;
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -15,7 +17,7 @@ const SECTOR: usize = 512;
 
 /// Chances per thousand calls.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Faults {
+pub(super) struct Faults {
     /// A write or a barrier fails with EIO.
     pub failure: u32,
     /// A write is lost, misdirected or has a bit flipped, or a read fails.
@@ -25,12 +27,12 @@ pub struct Faults {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Moment {
+pub(super) enum Moment {
     AfterWrite,
     BeforeBarrier,
 }
 
-pub type Observer = Rc<dyn Fn(Moment)>;
+pub(super) type Observer = Rc<dyn Fn(Moment)>;
 
 thread_local! {
     /// Called at each moment at which a crash could leave something new.
@@ -38,19 +40,19 @@ thread_local! {
 }
 
 #[derive(Clone, Default)]
-pub struct Platter {
+pub(super) struct Platter {
     size_bytes: u64,
     /// What reads see.
     cached: HashMap<u64, Page>,
     durable: HashMap<u64, Page>,
     unsynced: Vec<(u64, Page)>,
-    granted: Vec<bool>,
+    preallocated: Vec<bool>,
     rng: Rng,
     pub faults: Faults,
     pub injected: u64,
 }
 
-pub struct SimDisk {
+pub(super) struct SimDisk {
     name: String,
     pub platter: Mutex<Platter>,
 }
@@ -87,19 +89,19 @@ impl Platter {
 }
 
 impl SimDisk {
-    pub fn new(name: &str, seed: u64) -> Arc<Self> {
+    pub(super) fn new(name: &str, seed: u64) -> Arc<Self> {
         let platter = Platter { rng: Rng::with_seed(seed), ..Platter::default() };
         Arc::new(Self { name: name.into(), platter: Mutex::new(platter) })
     }
 
     /// What a power cut at this moment might leave.
-    pub fn after_power_cut(&self, rng: &mut Rng) -> Arc<Self> {
+    pub(super) fn after_power_cut(&self, rng: &mut Rng) -> Arc<Self> {
         let own = self.platter.lock();
         let mut platter = Platter {
             size_bytes: own.size_bytes,
             durable: own.durable.clone(),
             unsynced: own.unsynced.clone(),
-            granted: own.granted.clone(),
+            preallocated: own.preallocated.clone(),
             rng: rng.fork(),
             ..Platter::default()
         };
@@ -108,12 +110,12 @@ impl SimDisk {
         Arc::new(Self { name: self.name.clone(), platter: Mutex::new(platter) })
     }
 
-    pub fn blocks_written(&self) -> usize {
+    pub(super) fn blocks_written(&self) -> usize {
         self.platter.lock().cached.len()
     }
 
     /// Overwrites a block with rubbish, durably.
-    pub fn destroy(&self, block: crate::BlockNo) {
+    pub(super) fn destroy(&self, block: BlockNo) {
         let mut platter = self.platter.lock();
         let page = Page::holding(&[0xdb; BLOCK_SIZE]);
         platter.cached.insert(block.0, page.clone());
@@ -148,7 +150,7 @@ impl Disk for SimDisk {
         let mut platter = self.platter.lock();
         platter.size_bytes = platter.size_bytes.max(size_bytes);
         let blocks = (platter.size_bytes / BLOCK_BYTES) as usize;
-        platter.granted.resize(blocks, false);
+        platter.preallocated.resize(blocks, false);
         Ok(())
     }
 
@@ -176,7 +178,7 @@ impl Disk for SimDisk {
         let chunks = buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE));
         for (mut block, chunk) in (offset / BLOCK_BYTES..).zip(chunks) {
             assert!(block < platter.size_bytes / BLOCK_BYTES, "a write past the end");
-            let ungranted = !std::mem::replace(&mut platter.granted[block as usize], true);
+            let ungranted = !std::mem::replace(&mut platter.preallocated[block as usize], true);
             assert!(!ungranted || faults.host_full == 0, "block {block} was never granted");
             let mut page = Page::holding(chunk);
             if platter.strikes(faults.failure) {
@@ -185,7 +187,9 @@ impl Disk for SimDisk {
                 match platter.rng.u32(..3) {
                     0 => continue,
                     1 => page.bytes_mut()[platter.rng.usize(..200)] ^= 1 << platter.rng.u32(..8),
-                    _ => block = (block ^ platter.rng.u64(1..32)) % platter.granted.len() as u64,
+                    _ => {
+                        block = (block ^ platter.rng.u64(1..32)) % platter.preallocated.len() as u64
+                    }
                 }
             }
             platter.put(block, page);
@@ -210,19 +214,19 @@ impl Disk for SimDisk {
         Ok(())
     }
 
-    fn grant(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
         let mut platter = self.platter.lock();
         let chance = platter.faults.host_full;
-        if platter.granted[blocks(offset, len)].contains(&false) && platter.strikes(chance) {
+        if platter.preallocated[blocks(offset, len)].contains(&false) && platter.strikes(chance) {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        platter.granted[blocks(offset, len)].fill(true);
+        platter.preallocated[blocks(offset, len)].fill(true);
         Ok(())
     }
 
     fn release(&self, offset: u64, len: u64) {
         let mut platter = self.platter.lock();
-        platter.granted[blocks(offset, len)].fill(false);
+        platter.preallocated[blocks(offset, len)].fill(false);
         for block in blocks(offset, len).map(|block| block as u64) {
             if platter.cached.contains_key(&block) {
                 platter.put(block, Page::zeroed());

@@ -8,14 +8,16 @@ use super::{
     workload::Workload,
     world::World,
 };
-use crate::{
-    Error, Hold, ObjectId, Refusal, Result, Txn,
-    class::Class,
-    draft::{Draft, Outcome},
-    history::graft::{Destination, Graft, Guard, Purpose, Sharing},
-    index::Edge,
-    object::{self, Attr, Meta},
-};
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::units::ObjectId;
+use crate::features::transactions::draft::Draft;
+use crate::features::tree_copy::shape::{Destination, Guard, Purpose, Sharing, TreeCopy};
+use crate::mvcc::step::Step;
+use crate::objects::attr::{Attr, Class, Meta};
+use crate::objects::edge::Edge;
+use crate::objects::{file, object};
+use crate::tables::drafts::Outcome;
+use crate::tables::holds::Hold;
 use std::{collections::BTreeMap, rc::Rc};
 
 enum Deed {
@@ -23,7 +25,7 @@ enum Deed {
     Read(ObjectId, Rc<Object>),
 }
 
-pub struct Open {
+pub(super) struct Open {
     draft: Draft,
     /// The special file, unless this is a transaction.
     file: Option<Hold>,
@@ -35,14 +37,14 @@ pub struct Open {
 }
 
 impl Open {
-    pub fn file(&self) -> Option<ObjectId> {
+    pub(super) fn file(&self) -> Option<ObjectId> {
         self.file.as_ref().map(Hold::object)
     }
 
     /// What the present becomes, or `None` if the draft could not have run there.
     fn replayed(&self, mut model: Model) -> Option<Model> {
-        for deed in &self.deeds {
-            match deed {
+        for action in &self.deeds {
+            match action {
                 Deed::Read(id, seen) => (model.0[id] == *seen).then_some(())?,
                 Deed::Change(op, created) => {
                     let everything = model.0.keys().copied().collect();
@@ -56,20 +58,20 @@ impl Open {
     }
 }
 
-pub struct Anyone;
+pub(super) struct Anyone;
 
 impl Guard for Anyone {
     type Error = Error;
 
-    fn read(&mut self, _: &mut Txn<'_>, _: ObjectId) -> Result<()> {
+    fn read(&mut self, _: &mut Step<'_>, _: ObjectId) -> Result<()> {
         Ok(())
     }
 
-    fn change(&mut self, _: &mut Txn<'_>, _: ObjectId) -> Result<()> {
+    fn change(&mut self, _: &mut Step<'_>, _: ObjectId) -> Result<()> {
         Ok(())
     }
 
-    fn remove(&mut self, _: &mut Txn<'_>, _: &Edge) -> Result<()> {
+    fn remove(&mut self, _: &mut Step<'_>, _: &Edge) -> Result<()> {
         Ok(())
     }
 
@@ -132,12 +134,12 @@ impl World {
         let files = Vec::from_iter(model.reach([]).into_iter().filter(may_be_special));
         let file = self.rng.borrow_mut().choice(files);
         let file = file.filter(|_| self.roll(3) == 0);
-        let (draft, file) = self.store.run(|tx| match file {
+        let (draft, file) = self.store.run(|step| match file {
             Some(file) => Ok((
-                Draft::of_file(tx, file)?,
-                Some(object::attr(tx, file).and_then(|attr| object::hold(tx, file, &attr))?),
+                Draft::of_file(step, file)?,
+                Some(object::attr(step, file).and_then(|attr| object::hold(step, file, &attr))?),
             )),
-            None => Ok((Draft::transaction(tx, ObjectId::ROOT)?, None)),
+            None => Ok((Draft::transaction(step, ObjectId::ROOT)?, None)),
         })?;
         let began = self.history.borrow().len();
         self.drafts.borrow_mut().push(Open { draft, file, model, deeds: Vec::new(), began });
@@ -164,7 +166,7 @@ impl World {
             std::iter::repeat_with(|| workload.op(&mut self.rng.borrow_mut(), &open.model, &live));
         let op = ops.find(is_fit).unwrap();
         let expected = open.model.expect(&op, &live);
-        match self.store.run(|tx| tx.within(open.draft.view(), |tx| op.run(tx))) {
+        match self.store.run(|step| step.within(open.draft.view(), |step| op.run(step))) {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed in a draft");
                 open.model.apply(&op, created);
@@ -182,15 +184,15 @@ impl World {
     fn read_in(&self, open: &mut Open) -> Result<()> {
         let id =
             open.file().or_else(|| self.rng.borrow_mut().choice(open.model.reach([]))).unwrap();
-        let found = self.store.run(|tx| {
-            tx.within(open.draft.view(), |tx| {
+        let found = self.store.run(|step| {
+            step.within(open.draft.view(), |step| {
                 if open.file.is_some() {
                     return Ok(Object {
-                        data: crate::file::read_to_vec(tx, id, 0, usize::MAX)?,
+                        data: file::read_to_vec(step, id, 0, usize::MAX)?,
                         ..Object::clone(&open.model.0[&id])
                     });
                 }
-                read_object(tx, id)
+                read_object(step, id)
             })
         })?;
         assert!(found == *open.model.0[&id], "a draft differs from its model");
@@ -201,7 +203,7 @@ impl World {
     /// Commits a draft that is to result in `model`, and says whether it met no conflict.
     fn commit(&self, draft: &Draft, model: Option<Model>, interleavings: u32) -> Result<bool> {
         let before = self.model();
-        self.store.run(|tx| draft.submit(tx))?;
+        self.store.run(|step| draft.submit(step))?;
         // A crash from here on may leave the result, and no client may get a step in.
         self.history.borrow_mut().push(model.clone().unwrap_or(before.clone()));
         self.interleavings.set(interleavings);
@@ -210,7 +212,7 @@ impl World {
         self.interleavings.set(0);
         assert_eq!(self.history.borrow().len() - 1, place, "a change was made during a commit");
         // Damage can stop a commit after its record is made. It stands, and the restart finishes it.
-        let is_recorded = self.store.state.lock().totals.applying == Some(draft.id());
+        let is_recorded = self.store.state().totals().applying == Some(draft.id());
         if !is_recorded && !matches!(outcome, Ok(Outcome::Committed)) {
             self.history.borrow_mut()[place] = before;
             return outcome.map(|_| false);
@@ -239,7 +241,7 @@ impl World {
 
     fn graft(&self, interleavings: u32) -> Result<()> {
         let (store, present) = (&self.store, self.model());
-        let draft = store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?;
+        let draft = store.run(|step| Draft::transaction(step, ObjectId::ROOT))?;
         let view = self.some_past(store)?.filter(|_| self.roll(4) > 0).unwrap_or(draft.basis());
         let Some(source) = self.unless_erased(store, view, Model::read_in(store, view, []))? else {
             return Ok(());
@@ -267,20 +269,28 @@ impl World {
         if source.reach([]).len() + live.len() > 60 {
             return Ok(());
         }
-        let mut graft =
-            Graft::new(view, from, draft.view(), Destination::Name(index, name.clone()), purpose);
+        let mut graft = TreeCopy::new(
+            view,
+            from,
+            draft.view(),
+            Destination::Name(index, name.clone()),
+            purpose,
+        );
         while graft.subject().is_some() {
-            let progress = store.run(|tx| graft.step(tx, &mut Anyone));
+            let progress = store.run(|step| graft.step(step, &mut Anyone));
             let Some(progress) = self.unless_erased(store, view, progress)? else { return Ok(()) };
             graft.absorb(progress);
         }
         // What the graft cut off may be reached again, so it is read too.
         let mut result = present.clone();
         let mut roots = self.held();
-        roots.retain(|&id| store.run(|tx| object::attr(tx, id)).is_ok_and(|attr| attr.links > 0));
+        roots.retain(|&id| {
+            store.run(|step| object::attr(step, id)).is_ok_and(|attr| attr.links > 0)
+        });
         for id in live.iter().copied().chain(roots) {
             let has_edge =
-                store.run(|tx| tx.within(draft.view(), |tx| object::attr(tx, id)))?.links > 0;
+                store.run(|step| step.within(draft.view(), |step| object::attr(step, id)))?.links
+                    > 0;
             if has_edge || id == ObjectId::ROOT {
                 result.0.extend(Model::read_in(store, draft.view(), [id])?.0);
             }
@@ -300,7 +310,7 @@ impl World {
         Ok(())
     }
 
-    pub fn step_in_drafts(&self) -> Result<()> {
+    pub(super) fn step_in_drafts(&self) -> Result<()> {
         let (interleavings, count) = (self.interleavings.replace(0), self.drafts.borrow().len());
         let roll = self.roll(30);
         if roll < 3 {

@@ -7,13 +7,18 @@ use super::{
     workload::Collector,
     world::{Disks, erased, formatted, options},
 };
-use crate::{
-    Error, ObjectId, Options, Refusal, Result, Store, check, file,
-    history::snapshot,
-    index::Removal,
-    objects::{object, reclaim},
-    sabotage::{ACTIVE, Sabotage},
-};
+use crate::admin::check;
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::sabotage::{ACTIVE, Sabotage};
+use crate::base::units::ObjectId;
+use crate::features::gc::reclaim;
+use crate::format::key::object_of;
+use crate::mvcc::snapshot;
+use crate::objects::index::Removal;
+use crate::objects::queue::queue_key;
+use crate::objects::{file, object};
+use crate::runtime::open;
+use crate::store::handle::{Options, Store};
 use fastrand::Rng;
 use std::panic::catch_unwind;
 
@@ -29,19 +34,20 @@ fn if_room<T>(outcome: Result<T>) -> Option<T> {
 
 fn create(store: &Store, index: ObjectId, name: &[u8], is_index: bool) -> ObjectId {
     let op = Op::Create { index, name: name.into(), is_index };
-    store.run(|tx| op.run(tx)).unwrap().unwrap()
+    store.run(|step| op.run(step)).unwrap().unwrap()
 }
 
 fn remove(store: &Store, index: ObjectId, name: &[u8]) -> Result<()> {
     let op = Op::Remove { index, name: name.into(), removal: Removal::Force };
-    store.run(|tx| op.run(tx)).map(drop)
+    store.run(|step| op.run(step)).map(drop)
 }
 
 /// Writes to the files in turn until not one more block fits.
 fn fill(store: &Store, files: &[ObjectId]) {
     let mut offset = 0;
     for chunk in [bytes(128 << 10, 0), bytes(4096, 0)] {
-        let write = |file, offset| if_room(store.run(|tx| file::write(tx, file, offset, &chunk)));
+        let write =
+            |file, offset| if_room(store.run(|step| file::write(step, file, offset, &chunk)));
         while files.iter().all(|&file| write(file, offset).is_some()) {
             offset += chunk.len() as u64;
         }
@@ -51,10 +57,10 @@ fn fill(store: &Store, files: &[ObjectId]) {
 
 /// Only an index may wait for room. Freeing a file that has lost its last edge gives room back.
 fn assert_no_dead_file_waits(store: &Store) {
-    let waiting = store.run(|tx| {
-        let queue = reclaim::queue_key(ROOT);
-        let queued = tx.gather(&queue, 1, 16, |key, _| reclaim::object_of(key))?;
-        queued.into_iter().map(|id| object::attr(tx, id)).collect::<Result<Vec<_>>>()
+    let waiting = store.run(|step| {
+        let queue = queue_key(ROOT);
+        let queued = step.gather(&queue, 1, 16, |key, _| object_of(key))?;
+        queued.into_iter().map(|id| object::attr(step, id)).collect::<Result<Vec<_>>>()
     });
     assert!(waiting.unwrap().iter().all(|attr| attr.is_index()), "a dead file takes up room");
 }
@@ -64,7 +70,7 @@ fn run(seed: u64) -> bool {
     time::reset_clock();
     let (mut rng, mut disks) = (Rng::with_seed(seed), formatted(seed, false));
     let options = Options { ladder: time::ladder(&mut rng), ..options(4 << 20) };
-    let open = |disks: &Disks| Store::open(erased(disks), options).unwrap();
+    let open = |disks: &Disks| open::open(erased(disks), options).unwrap();
     let mut store = open(&disks);
 
     let (pinned, width) = (create(&store, ROOT, b"pinned", true), rng.usize(4..40));
@@ -75,9 +81,9 @@ fn run(seed: u64) -> bool {
     let (old, is_cycle) = (create(&store, ROOT, b"old", false), rng.u32(..3) == 0);
     if is_cycle {
         let op = Op::Preserve { index: pinned, name: b"itself".into(), target: pinned };
-        store.run(|tx| op.run(tx)).unwrap();
+        store.run(|step| op.run(step)).unwrap();
     }
-    store.run(|tx| snapshot::create(tx, b"s")).unwrap();
+    store.run(|step| snapshot::create(step, b"s")).unwrap();
     time::pass_time(&mut rng);
     let deep = create(&store, create(&store, ROOT, b"tree", true), b"deep", true);
     let [plain, cut, nested] = [(ROOT, "plain"), (ROOT, "cut"), (deep, "nested")]
@@ -94,37 +100,39 @@ fn run(seed: u64) -> bool {
         remove(&store, ROOT, b"pinned").unwrap();
         Collector::sweep(&store).unwrap();
     }
-    store.reclaim().unwrap();
+    reclaim::reclaim(&store).unwrap();
     let ran_out = is_refused || store.is_starved();
     assert_no_dead_file_waits(&store);
     if rng.bool() {
         store.sync().unwrap();
         disks = disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect();
         store = open(&disks);
-        store.reclaim().unwrap();
+        reclaim::reclaim(&store).unwrap();
     }
 
     let mut victims = ["old", "plain", "cut", "tree"];
     rng.shuffle(&mut victims);
     for victim in victims {
         time::pass_time(&mut rng);
-        let before = store.state.lock().totals.data_blocks;
+        let before = store.state().totals().data_blocks;
         let freed = match victim {
-            "cut" => store.run(|tx| file::truncate(tx, cut, 0)),
+            "cut" => store.run(|step| file::truncate(step, cut, 0)),
             _ => remove(&store, ROOT, victim.as_bytes()),
         };
         if store.is_starved() && rng.bool() {
             // As a background reclaimer does that has yet to search for the victim.
-            store.holds.set_work_aside();
+            store.engine.holds.set_work_aside();
         }
-        freed.and_then(|()| store.reclaim()).unwrap_or_else(|error| panic!("{victim}: {error}"));
-        assert!(store.state.lock().totals.data_blocks < before, "{victim} freed nothing");
+        freed
+            .and_then(|()| reclaim::reclaim(&store))
+            .unwrap_or_else(|error| panic!("{victim}: {error}"));
+        assert!(store.state().totals().data_blocks < before, "{victim} freed nothing");
         assert_no_dead_file_waits(&store);
     }
-    assert_eq!(store.state.lock().totals.data_blocks, 0);
+    assert_eq!(store.state().totals().data_blocks, 0);
 
-    store.run(|tx| snapshot::delete(tx, b"s")).unwrap();
-    store.run(|tx| file::write(tx, cut, 0, &bytes(256 << 10, 0))).unwrap();
+    store.run(|step| snapshot::delete(step, b"s")).unwrap();
+    store.run(|step| file::write(step, cut, 0, &bytes(256 << 10, 0))).unwrap();
     assert!(matches!(
         remove(&store, ROOT, b"pinned"),
         Ok(()) | Err(Error::Refused(Refusal::NotFound))

@@ -13,13 +13,14 @@ mod drafts;
 mod full;
 mod model;
 mod picture;
-mod pledges;
 mod purging;
 mod time;
+mod two_phase;
 mod workload;
 mod world;
 
-use crate::sabotage::{ACTIVE, Sabotage};
+use crate::base::error::Result;
+use crate::base::sabotage::{ACTIVE, Sabotage};
 use std::{
     cell::RefCell,
     panic::{AssertUnwindSafe, catch_unwind},

@@ -1,28 +1,28 @@
 //! What the store should hold, as plainly as it can be said, and the operations on both.
 
-use crate::{
-    ClientId, Error, Gid, ObjectId, Refusal, Result, Slot, Txn, Uid, View,
-    class::{self, Class},
-    file,
-    index::{self, Removal},
-    object::{self, Kind, Template},
-    xattr,
-};
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::units::{ClientId, Gid, ObjectId, Slot, Uid};
+use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
+use crate::objects::attr::{Class, Kind, Template};
+use crate::objects::index::{self, Removal};
+use crate::objects::{class, edge, file, object, xattr};
+use crate::store::handle::Store;
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map::Entry},
     rc::Rc,
 };
 
-pub type Name = Vec<u8>;
+pub(super) type Name = Vec<u8>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link {
+pub(super) struct Link {
     pub target: ObjectId,
     pub is_home: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Object {
+pub(super) struct Object {
     pub is_index: bool,
     pub class: Class,
     pub is_unborn: bool,
@@ -33,10 +33,10 @@ pub struct Object {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Model(pub BTreeMap<ObjectId, Rc<Object>>);
+pub(super) struct Model(pub BTreeMap<ObjectId, Rc<Object>>);
 
 #[derive(Clone, Debug)]
-pub enum Op {
+pub(super) enum Op {
     Create {
         index: ObjectId,
         name: Name,
@@ -96,56 +96,56 @@ pub enum Op {
     },
 }
 
-pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
+pub(super) fn bytes(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
-pub fn template(kind: Kind) -> Template {
+pub(super) fn template(kind: Kind) -> Template {
     Template::new(kind, 0, Uid(0), Gid(0))
 }
 
 impl Op {
     /// Applies the operation to the store, and returns the object that it made, if any.
-    pub fn run(&self, tx: &mut Txn<'_>) -> Result<Option<ObjectId>> {
+    pub(super) fn run(&self, step: &mut Step<'_>) -> Result<Option<ObjectId>> {
         match self {
             Self::Create { index, name, is_index } => {
                 let template = template(if *is_index { Kind::Index } else { Kind::File });
-                return Ok(Some(index::create(tx, *index, name, &template)?.0.target));
+                return Ok(Some(index::create(step, *index, name, &template)?.0.target));
             }
             Self::Conceive { index, name } => {
-                let file = index::create(tx, *index, name, &template(Kind::File))?.0.target;
-                return class::conceal(tx, file, ClientId(1)).map(|()| Some(file));
+                let file = index::create(step, *index, name, &template(Kind::File))?.0.target;
+                return class::mark_unpublished(step, file, ClientId(1)).map(|()| Some(file));
             }
-            Self::Class { object, class } => class::set(tx, *object, *class)?,
-            Self::Close { file } => class::finish(tx, *file)?,
+            Self::Class { object, class } => class::set(step, *object, *class)?,
+            Self::Close { file } => class::finish(step, *file)?,
             Self::Preserve { index, name, target } => {
-                class::reveal(tx, *target)?;
-                index::preserve(tx, *index, name, *target)?;
+                class::publish(step, *target)?;
+                index::preserve(step, *index, name, *target)?;
             }
             Self::Remove { index, name, removal } => {
-                let edge = index::lookup(tx, *index, name)?;
-                index::remove(tx, &edge, *removal)?;
+                let edge = index::lookup(step, *index, name)?;
+                index::remove(step, &edge, *removal)?;
             }
             Self::Rename { index, name, to, new_name } => {
-                let edge = index::lookup(tx, *index, name)?;
-                class::reveal(tx, edge.target)?;
-                index::rename(tx, &edge, *to, new_name)?;
+                let edge = index::lookup(step, *index, name)?;
+                class::publish(step, edge.target)?;
+                index::rename(step, &edge, *to, new_name)?;
             }
             Self::Rehome { index, name } => {
-                let edge = index::lookup(tx, *index, name)?;
-                index::rehome(tx, &edge)?;
+                let edge = index::lookup(step, *index, name)?;
+                index::rehome(step, &edge)?;
             }
             Self::Write { file, offset, len, seed } => {
-                file::write(tx, *file, *offset as u64, &bytes(*len, *seed))?
+                file::write(step, *file, *offset as u64, &bytes(*len, *seed))?
             }
-            Self::Truncate { file, size } => file::truncate(tx, *file, *size as u64)?,
+            Self::Truncate { file, size } => file::truncate(step, *file, *size as u64)?,
             Self::Chmod { object, mode } => {
-                object::set_meta(tx, *object, |meta, _| meta.mode = *mode)?;
+                object::set_meta(step, *object, |meta, _| meta.mode = *mode)?;
             }
             Self::Xattr { object, name, len, seed } => {
-                xattr::set(tx, *object, name, len.map(|len| bytes(len, *seed)).as_deref())?;
+                xattr::set(step, *object, name, len.map(|len| bytes(len, *seed)).as_deref())?;
             }
         }
         Ok(None)
@@ -154,17 +154,17 @@ impl Op {
 
 /// The refusals that an operation may meet. Some depend on whether garbage has been freed yet.
 #[derive(Debug, Default)]
-pub struct Expectation {
+pub(super) struct Expectation {
     pub certain: Option<Refusal>,
     pub possible: Vec<Refusal>,
 }
 
 impl Model {
-    pub fn empty() -> Self {
+    pub(super) fn empty() -> Self {
         Self([(ObjectId::ROOT, Rc::new(Object { is_index: true, ..Object::default() }))].into())
     }
 
-    pub fn reach(&self, roots: impl IntoIterator<Item = ObjectId>) -> BTreeSet<ObjectId> {
+    pub(super) fn reach(&self, roots: impl IntoIterator<Item = ObjectId>) -> BTreeSet<ObjectId> {
         let mut pending: Vec<_> = roots.into_iter().chain([ObjectId::ROOT]).collect();
         let mut reached = BTreeSet::new();
         while let Some(id) = pending.pop() {
@@ -175,12 +175,12 @@ impl Model {
         reached
     }
 
-    pub fn pruned(&self, roots: impl IntoIterator<Item = ObjectId>) -> Self {
+    pub(super) fn pruned(&self, roots: impl IntoIterator<Item = ObjectId>) -> Self {
         Self(self.reach(roots).into_iter().map(|id| (id, self.0[&id].clone())).collect())
     }
 
     /// What the root reaches, without the files that are `hidden`.
-    pub fn without(&self, hidden: impl Fn(ObjectId, &Object) -> bool) -> Self {
+    pub(super) fn without(&self, hidden: impl Fn(ObjectId, &Object) -> bool) -> Self {
         let mut model = self.pruned([]);
         let hidden: BTreeSet<_> =
             model.0.iter().filter(|(id, object)| hidden(**id, object)).map(|(id, _)| *id).collect();
@@ -195,7 +195,7 @@ impl Model {
     }
 
     /// Describes the objects in which two models differ.
-    pub fn difference(&self, other: &Self) -> String {
+    pub(super) fn difference(&self, other: &Self) -> String {
         let brief = |model: &Self, id| {
             model.0.get(id).map(|object: &Rc<Object>| {
                 let links = Vec::from_iter(object.links.values().map(|link| link.target.0));
@@ -217,7 +217,7 @@ impl Model {
     }
 
     /// What a restart leaves of this.
-    pub fn born(&self) -> Self {
+    pub(super) fn born(&self) -> Self {
         self.without(|_, object| object.is_unborn)
     }
 
@@ -233,11 +233,11 @@ impl Model {
             .map(|(id, _)| *id)
     }
 
-    pub fn get_mut(&mut self, id: ObjectId) -> &mut Object {
+    pub(super) fn get_mut(&mut self, id: ObjectId) -> &mut Object {
         Rc::make_mut(self.0.get_mut(&id).unwrap())
     }
 
-    pub fn expect(&self, op: &Op, live: &BTreeSet<ObjectId>) -> Expectation {
+    pub(super) fn expect(&self, op: &Op, live: &BTreeSet<ObjectId>) -> Expectation {
         let mut possible = Vec::new();
         let certain = self.rules(op, live, &mut possible).err();
         Expectation { certain, possible }
@@ -331,7 +331,7 @@ impl Model {
             || (self.link(*to, new_name) == Ok(link) && !self.0[&link.target].is_index)
     }
 
-    pub fn apply(&mut self, op: &Op, created: Option<ObjectId>) {
+    pub(super) fn apply(&mut self, op: &Op, created: Option<ObjectId>) {
         let revealed = match op {
             Op::Preserve { target: file, .. } | Op::Close { file } => Some(*file),
             Op::Rename { index, name, .. } => Some(self.link(*index, name).unwrap().target),
@@ -396,12 +396,12 @@ impl Model {
     }
 
     /// Reads from a store everything that the root and `roots` reach.
-    pub fn read(store: &crate::Store, roots: impl IntoIterator<Item = ObjectId>) -> Result<Self> {
+    pub(super) fn read(store: &Store, roots: impl IntoIterator<Item = ObjectId>) -> Result<Self> {
         Self::read_in(store, View::Present, roots)
     }
 
-    pub fn read_in(
-        store: &crate::Store,
+    pub(super) fn read_in(
+        store: &Store,
         view: View,
         roots: impl IntoIterator<Item = ObjectId>,
     ) -> Result<Self> {
@@ -409,7 +409,7 @@ impl Model {
         let mut model = Self::default();
         while let Some(id) = pending.pop() {
             if let Entry::Vacant(gap) = model.0.entry(id) {
-                let object = store.run(|tx| tx.within(view, |tx| read_object(tx, id)))?;
+                let object = store.run(|step| step.within(view, |step| read_object(step, id)))?;
                 pending.extend(object.links.values().map(|link| link.target));
                 gap.insert(Rc::new(object));
             }
@@ -418,9 +418,9 @@ impl Model {
     }
 }
 
-pub fn read_object(tx: &mut Txn<'_>, id: ObjectId) -> Result<Object> {
-    let attr = object::attr(tx, id)?;
-    if !object::is_alive(tx, id, &attr)? {
+pub(super) fn read_object(step: &mut Step<'_>, id: ObjectId) -> Result<Object> {
+    let attr = object::attr(step, id)?;
+    if !object::is_alive(step, id, &attr)? {
         return Err(Error::Refused(Refusal::NotFound));
     }
     let class = if let Class::Scratch { .. } = attr.class { Class::SCRATCH } else { attr.class };
@@ -432,9 +432,9 @@ pub fn read_object(tx: &mut Txn<'_>, id: ObjectId) -> Result<Object> {
         ..Object::default()
     };
     if attr.is_index() {
-        for edge in index::edges(tx, id, Slot::default(), usize::MAX)? {
-            assert_eq!(index::find(tx, id, &edge.name)?.as_ref(), Some(&edge));
-            if !matches!(tx.view(), View::Past(..)) || class::is_shown(tx, edge.target, None)? {
+        for edge in edge::edges(step, id, Slot::default(), usize::MAX)? {
+            assert_eq!(index::find(step, id, &edge.name)?.as_ref(), Some(&edge));
+            if !matches!(step.view(), View::Past(..)) || class::is_shown(step, edge.target, None)? {
                 object.links.insert(
                     edge.name.to_vec(),
                     Link { target: edge.target, is_home: edge.is_home },
@@ -442,10 +442,10 @@ pub fn read_object(tx: &mut Txn<'_>, id: ObjectId) -> Result<Object> {
             }
         }
     } else {
-        object.data = file::read_to_vec(tx, id, 0, usize::MAX)?;
+        object.data = file::read_to_vec(step, id, 0, usize::MAX)?;
     }
-    for name in xattr::names(tx, id)? {
-        object.xattrs.insert(name.clone(), xattr::get(tx, id, &name)?.unwrap_or_default());
+    for name in xattr::names(step, id)? {
+        object.xattrs.insert(name.clone(), xattr::get(step, id, &name)?.unwrap_or_default());
     }
     Ok(object)
 }

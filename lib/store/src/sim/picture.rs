@@ -1,47 +1,54 @@
 //! All that a user can see of a store or has set in it, and what makes one tree a copy of another.
 
 use super::model::{Link, Model, Name, Object};
-use crate::{
-    ObjectId, Store, View,
-    class::Class,
-    index::settings::{self, Setting},
-    object::{self, Attr},
-};
+use crate::base::units::ObjectId;
+use crate::mvcc::view::View;
+use crate::objects::attr::{Attr, Class};
+use crate::objects::object;
+use crate::objects::settings::{self, Setting};
+use crate::store::handle::Store;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// For each object of a source, the one that stands for it in a copy.
-pub type Counterparts = BTreeMap<ObjectId, ObjectId>;
+pub(super) type Counterparts = BTreeMap<ObjectId, ObjectId>;
 
 #[derive(Clone, PartialEq)]
-pub struct Picture {
+pub(super) struct Picture {
     pub model: Model,
     pub attrs: BTreeMap<ObjectId, Attr>,
     pub settings: BTreeMap<ObjectId, Vec<Setting>>,
 }
 
 impl Picture {
-    pub fn take(store: &Store, view: View) -> Self {
+    pub(super) fn take(store: &Store, view: View) -> Self {
         let model = Model::read_in(store, view, []).unwrap();
         let (mut attrs, mut settings) = (BTreeMap::new(), BTreeMap::new());
         for (&id, object) in &model.0 {
-            attrs.insert(id, store.run(|tx| tx.within(view, |tx| object::attr(tx, id))).unwrap());
+            attrs.insert(
+                id,
+                store.run(|step| step.within(view, |step| object::attr(step, id))).unwrap(),
+            );
             if object.is_index {
-                settings.insert(id, store.run(|tx| settings::list(tx, id)).unwrap());
+                settings.insert(id, store.run(|step| settings::list(step, id)).unwrap());
             }
         }
         Self { model, attrs, settings }
     }
 
-    pub fn link(&self, index: ObjectId, name: &Name) -> Option<Link> {
+    pub(super) fn link(&self, index: ObjectId, name: &Name) -> Option<Link> {
         self.model.0.get(&index)?.links.get(name).copied()
     }
 
-    pub fn is_stub(&self, link: Link) -> bool {
+    pub(super) fn is_stub(&self, link: Link) -> bool {
         !link.is_home && self.model.0[&link.target].is_index
     }
 
     /// What `top` reaches without passing a stub or the edge `border`.
-    pub fn tree(&self, top: ObjectId, border: Option<(ObjectId, &Name)>) -> BTreeSet<ObjectId> {
+    pub(super) fn tree(
+        &self,
+        top: ObjectId,
+        border: Option<(ObjectId, &Name)>,
+    ) -> BTreeSet<ObjectId> {
         let (mut found, mut pending) = (BTreeSet::new(), vec![top]);
         while let Some(id) = pending.pop() {
             found.insert(id);
@@ -55,7 +62,7 @@ impl Picture {
     }
 
     /// The indices without a home that an edge leads to, other than `border`, from one of `indices`.
-    pub fn homeless(
+    pub(super) fn homeless(
         &self,
         indices: &BTreeSet<ObjectId>,
         border: Option<(ObjectId, &Name)>,
@@ -68,7 +75,7 @@ impl Picture {
     }
 
     /// Whether an object is the same in both, and has not been written to in between.
-    pub fn agrees(&self, other: &Self, id: ObjectId) -> bool {
+    pub(super) fn agrees(&self, other: &Self, id: ObjectId) -> bool {
         let seen = |picture: &Self| {
             let attr = picture.attrs.get(&id)?;
             Some((picture.model.0[&id].clone(), attr.meta, attr.version))
@@ -77,7 +84,7 @@ impl Picture {
     }
 
     /// The edges, and the objects' numbers, for a failure's message.
-    pub fn outline(&self) -> String {
+    pub(super) fn outline(&self) -> String {
         let lines = self.model.0.iter().filter(|(_, object)| object.is_index).map(|(id, index)| {
             let links = index.links.iter().map(|(name, link)| {
                 let sign = if link.is_home { '/' } else { '>' };
@@ -91,7 +98,7 @@ impl Picture {
 
 /// How a copy was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub(super) enum Way {
     Restore,
     Clone,
     Load,
@@ -99,7 +106,7 @@ pub enum Way {
 
 /// Panics unless `to` in `copy` equals `from` in `source`. Settings are left to the caller. A stub
 /// that leaves the tree may lead where it did, but if that is one of `annexes` it is compared too.
-pub fn compare(
+pub(super) fn compare(
     way: Way,
     (source, from): (&Picture, ObjectId),
     (copy, to): (&Picture, ObjectId),

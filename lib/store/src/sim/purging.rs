@@ -8,22 +8,25 @@ use super::{
     setting, time,
     world::{Disks, erased, formatted, options},
 };
-use crate::{
-    BLOCK_SIZE, Disk, Error, Instant, Keeper, ObjectId, Options, Result, Store, View,
-    block::ZEROS,
-    check,
-    draft::Draft,
-    file,
-    history::{
-        self, Ladder,
-        graft::{Destination, Graft, Purpose},
-        lineage::Route,
-        purge::{self, Subjects},
-        snapshot,
-    },
-    index::Removal,
-    sabotage::{ACTIVE, Sabotage},
-};
+use crate::admin::{check, wipe};
+use crate::base::block::{BLOCK_SIZE, ZEROS};
+use crate::base::error::{Error, Result};
+use crate::base::retention::RetentionPolicy;
+use crate::base::sabotage::{ACTIVE, Sabotage};
+use crate::base::units::{Instant, ObjectId};
+use crate::device::disk::Disk;
+use crate::features::gc::reclaim;
+use crate::features::history::lineage::Route;
+use crate::features::history::maintenance;
+use crate::features::history::purge::{self, Subjects};
+use crate::features::transactions::draft::Draft;
+use crate::features::tree_copy::shape::{Destination, Purpose, TreeCopy};
+use crate::mvcc::view::{RetainedBy, View};
+use crate::mvcc::{instants, snapshot};
+use crate::objects::file;
+use crate::objects::index::Removal;
+use crate::runtime::open;
+use crate::store::handle::{Options, Store};
 use fastrand::Rng;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -34,6 +37,7 @@ use std::{
 const STEPS: usize = 120;
 
 type Path = Vec<Name>;
+
 type Mark = [u8; 8];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -57,7 +61,8 @@ struct Run {
 }
 
 fn open(disks: &Disks) -> Store {
-    Store::open(erased(disks), Options { ladder: Ladder::DEFAULT, ..options(1 << 20) }).unwrap()
+    open::open(erased(disks), Options { ladder: RetentionPolicy::DEFAULT, ..options(1 << 20) })
+        .unwrap()
 }
 
 fn follow(model: &Model, path: &[Name]) -> Option<ObjectId> {
@@ -88,14 +93,14 @@ impl Run {
     }
 
     fn record(&mut self) -> Result<()> {
-        let at = self.store.run(history::fix)?;
+        let at = self.store.run(instants::make_instant)?;
         self.states.insert(at, Model::read(&self.store, [])?);
         Ok(())
     }
 
     /// Tries an operation, which the store may well refuse.
     fn attempt(&mut self, op: &Op) -> Result<()> {
-        match self.store.run(|tx| op.run(tx)) {
+        match self.store.run(|step| op.run(step)) {
             Ok(_) | Err(Error::Refused(_)) => self.record(),
             Err(error) => Err(error),
         }
@@ -125,10 +130,13 @@ impl Run {
         let mark = Mark::try_from(format!("<{:06}>", self.states.len()).as_bytes()).unwrap();
         let bytes = mark.repeat([1, 20, 1500][self.rng.usize(..3)]);
         if follow(self.present(), &path).is_none() && self.rng.u32(..4) == 0 {
-            let draft = self.store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?;
-            let apply = |op: &Op| self.store.run(|tx| tx.within(draft.view(), |tx| op.run(tx)));
+            let draft = self.store.run(|step| Draft::transaction(step, ObjectId::ROOT))?;
+            let apply =
+                |op: &Op| self.store.run(|step| step.within(draft.view(), |step| op.run(step)));
             let first = apply(&create)?.unwrap();
-            self.store.run(|tx| tx.within(draft.view(), |tx| file::write(tx, first, 0, &bytes)))?;
+            self.store.run(|step| {
+                step.within(draft.view(), |step| file::write(step, first, 0, &bytes))
+            })?;
             apply(&Op::Remove { index, name, removal: Removal::Force })?;
             self.marks.insert(mark, apply(&create)?.unwrap());
             draft.commit(&self.store)?;
@@ -138,8 +146,8 @@ impl Run {
         self.attempt(&create)?;
         let file = follow(self.present(), &path).unwrap();
         self.marks.insert(mark, file);
-        self.store.run(|tx| file::truncate(tx, file, 0))?;
-        self.store.run(|tx| file::write(tx, file, 0, &bytes))?;
+        self.store.run(|step| file::truncate(step, file, 0))?;
+        self.store.run(|step| file::write(step, file, 0, &bytes))?;
         self.attempt(&Op::Close { file })
     }
 
@@ -154,11 +162,12 @@ impl Run {
             self.remove(to)?;
         }
         let (index, name) = self.parent(to)?;
-        let draft = self.store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?;
-        let (view, destination) = (View::Past(at, Keeper::History), Destination::Name(index, name));
-        let mut graft = Graft::new(view, source, draft.view(), destination, purpose);
+        let draft = self.store.run(|step| Draft::transaction(step, ObjectId::ROOT))?;
+        let (view, destination) =
+            (View::Past(at, RetainedBy::History), Destination::Name(index, name));
+        let mut graft = TreeCopy::new(view, source, draft.view(), destination, purpose);
         while graft.subject().is_some() {
-            let progress = self.store.run(|tx| graft.step(tx, &mut Anyone))?;
+            let progress = self.store.run(|step| graft.step(step, &mut Anyone))?;
             graft.absorb(progress);
         }
         draft.commit(&self.store)?;
@@ -176,7 +185,7 @@ impl Run {
             self.coverage.purges_prevented += 1;
             return Ok(());
         }
-        crate::wipe(&self.store, &mut || true)?;
+        wipe::wipe(&self.store, &mut || true)?;
         self.record()?;
 
         let named = BTreeMap::from_iter(self.states.values().filter_map(|model| {
@@ -190,7 +199,7 @@ impl Run {
         }
         self.purged.extend(subjects.files);
         for (&at, model) in &self.states {
-            let found = Model::read_in(&self.store, View::Past(at, Keeper::History), [])?;
+            let found = Model::read_in(&self.store, View::Past(at, RetainedBy::History), [])?;
             let mut marks = found.0.values().flat_map(|object| marks_in(&object.data).take(1));
             assert!(!marks.any(|mark| doomed.contains_key(&mark)), "a view has purged bytes");
             let expected = model.without(|id, _| self.purged.contains(&id));
@@ -220,10 +229,10 @@ impl Run {
             }
             (20..24, _) => self.copy(&from, &to),
             (24..28, _) => self.copy(&from, &from),
-            (28, _) => self.store.run(|tx| snapshot::create(tx, b"s").map(drop)).or(Ok(())),
-            (29..32, _) => self.store.run(|tx| snapshot::delete(tx, b"s")).or(Ok(())),
+            (28, _) => self.store.run(|step| snapshot::create(step, b"s").map(drop)).or(Ok(())),
+            (29..32, _) => self.store.run(|step| snapshot::delete(step, b"s")).or(Ok(())),
             (32, _) => self.store.checkpoint(),
-            (33, _) => history::tend(&self.store, &mut || true),
+            (33, _) => maintenance::tend(&self.store, &mut || true),
             (34, _) => {
                 self.store.sync()?;
                 self.disks =
@@ -232,7 +241,7 @@ impl Run {
                 Ok(())
             }
             (35.., _) => self.purge(),
-            _ => self.store.reclaim(),
+            _ => reclaim::reclaim(&self.store),
         }
     }
 }

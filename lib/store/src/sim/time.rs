@@ -4,11 +4,16 @@ use super::{
     model::{Model, Name, read_object},
     world::World,
 };
-use crate::{
-    Error, Instant, Keeper, ObjectId, Refusal, Result, Store, Timestamp, View,
-    class::Class,
-    history::{self, Ladder, Rung, keep, purge, snapshot, versions},
-};
+use crate::admin::wipe;
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::retention::{RetentionPolicy, RetentionTier};
+use crate::base::units::{Instant, ObjectId, Timestamp};
+use crate::features::history::{maintenance, pressure, purge};
+use crate::mvcc::view::{RetainedBy, View};
+use crate::mvcc::{calendar, snapshot};
+use crate::objects::attr::Class;
+use crate::objects::{keep, versions};
+use crate::store::handle::Store;
 use fastrand::Rng;
 use std::{
     cell::Cell,
@@ -23,33 +28,35 @@ thread_local! {
     static NOW: Cell<u64> = const { Cell::new(0) };
 }
 
-pub fn clock() -> Timestamp {
+pub(super) fn clock() -> Timestamp {
     Timestamp {
         seconds: (NOW.get() / Instant::SECOND).cast_signed(),
         nanos: (NOW.get() % Instant::SECOND) as u32,
     }
 }
 
-pub fn reset_clock() {
+pub(super) fn reset_clock() {
     NOW.set(1000 * Instant::SECOND);
 }
 
-pub fn move_clock(nanos: i64) {
+pub(super) fn move_clock(nanos: i64) {
     NOW.set(NOW.get().saturating_add_signed(nanos));
 }
 
-pub fn pass_time(rng: &mut Rng) {
+pub(super) fn pass_time(rng: &mut Rng) {
     NOW.set(NOW.get() + rng.u64(1_000_000..400_000_000));
 }
 
-pub fn ladder(rng: &mut Rng) -> Ladder {
-    let coarse = Rung { grain: Duration::from_secs(4), reach: Duration::from_secs(20) };
-    let short = Ladder::new(&[Rung { grain: Duration::ZERO, reach: WHOLE }, coarse]).unwrap();
-    [Ladder::OFF, Ladder::DEFAULT, short, short][rng.usize(..4)]
+pub(super) fn ladder(rng: &mut Rng) -> RetentionPolicy {
+    let coarse = RetentionTier { grain: Duration::from_secs(4), reach: Duration::from_secs(20) };
+    let short =
+        RetentionPolicy::new(&[RetentionTier { grain: Duration::ZERO, reach: WHOLE }, coarse])
+            .unwrap();
+    [RetentionPolicy::OFF, RetentionPolicy::DEFAULT, short, short][rng.usize(..4)]
 }
 
 #[derive(Default)]
-pub struct Timeline {
+pub(super) struct Timeline {
     /// The model from each time on.
     states: BTreeMap<Instant, Model>,
     /// Instants that the store has promised since it last started or yielded.
@@ -63,16 +70,16 @@ pub struct Timeline {
 }
 
 fn last_change(store: &Store) -> Instant {
-    store.state.lock().totals.history.changed
+    store.state().totals().history.changed
 }
 
 impl Timeline {
-    pub fn record(&mut self, store: &Store, model: &Model) {
+    pub(super) fn record(&mut self, store: &Store, model: &Model) {
         self.states.insert(last_change(store), model.clone());
     }
 
     /// Forgets what a crash has lost.
-    pub fn resume(&mut self, store: &Store, model: &Model) {
+    pub(super) fn resume(&mut self, store: &Store, model: &Model) {
         self.states.split_off(&Instant(last_change(store).0 + 1));
         // The restart's own changes may be later than some that were lost.
         while self.states.last_key_value().is_some_and(|(_, last)| last.born() != *model) {
@@ -85,7 +92,7 @@ impl Timeline {
         (self.closes, self.kept, self.yields) = (Vec::new(), None, 0);
     }
 
-    pub fn note_yields(&mut self, store: &Store) {
+    pub(super) fn note_yields(&mut self, store: &Store) {
         if std::mem::replace(&mut self.yields, store.stats().events.yields) != self.yields {
             self.has_yielded = true;
             self.closes.clear();
@@ -97,9 +104,9 @@ impl Timeline {
     }
 
     /// What a view of the past is to show, apart from files that may have been purged.
-    pub fn shown(&self, view: View) -> Model {
-        let View::Past(at, keeper) = view else { unreachable!() };
-        let hides_scratch = keeper == Keeper::History;
+    pub(super) fn shown(&self, view: View) -> Model {
+        let View::Past(at, retained_by) = view else { unreachable!() };
+        let hides_scratch = retained_by == RetainedBy::History;
         self.at(at).without(|id, object| {
             object.is_unborn
                 || self.purged.contains(&id)
@@ -107,20 +114,20 @@ impl Timeline {
         })
     }
 
-    pub fn without_purged(&self, model: &Model) -> Model {
+    pub(super) fn without_purged(&self, model: &Model) -> Model {
         model.without(|id, _| self.purged.contains(&id))
     }
 }
 
 impl World {
-    pub fn note_close(&self, file: ObjectId) {
+    pub(super) fn note_close(&self, file: ObjectId) {
         if !self.plan.options.ladder.is_off() && self.model().0[&file].class != Class::SCRATCH {
             self.timeline.borrow_mut().closes.push(last_change(&self.store));
         }
     }
 
     /// `None` if the bytes have been erased, which only a yield or damage can excuse.
-    pub fn unless_erased<T>(
+    pub(super) fn unless_erased<T>(
         &self,
         store: &Store,
         view: View,
@@ -129,7 +136,7 @@ impl World {
         let Err(Error::Refused(Refusal::Gone)) = outcome else { return outcome.map(Some) };
         let has_yielded = self.timeline.borrow().has_yielded || store.stats().events.yields > 0;
         assert!(
-            matches!(view, View::Past(_, Keeper::History | Keeper::Version(_)))
+            matches!(view, View::Past(_, RetainedBy::History | RetainedBy::Version(_)))
                 && (has_yielded || self.plan.may_lose()),
             "{view:?} has lost bytes"
         );
@@ -149,23 +156,23 @@ impl World {
     }
 
     /// A snapshot, or the instant for a time at which something changed.
-    pub fn some_past(&self, store: &Store) -> Result<Option<View>> {
+    pub(super) fn some_past(&self, store: &Store) -> Result<Option<View>> {
         let snapshots = store.run(snapshot::list)?;
         let snapshot = self.rng.borrow_mut().choice(snapshots);
         if let Some(snapshot) = snapshot.filter(|_| self.roll(3) == 0) {
-            return Ok(Some(View::Past(snapshot.at, Keeper::Snapshot)));
+            return Ok(Some(View::Past(snapshot.at, RetainedBy::Snapshot)));
         }
         let time = *self.rng.borrow_mut().choice(self.timeline.borrow().states.keys()).unwrap();
-        match store.run(|tx| history::at(tx, time)) {
+        match store.run(|step| calendar::at(step, time)) {
             Err(Error::Refused(Refusal::BeforeHistory)) => Ok(None),
             at => at
-                .map(|at| Some(View::Past(at, Keeper::History)))
+                .map(|at| Some(View::Past(at, RetainedBy::History)))
                 .inspect(|view| assert!(matches!(view, Some(View::Past(at, _)) if *at <= time))),
         }
     }
 
     /// Looks at the past of a store that has been recovered from a crash.
-    pub fn examine_past(&self, store: &Store) -> Result<()> {
+    pub(super) fn examine_past(&self, store: &Store) -> Result<()> {
         // What lies after the crash is not the past of this store.
         let end = last_change(store);
         if let Some(view) =
@@ -196,10 +203,10 @@ impl World {
     fn read_versions(&self, index: ObjectId, name: &Name) -> Result<usize> {
         let (store, mut count) = (&self.store, 0);
         let listed =
-            store.run(|tx| versions::list(tx, index, name, Instant::default(), usize::MAX))?;
+            store.run(|step| versions::list(step, index, name, Instant::default(), usize::MAX))?;
         for version in listed.into_iter().filter(|version| !version.attr.is_index()) {
-            let found =
-                store.run(|tx| tx.within(version.view, |tx| read_object(tx, version.object)));
+            let found = store
+                .run(|step| step.within(version.view, |step| read_object(step, version.object)));
             if let Some(found) = self.unless_erased(store, version.view, found)? {
                 let timeline = self.timeline.borrow();
                 let then = timeline.at(version.at);
@@ -223,7 +230,8 @@ impl World {
             (timeline.closes.clone(), timeline.snapshots.clone(), timeline.kept.clone())
         };
         for close in closes {
-            let is_retained = store.run(|tx| tx.enter(View::Past(close, Keeper::History))).is_ok();
+            let is_retained =
+                store.run(|step| step.enter(View::Past(close, RetainedBy::History))).is_ok();
             assert!(
                 is_retained
                     || NOW.get() - close.0 > WHOLE.as_nanos() as u64
@@ -233,7 +241,7 @@ impl World {
             self.count(|c| &mut c.instants_thinned, (!is_retained).into());
         }
         for at in snapshots.into_values() {
-            self.compare(store, View::Past(at, Keeper::Snapshot))?;
+            self.compare(store, View::Past(at, RetainedBy::Snapshot))?;
         }
         if let Some((index, name, count)) =
             kept.filter(|(index, ..)| self.model().reach([]).contains(index))
@@ -262,7 +270,7 @@ impl World {
                 );
                 self.count(|c| &mut c.purges, 1);
                 if self.roll(4) == 0 {
-                    self.durably(|| crate::wipe(&self.store, &mut || true))?;
+                    self.durably(|| wipe::wipe(&self.store, &mut || true))?;
                 }
             }
             Ok(_) | Err(Error::Refused(Refusal::IsIndex)) => {
@@ -275,29 +283,29 @@ impl World {
         Ok(())
     }
 
-    pub fn step_in_time(&self) -> Result<()> {
+    pub(super) fn step_in_time(&self) -> Result<()> {
         let (store, name) = (&self.store, self.some_name());
         let interleavings = self.interleavings.replace(0);
         match (self.roll(30), name) {
             (0..5, _) => {
                 self.interleavings.set(interleavings);
-                history::tend(store, &mut || true)?;
+                maintenance::tend(store, &mut || true)?;
                 self.interleavings.set(0);
                 self.check_promises()?;
             }
             (5, _) => {
                 self.interleavings.set(interleavings);
-                history::yield_to_writer(store, 1)?;
+                pressure::yield_to_writer(store, 1)?;
                 self.interleavings.set(0);
                 self.check_promises()?;
             }
             (6..10, _) => {
                 let name = vec![b'a' + self.roll(2) as u8];
                 if self.timeline.borrow().snapshots.contains_key(&name) {
-                    store.run(|tx| snapshot::delete(tx, &name))?;
+                    store.run(|step| snapshot::delete(step, &name))?;
                     self.timeline.borrow_mut().snapshots.remove(&name);
                 } else {
-                    let at = store.run(|tx| snapshot::create(tx, &name))?.at;
+                    let at = store.run(|step| snapshot::create(step, &name))?.at;
                     assert!(
                         self.timeline.borrow().at(at).born() == self.model().born(),
                         "a snapshot is not of the present"
@@ -307,12 +315,13 @@ impl World {
             }
             (10..14, Some((index, name))) => drop(self.read_versions(index, &name)?),
             (14..16, Some((index, name))) => {
-                store.run(|tx| {
-                    keep::set(tx, index, Some(&name), Some(2))
-                        .and_then(|()| keep::refresh(tx, index, &name))
+                store.run(|step| {
+                    keep::set(step, index, Some(&name), Some(2))
+                        .and_then(|()| keep::refresh(step, index, &name))
                 })?;
-                let listed = store
-                    .run(|tx| versions::list(tx, index, &name, Instant::default(), usize::MAX))?;
+                let listed = store.run(|step| {
+                    versions::list(step, index, &name, Instant::default(), usize::MAX)
+                })?;
                 let whole = listed
                     .iter()
                     .filter(|version| !version.attr.is_index())

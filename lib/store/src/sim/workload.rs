@@ -1,17 +1,18 @@
 //! Random operations, and a collector that runs a step at a time.
 
 use super::model::{Model, Name, Op};
-use crate::{
-    ObjectId, Result, Store,
-    class::Class,
-    collector::{self, Cursor, Pass, Trial},
-    index::Removal,
-};
+use crate::base::error::Result;
+use crate::base::units::ObjectId;
+use crate::features::gc::collector::{self, Cursor, Pass, Trial};
+use crate::features::gc::reclaim;
+use crate::objects::attr::Class;
+use crate::objects::index::Removal;
+use crate::store::handle::Store;
 use fastrand::Rng;
 use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Workload {
+pub(super) struct Workload {
     /// Long names make for a deep catalog.
     pub name_bytes: usize,
     pub write_bytes_max: usize,
@@ -22,7 +23,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    pub fn op(self, rng: &mut Rng, model: &Model, live: &BTreeSet<ObjectId>) -> Op {
+    pub(super) fn op(self, rng: &mut Rng, model: &Model, live: &BTreeSet<ObjectId>) -> Op {
         let (indices, files): (Vec<ObjectId>, Vec<ObjectId>) =
             live.iter().partition(|id| model.0[id].is_index);
         let (index, to) = (*rng.choice(&indices).unwrap(), *rng.choice(&indices).unwrap());
@@ -86,7 +87,7 @@ impl Workload {
 }
 
 #[derive(Default)]
-pub enum Collector {
+pub(super) enum Collector {
     #[default]
     Idle,
     Marking {
@@ -100,23 +101,24 @@ pub enum Collector {
 impl Collector {
     /// Takes one step, and at the end of a pass returns how many indices were condemned. A
     /// `hostile` collector proposes whatever it has not marked yet.
-    pub fn step(&mut self, store: &Store, hostile: bool) -> Result<Option<u64>> {
+    pub(super) fn step(&mut self, store: &Store, hostile: bool) -> Result<Option<u64>> {
         match std::mem::take(self) {
             Self::Idle => {
                 let (pass, mut cursor, mut unmarked) =
                     (store.run(Pass::open)?, Cursor::default(), BTreeSet::new());
-                while let Some(indices) = store.run(|tx| pass.indices(tx, &mut cursor))? {
+                while let Some(indices) = store.run(|step| pass.indices(step, &mut cursor))? {
                     unmarked.extend(indices);
                 }
-                let pending = store.run(|tx| pass.roots(tx))?;
+                let pending = store.run(|step| pass.roots(step))?;
                 *self = Self::Marking { pass, unmarked, pending };
             }
             Self::Marking { pass, mut unmarked, mut pending } => {
                 if let Some(index) = pending.pop().filter(|_| !hostile) {
                     let (mut cursor, mut more) = (Cursor::default(), unmarked.remove(&index));
                     while more {
-                        pending
-                            .extend(store.run(|tx| collector::successors(tx, index, &mut cursor))?);
+                        pending.extend(
+                            store.run(|step| collector::successors(step, index, &mut cursor))?,
+                        );
                         more = !cursor.is_reset();
                     }
                     *self = Self::Marking { pass, unmarked, pending };
@@ -134,10 +136,10 @@ impl Collector {
     }
 
     /// Frees all garbage.
-    pub fn sweep(store: &Store) -> Result<()> {
-        store.reclaim()?;
+    pub(super) fn sweep(store: &Store) -> Result<()> {
+        reclaim::reclaim(store)?;
         let mut collector = Self::default();
         while collector.step(store, false)?.is_none() {}
-        store.reclaim()
+        reclaim::reclaim(store)
     }
 }

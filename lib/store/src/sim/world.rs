@@ -11,16 +11,20 @@ use super::{
     time::{self, Timeline},
     workload::{Collector, Workload},
 };
-use crate::{
-    Disk, Error, Health, Hold, OpenError, Options, Patience, Refusal, Result, Store, check,
-    commit::{self, Cut},
-    format,
-    history::Ladder,
-    mirror,
-    object::{self, Kind},
-    objects::reclaim,
-    scrub,
-};
+use crate::admin::{check, compact, mirror, scrub};
+use crate::base::error::{Damage, Error, OpenError, Refusal, Result};
+use crate::base::retention::RetentionPolicy;
+use crate::base::units::ObjectId;
+use crate::device::disk::Disk;
+use crate::device::volume::Health;
+use crate::engine::batch::{self, CommitBatch};
+use crate::engine::{commit, placement};
+use crate::features::gc::reclaim;
+use crate::objects::attr::{Class, Kind};
+use crate::objects::{account, object};
+use crate::runtime::open;
+use crate::store::handle::{Options, RetryState, Store};
+use crate::tables::holds::Hold;
 use fastrand::Rng;
 use std::{
     cell::{Cell, RefCell},
@@ -29,24 +33,24 @@ use std::{
     sync::Arc,
 };
 
-pub const IMAGE_BYTES: u64 = 8 << 20;
+pub(super) const IMAGE_BYTES: u64 = 8 << 20;
 const LIVES: usize = 4;
 
-pub type Disks = Vec<Arc<SimDisk>>;
+pub(super) type Disks = Vec<Arc<SimDisk>>;
 
-pub fn erased(disks: &Disks) -> Vec<Arc<dyn Disk>> {
+pub(super) fn erased(disks: &Disks) -> Vec<Arc<dyn Disk>> {
     disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect()
 }
 
-pub fn options(cache_bytes: u64) -> Options {
-    Options { cache_bytes, clock: time::clock, ladder: Ladder::OFF }
+pub(super) fn options(cache_bytes: u64) -> Options {
+    Options { cache_bytes, clock: time::clock, ladder: RetentionPolicy::OFF }
 }
 
-pub fn formatted(seed: u64, mirrored: bool) -> Disks {
+pub(super) fn formatted(seed: u64, mirrored: bool) -> Disks {
     let mut disks = vec![SimDisk::new("first", seed)];
-    format(disks[0].clone(), IMAGE_BYTES, &template(Kind::Index), options(1 << 20)).unwrap();
+    open::format(disks[0].clone(), IMAGE_BYTES, &template(Kind::Index), options(1 << 20)).unwrap();
     if mirrored {
-        let store = Store::open(erased(&disks), options(1 << 20)).unwrap();
+        let store = open::open(erased(&disks), options(1 << 20)).unwrap();
         disks.push(SimDisk::new("second", !seed));
         mirror::enlist(&store, disks[1].clone()).unwrap();
         mirror::attach(&store, disks[1].clone()).unwrap();
@@ -57,7 +61,7 @@ pub fn formatted(seed: u64, mirrored: bool) -> Disks {
 
 /// How often the rare things happened, so that a test can tell that they did.
 #[derive(Clone, Debug, Default)]
-pub struct Coverage {
+pub(super) struct Coverage {
     pub crashes: u64,
     pub crashes_in_recovery: u64,
     pub crashes_losing_changes: u64,
@@ -91,7 +95,7 @@ pub struct Coverage {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Plan {
+pub(super) struct Plan {
     pub workload: Workload,
     pub options: Options,
     mirrored: bool,
@@ -134,12 +138,12 @@ impl Plan {
         }
     }
 
-    pub fn is_faulty(self) -> bool {
+    pub(super) fn is_faulty(self) -> bool {
         self.faults.failure + self.faults.corruption > 0
     }
 
     /// With one disk that corrupts, data may be lost. It must still never be misreported.
-    pub fn may_lose(self) -> bool {
+    pub(super) fn may_lose(self) -> bool {
         self.faults.corruption > 0 && !self.mirrored
     }
 }
@@ -150,7 +154,7 @@ struct Crash {
     states: Range<usize>,
 }
 
-pub struct World {
+pub(super) struct World {
     pub plan: Plan,
     pub rng: RefCell<Rng>,
     disks: Disks,
@@ -169,16 +173,16 @@ pub struct World {
 }
 
 /// Runs one seed, and panics if the store breaks a promise.
-pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
+pub(super) fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
     OBSERVER.set(None);
     time::reset_clock();
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
     let disks = formatted(seed, plan.mirrored);
-    let store = Store::open(erased(&disks), plan.options).unwrap();
+    let store = open::open(erased(&disks), plan.options).unwrap();
     if seed.is_multiple_of(3) {
         // From here on, the check after each crash also adds up the account.
-        store.run(|tx| crate::account::set_quota(tx, crate::ObjectId::ROOT, |_| ())).unwrap();
+        store.run(|step| account::set_quota(step, ObjectId::ROOT, |_| ())).unwrap();
     }
     let mut next = Some((disks, store, Model::empty()));
     let mut timeline = Timeline::default();
@@ -207,25 +211,25 @@ pub fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
 }
 
 impl World {
-    pub fn roll(&self, sides: u32) -> u32 {
+    pub(super) fn roll(&self, sides: u32) -> u32 {
         self.rng.borrow_mut().u32(..sides)
     }
 
-    pub fn count(&self, field: impl FnOnce(&mut Coverage) -> &mut u64, count: u64) {
+    pub(super) fn count(&self, field: impl FnOnce(&mut Coverage) -> &mut u64, count: u64) {
         *field(&mut self.coverage.borrow_mut()) += count;
     }
 
-    pub fn model(&self) -> Model {
+    pub(super) fn model(&self) -> Model {
         self.history.borrow().last().unwrap().clone()
     }
 
     /// Makes a model the present one, as of the store's last change.
-    pub fn advance(&self, model: Model) {
+    pub(super) fn advance(&self, model: Model) {
         self.timeline.borrow_mut().record(&self.store, &model);
         self.history.borrow_mut().push(model);
     }
 
-    pub fn held(&self) -> Vec<crate::ObjectId> {
+    pub(super) fn held(&self) -> Vec<ObjectId> {
         let drafted = Vec::from_iter(self.drafts.borrow().iter().filter_map(Open::file));
         self.holds.borrow().iter().map(Hold::object).chain(drafted).collect()
     }
@@ -282,11 +286,11 @@ impl World {
             100..115 => self.step_in_time()?,
             115.. => self.step_in_drafts()?,
             41 if self.roll(4) == 0 => {
-                self.count(|c| &mut c.compacted_bytes, crate::compact(store, &mut || true)?)
+                self.count(|c| &mut c.compacted_bytes, compact::compact(store, &mut || true)?)
             }
             0..8 => self.durably(|| store.sync())?,
             8..10 => self.durably(|| store.checkpoint())?,
-            10 => commit::seal(store)?,
+            10 => commit::seal(&store.engine)?,
             11..17 => (0..self.roll(12)).try_for_each(|_| reclaim::step(store).map(drop))?,
             17..32 => {
                 for _ in 0..self.roll(8) {
@@ -310,24 +314,24 @@ impl World {
 
     /// Makes a change, resolving its stalls. It is drawn afresh if others were made meanwhile.
     fn change_patiently(&self) -> Result<()> {
-        let (seed, mut patience) = (self.rng.borrow_mut().u64(..), Patience::default());
+        let (seed, mut retries) = (self.rng.borrow_mut().u64(..), RetryState::default());
         loop {
-            match self.change(seed, &mut patience) {
-                Err(Error::Stalled(stall)) => stall.resolve(&self.store)?,
+            match self.change(seed, &mut retries) {
+                Err(Error::Stalled(blocked)) => self.store.wait_for(&blocked)?,
                 outcome => return outcome,
             }
         }
     }
 
-    pub fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
         // The last model is that of a commit from its submission on, and is real once that is checked.
-        let is_pending = self.store.state.lock().drafts.validating.is_some();
+        let is_pending = self.store.tables().drafts.validating().is_some();
         let present = self.history.borrow().len() - 1 - usize::from(is_pending);
         sync().map(|()| self.synced.set(self.synced.get().max(present)))
     }
 
     /// Tries one random change, without waiting, and compares the outcome with the model's.
-    fn change(&self, seed: u64, patience: &mut Patience) -> Result<()> {
+    fn change(&self, seed: u64, retries: &mut RetryState) -> Result<()> {
         let mut model = self.model();
         let live = model.reach(self.held());
         let op = self.plan.workload.op(&mut Rng::with_seed(seed), &model, &live);
@@ -336,10 +340,10 @@ impl World {
             op
             && self.drafts.borrow().iter().any(|open| open.file() == Some(file))
         {
-            let is_idle = matches!(op, Op::Class { class, .. } if class == model.0[&file].class && class == crate::class::Class::SCRATCH);
+            let is_idle = matches!(op, Op::Class { class, .. } if class == model.0[&file].class && class == Class::SCRATCH);
             expected.certain = expected.certain.or((!is_idle).then_some(Refusal::BeingWritten));
         }
-        match self.store.try_run(patience, |tx| op.run(tx)) {
+        match self.store.try_run(retries, |step| op.run(step)) {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed");
                 self.count(
@@ -374,7 +378,9 @@ impl World {
         let model = self.model();
         let id = *self.rng.borrow_mut().choice(model.0.keys()).unwrap();
         self.interleavings.set(0);
-        match self.store.run(|tx| object::attr(tx, id).and_then(|attr| object::hold(tx, id, &attr)))
+        match self
+            .store
+            .run(|step| object::attr(step, id).and_then(|attr| object::hold(step, id, &attr)))
         {
             Ok(hold) => self.holds.borrow_mut().push(hold),
             Err(Error::Refused(Refusal::NotFound)) => {
@@ -404,27 +410,31 @@ impl World {
         if self.roll(odds * (1 + (blocks / 100).pow(2) + taken.pow(2) / 16)) == 0 {
             let crash = self.cut_power(&self.disks, self.synced.get()..self.history.borrow().len());
             self.crashes.borrow_mut().push(crash);
-            let is_applying =
-                self.store.state.try_lock().is_some_and(|state| state.totals.applying.is_some());
+            let is_applying = self
+                .store
+                .engine
+                .try_lock()
+                .is_some_and(|locked| locked.state.totals().applying.is_some());
             self.count(|c| &mut c.crashes_in_commits, is_applying.into());
         }
         let store = &self.store;
-        if self.roll(6) > 0 || store.state.is_locked() || self.interleavings.get() == 0 {
+        if self.roll(6) > 0 || store.engine.try_lock().is_none() || self.interleavings.get() == 0 {
             return;
         }
         let left = self.interleavings.replace(0) - 1;
-        let changed = self.change(self.roll(u32::MAX).into(), &mut Patience::default());
+        let changed = self.change(self.roll(u32::MAX).into(), &mut RetryState::default());
         self.count(|c| &mut c.changes_during_io, changed.is_ok().into());
         if moment == Moment::AfterWrite
-            && store.atlas.is_locked()
-            && !store.superblock.is_locked()
-            && let Some(mut log) = store.log.try_lock()
-            && let Ok(mut state) = commit::place_all(store)
-            && commit::fits(&state, &log)
+            && store.engine.maps.is_locked()
+            && !store.engine.superblock.is_locked()
+            && let Some(mut log) = store.engine.log.try_lock()
+            && let Ok(mut state) = placement::place_all(&store.engine)
+            && batch::fits(&state, &log)
         {
-            let cut = Cut::take(&mut state, true);
+            let cut = CommitBatch::take(&mut state, true);
             drop(state);
-            let outcome = self.durably(|| store.vital(cut.log(store, &mut log)));
+            let outcome =
+                self.durably(|| store.engine.or_read_only(cut.log(&store.engine, &mut log)));
             self.count(|c| &mut c.commits_during_checkpoints, outcome.is_ok().into());
         }
         self.interleavings.set(left);
@@ -470,7 +480,7 @@ impl World {
                 found.replace(Some(world.cut_power(&disks, states.clone())));
             }
         })));
-        let opened = Store::open(
+        let opened = open::open(
             erased(&crash.disks),
             if briefly {
                 Options { cache_bytes: 4 << 20, ..self.plan.options }
@@ -525,7 +535,7 @@ impl World {
         self.resync(&store, &crash.disks);
         if self.plan.faults.corruption > 0 && scrub::run(&store, |_| true)?.lost_blocks > 0 {
             assert!(self.plan.may_lose(), "a mirrored store lost a block");
-            return Err(OpenError::Damaged(crate::Damage::Malformed("found by the scrub")));
+            return Err(OpenError::Damaged(Damage::Malformed("found by the scrub")));
         }
         store.sync()?;
         let report = check::run(erased(&crash.disks), options(4 << 20))?;

@@ -1,0 +1,398 @@
+//! Checks that the catalog's records agree with one another, in one pass and little memory.
+
+use crate::base::block::BLOCK_BYTES;
+use crate::base::encoding::decode;
+use crate::base::error::{Damage, Error, Refusal, Result};
+use crate::base::object_path::printable;
+use crate::base::units::{EdgeId, GrantId, ObjectId};
+use crate::format::extent::{Extent, Ownership};
+use crate::format::key::{Field, Key, Parts, Space, graph_key};
+use crate::format::past::Past;
+use crate::format::record::payload;
+use crate::format::totals::{HistoryTotals, Totals};
+use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::snapshot::Snapshot;
+use crate::mvcc::step::Step;
+use crate::mvcc::{draft_records, loans};
+use crate::objects::account::{self, Account, Usage};
+use crate::objects::attr::{Attr, Class, Home, Kind};
+use crate::objects::edge::Edge;
+use crate::objects::grant::{self, Grant};
+use crate::objects::queue::queue_key;
+use crate::objects::{charges, index, keep, object, xattr};
+use crate::store::handle::Store;
+use crate::tables::in_doubt::PrepareRecord;
+use std::{collections::BTreeMap, fmt};
+
+const RECORDS_PER_STEP: usize = 1024;
+
+pub(crate) enum Finding {
+    /// Some record of this edge is missing or differs.
+    BrokenEdge(Edge),
+    /// A record that does not decode, or that belongs to nothing.
+    Stray(Key),
+    /// An object whose attributes are missing, or do not match its other records.
+    Attributes(Box<Tally>),
+    /// An object with no edge that is not waiting to be freed.
+    Adrift(ObjectId),
+    /// An index that the collector cannot see.
+    Unmarked(ObjectId),
+    /// A file whose cut-off extents nobody is going to free.
+    Unqueued(ObjectId),
+    HomeCycle(ObjectId),
+    /// A file that borrows from this owner, which does not know.
+    UnrecordedLoan {
+        owner: ObjectId,
+        borrower: ObjectId,
+    },
+    /// A file that borrows blocks which their owner does not have.
+    LostLoan(Key, ObjectId),
+    /// One of this snapshot's two records is missing.
+    BrokenSnapshot(Snapshot),
+    Totals(Totals),
+    /// An account whose objects add up to something else than it records.
+    Account(ObjectId, Usage),
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BrokenEdge(edge) => write!(
+                f,
+                "the records of an edge from object {} to {} disagree",
+                edge.index, edge.target
+            ),
+            Self::Stray(key) => {
+                write!(f, "the record with key {:02x?} belongs to nothing", &key[..])
+            }
+            Self::Attributes(tally) if tally.attr.is_none() => {
+                write!(f, "object {} has no attributes", tally.object)
+            }
+            Self::Attributes(tally) => {
+                write!(f, "the attributes of object {} do not match its records", tally.object)
+            }
+            Self::Adrift(object) => write!(f, "object {object} has no edge and is not being freed"),
+            Self::Unmarked(index) => {
+                write!(f, "index {index} is missing from the collector's graph")
+            }
+            Self::Unqueued(file) => {
+                write!(f, "file {file} has blocks past its end that are not being freed")
+            }
+            Self::HomeCycle(index) => write!(f, "index {index} has its home inside itself"),
+            Self::UnrecordedLoan { owner, borrower } => {
+                write!(f, "file {borrower} shares blocks with {owner}, which has no record of that")
+            }
+            Self::LostLoan(_, file) => write!(f, "file {file} shares blocks that nobody owns"),
+            Self::BrokenSnapshot(snapshot) => {
+                write!(f, "a record of snapshot {} is missing", printable(&snapshot.name))
+            }
+            Self::Totals(_) => write!(f, "the counts of objects and blocks are wrong"),
+            Self::Account(index, _) => write!(f, "the quota account of index {index} is wrong"),
+        }
+    }
+}
+
+/// What one object's records add up to.
+#[derive(Clone, Default)]
+pub(crate) struct Tally {
+    pub object: ObjectId,
+    pub attr: Option<Attr>,
+    /// The kind that the edges to it give.
+    pub kind: Option<Kind>,
+    links: u32,
+    home: Option<Home>,
+    pub edges: u64,
+    homes: u64,
+    pub pages: u64,
+    own_blocks: u64,
+    /// The end of the last extent, in pages.
+    pub end: u64,
+    pub inline_bytes: Option<u64>,
+    pub xattr_bytes: u32,
+}
+
+impl Tally {
+    /// `attr`, with every count as the records have it.
+    pub(crate) fn reconcile(&self, mut attr: Attr) -> Attr {
+        (attr.links, attr.pages, attr.xattr_bytes) = (self.links, self.pages, self.xattr_bytes);
+        attr.inline = self.inline_bytes.is_some();
+        attr.size = attr.size.max(self.inline_bytes.unwrap_or(0));
+        attr.trimming |= self.end > attr.size.div_ceil(BLOCK_BYTES);
+        attr.listing = (attr.kind == Kind::Index).then(|| {
+            let mut listing = attr.listing.unwrap_or_default();
+            (listing.home, listing.edges, listing.homes) = (self.home, self.edges, self.homes);
+            listing
+        });
+        attr
+    }
+}
+
+struct Audit<F> {
+    tally: Option<Tally>,
+    totals: Totals,
+    accounts: BTreeMap<ObjectId, Usage>,
+    found: F,
+}
+
+pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
+    let recorded = *store.state().totals();
+    let history = HistoryTotals {
+        instants: 0,
+        blocks: 0,
+        yielding_bytes: 0,
+        pinned_bytes: 0,
+        ..recorded.history
+    };
+    let totals = Totals { objects: 0, indices: 0, data_blocks: 0, history, ..recorded };
+    // The root comes first, and must exist even if it has no records.
+    let mut audit = Audit {
+        tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }),
+        totals,
+        accounts: BTreeMap::new(),
+        found,
+    };
+    let mut from = Some(Key::default());
+    while let Some(start) = from.take() {
+        store.inspect(|step| {
+            let records = step.gather(&start, 0, RECORDS_PER_STEP, |key, value| {
+                Ok((Key::from(key), value.to_vec()))
+            })?;
+            from = records.last().map(|(key, _)| key.clone().successor());
+            if from.as_deref().is_some_and(|from| from <= &*start) {
+                return Err(Damage::Malformed("the catalog is out of order").into());
+            }
+            records.into_iter().try_for_each(|(key, value)| audit.record(step, key, &value))
+        })?;
+    }
+    store.inspect(|step| audit.conclude(step))?;
+    for (id, usage) in audit.accounts {
+        let recorded = store.inspect(|step| account::get(step, id))?.usage;
+        if recorded != usage || usage.objects == 0 {
+            (audit.found)(Finding::Account(id, usage));
+        }
+    }
+    if audit.totals != recorded {
+        (audit.found)(Finding::Totals(audit.totals));
+    }
+    Ok(())
+}
+
+impl<F: FnMut(Finding)> Audit<F> {
+    fn record(&mut self, step: &mut Step<'_>, key: Key, value: &[u8]) -> Result<()> {
+        let belongs = match Parts::of(&key) {
+            Some(parts) if parts.space == Space::Object => {
+                self.object_record(step, parts, &key, value)
+            }
+            Some(parts)
+                if matches!(parts.space, Space::Past | Space::Instant | Space::Snapshot) =>
+            {
+                self.history_record(step, parts, &key, value)
+            }
+            Some(parts) if *key == *account::key(parts.object) => {
+                payload(value).and_then(decode::<Account>).map(|_| {
+                    self.accounts.entry(parts.object).or_default();
+                    true
+                })
+            }
+            Some(parts) => side_record(step, parts, &key, value),
+            None => Ok(false),
+        };
+        match belongs {
+            Ok(true) => {}
+            Ok(false) | Err(Error::Damaged(Damage::Malformed(_))) => {
+                (self.found)(Finding::Stray(key))
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn object_record(
+        &mut self,
+        step: &mut Step<'_>,
+        parts: Parts<'_>,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<bool> {
+        if self.tally.as_ref().is_some_and(|tally| tally.object != parts.object) {
+            self.conclude(step)?;
+        }
+        let tally = self.tally.get_or_insert(Tally { object: parts.object, ..Tally::default() });
+        match parts.field {
+            Field::Main => tally.attr = Some(decode(payload(value)?)?),
+            Field::Inline => tally.inline_bytes = Some(payload(value)?.len() as u64),
+            Field::Xattr => {
+                tally.xattr_bytes = tally
+                    .xattr_bytes
+                    .saturating_add(xattr::record_cost(parts.rest, payload(value)?.len()))
+            }
+            Field::Extent => {
+                let Some((_, extent)) = Extent::from_record(key, value)? else { return Ok(false) };
+                if extent.first.0 < tally.end {
+                    return Ok(false);
+                }
+                (tally.pages, tally.end) =
+                    (tally.pages + extent.sums.len() as u64, extent.pages().end);
+                tally.own_blocks += extent.own_blocks();
+                self.loan(step, key, parts.object, &extent)?;
+            }
+            Field::Back | Field::Name | Field::Edge => {
+                let edge = Edge::from_record(key, value)?;
+                if parts.field == Field::Back {
+                    (tally.links, tally.kind) = (tally.links.saturating_add(1), Some(edge.kind));
+                    tally.home = edge
+                        .is_home
+                        .then_some(Home { index: edge.index, edge: edge.id })
+                        .or(tally.home);
+                } else if parts.field == Field::Edge {
+                    tally.edges += 1;
+                    tally.homes += u64::from(edge.is_home);
+                }
+                if !is_whole(step, &edge)? {
+                    (self.found)(Finding::BrokenEdge(edge));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn history_record(
+        &mut self,
+        step: &mut Step<'_>,
+        parts: Parts<'_>,
+        key: &Key,
+        value: &[u8],
+    ) -> Result<bool> {
+        match parts.space {
+            Space::Past => {
+                let past = Past::from_record(key, value)?;
+                self.totals.history.count(&past, 1)?;
+                past.extent()?
+                    .map_or(Ok(()), |extent| self.loan(step, key, past.object, &extent))?;
+            }
+            Space::Instant if parts.number().is_none() => return Ok(false),
+            Space::Instant => self.totals.history.count_instant(1),
+            _ => {
+                let snapshot = Snapshot::from_record(key, value)?;
+                if !snapshot.keys().contains(key) {
+                    return Ok(false);
+                } else if !snapshot.keys().iter().try_fold(true, |whole, key| {
+                    step.get_bytes(key).map(|found| whole && found.is_some())
+                })? {
+                    (self.found)(Finding::BrokenSnapshot(snapshot));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn loan(
+        &mut self,
+        step: &mut Step<'_>,
+        key: &[u8],
+        borrower: ObjectId,
+        extent: &Extent,
+    ) -> Result<()> {
+        let Ownership::Borrowed(owner) = extent.ownership else { return Ok(()) };
+        let mut owned = ExtentMap::present(owner).extents(step, extent.pages(), usize::MAX)?;
+        ExtentMap::scan_past(step, owner, &extent.pages(), |_, past| {
+            owned.push(past);
+            true
+        })?;
+        owned.retain(|own| own.ownership == Ownership::Own);
+        let is_owned = |page| {
+            owned
+                .iter()
+                .any(|own| own.pages().contains(&page) && own.locate(page) == extent.locate(page))
+        };
+        if !extent.pages().all(is_owned) {
+            (self.found)(Finding::LostLoan(key.into(), borrower));
+        } else if step.get_bytes(&loans::key(owner, borrower))?.is_none() {
+            (self.found)(Finding::UnrecordedLoan { owner, borrower });
+        }
+        Ok(())
+    }
+
+    fn conclude(&mut self, step: &mut Step<'_>) -> Result<()> {
+        let Some(tally) = self.tally.take() else { return Ok(()) };
+        let object = tally.object;
+        self.totals.objects += 1;
+        self.totals.data_blocks += tally.own_blocks;
+        self.totals.next_number = self.totals.next_number.max(object.next());
+        if let Some((attr, account)) = tally.attr.and_then(|attr| Some((attr, attr.account?))) {
+            let usage = self.accounts.entry(account).or_default();
+            usage.bytes = usage.bytes.saturating_add(charges::cost_bytes(&attr));
+            usage.objects += 1;
+        }
+        let agrees = |attr: &Attr| {
+            tally.reconcile(*attr) == *attr && tally.kind.is_none_or(|kind| kind == attr.kind)
+        };
+        let Some(attr) = tally.attr.filter(agrees) else {
+            (self.found)(Finding::Attributes(Box::new(tally)));
+            return Ok(());
+        };
+        let queued =
+            (attr.links == 0 || attr.trimming) && step.get_bytes(&queue_key(object))?.is_some();
+        if let Class::Shadow(draft) = attr.class {
+            if !queued && !draft_records::has_records(step, draft)? {
+                (self.found)(Finding::Unqueued(object));
+            }
+        } else if attr.links == 0 && object != ObjectId::ROOT && !queued {
+            (self.found)(Finding::Adrift(object));
+        } else if attr.trimming && !queued {
+            (self.found)(Finding::Unqueued(object));
+        }
+        if attr.is_index() {
+            self.totals.indices += 1;
+            if step.get_bytes(&graph_key(object, Field::Main))?.is_none() {
+                (self.found)(Finding::Unmarked(object));
+            }
+        }
+        // Every cycle has an edge from a later object to an earlier one, or to itself.
+        if let Some(home) = attr.home().filter(|home| home.index >= object)
+            && let Err(Error::Refused(Refusal::HomeCycle)) =
+                index::check_home(step, home.index, object)
+        {
+            (self.found)(Finding::HomeCycle(object));
+        }
+        Ok(())
+    }
+}
+
+fn is_whole(step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
+    for key in edge.keys() {
+        if Edge::get(step, &key)?.as_ref() != Some(edge) {
+            return Ok(false);
+        }
+    }
+    edge.side_keys().try_fold(true, |whole, key| Ok(whole && step.get(&key)? == Some(edge.target)))
+}
+
+/// Whether a record that is not part of an object refers to something that exists.
+fn side_record(step: &mut Step<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> Result<bool> {
+    match (parts.space, parts.field, parts.number()) {
+        (Space::Graph | Space::Grant, Field::Edge, Some(edge)) => {
+            let edge = Edge::get(step, &Edge::back_key(decode(payload(value)?)?, EdgeId(edge)))?;
+            Ok(edge.is_some_and(|edge| edge.side_keys().any(|own| own == *key)))
+        }
+        // The sweep and the reclaimer remove these when they are no longer needed.
+        (Space::Loan | Space::Era, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
+        (Space::Prepared, Field::Main, _) => decode::<PrepareRecord>(payload(value)?).map(|_| true),
+        (Space::Stamp, Field::Main, _) => decode::<u64>(payload(value)?).map(|_| true),
+        (Space::Keep, Field::Edge | Field::Back, _) => keep::is_whole(step, key),
+        (Space::Keep, Field::Name, _) => Ok(object::find(step, parts.object)?.is_some()),
+        (Space::Grant, Field::Back, Some(member)) => {
+            let member = GrantId(member);
+            Ok(grant::record(step, member)?.and_then(|grant| grant.family_key(member)).as_ref()
+                == Some(key))
+        }
+        (Space::Grant, Field::Main, _) if parts.rest.is_empty() => {
+            decode::<Grant>(payload(value)?).map(|_| true)
+        }
+        (space, Field::Main, _) if parts.rest.is_empty() => Ok(object::find(step, parts.object)?
+            .is_some_and(|attr| {
+                matches!(space, Space::Queue | Space::Unpublished) || attr.is_index()
+            })),
+        _ => Ok(false),
+    }
+}

@@ -1,0 +1,192 @@
+//! Numbers the objects that an index reaches, in an order that any faithful copy shares.
+
+use crate::admin::backup::stream::{Format, Number};
+use crate::base::block::{BLOCK_BYTES, Checksum, Page, ZEROS, digest};
+use crate::base::encoding::encode;
+use crate::base::error::{Error, Result};
+use crate::base::proceed::Proceed;
+use crate::base::sabotage::Sabotage;
+use crate::base::units::ObjectId;
+use crate::format::key::PREFIX_BYTES;
+use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
+use crate::objects::attr::Attr;
+use crate::objects::contents::Contents;
+use crate::objects::edge::Edge;
+use crate::objects::{class, index, object, portal, xattr};
+use crate::store::handle::Store;
+use foldhash::HashMap;
+use std::{ops::Range, sync::LazyLock};
+
+const EDGES_PER_STEP: usize = if cfg!(test) { 2 } else { 32 };
+const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 64 };
+
+static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| Checksum::of(&ZEROS));
+
+/// What a backup is of.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope {
+    pub top: ObjectId,
+    /// Whether it leaves out the indices that have no home below the top.
+    pub is_confined: bool,
+}
+
+/// The edge as a backup has it, if it is to be seen. The top's home is wherever it is loaded. An edge
+/// that is left out has a grant, if need be one that does not exist.
+pub(crate) fn shown(step: &mut Step<'_>, scope: Scope, edge: Edge) -> Result<Option<Edge>> {
+    if !class::is_shown(step, edge.target, None)? {
+        return Ok(None);
+    }
+    let is_outside = portal::destination(step, edge.target)?.is_some()
+        || (scope.is_confined
+            && edge.is_stub()
+            && !index::is_within(step, edge.target, scope.top)?);
+    let (is_home, grant) = (
+        edge.is_home && edge.target != scope.top,
+        edge.grant.or(is_outside.then(Default::default)),
+    );
+    Ok(Some(Edge { is_home, grant, ..edge }))
+}
+
+/// Some edges of an index, in the order of their names, and the name to go on from.
+pub(crate) struct Batch {
+    pub edges: Vec<(Edge, Attr)>,
+    pub next: Option<Vec<u8>>,
+}
+
+pub(crate) fn batch(
+    step: &mut Step<'_>,
+    scope: Scope,
+    index: ObjectId,
+    from: &[u8],
+) -> Result<Batch> {
+    let mut found = step.gather(
+        &Edge::name_key(index, from),
+        PREFIX_BYTES,
+        EDGES_PER_STEP + 1,
+        Edge::from_record,
+    )?;
+    let next = found.drain(found.len().min(EDGES_PER_STEP)..).next().map(|edge| edge.name.to_vec());
+    let mut edges = Vec::new();
+    for edge in found {
+        if let Some(edge) = shown(step, scope, edge)? {
+            let attr = object::attr(step, edge.target)?;
+            edges.push((edge, attr));
+        }
+    }
+    Ok(Batch { edges, next: next.filter(|next| **next > *from) })
+}
+
+/// The checksums of the first few of `pages` that are not holes.
+fn page_sums(
+    step: &mut Step<'_>,
+    file: ObjectId,
+    attr: &Attr,
+    pages: Range<u64>,
+) -> Result<Vec<(u64, Checksum)>> {
+    if attr.inline {
+        let bytes = Contents::of(step, file).inline(step)?;
+        let sum = Checksum::of(&Page::holding(&bytes[..bytes.len().min(ZEROS.len())]));
+        return Ok(Vec::from_iter(pages.contains(&0).then_some((0, sum))));
+    }
+
+    let mut sums = Vec::new();
+    for extent in Contents::of(step, file).extents(step, pages.clone(), EXTENTS_PER_STEP)? {
+        let own = extent.pages().filter(|page| pages.contains(page));
+        sums.extend(own.map(|page| (page, extent.locate(page).1)));
+    }
+    Ok(sums)
+}
+
+#[derive(Default)]
+pub(crate) struct Census {
+    pub numbers: HashMap<ObjectId, Number>,
+    pub indices: Vec<ObjectId>,
+    /// Of the names, the shape and the attributes. From version 2 on, of the contents too.
+    pub digest: u64,
+}
+
+impl Census {
+    pub(crate) fn take(
+        store: &Store,
+        view: View,
+        scope @ Scope { top, .. }: Scope,
+        format: Format,
+        proceed: Proceed<'_>,
+    ) -> Result<Self> {
+        let mut census = Self::default();
+        let mut count = |census: &mut Self, object, attr: &Attr, way: &[u8]| {
+            let is_new = census.count(object, attr, way);
+            if is_new && format != Format::V1 && !Sabotage::BlindCensus.is_on() {
+                census.count_contents(store, view, object, attr)?;
+            }
+            proceed().then_some(is_new).ok_or(Error::Abandoned)
+        };
+        let attr = store.run(|step| step.within(view, |step| object::attr(step, top)))?;
+        count(&mut census, top, &attr, &[])?;
+        let mut pending = vec![(top, Vec::new())];
+        while let Some((index, from)) = pending.pop() {
+            let Batch { edges, next } =
+                store.run(|step| step.within(view, |step| batch(step, scope, index, &from)))?;
+            for (edge, attr) in edges.iter().filter(|(edge, _)| edge.grant.is_none()) {
+                let mut way = Vec::new();
+                encode(&(census.numbers.get(&index), &edge.name[..], edge.is_home), &mut way);
+                if count(&mut census, edge.target, attr, &way)? && attr.is_index() {
+                    pending.push((edge.target, Vec::new()));
+                }
+            }
+            // This goes on top, so where a batch ends does not affect the order.
+            pending.extend(next.map(|next| (index, next)));
+        }
+        Ok(census)
+    }
+
+    /// Says whether the object is met for the first time.
+    fn count(&mut self, object: ObjectId, attr: &Attr, way: &[u8]) -> bool {
+        let (next, mut bytes) = (Number(self.numbers.len() as u64), way.to_vec());
+        let number = *self.numbers.entry(object).or_insert(next);
+        encode(
+            &(number, attr.kind, attr.meta, attr.class.portable(), attr.size, attr.xattr_bytes),
+            &mut bytes,
+        );
+        self.digest = digest(self.digest, &bytes);
+        self.indices.extend((number == next && attr.is_index()).then_some(object));
+        number == next
+    }
+
+    fn add(&mut self, value: &impl borsh::BorshSerialize) {
+        let mut bytes = Vec::new();
+        encode(value, &mut bytes);
+        self.digest = digest(self.digest, &bytes);
+    }
+
+    /// Reads no data, only the checksums of pages. Those of zeros are left out, since what is a
+    /// hole or lies in the catalog in one copy need not be so in another.
+    fn count_contents(
+        &mut self,
+        store: &Store,
+        view: View,
+        id: ObjectId,
+        attr: &Attr,
+    ) -> Result<()> {
+        self.add(&attr.device);
+        if attr.xattr_bytes > 0 {
+            self.add(&store.run(|step| step.within(view, |step| xattr::all(step, id)))?);
+        }
+        let (mut first, end) = (0, attr.size.div_ceil(BLOCK_BYTES));
+        while first < end {
+            let sums = store
+                .run(|step| step.within(view, |step| page_sums(step, id, attr, first..end)))?;
+            first = sums.last().map_or(end, |(page, _)| page + 1);
+            sums.iter().filter(|(_, sum)| *sum != *OF_ZEROS).for_each(|page| self.add(page));
+        }
+        Ok(())
+    }
+
+    /// The objects, by number.
+    pub(crate) fn into_objects(self) -> Vec<ObjectId> {
+        let mut objects = vec![ObjectId::default(); self.numbers.len()];
+        self.numbers.into_iter().for_each(|(object, number)| objects[number.0 as usize] = object);
+        objects
+    }
+}

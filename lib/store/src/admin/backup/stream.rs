@@ -1,0 +1,253 @@
+//! The format of a dump.
+//!
+//! ```text
+//! "GRANTDMP" version[4], and then for each record: length[4] Borsh XXH3[8]
+//! ```
+//!
+//! Each checksum is seeded with the one before, so a record that is lost or out of place is noticed.
+
+use crate::admin::backup::backup_error::BackupError;
+use crate::base::block::digest;
+use crate::base::encoding::encode;
+use crate::base::error::Result;
+use crate::base::object_path::printable;
+use crate::base::units::Instant;
+use crate::objects::attr::{Class, Device, Kind, Meta};
+use crate::objects::settings::Setting;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+const MAGIC: &[u8; 8] = b"GRANTDMP";
+const RECORD_BYTES_MAX: usize = 1 << 20;
+
+/// The version of a dump's format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    #[default]
+    V1 = 1,
+    /// Has the settings of directories, and knows its base by the contents too.
+    V2 = 2,
+}
+
+impl Format {
+    pub const LATEST: Self = Self::V2;
+
+    pub fn numbered(version: u32) -> Option<Self> {
+        [Self::V1, Self::V2].into_iter().find(|format| *format as u32 == version)
+    }
+
+    /// For the first checksum, so that one version cannot pass for another.
+    fn seed(self) -> u64 {
+        self as u64 - 1
+    }
+}
+
+/// An object's place in the base's census, or after that in the order of making. The top is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Number(pub u64);
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Base {
+    pub snapshot: Vec<u8>,
+    pub digest: u64,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Record {
+    Begin {
+        at: Instant,
+        base: Option<Base>,
+    },
+    Make {
+        index: Number,
+        name: Vec<u8>,
+        is_home: bool,
+        kind: Kind,
+        device: Option<Device>,
+    },
+    Link {
+        index: Number,
+        name: Vec<u8>,
+        is_home: bool,
+        target: Number,
+    },
+    Unlink {
+        index: Number,
+        name: Vec<u8>,
+    },
+    Truncate {
+        file: Number,
+        size: u64,
+    },
+    Write {
+        file: Number,
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    Xattr {
+        object: Number,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+    },
+    /// Follows all other changes to the object's contents.
+    Settle {
+        object: Number,
+        meta: Meta,
+        class: Class,
+    },
+    /// An edge that was made from a capability.
+    LeftOut {
+        path: String,
+    },
+    Failure {
+        cause: String,
+    },
+    End,
+    /// Precedes the index's entries. Even an incremental dump has every setting.
+    Setting {
+        index: Number,
+        setting: Setting,
+    },
+}
+
+#[derive(Default)]
+pub(crate) struct Encoder {
+    pub format: Format,
+    sum: Option<u64>,
+}
+
+impl Encoder {
+    pub(crate) fn put(&mut self, record: &Record, out: &mut Vec<u8>) {
+        if self.sum.is_none() {
+            encode(&(MAGIC, self.format as u32), out);
+        }
+        let start = out.len();
+        encode(&(0u32, record), out);
+        let len = (out.len() - start - 4) as u32;
+        out[start..][..4].copy_from_slice(&len.to_le_bytes());
+        let seed = self.sum.unwrap_or(self.format.seed());
+        let sum = *self.sum.insert(digest(seed, &out[start..]));
+        encode(&sum, out);
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    pub at: Instant,
+    pub since: Option<String>,
+    /// The objects that are new or changed.
+    pub objects: u64,
+    pub data_bytes: u64,
+    pub left_out: Vec<String>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Magic,
+    First,
+    Rest,
+    Ended,
+}
+
+/// Takes a stream in any pieces, and gives only the records that are sound.
+#[derive(Default)]
+pub struct Decoder {
+    bytes: Vec<u8>,
+    /// How many of `bytes`, and of the whole stream, have been decoded.
+    used: usize,
+    offset: u64,
+    sum: u64,
+    stage: Stage,
+    pub(super) format: Format,
+    summary: Summary,
+}
+
+impl Decoder {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.drain(..std::mem::take(&mut self.used));
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Checks some more of a stream, and does nothing with it.
+    pub fn verify(&mut self, bytes: &[u8]) -> Result<(), BackupError> {
+        self.push(bytes);
+        while self.next()?.is_some() {}
+        Ok(())
+    }
+
+    pub fn finish(&self) -> Result<Summary, BackupError> {
+        match self.stage {
+            Stage::Ended => Ok(self.summary.clone()),
+            _ => Err(BackupError::Truncated(self.offset + (self.bytes.len() - self.used) as u64)),
+        }
+    }
+
+    /// For a record that is whole, but makes no sense.
+    pub(super) fn damage(&self) -> BackupError {
+        BackupError::Damaged(self.offset)
+    }
+
+    fn advance(&mut self, len: usize, stage: Stage) {
+        (self.used, self.offset, self.stage) = (self.used + len, self.offset + len as u64, stage);
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Record>, BackupError> {
+        if self.stage == Stage::Magic {
+            if !self.bytes.iter().zip(MAGIC).all(|(found, wanted)| found == wanted) {
+                return Err(BackupError::NotADump);
+            }
+            match self
+                .bytes
+                .get(MAGIC.len()..)
+                .and_then(<[u8]>::first_chunk)
+                .map(|version| u32::from_le_bytes(*version))
+            {
+                None => return Ok(None),
+                Some(0) => return Err(self.damage()),
+                Some(version) => {
+                    self.format = Format::numbered(version).ok_or(BackupError::Newer(version))?;
+                    self.sum = self.format.seed();
+                    self.advance(MAGIC.len() + 4, Stage::First);
+                }
+            }
+        }
+        let rest = &self.bytes[self.used..];
+        if self.stage == Stage::Ended && !rest.is_empty() {
+            return Err(BackupError::Trailing(self.offset));
+        }
+        let Some(len) = rest.first_chunk().map(|len| u32::from_le_bytes(*len) as usize) else {
+            return Ok(None);
+        };
+        if len > RECORD_BYTES_MAX {
+            return Err(self.damage());
+        }
+        let Some((frame, sum)) = rest.get(..4 + len + 8).and_then(<[u8]>::split_last_chunk) else {
+            return Ok(None);
+        };
+        let sum = u64::from_le_bytes(*sum);
+        let record = (digest(self.sum, frame) == sum).then(|| borsh::from_slice(&frame[4..]).ok());
+        let record = record.flatten().ok_or(self.damage())?;
+        match (&record, self.stage) {
+            (Record::Failure { cause }, _) => {
+                return Err(BackupError::Failed(printable(cause.as_bytes())));
+            }
+            (Record::Begin { at, base }, Stage::First) => {
+                self.summary.at = *at;
+                self.summary.since = base.as_ref().map(|base| printable(&base.snapshot));
+            }
+            (Record::Begin { .. }, _) | (_, Stage::First) => return Err(self.damage()),
+            (Record::Setting { .. }, _) if self.format == Format::V1 => return Err(self.damage()),
+            (Record::Settle { .. }, _) => self.summary.objects += 1,
+            (Record::Write { bytes, .. }, _) => self.summary.data_bytes += bytes.len() as u64,
+            (Record::LeftOut { path }, _) => self.summary.left_out.push(printable(path.as_bytes())),
+            _ => {}
+        }
+        self.sum = sum;
+        self.advance(
+            4 + len + 8,
+            if let Record::End = record { Stage::Ended } else { Stage::Rest },
+        );
+        Ok(Some(record))
+    }
+}

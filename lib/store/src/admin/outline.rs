@@ -1,0 +1,83 @@
+//! The shape of the graph and of the free space, for people to look at.
+
+use crate::base::encoding::decode;
+use crate::base::error::Result;
+use crate::base::units::{CylinderNo, EdgeId, ObjectId};
+use crate::engine::supply;
+use crate::format::extent::EXTENT_BLOCKS_MAX;
+use crate::format::key::{Field, Key, Parts, graph_key};
+use crate::format::record::payload;
+use crate::objects::edge::Edge;
+use crate::objects::object;
+use crate::store::handle::Store;
+
+const RECORDS_PER_STEP: usize = 64;
+
+pub enum Part {
+    Index {
+        id: ObjectId,
+        entries: u64,
+        is_held: bool,
+    },
+    /// One that leads to an index.
+    Edge(Edge),
+}
+
+/// A listing of all indices, reachable or not. It is not of one instant.
+pub struct Graph(Option<Key>);
+
+impl Default for Graph {
+    fn default() -> Self {
+        Self(Some(graph_key(ObjectId::ROOT, Field::Main)))
+    }
+}
+
+impl Graph {
+    /// The next few parts. `None` at the end.
+    pub fn next(&mut self, store: &Store) -> Result<Option<Vec<Part>>> {
+        let Some(from) = self.0.take() else { return Ok(None) };
+        let parts;
+        (parts, self.0) = store.run(|step| {
+            let records = step.gather(&from, 1, RECORDS_PER_STEP, |key, value| {
+                Ok((Key::from(key), decode::<ObjectId>(payload(value)?)?))
+            })?;
+            let mut parts = Vec::new();
+            for (key, target) in &records {
+                let Some(key @ Parts { object: id, .. }) = Parts::of(key) else { continue };
+                parts.extend(match key.number() {
+                    Some(edge) => {
+                        Edge::get(step, &Edge::back_key(*target, EdgeId(edge)))?.map(Part::Edge)
+                    }
+                    None => object::attr(step, id)?.listing.map(|listing| Part::Index {
+                        id,
+                        entries: listing.edges,
+                        is_held: store.engine.holds.is_held(id),
+                    }),
+                });
+            }
+            let next = records.last().map(|(key, _)| key.clone().successor());
+            Ok((parts, next.filter(|next| **next > *from)))
+        })?;
+        Ok(Some(parts))
+    }
+}
+
+pub struct Cylinder {
+    pub blocks: u32,
+    pub free_blocks: u32,
+    /// The free blocks in runs that are too short for a whole extent.
+    pub scattered_blocks: u32,
+}
+
+/// `None` past the last cylinder.
+pub fn cylinder(store: &Store, number: CylinderNo) -> Result<Option<Cylinder>> {
+    let mut maps = store.engine.maps.lock();
+    if number.0 >= maps.geometry.cylinders() {
+        return Ok(None);
+    }
+    let taken = supply::taken(&store.engine, &mut maps, number)?;
+    let runs = Vec::from_iter(supply::free_runs(maps.geometry, number, &taken).map(|run| run.len));
+    let blocks = maps.geometry.data(number).len() as u32;
+    let short = runs.iter().filter(|&&len| len < EXTENT_BLOCKS_MAX.min(blocks));
+    Ok(Some(Cylinder { blocks, free_blocks: runs.iter().sum(), scattered_blocks: short.sum() }))
+}

@@ -1,0 +1,141 @@
+//! Recovers from the cylinder maps what lost catalog nodes knew: where the leaves below a lost
+//! branch are, and where the blocks of files are.
+
+use crate::admin::scrub;
+use crate::base::block::BLOCK_BYTES;
+use crate::base::error::{Error, Result};
+use crate::base::node_pointer::NodePointer;
+use crate::base::units::{BlockNo, NodeId};
+use crate::btree::tree::Tree;
+use crate::btree::walk::{self, Visit, read_node};
+use crate::cylinders::maps::CylinderMaps;
+use crate::device::volume::ReadMode;
+use crate::engine::checkpoint;
+use crate::format::cylinder_map::{BlockOwner, Intention, MapEntry};
+use crate::format::extent::{Extent, Ownership};
+use crate::format::key::Key;
+use crate::format::node::Node;
+use crate::format::past::{Past, PastState};
+use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::step::Step;
+use crate::objects::attr::SIZE_MAX;
+use crate::store::handle::Store;
+use std::collections::BTreeMap;
+
+/// If any node is lost, replaces the tree with one over the leaves that remain. Returns how many
+/// nodes were found to be lost.
+pub(crate) fn catalog(store: &Store) -> Result<u64> {
+    let mut maps = store.engine.maps.lock();
+    let mut leaves = BTreeMap::new();
+    let mut keep = |pointer: NodePointer, node: &Node| {
+        node.records().next().is_some_and(|(key, _)| leaves.insert(key.to_vec(), pointer).is_none())
+    };
+    let mut lost = 0;
+    walk::walk(
+        &store.engine.volume,
+        maps.root,
+        ReadMode::FirstGood,
+        &mut |Visit { pointer, node }| {
+            match node {
+                Ok(node) => drop(keep(pointer, node)),
+                Err(Error::Damaged(_)) => lost += 1,
+                Err(error) => return Err(error),
+            }
+            Ok(())
+        },
+    )?;
+    if lost == 0 {
+        return Ok(0);
+    }
+    let mut claims = Vec::new();
+    for (block, entry) in readable_entries(&maps).flatten() {
+        if let BlockOwner::Catalog { twin } = entry.owner {
+            let pointer = NodePointer {
+                id: NodeId::default(),
+                blocks: [block.min(twin), block.max(twin)],
+                sum: entry.sum,
+            };
+            if read_node(&store.engine.volume, pointer, ReadMode::FirstGood)
+                .is_ok_and(|node| keep(pointer, &node))
+            {
+                claims.extend(Intention::allocate_node(pointer));
+            }
+        }
+    }
+    maps.tolerant = true;
+    let leaves = leaves.into_iter().map(|(key, pointer)| (Key::from(&key[..]), pointer)).collect();
+    store.state().replace_tree(Tree::over_leaves(maps.root, leaves), claims);
+    Ok(lost)
+}
+
+fn readable_entries(maps: &CylinderMaps) -> impl Iterator<Item = Vec<(BlockNo, MapEntry)>> {
+    maps.pages_in_use()
+        .filter_map(|(cylinder, page)| maps.entries(cylinder, page, ReadMode::FirstGood).ok())
+}
+
+/// Gives back to each file the blocks that the maps say it owns and its object map lacks. Returns
+/// how many there were.
+pub(crate) fn object_maps(store: &Store) -> Result<u64> {
+    let mut adopted = 0;
+    checkpoint::run(&store.engine)?;
+    let pages = store.engine.maps.lock().pages_in_use();
+    for (cylinder, page) in pages {
+        let entries = store
+            .engine
+            .maps
+            .lock()
+            .entries(cylinder, page, ReadMode::FirstGood)
+            .unwrap_or_default();
+        let mut missing: Vec<(_, Extent)> = Vec::new();
+        for (block, entry) in entries {
+            let BlockOwner::File { object, page, birth, death } = entry.owner else { continue };
+            let is_mapped = |step: &mut Step<'_>| {
+                let map = ExtentMap { file: object, at: death.map(|_| birth) };
+                Ok(!map.extents(step, page.0..page.0 + 1, 1)?.is_empty()
+                    || scrub::holder(step, block, object, page)?.is_some())
+            };
+            if page.0 > SIZE_MAX / BLOCK_BYTES || store.inspect(is_mapped)? {
+                continue;
+            }
+            adopted += 1;
+            match missing.last_mut() {
+                Some((owner, last))
+                    if (*owner, last.birth, last.run().end(), last.pages().end)
+                        == ((object, death), birth, block, page.0) =>
+                {
+                    last.sums.push(entry.sum);
+                }
+                _ => missing.push((
+                    (object, death),
+                    Extent {
+                        first: page,
+                        start: block,
+                        birth,
+                        ownership: Ownership::Own,
+                        sums: vec![entry.sum],
+                    },
+                )),
+            }
+        }
+        for ((object, death), extent) in missing {
+            let (mut key, mut value) = (extent.key(object), extent.value());
+            if let Some(death) = death {
+                let past = Past::new(key, value, death, PastState::Automatic)?;
+                (key, value) = (past.record_key(), past.record_value());
+            }
+            mend(store, |step| step.write(key.clone(), Some(&value)))?;
+        }
+    }
+    Ok(adopted)
+}
+
+/// Runs a step that may use the reserve, since the store may be full.
+pub(super) fn mend<T>(
+    store: &Store,
+    mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
+) -> Result<T> {
+    store.run(|step| {
+        step.effects.uses_reserve = true;
+        work(step)
+    })
+}

@@ -1,0 +1,41 @@
+//! TODO
+
+use crate::base::units::ObjectId;
+
+/// A way to an object, for people to read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ObjectPath {
+    /// Where the names start: the index that was asked for, if the way leads from there.
+    pub start: ObjectId,
+    pub names: Vec<Vec<u8>>,
+}
+
+impl std::fmt::Display for ObjectPath {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.start {
+            ObjectId::ROOT if self.names.is_empty() => f.write_str("/")?,
+            ObjectId::ROOT => {}
+            start => write!(f, "<object {start}>")?,
+        }
+        self.names.iter().try_for_each(|name| write!(f, "/{}", printable(name)))
+    }
+}
+
+/// A name as text. Control characters and bytes that are not UTF-8 become `\xNN`.
+pub fn printable(name: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in name.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            // The others end a line, reorder the text around them, or are not allowed in XML.
+            if character.is_control()
+                || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+            {
+                text.extend(character.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
+            } else {
+                text.push(character);
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}

@@ -1,0 +1,279 @@
+//! The one door to storage, and its implementation for files and block devices.
+
+use crate::base::block::BLOCK_SIZE;
+use crate::base::error::{OpenError, Result};
+use crate::device::disk::{Disk, HostShare};
+use parking_lot::Mutex;
+use rustix::{
+    fs::{Advice, FallocateFlags, OFlags},
+    io::{Errno, ReadWriteFlags},
+};
+use std::{
+    fs::{File, TryLockError},
+    io::{self, IoSlice, IoSliceMut, Seek, SeekFrom},
+    num::NonZeroU64,
+    os::{
+        fd::AsRawFd,
+        unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
+    },
+    path::{Path, PathBuf},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// A regular file or a block device, locked against other processes.
+pub struct FileDisk {
+    file: File,
+    name: String,
+    is_device: bool,
+    /// The absolute path of a regular file, and its device and inode numbers. `None` for a block
+    /// device, and for a file that is being made and has no name yet.
+    identity: Option<(PathBuf, [u64; 2])>,
+    /// Taken for every write. The host reports EIO if a cached write races with a direct one nearby.
+    direct: Mutex<Option<Direct>>,
+}
+
+/// The same file, opened with O_DIRECT, and a buffer that can be aligned for that.
+struct Direct {
+    file: File,
+    buffer: Vec<u8>,
+}
+
+impl Direct {
+    const WRITE_BYTES: usize = 2 << 20;
+
+    /// `None` if the host's file system cannot do it.
+    fn reopen(file: &File) -> Option<Self> {
+        let mut options = File::options();
+        options.write(true).custom_flags(OFlags::DIRECT.bits().cast_signed());
+        let is_writable = rustix::fs::fcntl_getfl(file).ok()?.contains(OFlags::RDWR);
+        let file = is_writable
+            .then(|| options.open(format!("/proc/self/fd/{}", file.as_raw_fd())))?
+            .ok()?;
+        Some(Self { file, buffer: vec![0; Self::WRITE_BYTES + BLOCK_SIZE] })
+    }
+
+    fn write(&mut self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        let start = self.buffer.as_ptr().addr().wrapping_neg() % BLOCK_SIZE;
+        let (aligned, mut len) = (&mut self.buffer[start..][..Self::WRITE_BYTES], 0);
+        for block in buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE)) {
+            if len + block.len() > aligned.len() {
+                self.file.write_all_at(&aligned[..len], offset)?;
+                (offset, len) = (offset + len as u64, 0);
+            }
+            aligned[len..][..block.len()].copy_from_slice(block);
+            len += block.len();
+        }
+        self.file.write_all_at(&aligned[..len], offset)
+    }
+}
+
+/// The kernel's limit on buffers in one call.
+const BUFFERS_MAX: usize = 1024;
+
+fn inode(metadata: &std::fs::Metadata) -> [u64; 2] {
+    [metadata.dev(), metadata.ino()]
+}
+
+impl FileDisk {
+    pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
+        let name = path.display().to_string();
+        let kind = path.metadata().map_err(OpenError::io(&name))?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(OpenError::NotAnImage(name));
+        }
+        // On a block device, O_EXCL also fails if the device is mounted.
+        let flags = if kind.is_block_device() { OFlags::EXCL } else { OFlags::empty() };
+        let mut options = File::options();
+        options.read(true).write(access == Access::Write).custom_flags(flags.bits().cast_signed());
+        match options.open(path) {
+            Ok(file) if kind.is_block_device() => Self::lock(file, name, true),
+            Ok(file) => {
+                let identity = std::path::absolute(path)
+                    .and_then(|path| Ok((path, inode(&file.metadata()?))))
+                    .map_err(OpenError::io(&name))?;
+                Ok(Self { identity: Some(identity), ..Self::lock(file, name, false)? })
+            }
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                Err(OpenError::InUse(name))
+            }
+            Err(cause) => Err(OpenError::Io { name, cause }),
+        }
+    }
+
+    /// Makes a private file at `path`, which must not exist. The name appears only once `fill` has
+    /// succeeded, so a failure or a crash leaves no half-made image there.
+    pub fn create(
+        path: &Path,
+        fill: impl FnOnce(Self) -> Result<(), OpenError>,
+    ) -> Result<(), OpenError> {
+        let name = path.display().to_string();
+        let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
+        let parent = parent.unwrap_or(Path::new("."));
+        let folder = File::open(parent).map_err(OpenError::io(parent.display()))?;
+        let draft = tempfile::Builder::new().prefix(".granta-new-").tempfile_in(parent);
+        let (file, draft) = draft.map_err(OpenError::io(&name))?.into_parts();
+        fill(Self::lock(file, name.clone(), false)?)?;
+        let named = draft.persist_noclobber(path).map_err(|failed| failed.error);
+        named.and_then(|()| folder.sync_all()).map_err(OpenError::io(name))
+    }
+
+    /// Opens a file for reading, whoever has its lock.
+    pub(crate) fn peek(path: &Path) -> io::Result<Self> {
+        let (file, name) = (File::open(path)?, path.display().to_string());
+        Ok(Self { direct: Mutex::new(None), file, name, is_device: false, identity: None })
+    }
+
+    fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
+        match file.try_lock() {
+            Ok(()) => Ok(Self {
+                direct: Mutex::new(Direct::reopen(&file)),
+                file,
+                name,
+                is_device,
+                identity: None,
+            }),
+            Err(TryLockError::WouldBlock) => Err(OpenError::InUse(name)),
+            Err(TryLockError::Error(cause)) => Err(OpenError::Io { name, cause }),
+        }
+    }
+
+    /// Asks the host to forget its copy of the image, so that reads come from the device.
+    pub fn drop_host_cache(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None::<NonZeroU64>, Advice::DontNeed);
+    }
+}
+
+impl Disk for FileDisk {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn size_bytes(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
+    fn grow(&self, size_bytes: u64) -> io::Result<()> {
+        match self.size_bytes()? {
+            size if size >= size_bytes => Ok(()),
+            size if self.is_device => Err(io::Error::other(format!("it has only {size} bytes"))),
+            _ => self.file.set_len(size_bytes).and_then(|()| self.file.sync_all()),
+        }
+    }
+
+    fn read(&self, mut offset: u64, mut buffers: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        while !buffers.is_empty() {
+            let count = buffers.len().min(BUFFERS_MAX);
+            match rustix::io::preadv(&self.file, &mut buffers[..count], offset) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(done) => {
+                    offset += done as u64;
+                    IoSliceMut::advance_slices(&mut buffers, done);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn read_if_ready(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> bool {
+        let wanted = buffers.iter().map(|buffer| buffer.len()).sum();
+        rustix::io::preadv2(&self.file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+    }
+
+    fn next_data(&self, offset: u64) -> u64 {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) if !self.is_device => u64::MAX,
+            found => found.unwrap_or(offset),
+        }
+    }
+
+    fn prefetch(&self, offset: u64, len: u64) {
+        if let Some(len) = NonZeroU64::new(len) {
+            let _ = rustix::fs::fadvise(&self.file, offset, Some(len), Advice::WillNeed);
+        }
+    }
+
+    fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let _turn = self.direct.lock();
+        while !buffers.is_empty() {
+            let count = buffers.len().min(BUFFERS_MAX);
+            match rustix::io::pwritev(&self.file, &buffers[..count], offset) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(done) => {
+                    offset += done as u64;
+                    IoSlice::advance_slices(&mut buffers, done);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let mut direct = self.direct.lock();
+        match direct.as_mut().map(|direct| direct.write(offset, buffers)) {
+            // The host wants a coarser alignment than a block.
+            Some(Err(error)) if error.kind() == io::ErrorKind::InvalidInput => *direct = None,
+            Some(outcome) => return outcome,
+            None => {}
+        }
+        drop(direct);
+        self.write(offset, buffers)
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn foretell(&self, offset: u64, len: u64) {
+        self.prefetch(offset, len);
+    }
+
+    fn grant(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.preallocate(offset, len)
+    }
+
+    fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.is_device {
+            return Ok(());
+        }
+        match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, offset, len) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn release(&self, offset: u64, len: u64) {
+        // A host that cannot punch holes just keeps the space.
+        let flags = FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE;
+        let _ = rustix::fs::fallocate(&self.file, flags, offset, len);
+    }
+
+    fn is_present(&self) -> bool {
+        let Some((path, own)) = &self.identity else { return true };
+        match path.metadata() {
+            Ok(named) => inode(&named) == *own,
+            Err(error) => {
+                !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+            }
+        }
+    }
+
+    fn host_share(&self) -> Option<HostShare> {
+        let (_, [file_system, _]) = self.identity.as_ref()?;
+        // Some file systems give no sizes at all.
+        let host = rustix::fs::fstatvfs(&self.file).ok().filter(|host| host.f_blocks > 0)?;
+        Some(HostShare {
+            file_system: *file_system,
+            allocated_bytes: self.file.metadata().ok()?.blocks().saturating_mul(512),
+            free_bytes: host.f_bavail.saturating_mul(host.f_frsize),
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! TODO
+
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::units::{ObjectId, PageNo};
+use crate::base::would_block::WaitFor;
+use crate::engine::cache::DirtyPage;
+use crate::engine::fetch;
+use crate::engine::shared::Engine;
+use crate::engine::state::State;
+use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
+use crate::format::log::LogRecord;
+use parking_lot::MappedMutexGuard;
+
+/// Gives every dirty page a block, and returns with the lock held, so that none is dirtied again.
+pub(crate) fn place_all(engine: &Engine) -> Result<MappedMutexGuard<'_, State>> {
+    let mut state = place(engine, None)?;
+    state.cache.dirty_stretches = 0;
+    Ok(state)
+}
+
+/// Gives blocks to the dirty pages of one file, or of all.
+pub(crate) fn place(
+    engine: &Engine,
+    file: Option<ObjectId>,
+) -> Result<MappedMutexGuard<'_, State>> {
+    loop {
+        let mut state = engine.state();
+        if state.read_only && file.is_none() {
+            return Err(Refusal::ReadOnly.into());
+        }
+        let mut placed = Ok(true);
+        while matches!(placed, Ok(true)) {
+            placed = place_next(&mut state, file);
+        }
+        match placed {
+            Err(Error::Stalled(mut blocked)) => {
+                blocked.checkpoints = state.events.checkpoints;
+                drop(state);
+                debug_assert!(matches!(blocked.need, WaitFor::Node(_)), "placing needs only nodes");
+                fetch::read(engine, &blocked)?;
+            }
+            other => return other.map(|_| state),
+        }
+    }
+}
+
+/// Gives blocks to the dirty pages of one file, unless that needs a node which is not cached.
+pub(crate) fn place_if_ready(engine: &Engine, file: ObjectId) -> Option<()> {
+    while place_next(&mut engine.state(), Some(file)).ok()? {}
+    Some(())
+}
+
+/// Places the first stretch of dirty pages, next to the page before it if possible.
+fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
+    let dirty = state.cache.dirty.range((file.unwrap_or_default(), PageNo(0))..);
+    let Some((&(object, first), &DirtyPage { era, .. })) =
+        dirty.clone().next().filter(|((object, _), _)| file.is_none_or(|file| file == *object))
+    else {
+        return Ok(false);
+    };
+    let stretch = (first.0..).zip(dirty).take(EXTENT_BLOCKS_MAX as usize);
+    let len = stretch
+        .take_while(|(number, (key, page))| (**key, page.era) == ((object, PageNo(*number)), era))
+        .count() as u32;
+    let mut goal = None;
+    if let Some(previous) = first.0.checked_sub(1) {
+        let key = Extent::key_for(object, PageNo(previous));
+        let record = state.tree.get(&key)?.map(|value| Extent::from_record(&key, value));
+        goal = record.transpose()?.flatten().map(|(_, extent)| extent.run().end());
+    }
+    let run = state.pool.allocate_data(goal, len).ok_or(Refusal::NoSpace)?;
+    let pages =
+        || state.cache.dirty.range((object, first)..).map(|(_, page)| page).take(run.len as usize);
+    let birth = pages().map(|page| page.birth).max().unwrap_or_default();
+    let sums = pages().map(|page| page.sum).collect();
+    let extent = Extent { first, start: run.start, birth, ownership: Ownership::Own, sums };
+    let (key, value) = (extent.key(object), extent.value());
+    state.tree.set(&key, Some(&value), |_| ()).inspect_err(|_| state.pool.release(run))?;
+    LogRecord::Put { key: &key, value: &value }.encode(&mut state.pending.uncommitted.records);
+    state.pending.intend(extent.claim(object, None));
+    for (page, block) in extent.pages().zip(run.blocks()) {
+        if let Some(dirty) = state.cache.dirty.remove(&(object, PageNo(page))) {
+            state.write_block(block, dirty.page);
+        }
+    }
+    Ok(true)
+}

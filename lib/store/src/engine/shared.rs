@@ -1,0 +1,117 @@
+//! The engine: everything that the threads of an open image share, and its locks.
+//!
+//! Invariants: locks are taken in the order of [`Engine`]'s fields. A request that finds all it needs
+//! in the cache takes only `locked`.
+
+use crate::base::error::{Refusal, Result};
+use crate::base::signal::Signals;
+use crate::base::units::ChangeSeq;
+use crate::cylinders::maps::CylinderMaps;
+use crate::device::volume::Volume;
+use crate::engine::state::State;
+use crate::format::log::Log;
+use crate::format::superblock::{FORMAT_VERSION, Superblock};
+use crate::tables::all::Tables;
+use crate::tables::clock::HostClock;
+use crate::tables::holds::Holds;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+/// What the main lock guards. A step has both parts to itself.
+pub(crate) struct Locked {
+    pub state: State,
+    pub tables: Tables,
+}
+
+pub(crate) struct Engine {
+    /// Held through a checkpoint, so the holder sees no block reused.
+    pub maps: Mutex<CylinderMaps>,
+    /// Held through a commit.
+    pub log: Mutex<Log>,
+    pub superblock: Mutex<Superblock>,
+    /// Counts checkpoints. Read-locked while blocks are read, so that none is reused meanwhile.
+    pub(super) reuse: RwLock<u64>,
+    locked: Mutex<Locked>,
+    pub clock: HostClock,
+    pub holds: Arc<Holds>,
+    pub volume: Arc<Volume>,
+    pub signals: Arc<Signals>,
+    /// The latest [`ChangeSeq`] that is on the disk.
+    durable: AtomicU64,
+}
+
+impl Engine {
+    /// An engine at the checkpoint that `superblock` records. The log has not been replayed.
+    pub(crate) fn new(
+        volume: Arc<Volume>,
+        superblock: Superblock,
+        maps: CylinderMaps,
+        cache_bytes: usize,
+        clock: HostClock,
+    ) -> Self {
+        let signals = Arc::<Signals>::default();
+        let state = State::new(&superblock, cache_bytes);
+        let log = Log::new(superblock.geometry.log(), superblock.log_seed, superblock.log_start);
+        Self {
+            maps: Mutex::new(maps),
+            log: Mutex::new(log),
+            superblock: Mutex::new(superblock),
+            reuse: RwLock::new(0),
+            locked: Mutex::new(Locked { state, tables: Tables::default() }),
+            clock,
+            holds: Holds::new(signals.clone()),
+            volume,
+            signals,
+            durable: AtomicU64::new(0),
+        }
+    }
+
+    /// Takes the main lock.
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Locked> {
+        self.locked.lock()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, Locked>> {
+        self.locked.try_lock()
+    }
+
+    /// Takes the main lock, for the state alone.
+    pub(crate) fn state(&self) -> MappedMutexGuard<'_, State> {
+        MutexGuard::map(self.lock(), |locked| &mut locked.state)
+    }
+
+    pub(crate) fn is_durable(&self, seq: ChangeSeq) -> bool {
+        self.durable.load(Ordering::Acquire) >= seq.0
+    }
+
+    pub(super) fn set_durable(&self, seq: ChangeSeq) {
+        self.durable.fetch_max(seq.0, Ordering::Release);
+    }
+
+    /// Gives the image the newest format version. This blocks.
+    pub(crate) fn upgrade(&self) -> Result<()> {
+        self.ensure_writable()?;
+        self.or_read_only(self.superblock.lock().upgrade(&self.volume).map_err(Into::into))?;
+        self.state().format_version = FORMAT_VERSION;
+        Ok(())
+    }
+
+    /// Passes on the outcome of something that must not fail. If it has, the disk can no longer be
+    /// trusted to hold what the cache does, and the store turns read-only.
+    pub(crate) fn or_read_only<T>(&self, outcome: Result<T>) -> Result<T> {
+        if let Err(error) = &outcome
+            && !std::mem::replace(&mut self.state().read_only, true)
+        {
+            tracing::error!(%error, "the store is read-only until fsd restarts");
+        }
+        outcome
+    }
+
+    pub(crate) fn ensure_writable(&self) -> Result<()> {
+        if self.state().read_only { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,196 @@
+//! What a path in a moved tree is called on the tree's other homes.
+//!
+//! A move leaves history behind, and no list of where. But on every home the tree's top has been
+//! either a certain portal or the target of that portal's export, and history remembers both.
+
+use crate::base::encoding::decode;
+use crate::base::error::Result;
+use crate::base::units::{EdgeId, Instant, MemberId, ObjectId};
+use crate::features::federation::freeze::Names;
+use crate::features::history::lineage::{self, Route};
+use crate::features::history::purge::Subjects;
+use crate::format::key::{Field, Key, PREFIX_BYTES, attr_key};
+use crate::format::record::payload;
+use crate::mvcc::step::Step;
+use crate::objects::attr::{Attr, Kind};
+use crate::objects::edge::{self, Edge};
+use crate::objects::object;
+use crate::objects::portal::Portal;
+use crate::store::handle::Store;
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::{collections::BTreeSet, ops::ControlFlow};
+
+/// A path that every member understands.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub struct Alias {
+    portal: Portal,
+    /// Leads from the top to something that may have been renamed since it moved.
+    arrival: Option<Arrival>,
+    /// These go on through every edge that they have been.
+    names: Names,
+}
+
+/// The path that something had when it came to a home, and so when it left the one before.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+struct Arrival {
+    /// The top of the tree that it came to.
+    at: (MemberId, ObjectId),
+    names: Names,
+}
+
+/// The edges that have led to an object, the oldest first, but for those made from capabilities.
+fn edges_ever(step: &mut Step<'_>, id: ObjectId) -> Result<Vec<Edge>> {
+    let mut past = Vec::new();
+    step.scan_past(&Key::object(id, Field::Back), PREFIX_BYTES, |record| {
+        past.push((record.birth, Edge::from_record(&record.key, &record.value)?));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    past.sort_by_key(|(birth, _)| *birth);
+    let present = edge::edges_to(step, id, EdgeId::default(), usize::MAX)?;
+    let all = past.into_iter().map(|(_, edge)| edge).chain(present);
+    Ok(all.filter(|edge| edge.grant.is_none()).collect())
+}
+
+/// The oldest edge of an object, unless another had that name before.
+fn first_edge(step: &mut Step<'_>, edges: &[Edge]) -> Result<Option<Edge>> {
+    let is_name = |edge: &&Edge| edge.index != ObjectId::EXPORTS && !edge.is_stub();
+    let Some(first) = edges.iter().find(is_name) else { return Ok(None) };
+    let key = Edge::name_key(first.index, &first.name);
+    let eldest = step.past_outliving(&key, Instant::default())?;
+    let eldest = eldest.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?;
+    Ok(eldest.is_none_or(|eldest| eldest.id == first.id).then(|| first.clone()))
+}
+
+fn present_home(step: &mut Step<'_>, id: ObjectId) -> Result<Option<Edge>> {
+    let home = object::find(step, id)?.and_then(|attr| attr.home());
+    home.map_or(Ok(None), |home| Edge::get(step, &Edge::back_key(id, home.edge)))
+}
+
+/// When an index stopped being more than a portal, as nearly as history tells.
+fn departure(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Instant>> {
+    if object::find(step, top)?.is_some_and(|attr| !attr.class.is_portal()) {
+        return Ok(None);
+    }
+    let mut last = None;
+    step.scan_past(&attr_key(top), PREFIX_BYTES, |past| {
+        let attr: Attr = decode(payload(&past.value)?)?;
+        last = last.max((!attr.class.is_portal()).then_some(past.death));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(last)
+}
+
+/// What one member has of a path.
+pub struct Search<'a> {
+    store: &'a Store,
+    me: MemberId,
+    routes: BTreeSet<Route>,
+    /// Those that no route names.
+    files: BTreeSet<ObjectId>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(
+        store: &'a Store,
+        me: MemberId,
+        routes: &[Route],
+        aliases: &[Alias],
+    ) -> Result<Self> {
+        let routes = routes.iter().cloned().collect();
+        let mut search = Self { store, me, routes, files: BTreeSet::new() };
+        aliases.iter().try_for_each(|alias| search.add(alias)).map(|()| search)
+    }
+
+    fn add(&mut self, Alias { portal, arrival, names }: &Alias) -> Result<()> {
+        let (export, own) = (vec![portal.name()], (portal.holder == self.me).then_some(portal.id));
+        let Some(arrival) = arrival else {
+            self.routes.insert(Route::new(ObjectId::EXPORTS, [export, names.clone()].concat()));
+            self.routes.extend(own.map(|top| Route::new(top, names.clone())));
+            return Ok(());
+        };
+        let exports = lineage::trace(self.store, &Route::new(ObjectId::EXPORTS, export))?.bindings;
+        let tops = exports.iter().map(|export| export.edge.target).chain(own);
+        for top in tops.filter(|&top| (self.me, top) != arrival.at) {
+            let Some(left) = self.store.run(|step| departure(step, top))? else { continue };
+            let route = Route::new(top, arrival.names.clone());
+            let bindings = lineage::trace(self.store, &route)?.bindings;
+            for Edge { target, kind, .. } in bindings
+                .into_iter()
+                .filter(|binding| binding.life.end >= left)
+                .map(|last| last.edge)
+            {
+                if kind == Kind::Index {
+                    self.routes.insert(Route::new(target, names.clone()));
+                } else if names.is_empty() {
+                    self.files.insert(target);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn subjects(&self) -> Result<Subjects> {
+        let mut subjects = Subjects::along(self.store, &Vec::from_iter(self.routes.clone()))?;
+        subjects.files.extend(&self.files);
+        Ok(subjects)
+    }
+
+    /// What other members may call it. There is nothing unless it has met an edge between servers.
+    pub fn aliases(&self) -> Result<Vec<Alias>> {
+        let (mut aliases, mut spots) = (Vec::new(), self.routes.clone());
+        spots.extend(self.files.iter().map(|&file| Route::new(file, Vec::new())));
+        for route in &self.routes {
+            let lineage = lineage::trace(self.store, route)?;
+            aliases.extend(lineage.exits.into_iter().map(|exit| Alias {
+                portal: Portal { holder: self.me, id: exit.portal },
+                arrival: None,
+                names: exit.names,
+            }));
+            let edges = lineage.bindings.into_iter().map(|binding| binding.edge);
+            for edge in edges.filter(|edge| edge.kind != Kind::Index) {
+                spots.insert(Route::new(edge.index, vec![edge.name.to_vec()]));
+                spots.insert(Route::new(edge.target, Vec::new()));
+            }
+        }
+        for Route { start, names } in spots.iter().filter(|spot| spot.start != ObjectId::EXPORTS) {
+            for (portal, _, above) in
+                self.exports_above(*start, |step, id, _| present_home(step, id))?
+            {
+                let names = [above, names.clone()].concat();
+                aliases.extend((!names.is_empty()).then_some(Alias {
+                    portal,
+                    arrival: None,
+                    names,
+                }));
+            }
+            let arrivals = self.exports_above(*start, |step, _, edges| first_edge(step, edges))?;
+            for (portal, top, above) in arrivals.into_iter().filter(|(_, top, _)| top != start) {
+                let arrival = Some(Arrival { at: (self.me, top), names: above });
+                aliases.push(Alias { portal, arrival, names: names.clone() });
+            }
+        }
+        Ok(aliases)
+    }
+
+    /// Climbs by the edges that `up` chooses. Returns each export that has led to something on the
+    /// way, with its target and the names from there down.
+    fn exports_above(
+        &self,
+        mut id: ObjectId,
+        up: impl Fn(&mut Step<'_>, ObjectId, &[Edge]) -> Result<Option<Edge>>,
+    ) -> Result<Vec<(Portal, ObjectId, Names)>> {
+        let (mut found, mut names, mut seen) = (Vec::new(), Names::new(), BTreeSet::new());
+        // Edges of different times can form a cycle.
+        while seen.insert(id) {
+            let (next, edges) = self.store.run(|step| {
+                let edges = edges_ever(step, id)?;
+                Ok((up(step, id, &edges)?, edges))
+            })?;
+            found.extend(edges.iter().filter_map(Portal::of).map(|own| (own, id, names.clone())));
+            let Some(next) = next else { break };
+            names.insert(0, next.name.to_vec());
+            id = next.index;
+        }
+        Ok(found)
+    }
+}

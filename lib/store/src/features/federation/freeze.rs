@@ -1,0 +1,196 @@
+//! Holding a tree still while the last of it is copied to another server, and then handing it over.
+//!
+//! The tree is what its home edges reach, and the files in those. It is frozen from the top down, so an
+//! index is listed only once it can no longer change. A frozen object cannot be changed, held or granted.
+
+use crate::base::error::{Refusal, Result};
+use crate::base::units::{EdgeId, GrantId, MemberId, ObjectId, Slot};
+use crate::features::transactions::draft::Draft;
+use crate::mvcc::prepare;
+use crate::mvcc::step::Step;
+use crate::objects::account::{self, Quota};
+use crate::objects::attr::Attr;
+use crate::objects::edge::{self, Edge};
+use crate::objects::portal::{self, Portal, TargetInfo};
+use crate::objects::{grant, keep, object, paranoia, paths, settings};
+use crate::store::handle::Store;
+use crate::tables::all::Tables;
+use crate::tables::drafts::Outcome;
+use crate::tables::frozen_set::FrozenSet;
+use foldhash::{HashMap, HashSet};
+use std::time::Duration;
+
+/// How long a step waits for a move to end before it fails.
+pub const WAIT_MAX: Duration = Duration::from_secs(120);
+const EDGES_PER_STEP: usize = 64;
+
+/// The names that lead from the top of the tree to something in it.
+pub type Names = Vec<Vec<u8>>;
+
+/// Blocks until no tree is frozen, or fails after [`WAIT_MAX`].
+pub(crate) fn wait(store: &Store) -> Result<()> {
+    let is_frozen = |tables: &Tables| tables.frozen.is_active();
+    if store.wait_while(is_frozen, WAIT_MAX) { Ok(()) } else { Err(Refusal::Moving.into()) }
+}
+
+/// A tree that is frozen until this is dropped.
+pub struct Freeze<'a> {
+    store: &'a Store,
+    top: ObjectId,
+    /// The objects that can be reached without passing through the top.
+    entrances: HashSet<ObjectId>,
+    grants: Vec<(ObjectId, GrantId)>,
+    /// The edges that a dump of the tree leaves out.
+    exits: Vec<Edge>,
+}
+
+impl Drop for Freeze<'_> {
+    fn drop(&mut self) {
+        self.store.tables().frozen = FrozenSet::default();
+        self.store.wake_waiters();
+    }
+}
+
+/// Freezes an object, and says whether it is held.
+fn add(step: &mut Step<'_>, id: ObjectId, attr: &Attr) -> Result<bool> {
+    prepare::await_object(step, id)?;
+    if attr.unborn.is_some() || step.tables.drafts.is_writing(id) {
+        return Err(Refusal::BeingWritten.into());
+    }
+    step.tables.frozen.insert(id);
+    Ok(step.holds().is_held(id))
+}
+
+impl<'a> Freeze<'a> {
+    /// There can be only one at a time.
+    pub fn new(store: &'a Store, top: ObjectId) -> Result<Self> {
+        if store.tables().frozen.is_active() {
+            return Err(Refusal::Moving.into());
+        }
+        let (entrances, grants, exits) = ([top].into_iter().collect(), Vec::new(), Vec::new());
+        let mut freeze = Self { store, top, entrances, grants, exits };
+        store.run(|step| match object::attr(step, top)? {
+            attr if attr.class.is_portal() => Err(Refusal::Abroad.into()),
+            attr => add(step, top, &attr),
+        })?;
+        freeze.descend()?;
+        let mut after = GrantId::default();
+        while let Some(id) = store.run(|step| grant::next(step, after))? {
+            let object = store.run(|step| grant::find(step, id))?.map(|grant| grant.object);
+            freeze.grants.extend(object.filter(|&object| freeze.has(object)).zip(Some(id)));
+            after = id;
+        }
+        freeze.entrances.extend(freeze.grants.iter().map(|(object, _)| *object));
+        Ok(freeze)
+    }
+
+    fn descend(&mut self) -> Result<()> {
+        // For objects with several edges: how many, and how many of those are the tree's own.
+        let (mut links, mut own) = (HashMap::default(), HashMap::<_, u32>::default());
+        let mut pending = vec![(self.top, Slot::default())];
+        while let Some((index, after)) = pending.pop() {
+            let batch = self.store.run(|step| {
+                let edges = edge::edges(step, index, after, EDGES_PER_STEP)?;
+                let found = edges.into_iter().map(|edge| {
+                    let attr = object::attr(step, edge.target)?;
+                    let is_inside = !edge.is_stub() && !attr.class.is_portal();
+                    let is_held = is_inside.then(|| add(step, edge.target, &attr)).transpose()?;
+                    Ok((edge, attr.links, is_held))
+                });
+                found.collect::<Result<Vec<_>>>()
+            })?;
+            pending.extend(batch.last().map(|(last, ..)| (index, last.slot)));
+            for (edge, count, is_held) in batch {
+                if count > 1 && edge.grant.is_none() {
+                    *own.entry(edge.target).or_default() += 1;
+                }
+                let Some(is_held) = is_held else {
+                    self.exits.push(edge);
+                    continue;
+                };
+                links.extend((count > 1).then_some((edge.target, count)));
+                self.entrances.extend(is_held.then_some(edge.target));
+                pending.extend(edge.is_home.then_some((edge.target, Slot::default())));
+            }
+        }
+        let shared = links.into_iter().filter(|(id, count)| own.get(id) < Some(count));
+        self.entrances.extend(shared.map(|(id, _)| id));
+        let exits = std::mem::take(&mut self.exits).into_iter();
+        self.exits = exits.filter(|edge| edge.grant.is_some() || !self.has(edge.target)).collect();
+        Ok(())
+    }
+
+    pub fn has(&self, id: ObjectId) -> bool {
+        self.store.tables().frozen.contains(id)
+    }
+
+    /// Whether a quota, a keep or a paranoia factor applies anywhere in the tree.
+    pub fn has_settings(&self) -> Result<bool> {
+        let mut any = self.store.run(|step| {
+            Ok(account::of(step, self.top)?.is_some_and(|own| own.quota != Quota::default())
+                || keep::get(step, self.top, None)? > 0
+                || paranoia::paranoia(step, self.top)? > 0)
+        })?;
+        let frozen = self.store.tables().frozen.to_vec();
+        for id in frozen {
+            any = any
+                || self.store.run(|step| {
+                    Ok(object::attr(step, id)?.is_index() && !settings::list(step, id)?.is_empty())
+                })?;
+        }
+        Ok(any)
+    }
+
+    fn names_of(&self, step: &mut Step<'_>, edge: &Edge) -> Result<Names> {
+        let path = paths::path_to(step, self.top, edge.index)?;
+        let names = path.names.into_iter().chain([edge.name.to_vec()]).collect();
+        if path.start == self.top { Ok(names) } else { Err(Refusal::NameTooLong.into()) }
+    }
+
+    /// The objects below the top that are to become portals, each with a way to it.
+    pub fn entrances(&self) -> Result<Vec<(ObjectId, Names)>> {
+        let way = |step: &mut Step<'_>, id| {
+            let edges = edge::edges_to(step, id, EdgeId::default(), usize::MAX)?;
+            let frozen = &step.tables.frozen;
+            let edge = edges.iter().find(|edge| !edge.is_stub() && frozen.contains(edge.index));
+            self.names_of(step, edge.ok_or(Refusal::NotFound)?)
+        };
+        let below = self.entrances.iter().filter(|&&id| id != self.top);
+        below.map(|&id| Ok((id, self.store.run(|step| way(step, id))?))).collect()
+    }
+
+    /// The edges that are to lead back here, each with its path.
+    pub fn exits(&self) -> Result<Vec<(&Edge, Names)>> {
+        let named = |edge| Ok((edge, self.store.run(|step| self.names_of(step, edge))?));
+        self.exits.iter().map(named).collect()
+    }
+
+    /// Exports the target of an exit, which may itself be frozen.
+    pub fn export(&self, portal: Portal, exit: &Edge) -> Result<TargetInfo> {
+        self.store.run(|step| {
+            step.effects.is_mover = true;
+            portal::export(step, portal, exit.target, exit.grant)
+        })
+    }
+
+    /// Turns the entrances into portals, all at once and durably. Nothing else of the tree is then reachable.
+    pub fn hand_over(self, destination: MemberId) -> Result<()> {
+        const ATTEMPTS_MAX: usize = 8;
+        for _ in 0..ATTEMPTS_MAX {
+            let draft = self.store.run(Draft::of_mover)?;
+            let change = |work: &dyn Fn(&mut Step<'_>) -> Result<()>| {
+                self.store.run(|step| step.within(draft.view(), work))
+            };
+            for &(id, grant) in self.grants.iter().filter(|(id, _)| *id != self.top) {
+                change(&|step| portal::keep_for(step, id, grant))?;
+            }
+            for &id in &self.entrances {
+                change(&|step| portal::redirect(step, id, destination))?;
+            }
+            if draft.commit(self.store)? == Outcome::Committed {
+                return self.store.sync();
+            }
+        }
+        Err(Refusal::Moving.into())
+    }
+}

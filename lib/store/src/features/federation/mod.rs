@@ -1,0 +1,4 @@
+//! TODO
+
+pub(crate) mod aliases;
+pub(crate) mod freeze;

@@ -1,0 +1,55 @@
+//! TODO
+
+use crate::base::encoding::decode;
+use crate::base::error::Result;
+use crate::base::units::DraftId;
+use crate::format::key::{Field, PREFIX_BYTES, Parts, Space, object_of};
+use crate::format::record::payload;
+use crate::format::totals::SweepCause;
+use crate::mvcc::draft_records::{self, RECORDS_PER_STEP};
+use crate::mvcc::past_records::request_sweep;
+use crate::mvcc::prepare;
+use crate::mvcc::step::Step;
+use crate::objects::overlay::Overlay;
+use crate::objects::queue::{self, ReclaimCause};
+use crate::store::handle::Store;
+use crate::tables::in_doubt::{PrepareRecord, PreparedAction};
+
+/// Removes a few records of drafts that have ended, and says whether there may be more.
+pub(crate) fn clear_some(store: &Store) -> Result<bool> {
+    store.run(|step| {
+        step.tables.drafts.close_abandoned();
+        let mut from = draft_records::prefix(DraftId::default(), Field::Main);
+        while step.tables.drafts.may_have_orphans() {
+            let Some(id) = step.gather(&from, 1, 1, |key, _| object_of(key))?.pop() else {
+                if step.tables.drafts.holds_back_history() {
+                    request_sweep(step, SweepCause::Release)?;
+                }
+                step.tables.drafts.note_clean();
+                break;
+            };
+            let is_prepared = |record: PrepareRecord| matches!(record.action, PreparedAction::Commit { draft, .. } if draft.0 == id.0);
+            let is_open = step.tables.drafts.get(DraftId(id.0)).is_some();
+            if !is_open && !prepare::recorded(step)?.is_some_and(is_prepared) {
+                return clear_records(step, DraftId(id.0)).map(|()| true);
+            }
+            from = draft_records::prefix(DraftId(id.next().0), Field::Main);
+        }
+        Ok(false)
+    })
+}
+
+fn clear_records(step: &mut Step<'_>, id: DraftId) -> Result<()> {
+    step.effects.uses_reserve = true;
+    for (key, value) in draft_records::records(step, id, RECORDS_PER_STEP)? {
+        let is_overlay = Parts::of(&key[PREFIX_BYTES.min(key.len())..])
+            .is_some_and(|parts| (parts.space, parts.field) == (Space::Object, Field::Extent));
+        let overlay =
+            is_overlay.then(|| payload(&value).and_then(decode::<Overlay>).ok()).flatten();
+        if let Some(shadow) = overlay.and_then(|overlay| overlay.shadow) {
+            queue::enqueue(step, shadow, ReclaimCause::Dropped)?;
+        }
+        step.delete(key)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,345 @@
+//! Frees dead objects, in small steps, from a queue that survives a crash.
+
+use crate::base::encoding::decode;
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::units::{ObjectId, PassId, Slot};
+use crate::engine::space;
+use crate::features::gc::orphans;
+use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, Space, graph_key, object_of};
+use crate::format::record::payload;
+use crate::mvcc::prepare;
+use crate::mvcc::step::Step;
+use crate::objects::attr::Attr;
+use crate::objects::contents::Contents;
+use crate::objects::edge::{self, Edge};
+use crate::objects::queue::{ReclaimCause, queue_key};
+use crate::objects::{charges, class, file, freeing, keep, object, portal, settings, xattr};
+use crate::store::handle::Store;
+use crate::tables::in_doubt::PreparedAction;
+use std::ops::ControlFlow;
+
+/// Edges removed in one step. Each can dirty four leaves, and a step must fit in the floor.
+const EDGES_PER_STEP: usize = 4;
+const RECORDS_PER_STEP: usize = 32;
+
+/// What a step did with the object at the front of the queue.
+enum Progress {
+    Worked,
+    Freed {
+        cause: ReclaimCause,
+        was_portal: bool,
+    },
+    /// It is held. Its release will bring the reclaimer back.
+    Skipped,
+}
+
+/// Frees every dead object that there is room to free now, rather than in the background.
+pub fn reclaim(store: &Store) -> Result<()> {
+    while step(store)? {}
+    Ok(())
+}
+
+/// Does a little reclaiming, and says whether there may be more to do.
+pub(crate) fn step(store: &Store) -> Result<bool> {
+    match step_in_order(store) {
+        Err(Error::Refused(Refusal::NoSpace)) => {
+            store.engine.holds.set_work_aside();
+            if !std::mem::replace(&mut store.tables().is_starved, true) {
+                tracing::warn!(
+                    "the store is too full to free what snapshots still see; delete other files or a snapshot"
+                );
+            }
+        }
+        Ok(false) => {}
+        outcome => return outcome,
+    }
+    let Some(round) = store.engine.holds.search_due() else { return Ok(false) };
+    let foraged = free_out_of_order(store);
+    if !matches!(foraged, Ok(true)) {
+        store.engine.holds.found_nothing(round);
+    }
+    if let Err(Error::Refused(Refusal::NoSpace)) = foraged { Ok(false) } else { foraged }
+}
+
+/// Takes one step that gives space back, anywhere in the queue or the verdict. Says whether there was one.
+fn free_out_of_order(store: &Store) -> Result<bool> {
+    let (queue, graph) = (queue_key(ObjectId::ROOT), graph_key(ObjectId::ROOT, Field::Main));
+    Ok(free_first(store, &queue, free_blocks)?
+        || free_first(store, &graph, free_blocks)?
+        || free_first(store, &queue, free_records)?)
+}
+
+/// Offers `free` the dead objects from `first` on, until it takes one. Says whether it did.
+fn free_first(
+    store: &Store,
+    first: &Key,
+    free: fn(&mut Step<'_>, ObjectId, ReclaimCause) -> Result<Option<Progress>>,
+) -> Result<bool> {
+    let mut from = Some(first.clone());
+    while let Some(start) = from {
+        let progress;
+        (progress, from) = store.run(|step| {
+            step.effects.uses_reserve = true;
+            let dead = next_dead(step, &start)?;
+            let next = dead.last().map(|(key, _)| key.clone().successor());
+            for (key, cause) in dead {
+                if let Some(cause) = cause
+                    && let Some(progress) = free(step, object_of(&key)?, cause)?
+                {
+                    return Ok((Some(progress), None));
+                }
+            }
+            Ok((None, next.filter(|next| **next > *start)))
+        })?;
+        if let Some(progress) = progress {
+            count(store, progress);
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// A few records of the queue or of the graph, with a cause for each whose object is to be freed.
+fn next_dead(step: &mut Step<'_>, from: &Key) -> Result<Vec<(Key, Option<ReclaimCause>)>> {
+    if from[0] == Space::Queue as u8 {
+        return step.gather(from, 1, RECORDS_PER_STEP, |key, value| {
+            Ok((Key::from(key), Some(decode(payload(value)?)?)))
+        });
+    }
+    let Some(verdict) = decided_verdict(step)? else { return Ok(Vec::new()) };
+    let records = marks(step, from, verdict)?.into_iter();
+    Ok(records
+        .map(|(key, is_condemned)| (key, is_condemned.then_some(ReclaimCause::Collected)))
+        .collect())
+}
+
+/// Takes a step towards freeing data blocks of the object, or of a file that dies with it.
+fn free_blocks(
+    step: &mut Step<'_>,
+    object: ObjectId,
+    cause: ReclaimCause,
+) -> Result<Option<Progress>> {
+    let Some(attr) = object::find(step, object)? else { return Ok(None) };
+    let is_dead = !object::is_alive(step, object, &attr)?;
+    if is_dead && let Some(edge) = freeing::find_freeing_edge(step, object)? {
+        step.effects.frees = true;
+        return edge.remove(step, cause).map(|()| Some(Progress::Worked));
+    } else if (is_dead || attr.trimming) && freeing::frees_blocks(step, object)? {
+        step.holds().revisit(object);
+        step.effects.frees = true;
+        return advance(step, object, cause).map(Some);
+    }
+    Ok(None)
+}
+
+/// Takes a step in freeing a file whose last edge has gone. What snapshots see of its attributes
+/// was copied then, so this gives back room in the catalog, where a dead index has queued all its files.
+fn free_records(
+    step: &mut Step<'_>,
+    object: ObjectId,
+    cause: ReclaimCause,
+) -> Result<Option<Progress>> {
+    let Some(attr) = object::find(step, object)? else { return Ok(None) };
+    if attr.is_index() || attr.pages > 0 || object::is_alive(step, object, &attr)? {
+        return Ok(None);
+    }
+    step.holds().revisit(object);
+    advance(step, object, cause).map(Some)
+}
+
+fn count(store: &Store, progress: Progress) {
+    if let Progress::Freed { cause, was_portal } = progress {
+        let mut state = store.state();
+        let events = state.events_mut();
+        events.freed_objects += 1;
+        events.freed_portals += u64::from(was_portal);
+        events.collected_objects += u64::from(cause == ReclaimCause::Collected);
+    }
+}
+
+fn step_in_order(store: &Store) -> Result<bool> {
+    let mut front = None;
+    let progress = store.run(|step| {
+        front = None;
+        if step.tables.is_starved && space::free_blocks(step.state()) > 0 {
+            step.tables.is_starved = false;
+            store.engine.holds.revisit(ObjectId::ROOT);
+        }
+        let Some(from) = store.engine.holds.take_work() else { return Ok(None) };
+        let first = step.gather(&queue_key(from), 1, 1, |key, value| {
+            Ok((object_of(key)?, decode::<ReclaimCause>(payload(value)?)?))
+        });
+        let Some(&(object, cause)) =
+            first.inspect_err(|_| store.engine.holds.revisit(from))?.first()
+        else {
+            return Ok(None);
+        };
+        front = Some(object);
+        let progress = advance(step, object, cause);
+        store.engine.holds.revisit(if let Ok(Progress::Skipped) = progress {
+            object.next()
+        } else {
+            object
+        });
+        progress.map(Some)
+    });
+    match (progress, front) {
+        (Ok(None), _) => Ok(orphans::clear_some(store)? || store.run(execute_verdict)?),
+        (Ok(Some(progress)), _) => {
+            count(store, progress);
+            Ok(true)
+        }
+        // One damaged object must not keep all those behind it from being freed.
+        (Err(error @ (Error::Damaged(_) | Error::Refused(Refusal::NotFound))), Some(object)) => {
+            tracing::error!(%object, %error, "cannot free an object");
+            let next = store.engine.holds.take_work().filter(|&next| next < object);
+            store.engine.holds.revisit(next.unwrap_or(object.next()));
+            Ok(true)
+        }
+        (Err(error), _) => Err(error),
+    }
+}
+
+fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result<Progress> {
+    step.effects.uses_reserve = true;
+    let mut attr = object::attr(step, object)?;
+    if attr.pages > 0 {
+        freeing::note_if_freeing(step, object)?;
+    }
+    if file::trim_step(step, object)?
+        || (attr.class.is_portal() && free_old_contents(step, object, attr)?)
+    {
+        return Ok(Progress::Worked);
+    } else if attr.links > 0 || object == ObjectId::ROOT {
+        return step.delete(queue_key(object)).map(|()| Progress::Worked);
+    } else if step.holds().await_release(object) {
+        return Ok(Progress::Skipped);
+    } else if attr.is_index()
+        && (remove_some_edges(step, object, cause)?
+            || settings::move_some_to_past(step, object, &attr)?
+            || keep::remove_some(step, object)?)
+    {
+        return Ok(Progress::Worked);
+    }
+    attr.size = 0;
+    Contents::of(step, object).cut(step, &mut attr)?;
+    if attr.trimming || remove_some_xattrs(step, object, &mut attr)? {
+        return object::save(step, object, &attr).map(|()| Progress::Worked);
+    }
+    let totals = step.totals_mut()?;
+    totals.objects = totals.objects.saturating_sub(1);
+    if attr.is_index() {
+        totals.indices = totals.indices.saturating_sub(1);
+        step.delete(graph_key(object, Field::Main))?;
+    }
+    if attr.account.is_some() {
+        charges::recharge(step, object, None)?;
+    }
+    if attr.unborn.is_some() {
+        step.delete(class::unpublished_key(object))?;
+    }
+    object::set_record(step, object, &attr, None)?;
+    step.delete(queue_key(object))
+        .map(|()| Progress::Freed { cause, was_portal: attr.class.is_portal() })
+}
+
+/// Removes a few of an index's edges, and says whether it had any.
+pub(crate) fn remove_some_edges(
+    step: &mut Step<'_>,
+    index: ObjectId,
+    cause: ReclaimCause,
+) -> Result<bool> {
+    let edges: Vec<Edge> = edge::edges(step, index, Slot::default(), EDGES_PER_STEP)?;
+    edges.iter().try_for_each(|edge| edge.remove(step, cause))?;
+    Ok(!edges.is_empty())
+}
+
+/// Removes a few records of extended attributes, and says whether more may remain.
+fn remove_some_xattrs(step: &mut Step<'_>, object: ObjectId, attr: &mut Attr) -> Result<bool> {
+    if attr.xattr_bytes == 0 {
+        return Ok(false);
+    }
+    let records = step.gather(
+        &Key::object(object, Field::Xattr),
+        PREFIX_BYTES,
+        RECORDS_PER_STEP,
+        |key, value| {
+            Ok((Key::from(key), xattr::record_cost(&key[PREFIX_BYTES..], payload(value)?.len())))
+        },
+    )?;
+    let more = records.len() == RECORDS_PER_STEP;
+    for (key, cost) in records {
+        attr.xattr_bytes = attr.xattr_bytes.saturating_sub(cost);
+        step.delete(key)?;
+    }
+    Ok(more)
+}
+
+/// Removes one export of an index, and says whether it had any.
+fn remove_export(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
+    let mut export = None;
+    if portal::is_enabled(step)? {
+        step.scan(&Key::object(index, Field::Back), |key, value| {
+            export =
+                Some(Edge::from_record(key, value)?).filter(|edge| edge.index == ObjectId::EXPORTS);
+            Ok(if export.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+    }
+    export.map_or(Ok(false), |edge| edge.remove(step, ReclaimCause::Collected).map(|()| true))
+}
+
+/// The verdict, unless there is none or it is in doubt.
+fn decided_verdict(step: &mut Step<'_>) -> Result<Option<PassId>> {
+    let Some(verdict) = step.totals().verdict else { return Ok(None) };
+    let is_in_doubt =
+        prepare::recorded(step)?.is_some_and(|record| record.action == PreparedAction::Verdict);
+    Ok((!is_in_doubt).then_some(verdict))
+}
+
+/// A few records of the graph, and whether each is the mark of a condemned index.
+fn marks(step: &mut Step<'_>, from: &Key, verdict: PassId) -> Result<Vec<(Key, bool)>> {
+    step.gather(from, 1, RECORDS_PER_STEP, |key, value| {
+        let marker = Parts::of(key).is_some_and(|parts| parts.field == Field::Main);
+        Ok((Key::from(key), marker && decode::<PassId>(payload(value)?)? == verdict))
+    })
+}
+
+/// Empties the condemned indices. All edges to them are their own or exports, so each then dies by count.
+fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
+    step.events_mut().drains += u64::from(step.totals().verdict.is_none());
+    let Some(verdict) = decided_verdict(step)?.filter(|_| !step.tables.is_starved) else {
+        return Ok(step.holds().has_work());
+    };
+    step.effects.uses_reserve = true;
+    let from = step.tables.passes.emptied_to().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
+    let records = marks(step, &from, verdict)?;
+    let Some((key, condemned)) =
+        records.iter().find(|(_, condemned)| *condemned).or(records.last())
+    else {
+        step.totals_mut()?.verdict = None;
+        step.tables.passes.set_emptied_to(None);
+        return Ok(true);
+    };
+    // The cursor passes a record only in a step that changes nothing, and so cannot be undone.
+    let index = object_of(key)?;
+    let busy = *condemned
+        && (remove_export(step, index)?
+            || remove_some_edges(step, index, ReclaimCause::Collected)?);
+    step.tables.passes.set_emptied_to(Some(if busy {
+        key.clone()
+    } else {
+        key.clone().successor()
+    }));
+    Ok(true)
+}
+
+/// Frees a little of what a portal had before it was one, and says whether there was anything.
+pub(crate) fn free_old_contents(step: &mut Step<'_>, id: ObjectId, mut attr: Attr) -> Result<bool> {
+    if attr.is_index() {
+        return remove_some_edges(step, id, ReclaimCause::Dropped);
+    } else if std::mem::take(&mut attr.size) == 0 {
+        return Ok(false);
+    }
+    Contents::of(step, id).cut(step, &mut attr)?;
+    object::save(step, id, &attr).map(|()| true)
+}

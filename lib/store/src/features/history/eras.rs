@@ -1,0 +1,65 @@
+//! TODO
+
+use crate::base::encoding::decode;
+use crate::base::error::Result;
+use crate::base::units::{Instant, ObjectId};
+use crate::format::key::{Field, Key, PREFIX_BYTES, Space};
+use crate::format::record::payload;
+use crate::store::handle::Store;
+use crate::tables::clock::{Era, Readings};
+
+fn key() -> Key {
+    Key::new(Space::Era, ObjectId::default(), Field::Main)
+}
+
+/// What the host's clock showed at an instant.
+pub fn time_of(store: &Store, at: Instant) -> Instant {
+    store.engine.clock.time_of(at)
+}
+
+/// Every instant that has this time, the latest first.
+pub fn instants_of(store: &Store, time: Instant) -> Vec<Instant> {
+    store.engine.clock.occurrences(time).into_iter().map(|(at, _)| at).collect()
+}
+
+/// Begins the era that another server's instant calls for, or with none the one that the host's clock does.
+pub(crate) fn begin_era(store: &Store, foreign: Option<Instant>) -> Result<()> {
+    store.engine.upgrade()?;
+    store.run(|step| {
+        let era = match foreign {
+            Some(at) => step.clock().era_to_adopt(step.totals().clock, at),
+            None => step.clock().era_after_setback(step.totals().clock, &step.tables.readings),
+        };
+        let Some(era) = era else { return Ok(()) };
+        let highest = step.tables.readings.replace_highest(None);
+        // The step's own instant is no change's, so the era begins after it.
+        let recorded = step.instant().and_then(|now| {
+            let era = Era { after: era.after.max(now), ..era };
+            step.put(key().numbered(era.after.0), &era, &[]).map(|()| era)
+        });
+        step.tables.readings.replace_highest(highest);
+        let era = recorded?;
+        step.effects.is_unconditional = true;
+        step.clock().add_era(era);
+        if foreign.is_none() {
+            step.tables.readings = Readings::starting_at(era.began);
+            tracing::warn!(
+                seconds = highest.unwrap_or_default().minus(era.began.0).0 / Instant::SECOND,
+                "the host's clock has gone back; earlier changes keep the times that it showed then"
+            );
+        }
+        Ok(())
+    })
+}
+
+/// Reads the eras of a store that has just been recovered, and begins to watch the clock.
+pub(crate) fn resume(store: &Store) -> Result<()> {
+    let eras = store.run_committing(|step| {
+        step.gather(&key(), PREFIX_BYTES, usize::MAX, |_, value| decode(payload(value)?))
+    })?;
+    eras.into_iter().for_each(|era| store.engine.clock.add_era(era));
+    let latest = store.state().totals().clock;
+    let era = store.engine.clock.present_era(latest);
+    store.tables().readings = Readings::starting_at(latest.minus(era.shift_nanos).max(era.began));
+    store.run_committing(|step| step.read_clock().map(drop))
+}

@@ -1,0 +1,347 @@
+//! Erases from history every file that a path has named.
+//!
+//! A file's attributes go first, which hides it from every instant, and its names last, so that a
+//! purge that was cut short can be run again.
+
+use crate::base::error::{Error, Refusal, Result};
+use crate::base::object_path::ObjectPath;
+use crate::base::proceed::Proceed;
+use crate::base::sabotage::Sabotage;
+use crate::base::units::{EdgeId, Instant, ObjectId};
+use crate::features::gc::reclaim;
+use crate::features::history::lineage::{self, Binding, Exit, Route};
+use crate::features::history::sweep::{self, SweepAction};
+use crate::features::history::twins::{self, Twins};
+use crate::features::history::unnamed;
+use crate::format::extent::Ownership;
+use crate::format::key::{Field, Key, PREFIX_BYTES, Space, attr_key};
+use crate::format::past::Past;
+use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::needed_by::{self, NeededBy};
+use crate::mvcc::step::Step;
+use crate::mvcc::{loans, past_records, snapshot};
+use crate::objects::attr::Kind;
+use crate::objects::edge::{self, Edge};
+use crate::objects::{index, keep, object, paths};
+use crate::store::handle::Store;
+use std::{collections::BTreeSet, ops::ControlFlow};
+
+const EQUALS_MAX: usize = 8;
+const RECORDS_PER_STEP: usize = if cfg!(test) { 3 } else { 32 };
+
+/// Something that needs bytes which a purge would erase.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    Snapshot(Vec<u8>),
+    Transaction,
+    /// A file that once had the name is still there, under this one.
+    Name(String),
+    /// A file that once had the name is deleted, but still open.
+    Open,
+    /// This file, or its history, is a clone of a version.
+    Clone(String),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// Unless this is empty, the purge is not complete.
+    pub obstacles: BTreeSet<Obstacle>,
+    pub files: u64,
+    /// Whether the name still has a file, whose present contents remain.
+    pub is_present: bool,
+    /// The files from which a purged one was cloned. They have the same bytes.
+    pub origins: Vec<ObjectPath>,
+}
+
+/// What a purge is to cover.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Subjects {
+    pub files: BTreeSet<ObjectId>,
+    /// Those of the files that may keep their present contents, because the path still names them.
+    pub present: BTreeSet<ObjectId>,
+    /// Whether the path has named an index too. That is left alone.
+    pub any_index: bool,
+    /// Where the path has led to other servers.
+    pub exits: BTreeSet<Exit>,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Findings {
+    pub report: Report,
+    /// A few other small files, or their histories, that have the same bytes as a purged one.
+    pub equals: Vec<ObjectPath>,
+}
+
+impl Subjects {
+    /// Every file that any of the routes has named.
+    pub fn along(store: &Store, routes: &[Route]) -> Result<Self> {
+        let mut subjects = Self::default();
+        for route in
+            routes.iter().filter(|route| route.names.len() == 1 || !Sabotage::ShallowPurge.is_on())
+        {
+            let lineage = lineage::trace(store, route)?;
+            subjects.exits.extend(lineage.exits);
+            for Binding { edge, life } in lineage.bindings {
+                if edge.kind == Kind::Index {
+                    subjects.any_index = true;
+                    continue;
+                }
+                subjects.files.insert(edge.target);
+                subjects.present.extend((life.end == Instant::NEVER).then_some(edge.target));
+            }
+        }
+        Ok(subjects)
+    }
+
+    /// Whether any of the files is out of reach, but not freed yet, as when it is still open.
+    pub fn linger(&self, store: &Store) -> Result<bool> {
+        reclaim::reclaim(store)?;
+        for &file in self.files.difference(&self.present) {
+            let lingers = store.run(|step| {
+                let is_own = object::find(step, file)?.is_some_and(|attr| !attr.class.is_portal());
+                let start = paths::path_to(step, ObjectId::ROOT, file)?.start;
+                Ok(is_own && start != ObjectId::ROOT && start != ObjectId::EXPORTS)
+            })?;
+            if lingers {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+struct Purge<'a> {
+    store: &'a Store,
+    files: &'a BTreeSet<ObjectId>,
+    present: &'a BTreeSet<ObjectId>,
+    origins: BTreeSet<ObjectId>,
+    obstacles: BTreeSet<Obstacle>,
+}
+
+/// Up to a step's worth of the past of the keys that begin with `prefix`, from the record `from` on.
+fn batch(step: &mut Step<'_>, prefix: &[u8], from: Option<&Key>) -> Result<Vec<Past>> {
+    let first = Key::moved(prefix, Space::Past);
+    step.gather(from.unwrap_or(&first), prefix.len(), RECORDS_PER_STEP, Past::from_record)
+}
+
+impl Purge<'_> {
+    /// Runs `work` on each past record under `prefix`, and gathers what it returns.
+    fn each<T>(
+        &self,
+        prefix: &[u8],
+        work: impl Fn(&mut Step<'_>, &Past) -> Result<Vec<T>>,
+    ) -> Result<Vec<T>> {
+        let (mut from, mut found) = (None, Vec::new());
+        loop {
+            let (next, more) = self.store.run(|step| {
+                let batch = batch(step, prefix, from.as_ref())?;
+                let more = batch.iter().map(|past| work(step, past)).collect::<Result<Vec<_>>>()?;
+                Ok((batch.last().map(|last| last.record_key().successor()), more))
+            })?;
+            found.extend(more.into_iter().flatten());
+            from = next;
+            if from.is_none() {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn obstacles_to(&self, step: &mut Step<'_>, past: &Past) -> Result<Vec<Obstacle>> {
+        let mut found = Vec::from_iter(
+            step.tables.drafts.any_sees(&past.life()).then_some(Obstacle::Transaction),
+        );
+        if snapshot::first_from(step, past.birth)?.is_some_and(|at| at < past.death) {
+            let seeing = snapshot::list(step)?
+                .into_iter()
+                .filter(|snapshot| past.life().contains(&snapshot.at));
+            found.extend(seeing.map(|snapshot| Obstacle::Snapshot(snapshot.name)));
+        }
+        let mut from = ObjectId::default();
+        while let Some(extent) = past.extent()?.filter(|extent| extent.ownership == Ownership::Own)
+            && let Some(borrower) = loans::borrower(step, past.object, from)?
+        {
+            if !self.files.contains(&borrower)
+                && needed_by::one_borrower(step, borrower, &extent)? > NeededBy::Nobody
+            {
+                let is_draft =
+                    object::find(step, borrower)?.is_some_and(|attr| attr.class.is_shadow());
+                found.push(if is_draft {
+                    Obstacle::Transaction
+                } else {
+                    Obstacle::Clone(paths::last_path_to(step, borrower)?.to_string())
+                });
+            }
+            from = borrower.next();
+        }
+        Ok(found)
+    }
+
+    fn survey(&mut self, file: ObjectId) -> Result<()> {
+        let whole = &attr_key(file)[..PREFIX_BYTES - 1].to_vec();
+        self.obstacles.extend(self.each(whole, |step, past| self.obstacles_to(step, past))?);
+        self.origins.extend(self.each(&Key::object(file, Field::Extent), |_, past| {
+            Ok(past
+                .extent()?
+                .into_iter()
+                .filter_map(|extent| {
+                    if let Ownership::Borrowed(owner) = extent.ownership {
+                        Some(owner)
+                    } else {
+                        None
+                    }
+                })
+                .collect())
+        })?);
+        if !self.present.contains(&file) {
+            self.obstacles.extend(self.store.run(|step| {
+                if object::find(step, file)?.is_none_or(|attr| attr.class.is_portal()) {
+                    return Ok(None);
+                }
+                let has_name = !edge::edges_to(step, file, EdgeId::default(), 1)?.is_empty();
+                Ok(Some(if has_name {
+                    Obstacle::Name(paths::last_path_to(step, file)?.to_string())
+                } else {
+                    Obstacle::Open
+                }))
+            })?);
+        }
+        Ok(())
+    }
+
+    /// Looks for the copies of small files, which no loan leads to.
+    fn survey_twins(&mut self, proceed: Proceed<'_>) -> Result<Twins> {
+        let mut doomed = Vec::new();
+        for &file in self.files.iter().filter(|_| !Sabotage::UnseenTwin.is_on()) {
+            for field in [Field::Inline, Field::Xattr] {
+                doomed.extend(
+                    self.each(&Key::object(file, field), |_, past| Ok(vec![past.clone()]))?,
+                );
+            }
+        }
+        let twins = twins::find(self.store, self.files, &doomed, proceed)?;
+        for &clone in &twins.clones {
+            let path = self.store.run(|step| paths::last_path_to(step, clone))?;
+            self.obstacles.insert(Obstacle::Clone(path.to_string()));
+        }
+        Ok(twins)
+    }
+
+    /// Forgets the past records under `prefix`, unless something has come to need them meanwhile.
+    fn erase(&mut self, prefix: &[u8]) -> Result<()> {
+        let found = self.each(prefix, |step, past| {
+            let obstacles = self.obstacles_to(step, past)?;
+            if obstacles.is_empty() && !is_borrowed(step, past)? {
+                if past.field == Field::Back {
+                    forget_edge(step, past)?;
+                }
+                past_records::remove(step, past)?;
+            }
+            Ok(obstacles)
+        })?;
+        self.obstacles.extend(found);
+        Ok(())
+    }
+
+    /// No view leads to these files, so only a clone can need anything of them.
+    fn erase_unnamed(&self, files: &[ObjectId], proceed: Proceed<'_>) -> Result<()> {
+        for &file in files {
+            for field in [Field::Main, Field::Inline, Field::Xattr, Field::Extent] {
+                self.each::<()>(&Key::object(file, field), |step, past| {
+                    if !is_borrowed(step, past)? {
+                        past_records::remove(step, past)?;
+                    }
+                    Ok(Vec::new())
+                })?;
+            }
+            proceed().then_some(()).ok_or(Error::Abandoned)?;
+        }
+        Ok(())
+    }
+}
+
+fn is_borrowed(step: &mut Step<'_>, past: &Past) -> Result<bool> {
+    let own = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
+    Ok(own.map(|extent| needed_by::any_borrower(step, past.object, &extent)).transpose()?
+        > Some(NeededBy::Nobody))
+}
+
+/// Forgets the records that an edge had in its index.
+fn forget_edge(step: &mut Step<'_>, back: &Past) -> Result<()> {
+    let [name, slot, _] = Edge::from_record(&back.key, &back.value)?.keys();
+    for key in [name, slot] {
+        let twin = step.past_outliving(&key, back.birth)?;
+        twin.filter(|twin| twin.life() == back.life())
+            .map_or(Ok(()), |twin| past_records::remove(step, &twin))?;
+    }
+    Ok(())
+}
+
+/// Purges the files that one name of an index has had. See [`erase`].
+pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) -> Result<Report> {
+    if store
+        .run(|step| index::find(step, index, name))?
+        .is_some_and(|edge| edge.kind == Kind::Index)
+    {
+        return Err(Refusal::IsIndex.into());
+    }
+    let subjects = Subjects::along(store, &[Route::new(index, vec![name.into()])])?;
+    erase(store, &subjects, proceed).map(|findings| findings.report)
+}
+
+/// Erases nothing that can be seen if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
+pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result<Findings> {
+    reclaim::reclaim(store)?;
+    let (Subjects { files, present, .. }, (origins, obstacles)) = (subjects, Default::default());
+    let mut purge = Purge { store, files, present, origins, obstacles };
+    // Unnamed files may have borrowed from the subjects or lent to them, so they go before and after.
+    let mut unnamed = unnamed::find(store, proceed)?;
+    unnamed.retain(|file| !files.contains(file));
+    purge.erase_unnamed(&unnamed, proceed)?;
+    files.iter().try_for_each(|&file| purge.survey(file))?;
+    let twins = purge.survey_twins(proceed)?;
+    // The second round of extents frees those that were borrowed by others of the first.
+    for field in
+        [Field::Main, Field::Inline, Field::Xattr, Field::Extent, Field::Extent, Field::Back]
+    {
+        for &file in files {
+            if purge.obstacles.is_empty() {
+                while store.run(|step| keep::release_file(step, file))? {}
+                purge.erase(&Key::object(file, field))?;
+            }
+            proceed().then_some(()).ok_or(Error::Abandoned)?;
+        }
+    }
+    if purge.obstacles.is_empty() {
+        purge.erase_unnamed(&unnamed, proceed)?;
+        sweep::run(store, proceed, &|_| SweepAction::Stay, &mut |_, _| ())?;
+    }
+    let origins = store.run(|step| {
+        let mut trails = Vec::new();
+        for &origin in purge.origins.difference(files) {
+            let mut has_extents =
+                !ExtentMap::present(origin).extents(step, 0..u64::MAX, 1)?.is_empty();
+            step.scan_past(&Key::object(origin, Field::Extent), PREFIX_BYTES, |_| {
+                has_extents = true;
+                Ok(ControlFlow::Break(()))
+            })?;
+            trails.extend(has_extents.then(|| paths::last_path_to(step, origin)).transpose()?);
+        }
+        Ok(trails)
+    })?;
+    let trails = |files: BTreeSet<ObjectId>| {
+        let trails = files
+            .into_iter()
+            .take(EQUALS_MAX)
+            .map(|file| store.run(|step| paths::last_path_to(step, file)));
+        trails.collect::<Result<Vec<_>>>()
+    };
+    let report = Report {
+        obstacles: purge.obstacles,
+        files: files.len() as u64,
+        is_present: !present.is_empty(),
+        origins: [origins, trails(twins.origins)?].concat(),
+    };
+    Ok(Findings { report, equals: trails(twins.equals)? })
+}

@@ -1,0 +1,54 @@
+//! TODO
+
+use crate::base::error::Result;
+use crate::base::units::{ObjectId, Slot};
+use crate::objects::settings::Setting;
+use crate::objects::{account, edge, keep, object};
+use crate::store::handle::Store;
+
+/// Objects moved to an account in one step.
+const EDGES_PER_STEP: usize = 16;
+
+/// Charges to the account of `top` the tree that is already below it, but for subtrees with accounts
+/// of their own. `proceed` is asked between steps; the result says whether it always agreed.
+pub fn adopt_tree(store: &Store, top: ObjectId, mut proceed: impl FnMut() -> bool) -> Result<bool> {
+    let mut pending = vec![(top, Slot::default())];
+    while let Some((index, after)) = pending.pop() {
+        let more = store.run(|step| {
+            let edges = edge::edges(step, index, after, EDGES_PER_STEP)?;
+            let mut more = Vec::from_iter(edges.last().map(|last| (index, last.slot)));
+            for edge in edges.iter().filter(|edge| !edge.is_stub()) {
+                if object::attr(step, edge.target)?.account != Some(edge.target) {
+                    account::transfer(step, edge.target, top)?;
+                    more.extend(edge.is_home.then_some((edge.target, Slot::default())));
+                }
+            }
+            Ok(more)
+        })?;
+        pending.extend(more);
+        if !proceed() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Extends a setting that an index has been given to the tree that was below it already.
+pub(crate) fn spread(store: &Store, top: ObjectId, setting: &Setting) -> Result<()> {
+    let mut pending = match setting {
+        Setting::Quota(_) => return adopt_tree(store, top, || true).map(drop),
+        Setting::Keep { name: None, .. } => vec![(top, Slot::default())],
+        _ => return Ok(()),
+    };
+    while let Some((index, after)) = pending.pop() {
+        let next = store.run(|step| {
+            let edge = edge::edges(step, index, after, 1)?.pop();
+            edge.map(|edge| keep::refresh(step, index, &edge.name).map(|()| edge)).transpose()
+        })?;
+        if let Some(edge) = next {
+            pending.push((index, edge.slot));
+            pending.extend(edge.is_home.then_some((edge.target, Slot::default())));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,150 @@
+//! Gives an object the bytes, the attributes and the settings of its source.
+
+use crate::base::block::BLOCK_BYTES;
+use crate::base::error::Result;
+use crate::base::sabotage::Sabotage;
+use crate::features::tree_copy::shape::{Guard, Pair, Purpose, Task, TreeCopy};
+use crate::mvcc::step::Step;
+use crate::objects::account::{self, Quota};
+use crate::objects::attr::{Attr, Class};
+use crate::objects::contents::Contents;
+use crate::objects::settings::{self, Setting};
+use crate::objects::{file, object, xattr};
+
+const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 16 };
+
+impl TreeCopy {
+    /// Empties a file, unless it has the bytes already, and returns the task that fills it.
+    pub(super) fn refill<G: Guard>(
+        &self,
+        step: &mut Step<'_>,
+        guard: &mut G,
+        pair: Pair,
+        attr: &Attr,
+    ) -> Result<Option<Task>, G::Error> {
+        let Pair { from, to, is_new } = pair;
+        // Another file is kept only if it is equal.
+        if !is_new && (from != to || object::attr(step, to)?.version == attr.version) {
+            return Ok(None);
+        }
+        step.within(self.source, |step| guard.read(step, from))?;
+        if !is_new {
+            guard.change(step, to)?;
+        }
+        file::truncate(step, to, 0)?;
+        if attr.inline {
+            let bytes = step.within(self.source, |step| {
+                Contents::of(step, from).inline(step).map(<[u8]>::to_vec)
+            })?;
+            file::write(step, to, 0, &bytes)?;
+        }
+        file::truncate(step, to, attr.size)?;
+        Ok((attr.pages > 0).then_some(Task::Pages(pair, 0)))
+    }
+
+    pub(super) fn pages(&self, step: &mut Step<'_>, pair: Pair, first: u64) -> Result<Vec<Task>> {
+        let range = first..self.source_attr(step, pair.from)?.size.div_ceil(BLOCK_BYTES);
+        let source = Contents::in_view(step, self.source, pair.from)?;
+        let extents = source.extents(step, range.clone(), EXTENTS_PER_STEP)?;
+        let extents: Vec<_> =
+            extents.iter().filter_map(|extent| extent.clipped(range.clone())).collect();
+        let Some(end) = extents.last().map(|last| last.pages().end) else { return Ok(Vec::new()) };
+        let mut attr = object::attr(step, pair.to)?;
+        Contents::of(step, pair.to).borrow(step, &mut attr, pair.from, extents)?;
+        object::save(step, pair.to, &attr)?;
+        Ok(Vec::from_iter((end < range.end).then_some(Task::Pages(pair, end))))
+    }
+
+    /// The tasks that copy the settings and the extended attributes.
+    pub(super) fn properties<G: Guard>(
+        &self,
+        step: &mut Step<'_>,
+        guard: &mut G,
+        pair: Pair,
+        attr: &Attr,
+    ) -> Result<Vec<Task>, G::Error> {
+        let (now, mut tasks) = (object::attr(step, pair.to)?, Vec::new());
+        if !pair.is_new && guard.meta(attr, Some(&now))?.is_none() {
+            return Ok(tasks);
+        } else if attr.is_index() && pair.from != pair.to && !Sabotage::LostSettings.is_on() {
+            let settings = self.settings(step, guard.is_administrator(), pair)?.into_iter();
+            tasks.extend(settings.map(|setting| Task::Setting(pair, Box::new(setting))));
+        }
+        if (attr.xattr_bytes, now.xattr_bytes) != (0, 0) {
+            let own = xattr::all(step, pair.to)?;
+            let wanted = step.within(self.source, |step| xattr::all(step, pair.from))?;
+            // Those that differ go first, since there is a limit on all together.
+            for (these, those, is_set) in [(&own, &wanted, false), (&wanted, &own, true)] {
+                let differing =
+                    these.iter().filter(|one| !those.contains(one) && guard.may_set_xattr(&one.0));
+                tasks.extend(differing.map(|(name, _)| Task::Xattr(pair, name.clone(), is_set)));
+            }
+        }
+        Ok(tasks)
+    }
+
+    /// The source's settings that its counterpart lacks, and that the user may give it. Accounts do
+    /// not nest and kept versions are not charged, so either would be a way round a quota.
+    fn settings(
+        &self,
+        step: &mut Step<'_>,
+        is_administrator: bool,
+        pair: Pair,
+    ) -> Result<Vec<Setting>> {
+        let mut wanted = settings::list(step, pair.from)?;
+        if !wanted.is_empty() {
+            let own = Vec::from_iter(settings::list(step, pair.to)?.iter().map(Setting::topic));
+            let limits = account::of(step, pair.to)?.unwrap_or_default().quota;
+            wanted.retain(|setting| match setting {
+                _ if own.contains(&setting.topic()) => false,
+                _ if is_administrator => true,
+                Setting::Quota(_) => self.purpose == Purpose::Restore && limits == Quota::default(),
+                Setting::Keep { .. } => limits.bytes.is_none(),
+                Setting::Paranoia(_) => true,
+            });
+        }
+        Ok(wanted)
+    }
+
+    pub(super) fn xattr(
+        &self,
+        step: &mut Step<'_>,
+        pair: Pair,
+        name: &[u8],
+        is_set: bool,
+    ) -> Result<()> {
+        let value = step.within(self.source, |step| xattr::get(step, pair.from, name))?;
+        xattr::set(step, pair.to, name, value.filter(|_| is_set).as_deref())
+    }
+
+    pub(super) fn finish<G: Guard>(
+        &self,
+        step: &mut Step<'_>,
+        guard: &mut G,
+        pair: Pair,
+    ) -> Result<(), G::Error> {
+        let (attr, now) = (self.source_attr(step, pair.from)?, object::attr(step, pair.to)?);
+        let meta = match guard.meta(&attr, (!pair.is_new).then_some(&now))? {
+            None if !pair.is_new => return Ok(()),
+            meta => meta.unwrap_or(now.meta),
+        };
+        let class = match self.purpose {
+            Purpose::Attach if now.class == Class::Pliable => Class::Immutable,
+            Purpose::Attach => now.class,
+            Purpose::Clone => attr.class.inherited_by(attr.kind),
+            Purpose::Restore
+                if now.is_sealed() || now.class.portable() == attr.class.portable() =>
+            {
+                now.class
+            }
+            Purpose::Restore => attr.class.portable(),
+        };
+        if (meta, class) != (now.meta, now.class) {
+            object::update(step, pair.to, |attr, time| {
+                (attr.meta, attr.class, attr.ctime) = (meta, class, time);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! A record of a file's object map: consecutive pages in consecutive blocks.
+
+use crate::base::block::{BLOCK_BYTES, Checksum};
+use crate::base::encoding::{decode, encode};
+use crate::base::error::{Damage, Result};
+use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
+use crate::format::cylinder_map::{BlockOwner, Intention};
+use crate::format::key::{Field, Key, Parts, Space};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::ops::Range;
+
+/// A longer run takes several records, so that its checksums fit in a node.
+pub(crate) const EXTENT_BLOCKS_MAX: u32 = 128;
+
+/// What a file has of the blocks that an extent names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Ownership {
+    Own,
+    /// They are the same pages of this file, which keeps them for as long as they are borrowed.
+    Borrowed(ObjectId),
+    /// They have been freed, although an instant can still see the extent.
+    Erased,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Extent {
+    pub first: PageNo,
+    pub start: BlockNo,
+    pub birth: Instant,
+    pub ownership: Ownership,
+    /// One for each block; never empty.
+    pub sums: Vec<Checksum>,
+}
+
+impl Extent {
+    /// Extents are keyed by their last page, so the first key at or after this one is the extent
+    /// that holds `page`, if any does.
+    pub(crate) fn key_for(object: ObjectId, page: PageNo) -> Key {
+        Key::object(object, Field::Extent).numbered(page.0)
+    }
+
+    pub(crate) fn key(&self, object: ObjectId) -> Key {
+        Self::key_for(object, PageNo(self.pages().end - 1))
+    }
+
+    pub(crate) fn value(&self) -> Vec<u8> {
+        let mut value = Vec::with_capacity(29 + 4 * self.sums.len());
+        encode(&(self.birth, self.start, self.ownership, &self.sums), &mut value);
+        value
+    }
+
+    /// Decodes a catalog record, if it is an extent.
+    pub(crate) fn from_record(key: &[u8], value: &[u8]) -> Result<Option<(ObjectId, Self)>> {
+        let Some(parts @ Parts { space: Space::Object, field: Field::Extent, .. }) = Parts::of(key)
+        else {
+            return Ok(None);
+        };
+        let (birth, start, ownership, sums): (_, _, _, Vec<_>) = decode(value)?;
+        let last = parts.number().filter(|&last| last <= i64::MAX as u64 / BLOCK_BYTES);
+        let first = last.and_then(|last| (last + 1).checked_sub(sums.len() as u64));
+        match first {
+            Some(first) if !sums.is_empty() && sums.len() <= EXTENT_BLOCKS_MAX as usize => Ok(
+                Some((parts.object, Self { first: PageNo(first), start, birth, ownership, sums })),
+            ),
+            _ => Err(Damage::Malformed("an extent is out of range").into()),
+        }
+    }
+
+    pub(crate) fn pages(&self) -> Range<u64> {
+        self.first.0..self.first.0 + self.sums.len() as u64
+    }
+
+    pub(crate) fn run(&self) -> Run {
+        Run { start: self.start, len: self.sums.len() as u32 }
+    }
+
+    /// The block and checksum of one of the extent's pages.
+    pub(crate) fn locate(&self, page: u64) -> (BlockNo, Checksum) {
+        let index = page - self.first.0;
+        (self.start.plus(index), self.sums[index as usize])
+    }
+
+    /// The part of the extent that lies within `pages`.
+    pub(crate) fn clipped(&self, pages: Range<u64>) -> Option<Self> {
+        let (first, end) = (pages.start.max(self.first.0), pages.end.min(self.pages().end));
+        (first < end).then(|| Self {
+            first: PageNo(first),
+            start: self.locate(first).0,
+            birth: self.birth,
+            ownership: self.ownership,
+            sums: self.sums[(first - self.first.0) as usize..(end - self.first.0) as usize]
+                .to_vec(),
+        })
+    }
+
+    /// How many blocks it owns.
+    pub(crate) fn own_blocks(&self) -> u64 {
+        if self.ownership == Ownership::Own { self.sums.len() as u64 } else { 0 }
+    }
+
+    /// Whether the two name any of the same blocks.
+    pub(crate) fn shares_blocks(&self, other: &Self) -> bool {
+        self.start < other.run().end() && other.start < self.run().end()
+    }
+
+    /// What the cylinder map records for these blocks, if they are its own.
+    pub(crate) fn claim(&self, object: ObjectId, death: Option<Instant>) -> Intention {
+        let owner = BlockOwner::File { object, page: self.first, birth: self.birth, death };
+        Intention::allocate(self.start, owner, self.sums.clone())
+    }
+}

@@ -1,0 +1,240 @@
+//! One node of the catalog: `level[1] count[2]`, then sorted `key_len[2] value_len[2] key value`.
+//!
+//! A leaf has level 0. A branch's values are [`Pointer`]s; each key is the least that its child may
+//! hold, and the first key is empty.
+
+use crate::base::block::{BLOCK_SIZE, Page};
+use crate::base::encoding::decode;
+use crate::base::error::{Damage, Result};
+use crate::base::node_pointer::{NodePointer, POINTER_BYTES};
+use crate::base::units::NodeId;
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::cmp::Ordering;
+
+const HEADER_BYTES: usize = 3;
+const LENGTHS_BYTES: usize = 4;
+pub(crate) const CAPACITY: usize = BLOCK_SIZE - HEADER_BYTES;
+/// Key and value together. With at most half a node each, any overfull node splits in two.
+pub(crate) const RECORD_BYTES_MAX: usize = CAPACITY / 2 - LENGTHS_BYTES;
+
+pub(crate) struct Node {
+    pub level: u8,
+    bytes: Vec<u8>,
+    /// Where each record starts in `bytes`.
+    starts: Vec<u16>,
+    /// The place after the last insertion, by which sequential filling is recognised.
+    expected: usize,
+}
+
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        let mut bytes = Vec::with_capacity(BLOCK_SIZE);
+        bytes.extend_from_slice(&self.bytes);
+        Self { bytes, starts: self.starts.clone(), ..*self }
+    }
+}
+
+impl Node {
+    pub(crate) fn new(level: u8) -> Self {
+        Self { level, bytes: Vec::with_capacity(BLOCK_SIZE), starts: Vec::new(), expected: 0 }
+    }
+
+    pub(crate) fn decode(page: &[u8]) -> Result<Self> {
+        Self::parse(page).ok_or(Damage::Malformed("a catalog node does not decode").into())
+    }
+
+    fn parse(page: &[u8]) -> Option<Self> {
+        let (&[level, low, high], body) = page.split_first_chunk()?;
+        let count = usize::from(u16::from_le_bytes([low, high]));
+        let mut node = Self::new(level);
+        node.starts.reserve_exact(count.min(CAPACITY / LENGTHS_BYTES));
+        let (mut at, mut previous) = (0, None);
+        for _ in 0..count {
+            let (key_len, value_len) = lengths(body.get(at..at + LENGTHS_BYTES)?);
+            let record = body.get(at + LENGTHS_BYTES..at + LENGTHS_BYTES + key_len + value_len)?;
+            let key = &record[..key_len];
+            let sorted = previous.is_none_or(|previous| compare(previous, key).is_lt());
+            let fits = key_len + value_len.max(POINTER_BYTES) <= RECORD_BYTES_MAX;
+            let leads = value_len == POINTER_BYTES && (previous.is_some() || key.is_empty());
+            if !sorted || !fits || (level > 0 && !leads) {
+                return None;
+            }
+            node.starts.push(at as u16);
+            (at, previous) = (at + LENGTHS_BYTES + record.len(), Some(key));
+        }
+        node.bytes.extend_from_slice(&body[..at]);
+        (level == 0 || count > 0).then_some(node)
+    }
+
+    pub(crate) fn encode(&self) -> Page {
+        let mut page = Page::encoding(&(self.level, self.len() as u16));
+        page.bytes_mut()[HEADER_BYTES..][..self.bytes.len()].copy_from_slice(&self.bytes);
+        page
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.starts.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.starts.is_empty()
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    fn start(&self, index: usize) -> usize {
+        self.starts.get(index).map_or(self.bytes.len(), |&start| start.into())
+    }
+
+    fn key_at(&self, start: u16) -> &[u8] {
+        let record = &self.bytes[start.into()..];
+        &record[LENGTHS_BYTES..][..lengths(record).0]
+    }
+
+    pub(crate) fn record(&self, index: usize) -> (&[u8], &[u8]) {
+        let record = &self.bytes[self.starts[index].into()..];
+        let (key_len, value_len) = lengths(record);
+        record[LENGTHS_BYTES..][..key_len + value_len].split_at(key_len)
+    }
+
+    /// The records of a leaf. A branch has none.
+    pub(crate) fn records(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        (0..if self.level == 0 { self.len() } else { 0 }).map(|index| self.record(index))
+    }
+
+    pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        self.starts.binary_search_by(|&start| compare(self.key_at(start), key))
+    }
+
+    /// Which child of a branch covers `key`.
+    pub(crate) fn route(&self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
+    }
+
+    pub(crate) fn child_id(&self, index: usize) -> NodeId {
+        NodeId(self.record(index).1.first_chunk().map_or(0, |id| u64::from_le_bytes(*id)))
+    }
+
+    pub(crate) fn child(&self, index: usize) -> NodePointer {
+        decode(self.record(index).1).unwrap_or_default()
+    }
+
+    /// Updates the pointer of each child for which `moved` has a new one.
+    pub(crate) fn repoint(&mut self, moved: impl Fn(NodeId) -> Option<NodePointer>) {
+        for index in 0..if self.level > 0 { self.len() } else { 0 } {
+            if let Some(pointer) = moved(self.child_id(index)) {
+                self.set_value(index, &pointer.to_bytes());
+            }
+        }
+    }
+
+    pub(crate) fn set_value(&mut self, index: usize, value: &[u8]) {
+        let old_len = self.record(index).1.len();
+        let (start, end) = (self.start(index), self.start(index + 1));
+        self.resize_gap(end - old_len, old_len, value.len(), index + 1);
+        self.bytes[start + 2..start + 4].copy_from_slice(&(value.len() as u16).to_le_bytes());
+        self.bytes[end - old_len..][..value.len()].copy_from_slice(value);
+    }
+
+    /// Inserts a record, which may leave the node overfull. Says whether it follows the last one.
+    pub(crate) fn insert(&mut self, index: usize, key: &[u8], value: &[u8]) -> bool {
+        let start = self.start(index);
+        self.resize_gap(start, 0, LENGTHS_BYTES + key.len() + value.len(), index);
+        self.starts.insert(index, start as u16);
+        let record = &mut self.bytes[start..];
+        record[..2].copy_from_slice(&(key.len() as u16).to_le_bytes());
+        record[2..4].copy_from_slice(&(value.len() as u16).to_le_bytes());
+        record[LENGTHS_BYTES..][..key.len()].copy_from_slice(key);
+        record[LENGTHS_BYTES + key.len()..][..value.len()].copy_from_slice(value);
+        std::mem::replace(&mut self.expected, index + 1) == index
+    }
+
+    pub(crate) fn remove(&mut self, index: usize) {
+        let start = self.start(index);
+        self.resize_gap(start, self.start(index + 1) - start, 0, index + 1);
+        self.starts.remove(index);
+    }
+
+    /// Replaces the first key of a branch.
+    pub(crate) fn set_first_key(&mut self, key: &[u8]) {
+        let pointer = self.child(0).to_bytes();
+        self.remove(0);
+        self.insert(0, key, &pointer);
+    }
+
+    /// Turns `old` bytes at `at` into `new` bytes, moving the records from number `later` on.
+    fn resize_gap(&mut self, at: usize, old: usize, new: usize, later: usize) {
+        if old == new {
+            return;
+        }
+        let len = self.bytes.len();
+        if new > old {
+            self.bytes.reserve_exact(new - old);
+            self.bytes.resize(len + new - old, 0);
+        }
+        self.bytes.copy_within(at + old..len, at + new);
+        self.bytes.truncate(len + new - old);
+        let shift = (new as u16).wrapping_sub(old as u16);
+        self.starts[later..].iter_mut().for_each(|start| *start = start.wrapping_add(shift));
+    }
+
+    /// Splits an overfull node and returns the upper part. A node that is being filled in order
+    /// splits at the last insertion, so that it leaves full nodes behind.
+    pub(crate) fn split(&mut self, sequential: bool) -> Self {
+        let middle = self.starts.partition_point(|&start| usize::from(start) < self.size() / 2);
+        let mut at = if sequential { self.expected } else { middle }.clamp(1, self.len() - 1);
+        while self.start(at) > CAPACITY {
+            at -= 1;
+        }
+        while self.size() - self.start(at) > CAPACITY {
+            at += 1;
+        }
+        let mut upper = Self::new(self.level);
+        let cut = self.start(at);
+        upper.bytes.extend_from_slice(&self.bytes[cut..]);
+        upper.starts.extend(self.starts.drain(at..).map(|start| start - cut as u16));
+        upper.expected = self.expected.saturating_sub(at);
+        self.bytes.truncate(cut);
+        self.bytes.shrink_to(BLOCK_SIZE);
+        upper
+    }
+
+    pub(crate) fn append(&mut self, upper: &Self) {
+        let shift = self.size() as u16;
+        self.starts.extend(upper.starts.iter().map(|start| start + shift));
+        self.bytes.extend_from_slice(&upper.bytes);
+    }
+}
+
+fn lengths(record: &[u8]) -> (usize, usize) {
+    let length = |at: usize| usize::from(u16::from_le_bytes([record[at], record[at + 1]]));
+    (length(0), length(2))
+}
+
+/// Compares as bytes. Most keys differ in their first eight, which one instruction compares.
+fn compare(a: &[u8], b: &[u8]) -> Ordering {
+    match (a.split_first_chunk(), b.split_first_chunk()) {
+        (Some((a, a_rest)), Some((b, b_rest))) => {
+            u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)).then_with(|| a_rest.cmp(b_rest))
+        }
+        _ => a.cmp(b),
+    }
+}
+
+const LEVEL_MAX: u8 = 24;
+
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Root {
+    pub pointer: NodePointer,
+    pub level: u8,
+    pub nodes: u64,
+    pub next_id: NodeId,
+}
+
+impl Root {
+    pub(crate) fn is_valid(self) -> bool {
+        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.next_id.0 < 1 << 62
+    }
+}

@@ -1,0 +1,29 @@
+//! TODO
+
+use crate::base::error::Result;
+use crate::base::units::ObjectId;
+use crate::format::key::{Field, Key, PREFIX_BYTES, Space, leading_number};
+use crate::format::past::Past;
+use crate::mvcc::step::Step;
+
+pub(crate) fn key(object: ObjectId, field: Field) -> Key {
+    Key::new(Space::Keep, object, field)
+}
+
+pub(crate) fn name_prefix(index: ObjectId, name: &[u8]) -> Key {
+    key(index, Field::Edge).with(name).with(&[0])
+}
+
+/// Whether a kept version needs a past record.
+pub(crate) fn needs(step: &mut Step<'_>, past: &Past) -> Result<bool> {
+    let prefix = match past.field {
+        _ if !step.totals().history.has_keeps => return Ok(false),
+        Field::Name => name_prefix(past.object, &past.key[PREFIX_BYTES..]),
+        _ => key(past.object, Field::Back),
+    };
+    let shared = prefix.len();
+    let first = step.gather(&prefix.numbered(past.birth.0), shared, 1, |key, _| {
+        leading_number(&key[shared..])
+    })?;
+    Ok(first.first().is_some_and(|&at| at < past.death.0))
+}

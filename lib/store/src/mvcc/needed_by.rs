@@ -1,0 +1,102 @@
+//! TODO
+
+use crate::base::error::Result;
+use crate::base::sabotage::Sabotage;
+use crate::base::units::{Instant, ObjectId};
+use crate::format::extent::{Extent, Ownership};
+use crate::format::key::{Field, Key, attr_key};
+use crate::format::past::{Past, PastState};
+use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::step::Step;
+use crate::mvcc::{instants, kept_versions, loans, snapshot};
+
+/// How much one borrower wants the blocks of an extent.
+pub(crate) fn one_borrower(
+    step: &mut Step<'_>,
+    borrower: ObjectId,
+    extent: &Extent,
+) -> Result<NeededBy> {
+    let borrows =
+        |own: &Extent| matches!(own.ownership, Ownership::Borrowed(_)) && own.shares_blocks(extent);
+    if ExtentMap::present(borrower).extents(step, extent.pages(), usize::MAX)?.iter().any(borrows) {
+        return Ok(NeededBy::Pinned);
+    }
+    let mut needed_by = NeededBy::Nobody;
+    ExtentMap::scan_past(step, borrower, &extent.pages(), |past, own| {
+        if borrows(&own) {
+            needed_by =
+                if past.state == PastState::Pinned { NeededBy::Pinned } else { NeededBy::Held };
+        }
+        needed_by < NeededBy::Pinned
+    })?;
+    Ok(needed_by)
+}
+
+/// How much any borrower wants the blocks of an extent.
+pub(crate) fn any_borrower(
+    step: &mut Step<'_>,
+    owner: ObjectId,
+    extent: &Extent,
+) -> Result<NeededBy> {
+    let (mut needed_by, mut from) = (NeededBy::Nobody, ObjectId::default());
+    while needed_by < NeededBy::Pinned
+        && let Some(next) = loans::borrower(step, owner, from)?
+    {
+        (needed_by, from) = (needed_by.max(one_borrower(step, next, extent)?), next.next());
+    }
+    Ok(needed_by)
+}
+
+/// Who can see a past record. Of several, the last counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum NeededBy {
+    Nobody,
+    /// Only automatic instants, so its bytes may be erased.
+    History,
+    /// A transaction, or the history of a borrower. It goes when they do.
+    Held,
+    Pinned,
+}
+
+pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> {
+    let life = past.life();
+    if snapshot::first_from(step, past.birth)?.is_some_and(|at| at < past.death)
+        || kept_versions::needs(step, past)?
+    {
+        return Ok(NeededBy::Pinned);
+    }
+    let own = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
+    let borrowers =
+        own.map_or(Ok(NeededBy::Nobody), |extent| any_borrower(step, past.object, &extent))?;
+    if step.tables.drafts.any_sees(&life) {
+        step.tables.drafts.note_holding_back_history();
+        return Ok(borrowers.max(NeededBy::Held));
+    }
+    let is_seen = instants::latest_in(step, &life)?.is_some()
+        && !(Sabotage::EarlySweep.is_on() && past.field == Field::Extent);
+    Ok(borrowers.max(if is_seen { NeededBy::History } else { NeededBy::Nobody }))
+}
+
+/// Of the values that a key has had or has, the first that outlived `at`.
+pub(crate) fn outliving(step: &mut Step<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
+    if let Some(past) = step.past_outliving(key, at)? {
+        return Ok(Some(past));
+    }
+    let value = step.raw_get(key)?.filter(|_| at < Instant::NEVER).map(<[u8]>::to_vec);
+    value.map(|value| Past::new(key.clone(), value, Instant::NEVER, PastState::Pinned)).transpose()
+}
+
+/// Whatever sees a file's attributes sees the bytes that went with them.
+pub(crate) fn is_retained(step: &mut Step<'_>, attributes: &Past) -> Result<bool> {
+    Ok(attributes.death == Instant::NEVER || past_record(step, attributes)? > NeededBy::Nobody)
+}
+
+pub(crate) fn is_version_retained(
+    step: &mut Step<'_>,
+    file: ObjectId,
+    at: Instant,
+) -> Result<bool> {
+    let attributes =
+        outliving(step, &attr_key(file), at)?.filter(|attributes| attributes.birth <= at);
+    attributes.map_or(Ok(false), |attributes| is_retained(step, &attributes))
+}

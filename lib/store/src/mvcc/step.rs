@@ -1,0 +1,225 @@
+//! A step: one atomic operation on the store. It runs with the main lock held, sees the latest state,
+//! and either all of its changes happen or none.
+//!
+//! A step never waits. If it needs something that is not ready, such as a block that is not cached, it
+//! fails with [`Error::Stalled`], is rolled back, and is run again once that is ready.
+//!
+//! This file has the step's life cycle and its access to the engine. Reading records is in `lookup`,
+//! writing them in `write`, and choosing the view in `enter`.
+//!
+//! Invariants: all the changes of one step bear one instant. A step in a view of the past changes nothing.
+
+use crate::base::charge::Charges;
+use crate::base::error::{Refusal, Result};
+use crate::base::retention::RetentionPolicy;
+use crate::base::signal::Signals;
+use crate::base::units::{ClientId, DraftId, Instant, ObjectId, Timestamp};
+use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::cylinders::pool::Pool;
+use crate::engine::cache::DataCache;
+use crate::engine::events::Events;
+use crate::engine::savepoint::Savepoint;
+use crate::engine::shared::{Engine, Locked};
+use crate::engine::space;
+use crate::engine::state::State;
+use crate::format::totals::Totals;
+use crate::mvcc::changes::{Changes, Observer};
+use crate::mvcc::view::{ResolvedView, View};
+use crate::tables::all::Tables;
+use crate::tables::clock::HostClock;
+use crate::tables::holds::Holds;
+use std::sync::Arc;
+
+/// What a step has done, as far as the checks at its end need to know.
+#[derive(Default)]
+pub(crate) struct Effects {
+    /// The bytes that the step adds to the catalog, less those that it removes.
+    pub growth_bytes: isize,
+    /// The new data blocks that the step needs.
+    pub growth_blocks: u64,
+    /// Set by steps that lead to freeing space, though they may take a little first.
+    pub uses_reserve: bool,
+    /// Whether the step adds to history, which even a deletion can.
+    pub makes_history: bool,
+    /// Whether some of that history is pinned, and so will not give up its space.
+    pub pins: bool,
+    /// The blocks of the pinned history.
+    pub pinned_blocks: u64,
+    /// Whether the step is a client's deletion of a name.
+    pub deletes: bool,
+    /// Whether later steps will free blocks because of this one.
+    pub frees: bool,
+    /// Set by a step that has had an effect which cannot be undone, so no check may refuse it.
+    pub is_unconditional: bool,
+    /// Set by a step that hands a frozen tree over to another member, and so may change that tree.
+    pub is_mover: bool,
+    /// What the step adds to quota accounts in the present.
+    pub charges: Charges,
+    /// The draft that the step changes, and what it adds to quota accounts there.
+    pub drafted: Option<(DraftId, Charges)>,
+}
+
+/// One atomic operation on the store, which `Store::run` hands to its closure. Pass it to the
+/// functions of the modules `object`, `index`, `file` and the others.
+pub struct Step<'a> {
+    engine: &'a Engine,
+    retention: &'a RetentionPolicy,
+    pub(super) state: &'a mut State,
+    pub(crate) tables: &'a mut Tables,
+    /// From the first change on: how to take the changes back, and the host's time that they bear.
+    start: Option<(Savepoint, Timestamp)>,
+    pub(super) resolved: ResolvedView,
+    pub(crate) effects: Effects,
+    /// The client that need not be told of the step's changes.
+    pub author: Option<ClientId>,
+}
+
+impl<'a> Step<'a> {
+    /// Begins a step in the present. It must end with [`Self::accept`] or [`Self::roll_back`].
+    pub(crate) fn new(
+        engine: &'a Engine,
+        locked: &'a mut Locked,
+        retention: &'a RetentionPolicy,
+    ) -> Self {
+        Self {
+            engine,
+            retention,
+            state: &mut locked.state,
+            tables: &mut locked.tables,
+            start: None,
+            resolved: ResolvedView::default(),
+            effects: Effects::default(),
+            author: None,
+        }
+    }
+
+    /// Readies the step for a change, and returns the time that its changes bear.
+    pub fn begin_change(&mut self) -> Result<Timestamp> {
+        if let View::Past(..) = self.resolved.view {
+            return Err(Refusal::ReadOnly.into());
+        } else if let Some((_, wall)) = self.start {
+            return Ok(wall);
+        }
+        let savepoint = self.state.savepoint()?;
+        let (wall, shifted) = self.read_clock()?;
+        self.start = Some((savepoint, wall));
+        let totals = self.state.totals_mut();
+        // All the steps that apply one draft bear the same instant.
+        if totals.applying.is_none() {
+            totals.clock = match &self.tables.in_doubt {
+                Some(in_doubt) => in_doubt.tick(totals.clock, shifted),
+                None => totals.clock.tick(shifted),
+            };
+        }
+        Ok(wall)
+    }
+
+    /// Whether the step has begun to change anything.
+    pub fn has_changed(&self) -> bool {
+        self.start.is_some()
+    }
+
+    /// The state before the step's first change, if it has made one.
+    pub(crate) fn savepoint(&self) -> Option<&Savepoint> {
+        self.start.as_ref().map(|(savepoint, _)| savepoint)
+    }
+
+    /// Keeps the step's changes, shows them to `observer`, and wakes the background work that is due.
+    pub(crate) fn accept(&mut self, observer: Option<&Observer>) {
+        let Some((savepoint, _)) = self.start.take() else { return };
+        debug_assert!(self.effects.charges.is_empty(), "a quota account was not charged");
+        if let Some((draft, charges)) = &self.effects.drafted {
+            self.tables.drafts.note_step(*draft, charges, self.effects.growth_bytes);
+        }
+        if let Some(observer) = observer {
+            observer(&Changes { undo: self.state.undo_log(), author: self.author });
+        }
+        self.state.accept(savepoint);
+        let (state, signals) = (&*self.state, &self.engine.signals);
+        signals.commit.raise(state.needs_commit(1));
+        signals.checkpoint.raise(state.needs_checkpoint(1));
+        if self.effects.makes_history {
+            signals.history.raise(space::is_crowded_by_history(state));
+        }
+        if space::needs_refill(state) {
+            signals.refill.raise(false);
+        }
+    }
+
+    /// Takes back the step's changes to records, pages and totals.
+    pub(crate) fn roll_back(&mut self) {
+        if let Some((savepoint, _)) = self.start.take() {
+            self.state.roll_back(savepoint);
+        }
+    }
+
+    /// Returns the host's time, and that time shifted as the present era's instants are.
+    pub(crate) fn read_clock(&mut self) -> Result<(Timestamp, Timestamp)> {
+        let (wall, totals) = (self.clock().now(), self.state.totals());
+        let may_wait = !self.state.is_read_only() && totals.applying.is_none();
+        self.tables.readings.observe(wall.into(), may_wait)?;
+        let shift = self.clock().present_era(totals.clock).shift_nanos / Instant::SECOND;
+        Ok((wall, Timestamp { seconds: wall.seconds.saturating_add(shift.cast_signed()), ..wall }))
+    }
+
+    /// The birth of whatever this step writes.
+    pub(crate) fn instant(&mut self) -> Result<Instant> {
+        Ok(self.totals_mut()?.clock)
+    }
+
+    /// A number that has never named anything, and never will again.
+    pub(crate) fn fresh_number(&mut self) -> Result<u64> {
+        let number = self.totals_mut()?.next_number;
+        if number >= ObjectId::MAX {
+            return Err(Refusal::NoSpace.into());
+        } else if !self.state.has_reserved_number() {
+            return Err(WouldBlock::new(WaitFor::Commit).into());
+        }
+        self.state.totals_mut().next_number = number.next();
+        Ok(number.0)
+    }
+
+    pub(crate) fn state(&self) -> &State {
+        self.state
+    }
+
+    pub(crate) fn totals(&self) -> &Totals {
+        self.state.totals()
+    }
+
+    pub(crate) fn totals_mut(&mut self) -> Result<&mut Totals> {
+        self.begin_change()?;
+        Ok(self.state.totals_mut())
+    }
+
+    /// The counters for metrics. They are not rolled back.
+    pub(crate) fn events_mut(&mut self) -> &mut Events {
+        self.state.events_mut()
+    }
+
+    /// For reading cached blocks, which marks them as used.
+    pub(crate) fn cache_mut(&mut self) -> &mut DataCache {
+        self.state.cache_mut()
+    }
+
+    /// The allocator. A step that takes blocks and then fails must give them back itself.
+    pub(crate) fn pool_mut(&mut self) -> &mut Pool {
+        self.state.pool_mut()
+    }
+
+    pub(crate) fn holds(&self) -> &'a Arc<Holds> {
+        &self.engine.holds
+    }
+
+    pub(crate) fn signals(&self) -> &'a Signals {
+        &self.engine.signals
+    }
+
+    pub(crate) fn clock(&self) -> &'a HostClock {
+        &self.engine.clock
+    }
+
+    pub(crate) fn retention(&self) -> &'a RetentionPolicy {
+        self.retention
+    }
+}

@@ -1,0 +1,138 @@
+//! Writing records in a step.
+//!
+//! [`Step::put`] and [`Step::delete`] honour the step's view. In a draft they write the draft's private
+//! copy of the record. In the present they replace the record, and move its old value to the past if an
+//! instant can see it. [`Step::write`] does neither, and sets exactly the key that it is given.
+//!
+//! Invariants: every value begins with its birth, which is the instant of the step that wrote it.
+
+use crate::base::block::Page;
+use crate::base::encoding::encode;
+use crate::base::error::Result;
+use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
+use crate::engine::cache::DirtyPage;
+use crate::format::cylinder_map::Intention;
+use crate::format::extent::Extent;
+use crate::format::key::Key;
+use crate::format::record::birth_of;
+use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
+use crate::mvcc::{draft_records, instants, past_records};
+use borsh::BorshSerialize;
+use smallvec::SmallVec;
+
+impl Step<'_> {
+    /// Writes a record that holds `value` followed by `tail`.
+    pub(crate) fn put(&mut self, key: Key, value: &impl BorshSerialize, tail: &[u8]) -> Result<()> {
+        let bytes = self.encode_record(value, tail)?;
+        self.set(key, Some(&bytes))
+    }
+
+    pub(crate) fn delete(&mut self, key: Key) -> Result<()> {
+        self.set(key, None)
+    }
+
+    /// Sets a record of the step's view, birth included, or removes it.
+    pub(crate) fn set(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
+        match (self.view(), key.is_versioned()) {
+            (View::Draft(draft), true) => draft_records::set(self, draft, &key, value),
+            // The draft's commit makes these records, from the ones that it applies.
+            (View::Draft(_), false) => Ok(()),
+            (_, true) => {
+                let horizon = instants::horizon(self)?;
+                self.supersede(key, value, horizon)
+            }
+            (_, false) => self.write(key, value),
+        }
+    }
+
+    /// Sets a record of the present. The one that it replaces goes to the past if it was born by `horizon`.
+    pub(crate) fn supersede(
+        &mut self,
+        key: Key,
+        value: Option<&[u8]>,
+        horizon: Instant,
+    ) -> Result<()> {
+        debug_assert!(self.draft().is_none(), "a draft would change the present");
+        self.write(key, value)?;
+        let undo = self.state.undo_log();
+        if let Some((key, Some(old))) = undo.record(undo.len() - 1)
+            && birth_of(old).is_ok_and(|birth| birth <= horizon)
+        {
+            past_records::move_to_past(self, key.clone(), old.to_vec())?;
+        }
+        Ok(())
+    }
+
+    /// The bytes of a record that is born in this step.
+    pub(crate) fn encode_record(
+        &mut self,
+        value: &impl BorshSerialize,
+        tail: &[u8],
+    ) -> Result<SmallVec<[u8; 256]>> {
+        let mut bytes = SmallVec::new();
+        encode(&(self.instant()?, value), &mut bytes);
+        bytes.extend_from_slice(tail);
+        Ok(bytes)
+    }
+
+    /// Adds a record to history. That does not count as growth, so that a full store can still delete.
+    pub(crate) fn write_history(&mut self, key: Key, value: &[u8]) -> Result<()> {
+        self.begin_change()?;
+        self.state.write_record(key, Some(value))?;
+        self.effects.makes_history = true;
+        Ok(())
+    }
+
+    /// Sets or removes exactly this record, whatever the view.
+    pub(crate) fn write(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
+        self.begin_change()?;
+        self.effects.growth_bytes += self.state.write_record(key, value)?;
+        Ok(())
+    }
+
+    /// Sets or removes a dirty page.
+    pub(crate) fn set_page(
+        &mut self,
+        key: (ObjectId, PageNo),
+        page: Option<DirtyPage>,
+    ) -> Result<()> {
+        self.begin_change()?;
+        self.state.write_page(key, page);
+        Ok(())
+    }
+
+    /// Notes that the pages about to be set will need an extent of their own.
+    pub(crate) fn begin_dirty_stretch(&mut self) {
+        debug_assert!(self.has_changed(), "this could not be rolled back");
+        self.state.begin_dirty_stretch();
+    }
+
+    /// Has the next commit write `page` to a block that the step has allocated.
+    pub(crate) fn write_block(&mut self, block: BlockNo, page: Page) {
+        debug_assert!(self.effects.is_unconditional, "this cannot be rolled back");
+        self.state.write_block(block, page);
+    }
+
+    /// Logs a change to the cylinder maps.
+    pub(crate) fn intend(&mut self, intention: Intention) -> Result<()> {
+        self.begin_change()?;
+        self.state.intend(intention);
+        Ok(())
+    }
+
+    /// Has the cylinder map give the blocks of an extent a new owner, or a death.
+    pub(crate) fn relabel(
+        &mut self,
+        extent: &Extent,
+        object: ObjectId,
+        death: Option<Instant>,
+    ) -> Result<()> {
+        self.intend(extent.claim(object, death).relabelling())
+    }
+
+    /// Frees blocks. They can be reused after the next checkpoint.
+    pub(crate) fn free(&mut self, run: Run) -> Result<()> {
+        self.intend(Intention::free(run))
+    }
+}

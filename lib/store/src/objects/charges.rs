@@ -1,0 +1,43 @@
+//! TODO
+
+use crate::base::block::BLOCK_BYTES;
+use crate::base::charge::{Charge, Charges};
+use crate::base::error::Result;
+use crate::base::units::ObjectId;
+use crate::format::key::attr_key;
+use crate::mvcc::step::Step;
+use crate::objects::attr::{Attr, INLINE_BYTES_MAX};
+
+/// What an entry costs its index, so that a quota of bytes bounds empty files and links too.
+pub const EDGE_BYTES: u64 = 512;
+
+pub(crate) fn cost_bytes(attr: &Attr) -> u64 {
+    let inline = if attr.inline { attr.size.min(INLINE_BYTES_MAX) } else { 0 };
+    let edges = attr.listing.map_or(0, |listing| listing.edges).saturating_mul(EDGE_BYTES);
+    let small = inline + u64::from(attr.xattr_bytes);
+    attr.pages.saturating_mul(BLOCK_BYTES).saturating_add(edges).saturating_add(small).min(1 << 60)
+}
+
+/// The charge for making an object, with a `sign` of 1, or for freeing it, with -1.
+pub(crate) fn charge_for(attr: &Attr, sign: i64) -> Option<Charge> {
+    let bytes = sign * cost_bytes(attr).cast_signed();
+    attr.account.map(|account| Charge { account, bytes, objects: sign, draft: None })
+}
+
+/// Notes the charge for replacing an object's attributes, or removing them. No object leaves an
+/// account but for another.
+pub(crate) fn recharge(step: &mut Step<'_>, object: ObjectId, new: Option<&Attr>) -> Result<()> {
+    if new.is_some_and(|new| new.account.is_none()) {
+        return Ok(());
+    }
+    let old: Option<Attr> = step.get(&attr_key(object))?;
+    for (attr, sign) in [(old.as_ref(), -1), (new, 1)] {
+        let Some(charge) = attr.and_then(|attr| charge_for(attr, sign)) else { continue };
+        let charges = match step.draft() {
+            Some(draft) => &mut step.effects.drafted.get_or_insert((draft, Charges::new())).1,
+            None => &mut step.effects.charges,
+        };
+        charge.add_to(charges);
+    }
+    Ok(())
+}

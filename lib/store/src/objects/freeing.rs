@@ -1,0 +1,68 @@
+//! What can still be freed in a store that has no room for more pinned history.
+//!
+//! Deleting what a snapshot sees takes space. Once that has run out, only what gives blocks back may
+//! be deleted, and the reclaimer looks for it behind the work that it cannot do.
+
+use crate::base::error::Result;
+use crate::base::units::{Instant, ObjectId, Slot};
+use crate::engine::space;
+use crate::format::extent::Ownership;
+use crate::format::past::{Past, PastState};
+use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::needed_by::{self, NeededBy};
+use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
+use crate::objects::edge::{self, Edge};
+use crate::objects::object;
+
+/// Bounds the search of a tree, which holds the lock.
+const EDGES_MAX: usize = 1 << 16;
+
+/// Whether emptying a file would give back any block.
+pub(crate) fn frees_blocks(step: &mut Step<'_>, file: ObjectId) -> Result<bool> {
+    let pinned = step.totals().history.snapshot.max(step.tables.drafts.latest_basis());
+    if step.state().cache().dirty_in(file, 0..u64::MAX).any(|(_, page)| page.birth > pinned) {
+        return Ok(true);
+    }
+    for extent in ExtentMap::present(file).extents(step, 0..u64::MAX, usize::MAX)? {
+        let past = Past::new(extent.key(file), extent.value(), Instant::NEVER, PastState::Pinned)?;
+        if extent.ownership == Ownership::Own
+            && needed_by::past_record(step, &past)? <= NeededBy::History
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// The last edge of a file that would give back a block, in a dead index or in one that dies with it.
+pub(crate) fn find_freeing_edge(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Edge>> {
+    let (mut pending, mut left) = (vec![top], EDGES_MAX);
+    while let Some(index) = pending.pop().filter(|_| left > 0) {
+        for edge in edge::edges(step, index, Slot::default(), left)? {
+            left -= 1;
+            let attr = object::attr(step, edge.target)?;
+            if attr.links > 1 || edge.target == ObjectId::ROOT || step.holds().is_held(edge.target)
+            {
+                continue;
+            } else if attr.is_index() {
+                pending.push(edge.target);
+            } else if attr.pages > 0 && frees_blocks(step, edge.target)? {
+                return Ok(Some(edge));
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// If room is short, notes whether the step leads to freeing blocks by dooming or emptying an object.
+pub(crate) fn note_if_freeing(step: &mut Step<'_>, object: ObjectId) -> Result<()> {
+    if space::is_short_of_headroom(step.state())
+        && step.view() == View::Present
+        && !step.effects.frees
+    {
+        step.effects.frees =
+            frees_blocks(step, object)? || find_freeing_edge(step, object)?.is_some();
+    }
+    Ok(())
+}

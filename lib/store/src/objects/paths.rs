@@ -1,0 +1,59 @@
+//! TODO
+
+use crate::base::error::Result;
+use crate::base::object_path::ObjectPath;
+use crate::base::units::{EdgeId, ObjectId};
+use crate::format::key::{Field, Key, PREFIX_BYTES};
+use crate::format::past::Past;
+use crate::mvcc::step::Step;
+use crate::objects::edge::{self, Edge};
+use crate::objects::object;
+use std::ops::ControlFlow;
+
+/// Follows home edges, or failing that any edge, from `object` up towards `top`.
+pub fn path_to(step: &mut Step<'_>, top: ObjectId, object: ObjectId) -> Result<ObjectPath> {
+    const DEPTH_MAX: usize = 256;
+    let mut path = ObjectPath { start: object, names: Vec::new() };
+    let mut seen = vec![object];
+    while path.start != top && path.start != ObjectId::ROOT && path.names.len() < DEPTH_MAX {
+        let edge = match object::find(step, path.start)?.and_then(|attr| attr.home()) {
+            Some(home) => Edge::get(step, &Edge::back_key(path.start, home.edge))?,
+            None => {
+                let edges = edge::edges_to(step, path.start, EdgeId::default(), 8)?;
+                edges.into_iter().find(|edge| !seen.contains(&edge.index))
+            }
+        };
+        let Some(edge) = edge.filter(|edge| !seen.contains(&edge.index)) else { break };
+        seen.push(edge.index);
+        path.start = edge.index;
+        path.names.push(edge.name.to_vec());
+    }
+    path.names.reverse();
+    Ok(path)
+}
+
+/// A way to an object, or if it has no edge, the way that it last had.
+pub fn last_path_to(step: &mut Step<'_>, object: ObjectId) -> Result<ObjectPath> {
+    const DEPTH_MAX: usize = 64;
+    let mut path = path_to(step, ObjectId::ROOT, object)?;
+    while path.start != ObjectId::ROOT
+        && path.names.len() < DEPTH_MAX
+        && edge::edges_to(step, path.start, EdgeId::default(), 1)?.is_empty()
+    {
+        let mut last: Option<Past> = None;
+        step.scan_past(&Key::object(path.start, Field::Back), PREFIX_BYTES, |past| {
+            last = last.take().into_iter().chain([past]).max_by_key(|past| past.death);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let Some(edge) = last.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?
+        else {
+            break;
+        };
+        let above = path_to(step, ObjectId::ROOT, edge.index)?;
+        path = ObjectPath {
+            start: above.start,
+            names: [above.names, vec![edge.name.to_vec()], path.names].concat(),
+        };
+    }
+    Ok(path)
+}

@@ -1,0 +1,162 @@
+//! The settings of an index: its quota, its paranoia factor and its keeps.
+//!
+//! They are the same in every view of the past: those that the index has now or, once it has been
+//! freed, those that it had last. A draft can change them, which takes effect at its commit.
+
+use crate::base::encoding::{decode, encode};
+use crate::base::error::{Damage, Refusal, Result};
+use crate::base::units::{Instant, ObjectId};
+use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::device::volume::REPLICAS_MAX;
+use crate::format::key::{Field, Key, PREFIX_BYTES, Space};
+use crate::format::name::check_name;
+use crate::format::past::PastState;
+use crate::format::record::payload;
+use crate::format::superblock::FORMAT_VERSION;
+use crate::mvcc::step::Step;
+use crate::mvcc::{draft_records, instants, past_records};
+use crate::objects::account::{self, Quota};
+use crate::objects::attr::Attr;
+use crate::objects::{keep, object, paranoia};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::ops::ControlFlow;
+
+const SETTINGS_PER_STEP: usize = 4;
+
+/// A value of `None` inherits.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Setting {
+    /// The index has an account of its own, with these limits.
+    Quota(Quota),
+    Paranoia(Option<u8>),
+    /// For one name, or for all below the index.
+    Keep {
+        name: Option<Vec<u8>>,
+        count: Option<u16>,
+    },
+}
+
+impl Setting {
+    /// What it sets. Of an index's settings, no two have the same topic.
+    pub(crate) fn topic(&self) -> Vec<u8> {
+        match self {
+            Self::Quota(_) => b"q".into(),
+            Self::Paranoia(_) => b"p".into(),
+            Self::Keep { name, .. } => [b"k", name.as_deref().unwrap_or_default()].concat(),
+        }
+    }
+
+    /// The setting that undoes this one. An account cannot be closed.
+    pub(crate) fn undoing(self) -> Option<Self> {
+        match self {
+            Self::Quota(_) => None,
+            Self::Paranoia(_) => Some(Self::Paranoia(None)),
+            Self::Keep { name, .. } => Some(Self::Keep { name, count: None }),
+        }
+    }
+}
+
+/// Up to `most` keeps of an index, after its other settings.
+fn present(step: &mut Step<'_>, index: ObjectId, most: usize) -> Result<Vec<Setting>> {
+    step.in_present(|step| {
+        let mut found = Vec::new();
+        if object::find(step, index)?.is_some_and(|attr| attr.account == Some(index)) {
+            found.push(Setting::Quota(account::get(step, index)?.quota));
+        }
+        let factor: Option<u8> = step.get(&paranoia::setting_key(index))?;
+        found.extend(factor.map(|_| Setting::Paranoia(factor)));
+        for field in [Field::Main, Field::Name] {
+            let from = Key::new(Space::Keep, index, field);
+            found.extend(step.gather(&from, PREFIX_BYTES, most, |key, value| {
+                let name = (field == Field::Name).then(|| key[PREFIX_BYTES..].to_vec());
+                Ok(Setting::Keep { name, count: Some(decode(payload(value)?)?) })
+            })?);
+        }
+        Ok(found)
+    })
+}
+
+/// An index has no bytes, so its past has room for a setting where a small file's has those.
+fn past_key(index: ObjectId, topic: &[u8]) -> Key {
+    Key::object(index, Field::Inline).with(topic)
+}
+
+/// The settings that an index has itself, in the order of their topics.
+pub(crate) fn list(step: &mut Step<'_>, index: ObjectId) -> Result<Vec<Setting>> {
+    let mut found = present(step, index, usize::MAX)?;
+    if step.in_present(|step| object::find(step, index))?.is_none_or(|now| now.links == 0) {
+        step.scan_past(&past_key(index, &[]), PREFIX_BYTES, |past| {
+            if past.state != PastState::Erased {
+                found.push(decode(payload(&past.value)?)?);
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    found.sort_by_cached_key(Setting::topic);
+    found.dedup_by_key(|setting| setting.topic());
+    Ok(found)
+}
+
+/// Has the step's draft make a setting. What the draft makes in an index after giving it a quota is
+/// charged to that.
+pub(crate) fn propose(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> Result<()> {
+    let (id, attr) = (step.draft().ok_or(Refusal::Gone)?, object::attr(step, index)?);
+    attr.listing.ok_or(Refusal::NotIndex)?;
+    // After a crash, a release that knows no such record could not finish the commit.
+    if step.state().format_version() < FORMAT_VERSION {
+        return Err(WouldBlock::new(WaitFor::Upgrade).into());
+    }
+    match setting {
+        Setting::Quota(_) if attr.account != Some(index) => {
+            object::save(step, index, &Attr { account: Some(index), ..attr })?
+        }
+        Setting::Paranoia(Some(factor)) if usize::from(*factor) > REPLICAS_MAX => {
+            return Err(Damage::Malformed("a paranoia factor is too large").into());
+        }
+        Setting::Keep { name, .. } => {
+            name.as_deref().map_or(Ok(()), check_name)?;
+            // The commit then chooses the kept versions of the names that it makes.
+            step.totals_mut()?.history.has_keeps = true;
+        }
+        _ => {}
+    }
+    let value = step.encode_record(&(index, setting), &[])?;
+    draft_records::set(step, id, &draft_records::setting_key(index, &setting.topic()), Some(&value))
+}
+
+/// Makes a setting in the present.
+pub(crate) fn apply(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> Result<()> {
+    match setting {
+        Setting::Quota(quota) => account::set_quota(step, index, |own| *own = *quota),
+        Setting::Paranoia(factor) => paranoia::set_paranoia(step, index, *factor),
+        Setting::Keep { name, count } => {
+            object::attr(step, index)?;
+            keep::set(step, index, name.as_deref(), *count)?;
+            name.as_deref().map_or(Ok(()), |name| keep::refresh(step, index, name))
+        }
+    }
+}
+
+/// Moves a few settings of an index that is being freed to its past, where they last for as long as
+/// an instant can see the index. Says whether there were any.
+pub(crate) fn move_some_to_past(step: &mut Step<'_>, index: ObjectId, attr: &Attr) -> Result<bool> {
+    let (birth, mut has_worked) = (Instant::from(attr.created), false);
+    for setting in present(step, index, SETTINGS_PER_STEP)? {
+        let key = past_key(index, &setting.topic());
+        if birth <= instants::horizon(step)?
+            && step.past_outliving(&key, Instant::default())?.is_none()
+        {
+            let mut value = Vec::new();
+            encode(&(birth, &setting), &mut value);
+            past_records::move_to_past(step, key, value)?;
+            has_worked = true;
+        }
+        match setting {
+            Setting::Quota(_) => continue,
+            Setting::Paranoia(_) => paranoia::set_paranoia(step, index, None)?,
+            Setting::Keep { name, .. } => keep::set(step, index, name.as_deref(), None)?,
+        }
+        has_worked = true;
+    }
+    Ok(has_worked)
+}

@@ -1,0 +1,20 @@
+//! TODO
+
+use crate::base::block::Page;
+use std::ops::Range;
+
+/// Receives what is read, in order. After an error, what it has received is to be discarded.
+pub trait Sink {
+    fn copy(&mut self, bytes: &[u8]);
+
+    /// Receives part of a cached page, which it may keep instead of copying.
+    fn share(&mut self, page: &Page, range: Range<usize>) {
+        self.copy(&page[range]);
+    }
+}
+
+impl Sink for Vec<u8> {
+    fn copy(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}

@@ -1,0 +1,105 @@
+//! TODO
+
+use crate::base::block::{BLOCK_SIZE, Checksum};
+use crate::base::error::{OpenError, Result};
+use crate::device::disk::Disk;
+use crate::device::volume::{Health, REPLICAS_MAX, Replica, Volume};
+use crate::format::superblock::{FoundSuperblock, Superblock};
+use std::{cmp::Reverse, io::IoSliceMut, sync::Arc};
+
+impl FoundSuperblock {
+    fn is_complete(&self) -> bool {
+        self.superblock.members.contains(&self.replica)
+    }
+
+    /// How this replica stands to the newest one. `disks` are theirs, in that order.
+    pub(crate) fn health_beside(
+        &self,
+        newest: &FoundSuperblock,
+        disks: [&dyn Disk; 2],
+    ) -> Result<Health, OpenError> {
+        let (own, best) = (&self.superblock, &newest.superblock);
+        let (name, other) = (disks[0].name().to_owned(), disks[1].name().to_owned());
+        let (listed, lists) =
+            (best.members.contains(&self.replica), own.members.contains(&newest.replica));
+        if own.image != best.image {
+            Err(OpenError::Foreign(name))
+        } else if self.replica == newest.replica {
+            Err(OpenError::Twins(name, other))
+        } else if !self.is_complete() {
+            Ok(Health::Failed)
+        } else if (!listed && !lists)
+            || own.totals.clock > best.totals.clock
+            || own.generation > best.generation
+        {
+            Err(OpenError::Diverged(name, other))
+        } else if listed
+            // A crash can leave a newcomer with the first superblock that names it, and the
+            // others without.
+            && (lists || best.generation - own.generation == 1)
+            && (own.root.pointer == best.root.pointer || holds_root(disks[0], best))
+        {
+            Ok(Health::Current)
+        } else {
+            Ok(Health::Failed)
+        }
+    }
+}
+
+/// Whether a disk has the root of a checkpoint. If so it has the rest, which was written first, and
+/// a crash kept only the superblocks from it.
+fn holds_root(disk: &dyn Disk, superblock: &Superblock) -> bool {
+    let (root, mut page) = (superblock.root.pointer, [0; BLOCK_SIZE]);
+    root.blocks.iter().any(|block| {
+        let read = disk.read(block.offset_bytes(), &mut [IoSliceMut::new(&mut page)]);
+        read.is_ok() && Checksum::of(&page) == root.sum
+    })
+}
+
+/// Finds the newest replica among `disks`, and which others are level with it. Writes nothing.
+pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superblock), OpenError> {
+    if disks.len() > REPLICAS_MAX {
+        return Err(OpenError::TooManyReplicas(REPLICAS_MAX));
+    }
+    let found =
+        disks.iter().map(|disk| Superblock::find(&**disk)).collect::<Result<Vec<_>, _>>()?;
+    let first = disks.first().map_or("", |disk| disk.name());
+    // The first disk says which image is meant.
+    let eligible = |&i: &usize| {
+        found[i].is_complete() && found[i].superblock.image == found[0].superblock.image
+    };
+    let rank = |&i: &usize| {
+        (found[i].superblock.generation, Reverse(found[i].superblock.members.len()), Reverse(i))
+    };
+    let best = (0..disks.len())
+        .filter(eligible)
+        .max_by_key(rank)
+        .ok_or(OpenError::Incomplete(first.into()))?;
+    let superblock = found[best].superblock.clone();
+    let expected = superblock.geometry.size_bytes();
+    let (mut replicas, mut too_short) = (Vec::<Arc<Replica>>::new(), None);
+    for (i, disk) in disks.iter().enumerate() {
+        let name = disk.name();
+        if let Some(twin) = replicas.iter().find(|replica| replica.id == found[i].replica) {
+            return Err(OpenError::Twins(name.into(), twin.disk.name().into()));
+        }
+        let mut health = if i == best {
+            Health::Current
+        } else {
+            found[i].health_beside(&found[best], [&**disk, &*disks[best]])?
+        };
+        let actual = disk.size_bytes().map_err(OpenError::io(name))?;
+        if health == Health::Current && actual < expected {
+            (health, too_short) = (
+                Health::Failed,
+                Some(OpenError::Truncated { name: name.into(), actual, expected }),
+            );
+        }
+        replicas.push(Replica::new(found[i].replica, disk.clone(), health));
+    }
+    let volume = Volume::new(replicas);
+    match too_short {
+        Some(error) if volume.current().is_empty() => Err(error),
+        _ => Ok((Arc::new(volume), superblock)),
+    }
+}

@@ -1,0 +1,122 @@
+//! Making an image, and opening one.
+
+use crate::base::block::{BLOCK_SIZE, ZEROS};
+use crate::base::error::{Error, OpenError, Result};
+use crate::base::random;
+use crate::base::units::{ObjectId, ReplicaId, Run};
+use crate::cylinders::maps::CylinderMaps;
+use crate::device::disk::Disk;
+use crate::device::file_disk::{Access, FileDisk};
+use crate::device::volume::{Health, Replica, Volume};
+use crate::engine::checkpoint::{self, Logging};
+use crate::engine::space::{self, FLOOR_BLOCKS};
+use crate::engine::supply;
+use crate::features::transactions::two_phase;
+use crate::format::geometry::Geometry;
+use crate::format::superblock::Superblock;
+use crate::objects::attr::Template;
+use crate::objects::{class, object};
+use crate::runtime::recovery::{Loaded, OnLogDamage};
+use crate::runtime::{election, waits};
+use crate::store::handle::{Options, Store};
+use std::{
+    io::{self, IoSlice},
+    path::Path,
+    sync::Arc,
+};
+
+/// Makes a new, empty image at `path`, which must not exist.
+pub fn create(path: &Path, size_bytes: u64, root: &Template) -> Result<(), OpenError> {
+    FileDisk::create(path, |disk| format(Arc::new(disk), size_bytes, root, Options::default()))
+}
+
+/// Writes an empty image over whatever `disk` holds. `root` gives the root's owner and mode.
+pub fn format(
+    disk: Arc<dyn Disk>,
+    size_bytes: u64,
+    root: &Template,
+    options: Options,
+) -> Result<(), OpenError> {
+    let geometry = Geometry::for_size(size_bytes)?;
+    let numbers = || {
+        io::Result::Ok([random::random()?, random::random()?, random::random()?, random::random()?])
+    };
+    let prepared = initialize(&*disk, geometry).and_then(|()| numbers());
+    let [high, low, log_seed, replica] = prepared.map_err(OpenError::io(disk.name()))?;
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret).map_err(io::Error::other).map_err(OpenError::io(disk.name()))?;
+    let image = u128::from(high) << 64 | u128::from(low);
+    let superblock = Superblock::blank(image, geometry, log_seed, secret);
+    let name = disk.name().to_owned();
+    let volume =
+        Arc::new(Volume::new(vec![Replica::new(ReplicaId(replica), disk, Health::Current)]));
+    let (maps, _) = CylinderMaps::load(volume.clone(), &superblock);
+    let store = Store::assemble(volume, superblock, maps, options, waits::resolve);
+    let wanted = space::reserve_blocks(&store.state()) + FLOOR_BLOCKS;
+    if !supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted)? {
+        return Err(OpenError::Io { name, cause: io::ErrorKind::StorageFull.into() });
+    }
+    store.run(|step| object::create_root(step, root))?;
+    Ok(checkpoint::run_holding(&store.engine, &mut store.engine.maps.lock(), Logging::Never)?)
+}
+
+/// Whether a disk shows no trace of an image, a file system or a partition table.
+pub fn is_blank(disk: &dyn Disk) -> bool {
+    let mut start = vec![0; 1 << 20];
+    disk.read(0, &mut [io::IoSliceMut::new(&mut start)]).is_ok()
+        && start.iter().all(|&byte| byte == 0)
+        && matches!(Superblock::find(disk), Err(OpenError::NotAnImage(_)))
+}
+
+/// Whether a file or device holds an image that a process has open.
+pub fn is_in_use(path: &Path) -> bool {
+    let is_image =
+        |disk: FileDisk| !matches!(Superblock::find(&disk), Err(OpenError::NotAnImage(_)));
+    matches!(FileDisk::open(path, Access::Read), Err(OpenError::InUse(_)))
+        && FileDisk::peek(path).is_ok_and(is_image)
+}
+
+/// Sizes a disk, wipes any old superblocks, and writes the log's blocks once, since syncing into a
+/// hole would cost the host a journal commit every time.
+pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
+    disk.grow(geometry.size_bytes())?;
+    let places = Geometry::superblock_candidates().filter(|place| place.0 < geometry.blocks);
+    for run in places.map(Run::single).chain([geometry.log()]) {
+        disk.preallocate(run.start.offset_bytes(), u64::from(run.len) * BLOCK_SIZE as u64)?;
+        disk.write(run.start.offset_bytes(), &mut vec![IoSlice::new(&ZEROS); run.len as usize])?;
+    }
+    disk.barrier()
+}
+
+/// Removes the files whose makers a restart has cut off. Any that cannot go yet stay hidden.
+pub(crate) fn discard_unpublished(store: &Store) -> Result<()> {
+    loop {
+        match store.run(|step| {
+            class::first_unpublished(step)?.map(|file| class::discard(step, file)).transpose()
+        }) {
+            Ok(Some(())) => {}
+            Ok(None) => return Ok(()),
+            Err(error @ Error::Io(_)) => return Err(error),
+            Err(error) => {
+                tracing::warn!(%error, "cannot remove a file that was never closed");
+                store.tables().any_unpublished = true;
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Opens the replicas of an image, and recovers from any crash. Replicas that are stale are
+/// left out of service; [`mirror::resync`] brings them back.
+pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Store, OpenError> {
+    let (volume, superblock) = election::elect(disks)?;
+    let mut loaded = Loaded::new(volume, superblock, options);
+    loaded.replay(OnLogDamage::Refuse)?;
+    // An image whose root cannot be read is not one to write to.
+    loaded.store.run_committing(|step| object::find(step, ObjectId::ROOT))?;
+    let store = loaded.start()?;
+    two_phase::resume(&store)?;
+    discard_unpublished(&store)?;
+    two_phase::restore_reads(&store)?;
+    Ok(store)
+}

@@ -1,0 +1,148 @@
+//! Restart: replay the log over the last checkpoint, then checkpoint under a new epoch.
+//!
+//! Nothing is written until the replay has succeeded, and a crash during the final checkpoint
+//! leaves the log as it was.
+
+use crate::base::block::Page;
+use crate::base::error::{Damage, Result};
+use crate::base::units::{BlockNo, CylinderNo, LogPosition, ObjectId};
+use crate::cylinders::maps::CylinderMaps;
+use crate::device::volume::{Caching, ReadMode, Volume};
+use crate::engine::checkpoint::{self, Logging};
+use crate::engine::{replay, supply};
+use crate::features::history::eras;
+use crate::features::transactions::validation;
+use crate::format::log::{LogGroup, LogRecord};
+use crate::format::superblock::Superblock;
+use crate::runtime::waits;
+use crate::store::handle::{Options, Store};
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnLogDamage {
+    Refuse,
+    /// Keep what comes before it.
+    Truncate,
+}
+
+/// A store that has been read but not written.
+pub(crate) struct Loaded {
+    pub store: Store,
+    /// Cylinders whose maps are known to need rebuilding.
+    pub lost_maps: Vec<CylinderNo>,
+    /// The data of replayed groups whose barriers are not known to have completed.
+    doubtful: Vec<(BlockNo, Page)>,
+}
+
+impl Loaded {
+    pub(crate) fn new(volume: Arc<Volume>, superblock: Superblock, options: Options) -> Self {
+        let (maps, lost_maps) = CylinderMaps::load(volume.clone(), &superblock);
+        Self {
+            store: Store::assemble(volume, superblock, maps, options, waits::resolve),
+            lost_maps,
+            doubtful: Vec::new(),
+        }
+    }
+
+    /// Applies the log in memory. Returns where it was damaged, if that was tolerated.
+    pub(crate) fn replay(&mut self, on_damage: OnLogDamage) -> Result<Option<LogPosition>> {
+        let store = &self.store;
+        let mut log = store.engine.log.lock();
+        let last_barrier = log.last_barrier(&store.engine.volume);
+        while let Some(group) = log.read(&store.engine.volume) {
+            if group.next.position > last_barrier {
+                let Some(data) = arrived_data(&store.engine.volume, &group)? else { break };
+                self.doubtful.extend(data);
+            }
+            let mut state = store.state();
+            state.read_nodes_in_place(Some(&store.engine.volume));
+            let applied = replay::apply(&mut state, &group);
+            state.read_nodes_in_place(None);
+            applied?;
+            log.head = group.next;
+        }
+        let damaged = (log.head.position < last_barrier).then_some(log.head.position);
+        match damaged {
+            Some(position) if on_damage == OnLogDamage::Refuse => Err(Damage::Log(position).into()),
+            _ => Ok(damaged),
+        }
+    }
+
+    /// Makes the replayed store writable.
+    pub(crate) fn start(mut self) -> Result<Store> {
+        let store = self.store;
+        // What was read may be only in the host's cache, which forgets a write whose barrier failed.
+        store.engine.volume.allow_healing();
+        store.engine.volume.write_scattered(&mut self.doubtful, Caching::Host)?;
+        even_out_replicas(&store);
+        store.engine.volume.barrier()?;
+        // A crash may have left older superblocks that name blocks which are about to be reused.
+        store.engine.superblock.lock().publish(&store.engine.volume)?;
+
+        let mut maps = store.engine.maps.lock();
+        if !self.lost_maps.is_empty() {
+            tracing::warn!("the cylinder table is damaged; rebuilding it from the catalog");
+            maps.rebuild(&self.lost_maps)?;
+        }
+        claim_logged_blocks(&store, &mut maps)?;
+        supply::refill(&store.engine, &mut maps, 0)?;
+        let mut log = store.engine.log.lock();
+        log.head.epoch = log.head.epoch.wrapping_add(1);
+        drop(log);
+        checkpoint::run_holding(&store.engine, &mut maps, Logging::Never)?;
+        drop(maps);
+        validation::drive(&store)?;
+        eras::resume(&store)?;
+        store.engine.holds.revisit(ObjectId::ROOT);
+        store.engine.signals.history.raise(false);
+        Ok(store)
+    }
+}
+
+/// The data that a group wrote outside the log, if all of it arrived.
+fn arrived_data(volume: &Volume, group: &LogGroup) -> Result<Option<Vec<(BlockNo, Page)>>> {
+    let records = group.records()?;
+    let mut data = Vec::new();
+    if !records.iter().any(|record| matches!(record, LogRecord::Carry { .. })) {
+        for record in &records {
+            if let LogRecord::Intend(intention) = record
+                && intention.brings_data()
+            {
+                let pages = volume.read(intention.run.start, &intention.sums, ReadMode::FirstGood);
+                data.extend(intention.run.blocks().zip(pages));
+            }
+        }
+    }
+    Ok(data.into_iter().map(|(block, page)| Some((block, page?))).collect())
+}
+
+/// Copies the data of replayed groups to any replica that it had not reached.
+fn even_out_replicas(store: &Store) {
+    if store.engine.volume.current().len() > 1 {
+        let state = store.state();
+        let carried = state.carried_blocks();
+        for intention in state.intentions().iter().filter(|i| i.brings_data()) {
+            if !carried.contains(&intention.run.start) {
+                store.engine.volume.read(intention.run.start, &intention.sums, ReadMode::AllCopies);
+            }
+        }
+    }
+}
+
+/// Takes the blocks that the log allocated out of the pool's reach.
+fn claim_logged_blocks(store: &Store, maps: &mut CylinderMaps) -> Result<()> {
+    let state = store.state();
+    let claims = state.intentions().iter().filter(|intention| intention.brings_data());
+    let runs: Vec<_> = claims.map(|intention| intention.run).collect();
+    drop(state);
+    for run in runs {
+        let Some((cylinder, _)) = maps.geometry.locate(run) else { continue };
+        if !store.state().pool().contains(cylinder) {
+            supply::preallocate(&store.engine, maps, cylinder)?;
+            let taken = maps.bitmap(cylinder)?;
+            store.state().pool_mut().admit(cylinder, taken);
+        }
+        store.state().pool_mut().claim(run);
+    }
+    Ok(())
+}

@@ -1,0 +1,251 @@
+//! [`Store`]: an open image, and the loop that runs a step, waits for what it lacked, and runs it again.
+
+use crate::base::counter::Counter;
+use crate::base::error::{Error, Result};
+use crate::base::retention::RetentionPolicy;
+use crate::base::units::{ChangeSeq, Timestamp};
+use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::cylinders::maps::CylinderMaps;
+use crate::device::volume::Volume;
+use crate::engine::shared::{Engine, Locked};
+use crate::engine::state::State;
+use crate::engine::{checkpoint, commit, fetch, placement};
+use crate::format::superblock::Superblock;
+use crate::mvcc::changes::Observer;
+use crate::mvcc::step::Step;
+use crate::store::checks;
+use crate::tables::all::Tables;
+use crate::tables::clock::HostClock;
+use parking_lot::{Condvar, MappedMutexGuard, Mutex, MutexGuard};
+use std::{
+    sync::{Arc, OnceLock, atomic::AtomicUsize},
+    time::Duration,
+};
+
+/// The smallest cache that a server should be given.
+pub const CACHE_BYTES_MIN: u64 = 4 << 20;
+
+/// How to open an image. None of this is stored in it.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// The most memory that cached data and catalog nodes may take together.
+    pub cache_bytes: u64,
+    /// Reads the host's clock. Tests give their own.
+    pub clock: fn() -> Timestamp,
+    /// The retention policy: how much automatic history is kept.
+    pub ladder: RetentionPolicy,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { cache_bytes: 256 << 20, clock: Timestamp::now, ladder: RetentionPolicy::DEFAULT }
+    }
+}
+
+/// Counts one operation's retries. An operation that needs more catalog nodes than the cache keeps
+/// would retry for ever, so after many it reads them with the lock held.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RetryState {
+    retries: u32,
+    /// Set for the steps that commit a draft, while all others wait.
+    commits: bool,
+}
+
+impl RetryState {
+    const RETRIES_MAX: u32 = 64;
+}
+
+/// Does, or waits for, what a step lacked. That can be the work of any layer, such as reclaiming or
+/// finishing a transaction, so whoever opens the store supplies this. It is the only call upwards.
+pub(crate) type Resolver = fn(&Store, &WouldBlock) -> Result<()>;
+
+/// An open image. Any number of threads may share it.
+pub struct Store {
+    /// Held by whoever is making history give up space. It is taken before any lock of the engine's.
+    pub(crate) yields: Mutex<()>,
+    pub(crate) engine: Engine,
+    resolver: Resolver,
+    /// Tells that a commit in doubt has been decided, or that a tree is no longer frozen.
+    tables_changed: Condvar,
+    /// The retention policy: how much automatic history is kept.
+    pub ladder: RetentionPolicy,
+    /// Counts the operations of clients, by which background work knows to give way.
+    pub(crate) client_steps: Counter,
+    /// How many replicas the image had when it was opened, less those removed on purpose.
+    pub(crate) replicas_wanted: AtomicUsize,
+    /// Once set, this is called after each step that changes anything.
+    pub observer: OnceLock<Observer>,
+}
+
+impl Store {
+    /// A store at the checkpoint that `superblock` records. The log has not been replayed.
+    pub(crate) fn assemble(
+        volume: Arc<Volume>,
+        superblock: Superblock,
+        maps: CylinderMaps,
+        options: Options,
+        resolver: Resolver,
+    ) -> Self {
+        let (cache_bytes, clock) = (options.cache_bytes as usize, HostClock::new(options.clock));
+        Self {
+            replicas_wanted: AtomicUsize::new(superblock.members.len()),
+            yields: Mutex::new(()),
+            engine: Engine::new(volume, superblock, maps, cache_bytes, clock),
+            resolver,
+            tables_changed: Condvar::new(),
+            ladder: options.ladder,
+            client_steps: Counter::default(),
+            observer: OnceLock::new(),
+        }
+    }
+
+    /// Runs `work` as one atomic step, waiting for the disk as needed. `work` may be started several
+    /// times; only the last counts.
+    pub fn run<T>(&self, work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
+        self.run_with(RetryState::default(), work)
+    }
+
+    /// Runs a step of a draft's commit. Unlike other steps, it does not wait for that commit to end.
+    pub(crate) fn run_committing<T>(
+        &self,
+        work: impl FnMut(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.run_with(RetryState { commits: true, ..RetryState::default() }, work)
+    }
+
+    fn run_with<T>(
+        &self,
+        mut retry: RetryState,
+        mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match self.run_once(&mut retry, &mut work) {
+                Err(Error::Stalled(blocked)) => self.wait_for(&blocked)?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Like [`Self::run`], but returns [`Error::Stalled`] instead of waiting. Give what that holds to
+    /// [`Self::wait_for`], and then try again with the same `retry`.
+    pub fn try_run<T>(
+        &self,
+        retry: &mut RetryState,
+        mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.client_steps.add(1);
+        loop {
+            match self.run_once(retry, &mut work) {
+                Err(Error::Stalled(blocked)) if self.resolve_if_ready(&blocked).is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Does, or waits for, whatever a step lacked. This blocks, but holds no lock that steps need.
+    pub fn wait_for(&self, blocked: &WouldBlock) -> Result<()> {
+        (self.resolver)(self, blocked)
+    }
+
+    /// Like [`Self::wait_for`], but only if that takes no waiting.
+    fn resolve_if_ready(&self, blocked: &WouldBlock) -> Option<()> {
+        match blocked.need {
+            WaitFor::Placement(file) => placement::place_if_ready(&self.engine, file),
+            _ => fetch::read_if_ready(&self.engine, blocked),
+        }
+    }
+
+    /// Runs a step that reads the catalog with the lock held. For a store that serves nobody.
+    pub(crate) fn inspect<T>(&self, work: impl FnOnce(&mut Step<'_>) -> Result<T>) -> Result<T> {
+        self.run_once(&mut RetryState { retries: RetryState::RETRIES_MAX, commits: false }, work)
+    }
+
+    fn run_once<T>(
+        &self,
+        retry: &mut RetryState,
+        work: impl FnOnce(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let locked = &mut *self.engine.lock();
+        let committing = locked.tables.drafts.validating().or(locked.state.totals().applying);
+        if !retry.commits && committing.is_some() {
+            return Err(WouldBlock::new(WaitFor::Draft).into());
+        }
+        let reads_in_place = retry.retries >= RetryState::RETRIES_MAX;
+        if reads_in_place {
+            locked.state.read_nodes_in_place(Some(&self.engine.volume));
+        }
+        let mut step = Step::new(&self.engine, locked, &self.ladder);
+        let mut outcome = work(&mut step).and_then(|value| checks::run(&mut step).map(|()| value));
+        if outcome.is_ok() {
+            step.accept(self.observer.get())
+        } else {
+            step.roll_back()
+        }
+        drop(step);
+        if reads_in_place {
+            locked.state.read_nodes_in_place(None);
+        }
+        if let Err(Error::Stalled(blocked)) = &mut outcome {
+            retry.retries = retry.retries.saturating_add(1);
+            blocked.checkpoints = locked.state.events().checkpoints;
+        }
+        // A retry must find what it has read so far, unless it is taking many tries.
+        if outcome.is_ok() || retry.retries.is_multiple_of(8) {
+            locked.state.evict();
+        }
+        outcome
+    }
+
+    /// The latest change, unless all changes are durable already.
+    pub fn unsynced(&self) -> Option<ChangeSeq> {
+        let latest = self.state().latest_change();
+        (!self.engine.is_durable(latest)).then_some(latest)
+    }
+
+    /// Waits until the changes up to `seq` are durable on every healthy replica. All who wait at once
+    /// share one barrier.
+    pub fn sync_to(&self, seq: ChangeSeq) -> Result<()> {
+        commit::sync(&self.engine, seq)
+    }
+
+    /// Waits until all changes so far are durable.
+    pub fn sync(&self) -> Result<()> {
+        self.unsynced().map_or(Ok(()), |seq| self.sync_to(seq))
+    }
+
+    /// Makes everything durable and empties the log.
+    pub fn checkpoint(&self) -> Result<()> {
+        checkpoint::run_if(&self.engine, |_| true)
+    }
+
+    /// Whether dead objects are waiting for room, which freeing them takes if a snapshot sees them.
+    pub fn is_starved(&self) -> bool {
+        self.tables().is_starved
+    }
+
+    /// The image's own random secret, which its replicas share.
+    pub fn secret(&self) -> [u8; 32] {
+        self.engine.superblock.lock().secret
+    }
+
+    /// Takes the main lock, for the state.
+    pub(crate) fn state(&self) -> MappedMutexGuard<'_, State> {
+        self.engine.state()
+    }
+
+    /// Takes the main lock, for the tables.
+    pub(crate) fn tables(&self) -> MappedMutexGuard<'_, Tables> {
+        MutexGuard::map(self.engine.lock(), |locked| &mut locked.tables)
+    }
+
+    /// Blocks while `condition` holds, for `limit` at most, and says whether it has ceased to. It is
+    /// asked again after each [`Self::wake_waiters`].
+    pub(crate) fn wait_while(&self, condition: impl Fn(&Tables) -> bool, limit: Duration) -> bool {
+        let holds = |locked: &mut Locked| condition(&locked.tables);
+        !self.tables_changed.wait_while_for(&mut self.engine.lock(), holds, limit).timed_out()
+    }
+
+    pub(crate) fn wake_waiters(&self) {
+        self.tables_changed.notify_all();
+    }
+}

@@ -1,0 +1,83 @@
+//! What the store tells of itself.
+
+use crate::base::block::BLOCK_BYTES;
+use crate::device::volume::Health;
+use crate::engine::events::Events;
+use crate::engine::shared::{Engine, Locked};
+use crate::store::handle::Store;
+use crate::store::host_space::{self, Supply};
+use std::sync::atomic::Ordering;
+
+#[derive(Clone, Debug)]
+pub struct Stats {
+    pub objects: u64,
+    pub indices: u64,
+    pub size_bytes: u64,
+    /// What files and the catalog can occupy in an empty store, as far as the host has room.
+    pub capacity_bytes: u64,
+    /// This includes `history_bytes`.
+    pub free_bytes: u64,
+    /// Automatic history, which yields its space.
+    pub history_bytes: u64,
+    /// History that snapshots, kept versions and clones need.
+    pub pinned_bytes: u64,
+    pub instants: u64,
+    pub cache_bytes: u64,
+    pub cache_limit_bytes: u64,
+    pub read_only: bool,
+    /// Whether dead objects are still waiting to be freed.
+    pub reclaiming: bool,
+    /// Whether a pass of the collector is needed, or is open.
+    pub awaits_collector: bool,
+    pub replicas: Vec<(String, Health)>,
+    /// Replicas that the image had when it was opened, and that were not given.
+    pub missing_replicas: u64,
+    pub events: Events,
+}
+
+impl Store {
+    /// How many replicas hold everything.
+    pub fn healthy_replicas(&self) -> usize {
+        self.engine.volume.healths().iter().filter(|(_, health)| *health == Health::Current).count()
+    }
+
+    /// The store's sizes and counters, as they are now.
+    pub fn stats(&self) -> Stats {
+        let Engine { volume, holds, .. } = &self.engine;
+        let (replicas, host) = (volume.healths(), Supply::of(volume));
+        let Locked { state, tables } = &*self.engine.lock();
+        let (totals, (capacity_blocks, free_blocks)) =
+            (state.totals(), host_space::limit(state, host));
+        Stats {
+            objects: totals.objects,
+            indices: totals.indices,
+            size_bytes: state.pool().geometry().size_bytes(),
+            capacity_bytes: capacity_blocks * BLOCK_BYTES,
+            free_bytes: free_blocks * BLOCK_BYTES,
+            history_bytes: totals.history.yielding_bytes,
+            pinned_bytes: totals.history.pinned_bytes,
+            instants: totals.history.instants,
+            cache_bytes: state.cache_bytes() as u64,
+            cache_limit_bytes: state.cache_limit_bytes() as u64,
+            read_only: state.is_read_only(),
+            reclaiming: totals.verdict.is_some()
+                || holds.has_work()
+                || tables.drafts.has_orphans()
+                || totals.history.is_owed_space(),
+            awaits_collector: holds.pass_needed() || tables.passes.count() > 0,
+            replicas: replicas.iter().map(|(r, health)| (r.disk.name().into(), *health)).collect(),
+            missing_replicas: self
+                .replicas_wanted
+                .load(Ordering::Relaxed)
+                .saturating_sub(replicas.len()) as u64,
+            events: Events {
+                cache_hits: state.events().cache_hits + state.tree().hits(),
+                barriers: volume.barriers.get(),
+                disk_reads: volume.reads.get(),
+                bad_copies: volume.bad_copies.get(),
+                healed_copies: volume.healed_copies.get(),
+                ..*state.events()
+            },
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The two-phase commit that this store has prepared and whose outcome it does not know yet.
+//!
+//! Invariants: a store is in doubt about at most one commit, and while it is, the catalog holds the
+//! same [`PrepareRecord`].
+
+use crate::base::error::Error;
+use crate::base::units::{DraftId, Instant, ObjectId, Timestamp, TransactionId};
+use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::format::key::PREFIX_BYTES;
+use crate::tables::holds::{Hold, Holds};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::{collections::BTreeSet, sync::Arc};
+
+/// For how long the clock is held back for a commit in doubt. Changes are misdated meanwhile.
+const CREEP_NANOS_MAX: u64 = 60 * Instant::SECOND;
+
+/// What the store has promised to do if the coordinator decides to commit.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) enum PreparedAction {
+    /// Apply a transaction's draft, which was opened on the index `top`.
+    Commit { draft: DraftId, top: ObjectId },
+    /// Make a snapshot of this name.
+    Snapshot(Vec<u8>),
+    /// Free what the collector has condemned, which the totals name.
+    Verdict,
+}
+
+/// The durable record of a prepared commit.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct PrepareRecord {
+    pub transaction: TransactionId,
+    /// The coordinator may give the commit any time from this on.
+    pub earliest: Instant,
+    pub action: PreparedAction,
+}
+
+/// The keys that a transaction has read, and the prefixes of those that it has scanned.
+pub(crate) type ReadSet = BTreeSet<Box<[u8]>>;
+
+pub(crate) struct InDoubt {
+    record: PrepareRecord,
+    /// What the prepared draft has read, and so may not change.
+    reads: ReadSet,
+    _top: Option<Hold>,
+}
+
+impl InDoubt {
+    pub(crate) fn new(record: PrepareRecord, holds: &Arc<Holds>) -> Self {
+        let top = match record.action {
+            PreparedAction::Commit { top, .. } => Some(holds.acquire(top, true)),
+            _ => None,
+        };
+        Self { record, reads: ReadSet::new(), _top: top }
+    }
+
+    pub(crate) fn record(&self) -> &PrepareRecord {
+        &self.record
+    }
+
+    /// The draft that has been prepared, if the action is to commit one.
+    pub(crate) fn draft(&self) -> Option<DraftId> {
+        if let PreparedAction::Commit { draft, .. } = self.record.action {
+            Some(draft)
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn is_verdict(&self) -> bool {
+        self.record.action == PreparedAction::Verdict
+    }
+
+    pub(crate) fn set_reads(&mut self, reads: ReadSet) {
+        self.reads = reads;
+    }
+
+    /// Whether the prepared draft has read this key, or scanned past it.
+    pub(crate) fn has_read(&self, key: &[u8]) -> bool {
+        let is_read = |key| self.reads.contains(key);
+        is_read(key) || key.get(..PREFIX_BYTES).is_some_and(is_read)
+    }
+
+    /// The error that has a step wait for the outcome.
+    pub(crate) fn would_block(&self) -> Error {
+        WouldBlock::new(WaitFor::Decision(self.record.transaction)).into()
+    }
+
+    /// The time of the step after one at `clock`. It advances by single nanoseconds, to stay before
+    /// the earliest time that the prepared draft may be given.
+    pub(crate) fn tick(&self, clock: Instant, wall: Timestamp) -> Instant {
+        let (next, earliest) = (clock.0.saturating_add(1), self.record.earliest.0);
+        let creeps = self.draft().is_some()
+            && next < earliest - 1
+            && Instant::from(wall).0 < earliest.saturating_add(CREEP_NANOS_MAX);
+        if creeps { Instant(next) } else { clock.tick(wall) }
+    }
+}

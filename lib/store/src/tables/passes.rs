@@ -1,0 +1,88 @@
+//! What the store notes for each open pass of the collector.
+
+use crate::base::error::{Refusal, Result};
+use crate::base::sabotage::Sabotage;
+use crate::base::units::{ObjectId, PassId};
+use crate::format::key::Key;
+use foldhash::HashSet;
+use std::sync::{Arc, Weak};
+
+/// A pass that has missed more than this is given up, so a stuck collector costs bounded memory.
+const NOTES_MAX: usize = 1 << 20;
+
+struct PassNotes {
+    pass: PassId,
+    /// Dies with the pass.
+    open: Weak<()>,
+    /// `None` once there have been too many.
+    indices: Option<HashSet<ObjectId>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Passes {
+    passes: Vec<PassNotes>,
+    /// Alive while a proposal is being checked. There is one mark on each index, so one at a time.
+    trial: Weak<()>,
+    /// How far the emptying of the condemned has got.
+    emptied_to: Option<Key>,
+}
+
+impl Passes {
+    pub(crate) fn open(&mut self, pass: PassId) -> Arc<()> {
+        self.forget_closed();
+        let open = Arc::new(());
+        self.passes.push(PassNotes {
+            pass,
+            open: Arc::downgrade(&open),
+            indices: Some(HashSet::default()),
+        });
+        open
+    }
+
+    /// How many passes are open.
+    pub(crate) fn count(&self) -> usize {
+        self.passes.iter().filter(|notes| notes.open.strong_count() > 0).count()
+    }
+
+    /// The indices that have gained an edge or a holder since `pass` opened.
+    pub(crate) fn noted(&mut self, pass: PassId) -> Result<&mut HashSet<ObjectId>> {
+        let notes = self.passes.iter_mut().find(|notes| notes.pass == pass);
+        Ok(notes.and_then(|notes| notes.indices.as_mut()).ok_or(Refusal::PassOverrun)?)
+    }
+
+    /// Lets a trial run for as long as `token` lives, unless another is running. Says whether it may.
+    pub(crate) fn begin_trial(&mut self, token: &Arc<()>) -> bool {
+        let is_free = self.trial.strong_count() == 0;
+        if is_free {
+            self.trial = Arc::downgrade(token);
+        }
+        is_free
+    }
+
+    /// The key in the graph at which the reclaimer goes on emptying condemned indices.
+    pub(crate) fn emptied_to(&self) -> Option<Key> {
+        self.emptied_to.clone()
+    }
+
+    pub(crate) fn set_emptied_to(&mut self, key: Option<Key>) {
+        self.emptied_to = key;
+    }
+
+    fn forget_closed(&mut self) {
+        self.passes.retain(|notes| notes.open.strong_count() > 0);
+    }
+
+    /// Notes that an index has gained an edge or a holder. A pass needs no note of those created
+    /// since it began: their numbers are above its own.
+    pub(crate) fn note(&mut self, index: ObjectId) {
+        self.forget_closed();
+        for notes in self.passes.iter_mut().filter(|notes| index.0 < notes.pass.0) {
+            if let Some(indices) =
+                notes.indices.as_mut().filter(|_| !Sabotage::MissedNotice.is_on())
+            {
+                indices.insert(index);
+            }
+            notes.indices.take_if(|indices| indices.len() > NOTES_MAX);
+        }
+    }
+}
