@@ -9,12 +9,12 @@ use crate::{harness::*, user::*};
 /// The script prints this before each command's exit status and output.
 const SEPARATOR: &str = "=== next command ===\n";
 
-struct Example {
-    command: &'static str,
-    output: Vec<&'static str>,
+struct Example<'a> {
+    command: &'a str,
+    output: Vec<&'a str>,
 }
 
-fn examples(page: &'static str) -> Vec<Example> {
+fn examples(page: &str) -> Vec<Example<'_>> {
     let mut examples = Vec::new();
     for line in page.lines().filter_map(|line| line.strip_prefix("    ")) {
         match line.strip_prefix("$ ") {
@@ -26,7 +26,7 @@ fn examples(page: &'static str) -> Vec<Example> {
 }
 
 /// A script that runs every command, and then prints the exit status and the output of each.
-fn script(examples: &[Example]) -> String {
+fn script(examples: &[Example<'_>]) -> String {
     let mut script = String::new();
     for (number, Example { command, .. }) in examples.iter().enumerate() {
         let file = format!("/tmp/{number:03}");
@@ -58,7 +58,8 @@ fn matches(pattern: &[&str], words: &[&str]) -> bool {
 #[test]
 fn the_tour_prints_what_it_shows() {
     need_user!();
-    let examples = examples(include_str!("../../docs/tour.md"));
+    let page = std::fs::read_to_string("docs/tour.md").unwrap();
+    let examples = examples(&page);
     let printed = as_user(&script(&examples));
     let results = Vec::from_iter(printed.split(SEPARATOR).skip(1));
     assert!(!examples.is_empty() && results.len() == examples.len(), "{printed}");
