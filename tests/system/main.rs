@@ -14,6 +14,7 @@ mod fixture;
 mod guest;
 mod harness;
 mod history;
+mod layers;
 mod limits;
 mod locks;
 mod manifest;
