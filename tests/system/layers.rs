@@ -91,7 +91,7 @@ impl Source {
                     self.paths.extend(expand(&tokens[place..], module.clone()));
                 }
                 _ if ["struct", "enum"].contains(&before(1).as_str()) => {
-                    drop(self.types.insert(word))
+                    self.types.extend([word])
                 }
                 _ if word == "impl" && (before(1).ends_with([';', '}', ']']) || place == 0) => {
                     self.extends.extend(extended(rest));

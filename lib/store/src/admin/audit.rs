@@ -1,4 +1,8 @@
-//! Checks that the catalog's records agree with one another, in one pass and little memory.
+//! Checks that the catalog's records agree with one another. `check` reports what this finds, and
+//! `repair` mends it.
+//!
+//! It makes one pass over the catalog in key order. The records of one object are adjacent, so it
+//! needs to remember only the current object, and a sum for each quota account.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::encoding::decode;
@@ -26,6 +30,7 @@ use std::{collections::BTreeMap, fmt};
 
 const RECORDS_PER_STEP: usize = 1024;
 
+/// One way in which the records disagree.
 pub(crate) enum Finding {
     /// Some record of this edge is missing or differs.
     BrokenEdge(Edge),
@@ -34,23 +39,24 @@ pub(crate) enum Finding {
     /// An object whose attributes are missing, or do not match its other records.
     Attributes(Box<Tally>),
     /// An object with no edge that is not waiting to be freed.
-    Adrift(ObjectId),
-    /// An index that the collector cannot see.
+    Unlinked(ObjectId),
+    /// An index that is missing from the collector's graph.
     Unmarked(ObjectId),
-    /// A file whose cut-off extents nobody is going to free.
+    /// A file whose extents past its end are to be freed, but which is not in the reclaimer's
+    /// queue.
     Unqueued(ObjectId),
+    /// An index that lies below itself by home edges, so that no path leads to it.
     HomeCycle(ObjectId),
-    /// A file that borrows from this owner, which does not know.
-    UnrecordedLoan {
-        owner: ObjectId,
-        borrower: ObjectId,
-    },
-    /// A file that borrows blocks which their owner does not have.
+    /// A clone that shares blocks with a file which has no record of that, and so could free them.
+    UnrecordedLoan { owner: ObjectId, borrower: ObjectId },
+    /// The key of an extent whose shared blocks their owner does not have, and the clone that maps
+    /// them.
     LostLoan(Key, ObjectId),
     /// One of this snapshot's two records is missing.
     BrokenSnapshot(Snapshot),
+    /// The store-wide counts are wrong. These are the right ones.
     Totals(Totals),
-    /// An account whose objects add up to something else than it records.
+    /// A quota account that records another usage than its objects add up to, which is this.
     Account(ObjectId, Usage),
 }
 
@@ -71,7 +77,9 @@ impl fmt::Display for Finding {
             Self::Attributes(tally) => {
                 write!(f, "the attributes of object {} do not match its records", tally.object)
             }
-            Self::Adrift(object) => write!(f, "object {object} has no edge and is not being freed"),
+            Self::Unlinked(object) => {
+                write!(f, "object {object} has no edge and is not being freed")
+            }
             Self::Unmarked(index) => {
                 write!(f, "index {index} is missing from the collector's graph")
             }
@@ -127,13 +135,17 @@ impl Tally {
     }
 }
 
+/// The state of the pass.
 struct Audit<F> {
+    /// The object whose records are being read.
     tally: Option<Tally>,
+    /// The store-wide counts, as far as the records so far add up.
     totals: Totals,
     accounts: BTreeMap<ObjectId, Usage>,
     found: F,
 }
 
+/// Calls `found` with each disagreement. Nothing else may be using the store.
 pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
     let recorded = *store.state().totals();
     let history = HistoryTotals {
@@ -178,6 +190,8 @@ pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
 }
 
 impl<F: FnMut(Finding)> Audit<F> {
+    /// Checks one record. The functions that it calls return whether the record belongs to
+    /// anything.
     fn record(&mut self, step: &mut Step<'_>, key: Key, value: &[u8]) -> Result<()> {
         let belongs = match Parts::of(&key) {
             Some(parts) if parts.space == Space::Object => {
@@ -286,6 +300,7 @@ impl<F: FnMut(Finding)> Audit<F> {
         Ok(true)
     }
 
+    /// If an extent is borrowed, checks that its owner has the blocks and knows of the loan.
     fn loan(
         &mut self,
         step: &mut Step<'_>,
@@ -313,6 +328,7 @@ impl<F: FnMut(Finding)> Audit<F> {
         Ok(())
     }
 
+    /// Compares the current object's attributes with what its records have added up to.
     fn conclude(&mut self, step: &mut Step<'_>) -> Result<()> {
         let Some(tally) = self.tally.take() else { return Ok(()) };
         let object = tally.object;
@@ -338,7 +354,7 @@ impl<F: FnMut(Finding)> Audit<F> {
                 (self.found)(Finding::Unqueued(object));
             }
         } else if attr.links == 0 && object != ObjectId::ROOT && !queued {
-            (self.found)(Finding::Adrift(object));
+            (self.found)(Finding::Unlinked(object));
         } else if attr.trimming && !queued {
             (self.found)(Finding::Unqueued(object));
         }
@@ -348,7 +364,7 @@ impl<F: FnMut(Finding)> Audit<F> {
                 (self.found)(Finding::Unmarked(object));
             }
         }
-        // Every cycle has an edge from a later object to an earlier one, or to itself.
+        // In any cycle, some index has its home in one whose id is no lower. Only those need the search.
         if let Some(home) = attr.home().filter(|home| home.index >= object)
             && let Err(Error::Refused(Refusal::HomeCycle)) =
                 index::check_home(step, home.index, object)
@@ -359,6 +375,7 @@ impl<F: FnMut(Finding)> Audit<F> {
     }
 }
 
+/// Whether all the records of an edge exist and agree.
 fn is_whole(step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
     for key in edge.keys() {
         if Edge::get(step, &key)?.as_ref() != Some(edge) {

@@ -1,4 +1,8 @@
-//! The offline check of an image's structure and checksums. It writes nothing.
+//! The offline check of an image. It verifies the checksum of every copy of every block, compares
+//! the cylinder maps with the catalog, and has `audit` compare the catalog's records with one
+//! another.
+//!
+//! Invariants: it writes nothing. The log is replayed in memory only.
 
 use crate::admin::{audit, scrub};
 use crate::base::error::{Error, OpenError, Result};
@@ -18,16 +22,23 @@ use std::{collections::BTreeMap, sync::Arc};
 /// Problems listed one by one; any more are only counted.
 const PROBLEMS_LISTED_MAX: usize = 1000;
 
+/// What a check found.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
+    /// How many files and indices the image has.
     pub objects: u64,
+    /// How many blocks the files of the present own.
     pub data_blocks: u64,
+    /// How many nodes the catalog has.
     pub catalog_nodes: u64,
+    /// How many problems were found, listed or not.
     pub problem_count: u64,
+    /// The first thousand problems, in words.
     pub problems: Vec<String>,
 }
 
 impl Report {
+    /// Whether no problem was found.
     pub fn is_sound(&self) -> bool {
         self.problem_count == 0
     }
@@ -39,7 +50,8 @@ impl Report {
         }
     }
 
-    /// Notes damage, and passes on any other error.
+    /// Adds damage to the report and returns `None`, so that the check goes on. Any other error is
+    /// passed on.
     fn tolerate<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
             Err(Error::Damaged(damage)) => self.add(damage),
@@ -145,6 +157,7 @@ fn check_maps(store: &Store, lost_maps: &[CylinderNo], report: &mut Report) -> R
     Ok(())
 }
 
+/// Whether a cylinder's stored map equals the pages that the catalog implies.
 fn map_agrees(
     maps: &CylinderMaps,
     cylinder: CylinderNo,
@@ -165,6 +178,7 @@ fn map_agrees(
     Ok(agrees)
 }
 
+/// Verifies file data against the checksums in its map entries.
 fn check_data(store: &Store, entries: &[(BlockNo, MapEntry)], report: &mut Report) {
     let bad_before = store.engine.volume.bad_copies.get();
     let lost = scrub::verify(store, entries);
@@ -178,7 +192,7 @@ fn check_data(store: &Store, entries: &[(BlockNo, MapEntry)], report: &mut Repor
         .for_each(|what| report.add(what));
 }
 
-/// Verifies the data that only the log knows of. A crash may have kept it from some replicas.
+/// Verifies the data written since the last checkpoint, which the maps do not show yet.
 fn check_logged_data(store: &Store, report: &mut Report) {
     let state = store.state();
     let carried = state.carried_blocks();

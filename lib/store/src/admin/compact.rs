@@ -21,10 +21,11 @@ use crate::mvcc::loans;
 use crate::mvcc::step::Step;
 use crate::store::handle::Store;
 
-/// A cylinder with less than this share free is not worth emptying.
+/// A cylinder is worth emptying only if more than one part in this many is free.
 const SHARE_FREE_MIN: u32 = 8;
 
-/// A few blocks, such as catalog nodes, do not count.
+/// Whether a cylinder is nearly empty. Under a thirty-second taken, as by a few catalog nodes, does
+/// not count.
 fn is_empty(maps: &CylinderMaps, cylinder: CylinderNo) -> bool {
     u32::from(maps.summary(cylinder).taken) < maps.geometry.cylinder_blocks / 32
 }
@@ -44,7 +45,8 @@ fn is_compact(maps: &CylinderMaps) -> bool {
     free(true) >= 3 * free(false)
 }
 
-/// Returns how many bytes were moved.
+/// Empties sparsely used cylinders until most free space is in empty ones. Returns how many bytes
+/// were moved.
 pub fn compact(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
     store.checkpoint()?;
     let maps = store.engine.maps.lock();
@@ -79,7 +81,7 @@ pub fn compact(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
                     Ok(blocks) => {
                         (moved_blocks, done_to) = (moved_blocks + blocks, block.plus(blocks))
                     }
-                    // The scrub reports these.
+                    // Damaged data stays where it is, for a scrub to report.
                     Err(Error::Damaged(Damage::Data { .. })) => {}
                     Err(error) => return Err(error),
                 }
@@ -91,7 +93,8 @@ pub fn compact(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
     Ok(moved_blocks * BLOCK_BYTES)
 }
 
-/// Moves the extent that has a block, if it still has, and returns how many blocks that was.
+/// Moves the extent that holds `block` out of the cylinder `from`, unless it has been freed or is
+/// shared. Returns how many blocks were moved.
 fn relocate(
     step: &mut Step<'_>,
     from: CylinderNo,
@@ -155,7 +158,8 @@ fn relocate(
     Ok(blocks)
 }
 
-/// The last piece has the key of the old extent, and so replaces it.
+/// Replaces the record of an extent by those of its moved `pieces`, and frees its old blocks. The
+/// last piece has the old extent's key, and so overwrites its record.
 fn rewrite(
     step: &mut Step<'_>,
     file: ObjectId,

@@ -1,4 +1,4 @@
-//! Enlarging an image while it serves.
+//! Enlarges an image while it serves. New cylinders are added at the end, so no block moves.
 
 use crate::base::error::{Error, OpenError, Result};
 use crate::base::units::CylinderNo;

@@ -1,8 +1,10 @@
-//! Which replicas are current, and adding, removing and refreshing them.
+//! Adding, removing and refreshing the replicas of an image while it serves.
 //!
-//! Each superblock names the replicas that hold it. One that fails or is absent is struck from the
-//! list, durably, before another commit is acknowledged. A replica that is being filled is not on
-//! its own list.
+//! Each superblock lists the replicas that hold it, and opening an image relies on those lists to
+//! tell current replicas from stale ones.
+//!
+//! Invariants: a replica that fails or is absent is taken off the list, durably, before another
+//! commit is acknowledged. A replica that is being filled is not on its own list.
 
 use crate::admin::scrub;
 use crate::base::block::BLOCK_BYTES;
@@ -22,7 +24,7 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
-/// How some disks stand to the image that the first belongs to.
+/// Which of some disks are out of date, as replicas of the image that the first belongs to.
 #[non_exhaustive]
 pub struct Roster {
     /// The names of those that lack the newest state, which a check or a repair leaves out.
@@ -31,6 +33,7 @@ pub struct Roster {
     pub absent: usize,
 }
 
+/// Compares the superblocks of some disks. It writes nothing.
 pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
     let (volume, superblock) = election::elect(disks)?;
     let replicas = volume.replicas();
@@ -42,7 +45,7 @@ pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
     })
 }
 
-/// Says on a disk that it belongs to this image but does not hold it.
+/// Writes superblocks to a disk which say that it belongs to this image but does not hold it yet.
 fn label_incomplete(store: &Store, disk: Arc<dyn Disk>, id: ReplicaId) -> std::io::Result<()> {
     let label = Superblock { members: Vec::new(), ..store.engine.superblock.lock().clone() };
     let replica = Replica::new(id, disk, Health::Failed);
@@ -101,6 +104,7 @@ pub fn attach_absent(store: &Store, path: &Path) -> Result<(), OpenError> {
     Ok(())
 }
 
+/// A failed replica that stands in for one which cannot be opened.
 fn absent(name: &str) -> Result<Arc<Replica>, OpenError> {
     let id = ReplicaId(random::random().map_err(OpenError::io(name))?);
     Ok(Replica::new(id, Arc::new(AbsentDisk(name.into())), Health::Failed))
@@ -125,7 +129,8 @@ pub fn is_attached(store: &Store, name: &str) -> bool {
     named(store, name).is_ok()
 }
 
-/// While a deleted file is being replaced, two replicas have its name. This gives the newer.
+/// The replica that has this name. While a deleted file is being replaced, two have its name, and
+/// this gives the newer.
 fn named(store: &Store, name: &str) -> Result<Arc<Replica>, OpenError> {
     let (replicas, wanted) = (store.engine.volume.replicas(), canonical(name.as_ref()));
     let replica = replicas.iter().rfind(|r| canonical(r.disk.name().as_ref()) == wanted);
@@ -176,7 +181,7 @@ pub fn resync(
         return Ok(scrub::Report::default());
     }
     store.engine.ensure_writable()?;
-    // The superblocks must stop naming it before it stops being what they say.
+    // The other replicas must have taken it off their lists before it is overwritten.
     checkpoint::run_holding(&store.engine, &mut maps, Logging::IfRoom)?;
     let geometry = maps.geometry;
     let preallocate = |run: Run| {

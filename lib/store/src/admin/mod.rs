@@ -1,4 +1,13 @@
-//! TODO
+//! What an operator does to an image. No other layer depends on this one.
+//!
+//! - `backup`: dumps, and loading them.
+//! - `check`: verifies an image offline. `audit` is the part that compares catalog records.
+//! - `repair`: mends an image offline. `salvage` is the part that replaces lost catalog nodes.
+//! - `scrub`: verifies and heals every block while the store serves.
+//! - `mirror`: adds, removes and refreshes replicas.
+//! - `grow`, `compact` and `wipe`: enlarge the image, defragment its free space, and zero that
+//!   space.
+//! - `outline`: lists the graph and the free space, for pictures.
 
 pub(crate) mod audit;
 pub(crate) mod backup;

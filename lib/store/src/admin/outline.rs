@@ -1,4 +1,5 @@
-//! The shape of the graph and of the free space, for people to look at.
+//! Lists the graph of indices and the free space of each cylinder, for `granta graph` and `granta
+//! map` to draw.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -13,17 +14,23 @@ use crate::store::handle::Store;
 
 const RECORDS_PER_STEP: usize = 64;
 
+/// One node or one arrow of the graph.
 pub enum Part {
+    /// An index.
     Index {
+        /// Its id.
         id: ObjectId,
+        /// How many edges it holds.
         entries: u64,
+        /// Whether a client has it open, which keeps it alive.
         is_held: bool,
     },
-    /// One that leads to an index.
+    /// An edge that leads to an index. Edges to files are not listed.
     Edge(Edge),
 }
 
-/// A listing of all indices, reachable or not. It is not of one instant.
+/// A listing of all indices, reachable or not. It is read in many steps, so changes that are made
+/// meanwhile may or may not show.
 pub struct Graph(Option<Key>);
 
 impl Default for Graph {
@@ -62,14 +69,17 @@ impl Graph {
     }
 }
 
+/// How full one cylinder is.
 pub struct Cylinder {
+    /// How many of its blocks can hold data.
     pub blocks: u32,
+    /// How many of those are free.
     pub free_blocks: u32,
     /// The free blocks in runs that are too short for a whole extent.
     pub scattered_blocks: u32,
 }
 
-/// `None` past the last cylinder.
+/// Describes one cylinder. `None` past the last.
 pub fn cylinder(store: &Store, number: CylinderNo) -> Result<Option<Cylinder>> {
     let mut maps = store.engine.maps.lock();
     if number.0 >= maps.geometry.cylinders() {

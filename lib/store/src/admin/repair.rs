@@ -1,7 +1,13 @@
-//! The offline repair. It rebuilds whatever is recorded twice, and says what could not be.
+//! The offline repair. Most of what an image records is recorded twice, so a lost copy can be
+//! rebuilt from the other. This does that, and reports what could not be rebuilt. In order:
 //!
-//! A file keeps its name only if its bytes and size are certain; otherwise it goes to `lost+found`.
-//! Each stage can be repeated, so a repair that is interrupted can be run again.
+//! 1. Rebuild the catalog around lost nodes, and replay as much of the log as is sound.
+//! 2. Give files back the blocks that the cylinder maps say they own.
+//! 3. Mend the records until they agree.
+//! 4. Rebuild the cylinder maps, and scrub.
+//!
+//! Invariants: a file keeps its name only if its bytes and size are certain, and otherwise goes to
+//! `lost+found`. Each stage can be repeated, so a repair that is interrupted can be run again.
 
 use crate::admin::audit::{self, Finding, Tally};
 use crate::admin::{salvage, scrub};
@@ -31,6 +37,7 @@ use std::sync::Arc;
 /// Each round mends one kind of fault, and may uncover the next.
 const ROUNDS_MAX: usize = 16;
 
+/// What a repair did, in words.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     /// What was put right.
@@ -42,15 +49,21 @@ pub struct Report {
 /// What an object lost with its records.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Loss {
+    /// All of a file's data.
     Contents,
-    /// The data is there, but not the exact size.
+    /// A file's attributes. Its data is there, but its size is known only in whole blocks.
     FileAttributes,
+    /// An index's attributes.
     IndexAttributes,
+    /// This many blocks of a file.
     Blocks(u64),
+    /// This many entries of an index.
     Entries(u64),
+    /// Some of its extended attributes.
     Xattrs,
 }
 
+/// Repairs the replicas of one image, in place.
 pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenError> {
     let mut report = Report::default();
     let (volume, superblock) = election::elect(disks)?;
@@ -75,7 +88,9 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
             .push(format!("gave {adopted} block(s) back to their files, from the cylinder maps"));
     }
     let losses = reconcile(&store, &mut report)?;
-    losses.into_iter().try_for_each(|(object, loss)| settle(&store, object, loss, &mut report))?;
+    losses
+        .into_iter()
+        .try_for_each(|(object, loss)| report_loss(&store, object, loss, &mut report))?;
 
     store.checkpoint()?;
     let mut maps = store.engine.maps.lock();
@@ -93,6 +108,7 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
 
 /// Mends the records until they agree, and returns what the objects have lost.
 fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>> {
+    // Only the earliest stage is mended in a round, since its faults cause findings of later stages.
     let stage = |finding: &Finding| match finding {
         Finding::BrokenEdge(_) | Finding::LostLoan(..) | Finding::UnrecordedLoan { .. } => 0,
         Finding::Attributes(_) => 1,
@@ -104,7 +120,7 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
         let mut findings = Vec::new();
         audit::run(store, |finding| findings.push(finding))?;
         let Some(first) = findings.iter().map(stage).min() else { break };
-        // The totals were counted before any of this round's changes.
+        // The totals are set first: they were counted before this round's changes, which then add to them.
         findings.sort_by_key(|finding| !matches!(finding, Finding::Totals(_)));
         for finding in findings.iter().filter(|finding| stage(finding) == first) {
             match finding {
@@ -112,8 +128,9 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                     let lost = salvage::mend(store, |step| restore_attributes(step, tally))?;
                     losses.extend(lost.into_iter().map(|loss| (tally.object, loss)));
                 }
-                Finding::Adrift(object) => {
-                    let path = salvage::mend(store, |step| shelter(step, *object, b""))?;
+                Finding::Unlinked(object) => {
+                    let path =
+                        salvage::mend(store, |step| link_in_lost_and_found(step, *object, b""))?;
                     report.lost.push(format!("the name of what is now {path}"));
                 }
                 Finding::Totals(totals) => {
@@ -167,6 +184,7 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
     Ok(losses)
 }
 
+/// Mends a finding that needs only records written or removed, and loses nothing.
 fn restore_record(step: &mut Step<'_>, finding: &Finding) -> Result<()> {
     match finding {
         Finding::BrokenEdge(edge) => edge.write_records(step),
@@ -177,13 +195,16 @@ fn restore_record(step: &mut Step<'_>, finding: &Finding) -> Result<()> {
             step.put(graph_key(*index, Field::Main), &PassId::default(), &[])
         }
         Finding::Unqueued(file) => queue::enqueue(step, *file, ReclaimCause::Dropped),
-        Finding::HomeCycle(index) => shelter(step, *index, b"").map(drop),
-        Finding::Attributes(_) | Finding::Adrift(_) | Finding::Totals(_) | Finding::Account(..) => {
-            Ok(())
-        }
+        Finding::HomeCycle(index) => link_in_lost_and_found(step, *index, b"").map(drop),
+        Finding::Attributes(_)
+        | Finding::Unlinked(_)
+        | Finding::Totals(_)
+        | Finding::Account(..) => Ok(()),
     }
 }
 
+/// Makes an object's attributes agree with its records, inventing them if they are lost. Returns
+/// what the object has lost.
 fn restore_attributes(step: &mut Step<'_>, tally: &Tally) -> Result<Vec<Loss>> {
     let mut losses = Vec::new();
     let attr = if let Some(attr) = tally.attr {
@@ -203,14 +224,14 @@ fn restore_attributes(step: &mut Step<'_>, tally: &Tally) -> Result<Vec<Loss>> {
             _ if tally.pages > 0 || tally.inline_bytes.is_some() => Loss::FileAttributes,
             _ => Loss::Contents,
         });
-        let template = private(step, kind)?;
+        let template = private_template(step, kind)?;
         Attr {
             size: tally.end.saturating_mul(BLOCK_BYTES).min(SIZE_MAX),
             ..Attr::new(&template, step.begin_change()?)
         }
     };
     if losses.contains(&Loss::Xattrs) || tally.attr.is_none() {
-        // What is left of them may be parts of values.
+        // A value can span several records, so those that remain may be partial. All are removed.
         let from = Key::object(tally.object, Field::Xattr);
         let keys = step.gather(&from, from.len(), usize::MAX, |key, _| Ok(key.into()))?;
         keys.into_iter().try_for_each(|key| step.delete(key))?;
@@ -221,7 +242,7 @@ fn restore_attributes(step: &mut Step<'_>, tally: &Tally) -> Result<Vec<Loss>> {
 }
 
 /// A template that only the root's owner can open.
-fn private(step: &mut Step<'_>, kind: Kind) -> Result<Template> {
+fn private_template(step: &mut Step<'_>, kind: Kind) -> Result<Template> {
     let root = object::find(step, ObjectId::ROOT)?.map(|root| (root.meta.uid, root.meta.gid));
     let process =
         (Uid(rustix::process::getuid().as_raw()), Gid(rustix::process::getgid().as_raw()));
@@ -230,14 +251,18 @@ fn private(step: &mut Step<'_>, kind: Kind) -> Result<Template> {
 }
 
 /// Gives an object an edge in `lost+found`, and returns its path.
-fn shelter(step: &mut Step<'_>, target: ObjectId, old_name: &[u8]) -> Result<String> {
+fn link_in_lost_and_found(
+    step: &mut Step<'_>,
+    target: ObjectId,
+    old_name: &[u8],
+) -> Result<String> {
     let mut name = b"lost+found".to_vec();
     let folder = loop {
         match index::find(step, ObjectId::ROOT, &name)? {
             Some(edge) if edge.is_home => break edge.target,
             Some(_) => name.push(b'+'),
             None => {
-                let template = private(step, Kind::Index)?;
+                let template = private_template(step, Kind::Index)?;
                 break index::create(step, ObjectId::ROOT, &name, &template)?.0.target;
             }
         }
@@ -257,14 +282,15 @@ fn shelter(step: &mut Step<'_>, target: ObjectId, old_name: &[u8]) -> Result<Str
     Ok(format!("{}/{}", paths::path_to(step, ObjectId::ROOT, folder)?, printable(&name)))
 }
 
-/// Reports a loss, and takes a file that can no longer be believed away from its names.
-fn settle(store: &Store, object: ObjectId, loss: Loss, report: &mut Report) -> Result<()> {
+/// Reports a loss. A file whose contents are in doubt is moved to `lost+found`, so that no program
+/// reads wrong bytes under its old name.
+fn report_loss(store: &Store, object: ObjectId, loss: Loss, report: &mut Report) -> Result<()> {
     let edges = store.run(|step| edge::edges_to(step, object, EdgeId::default(), usize::MAX))?;
     let path = store.run(|step| paths::path_to(step, ObjectId::ROOT, object))?;
     let mut evict = |what: String, keep: bool| -> Result<()> {
         let old_name = edges.first().map_or(&[][..], |edge| &edge.name);
-        let sheltered = keep
-            .then(|| salvage::mend(store, |step| shelter(step, object, old_name)))
+        let new_path = keep
+            .then(|| salvage::mend(store, |step| link_in_lost_and_found(step, object, old_name)))
             .transpose()?;
         for edge in &edges {
             let path = salvage::mend(store, |step| {
@@ -272,7 +298,7 @@ fn settle(store: &Store, object: ObjectId, loss: Loss, report: &mut Report) -> R
                 index::remove(step, edge, Removal::Force).map(|()| path)
             })?;
             let rest =
-                sheltered.as_ref().map_or(String::new(), |now| format!("; the rest is in {now}"));
+                new_path.as_ref().map_or(String::new(), |now| format!("; the rest is in {now}"));
             report.lost.push(format!("{path}: {what}{rest}"));
         }
         Ok(())

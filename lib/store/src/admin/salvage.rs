@@ -1,5 +1,7 @@
-//! Recovers from the cylinder maps what lost catalog nodes knew: where the leaves below a lost
-//! branch are, and where the blocks of files are.
+//! The first stage of a repair: recovers what lost catalog nodes knew.
+//!
+//! The cylinder maps record the owner of every block. So they tell where the leaves below a lost
+//! branch are, and which blocks belonged to the files whose extents were in a lost leaf.
 
 use crate::admin::scrub;
 use crate::base::block::BLOCK_BYTES;
@@ -68,13 +70,14 @@ pub(crate) fn catalog(store: &Store) -> Result<u64> {
     Ok(lost)
 }
 
+/// The taken blocks of each map page that can still be read.
 fn readable_entries(maps: &CylinderMaps) -> impl Iterator<Item = Vec<(BlockNo, MapEntry)>> {
     maps.pages_in_use()
         .filter_map(|(cylinder, page)| maps.entries(cylinder, page, ReadMode::FirstGood).ok())
 }
 
-/// Gives back to each file the blocks that the maps say it owns and its object map lacks. Returns
-/// how many there were.
+/// Gives back to each file the blocks that the maps say it owns and its extents lack. Returns how
+/// many there were.
 pub(crate) fn object_maps(store: &Store) -> Result<u64> {
     let mut adopted = 0;
     checkpoint::run(&store.engine)?;

@@ -1,7 +1,7 @@
 //! Reads every copy of every block while the store serves, and heals what it can.
 //!
 //! It follows the cylinder maps, which hold every block's checksum, so it reads in disk order. Each
-//! step holds off checkpoints, and so the reuse of its blocks.
+//! batch is read with the maps locked, so that no checkpoint can let its blocks be reused meanwhile.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Damage, OpenError, Result};
@@ -22,14 +22,18 @@ use crate::store::handle::Store;
 /// Losses listed by name; any more are only counted.
 const LOSSES_LISTED_MAX: usize = 1000;
 
+/// What a scrub has found so far.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
+    /// How much has been verified.
     pub checked_bytes: u64,
+    /// How much there was to verify when the scrub began.
     pub total_bytes: u64,
     /// Copies and maps that were rewritten.
     pub repaired: u64,
     /// Blocks of which no good copy is left, apart from those that only automatic history had.
     pub lost_blocks: u64,
+    /// What the first thousand lost blocks held, in words.
     pub losses: Vec<String>,
 }
 
@@ -82,6 +86,7 @@ pub fn run(store: &Store, mut progress: impl FnMut(&Report) -> bool) -> Result<R
     Ok(report)
 }
 
+/// Counts the unreadable copies of the superblock, on all current replicas.
 fn damaged_superblocks(store: &Store) -> u64 {
     let _unchanging = store.engine.superblock.lock();
     let damaged = |disk| Superblock::find(disk).map_or(3, |found| found.damaged.len() as u64);
@@ -126,7 +131,9 @@ pub(crate) fn describe(store: &Store, block: BlockNo, entry: MapEntry) -> Option
     }
 }
 
-/// Whether a file has a block as this page: `Some(None)` if it has now, or else the record of when it had.
+/// Looks for the extent in which `file` owns `block` as this page. Returns `Some(None)` if that is
+/// in the present, `Some(Some(record))` if it is in the past, and `None` if the block has been
+/// freed.
 pub(crate) fn holder(
     step: &mut Step<'_>,
     block: BlockNo,
@@ -165,6 +172,7 @@ fn drop_from_history(store: &Store, block: BlockNo, entry: MapEntry) -> Option<S
     dropped.ok().flatten()
 }
 
+/// Names the path and the bytes that a lost block of a file held, unless it has been freed since.
 fn describe_data(
     store: &Store,
     block: BlockNo,

@@ -1,4 +1,5 @@
-//! Overwrites whatever free blocks and the spent part of the log still hold.
+//! Overwrites free blocks, and the unused part of the log, with zeros. Freeing a block leaves its
+//! bytes on the disk, so a purge ends with this to remove them for good.
 
 use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Error, Result};
@@ -12,7 +13,8 @@ use std::io::{self, IoSlice};
 
 const BLOCKS_PER_READ: u64 = 256;
 
-/// Once this returns, the replicas in service hold nothing that had been freed when it was called.
+/// Zeroes all free space. Once this returns, the replicas in service hold nothing that had been
+/// freed when it was called.
 pub fn wipe(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     store.checkpoint()?;
     let cylinders = store.engine.maps.lock().geometry.all_cylinders();
@@ -20,7 +22,8 @@ pub fn wipe(store: &Store, proceed: Proceed<'_>) -> Result<()> {
         wipe_cylinder(store, cylinder)?;
         proceed().then_some(()).ok_or(Error::Abandoned)?;
     }
-    // This writes the blocks that were taken meanwhile, and frees nothing that was free before.
+    // A free block that a client took meanwhile was skipped. This writes its new contents over the
+    // old, and empties the log.
     store.checkpoint()?;
     let mut log = store.engine.log.lock();
     let tail = store.state().log_tail();
@@ -35,7 +38,8 @@ pub fn wipe(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     )
 }
 
-/// With the maps held no block is released, and with the log held none is written.
+/// Zeroes the free blocks of one cylinder. Holding the maps keeps checkpoints from releasing a
+/// block meanwhile, and holding the log keeps commits from writing one.
 fn wipe_cylinder(store: &Store, cylinder: CylinderNo) -> Result<()> {
     let (mut maps, _log) = (store.engine.maps.lock(), store.engine.log.lock());
     let taken = supply::taken(&store.engine, &mut maps, cylinder)?;
@@ -52,7 +56,8 @@ fn zero(store: &Store, runs: impl Iterator<Item = Run>) -> Result<()> {
     Ok(())
 }
 
-/// Only blocks that hold something are written, so this takes no space from the host.
+/// Zeroes a run of one replica. Holes and blocks that are zero already are skipped, so a sparse
+/// image does not grow.
 fn zero_replica(replica: &Replica, run: Run) -> io::Result<()> {
     let mut at = run.start;
     loop {

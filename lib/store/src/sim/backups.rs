@@ -86,8 +86,9 @@ impl World {
                 outcome => outcome.unwrap(),
             }
             let view = snapshot.map(|snapshot| View::Past(snapshot.at, RetainedBy::Snapshot));
-            let source =
-                view.map_or(Ok(self.model().born()), |view| Model::read_in(&self.store, view, []))?;
+            let source = view.map_or(Ok(self.model().published()), |view| {
+                Model::read_in(&self.store, view, [])
+            })?;
             let difference = renumbered(&Model::read(&copy, [])?).difference(&renumbered(&source));
             assert!(difference.is_empty(), "a loaded dump differs: {difference}");
             self.count(|c| &mut c.increments_loaded, base.is_some().into());

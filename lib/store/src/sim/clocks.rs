@@ -1,4 +1,4 @@
-//! A host whose clock leaps ahead and is corrected, while the store runs or between its lives.
+//! A host whose clock leaps ahead and is corrected, while the store runs or while it is stopped.
 
 use super::{
     model::{Model, Op},
@@ -34,7 +34,7 @@ fn mode_at(store: &Store, time: Instant) -> u16 {
     then.0[&ObjectId::ROOT].mode
 }
 
-/// The run takes less than the hour for which the ladder keeps every instant, so none may be lost.
+/// The run takes less than the hour for which the retention policy keeps every instant, so none may be lost.
 fn run(seed: u64) {
     time::reset_clock();
     let (mut rng, mut disks) = (Rng::with_seed(seed), formatted(seed, seed.is_multiple_of(2)));
@@ -47,7 +47,7 @@ fn run(seed: u64) {
             time::move_clock(next.cast_signed() - error_nanos);
             (error_nanos, was_corrected) = (next.cast_signed(), was_corrected || next == 0);
         }
-        // A store that is restarted while the clock is ahead has no reason left to doubt it.
+        // Restart only while the clock is right: a restarted store would trust one that is ahead.
         if (is_reset || error_nanos == 0) && rng.u32(..3) == 0 {
             disks = disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect();
             store = open(&disks);

@@ -239,7 +239,7 @@ impl Run<'_> {
             (4 | 5, _) => Op::Create { index, name, is_index: false },
             _ => workload.op(rng, &model, &model.reach([])),
         };
-        if !matches!(op, Op::Conceive { .. }) {
+        if !matches!(op, Op::CreateUnpublished { .. }) {
             let outcome = store.run(|step| op.run(step));
             assert!(matches!(outcome, Ok(_) | Err(Error::Refused(_))), "{op:?} gave {outcome:?}");
         }
@@ -405,10 +405,10 @@ impl Case {
         let (outside, outside_then) = (before.tree(ROOT, border), source.tree(ROOT, border));
         let rest =
             BTreeSet::from_iter(before.attrs.keys().filter(|id| !inside.contains(id)).copied());
-        let annexes = &(&source.homeless(&tree, None) & &before.homeless(&inside, None))
+        let homeless_trees = &(&source.homeless(&tree, None) & &before.homeless(&inside, None))
             - &before.homeless(&rest, None);
         let to = after.link(index, name).unwrap().target;
-        let copies = compare(way, (source, from), (after, to), &annexes);
+        let copies = compare(way, (source, from), (after, to), &homeless_trees);
 
         // A file that has a name in the tree, or in one without a home, is restored under all its names.
         let near = before.model.0.iter().filter(|(id, _)| !outside.contains(id));
@@ -467,7 +467,7 @@ fn run(seed: u64, coverage: &mut Coverage) {
         name_bytes: 1,
         write_bytes_max: 20_000,
         graph_heavy: rng.u32(..3) == 0,
-        timely: true,
+        uses_history: true,
     };
     let (snapshots, settings) = Default::default();
     let mut run = Run { rng, store, spare, base: None, snapshots, settings, coverage };

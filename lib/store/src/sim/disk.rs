@@ -22,7 +22,7 @@ pub(super) struct Faults {
     pub failure: u32,
     /// A write is lost, misdirected or has a bit flipped, or a read fails.
     pub corruption: u32,
-    /// The host refuses space that it has not granted before.
+    /// The host refuses space that was not preallocated.
     pub host_full: u32,
 }
 
@@ -178,8 +178,12 @@ impl Disk for SimDisk {
         let chunks = buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE));
         for (mut block, chunk) in (offset / BLOCK_BYTES..).zip(chunks) {
             assert!(block < platter.size_bytes / BLOCK_BYTES, "a write past the end");
-            let ungranted = !std::mem::replace(&mut platter.preallocated[block as usize], true);
-            assert!(!ungranted || faults.host_full == 0, "block {block} was never granted");
+            let is_unallocated =
+                !std::mem::replace(&mut platter.preallocated[block as usize], true);
+            assert!(
+                !is_unallocated || faults.host_full == 0,
+                "block {block} was never preallocated"
+            );
             let mut page = Page::holding(chunk);
             if platter.strikes(faults.failure) {
                 return Err(eio());

@@ -152,13 +152,13 @@ impl World {
             Op::Write { .. } | Op::Truncate { .. } => true,
             _ if open.file.is_some() => false,
             Op::Preserve { target, .. } => live.contains(target) && !open.model.0[target].is_unborn,
-            // A transaction cannot see an unborn file.
+            // A transaction cannot see an unpublished file.
             Op::Rename { index, name, .. } => open.model.0[index]
                 .links
                 .get(name)
                 .is_none_or(|link| !open.model.0[&link.target].is_unborn),
             Op::Close { file } => !open.model.0[file].is_unborn,
-            Op::Class { .. } | Op::Conceive { .. } => false,
+            Op::Class { .. } | Op::CreateUnpublished { .. } => false,
             _ => true,
         };
         let workload = Workload { graph_heavy: false, ..self.plan.workload };
@@ -281,7 +281,7 @@ impl World {
             let Some(progress) = self.unless_erased(store, view, progress)? else { return Ok(()) };
             graft.absorb(progress);
         }
-        // What the graft cut off may be reached again, so it is read too.
+        // What the tree copy cut off may be reached again, so it is read too.
         let mut result = present.clone();
         let mut roots = self.held();
         roots.retain(|&id| {

@@ -55,7 +55,8 @@ fn fill(store: &Store, files: &[ObjectId]) {
     }
 }
 
-/// Only an index may wait for room. Freeing a file that has lost its last edge gives room back.
+/// Checks that only indices are left in the reclaimer's queue. Freeing a file that has lost its
+/// last edge gives room back, so a full store must never put that off.
 fn assert_no_dead_file_waits(store: &Store) {
     let waiting = store.run(|step| {
         let queue = queue_key(ROOT);
@@ -120,7 +121,8 @@ fn run(seed: u64) -> bool {
             _ => remove(&store, ROOT, victim.as_bytes()),
         };
         if store.is_starved() && rng.bool() {
-            // As a background reclaimer does that has yet to search for the victim.
+            // This leaves the state of a background reclaimer that has run out of room, and has not
+            // yet searched for the victim.
             store.engine.holds.set_work_aside();
         }
         freed

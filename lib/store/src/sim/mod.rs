@@ -1,7 +1,14 @@
-//! The simulator: the real store and collector, over disks that misbehave, against a model.
+//! The simulator: runs the real store and collector over disks that misbehave, and compares them
+//! with a simple model.
 //!
-//! `GRANTA_SIM_SEED=N` starts from seed N, which replays a failure. `GRANTA_SIM_CRASHES` sets how
-//! many crash points to try, and `GRANTA_SIM_COPIES` how many seeds of restores, clones and loads.
+//! `world` is the main simulation, with crashes. It is built from `disk`, `model`, `workload`,
+//! `time`, `drafts` and `backups`. The others each try one subject harder, without crashes or with
+//! fewer: `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `purging` and
+//! `two_phase`.
+//!
+//! Every run is decided by its seed. `GRANTA_SIM_SEED=N` starts from seed N, which replays a
+//! failure. `GRANTA_SIM_CRASHES` sets how many crash points to try, and `GRANTA_SIM_COPIES` how
+//! many seeds of restores, clones and loads.
 
 mod backups;
 mod clocks;

@@ -81,7 +81,7 @@ pub(super) enum Op {
         class: Class,
     },
     /// Makes a file that is hidden until it is closed.
-    Conceive {
+    CreateUnpublished {
         index: ObjectId,
         name: Name,
     },
@@ -114,7 +114,7 @@ impl Op {
                 let template = template(if *is_index { Kind::Index } else { Kind::File });
                 return Ok(Some(index::create(step, *index, name, &template)?.0.target));
             }
-            Self::Conceive { index, name } => {
+            Self::CreateUnpublished { index, name } => {
                 let file = index::create(step, *index, name, &template(Kind::File))?.0.target;
                 return class::mark_unpublished(step, file, ClientId(1)).map(|()| Some(file));
             }
@@ -216,8 +216,8 @@ impl Model {
             .collect()
     }
 
-    /// What a restart leaves of this.
-    pub(super) fn born(&self) -> Self {
+    /// What a restart leaves of this model: all but the files that were never published.
+    pub(super) fn published(&self) -> Self {
         self.without(|_, object| object.is_unborn)
     }
 
@@ -278,7 +278,7 @@ impl Model {
         };
         match op {
             Op::Create { index, name, .. }
-            | Op::Conceive { index, name }
+            | Op::CreateUnpublished { index, name }
             | Op::Preserve { index, name, .. } => {
                 let garbage = matches!(op, Op::Preserve { target, .. } if !live.contains(target));
                 possible.extend((garbage || unlinked(*index)).then_some(Refusal::NotFound));
@@ -339,7 +339,7 @@ impl Model {
         };
         revealed.into_iter().for_each(|file| self.get_mut(file).is_unborn = false);
         match op.clone() {
-            Op::Create { index, name, .. } | Op::Conceive { index, name } => {
+            Op::Create { index, name, .. } | Op::CreateUnpublished { index, name } => {
                 let (target, is_index) =
                     (created.unwrap(), matches!(op, Op::Create { is_index: true, .. }));
                 let class = match self.0[&index].class {
@@ -349,7 +349,7 @@ impl Model {
                 let object = Object {
                     is_index,
                     class,
-                    is_unborn: matches!(op, Op::Conceive { .. }),
+                    is_unborn: matches!(op, Op::CreateUnpublished { .. }),
                     ..Object::default()
                 };
                 assert!(self.0.insert(target, Rc::new(object)).is_none());

@@ -105,12 +105,12 @@ pub(super) enum Way {
 }
 
 /// Panics unless `to` in `copy` equals `from` in `source`. Settings are left to the caller. A stub
-/// that leaves the tree may lead where it did, but if that is one of `annexes` it is compared too.
+/// that leaves the tree may lead where it did, but if that is one of `homeless_trees` it is compared too.
 pub(super) fn compare(
     way: Way,
     (source, from): (&Picture, ObjectId),
     (copy, to): (&Picture, ObjectId),
-    annexes: &BTreeSet<ObjectId>,
+    homeless_trees: &BTreeSet<ObjectId>,
 ) -> Counterparts {
     let (top, tree, mut counterparts) = (from, source.tree(from, None), Counterparts::new());
     let mut pending = vec![(from, to)];
@@ -140,7 +140,7 @@ pub(super) fn compare(
             let is_shared = way != Way::Load
                 && source.is_stub(*link)
                 && !tree.contains(&link.target)
-                && !annexes.contains(&link.target)
+                && !homeless_trees.contains(&link.target)
                 && own.target == link.target;
             pending.extend((!is_shared).then_some((link.target, own.target)));
         }

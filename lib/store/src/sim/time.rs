@@ -21,7 +21,8 @@ use std::{
     time::Duration,
 };
 
-/// For this long, the ladders that keep anything keep every instant.
+/// Every retention policy of the simulator that keeps any history keeps every instant for this
+/// long.
 const WHOLE: Duration = Duration::from_secs(3);
 
 thread_local! {
@@ -57,9 +58,10 @@ pub(super) fn ladder(rng: &mut Rng) -> RetentionPolicy {
 
 #[derive(Default)]
 pub(super) struct Timeline {
-    /// The model from each time on.
+    /// The model as it was from each instant on.
     states: BTreeMap<Instant, Model>,
-    /// Instants that the store has promised since it last started or yielded.
+    /// The instants that closes of files have made, and that must be retained. A restart or a
+    /// shortage of space empties this.
     closes: Vec<Instant>,
     snapshots: BTreeMap<Name, Instant>,
     /// A name that has a keep, and how many versions it had when that was set.
@@ -82,7 +84,7 @@ impl Timeline {
     pub(super) fn resume(&mut self, store: &Store, model: &Model) {
         self.states.split_off(&Instant(last_change(store).0 + 1));
         // The restart's own changes may be later than some that were lost.
-        while self.states.last_key_value().is_some_and(|(_, last)| last.born() != *model) {
+        while self.states.last_key_value().is_some_and(|(_, last)| last.published() != *model) {
             self.states.pop_last();
         }
         self.record(store, model);
@@ -126,7 +128,8 @@ impl World {
         }
     }
 
-    /// `None` if the bytes have been erased, which only a yield or damage can excuse.
+    /// Turns the error for erased bytes into `None`. Panics unless history has had to give up
+    /// space, or the disk may have damaged it.
     pub(super) fn unless_erased<T>(
         &self,
         store: &Store,
@@ -307,7 +310,7 @@ impl World {
                 } else {
                     let at = store.run(|step| snapshot::create(step, &name))?.at;
                     assert!(
-                        self.timeline.borrow().at(at).born() == self.model().born(),
+                        self.timeline.borrow().at(at).published() == self.model().published(),
                         "a snapshot is not of the present"
                     );
                     self.timeline.borrow_mut().snapshots.insert(name, at);

@@ -54,8 +54,9 @@ fn must_wait<T>(store: &Store, mut work: impl FnMut(&mut Step<'_>) -> Result<T>)
     }
 }
 
-/// Pledges, works on, and decides. Each crash after the pledge is durable is recovered, is given to
-/// `while_in_doubt` if it is, is decided again, and is given to `at_end` with the time of the commit.
+/// Prepares a commit, does other work, and decides it, with a power cut at every moment. Each image
+/// that is left after the preparation was durable is recovered, and given to `while_in_doubt` if it
+/// is still in doubt. It is then decided again, and given to `at_end` with the time of the commit.
 fn crash_throughout<P: FnOnce(&Store)>(
     prepare: impl Fn(&Store) -> P,
     while_in_doubt: impl Fn(&Store),

@@ -19,7 +19,7 @@ pub(super) struct Workload {
     /// Whether it mostly rearranges indices.
     pub graph_heavy: bool,
     /// Whether it closes files, and uses classes, history and drafts.
-    pub timely: bool,
+    pub uses_history: bool,
 }
 
 impl Workload {
@@ -33,9 +33,9 @@ impl Workload {
         let name = rng.choice(model.0[&index].links.keys()).cloned().unwrap_or(other);
         let (object, seed) = (*rng.choice(live).unwrap(), rng.u64(..));
         let scale = [64, 3000, 9000, self.write_bytes_max][rng.usize(..4)];
-        match (rng.u32(..if self.timely { 100 } else { 1 }), rng.choice(&files)) {
+        match (rng.u32(..if self.uses_history { 100 } else { 1 }), rng.choice(&files)) {
             (1..15, Some(&file)) => return Op::Close { file },
-            (15..17, _) => return Op::Conceive { index, name: new_name },
+            (15..17, _) => return Op::CreateUnpublished { index, name: new_name },
             (17..21, _) => {
                 let classes = [
                     Class::Normal,
@@ -51,7 +51,7 @@ impl Workload {
         match (rng.u32(..if self.graph_heavy { 60 } else { 100 }), rng.choice(files)) {
             (0..14, _) => Op::Create { index, name: new_name, is_index: true },
             (14..22, _) => Op::Preserve { index, name: new_name, target: to },
-            // As the holder of a capability may, for an object that is perhaps garbage.
+            // Links to any object, even garbage, as the holder of a capability may.
             (22..28, _) => {
                 Op::Preserve { index, name: new_name, target: *rng.choice(model.0.keys()).unwrap() }
             }

@@ -73,6 +73,7 @@ pub(super) struct Coverage {
     pub out_of_space: u64,
     pub turned_read_only: u64,
     pub resyncs: u64,
+    /// The faults to inject. Only the first disk has them.
     pub faults: u64,
     pub damage_reported: u64,
     pub compacted_bytes: u64,
@@ -121,7 +122,7 @@ impl Plan {
             name_bytes: [3, 60, 250][rng.usize(..3)],
             write_bytes_max,
             graph_heavy: rng.u32(..3) == 0,
-            timely: rng.u32(..3) > 0,
+            uses_history: rng.u32(..3) > 0,
         };
         let mirrored = faults.host_full == 0
             && rng.u32(..if faults.failure + faults.corruption > 0 { 2 } else { 8 }) == 0;
@@ -134,7 +135,7 @@ impl Plan {
             mirrored,
             faults,
             steps_per_life: [30, 30, 30, 60, 60, 200][rng.usize(..6)]
-                * (1 + usize::from(workload.timely)),
+                * (1 + usize::from(workload.uses_history)),
         }
     }
 
@@ -148,7 +149,8 @@ impl Plan {
     }
 }
 
-/// What some disks hold after a power cut, and which states of the history that may be.
+/// What the disks hold after a power cut, and the range of `World::history` that a recovery may
+/// yield.
 struct Crash {
     disks: Disks,
     states: Range<usize>,
@@ -163,11 +165,13 @@ pub(super) struct World {
     pub drafts: RefCell<Vec<Open>>,
     /// The model after each change. The last is the present.
     pub history: RefCell<Vec<Model>>,
-    /// The first state that a crash may leave.
+    /// The place in `history` of the oldest state that a crash may leave, since that one has been
+    /// synced.
     synced: Cell<usize>,
     holds: RefCell<Vec<Hold>>,
     crashes: RefCell<Vec<Crash>>,
-    /// How many more changes may be made inside this step's I/O. Unbounded, they starve the step.
+    /// How many more changes other clients may make during this step's I/O. Without a limit they
+    /// would starve the step.
     pub interleavings: Cell<u32>,
     coverage: Rc<RefCell<Coverage>>,
 }
@@ -282,7 +286,7 @@ impl World {
 
     fn step(&self, collector: &mut Collector) -> Result<()> {
         let store = &self.store;
-        match self.roll(if self.plan.workload.timely { 150 } else { 100 }) {
+        match self.roll(if self.plan.workload.uses_history { 150 } else { 100 }) {
             100..115 => self.step_in_time()?,
             115.. => self.step_in_drafts()?,
             41 if self.roll(4) == 0 => {
@@ -307,13 +311,14 @@ impl World {
                 );
             }
             40 if self.plan.mirrored => self.resync(store, &self.disks),
-            _ => self.change_patiently()?,
+            _ => self.change_and_wait()?,
         }
         Ok(())
     }
 
-    /// Makes a change, resolving its stalls. It is drawn afresh if others were made meanwhile.
-    fn change_patiently(&self) -> Result<()> {
+    /// Makes one random change, waiting for whatever it lacks. If other changes were made during a
+    /// wait, a new one is drawn.
+    fn change_and_wait(&self) -> Result<()> {
         let (seed, mut retries) = (self.rng.borrow_mut().u64(..), RetryState::default());
         loop {
             match self.change(seed, &mut retries) {
@@ -324,7 +329,7 @@ impl World {
     }
 
     pub(super) fn durably(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
-        // The last model is that of a commit from its submission on, and is real once that is checked.
+        // While a commit is being validated, the last model is its result, which is not real yet.
         let is_pending = self.store.tables().drafts.validating().is_some();
         let present = self.history.borrow().len() - 1 - usize::from(is_pending);
         sync().map(|()| self.synced.set(self.synced.get().max(present)))
@@ -395,7 +400,7 @@ impl World {
         for (name, _) in
             store.stats().replicas.into_iter().filter(|(_, health)| *health == Health::Failed)
         {
-            // The mended disk is a sound one.
+            // The disk that is resynced has no faults from here on.
             disks[0].platter.lock().faults = Faults::default();
             mirror::resync(store, &name, |_| true).unwrap();
             self.count(|c| &mut c.resyncs, 1);
@@ -445,7 +450,7 @@ impl World {
         Crash { disks: disks.iter().map(|disk| disk.after_power_cut(&mut rng)).collect(), states }
     }
 
-    /// Ends this life by a power cut, or by killing only the process, and recovers.
+    /// Ends this run of the store by a power cut, or by killing only the process, and recovers.
     fn restart(self: &Rc<Self>) -> Option<(Disks, Store, Model)> {
         let states = self.synced.get()..self.history.borrow().len();
         self.disks[0].platter.lock().faults = Faults::default();
@@ -461,7 +466,7 @@ impl World {
     /// Recovers from a crash and checks every promise. `None` if damage was rightly reported.
     fn judge(self: &Rc<Self>, crash: Crash, briefly: bool) -> Option<(Store, Model)> {
         self.count(|c| &mut c.crashes, 1);
-        if self.plan.workload.timely
+        if self.plan.workload.uses_history
             && self.plan.faults.corruption == 0
             && !self.plan.mirrored
             && self.roll(4) == 0
@@ -516,16 +521,16 @@ impl World {
         let age = self.history.borrow()[first..crash.states.end]
             .iter()
             .rev()
-            .position(|state| state.born() == found);
+            .position(|state| state.published() == found);
         assert!(
             age.is_some(),
             "the store is in no state that it may be in; against the last, {} under {:?}",
-            found.difference(&self.history.borrow()[crash.states.end - 1].born()),
+            found.difference(&self.history.borrow()[crash.states.end - 1].published()),
             self.plan
         );
         self.count(|c| &mut c.crashes_losing_changes, (age > Some(0)).into());
 
-        if self.plan.workload.timely {
+        if self.plan.workload.uses_history {
             self.examine_past(&store)?;
         }
         if !briefly || self.roll(4) == 0 {

@@ -1,4 +1,11 @@
-//! Numbers the objects that an index reaches, in an order that any faithful copy shares.
+//! A census: numbers the objects that an index reaches, and computes a digest of them.
+//!
+//! An incremental dump refers to the objects of its base by these numbers. The side that loads it
+//! takes a census of its own copy, and goes on only if the digests are equal.
+//!
+//! Invariants: the numbers and the digest depend only on what a dump carries, such as names,
+//! attributes and contents. They never depend on ids, blocks or the size of a batch, which differ
+//! between two stores.
 
 use crate::admin::backup::stream::{Format, Number};
 use crate::base::block::{BLOCK_BYTES, Checksum, Page, ZEROS, digest};
@@ -21,19 +28,22 @@ use std::{ops::Range, sync::LazyLock};
 const EDGES_PER_STEP: usize = if cfg!(test) { 2 } else { 32 };
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 64 };
 
-static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| Checksum::of(&ZEROS));
+static SUM_OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| Checksum::of(&ZEROS));
 
-/// What a backup is of.
+/// The part of the store that a dump holds.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {
+    /// The index at which the dump starts.
     pub top: ObjectId,
-    /// Whether it leaves out the indices that have no home below the top.
+    /// If set, stubs are not followed to indices whose home is outside the tree of `top`. A tree
+    /// that moves to another member is dumped so.
     pub is_confined: bool,
 }
 
-/// The edge as a backup has it, if it is to be seen. The top's home is wherever it is loaded. An edge
-/// that is left out has a grant, if need be one that does not exist.
-pub(crate) fn shown(step: &mut Step<'_>, scope: Scope, edge: Edge) -> Result<Option<Edge>> {
+/// An edge as the dump records it, or `None` if its target is hidden. An edge that the dump must
+/// leave out, such as one to another member, is marked by having a grant: its own, or else a dummy.
+/// An edge to the top is never a home, since the top gets its home from wherever it is loaded.
+pub(crate) fn as_dumped(step: &mut Step<'_>, scope: Scope, edge: Edge) -> Result<Option<Edge>> {
     if !class::is_shown(step, edge.target, None)? {
         return Ok(None);
     }
@@ -48,12 +58,14 @@ pub(crate) fn shown(step: &mut Step<'_>, scope: Scope, edge: Edge) -> Result<Opt
     Ok(Some(Edge { is_home, grant, ..edge }))
 }
 
-/// Some edges of an index, in the order of their names, and the name to go on from.
+/// A few edges of an index, in the order of their names, each with its target's attributes.
 pub(crate) struct Batch {
     pub edges: Vec<(Edge, Attr)>,
+    /// The name at which the next batch starts. `None` if this is the last.
     pub next: Option<Vec<u8>>,
 }
 
+/// The batch of the edges of `index` that starts at the name `from`.
 pub(crate) fn batch(
     step: &mut Step<'_>,
     scope: Scope,
@@ -69,7 +81,7 @@ pub(crate) fn batch(
     let next = found.drain(found.len().min(EDGES_PER_STEP)..).next().map(|edge| edge.name.to_vec());
     let mut edges = Vec::new();
     for edge in found {
-        if let Some(edge) = shown(step, scope, edge)? {
+        if let Some(edge) = as_dumped(step, scope, edge)? {
             let attr = object::attr(step, edge.target)?;
             edges.push((edge, attr));
         }
@@ -77,7 +89,7 @@ pub(crate) fn batch(
     Ok(Batch { edges, next: next.filter(|next| **next > *from) })
 }
 
-/// The checksums of the first few of `pages` that are not holes.
+/// The page numbers and checksums of the first few of a file's `pages` that are not holes.
 fn page_sums(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -98,15 +110,20 @@ fn page_sums(
     Ok(sums)
 }
 
+/// The result of walking a tree.
 #[derive(Default)]
 pub(crate) struct Census {
+    /// Each object's number in a dump. The top is 0.
     pub numbers: HashMap<ObjectId, Number>,
+    /// Those of the objects that are indices.
     pub indices: Vec<ObjectId>,
-    /// Of the names, the shape and the attributes. From version 2 on, of the contents too.
+    /// Covers the names, the shape and the attributes. From format version 2 on it covers the
+    /// contents too.
     pub digest: u64,
 }
 
 impl Census {
+    /// Walks `scope` as it is in `view`, depth first and in the order of names.
     pub(crate) fn take(
         store: &Store,
         view: View,
@@ -115,8 +132,8 @@ impl Census {
         proceed: Proceed<'_>,
     ) -> Result<Self> {
         let mut census = Self::default();
-        let mut count = |census: &mut Self, object, attr: &Attr, way: &[u8]| {
-            let is_new = census.count(object, attr, way);
+        let mut count = |census: &mut Self, object, attr: &Attr, edge_bytes: &[u8]| {
+            let is_new = census.count(object, attr, edge_bytes);
             if is_new && format != Format::V1 && !Sabotage::BlindCensus.is_on() {
                 census.count_contents(store, view, object, attr)?;
             }
@@ -129,21 +146,25 @@ impl Census {
             let Batch { edges, next } =
                 store.run(|step| step.within(view, |step| batch(step, scope, index, &from)))?;
             for (edge, attr) in edges.iter().filter(|(edge, _)| edge.grant.is_none()) {
-                let mut way = Vec::new();
-                encode(&(census.numbers.get(&index), &edge.name[..], edge.is_home), &mut way);
-                if count(&mut census, edge.target, attr, &way)? && attr.is_index() {
+                let mut edge_bytes = Vec::new();
+                encode(
+                    &(census.numbers.get(&index), &edge.name[..], edge.is_home),
+                    &mut edge_bytes,
+                );
+                if count(&mut census, edge.target, attr, &edge_bytes)? && attr.is_index() {
                     pending.push((edge.target, Vec::new()));
                 }
             }
-            // This goes on top, so where a batch ends does not affect the order.
+            // The rest of this index comes before its children, so batch size does not affect the order.
             pending.extend(next.map(|next| (index, next)));
         }
         Ok(census)
     }
 
-    /// Says whether the object is met for the first time.
-    fn count(&mut self, object: ObjectId, attr: &Attr, way: &[u8]) -> bool {
-        let (next, mut bytes) = (Number(self.numbers.len() as u64), way.to_vec());
+    /// Adds an object, and the encoded edge that led to it, to the digest. Says whether the object
+    /// is met for the first time.
+    fn count(&mut self, object: ObjectId, attr: &Attr, edge_bytes: &[u8]) -> bool {
+        let (next, mut bytes) = (Number(self.numbers.len() as u64), edge_bytes.to_vec());
         let number = *self.numbers.entry(object).or_insert(next);
         encode(
             &(number, attr.kind, attr.meta, attr.class.portable(), attr.size, attr.xattr_bytes),
@@ -160,8 +181,8 @@ impl Census {
         self.digest = digest(self.digest, &bytes);
     }
 
-    /// Reads no data, only the checksums of pages. Those of zeros are left out, since what is a
-    /// hole or lies in the catalog in one copy need not be so in another.
+    /// Adds a file's contents to the digest, by the checksums of its pages, so no data is read.
+    /// Pages of zeros are left out, since one copy may have a hole where another has written zeros.
     fn count_contents(
         &mut self,
         store: &Store,
@@ -178,7 +199,7 @@ impl Census {
             let sums = store
                 .run(|step| step.within(view, |step| page_sums(step, id, attr, first..end)))?;
             first = sums.last().map_or(end, |(page, _)| page + 1);
-            sums.iter().filter(|(_, sum)| *sum != *OF_ZEROS).for_each(|page| self.add(page));
+            sums.iter().filter(|(_, sum)| *sum != *SUM_OF_ZEROS).for_each(|page| self.add(page));
         }
         Ok(())
     }

@@ -1,4 +1,8 @@
-//! Writes a dump, a little at a time.
+//! Writes a dump, in many small steps, so that clients can go on working.
+//!
+//! The dump reads one fixed view of the past, so it is consistent whatever they change. What
+//! remains to be done is a stack of tasks, each for one object. An incremental dump reads its
+//! base's view too, and writes records only for what differs.
 
 use crate::admin::backup::census::{self, Batch, Census, Scope};
 use crate::admin::backup::stream::{Base, Encoder, Format, Number, Record};
@@ -21,37 +25,49 @@ use crate::store::handle::Store;
 use bitvec::vec::BitVec;
 use foldhash::HashMap;
 
+/// An object that is being dumped.
 #[derive(Clone, Copy)]
 struct Subject {
     id: ObjectId,
+    /// What the dump calls it.
     number: Number,
-    /// The view of what the loading side has of it already.
+    /// The view that shows the object as the loading side has it already. `None` if it is new
+    /// there.
     base: Option<View>,
 }
 
+/// One piece of the work on an object.
 enum Task {
+    /// Decides which of the other tasks the object needs.
     Begin,
+    /// Writes the quota, paranoia factor and keeps of an index.
     Settings,
     /// Removes the entries, from this name on, that only the base has.
     Prune(Vec<u8>),
+    /// Writes the entries of an index, from this name on.
     Entries(Vec<u8>),
+    /// Writes the data of a file, from this page on.
     Pages(u64),
+    /// Writes the extended attributes, and then the attributes.
     Finish,
 }
 
+/// A dump that is being written. Call [`Self::step`] until it says that there is no more.
 pub struct Dump {
     scope: Scope,
+    /// The instant that is dumped.
     view: View,
-    /// With the name of its snapshot.
+    /// For an incremental dump: the view of its base, and the name of that snapshot.
     base: Option<(View, Vec<u8>)>,
-    /// Keeps the view.
+    /// An empty transaction, which keeps `view` from being thinned away if it is no snapshot.
     _draft: Option<Draft>,
-    /// The objects of the base, and those new ones that can be met again.
+    /// The numbers of the base's objects, and of those new ones that another edge can lead to.
     numbers: HashMap<ObjectId, Number>,
-    /// For each object of the base, whether it has been met.
+    /// For each object of the base, by number, whether the walk has reached it.
     met: BitVec,
+    /// The number for the next new object.
     next: Number,
-    /// `None` before the start.
+    /// The work that remains, with the next task last. `None` before the first step.
     tasks: Option<Vec<(Subject, Task)>>,
     encoder: Encoder,
 }
@@ -61,14 +77,15 @@ fn view_of(snapshot: &Snapshot) -> View {
 }
 
 impl Dump {
-    /// Dumps `top` as it is in `snapshot`, or else now.
+    /// Begins a dump of `top` as it is in `snapshot`, or else now. With a `base`, the dump holds
+    /// only the changes since that snapshot.
     pub fn begin(
         step: &mut Step<'_>,
         top: ObjectId,
         snapshot: Option<&Snapshot>,
         base: Option<Snapshot>,
     ) -> Result<Self> {
-        // A store that has turned read-only can make no instant, and needs none.
+        // A read-only store cannot begin a transaction, but then its present cannot change either.
         let needs_draft = snapshot.is_none() && !step.state().is_read_only();
         let draft = needs_draft.then(|| Draft::transaction(step, top)).transpose()?;
         let view = snapshot.map(view_of).or(draft.as_ref().map(Draft::basis)).unwrap_or_default();
@@ -79,8 +96,10 @@ impl Dump {
         Ok(Self { _draft: draft, ..Self::new(Scope { top, is_confined: false }, view, base) })
     }
 
-    /// Dumps only what has its home below `top`, as of the start of a transaction, and since that of another.
-    /// The top is given the keep and the paranoia factor that it inherits.
+    /// Begins a dump for moving a tree to another member. It holds only what has its home below
+    /// `top`, as of the start of the transaction `now`. With a `base`, it holds only the changes
+    /// since that transaction began. The top is given the keep and the paranoia factor that it
+    /// inherits here.
     pub fn of_tree(top: ObjectId, now: &Draft, base: Option<&Draft>) -> Self {
         let mut dump = Self::new(
             Scope { top, is_confined: true },
@@ -91,7 +110,8 @@ impl Dump {
         dump
     }
 
-    /// Chooses another format than version 1, unless the stream has begun. Says whether it could.
+    /// Chooses the format, which is version 1 by default. Returns false if it is too late, because
+    /// the stream has begun.
     pub fn set_format(&mut self, format: Format) -> bool {
         if self.tasks.is_none() {
             self.encoder.format = format;
@@ -108,7 +128,8 @@ impl Dump {
         self.base.as_ref().map(|(view, _)| *view)
     }
 
-    /// Appends some more of the stream, and says whether there is more. A failure is told in the stream.
+    /// Appends some more of the stream to `out`, and says whether there is more. An error ends the
+    /// stream with a record that tells it, so that no reader takes the dump for complete.
     pub fn step(&mut self, store: &Store, proceed: Proceed<'_>, out: &mut Vec<u8>) -> bool {
         let records = self.advance(store, proceed).unwrap_or_else(|error| {
             let mut cause = error.to_string();
@@ -123,6 +144,7 @@ impl Dump {
         !matches!(records.last(), Some(Record::End | Record::Failure { .. }))
     }
 
+    /// Takes the census of the base, if there is one, and returns the first record.
     fn start(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<Record> {
         let mut base = None;
         self.numbers.insert(self.scope.top, Number(0));
@@ -147,6 +169,7 @@ impl Dump {
         self.tasks.get_or_insert_default().push((subject, task));
     }
 
+    /// Does the next task, and returns its records.
     fn advance(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<Vec<Record>> {
         let Some(tasks) = &mut self.tasks else { return Ok(vec![self.start(store, proceed)?]) };
         let Some((subject, task)) = tasks.pop() else { return Ok(vec![Record::End]) };
@@ -187,7 +210,8 @@ impl Dump {
         Ok(all.into_iter().map(|setting| Record::Setting { index, setting }).collect())
     }
 
-    /// A batch of an index's edges in one view, and for each whether the `other` view has it too.
+    /// A batch of the edges that `index` has in `view`, and for each whether the `other` view has
+    /// it too.
     fn compare(
         &self,
         store: &Store,
@@ -200,13 +224,14 @@ impl Dump {
             let batch = step.within(view, |step| census::batch(step, self.scope, index, from))?;
             let Some(other) = other else { return Ok((batch, Vec::new())) };
             step.enter(other)?;
-            let essence = |edge: &Edge| (edge.target, edge.is_home, edge.grant);
+            let compared = |edge: &Edge| (edge.target, edge.is_home, edge.grant);
             let mut shared = Vec::new();
             for (edge, _) in &batch.edges {
                 let twin = index::find(step, index, &edge.name)?
-                    .map(|twin| census::shown(step, self.scope, twin));
-                shared
-                    .push(twin.transpose()?.flatten().as_ref().map(essence) == Some(essence(edge)));
+                    .map(|twin| census::as_dumped(step, self.scope, twin));
+                shared.push(
+                    twin.transpose()?.flatten().as_ref().map(compared) == Some(compared(edge)),
+                );
             }
             Ok((batch, shared))
         })
@@ -277,6 +302,7 @@ impl Dump {
 /// Records, and the tasks that are to follow, in order.
 type Progress = (Vec<Record>, Vec<(Subject, Task)>);
 
+/// An object's attributes in the step's view, and in its base if it has one.
 fn attrs(step: &mut Step<'_>, subject: Subject) -> Result<(Attr, Option<Attr>)> {
     let old = subject
         .base
@@ -309,7 +335,8 @@ fn begin(step: &mut Step<'_>, subject: Subject) -> Result<Progress> {
     Ok((records, tasks))
 }
 
-/// Writes the next extent, but for the pages that are the very blocks that the base has.
+/// Writes the file's next extent from the page `first` on. Pages that have the same blocks as in
+/// the base cannot have changed, and are left out.
 fn pages(step: &mut Step<'_>, mut subject: Subject, first: u64) -> Result<Progress> {
     let ((attr, old), file, mut records) = (attrs(step, subject)?, subject.number, Vec::new());
     let (own, end) = (Contents::of(step, subject.id), attr.size.div_ceil(BLOCK_BYTES));
@@ -324,7 +351,8 @@ fn pages(step: &mut Step<'_>, mut subject: Subject, first: u64) -> Result<Progre
 
         let hole = first..pages.start.min(old_end);
         if !hole.is_empty() && !base.extents(step, hole, 1)?.is_empty() {
-            // Only a truncation makes a hole where there was data.
+            // The base has data where the file now has a hole. No record punches a hole, so the
+            // copy is cut off here, and everything after it is written anew.
             records.push(Record::Truncate { file, size: first * BLOCK_BYTES });
             subject.base = None;
         } else {
@@ -355,15 +383,15 @@ fn finish(step: &mut Step<'_>, subject: Subject) -> Result<Vec<Record>> {
     let had = subject
         .base
         .map_or(Ok(Vec::new()), |base| step.within(base, |step| xattr::all(step, subject.id)))?;
-    // Removals come first, since there is a limit on all together.
+    // Removals come first, or the copy could pass the limit on the total size of its xattrs.
     let gone = had.iter().filter(|own| !new.contains(own)).map(|(name, _)| (name.clone(), None));
     let added = new.iter().filter(|own| !had.contains(own)).cloned();
     let changes = gone.chain(added.map(|(name, value)| (name, Some(value))));
     let mut records =
         Vec::from_iter(changes.map(|(name, value)| Record::Xattr { object, name, value }));
-    let essence = |attr: Attr| (attr.version, attr.meta, attr.class);
-    if !records.is_empty() || old.map(essence) != Some(essence(attr)) {
-        records.push(Record::Settle { object, meta: attr.meta, class: attr.class.portable() });
+    let compared = |attr: Attr| (attr.version, attr.meta, attr.class);
+    if !records.is_empty() || old.map(compared) != Some(compared(attr)) {
+        records.push(Record::Attributes { object, meta: attr.meta, class: attr.class.portable() });
     }
     Ok(records)
 }

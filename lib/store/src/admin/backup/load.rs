@@ -1,4 +1,9 @@
-//! Loads a dump into a draft, which is committed only if the whole stream was sound.
+//! Loads a dump. Its records are applied to a transaction's draft as they arrive, and that is
+//! committed only if the whole stream was sound. So a load that fails or is cut short changes
+//! nothing.
+//!
+//! A dump comes from outside, and is not trusted: a record that makes no sense is reported as
+//! damage.
 
 use crate::admin::backup::backup_error::BackupError;
 use crate::admin::backup::census::{Census, Scope};
@@ -20,27 +25,33 @@ use crate::store::handle::Store;
 use crate::tables::drafts::Outcome;
 use std::collections::BTreeMap;
 
-const SENSELESS: Error = Error::Damaged(Damage::Malformed("a record of the dump makes no sense"));
+const BAD_RECORD: Error = Error::Damaged(Damage::Malformed("a record of the dump makes no sense"));
 
+/// A load in progress. Give it the stream with [`Self::take`], and then call [`Self::finish`].
 pub struct Load {
     draft: Draft,
     destination: Destination,
     decoder: Decoder,
-    /// By number.
+    /// The id in this store of each object, by its number in the dump.
     objects: Vec<ObjectId>,
-    /// Homes may form a cycle while they are being rearranged, so these are checked at the end.
+    /// The indices that have been given a new home. Homes may form a cycle while they are being
+    /// rearranged, so these are checked only at the end.
     rehomed: Vec<ObjectId>,
-    /// The settings of the base that the dump has not repeated yet, by index and topic.
+    /// The settings of the base that the dump has not repeated yet, by index and topic. Any that
+    /// remain at the end have been removed since the base, and are undone.
     unconfirmed: BTreeMap<(ObjectId, Vec<u8>), Setting>,
-    /// The settings that change for indices of the base.
+    /// The settings that change for indices of the base. They are spread over their trees after the
+    /// commit.
     changed: Vec<(ObjectId, Setting)>,
 }
 
+/// The template for a new object, whose real attributes come in a later record.
 fn blank(kind: Kind) -> Template {
     Template::new(kind, 0, Uid(0), Gid(0))
 }
 
 impl Load {
+    /// Begins a load into a new directory or an existing one.
     pub fn begin(step: &mut Step<'_>, destination: Destination) -> Result<Self> {
         let (Destination::Name(index, _) | Destination::Index(index)) = destination;
         let (decoder, objects, rehomed, unconfirmed, changed) = Default::default();
@@ -67,7 +78,7 @@ impl Load {
             }
             let made = self
                 .run(store, |step| self.apply(step, &record))
-                .map_err(|error| self.blame(error))?;
+                .map_err(|error| self.classify(error))?;
             self.objects.extend(made);
             match record {
                 Record::Link { is_home: true, target, .. } => {
@@ -81,20 +92,22 @@ impl Load {
         Ok(())
     }
 
+    /// Notes that the dump has a setting.
     fn confirm(&mut self, index: ObjectId, setting: Setting) {
         let old = self.unconfirmed.remove(&(index, setting.topic()));
-        // What the draft has made has a higher number than the draft.
+        // Ids grow, so an index with a lower id than the draft's existed before the load.
         if index.0 < self.draft.id().0 && old.as_ref() != Some(&setting) {
             self.changed.push((index, setting));
         }
     }
 
-    /// Commits. That is durable once the store has been synced.
+    /// Commits the load, if the dump has ended as it should. That is durable once the store has
+    /// been synced.
     pub fn finish(mut self, store: &Store) -> Result<Summary, BackupError> {
         let summary = self.decoder.finish()?;
         for &index in &self.rehomed {
             self.run(store, |step| index::is_within(step, index, ObjectId::ROOT))
-                .map_err(|error| self.blame(error))?;
+                .map_err(|error| self.classify(error))?;
         }
         for ((index, _), setting) in std::mem::take(&mut self.unconfirmed) {
             if let Some(undoing) = setting.undoing() {
@@ -111,7 +124,9 @@ impl Load {
         Ok(summary)
     }
 
-    fn blame(&self, error: Error) -> BackupError {
+    /// Turns an error that a malformed record has caused into damage of the dump, at the present
+    /// offset.
+    fn classify(&self, error: Error) -> BackupError {
         if let Error::Damaged(Damage::Malformed(_)) = error {
             self.decoder.damage()
         } else {
@@ -119,6 +134,8 @@ impl Load {
         }
     }
 
+    /// Readies the destination. Returns the objects that exist already, by number: the top of a
+    /// whole dump, or all of the base of an incremental one.
     fn start(
         &mut self,
         store: &Store,
@@ -144,7 +161,8 @@ impl Load {
             }
             (Destination::Name(..), Some(base)) => Err(wrong(base)),
             (&Destination::Index(top), Some(base)) => {
-                // What an earlier load has deleted may have edges into the copy, whose going would conflict.
+                // A tree that an earlier load deleted may still have edges into the copy. If the
+                // reclaimer removed them during this load, its commit would meet a conflict.
                 reclaim::reclaim(store)?;
                 self.draft = store.run(|step| Draft::transaction(step, top))?;
                 let census = Census::take(
@@ -171,10 +189,10 @@ impl Load {
         usize::try_from(number.0)
             .ok()
             .and_then(|place| self.objects.get(place).copied())
-            .ok_or(SENSELESS)
+            .ok_or(BAD_RECORD)
     }
 
-    /// Returns the object that the record has made, if any.
+    /// Makes one record's change, and returns the object that it has made, if any.
     fn apply(&self, step: &mut Step<'_>, record: &Record) -> Result<Option<ObjectId>> {
         match *record {
             Record::Make { index, ref name, is_home, kind, device } => {
@@ -190,7 +208,7 @@ impl Load {
                 }
                 return Ok(Some(made));
             }
-            Record::Link { is_home: true, target: Number(0), .. } => return Err(SENSELESS),
+            Record::Link { is_home: true, target: Number(0), .. } => return Err(BAD_RECORD),
             Record::Link { index, ref name, is_home, target } => {
                 let edge =
                     index::attach(step, self.object(index)?, name, self.object(target)?, None)?;
@@ -209,10 +227,10 @@ impl Load {
             Record::Xattr { object, ref name, ref value } => {
                 xattr::set(step, self.object(object)?, name, value.as_deref())?
             }
-            Record::Settle { class, .. } if class.is_shadow() || class.is_portal() => {
-                return Err(SENSELESS);
+            Record::Attributes { class, .. } if class.is_shadow() || class.is_portal() => {
+                return Err(BAD_RECORD);
             }
-            Record::Settle { object, meta, class } => {
+            Record::Attributes { object, meta, class } => {
                 object::update(step, self.object(object)?, |attr, now| {
                     if attr.class.portable() != class.portable() {
                         attr.class = class.portable();

@@ -23,96 +23,80 @@ const RECORD_BYTES_MAX: usize = 1 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
+    /// The first format, which every release can load.
     #[default]
     V1 = 1,
-    /// Has the settings of directories, and knows its base by the contents too.
+    /// Adds the settings of directories, and recognises the base of an incremental dump by its
+    /// contents too.
     V2 = 2,
 }
 
 impl Format {
+    /// The newest format that this program knows.
     pub const LATEST: Self = Self::V2;
 
+    /// The format that has this version number, if it is known.
     pub fn numbered(version: u32) -> Option<Self> {
         [Self::V1, Self::V2].into_iter().find(|format| *format as u32 == version)
     }
 
-    /// For the first checksum, so that one version cannot pass for another.
+    /// The seed of the first checksum. It differs between versions, so that a damaged version
+    /// number is noticed.
     fn seed(self) -> u64 {
         self as u64 - 1
     }
 }
 
-/// An object's place in the base's census, or after that in the order of making. The top is 0.
+/// What a dump calls an object. The top is 0, the base's objects follow in the order of its census,
+/// and then each `Make` record takes the next number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Number(pub u64);
 
+/// What an incremental dump is to be loaded over.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Base {
+    /// The name of the base's snapshot, for messages.
     pub snapshot: Vec<u8>,
+    /// The digest of the base's census.
     pub digest: u64,
 }
 
+/// One record of a dump. The order of the variants is part of the format, so a new one goes last.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Record {
-    Begin {
-        at: Instant,
-        base: Option<Base>,
-    },
-    Make {
-        index: Number,
-        name: Vec<u8>,
-        is_home: bool,
-        kind: Kind,
-        device: Option<Device>,
-    },
-    Link {
-        index: Number,
-        name: Vec<u8>,
-        is_home: bool,
-        target: Number,
-    },
-    Unlink {
-        index: Number,
-        name: Vec<u8>,
-    },
-    Truncate {
-        file: Number,
-        size: u64,
-    },
-    Write {
-        file: Number,
-        offset: u64,
-        bytes: Vec<u8>,
-    },
-    Xattr {
-        object: Number,
-        name: Vec<u8>,
-        value: Option<Vec<u8>>,
-    },
-    /// Follows all other changes to the object's contents.
-    Settle {
-        object: Number,
-        meta: Meta,
-        class: Class,
-    },
-    /// An edge that was made from a capability.
-    LeftOut {
-        path: String,
-    },
-    Failure {
-        cause: String,
-    },
+    /// The first record. `at` is the time of the state that was dumped.
+    Begin { at: Instant, base: Option<Base> },
+    /// Makes an object, and an edge to it.
+    Make { index: Number, name: Vec<u8>, is_home: bool, kind: Kind, device: Option<Device> },
+    /// Makes another edge to an object that exists.
+    Link { index: Number, name: Vec<u8>, is_home: bool, target: Number },
+    /// Removes an edge that the base has.
+    Unlink { index: Number, name: Vec<u8> },
+    /// Sets the size of a file.
+    Truncate { file: Number, size: u64 },
+    /// Writes bytes to a file.
+    Write { file: Number, offset: u64, bytes: Vec<u8> },
+    /// Sets an extended attribute, or with no value removes it.
+    Xattr { object: Number, name: Vec<u8>, value: Option<Vec<u8>> },
+    /// Sets an object's attributes. It follows all changes to the contents, which would alter the
+    /// times.
+    Attributes { object: Number, meta: Meta, class: Class },
+    /// Tells of an edge that the dump does not hold, such as one that was made from a capability.
+    LeftOut { path: String },
+    /// Ends a dump that could not be completed.
+    Failure { cause: String },
+    /// Ends a complete dump.
     End,
-    /// Precedes the index's entries. Even an incremental dump has every setting.
-    Setting {
-        index: Number,
-        setting: Setting,
-    },
+    /// Gives an index a setting. It precedes the index's entries. Even an incremental dump has
+    /// every setting.
+    Setting { index: Number, setting: Setting },
 }
 
+/// Turns records into a stream.
 #[derive(Default)]
 pub(crate) struct Encoder {
     pub format: Format,
+    /// The checksum of the last record. `None` before the first.
     sum: Option<u64>,
 }
 
@@ -131,16 +115,23 @@ impl Encoder {
     }
 }
 
+/// What a dump held.
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
+    /// The time of the state that was dumped.
     pub at: Instant,
+    /// For an incremental dump, the name of the snapshot that is its base.
     pub since: Option<String>,
     /// The objects that are new or changed.
     pub objects: u64,
+    /// How much file data it carried.
     pub data_bytes: u64,
+    /// The paths of the edges that it could not hold, such as those made from capabilities.
     pub left_out: Vec<String>,
 }
 
+/// What the decoder expects next: the magic number, the `Begin` record, any other record, or
+/// nothing.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Stage {
     #[default]
@@ -150,13 +141,15 @@ enum Stage {
     Ended,
 }
 
-/// Takes a stream in any pieces, and gives only the records that are sound.
+/// Takes a stream in pieces of any size, and checks its records.
 #[derive(Default)]
 pub struct Decoder {
     bytes: Vec<u8>,
-    /// How many of `bytes`, and of the whole stream, have been decoded.
+    /// How many of `bytes` have been decoded.
     used: usize,
+    /// How many bytes of the whole stream have been decoded.
     offset: u64,
+    /// The checksum of the last record, which seeds that of the next.
     sum: u64,
     stage: Stage,
     pub(super) format: Format,
@@ -164,18 +157,21 @@ pub struct Decoder {
 }
 
 impl Decoder {
+    /// Adds the next piece of the stream.
     pub fn push(&mut self, bytes: &[u8]) {
         self.bytes.drain(..std::mem::take(&mut self.used));
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// Checks some more of a stream, and does nothing with it.
+    /// Adds the next piece of the stream, and checks the records that it completes without loading
+    /// them.
     pub fn verify(&mut self, bytes: &[u8]) -> Result<(), BackupError> {
         self.push(bytes);
         while self.next()?.is_some() {}
         Ok(())
     }
 
+    /// What the dump held. This fails unless its last record has been seen.
     pub fn finish(&self) -> Result<Summary, BackupError> {
         match self.stage {
             Stage::Ended => Ok(self.summary.clone()),
@@ -183,7 +179,7 @@ impl Decoder {
         }
     }
 
-    /// For a record that is whole, but makes no sense.
+    /// The error for a bad record at the present offset.
     pub(super) fn damage(&self) -> BackupError {
         BackupError::Damaged(self.offset)
     }
@@ -192,6 +188,7 @@ impl Decoder {
         (self.used, self.offset, self.stage) = (self.used + len, self.offset + len as u64, stage);
     }
 
+    /// The next record, or `None` if more of the stream is needed first.
     pub(super) fn next(&mut self) -> Result<Option<Record>, BackupError> {
         if self.stage == Stage::Magic {
             if !self.bytes.iter().zip(MAGIC).all(|(found, wanted)| found == wanted) {
@@ -238,7 +235,7 @@ impl Decoder {
             }
             (Record::Begin { .. }, _) | (_, Stage::First) => return Err(self.damage()),
             (Record::Setting { .. }, _) if self.format == Format::V1 => return Err(self.damage()),
-            (Record::Settle { .. }, _) => self.summary.objects += 1,
+            (Record::Attributes { .. }, _) => self.summary.objects += 1,
             (Record::Write { bytes, .. }, _) => self.summary.data_bytes += bytes.len() as u64,
             (Record::LeftOut { path }, _) => self.summary.left_out.push(printable(path.as_bytes())),
             _ => {}
