@@ -4,7 +4,7 @@ use crate::{Address, Error, Result};
 use bytes::{Bytes, BytesMut};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, capability::Fingerprint,
-    frame_len,
+    frame_len, message,
 };
 use parking_lot::Mutex;
 use std::{io, sync::Arc};
@@ -14,19 +14,35 @@ use tokio::{
     task::AbortHandle,
 };
 
+/// The type number of Tversion.
+const TVERSION: u8 = 100;
+
 /// A reply that has not been decoded yet.
 pub struct Frame(pub Bytes);
 
 impl Frame {
-    /// The reply, or the error that it carries.
-    pub fn reply(&self) -> Result<Reply<'_>> {
-        match Reply::decode(&self.0)?.1 {
-            Reply::Lerror { ecode: code @ 1..4096 } => {
-                Err(Error::Refused(Errno::from_raw_os_error(code.cast_signed())))
-            }
-            Reply::Lerror { .. } => Err(Error::Unexpected),
+    /// Decodes the reply. An Rlerror becomes [`Error::Refused`].
+    pub fn decode(&self) -> Result<message::Reply<'_>> {
+        match message::Reply::decode(&self.0)?.1 {
+            message::Reply::Lerror { ecode } => Err(refusal(ecode)),
             reply => Ok(reply),
         }
+    }
+
+    /// Like [`Self::decode`], for the frozen set of messages that version 0.1.0 had.
+    pub fn reply(&self) -> Result<Reply<'_>> {
+        match Reply::decode(&self.0)?.1 {
+            Reply::Lerror { ecode } => Err(refusal(ecode)),
+            reply => Ok(reply),
+        }
+    }
+}
+
+/// The error for an Rlerror's code. `Errno` would panic on one outside Linux's range.
+fn refusal(code: u32) -> Error {
+    match code {
+        1..4096 => Error::Refused(Errno::from_raw_os_error(code.cast_signed())),
+        _ => Error::Unexpected,
     }
 }
 
@@ -120,11 +136,22 @@ impl Connection {
         self.msize
     }
 
-    /// Sends a request now, and returns a future for its reply.
+    /// Queues a request at once, and returns a future for its reply. Requests therefore reach the
+    /// server in the order of these calls, whenever their futures are polled.
+    pub fn request(
+        &self,
+        request: &message::Request<'_>,
+    ) -> impl Future<Output = Result<Frame>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        let encode = |tag, out: &mut _| request.encode(tag, out);
+        await_reply(self.shared.send(request.kind(), encode, Waiter::Caller(sender)), receiver)
+    }
+
+    /// Like [`Self::request`], for the frozen set of messages that version 0.1.0 had.
     pub fn call(&self, request: &Request<'_>) -> impl Future<Output = Result<Frame>> + use<> {
         let (sender, receiver) = oneshot::channel();
-        let sent = self.shared.send(request, Waiter::Caller(sender));
-        async move { sent.and(receiver.await.map_err(|_| Error::Disconnected)) }
+        let encode = |tag, out: &mut _| request.encode(tag, out);
+        await_reply(self.shared.send(request.kind(), encode, Waiter::Caller(sender)), receiver)
     }
 
     pub(crate) fn new_fid(&self) -> Fid {
@@ -140,13 +167,20 @@ impl Connection {
     }
 
     pub(crate) fn clunk_later(&self, fid: Fid) {
+        let clunk = message::Request::Clunk { fid };
         // If this fails the connection is gone, and the fid with it.
-        let _ = self.shared.send(&Request::Clunk { fid }, Waiter::Clunk(fid));
+        let _ =
+            self.shared.send(clunk.kind(), |tag, out| clunk.encode(tag, out), Waiter::Clunk(fid));
     }
 }
 
+async fn await_reply(sent: Result<()>, receiver: oneshot::Receiver<Frame>) -> Result<Frame> {
+    sent.and(receiver.await.map_err(|_| Error::Disconnected))
+}
+
 impl Shared {
-    fn send(&self, request: &Request<'_>, waiter: Waiter) -> Result<()> {
+    /// Takes a free tag, and has `encode` queue a request of type number `kind` under it.
+    fn send(&self, kind: u8, encode: impl FnOnce(Tag, &mut Vec<u8>), waiter: Waiter) -> Result<()> {
         let mut table = self.table.lock();
         if table.closed {
             return Err(Error::Disconnected);
@@ -162,11 +196,9 @@ impl Shared {
             }
         };
         table.waiters[usize::from(tag.0)] = Some(waiter);
-        // A version request has no tag. It is the first, so its reply finds it in place 0.
-        request.encode(
-            if let Request::Version { .. } = request { Tag::NONE } else { tag },
-            &mut table.outbox,
-        );
+        // 9P sends Tversion with no tag. It is always the first request, so it waits in slot 0,
+        // where `deliver` looks for it.
+        encode(if kind == TVERSION { Tag::NONE } else { tag }, &mut table.outbox);
         self.has_output.notify_one();
         Ok(())
     }

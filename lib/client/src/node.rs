@@ -3,8 +3,10 @@
 use crate::{Address, Connection, Error, Result};
 use bytes::Bytes;
 use granta_wire::{
-    Data, DirEntry, Errno, Fid, GetAttrMask, IO_HEADER_BYTES, QId, QIdType, Reply, Request,
-    SetAttr, SetAttrMask, Stat, StatFs, WALK_NAMES_MAX, Wire, capability::Capability,
+    Data, DirEntry, Errno, Fid, GetAttrMask, IO_HEADER_BYTES, QId, QIdType, SetAttr, SetAttrMask,
+    Stat, StatFs, WALK_NAMES_MAX, Wire,
+    capability::Capability,
+    message::{Reply, Request},
 };
 use rustix::{fs::FileType, process};
 
@@ -14,7 +16,7 @@ macro_rules! ask {
         ask!($node, $name $fields, { .. } => ())
     };
     ($node:expr, $name:ident $fields:tt, $pattern:tt => $value:expr) => {
-        match $node.connection.call(&Request::$name $fields).await?.reply()? {
+        match $node.connection.request(&Request::$name $fields).await?.decode()? {
             Reply::$name $pattern => Ok($value),
             _ => Err(Error::Unexpected),
         }
@@ -138,8 +140,9 @@ impl Node {
     /// Reads once, at most [`Self::io_bytes`].
     pub async fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
         let count = len.min(self.io_bytes()) as u32;
-        let frame = self.connection.call(&Request::Read { fid: self.fid, offset, count }).await?;
-        match frame.reply()? {
+        let frame =
+            self.connection.request(&Request::Read { fid: self.fid, offset, count }).await?;
+        match frame.decode()? {
             Reply::Read { data } if data.0.len() <= len => Ok(frame.0.slice_ref(data.0)),
             _ => Err(Error::Unexpected),
         }
@@ -188,13 +191,13 @@ impl Node {
         loop {
             let frame = self
                 .connection
-                .call(&Request::Readdir {
+                .request(&Request::Readdir {
                     fid: directory.fid,
                     offset,
                     count: self.io_bytes() as u32,
                 })
                 .await?;
-            let Reply::Readdir { data: Data(mut bytes) } = frame.reply()? else {
+            let Reply::Readdir { data: Data(mut bytes) } = frame.decode()? else {
                 return Err(Error::Unexpected);
             };
             if bytes.is_empty() {

@@ -59,13 +59,13 @@ masks!(QIdType, GetAttrMask, SetAttrMask);
 /// Encodes a struct as its fields, in the order given.
 macro_rules! fields {
     ($($name:ident $(<$life:lifetime>)? { $($field:ident),* })*) => {$(
-        impl<'a> $crate::Wire<'a> for $name $(<$life>)? {
+        impl<'a> $crate::codec::Wire<'a> for $name $(<$life>)? {
             fn put(&self, out: &mut Vec<u8>) {
                 $(self.$field.put(out);)*
             }
 
-            fn take(bytes: &mut &'a [u8]) -> Result<Self, $crate::Malformed> {
-                Ok(Self { $($field: $crate::Wire::take(bytes)?),* })
+            fn take(bytes: &mut &'a [u8]) -> Result<Self, $crate::codec::Malformed> {
+                Ok(Self { $($field: $crate::codec::Wire::take(bytes)?),* })
             }
         }
     )*};

@@ -3,7 +3,7 @@
 //! Opening [`PASS`] opens a pass, and clunking it ends the pass. Each write to it is one [`Query`].
 //! The reads that follow give the answer, as little-endian 64-bit numbers, and then an empty read.
 
-use crate::{Malformed, Wire};
+use crate::codec::{Malformed, Wire};
 
 pub const ANAME: &[u8] = b"#collector";
 /// Reads `1` if a pass may find garbage, and otherwise `0`.

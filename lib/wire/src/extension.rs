@@ -1,7 +1,7 @@
 //! Granta's additions to 9P2000.L, for a client that caches and reconnects. `docs/design.md` says how
 //! they are used.
 
-use crate::{Wire, codec::fields};
+use crate::codec::{Malformed, Wire, fields};
 use rs9p::{QId, Stat};
 use std::time::Duration;
 
@@ -77,8 +77,8 @@ impl Wire<'_> for Key {
         out.extend_from_slice(self);
     }
 
-    fn take(bytes: &mut &[u8]) -> Result<Self, crate::Malformed> {
-        let (key, rest) = bytes.split_first_chunk().ok_or(crate::Malformed::Truncated)?;
+    fn take(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+        let (key, rest) = bytes.split_first_chunk().ok_or(Malformed::Truncated)?;
         *bytes = rest;
         Ok(*key)
     }

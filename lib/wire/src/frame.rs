@@ -1,6 +1,9 @@
 //! Framing: `size[4] type[1] tag[2]`, then the fields.
 
-use crate::{Malformed, Tag, Wire};
+use crate::{
+    codec::{Malformed, Wire},
+    id::Tag,
+};
 
 pub const HEADER_BYTES: usize = 7;
 /// What clients leave for the header of a read or a write.

@@ -1,11 +1,14 @@
 //! The records inside messages, and the constants that fill them.
 
-use crate::{Malformed, Name, Wire, codec::fields};
+use crate::codec::{Malformed, Name, Wire, fields};
 use rs9p::{QId, QIdType};
 
 /// The most names in one walk.
 pub const WALK_NAMES_MAX: usize = 16;
 pub const NO_UID: u32 = rs9p::NONUNAME;
+
+/// The bit that is set in the qid path of whatever is on another server than the client's own.
+pub const FOREIGN_QID: u64 = 1 << 54;
 
 pub use rs9p::p92000::{dm as plain_perm, om as plain_mode};
 

@@ -5,8 +5,8 @@ mod properties;
 
 use fastrand::Rng;
 use granta_wire::{
-    Reply, Request,
     control::{Command, Target},
+    message::{Reply, Request},
 };
 
 #[test]
