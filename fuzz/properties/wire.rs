@@ -9,7 +9,7 @@ use granta_wire::{
 };
 
 /// Whatever decodes must survive a round trip, and must not grow on the way.
-pub(crate) fn frame(bytes: &[u8]) -> bool {
+pub fn frame(bytes: &[u8]) -> bool {
     let mut again = Vec::new();
     if let Ok(query) = Query::decode(bytes) {
         assert_eq!(query.encode(), bytes);
@@ -40,7 +40,7 @@ fn frozen_enums_agree(bytes: &[u8], expected: &[u8]) {
 }
 
 /// A control command that parses must be written as a line that parses to the same command.
-pub(crate) fn command(text: &[u8]) -> bool {
+pub fn command(text: &[u8]) -> bool {
     let Ok(Some(command)) = Command::parse(text) else { return false };
     assert_eq!(Command::parse(&command.to_line()), Ok(Some(command)));
     true

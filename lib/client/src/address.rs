@@ -1,6 +1,9 @@
-//! Where a server is, and opening a stream to it.
+//! A server's address, and opening a byte stream to it: a Unix socket, TCP, or TLS over TCP.
 
-use crate::{Error, Result, tls};
+use crate::{
+    error::{Error, Result},
+    tls,
+};
 use granta_wire::capability::Fingerprint;
 use std::{convert::Infallible, fmt, io, path::PathBuf, str::FromStr, time::Duration};
 use tokio::{
@@ -10,20 +13,24 @@ use tokio::{
 
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(30);
 
+/// Any byte stream that a connection can run over.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
+    /// The path of a Unix socket.
     Unix(PathBuf),
+    /// `HOST:PORT`.
     Tcp(String),
 }
 
 impl FromStr for Address {
     type Err = Infallible;
 
-    /// `HOST:PORT`, or else the path of a socket.
+    /// Text that ends in `:PORT` and has no slash is a TCP address. Anything else is a socket's
+    /// path.
     fn from_str(text: &str) -> Result<Self, Infallible> {
         let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
         Ok(if has_port && !text.contains('/') {
@@ -44,7 +51,9 @@ impl fmt::Display for Address {
 }
 
 impl Address {
-    /// Connects. Over TCP with a fingerprint, that is with TLS, and only to the server that it names.
+    /// Opens a stream to this address. If it is TCP and `server` is given, the stream uses TLS, and
+    /// the server must prove that it has the key with that fingerprint. A Unix socket ignores
+    /// `server`.
     pub async fn dial(&self, server: Option<Fingerprint>) -> Result<Box<dyn Stream>> {
         let failed = |cause| Error::Connect { address: self.clone(), cause };
         let stream = match self {

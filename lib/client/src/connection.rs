@@ -1,6 +1,16 @@
-//! One connection: tags, framing, and the task that moves the bytes.
+//! One connection to a server. Callers queue encoded requests, and a background task writes them
+//! out and hands each reply to the caller that has its tag.
+//!
+//! Invariants:
+//! - Requests are sent in the order in which they were queued.
+//! - A tag is reused only after its reply has arrived, even if its caller has stopped waiting.
+//! - The fid of a dropped `Node` is reused only after the server has answered its Tclunk.
+//! - A connection that has closed stays closed. Reconnecting is up to the caller.
 
-use crate::{Address, Error, Result};
+use crate::{
+    address::{Address, Stream},
+    error::{Error, Result},
+};
 use bytes::{Bytes, BytesMut};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, capability::Fingerprint,
@@ -46,20 +56,25 @@ fn refusal(code: u32) -> Error {
     }
 }
 
+/// What to do with the reply to a request that is in flight.
 enum Waiter {
+    /// Hand it to the caller.
     Caller(oneshot::Sender<Frame>),
-    /// Nobody waits for a dropped fid, but it is not free until the server says so.
+    /// Free this fid. The request was a Tclunk for a dropped `Node`, so no caller is waiting.
     Clunk(Fid),
 }
 
+/// The state that callers and the background task share.
 #[derive(Default)]
 struct Table {
     closed: bool,
-    outbox: Vec<u8>,
-    /// By tag.
+    /// Encoded requests that have yet to be written to the stream.
+    output: Vec<u8>,
+    /// The requests in flight, indexed by tag.
     waiters: Vec<Option<Waiter>>,
     free_tags: Vec<Tag>,
-    fids_made: u32,
+    /// The highest fid that has been handed out.
+    last_fid: u32,
     free_fids: Vec<Fid>,
 }
 
@@ -69,34 +84,38 @@ struct Shared {
     has_output: Notify,
 }
 
-struct Pump(AbortHandle);
+/// The background task, which is stopped when this is dropped.
+struct IoTask(AbortHandle);
 
-impl Drop for Pump {
+impl Drop for IoTask {
     fn drop(&mut self) {
         self.0.abort();
     }
 }
 
-/// Clones share the connection, which closes when the last is dropped.
+/// A 9P connection. Clones share it, and it closes when the last one is dropped.
 #[derive(Clone)]
 pub struct Connection {
     shared: Arc<Shared>,
-    pump: Arc<Pump>,
+    io_task: Arc<IoTask>,
     msize: u32,
 }
 
 impl Connection {
+    /// Connects to `address`, and agrees on 9P2000.L. [`Address::dial`] says what `server` does.
     pub async fn open(address: &Address, server: Option<Fingerprint>) -> Result<Self> {
         Self::negotiate(address.dial(server).await?, Dialect::Linux, MSIZE_MAX).await
     }
 
+    /// Starts a connection on a stream that is already open, by offering `dialect` and frames of up
+    /// to `msize` bytes. It must be called within a Tokio runtime.
     pub async fn negotiate(
-        stream: impl crate::Stream + 'static,
+        stream: impl Stream + 'static,
         dialect: Dialect,
         msize: u32,
     ) -> Result<Self> {
         let (reader, writer) = tokio::io::split(stream);
-        let mut connection = Self::over(reader, writer);
+        let mut connection = Self::spawn(reader, writer);
         let version = dialect.name();
         match connection.call(&Request::Version { msize, version }).await?.reply() {
             Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version: agreed })
@@ -109,29 +128,32 @@ impl Connection {
         Ok(connection)
     }
 
-    fn over(
+    fn spawn(
         reader: impl AsyncRead + Unpin + Send + 'static,
         writer: impl AsyncWrite + Unpin + Send + 'static,
     ) -> Self {
         let shared = Arc::<Shared>::default();
-        let own = shared.clone();
-        let pump = tokio::spawn(async move {
-            let _ = tokio::try_join!(own.receive(reader), own.transmit(writer));
-            *own.table.lock() = Table { closed: true, ..Table::default() };
+        let task_shared = shared.clone();
+        let io_task = tokio::spawn(async move {
+            let _ = tokio::try_join!(task_shared.receive(reader), task_shared.transmit(writer));
+            *task_shared.table.lock() = Table { closed: true, ..Table::default() };
         });
-        Self { shared, pump: Arc::new(Pump(pump.abort_handle())), msize: MSIZE_MAX }
+        Self { shared, io_task: Arc::new(IoTask(io_task.abort_handle())), msize: MSIZE_MAX }
     }
 
-    /// Fails every request, now and from now on.
+    /// Closes the connection for every clone. Requests in flight, and later ones, fail with
+    /// [`Error::Disconnected`].
     pub fn close(&self) {
-        self.pump.0.abort();
+        self.io_task.0.abort();
         *self.shared.table.lock() = Table { closed: true, ..Table::default() };
     }
 
+    /// Whether the connection has been closed, or has been seen to fail.
     pub fn is_closed(&self) -> bool {
         self.shared.table.lock().closed
     }
 
+    /// The size in bytes of the largest frame, as agreed with the server.
     pub fn msize(&self) -> u32 {
         self.msize
     }
@@ -157,15 +179,17 @@ impl Connection {
     pub(crate) fn new_fid(&self) -> Fid {
         let mut table = self.shared.table.lock();
         table.free_fids.pop().unwrap_or_else(|| {
-            table.fids_made += 1;
-            Fid(table.fids_made)
+            table.last_fid += 1;
+            Fid(table.last_fid)
         })
     }
 
+    /// Makes a fid available again. The server must not have it.
     pub(crate) fn free_fid(&self, fid: Fid) {
         self.shared.table.lock().free_fids.push(fid);
     }
 
+    /// Closes a fid without waiting for the reply.
     pub(crate) fn clunk_later(&self, fid: Fid) {
         let clunk = message::Request::Clunk { fid };
         // If this fails the connection is gone, and the fid with it.
@@ -195,10 +219,11 @@ impl Shared {
                 Tag(table.waiters.len() as u16 - 1)
             }
         };
+        debug_assert!(table.waiters[usize::from(tag.0)].is_none(), "a free tag has a waiter");
         table.waiters[usize::from(tag.0)] = Some(waiter);
         // 9P sends Tversion with no tag. It is always the first request, so it waits in slot 0,
         // where `deliver` looks for it.
-        encode(if kind == TVERSION { Tag::NONE } else { tag }, &mut table.outbox);
+        encode(if kind == TVERSION { Tag::NONE } else { tag }, &mut table.output);
         self.has_output.notify_one();
         Ok(())
     }
@@ -207,7 +232,7 @@ impl Shared {
         let mut bytes = Vec::new();
         loop {
             self.has_output.notified().await;
-            std::mem::swap(&mut bytes, &mut self.table.lock().outbox);
+            std::mem::swap(&mut bytes, &mut self.table.lock().output);
             writer.write_all(&bytes).await?;
             writer.flush().await?;
             bytes.clear();
@@ -231,6 +256,7 @@ impl Shared {
         }
     }
 
+    /// Passes a reply to the waiter for its tag, and frees the tag.
     fn deliver(&self, frame: Frame) -> io::Result<()> {
         let tag = Some(Tag(u16::from_le_bytes([frame.0[5], frame.0[6]])))
             .filter(|&tag| tag != Tag::NONE)

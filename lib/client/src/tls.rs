@@ -1,5 +1,8 @@
-//! TLS with no certificate authority: the server shows a bare public key (RFC 7250), and the client
-//! already has its fingerprint from the capability.
+//! TLS with no certificate authority. The server presents a bare public key (RFC 7250), and the
+//! client compares it with the fingerprint in its capability.
+//!
+//! Invariant: a handshake succeeds only in TLS 1.3, and only if the server proves that it holds the
+//! Ed25519 key with that fingerprint.
 
 use granta_wire::capability::Fingerprint;
 use std::{io, sync::Arc};
@@ -19,6 +22,7 @@ use tokio_rustls::{
     },
 };
 
+/// The cryptography that Granta's clients and servers use for TLS, which is that of `ring`.
 #[expect(
     deprecated,
     reason = "its only fault is no post-quantum key exchange; the other builds all of AWS-LC"
@@ -27,19 +31,20 @@ pub fn provider() -> CryptoProvider {
     crypto::ring::default_provider()
 }
 
-/// `key` is a SubjectPublicKeyInfo.
+/// The fingerprint of a server's public key, which is given as a DER SubjectPublicKeyInfo.
 pub fn fingerprint(key: &[u8]) -> Fingerprint {
     let digest = ring::digest::digest(&ring::digest::SHA256, key);
     Fingerprint(std::array::from_fn(|index| digest.as_ref()[index]))
 }
 
+/// Accepts only the server whose key has this fingerprint.
 #[derive(Debug)]
-struct Pinned(Fingerprint);
+struct FingerprintVerifier(Fingerprint);
 
 const WRONG_KEY: Error =
     Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure);
 
-impl ServerCertVerifier for Pinned {
+impl ServerCertVerifier for FingerprintVerifier {
     fn verify_server_cert(
         &self,
         key: &CertificateDer<'_>,
@@ -88,7 +93,8 @@ impl ServerCertVerifier for Pinned {
     }
 }
 
-/// `protocol` is for ALPN.
+/// Runs the client's side of a handshake with the server whose key has the fingerprint `server`.
+/// `protocol` is the name to offer in ALPN, if any.
 pub async fn connect(
     stream: TcpStream,
     server: Fingerprint,
@@ -96,7 +102,7 @@ pub async fn connect(
 ) -> io::Result<TlsStream<TcpStream>> {
     let versions = ClientConfig::builder_with_provider(provider().into())
         .with_safe_default_protocol_versions();
-    let verifier = Arc::new(Pinned(server));
+    let verifier = Arc::new(FingerprintVerifier(server));
     let mut config = versions
         .map_err(io::Error::other)?
         .dangerous()
@@ -108,6 +114,7 @@ pub async fn connect(
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
 
+/// Whether [`connect`] failed because the server's key has another fingerprint.
 pub(crate) fn is_wrong_key(error: &io::Error) -> bool {
     error.get_ref().and_then(|cause| cause.downcast_ref()) == Some(&WRONG_KEY)
 }

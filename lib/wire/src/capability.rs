@@ -1,32 +1,48 @@
-//! Capabilities as text: `granta1_`, then in URL-safe base 64
+//! Capabilities. A capability is a secret string that gives whoever holds it certain rights to one
+//! file or directory tree. It is `granta1_` and then these fields, in URL-safe base 64, with their
+//! sizes in bytes:
 //!
 //! ```text
 //! server[16] object[6] grant[6] rights[1] expiry[6] check[16]
 //! ```
 //!
-//! Only the server that made one can tell whether its check is right.
+//! Numbers are big-endian. `check` is an HMAC of the other fields, so anyone can read a capability,
+//! but only the server that made it can tell whether it is genuine.
+//!
+//! Invariant: the secret text is produced only by [`Capability::reveal`], never by formatting.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use std::{fmt, ops::BitAnd, str::FromStr};
 
+/// What the text of every capability starts with.
 pub const PREFIX: &str = "granta1_";
+/// The size of a capability's fields, before base 64.
 const BYTES: usize = 51;
 const TEXT_BYTES: usize = BYTES / 3 * 4;
-/// The latest expiry that fits, which is in the year 9999.
+/// The latest expiry that a capability may have, in milliseconds since 1970: in the year 9999.
 pub const EXPIRY_MS_MAX: u64 = 253_400_000_000_000;
 
-/// Some of read, write, grant and history; or else the right to collect, which goes with no other.
+/// What a capability allows, as a set of bits. It is written in letters, such as `rw`. A valid set
+/// is either `READ` with any of `WRITE`, `GRANT` and `HISTORY`, or `COLLECT` alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(pub u8);
 
 impl Rights {
+    /// Allows nothing.
     pub const NONE: Self = Self(0);
+    /// `r`: read files and list directories.
     pub const READ: Self = Self(1);
+    /// `w`: create, change and remove them.
     pub const WRITE: Self = Self(2);
+    /// `g`: make capabilities for others, with no more rights than this one.
     pub const GRANT: Self = Self(4);
+    /// `c`: act as the garbage collector. It gives no access to files.
     pub const COLLECT: Self = Self(8);
+    /// `h`: see past versions and snapshots.
     pub const HISTORY: Self = Self(16);
+    /// `rwgh`: every right but [`Self::COLLECT`].
     pub const ALL: Self = Self(23);
+    /// The letters and the bits of each valid set.
     const SPELLINGS: [(&str, u8); 9] = [
         ("r", 1),
         ("rw", 3),
@@ -39,6 +55,7 @@ impl Rights {
         ("rwgh", 23),
     ];
 
+    /// Whether this set has every right that `other` has.
     pub fn includes(self, other: Self) -> bool {
         self & other == other
     }
@@ -52,8 +69,11 @@ impl BitAnd for Rights {
     }
 }
 
+/// The error for letters that spell no valid set of [`Rights`].
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("rights are r, rw, rg or rwg, each with h after it to see history; or c for the collector")]
+#[error(
+    "rights are r, rw, rg or rwg (read, write, grant to others), with h added to see history; or c alone, for the garbage collector"
+)]
 pub struct BadRights;
 
 impl FromStr for Rights {
@@ -76,25 +96,33 @@ impl fmt::Display for Rights {
     }
 }
 
-/// Names a server: the first half of the SHA-256 of its public key.
+/// Identifies a server: the first 16 bytes of the SHA-256 of its public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fingerprint(pub [u8; 16]);
 
-/// What a capability says.
+/// What a capability states: all of its fields but the check. It is not secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Claim {
+    /// The server that made the capability, and that alone accepts it.
     pub server: Fingerprint,
+    /// The number of the file or directory that it gives access to. It has 48 bits.
     pub object: u64,
+    /// The number of the grant, which is the server's record of this capability. Revoking a
+    /// capability deletes that record. It has 48 bits.
     pub grant: u64,
+    /// What its holder may do.
     pub rights: Rights,
-    /// Milliseconds since 1970.
+    /// When it stops working, in milliseconds since 1970. `None` is never.
     pub expiry_ms: Option<u64>,
 }
 
-/// It has no `Display`, and its `Debug` leaves out the check, so that it is not logged by accident.
+/// A parsed capability, which may or may not be genuine. It has no `Display`, and its `Debug`
+/// leaves out the check, so that the secret is not logged by accident.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Capability {
+    /// What it states.
     pub claim: Claim,
+    /// The secret part: half of the server's HMAC-SHA-256 of [`Claim::to_bytes`].
     pub check: [u8; 16],
 }
 
@@ -104,12 +132,16 @@ impl fmt::Debug for Capability {
     }
 }
 
+/// The error for text that does not have the form of a capability.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("this is not a whole capability: one is {PREFIX} and {TEXT_BYTES} more characters")]
+#[error(
+    "this is not a whole capability: it must be {PREFIX} followed by {TEXT_BYTES} characters; copy it again"
+)]
 pub struct BadCapability;
 
 impl Claim {
-    /// The bytes that the check covers.
+    /// The claim as it is encoded in a capability. These are the bytes that the check
+    /// authenticates.
     pub fn to_bytes(self) -> Vec<u8> {
         let [object, grant, expiry] =
             [self.object, self.grant, self.expiry_ms.unwrap_or(0)].map(u64::to_be_bytes);
@@ -118,12 +150,14 @@ impl Claim {
 }
 
 impl Capability {
-    /// Whether a word is meant as a capability rather than as a path.
-    pub fn is_meant(word: &[u8]) -> bool {
+    /// Whether `word` starts as a capability does, and so should not be taken for a path. It may
+    /// still fail to parse.
+    pub fn looks_like(word: &[u8]) -> bool {
         word.starts_with(PREFIX.as_bytes())
     }
 
-    /// White space after it is ignored: one that was saved on Windows ends in a carriage return.
+    /// Parses a capability's text. Trailing white space is ignored, such as the carriage return in
+    /// a file that was saved on Windows.
     pub fn parse(text: &[u8]) -> Result<Self, BadCapability> {
         let text = text.trim_ascii_end();
         let body = text.strip_prefix(PREFIX.as_bytes()).filter(|body| body.len() == TEXT_BYTES);
@@ -143,9 +177,10 @@ impl Capability {
         Ok(Self { claim, check: *check })
     }
 
-    /// Takes an aname apart: a capability, if it starts with one, and a path.
+    /// Splits the `aname` of a Tattach into a capability, if it starts with one, and a path. For
+    /// example, `granta1_.../a/b` gives the capability and `/a/b`.
     pub fn split(aname: &[u8]) -> Result<(Option<Self>, &[u8]), BadCapability> {
-        if !Self::is_meant(aname) {
+        if !Self::looks_like(aname) {
             return Ok((None, aname));
         }
         let (text, path) =
@@ -153,14 +188,15 @@ impl Capability {
         Ok((Some(Self::parse(text)?), path))
     }
 
-    /// The secret text.
+    /// The capability as text. This is the secret, so keep it out of logs.
     pub fn reveal(&self) -> String {
         PREFIX.to_owned()
             + &URL_SAFE_NO_PAD.encode([&self.claim.to_bytes()[..], &self.check].concat())
     }
 }
 
-/// Hides whatever looks like a capability, even a mistyped one, in a message.
+/// Replaces each capability in a message with `<capability>`, so that the message can be logged. A
+/// mistyped or truncated one is hidden too, if at least half of its characters are there.
 pub fn redact(message: &str) -> String {
     const SECRET_FROM_BYTES: usize = TEXT_BYTES / 2;
     let mut parts = message.split(PREFIX);

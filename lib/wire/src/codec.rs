@@ -1,20 +1,38 @@
-//! How each kind of field is encoded.
+//! How each type of field in a 9P message is encoded. Integers are little-endian, and strings and
+//! lists follow their length.
+//!
+//! Invariant: a length from the wire is never used to reserve memory. A list grows only as its
+//! items are decoded.
 
 use rs9p::{GetAttrMask, QId, QIdType, SetAttr, SetAttrMask, Stat, StatFs, Time};
 
+/// Why some bytes are not a valid message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Malformed {
+    /// The bytes end before the last field does.
     #[error("a message ends in the middle of a field")]
     Truncated,
+    /// Bytes are left over after the last field.
     #[error("a message has bytes after its last field")]
     Trailing,
-    #[error("message type {0} is unknown")]
+    /// No message has this type number.
+    #[error("message type {0} is unknown; the other end may be a newer version")]
     UnknownType(u8),
-    #[error("a message of {size} bytes is outside the limits of 7 and {msize}")]
-    BadSize { size: u32, msize: u32 },
+    /// The frame's size field is smaller than a header, or larger than the connection allows.
+    #[error(
+        "a message claims to be {size} bytes long, but must be from 7 to {msize}; the other end may not be speaking 9P"
+    )]
+    BadSize {
+        /// The size that the frame claims, in bytes.
+        size: u32,
+        /// The largest size allowed, in bytes.
+        msize: u32,
+    },
 }
 
+/// A type that can be a field of a message. A decoded value may borrow from the frame for `'a`.
 pub trait Wire<'a>: Sized {
+    /// Appends the encoded value to `out`.
     fn put(&self, out: &mut Vec<u8>);
     /// Decodes a value from the front of `bytes`, and advances past it.
     fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed>;
@@ -56,7 +74,7 @@ macro_rules! masks {
 }
 masks!(QIdType, GetAttrMask, SetAttrMask);
 
-/// Encodes a struct as its fields, in the order given.
+/// Implements [`Wire`] for structs, each as its fields in the order listed.
 macro_rules! fields {
     ($($name:ident $(<$life:lifetime>)? { $($field:ident),* })*) => {$(
         impl<'a> $crate::codec::Wire<'a> for $name $(<$life>)? {
@@ -80,7 +98,8 @@ fields! {
     StatFs { typ, bsize, blocks, bfree, bavail, files, ffree, fsid, namelen }
 }
 
-/// A string: up to 65,535 bytes, in no particular encoding.
+/// A 9P string: up to 65,535 bytes, in no particular encoding. A longer one is cut short when it is
+/// encoded.
 pub type Name<'a> = &'a [u8];
 
 impl<'a> Wire<'a> for Name<'a> {
@@ -96,7 +115,7 @@ impl<'a> Wire<'a> for Name<'a> {
     }
 }
 
-/// Bytes with a 32-bit count.
+/// The payload of a read or write, which has a 32-bit length where a string has 16 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Data<'a>(pub &'a [u8]);
 
@@ -123,7 +142,8 @@ impl<'a, T: Wire<'a>> Wire<'a> for Vec<T> {
     }
 }
 
-/// A last field that only some dialects or clients send.
+/// A field that some dialects or clients omit. It must be its message's last, because it is taken
+/// to be present whenever any bytes remain.
 impl<'a, T: Wire<'a>> Wire<'a> for Option<T> {
     fn put(&self, out: &mut Vec<u8>) {
         self.iter().for_each(|value| value.put(out));

@@ -1,44 +1,64 @@
-//! The collector's protocol: what gcd writes to, and reads from, the tree attached as [`ANAME`].
+//! The protocol between gcd, the garbage collector, and fsd, the server.
 //!
-//! Opening [`PASS`] opens a pass, and clunking it ends the pass. Each write to it is one [`Query`].
-//! The reads that follow give the answer, as little-endian 64-bit numbers, and then an empty read.
+//! An index (a directory) can have edges (entries) from many others, so indices can form a cycle
+//! that counting references never frees. In a *pass*, gcd marks every index that is reachable and
+//! proposes the rest as garbage. fsd checks the proposal itself before it frees anything.
+//!
+//! gcd attaches the tree named [`ANAME`]. Opening the file [`PASS`] there starts a pass, and
+//! closing it ends the pass. Each write to the file is one [`Query`]. The reads that follow give
+//! the answer, as little-endian 64-bit numbers, and an empty read ends it.
 
 use crate::codec::{Malformed, Wire};
 
+/// The name to attach, in place of a path, to get the collector's files.
 pub const ANAME: &[u8] = b"#collector";
-/// Reads `1` if a pass may find garbage, and otherwise `0`.
+/// The file that reads `1` if a pass might find garbage, and otherwise `0`.
 pub const NEEDED: &[u8] = b"needed";
+/// The file through which a pass is run on one server.
 pub const PASS: &[u8] = b"pass";
-/// In a cluster: reads as a text that changes whenever a pass may find more garbage.
+/// The file whose text changes whenever the server may have new garbage: after a restart, or when
+/// an index loses a reference and survives. While no member's text changes, a cluster needs no
+/// pass.
 pub const LOSSES: &[u8] = b"losses";
-/// In a cluster: takes [`Query::Lead`], and then proposals whose first number is a member's, and
-/// [`Query::Condemn`]. Each member's own tree is beside it, under its number in hexadecimal.
+/// The file through which garbage that spans servers is proposed. It exists only in a cluster, and
+/// takes [`Query::Lead`], then any number of [`Query::Propose`], then [`Query::Condemn`].
+///
+/// Beside it is a directory for each member, named by the member's number in hexadecimal, with that
+/// member's own collector files.
 pub const CLUSTER: &[u8] = b"cluster";
-/// The index that has the exports.
+/// The number of the hidden index that holds a server's exports. An export is an edge that keeps an
+/// object alive because a portal on another member refers to it.
 pub const EXPORTS: u64 = 2;
-/// In the answer to [`Query::Successors`], ends the successors of one index.
+/// Ends one index's list in the answer to [`Query::Successors`]. No object has this number.
 pub const END: u64 = 0;
 
+/// One request from the collector. It is encoded as a letter, and then any numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Query {
-    /// The indices that are older than the pass, in ascending order.
+    /// Asks for the indices that existed when the pass started, in ascending order.
     Indices,
-    /// The root, and the indices that are held or have been noted.
+    /// Asks for the indices that count as alive whatever leads to them: the root, those that a
+    /// client is using, and those that have gained a reference since the pass started.
     Roots,
-    /// For each of these indices, those to which it has edges, and then [`END`].
+    /// Asks where these indices lead. The answer has, for each in turn, the indices that it has
+    /// edges to and then [`END`].
     Successors(Vec<u64>),
-    /// Adds to the proposal. No answer.
+    /// Adds these indices to the proposed garbage. It has no answer. When it is written to
+    /// [`CLUSTER`], the first number is that of the member that has the indices.
     Propose(Vec<u64>),
-    /// Has the server check the proposal and condemn what is truly garbage. The write returns when
-    /// that has been freed. The answer is the number of indices condemned.
+    /// Has the server check the proposal, and free the part that really is unreachable. The write
+    /// returns once that has been freed. The answer is how many indices that was.
     Condemn,
-    /// For each edge from [`EXPORTS`] to an index: the member that holds it and that member's portal, or
-    /// two zeros, and then the index.
+    /// Asks for the server's exports of indices. The answer has three numbers for each: the member
+    /// that refers to the index, that member's portal, and the index. The first two are 0 if the
+    /// export belongs to no portal.
     Exports,
-    /// Claims the lease of the cluster's one collector, or fails with EBUSY. The answer is the members.
+    /// Takes or confirms the lease that makes this gcd the collector for the whole cluster. It
+    /// fails with EBUSY if another gcd has the lease. The answer is the members' numbers.
     Lead,
 }
 
+/// Decodes bytes that hold only little-endian 64-bit numbers, as an answer does.
 pub fn numbers(bytes: &[u8]) -> Result<Vec<u64>, Malformed> {
     let (numbers, rest) = bytes.as_chunks();
     if rest.is_empty() {
@@ -49,6 +69,7 @@ pub fn numbers(bytes: &[u8]) -> Result<Vec<u64>, Malformed> {
 }
 
 impl Query {
+    /// The bytes to send, in a single write.
     pub fn encode(&self) -> Vec<u8> {
         let (letter, indices) = match self {
             Self::Indices => (b'I', &[][..]),
@@ -64,6 +85,7 @@ impl Query {
         bytes
     }
 
+    /// Decodes the bytes of one write.
     pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
         match (u8::take(&mut bytes)?, bytes) {
             (b'I', []) => Ok(Self::Indices),

@@ -1,14 +1,17 @@
 //! The variants of 9P, and how a server chooses one in answer to Tversion.
 
-/// The two dialects that Granta speaks.
+/// The two variants of 9P that Granta speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
+    /// 9P2000, the original protocol, which names users and errors by strings.
     Plain,
+    /// 9P2000.L, whose messages mirror Linux's system calls.
     Linux,
 }
 
 impl Dialect {
-    /// The dialect with which to answer an offer. Any unknown extension gets the plain one.
+    /// The dialect with which to answer a client that offers `version`, or `None` to refuse it. A
+    /// variant that we do not speak, such as `9P2000.u`, is answered with plain 9P2000.
     pub fn for_offer(version: &[u8]) -> Option<Self> {
         match version {
             b"9P2000.L" => Some(Self::Linux),
@@ -17,6 +20,7 @@ impl Dialect {
         }
     }
 
+    /// The version string that stands for this dialect in Tversion and Rversion.
     pub fn name(self) -> &'static [u8] {
         match self {
             Self::Plain => rs9p::P92000.as_bytes(),

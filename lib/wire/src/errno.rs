@@ -2,27 +2,43 @@
 
 use rustix::io::Errno;
 
-/// The C library's words for an error, which is what clients of the plain dialect match on.
+/// The C library's text for an error, such as "No such file or directory". Plain 9P2000 sends
+/// errors as text, and its clients turn exactly these words back into numbers.
 pub fn strerror(errno: Errno) -> String {
     let text = errno.to_string();
     text.split(" (os error").next().unwrap_or_default().to_owned()
 }
 
-/// Like [`strerror`], but for people: it says what Granta means by the errors of capabilities and
-/// of history.
+/// An error's text for people. Granta gives some error numbers a meaning of its own, such as
+/// EKEYEXPIRED for a capability that has expired. For those this gives the cause and the remedy,
+/// and for the rest it is [`strerror`].
 pub fn explain(errno: Errno) -> String {
-    match errno {
-        Errno::KEYREJECTED => "the capability is altered, or is another server's".into(),
-        Errno::KEYEXPIRED => "the capability has expired".into(),
+    let words = match errno {
+        Errno::KEYREJECTED => {
+            "the capability is altered, or is another server's; check that it was copied whole, \
+             and that this is the server that made it"
+        }
+        Errno::KEYEXPIRED => "the capability has expired; ask whoever gave it to you for a new one",
         Errno::KEYREVOKED => {
-            "the capability has been revoked, or is a ticket that has been used".into()
+            "the capability has been revoked, or is a ticket (good for one use) that has been \
+             used; ask whoever gave it to you for a new one"
         }
         Errno::IDRM => {
-            "the object has been deleted and reclaimed, or is no longer kept for this edge".into()
+            "the file or directory has been deleted and reclaimed, or is no longer kept by the \
+             server that held it; look for it in a snapshot or a backup"
         }
-        Errno::REMOTE => "it is on another server".into(),
-        Errno::HOSTDOWN => "a member of the cluster, or etcd, cannot be reached".into(),
-        Errno::STALE => "that version has given up its space, or its transaction has ended".into(),
-        _ => strerror(errno),
-    }
+        Errno::REMOTE => {
+            "it is on another server of the cluster, and this operation cannot cross servers; \
+             run it from a directory on that server"
+        }
+        Errno::HOSTDOWN => {
+            "a member of the cluster, or etcd, cannot be reached; `granta cluster` shows which"
+        }
+        Errno::STALE => {
+            "that old version was discarded to free space, or its transaction has ended; choose \
+             another version, or start a new transaction"
+        }
+        _ => return strerror(errno),
+    };
+    words.into()
 }

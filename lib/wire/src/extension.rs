@@ -1,56 +1,78 @@
-//! Granta's additions to 9P2000.L, for a client that caches and reconnects. `docs/design.md` says how
-//! they are used.
+//! The types and constants of the messages that Granta adds to 9P2000.L. The messages themselves
+//! are in [`message`](crate::message), from `Begin` on.
+//!
+//! They let a client such as `granta mount` cache files and survive a broken connection. The client
+//! starts a *session* with Tbegin, and takes it up again with Tresume. On a second connection it
+//! keeps a Tawait outstanding, which the server answers with a [`Notice`] of each change to what
+//! the client caches.
+//!
+//! Invariant: the server does not acknowledge a change until each session that caches the object
+//! has acknowledged the notice, or has let its [`LEASE`] run out.
 
 use crate::codec::{Malformed, Wire, fields};
 use rs9p::{QId, Stat};
 use std::time::Duration;
 
-/// The secret by which a client takes up its session again.
+/// The random secret that identifies a session. Whoever knows it can take the session over.
 pub type Key = [u8; 16];
 
-/// Tawait is answered after this long, if there is no notice sooner.
+/// How long the server holds a Tawait when it has no notice to send.
 pub const POLL: Duration = Duration::from_secs(1);
-/// From sending a Tawait that has been answered, a client may trust its cache for this long.
+/// How long a client may trust its cache, counted from when it sent the last Tawait that has been
+/// answered.
 pub const LEASE: Duration = Duration::from_secs(3);
-/// The offset of a session's Twrite that goes to the end of a file that has [`traits::APPENDS`].
+/// As the offset of a session's Twrite, this means the end of the file, wherever that is when the
+/// write arrives. Use it only on a file that has [`traits::APPENDS`].
 pub const APPEND: u64 = u64::MAX;
 
+/// What Rlook says about a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Info {
+    /// Identifies the file.
     pub qid: QId,
+    /// The fields of stat(2).
     pub stat: Stat,
-    /// Changes whenever the contents do.
+    /// Changes whenever the contents do, so a client can tell whether its cached copy is current.
     pub version: u32,
+    /// Bits from [`traits`].
     pub traits: u8,
 }
 
+/// The bits of [`Info::traits`]: what a client must know about a file to cache it correctly.
 pub mod traits {
+    /// The file is of the immutable class: once it has been written, its contents never change.
     pub const IMMUTABLE: u8 = 1;
-    /// Writes to it are held back until it is closed.
+    /// Writes to the file take effect all together, when it is closed.
     pub const ATOMIC: u8 = 2;
+    /// The file has extended attributes. Without this bit, a client need not ask for any.
     pub const XATTRS: u8 = 4;
-    /// Only one may have it open.
+    /// Only one fid at a time may have the file open.
     pub const EXCLUSIVE: u8 = 8;
-    /// A close must wait for the disk.
+    /// The file's paranoia factor is above 0, so closing it must wait until its data is durable.
     pub const PARANOID: u8 = 16;
-    /// Its server knows [`super::APPEND`].
+    /// The server that holds the file understands the offset [`super::APPEND`].
     pub const APPENDS: u8 = 32;
 }
 
 impl Info {
+    /// Whether the file has any of the [`traits`] in `wanted`.
     pub fn has(&self, wanted: u8) -> bool {
         self.traits & wanted != 0
     }
 }
 
-/// An object has changed or, unless `name` is 0, the entry that has that [`name_hash`].
+/// Tells a session that something which it may have cached has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Notice {
+    /// The number of the file or directory.
     pub object: u64,
+    /// 0 if the object itself has changed. Otherwise, the [`name_hash`] of the entry in this
+    /// directory that has changed.
     pub name: u64,
 }
 
-/// A notice gives this in place of a name, which its reader may have no permission to list. It is FNV-1a.
+/// The hash by which a [`Notice`] refers to a directory entry. Notices do not carry names, because
+/// the client may lack permission to list the directory. It is 64-bit FNV-1a, but never 0.
 pub fn name_hash(name: &[u8]) -> u64 {
     name.iter()
         .fold(0xcbf2_9ce4_8422_2325, |hash: u64, &byte| {
@@ -59,11 +81,14 @@ pub fn name_hash(name: &[u8]) -> u64 {
         .max(1)
 }
 
-/// The modes of Tclaim.
+/// The modes of Tclaim, which takes an enforced lock on a whole file.
 pub mod claim {
+    /// Shared with other readers. It keeps out every writer, except a [`COWRITE`] of the same
+    /// client.
     pub const READ: u8 = 0;
+    /// Exclusive: it conflicts with every other enforced lock, even of the same client.
     pub const WRITE: u8 = 1;
-    /// Shuts out only other clients.
+    /// For writing, but shared with the same client's other `COWRITE` and [`READ`] locks.
     pub const COWRITE: u8 = 2;
 }
 

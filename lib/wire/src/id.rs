@@ -26,8 +26,9 @@ macro_rules! ids {
 }
 
 ids! {
-    /// Pairs a reply with its request.
+    /// Pairs a reply with its request, so that many requests can be in flight on one connection.
     Tag(u16) = rs9p::NOTAG;
-    /// A client's handle on a file.
+    /// A client's handle on a file, like a file descriptor, except that the client picks the number
+    /// and the file need not be open.
     Fid(u32) = rs9p::NOFID;
 }

@@ -1,12 +1,29 @@
-//! What travels between Granta's programs and its clients. Nothing here does I/O.
+//! The formats that Granta's programs and their clients exchange. Nothing here does I/O.
 //!
-//! Decoding borrows from the frame and allocates no more than the frame's own size, whatever the
-//! lengths in it claim. Names are bytes.
+//! - [`message`]: the requests and replies of 9P, the file protocol. [`extension`] has the types
+//!   and constants of the messages that Granta adds to it.
+//! - [`control`] and [`report`]: the commands written to control files, and the JSON read back.
+//! - [`capability`]: the secret strings that give access to a server.
+//! - [`collector`]: the protocol between the garbage collector and the server.
+//! - [`when`]: times as people type them.
+//!
+//! Three words of 9P occur throughout. A *fid* is a client's handle on a file, like a file
+//! descriptor. A *qid* is the server's identity for a file, whose `path` is like an inode number.
+//! To *clunk* a fid is to close it.
+//!
+//! Invariants:
+//! - Decoding never panics, whatever the bytes.
+//! - Decoding borrows names and data from the frame. What it allocates is bounded by the frame's
+//!   real size, whatever the lengths inside it claim.
+//! - File names are bytes, and need not be UTF-8.
+
+#![warn(missing_docs, unreachable_pub)]
 
 pub mod capability;
 mod codec;
 pub mod collector;
 pub mod control;
+mod deprecated;
 mod dialect;
 mod errno;
 pub mod extension;
@@ -18,6 +35,7 @@ pub mod report;
 pub mod when;
 
 pub use codec::{Data, Malformed, Name, Wire};
+pub use deprecated::*;
 pub use dialect::Dialect;
 pub use errno::{explain, strerror};
 pub use frame::{HEADER_BYTES, IO_HEADER_BYTES, MSIZE_MAX, MSIZE_MIN, begin_data, frame_len};

@@ -1,4 +1,8 @@
-//! Times as people type them, and the names of instants.
+//! Parses times as people type them, such as `yesterday 5pm` or `10m`, and formats the times that
+//! name instants (the kept points in a store's history).
+//!
+//! Invariant: text that could mean two dates, such as `03/01/2026`, is refused and never guessed
+//! at.
 
 use crate::control::{BadCommand, bad, parse_duration};
 use jiff::{
@@ -24,8 +28,8 @@ const MONTHS: [&str; 12] = [
 ];
 const WEEKDAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
-/// The zones of RFC 2822, with their hours from UTC. Other abbreviations mean different zones in
-/// different places.
+/// The zones of RFC 2822, with their hours from UTC. Other abbreviations, such as IST, mean
+/// different zones in different places, so only the local zone's own are also accepted.
 const ZONES: [(&str, i8); 12] = [
     ("z", 0),
     ("ut", 0),
@@ -41,24 +45,32 @@ const ZONES: [(&str, i8); 12] = [
     ("pdt", -7),
 ];
 
-/// Reads RFC 3339, what `date` prints, `@` and seconds since 1970, a date or time of day in the zone
-/// of `now`, or an age. A time of day alone is its latest occurrence.
+/// Parses a time in any of these forms:
+///
+/// - RFC 3339, or what `date` prints.
+/// - `@` and seconds since 1970.
+/// - A date, a time of day or both, in the zone of `now`. A time of day alone is its latest
+///   occurrence, so at noon `14:30` means yesterday.
+/// - An age, counted back from `now`: see [`age`].
 pub fn parse(text: &[u8], now: &ZonedDateTime) -> Result<Timestamp, BadCommand> {
     let ago = |age: Duration| {
         let age = SignedDuration::try_from(age).ok();
         age.and_then(|age| now.timestamp().checked_sub(age).ok()).unwrap_or(Timestamp::MIN)
     };
-    age(text).map(ago).or_else(|| read(&tidy(text).to_lowercase(), now)).ok_or_else(|| {
-        bad(
-            &String::from_utf8_lossy(text),
-            "a time such as 2026-03-01T14:30:00Z, '2026-03-01 14:30', 14:30, 5pm or 10m",
-        )
-    })
+    age(text).map(ago).or_else(|| parse_absolute(&normalize(text).to_lowercase(), now)).ok_or_else(
+        || {
+            bad(
+                &String::from_utf8_lossy(text),
+                "a time such as 2026-03-01T14:30:00Z, '2026-03-01 14:30', 14:30, 5pm or 10m",
+            )
+        },
+    )
 }
 
-/// Reads a time that is counted back from the present, and so is the same in every zone.
+/// Parses an age, such as `10m`, `2 hours ago` or `now`. Unlike other times, an age means the same
+/// in every zone.
 pub fn age(text: &[u8]) -> Option<Duration> {
-    let text = tidy(text);
+    let text = normalize(text);
     if ["now", "today"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
         return Some(Duration::ZERO);
     }
@@ -66,12 +78,15 @@ pub fn age(text: &[u8]) -> Option<Duration> {
     parse_duration(text[..end].trim_end())
 }
 
-fn tidy(text: &[u8]) -> String {
+/// Drops a byte order mark, and separates words by single spaces. An underscore counts as a space,
+/// so that a time can be typed in a path without quotes.
+fn normalize(text: &[u8]) -> String {
     let text = String::from_utf8_lossy(text).trim_start_matches('\u{feff}').replace('_', " ");
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-fn read(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
+/// Parses any time but an age. `text` must be normalized and in lower case.
+fn parse_absolute(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
     if let Some(seconds) = text.strip_prefix('@') {
         let (whole, fraction) = seconds.split_once('.').unwrap_or((seconds, "0"));
         let nanos = number(&format!("{fraction:0<9}")).filter(|_| fraction.len() <= 9)?;
@@ -82,27 +97,33 @@ fn read(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
         return Some(exact);
     }
     let text = text.replace(" am", "am").replace(" pm", "pm");
-    let mut words = Words::default();
-    text.split(' ').try_for_each(|word| words.take(word.trim_end_matches(','), now))?;
-    words.resolve(now)
+    let mut parts = Parts::default();
+    text.split(' ').try_for_each(|word| parts.take(word.trim_end_matches(','), now))?;
+    parts.resolve(now)
 }
 
+/// Parses digits only, where `str::parse` would also accept a sign.
 fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 
-/// The place of a name, or of its first three letters, from 1.
-fn named(names: &[&str], word: &str) -> Option<i8> {
-    (1..).zip(names).find(|(_, name)| word == **name || word == &name[..3]).map(|(place, _)| place)
+/// Which of `names`, counting from 1, is `word` or has it as its first three letters. Of the
+/// months, `feb` is 2.
+fn ordinal(names: &[&str], word: &str) -> Option<i8> {
+    (1..)
+        .zip(names)
+        .find(|(_, name)| word == **name || word == &name[..3])
+        .map(|(ordinal, _)| ordinal)
 }
 
-fn fill<T>(slot: &mut Option<T>, value: T) -> Option<()> {
+/// Stores `value`, and fails if `slot` already had one.
+fn set_once<T>(slot: &mut Option<T>, value: T) -> Option<()> {
     slot.replace(value).is_none().then_some(())
 }
 
-/// The parts of a time, which may come in any order, but each only once.
+/// The parts of a time that have been seen so far. They may come in any order, but each only once.
 #[derive(Default)]
-struct Words<'a> {
+struct Parts<'a> {
     year: Option<i16>,
     month: Option<i8>,
     day: Option<i8>,
@@ -110,26 +131,29 @@ struct Words<'a> {
     time: Option<Time>,
     offset: Option<Offset>,
     abbreviation: Option<&'a str>,
+    /// `yesterday` without a time of day means this time yesterday, where a date means its
+    /// midnight.
     is_yesterday: bool,
 }
 
-impl<'a> Words<'a> {
+impl<'a> Parts<'a> {
+    /// Works out which part of a time `word` is, and records it.
     fn take(&mut self, word: &'a str, now: &ZonedDateTime) -> Option<()> {
         let dashed = word.replace('/', "-");
         let is_dated = word.len() >= 8 && dashed.as_bytes().get(4) == Some(&b'-');
         if let Some(time) = time_of_day(word) {
-            fill(&mut self.time, time)
-        } else if let Some(month) = named(&MONTHS, word) {
-            fill(&mut self.month, month)
-        } else if let Some(weekday) = named(&WEEKDAYS, word) {
-            fill(&mut self.weekday, weekday)
+            set_once(&mut self.time, time)
+        } else if let Some(month) = ordinal(&MONTHS, word) {
+            set_once(&mut self.month, month)
+        } else if let Some(weekday) = ordinal(&WEEKDAYS, word) {
+            set_once(&mut self.weekday, weekday)
         } else if word == "today" || word == "yesterday" {
             self.is_yesterday = word == "yesterday";
             self.date(if self.is_yesterday { now.date().yesterday().ok()? } else { now.date() })
         } else if word == "tomorrow" {
             self.date(now.date().tomorrow().ok()?)
         } else if let Some(offset) = offset(word) {
-            fill(&mut self.offset, offset)
+            set_once(&mut self.offset, offset)
         } else if is_dated && number::<i16>(word.get(..4)?).is_some() {
             let (date, time) = word.split_once('t').map_or((word, None), |(d, t)| (d, Some(t)));
             let [year, month, day] = Vec::from_iter(date.split(['-', '/']))[..] else {
@@ -140,31 +164,33 @@ impl<'a> Words<'a> {
         } else if word.contains(':') {
             self.clock(word)
         } else if word.bytes().all(|byte| byte.is_ascii_alphabetic()) {
-            fill(&mut self.abbreviation, word)
+            set_once(&mut self.abbreviation, word)
         } else if word.len() == 4 {
-            fill(&mut self.year, number(word)?)
+            set_once(&mut self.year, number(word)?)
         } else {
-            fill(&mut self.day, number(word)?)
+            set_once(&mut self.day, number(word)?)
         }
     }
 
     fn date(&mut self, date: Date) -> Option<()> {
-        fill(&mut self.year, date.year())?;
-        fill(&mut self.month, date.month())?;
-        fill(&mut self.day, date.day())
+        set_once(&mut self.year, date.year())?;
+        set_once(&mut self.month, date.month())?;
+        set_once(&mut self.day, date.day())
     }
 
-    /// A time of day, with or without an offset joined to it.
+    /// Records a time of day that may have an offset joined to it, as in `14:30+02:00`.
     fn clock(&mut self, word: &'a str) -> Option<()> {
         let (time, zone) = word.split_at(word.find(['+', '-', 'z']).unwrap_or(word.len()));
-        fill(&mut self.time, time_of_day(time)?)?;
+        set_once(&mut self.time, time_of_day(time)?)?;
         match zone {
             "" => Some(()),
-            "z" => fill(&mut self.offset, Offset::UTC),
-            _ => fill(&mut self.offset, offset(zone)?),
+            "z" => set_once(&mut self.offset, Offset::UTC),
+            _ => set_once(&mut self.offset, offset(zone)?),
         }
     }
 
+    /// The time that the parts describe. It fails if they are incomplete, or if the weekday does
+    /// not match the date.
     fn resolve(self, now: &ZonedDateTime) -> Option<Timestamp> {
         let date = match (self.year, self.month, self.day) {
             (Some(year), Some(month), Some(day)) => Date::new(year, month, day).ok()?,
@@ -180,9 +206,11 @@ impl<'a> Words<'a> {
         self.in_zone(date.to_datetime(time), now.time_zone())
     }
 
-    /// An abbreviation is first taken for the local zone's, which also settles an hour that came twice.
+    /// Interprets `time` in the zone that was typed, or else in the local one. An abbreviation is
+    /// tried against the local zone first. That also resolves the hour which repeats when clocks go
+    /// back: 02:30 CEST is the first, and 02:30 CET the second.
     fn in_zone(&self, time: DateTime, local: &TimeZone) -> Option<Timestamp> {
-        let listed = |word| ZONES.iter().find(|(name, _)| *name == word);
+        let known_zone = |word| ZONES.iter().find(|(name, _)| *name == word);
         let local_time = local.to_ambiguous_timestamp(time);
         match (self.offset, self.abbreviation) {
             (None, None) => local_time.compatible().ok(),
@@ -192,12 +220,12 @@ impl<'a> Words<'a> {
                 .into_iter()
                 .flatten()
                 .find(|&at| local.to_offset_info(at).abbreviation().eq_ignore_ascii_case(word))
-                .or_else(|| Offset::from_hours(listed(word)?.1).ok()?.to_timestamp(time).ok()),
+                .or_else(|| Offset::from_hours(known_zone(word)?.1).ok()?.to_timestamp(time).ok()),
         }
     }
 }
 
-/// Such as `+02`, `+0200` or `-05:30`.
+/// Parses an offset from UTC, such as `+02`, `+0200` or `-05:30`.
 fn offset(word: &str) -> Option<Offset> {
     let digits = word.strip_prefix(['+', '-'])?.replacen(':', "", 1);
     let (hours, minutes) =
@@ -207,7 +235,8 @@ fn offset(word: &str) -> Option<Offset> {
     Offset::from_seconds(if word.starts_with('-') { -seconds } else { seconds }).ok()
 }
 
-/// Without its colon, or am or pm, a time could be an age or a year.
+/// Parses a time such as `14:30:05` or `5pm`. It must have a colon, `am` or `pm`, because a bare
+/// `1430` could as well be a year.
 fn time_of_day(word: &str) -> Option<Time> {
     let half = [("am", 0), ("pm", 12)]
         .into_iter()
@@ -218,17 +247,18 @@ fn time_of_day(word: &str) -> Option<Time> {
     if let Some((_, hours)) = half {
         hour = (1..=12).contains(&hour).then_some(hour % 12 + hours)?;
     }
-    // An offset would be ignored.
+    // Refuse an offset, as in `11:30+05:00`, which the parser below would accept and then ignore.
     rest.bytes().all(|byte| byte.is_ascii_digit() || b":.,".contains(&byte)).then_some(())?;
     format!("{hour:02}:{rest}").parse().ok()
 }
 
-/// Nanoseconds since 1970, or 0 for an earlier time.
+/// `time` in nanoseconds since 1970. An earlier time gives 0, and one after 2262 gives `i64::MAX`.
 pub fn nanos(time: Timestamp) -> u64 {
     time.as_nanosecond().clamp(0, i64::MAX.into()) as u64
 }
 
-/// RFC 3339 with every digit, so that names sort by time.
+/// Formats nanoseconds since 1970 as the name of an instant, such as
+/// `2026-03-01T14:30:00.000000000Z`. The fraction always has nine digits, so names sort by time.
 pub fn name(nanos: u64) -> String {
     format!("{:.9}", Timestamp::from_nanosecond(nanos.into()).unwrap_or(Timestamp::MAX))
 }

@@ -1,7 +1,7 @@
 //! Seeded runs of the properties that `fuzz/` explores at length.
 
 #[path = "../../../fuzz/properties/wire.rs"]
-mod properties;
+pub mod properties;
 
 use fastrand::Rng;
 use granta_wire::{
