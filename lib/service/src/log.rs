@@ -1,4 +1,9 @@
-//! The log: one line for each event, on standard error, whatever the event's values hold.
+//! The log, which goes to standard error as text or JSON.
+//!
+//! Invariants:
+//! - Each event is exactly one line. Control characters are escaped, so a client cannot forge a log
+//!   line with a file name that has a newline in it.
+//! - Capabilities are hidden.
 
 use granta_wire::capability::redact;
 use std::io::{self, Write};
@@ -11,20 +16,22 @@ enum Format {
     Json,
 }
 
+/// The logging flags, to flatten into a program's arguments.
 #[derive(clap::Args)]
 pub struct Logging {
-    /// error, warn, info or debug
+    /// The least severe messages to log: error, warn, info or debug
     #[arg(long, env = "GRANTA_LOG", value_name = "LEVEL", default_value = "info")]
     log: Level,
-    /// How log lines are written
+    /// Write the log to standard error as plain text, or as one JSON object per line
     #[arg(long, env = "GRANTA_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     log_format: Format,
 }
 
-/// The logger gives it each event in one piece.
-struct Line;
+/// Writes each event to standard error as one safe line. It relies on `tracing_subscriber` passing
+/// a whole event to each call of `write`.
+struct LineWriter;
 
-impl Write for Line {
+impl Write for LineWriter {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let mut line = String::new();
         for character in redact(String::from_utf8_lossy(event).trim_end_matches('\n')).chars() {
@@ -44,11 +51,12 @@ impl Write for Line {
 }
 
 impl Logging {
+    /// Installs the logger for the whole process. If there already is one, that stays.
     pub fn start(&self) {
         let logger =
             tracing_subscriber::fmt().with_max_level(self.log).with_target(false).with_ansi(false);
-        let logger = logger.with_writer(|| Line).log_internal_errors(false);
-        // A value that could pass for more fields is quoted.
+        let logger = logger.with_writer(|| LineWriter).log_internal_errors(false);
+        // Quote a value such as `a uid=0`, which a reader would otherwise take for two fields.
         let fields = debug_fn(|out, field, value| match format!("{value:?}") {
             text if field.name() == "message" => out.write_str(&text),
             text if text.contains([' ', '=', '"']) && !is_quoted(&text) => {
@@ -56,7 +64,7 @@ impl Logging {
             }
             text => write!(out, "{field}={text}"),
         });
-        // Unlike `init`, this leaves out what other crates say through `log`.
+        // `init` would also pass on what dependencies write through the `log` crate. This does not.
         let _ = match self.log_format {
             Format::Text => set_global_default(logger.fmt_fields(fields.delimited(" ")).finish()),
             Format::Json => set_global_default(logger.json().flatten_event(true).finish()),
@@ -64,6 +72,7 @@ impl Logging {
     }
 }
 
+/// Whether `text` is one complete quoted string, as `Debug` prints a `str`.
 fn is_quoted(text: &str) -> bool {
     serde_json::from_str::<String>(text).is_ok()
 }

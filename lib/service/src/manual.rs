@@ -1,11 +1,11 @@
-//! Writes a program's man pages and shell completions.
+//! Writes a program's man pages and shell completions, for `--generate`.
 
 use clap::Command;
 use clap_complete::Shell;
 use std::{fs, io, path::Path};
 
-/// `share` is laid out as /usr/share is.
-pub fn generate(mut command: Command, share: &Path) -> io::Result<()> {
+/// Writes the files below `share`, in the places where they would be below `/usr/share`.
+pub(crate) fn generate(mut command: Command, share: &Path) -> io::Result<()> {
     let name = command.get_name().to_owned();
     let folder = |below: &str| fs::create_dir_all(share.join(below)).map(|()| share.join(below));
     clap_mangen::generate_to(command.clone(), folder("man/man1")?)?;

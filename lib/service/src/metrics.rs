@@ -1,7 +1,7 @@
-//! The endpoint for Prometheus and for health checks.
+//! The HTTP endpoint that serves Prometheus metrics at `/metrics`, and a health check at `/health`.
 //!
-//! The exporter's own listener cannot refresh gauges when it is scraped. This one can, so no timer
-//! has to, and a page is never stale.
+//! The exporter crate has a listener of its own, but that cannot update gauges when it is scraped.
+//! This one can, so gauges are never stale and need no timer.
 
 use anyhow::Context;
 use bytes::Bytes;
@@ -13,14 +13,16 @@ use std::{sync::Arc, time::Duration};
 use tokio::{net::TcpListener, sync::Semaphore};
 
 const CONNECTIONS_MAX: usize = 32;
-/// Histograms keep every sample until upkeep or a scrape.
+/// How often samples are folded into their histograms. The exporter keeps every sample in memory
+/// until then, so without this a server that nobody scrapes would keep growing.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(2);
 
-/// Something that is wrong.
+/// A problem for `/health` to report, with a short description of it.
 #[derive(Clone, Copy)]
 pub enum Condition {
-    /// The program goes on doing its job.
+    /// The program still does its job, so `/health` answers with status 200.
     Degraded(&'static str),
+    /// The program cannot do its job, so `/health` answers with status 503.
     Failed(&'static str),
 }
 
@@ -45,13 +47,15 @@ fn health(conditions: &[Condition]) -> Page {
     )
 }
 
+/// A metrics endpoint that has its port, but is not serving yet.
 pub struct Endpoint {
     listener: TcpListener,
     handle: PrometheusHandle,
 }
 
 impl Endpoint {
-    /// Binds the port and installs the recorder. `buckets` are the bounds of every histogram.
+    /// Listens on `address`, and installs the process's metrics recorder, which can be done only
+    /// once. `buckets` are the upper bounds that every histogram uses.
     pub async fn bind(address: &str, buckets: &[f64]) -> anyhow::Result<Self> {
         let listener = TcpListener::bind(address).await;
         let listener = listener.with_context(|| format!("cannot serve metrics on {address}"))?;
@@ -61,7 +65,8 @@ impl Endpoint {
         })
     }
 
-    /// Serves in the background, calling `refresh` before each page.
+    /// Serves in the background until the program ends. `refresh` is called to update gauges before
+    /// each scrape, and `conditions` is called to list the problems for each health check.
     pub fn serve(
         self,
         refresh: impl Fn() + Send + Sync + 'static,
@@ -102,7 +107,8 @@ async fn accept(listener: TcpListener, page: Arc<dyn Fn(&str) -> Page + Send + S
             std::future::ready(response.body(Full::new(Bytes::from(body))))
         });
         tokio::spawn(async move {
-            // With a timer, a client that sends no request is dropped after 30 seconds.
+            // Given a timer, hyper drops a client that sends no request for 30 seconds. Otherwise
+            // idle clients could hold every slot.
             let _ = http1::Builder::new()
                 .timer(TokioTimer::new())
                 .serve_connection(TokioIo::new(stream), service)

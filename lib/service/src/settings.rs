@@ -1,7 +1,17 @@
-//! Settings: a flag, or else its environment variable, or else its key in the program's table of one
-//! TOML file. Every flag that has a variable has a key, so each setting is declared once.
+//! Parses a program's settings. Each comes from its flag, or else from its environment variable, or
+//! else from the program's table in a TOML file that all the programs share.
+//!
+//! A setting is declared once, as a clap argument. If the argument has an environment variable, its
+//! long name is also a key in the file: `--cache` is `cache` under `[fsd]`.
+//!
+//! Invariant: a value from the file goes through the same parser as its flag. An unknown table, or
+//! an unknown key in the program's own table, is an error.
 
-use crate::{line_at, manual, paths, read_text};
+use crate::{
+    manual, paths,
+    process::report_exit,
+    text::{line_at, read_text},
+};
 use anyhow::{Context, anyhow, bail};
 use clap::{
     Arg, ArgAction, ArgMatches, Command, FromArgMatches, Parser, ValueHint, error::ErrorKind,
@@ -20,6 +30,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
+/// The tables that the file may have: one for each program.
 const TABLES: [&str; 3] = ["fsd", "gcd", "granta"];
 
 /// Parses the command line and the settings, or exits with help or a usage error.
@@ -27,7 +38,8 @@ pub fn arguments<T: Parser>() -> T {
     arguments_of(T::command()).0
 }
 
-/// Like [`arguments`], for a command that has been adjusted. Also gives the file that was named, if any.
+/// Like [`arguments`], for a caller that builds or adjusts the `Command` itself. It also returns
+/// the path of the settings file, if `--config` or its variable named one.
 pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>) {
     let parsed = invocation(command).and_then(|invocation| {
         invocation.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
@@ -39,14 +51,17 @@ pub fn arguments_of<T: FromArgMatches>(command: Command) -> (T, Option<PathBuf>)
 /// A command line, with the environment and the settings file filling in what it leaves out.
 #[non_exhaustive]
 pub struct Invocation {
+    /// The value of every argument, from whichever source.
     pub matches: ArgMatches,
-    /// The settings file, if one was named.
+    /// The path of the settings file, if `--config` or its variable named one.
     pub settings: Option<PathBuf>,
-    /// About values that are valid, but may not be what was meant.
+    /// Warnings about values that are valid but may be mistakes, such as `5M`, which is five
+    /// months.
     pub warnings: Vec<String>,
 }
 
-/// Like [`arguments_of`], for a program that reports errors and warnings in its own way.
+/// Like [`arguments_of`], but returns errors and warnings for the caller to report. It still exits
+/// after `--generate`.
 pub fn invocation(command: Command) -> Result<Invocation, clap::Error> {
     let config = Arg::new("config")
         .long("config")
@@ -54,23 +69,26 @@ pub fn invocation(command: Command) -> Result<Invocation, clap::Error> {
         .value_name("FILE")
         .global(true)
         .display_order(100);
-    let config = config.help("The settings file [default: /etc/granta/granta.toml for root, else ~/.config/granta/granta.toml]");
+    let config = config.help("Read settings from this TOML file; flags and environment variables override it [default: /etc/granta/granta.toml for root, else ~/.config/granta/granta.toml]");
     let generate = Arg::new("generate").long("generate").value_name("DIR").display_order(101);
-    let generate = generate
-        .help("Write man pages and shell completions below DIR, such as ~/.local/share, and exit");
+    let generate = generate.help(
+        "Write man pages and shell completions under DIR (for example ~/.local/share), then exit",
+    );
     let mut command = command
         .next_help_heading(None)
         .args([config, generate].map(|arg| arg.value_parser(value_parser!(PathBuf))));
     let mut named = None;
-    // This fails only to give help, which a bad file must not prevent.
+    // A first, lenient parse finds --config and --generate. It fails only for --help and --version,
+    // and then the settings file is skipped, so that a broken file cannot keep help from showing.
     if let Ok(early) =
         without_empty_variables(command.clone()).ignore_errors(true).try_get_matches()
     {
         if let Some(share) = early.get_one::<PathBuf>("generate") {
             let name = command.get_name().to_owned();
-            let written = manual::generate(command, share)
-                .with_context(|| format!("cannot write below {}", share.display()));
-            exit((crate::conclude(&name, written) != std::process::ExitCode::SUCCESS).into());
+            let written = manual::generate(command, share).with_context(|| {
+                format!("cannot write man pages and completions under {}", share.display())
+            });
+            exit((report_exit(&name, written) != std::process::ExitCode::SUCCESS).into());
         }
         named = early.get_one::<PathBuf>("config").cloned();
         if let Some(path) =
@@ -100,6 +118,7 @@ fn without_empty_variables(command: Command) -> Command {
         .mut_subcommands(without_empty_variables)
 }
 
+/// Warns of each duration that is given in months, here or in a subcommand.
 fn warnings(command: &Command, matches: &ArgMatches) -> Vec<String> {
     let takes_durations = |arg: &&Arg| {
         let names = arg.get_value_names().unwrap_or_default();
@@ -115,7 +134,8 @@ fn warnings(command: &Command, matches: &ArgMatches) -> Vec<String> {
     own.chain(below.unwrap_or_default()).collect()
 }
 
-/// Prints help, or a usage error with any capability hidden, and exits.
+/// Prints what clap has to say, whether help or a usage error, and exits with clap's status. Any
+/// capability in the message is hidden.
 pub fn exit_on_misuse(error: &clap::Error) -> ! {
     let message = error.to_string();
     if redact(&message) == message {
@@ -125,32 +145,36 @@ pub fn exit_on_misuse(error: &clap::Error) -> ! {
     exit(error.exit_code())
 }
 
-/// Exits with a usage error.
+/// Prints a usage error, with any capability hidden, and exits with status 2.
 pub fn misuse(message: &str) -> ! {
     eprintln!("error: {}", redact(message));
     exit(2)
 }
 
+/// The key that sets `arg` in the file, or `None` if the file cannot set it.
 fn key_of(arg: &Arg) -> Option<&str> {
     arg.get_env()
         .map(|_| arg.get_long().unwrap_or(arg.get_id().as_str()))
         .filter(|key| *key != "config")
 }
 
+/// The word in `right` that is most like `wrong`, to suggest for a typing mistake.
 fn nearest<'a>(wrong: &str, right: impl IntoIterator<Item = &'a str>) -> &'a str {
     let likeness = |right: &&str| (1e6 * strsim::jaro_winkler(&wrong.to_lowercase(), right)) as u32;
     right.into_iter().max_by_key(likeness).unwrap_or_default()
 }
 
-struct File<'a> {
+struct SettingsFile<'a> {
     text: &'a str,
+    /// The directory that the file is in.
     folder: PathBuf,
 }
 
-/// Makes the file's values the command's defaults.
+/// Reads the settings file at `path`, and makes its values the defaults of `command`, so that flags
+/// and variables still override them. `given` is the command line, parsed without the file.
 fn apply(mut command: Command, path: &Path, given: &ArgMatches) -> anyhow::Result<Command> {
     let text = read_text(path)?;
-    let file = File { text: &text, folder: std::path::absolute(path)?.with_file_name("") };
+    let file = SettingsFile { text: &text, folder: std::path::absolute(path)?.with_file_name("") };
     let tables = DeTable::parse(&text).map_err(|error| {
         let span = error.span().unwrap_or_default();
         let line = text[text[..span.start].rfind('\n').map_or(0, |end| end + 1)..]
@@ -176,7 +200,7 @@ fn apply(mut command: Command, path: &Path, given: &ArgMatches) -> anyhow::Resul
         (command.get_name().to_owned(), Vec::from_iter(command.get_arguments().cloned()));
     let table = |name: &str| tables.get(name).and_then(|table| table.get_ref().as_table());
     let mut settings = Vec::new();
-    // The clients find the server where the same file has put it.
+    // `socket` under [fsd] is also the default for the clients' --server, so it need be set only once.
     settings.extend(
         table("fsd")
             .and_then(|fsd| fsd.get("socket"))
@@ -206,18 +230,21 @@ fn apply(mut command: Command, path: &Path, given: &ArgMatches) -> anyhow::Resul
         }
         defaults.push((arg.get_id().clone(), values));
     }
-    // The file's mirrors are those of the file's image. Another image would be filled from them.
+    // The mirrors in the file belong to the image in the file. If the command line names another
+    // image, leave them out, or fsd would fill that image with the mirrors' contents.
     for (id, values) in defaults.into_iter().filter(|(id, _)| !(id == "mirror" && is_other_image)) {
         command = command.mut_arg(id, |arg| arg.default_values(values));
     }
     Ok(command)
 }
 
-impl File<'_> {
+impl SettingsFile<'_> {
     fn line(&self, span: Range<usize>) -> String {
         format!("line {}", line_at(self.text.as_bytes(), span.start))
     }
 
+    /// Checks a key's value, and turns it into what would be typed after the flag. An array is
+    /// allowed for a flag that can be repeated.
     fn values(&self, arg: &Arg, value: &Spanned<DeValue<'_>>) -> anyhow::Result<Vec<OsString>> {
         let (action, items) = (arg.get_action(), value.get_ref().as_array());
         let items = items
@@ -235,14 +262,17 @@ impl File<'_> {
         items.iter().map(one).collect()
     }
 
-    /// A path is relative to the file, wherever the program was started.
+    /// If `arg` takes a path, makes `text` absolute. `~/` is the home directory, and a relative
+    /// path starts from the settings file's directory, wherever the program was started.
     fn resolve(&self, arg: &Arg, text: &str) -> io::Result<OsString> {
         let is_path = arg.get_value_hint() == ValueHint::AnyPath
             || (arg.get_id() == "server" && (text.contains('/') || !text.contains(':')));
         Ok(match text.strip_prefix("~/") {
             _ if !is_path || text.is_empty() => text.into(),
             Some(rest) => std::env::home_dir()
-                .ok_or(io::Error::other("there is no home directory"))?
+                .ok_or(io::Error::other(
+                    "there is no home directory for ~ to stand for; write the full path",
+                ))?
                 .join(rest)
                 .into(),
             None => self.folder.join(text).into(),
@@ -250,7 +280,8 @@ impl File<'_> {
     }
 }
 
-/// Has the flag's own parser judge a value.
+/// Runs the parser of `arg` on one value now, so that the caller can report an error with its line
+/// in the file.
 fn check(arg: &Arg, value: OsString) -> anyhow::Result<OsString> {
     let alone = Command::new("")
         .no_binary_name(true)
@@ -260,7 +291,9 @@ fn check(arg: &Arg, value: OsString) -> anyhow::Result<OsString> {
         Vec::from_iter(arg.get_possible_values().iter().map(|choice| choice.get_name().to_owned()));
     match std::error::Error::source(&error) {
         Some(cause) => bail!("{cause}"),
-        None if choices.is_empty() => bail!("{value:?} is not allowed"),
+        None if choices.is_empty() => {
+            bail!("{value:?} is not allowed; see --help for what this setting takes")
+        }
         None => bail!("{value:?} is not {}", choices.join(" or ")),
     }
 }

@@ -1,4 +1,6 @@
-//! A Unix socket that only this user and root can use.
+//! A listening Unix socket that only this user and root can use.
+//!
+//! Invariant: binding never removes anything but a socket that nobody is listening on.
 
 use anyhow::{Context, bail, ensure};
 use rustix::process::geteuid;
@@ -10,9 +12,10 @@ use std::{
 };
 use tokio::net::{UnixListener, UnixStream};
 
-/// It is unlinked when this is dropped.
+/// A listening socket, whose file is removed when this is dropped.
 pub struct PrivateSocket {
     listener: UnixListener,
+    /// Where the socket's file is.
     pub path: PathBuf,
 }
 
@@ -23,13 +26,14 @@ impl Drop for PrivateSocket {
 }
 
 impl PrivateSocket {
-    /// Replaces a socket that nobody listens on, and nothing else.
+    /// Listens at `path`. A socket that a dead process has left there is replaced. A live socket,
+    /// or any other kind of file, is an error.
     pub async fn bind(path: PathBuf) -> anyhow::Result<Self> {
         let name = path.display().to_string();
         if let Ok(existing) = path.symlink_metadata() {
             ensure!(
                 existing.file_type().is_socket(),
-                "{name} exists and is not a socket; it was left untouched"
+                "{name} exists and is not a socket; it was left untouched, so remove it or choose another path"
             );
             match UnixStream::connect(&path).await {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
@@ -43,11 +47,12 @@ impl PrivateSocket {
         }
         let listener =
             UnixListener::bind(&path).with_context(|| format!("cannot listen on {name}"))?;
-        // Whoever connects before this is still turned away, by the check of credentials.
+        // Another user could connect before the mode is set, but `accept` checks each peer's uid.
         fs::set_permissions(&path, Permissions::from_mode(0o600))?;
         Ok(Self { listener, path })
     }
 
+    /// Waits for a connection from this user or root. Those from other users are logged and closed.
     pub async fn accept(&self) -> io::Result<UnixStream> {
         loop {
             let (stream, _) = self.listener.accept().await?;
