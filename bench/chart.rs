@@ -1,18 +1,21 @@
-//! The chart of `docs/performance.md`.
+//! Draws the bar chart in `docs/performance.md`: fsd's speed over diod's, on a logarithmic axis.
 
 use crate::compare::Row;
 use anyhow::Result;
 use std::fmt::Write;
 
+/// Where the axis starts, in pixels. The workloads' names are to the left of it.
 const LEFT: f64 = 170.0;
-/// The width of a doubling.
-const OCTAVE: f64 = 85.0;
+/// The pixels between one ratio and twice that ratio.
+const DOUBLING_WIDTH: f64 = 85.0;
 
+/// Where a ratio is on the axis, which runs from 0.5 to 64.
 fn x(ratio: f64) -> f64 {
-    LEFT + OCTAVE * (ratio.clamp(0.5, 64.0).log2() + 1.0)
+    LEFT + DOUBLING_WIDTH * (ratio.clamp(0.5, 64.0).log2() + 1.0)
 }
 
-pub fn save(rows: &[Row]) -> Result<()> {
+/// Writes the chart as SVG in Cargo's temporary directory, and prints its path.
+pub(crate) fn save(rows: &[Row]) -> Result<()> {
     let bottom = 44 + 24 * rows.len();
     let mut svg = format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="820" height="{}" font-family="sans-serif" font-size="13">

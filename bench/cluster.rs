@@ -1,7 +1,8 @@
-//! What a cluster costs: a forwarded request, and a commit across servers.
+//! Measures what a cluster costs: a request that one member forwards to another, and a transaction
+//! that commits on several. It needs `etcd` on the path.
 
 use crate::{
-    Samples,
+    samples::Samples,
     servers::{Process, Server},
 };
 use anyhow::Result;
@@ -11,9 +12,11 @@ use std::{process::Command, time::Duration};
 use tempfile::TempDir;
 
 const ROUNDS: usize = 5;
+/// The members. Each holds the top-level directory of the same name.
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
-/// Opens a transaction, writes a small file on each of `count` servers, and commits.
+/// Opens a transaction, writes a small file on each of `count` servers, and commits. Returns the
+/// time that the commit alone took.
 fn transact(link: &mut Link, count: usize) -> granta_client::Result<Duration> {
     link.enter(b".granta/txn")?;
     link.mkdir(b"t")?;
@@ -29,12 +32,13 @@ fn transact(link: &mut Link, count: usize) -> granta_client::Result<Duration> {
     link.enter(b"../..").map(|()| taken)
 }
 
-pub fn run() -> Result<()> {
+pub(crate) fn run() -> Result<()> {
     let folders = [(); 5].map(|()| TempDir::new()).into_iter().collect::<Result<Vec<_>, _>>()?;
     let flags = "--listen-peer-urls unix://peer:0 --listen-client-urls http://127.0.0.1:0 --advertise-client-urls http://127.0.0.1:0 --enable-grpc-gateway=false";
     let mut etcd =
         Process::spawn(Command::new("etcd").args(flags.split(' ')).current_dir(&folders[3]))?;
-    let (url, mut members) = (etcd.logged("client requests on ")?.replace(',', ""), Vec::new());
+    let (url, mut members) =
+        (etcd.wait_for_field("client requests on ")?.replace(',', ""), Vec::new());
     for (name, folder) in NAMES.into_iter().zip(&folders) {
         members.push(Server::fsd(
             folder.path(),
@@ -47,9 +51,9 @@ pub fn run() -> Result<()> {
         drop(link);
         members[0].granta(&["move", name, name])?;
     }
-    let lone = Server::fsd(folders[4].path(), &["--cache", "1G"])?;
+    let standalone = Server::fsd(folders[4].path(), &["--cache", "1G"])?;
     let below = |path: &[u8]| Target { path: path.into(), ..members[0].target.clone() };
-    let targets = [lone.target.clone(), below(b"a"), below(b"b")];
+    let targets = [standalone.target.clone(), below(b"a"), below(b"b")];
     let workloads =
         [Workload::Getattr, Workload::Write, Workload::Read, Workload::Create, Workload::ReadSmall];
     let mut rates: [[Samples; 3]; 5] = Default::default();
@@ -64,10 +68,10 @@ pub fn run() -> Result<()> {
     println!(
         "\n| Workload | Unit | Lone | Member | Forwarded | Forwarded / member |\n|---|---|--:|--:|--:|--:|"
     );
-    for (workload, [lone, member, forwarded]) in workloads.into_iter().zip(rates) {
+    for (workload, [standalone, member, forwarded]) in workloads.into_iter().zip(rates) {
         let ratio = forwarded.median() / member.median();
         println!(
-            "| {} | {} | {lone} | {member} | {forwarded} | {ratio:.2} |",
+            "| {} | {} | {standalone} | {member} | {forwarded} | {ratio:.2} |",
             workload.name(),
             workload.unit()
         );

@@ -1,8 +1,11 @@
-//! fsd against diod and the floor, interleaved.
+//! Compares servers, or settings of fsd, on the same workloads.
+//!
+//! The servers take turns at each workload, and a different one goes first in each round. So a
+//! drift in the machine's speed affects them all alike.
 
 use crate::{
-    Samples,
-    servers::{Server, chill, settle},
+    samples::Samples,
+    servers::{Server, drop_page_cache, sync_host},
 };
 use anyhow::Result;
 use granta_bench::{Bench, IO_BYTES, Link, MIB, Scale, Workload};
@@ -15,15 +18,16 @@ use tempfile::TempDir;
 
 const ROUNDS: usize = 5;
 
-pub struct Row {
-    pub workload: Workload,
-    /// Of each server, in the order in which they were given.
+/// The results of one workload.
+pub(crate) struct Row {
+    pub(crate) workload: Workload,
+    /// The rates of each server, in the order in which the servers were given.
     rates: Vec<Samples>,
 }
 
 impl Row {
     /// The first server's median rate over the second's.
-    pub fn ratio(&self) -> f64 {
+    pub(crate) fn ratio(&self) -> f64 {
         self.rates[0].median() / self.rates[1].median()
     }
 }
@@ -32,33 +36,34 @@ impl Row {
 type Start<'a> = &'a dyn Fn(&Path) -> Result<Server>;
 
 /// Runs every workload on each server by turns, and prints a table.
-fn contest(title: &str, entrants: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
-    let rates = vec![Samples::default(); entrants.len()];
+fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
+    let rates = vec![Samples::default(); servers.len()];
     let mut rows =
         Vec::from(Workload::ALL.map(|(workload, ..)| Row { workload, rates: rates.clone() }));
     for round in 0..ROUNDS {
         let mut running = Vec::new();
-        for (_, start) in entrants {
+        for (_, start) in servers {
             let folder = TempDir::new()?;
             let server = start(folder.path())?;
             running.push((Bench::begin(&server.target, Scale::default())?, server, folder));
         }
         for row in &mut rows {
-            // The floor, which comes third, has no entries to list.
-            let count = if row.workload == Workload::Readdir { 2 } else { entrants.len() };
+            // The floor is always the third server. It stores nothing, so it cannot run `readdir`.
+            let count = if row.workload == Workload::Readdir { 2 } else { servers.len() };
             for which in (round..round + count).map(|turn| turn % count) {
                 let (bench, _, folder) = &mut running[which];
                 row.rates[which].0.push(bench.run(row.workload)?);
-                // fsd has something left to write; diod cannot sync a directory that is not open.
+                // Have fsd flush now, not during the next server's turn. diod refuses to sync a
+                // directory that is not open, so errors are ignored.
                 let _ = bench.link.fsync(granta_bench::DIRECTORY);
-                settle(folder.path())?;
+                sync_host(folder.path())?;
             }
         }
     }
-    let names = Vec::from_iter(entrants.iter().map(|(name, _)| *name)).join(" | ");
+    let names = Vec::from_iter(servers.iter().map(|(name, _)| *name)).join(" | ");
     println!(
         "\n{title}\n\n| Workload | Unit | {names} | Ratio |\n|---|---|{}--:|",
-        "--:|".repeat(entrants.len())
+        "--:|".repeat(servers.len())
     );
     for row in &rows {
         let rates = Vec::from_iter(row.rates.iter().map(Samples::to_string)).join(" | ");
@@ -81,34 +86,36 @@ fn fsd(folder: &Path) -> Result<Server> {
     Server::fsd(folder, &["--cache", "1G"])
 }
 
-pub fn table(title: &str) -> Result<Vec<Row>> {
+/// Compares fsd with diod and with the floor, a server that does no work.
+pub(crate) fn table(title: &str) -> Result<Vec<Row>> {
     let rows =
-        contest(title, &[("fsd", &fsd), ("diod", &Server::diod), ("Floor", &|_| Server::floor())])?;
+        compare(title, &[("fsd", &fsd), ("diod", &Server::diod), ("Floor", &|_| Server::floor())])?;
     shared_barriers()?;
     Ok(rows)
 }
 
-/// What a capability and a quota cost.
-pub fn tenant() -> Result<()> {
+/// Compares fsd under a capability and a quota with fsd under neither.
+pub(crate) fn tenant() -> Result<()> {
     let tenant = |folder: &Path| {
         let mut server = fsd(folder)?;
         server.granta(&["quota", "/", "--bytes", "50G", "--objects", "10000000"])?;
         server.target.aname = server.granta(&["grant", "/", "--rights", "rw"])?.trim().into();
         Ok(server)
     };
-    contest("With and without a capability and a quota", &[("With", &tenant), ("Without", &fsd)])
+    compare("With and without a capability and a quota", &[("With", &tenant), ("Without", &fsd)])
         .map(drop)
 }
 
-/// What history costs.
-pub fn history() -> Result<()> {
+/// Compares fsd with history against fsd without, or against the program that `BASELINE` names.
+pub(crate) fn history() -> Result<()> {
     let without = |folder: &Path| match std::env::var_os("BASELINE") {
         Some(program) => Server::fsd_from(program.as_ref(), folder, &["--cache", "1G"]),
         None => Server::fsd(folder, &["--cache", "1G", "--history", "off"]),
     };
-    contest("With and without history", &[("With", &fsd), ("Without", &without)]).map(drop)
+    compare("With and without history", &[("With", &fsd), ("Without", &without)]).map(drop)
 }
 
+/// Prints how many clients' fsyncs share each flush of the disk, when 64 clients sync at once.
 fn shared_barriers() -> Result<()> {
     let folder = TempDir::new()?;
     let mut server = Server::fsd(folder.path(), &["--metrics", "127.0.0.1:0"])?;
@@ -122,7 +129,9 @@ fn shared_barriers() -> Result<()> {
     Ok(())
 }
 
-pub fn bullet() -> Result<()> {
+/// Times whole files of several sizes, as the paper on the Bullet file server did. Creation is
+/// timed at each paranoia factor, which is the number of replicas that a close waits for.
+pub(crate) fn bullet() -> Result<()> {
     let folder = TempDir::new()?;
     let server = Server::fsd(folder.path(), &["--cache", "1G", "--mirror", "mirror"])?;
     let mut bench = Bench::begin(
@@ -145,7 +154,8 @@ pub fn bullet() -> Result<()> {
     Ok(())
 }
 
-pub fn write_file(link: &mut Link, name: &str, size_bytes: u64) -> Result<()> {
+/// Creates a file of random data, and makes it durable.
+pub(crate) fn write_file(link: &mut Link, name: &str, size_bytes: u64) -> Result<()> {
     let (fid, data) =
         (link.create(name.as_bytes())?, Vec::from_iter((0..IO_BYTES).map(|_| fastrand::u8(..))));
     (0..size_bytes).step_by(data.len()).try_for_each(|offset| link.write(fid, offset, &data))?;
@@ -153,17 +163,24 @@ pub fn write_file(link: &mut Link, name: &str, size_bytes: u64) -> Result<()> {
     Ok(link.clunk(fid)?)
 }
 
-/// Reads a file, in MiB/s, after the host has forgotten `backing`.
-pub fn read_cold(server: &Server, backing: &Path, name: &str, size_bytes: u64) -> Result<f64> {
+/// Drops the host file `backing` from the page cache, and then reads `name`. Returns MiB/s.
+pub(crate) fn read_cold(
+    server: &Server,
+    backing: &Path,
+    name: &str,
+    size_bytes: u64,
+) -> Result<f64> {
     let mut link = server.link()?;
     let fid = link.open(name.as_bytes(), open_flag::READ)?;
-    chill(backing)?;
+    drop_page_cache(backing)?;
     let started = Instant::now();
     link.read(fid, 0, size_bytes)?;
     Ok((size_bytes / MIB) as f64 / started.elapsed().as_secs_f64())
 }
 
-pub fn cold() -> Result<()> {
+/// Compares fsd with diod on reading a large file from the disk. fsd is restarted for each round,
+/// to empty its own cache.
+pub(crate) fn cold() -> Result<()> {
     let (ours, theirs, size_bytes) =
         (TempDir::new()?, TempDir::new()?, Scale::default().size_bytes);
     let diod = Server::diod(theirs.path())?;

@@ -1,4 +1,5 @@
-//! The floor: a peer that answers with the right number of bytes and does nothing else.
+//! The floor: a fake 9P server that sends replies of the right size and stores nothing. Its speed
+//! shows how much of a workload's time goes to the socket and the client.
 
 use anyhow::Result;
 use granta_wire::{
@@ -10,7 +11,8 @@ use std::{
     thread,
 };
 
-pub fn serve() -> Result<()> {
+/// Serves on a free loopback port, which it logs for the parent process to find.
+pub(crate) fn serve() -> Result<()> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     eprintln!("address={}", listener.local_addr()?);
     for stream in listener.incoming() {
@@ -57,6 +59,7 @@ fn answer(mut stream: TcpStream) -> Result<()> {
     }
 }
 
+/// A reply that the benchmark's client accepts, for any request of the workloads but Tread.
 fn reply<'a>(request: &Request<'a>) -> Reply<'a> {
     let (qid, time) = (QId { typ: QIdType::FILE, version: 0, path: 0 }, Time { sec: 0, nsec: 0 });
     match *request {

@@ -1,8 +1,8 @@
-//! How fsd and gcd fare as the store grows and ages.
+//! Measures fsd and gcd as the store grows to ten million files, and as its free space fragments.
 
 use crate::{
-    Samples,
     compare::{read_cold, write_file},
+    samples::Samples,
     servers::{Server, wait_for},
 };
 use anyhow::Result;
@@ -16,11 +16,13 @@ use std::{
 use tempfile::TempDir;
 
 const FILES_PER_DIRECTORY: u64 = 1000;
-/// How many directories a client with a working set uses.
-const NEAR_DIRECTORIES: u64 = 10;
+/// How many directories the "near" rows use. The "anywhere" rows use all of them.
+const WORKING_SET_DIRECTORIES: u64 = 10;
 const MILLION: u64 = 1_000_000;
+/// How many operations are timed for each sample.
 const OPERATIONS: u64 = 10_000;
 
+/// Creates `count` empty files, or directories, in the directory `dfid`, and then closes `dfid`.
 fn fill(link: &mut Link, dfid: Fid, count: u64, directories: bool) -> Result<()> {
     link.pipeline(count, 256, |number, tag, out| {
         let name = number.to_string();
@@ -48,7 +50,8 @@ fn populate(server: &Server, top: &str, numbers: Range<u64>, directories: bool) 
     Ok(link.fsync(DIRECTORY)?)
 }
 
-/// The microseconds that it takes to create, look up and remove a file, at random places.
+/// Times creating, looking up and removing files, and returns three table cells in microseconds.
+/// `place` picks a directory at random, and the number of a file that exists in it.
 fn operations(server: &Server, mut place: impl FnMut() -> (String, u64)) -> Result<String> {
     let (mut link, mut micros) = (server.link()?, <[Samples; 3]>::default());
     for _ in 0..3 {
@@ -59,9 +62,9 @@ fn operations(server: &Server, mut place: impl FnMut() -> (String, u64)) -> Resu
                 ))
             };
         let (new, old) = (paths(|number| format!("-{number}")), paths(|_| String::new()));
-        let mut doomed = new.clone();
-        fastrand::shuffle(&mut doomed);
-        for (operation, paths) in [new, old, doomed].iter().enumerate() {
+        let mut to_remove = new.clone();
+        fastrand::shuffle(&mut to_remove);
+        for (operation, paths) in [new, old, to_remove].iter().enumerate() {
             let started = Instant::now();
             for path in paths.iter().map(String::as_bytes) {
                 match operation {
@@ -78,7 +81,7 @@ fn operations(server: &Server, mut place: impl FnMut() -> (String, u64)) -> Resu
     Ok(micros.map(|samples| samples.to_string()).join(" | "))
 }
 
-/// One client's 99th percentile for getattr, in microseconds, until `done`.
+/// Sends Tgetattr until `done` says to stop, and returns the 99th percentile in microseconds.
 fn p99(server: &Server, mut done: impl FnMut() -> Result<bool>) -> Result<f64> {
     let (mut link, mut micros) = (server.link()?, Samples::default());
     loop {
@@ -98,7 +101,8 @@ fn p99_for(server: &Server, seconds: u64) -> Result<f64> {
     p99(server, || Ok(started.elapsed().as_secs() >= seconds))
 }
 
-/// Kills fsd in the middle of its work, and returns how long another takes to answer.
+/// Kills fsd just after a burst of writes, and starts another. Returns the new server, and how long
+/// it took to recover and answer.
 fn restart(server: Server, folder: &TempDir) -> Result<(Server, Duration)> {
     populate(&server, &format!("before-kill-{}", fastrand::u32(..)), 0..40, false)?;
     drop(server);
@@ -108,13 +112,16 @@ fn restart(server: Server, folder: &TempDir) -> Result<(Server, Duration)> {
     Ok((server, started.elapsed()))
 }
 
-/// A pass over a store that has just been opened: seconds of marking, and gcd's memory.
+/// Runs gcd on a server that has just started, and so needs a pass. Returns the seconds that
+/// marking took, and gcd's peak memory in bytes.
 fn pass(server: &Server) -> Result<(f64, f64)> {
     let mut gcd = server.gcd()?;
-    Ok((gcd.logged("marking_seconds=")?.parse()?, gcd.peak_memory_bytes()?))
+    Ok((gcd.wait_for_field("marking_seconds=")?.parse()?, gcd.peak_memory_bytes()?))
 }
 
-pub fn growth() -> Result<()> {
+/// Prints latency, memory, restart time and gcd's speed at three sizes of store, and for one
+/// directory of a million files.
+pub(crate) fn growth() -> Result<()> {
     let folder = TempDir::new()?;
     let mut server = Server::fsd(folder.path(), &["--size", "1T"])?;
     let (_, gcd_base_bytes) = pass(&server)?;
@@ -126,7 +133,7 @@ pub fn growth() -> Result<()> {
     let mut made = 0;
     for directories in [10_000, MILLION, 10 * MILLION].map(|files| files / FILES_PER_DIRECTORY) {
         populate(&server, "files", std::mem::replace(&mut made, directories)..directories, false)?;
-        let [near, far] = [NEAR_DIRECTORIES, directories].map(|span| {
+        let [near, far] = [WORKING_SET_DIRECTORIES, directories].map(|span| {
             let place = || {
                 let directory = directories - 1 - fastrand::u64(..span);
                 (format!("files/{directory}"), fastrand::u64(..FILES_PER_DIRECTORY))
@@ -164,16 +171,17 @@ pub fn growth() -> Result<()> {
     background(&server)
 }
 
+/// Prints what fsd and gcd use while idle, and how much collecting and freeing slow a client down.
 fn background(server: &Server) -> Result<()> {
     let mut gcd = server.gcd()?;
-    gcd.logged("marking_seconds=")?;
-    // The last checkpoint comes, and the threads that waited for the disk end.
+    gcd.wait_for_field("marking_seconds=")?;
+    // Let fsd become idle: it writes a last checkpoint, and its spare I/O threads exit.
     thread::sleep(Duration::from_secs(20));
     let usage = || -> Result<_> {
         Ok((
             server.process.cpu_time()?,
             gcd.cpu_time()?,
-            server.process.figure("io", "\nwrite_bytes:")?,
+            server.process.proc_value("io", "\nwrite_bytes:")?,
         ))
     };
     let before = usage()?;
@@ -201,7 +209,10 @@ fn background(server: &Server) -> Result<()> {
     Ok(())
 }
 
-pub fn ageing() -> Result<()> {
+/// Fragments a store by writing five times its capacity, deleting files at random to keep it 80%
+/// full. Then compares cold reads of a new file there, before and after compaction, with a fresh
+/// store.
+pub(crate) fn ageing() -> Result<()> {
     const FILE_BYTES: u64 = 64 * MIB;
     let (fresh, aged) = (TempDir::new()?, TempDir::new()?);
     let server = Server::fsd(aged.path(), &["--size", "2G"])?;

@@ -1,11 +1,13 @@
-//! Starting the servers, and looking at them from outside.
+//! Starts the servers to be measured, and observes them through their logs, metrics and `/proc`.
+//!
+//! Invariant: a server is killed when its `Process` is dropped, so none outlives its measurement.
 
 use anyhow::{Context, Result, bail, ensure};
 use granta_bench::{Link, Target};
 use granta_client::Address;
 use rustix::{
     process::Pid,
-    thread::{sched_getaffinity, sched_setaffinity},
+    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
 };
 use std::{
     fs::{self, File},
@@ -19,7 +21,7 @@ use std::{
 use tempfile::NamedTempFile;
 
 /// A child process that is killed when this is dropped.
-pub struct Process {
+pub(crate) struct Process {
     child: Child,
     log: NamedTempFile,
 }
@@ -31,7 +33,8 @@ impl Drop for Process {
     }
 }
 
-pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+/// Polls `found` until it returns a value, for up to ten minutes. `what` names it in the error.
+pub(crate) fn wait_for<T>(what: &str, mut found: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let started = Instant::now();
     while started.elapsed() < Duration::from_secs(600) {
         if let Some(value) = found()? {
@@ -43,14 +46,15 @@ pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Result<Option<T>>) -> 
 }
 
 impl Process {
-    pub fn spawn(command: &mut Command) -> Result<Self> {
+    pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
         let log = NamedTempFile::new()?;
         let child = command.stdin(Stdio::null()).stderr(log.reopen()?).spawn();
         Ok(Self { child: child.with_context(|| format!("cannot start {command:?}"))?, log })
     }
 
-    /// The value of a `key=value` field, if it has been logged.
-    pub fn field(&mut self, key: &str) -> Result<Option<String>> {
+    /// The word after `key` in the log, if that has been logged yet. It fails if the process has
+    /// ended.
+    pub(crate) fn field(&mut self, key: &str) -> Result<Option<String>> {
         let log = fs::read_to_string(self.log.path())?;
         ensure!(self.child.try_wait()?.is_none(), "a server ended:\n{log}");
         Ok(log
@@ -58,27 +62,29 @@ impl Process {
             .and_then(|(_, rest)| Some(rest.split_once([' ', '\n'])?.0.to_owned())))
     }
 
-    pub fn logged(&mut self, key: &str) -> Result<String> {
+    /// Like `field`, but waits until the key is logged.
+    pub(crate) fn wait_for_field(&mut self, key: &str) -> Result<String> {
         wait_for(key, || self.field(key))
     }
 
-    /// A number from one of the process's files in `/proc`.
-    pub fn figure(&self, file: &str, label: &str) -> Result<f64> {
+    /// The number after `label` in one of the process's files in `/proc`.
+    pub(crate) fn proc_value(&self, file: &str, label: &str) -> Result<f64> {
         let text = fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?;
         let value = text.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next());
         Ok(value.with_context(|| format!("/proc has no {label}"))?.parse()?)
     }
 
-    pub fn peak_memory_bytes(&self) -> Result<f64> {
-        Ok(self.figure("status", "VmHWM:")? * 1024.0)
+    pub(crate) fn peak_memory_bytes(&self) -> Result<f64> {
+        Ok(self.proc_value("status", "VmHWM:")? * 1024.0)
     }
 
     /// Runs `work` with this process and the caller on one CPU.
-    pub fn on_one_cpu<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outcome = crate::on_one_cpu(|| self.share_affinity().and_then(|()| work()));
+    pub(crate) fn on_one_cpu<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let outcome = on_one_cpu(|| self.share_affinity().and_then(|()| work()));
         self.share_affinity().and(outcome)
     }
 
+    /// Lets each thread of this process run on just the CPUs that the calling thread may use.
     fn share_affinity(&self) -> Result<()> {
         for task in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
             let thread = Pid::from_raw(task?.file_name().to_string_lossy().parse()?);
@@ -88,8 +94,8 @@ impl Process {
         Ok(())
     }
 
-    /// The processor time of its living threads.
-    pub fn cpu_time(&self) -> Result<Duration> {
+    /// The processor time of the process's threads, leaving out those that have exited.
+    pub(crate) fn cpu_time(&self) -> Result<Duration> {
         let mut nanos = 0;
         for task in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
             let text = fs::read_to_string(task?.path().join("schedstat"))?;
@@ -99,9 +105,10 @@ impl Process {
     }
 }
 
-pub struct Server {
-    pub process: Process,
-    pub target: Target,
+/// A running 9P server, and how to reach it.
+pub(crate) struct Server {
+    pub(crate) process: Process,
+    pub(crate) target: Target,
 }
 
 impl Server {
@@ -116,30 +123,31 @@ impl Server {
         }
     }
 
-    /// Serves `image` in `folder`.
-    pub fn fsd(folder: &Path, args: &[&str]) -> Result<Self> {
+    /// Starts fsd on the file `image` in `folder`, which it creates if need be, with extra flags.
+    pub(crate) fn fsd(folder: &Path, args: &[&str]) -> Result<Self> {
         Self::fsd_from(env!("CARGO_BIN_EXE_fsd").as_ref(), folder, args)
     }
 
-    pub fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
+    /// Like `fsd`, with another build of the program.
+    pub(crate) fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
         let mut command = Command::new(program);
         command.current_dir(folder).env_remove("GRANTA_LOG").env("GRANTA_CONFIG", "/dev/null");
         command
             .args(["image", "--socket", "socket", "--listen", "127.0.0.1:0", "--no-auth"])
             .args(args);
         let mut process = Process::spawn(&mut command)?;
-        let address = process.logged("address=")?;
+        let address = process.wait_for_field("address=")?;
         Ok(Self::at(process, address, b""))
     }
 
-    /// Exports `folder`.
-    pub fn diod(folder: &Path) -> Result<Self> {
+    /// Starts diod, serving the files in `folder`.
+    pub(crate) fn diod(folder: &Path) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
         let mut command = Command::new(std::env::var_os("DIOD").unwrap_or("diod".into()));
         let help =
             command.arg("--help").output().context("cannot run diod; install Debian's package")?;
         let mut command = Command::new(command.get_program());
-        // Version 1.1 always stays in the foreground, and has lost the flag.
+        // diod 1.0 needs --foreground. Version 1.1 always stays there, and refuses the flag.
         command.args(
             String::from_utf8_lossy(&help.stderr)
                 .contains("--foreground")
@@ -154,17 +162,19 @@ impl Server {
         Ok(server)
     }
 
-    pub fn floor() -> Result<Self> {
+    /// Starts this program again, as the fake server in `floor.rs`.
+    pub(crate) fn floor() -> Result<Self> {
         let mut process = Process::spawn(Command::new(std::env::current_exe()?).arg("floor"))?;
-        let address = process.logged("address=")?;
+        let address = process.wait_for_field("address=")?;
         Ok(Self::at(process, address, b""))
     }
 
-    pub fn link(&self) -> Result<Link> {
+    pub(crate) fn link(&self) -> Result<Link> {
         Ok(Link::connect(&self.target)?)
     }
 
-    pub fn granta(&self, args: &[&str]) -> Result<String> {
+    /// Runs the `granta` command against this server, and returns its output.
+    pub(crate) fn granta(&self, args: &[&str]) -> Result<String> {
         let mut command = Command::new(env!("CARGO_BIN_EXE_granta"));
         let output =
             command.args(["--server", &self.target.address.to_string()]).args(args).output()?;
@@ -172,21 +182,21 @@ impl Server {
         Ok(String::from_utf8(output.stdout)?)
     }
 
-    pub fn status(&self) -> Result<granta_wire::report::Status> {
+    pub(crate) fn status(&self) -> Result<granta_wire::report::Status> {
         Ok(serde_json::from_str(&self.granta(&["--json", "status"])?)?)
     }
 
-    pub fn gcd(&self) -> Result<Process> {
+    pub(crate) fn gcd(&self) -> Result<Process> {
         let mut command = Command::new(env!("CARGO_BIN_EXE_gcd"));
         Process::spawn(
             command.args(["--server", &self.target.address.to_string()]).env("GRANTA_LOG", "debug"),
         )
     }
 
-    /// Needs `--metrics`.
-    pub fn metric(&mut self, name: &str) -> Result<f64> {
+    /// The current value of one Prometheus metric. fsd must have been started with `--metrics`.
+    pub(crate) fn metric(&mut self, name: &str) -> Result<f64> {
         let (mut stream, mut page) =
-            (TcpStream::connect(self.process.logged("metrics=")?)?, String::new());
+            (TcpStream::connect(self.process.wait_for_field("metrics=")?)?, String::new());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
         stream.read_to_string(&mut page)?;
         page.lines()
@@ -195,14 +205,25 @@ impl Server {
     }
 }
 
-/// Has the host write out all that is dirty, so that one measurement does not pay for another.
-pub fn settle(folder: &Path) -> Result<()> {
+/// Flushes the host file system that has `folder`, so that one measurement does not pay for the
+/// writes of another.
+pub(crate) fn sync_host(folder: &Path) -> Result<()> {
     Ok(rustix::fs::syncfs(File::open(folder)?)?)
 }
 
-/// Has the host forget a file's pages.
-pub fn chill(path: &Path) -> Result<()> {
+/// Evicts a file from the host's page cache, so that the next read of it goes to the disk.
+pub(crate) fn drop_page_cache(path: &Path) -> Result<()> {
     let file = File::open(path)?;
     file.sync_all()?;
     Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
+}
+
+/// Runs `work` pinned to one CPU. The threads and processes that it starts inherit that CPU.
+pub(crate) fn on_one_cpu<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (all, mut one) = (sched_getaffinity(None)?, CpuSet::new());
+    one.set((0..CpuSet::MAX_CPU).rfind(|&cpu| all.is_set(cpu)).unwrap_or(0));
+    sched_setaffinity(None, &one)?;
+    let outcome = work();
+    sched_setaffinity(None, &all)?;
+    outcome
 }

@@ -1,4 +1,8 @@
-//! Workloads that measure any 9P2000.L server.
+//! Workloads that measure any 9P2000.L server. `granta bench` and `cargo bench` both run them.
+//!
+//! [`Bench`] runs a [`Workload`] in a scratch directory on the server, through the client [`Link`].
+
+#![warn(missing_docs, unreachable_pub)]
 
 mod link;
 mod workload;

@@ -1,4 +1,7 @@
-//! A blocking client that adds as little as it can to the cost of the socket.
+//! A blocking 9P client for benchmarks. It has no runtime and copies as little as it can, so that
+//! what is measured is the server and the socket. It does not speak TLS.
+//!
+//! Invariant: after a call that succeeds, no request is in flight and `output` is empty.
 
 use granta_client::{Address, Error, Result};
 use granta_wire::{
@@ -12,24 +15,31 @@ use std::{
     os::{fd::OwnedFd, unix::net::UnixStream},
 };
 
-/// The fid of the directory that a link works in.
+/// The fid of a [`Link`]'s working directory, from which its paths start.
 pub const DIRECTORY: Fid = Fid(0);
+/// Holds the new working directory while [`Link::enter`] replaces the old one.
 const SCRATCH: Fid = Fid(1);
+/// The most data in one read or write, however large a frame the server allows.
 const READ_BYTES: usize = 512 << 10;
 
-/// A directory on a server.
+/// The directory on a server in which to measure.
 #[derive(Clone)]
 pub struct Target {
+    /// Where the server listens.
     pub address: Address,
+    /// The tree to attach. For fsd, empty is the root; for diod, it is an exported path.
     pub aname: Vec<u8>,
+    /// The directory's path within that tree.
     pub path: Vec<u8>,
 }
 
+/// One blocking connection to a server, with a working directory.
 pub struct Link {
     socket: File,
+    /// Encoded requests that have yet to be written to the socket.
     output: Vec<u8>,
     input: Vec<u8>,
-    /// The part of `input` that has arrived and has not been decoded.
+    /// `input[start..end]` has arrived and has not been decoded.
     start: usize,
     end: usize,
     last_fid: Fid,
@@ -39,6 +49,7 @@ pub struct Link {
 }
 
 impl Link {
+    /// Connects, attaches as the user of this process, and enters the target's directory.
     pub fn connect(target: &Target) -> Result<Self> {
         let socket = match &target.address {
             Address::Unix(path) => UnixStream::connect(path).map(OwnedFd::from),
@@ -76,7 +87,7 @@ impl Link {
         Ok(link)
     }
 
-    /// Changes the directory.
+    /// Changes the working directory.
     pub fn enter(&mut self, path: &[u8]) -> Result<()> {
         self.walk(path, SCRATCH)?;
         self.clunk(DIRECTORY)?;
@@ -88,7 +99,8 @@ impl Link {
         request.encode(tag, &mut self.output);
     }
 
-    /// The next reply. What has been sent goes out only when there is none to hand.
+    /// Returns the next reply. Queued requests are written only when no whole reply is buffered, so
+    /// pipelined requests share a system call.
     fn receive(&mut self) -> Result<(Tag, Reply<'_>)> {
         let len = loop {
             match frame_len(&self.input[self.start..self.end], MSIZE_MAX)? {
@@ -114,12 +126,14 @@ impl Link {
         }
     }
 
+    /// Sends one request, and waits for its reply. An Rlerror becomes [`Error::Refused`].
     pub fn call(&mut self, request: &Request<'_>) -> Result<Reply<'_>> {
         self.send(Tag(0), request);
         Ok(self.receive()?.1)
     }
 
-    /// Makes `count` requests, with `window` of them in flight. `encode` is given each one's number.
+    /// Makes `count` requests, keeping `window` of them in flight. `encode` is given each request's
+    /// number, from 0, and must append that request with the given tag.
     pub fn pipeline(
         &mut self,
         count: u64,
@@ -137,6 +151,7 @@ impl Link {
         Ok(())
     }
 
+    /// Makes `newfid` a handle on `path`, which may have at most 16 components.
     pub fn walk(&mut self, path: &[u8], newfid: Fid) -> Result<()> {
         let names: Vec<_> =
             path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).collect();
@@ -147,17 +162,19 @@ impl Link {
         }
     }
 
-    /// A new fid for a path.
+    /// Returns a new fid for `path`, without opening it.
     pub fn find(&mut self, path: &[u8]) -> Result<Fid> {
         self.last_fid = Fid(self.last_fid.0 % (1 << 30) + 1);
         self.walk(path, self.last_fid).map(|()| self.last_fid)
     }
 
+    /// Returns a new fid for `path`, opened with flags from [`open_flag`].
     pub fn open(&mut self, path: &[u8], flags: u32) -> Result<Fid> {
         let fid = self.find(path)?;
         self.call(&Request::Lopen { fid, flags }).map(|_| fid)
     }
 
+    /// Creates a file that must not exist yet, and returns a fid that is open to read and write it.
     pub fn create(&mut self, path: &[u8]) -> Result<Fid> {
         let (directory, name) =
             path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
@@ -165,15 +182,17 @@ impl Link {
         self.call(&Request::Lcreate { fid, name, flags, mode: 0o644, gid: self.gid }).map(|_| fid)
     }
 
+    /// Creates a directory in the working directory.
     pub fn mkdir(&mut self, name: &[u8]) -> Result<()> {
         self.call(&Request::Mkdir { dfid: DIRECTORY, name, mode: 0o755, gid: self.gid }).map(drop)
     }
 
+    /// Asks for a file's attributes, and discards them.
     pub fn getattr(&mut self, fid: Fid) -> Result<()> {
         self.call(&Request::Getattr { fid, mask: GetAttrMask::BASIC }).map(drop)
     }
 
-    /// Reads exactly `len` bytes.
+    /// Reads exactly `len` bytes, and discards them. A short read is an error.
     pub fn read(&mut self, fid: Fid, offset: u64, len: u64) -> Result<()> {
         for at in (0..len).step_by(self.io_bytes) {
             let count = (len - at).min(self.io_bytes as u64) as u32;
@@ -185,9 +204,11 @@ impl Link {
         Ok(())
     }
 
+    /// Writes all of `data`, one request at a time. A short write is an error.
     pub fn write(&mut self, fid: Fid, offset: u64, data: &[u8]) -> Result<()> {
         for (offset, part) in (offset..).step_by(self.io_bytes).zip(data.chunks(self.io_bytes)) {
-            // The data goes out from where it lies, after a header that is patched to include it.
+            // To avoid copying the data, encode an empty write, patch its two lengths, and send that
+            // header and the data in one vectored write.
             self.send(Tag(0), &Request::Write { fid, offset, data: Data(&[]) });
             let (head, count) = (self.output.len(), part.len() as u32);
             self.output[..4].copy_from_slice(&(head as u32 + count).to_le_bytes());
@@ -205,7 +226,8 @@ impl Link {
         Ok(())
     }
 
-    /// Shows `visit` each name in a directory but `.` and `..`, and whether it is a directory.
+    /// Calls `visit` with each name in a directory, except `.` and `..`, and with whether that
+    /// entry is a directory.
     pub fn list(&mut self, path: &[u8], mut visit: impl FnMut(&[u8], bool)) -> Result<()> {
         let (fid, count, mut offset) =
             (self.open(path, open_flag::DIRECTORY)?, self.io_bytes as u32, 0);
@@ -228,14 +250,17 @@ impl Link {
         }
     }
 
+    /// Waits until a file's changes are durable.
     pub fn fsync(&mut self, fid: Fid) -> Result<()> {
         self.call(&Request::Fsync { fid, datasync: Some(0) }).map(drop)
     }
 
+    /// Closes a fid.
     pub fn clunk(&mut self, fid: Fid) -> Result<()> {
         self.call(&Request::Clunk { fid }).map(drop)
     }
 
+    /// Removes a file or an empty directory.
     pub fn remove(&mut self, path: &[u8]) -> Result<()> {
         let fid = self.find(path)?;
         self.call(&Request::Remove { fid }).map(drop)
@@ -253,7 +278,8 @@ impl Link {
         self.remove(path)
     }
 
-    /// Creates a file, writes it and closes it.
+    /// Creates a file, writes it, and closes it. With `sync`, it is made durable before it is
+    /// closed.
     pub fn put(&mut self, path: &[u8], data: &[u8], sync: bool) -> Result<()> {
         let fid = self.create(path)?;
         self.write(fid, 0, data)?;

@@ -1,6 +1,11 @@
-//! The workloads. Each makes what it needs first, outside the time that it reports.
+//! The workloads, and the code that times them.
+//!
+//! Invariants:
+//! - A workload creates any files that it needs before its clock starts, so each can be run alone.
+//! - [`Workload::ALL`] lists the variants in the order of their declaration, because it is indexed
+//!   by them.
 
-use crate::{DIRECTORY, Link, Target};
+use crate::link::{DIRECTORY, Link, Target};
 use granta_client::{Error, Result};
 use granta_wire::{Fid, GetAttrMask, Request};
 use std::{
@@ -9,31 +14,49 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The bytes in a mebibyte.
 pub const MIB: u64 = 1 << 20;
-/// The size of a bulk request, if the server allows it.
+/// The data in each request of a bulk read or write, if the server allows that much.
 pub const IO_BYTES: u64 = 512 << 10;
+/// The size of each small file.
 const SMALL_BYTES: usize = 1024;
+/// How many connections the workloads with many clients use.
 const CLIENTS: u64 = 64;
 
+/// One thing to measure. Unless it says otherwise, one client sends one request at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
+    /// Gets a directory's attributes: the cost of a round trip.
     Getattr,
+    /// The same, with 32 requests in flight.
     GetattrPipelined,
+    /// Writes the large file from start to end, and syncs it.
     Write,
+    /// Reads the large file from start to end, after one read to warm the cache.
     Read,
+    /// Reads 4 KiB at random offsets in the large file.
     RandomRead,
+    /// Writes 4 KiB at random offsets in the large file, and syncs after each write.
     RandomWriteSync,
+    /// Creates, writes and closes small files of 1 KiB, all in one directory.
     Create,
+    /// Opens, reads and closes each small file.
     ReadSmall,
+    /// Lists the directory of small files.
     Readdir,
+    /// Removes each small file.
     Remove,
+    /// Creates small files, and syncs each one.
     CreateSync,
+    /// `Getattr` on 64 connections at once.
     GetattrClients,
+    /// `CreateSync` on 64 connections at once.
     CreateSyncClients,
 }
 
 impl Workload {
-    /// In an order in which each finds what it needs already made.
+    /// Every workload, with its name and its unit. Run in this order, each reuses the files of
+    /// those before it.
     pub const ALL: [(Self, &str, &str); 13] = [
         (Self::Getattr, "getattr", "/s"),
         (Self::GetattrPipelined, "getattr-32", "/s"),
@@ -50,22 +73,25 @@ impl Workload {
         (Self::CreateSyncClients, "64-create-fsync", "/s"),
     ];
 
+    /// Its name on the command line and in tables, such as `random-read`.
     pub fn name(self) -> &'static str {
         Self::ALL[self as usize].1
     }
 
+    /// The unit of its rate, such as `MiB/s`. `/s` is operations per second.
     pub fn unit(self) -> &'static str {
         Self::ALL[self as usize].2
     }
 }
 
+/// How much work the workloads do.
 #[derive(Clone, Copy, Debug)]
 pub struct Scale {
-    /// Of the large file.
+    /// The size of the large file.
     pub size_bytes: u64,
-    /// Small files in one directory.
+    /// How many small files there are.
     pub files: u64,
-    /// For each workload that is not bounded by those.
+    /// How long a workload runs, if it is not just one pass over the large file or the small files.
     pub duration: Duration,
 }
 
@@ -75,7 +101,8 @@ impl Default for Scale {
     }
 }
 
-/// Repeats `operation` for a while, and returns how often it ran each second.
+/// Calls `operation` with 0, 1, 2 and so on until `duration` has passed, and at least once. Returns
+/// the calls per second.
 pub fn repeat(duration: Duration, mut operation: impl FnMut(u64) -> Result<()>) -> Result<f64> {
     let (started, mut count) = (Instant::now(), 0);
     while count == 0 || started.elapsed() < duration {
@@ -85,44 +112,50 @@ pub fn repeat(duration: Duration, mut operation: impl FnMut(u64) -> Result<()>) 
     Ok(count as f64 / started.elapsed().as_secs_f64())
 }
 
-fn each(count: u64, operation: impl FnMut(u64) -> Result<()>) -> Result<f64> {
+/// Calls `operation` with each number below `count`. Returns the calls per second.
+fn repeat_times(count: u64, operation: impl FnMut(u64) -> Result<()>) -> Result<f64> {
     let started = Instant::now();
     (0..count).try_for_each(operation)?;
     Ok(count as f64 / started.elapsed().as_secs_f64())
 }
 
-fn small(number: u64) -> Vec<u8> {
+fn small_path(number: u64) -> Vec<u8> {
     format!("small/file-{number}").into()
 }
 
-/// A new directory on a server, and what the workloads have left in it.
+/// A benchmark in progress: a scratch directory on a server, and the files made in it so far.
 pub struct Bench {
+    /// The connection, whose working directory is the scratch directory.
     pub link: Link,
     target: Target,
+    /// The name of the scratch directory.
     name: String,
     scale: Scale,
-    noise: Vec<u8>,
+    random_data: Vec<u8>,
     rng: fastrand::Rng,
+    /// The open large file, once it has been written.
     large: Option<Fid>,
+    /// Whether the directory of small files exists.
     has_small: bool,
-    /// Makes the names of directories unique.
+    /// Counts the directories that `new_directory` has made, to give each a new name.
     runs: u64,
 }
 
 impl Bench {
+    /// Connects, and creates a scratch directory with a random name in the target.
     pub fn begin(target: &Target, scale: Scale) -> Result<Self> {
         let name = format!("granta-bench-{:08x}", fastrand::u32(..));
         let mut link = Link::connect(target)?;
         link.mkdir(name.as_bytes())?;
         link.enter(name.as_bytes())?;
-        let (mut rng, mut noise) = (fastrand::Rng::with_seed(1), vec![0; MIB as usize]);
-        rng.fill(&mut noise);
+        let (mut rng, mut random_data) = (fastrand::Rng::with_seed(1), vec![0; MIB as usize]);
+        rng.fill(&mut random_data);
         Ok(Self {
             link,
             target: target.clone(),
             name,
             scale,
-            noise,
+            random_data,
             rng,
             large: None,
             has_small: false,
@@ -130,7 +163,7 @@ impl Bench {
         })
     }
 
-    /// Removes the directory.
+    /// Removes the scratch directory and all that is in it.
     pub fn end(self) -> Result<()> {
         drop(self.link);
         Link::connect(&self.target)?.remove_tree(self.name.as_bytes())
@@ -162,7 +195,7 @@ impl Bench {
                     if workload == Workload::RandomRead {
                         return self.link.read(fid, offset, 4096);
                     }
-                    self.link.write(fid, offset, &self.noise[..4096])?;
+                    self.link.write(fid, offset, &self.random_data[..4096])?;
                     self.link.fsync(fid)
                 })
             }
@@ -172,7 +205,7 @@ impl Bench {
                 self.run(workload)
             }
             Workload::ReadSmall => {
-                each(files, |number| self.link.get(&small(number), SMALL_BYTES as u64))
+                repeat_times(files, |number| self.link.get(&small_path(number), SMALL_BYTES as u64))
             }
             Workload::Readdir => {
                 let list = |_| {
@@ -183,31 +216,35 @@ impl Bench {
                 Ok(repeat(duration, list)? * files as f64)
             }
             Workload::Remove => {
-                let rate = each(files, |number| self.link.remove(&small(number)))?;
+                let rate = repeat_times(files, |number| self.link.remove(&small_path(number)))?;
                 self.has_small = false;
                 self.link.remove(b"small").map(|()| rate)
             }
             Workload::CreateSync => {
                 let directory = self.new_directory()?;
-                let data = &self.noise[..SMALL_BYTES];
+                let data = &self.random_data[..SMALL_BYTES];
                 repeat(duration, |number| {
                     self.link.put(format!("{directory}/{number}").as_bytes(), data, true)
                 })
             }
-            Workload::GetattrClients => self.crowd(|link, _| link.getattr(DIRECTORY)),
+            Workload::GetattrClients => {
+                self.repeat_on_many_clients(|link, _| link.getattr(DIRECTORY))
+            }
             Workload::CreateSyncClients => {
-                let (directory, data) = (self.new_directory()?, self.noise[..SMALL_BYTES].to_vec());
-                self.crowd(|link, number| {
+                let (directory, data) =
+                    (self.new_directory()?, self.random_data[..SMALL_BYTES].to_vec());
+                self.repeat_on_many_clients(|link, number| {
                     link.put(format!("{directory}/{number}").as_bytes(), &data, true)
                 })
             }
         }
     }
 
-    /// Bullet's measures for files of one size, up to a mebibyte: the time to read one, and to
-    /// create and delete one.
+    /// Measures files of one size, up to 1 MiB, as the paper on the Bullet file server did. Returns
+    /// the mean time to read such a file, and the mean time to create, write and delete one.
     pub fn whole_files(&mut self, size_bytes: u64) -> Result<[Duration; 2]> {
-        let (data, duration) = (&self.noise[..size_bytes.min(MIB) as usize], self.scale.duration);
+        let (data, duration) =
+            (&self.random_data[..size_bytes.min(MIB) as usize], self.scale.duration);
         self.link.put(b"whole", data, false)?;
         let read = repeat(duration, |_| self.link.get(b"whole", data.len() as u64))?;
         self.link.remove(b"whole")?;
@@ -237,7 +274,11 @@ impl Bench {
         let (fid, size, started) =
             (self.link.create(b"large")?, self.scale.size_bytes, Instant::now());
         for offset in (0..size).step_by(IO_BYTES as usize) {
-            self.link.write(fid, offset, &self.noise[..IO_BYTES.min(size - offset) as usize])?;
+            self.link.write(
+                fid,
+                offset,
+                &self.random_data[..IO_BYTES.min(size - offset) as usize],
+            )?;
         }
         self.link.fsync(fid)?;
         self.large = Some(fid);
@@ -249,31 +290,35 @@ impl Bench {
             self.link.remove_tree(b"small")?;
         }
         self.link.mkdir(b"small")?;
-        each(self.scale.files, |number| {
-            self.link.put(&small(number), &self.noise[..SMALL_BYTES], false)
+        repeat_times(self.scale.files, |number| {
+            self.link.put(&small_path(number), &self.random_data[..SMALL_BYTES], false)
         })
     }
 
-    /// Repeats an operation on many connections at once. It is given a number that no other call gets.
-    fn crowd(&self, operation: impl Fn(&mut Link, u64) -> Result<()> + Sync) -> Result<f64> {
+    /// Repeats `operation` on `CLIENTS` connections at once, and returns the total calls per
+    /// second. Each call is given a number that no other call gets, for naming files.
+    fn repeat_on_many_clients(
+        &self,
+        operation: impl Fn(&mut Link, u64) -> Result<()> + Sync,
+    ) -> Result<f64> {
         let target = Target {
             path: [&self.target.path, &b"/"[..], self.name.as_bytes()].concat(),
             ..self.target.clone()
         };
         let links = (0..CLIENTS).map(|_| Link::connect(&target)).collect::<Result<Vec<_>>>()?;
         let (start, duration) = (Barrier::new(links.len()), self.scale.duration);
-        let client = |own: u64, mut link: Link| {
+        let client = |client_number: u64, mut link: Link| {
             start.wait();
             let (started, mut count) = (Instant::now(), 0);
             repeat(duration, |number| {
-                operation(&mut link, number * CLIENTS + own).map(|()| count += 1)
+                operation(&mut link, number * CLIENTS + client_number).map(|()| count += 1)
             })?;
             Ok((started, Instant::now(), count))
         };
         let spans: Vec<(Instant, Instant, u64)> = thread::scope(|scope| {
             let threads: Vec<_> = (0..)
                 .zip(links)
-                .map(|(own, link)| scope.spawn(move || client(own, link)))
+                .map(|(client_number, link)| scope.spawn(move || client(client_number, link)))
                 .collect();
             threads
                 .into_iter()
