@@ -10,7 +10,7 @@ use() {
     diff -r /usr/share/common-licenses "$1/copy"
     granta preserve /copy /copy/loop
     granta delete /copy
-    eventually sh -c 'granta status | grep "objects: 1,"'
+    eventually sh -c 'granta status | grep "^objects: *1 "'
 }
 
 echo "== cargo install"

@@ -283,7 +283,7 @@ fn check_tells_of_a_mirror_that_is_stale_or_that_it_was_not_given() {
     server.stop();
     server.shell("cp --sparse=always image damaged");
     server.corrupt("damaged", &data[..64]);
-    server.refused(&["check", "damaged"], "1 mirror(s) that may hold good copies");
+    server.refused(&["check", "damaged"], "1 mirror that may hold good copies");
     server.refused(&["check", "image", "--mirror", "./image"], "named twice");
 
     server.args.truncate(1);

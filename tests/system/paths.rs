@@ -218,7 +218,7 @@ fn a_mirror_cannot_lie_in_its_own_store() {
     need_user!();
     as_user(
         r#"serve A; serve B
-        refused 'this very store' timeout 60 granta --server A.sock mirror add A/self.img
+        refused 'the store that it would mirror' timeout 60 granta --server A.sock mirror add A/self.img
         is '' ls A; granta --server A.sock mirror add B/other.img"#,
     );
 }

@@ -1,0 +1,5 @@
+//! The program as a whole: parses the command line, runs one subcommand and sets the exit status.
+
+mod cli;
+mod help;
+pub(crate) mod start;

@@ -1,0 +1,99 @@
+//! Reads the server's status, and describes its health in words.
+//!
+//! A replica is one complete copy of the store: the image file that fsd was started on, or a mirror
+//! of it.
+
+use super::ctl;
+use crate::base::text::{counted, escape};
+use anyhow::Context;
+use granta_client::Node;
+use granta_wire::{
+    control::{Command, DIRECTORY},
+    report::{Cluster, FullStatus, ReplicaState, Status},
+};
+
+/// Fails if the connection uses a capability for less than the whole store.
+pub(crate) async fn read(root: &Node) -> anyhow::Result<FullStatus> {
+    let text = root
+        .read_file([DIRECTORY, b"/status"].concat())
+        .await
+        .context("cannot read the server's status")?;
+    Ok(serde_json::from_slice(&text)?)
+}
+
+/// The members of the server's cluster, and their health.
+pub(crate) async fn read_cluster(root: &Node) -> anyhow::Result<Cluster> {
+    let outcome = ctl::call(root, &Command::Cluster).await?;
+    outcome.cluster.context("the server's reply has no list of members")
+}
+
+/// Whether no replica is current. That happens when the image file is deleted while fsd has it
+/// open, and the store is then lost as soon as fsd stops.
+pub(crate) fn is_image_deleted(status: &Status) -> bool {
+    status.replicas.iter().all(|replica| replica.state != ReplicaState::Current)
+}
+
+/// What clients have open. A file handle is what 9P calls a fid.
+pub(crate) fn client_summary(status: &Status) -> String {
+    [
+        (status.connections, "connection"),
+        (status.fids, "file handle"),
+        (status.transactions, "open transaction"),
+    ]
+    .map(|(number, noun)| counted(number, noun))
+    .join(", ")
+}
+
+/// One line for each replica, with its path and its state.
+pub(crate) fn replica_lines(status: &Status) -> impl Iterator<Item = String> {
+    status.replicas.iter().map(|replica| {
+        let state = match replica.state {
+            ReplicaState::Current => "current",
+            ReplicaState::Syncing => "being brought up to date",
+            ReplicaState::Failed => "FAILED or missing; `granta mirror sync` brings it back",
+        };
+        format!("{} ({state})", escape(replica.image.as_bytes()))
+    })
+}
+
+/// A warning if the image had mirrors last time that fsd was not given this time.
+pub(crate) fn missing_mirrors_line(status: &FullStatus) -> Option<String> {
+    (status.missing_replicas > 0).then(|| {
+        format!(
+            "DEGRADED: fsd was started without {} that the image used to have; run `granta \
+             mirror add IMAGE` to add a mirror back",
+            counted(status.missing_replicas, "mirror")
+        )
+    })
+}
+
+/// One line for each problem that needs the administrator's attention.
+pub(crate) fn problem_lines(status: &Status) -> impl Iterator<Item = String> {
+    let is_degraded = status.replicas.iter().any(|replica| replica.state != ReplicaState::Current);
+    let problems = [
+        (
+            is_image_deleted(status),
+            "DELETED: the image file was deleted or moved, and the store will be lost when fsd \
+             stops; run `granta mirror sync` now to recreate the file"
+                .into(),
+        ),
+        (
+            status.read_only,
+            "READ-ONLY: a write to the image failed; fix the cause that fsd's log gives, then \
+             restart fsd"
+                .into(),
+        ),
+        (
+            status.damaged_reads > 0,
+            format!(
+                "DAMAGE: {} found damaged data; run `granta scrub` to list the files",
+                counted(status.damaged_reads, "read")
+            ),
+        ),
+        (
+            is_degraded,
+            "DEGRADED: a replica is not up to date; run `granta mirror` to see which".into(),
+        ),
+    ];
+    problems.into_iter().filter_map(|(applies, line)| applies.then_some(line))
+}

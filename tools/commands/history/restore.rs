@@ -1,0 +1,61 @@
+//! `granta restore`.
+
+use super::paths::{resolve_existing_part, symlink_note};
+use crate::{
+    base::output::{Printer, warn},
+    client::{ctl, path::StorePath, time},
+    session::{
+        command::ServerCommand,
+        operands::{Need, Operand},
+    },
+};
+use anyhow::Context;
+use granta_client::Node;
+use granta_wire::control::Command;
+use serde_json::json;
+use std::{ffi::OsString, os::unix::ffi::OsStringExt};
+
+/// Put a file or directory tree back as it was at an earlier time
+///
+/// The change is atomic, and copies no data. What it replaces goes into history, so a restore can
+/// itself be undone.
+#[derive(clap::Args)]
+pub(crate) struct Restore {
+    /// A path in the store, which may have been deleted
+    path: StorePath,
+    /// A time such as 'yesterday 9:00', an age such as 10m, or a snapshot's name
+    #[arg(long, value_name = "WHEN")]
+    at: OsString,
+}
+
+impl ServerCommand for Restore {
+    fn operands(&mut self) -> Vec<Operand<'_>> {
+        vec![(&mut self.path, Need::PastOrPresent)]
+    }
+
+    fn changed_paths(&self) -> &[StorePath] {
+        std::slice::from_ref(&self.path)
+    }
+
+    async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
+        let (path, at) = (&self.path, self.at);
+        let restored = async {
+            let at = at.into_vec();
+            let when = if time::is_snapshot(root, &at).await? { at } else { time::for_server(&at) };
+            ctl::call_and_sync(
+                root,
+                &Command::Restore { path: resolve_existing_part(root, path).await?, when },
+            )
+            .await
+        };
+        let instant = restored
+            .await
+            .with_context(|| format!("cannot restore {path}"))?
+            .instant
+            .unwrap_or_default();
+        symlink_note(root, path).await.iter().for_each(warn);
+        printer.show(&json!({ "instant": instant }), |_| {
+            vec![format!("restored {path} as it was at {instant}")]
+        })
+    }
+}

@@ -1,0 +1,8 @@
+//! Commands that protect and maintain the image, the file or block device that holds the store.
+
+pub(crate) mod backup;
+pub(crate) mod mirror;
+pub(crate) mod offline;
+pub(crate) mod paranoia;
+pub(crate) mod scrub;
+pub(crate) mod space;

@@ -1,0 +1,101 @@
+//! `granta bench`: the command line for the workloads in `granta_bench`.
+
+use crate::{
+    client::path::StorePath,
+    session::{
+        endpoint::{Endpoint, GlobalOptions},
+        operands::endpoint_for_directory,
+    },
+};
+use anyhow::{Context, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use granta_bench::{Scale, Target, Workload};
+use granta_client::Address;
+use granta_wire::control::parse_size;
+use serde::Serialize;
+use std::time::Duration;
+
+/// Measure the speed of this or any other 9P2000.L file server
+///
+/// The workloads run in a temporary directory on the server, which is removed afterwards.
+#[derive(clap::Args)]
+pub(crate) struct Bench {
+    /// The workloads to run [default: all]
+    #[arg(value_name = "WORKLOAD", value_parser = workload_parser())]
+    workloads: Vec<Workload>,
+    /// The export to use (9P's aname), for a server that has several, as diod does
+    #[arg(long)]
+    aname: Option<String>,
+    /// The directory on the server in which to create the temporary one
+    #[arg(long, value_name = "PATH", default_value = "/")]
+    dir: StorePath,
+    /// The size of the large file that is written and read
+    #[arg(long, default_value = "512M", value_parser = parse_size)]
+    size: u64,
+    /// How many small files to create
+    #[arg(long, default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..))]
+    files: u64,
+    /// How long to run each workload that --size or --files does not limit
+    #[arg(long, default_value = "1s", value_parser = granta_wire::control::parse_lifetime)]
+    duration: Duration,
+}
+
+fn workload_parser() -> impl TypedValueParser<Value = Workload> {
+    PossibleValuesParser::new(Workload::ALL.map(|(_, name, _)| name)).try_map(|wanted| {
+        Workload::ALL
+            .iter()
+            .find(|(_, name, _)| *name == wanted)
+            .map(|found| found.0)
+            .ok_or("no such workload")
+    })
+}
+
+#[derive(Serialize)]
+struct Row {
+    workload: &'static str,
+    rate: f64,
+    unit: &'static str,
+}
+
+impl Bench {
+    pub(crate) async fn run(mut self, options: &GlobalOptions) -> anyhow::Result<()> {
+        let Endpoint { server, capability, .. } =
+            endpoint_for_directory(options, &mut self.dir).await?;
+        ensure!(self.size >= 4096, "--size must be at least 4K");
+        ensure!(
+            capability.is_none() || matches!(server, Address::Unix(_)),
+            "the benchmark cannot use TLS; run it against the socket of `granta proxy`, or send \
+             the capability unencrypted with --aname"
+        );
+        let target = Target {
+            address: server,
+            aname: self
+                .aname
+                .or(capability.map(|capability| capability.reveal()))
+                .unwrap_or_default()
+                .into(),
+            path: self.dir.to_bytes(),
+        };
+        let scale = Scale { size_bytes: self.size, files: self.files, duration: self.duration };
+        let workloads = if self.workloads.is_empty() {
+            Workload::ALL.map(|(workload, ..)| workload).into()
+        } else {
+            self.workloads
+        };
+        let mut bench = granta_bench::Bench::begin(&target, scale)
+            .with_context(|| format!("cannot create the benchmark's directory in {}", self.dir))?;
+        let measure = |workload: Workload| {
+            let rate =
+                bench.run(workload).with_context(|| format!("{} failed", workload.name()))?;
+            Ok(Row { workload: workload.name(), rate, unit: workload.unit() })
+        };
+        let rows: anyhow::Result<Vec<_>> = workloads.into_iter().map(measure).collect();
+        let removed = bench.end().context("cannot remove the benchmark's directory");
+        options.printer.show(&rows?, |rows| {
+            rows.iter()
+                .map(|row| format!("{:<20}{:>12.0} {}", row.workload, row.rate, row.unit))
+                .collect()
+        })?;
+        removed
+    }
+}

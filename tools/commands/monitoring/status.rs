@@ -1,0 +1,85 @@
+//! `granta status`.
+
+use crate::{
+    base::{
+        output::Printer,
+        text::{counted, size},
+    },
+    client::status,
+    session::{command::ServerCommand, operands::Operand},
+};
+use granta_client::Node;
+use granta_wire::report::FullStatus;
+
+/// Show the store's contents, free space, history and health
+///
+/// Problems that need your attention are listed last, each with what to do about it.
+#[derive(clap::Args)]
+pub(crate) struct Status;
+
+impl ServerCommand for Status {
+    fn operands(&mut self) -> Vec<Operand<'_>> {
+        Vec::new()
+    }
+
+    async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
+        printer.show(&status::read(root).await?, lines)
+    }
+}
+
+fn lines(full: &FullStatus) -> Vec<String> {
+    let status = &full.status;
+    let mut lines = Vec::new();
+    let mut row = |label: &str, text: String| lines.push(format!("{label:<10} {text}"));
+
+    let files = counted(status.objects.saturating_sub(status.indices), "file");
+    row(
+        "objects:",
+        format!("{} ({files}, {})", status.objects, counted(status.indices, "directory")),
+    );
+    row("space:", format!("{} free of {}", size(status.free_bytes), size(status.capacity_bytes)));
+    if let Some(free) = full.host_free_bytes.filter(|_| full.host_limited) {
+        let (free, image) = (size(free), size(status.size_bytes));
+        row(
+            "",
+            format!(
+                "limited by the host's disk, which has {free} free; the image may grow to {image}"
+            ),
+        );
+    }
+
+    let oldest = status.oldest_instant.as_ref().map(|time| format!(", back to {time}"));
+    let instants = counted(status.instants, "past state");
+    row("history:", format!("{instants}{}", oldest.unwrap_or_default()));
+    row(
+        "",
+        format!("{} kept automatically, and freed if space runs short", size(status.history_bytes)),
+    );
+    row("", format!("{} held by snapshots, clones and `granta keep`", size(status.pinned_bytes)));
+    row("retention:", status.ladder.clone());
+    row("", describe_retention(&status.ladder));
+
+    row(
+        "cache:",
+        format!("{} used of {}", size(status.cache_bytes), size(status.cache_limit_bytes)),
+    );
+    row("clients:", status::client_summary(status));
+    status::replica_lines(status).for_each(|line| row("image:", line));
+    lines.extend(status::problem_lines(status));
+    lines.extend(status::missing_mirrors_line(full));
+    lines
+}
+
+/// Puts a retention policy into words. For example, `all:1h,1m:1d` gives "keeps every state for 1h,
+/// one per 1m for 1d".
+fn describe_retention(policy: &str) -> String {
+    let tiers = policy.split(',').filter_map(|tier| tier.split_once(':')).map(|(interval, age)| {
+        let kept =
+            if interval == "all" { "every state".into() } else { format!("one per {interval}") };
+        if age == "forever" { format!("{kept} forever") } else { format!("{kept} for {age}") }
+    });
+    match Vec::from_iter(tiers).join(", ") {
+        tiers if tiers.is_empty() => "keeps no automatic history".into(),
+        tiers => format!("keeps {tiers}"),
+    }
+}
