@@ -1,0 +1,103 @@
+//! Reading the data that the kernel has not cached, from the disk cache or from the server.
+//!
+//! Invariants:
+//! - A read sees every earlier write through this mount, because the write buffer is sent first.
+//! - The disk cache is optional. If it fails in any way, the server is read instead.
+
+use crate::{
+    base::{caller::User, error::Result},
+    cache::disk::DiskCache,
+    data::{file_fid::open_fid, write_behind::WriteBehind},
+    handles::{
+        file::{OpenFile, OpenMode},
+        write_buffer::IO_BYTES_MAX,
+    },
+    metadata::{inodes::Inodes, user_fid::UserFid},
+    session::batch::{Batch, Retry},
+};
+use granta_wire::{
+    Errno, Reply, Request,
+    extension::{Info, Key, traits},
+    open_flag,
+};
+use std::{os::unix::fs::FileExt, sync::Arc};
+
+pub(crate) struct Reader {
+    inodes: Arc<Inodes>,
+    writes: Arc<WriteBehind>,
+    disk_cache: Option<DiskCache>,
+}
+
+impl Reader {
+    pub(crate) fn new(
+        inodes: Arc<Inodes>,
+        writes: Arc<WriteBehind>,
+        disk_cache: Option<DiskCache>,
+    ) -> Self {
+        Self { inodes, writes, disk_cache }
+    }
+
+    /// Reads up to `len` bytes at `offset`.
+    pub(crate) fn read(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let info = *self.inodes.table().get(file.ino())?.info();
+        if let Some(bytes) = self.read_from_disk(file, &info, offset, len) {
+            return Ok(bytes);
+        }
+        self.writes.flush(file.ino())?;
+        self.read_from_server(file, offset, len)
+    }
+
+    /// Copies a file that is being opened into the disk cache, if it is immutable and not there yet.
+    pub(super) fn prefetch(&self, file: &OpenFile, info: &Info) {
+        debug_assert!(file.mode() == OpenMode::Cached);
+        if let Some(cache) = &self.disk_cache {
+            let read = |offset| self.read_from_server(file, offset, IO_BYTES_MAX);
+            let _ = cache.insert(self.server_id(), info, read);
+        }
+    }
+
+    fn server_id(&self) -> Key {
+        self.inodes.session().status().identity().server
+    }
+
+    fn read_from_disk(
+        &self,
+        file: &OpenFile,
+        info: &Info,
+        offset: u64,
+        len: usize,
+    ) -> Option<Vec<u8>> {
+        let may_have_copy = file.mode() == OpenMode::Cached && info.has(traits::IMMUTABLE);
+        let cache = self.disk_cache.as_ref().filter(|_| may_have_copy)?;
+        let copy = file.disk_copy(|| cache.open_verified(self.server_id(), info))?;
+        // Stop at the file's size, since the copy goes on with its checksum.
+        let mut bytes = vec![0; len.min(info.stat.size.saturating_sub(offset) as usize)];
+        copy.read_exact_at(&mut bytes, offset).ok()?;
+        Some(bytes)
+    }
+
+    fn read_from_server(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Vec<u8>> {
+        // A cached file is usually not open on the server. It is opened for this read alone, in the
+        // same round trip, so that its own open and close stay free.
+        let temporary = (file.mode() == OpenMode::Cached && !file.slot().was_bound())
+            .then(|| UserFid::private(&self.inodes, file.ino(), User::mount_owner()));
+        let retry = if file.mode() == OpenMode::Control { Retry::Never } else { Retry::Idempotent };
+        let replies = self.inodes.session().exchange(retry, |epoch| {
+            let mut before = Vec::new();
+            let fid = match &temporary {
+                None => open_fid(&self.inodes, file, epoch)?,
+                Some(temporary) => {
+                    let fid = temporary.prepare(epoch, &mut before)?;
+                    before.push(Request::Lopen { fid, flags: open_flag::READ });
+                    fid
+                }
+            };
+            let main = Request::Read { fid, offset, count: len as u32 };
+            Ok(Batch { before, main, after: Vec::new() })
+        })?;
+        match replies.main()? {
+            Reply::Read { data } if data.0.len() <= len => Ok(data.0.into()),
+            _ => Err(Errno::IO),
+        }
+    }
+}

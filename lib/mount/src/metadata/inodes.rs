@@ -1,0 +1,156 @@
+//! Getting from an inode number to a fid and to attributes, from the cache or from the server.
+//!
+//! Invariants:
+//! - The table is never locked while waiting for the server, or for the kernel.
+//! - An inode always refers to the same object. If that cannot be found again in a new session,
+//!   the inode gives ESTALE, even if another object now has its name.
+
+use crate::{
+    base::{error::Result, ino::Ino},
+    cache::{inode::Entry, kernel::KernelCache, table::InodeTable},
+    session::{
+        batch::{Batch, Replies, Retry, getattr},
+        counters::Epoch,
+        exchange::Session,
+        fid::FidSlot,
+    },
+};
+use granta_wire::{Errno, Fid, NO_UID, Request, extension::Info};
+use parking_lot::{Mutex, MutexGuard};
+use std::sync::{Arc, mpsc};
+
+/// How many directories up to go when finding an inode again. Out-of-date names can form a cycle.
+const REBIND_DEPTH_MAX: usize = 512;
+
+/// The mount's inodes, with the server behind them and the kernel's cache in front.
+pub(crate) struct Inodes {
+    session: Session,
+    table: Mutex<InodeTable>,
+    kernel: KernelCache,
+    wake_maintenance: mpsc::SyncSender<()>,
+}
+
+impl Inodes {
+    /// `wake_maintenance` is signalled when [`Session::maintain`] should run soon.
+    pub(crate) fn new(
+        session: Session,
+        root: Info,
+        kernel: KernelCache,
+        wake_maintenance: mpsc::SyncSender<()>,
+    ) -> Self {
+        Self { session, table: Mutex::new(InodeTable::new(root)), kernel, wake_maintenance }
+    }
+
+    pub(crate) fn session(&self) -> &Session {
+        &self.session
+    }
+
+    pub(crate) fn kernel(&self) -> &KernelCache {
+        &self.kernel
+    }
+
+    /// Locks the table. Drop the guard before anything that may wait.
+    pub(crate) fn table(&self) -> MutexGuard<'_, InodeTable> {
+        self.table.lock()
+    }
+
+    /// Whether the server's notices cover an inode, so that it may be cached.
+    pub(crate) fn is_cached(&self, ino: Ino) -> bool {
+        self.table().get(ino).is_ok_and(|inode| inode.is_cached())
+    }
+
+    /// How to retry a change to an inode, if its reply is lost.
+    pub(crate) fn retry_for_change(&self, ino: Ino) -> Retry {
+        // Only our own server stores stamps, so one cannot show what another member has done.
+        let is_remote = self.table().get(ino).is_ok_and(|inode| inode.is_remote());
+        if is_remote { Retry::Never } else { Retry::Stamped { is_quiet: self.is_cached(ino) } }
+    }
+
+    /// The inode's own fid, which all threads share and none may open or clunk. In a new epoch,
+    /// this first looks the inode up again by its names.
+    pub(crate) fn fid(&self, ino: Ino, epoch: Epoch) -> Result<Fid> {
+        self.bound_slot(ino, epoch, 0).map(|slot| slot.fid())
+    }
+
+    fn bound_slot(&self, ino: Ino, epoch: Epoch, depth: usize) -> Result<Arc<FidSlot>> {
+        let (slot, names, qid_path) = match self.table().get(ino)? {
+            inode if inode.slot().is_bound(epoch) => return Ok(inode.slot().clone()),
+            inode => {
+                (Arc::new(self.session.new_fid()), inode.names().to_vec(), inode.info().qid.path)
+            }
+        };
+        for (parent, name) in names.iter().rev().filter(|_| depth < REBIND_DEPTH_MAX) {
+            let found = self.session.exchange(Retry::Idempotent, |epoch| {
+                let fid = self.bound_slot(*parent, epoch, depth + 1)?.fid();
+                Ok(Request::Look { fid, newfid: slot.fid(), uid: NO_UID, name }.into())
+            });
+            match found {
+                Ok(replies) if replies.main_info()?.qid.path == qid_path => {
+                    slot.set_bound(replies.epoch);
+                    let mut table = self.table();
+                    let inode = table.get(ino)?;
+                    // Another thread may have found it meanwhile, and be using the fid that it got.
+                    if !inode.slot().is_bound(replies.epoch) {
+                        inode.set_slot(slot);
+                    }
+                    return Ok(inode.slot().clone());
+                }
+                Err(errno @ (Errno::IO | Errno::INTR)) => return Err(errno),
+                // This name is gone, or now leads to another object.
+                _ => {}
+            }
+        }
+        Err(Errno::STALE)
+    }
+
+    /// An inode's entry from the table, if it may be used without asking the server. That is so if
+    /// it is fresh and the lease holds, or if the server is down and the inode is usable offline.
+    pub(super) fn cached_entry(&self, table: &mut InodeTable, ino: Ino) -> Option<Entry> {
+        let entry = table.entry(ino)?;
+        let is_usable_offline = table.get(ino).is_ok_and(|inode| inode.is_usable_offline());
+        let is_usable = (entry.is_cacheable && table.has_lease())
+            || (is_usable_offline && self.session.status().is_down());
+        is_usable.then_some(entry)
+    }
+
+    /// An inode's current attributes. It asks the server only if the cached ones cannot be used.
+    pub(crate) fn attributes(&self, ino: Ino) -> Result<Entry> {
+        if let Some(entry) = self.cached_entry(&mut self.table(), ino) {
+            return Ok(entry);
+        }
+        let replies = self
+            .session
+            .exchange(Retry::Idempotent, |epoch| Ok(getattr(self.fid(ino, epoch)?).into()))?;
+        let mut table = self.table();
+        table.update_attributes(ino, replies.main_info()?, replies.seq);
+        table.entry(ino).ok_or(Errno::STALE)
+    }
+
+    /// Makes a change to one inode, and fetches its new attributes in the same round trip.
+    ///
+    /// `request` returns the change. It may push requests that must come before it onto its vector.
+    pub(crate) fn modify<'a>(
+        &self,
+        ino: Ino,
+        request: impl Fn(Epoch, &mut Vec<Request<'a>>) -> Result<Request<'a>>,
+    ) -> Result<Replies> {
+        let replies = self.session.exchange(self.retry_for_change(ino), |epoch| {
+            let mut before = Vec::new();
+            let main = request(epoch, &mut before)?;
+            Ok(Batch { before, main, after: vec![getattr(self.fid(ino, epoch)?)] })
+        })?;
+        self.table().update_after_change(ino, &replies, 0);
+        Ok(replies)
+    }
+
+    /// Drops `count` of the kernel's references to an inode. It never waits for the server.
+    pub(crate) fn forget(&self, ino: Ino, count: u64) {
+        let mut table = self.table();
+        let is_unlinked = table.get(ino).is_ok_and(|inode| inode.names().is_empty());
+        table.forget(ino, count);
+        // Until its fid is clunked, a deleted file keeps its space and blocks a purge.
+        if is_unlinked && table.get(ino).is_err() {
+            let _ = self.wake_maintenance.try_send(());
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Extended attributes, which include POSIX ACLs.
+//!
+//! Their values are not cached. But an inode's attributes say whether it has any, so asking about an
+//! inode that has none needs no request to the server.
+
+use crate::{
+    base::{caller::User, error::Result, ino::Ino},
+    data::write_behind::WriteBehind,
+    metadata::{inodes::Inodes, user_fid::UserFid},
+    session::batch::{Batch, Retry, clone_fid},
+};
+use granta_wire::{Data, Errno, Reply, Request, extension::traits, xattr_flag};
+
+const VALUE_BYTES_MAX: u32 = 64 << 10;
+
+/// An attribute's value. For the empty name, it returns the list of names, as `listxattr` does.
+pub(crate) fn get(inodes: &Inodes, ino: Ino, user: User, name: &[u8]) -> Result<Vec<u8>> {
+    if !inodes.attributes(ino)?.info.has(traits::XATTRS) {
+        return name.is_empty().then(Vec::new).ok_or(Errno::NODATA);
+    }
+    let temporary = UserFid::private(inodes, ino, user);
+    let replies = inodes.session().exchange(Retry::Idempotent, |epoch| {
+        let mut before = Vec::new();
+        let fid = temporary.prepare(epoch, &mut before)?;
+        before.push(Request::Xattrwalk { fid, newfid: fid, name });
+        let main = Request::Read { fid, offset: 0, count: VALUE_BYTES_MAX };
+        Ok(Batch { before, main, after: Vec::new() })
+    })?;
+    if let Reply::Read { data } = replies.main()? { Ok(data.0.into()) } else { Err(Errno::IO) }
+}
+
+/// Sets an attribute, or removes it if `value` is `None`. `flags` are those of `setxattr`.
+pub(crate) fn set(
+    writes: &WriteBehind,
+    ino: Ino,
+    user: User,
+    name: &[u8],
+    value: Option<&[u8]>,
+    flags: u32,
+) -> Result<()> {
+    let inodes = writes.inodes();
+    // In 9P, an empty value with REPLACE removes the attribute. So to really replace a value with an
+    // empty one, check here that the attribute exists, and then send no flag.
+    let flags = match value {
+        None => xattr_flag::REPLACE,
+        Some([]) if flags == xattr_flag::REPLACE => get(inodes, ino, user, name).map(|_| 0)?,
+        Some(_) => flags,
+    };
+    let (slot, value) = (inodes.session().new_fid(), value.unwrap_or_default());
+    let fid = slot.fid();
+    writes.flush(ino)?;
+    // The value is first written to a fid, which changes nothing. Clunking the fid applies it.
+    let staged = inodes.session().exchange(Retry::Idempotent, |epoch| {
+        let before = vec![
+            clone_fid(inodes.fid(ino, epoch)?, fid, user.0),
+            Request::Xattrcreate { fid, name, size: value.len() as u64, flags },
+        ];
+        let main = Request::Write { fid, offset: 0, data: Data(value) };
+        Ok(Batch { before, main, after: Vec::new() })
+    })?;
+    inodes.modify(ino, |epoch, _| {
+        (epoch == staged.epoch).then_some(Request::Clunk { fid }).ok_or(Errno::IO)
+    })?;
+    slot.set_unbound();
+    Ok(())
+}
+
+/// The mode with which to create a file in `parent`. POSIX ignores the umask if the directory has a
+/// default ACL.
+pub(crate) fn apply_umask(inodes: &Inodes, parent: Ino, mode: u32, umask: u32) -> u32 {
+    let default_acl = get(inodes, parent, User::mount_owner(), b"system.posix_acl_default");
+    if default_acl.is_ok() { mode } else { mode & !umask }
+}

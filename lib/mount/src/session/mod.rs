@@ -1,0 +1,13 @@
+//! The mount's session with the server, which outlives any one connection.
+//!
+//! Higher layers describe a [`batch::Batch`] of 9P requests and give it to
+//! [`exchange::Session::exchange`], which reconnects and retries as needed. Nothing here knows of
+//! inodes or of the cache.
+
+pub(crate) mod batch;
+pub(crate) mod connector;
+pub(crate) mod counters;
+pub(crate) mod exchange;
+pub(crate) mod fid;
+mod ledger;
+pub(crate) mod status;

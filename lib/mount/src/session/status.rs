@@ -1,0 +1,183 @@
+//! The session's changing state: its connection, its counters, and what has been lost.
+//!
+//! Invariants:
+//! - One mutex guards it all. It is never held while waiting for the server, so it may be taken
+//!   while the inode table or an open file is locked.
+//! - A batch gets its number and is queued on the connection under that mutex, so the numbers are
+//!   in the order in which the server runs the batches.
+//! - The identity never changes once it is set.
+
+use crate::{
+    base::error::Result,
+    session::{
+        counters::{BatchSeq, Epoch, Stamp},
+        fid::FidSlot,
+        ledger::Ledger,
+    },
+};
+use granta_client::{Connection, Error};
+use granta_wire::{Errno, extension::Key};
+use parking_lot::Mutex;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+/// Who the two ends are, as the server said when the first session began.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Identity {
+    /// The user that the server treats the mount as. A grant can make it differ from the local one.
+    pub(crate) uid: u32,
+    /// Tells this server from any other that may later listen at the same address.
+    pub(crate) server: Key,
+}
+
+#[derive(Default)]
+pub(crate) struct SessionStatus(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    connection: Option<Connection>,
+    /// When an attempt to connect first failed, if none has succeeded since.
+    down_since: Option<Instant>,
+    identity: Option<Identity>,
+    epoch: Epoch,
+    /// Whether a Tbegin has been sent that no handshake has yet completed. If its reply is lost,
+    /// the next handshake resumes the session that it began, which still needs a new epoch.
+    is_beginning: bool,
+    last_seq: BatchSeq,
+    ledger: Ledger,
+    /// The files that have had a write fail, of which the server has not yet been told.
+    failed_writes: Vec<Arc<FidSlot>>,
+}
+
+impl SessionStatus {
+    pub(crate) fn identity(&self) -> Identity {
+        self.0.lock().identity.unwrap_or_default()
+    }
+
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.0.lock().epoch
+    }
+
+    /// The number of the last batch that was sent.
+    pub(crate) fn last_seq(&self) -> BatchSeq {
+        self.0.lock().last_seq
+    }
+
+    /// Whether the latest attempt to connect failed.
+    pub(crate) fn is_down(&self) -> bool {
+        self.0.lock().down_since.is_some()
+    }
+
+    /// Closes a connection that seems dead, so that the requests waiting on it reconnect.
+    pub(crate) fn disconnect(&self) {
+        self.0.lock().connection.iter().for_each(Connection::close);
+    }
+
+    /// Whether the server acknowledged the change with this stamp, and then lost it in a crash.
+    pub(crate) fn is_lost(&self, stamp: Stamp) -> bool {
+        self.0.lock().ledger.is_lost(stamp)
+    }
+
+    /// Whether any of the mount's changes may not be durable yet.
+    pub(crate) fn may_have_unsynced(&self) -> bool {
+        let state = self.0.lock();
+        state.ledger.may_have_unsynced(state.down_since)
+    }
+
+    /// Makes the next [`Self::report_loss`] fail. It is for an error that no program is waiting for.
+    pub(crate) fn record_loss(&self) {
+        self.0.lock().ledger.record_loss();
+    }
+
+    /// Fails with EIO if changes have been lost since the last call.
+    pub(crate) fn report_loss(&self) -> Result<()> {
+        if self.0.lock().ledger.take_unreported_loss() { Err(Errno::IO) } else { Ok(()) }
+    }
+
+    /// Makes the next batch start by telling the server that a write to `file` has failed.
+    ///
+    /// The server may never have received that write. If it were not told, it would commit the rest
+    /// of the transaction, or of the special file, without it.
+    pub(crate) fn queue_failed_write(&self, file: Arc<FidSlot>) {
+        self.0.lock().failed_writes.push(file);
+    }
+
+    /// The connection and its epoch, unless the connection has closed.
+    pub(super) fn connection(&self) -> Option<(Connection, Epoch)> {
+        let state = self.0.lock();
+        state
+            .connection
+            .clone()
+            .filter(|connection| !connection.is_closed())
+            .map(|connection| (connection, state.epoch))
+    }
+
+    /// Installs a connection whose handshake is complete, and ends any outage.
+    pub(super) fn set_connected(&self, connection: Connection) -> (Connection, Epoch) {
+        let mut state = self.0.lock();
+        state.down_since.take().inspect(|_| tracing::info!("connected again"));
+        (state.connection.insert(connection).clone(), state.epoch)
+    }
+
+    /// Records a failed attempt to connect. Only the first of an outage is logged.
+    pub(super) fn set_down(&self, error: &Error) {
+        let mut state = self.0.lock();
+        if state.down_since.is_none() && state.identity.is_some() {
+            tracing::warn!(%error, "waiting for the server");
+        }
+        state.down_since.get_or_insert_with(Instant::now);
+    }
+
+    pub(super) fn is_down_longer_than(&self, timeout: Duration) -> bool {
+        self.0.lock().down_since.is_some_and(|since| since.elapsed() > timeout)
+    }
+
+    /// Records that a Tbegin is about to be sent.
+    pub(super) fn set_beginning(&self) {
+        self.0.lock().is_beginning = true;
+    }
+
+    /// Whether `identity` names the same server as the first session did. The first call stores it.
+    pub(super) fn accept_identity(&self, identity: Identity) -> bool {
+        self.0.lock().identity.get_or_insert(identity).server == identity.server
+    }
+
+    /// Records the server's last stamp, and starts a new epoch if the session is new.
+    pub(super) fn finish_handshake(&self, applied: Stamp) {
+        let mut state = self.0.lock();
+        let is_new_session = std::mem::take(&mut state.is_beginning);
+        state.epoch.0 += u64::from(is_new_session);
+        state.ledger.reconcile(applied, is_new_session);
+    }
+
+    /// Whether a change had reached the server by the time that the current connection was made.
+    pub(super) fn was_applied(&self, stamp: Stamp) -> bool {
+        self.0.lock().ledger.was_applied(stamp)
+    }
+
+    /// Records a successful batch. `is_change` says whether it may have changed the store.
+    pub(super) fn acknowledge(&self, stamp: Stamp, is_change: bool) {
+        self.0.lock().ledger.acknowledge(stamp, is_change);
+    }
+
+    /// Numbers a batch, and calls `enqueue` under the mutex to queue it on the connection.
+    ///
+    /// `enqueue` is given the failed writes that the batch must report. They stay listed until
+    /// [`Self::forget_failed_writes`], in case this connection is lost and another must report them.
+    pub(super) fn start_batch<T>(
+        &self,
+        enqueue: impl FnOnce(Vec<Arc<FidSlot>>) -> T,
+    ) -> (T, BatchSeq) {
+        let mut state = self.0.lock();
+        state.last_seq.0 += 1;
+        (enqueue(state.failed_writes.clone()), state.last_seq)
+    }
+
+    /// Drops the failed writes whose reports the server has answered.
+    pub(super) fn forget_failed_writes(&self, reported: &[Arc<FidSlot>]) {
+        let is_reported = |file: &Arc<FidSlot>| reported.iter().any(|own| Arc::ptr_eq(own, file));
+        self.0.lock().failed_writes.retain(|file| !is_reported(file));
+    }
+}
