@@ -31,7 +31,7 @@ pub(crate) fn close(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     file.check_error(inodes.session().status()).and(synced)
 }
 
-/// Handles the last close: closes the file on the server, which drops its locks, and frees the handle.
+/// Handles the last close. It closes the file on the server, which drops its locks.
 pub(crate) fn release(writes: &WriteBehind, handle: u64) {
     let Ok(file) = writes.open_files().get(handle) else { return };
     file.release_once(|| {

@@ -5,8 +5,8 @@
 //!
 //! Invariants:
 //! - A notice is acknowledged only once the inode table has it. The kernel is told later, by another
-//!   thread. An open that comes in between gets ESTALE, which makes the kernel look the path up again.
-//! - The lease is counted from when the Tawait was sent, so it ends here before it does on the server.
+//!   thread. An open that comes in between gets ESTALE, so the kernel looks the path up again.
+//! - The lease is counted from when the Tawait was sent, so it ends here before the server's does.
 //! - If the second connection is lost, the lease ends at once. The whole cache is invalidated before
 //!   it is renewed.
 

@@ -108,7 +108,7 @@ impl Connector {
             caller::check_interrupted()?;
             match self.status.connection().map_or_else(|| self.dial(), Ok) {
                 Ok(current) => return Ok(current),
-                // EEXIST means that an earlier Tbegin arrived late. The next dial resumes its session.
+                // EEXIST: an earlier Tbegin arrived late. The next dial resumes its session.
                 Err(Error::Refused(errno)) if errno != Errno::EXIST => return Err(errno),
                 Err(_) if self.status.is_down_longer_than(self.timeout) => return Err(Errno::IO),
                 Err(_) => thread::sleep(REDIAL_DELAY),
