@@ -1,17 +1,21 @@
-//! TODO
+//! Telling an observer what each step has changed. The server uses this to invalidate the caches of
+//! its clients.
 
 use crate::base::units::{ClientId, ObjectId};
 use crate::engine::undo::UndoLog;
 use crate::format::key::{Field, Parts, Space};
 
-/// The objects that a step has changed in the present, each alone or with a name that it holds.
+/// The objects and names that one step has changed in the present.
 pub struct Changes<'a> {
+    /// The step's undo log, which has the key of every record that it wrote.
     pub(crate) undo: &'a UndoLog,
-    /// The client that knows of them already.
+    /// The client that made the changes, and so need not be told of them.
     pub author: Option<ClientId>,
 }
 
 impl Changes<'_> {
+    /// Calls `visit` with `(object, None)` for each change of an object's attributes, and with
+    /// `(index, Some(name))` for each change of a name. The same pair may come more than once.
     pub fn each(&self, mut visit: impl FnMut(ObjectId, Option<&[u8]>)) {
         let keys = self.undo.keys().filter_map(|key| Parts::of(key));
         for parts in keys.filter(|parts| parts.space == Space::Object) {
@@ -24,5 +28,6 @@ impl Changes<'_> {
     }
 }
 
-/// Is called after each step that changes anything, with the store locked.
+/// A callback for each step that changes anything. It runs with the store's main lock held, so it
+/// must be quick and must not use the store.
 pub type Observer = Box<dyn Fn(&Changes<'_>) + Send + Sync>;

@@ -1,4 +1,8 @@
-//! TODO
+//! Where a draft's private records lie in the catalog.
+//!
+//! A draft's value for an object's record is stored under the draft's prefix, followed by the
+//! record's ordinary key. An empty value means that the draft has deleted the record. No real value
+//! is empty, since each begins with its birth.
 
 use crate::base::charge::Charges;
 use crate::base::error::Result;
@@ -6,10 +10,13 @@ use crate::base::units::{DraftId, ObjectId};
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space};
 use crate::mvcc::step::Step;
 
+/// How many of a draft's records a long job handles in one step, while it holds the lock.
 pub(crate) const RECORDS_PER_STEP: usize = 32;
-/// Stands in the place of a key's space.
+/// The first byte of a setting's key within a draft, where other keys have their `Space`.
 pub(crate) const SETTING: u8 = 255;
 
+/// The prefix of a draft's records of one kind: `Main` for its changes, `Name` for the reads of a
+/// prepared draft, and `Back` for names whose kept versions its commit must update.
 pub(crate) fn prefix(id: DraftId, field: Field) -> Key {
     Key::new(Space::Draft, ObjectId(id.0), field)
 }
@@ -24,22 +31,34 @@ pub(crate) fn read_key(id: DraftId, read: &[u8]) -> Key {
     prefix(id, Field::Name).with(read)
 }
 
-/// Where a draft has a setting. These sort after its objects, and so are applied when those exist.
+/// The key, within a draft, of one setting of an index. Settings sort after the records of objects,
+/// so a commit applies them when their indices exist.
 pub(crate) fn setting_key(index: ObjectId, topic: &[u8]) -> Key {
     Key::from(&[SETTING][..]).numbered(index.0).with(topic)
 }
 
-pub(crate) fn set(step: &mut Step<'_>, id: DraftId, own: &Key, value: Option<&[u8]>) -> Result<()> {
+/// Sets the draft's private value for the key `inner`, or with `None` marks it as deleted.
+pub(crate) fn set(
+    step: &mut Step<'_>,
+    id: DraftId,
+    inner: &Key,
+    value: Option<&[u8]>,
+) -> Result<()> {
+    debug_assert!(
+        inner.is_versioned() || inner.first() == Some(&SETTING),
+        "a draft holds only the records of objects, and settings"
+    );
     step.effects.drafted.get_or_insert((id, Charges::new()));
-    step.write(key(id, own), Some(value.unwrap_or_default()))
+    step.write(key(id, inner), Some(value.unwrap_or_default()))
 }
 
-/// Whether a draft's records still name the shadows that it made.
+/// Whether the catalog has any change of this draft's. While it has, the draft's shadow files may
+/// still be referred to.
 pub(crate) fn has_records(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
     Ok(!step.gather(&prefix(id, Field::Main), PREFIX_BYTES, 1, |_, _| Ok(()))?.is_empty())
 }
 
-/// Up to `most` of a draft's records.
+/// The first `most` of a draft's records, of all kinds, with their full keys.
 pub(crate) fn records(
     step: &mut Step<'_>,
     id: DraftId,

@@ -1,4 +1,8 @@
-//! TODO
+//! Finding the blocks of a file, in the present or at an instant, and deciding what to read ahead.
+//!
+//! An extent maps consecutive pages of a file to consecutive blocks. A page that has been written
+//! but has no block yet is *dirty*: it is in the cache, and in no extent. A page that is neither
+//! dirty nor in an extent is a hole.
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, PageNo, Run};
@@ -13,16 +17,18 @@ use std::ops::{ControlFlow, Range};
 const READ_AHEAD_PAGES: u64 = 64;
 /// How much of a scattered file the host is asked to fetch ahead.
 const PREFETCH_PAGES: u64 = 2048;
+/// The most extents that one such request to the host covers.
 const PREFETCH_EXTENTS: usize = 128;
 
-/// The pages that one file has now, or had at an instant.
+/// The extents that one file has now, or had at an instant. Drafts are ignored.
 #[derive(Clone, Copy)]
 pub(crate) struct ExtentMap {
     pub file: ObjectId,
+    /// The instant, or `None` for the present.
     pub at: Option<Instant>,
 }
 
-fn go_on(more: bool) -> Result<ControlFlow<()>> {
+fn continue_if(more: bool) -> Result<ControlFlow<()>> {
     Ok(if more { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
 }
 
@@ -31,6 +37,7 @@ impl ExtentMap {
         Self { file, at: None }
     }
 
+    /// Whether a present extent or dirty page with this birth already existed at the map's instant.
     pub(crate) fn sees(self, birth: Instant) -> bool {
         self.at.is_none_or(|at| birth <= at)
     }
@@ -49,11 +56,11 @@ impl ExtentMap {
             |key, value| {
                 let extent = Extent::from_record(key, value)?.map(|(_, extent)| extent);
                 let Some(extent) = extent.filter(|extent| extent.first.0 < pages.end) else {
-                    return go_on(false);
+                    return continue_if(false);
                 };
                 let end = extent.pages().end;
                 found.extend(self.sees(extent.birth).then_some(extent));
-                go_on(end < pages.end && found.len() < most)
+                continue_if(end < pages.end && found.len() < most)
             },
         )?;
         if let Some(at) = self.at {
@@ -68,7 +75,7 @@ impl ExtentMap {
         Ok(found)
     }
 
-    /// Visits every past extent that held any of `pages`, for as long as `visit` agrees.
+    /// Visits every past extent of `file` that held any of `pages`, until `visit` returns false.
     pub(crate) fn scan_past(
         step: &mut Step<'_>,
         file: ObjectId,
@@ -77,16 +84,17 @@ impl ExtentMap {
     ) -> Result<()> {
         let from = Extent::key_for(file, PageNo(pages.start));
         step.scan_past(&from, PREFIX_BYTES, |past| match past.extent()? {
-            Some(extent) if extent.first.0 < pages.end => go_on(visit(&past, extent)),
-            // They are in the order of their last pages, so a longer one may yet reach back.
+            Some(extent) if extent.first.0 < pages.end => continue_if(visit(&past, extent)),
+            // This one starts after `pages`. But extents are sorted by their last page, so a later
+            // and longer one may still overlap them.
             Some(extent) => {
-                go_on(extent.pages().end < pages.end.saturating_add(EXTENT_BLOCKS_MAX.into()))
+                continue_if(extent.pages().end < pages.end.saturating_add(EXTENT_BLOCKS_MAX.into()))
             }
-            None => go_on(false),
+            None => continue_if(false),
         })
     }
 
-    /// Stalls until none of `pages` is dirty, of those that the layer sees.
+    /// Makes the step wait until all the dirty pages among `pages` that this map sees have blocks.
     pub(crate) fn require_placed(self, step: &Step<'_>, pages: Range<u64>) -> Result<()> {
         if step.state().cache().dirty_in(self.file, pages).any(|(_, page)| self.sees(page.birth)) {
             return Err(WouldBlock::new(WaitFor::Placement(self.file)).into());
@@ -94,7 +102,9 @@ impl ExtentMap {
         Ok(())
     }
 
-    /// The stall that fetches `pages`, and more if the file is being read in order.
+    /// What a read must wait for when some of `pages` are not cached. If the two pages before them
+    /// are cached, the file is taken to be read in order, and more is fetched. `object` is the file
+    /// to name if a block is damaged, which differs from `self.file` for a draft's shadow file.
     pub(crate) fn miss(
         self,
         step: &mut Step<'_>,
@@ -109,26 +119,28 @@ impl ExtentMap {
             let parts = found.iter().filter_map(move |extent| extent.clipped(range.clone()));
             parts.flat_map(|part| part.pages().map(move |page| (page, part.locate(page))))
         };
-        let data = step.state().cache();
+        let cache = step.state().cache();
         let cached_before =
-            located(before..pages.start).filter(|(_, (block, _))| data.contains(*block));
+            located(before..pages.start).filter(|(_, (block, _))| cache.contains(*block));
         let in_order = cached_before.count() as u64 == pages.start - before;
         let blocks: Vec<_> = located(pages.start..if in_order { ahead } else { pages.end })
-            .filter(|(_, (block, _))| !data.contains(*block))
+            .filter(|(_, (block, _))| !cache.contains(*block))
             .map(|(page, (block, sum))| MissingBlock { page: PageNo(page), block, sum })
             .collect();
         let needed = blocks.iter().take_while(|missing| missing.page.0 < pages.end).count();
-        // This waits for the nodes that it needs. Left to the reads, they would come too late for any hint.
+        // This may itself have to wait for catalog nodes. That is intended: if they were fetched
+        // only when the reads reached them, it would be too late to prefetch the data.
         let coming =
-            if in_order { self.coming_runs(step, pages.start..ahead)? } else { Vec::new() };
+            if in_order { self.runs_to_prefetch(step, pages.start..ahead)? } else { Vec::new() };
         Ok(WouldBlock::new(WaitFor::Data { object, blocks, needed, coming }))
     }
 
-    /// Where a read of `pages` will go on, if that is in pieces. The host reads ahead in the image,
-    /// which serves only a file that is in one piece.
-    fn coming_runs(self, step: &mut Step<'_>, pages: Range<u64>) -> Result<Vec<Run>> {
+    /// The runs of blocks that a sequential read will need from `pages` on, if there are several.
+    /// The host's own read-ahead follows the image, so it helps only a file that is in one piece.
+    fn runs_to_prefetch(self, step: &mut Step<'_>, pages: Range<u64>) -> Result<Vec<Run>> {
         const STRIDE: u64 = PREFETCH_PAGES / 8;
         let mut runs: Vec<Run> = Vec::new();
+        // Ask near the start of the file, and then once in each stride.
         if pages.start < STRIDE || pages.start / STRIDE != pages.end / STRIDE {
             let window = pages.start..pages.end + PREFETCH_PAGES.min(4 * pages.end);
             for run in self.extents(step, window, PREFETCH_EXTENTS)?.iter().map(Extent::run) {

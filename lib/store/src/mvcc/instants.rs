@@ -1,4 +1,11 @@
-//! The instants that are retained. Their keys descend, so a search finds the nearest earlier one.
+//! Making and finding instants: the points in history that are retained.
+//!
+//! Each instant is one record with no payload. Its key has the instant with all bits inverted, so
+//! later instants sort first, and a forward search finds the nearest earlier one.
+//!
+//! Two of the totals are used throughout: `history.changed` is when an object last changed, and
+//! `history.marked` is the latest instant that was made. So if `marked < changed`, the present is
+//! not an instant yet.
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId};
@@ -6,16 +13,18 @@ use crate::format::key::{Field, Key, PREFIX_BYTES, Space, leading_number};
 use crate::mvcc::step::Step;
 use std::{ops::Range, sync::Arc};
 
-/// Keeps the ladder, but not a shortage of space, from dropping an instant.
+/// While this lives, the retention policy does not drop its instant. A shortage of space still can.
 #[derive(Clone)]
 pub struct Reader(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 
 impl Reader {
+    /// Registers a reader of the instant `at`.
     pub fn new(step: &mut Step<'_>, at: Instant) -> Self {
         Self(step.tables.readers.add(at))
     }
 }
 
+/// The key of the record that retains the instant `at`.
 pub(crate) fn key(at: Instant) -> Key {
     Key::new(Space::Instant, ObjectId::default(), Field::Main).numbered(!at.0)
 }
@@ -32,26 +41,29 @@ pub(crate) fn latest(step: &mut Step<'_>, by: Instant) -> Result<Option<Instant>
     Ok(back_from(step, by, 1)?.pop())
 }
 
-/// The latest retained instant that sees what lived so.
+/// The latest retained instant within `life`, which is the span from a record's birth to its death.
 pub(crate) fn latest_in(step: &mut Step<'_>, life: &Range<Instant>) -> Result<Option<Instant>> {
     Ok(latest(step, life.end.previous())?.filter(|at| life.contains(at)))
 }
 
-/// The earliest retained instant that sees what lived so.
+/// The earliest retained instant within `life`, such as the span from a record's birth to its
+/// death.
 pub fn earliest_in(step: &mut Step<'_>, life: &Range<Instant>) -> Result<Option<Instant>> {
-    let (mut before, mut found) = (life.start, latest_in(step, life)?);
-    // Most lives begin with an instant, so that is tried first.
+    let (mut lowest, mut found) = (life.start, latest_in(step, life)?);
+    // The keys can only be searched from later to earlier, so this bisects between `lowest` and
+    // `found`. Most lives begin at an instant, so the start is tried first.
     let mut middle = life.start;
-    while let Some(known) = found.filter(|&known| before < known) {
-        match latest(step, middle)?.filter(|&at| at >= before) {
-            None => before = middle.plus(1),
+    while let Some(known) = found.filter(|&known| lowest < known) {
+        match latest(step, middle)?.filter(|&at| at >= lowest) {
+            None => lowest = middle.plus(1),
             earlier => found = earlier,
         }
-        middle = Instant(before.0.midpoint(found.unwrap_or(known).0));
+        middle = Instant(lowest.0.midpoint(found.unwrap_or(known).0));
     }
     Ok(found)
 }
 
+/// The earliest retained instant, if there is any.
 pub fn oldest(step: &mut Step<'_>) -> Result<Option<Instant>> {
     earliest_in(step, &(Instant::default()..Instant::NEVER))
 }
@@ -68,7 +80,7 @@ pub(crate) fn make_instant(step: &mut Step<'_>) -> Result<Instant> {
     Ok(history.changed)
 }
 
-/// Makes the present an instant, if history is on.
+/// Makes the present an instant, unless automatic history is off or the step is in a draft.
 pub fn mark(step: &mut Step<'_>) -> Result<()> {
     let history = step.totals().history;
     if history.marked < history.changed && !step.retention().is_off() && step.draft().is_none() {
@@ -77,15 +89,19 @@ pub fn mark(step: &mut Step<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Makes the present an instant, unless only deletions have followed the last one. So the state
-/// from which a series of deletions began can be restored.
+/// Call this before deleting a name for a client. It makes the present an instant, unless only
+/// deletions have followed the last one. So `rm -r` makes one instant, from which the whole tree
+/// can be restored.
 pub fn mark_before_deletion(step: &mut Step<'_>) -> Result<()> {
     step.effects.deletes = true;
     if step.totals().history.marked < step.tables.last_built { mark(step) } else { Ok(()) }
 }
 
-/// Notes that the step changes an object, and returns the latest instant. If the last change was in
-/// an earlier second, or ended a series of deletions, that becomes one first.
+/// Notes that the step changes an object, and returns the *horizon*: the latest instant before the
+/// step. A replaced record must move to the past if it was born by then.
+///
+/// This is also where automatic instants come from. The state before the step is made one if the
+/// last change was in an earlier second, or if this step ends a series of deletions.
 pub(crate) fn horizon(step: &mut Step<'_>) -> Result<Instant> {
     let (now, changed) = (step.instant()?, step.totals().history.changed);
     let builds = !step.effects.deletes && !step.effects.uses_reserve;
@@ -100,6 +116,7 @@ pub(crate) fn horizon(step: &mut Step<'_>) -> Result<Instant> {
     } else if step.effects.deletes {
         step.tables.last_deleted = now;
     }
-    // An instant that this step has made sees all of the step.
+    // An instant at this step's own time sees the step's final state, so it needs none of the
+    // values that the step replaces.
     Ok(step.totals().history.marked.min(now.previous()))
 }

@@ -1,4 +1,13 @@
-//! TODO
+//! Reading records in a step's view.
+//!
+//! A view's value for a key is the first of these that exists:
+//!
+//! - the draft's own value, if the view is a draft;
+//! - the present value, if it was born by the view's instant;
+//! - the past value that was alive at that instant.
+//!
+//! Only the records of objects have versions. All others are read from the present in every view.
+//! What a transaction reads is noted here, so that its commit can check for conflicts.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
@@ -17,14 +26,20 @@ use std::ops::ControlFlow;
 /// One of the places that a view's records come from.
 #[derive(Clone, Copy)]
 enum Source {
+    /// A draft's own changes. An empty value marks a deletion.
     Draft(DraftId),
+    /// The present records that were born by this instant.
     Present(Instant),
+    /// The past records that were alive at this instant.
     Past(Instant),
 }
 
+/// A key and its value, copied out of the catalog.
 type OwnedRecord = (Key, Vec<u8>);
 
 impl Source {
+    /// The source's first record from `from` on, among those that begin with the first `shared`
+    /// bytes of `from`.
     fn first(self, tree: &mut Tree, from: &[u8], shared: usize) -> Result<Option<OwnedRecord>> {
         let mut found = None;
         let mut take = |is_seen: bool, key: &[u8], value: &[u8]| {
@@ -33,9 +48,9 @@ impl Source {
         };
         match self {
             Self::Draft(id) => {
-                let own = draft_records::key(id, from);
-                let prefix = own.len() - from.len();
-                tree.scan(&own, prefix + shared, |key, value| take(true, &key[prefix..], value))
+                let start = draft_records::key(id, from);
+                let prefix = start.len() - from.len();
+                tree.scan(&start, prefix + shared, |key, value| take(true, &key[prefix..], value))
             }
             Self::Present(at) => {
                 tree.scan(from, shared, |key, value| take(birth_of(value)? <= at, key, value))
@@ -69,7 +84,8 @@ impl Step<'_> {
         self.scan_records(from, PREFIX_BYTES, visit)
     }
 
-    /// Gathers up to `most` results from the records that share `shared` bytes with `from`.
+    /// Applies `read` to the first `most` records from `from` on, among those that begin with the
+    /// first `shared` bytes of `from`, and returns the results. `most` must be at least 1.
     pub(crate) fn gather<T>(
         &mut self,
         from: &Key,
@@ -100,7 +116,8 @@ impl Step<'_> {
         self.state.tree_mut().scan(from, shared, visit)
     }
 
-    /// Visits the past of the keys from `from` on that begin with its first `shared` bytes.
+    /// Visits the past records of the keys from `from` on that begin with its first `shared` bytes,
+    /// whatever the view. The records of one key come in the order of their deaths.
     pub(crate) fn scan_past(
         &mut self,
         from: &[u8],
@@ -115,7 +132,7 @@ impl Step<'_> {
         self.state.tree_mut().past_outliving(key, at)
     }
 
-    /// A record's value, with its birth.
+    /// A record's value, with its birth. In a transaction, this notes the read.
     pub(crate) fn record(&mut self, key: &Key) -> Result<Option<&[u8]>> {
         if let Some(id) = self.draft().filter(|_| key.is_versioned()) {
             self.tables.drafts.note_read(id, key)?;
@@ -123,14 +140,14 @@ impl Step<'_> {
         self.peek(key)
     }
 
-    /// Like [`Self::record`], but a draft does not come to depend on it.
+    /// Like [`Self::record`], but the read is not noted, so it cannot make a transaction conflict.
     pub(crate) fn peek(&mut self, key: &Key) -> Result<Option<&[u8]>> {
-        let own = self.draft().map(|id| draft_records::key(id, key));
+        let draft_key = self.draft().map(|id| draft_records::key(id, key));
         let tree = self.state.tree_mut();
-        if let Some(own) = own
-            && tree.get(&own)?.is_some()
+        if let Some(draft_key) = draft_key
+            && tree.get(&draft_key)?.is_some()
         {
-            return Ok(tree.get(&own)?.filter(|value| !value.is_empty()));
+            return Ok(tree.get(&draft_key)?.filter(|value| !value.is_empty()));
         }
         let Some(at) = self.resolved.at.filter(|_| key.is_versioned()) else {
             return tree.get(key);
@@ -140,6 +157,7 @@ impl Step<'_> {
         }
         match tree.past_outliving(key, at)?.filter(|past| past.birth <= at) {
             Some(past) if past.state == PastState::Erased => Err(Refusal::Gone.into()),
+            // Borrow the value from the catalog, and skip the byte that holds its `PastState`.
             Some(past) => Ok(tree.get(&past.record_key())?.and_then(|value| value.get(1..))),
             None => Ok(None),
         }
@@ -158,6 +176,7 @@ impl Step<'_> {
         if let Some(id) = self.draft() {
             self.tables.drafts.note_read(id, &from[..PREFIX_BYTES])?;
         }
+        // Merge the sources. `heads` has the next record of each.
         let present = Source::Present(self.resolved.at.unwrap_or(Instant::NEVER));
         let sources =
             [self.draft().map(Source::Draft), Some(present), self.resolved.at.map(Source::Past)];

@@ -1,4 +1,9 @@
-//! TODO
+//! Deciding whether anything still needs a past record, and how strongly.
+//!
+//! A record is needed by each snapshot, kept version, transaction and instant that falls within its
+//! life. An extent is also needed by each clone that has borrowed its blocks. The sweep removes the
+//! records that nobody needs. When space is short, it also erases those that only automatic history
+//! needs.
 
 use crate::base::error::Result;
 use crate::base::sabotage::Sabotage;
@@ -10,20 +15,21 @@ use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
 use crate::mvcc::{instants, kept_versions, loans, snapshot};
 
-/// How much one borrower wants the blocks of an extent.
+/// How strongly one clone, in the present or through its history, needs the blocks of `extent`.
 pub(crate) fn one_borrower(
     step: &mut Step<'_>,
     borrower: ObjectId,
     extent: &Extent,
 ) -> Result<NeededBy> {
-    let borrows =
-        |own: &Extent| matches!(own.ownership, Ownership::Borrowed(_)) && own.shares_blocks(extent);
+    let borrows = |other: &Extent| {
+        matches!(other.ownership, Ownership::Borrowed(_)) && other.shares_blocks(extent)
+    };
     if ExtentMap::present(borrower).extents(step, extent.pages(), usize::MAX)?.iter().any(borrows) {
         return Ok(NeededBy::Pinned);
     }
     let mut needed_by = NeededBy::Nobody;
-    ExtentMap::scan_past(step, borrower, &extent.pages(), |past, own| {
-        if borrows(&own) {
+    ExtentMap::scan_past(step, borrower, &extent.pages(), |past, other| {
+        if borrows(&other) {
             needed_by =
                 if past.state == PastState::Pinned { NeededBy::Pinned } else { NeededBy::Held };
         }
@@ -32,7 +38,7 @@ pub(crate) fn one_borrower(
     Ok(needed_by)
 }
 
-/// How much any borrower wants the blocks of an extent.
+/// The strongest need that any clone of `owner` has for the blocks of `extent`.
 pub(crate) fn any_borrower(
     step: &mut Step<'_>,
     owner: ObjectId,
@@ -47,17 +53,23 @@ pub(crate) fn any_borrower(
     Ok(needed_by)
 }
 
-/// Who can see a past record. Of several, the last counts.
+/// Who needs a past record, from the weakest need to the strongest. If several apply, the strongest
+/// counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum NeededBy {
+    /// Nothing can see it, so it may be removed.
     Nobody,
-    /// Only automatic instants, so its bytes may be erased.
+    /// Only instants of automatic history see it, so its data may be erased to make room.
     History,
-    /// A transaction, or the history of a borrower. It goes when they do.
+    /// An open transaction sees it, or a clone's automatic history borrows its blocks. It must stay
+    /// until those have gone.
     Held,
+    /// A snapshot, a kept version or a clone needs it. It stays however short space is.
     Pinned,
 }
 
+/// The strongest need for a past record. If a transaction is the reason, this notes that another
+/// sweep is due when transactions end.
 pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> {
     let life = past.life();
     if snapshot::first_from(step, past.birth)?.is_some_and(|at| at < past.death)
@@ -65,9 +77,9 @@ pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> 
     {
         return Ok(NeededBy::Pinned);
     }
-    let own = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
+    let owned = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
     let borrowers =
-        own.map_or(Ok(NeededBy::Nobody), |extent| any_borrower(step, past.object, &extent))?;
+        owned.map_or(Ok(NeededBy::Nobody), |extent| any_borrower(step, past.object, &extent))?;
     if step.tables.drafts.any_sees(&life) {
         step.tables.drafts.note_holding_back_history();
         return Ok(borrowers.max(NeededBy::Held));
@@ -77,7 +89,8 @@ pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> 
     Ok(borrowers.max(if is_seen { NeededBy::History } else { NeededBy::Nobody }))
 }
 
-/// Of the values that a key has had or has, the first that outlived `at`.
+/// Of the values that a key has had or has, the first that had not died by `at`. It may have been
+/// born after `at`. The present value is returned as a [`Past`] that never dies.
 pub(crate) fn outliving(step: &mut Step<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
     if let Some(past) = step.past_outliving(key, at)? {
         return Ok(Some(past));
@@ -86,11 +99,13 @@ pub(crate) fn outliving(step: &mut Step<'_>, key: &Key, at: Instant) -> Result<O
     value.map(|value| Past::new(key.clone(), value, Instant::NEVER, PastState::Pinned)).transpose()
 }
 
-/// Whatever sees a file's attributes sees the bytes that went with them.
+/// Whether the version of a file that has these attributes is retained. The attributes decide,
+/// because whatever sees them also sees the data that went with them.
 pub(crate) fn is_retained(step: &mut Step<'_>, attributes: &Past) -> Result<bool> {
     Ok(attributes.death == Instant::NEVER || past_record(step, attributes)? > NeededBy::Nobody)
 }
 
+/// Whether the version that `file` had at `at` is retained.
 pub(crate) fn is_version_retained(
     step: &mut Step<'_>,
     file: ObjectId,

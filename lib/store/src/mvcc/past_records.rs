@@ -1,4 +1,7 @@
-//! Entering and removing past records, and the sums that follow them.
+//! Adding, erasing and removing past records: the old values that history still has.
+//!
+//! Invariants: the sums of bytes and blocks in `HistoryTotals` match the past records in the
+//! catalog. Each function here changes both together.
 
 use crate::base::error::Result;
 use crate::format::extent::{Extent, Ownership};
@@ -9,6 +12,8 @@ use crate::format::totals::SweepCause;
 use crate::mvcc::step::Step;
 use crate::mvcc::{kept_versions, loans};
 
+/// Asks for a sweep, the background job that removes the past records which nothing needs. The
+/// request is stored in the totals, so it survives a restart.
 pub(crate) fn request_sweep(step: &mut Step<'_>, cause: SweepCause) -> Result<()> {
     let now = step.instant()?;
     let unswept = &mut step.totals_mut()?.history.unswept;
@@ -17,13 +22,15 @@ pub(crate) fn request_sweep(step: &mut Step<'_>, cause: SweepCause) -> Result<()
     Ok(())
 }
 
-/// Enters in the past a record that the step has taken from the present.
+/// Adds to the past a record that the step has just replaced or deleted in the present. It is
+/// pinned if a snapshot, a kept version or a clone may need it; a sweep corrects a wrong guess.
 pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Result<()> {
+    debug_assert!(key.is_versioned(), "only the records of objects have a past");
     let mut past = Past::new(key, value, step.instant()?, PastState::Automatic)?;
-    let own = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
+    let owned = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
     if past.birth <= step.totals().history.snapshot
         || kept_versions::needs(step, &past)?
-        || (own.is_some() && loans::any(step, past.object)?)
+        || (owned.is_some() && loans::any(step, past.object)?)
     {
         past.state = PastState::Pinned;
     } else if step.retention().is_off() {
@@ -33,13 +40,14 @@ pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Res
         step.effects.pins = true;
         step.effects.pinned_blocks += past.own_blocks()?;
     }
-    if let Some(extent) = own {
+    if let Some(extent) = owned {
         step.relabel(&extent, past.object, Some(past.death))?;
     }
     step.totals_mut()?.history.count(&past, 1)?;
     step.write_history(past.record_key(), &past.record_value())
 }
 
+/// Rewrites a past record, or with `None` removes it, and adjusts the totals.
 fn replace(step: &mut Step<'_>, old: &Past, new: Option<&Past>) -> Result<()> {
     let history = &mut step.totals_mut()?.history;
     history.count(old, -1)?;
@@ -47,6 +55,8 @@ fn replace(step: &mut Step<'_>, old: &Past, new: Option<&Past>) -> Result<()> {
     step.write(old.record_key(), new.map(Past::record_value).as_deref())
 }
 
+/// Frees the blocks of a past extent. If they were borrowed, their owner may now be able to free
+/// them, which is left to a sweep.
 fn release_blocks(step: &mut Step<'_>, past: &Past) -> Result<()> {
     match past.extent()? {
         Some(extent @ Extent { ownership: Ownership::Own, .. }) => step.free(extent.run()),
@@ -63,7 +73,8 @@ pub(crate) fn remove(step: &mut Step<'_>, past: &Past) -> Result<()> {
     replace(step, past, None)
 }
 
-/// Frees the bytes of a past extent or small file, and leaves a mark in their place.
+/// Frees the data of a past extent or small file, and leaves a marker so that reading it is an
+/// error. Other kinds of record are left alone.
 pub(crate) fn erase(step: &mut Step<'_>, past: &Past) -> Result<()> {
     let value = match past.extent()? {
         Some(extent) => Extent { ownership: Ownership::Erased, ..extent }.value(),
@@ -74,6 +85,7 @@ pub(crate) fn erase(step: &mut Step<'_>, past: &Past) -> Result<()> {
     replace(step, past, Some(&Past { value, state: PastState::Erased, ..past.clone() }))
 }
 
+/// Pins or unpins a past record. An erased one stays erased.
 pub(crate) fn set_state(step: &mut Step<'_>, past: &Past, state: PastState) -> Result<()> {
     if past.state == state || past.state == PastState::Erased {
         return Ok(());

@@ -1,11 +1,15 @@
-//! One server's side of a two-phase commit.
+//! Preparing this store's part of a two-phase commit, and making other steps wait for its outcome.
 //!
-//! A store has at most one *pledge*: a durable promise that it can do a deed, and will do it or not as
-//! it is told. Until then the deed is in doubt, and a step that would spoil it waits.
+//! To *prepare* is to record durably that the store can carry out an action, and will do so or not
+//! as the coordinator decides. Until the decision comes, the commit is *in doubt*, and any step
+//! that would interfere with it waits. The `await_` functions do not block: they fail with the
+//! error that makes the step wait and run again.
 //!
-//! A commit must bear the same time on every server, and no clock may run backwards. So a pledge names
-//! a time just ahead, and the clock creeps to stay behind it. It does that for a minute at most, since
-//! meanwhile all other changes are misdated.
+//! A commit must have the same instant on every member, and no member's clock may run backwards. So
+//! a member that prepares names an instant slightly ahead, and holds its clock back to stay before
+//! it (see `InDoubt::tick`).
+//!
+//! Invariants: a store has at most one commit prepared at a time.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{Instant, ObjectId, TransactionId};
@@ -15,23 +19,27 @@ use crate::mvcc::step::Step;
 use crate::mvcc::{draft_records, snapshot};
 use crate::tables::in_doubt::{InDoubt, PrepareRecord, PreparedAction};
 
-/// Each step takes one of these.
+/// How far ahead of the store's clock a prepared commit's earliest instant is. While the clock is
+/// held back each step takes one nanosecond, so this leaves room for a million steps.
 const LEEWAY_NANOS: u64 = 1_000_000;
 
+/// The key of the store's one [`PrepareRecord`].
 pub(crate) fn key() -> Key {
     Key::new(Space::Prepared, ObjectId::default(), Field::Main)
 }
 
+/// The prepared commit that the catalog records, if there is one.
 pub(crate) fn recorded(step: &mut Step<'_>) -> Result<Option<PrepareRecord>> {
     step.get(&key())
 }
 
-/// Has the step wait until the store is free to make a pledge.
+/// Makes the step wait until no commit is in doubt.
 pub(crate) fn await_decision(step: &Step<'_>) -> Result<()> {
     step.tables.in_doubt.as_ref().map_or(Ok(()), |in_doubt| Err(in_doubt.would_block()))
 }
 
-/// Nothing may fail after this in its step. The pledge is durable once the store has been synced.
+/// Prepares `action`. The caller must not fail the step afterwards, because the change to the
+/// tables cannot be rolled back. The promise is durable once the store has been synced.
 pub(crate) fn prepare(
     step: &mut Step<'_>,
     transaction: TransactionId,
@@ -49,6 +57,8 @@ pub(crate) fn prepare(
     Ok(())
 }
 
+/// Prepares this store's part of a snapshot across servers. Fails with `Exists` if the name is
+/// taken. Sync the store before telling the coordinator.
 pub fn prepare_snapshot(
     step: &mut Step<'_>,
     transaction: TransactionId,
@@ -61,7 +71,7 @@ pub fn prepare_snapshot(
     prepare(step, transaction, PreparedAction::Snapshot(name.into()))
 }
 
-/// Has the step wait if the commit in doubt changes an object.
+/// Makes the step wait if the commit in doubt changes the object `id`.
 pub fn await_object(step: &mut Step<'_>, id: ObjectId) -> Result<()> {
     match step.tables.in_doubt.as_ref().and_then(InDoubt::draft) {
         Some(draft) if step.raw_get(&draft_records::key(draft, &attr_key(id)))?.is_some() => {
@@ -71,21 +81,23 @@ pub fn await_object(step: &mut Step<'_>, id: ObjectId) -> Result<()> {
     }
 }
 
-/// Has the step wait if the commit in doubt may come to bear a time no later than `time`.
+/// Makes the step wait if the commit in doubt could be given an instant no later than `time`. Until
+/// it is decided, what a view of `time` shows is not settled.
 pub fn await_time(step: &Step<'_>, time: Instant) -> Result<()> {
-    let is_open =
+    let must_wait =
         |in_doubt: &InDoubt| in_doubt.draft().is_some() && in_doubt.record().earliest <= time;
-    if step.tables.in_doubt.as_ref().is_some_and(is_open) { await_decision(step) } else { Ok(()) }
+    if step.tables.in_doubt.as_ref().is_some_and(must_wait) { await_decision(step) } else { Ok(()) }
 }
 
-/// Has the step wait if a snapshot is in doubt.
+/// Makes the step wait if a snapshot is in doubt.
 pub fn await_snapshot(step: &Step<'_>) -> Result<()> {
-    let is_open =
+    let must_wait =
         |in_doubt: &InDoubt| matches!(in_doubt.record().action, PreparedAction::Snapshot(_));
-    if step.tables.in_doubt.as_ref().is_some_and(is_open) { await_decision(step) } else { Ok(()) }
+    if step.tables.in_doubt.as_ref().is_some_and(must_wait) { await_decision(step) } else { Ok(()) }
 }
 
-/// Has the step wait while an object is frozen.
+/// Makes the step wait while an object is frozen, because its tree is moving to another member. The
+/// steps that carry out the move do not wait.
 pub fn await_thaw(step: &Step<'_>, id: ObjectId) -> Result<()> {
     let is_frozen = step.tables.frozen.contains(id);
     if is_frozen && !step.effects.is_mover {

@@ -1,4 +1,9 @@
-//! Snapshots: instants that have names, and are retained until those are deleted.
+//! Snapshots: instants that have names, and are retained until they are deleted.
+//!
+//! Each snapshot has two records: one sorted by name, for lookups, and one sorted by instant, for
+//! the sweep. Either has the whole snapshot, so a repair can restore the other from it.
+//!
+//! Invariants: `HistoryTotals::snapshot` is no earlier than the instant of any snapshot.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
@@ -11,11 +16,14 @@ use crate::mvcc::instants;
 use crate::mvcc::past_records::request_sweep;
 use crate::mvcc::step::Step;
 
+/// A named state of the whole store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
+    /// Its name, which follows the rules for the name of an edge.
     pub name: Vec<u8>,
+    /// The instant that it shows: that of the last change before it was made.
     pub at: Instant,
-    /// Grows with each snapshot that is made.
+    /// The store's clock when it was made. This orders snapshots that show the same instant.
     pub made: Instant,
 }
 
@@ -24,7 +32,7 @@ fn prefix(field: Field) -> Key {
 }
 
 impl Snapshot {
-    /// Each of the two records tells all, so either can restore the other.
+    /// The keys of its two records: by name, and by instant.
     pub(crate) fn keys(&self) -> [Key; 2] {
         [
             prefix(Field::Name).with(&self.name),
@@ -32,12 +40,14 @@ impl Snapshot {
         ]
     }
 
+    /// Decodes either of the two records.
     pub(crate) fn from_record(key: &[u8], value: &[u8]) -> Result<Self> {
         let (at, made) = decode(payload(value)?)?;
         let skipped = if key.starts_with(&prefix(Field::Back)) { 8 } else { 0 };
         Ok(Self { name: key.get(PREFIX_BYTES + skipped..).unwrap_or_default().to_vec(), at, made })
     }
 
+    /// Writes both records, and keeps the totals' latest snapshot up to date.
     pub(crate) fn write_records(&self, step: &mut Step<'_>) -> Result<()> {
         let latest = &mut step.totals_mut()?.history.snapshot;
         *latest = self.at.max(*latest);
@@ -45,12 +55,14 @@ impl Snapshot {
     }
 }
 
+/// The snapshot that has this name, if there is one.
 pub fn find(step: &mut Step<'_>, name: &[u8]) -> Result<Option<Snapshot>> {
     check_name(name)?;
     let key = prefix(Field::Name).with(name);
     step.record(&key)?.map(|value| Snapshot::from_record(&key, value)).transpose()
 }
 
+/// Makes a snapshot of the present. Fails with `Exists` if the name is taken.
 pub fn create(step: &mut Step<'_>, name: &[u8]) -> Result<Snapshot> {
     if find(step, name)?.is_some() {
         return Err(Refusal::Exists.into());
@@ -60,6 +72,7 @@ pub fn create(step: &mut Step<'_>, name: &[u8]) -> Result<Snapshot> {
     snapshot.write_records(step).map(|()| snapshot)
 }
 
+/// Deletes a snapshot. A sweep then frees, in the background, what only it needed.
 pub fn delete(step: &mut Step<'_>, name: &[u8]) -> Result<()> {
     let snapshot = find(step, name)?.ok_or(Refusal::NotFound)?;
     snapshot.keys().into_iter().try_for_each(|key| step.delete(key))?;

@@ -1,13 +1,14 @@
-//! A step: one atomic operation on the store. It runs with the main lock held, sees the latest state,
-//! and either all of its changes happen or none.
+//! A step: one atomic operation on the store. It runs with the main lock held, sees the latest
+//! state, and either all of its changes happen or none.
 //!
-//! A step never waits. If it needs something that is not ready, such as a block that is not cached, it
-//! fails with [`Error::Stalled`], is rolled back, and is run again once that is ready.
+//! A step never waits. If it needs something that is not ready, such as a block that is not cached,
+//! it fails with `Error::Stalled`, is rolled back, and is run again once that is ready.
 //!
-//! This file has the step's life cycle and its access to the engine. Reading records is in `lookup`,
-//! writing them in `write`, and choosing the view in `enter`.
+//! This file has the step's life cycle and its access to the engine. Reading records is in
+//! `lookup`, writing them in `write`, and choosing the view in `enter`.
 //!
-//! Invariants: all the changes of one step bear one instant. A step in a view of the past changes nothing.
+//! Invariants: all the changes of one step have the same birth. A step in a view of the past
+//! changes nothing.
 
 use crate::base::charge::Charges;
 use crate::base::error::{Refusal, Result};
@@ -37,17 +38,20 @@ pub(crate) struct Effects {
     pub growth_bytes: isize,
     /// The new data blocks that the step needs.
     pub growth_blocks: u64,
-    /// Set by steps that lead to freeing space, though they may take a little first.
+    /// Set by steps that lead to freeing space, though they may take a little first. Such a step
+    /// may use the store's reserve of blocks, and may exceed a quota.
     pub uses_reserve: bool,
     /// Whether the step adds to history, which even a deletion can.
     pub makes_history: bool,
-    /// Whether some of that history is pinned, and so will not give up its space.
+    /// Whether a snapshot, a keep, a clone or a transaction needs some of that history. Such
+    /// history is *pinned*: it cannot be dropped when space runs short.
     pub pins: bool,
-    /// The blocks of the pinned history.
+    /// How many data blocks the step has moved to pinned history.
     pub pinned_blocks: u64,
     /// Whether the step is a client's deletion of a name.
     pub deletes: bool,
-    /// Whether later steps will free blocks because of this one.
+    /// Whether later steps will free blocks because of this one. It is worked out only when the
+    /// store is nearly full.
     pub frees: bool,
     /// Set by a step that has had an effect which cannot be undone, so no check may refuse it.
     pub is_unconditional: bool,
@@ -63,14 +67,17 @@ pub(crate) struct Effects {
 /// functions of the modules `object`, `index`, `file` and the others.
 pub struct Step<'a> {
     engine: &'a Engine,
+    /// How much automatic history is kept.
     retention: &'a RetentionPolicy,
     pub(super) state: &'a mut State,
     pub(crate) tables: &'a mut Tables,
-    /// From the first change on: how to take the changes back, and the host's time that they bear.
+    /// Set at the first change: the state to roll back to, and the host's time at that moment.
     start: Option<(Savepoint, Timestamp)>,
+    /// The view that the step reads and writes in.
     pub(super) resolved: ResolvedView,
     pub(crate) effects: Effects,
-    /// The client that need not be told of the step's changes.
+    /// The client that asked for the step. The observer is told it, so that this client is not sent
+    /// notices of its own changes.
     pub author: Option<ClientId>,
 }
 
@@ -93,7 +100,10 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// Readies the step for a change, and returns the time that its changes bear.
+    /// Readies the step for a change, and returns the host's time, for use as an mtime or ctime.
+    ///
+    /// The first call takes a savepoint and advances the store's clock. Later calls return the same
+    /// time. It fails with `ReadOnly` in a view of the past.
     pub fn begin_change(&mut self) -> Result<Timestamp> {
         if let View::Past(..) = self.resolved.view {
             return Err(Refusal::ReadOnly.into());
@@ -104,7 +114,7 @@ impl<'a> Step<'a> {
         let (wall, shifted) = self.read_clock()?;
         self.start = Some((savepoint, wall));
         let totals = self.state.totals_mut();
-        // All the steps that apply one draft bear the same instant.
+        // All the steps that apply one draft share one instant, so history never shows half of it.
         if totals.applying.is_none() {
             totals.clock = match &self.tables.in_doubt {
                 Some(in_doubt) => in_doubt.tick(totals.clock, shifted),
@@ -124,7 +134,8 @@ impl<'a> Step<'a> {
         self.start.as_ref().map(|(savepoint, _)| savepoint)
     }
 
-    /// Keeps the step's changes, shows them to `observer`, and wakes the background work that is due.
+    /// Keeps the step's changes, shows them to `observer`, and wakes the background work that is
+    /// due.
     pub(crate) fn accept(&mut self, observer: Option<&Observer>) {
         let Some((savepoint, _)) = self.start.take() else { return };
         debug_assert!(self.effects.charges.is_empty(), "a quota account was not charged");
@@ -162,12 +173,13 @@ impl<'a> Step<'a> {
         Ok((wall, Timestamp { seconds: wall.seconds.saturating_add(shift.cast_signed()), ..wall }))
     }
 
-    /// The birth of whatever this step writes.
+    /// The birth of every record that this step writes. Asking for it counts as a change.
     pub(crate) fn instant(&mut self) -> Result<Instant> {
         Ok(self.totals_mut()?.clock)
     }
 
-    /// A number that has never named anything, and never will again.
+    /// A number for a new object, edge, slot, grant or draft. Once the step is accepted, the number
+    /// is never given out again, even after a crash.
     pub(crate) fn fresh_number(&mut self) -> Result<u64> {
         let number = self.totals_mut()?.next_number;
         if number >= ObjectId::MAX {
@@ -187,6 +199,7 @@ impl<'a> Step<'a> {
         self.state.totals()
     }
 
+    /// The store-wide counters, for changing. They are rolled back with the step.
     pub(crate) fn totals_mut(&mut self) -> Result<&mut Totals> {
         self.begin_change()?;
         Ok(self.state.totals_mut())

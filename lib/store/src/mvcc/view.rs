@@ -1,37 +1,47 @@
 //! Which state of the objects a step sees: the present, an instant, or a draft.
 //!
-//! The functions on objects read records through here, so they work alike in every view.
+//! The functions on objects read and write records through the step, which applies its view. So the
+//! same function works in every view.
 
 use crate::base::units::{DraftId, Instant, ObjectId};
 
+/// The state of the objects that a step sees. Only objects differ between views: grants, quota
+/// accounts and other such records are always those of the present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum View {
+    /// The latest state.
     #[default]
     Present,
+    /// The state at an instant. It is read-only.
     Past(Instant, RetainedBy),
+    /// A draft's private changes, over the state that the draft is based on.
     Draft(DraftId),
 }
 
-/// What keeps the records that a view of the past needs.
+/// What retains the records that a view of the past needs. Once that has gone, entering the view
+/// fails with `Gone`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RetainedBy {
-    /// Automatic history, which has no scratch files.
+    /// An instant of automatic history. Such a view hides scratch files.
     History,
+    /// A snapshot of the instant.
     Snapshot,
-    /// Whatever keeps this version of this file. The view shows nothing else.
+    /// Anything that retains this version of this file. Only that file may be read in the view.
     Version(ObjectId),
+    /// The open transaction that began at the instant.
     Draft(DraftId),
 }
 
+/// A view, with the instant that it reads at looked up once.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct ResolvedView {
     pub view: View,
-    /// The instant that the view shows, or that its draft lies over. `None` for the present.
+    /// The instant that the view shows, or that its draft is based on. `None` for the present.
     pub at: Option<Instant>,
 }
 
 impl ResolvedView {
-    /// For an instant that the caller knows to be retained.
+    /// A view of an instant that the caller knows to be retained. Nothing is checked.
     pub(crate) fn past(at: Instant, retained_by: RetainedBy) -> Self {
         Self { view: View::Past(at, retained_by), at: Some(at) }
     }

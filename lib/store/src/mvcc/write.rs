@@ -1,8 +1,9 @@
 //! Writing records in a step.
 //!
-//! [`Step::put`] and [`Step::delete`] honour the step's view. In a draft they write the draft's private
-//! copy of the record. In the present they replace the record, and move its old value to the past if an
-//! instant can see it. [`Step::write`] does neither, and sets exactly the key that it is given.
+//! [`Step::put`] and [`Step::delete`] honour the step's view. In a draft they write the draft's
+//! private copy of the record. In the present they replace the record, and move its old value to
+//! the past if an instant can see it. [`Step::write`] does neither, and sets exactly the key that
+//! it is given.
 //!
 //! Invariants: every value begins with its birth, which is the instant of the step that wrote it.
 
@@ -28,6 +29,7 @@ impl Step<'_> {
         self.set(key, Some(&bytes))
     }
 
+    /// Removes a record from the step's view.
     pub(crate) fn delete(&mut self, key: Key) -> Result<()> {
         self.set(key, None)
     }
@@ -36,7 +38,8 @@ impl Step<'_> {
     pub(crate) fn set(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
         match (self.view(), key.is_versioned()) {
             (View::Draft(draft), true) => draft_records::set(self, draft, &key, value),
-            // The draft's commit makes these records, from the ones that it applies.
+            // Records that are not part of an object, such as those of the collector's graph, are
+            // not drafted. The draft's commit derives them from the records that it applies.
             (View::Draft(_), false) => Ok(()),
             (_, true) => {
                 let horizon = instants::horizon(self)?;
@@ -46,7 +49,8 @@ impl Step<'_> {
         }
     }
 
-    /// Sets a record of the present. The one that it replaces goes to the past if it was born by `horizon`.
+    /// Sets or removes a record of the present. The old value moves to the past if it was born by
+    /// `horizon`, the latest instant that must still be able to see it.
     pub(crate) fn supersede(
         &mut self,
         key: Key,
@@ -64,7 +68,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// The bytes of a record that is born in this step.
+    /// Encodes a record's value: the step's instant as its birth, then `value`, then `tail`.
     pub(crate) fn encode_record(
         &mut self,
         value: &impl BorshSerialize,
@@ -76,7 +80,8 @@ impl Step<'_> {
         Ok(bytes)
     }
 
-    /// Adds a record to history. That does not count as growth, so that a full store can still delete.
+    /// Adds a record to history. That does not count as growth, so that a full store can still
+    /// delete.
     pub(crate) fn write_history(&mut self, key: Key, value: &[u8]) -> Result<()> {
         self.begin_change()?;
         self.state.write_record(key, Some(value))?;
@@ -91,7 +96,7 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Sets or removes a dirty page.
+    /// Sets or removes a dirty page: file data that is in the cache and has no block yet.
     pub(crate) fn set_page(
         &mut self,
         key: (ObjectId, PageNo),
@@ -102,7 +107,8 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Notes that the pages about to be set will need an extent of their own.
+    /// Notes that the pages about to be set do not continue a stretch of dirty pages. They will
+    /// need an extent of their own, for which space must be set aside.
     pub(crate) fn begin_dirty_stretch(&mut self) {
         debug_assert!(self.has_changed(), "this could not be rolled back");
         self.state.begin_dirty_stretch();
@@ -121,7 +127,8 @@ impl Step<'_> {
         Ok(())
     }
 
-    /// Has the cylinder map give the blocks of an extent a new owner, or a death.
+    /// Records in the cylinder map that an extent's blocks now belong to `object`: to its present,
+    /// or with a `death` to its past.
     pub(crate) fn relabel(
         &mut self,
         extent: &Extent,

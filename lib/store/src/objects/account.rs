@@ -1,8 +1,11 @@
 //! Quota accounts.
 //!
-//! An account is named after the index that it was opened on. An object is charged to the account of
-//! the index in which it was created, wherever it moves. What it costs follows from its attributes
-//! alone, so every change is charged in one place: where they are saved.
+//! An account has the id of the index that it was opened on. An object is charged to the account of
+//! the index in which it was created, wherever it moves later. What it costs follows from its
+//! attributes alone, so every change is charged in one place: where they are saved.
+//!
+//! Invariants: between steps, an account's usage is the sum of the costs of the objects charged to
+//! it. It has a record only while there are any.
 
 use crate::base::charge::Charge;
 use crate::base::error::{Refusal, Result};
@@ -14,27 +17,36 @@ use crate::objects::attr::Attr;
 use crate::objects::object;
 use borsh::{BorshDeserialize, BorshSerialize};
 
-/// `None` is no limit.
+/// The limits of an account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Quota {
+    /// The most bytes that it may use, or `None` for no limit.
     pub bytes: Option<u64>,
+    /// The most objects that it may have, or `None` for no limit.
     pub objects: Option<u64>,
 }
 
+/// What is charged to an account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Usage {
+    /// The bytes of its objects' data, entries and extended attributes. Holes and history are free.
     pub bytes: u64,
+    /// How many objects are charged to it.
     pub objects: u64,
 }
 
+/// A quota account.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Account {
+    /// Its limits.
     pub quota: Quota,
+    /// What it uses now, which may be more than a limit that was lowered later.
     pub usage: Usage,
 }
 
 impl Account {
-    /// An account that is over its quota still takes any charge that does not add to the excess.
+    /// Whether a charge fits. An account that is over a limit still takes any charge that does not
+    /// add to the excess.
     pub(crate) fn admits(self, charge: Charge) -> bool {
         let fits = |limit: Option<u64>, used: u64, more: i64| {
             more <= 0 || limit.is_none_or(|limit| used.saturating_add_signed(more) <= limit)
@@ -44,25 +56,30 @@ impl Account {
     }
 }
 
+/// The key of an account's record.
 pub(crate) fn key(account: ObjectId) -> Key {
     Key::new(Space::Account, account, Field::Main)
 }
 
+/// The account that was opened on the index `account`. If there is none, this gives one with no
+/// limits and no usage.
 pub fn get(step: &mut Step<'_>, account: ObjectId) -> Result<Account> {
     Ok(step.get(&key(account))?.unwrap_or_default())
 }
 
-/// The account that an object is charged to.
+/// The account that an object is charged to, if any.
 pub fn of(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Account>> {
     object::attr(step, object)?.account.map(|account| get(step, account)).transpose()
 }
 
-/// An account lasts as long as anything is charged to it.
+/// Writes an account's record, or removes it if nothing is charged to the account any more.
 pub(crate) fn store(step: &mut Step<'_>, id: ObjectId, account: Account) -> Result<()> {
     if account.usage.objects == 0 { step.delete(key(id)) } else { step.put(key(id), &account, &[]) }
 }
 
-/// Enters a step's charges. Only their sum counts, so a full account can still rename.
+/// Adds the step's charges to their accounts. Only the sum for each account counts, so a rename
+/// works in a full one. If a sum does not fit, the step waits for deleted objects to be freed, and
+/// is refused if that does not help.
 pub(crate) fn apply_charges(step: &mut Step<'_>) -> Result<()> {
     while let Some(charge) = step.effects.charges.pop() {
         if (charge.bytes, charge.objects) == (0, 0) {
@@ -79,7 +96,8 @@ pub(crate) fn apply_charges(step: &mut Step<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Opens an account on an index if it has none of its own, and changes its quota.
+/// Opens an account on an index if it has none of its own, and changes its quota. Objects that are
+/// already below the index stay in their accounts until `adopt_tree` moves them.
 pub fn set_quota(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -93,6 +111,7 @@ pub fn set_quota(
     store(step, index, account)
 }
 
+/// Moves an object's charge to `account`, even if that puts the account over its quota.
 pub(crate) fn transfer(step: &mut Step<'_>, object: ObjectId, account: ObjectId) -> Result<()> {
     let attr = object::attr(step, object)?;
     step.effects.uses_reserve = true;

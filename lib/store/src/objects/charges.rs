@@ -1,4 +1,7 @@
-//! TODO
+//! What an object costs its quota account.
+//!
+//! Charges are only gathered here, in the step's effects. `account::apply_charges` adds them to the
+//! accounts when the step ends.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::charge::{Charge, Charges};
@@ -11,6 +14,8 @@ use crate::objects::attr::{Attr, INLINE_BYTES_MAX};
 /// What an entry costs its index, so that a quota of bytes bounds empty files and links too.
 pub const EDGE_BYTES: u64 = 512;
 
+/// The bytes that an object is charged for: its data, its extended attributes and, for an index,
+/// its entries. The cap keeps sums from overflowing even if the attributes are damaged.
 pub(crate) fn cost_bytes(attr: &Attr) -> u64 {
     let inline = if attr.inline { attr.size.min(INLINE_BYTES_MAX) } else { 0 };
     let edges = attr.listing.map_or(0, |listing| listing.edges).saturating_mul(EDGE_BYTES);
@@ -18,15 +23,18 @@ pub(crate) fn cost_bytes(attr: &Attr) -> u64 {
     attr.pages.saturating_mul(BLOCK_BYTES).saturating_add(edges).saturating_add(small).min(1 << 60)
 }
 
-/// The charge for making an object, with a `sign` of 1, or for freeing it, with -1.
+/// The charge for making an object, with a `sign` of 1, or for freeing it, with -1. `None` if the
+/// object has no account.
 pub(crate) fn charge_for(attr: &Attr, sign: i64) -> Option<Charge> {
+    debug_assert!(sign == 1 || sign == -1, "a charge is for one object");
     let bytes = sign * cost_bytes(attr).cast_signed();
     attr.account.map(|account| Charge { account, bytes, objects: sign, draft: None })
 }
 
-/// Notes the charge for replacing an object's attributes, or removing them. No object leaves an
-/// account but for another.
+/// Notes the charge for replacing an object's attributes with `new`, or for removing them. Call
+/// this before the record is written.
 pub(crate) fn recharge(step: &mut Step<'_>, object: ObjectId, new: Option<&Attr>) -> Result<()> {
+    // An object never goes from having an account to having none, so there is nothing to refund.
     if new.is_some_and(|new| new.account.is_none()) {
         return Ok(());
     }

@@ -1,4 +1,8 @@
-//! File classes, and what closing a file does in each.
+//! Setting a file's class, hiding unpublished files, and what closing a file does.
+//!
+//! A new file can be *unpublished*: only the client that is creating it sees it, until that client
+//! closes it. If the client goes away or the server restarts first, the file is discarded. So
+//! nobody sees it half written.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
@@ -12,6 +16,8 @@ use crate::objects::attr::{Attr, Class};
 use crate::objects::index::{self, Removal};
 use crate::objects::{edge, keep, object};
 
+/// Changes an object's class. This is refused for a portal, for a file that is immutable, and for
+/// one that is unpublished or has a writer's draft.
 pub fn set(step: &mut Step<'_>, object: ObjectId, class: Class) -> Result<()> {
     let (since, is_busy) = (step.instant()?, step.tables.drafts.is_writing(object));
     let changed = object::update(step, object, |attr, now| {
@@ -31,11 +37,13 @@ pub fn set(step: &mut Step<'_>, object: ObjectId, class: Class) -> Result<()> {
     changed.map(drop)
 }
 
+/// The key of the record that lists a file as unpublished, so that a restart can find and discard
+/// it.
 pub(crate) fn unpublished_key(file: ObjectId) -> Key {
     Key::new(Space::Unpublished, file, Field::Main)
 }
 
-/// Hides a new file from all but its maker, until that closes it.
+/// Hides a new file from all clients but `maker`, until it is published.
 pub fn mark_unpublished(step: &mut Step<'_>, file: ObjectId, maker: ClientId) -> Result<()> {
     object::update(step, file, |attr, _| {
         attr.unborn = Some(maker);
@@ -45,7 +53,7 @@ pub fn mark_unpublished(step: &mut Step<'_>, file: ObjectId, maker: ClientId) ->
     step.put(unpublished_key(file), &(), &[])
 }
 
-/// Shows a file to everyone, if it is unborn.
+/// Shows a file to everyone, if it is unpublished.
 pub fn publish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     let attr = object::attr(step, file)?;
     if attr.unborn.is_none() {
@@ -62,7 +70,7 @@ pub fn publish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     step.delete(unpublished_key(file))
 }
 
-/// Removes a file if it is unborn.
+/// Removes a file if it is still unpublished.
 pub fn discard(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     if object::find(step, file)?.is_some_and(|attr| attr.unborn.is_some()) {
         for edge in edge::edges_to(step, file, EdgeId::default(), 1)? {
@@ -72,18 +80,20 @@ pub fn discard(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     step.delete(unpublished_key(file))
 }
 
+/// The unpublished file with the lowest number, if there is any.
 pub(crate) fn first_unpublished(step: &mut Step<'_>) -> Result<Option<ObjectId>> {
     Ok(step.gather(&unpublished_key(ObjectId::default()), 1, 1, |key, _| object_of(key))?.pop())
 }
 
-/// Whether [`is_shown`] can be false for anything in the step's view.
+/// Whether [`is_shown`] can be false for anything in the step's view. If not, a listing need not
+/// ask it about each entry.
 pub fn may_hide(step: &mut Step<'_>) -> Result<bool> {
     Ok(step.view() != View::Present
         || (step.tables.any_unpublished && first_unpublished(step)?.is_some()))
 }
 
-/// Whether `client` is to see an object that has an edge in the step's view. It is not if the file
-/// is unborn, has been purged, or is scratch and the view is of automatic history.
+/// Whether `client` should see an object that has an edge in the step's view. Hidden are files that
+/// are unpublished, files that have been purged, and scratch files in automatic history.
 pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>) -> Result<bool> {
     let Some(value) = step.peek(&attr_key(object))? else { return Ok(false) };
     let attr: Attr = decode(payload(value)?)?;
@@ -96,7 +106,8 @@ pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>)
     })
 }
 
-/// Ends a spell of writing: the file appears, is sealed if it is to be, and is a new version.
+/// Call this when a writer closes a file. It publishes the file, and makes a write-once file
+/// immutable. Unless the file is scratch, its contents become a version in history.
 pub fn finish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     publish(step, file)?;
     let attr = object::attr(step, file)?;

@@ -1,4 +1,8 @@
-//! What a transaction has read, and whether a change would spoil that.
+//! Whether a change must wait for a commit in doubt, or for a frozen tree.
+//!
+//! A prepared transaction has promised that it can commit, so nothing that it has read may change
+//! until its outcome is known. And nothing in a tree may change while it is frozen for a move to
+//! another member.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -9,8 +13,8 @@ use crate::mvcc::step::Step;
 use crate::objects::attr::Attr;
 use crate::objects::object::Revision;
 
-/// What a reader of an object's attributes may rely on. That leaves out the times and counts of an
-/// index, or all transactions that made or removed a name in it would conflict.
+/// The attributes whose change makes a transaction that has read them conflict. An index's times
+/// and counts are left out. Otherwise any two transactions that added names to it would conflict.
 pub(crate) fn significant_fields(attr: Attr) -> impl PartialEq {
     let mut meta = attr.meta;
     if attr.is_index() {
@@ -20,8 +24,9 @@ pub(crate) fn significant_fields(attr: Attr) -> impl PartialEq {
     (meta, attr.links, attr.home(), attr.class, attr.xattr_bytes, contents)
 }
 
-/// Has the step wait if a change of one record would spoil the commit in doubt, or a frozen tree.
-/// `attrs` is asked for the old and the new, if the record is an object's attributes.
+/// Makes the step wait if the record at `key` belongs to a frozen object, or if the commit in doubt
+/// has read it. If the record holds attributes, `attrs` is called for the old and the new ones, and
+/// only a change of the significant fields counts.
 pub(crate) fn wait_for_conflict(
     step: &mut Step<'_>,
     key: &[u8],
@@ -42,14 +47,14 @@ pub(crate) fn wait_for_conflict(
     prepare::await_decision(step)
 }
 
-/// Like [`await_leave`], for one of a draft's records.
+/// Like [`wait_for_conflict`], for one of a draft's records, given its full key and its value.
 pub(crate) fn wait_for_conflict_in_draft(
     step: &mut Step<'_>,
     record: &[u8],
     value: &[u8],
 ) -> Result<()> {
     wait_for_conflict(step, record.get(PREFIX_BYTES..).unwrap_or_default(), |_| {
-        let (mine, found): Revision = decode(payload(value)?)?;
-        Ok([found, Some(mine)])
+        let (drafted, original): Revision = decode(payload(value)?)?;
+        Ok([original, Some(drafted)])
     })
 }

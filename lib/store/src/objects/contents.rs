@@ -5,7 +5,7 @@
 //!
 //! - in the present, in the file's extents and its dirty pages;
 //! - at an instant, in those of its extents, past or present, that were alive then;
-//! - in a draft, in an [`Overlay`], whose pages hide those that the draft lies over.
+//! - in a draft, in an [`Overlay`], whose pages hide those that the draft is based on.
 //!
 //! A small file has no pages in any view. Its bytes are *inline*, in one catalog record.
 
@@ -25,13 +25,13 @@ use crate::objects::sink::Sink;
 use smallvec::{SmallVec, smallvec};
 use std::ops::Range;
 
-/// The data of one file. Its methods must be called in the view that it was made in. Those that take
-/// the file's attributes update them, and leave it to the caller to save them.
+/// The data of one file. Its methods must be called in the view that it was made in. Those that
+/// take the file's attributes update them, and leave it to the caller to save them.
 #[derive(Clone, Copy)]
 pub(crate) struct Contents {
     file: ObjectId,
     view: View,
-    /// The pages that the view shows, or that its draft lies over.
+    /// The extents that the view shows, or that its draft is based on.
     base: ExtentMap,
 }
 
@@ -42,16 +42,19 @@ struct MapCursor {
     extents: std::iter::Peekable<std::vec::IntoIter<Extent>>,
 }
 
+/// The numbers of the pages that a range of bytes touches.
 pub(crate) fn pages_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES)
 }
 
 /// The part of a page that lies within `bytes`.
 pub(crate) fn part_of(page: u64, bytes: &Range<u64>) -> Range<usize> {
+    debug_assert!(pages_of(bytes).contains(&page), "the page is outside the range");
     let start = page * BLOCK_BYTES;
     bytes.start.saturating_sub(start) as usize..(bytes.end - start).min(BLOCK_BYTES) as usize
 }
 
+/// The key of the record that holds a small file's bytes.
 pub(crate) fn inline_key(file: ObjectId) -> Key {
     Key::object(file, Field::Inline)
 }
@@ -67,6 +70,7 @@ impl Contents {
         step.within(view, |step| Ok(Self::of(step, file)))
     }
 
+    /// Whether the view is a draft, so that writes go to an overlay.
     fn is_drafted(self, step: &Step<'_>) -> bool {
         debug_assert_eq!(self.view, step.view(), "file data is used in another view than its own");
         matches!(self.view, View::Draft(_))
@@ -78,8 +82,8 @@ impl Contents {
         Ok(step.get_bytes(&inline_key(self.file))?.ok_or(missing)?)
     }
 
-    /// Up to `most` of the extents that hold any of `pages`, for comparing or sharing blocks. The step
-    /// waits until dirty pages among them have blocks. A draft's own writes are not included.
+    /// Up to `most` of the extents that hold any of `pages`, for comparing or sharing blocks. The
+    /// step waits until dirty pages among them have blocks. A draft's own writes are not included.
     pub(crate) fn extents(
         self,
         step: &mut Step<'_>,
@@ -98,6 +102,8 @@ impl Contents {
         sink: &mut impl Sink,
     ) -> Result<()> {
         let pages = pages_of(bytes);
+        // The maps to try for each page, in order: the draft's shadow file if there is one, and
+        // then the base, up to where the draft has truncated it.
         let mut maps: SmallVec<[_; 2]> = smallvec![(self.base, pages.end)];
         if self.is_drafted(step)
             && let Some(overlay) = Overlay::find(step, self.file)?
@@ -143,14 +149,15 @@ impl Contents {
         Ok(())
     }
 
-    /// A private copy of one page, whatever the file's size.
+    /// A copy of one page, for changing. Any part of it past the end of the file is zeros.
     pub(crate) fn copy_page(self, step: &mut Step<'_>, number: u64) -> Result<Page> {
         let mut bytes = Vec::with_capacity(BLOCK_SIZE);
         self.read_pages(step, &(number * BLOCK_BYTES..(number + 1) * BLOCK_BYTES), &mut bytes)?;
         Ok(Page::holding(&bytes))
     }
 
-    /// Readies the file for a change that reaches as far as the byte `end`, or refuses that.
+    /// Updates `attr` for a change that reaches as far as the byte `end`. Refuses the change if the
+    /// file is immutable, or another writer has a draft of it.
     pub(crate) fn begin_writing(
         self,
         step: &mut Step<'_>,
@@ -166,6 +173,7 @@ impl Contents {
         } else if step.tables.drafts.is_writing(self.file) {
             Err(Refusal::BeingWritten.into())
         } else if attr.trimming && end > attr.size {
+            // Growing now would bring back old data that a truncation has yet to free.
             Err(WouldBlock::new(WaitFor::Trim(self.file)).into())
         } else {
             Ok(())
@@ -188,7 +196,7 @@ impl Contents {
         step.supersede(inline_key(self.file), value.as_deref(), horizon)
     }
 
-    /// Replaces the pages from `first` on.
+    /// Replaces as many pages as `new` has, starting with the page `first`.
     pub(crate) fn replace_pages(
         self,
         step: &mut Step<'_>,
@@ -205,7 +213,8 @@ impl Contents {
         })
     }
 
-    /// Gives a file of a draft the blocks that `source` has in `extents`, without copying them.
+    /// Makes this file share the blocks that `source` has in `extents`, at the same pages. The view
+    /// must be a draft, and the extents must be in order.
     pub(crate) fn borrow(
         self,
         step: &mut Step<'_>,
@@ -215,19 +224,20 @@ impl Contents {
     ) -> Result<()> {
         let Some(end) = extents.last().map(|last| last.pages().end) else { return Ok(()) };
         Overlay::prepare(step, self.file, attr)?;
-        Overlay::extend(step, self.file, attr, end, |step, shadow, own| {
+        Overlay::extend(step, self.file, attr, end, |step, shadow, shadow_attr| {
             extents.into_iter().try_for_each(|extent| {
                 let ownership = match extent.ownership {
                     Ownership::Own => Ownership::Borrowed(source),
                     Ownership::Erased => return Err(Refusal::Gone.into()),
                     borrowed => borrowed,
                 };
-                pages::attach(step, shadow, own, Extent { ownership, ..extent })
+                pages::attach(step, shadow, shadow_attr, Extent { ownership, ..extent })
             })
         })
     }
 
-    /// Removes what lies past `attr.size`. If that is too much for one step, it sets `attr.trimming`.
+    /// Removes the data past `attr.size`, and zeroes the rest of the last page. If there is too
+    /// much to free in one step, it sets `attr.trimming`.
     pub(crate) fn cut(self, step: &mut Step<'_>, attr: &mut Attr) -> Result<()> {
         if attr.inline && attr.size == 0 {
             return self.set_inline(step, attr, None);

@@ -1,7 +1,9 @@
-//! The bytes of a file.
+//! Reading, writing and truncating the bytes of a file.
 //!
-//! A small file has no pages, and its bytes are a catalog record. Bytes past the end of the file, in
-//! its last page, are zero.
+//! Invariants:
+//!
+//! - A file has either pages or *inline* bytes, which are one catalog record, but never both.
+//! - In a file's last page, the bytes past its end are zero. So growing a file needs no write.
 
 use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Refusal, Result};
@@ -13,6 +15,7 @@ use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::sink::Sink;
 use crate::objects::{object, pages};
 
+/// The attributes of an object that has bytes in this store: neither an index nor a portal.
 fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
     match object::attr(step, file)? {
         attr if attr.is_index() => Err(Refusal::IsIndex.into()),
@@ -21,7 +24,8 @@ fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
     }
 }
 
-/// Reads up to `len` bytes, and returns how many there were.
+/// Gives `sink` up to `len` bytes from `offset` on, and returns how many. That is fewer than `len`
+/// only at the end of the file. Holes read as zeros.
 pub fn read(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -39,14 +43,15 @@ pub fn read(
         return contents.read_pages(step, &bytes, sink).map(|()| len);
     }
     let inline = contents.inline(step)?;
-    let held = inline.get(offset as usize..).unwrap_or_default();
-    sink.copy(&held[..held.len().min(len)]);
-    for start in (held.len()..len).step_by(BLOCK_SIZE) {
+    let stored = inline.get(offset as usize..).unwrap_or_default();
+    sink.copy(&stored[..stored.len().min(len)]);
+    for start in (stored.len()..len).step_by(BLOCK_SIZE) {
         sink.copy(&ZEROS[..BLOCK_SIZE.min(len - start)]);
     }
     Ok(len)
 }
 
+/// Like [`read`], but returns the bytes.
 pub fn read_to_vec(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -58,6 +63,7 @@ pub fn read_to_vec(
     Ok(bytes)
 }
 
+/// Writes all of `data` at `offset`, growing the file if need be.
 pub fn write(step: &mut Step<'_>, file: ObjectId, offset: u64, data: &[u8]) -> Result<()> {
     let (mut attr, contents) = (file_attr(step, file)?, Contents::of(step, file));
     let end = offset.checked_add(data.len() as u64).filter(|&end| end <= SIZE_MAX);
@@ -100,7 +106,8 @@ pub fn write(step: &mut Step<'_>, file: ObjectId, offset: u64, data: &[u8]) -> R
     object::save(step, file, &attr)
 }
 
-/// Sets a file's size. Growing makes a hole. What a large shrink cuts off is freed afterwards.
+/// Sets a file's size. Growing makes a hole. If a shrink cuts off more than one step can free, the
+/// reclaimer frees the rest.
 pub fn truncate(step: &mut Step<'_>, file: ObjectId, size: u64) -> Result<()> {
     let (mut attr, contents) = (file_attr(step, file)?, Contents::of(step, file));
     if size > SIZE_MAX {
@@ -113,6 +120,7 @@ pub fn truncate(step: &mut Step<'_>, file: ObjectId, size: u64) -> Result<()> {
         if attr.trimming && attr.links > 0 {
             queue::enqueue(step, file, ReclaimCause::Dropped)?;
         } else if attr.trimming {
+            // A file without edges is in the reclaim queue already.
             step.holds().revisit(file);
         }
     }

@@ -1,7 +1,9 @@
-//! What can still be freed in a store that has no room for more pinned history.
+//! Finding out whether a deletion would give blocks back, in a store that is nearly full.
 //!
-//! Deleting what a snapshot sees takes space. Once that has run out, only what gives blocks back may
-//! be deleted, and the reclaimer looks for it behind the work that it cannot do.
+//! Deleting what a snapshot sees frees nothing, and even takes space, because the records move to
+//! history. When space is nearly gone, only deletions that give blocks back are allowed. The check
+//! at the end of a step uses these functions to recognise such deletions, and the reclaimer uses
+//! them to find work that it can still do.
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, Slot};
@@ -15,7 +17,7 @@ use crate::mvcc::view::View;
 use crate::objects::edge::{self, Edge};
 use crate::objects::object;
 
-/// Bounds the search of a tree, which holds the lock.
+/// The most edges that one search of a tree looks at, since it holds the store's lock.
 const EDGES_MAX: usize = 1 << 16;
 
 /// Whether emptying a file would give back any block.
@@ -35,7 +37,8 @@ pub(crate) fn frees_blocks(step: &mut Step<'_>, file: ObjectId) -> Result<bool> 
     Ok(false)
 }
 
-/// The last edge of a file that would give back a block, in a dead index or in one that dies with it.
+/// Searches the dead index `top`, and the indices that would die with it, for an edge whose removal
+/// would give back a block. That is the only edge to a file that nobody holds.
 pub(crate) fn find_freeing_edge(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Edge>> {
     let (mut pending, mut left) = (vec![top], EDGES_MAX);
     while let Some(index) = pending.pop().filter(|_| left > 0) {
@@ -55,7 +58,8 @@ pub(crate) fn find_freeing_edge(step: &mut Step<'_>, top: ObjectId) -> Result<Op
     Ok(None)
 }
 
-/// If room is short, notes whether the step leads to freeing blocks by dooming or emptying an object.
+/// For a step that deletes or truncates `object`: sets `Effects::frees` if that will give blocks
+/// back. The search is made only if the store is nearly full.
 pub(crate) fn note_if_freeing(step: &mut Step<'_>, object: ObjectId) -> Result<()> {
     if space::is_short_of_headroom(step.state())
         && step.view() == View::Present

@@ -1,4 +1,10 @@
-//! Indices: names for objects, and the rules that let a graph pass for a tree.
+//! Indices (directories): looking up, creating, removing and renaming their edges.
+//!
+//! Any number of edges may lead to an index, so the store is a graph and may have cycles. Clients
+//! expect a tree. So one edge to each index is its *home*, where it appears as a directory, and the
+//! others are *stubs*, which appear as symlinks.
+//!
+//! Invariants: an index has at most one home, the root has none, and home edges never form a cycle.
 
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::{EdgeId, GrantId, Instant, ObjectId, Slot};
@@ -25,16 +31,19 @@ pub enum Removal {
     Force,
 }
 
+/// The edge called `name` in `index`, if there is one.
 pub fn find(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<Option<Edge>> {
     check_name(name)?;
     Edge::get(step, &Edge::name_key(index, name))
 }
 
+/// Like [`find`], but fails with `NotFound` if there is no such edge.
 pub fn lookup(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<Edge> {
     Ok(find(step, index, name)?.ok_or(Refusal::NotFound)?)
 }
 
-/// Where an edge to `target` is now, unless it is gone or its index is dead.
+/// Finds an edge to `target` by its id, wherever it has been renamed to. `None` if it has been
+/// removed, or the index that holds it is no longer alive.
 pub fn locate(step: &mut Step<'_>, target: ObjectId, edge: EdgeId) -> Result<Option<Edge>> {
     let Some(edge) = Edge::get(step, &Edge::back_key(target, edge))? else { return Ok(None) };
     let index = object::attr(step, edge.index)?;
@@ -44,7 +53,8 @@ pub fn locate(step: &mut Step<'_>, target: ObjectId, edge: EdgeId) -> Result<Opt
 /// Visits the edges in slots after `after`, in order, until `visit` breaks. An edge keeps its slot
 /// until it is removed or renamed, so a listing can be resumed whatever has changed.
 ///
-/// This may stall after some visits. They stand, so the caller can keep them and resume later.
+/// This may fail with `Error::Stalled` after some visits. Those visits were correct, so the caller
+/// can keep their results and resume from the last slot.
 pub fn list(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -55,6 +65,7 @@ pub fn list(
     step.scan(&from, |key, value| Ok(visit(Edge::from_record(key, value)?)))
 }
 
+/// A new edge that has not been written yet. Fails with `Exists` if the name is taken.
 pub(crate) fn vacant(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -69,7 +80,8 @@ pub(crate) fn vacant(
     Ok(Edge { id, index, name, slot: Slot(id.0), target, kind, is_home: false, grant: None })
 }
 
-/// Makes an object, and its first edge. For an index, that is its home.
+/// Makes an object and its first edge, which for an index is its home. The object inherits its
+/// quota account and its class from `index`.
 pub fn create(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -87,7 +99,7 @@ pub fn create(
     }
     object::register(step, edge.target, template.kind)?;
     object::save(step, edge.target, &attr)?;
-    edge.enter(step)?;
+    edge.add_to_index(step)?;
     Ok((edge, attr))
 }
 
@@ -101,7 +113,8 @@ pub fn preserve(
     preserve_under(step, index, name, target, None)
 }
 
-/// Like [`preserve`], but with a grant the edge is a stub whatever its target, and dies with the grant.
+/// Like [`preserve`]. With a `grant`, the edge is a stub whatever its target is, and is removed
+/// after the grant has been revoked.
 pub fn preserve_under(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -116,7 +129,8 @@ pub fn preserve_under(
     attach(step, index, name, target, grant)
 }
 
-/// Like [`preserve_under`], for a draft, which may have removed the target's last edge itself.
+/// Like [`preserve_under`], but does not check that the target is alive. This is for copying or
+/// loading a tree in a draft, which may remove the target's last edge before it adds another.
 pub(crate) fn attach(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -126,11 +140,12 @@ pub(crate) fn attach(
 ) -> Result<Edge> {
     let kind = object::attr(step, target)?.kind;
     let edge = Edge { grant, ..vacant(step, index, name, target, kind)? };
-    edge.enter(step)?;
-    edge.tell_target(step, 1)?;
+    edge.add_to_index(step)?;
+    edge.update_target(step, 1)?;
     Ok(edge)
 }
 
+/// Refuses to remove an edge that is not what `removal` expects, or that a tree depends on.
 fn check_removal(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<()> {
     let refusal = match (removal, edge.is_home) {
         (Removal::Force, _) => return Ok(()),
@@ -140,12 +155,13 @@ fn check_removal(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<(
         // Only the other server knows whether it is empty.
         _ if edge.is_home && object::attr(step, edge.target)?.class.is_portal() => Refusal::Abroad,
         _ => match object::attr(step, edge.target)?.listing.unwrap_or_default() {
-            // Asking for the edges makes a draft depend on there being none.
+            // Listing the edges records a read, so a transaction conflicts if one is added.
             listing if listing.edges == 0 => {
                 return edge::edges(step, edge.target, Slot::default(), 1).map(drop);
             }
             _ if edge.is_home => Refusal::NotEmpty,
-            // `tar` and `mv` copy a stub, not its tree; removing the stub afterwards would lose it.
+            // A tree with no home is reached only by stubs. `tar` and `mv` copy a stub but not its
+            // tree, so removing the original stub afterwards would lose the tree.
             listing if listing.home.is_none() && edge.target != ObjectId::ROOT => {
                 Refusal::HomelessTree
             }
@@ -155,6 +171,8 @@ fn check_removal(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<(
     Err(refusal.into())
 }
 
+/// Removes an edge, if it is what `removal` expects. An object that loses its last edge is freed in
+/// the background, once nobody holds it.
 pub fn remove(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<()> {
     check_removal(step, edge, removal)?;
     edge.remove(step, ReclaimCause::Dropped)
@@ -208,7 +226,7 @@ pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) ->
     if edge.is_home && index != edge.index {
         check_home(step, index, edge.target)?;
     }
-    // The name stays where it is in a listing, so a reader meets it exactly once.
+    // A name that is replaced keeps its slot, so a listing in progress meets it exactly once.
     let slot = match &replaced {
         Some(replaced) => replaced.slot,
         None => Slot(step.fresh_number()?),
@@ -220,10 +238,10 @@ pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) ->
             if edge.is_home { Removal::Directory } else { Removal::NonDirectory },
         )?;
     }
-    edge.leave(step)?;
+    edge.remove_from_index(step)?;
     let moved = Edge { index, name: SmallVec::from_slice(name), slot, ..edge.clone() };
-    moved.enter(step)?;
-    moved.tell_target(step, 0)?;
+    moved.add_to_index(step)?;
+    moved.update_target(step, 0)?;
     if edge.kind == Kind::Index && index != edge.index {
         step.holds().set_pass_needed(true);
     }
@@ -241,14 +259,14 @@ pub fn rehome(step: &mut Step<'_>, edge: &Edge) -> Result<()> {
     move_home(step, edge)
 }
 
-/// Like [`rehome`], but it is for the caller to see that homes form no cycle.
+/// Like [`rehome`], but the caller must make sure that homes form no cycle.
 pub(crate) fn move_home(step: &mut Step<'_>, edge: &Edge) -> Result<()> {
     let listing = object::attr(step, edge.target)?.listing.ok_or(Refusal::NotIndex)?;
     if let Some(home) = listing.home {
         let former = Edge::get(step, &Edge::back_key(edge.target, home.edge))?;
         set_home(step, former.ok_or(Damage::Malformed("a home edge is missing"))?, false)?;
     }
-    set_home(step, edge.clone(), true)?.tell_target(step, 0).map(drop)
+    set_home(step, edge.clone(), true)?.update_target(step, 0).map(drop)
 }
 
 /// Turns a home edge into a stub.
@@ -260,7 +278,8 @@ pub(crate) fn unhome(step: &mut Step<'_>, edge: Edge) -> Result<()> {
     set_home(step, edge, false).map(drop)
 }
 
-/// Since when `index` has been where it now is within `top`. `None` if it is not within it.
+/// The time since which `index` has been at its present place below `top`: the latest birth of the
+/// home edges between them. `None` if it is not within `top`.
 pub fn within_since(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -279,6 +298,8 @@ pub fn within_since(
     })
 }
 
+/// Rewrites an edge as a home or as a stub, and adjusts its index's count of homes. The target's
+/// attributes are left alone.
 fn set_home(step: &mut Step<'_>, edge: Edge, is_home: bool) -> Result<Edge> {
     object::update(step, edge.index, |attr, now| {
         let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;

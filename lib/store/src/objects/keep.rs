@@ -1,7 +1,12 @@
-//! Keeps: a least number of versions for a name, which neither the ladder nor a lack of space takes.
+//! Keeps: a least number of versions that a name retains, whatever the retention policy says and
+//! however short space is.
 //!
-//! As in Cedar, a keep belongs to the name, so it outlasts an editor's rename. The versions are
-//! chosen whenever the name gets a new one, and each then has a record on either side.
+//! As in the Cedar file system, a keep belongs to the name and not to the file. So it still applies
+//! after an editor has saved by renaming a new file over the old one. Whenever the name gets a new
+//! version, the versions to keep are chosen again.
+//!
+//! Invariants: each kept version has two records with the same value, one under the name and one
+//! under the file.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -16,26 +21,32 @@ use crate::mvcc::{instants, kept_versions};
 use crate::objects::edge::{self, Edge};
 use crate::objects::{index, versions};
 
+/// The most versions that a name can keep.
 pub const KEEP_MAX: u16 = 1000;
-/// Of a file with more names than this, the others learn of a new version when they next change.
+/// How many of a file's names are refreshed when it gets a new version. Any others catch up when
+/// they are next refreshed.
 const NAMES_MAX: usize = 16;
+/// How many kept versions one step releases while their file or index is being freed.
 const RELEASES_PER_STEP: usize = 8;
 
+/// One kept version: `name` in `index` had the contents of `file` from the instant `at`.
 #[derive(Clone)]
-pub(crate) struct Kept {
+struct KeptVersion {
     index: ObjectId,
     name: Vec<u8>,
     at: Instant,
     file: ObjectId,
 }
 
+/// The key of the count that is set for one name, or with `None` for all below the index.
 fn setting_key(index: ObjectId, name: Option<&[u8]>) -> Key {
     name.map_or(kept_versions::key(index, Field::Main), |name| {
         kept_versions::key(index, Field::Name).with(name)
     })
 }
 
-impl Kept {
+impl KeptVersion {
+    /// The keys of its two records: under the name, and under the file.
     fn keys(&self) -> [Key; 2] {
         [
             kept_versions::name_prefix(self.index, &self.name).numbered(self.at.0),
@@ -46,6 +57,7 @@ impl Kept {
         ]
     }
 
+    /// Up to `most` of the kept versions whose keys begin with `prefix`.
     fn gather(step: &mut Step<'_>, prefix: &Key, most: usize) -> Result<Vec<Self>> {
         step.gather(prefix, prefix.len(), most, |_, value| {
             let (index, name, at, file) = decode(payload(value)?)?;
@@ -53,19 +65,22 @@ impl Kept {
         })
     }
 
+    /// Starts keeping this version.
     fn pin(&self, step: &mut Step<'_>) -> Result<()> {
         let value = step.encode_record(&(self.index, &self.name, self.at, self.file), &[])?;
         self.keys().into_iter().try_for_each(|key| step.write_history(key, &value))
     }
 
+    /// Stops keeping this version, and asks for a sweep to free what only it needed.
     fn release(&self, step: &mut Step<'_>) -> Result<()> {
         self.keys().into_iter().try_for_each(|key| step.delete(key))?;
         request_sweep(step, SweepCause::Release)
     }
 }
 
-/// Sets the keep of one name, or of all names below an index. `None` leaves it to those above.
-/// It takes effect as each name is refreshed.
+/// Sets how many versions one name keeps, or with no `name`, all the names below `index`. A `count`
+/// of `None` removes the setting, so that one from above applies. The change takes effect for each
+/// name at its next [`refresh`].
 pub fn set(
     step: &mut Step<'_>,
     index: ObjectId,
@@ -85,24 +100,27 @@ pub fn is_set(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<bool>
     Ok(step.get::<u16>(&setting_key(index, Some(name)))?.is_some())
 }
 
-/// The keep of a name, or else that of the nearest index above it that has one.
+/// How many versions a name keeps: its own setting, or else that of the nearest index at or above
+/// `index` that has one, or else 0.
 pub fn get(step: &mut Step<'_>, index: ObjectId, name: Option<&[u8]>) -> Result<u16> {
     if !step.totals().history.has_keeps {
         return Ok(0);
-    } else if let Some(own) = step.get(&setting_key(index, name))? {
-        return Ok(own);
+    } else if let Some(count) = step.get(&setting_key(index, name))? {
+        return Ok(count);
     }
     Ok(index::climb(step, index, |step, above| step.get(&setting_key(above, None)))?.unwrap_or(0))
 }
 
-/// Makes the kept versions of a name its latest ones.
+/// Chooses again which versions of a name are kept: the latest ones, as many as its keep says. In a
+/// draft this does nothing, and the commit does it instead.
 pub fn refresh(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<()> {
     if !step.totals().history.has_keeps || step.draft().is_some() {
         return Ok(());
     }
     let count = usize::from(get(step, index, Some(name))?);
-    let mut kept = Kept::gather(step, &kept_versions::name_prefix(index, name), usize::MAX)?;
-    // A file that was half written when it was kept is no version once it has been closed.
+    let mut kept = KeptVersion::gather(step, &kept_versions::name_prefix(index, name), usize::MAX)?;
+    // The last one may have been kept while it was half written. If the writer has gone on since,
+    // it no longer counts as a version.
     if let Some(last) = kept.last()
         && versions::find(step, index, name, last.at)?.is_none()
     {
@@ -111,14 +129,15 @@ pub fn refresh(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<()> 
     }
     let pinned = kept.len();
     if count > 0 {
-        // With too few, it may be that the keep is new, and older versions count too.
+        // Normally only versions after the last kept one are candidates. If too few are kept, the
+        // keep may be new or larger, so older versions are candidates too.
         let after =
             kept.last().filter(|_| pinned >= count).map_or(Instant::default(), |last| last.at);
         let found = versions::list(step, index, name, after, usize::MAX)?.into_iter();
         let found = found.filter(|version| {
             !version.attr.is_index() && kept.iter().all(|kept| kept.at != version.at)
         });
-        kept.extend(Vec::from_iter(found.map(|version| Kept {
+        kept.extend(Vec::from_iter(found.map(|version| KeptVersion {
             index,
             name: name.to_vec(),
             at: version.at,
@@ -126,13 +145,13 @@ pub fn refresh(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<()> 
         })));
     }
     let mut kept: Vec<_> =
-        kept.into_iter().enumerate().map(|(place, kept)| (kept, place < pinned)).collect();
+        kept.into_iter().enumerate().map(|(position, kept)| (kept, position < pinned)).collect();
     kept.sort_by_key(|(kept, _)| kept.at);
     let surplus = kept.len().saturating_sub(count);
-    for (place, (kept, is_pinned)) in kept.into_iter().enumerate() {
-        if is_pinned && place < surplus {
+    for (position, (kept, is_pinned)) in kept.into_iter().enumerate() {
+        if is_pinned && position < surplus {
             kept.release(step)?;
-        } else if !is_pinned && place >= surplus {
+        } else if !is_pinned && position >= surplus {
             instants::make_instant(step)?;
             kept.pin(step)?;
         }
@@ -140,7 +159,7 @@ pub fn refresh(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<()> 
     Ok(())
 }
 
-/// Refreshes the names of a file.
+/// Calls [`refresh`] for the names of a file, or for the first 16 if it has more.
 pub fn refresh_file(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     if step.totals().history.has_keeps {
         for edge in edge::edges_to(step, file, EdgeId::default(), NAMES_MAX)? {
@@ -150,10 +169,13 @@ pub fn refresh_file(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     Ok(())
 }
 
-/// Stops keeping a file under a name that it has been moved from, as a draft's is.
+/// Call this after renaming `edge`. If the old name keeps only one version, of this file, and has
+/// no keep of its own, that version is released. Otherwise each temporary file that an editor saves
+/// through would be kept for ever under its temporary name.
 pub fn follow_rename(step: &mut Step<'_>, edge: &Edge) -> Result<()> {
     if step.totals().history.has_keeps && step.draft().is_none() {
-        let kept = Kept::gather(step, &kept_versions::name_prefix(edge.index, &edge.name), 2)?;
+        let kept =
+            KeptVersion::gather(step, &kept_versions::name_prefix(edge.index, &edge.name), 2)?;
         if let [only] = &kept[..]
             && only.file == edge.target
             && step.get_bytes(&setting_key(edge.index, Some(&edge.name)))?.is_none()
@@ -169,8 +191,9 @@ pub(crate) fn release_file(step: &mut Step<'_>, file: ObjectId) -> Result<bool> 
     release_some(step, &kept_versions::key(file, Field::Back))
 }
 
+/// Releases a few of the kept versions under `prefix`, and says whether there were any.
 fn release_some(step: &mut Step<'_>, prefix: &Key) -> Result<bool> {
-    let kept = Kept::gather(step, prefix, RELEASES_PER_STEP)?;
+    let kept = KeptVersion::gather(step, prefix, RELEASES_PER_STEP)?;
     kept.iter().try_for_each(|kept| kept.release(step)).map(|()| !kept.is_empty())
 }
 
@@ -185,13 +208,15 @@ pub(crate) fn remove_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> 
             Ok(Key::from(key))
         })?;
     let settings =
-        keys.iter().filter(|own| !own.starts_with(&kept_versions::key(index, Field::Edge)));
+        keys.iter().filter(|key| !key.starts_with(&kept_versions::key(index, Field::Edge)));
     settings.cloned().try_for_each(|key| step.delete(key)).map(|()| !keys.is_empty())
 }
 
-/// Whether a record of a kept version has its twin.
-pub(crate) fn is_whole(step: &mut Step<'_>, own: &Key) -> Result<bool> {
-    let Some(kept) = Kept::gather(step, own, 1)?.pop().filter(|kept| kept.keys().contains(own))
+/// Whether the record at `record_key` is one of a kept version's two, and both exist.
+pub(crate) fn is_whole(step: &mut Step<'_>, record_key: &Key) -> Result<bool> {
+    let Some(kept) = KeptVersion::gather(step, record_key, 1)?
+        .pop()
+        .filter(|kept| kept.keys().contains(record_key))
     else {
         return Ok(false);
     };

@@ -1,4 +1,8 @@
-//! TODO
+//! Adding and removing an edge, with the counts that depend on it.
+//!
+//! Invariants: when a step ends, an index's `Listing` counts its edges and the homes among them,
+//! and an object's `links` counts the edges that lead to it. So a caller that changes the index's
+//! side of an edge must change the target's side too.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
@@ -9,15 +13,16 @@ use crate::objects::object;
 use crate::objects::queue::{self, ReclaimCause};
 
 impl Edge {
-    /// Enters the edge in its index.
-    pub(crate) fn enter(&self, step: &mut Step<'_>) -> Result<()> {
+    /// Writes the edge's records and counts it in its index. The target's attributes are left
+    /// alone. Fails if the index has been deleted, or is a portal.
+    pub(crate) fn add_to_index(&self, step: &mut Step<'_>) -> Result<()> {
         object::update(step, self.index, |attr, now| {
             if attr.class.is_portal() {
                 return Err(Refusal::Abroad.into());
             }
-            let unlinked = attr.links == 0 && self.index != ObjectId::ROOT;
+            let is_deleted = attr.links == 0 && self.index != ObjectId::ROOT;
             let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
-            if unlinked {
+            if is_deleted {
                 return Err(Refusal::NotFound.into());
             }
             listing.edges = listing.edges.saturating_add(1);
@@ -31,8 +36,9 @@ impl Edge {
         self.write_records(step)
     }
 
-    /// Takes the edge out of its index.
-    pub(crate) fn leave(&self, step: &mut Step<'_>) -> Result<()> {
+    /// Deletes the edge's records and takes it off its index's counts. The target's attributes are
+    /// left alone.
+    pub(crate) fn remove_from_index(&self, step: &mut Step<'_>) -> Result<()> {
         object::update(step, self.index, |attr, now| {
             let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;
             listing.edges = listing.edges.saturating_sub(1);
@@ -43,8 +49,11 @@ impl Edge {
         self.delete_records(step)
     }
 
-    /// Tells the target that it has `gained` more edges, and that this one is or was its home.
-    pub(crate) fn tell_target(&self, step: &mut Step<'_>, gained: i32) -> Result<Attr> {
+    /// Adds `gained` to the target's count of links: 1 for a new edge, 0 for one that has moved,
+    /// and -1 for one that is gone. For a home edge, this also sets or clears the target's home.
+    /// Returns the target's new attributes.
+    pub(crate) fn update_target(&self, step: &mut Step<'_>, gained: i32) -> Result<Attr> {
+        debug_assert!((-1..=1).contains(&gained), "one edge changes the count by one at most");
         object::update(step, self.target, |attr, now| {
             attr.links = attr.links.checked_add_signed(gained).ok_or(Refusal::TooManyEdges)?;
             attr.ctime = now;
@@ -55,13 +64,14 @@ impl Edge {
         })
     }
 
-    /// Removes the edge, and queues its target if it was the last.
+    /// Removes the edge. If it was the target's last, the target is queued to be freed.
     pub(crate) fn remove(&self, step: &mut Step<'_>, cause: ReclaimCause) -> Result<()> {
-        self.leave(step)?;
-        let target = self.tell_target(step, -1)?;
+        self.remove_from_index(step)?;
+        let target = self.update_target(step, -1)?;
         if target.links == 0 && self.target != ObjectId::ROOT {
             queue::enqueue(step, self.target, cause)?;
         } else if target.is_index() && cause == ReclaimCause::Dropped {
+            // The edges that remain may all come from a cycle, which only the collector can find.
             step.holds().set_pass_needed(true);
         }
         Ok(())

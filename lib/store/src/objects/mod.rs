@@ -1,4 +1,49 @@
-//! TODO
+//! What one step can do to files, indices (directories), edges (directory entries), quotas and
+//! grants.
+//!
+//! The functions here take a step, and those on objects work in whatever view it has. They enforce
+//! the store's own rules. Permissions are the server's business, and work that takes many steps is
+//! in `features`.
+//!
+//! Objects:
+//!
+//! - `attr`: the types of an object's attributes.
+//! - `object`: reading and saving attributes, and holding an object.
+//! - `class`: file classes, unpublished files, and what closing a file does.
+//! - `xattr`: extended attributes.
+//!
+//! The data of files:
+//!
+//! - `file`: read, write and truncate.
+//! - `sink`: the trait that receives what is read.
+//! - `contents`: a file's data in any view.
+//! - `pages`: changing a file's pages in the present.
+//! - `overlay`: the pages that a draft has written.
+//!
+//! Names:
+//!
+//! - `index`: looking up, creating, removing and renaming entries.
+//! - `edge`: an edge and its records.
+//! - `linking`: keeping the counts of both ends right when an edge comes or goes.
+//! - `paths`: finding a path to an object.
+//! - `portal`: edges between the members of a cluster.
+//! - `versions`: the contents that a name has had.
+//!
+//! Settings of an index:
+//!
+//! - `account`: quota accounts.
+//! - `charges`: what an object costs its account.
+//! - `keep`: retaining the last few versions of a name.
+//! - `paranoia`: how many replicas must have a file before its close returns.
+//! - `settings`: quotas, keeps and paranoia factors as one list, for copying them.
+//!
+//! Others:
+//!
+//! - `queue`: the queue of objects for the reclaimer to free.
+//! - `freeing`: whether deleting something would give blocks back.
+//! - `conflicts`: whether a change must wait for a commit in doubt or a frozen tree.
+//! - `grant`: the records that capabilities depend on.
+//! - `stamp`: which of a client's changes have survived a crash.
 
 pub(crate) mod account;
 pub(crate) mod attr;

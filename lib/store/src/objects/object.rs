@@ -1,4 +1,6 @@
-//! What every object has: its attributes.
+//! Reading and saving the attributes that every object has, and holding an object.
+//!
+//! An object exists in a view if it has a record of attributes there.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
@@ -12,14 +14,22 @@ use crate::objects::attr::{Attr, Kind, Meta, Template};
 use crate::objects::charges;
 use crate::tables::holds::Hold;
 
+/// What a draft stores for an object: its new attributes, and the original ones, which are `None`
+/// if the draft created it. The commit compares the two to merge the draft's changes with the
+/// present. The new ones come first, so the record also decodes as a plain [`Attr`].
+pub(crate) type Revision = (Attr, Option<Attr>);
+
+/// An object's attributes, or `None` if it does not exist in the step's view.
 pub fn find(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
     step.get(&attr_key(object))
 }
 
+/// Like [`find`], but fails with `NotFound` if the object does not exist.
 pub fn attr(step: &mut Step<'_>, object: ObjectId) -> Result<Attr> {
     Ok(find(step, object)?.ok_or(Refusal::NotFound)?)
 }
 
+/// Writes an object's attributes, and charges its quota account for the difference.
 pub(crate) fn save(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<()> {
     charges::recharge(step, object, Some(attr))?;
     if let Some(draft) = step.draft() {
@@ -29,7 +39,8 @@ pub(crate) fn save(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result
     set_record(step, object, attr, Some(&value))
 }
 
-/// Sets or removes the record of an object's attributes. A shadow has no history.
+/// Sets or removes the record of an object's attributes, without charging for it. The old record of
+/// a shadow file never moves to the past, since no instant can see such a file.
 pub(crate) fn set_record(
     step: &mut Step<'_>,
     object: ObjectId,
@@ -43,7 +54,8 @@ pub(crate) fn set_record(
     }
 }
 
-/// Changes an object's attributes. `change` is given the time.
+/// Reads an object's attributes, lets `change` alter them, and saves and returns them. `change` is
+/// given the step's time.
 pub(crate) fn update(
     step: &mut Step<'_>,
     object: ObjectId,
@@ -55,7 +67,8 @@ pub(crate) fn update(
     Ok(attr)
 }
 
-/// Changes what clients may set. `change` is given the time, which becomes the ctime.
+/// Changes the attributes that clients may set, and returns all the new attributes. `change` is
+/// given the step's time, which also becomes the ctime.
 pub fn set_meta(
     step: &mut Step<'_>,
     object: ObjectId,
@@ -68,7 +81,8 @@ pub fn set_meta(
     })
 }
 
-/// Counts a new object, and enters an index in the collector's graph.
+/// Counts a new object in the totals, and adds an index to the collector's graph. In a draft, this
+/// is left to the commit.
 pub(crate) fn register(step: &mut Step<'_>, object: ObjectId, kind: Kind) -> Result<()> {
     if step.draft().is_some() {
         return Ok(());
@@ -82,13 +96,15 @@ pub(crate) fn register(step: &mut Step<'_>, object: ObjectId, kind: Kind) -> Res
     Ok(())
 }
 
+/// Makes the root index of a new image.
 pub(crate) fn create_root(step: &mut Step<'_>, template: &Template) -> Result<()> {
     let attr = Attr::new(&Template { kind: Kind::Index, ..*template }, step.begin_change()?);
     register(step, ObjectId::ROOT, Kind::Index)?;
     save(step, ObjectId::ROOT, &attr)
 }
 
-/// Whether an object may be held or given an edge: it is neither being freed nor condemned.
+/// Whether an object may be held or given a new edge. It may not if it has neither edges nor holds,
+/// or if the collector has condemned it. If that verdict is still in doubt, the step waits.
 pub fn is_alive(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<bool> {
     if step.view() != View::Present {
         return Ok(attr.links > 0 || object == ObjectId::ROOT);
@@ -107,7 +123,8 @@ pub fn is_alive(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<bo
     }
 }
 
-/// Keeps an object, and all that it reaches, alive until the hold is dropped.
+/// Keeps an object, and all that it reaches, alive until the hold is dropped. Fails with `NotFound`
+/// if the object is no longer alive.
 pub fn hold(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<Hold> {
     prepare::await_thaw(step, object)?;
     if !is_alive(step, object, attr)? {
@@ -119,18 +136,11 @@ pub fn hold(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<Hold> 
     Ok(step.holds().acquire(object, attr.is_index()))
 }
 
-/// The attributes that a draft has given an object, and those that it found, for the commit to merge.
-pub(crate) type Revision = (Attr, Option<Attr>);
-
-pub(crate) fn save_in_draft(
-    step: &mut Step<'_>,
-    id: DraftId,
-    object: ObjectId,
-    attr: &Attr,
-) -> Result<()> {
-    let found = match step.raw_get(&draft_records::key(id, &attr_key(object)))? {
+/// Writes an object's [`Revision`], keeping the original attributes of any earlier one.
+fn save_in_draft(step: &mut Step<'_>, id: DraftId, object: ObjectId, attr: &Attr) -> Result<()> {
+    let original = match step.raw_get(&draft_records::key(id, &attr_key(object)))? {
         Some(value) => decode::<Revision>(payload(value)?)?.1,
         None => find(step, object)?,
     };
-    step.put(attr_key(object), &(attr, found), &[])
+    step.put(attr_key(object), &(attr, original), &[])
 }

@@ -1,7 +1,15 @@
 //! Changing the pages that a file has in the present.
 //!
-//! Each page is dirty, or in an extent, or a hole; a write takes it out of its extent at once. What
-//! a file gives up is freed, unless an instant can see it or another file may have borrowed it.
+//! The blocks that a file gives up are freed, unless an instant can see them or a clone may have
+//! borrowed them. Then their extent moves to the past. These functions update the attributes that
+//! they are given, and the caller saves them.
+//!
+//! Invariants:
+//!
+//! - Each page is exactly one of these: dirty (in the cache, with no block yet), in an extent, or a
+//!   hole. So a write takes the page out of its extent at once.
+//! - `Attr::pages` counts a file's pages that are not holes, and `Totals::data_blocks` counts those
+//!   of all files, except borrowed ones.
 
 use crate::base::block::{BLOCK_BYTES, Checksum, Page};
 use crate::base::error::Result;
@@ -19,7 +27,13 @@ use std::ops::Range;
 /// Extents freed in one step. The simulator's files are small, and must still take several.
 const TRIM_EXTENTS: usize = if cfg!(test) { 3 } else { 64 };
 
-fn count(step: &mut Step<'_>, attr: &mut Attr, ownership: Ownership, change: i64) -> Result<()> {
+/// Adds `change` to the file's count of pages, and to the store's unless they are borrowed.
+fn count_pages(
+    step: &mut Step<'_>,
+    attr: &mut Attr,
+    ownership: Ownership,
+    change: i64,
+) -> Result<()> {
     attr.pages = attr.pages.saturating_add_signed(change);
     if ownership == Ownership::Own {
         let totals = step.totals_mut()?;
@@ -28,6 +42,7 @@ fn count(step: &mut Step<'_>, attr: &mut Attr, ownership: Ownership, change: i64
     Ok(())
 }
 
+/// Replaces the file's pages from `first` on with `pages`, which become dirty.
 pub(crate) fn replace(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -36,14 +51,15 @@ pub(crate) fn replace(
     pages: Vec<Page>,
 ) -> Result<()> {
     clear(step, file, attr, first..first + pages.len() as u64, usize::MAX)?;
-    let (birth, era) = (step.instant()?, step.totals().history.marked);
-    // No instant sees a shadow, so its extents need not end at one.
-    let era = if attr.class.is_shadow() { Default::default() } else { era };
+    let (birth, marked) = (step.instant()?, step.totals().history.marked);
+    // An extent has one birth, so pages written before and after an instant cannot share one. That
+    // does not matter for a shadow file, which no instant sees.
+    let era = if attr.class.is_shadow() { Default::default() } else { marked };
     let before = first.checked_sub(1).and_then(|page| step.state().cache().dirty_page(file, page));
     if before.is_none_or(|page| page.era != era) {
         step.begin_dirty_stretch();
     }
-    count(step, attr, Ownership::Own, pages.len() as i64)?;
+    count_pages(step, attr, Ownership::Own, pages.len() as i64)?;
     for (number, page) in (first..).zip(pages) {
         let dirty = DirtyPage { sum: Checksum::of(&page), page, birth, era };
         step.set_page((file, PageNo(number)), Some(dirty))?;
@@ -51,7 +67,8 @@ pub(crate) fn replace(
     Ok(())
 }
 
-/// Makes a hole of `pages`, or of as much as `most` extents hold. Says whether more may remain.
+/// Makes a hole of `pages`, but goes through no more than `most` extents. Says whether more may
+/// remain.
 pub(crate) fn clear(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -64,11 +81,12 @@ pub(crate) fn clear(
     if attr.pages == 0 {
         return Ok(false);
     }
+    // Dirty pages that an instant can see must get blocks first, since the past holds only extents.
     ExtentMap { file, at: Some(horizon) }.require_placed(step, pages.clone())?;
     let dirty = step.state().cache().dirty_in(file, pages.clone());
     let dirty: Vec<_> = dirty.map(|(page, _)| (file, page)).collect();
     dirty.iter().try_for_each(|&key| step.set_page(key, None))?;
-    count(step, attr, Ownership::Own, -(dirty.len() as i64))?;
+    count_pages(step, attr, Ownership::Own, -(dirty.len() as i64))?;
 
     let found = ExtentMap::present(file).extents(step, pages.clone(), most)?;
     let is_lent = !found.is_empty() && loans::any(step, file)?;
@@ -79,7 +97,7 @@ pub(crate) fn clear(
         if let Some(before) = extent.clipped(0..pages.start) {
             step.write(before.key(file), Some(&before.value()))?;
         }
-        count(step, attr, lost.ownership, -i64::from(lost.run().len))?;
+        count_pages(step, attr, lost.ownership, -i64::from(lost.run().len))?;
         let is_own = lost.ownership == Ownership::Own;
         if lost.birth <= horizon || (is_own && is_lent) {
             past_records::move_to_past(step, lost.key(file), lost.value())?;
@@ -116,8 +134,9 @@ pub(crate) fn detach(
     attr: &mut Attr,
     extent: &Extent,
 ) -> Result<()> {
+    debug_assert!(step.draft().is_none(), "a draft would change the pages of the present");
     step.write(extent.key(file), None)?;
-    count(step, attr, extent.ownership, -i64::from(extent.run().len))
+    count_pages(step, attr, extent.ownership, -i64::from(extent.run().len))
 }
 
 /// Gives a file blocks that exist: those of a detached extent, or borrowed ones.
@@ -134,10 +153,12 @@ pub(crate) fn attach(
         Ownership::Borrowed(owner) => loans::record(step, owner, file)?,
         _ => step.relabel(&extent, file, None)?,
     }
-    count(step, attr, extent.ownership, extent.run().len.into())
+    count_pages(step, attr, extent.ownership, extent.run().len.into())
 }
 
-/// Of the bytes that a file gives up, those born by this instant must be kept.
+/// The latest instant that must still see the data which a file gives up: data born by then moves
+/// to the past. A scratch file keeps only what a snapshot or a transaction may see, and what it had
+/// before it became scratch. A shadow file keeps nothing.
 pub(crate) fn horizon(step: &mut Step<'_>, attr: &Attr) -> Result<Instant> {
     Ok(match attr.class {
         Class::Shadow(_) => Instant::default(),

@@ -1,4 +1,4 @@
-//! TODO
+//! Finding a path to an object, by following edges backwards from it.
 
 use crate::base::error::Result;
 use crate::base::object_path::ObjectPath;
@@ -10,7 +10,8 @@ use crate::objects::edge::{self, Edge};
 use crate::objects::object;
 use std::ops::ControlFlow;
 
-/// Follows home edges, or failing that any edge, from `object` up towards `top`.
+/// A path from `top` to `object`. It follows home edges upwards, or any edge where there is no
+/// home. If that does not reach `top`, the path starts at the root or wherever the search ended.
 pub fn path_to(step: &mut Step<'_>, top: ObjectId, object: ObjectId) -> Result<ObjectPath> {
     const DEPTH_MAX: usize = 256;
     let mut path = ObjectPath { start: object, names: Vec::new() };
@@ -32,7 +33,8 @@ pub fn path_to(step: &mut Step<'_>, top: ObjectId, object: ObjectId) -> Result<O
     Ok(path)
 }
 
-/// A way to an object, or if it has no edge, the way that it last had.
+/// A path from the root to an object, as far as one can be found. Where an object on the way has no
+/// edge any more, this uses the last one that history has for it.
 pub fn last_path_to(step: &mut Step<'_>, object: ObjectId) -> Result<ObjectPath> {
     const DEPTH_MAX: usize = 64;
     let mut path = path_to(step, ObjectId::ROOT, object)?;

@@ -1,4 +1,7 @@
-//! TODO
+//! The reclaim queue: the objects that the reclaimer is to free, or to trim after a truncation.
+//!
+//! Freeing a large object takes many steps. So the step that deletes it only adds it to this queue,
+//! which is in the catalog and so survives a crash.
 
 use crate::base::error::Result;
 use crate::base::units::ObjectId;
@@ -7,14 +10,16 @@ use crate::mvcc::step::Step;
 use crate::objects::freeing;
 use borsh::{BorshDeserialize, BorshSerialize};
 
+/// Why an object is in the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum ReclaimCause {
-    /// A client let go of it, or of what held it.
+    /// A client deleted or truncated it, or deleted an index above it.
     Dropped,
-    /// The collector condemned it, or what held it.
+    /// The collector condemned it, or an index above it.
     Collected,
 }
 
+/// The key of an object's entry in the queue.
 pub(crate) fn queue_key(object: ObjectId) -> Key {
     Key::new(Space::Queue, object, Field::Main)
 }

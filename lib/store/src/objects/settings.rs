@@ -1,7 +1,9 @@
-//! The settings of an index: its quota, its paranoia factor and its keeps.
+//! The settings of an index, as one list: its quota, its paranoia factor and its keeps. Dumps and
+//! tree copies use this to carry them along.
 //!
-//! They are the same in every view of the past: those that the index has now or, once it has been
-//! freed, those that it had last. A draft can change them, which takes effect at its commit.
+//! Settings have no history. Every view of the past shows those that the index has now or, once it
+//! has been freed, those that it had last. A draft can change them, which takes effect at its
+//! commit.
 
 use crate::base::encoding::{decode, encode};
 use crate::base::error::{Damage, Refusal, Result};
@@ -21,23 +23,24 @@ use crate::objects::{keep, object, paranoia};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::ops::ControlFlow;
 
+/// How many keeps of an index that is being freed one step moves to the past.
 const SETTINGS_PER_STEP: usize = 4;
 
-/// A value of `None` inherits.
+/// One setting of an index. A factor or count of `None` removes the setting, so that the one from
+/// the indices above applies.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Setting {
     /// The index has an account of its own, with these limits.
     Quota(Quota),
+    /// How many replicas must have a file below the index before its close returns.
     Paranoia(Option<u8>),
-    /// For one name, or for all below the index.
-    Keep {
-        name: Option<Vec<u8>>,
-        count: Option<u16>,
-    },
+    /// How many versions one name keeps, or with no name, all the names below the index.
+    Keep { name: Option<Vec<u8>>, count: Option<u16> },
 }
 
 impl Setting {
-    /// What it sets. Of an index's settings, no two have the same topic.
+    /// A short key for what is being set, such as `q` for the quota or `kfoo` for the keep of the
+    /// name `foo`. No two settings of an index have the same topic.
     pub(crate) fn topic(&self) -> Vec<u8> {
         match self {
             Self::Quota(_) => b"q".into(),
@@ -46,7 +49,7 @@ impl Setting {
         }
     }
 
-    /// The setting that undoes this one. An account cannot be closed.
+    /// The setting that removes this one. `None` for a quota, since an account cannot be closed.
     pub(crate) fn undoing(self) -> Option<Self> {
         match self {
             Self::Quota(_) => None,
@@ -56,7 +59,7 @@ impl Setting {
     }
 }
 
-/// Up to `most` keeps of an index, after its other settings.
+/// The settings that an index has in the present, with up to `most` keeps of single names.
 fn present(step: &mut Step<'_>, index: ObjectId, most: usize) -> Result<Vec<Setting>> {
     step.in_present(|step| {
         let mut found = Vec::new();
@@ -76,12 +79,13 @@ fn present(step: &mut Step<'_>, index: ObjectId, most: usize) -> Result<Vec<Sett
     })
 }
 
-/// An index has no bytes, so its past has room for a setting where a small file's has those.
+/// The key under which a freed index's setting goes to the past. It uses the field of a small
+/// file's bytes, which an index has no other use for.
 fn past_key(index: ObjectId, topic: &[u8]) -> Key {
     Key::object(index, Field::Inline).with(topic)
 }
 
-/// The settings that an index has itself, in the order of their topics.
+/// The settings that an index has itself, without inherited ones, in the order of their topics.
 pub(crate) fn list(step: &mut Step<'_>, index: ObjectId) -> Result<Vec<Setting>> {
     let mut found = present(step, index, usize::MAX)?;
     if step.in_present(|step| object::find(step, index))?.is_none_or(|now| now.links == 0) {
@@ -97,12 +101,13 @@ pub(crate) fn list(step: &mut Step<'_>, index: ObjectId) -> Result<Vec<Setting>>
     Ok(found)
 }
 
-/// Has the step's draft make a setting. What the draft makes in an index after giving it a quota is
-/// charged to that.
+/// Records a setting in the step's draft, to take effect at the commit. After a quota has been
+/// proposed, what the draft creates in the index is charged to the new account.
 pub(crate) fn propose(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> Result<()> {
     let (id, attr) = (step.draft().ok_or(Refusal::Gone)?, object::attr(step, index)?);
     attr.listing.ok_or(Refusal::NotIndex)?;
-    // After a crash, a release that knows no such record could not finish the commit.
+    // Upgrade the image first. An older release does not know this kind of record, so it could not
+    // finish the commit after a crash.
     if step.state().format_version() < FORMAT_VERSION {
         return Err(WouldBlock::new(WaitFor::Upgrade).into());
     }
@@ -127,7 +132,7 @@ pub(crate) fn propose(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -
 /// Makes a setting in the present.
 pub(crate) fn apply(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> Result<()> {
     match setting {
-        Setting::Quota(quota) => account::set_quota(step, index, |own| *own = *quota),
+        Setting::Quota(quota) => account::set_quota(step, index, |current| *current = *quota),
         Setting::Paranoia(factor) => paranoia::set_paranoia(step, index, *factor),
         Setting::Keep { name, count } => {
             object::attr(step, index)?;

@@ -1,4 +1,8 @@
-//! Extended attributes. A value is stored in parts, each small enough for a catalog record.
+//! Extended attributes.
+//!
+//! A value is stored in parts, each small enough for a catalog record. A part's key ends with the
+//! attribute's name, a zero byte, and the part's number. Even an empty value has a part 0, so each
+//! attribute has exactly one key that ends with two zeros.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
@@ -7,14 +11,24 @@ use crate::format::record::payload;
 use crate::mvcc::step::Step;
 use crate::objects::object;
 
+/// The longest value of an extended attribute.
 pub const VALUE_BYTES_MAX: usize = 64 << 10;
+/// The longest name of an extended attribute.
 pub const NAME_BYTES_MAX: usize = 255;
-/// For one object. Each attribute counts its name, its value and [`OVERHEAD_BYTES`], which keeps
-/// the list of names within the 64 KiB that Linux can return.
+/// The limit for all the extended attributes of one object. Each counts its name, its value and 768
+/// bytes more.
 pub const TOTAL_BYTES_MAX: u32 = 256 << 10;
+/// What each attribute counts besides its name and value. This limits their number, so that the
+/// list of names fits in the 64 KiB that Linux can return.
 const OVERHEAD_BYTES: usize = 768;
+/// How much of a value one record holds.
 const PART_BYTES: usize = 1700;
+const _: () = assert!(VALUE_BYTES_MAX.div_ceil(PART_BYTES) <= 256, "a part's number is one byte");
 
+/// Pairs of a name and a value.
+pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// What the keys of all the parts of one attribute begin with. Fails if the name is not valid.
 fn prefix(object: ObjectId, name: &[u8]) -> Result<Key> {
     match name.len() {
         len if len > NAME_BYTES_MAX => Err(Refusal::NameTooLong.into()),
@@ -23,15 +37,18 @@ fn prefix(object: ObjectId, name: &[u8]) -> Result<Key> {
     }
 }
 
+/// What one attribute counts towards [`TOTAL_BYTES_MAX`].
 fn cost(name_len: usize, value_len: usize) -> u32 {
     (OVERHEAD_BYTES + name_len + value_len) as u32
 }
 
 /// What one record counts towards [`TOTAL_BYTES_MAX`], given its key's tail and its payload's size.
+/// Part 0 bears the cost of the name and the overhead.
 pub(crate) fn record_cost(rest: &[u8], payload_len: usize) -> u32 {
     if rest.ends_with(&[0, 0]) { cost(rest.len() - 2, payload_len) } else { payload_len as u32 }
 }
 
+/// The value of an extended attribute, or `None` if the object has none of that name.
 pub fn get(step: &mut Step<'_>, object: ObjectId, name: &[u8]) -> Result<Option<Vec<u8>>> {
     let prefix = prefix(object, name)?;
     let parts =
@@ -39,14 +56,13 @@ pub fn get(step: &mut Step<'_>, object: ObjectId, name: &[u8]) -> Result<Option<
     Ok((!parts.is_empty()).then(|| parts.concat()))
 }
 
+/// The names of an object's extended attributes, in order.
 pub fn names(step: &mut Step<'_>, object: ObjectId) -> Result<Vec<Vec<u8>>> {
     let name =
         |key: &[u8], _: &[u8]| Ok(key[PREFIX_BYTES..].strip_suffix(&[0, 0]).map(<[u8]>::to_vec));
     let names = step.gather(&Key::object(object, Field::Xattr), PREFIX_BYTES, usize::MAX, name)?;
     Ok(names.into_iter().flatten().collect())
 }
-
-pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// Every name with its value, in order.
 pub(crate) fn all(step: &mut Step<'_>, object: ObjectId) -> Result<Xattrs> {
@@ -59,7 +75,8 @@ pub(crate) fn all(step: &mut Step<'_>, object: ObjectId) -> Result<Xattrs> {
         .collect()
 }
 
-/// Sets an attribute, or removes it if `value` is `None`.
+/// Sets an extended attribute, or removes it if `value` is `None`. Removing one that does not exist
+/// fails with `NoXattr`, and exceeding [`TOTAL_BYTES_MAX`] fails with `NoSpace`.
 pub fn set(step: &mut Step<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let old_len = get(step, object, name)?.map(|old| old.len());
     let new_len = value.map(<[u8]>::len);

@@ -2,8 +2,8 @@
 //! they are made. A new rule about what a step may do belongs in [`run`].
 //!
 //! They come at the end of the step, so that they judge its net effect: a rename in a full quota
-//! account passes, although its first half alone would not. A check that fails has the step rolled back,
-//! and either refuses it or says what it must wait for.
+//! account passes, although its first half alone would not. A check that fails has the step rolled
+//! back, and either refuses it or says what it must wait for.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -24,7 +24,8 @@ pub(crate) fn run(step: &mut Step<'_>) -> Result<()> {
     step.in_present(|step| {
         account::apply_charges(step)?;
         draft_quota::check_step(step)?;
-        // A step that cannot be undone, or that applies a committed draft, has been judged before.
+        // The remaining checks are skipped for a step that cannot be undone, and for one that
+        // applies a committed draft, which was checked before its commit.
         if step.effects.is_unconditional || step.totals().applying.is_some() {
             return Ok(());
         }
@@ -33,23 +34,24 @@ pub(crate) fn run(step: &mut Step<'_>) -> Result<()> {
     })
 }
 
-/// Has the step wait if it changed what a commit in doubt has read, or a tree that is frozen.
+/// Makes the step wait if it changed what a commit in doubt has read, or a tree that is frozen.
 fn check_conflicts(step: &mut Step<'_>) -> Result<()> {
     if step.tables.in_doubt.is_none() && !step.tables.frozen.is_active() {
         return Ok(());
     }
-    for place in 0..step.state().undo_log().len() {
-        let Some((key, _)) = step.state().undo_log().record(place) else { continue };
+    for position in 0..step.state().undo_log().len() {
+        let Some((key, _)) = step.state().undo_log().record(position) else { continue };
         let key = key.clone();
         conflicts::wait_for_conflict(step, &key, |step| {
-            let old = step.state().undo_log().record(place).and_then(|(_, old)| old);
+            let old = step.state().undo_log().record(position).and_then(|(_, old)| old);
             Ok([old.map(|old| decode(payload(old)?)).transpose()?, step.get(&key)?])
         })?;
     }
     Ok(())
 }
 
-/// Has the step wait if it takes space that the store must keep for deleting.
+/// Makes the step wait if it takes space from the reserve, which the store keeps so that deleting
+/// always works.
 fn check_room(step: &Step<'_>) -> Result<()> {
     let (effects, state) = (&step.effects, step.state());
     let grows = effects.growth_bytes > 0 || effects.growth_blocks > 0;
@@ -57,6 +59,8 @@ fn check_room(step: &Step<'_>) -> Result<()> {
         && (!effects.uses_reserve || effects.drafted.is_some())
         && space::spare_blocks(state) < space::reserve_blocks(state)
     {
+        // Estimate the blocks to wait for, generously: one for each KiB of records, and one more
+        // for each 16 data blocks, for their extents.
         let catalog = effects.growth_bytes.max(0) as u64 / 1024;
         let blocks = effects.growth_blocks + effects.growth_blocks / 16 + catalog;
         Err(WouldBlock::new(WaitFor::Room { blocks: blocks.max(1) }).into())
@@ -67,11 +71,12 @@ fn check_room(step: &Step<'_>) -> Result<()> {
     }
 }
 
-/// Has a step that makes history wait, unless it began with enough spare blocks. It needs more if that
-/// history is pinned and the step frees nothing to make up for it.
+/// Makes a step that adds to history wait, unless it began with enough spare blocks. It needs
+/// [`CLEARANCE_BLOCKS`], or the larger [`HEADROOM_BLOCKS`] if that history is pinned and the step
+/// frees nothing. So deletions that free nothing cannot use up the room for those that do.
 fn check_headroom(step: &Step<'_>, before: &Savepoint) -> Result<()> {
-    let given_up = before.totals.data_blocks.saturating_sub(step.totals().data_blocks);
-    let frees = step.effects.frees || given_up > step.effects.pinned_blocks;
+    let released = before.totals.data_blocks.saturating_sub(step.totals().data_blocks);
+    let frees = step.effects.frees || released > step.effects.pinned_blocks;
     let (wanted, need) = if (step.effects.pins && !frees) || Sabotage::NoClearance.is_on() {
         (HEADROOM_BLOCKS, WaitFor::Headroom)
     } else {

@@ -1,4 +1,11 @@
-//! [`Store`]: an open image, and the loop that runs a step, waits for what it lacked, and runs it again.
+//! [`Store`]: an open image, and the loop that runs a step, waits for what it lacked, and runs it
+//! again.
+//!
+//! Invariants:
+//!
+//! - A step is accepted or rolled back before the main lock is released.
+//! - While a draft is being committed, only the steps of that commit run. So nobody sees half of
+//!   it.
 
 use crate::base::counter::Counter;
 use crate::base::error::{Error, Result};
@@ -42,16 +49,19 @@ impl Default for Options {
     }
 }
 
-/// Counts one operation's retries. An operation that needs more catalog nodes than the cache keeps
-/// would retry for ever, so after many it reads them with the lock held.
+/// Counts one operation's retries; start each operation with the default value.
+///
+/// An operation that needs more catalog nodes than the cache holds would retry for ever. So after
+/// 64 retries it reads the nodes with the lock held, and is sure to finish.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RetryState {
     retries: u32,
     /// Set for the steps that commit a draft, while all others wait.
-    commits: bool,
+    is_committing: bool,
 }
 
 impl RetryState {
+    /// After this many retries, a step reads catalog nodes with the lock held.
     const RETRIES_MAX: u32 = 64;
 }
 
@@ -61,15 +71,16 @@ pub(crate) type Resolver = fn(&Store, &WouldBlock) -> Result<()>;
 
 /// An open image. Any number of threads may share it.
 pub struct Store {
-    /// Held by whoever is making history give up space. It is taken before any lock of the engine's.
+    /// Held by the thread that is dropping history to make room, so that only one does at a time.
+    /// It is taken before any lock of the engine's.
     pub(crate) yields: Mutex<()>,
     pub(crate) engine: Engine,
     resolver: Resolver,
-    /// Tells that a commit in doubt has been decided, or that a tree is no longer frozen.
+    /// Notified when a commit in doubt has been decided, or a tree is no longer frozen.
     tables_changed: Condvar,
     /// The retention policy: how much automatic history is kept.
     pub ladder: RetentionPolicy,
-    /// Counts the operations of clients, by which background work knows to give way.
+    /// Counts the calls of [`Self::try_run`]. Background work watches it to give way to clients.
     pub(crate) client_steps: Counter,
     /// How many replicas the image had when it was opened, less those removed on purpose.
     pub(crate) replicas_wanted: AtomicUsize,
@@ -99,20 +110,25 @@ impl Store {
         }
     }
 
-    /// Runs `work` as one atomic step, waiting for the disk as needed. `work` may be started several
-    /// times; only the last counts.
+    /// Runs `work` as one atomic step, waiting for the disk as needed. If `work` fails, its changes
+    /// are rolled back.
+    ///
+    /// `work` runs again from the start after each wait, so any effect that it has outside the
+    /// store must be safe to repeat.
     pub fn run<T>(&self, work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
         self.run_with(RetryState::default(), work)
     }
 
-    /// Runs a step of a draft's commit. Unlike other steps, it does not wait for that commit to end.
+    /// Runs a step of a draft's commit. Unlike other steps, it does not wait for that commit to
+    /// end.
     pub(crate) fn run_committing<T>(
         &self,
         work: impl FnMut(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.run_with(RetryState { commits: true, ..RetryState::default() }, work)
+        self.run_with(RetryState { is_committing: true, ..RetryState::default() }, work)
     }
 
+    /// Runs `work`, and waits, until it ends with anything but [`Error::Stalled`].
     fn run_with<T>(
         &self,
         mut retry: RetryState,
@@ -126,8 +142,8 @@ impl Store {
         }
     }
 
-    /// Like [`Self::run`], but returns [`Error::Stalled`] instead of waiting. Give what that holds to
-    /// [`Self::wait_for`], and then try again with the same `retry`.
+    /// Like [`Self::run`], but returns [`Error::Stalled`] instead of waiting. Give what that holds
+    /// to [`Self::wait_for`], and then try again with the same `retry`.
     pub fn try_run<T>(
         &self,
         retry: &mut RetryState,
@@ -147,7 +163,7 @@ impl Store {
         (self.resolver)(self, blocked)
     }
 
-    /// Like [`Self::wait_for`], but only if that takes no waiting.
+    /// Like [`Self::wait_for`], but returns `None` instead of blocking.
     fn resolve_if_ready(&self, blocked: &WouldBlock) -> Option<()> {
         match blocked.need {
             WaitFor::Placement(file) => placement::place_if_ready(&self.engine, file),
@@ -155,11 +171,17 @@ impl Store {
         }
     }
 
-    /// Runs a step that reads the catalog with the lock held. For a store that serves nobody.
+    /// Runs a step once, reading catalog nodes from the disk with the lock held. That would hold up
+    /// clients, so it is for offline work such as checking and repair.
     pub(crate) fn inspect<T>(&self, work: impl FnOnce(&mut Step<'_>) -> Result<T>) -> Result<T> {
-        self.run_once(&mut RetryState { retries: RetryState::RETRIES_MAX, commits: false }, work)
+        self.run_once(
+            &mut RetryState { retries: RetryState::RETRIES_MAX, is_committing: false },
+            work,
+        )
     }
 
+    /// Makes one attempt at a step: takes the lock, runs `work` and the checks, and then accepts
+    /// the step or rolls it back.
     fn run_once<T>(
         &self,
         retry: &mut RetryState,
@@ -167,7 +189,7 @@ impl Store {
     ) -> Result<T> {
         let locked = &mut *self.engine.lock();
         let committing = locked.tables.drafts.validating().or(locked.state.totals().applying);
-        if !retry.commits && committing.is_some() {
+        if !retry.is_committing && committing.is_some() {
             return Err(WouldBlock::new(WaitFor::Draft).into());
         }
         let reads_in_place = retry.retries >= RetryState::RETRIES_MAX;
@@ -189,21 +211,22 @@ impl Store {
             retry.retries = retry.retries.saturating_add(1);
             blocked.checkpoints = locked.state.events().checkpoints;
         }
-        // A retry must find what it has read so far, unless it is taking many tries.
+        // Evicting after a failed attempt could drop what the retry needs, so do it only at every
+        // eighth retry, to keep the cache bounded.
         if outcome.is_ok() || retry.retries.is_multiple_of(8) {
             locked.state.evict();
         }
         outcome
     }
 
-    /// The latest change, unless all changes are durable already.
+    /// The latest change, for [`Self::sync_to`]. `None` if all changes are durable already.
     pub fn unsynced(&self) -> Option<ChangeSeq> {
         let latest = self.state().latest_change();
         (!self.engine.is_durable(latest)).then_some(latest)
     }
 
-    /// Waits until the changes up to `seq` are durable on every healthy replica. All who wait at once
-    /// share one barrier.
+    /// Waits until the changes up to `seq` are durable on every healthy replica. Threads that wait
+    /// at the same time share one disk flush.
     pub fn sync_to(&self, seq: ChangeSeq) -> Result<()> {
         commit::sync(&self.engine, seq)
     }
@@ -218,7 +241,8 @@ impl Store {
         checkpoint::run_if(&self.engine, |_| true)
     }
 
-    /// Whether dead objects are waiting for room, which freeing them takes if a snapshot sees them.
+    /// Whether dead objects cannot be freed for lack of space. Freeing an object that a snapshot
+    /// sees takes space, because its records move to history.
     pub fn is_starved(&self) -> bool {
         self.tables().is_starved
     }
@@ -238,13 +262,14 @@ impl Store {
         MutexGuard::map(self.engine.lock(), |locked| &mut locked.tables)
     }
 
-    /// Blocks while `condition` holds, for `limit` at most, and says whether it has ceased to. It is
-    /// asked again after each [`Self::wake_waiters`].
+    /// Blocks while `condition` is true, but for no longer than `limit`. Returns false if the time
+    /// ran out. The condition is tested again after each [`Self::wake_waiters`].
     pub(crate) fn wait_while(&self, condition: impl Fn(&Tables) -> bool, limit: Duration) -> bool {
-        let holds = |locked: &mut Locked| condition(&locked.tables);
-        !self.tables_changed.wait_while_for(&mut self.engine.lock(), holds, limit).timed_out()
+        let is_true = |locked: &mut Locked| condition(&locked.tables);
+        !self.tables_changed.wait_while_for(&mut self.engine.lock(), is_true, limit).timed_out()
     }
 
+    /// Wakes the threads in [`Self::wait_while`]. Call it after changing what they wait for.
     pub(crate) fn wake_waiters(&self) {
         self.tables_changed.notify_all();
     }

@@ -1,42 +1,52 @@
-//! What the store tells of itself.
+//! The store's sizes and counters, for status reports and metrics.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::device::volume::Health;
 use crate::engine::events::Events;
 use crate::engine::shared::{Engine, Locked};
 use crate::store::handle::Store;
-use crate::store::host_space::{self, Supply};
+use crate::store::host_space::{self, HostBudget};
 use std::sync::atomic::Ordering;
 
+/// The state of a store at one moment.
 #[derive(Clone, Debug)]
 pub struct Stats {
+    /// How many objects exist, indices included.
     pub objects: u64,
+    /// How many of the objects are indices.
     pub indices: u64,
+    /// The size of the image. A sparse one may take less of the host's space.
     pub size_bytes: u64,
     /// What files and the catalog can occupy in an empty store, as far as the host has room.
     pub capacity_bytes: u64,
-    /// This includes `history_bytes`.
+    /// What clients can still store. This includes `history_bytes`.
     pub free_bytes: u64,
-    /// Automatic history, which yields its space.
+    /// The space of automatic history, which is dropped when writers need the room.
     pub history_bytes: u64,
-    /// History that snapshots, kept versions and clones need.
+    /// The space of the history that snapshots, kept versions and clones need.
     pub pinned_bytes: u64,
+    /// How many instants are retained.
     pub instants: u64,
+    /// The memory that cached data and catalog nodes take now.
     pub cache_bytes: u64,
+    /// The most memory that they should take.
     pub cache_limit_bytes: u64,
+    /// Whether the store refuses all changes, as it does after a disk has failed.
     pub read_only: bool,
     /// Whether dead objects are still waiting to be freed.
     pub reclaiming: bool,
     /// Whether a pass of the collector is needed, or is open.
     pub awaits_collector: bool,
+    /// The name and health of each replica.
     pub replicas: Vec<(String, Health)>,
-    /// Replicas that the image had when it was opened, and that were not given.
+    /// How many of the image's replicas are absent, and were not removed on purpose.
     pub missing_replicas: u64,
+    /// Counts of what has happened since the store was opened.
     pub events: Events,
 }
 
 impl Store {
-    /// How many replicas hold everything.
+    /// How many replicas are working and up to date.
     pub fn healthy_replicas(&self) -> usize {
         self.engine.volume.healths().iter().filter(|(_, health)| *health == Health::Current).count()
     }
@@ -44,7 +54,7 @@ impl Store {
     /// The store's sizes and counters, as they are now.
     pub fn stats(&self) -> Stats {
         let Engine { volume, holds, .. } = &self.engine;
-        let (replicas, host) = (volume.healths(), Supply::of(volume));
+        let (replicas, host) = (volume.healths(), HostBudget::of(volume));
         let Locked { state, tables } = &*self.engine.lock();
         let (totals, (capacity_blocks, free_blocks)) =
             (state.totals(), host_space::limit(state, host));

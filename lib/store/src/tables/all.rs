@@ -1,4 +1,5 @@
-//! All the tables that share the store's lock.
+//! All the tables that the store's main lock guards. `Holds` and `HostClock` are not among them,
+//! because they have locks of their own.
 
 use crate::base::units::Instant;
 use crate::tables::clock::Readings;
@@ -18,13 +19,17 @@ pub(crate) struct Tables {
     pub in_doubt: Option<InDoubt>,
     pub frozen: FrozenSet,
     pub readers: Readers,
+    /// What the host's clock has shown, from which the store notices that it has jumped.
     pub readings: Readings,
-    /// When an object last changed, other than by a deletion.
+    /// When an object last changed, other than by deleting or freeing. With `last_deleted`, this
+    /// shows where a series of deletions begins and ends, so that both can be made instants.
     pub last_built: Instant,
     /// When a client last deleted a name.
     pub last_deleted: Instant,
-    /// Whether the reclaimer has left work undone, for lack of room for the history that it makes.
+    /// Whether the reclaimer has left dead objects unfreed for lack of space. Freeing an object
+    /// that a snapshot sees takes space, because its records move to history.
     pub is_starved: bool,
-    /// False only if no file has been unpublished since the store was opened.
+    /// Whether any file has been marked unpublished since the store was opened. If none has,
+    /// listings need not look for files to hide.
     pub any_unpublished: bool,
 }

@@ -1,4 +1,18 @@
-//! TODO
+//! The table of open drafts.
+//!
+//! A draft is a private set of changes that take effect all at once, or never. It is either a
+//! transaction, which starts from one instant of the whole store, or the unclosed writes to one
+//! special file. A draft's changes are in the catalog. This table has the rest: what the draft is
+//! based on, what it has read, and how far its commit has got.
+//!
+//! A draft is *live* until its [`DraftToken`] is dropped, and *open* until [`Drafts::close`]
+//! removes it. Records that a closed draft leaves in the catalog are *orphans*, which the reclaimer
+//! removes.
+//!
+//! Invariants:
+//!
+//! - Every draft in `transactions`, `writers` and `validating` is open.
+//! - Only transactions have reads, and `Drafts::reads` is the sum of their numbers.
 
 use crate::base::charge::Charges;
 use crate::base::error::{Refusal, Result};
@@ -13,25 +27,31 @@ use std::{
     collections::BTreeMap,
     ops::Range,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicBool, Ordering},
     },
 };
 
-/// The names, objects and listings that one transaction may read. All together may read twice that.
+/// How many names, objects and listings one transaction may read. All open transactions together
+/// may read twice as many.
 pub const READS_MAX: usize = 1 << 20;
 
+/// How the commit of a draft ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// All the draft's changes were made.
     Committed,
-    /// Nothing was changed, because this had changed since the transaction began.
+    /// Nothing was changed, because someone else had changed the object at this path since the
+    /// transaction began, or was in the middle of changing it.
     Conflict(ObjectPath),
 }
 
+/// What a draft's token shares with its row in the table. It outlives the row.
 #[derive(Default)]
 struct DraftStatus {
-    /// Whether its handle is gone.
+    /// Whether the token has been dropped.
     is_abandoned: AtomicBool,
+    /// How the draft ended. It is set when the draft is closed.
     outcome: Mutex<Option<Result<Outcome>>>,
 }
 
@@ -41,12 +61,12 @@ impl DraftStatus {
     }
 }
 
+/// What a draft sees wherever it has made no change of its own.
 pub(crate) enum DraftBasis {
-    /// `top` is the index that it was opened on.
-    Instant {
-        at: Instant,
-        top: Hold,
-    },
+    /// A transaction sees the whole store as it was at `at`. `top` keeps alive the index that the
+    /// transaction was opened on.
+    Instant { at: Instant, top: Hold },
+    /// The draft of one file sees the present. Nobody else may write that file meanwhile.
     File(ObjectId),
 }
 
@@ -56,19 +76,20 @@ pub(crate) struct OpenDraft {
     pub basis: DraftBasis,
     /// What a transaction has read, and its commit has not checked yet.
     reads: ReadSet,
-    /// Present if the draft is to be prepared instead of applied. It then has the reads that have
-    /// been checked.
+    /// Set if the draft is part of a two-phase commit, and so is to be prepared instead of applied.
+    /// It has that commit's id, and gathers the reads that have been checked.
     pub preparing: Option<(TransactionId, ReadSet)>,
-    /// The first of its records that has not been checked against a commit in doubt or a frozen
-    /// tree. `None` before any has.
+    /// Where to go on checking the draft's changes against a commit in doubt or a frozen tree.
+    /// `None` before that check has begun.
     pub unchecked: Option<Key>,
     /// Whether it hands a frozen tree over to another member, and so may change that tree.
     pub is_mover: bool,
     /// What it adds to each quota account.
     pub charges: Charges,
-    /// What its commit is known to free. Any change to the draft resets this.
+    /// What its commit is known to free in each quota account. Any change to the draft resets this.
     pub freed: Charges,
-    /// Whether its result has been found to be over a quota, which its next submission is to say.
+    /// Whether its result exceeds a quota even after `freed` is counted. The next attempt to commit
+    /// it is then refused.
     pub is_over_quota: bool,
     /// Counts the steps that have changed it.
     pub revision: u64,
@@ -83,11 +104,13 @@ impl OpenDraft {
     }
 }
 
-/// Keeps a draft open. Dropping it needs no lock of the store's, and abandons the draft.
+/// Keeps a draft live. Dropping it abandons the draft, and does not take the store's main lock.
 pub(crate) struct DraftToken {
     id: DraftId,
     status: Arc<DraftStatus>,
+    /// The table's list of abandoned drafts, which the token adds itself to when it is dropped.
     abandoned: Arc<Mutex<Vec<DraftId>>>,
+    /// For waking the reclaimer.
     holds: Arc<Holds>,
 }
 
@@ -111,22 +134,26 @@ impl Drop for DraftToken {
     }
 }
 
+/// All open drafts.
 pub(crate) struct Drafts {
     open: HashMap<DraftId, OpenDraft>,
-    /// The instant of each transaction.
+    /// The instant that each transaction sees. A later id never has an earlier instant.
     transactions: BTreeMap<DraftId, Instant>,
     /// The draft of each special file that has one.
     writers: HashMap<ObjectId, DraftId>,
-    /// Files that no transaction may change.
-    guarded: Vec<(ObjectId, std::sync::Weak<()>)>,
+    /// Files that no transaction may change, each for as long as its token has an owner.
+    guarded: Vec<(ObjectId, Weak<()>)>,
+    /// The number of unchecked reads of all transactions together.
     reads: usize,
-    /// Has its own lock, so that a draft can be dropped anywhere.
+    /// Drafts whose tokens have been dropped, and which are yet to be closed. This has a lock of
+    /// its own, so that a token can be dropped anywhere.
     abandoned: Arc<Mutex<Vec<DraftId>>>,
     /// The draft whose reads are being checked.
     validating: Option<DraftId>,
-    /// Whether the catalog may hold records of drafts that are not open.
+    /// Whether the catalog may hold records of drafts that are not open. It starts as true, since a
+    /// restart ends the drafts that were open.
     may_have_orphans: bool,
-    /// Whether a sweep has spared anything for a transaction's sake.
+    /// Whether a sweep has kept a past record only because a transaction could see it.
     holds_back_history: bool,
 }
 
@@ -147,9 +174,9 @@ impl Default for Drafts {
 }
 
 impl Drafts {
-    /// Enters a new draft.
+    /// Adds a draft to the table, and returns the token that keeps it live.
     pub(crate) fn open(&mut self, id: DraftId, basis: DraftBasis, holds: Arc<Holds>) -> DraftToken {
-        // A step that was undone may have had the same number.
+        // A step that was rolled back may have opened a draft under the same id.
         self.close(id, Err(Refusal::Gone.into()));
         match basis {
             DraftBasis::Instant { at, .. } => drop(self.transactions.insert(id, at)),
@@ -187,6 +214,7 @@ impl Drafts {
         self.open.iter().filter(|(_, open)| open.status.is_live()).map(|(&id, open)| (id, open))
     }
 
+    /// Whether `id` is an open transaction, and not the draft of one file.
     pub(crate) fn is_transaction(&self, id: DraftId) -> bool {
         self.transactions.contains_key(&id)
     }
@@ -201,6 +229,7 @@ impl Drafts {
     }
 
     pub(crate) fn set_validating(&mut self, draft: Option<DraftId>) {
+        debug_assert!(draft.is_none_or(|id| self.open.contains_key(&id)), "the draft has ended");
         self.validating = draft;
     }
 
@@ -224,7 +253,8 @@ impl Drafts {
         token
     }
 
-    /// The files that no transaction may change now: special files that have a writer, and guarded ones.
+    /// The files that no transaction may change now: special files that have a writer, and guarded
+    /// ones.
     pub(crate) fn busy_files(&self) -> Vec<ObjectId> {
         let guarded = self.guarded.iter().filter(|(_, token)| token.strong_count() > 0);
         let written = self.writers.keys().copied().filter(|&file| self.is_writing(file));
@@ -240,7 +270,7 @@ impl Drafts {
         self.may_have_orphans
     }
 
-    /// Notes that a sweep has spared a past record for a transaction's sake.
+    /// Notes that a sweep has kept a past record because a transaction can see it.
     pub(crate) fn note_holding_back_history(&mut self) {
         self.holds_back_history = true;
     }
@@ -260,17 +290,20 @@ impl Drafts {
         self.open.get(&id).filter(|open| open.status.is_live())
     }
 
-    /// The instant that a draft lies over, or `None` for the present.
+    /// The instant that a transaction sees, or `None` for the draft of one file, which sees the
+    /// present. Fails with `Gone` if the draft is not live.
     pub(crate) fn basis(&self, id: DraftId) -> Result<Option<Instant>> {
         self.live(id).ok_or(Refusal::Gone)?;
         Ok(self.transactions.get(&id).copied())
     }
 
+    /// The latest instant that any open transaction sees, or zero if none is open.
     pub(crate) fn latest_basis(&self) -> Instant {
         self.transactions.last_key_value().map_or(Instant::default(), |(_, at)| *at)
     }
 
-    /// Whether any transaction sees what lived so.
+    /// Whether an open transaction can see a record that existed from `life.start` until
+    /// `life.end`.
     pub(crate) fn any_sees(&self, life: &Range<Instant>) -> bool {
         self.transactions.values().any(|at| life.contains(at))
     }
@@ -281,18 +314,23 @@ impl Drafts {
             && self.writers.get(&file).is_some_and(|&id| self.live(id).is_some())
     }
 
+    /// Whether the reclaimer may have records of ended or abandoned drafts to remove.
     pub(crate) fn has_orphans(&self) -> bool {
         self.may_have_orphans || !self.abandoned.lock().is_empty()
     }
 
+    /// Notes that a transaction has read `key`, or scanned the keys with that prefix, so that its
+    /// commit can check for conflicts. Fails at [`READS_MAX`]. For the draft of one file this does
+    /// nothing.
     pub(crate) fn note_read(&mut self, id: DraftId, key: &[u8]) -> Result<()> {
-        // The attributes tell whether the contents have changed, and nobody else knows a new object.
-        let matters = Parts::of(key).is_some_and(|parts| {
+        // Two kinds of read need no note. A file's data cannot change unless its attributes do. And
+        // an object with a higher number than the draft's was made by the draft itself.
+        let can_conflict = Parts::of(key).is_some_and(|parts| {
             parts.object.0 < id.0 && !matches!(parts.field, Field::Inline | Field::Extent)
         });
         if let Some(OpenDraft { basis: DraftBasis::Instant { .. }, reads, .. }) =
             self.open.get_mut(&id)
-            && matters
+            && can_conflict
             && !reads.contains(key)
         {
             if reads.len() >= READS_MAX || self.reads >= 2 * READS_MAX {
@@ -304,7 +342,7 @@ impl Drafts {
         Ok(())
     }
 
-    /// Enters what a step has added to a draft.
+    /// Adds an accepted step's quota charges and catalog growth to the draft that it changed.
     pub(crate) fn note_step(&mut self, id: DraftId, charges: &Charges, growth_bytes: isize) {
         if let Some(open) = self.open.get_mut(&id) {
             charges.iter().for_each(|charge| charge.add_to(&mut open.charges));
@@ -315,6 +353,7 @@ impl Drafts {
         }
     }
 
+    /// Removes a draft from the table, if it is there, and leaves `outcome` for its token.
     pub(crate) fn close(&mut self, id: DraftId, outcome: Result<Outcome>) {
         let Some(open) = self.open.remove(&id) else { return };
         self.transactions.remove(&id);
@@ -333,9 +372,11 @@ impl Drafts {
         *open.status.outcome.lock() = Some(outcome);
     }
 
+    /// Closes the drafts whose tokens have been dropped.
     pub(crate) fn close_abandoned(&mut self) {
         let abandoned = std::mem::take(&mut *self.abandoned.lock());
         for id in abandoned {
+            // The id is live again if the step that first opened it was rolled back and rerun.
             if self.live(id).is_none() {
                 self.close(id, Err(Refusal::Gone.into()));
             }

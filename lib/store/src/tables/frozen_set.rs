@@ -1,8 +1,12 @@
-//! The objects of the tree that is being moved to another member. They may not change meanwhile.
+//! The objects of the tree that is being moved to another member of the cluster.
+//!
+//! They are *frozen* while the last of their changes are copied: a step that would change one waits
+//! until the move has ended.
 
 use crate::base::units::ObjectId;
 use foldhash::HashSet;
 
+/// The frozen objects. The set is empty unless a move is in progress.
 #[derive(Default)]
 pub(crate) struct FrozenSet(HashSet<ObjectId>);
 

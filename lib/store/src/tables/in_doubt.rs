@@ -11,8 +11,9 @@ use crate::tables::holds::{Hold, Holds};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::{collections::BTreeSet, sync::Arc};
 
-/// For how long the clock is held back for a commit in doubt. Changes are misdated meanwhile.
-const CREEP_NANOS_MAX: u64 = 60 * Instant::SECOND;
+/// The longest that the store's clock is held back for a commit in doubt. There is a limit because
+/// other changes get too early a time meanwhile.
+const HOLD_BACK_NANOS_MAX: u64 = 60 * Instant::SECOND;
 
 /// What the store has promised to do if the coordinator decides to commit.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -21,7 +22,7 @@ pub(crate) enum PreparedAction {
     Commit { draft: DraftId, top: ObjectId },
     /// Make a snapshot of this name.
     Snapshot(Vec<u8>),
-    /// Free what the collector has condemned, which the totals name.
+    /// Free the indices that the collector has condemned. `Totals::verdict` names its pass.
     Verdict,
 }
 
@@ -31,20 +32,24 @@ pub(crate) struct PrepareRecord {
     pub transaction: TransactionId,
     /// The coordinator may give the commit any time from this on.
     pub earliest: Instant,
+    /// What to do if the decision is to commit.
     pub action: PreparedAction,
 }
 
 /// The keys that a transaction has read, and the prefixes of those that it has scanned.
 pub(crate) type ReadSet = BTreeSet<Box<[u8]>>;
 
+/// A prepared commit, with what must be protected until its outcome is known.
 pub(crate) struct InDoubt {
     record: PrepareRecord,
-    /// What the prepared draft has read, and so may not change.
+    /// What the prepared draft has read. A step that would change any of it has to wait.
     reads: ReadSet,
+    /// Keeps alive the index that the prepared draft was opened on.
     _top: Option<Hold>,
 }
 
 impl InDoubt {
+    /// A commit that has read nothing. For a draft, call [`Self::set_reads`] next.
     pub(crate) fn new(record: PrepareRecord, holds: &Arc<Holds>) -> Self {
         let top = match record.action {
             PreparedAction::Commit { top, .. } => Some(holds.acquire(top, true)),
@@ -66,32 +71,37 @@ impl InDoubt {
         }
     }
 
+    /// Whether the action is to free what the collector has condemned.
     pub(crate) fn is_verdict(&self) -> bool {
         self.record.action == PreparedAction::Verdict
     }
 
     pub(crate) fn set_reads(&mut self, reads: ReadSet) {
+        debug_assert!(self.draft().is_some(), "only a draft has reads");
         self.reads = reads;
     }
 
-    /// Whether the prepared draft has read this key, or scanned past it.
+    /// Whether the prepared draft has read this key, or scanned a range that includes it.
     pub(crate) fn has_read(&self, key: &[u8]) -> bool {
         let is_read = |key| self.reads.contains(key);
         is_read(key) || key.get(..PREFIX_BYTES).is_some_and(is_read)
     }
 
-    /// The error that has a step wait for the outcome.
+    /// The error that makes a step wait for the outcome.
     pub(crate) fn would_block(&self) -> Error {
         WouldBlock::new(WaitFor::Decision(self.record.transaction)).into()
     }
 
-    /// The time of the step after one at `clock`. It advances by single nanoseconds, to stay before
-    /// the earliest time that the prepared draft may be given.
+    /// The instant for the next step, given the last one (`clock`) and the host's shifted time.
+    ///
+    /// A prepared draft may be committed at any instant from `earliest` on, and the store's clock
+    /// cannot go back. So while one is in doubt, each step advances the clock by only a nanosecond,
+    /// to stay before `earliest`.
     pub(crate) fn tick(&self, clock: Instant, wall: Timestamp) -> Instant {
         let (next, earliest) = (clock.0.saturating_add(1), self.record.earliest.0);
-        let creeps = self.draft().is_some()
+        let holds_back = self.draft().is_some()
             && next < earliest - 1
-            && Instant::from(wall).0 < earliest.saturating_add(CREEP_NANOS_MAX);
-        if creeps { Instant(next) } else { clock.tick(wall) }
+            && Instant::from(wall).0 < earliest.saturating_add(HOLD_BACK_NANOS_MAX);
+        if holds_back { Instant(next) } else { clock.tick(wall) }
     }
 }

@@ -1,4 +1,16 @@
-//! TODO
+//! What the store's features keep in memory, such as open drafts and held objects.
+//!
+//! These are plain data structures that never read the catalog or the disk. They lie this low so
+//! that a step can consult them without importing the features that fill them.
+//!
+//! - `all`: the struct of all the tables that the store's main lock guards.
+//! - `clock`: the host's clock, and the eras that relate the store's instants to it.
+//! - `drafts`: the open drafts, and what each transaction has read.
+//! - `frozen_set`: the objects of a tree that is moving to another member.
+//! - `holds`: the objects that clients are using, and the reclaimer's place in its queue.
+//! - `in_doubt`: the two-phase commit that is prepared and not yet decided.
+//! - `passes`: the indices that each open pass of the collector may have missed.
+//! - `readers`: the instants that clients are reading.
 
 pub(crate) mod all;
 pub(crate) mod clock;

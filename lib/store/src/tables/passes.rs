@@ -1,4 +1,11 @@
 //! What the store notes for each open pass of the collector.
+//!
+//! The collector marks the graph while clients go on changing it, so it can miss an index that
+//! gains an edge or a holder meanwhile. The store notes every such index, and spares it if the
+//! collector then proposes it as garbage.
+//!
+//! Invariants: a pass either has a note of every such index that is older than itself, or is
+//! refused with `PassOverrun`.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::sabotage::Sabotage;
@@ -7,27 +14,31 @@ use crate::format::key::Key;
 use foldhash::HashSet;
 use std::sync::{Arc, Weak};
 
-/// A pass that has missed more than this is given up, so a stuck collector costs bounded memory.
+/// A pass with more notes than this is given up, so a stuck collector costs bounded memory.
 const NOTES_MAX: usize = 1 << 20;
 
+/// The notes of one pass.
 struct PassNotes {
     pass: PassId,
-    /// Dies with the pass.
+    /// The pass is open for as long as this token has an owner.
     open: Weak<()>,
-    /// `None` once there have been too many.
+    /// The noted indices. `None` once there have been more than [`NOTES_MAX`].
     indices: Option<HashSet<ObjectId>>,
 }
 
+/// The collector's state in memory.
 #[derive(Default)]
 pub(crate) struct Passes {
     passes: Vec<PassNotes>,
-    /// Alive while a proposal is being checked. There is one mark on each index, so one at a time.
+    /// Has an owner while a *trial*, the store's check of a proposal, is running. Only one may run
+    /// at a time, because a trial marks indices and each index has room for one mark.
     trial: Weak<()>,
-    /// How far the emptying of the condemned has got.
+    /// The key at which the reclaimer goes on emptying condemned indices. `None` is the start.
     emptied_to: Option<Key>,
 }
 
 impl Passes {
+    /// Starts taking notes for `pass`, until the token that this returns is dropped.
     pub(crate) fn open(&mut self, pass: PassId) -> Arc<()> {
         self.forget_closed();
         let open = Arc::new(());
@@ -50,7 +61,8 @@ impl Passes {
         Ok(notes.and_then(|notes| notes.indices.as_mut()).ok_or(Refusal::PassOverrun)?)
     }
 
-    /// Lets a trial run for as long as `token` lives, unless another is running. Says whether it may.
+    /// Claims the right to check a proposal, for as long as `token` lives. Returns false if another
+    /// trial is running.
     pub(crate) fn begin_trial(&mut self, token: &Arc<()>) -> bool {
         let is_free = self.trial.strong_count() == 0;
         if is_free {
