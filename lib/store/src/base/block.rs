@@ -1,12 +1,17 @@
-//! Blocks in memory, their checksums, and the encoding of what they hold.
+//! Blocks in memory, and their checksums.
+//!
+//! Invariants: a [`Page`] always has exactly [`BLOCK_SIZE`] bytes.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::{ops::Deref, sync::Arc};
 use twox_hash::XxHash3_64;
 
+/// The bytes in a block, which is the unit of allocation, caching and checksumming.
 pub const BLOCK_SIZE: usize = 4096;
+/// [`BLOCK_SIZE`] as a `u64`, for arithmetic on offsets and sizes.
 pub const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
 
+/// A block of zeros, which is what a hole in a file reads as.
 pub(crate) static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
 
 /// One block's bytes. Clones share them, so a reply can go to the socket without a copy.
@@ -14,11 +19,16 @@ pub(crate) static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
 pub struct Page(Arc<[u8]>);
 
 impl Page {
+    /// A new page of zeros.
     pub fn zeroed() -> Self {
         Self(Arc::from(&ZEROS[..]))
     }
 
-    /// A page that starts with `bytes`, which must fit.
+    /// A page that starts with `bytes`, and is padded with zeros.
+    ///
+    /// # Panics
+    ///
+    /// If `bytes` is longer than a block.
     pub fn holding(bytes: &[u8]) -> Self {
         if bytes.len() == BLOCK_SIZE {
             return Self(Arc::from(bytes));
@@ -28,6 +38,8 @@ impl Page {
         page
     }
 
+    /// The bytes, for changing. If a clone shares them they are copied first, so the clone does not
+    /// see the change.
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         Arc::make_mut(&mut self.0)
     }
@@ -41,8 +53,10 @@ impl Deref for Page {
     }
 }
 
-/// The low 32 bits of XXH3. Not a CRC: all blocks that end in their own CRC, as many databases'
-/// pages do, have one and the same CRC, which would hide a lost write.
+/// A block's checksum: the low 32 bits of its XXH3. It is stored with the pointer to the block.
+///
+/// It is not a CRC, because all blocks that end in their own CRC, as database pages often do, have
+/// the same CRC. If a write of such a block were lost, the old contents would pass the check.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Checksum(u32);
 
@@ -52,7 +66,8 @@ impl Checksum {
     }
 }
 
-/// A 64-bit checksum, for the structures that must vouch for themselves.
+/// A 64-bit checksum. The superblock and the log store it in themselves, because nothing points to
+/// them that could hold their checksum.
 pub(crate) fn digest(seed: u64, bytes: &[u8]) -> u64 {
     // A fuzzer cannot forge checksums, and would never reach the code behind them.
     if cfg!(fuzzing) { 0 } else { XxHash3_64::oneshot_with_seed(seed, bytes) }

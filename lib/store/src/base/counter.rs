@@ -1,7 +1,9 @@
-//! TODO
+//! A counter for statistics, which any thread can add to without a lock.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+/// A count that only grows. Its operations are relaxed, so do not use it to order other memory
+/// accesses.
 #[derive(Default)]
 pub(crate) struct Counter(AtomicU64);
 

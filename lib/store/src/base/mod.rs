@@ -1,4 +1,20 @@
-//! TODO
+//! The vocabulary that every other layer shares: small types that know nothing of how an image is
+//! laid out.
+//!
+//! - `units`: ids, block numbers and times.
+//! - `block`: a block's bytes in memory, and checksums.
+//! - `encoding`: turning structures into bytes and back.
+//! - `error`: every way that an operation, or opening an image, can fail.
+//! - `would_block`: what a step can have to wait for.
+//! - `node_pointer`: where a catalog node is on the disk.
+//! - `charge`: a change to the usage of a quota account.
+//! - `retention`: the policy that says how much automatic history is kept.
+//! - `object_path`: paths and names as text, for messages.
+//! - `signal`: waking the background threads.
+//! - `proceed`: the callback that paces or cancels a long job.
+//! - `counter`: an atomic counter for statistics.
+//! - `random`: random numbers from the operating system.
+//! - `sabotage`: deliberate bugs, with which the tests test the simulator.
 
 pub(crate) mod block;
 pub(crate) mod charge;

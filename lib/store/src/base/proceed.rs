@@ -1,4 +1,5 @@
-//! TODO
+//! The callback by which a caller paces or cancels a long job.
 
-/// Is called between the steps of a long job. It may sleep, and ends the job by returning false.
+/// A callback that a long job calls between its steps. It may sleep to slow the job down, and
+/// returns false to stop the job.
 pub type Proceed<'a> = &'a mut dyn FnMut() -> bool;

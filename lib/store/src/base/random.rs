@@ -1,7 +1,8 @@
-//! TODO
+//! Random numbers from the operating system, for ids and secrets.
 
 use std::io;
 
+/// 64 bits from the operating system's cryptographic generator.
 pub(crate) fn random() -> io::Result<u64> {
     getrandom::u64().map_err(|error| io::Error::other(error.to_string()))
 }

@@ -1,4 +1,8 @@
-//! What an operation must wait for, and the waiting, which holds no lock that others need.
+//! What a step can have to wait for, as plain data.
+//!
+//! A step holds the main lock, so it must not wait. It fails with a [`WouldBlock`] instead, and is
+//! rolled back. Its caller then does the waiting without the lock (see `runtime::waits`), and runs
+//! the step again.
 
 use crate::base::block::{BLOCK_SIZE, Checksum};
 use crate::base::charge::Charge;
@@ -13,55 +17,69 @@ pub(crate) struct MissingBlock {
     pub sum: Checksum,
 }
 
+/// What must happen before the step can succeed.
 #[derive(Debug)]
 pub(crate) enum WaitFor {
+    /// This catalog node must be read into the cache.
     Node(NodePointer),
-    /// The first `needed` blocks are needed; the rest are read ahead.
+    /// Blocks of a file must be read into the cache.
     Data {
         object: ObjectId,
         blocks: Vec<MissingBlock>,
+        /// How many of `blocks`, from the first, the step needs. The rest are read-ahead, and
+        /// damage to them is no error.
         needed: usize,
-        /// What will probably be read next.
+        /// Blocks that will probably be wanted next, which the host is asked to prefetch.
         coming: Vec<Run>,
     },
+    /// A commit: too many changes are waiting for one, or the reserved object numbers have run out.
     Commit,
+    /// A checkpoint, as when too many changes are waiting for one.
     Checkpoint,
-    Room {
-        blocks: u64,
-    },
+    /// Space for this many more blocks, without using the reserve that is kept for deletions.
+    Room { blocks: u64 },
+    /// The least spare space that any change needs: `space::FLOOR_BLOCKS`.
     Floor,
+    /// This charge exceeds its account's quota. Freeing deleted files may make it fit.
     Quota(Charge),
+    /// This file was truncated, and the extents past its end must be freed before it grows again.
     Trim(ObjectId),
-    /// Dirty pages that are about to become history must have blocks first.
+    /// This file's dirty pages must be given blocks, as when they are about to become history.
     Placement(ObjectId),
-    /// Room for the history that a deletion makes, some of which will not yield.
+    /// Spare space for a deletion that frees nothing and adds pinned history:
+    /// `space::HEADROOM_BLOCKS`.
     Headroom,
-    /// The same, for a deletion that takes no space for good.
+    /// Spare space for any other deletion that adds history: `space::CLEARANCE_BLOCKS`.
     Clearance,
-    /// The host's clock has been set back, or this instant of another server's is far ahead.
+    /// A new era (an offset between the store's clock and the host's) must begin. With `None`, the
+    /// host's clock has been set back. Otherwise this instant from another server is far ahead.
     Era(Option<Instant>),
-    /// The step writes a record that the image's format version lacks.
+    /// The image's format version must be raised, because the step writes a newer kind of record.
     Upgrade,
-    /// Nothing can be seen while a draft is being committed.
+    /// A draft's commit must finish. It takes many steps, and no other step may see it half done.
     Draft,
+    /// This two-phase commit, which is in doubt and conflicts with the step, must be decided.
     Decision(TransactionId),
+    /// A tree that is frozen while it moves to another member must be released.
     Thaw,
 }
 
-/// The reason why an operation could not run at once.
+/// Why a step could not run without waiting. Give it to `Store::wait_for`, and then try again.
 #[derive(Debug)]
 pub struct WouldBlock {
     pub(crate) need: WaitFor,
-    /// The checkpoints completed when the stall arose. After another, its blocks may be reused.
+    /// How many checkpoints had completed when the step ran. If another completes, the blocks that
+    /// `need` names may have been reused, and must not be read.
     pub(crate) checkpoints: u64,
 }
 
 impl WouldBlock {
+    /// Leaves `checkpoints` at zero, for whoever runs the step to fill in.
     pub(crate) fn new(need: WaitFor) -> Self {
         Self { need, checkpoints: 0 }
     }
 
-    /// How much file data resolving it brings into memory.
+    /// How many bytes of file data the wait will read into the cache.
     pub fn data_bytes(&self) -> usize {
         let WaitFor::Data { blocks, .. } = &self.need else { return 0 };
         blocks.len() * BLOCK_SIZE

@@ -1,4 +1,7 @@
-//! TODO
+//! Writing the catalog's changed nodes at a checkpoint. It needs no lock on the tree, so clients go
+//! on working meanwhile.
+//!
+//! Invariants: children are encoded before their parents, because a parent holds their checksums.
 
 use crate::base::block::{Checksum, Page};
 use crate::base::error::Result;
@@ -13,17 +16,19 @@ use std::sync::Arc;
 /// Nodes encoded between two writes, which bounds the memory that a checkpoint adds.
 const NODES_PER_WRITE: usize = 256;
 
-/// The nodes that changed since the last checkpoint, as they were when this one began.
+/// The nodes that a checkpoint must write, as they were when it began. `Tree::freeze` makes this.
 pub(crate) struct DirtyNodes {
+    /// The tree's root. Its pointer is up to date only after [`Self::write`].
     pub root: Root,
-    /// Children come before their parents.
+    /// Each node, with the two blocks that it goes to. Children come before their parents.
     pub(super) nodes: Vec<(NodeId, [BlockNo; 2], Arc<Node>)>,
-    /// The copies that these nodes replace.
+    /// The old blocks of nodes that have changed or been removed, which this checkpoint frees.
     pub(super) replaced: Vec<NodePointer>,
 }
 
 impl DirtyNodes {
-    /// Writes both copies of each node, updates the root, and adds the matching intentions.
+    /// Writes both copies of each node, and updates the root. Adds the intentions that allocate the
+    /// new blocks and free the old ones. Returns each node's new pointer, for `Tree::thaw`.
     pub(crate) fn write(
         &mut self,
         volume: &Volume,

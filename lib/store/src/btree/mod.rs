@@ -1,4 +1,12 @@
-//! TODO
+//! The catalog: a copy-on-write B+tree that maps byte keys to byte values, and holds every record.
+//!
+//! Changes are made to cached nodes, and reach the disk only at a checkpoint, which writes each
+//! changed node to two new blocks. Until then the log makes them durable.
+//!
+//! - `tree`: the cached nodes, and searching and changing them.
+//! - `past_scan`: searching for the earlier values of a key.
+//! - `dirty_nodes`: writing the changed nodes at a checkpoint.
+//! - `walk`: reading one node, or all of a checkpoint's nodes, straight from the disk.
 
 pub(crate) mod dirty_nodes;
 pub(crate) mod past_scan;

@@ -8,7 +8,8 @@ use crate::format::past::Past;
 use std::ops::ControlFlow;
 
 impl Tree {
-    /// Of the values that `key` has had, the first that was replaced after `at`.
+    /// The oldest past value of `key` that was replaced after `at`. That is the value which `at`
+    /// sees, provided that it was born by then; the caller checks that.
     pub(crate) fn past_outliving(&mut self, key: &[u8], at: Instant) -> Result<Option<Past>> {
         let (from, mut found) = (Past::key_for(key, at).successor(), None);
         self.scan(&from, key.len() + 1, |key, value| {
@@ -18,7 +19,8 @@ impl Tree {
         Ok(found.filter(|past| *past.key == *key))
     }
 
-    /// Visits the past of the keys from `from` on that begin with its first `shared` bytes.
+    /// Like [`Self::scan`], but visits the past records of those keys. `from` is a key of the space
+    /// `Object`.
     pub(crate) fn scan_past(
         &mut self,
         from: &[u8],
@@ -27,6 +29,8 @@ impl Tree {
     ) -> Result<()> {
         self.scan(&Key::moved(from, Space::Past), shared, |key, value| {
             let past = Past::from_record(key, value)?;
+            // The death at the end of a past key can make a shorter key seem to match, so test the
+            // key itself.
             let belongs = *past.key >= *from && past.key.starts_with(&from[..shared]);
             if belongs { visit(past) } else { Ok(ControlFlow::Continue(())) }
         })

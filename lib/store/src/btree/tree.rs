@@ -1,9 +1,14 @@
 //! The catalog's cached nodes, and searching and changing them.
 //!
-//! - A method that needs a node which is not cached stalls before it changes anything.
+//! Invariants:
+//! - A method that needs a node which is not cached fails with [`WouldBlock`] before it changes
+//!   anything.
 //! - A changed node and all its ancestors are dirty, and stay cached until a checkpoint has written
-//!   them. So a change can always be undone without a stall.
-//! - A node keeps its id when it moves. Its parent's pointer is updated when the checkpoint ends.
+//!   them. So a change can always be undone without reading the disk.
+//! - A node keeps its id when it is written to new blocks, and the cache finds nodes by id. So the
+//!   blocks in a parent's pointer need updating only when the checkpoint ends.
+//! - Checkpoints do not overlap: each [`Tree::freeze`] is followed by [`Tree::thaw`] before the
+//!   next.
 
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::node_pointer::NodePointer;
@@ -19,39 +24,51 @@ use hashlink::LinkedHashMap;
 use smallvec::SmallVec;
 use std::{ops::ControlFlow, sync::Arc};
 
+/// How a cached node relates to the disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Status {
+    /// The disk has the same contents, so the node may be evicted.
     Clean,
+    /// Changed since the last checkpoint began.
     Dirty,
-    /// Unchanged since the running checkpoint began.
+    /// The running checkpoint is writing it, and it has not changed since that began.
     Writing,
 }
 
 struct Cached {
+    /// Shared with a checkpoint that is writing it. A change then copies it first.
     node: Arc<Node>,
-    home: NodePointer,
+    /// Where the node was last written. It is "unwritten" for a new node, and while a checkpoint is
+    /// writing the node.
+    pointer: NodePointer,
     status: Status,
+    /// Set by each search, and cleared by eviction, which passes over the node once if it is set.
     used: bool,
 }
 
 /// The branches above a leaf, from the root down, and which child was taken in each.
 type BranchPath = SmallVec<[(NodeId, usize); 8]>;
 
+/// The catalog as it is now: the last checkpoint's nodes, with all changes since made in the cache.
 pub(crate) struct Tree {
     root: Root,
+    /// In the order that eviction considers them.
     cache: LinkedHashMap<NodeId, Cached, RandomState>,
     dirty: HashSet<NodeId>,
+    /// How many nodes the running checkpoint is writing, or 0 if none is running.
     writing: usize,
-    /// The copies of nodes that no longer exist.
+    /// The blocks of nodes that have been removed from the tree, which the next checkpoint frees.
     abandoned: Vec<NodePointer>,
-    /// Keys whose leaves may be small enough to merge.
-    untidy: Vec<Key>,
-    /// While set, a missing node is read on the spot, and this many clean nodes are kept.
+    /// Deleted keys whose leaves may now be small enough to merge. [`Self::tidy`] looks at them.
+    merge_candidates: Vec<Key>,
+    /// See [`Self::read_in_place`].
     source: Option<(Arc<Volume>, usize)>,
     hits: u64,
 }
 
 impl Tree {
+    /// The tree of a checkpoint, with nothing cached. If `root` was never written, the tree is
+    /// empty.
     pub(crate) fn new(root: Root) -> Self {
         let mut tree = Self {
             root,
@@ -59,7 +76,7 @@ impl Tree {
             dirty: HashSet::default(),
             writing: 0,
             abandoned: Vec::new(),
-            untidy: Vec::new(),
+            merge_candidates: Vec::new(),
             source: None,
             hits: 0,
         };
@@ -69,7 +86,8 @@ impl Tree {
         tree
     }
 
-    /// Builds new branches over existing leaves, which are given in order with their first keys.
+    /// For a repair: builds new branches over existing leaves, which are given in order with their
+    /// first keys.
     pub(crate) fn over_leaves(old: Root, leaves: Vec<(Key, NodePointer)>) -> Self {
         let mut tree = Self::new(Root { next_id: old.next_id, ..Root::default() });
         if leaves.is_empty() {
@@ -78,7 +96,7 @@ impl Tree {
         tree.discard(tree.root.pointer.id);
         tree.root.nodes = leaves.len() as u64;
         let mut row: Vec<_> =
-            leaves.into_iter().map(|(key, leaf)| (key, tree.renamed(leaf))).collect();
+            leaves.into_iter().map(|(key, leaf)| (key, tree.with_new_id(leaf))).collect();
         while row.len() > 1 {
             tree.root.level += 1;
             let mut branches: Vec<(Key, Node)> = Vec::new();
@@ -96,17 +114,20 @@ impl Tree {
         tree
     }
 
-    fn renamed(&mut self, pointer: NodePointer) -> NodePointer {
+    /// The same pointer with a new node id.
+    fn with_new_id(&mut self, pointer: NodePointer) -> NodePointer {
         self.root.next_id.0 += 1;
         NodePointer { id: self.root.next_id, ..pointer }
     }
 
+    /// A new branch with one child.
     fn branch(level: u8, first: NodePointer) -> Node {
         let mut node = Node::new(level);
         node.insert(0, &[], &first.to_bytes());
         node
     }
 
+    /// How many nodes the tree has, cached or not.
     pub(crate) fn nodes(&self) -> u64 {
         self.root.nodes
     }
@@ -122,6 +143,7 @@ impl Tree {
         self.source = source;
     }
 
+    /// How many nodes there are on a path from the root to a leaf.
     pub(crate) fn depth(&self) -> u64 {
         u64::from(self.root.level) + 1
     }
@@ -130,23 +152,29 @@ impl Tree {
         self.dirty.len()
     }
 
+    /// About how many nodes take memory.
     pub(crate) fn cached_nodes(&self) -> usize {
         // The running checkpoint may hold a second copy of each node that it writes.
         self.cache.len() + self.writing.min(self.dirty.len())
     }
 
+    /// A lower bound on how many nodes can be evicted.
     fn clean_nodes(&self) -> usize {
         self.cache.len().saturating_sub(self.dirty.len() + self.writing)
     }
 
-    pub(crate) fn install(&mut self, home: NodePointer, node: Node) {
-        if !self.cache.contains_key(&home.id) {
-            let cached = Cached { node: Arc::new(node), home, status: Status::Clean, used: true };
-            self.cache.insert(home.id, cached);
+    /// Caches a node that has been read from `pointer`. If the node is cached already, that version
+    /// stays, because it may be newer.
+    pub(crate) fn install(&mut self, pointer: NodePointer, node: Node) {
+        if !self.cache.contains_key(&pointer.id) {
+            let cached =
+                Cached { node: Arc::new(node), pointer, status: Status::Clean, used: true };
+            self.cache.insert(pointer.id, cached);
         }
     }
 
-    /// Drops one clean node that has not been used lately, if there is any.
+    /// Drops one clean node that has not been used lately, by the clock algorithm. Returns false if
+    /// there is none to drop.
     pub(crate) fn evict(&mut self) -> bool {
         for _ in 0..if self.clean_nodes() > 0 { 2 * self.cache.len() } else { 0 } {
             let Some((id, mut cached)) = self.cache.pop_front() else { break };
@@ -158,7 +186,7 @@ impl Tree {
         false
     }
 
-    /// Finds the leaf that covers `key`.
+    /// Finds the leaf that covers `key`, and records the branches above it in `path`.
     fn descend(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
         if let Some((_, keep)) = self.source {
             while self.clean_nodes() > keep && self.evict() {}
@@ -184,6 +212,8 @@ impl Tree {
         }
     }
 
+    /// Handles a node that is not cached: reads it if [`Self::read_in_place`] is on, and otherwise
+    /// fails with [`WouldBlock`].
     fn fetch(&mut self, pointer: NodePointer) -> Result<()> {
         if pointer.id > self.root.next_id {
             return Err(Damage::Malformed("a catalog node has an id that was never given").into());
@@ -200,6 +230,7 @@ impl Tree {
         &self.cache[&id].node
     }
 
+    /// Marks a cached node as dirty, and returns it for changing. The caller sees to its ancestors.
     fn node_mut(&mut self, id: NodeId) -> &mut Node {
         let cached = self.cache.get_mut(&id).expect("the nodes on a path are cached");
         if cached.status != Status::Dirty {
@@ -209,7 +240,8 @@ impl Tree {
         Arc::make_mut(&mut cached.node)
     }
 
-    /// Opens a leaf for change. The ancestors of a dirty node are dirty already.
+    /// Marks a leaf and its ancestors as dirty, and returns the leaf for changing. If the leaf is
+    /// dirty already, so are they.
     fn leaf_mut(&mut self, leaf: NodeId, path: &BranchPath) -> &mut Node {
         if !self.dirty.contains(&leaf) {
             for &(id, _) in path {
@@ -219,13 +251,17 @@ impl Tree {
         self.node_mut(leaf)
     }
 
+    /// The value of the record with this key, if there is one.
     pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
         let leaf = self.descend(key, &mut BranchPath::new())?;
         let node = self.node(leaf);
         Ok(node.search(key).ok().map(|index| node.record(index).1))
     }
 
-    /// Visits, in order, the records from `from` on whose keys begin with its first `shared` bytes.
+    /// Visits records in key order, from the key `from` on, for as long as their keys start with
+    /// the first `shared` bytes of `from`. `visit` can stop it earlier.
+    ///
+    /// It can fail with [`WouldBlock`] after it has visited some records.
     pub(crate) fn scan(
         &mut self,
         from: &[u8],
@@ -244,6 +280,8 @@ impl Tree {
                     return Ok(());
                 }
             }
+            // Leaves are not linked. The next one starts at the next key of the lowest branch that
+            // has one.
             let mut above = path.iter().rev().map(|&(id, index)| (self.node(id), index + 1));
             match above.find(|(node, index)| *index < node.len()) {
                 Some((node, index)) if node.record(index).0.starts_with(prefix) => {
@@ -254,7 +292,8 @@ impl Tree {
         }
     }
 
-    /// Sets a record, or removes it if `value` is `None`. Shows `replaced` the old value, if any.
+    /// Sets a record, or removes it if `value` is `None`. Calls `replaced` with the old value, if
+    /// there was one.
     pub(crate) fn set(
         &mut self,
         key: &[u8],
@@ -278,11 +317,12 @@ impl Tree {
         if node.size() > CAPACITY {
             self.split(leaf, path, sequential);
         } else if value.is_none() && node.size() < CAPACITY / 4 {
-            self.untidy.push(key.into());
+            self.merge_candidates.push(key.into());
         }
         Ok(())
     }
 
+    /// Splits an overfull node, and then each ancestor that becomes overfull in turn.
     fn split(&mut self, mut id: NodeId, mut path: BranchPath, mut sequential: bool) {
         while self.node(id).size() > CAPACITY {
             let mut upper = self.node_mut(id).split(sequential);
@@ -300,33 +340,39 @@ impl Tree {
         }
     }
 
+    /// Caches a new, dirty node. The caller links it into the tree.
     fn add(&mut self, node: Node) -> NodePointer {
-        let home = self.renamed(NodePointer::default());
+        let pointer = self.with_new_id(NodePointer::default());
         self.root.nodes += 1;
-        let cached = Cached { node: Arc::new(node), home, status: Status::Dirty, used: true };
-        self.cache.insert(home.id, cached);
-        self.dirty.insert(home.id);
-        home
+        let cached = Cached { node: Arc::new(node), pointer, status: Status::Dirty, used: true };
+        self.cache.insert(pointer.id, cached);
+        self.dirty.insert(pointer.id);
+        pointer
     }
 
+    /// Makes a new node the root.
     fn set_root(&mut self, node: Node) -> NodeId {
         self.root.level = node.level;
         self.root.pointer = self.add(node);
         self.root.pointer.id
     }
 
+    /// Forgets a node that the caller is unlinking from the tree. The next checkpoint frees its
+    /// blocks.
     fn discard(&mut self, id: NodeId) -> Arc<Node> {
         let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
         self.dirty.remove(&id);
         self.root.nodes = self.root.nodes.saturating_sub(1);
-        self.abandoned.extend(cached.home.is_written().then_some(cached.home));
+        self.abandoned.extend(cached.pointer.is_written().then_some(cached.pointer));
         cached.node
     }
 
     /// Removes the nodes that deletions have emptied, and merges small ones with cached neighbours.
-    /// This waits until no change can be undone, since it may route a key to an uncached node.
+    ///
+    /// Call it only when no change can be undone any more. Removing a leaf hands its keys to a
+    /// neighbour that may not be cached, and an undo must not need the disk.
     pub(crate) fn tidy(&mut self) {
-        while let Some(key) = self.untidy.pop() {
+        while let Some(key) = self.merge_candidates.pop() {
             let mut path = BranchPath::new();
             let Ok(mut id) = self.descend(&key, &mut path) else { continue };
             while self.dirty.contains(&id)
@@ -339,7 +385,8 @@ impl Tree {
         }
     }
 
-    /// Removes or merges one dirty child of a branch, and says whether it did.
+    /// Removes a dirty child of a branch if it is empty, or merges it with a cached neighbour if
+    /// together they fill less than 3/4 of a node. Returns whether it did either.
     fn shrink(&mut self, parent: NodeId, index: usize) -> bool {
         let branch = self.node(parent);
         let child = self.node(branch.child_id(index));
@@ -374,6 +421,7 @@ impl Tree {
         true
     }
 
+    /// Makes the tree shallower for as long as its root is a branch with at most one child.
     fn lower_root(&mut self) {
         while self.root.level > 0
             && self.cache.get(&self.root.pointer.id).is_some_and(|root| root.node.len() <= 1)
@@ -387,7 +435,8 @@ impl Tree {
         }
     }
 
-    /// Begins a checkpoint: gives every dirty node two new blocks.
+    /// Begins a checkpoint: gives every dirty node two new blocks, and returns the nodes as they
+    /// are now. The tree can go on changing while they are written.
     pub(crate) fn freeze(
         &mut self,
         mut allocate: impl FnMut() -> Option<[BlockNo; 2]>,
@@ -395,33 +444,38 @@ impl Tree {
         debug_assert_eq!(self.writing, 0, "two checkpoints overlap");
         let mut ids: Vec<_> = self.dirty.iter().map(|&id| (self.node(id).level, id)).collect();
         ids.sort_unstable();
-        // Blocks are handed out downwards. Reversed, neighbouring leaves ascend on the disk.
+        // The allocator hands out blocks downwards. Use them in reverse, so that neighbouring
+        // leaves ascend on the disk.
         let mut places: Vec<_> =
             ids.iter().map(|_| allocate()).collect::<Option<_>>().ok_or(Refusal::NoSpace)?;
         let replaced = std::mem::take(&mut self.abandoned);
-        let mut snapshot = DirtyNodes { root: self.root, nodes: Vec::new(), replaced };
+        let mut frozen = DirtyNodes { root: self.root, nodes: Vec::new(), replaced };
         for ((_, id), places) in ids.into_iter().zip(places.drain(..).rev()) {
             let cached = self.cache.get_mut(&id).expect("dirty nodes are cached");
-            let old = std::mem::replace(&mut cached.home, NodePointer::unwritten(id));
+            let old = std::mem::replace(&mut cached.pointer, NodePointer::unwritten(id));
             cached.status = Status::Writing;
-            snapshot.replaced.extend(old.is_written().then_some(old));
-            snapshot.nodes.push((id, places, cached.node.clone()));
+            frozen.replaced.extend(old.is_written().then_some(old));
+            frozen.nodes.push((id, places, cached.node.clone()));
         }
-        self.writing = snapshot.nodes.len();
+        self.writing = frozen.nodes.len();
         self.dirty.clear();
-        Ok(snapshot)
+        Ok(frozen)
     }
 
-    /// Ends a checkpoint: tells the nodes that it wrote, and their parents, where they now are.
+    /// Ends a checkpoint: records the new blocks of the nodes that it wrote, in them and in their
+    /// parents. Those that have not changed again become clean.
     pub(crate) fn thaw(&mut self, moved: &HashMap<NodeId, NodePointer>) {
+        debug_assert_eq!(moved.len(), self.writing, "a checkpoint did not write every node");
+        // Branches that became dirty during the checkpoint may point to nodes that it wrote.
         let newer = self.dirty.iter().filter(|id| !moved.contains_key(id));
         for id in moved.keys().chain(newer) {
-            // A clean one has been discarded, and then installed by a reader that had missed it earlier.
+            // A node that is missing was removed during the checkpoint, so its new blocks must be
+            // freed. So was a node that is clean: a slow read has cached its old version again.
             let Some(cached) = self.cache.get_mut(id).filter(|c| c.status != Status::Clean) else {
                 self.abandoned.extend(moved.get(id));
                 continue;
             };
-            cached.home = moved.get(id).copied().unwrap_or(cached.home);
+            cached.pointer = moved.get(id).copied().unwrap_or(cached.pointer);
             if cached.status == Status::Writing {
                 cached.status = Status::Clean;
             }
@@ -463,13 +517,14 @@ mod tests {
         set_all(&mut tree, Some(&[1; 500]));
         let (first, _) = freeze(&mut tree, &mut next);
         tree.thaw(&first);
-        let read: Vec<_> = first.values().map(|&home| (home, tree.node(home.id).clone())).collect();
+        let read: Vec<_> =
+            first.values().map(|&pointer| (pointer, tree.node(pointer.id).clone())).collect();
 
         set_all(&mut tree, Some(&[2; 500]));
         let (second, _) = freeze(&mut tree, &mut next);
         set_all(&mut tree, None);
         assert!(tree.nodes() == 1 && second.len() > 2);
-        read.into_iter().for_each(|(home, node)| tree.install(home, node));
+        read.into_iter().for_each(|(pointer, node)| tree.install(pointer, node));
         tree.thaw(&second);
 
         let (_, mut freed) = freeze(&mut tree, &mut next);

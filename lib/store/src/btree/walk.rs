@@ -1,12 +1,16 @@
-//! The catalog as a checkpoint has it: writing its nodes, and reading them back.
+//! Reading catalog nodes straight from the disk, without the cache: one node, or all the nodes of a
+//! checkpoint.
 
 use crate::base::error::{Damage, Result};
 use crate::base::node_pointer::NodePointer;
 use crate::device::volume::{ReadMode, Volume};
 use crate::format::node::{Node, Root};
 
-/// Reads a node, and rewrites a bad copy from the good one. The caller must keep its blocks from
-/// being reused.
+/// The damage when a node's level is not one less than its parent's.
+pub(super) const MISPLACED: Damage = Damage::Malformed("a catalog node is at the wrong level");
+
+/// Reads a node from either of its two blocks, and rewrites a bad copy from the good one. The
+/// caller must keep the blocks from being reused meanwhile.
 pub(crate) fn read_node(volume: &Volume, pointer: NodePointer, how: ReadMode) -> Result<Node> {
     let read = |copy: usize| volume.read_one(pointer.blocks[copy], pointer.sum, how);
     let (page, bad) = match read(0) {
@@ -20,13 +24,17 @@ pub(crate) fn read_node(volume: &Volume, pointer: NodePointer, how: ReadMode) ->
     Node::decode(&page)
 }
 
+/// One node that a [`walk`] has come to.
 pub(crate) struct Visit<'a> {
     pub pointer: NodePointer,
+    /// The node, or why it could not be read.
     pub node: Result<&'a Node>,
 }
 
-/// Visits the nodes of a checkpointed catalog in key order, parents first, past any damage that
-/// `visit` tolerates.
+/// Visits the nodes of a checkpointed catalog in key order, parents first.
+///
+/// A damaged node is visited too, as an error. If `visit` returns `Ok` for it, the walk skips its
+/// subtree and goes on.
 pub(crate) fn walk(
     volume: &Volume,
     root: Root,
@@ -35,6 +43,7 @@ pub(crate) fn walk(
 ) -> Result<()> {
     let mut pending =
         Vec::from_iter(root.pointer.is_written().then_some((root.pointer, root.level)));
+    // Damaged pointers could name the same nodes over and over, so stop at the recorded count.
     let mut budget = root.nodes;
     while let Some((pointer, level)) = pending.pop() {
         budget = budget.checked_sub(1).ok_or(Damage::Malformed("the catalog has extra nodes"))?;
@@ -51,5 +60,3 @@ pub(crate) fn walk(
     }
     Ok(())
 }
-
-pub(crate) const MISPLACED: Damage = Damage::Malformed("a catalog node is at the wrong level");

@@ -1,4 +1,5 @@
-//! Derives cylinder maps from a checkpointed catalog: what the maps must say.
+//! Works out what the cylinder maps should say, from the catalog of a checkpoint. The result is
+//! used to rebuild damaged maps, and to check the others.
 
 use crate::base::error::Result;
 use crate::base::units::{BlockNo, CylinderNo};
@@ -10,28 +11,31 @@ use crate::format::node::Root;
 use crate::format::past;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Cylinders surveyed in one walk of the catalog, which bounds its memory to about 90 MiB.
+/// How many maps are built in one walk of the catalog. It bounds the memory to about 90 MiB.
 const CYLINDERS_PER_WALK: usize = 128;
 
 /// One cylinder's map pages that are not blank, by number.
 pub(crate) type MapPages = BTreeMap<u32, MapPage>;
 
+/// Builds maps from the catalog at `root`. The caller must keep its blocks from being reused.
 pub(crate) struct MapBuilder<'a> {
     pub volume: &'a Volume,
     pub geometry: Geometry,
     pub root: Root,
-    /// Whether to go on past nodes that are lost, leaving out the blocks that they name.
+    /// Whether to go on past nodes that cannot be read. The blocks that their records own are then
+    /// left out.
     pub tolerant: bool,
 }
 
 impl MapBuilder<'_> {
-    /// Calls `found` with the map of each of `cylinders`. Returns the blocks that are claimed twice
-    /// or lie where no data can.
+    /// Calls `found` with the map of each of `cylinders`. Returns the blocks that are claimed
+    /// twice, or that lie outside the data area of any cylinder.
     pub(crate) fn run(
         &self,
         cylinders: &[CylinderNo],
         mut found: impl FnMut(CylinderNo, MapPages) -> Result<()>,
     ) -> Result<BTreeSet<BlockNo>> {
+        // A first walk finds the cylinders that are in use, so that empty ones cost no more walks.
         let (mut used, mut disputed) = (BTreeSet::new(), BTreeSet::new());
         self.claims(|claim| match self.geometry.locate(claim.run) {
             Some((cylinder, _)) => drop(used.insert(cylinder)),
@@ -57,6 +61,8 @@ impl MapBuilder<'_> {
         Ok(disputed)
     }
 
+    /// Walks the catalog, and calls `claim` for the blocks of each node and of each extent that
+    /// owns its blocks.
     fn claims(&self, mut claim: impl FnMut(&Intention)) -> Result<()> {
         walk::walk(self.volume, self.root, ReadMode::FirstGood, &mut |visit| {
             let Visit { pointer, node } = visit;

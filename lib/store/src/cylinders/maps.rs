@@ -1,7 +1,13 @@
-//! The cylinder maps on disk, which describe the last checkpoint.
+//! The cylinder maps on the disk, which say who owns each block as of the last checkpoint.
 //!
-//! Only the table is kept in memory. A page that fails its checksum is rebuilt from the catalog;
-//! its other place is never consulted, since that shows live blocks as free.
+//! Only the cylinder table, which has one line for each cylinder, is kept in memory. The maps'
+//! headers and pages are read when they are needed.
+//!
+//! Invariants:
+//! - Each page has two places. A checkpoint writes to the one that is not current, so a crash
+//!   leaves the previous checkpoint's maps whole.
+//! - A page that fails its checksum is rebuilt from the catalog. Its other place is never read,
+//!   because that older version can show live blocks as free.
 
 use crate::base::block::Page;
 use crate::base::encoding::decode;
@@ -21,18 +27,25 @@ use std::{
     sync::Arc,
 };
 
+/// An intention, with the offsets of its blocks in their cylinder.
 type Change<'a> = (Range<u32>, &'a Intention);
 
+/// The maps of all the cylinders of an image.
 pub(crate) struct CylinderMaps {
     volume: Arc<Volume>,
     pub geometry: Geometry,
     /// The catalog that the maps describe.
     pub root: Root,
+    /// A pointer to each page of the cylinder table. The superblock stores these.
     table: Vec<PageRef>,
+    /// The table's lines, by cylinder.
     summaries: Vec<CylinderSummary>,
+    /// The table pages that [`Self::write_table`] must write, because they have changed or are
+    /// damaged.
     stale_table_pages: BTreeSet<u32>,
+    /// How many maps have been rebuilt since the store was opened.
     pub rebuilt_maps: u64,
-    /// Set by a repair, which must get by with a catalog that has lost nodes.
+    /// Whether a rebuild goes on past catalog nodes that cannot be read. Only a repair sets this.
     pub tolerant: bool,
 }
 
@@ -55,13 +68,16 @@ impl CylinderMaps {
         for page in 0..geometry.table_pages() {
             let lines = maps.table_lines(page);
             match maps.read_table_page(page, ReadMode::FirstGood) {
-                Ok(read) => maps.summaries[lines].iter_mut().zip(read).for_each(|(a, b)| *a = b),
+                Ok(read) => {
+                    maps.summaries[lines].iter_mut().zip(read).for_each(|(line, read)| *line = read)
+                }
                 Err(_) => lost.extend(lines.map(|line| CylinderNo(line as u32))),
             }
         }
         (maps, lost)
     }
 
+    /// The cylinders that one page of the table describes.
     fn table_lines(&self, page: u32) -> Range<usize> {
         let start = (page * CYLINDERS_PER_PAGE) as usize;
         start..self.summaries.len().min(start + CYLINDERS_PER_PAGE as usize)
@@ -72,6 +88,8 @@ impl CylinderMaps {
         self.read(self.table[page as usize], place, how)?.map_or(Ok(vec![]), |page| decode(&page))
     }
 
+    /// Reads and verifies the page that `page` points to, or returns `None` if it is blank. `place`
+    /// gives the block of each side.
     fn read(
         &self,
         page: PageRef,
@@ -91,6 +109,7 @@ impl CylinderMaps {
         }
     }
 
+    /// Reads page number `page` of a cylinder's map, whose header the caller has read.
     pub(crate) fn read_page(
         &self,
         cylinder: CylinderNo,
@@ -116,7 +135,7 @@ impl CylinderMaps {
             .collect())
     }
 
-    /// Every page of every map that has a block taken.
+    /// The cylinder and the number of every map page, for the cylinders that are not empty.
     pub(crate) fn pages_in_use(&self) -> impl Iterator<Item = (CylinderNo, u32)> + use<> {
         let used: Vec<_> =
             self.geometry.all_cylinders().filter(|&c| self.summary(c).taken > 0).collect();
@@ -124,7 +143,8 @@ impl CylinderMaps {
         used.into_iter().flat_map(move |cylinder| (0..pages).map(move |page| (cylinder, page)))
     }
 
-    /// Verifies the table. Counts the pages that are bad, which the next checkpoint rewrites.
+    /// Verifies every copy of the table. Returns how many pages are bad; the next checkpoint
+    /// rewrites them.
     pub(crate) fn scrub_table(&mut self) -> u64 {
         let is_bad = |&page: &u32| self.read_table_page(page, ReadMode::AllCopies).is_err();
         let bad: Vec<_> = (0..self.geometry.table_pages()).filter(is_bad).collect();
@@ -132,20 +152,24 @@ impl CylinderMaps {
         bad.len() as u64
     }
 
+    /// A cylinder's line of the table.
     pub(crate) fn summary(&self, cylinder: CylinderNo) -> CylinderSummary {
         self.summaries[cylinder.0 as usize]
     }
 
+    /// How many of a cylinder's blocks were free at the last checkpoint.
     pub(crate) fn free_blocks(&self, cylinder: CylinderNo) -> u32 {
         (self.geometry.data(cylinder).len() as u32)
             .saturating_sub(self.summary(cylinder).taken.into())
     }
 
+    /// A cylinder's line, for changing. Marks its table page to be written.
     fn summary_mut(&mut self, cylinder: CylinderNo) -> &mut CylinderSummary {
         self.stale_table_pages.insert(cylinder.0 / CYLINDERS_PER_PAGE);
         &mut self.summaries[cylinder.0 as usize]
     }
 
+    /// Records whether the whole of a cylinder is preallocated on the host.
     pub(crate) fn set_preallocated(&mut self, cylinder: CylinderNo, is_preallocated: bool) {
         if self.summary(cylinder).is_preallocated != is_preallocated {
             self.summary_mut(cylinder).is_preallocated = is_preallocated;
@@ -157,15 +181,19 @@ impl CylinderMaps {
         Run { start: self.geometry.table_page(cylinder.0 / CYLINDERS_PER_PAGE, Side::A), len: 2 }
     }
 
+    /// Adopts a larger geometry. The new cylinders are empty.
     pub(crate) fn grow(&mut self, geometry: Geometry) {
         self.geometry = geometry;
         self.summaries.resize(geometry.cylinders() as usize, CylinderSummary::default());
         self.table.resize(geometry.table_pages() as usize, PageRef::Blank);
     }
 
+    /// Which of a cylinder's blocks were in use at the last checkpoint. Rebuilds the map if its
+    /// header is damaged.
     pub(crate) fn bitmap(&mut self, cylinder: CylinderNo) -> Result<Bitmap> {
-        let header =
-            self.rebuilding_if_damaged(cylinder, |a| a.read_header(cylinder, ReadMode::FirstGood))?;
+        let header = self.rebuilding_if_damaged(cylinder, |maps| {
+            maps.read_header(cylinder, ReadMode::FirstGood)
+        })?;
         Ok(header.taken)
     }
 
@@ -185,6 +213,7 @@ impl CylinderMaps {
         }
     }
 
+    /// A builder for checking these maps against the catalog. It goes on past damaged nodes.
     pub(crate) fn builder(&self) -> MapBuilder<'_> {
         MapBuilder {
             volume: &self.volume,
@@ -194,17 +223,17 @@ impl CylinderMaps {
         }
     }
 
-    /// Writes the maps of these cylinders afresh. A crash midway leaves pages that fail their
-    /// checksums, and so leads to another rebuild.
+    /// Rebuilds the maps of these cylinders from the catalog, and writes them. A crash midway
+    /// leaves pages that fail their checksums, and so leads to another rebuild.
     pub(crate) fn rebuild(&mut self, cylinders: &[CylinderNo]) -> Result<()> {
         let volume = self.volume.clone();
-        let survey = MapBuilder {
+        let builder = MapBuilder {
             volume: &volume,
             geometry: self.geometry,
             root: self.root,
             tolerant: self.tolerant,
         };
-        survey.run(cylinders, |cylinder, pages| {
+        builder.run(cylinders, |cylinder, pages| {
             let mut header = MapHeader::blank(self.geometry);
             for (offset, _) in pages.iter().flat_map(|(&number, page)| page.taken(number)) {
                 header.taken.set(offset as usize, true);
@@ -215,7 +244,8 @@ impl CylinderMaps {
         Ok(())
     }
 
-    /// Performs intentions, in order, writing each page that changes to its other place.
+    /// Applies intentions to the maps, in order, and writes each page that changes to its other
+    /// place. The new pages count only once the table and the superblock have been written.
     pub(crate) fn perform(&mut self, intentions: &[Intention]) -> Result<()> {
         let mut changes: BTreeMap<CylinderNo, Vec<Change<'_>>> = BTreeMap::new();
         for intention in intentions {
@@ -225,12 +255,14 @@ impl CylinderMaps {
         }
         changes.into_iter().try_for_each(|(cylinder, changes)| {
             let (header, pages) =
-                self.rebuilding_if_damaged(cylinder, |a| a.changed(cylinder, &changes))?;
+                self.rebuilding_if_damaged(cylinder, |maps| maps.with_changes(cylinder, &changes))?;
             self.write(cylinder, header, pages)
         })
     }
 
-    fn changed(
+    /// Returns a cylinder's header, and those of its pages that `changes` affect, with the changes
+    /// applied. A page that ends up all free becomes blank, and is neither read nor written.
+    fn with_changes(
         &self,
         cylinder: CylinderNo,
         changes: &[Change<'_>],
@@ -262,6 +294,8 @@ impl CylinderMaps {
         Ok((header, pages))
     }
 
+    /// Writes a cylinder's changed pages and its header, and updates its line of the table in
+    /// memory.
     fn write(
         &mut self,
         cylinder: CylinderNo,
@@ -285,6 +319,7 @@ impl CylinderMaps {
         Ok(self.volume.write_scattered(&mut blocks, Caching::Host)?)
     }
 
+    /// Whether the table has changes that need a checkpoint.
     pub(crate) fn has_unwritten_changes(&self) -> bool {
         !self.stale_table_pages.is_empty()
     }

@@ -1,29 +1,40 @@
-//! The allocator: the free blocks of those cylinders that the host has granted in full.
+//! The allocator. It hands out blocks from a pool of cylinders that have been preallocated whole on
+//! the host, so that writing to such a block cannot fail for lack of space. `engine::supply`
+//! decides which cylinders are in the pool.
 //!
 //! Data fills a cylinder from the bottom and catalog nodes from the top, so that a checkpoint does
-//! not break a growing file's run.
+//! not put nodes in the middle of a growing file.
+//!
+//! Invariants:
+//! - A freed block stays taken here until a checkpoint has ended, because the one before may need
+//!   it.
+//! - A cylinder stays in the pool while it has allocations that its map on the disk does not show.
+//! - Each count of free blocks equals the number of clear bits that it stands for.
 
 use crate::base::units::{BlockNo, CylinderNo, Run};
 use crate::format::cylinder_map::Bitmap;
 use crate::format::geometry::Geometry;
 use std::{collections::BTreeMap, ops::Range};
 
-/// A free run of this many blocks is long enough to start any file in.
+/// The longest free run that a search asks for. One of 1 MiB is good enough for any file.
 const RUN_BLOCKS_AMPLE: u32 = 256;
 
+/// The free space of one cylinder in the pool. Offsets count blocks from the cylinder's start.
 struct Cylinder {
-    /// Set for blocks that are allocated, that are intending either way, or that are not data.
+    /// Set for each block that cannot be handed out: it is in use, was freed since the last
+    /// checkpoint, or is not in the data area.
     taken: Bitmap,
     free: u32,
     /// No block at or above this offset is free.
     ceiling: usize,
-    /// No free run is longer than this.
+    /// No free run is longer than this, so a search for more can be skipped.
     longest: u32,
-    /// Whether it has intentions to allocate that no checkpoint has taken up.
+    /// Whether blocks have been taken since the last checkpoint began.
     busy: bool,
 }
 
 impl Cylinder {
+    /// Marks blocks as taken. Some may be taken already.
     fn take(&mut self, offsets: Range<u32>) {
         let bits = &mut self.taken[offsets.start as usize..offsets.end as usize];
         self.free -= bits.count_zeros() as u32;
@@ -31,6 +42,7 @@ impl Cylinder {
         self.busy = true;
     }
 
+    /// How many consecutive blocks are free from `start` on, up to `most`.
     fn free_len(&self, start: u32, most: u32) -> u32 {
         let end = self.taken.len().min(start as usize + most as usize);
         self.taken[start as usize..end].leading_zeros() as u32
@@ -57,24 +69,28 @@ impl Cylinder {
     }
 }
 
+/// The cylinders that blocks can be allocated from now.
 pub(crate) struct Pool {
     geometry: Geometry,
     /// The blocks of the whole image that can hold data or nodes.
     data_blocks: u64,
     cylinders: BTreeMap<CylinderNo, Cylinder>,
+    /// The free blocks of all the cylinders in the pool.
     free: u64,
-    /// Where the last data run ended.
-    rover: (CylinderNo, u32),
+    /// The cylinder and the offset where the last data allocation ended. The next search starts
+    /// there.
+    cursor: (CylinderNo, u32),
 }
 
 impl Pool {
+    /// An empty pool.
     pub(crate) fn new(geometry: Geometry) -> Self {
         Self {
             geometry,
             data_blocks: geometry.data_blocks(),
             cylinders: BTreeMap::new(),
             free: 0,
-            rover: (CylinderNo(0), 0),
+            cursor: (CylinderNo(0), 0),
         }
     }
 
@@ -87,6 +103,7 @@ impl Pool {
         self.data_blocks
     }
 
+    /// The free blocks of the cylinders in the pool. The image may have more outside it.
     pub(crate) fn free_blocks(&self) -> u64 {
         self.free
     }
@@ -95,6 +112,7 @@ impl Pool {
         self.cylinders.contains_key(&cylinder)
     }
 
+    /// The blocks of a cylinder that cannot be handed out, if the cylinder is in the pool.
     pub(crate) fn taken(&self, cylinder: CylinderNo) -> Option<&Bitmap> {
         self.cylinders.get(&cylinder).map(|cylinder| &cylinder.taken)
     }
@@ -104,7 +122,9 @@ impl Pool {
         self.cylinders.iter().map(|(&number, cylinder)| (number, cylinder.free, !cylinder.busy))
     }
 
+    /// Adds a cylinder that has been preallocated. `taken` is the bitmap from its map.
     pub(crate) fn admit(&mut self, number: CylinderNo, mut taken: Bitmap) {
+        debug_assert!(!self.contains(number), "a cylinder joins the pool twice");
         let data = self.geometry.data(number);
         taken[..data.start as usize].fill(true);
         taken[data.end as usize..].fill(true);
@@ -114,7 +134,12 @@ impl Pool {
         self.cylinders.insert(number, cylinder);
     }
 
+    /// Takes a cylinder out of the pool. [`Self::members`] must have said that it may leave.
     pub(crate) fn dismiss(&mut self, number: CylinderNo) {
+        debug_assert!(
+            self.cylinders.get(&number).is_none_or(|cylinder| !cylinder.busy),
+            "a cylinder leaves the pool with allocations that its map lacks"
+        );
         self.free -= self.cylinders.remove(&number).map_or(0, |cylinder| u64::from(cylinder.free));
     }
 
@@ -126,7 +151,7 @@ impl Pool {
         self.release(geometry.run(last, added));
     }
 
-    /// Notes that a checkpoint has taken up all intentions so far.
+    /// Notes that a checkpoint has begun, which will write all allocations so far to the maps.
     pub(crate) fn settle(&mut self) {
         debug_assert_eq!(
             self.free,
@@ -135,7 +160,7 @@ impl Pool {
         self.cylinders.values_mut().for_each(|cylinder| cylinder.busy = false);
     }
 
-    /// Marks a run as taken.
+    /// Marks a run as taken, if its cylinder is in the pool.
     pub(crate) fn claim(&mut self, run: Run) {
         let Some((number, offsets)) = self.geometry.locate(run) else { return };
         if let Some(cylinder) = self.cylinders.get_mut(&number) {
@@ -159,24 +184,28 @@ impl Pool {
         }
     }
 
-    /// Takes up to `len` blocks for a file: at `goal` if that is free, and otherwise at the start
-    /// of the nearest run that holds them all, or failing that the longest.
+    /// Allocates a run of up to `len` blocks for a file. The run may be shorter, and is `None` only
+    /// if the pool is full.
+    ///
+    /// It starts at `goal` if that block is free, so that the file stays contiguous. Otherwise it
+    /// is the first free run that is long enough, or failing that about the longest.
     pub(crate) fn allocate_data(&mut self, goal: Option<BlockNo>, len: u32) -> Option<Run> {
-        // While it can, data leaves a little of each cylinder for the copies of nodes.
+        // First try to leave 1/128 of each cylinder free, so that a node's two copies can still go
+        // to different cylinders. If that fails, leave no margin.
         let margins = [self.geometry.cylinder_blocks / 128, 0];
         let (number, start, margin) = margins.into_iter().find_map(|margin| {
-            let place = self.at_goal(goal, margin).or_else(|| self.longest_run(len, margin));
+            let place = self.at_goal(goal, margin).or_else(|| self.find_run(len, margin));
             place.map(|(number, start)| (number, start, margin))
         })?;
         let cylinder = self.cylinders.get(&number)?;
         let end = start + cylinder.free_len(start, len.min(cylinder.free - margin));
         let run = self.geometry.run(number, start..end);
         self.claim(run);
-        self.rover = (number, end);
+        self.cursor = (number, end);
         Some(run)
     }
 
-    /// Like [`Self::allocate_data`], but anywhere other than in one cylinder.
+    /// Like [`Self::allocate_data`] with no goal, but never in the cylinder `avoid`.
     pub(crate) fn allocate_outside(&mut self, avoid: CylinderNo, len: u32) -> Option<Run> {
         let avoided = self.cylinders.remove(&avoid);
         let run = self.allocate_data(None, len);
@@ -184,6 +213,8 @@ impl Pool {
         run
     }
 
+    /// The cylinder and the offset of `goal`, if it is free and its cylinder has more than `margin`
+    /// free blocks.
     fn at_goal(&self, goal: Option<BlockNo>, margin: u32) -> Option<(CylinderNo, u32)> {
         let (number, offsets) = self.geometry.locate(Run::single(goal?))?;
         let cylinder = self.cylinders.get(&number)?;
@@ -191,8 +222,10 @@ impl Pool {
         free.then_some((number, offsets.start))
     }
 
-    fn longest_run(&mut self, len: u32, margin: u32) -> Option<(CylinderNo, u32)> {
-        let (here, offset) = self.rover;
+    /// Finds the start of a free run of `len` blocks, halving `len` until there is one. It looks
+    /// first after the last allocation, and then from the start of each cylinder.
+    fn find_run(&mut self, len: u32, margin: u32) -> Option<(CylinderNo, u32)> {
+        let (here, offset) = self.cursor;
         let mut len = len.min(RUN_BLOCKS_AMPLE);
         while len > 0 {
             let find = |number: CylinderNo, cylinder: &mut Cylinder, from: u32| {
@@ -217,6 +250,7 @@ impl Pool {
         Some([first.1, second.1])
     }
 
+    /// Takes the highest free block of the first cylinder that has one, other than `avoid`.
     fn allocate_top(&mut self, avoid: Option<CylinderNo>) -> Option<(CylinderNo, BlockNo)> {
         let mut cylinders = self.cylinders.iter_mut();
         let (&number, cylinder) = cylinders.find(|(n, c)| c.free > 0 && Some(**n) != avoid)?;

@@ -1,21 +1,29 @@
-//! TODO
+//! The [`Disk`] trait. All of the store's I/O goes through it, so that tests can supply a disk that
+//! crashes and fails.
 
 use rustix::io::Errno;
 use std::io::{self, IoSlice, IoSliceMut};
 
-/// Storage that may lose, reorder or tear any write until a barrier completes.
+/// Storage that may lose, reorder or tear any write until a barrier (a flush) completes.
+///
+/// Offsets and lengths are in bytes. "The host" is the operating system and the file system that
+/// the disk lives on.
 pub trait Disk: Send + Sync {
     /// What to call this disk in messages.
     fn name(&self) -> &str;
+    /// The disk's present size.
     fn size_bytes(&self) -> io::Result<u64>;
     /// Makes the disk at least this large.
     fn grow(&self, size_bytes: u64) -> io::Result<()>;
+    /// Fills all the buffers from `offset` on. A short read is an error.
     fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<()>;
-    /// Reads only if that takes no waiting, and says whether it did.
+    /// Like [`Self::read`], but only if the host has the bytes cached. Returns whether it read them
+    /// all.
     fn read_if_ready(&self, _offset: u64, _buffers: &mut [IoSliceMut<'_>]) -> bool {
         false
     }
-    /// An offset from `offset` on, before which there are only holes.
+    /// Skips holes, as `SEEK_DATA` does: everything from `offset` up to the result is a hole. A
+    /// disk that cannot tell returns `offset`.
     fn next_data(&self, offset: u64) -> u64 {
         offset
     }
@@ -24,6 +32,7 @@ pub trait Disk: Send + Sync {
         #[expect(deprecated, reason = "older disks implement only this")]
         self.foretell(offset, len);
     }
+    /// Writes all the buffers from `offset` on. They are durable only after the next barrier.
     fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()>;
     /// Like [`Self::write`], for bytes that the host need not cache.
     fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -38,12 +47,13 @@ pub trait Disk: Send + Sync {
     }
     /// Gives space back to the host. The range's contents become undefined.
     fn release(&self, offset: u64, len: u64);
-    /// Whether opening it by name would give this same disk. A file that was deleted still takes
-    /// writes, but they end with the process.
+    /// Whether opening the disk by its name would still give this same disk. A file that has been
+    /// deleted still takes writes, but they are lost when the process ends.
     fn is_present(&self) -> bool {
         true
     }
-    /// What the host has for it, if it takes its space from a file system as it fills.
+    /// The disk's use of the host's file system, if it is a sparse file that takes space as it
+    /// fills.
     fn host_share(&self) -> Option<HostShare> {
         None
     }
@@ -58,7 +68,7 @@ pub trait Disk: Send + Sync {
     }
 }
 
-/// A sparse file's standing with the file system that it is on.
+/// How much space a sparse file takes on its file system, and how much more is available there.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct HostShare {
@@ -66,10 +76,12 @@ pub struct HostShare {
     pub file_system: u64,
     /// What the file occupies now.
     pub allocated_bytes: u64,
+    /// What the file system still has free for unprivileged users.
     pub free_bytes: u64,
 }
 
-/// Stands in for a replica that could not be opened, so that it is listed and can be taken back.
+/// Stands in for the replica of this name, which could not be opened. All its I/O fails. It keeps
+/// the replica in the list, so that the replica is reported and can be attached again later.
 pub(crate) struct AbsentDisk(pub String);
 
 impl Disk for AbsentDisk {

@@ -1,4 +1,7 @@
-//! The one door to storage, and its implementation for files and block devices.
+//! [`FileDisk`]: a [`Disk`] that is a regular file or a block device.
+//!
+//! Invariants: a `FileDisk` holds an exclusive lock on its file, unless it came from `peek`. Its
+//! writes happen one at a time.
 
 use crate::base::block::BLOCK_SIZE;
 use crate::base::error::{OpenError, Result};
@@ -19,9 +22,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
+/// The kernel's limit on buffers in one call.
+const BUFFERS_MAX: usize = 1024;
+
+/// How to open a [`FileDisk`]. It is locked against other processes either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
+    /// Only for reading.
     Read,
+    /// For reading and writing.
     Write,
 }
 
@@ -33,7 +42,8 @@ pub struct FileDisk {
     /// The absolute path of a regular file, and its device and inode numbers. `None` for a block
     /// device, and for a file that is being made and has no name yet.
     identity: Option<(PathBuf, [u64; 2])>,
-    /// Taken for every write. The host reports EIO if a cached write races with a direct one nearby.
+    /// The handle for uncached writes, or `None` if the host cannot do them. Every write takes this
+    /// lock, because the host reports EIO if a cached write races with a direct one nearby.
     direct: Mutex<Option<Direct>>,
 }
 
@@ -44,9 +54,11 @@ struct Direct {
 }
 
 impl Direct {
+    /// The most that one system call writes.
     const WRITE_BYTES: usize = 2 << 20;
 
-    /// `None` if the host's file system cannot do it.
+    /// Opens `file` again with O_DIRECT. Returns `None` if it is read-only, or if the host's file
+    /// system does not support that.
     fn reopen(file: &File) -> Option<Self> {
         let mut options = File::options();
         options.write(true).custom_flags(OFlags::DIRECT.bits().cast_signed());
@@ -57,6 +69,7 @@ impl Direct {
         Some(Self { file, buffer: vec![0; Self::WRITE_BYTES + BLOCK_SIZE] })
     }
 
+    /// Copies the buffers to memory that is aligned to a block, as O_DIRECT needs, and writes that.
     fn write(&mut self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         let start = self.buffer.as_ptr().addr().wrapping_neg() % BLOCK_SIZE;
         let (aligned, mut len) = (&mut self.buffer[start..][..Self::WRITE_BYTES], 0);
@@ -72,14 +85,13 @@ impl Direct {
     }
 }
 
-/// The kernel's limit on buffers in one call.
-const BUFFERS_MAX: usize = 1024;
-
+/// The device and inode numbers, which together identify a file.
 fn inode(metadata: &std::fs::Metadata) -> [u64; 2] {
     [metadata.dev(), metadata.ino()]
 }
 
 impl FileDisk {
+    /// Opens and locks an existing file or block device. It does not look at the contents.
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
         let name = path.display().to_string();
         let kind = path.metadata().map_err(OpenError::io(&name))?.file_type();
@@ -114,20 +126,22 @@ impl FileDisk {
         let name = path.display().to_string();
         let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
         let parent = parent.unwrap_or(Path::new("."));
-        let folder = File::open(parent).map_err(OpenError::io(parent.display()))?;
-        let draft = tempfile::Builder::new().prefix(".granta-new-").tempfile_in(parent);
-        let (file, draft) = draft.map_err(OpenError::io(&name))?.into_parts();
+        let directory = File::open(parent).map_err(OpenError::io(parent.display()))?;
+        let temporary = tempfile::Builder::new().prefix(".granta-new-").tempfile_in(parent);
+        let (file, temporary) = temporary.map_err(OpenError::io(&name))?.into_parts();
         fill(Self::lock(file, name.clone(), false)?)?;
-        let named = draft.persist_noclobber(path).map_err(|failed| failed.error);
-        named.and_then(|()| folder.sync_all()).map_err(OpenError::io(name))
+        let named = temporary.persist_noclobber(path).map_err(|failed| failed.error);
+        named.and_then(|()| directory.sync_all()).map_err(OpenError::io(name))
     }
 
-    /// Opens a file for reading, whoever has its lock.
+    /// Opens a file for reading without locking it, so it works while another process uses the
+    /// file.
     pub(crate) fn peek(path: &Path) -> io::Result<Self> {
         let (file, name) = (File::open(path)?, path.display().to_string());
         Ok(Self { direct: Mutex::new(None), file, name, is_device: false, identity: None })
     }
 
+    /// Takes the exclusive lock on an open file, or fails at once if another process has it.
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
         match file.try_lock() {
             Ok(()) => Ok(Self {
@@ -200,7 +214,7 @@ impl Disk for FileDisk {
     }
 
     fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
-        let _turn = self.direct.lock();
+        let _one_at_a_time = self.direct.lock();
         while !buffers.is_empty() {
             let count = buffers.len().min(BUFFERS_MAX);
             match rustix::io::pwritev(&self.file, &buffers[..count], offset) {
@@ -268,7 +282,7 @@ impl Disk for FileDisk {
 
     fn host_share(&self) -> Option<HostShare> {
         let (_, [file_system, _]) = self.identity.as_ref()?;
-        // Some file systems give no sizes at all.
+        // Some file systems report a size of zero, and then their free space means nothing.
         let host = rustix::fs::fstatvfs(&self.file).ok().filter(|host| host.f_blocks > 0)?;
         Some(HostShare {
             file_system: *file_system,

@@ -1,8 +1,14 @@
-//! The replicas of an image, acting as one disk whose reads are verified.
+//! The replicas of an image, acting as one disk whose reads are verified against checksums.
 //!
-//! Writes go to every replica that has not failed. A replica that fails a write or a barrier is
-//! never trusted again; when the last current one does, the error goes to the caller. One whose file
-//! is deleted counts as failed too, but the last one goes on serving, so that it can be copied.
+//! A write goes to every replica that has not failed. A read takes the first good copy, and
+//! rewrites ("heals") the bad copies that it met on the way.
+//!
+//! Invariants:
+//! - A replica that fails a write or a barrier is taken out of service, and the caller sees no
+//!   error.
+//! - The last current replica is never taken out of service. Its errors go to the caller.
+//! - A replica whose file is deleted counts as failed too. If it is the last, it goes on serving,
+//!   so that it can still be copied to a new mirror.
 
 use crate::base::block::{BLOCK_BYTES, Checksum, Page};
 use crate::base::counter::Counter;
@@ -18,25 +24,30 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How often the log may say that the host is full.
+/// The most replicas that an image can have.
+pub const REPLICAS_MAX: usize = 8;
+/// The least time between two warnings that the host's file system is full.
 const HOST_FULL_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The state of one replica of an image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
-    /// Holds everything.
+    /// Up to date. It serves reads and receives writes.
     Current,
-    /// Receives every write, but still lacks older blocks.
+    /// Being filled. It receives every write, but still lacks older blocks, so it serves no reads.
     Joining,
-    /// Out of service.
+    /// Out of service. It is neither read nor written.
     Failed,
 }
 
+/// One copy of the image.
 pub(crate) struct Replica {
     pub id: ReplicaId,
     pub disk: Arc<dyn Disk>,
     health: Mutex<Health>,
+    /// Whether a barrier has ever failed. It is locked for the length of each barrier.
     barrier_failed: Mutex<bool>,
-    /// Whether its file had gone at the last look.
+    /// Whether its file was missing at the last check, so that the loss is logged only once.
     is_gone: AtomicBool,
 }
 
@@ -55,7 +66,8 @@ impl Replica {
         *self.health.lock()
     }
 
-    /// The host reports a lost write to only one caller, so barriers take turns and remember.
+    /// Flushes the disk. The host reports a lost write to only one caller, and a later flush would
+    /// seem to succeed. So barriers run one at a time, and after one has failed, all fail.
     fn barrier(&self) -> io::Result<()> {
         let mut failed = self.barrier_failed.lock();
         if *failed {
@@ -64,7 +76,8 @@ impl Replica {
         self.disk.barrier().inspect_err(|_| *failed = true)
     }
 
-    /// Reads a run. A block that cannot be read is `None`.
+    /// Reads a run without verifying it. A block that cannot be read is `None`. If the whole read
+    /// fails, each block is tried alone, so that one bad sector loses only one block.
     pub(crate) fn read(&self, run: Run) -> Vec<Option<Page>> {
         let mut pages = blank_pages(run.len as usize);
         match self.disk.read(run.start.offset_bytes(), &mut buffers(&mut pages)) {
@@ -75,33 +88,41 @@ impl Replica {
     }
 }
 
-/// How much of the redundancy a read looks at.
+/// How many copies of a block a read checks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReadMode {
     /// Stop at the first good copy.
     FirstGood,
-    /// Read every replica, and fill in those that are joining.
+    /// Check the copy on every current replica, and copy the block to those that are joining.
     AllCopies,
 }
 
 /// Whether a write should pass through the host's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Caching {
+    /// An ordinary write, which a later read may find in the host's memory.
     Host,
+    /// A direct write, if the disk can do one.
     None,
 }
 
+/// All the replicas of one image.
 #[derive(Default)]
 pub(crate) struct Volume {
+    /// The list is replaced whole when it changes, so I/O works on a clone and holds no lock.
     replicas: RwLock<Arc<[Arc<Replica>]>>,
-    /// Whether a read may rewrite the bad copies that it finds.
-    heals: Mutex<bool>,
-    /// The replicas that the durable superblocks name.
+    /// Whether a read may rewrite the bad copies that it finds. It is off at first, so that a
+    /// check, or a recovery that fails, writes nothing.
+    may_heal: Mutex<bool>,
+    /// The replicas that the superblocks on the disk list as current.
     pub members: Mutex<Vec<ReplicaId>>,
+    /// Copies of blocks that were unreadable or failed their checksum.
     pub bad_copies: Counter,
+    /// Bad copies that were rewritten from a good one.
     pub healed_copies: Counter,
     pub barriers: Counter,
     pub reads: Counter,
+    /// When the last warning of a full host was logged.
     warned_of_full_host: Mutex<Option<Instant>>,
 }
 
@@ -110,14 +131,17 @@ impl Volume {
         Self { replicas: RwLock::new(replicas.into()), ..Self::default() }
     }
 
+    /// From now on, lets reads rewrite the bad copies that they find.
     pub(crate) fn allow_healing(&self) {
-        *self.heals.lock() = true;
+        *self.may_heal.lock() = true;
     }
 
+    /// Every replica, whatever its health.
     pub(crate) fn replicas(&self) -> Arc<[Arc<Replica>]> {
         self.replicas.read().clone()
     }
 
+    /// The replicas that are up to date.
     pub(crate) fn current(&self) -> Vec<Arc<Replica>> {
         self.replicas().iter().filter(|r| r.health() == Health::Current).cloned().collect()
     }
@@ -126,10 +150,12 @@ impl Volume {
         self.replicas().iter().find(|replica| replica.health() == Health::Current).cloned()
     }
 
-    /// Looks whether each replica's file is still there, and gives the health to report for it.
+    /// Checks that each replica's file still exists, and retires those whose file is gone. Returns
+    /// the health to report for each, which is `Failed` even for a last replica that goes on
+    /// serving.
     pub(crate) fn healths(&self) -> Vec<(Arc<Replica>, Health)> {
         let replicas = self.replicas();
-        let look = |replica: &Arc<Replica>| {
+        let check = |replica: &Arc<Replica>| {
             if replica.health() == Health::Failed {
                 return (replica.clone(), Health::Failed);
             }
@@ -138,7 +164,8 @@ impl Volume {
             if is_gone && !was_gone {
                 tracing::error!(
                     replica = replica.disk.name(),
-                    "a replica's file was deleted or moved; run `granta mirror sync` before fsd stops"
+                    "a replica's file was deleted or moved; run `granta mirror sync` before fsd \
+                     stops"
                 );
             }
             if is_gone {
@@ -146,28 +173,32 @@ impl Volume {
             }
             (replica.clone(), if is_gone { Health::Failed } else { replica.health() })
         };
-        replicas.iter().map(look).collect()
+        replicas.iter().map(check).collect()
     }
 
-    /// Whether the superblocks name other replicas than the current ones.
+    /// Whether the current replicas differ from those that the superblocks list. If so, the
+    /// superblocks must be written before another commit is acknowledged.
     pub(crate) fn membership_changed(&self) -> bool {
         let replicas = self.replicas();
         let current = replicas.iter().filter(|replica| replica.health() == Health::Current);
         !current.map(|replica| &replica.id).eq(self.members.lock().iter())
     }
 
+    /// Adds a replica to the end of the list.
     pub(crate) fn attach(&self, replica: Arc<Replica>) {
         let mut replicas = self.replicas.write();
         *replicas = replicas.iter().cloned().chain([replica]).collect();
     }
 
+    /// Puts `new` in the place that `old` has in the list.
     pub(crate) fn replace(&self, old: &Arc<Replica>, new: Arc<Replica>) {
         let mut replicas = self.replicas.write();
         *replicas =
             replicas.iter().map(|r| if Arc::ptr_eq(r, old) { &new } else { r }).cloned().collect();
     }
 
-    /// Takes a replica out of service and forgets it, unless it is the last current one.
+    /// Takes a replica out of service and off the list. Returns false, and does nothing, if no
+    /// other replica is current.
     pub(crate) fn detach(&self, replica: &Arc<Replica>) -> bool {
         if !self.retire(replica) {
             return false;
@@ -177,7 +208,7 @@ impl Volume {
         true
     }
 
-    /// Makes a joining replica current, unless it has failed meanwhile.
+    /// Makes a joining replica current. Returns false if it has failed meanwhile.
     pub(crate) fn promote(&self, replica: &Replica) -> bool {
         let mut health = replica.health.lock();
         if *health == Health::Joining {
@@ -186,17 +217,20 @@ impl Volume {
         *health == Health::Current
     }
 
-    /// Takes a replica out of service, unless it is the last current one.
+    /// Marks a replica as failed. Returns false, and does nothing, if no other replica is current.
     pub(crate) fn retire(&self, replica: &Replica) -> bool {
+        // The write lock stops two threads from retiring the last two replicas at once.
         let replicas = self.replicas.write();
-        let spare = replicas.iter().any(|r| r.id != replica.id && r.health() == Health::Current);
-        if spare {
+        let another_is_current =
+            replicas.iter().any(|r| r.id != replica.id && r.health() == Health::Current);
+        if another_is_current {
             *replica.health.lock() = Health::Failed;
         }
-        spare
+        another_is_current
     }
 
-    /// Absorbs the failure of one replica, by retiring it, if another is current.
+    /// Handles the outcome of I/O on one replica. On an error, it retires the replica and returns
+    /// success, unless no other replica is current.
     pub(crate) fn survive(&self, replica: &Replica, outcome: io::Result<()>) -> io::Result<()> {
         match outcome {
             Err(error) if self.retire(replica) => {
@@ -207,13 +241,14 @@ impl Volume {
         }
     }
 
-    /// Runs `action` on each replica in service.
+    /// Runs `action` on each replica in service, and handles its errors as [`Self::survive`] does.
     pub(crate) fn each(&self, action: impl Fn(&Replica) -> io::Result<()>) -> io::Result<()> {
         let replicas = self.replicas();
         let mut serving = replicas.iter().filter(|replica| replica.health() != Health::Failed);
         serving.try_for_each(|replica| self.survive(replica, action(replica)))
     }
 
+    /// Writes `parts` one after another from block `start`, to every replica in service.
     pub(crate) fn write<'a>(
         &self,
         start: BlockNo,
@@ -229,8 +264,10 @@ impl Volume {
         })
     }
 
-    /// Writes blocks that may lie anywhere, with one call for each run of them. `long_runs` applies
-    /// only to those: the host is better at ordering short ones.
+    /// Sorts blocks that may lie anywhere, and writes each run of consecutive ones with one call.
+    ///
+    /// `long_runs` applies to runs of 256 KiB or more. Shorter ones always go through the host's
+    /// cache, because the host is better at ordering many small writes.
     pub(crate) fn write_scattered(
         &self,
         blocks: &mut [(BlockNo, Page)],
@@ -244,6 +281,8 @@ impl Volume {
         })
     }
 
+    /// Makes all earlier writes durable on every replica in service. It then checks for deleted
+    /// files, since a write to one of those would not survive a restart.
     pub(crate) fn barrier(&self) -> io::Result<()> {
         self.barriers.add(1);
         self.each(Replica::barrier)?;
@@ -251,7 +290,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Obtains host space under a run on every replica. A full host is no failure of its replica.
+    /// Preallocates a run on every replica in service. If a host is full, that error is returned,
+    /// but its replica stays in service.
     pub(crate) fn preallocate(&self, run: Run) -> io::Result<()> {
         for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
             match replica
@@ -279,6 +319,7 @@ impl Volume {
         }
     }
 
+    /// Gives a run's space back to the host of every replica in service.
     pub(crate) fn release(&self, run: Run) {
         for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
             replica.disk.release(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES);
@@ -324,11 +365,12 @@ impl Volume {
         good
     }
 
+    /// Like [`Self::read`], for one block.
     pub(crate) fn read_one(&self, block: BlockNo, sum: Checksum, how: ReadMode) -> Option<Page> {
         self.read(block, &[sum], how).pop().flatten()
     }
 
-    /// Reads consecutive blocks only if the host has them at hand and all are good.
+    /// Reads consecutive blocks only if the host has them cached and all match their checksums.
     pub(crate) fn read_if_ready(&self, start: BlockNo, sums: &[Checksum]) -> Option<Vec<Page>> {
         let replica = self.first_current()?;
         let mut pages = blank_pages(sums.len());
@@ -338,7 +380,8 @@ impl Volume {
         good.then_some(pages)
     }
 
-    /// Has the replica that is read first start to fetch some runs.
+    /// Tells the host that these runs will soon be read. Only the first current replica is told,
+    /// because reads try that one first.
     pub(crate) fn prefetch(&self, runs: &[Run]) {
         if let Some(replica) = runs.first().and_then(|_| self.first_current()) {
             for run in runs {
@@ -347,15 +390,17 @@ impl Volume {
         }
     }
 
-    /// Rewrites a block that has no good copy from its twin elsewhere in the image.
+    /// Overwrites a block on every replica with `page`, if healing is allowed. It is for a copy of
+    /// a catalog node that is bad on all replicas, and `page` comes from the node's other copy.
     pub(crate) fn restore(&self, block: BlockNo, page: &Page) {
         for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
             self.heal(replica, block, page);
         }
     }
 
+    /// Overwrites a bad copy on one replica with the good `page`, if healing is allowed.
     fn heal(&self, replica: &Replica, block: BlockNo, page: &Page) {
-        if !*self.heals.lock() {
+        if !*self.may_heal.lock() {
             return;
         }
         let name = replica.disk.name();
@@ -368,10 +413,11 @@ impl Volume {
         }
     }
 
+    /// Copies blocks that have just been read to the replicas that are being filled.
     fn fill_joining(&self, start: BlockNo, pages: &[Option<Page>]) {
         for replica in self.replicas().iter().filter(|r| r.health() == Health::Joining) {
             let mut at = start;
-            // Where no good copy is known, the newcomer's old one is left alone. It may be good.
+            // A block with no good copy is skipped: what the joining replica has there may be good.
             for run in pages.split(Option::is_none) {
                 let mut buffers: Vec<_> =
                     run.iter().flatten().map(|page| IoSlice::new(page)).collect();
@@ -383,6 +429,7 @@ impl Volume {
     }
 }
 
+/// Whether the error means that the host's file system, or the user's quota on it, is full.
 pub(crate) fn is_host_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
@@ -391,8 +438,7 @@ fn blank_pages(count: usize) -> Vec<Page> {
     (0..count).map(|_| Page::zeroed()).collect()
 }
 
+/// The pages as buffers for a vectored read.
 fn buffers(pages: &mut [Page]) -> Vec<IoSliceMut<'_>> {
     pages.iter_mut().map(|page| IoSliceMut::new(page.bytes_mut())).collect()
 }
-
-pub const REPLICAS_MAX: usize = 8;

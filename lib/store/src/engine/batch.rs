@@ -1,4 +1,9 @@
-//! TODO
+//! The commit batch: all the changes that one commit makes durable, and the writing of them.
+//!
+//! A batch is taken under the main lock and written without it, so that steps go on during the I/O.
+//!
+//! Invariants: a batch ends between two steps, and leaves no dirty page behind. So a crash keeps a
+//! prefix of the steps, each of them whole.
 
 use crate::base::block::{BLOCK_SIZE, Page};
 use crate::base::error::Result;
@@ -11,19 +16,25 @@ use crate::engine::state::State;
 use crate::format::log::{Log, LogRecord};
 use crate::format::totals::Totals;
 
-/// Up to this many blocks ride in the log, whose blocks the host can sync without a journal commit.
+/// If a commit has no more data blocks than this, they are carried: written inside its log group,
+/// and to their own places only at the next checkpoint. That is faster, because the log's blocks
+/// have been written before, so the host can sync them without a commit of its own journal.
 const CARRIED_BLOCKS_MAX: usize = 32;
-/// More than the bytes that one carried block adds to a group.
+/// An upper bound on the bytes that one carried block adds to a group.
 const CARRY_BYTES: usize = BLOCK_SIZE + 16;
-/// How many object numbers each commit reserves.
+/// How far ahead of the next object number each commit records it. Numbers up to there can be given
+/// out with no commit, and a crash still cannot make one be given out twice.
 const NUMBERS_RESERVED: u64 = 1 << 16;
 
-/// Every change up to one moment.
+/// The changes of all the steps since the previous batch.
 pub(crate) struct CommitBatch {
+    /// The totals after the last of those steps, with `next_number` set ahead.
     pub totals: Totals,
+    /// The last of those steps.
     seq: ChangeSeq,
+    /// The encoded log records.
     records: Vec<u8>,
-    /// The data that must be written to its blocks.
+    /// The file data that is not carried in `records`, and so must be written to its blocks.
     blocks: Vec<(BlockNo, Page)>,
 }
 
@@ -35,9 +46,11 @@ pub(crate) fn fits(state: &State, log: &Log) -> bool {
 }
 
 impl CommitBatch {
-    /// Takes everything uncommitted. No page may be dirty.
+    /// Takes everything uncommitted out of `state`. Every dirty page must have been given a block.
+    /// With `may_carry`, a small amount of data goes into the log records.
     pub(crate) fn take(state: &mut State, may_carry: bool) -> Self {
         debug_assert!(state.cache.dirty.is_empty(), "a commit would leave out a dirty page");
+        debug_assert_eq!(state.undo.len(), 0, "a commit would include half of a step");
         let Uncommitted { mut records, mut blocks } =
             std::mem::take(&mut state.pending.uncommitted);
         if may_carry && blocks.len() <= CARRIED_BLOCKS_MAX {
@@ -55,20 +68,23 @@ impl CommitBatch {
         }
     }
 
-    pub(crate) fn write_data(&mut self, engine: &Engine) -> Result<()> {
+    /// Writes only the file data, with no barrier. It is for a batch that a checkpoint makes
+    /// durable without the log.
+    pub(super) fn write_data(&mut self, engine: &Engine) -> Result<()> {
         engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
         engine.state().unpin(&std::mem::take(&mut self.blocks));
         Ok(())
     }
 
-    /// Makes the cut durable through the log.
+    /// Makes the batch durable: writes its data and its log group, and issues one barrier.
     pub(crate) fn log(mut self, engine: &Engine, log: &mut Log) -> Result<()> {
         engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
         log.append(&engine.volume, self.totals, &self.records)?;
         if !Sabotage::NoCommitBarrier.is_on() {
             engine.volume.barrier()?;
         }
-        // A replica that missed this group must be known to be stale before the group counts.
+        // If a replica has failed, the superblocks must say so before the commit is acknowledged.
+        // Otherwise a restart could trust that replica, and lose this group.
         if engine.volume.membership_changed() {
             engine.superblock.lock().publish(&engine.volume)?;
         }
@@ -77,7 +93,8 @@ impl CommitBatch {
         Ok(())
     }
 
-    pub(crate) fn acknowledge(&self, engine: &Engine) {
+    /// Records that the batch is durable, so that a sync of its changes returns at once.
+    pub(super) fn acknowledge(&self, engine: &Engine) {
         let mut state = engine.state();
         debug_assert!(self.seq <= state.pending.latest, "a change is durable before it was made");
         state.pending.numbers_reserved =

@@ -1,7 +1,13 @@
-//! File data in memory.
+//! The cache of file data. A page in it is in one of three states:
 //!
-//! A block enters on probation, and is kept past it only if it is read again, so one long scan
-//! cannot push out what is in steady use.
+//! - *Dirty*: written by a client, and not given a block yet. It is found by file and page number.
+//! - *Pinned*: given a block, but not written to that block yet. It is found by block.
+//! - *Clean*: the same as its block on the disk. Only these can be evicted.
+//!
+//! A clean page starts in the probation queue, and moves to the protected queue only if it is read
+//! twice. So one long scan cannot push out what is in steady use.
+//!
+//! Invariants: a block is in at most one of `pinned`, `probation` and `protected`.
 
 use crate::base::block::{BLOCK_SIZE, Checksum, Page};
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
@@ -9,7 +15,9 @@ use foldhash::{HashMap, fast::RandomState};
 use hashlink::LinkedHashMap;
 use std::{collections::BTreeMap, ops::Range};
 
-/// The read that brought a block in counts as one.
+/// How much of a stream of writes stays cached. See [`DataCache::unpin`].
+const STREAM_PAGES_KEPT: usize = (64 << 20) / BLOCK_SIZE;
+/// How many reads save a page from eviction. The read that brought it in counts as one.
 const READS_TO_STAY: u8 = 2;
 
 /// A page that has been written but has no block yet.
@@ -18,34 +26,42 @@ pub(crate) struct DirtyPage {
     pub page: Page,
     pub sum: Checksum,
     pub birth: Instant,
-    /// The latest retained instant at its birth. Only pages of one era can share an extent.
+    /// The latest instant that had been made when the page was written. Pages share an extent only
+    /// if this is the same for all, because an extent has one birth, and an instant between two
+    /// pages must see one and not the other.
     pub era: Instant,
 }
 
+/// A clean page.
 struct Cached {
     page: Page,
+    /// How often it has been read, up to [`READS_TO_STAY`].
     reads: u8,
 }
 
+/// The cached pages of all files.
 #[derive(Default)]
 pub(crate) struct DataCache {
     pub(super) dirty: BTreeMap<(ObjectId, PageNo), DirtyPage>,
-    /// An upper bound on the stretches of consecutive dirty pages.
+    /// An upper bound on the number of stretches of consecutive dirty pages. Each will need an
+    /// extent, for which space is held back.
     pub(super) dirty_stretches: u64,
     /// How many pages have been pinned and not unpinned. One that is forgotten meanwhile still
     /// counts, since the commit that is writing it holds its memory.
     pinned_pages: usize,
-    /// Pages written by the latest unbroken series of full commits.
+    /// The pages written by the latest unbroken series of full commits. See [`Self::unpin`].
     streamed_pages: usize,
-    /// Blocks that the disk does not hold yet.
+    /// The pages of blocks that the disk does not hold yet.
     pinned: HashMap<BlockNo, Page>,
+    /// Clean pages that are new to the cache, oldest first.
     probation: LinkedHashMap<BlockNo, Cached, RandomState>,
-    regulars: LinkedHashMap<BlockNo, Cached, RandomState>,
+    /// Clean pages that were read again while on probation, oldest first.
+    protected: LinkedHashMap<BlockNo, Cached, RandomState>,
 }
 
 impl DataCache {
-    pub(crate) fn clean_pages(&self) -> usize {
-        self.probation.len() + self.regulars.len()
+    pub(super) fn clean_pages(&self) -> usize {
+        self.probation.len() + self.protected.len()
     }
 
     /// Every page that takes memory: clean, dirty or pinned.
@@ -67,14 +83,16 @@ impl DataCache {
         self.dirty.range(keys).map(|((_, number), page)| (*number, page))
     }
 
+    /// Whether a block is cached. This does not count as a read.
     pub(crate) fn contains(&self, block: BlockNo) -> bool {
         self.probation.contains_key(&block)
-            || self.regulars.contains_key(&block)
+            || self.protected.contains_key(&block)
             || self.pinned.contains_key(&block)
     }
 
+    /// A block's page, if it is cached. This counts as a read.
     pub(crate) fn get(&mut self, block: BlockNo) -> Option<&Page> {
-        match self.probation.get_mut(&block).or_else(|| self.regulars.get_mut(&block)) {
+        match self.probation.get_mut(&block).or_else(|| self.protected.get_mut(&block)) {
             Some(cached) => {
                 cached.reads = READS_TO_STAY.min(cached.reads + 1);
                 Some(&cached.page)
@@ -83,6 +101,7 @@ impl DataCache {
         }
     }
 
+    /// Caches a page that has been read from the disk, unless its block is cached already.
     pub(super) fn insert(&mut self, block: BlockNo, page: Page) {
         if !self.contains(block) {
             self.probation.insert(block, Cached { page, reads: 0 });
@@ -96,9 +115,11 @@ impl DataCache {
         self.pinned_pages += 1;
     }
 
-    /// Unpins blocks that a commit has written. A commit `is_full` if it was forced by the limit on
-    /// dirty pages. Past the first 64 MiB of a series of those, the pages are dropped, so that their
-    /// memory serves the next writes and they displace nothing that is being read.
+    /// Turns pinned pages into clean ones, now that their blocks have been written.
+    ///
+    /// A commit `is_full` if it reached the limit on dirty pages. A series of those means that a
+    /// client is streaming data. Past the first 64 MiB of a series, the pages are dropped instead,
+    /// so that they do not push out what others are reading.
     pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)], is_full: bool) {
         debug_assert!(blocks.len() <= self.pinned_pages, "a page was unpinned twice");
         if !blocks.is_empty() {
@@ -113,26 +134,27 @@ impl DataCache {
         self.pinned_pages -= blocks.len();
     }
 
+    /// Drops the pages of blocks that have been freed, so that a later owner does not see them.
     pub(super) fn forget(&mut self, run: Run) {
         for block in run.blocks() {
-            if self.probation.remove(&block).or_else(|| self.regulars.remove(&block)).is_none() {
+            if self.probation.remove(&block).or_else(|| self.protected.remove(&block)).is_none() {
                 self.pinned.remove(&block);
             }
         }
     }
 
-    /// Drops one clean block, if there is any.
+    /// Drops one clean page, and returns false if there is none. It takes from probation, unless
+    /// the protected queue has more than 3/4 of the clean pages. A page that has been read enough
+    /// goes to the back of the protected queue instead, and needs one more read to survive again.
     pub(super) fn evict(&mut self) -> bool {
         loop {
-            let crowded = self.regulars.len() > 3 * self.probation.len();
-            let queue = if crowded { &mut self.regulars } else { &mut self.probation };
+            let crowded = self.protected.len() > 3 * self.probation.len();
+            let queue = if crowded { &mut self.protected } else { &mut self.probation };
             let Some((block, cached)) = queue.pop_front() else { return false };
             if cached.reads < READS_TO_STAY {
                 return true;
             }
-            self.regulars.insert(block, Cached { reads: READS_TO_STAY - 1, ..cached });
+            self.protected.insert(block, Cached { reads: READS_TO_STAY - 1, ..cached });
         }
     }
 }
-
-const STREAM_PAGES_KEPT: usize = (64 << 20) / BLOCK_SIZE;

@@ -1,11 +1,16 @@
-//! The checkpoint: writes the changed nodes and maps, so that the log and freed blocks can be reused.
+//! The checkpoint: writes the changed catalog nodes and cylinder maps, so that the log and the
+//! freed blocks can be reused.
 //!
-//! 1. Commit, and at the same cut freeze the dirty nodes and take the intentions. Clients go on.
-//!    If the log has no room for that commit, the checkpoint itself is the commit.
-//! 2. Write the data that rode in the log, the nodes and the maps, all to places that the last
-//!    checkpoint does not use; then a barrier. A crash leaves the last checkpoint and its log.
+//! 1. Commit. Under the same hold of the main lock, freeze the dirty nodes and take the intentions.
+//!    Clients then go on. If the log has no room for that commit, the checkpoint itself makes the
+//!    batch durable.
+//! 2. Write the file data that was carried in the log, the nodes and the maps. Issue a barrier. A
+//!    crash up to here leaves the last checkpoint and its log.
 //! 3. Write the superblocks. A crash leaves either checkpoint, and both are whole.
 //! 4. Only now release the freed blocks and the log.
+//!
+//! Invariants: nothing that the last checkpoint or its log needs is overwritten before step 4. Only
+//! one checkpoint runs at a time, since it holds the lock on the maps.
 
 use crate::base::error::Result;
 use crate::base::sabotage::Sabotage;
@@ -36,24 +41,29 @@ pub(crate) fn run(engine: &Engine) -> Result<()> {
     if due { run_holding(engine, &mut maps, Logging::IfRoom) } else { engine.ensure_writable() }
 }
 
-/// Checkpoints on behalf of a writer that has been held back, unless someone else just has.
+/// Checkpoints for a step that is waiting for one, unless another thread has just done so.
 pub(crate) fn catch_up(engine: &Engine) -> Result<()> {
     run_if(engine, |state| state.needs_checkpoint(1))
 }
 
+/// Waits for any running checkpoint to end, and then checkpoints if `wanted` still says so.
 pub(crate) fn run_if(engine: &Engine, wanted: impl Fn(&State) -> bool) -> Result<()> {
     let mut maps = engine.maps.lock();
     let wanted = wanted(&engine.state());
     if wanted { run_holding(engine, &mut maps, Logging::IfRoom) } else { Ok(()) }
 }
 
+/// Whether a checkpoint first commits its batch to the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Logging {
+    /// It does if the batch fits. Other commits can then go on while the checkpoint is written.
     IfRoom,
-    /// The log is not in use yet: no superblock names its new epoch.
+    /// It does not. This is for opening a store: no superblock names the log's new epoch yet, so a
+    /// group would not be replayed.
     Never,
 }
 
+/// Checkpoints, for a caller that holds the lock on the maps. A failure turns the store read-only.
 pub(crate) fn run_holding(
     engine: &Engine,
     maps: &mut CylinderMaps,
@@ -83,21 +93,25 @@ pub(crate) fn run_holding(
         drop(log);
         return engine.or_read_only(checkpoint.write(engine, maps));
     }
-    // No group may follow a cut that is not durable, so the log stays locked if there is one.
+    // This batch is not in the log, so a later group would be replayed without it after a crash. If
+    // it has any changes, keep the log locked until the checkpoint has made them durable.
     let _log = changed.then_some(log);
     engine.or_read_only(batch.write_data(engine).and_then(|()| checkpoint.write(engine, maps)))?;
     batch.acknowledge(engine);
     Ok(())
 }
 
+/// Everything that a checkpoint writes, as it was at the end of one commit batch.
 struct Checkpoint {
     nodes: DirtyNodes,
     uncheckpointed: Uncheckpointed,
     totals: Totals,
+    /// Where replay will begin: at the first group that this checkpoint does not include.
     log_start: LogCursor,
 }
 
 impl Checkpoint {
+    /// Does steps 2 to 4 of the list at the top of this file.
     fn write(mut self, engine: &Engine, maps: &mut CylinderMaps) -> Result<()> {
         let Uncheckpointed { intentions, carried, .. } = &mut self.uncheckpointed;
         engine.volume.write_scattered(carried, Caching::None)?;
@@ -118,11 +132,16 @@ impl Checkpoint {
         drop(superblock);
         maps.root = self.nodes.root;
 
+        // Wait for the reads in progress, which may be of blocks that are about to be released.
         let mut reuse = engine.reuse.write();
         let mut state = engine.state();
         state.events.checkpoints += 1;
         state.events.rebuilt_maps = maps.rebuilt_maps;
         *reuse = state.events.checkpoints;
+        debug_assert!(
+            self.log_start.position >= state.pending.log_tail,
+            "the log's tail moved back"
+        );
         state.pending.log_tail = self.log_start.position;
         state.tree.thaw(&moved);
         state.unpin(carried);
@@ -138,7 +157,8 @@ impl Checkpoint {
     }
 }
 
-/// Returns freed blocks to the pool, and names the cylinders whose free space the host may have.
+/// Returns freed blocks to the pool, and takes surplus cylinders out of it. Returns the cylinders
+/// outside the pool that have new free space to give back to the host.
 fn release(state: &mut State, intentions: &[Intention]) -> BTreeSet<CylinderNo> {
     let mut outside = BTreeSet::new();
     for freed in intentions.iter().filter(|intention| !intention.allocates()) {

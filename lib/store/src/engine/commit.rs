@@ -1,10 +1,14 @@
-//! Group commit: makes every change so far durable with one barrier.
+//! Group commit: makes every change so far durable, with one barrier that all who wait for it
+//! share.
 //!
-//! 1. Under the state lock, give each dirty page a block and cut off the records so far. A cut is
-//!    always whole, so recovery yields a prefix of the operations.
-//! 2. Write the data, or carry it in the group if there is little. A crash leaves it in free blocks.
-//! 3. Write the group, then one barrier. After a crash, recovery keeps the group only if it and all
-//!    its data arrived.
+//! 1. Under the main lock, give each dirty page a block, and take the log records so far as one
+//!    batch. A batch ends between two steps, so recovery yields a prefix of the steps.
+//! 2. Write the file data, or carry it in the log group if there is little. The blocks are newly
+//!    allocated, so a crash here harms nothing.
+//! 3. Write the group, and issue one barrier. After a crash, recovery keeps the group only if it
+//!    and all its data reached the disk.
+//!
+//! Invariants: only one commit runs at a time, since it holds the lock on the log.
 
 use crate::base::error::{Error, Result};
 use crate::base::units::ChangeSeq;
@@ -13,11 +17,13 @@ use crate::engine::shared::Engine;
 use crate::engine::state::State;
 use crate::engine::{checkpoint, placement};
 
+/// Returns once the changes up to `seq` are durable. It commits, unless another thread's commit
+/// covers them.
 pub(crate) fn sync(engine: &Engine, seq: ChangeSeq) -> Result<()> {
     commit_if(engine, |_| !engine.is_durable(seq))
 }
 
-/// Commits on behalf of a writer that has been held back, unless someone else just has.
+/// Commits for a step that is waiting for one, unless another thread has just done so.
 pub(crate) fn catch_up(engine: &Engine) -> Result<()> {
     commit_if(engine, |state| state.needs_commit(1) || !state.has_reserved_number())
 }
@@ -29,6 +35,8 @@ pub(crate) fn seal(engine: &Engine) -> Result<()> {
     engine.or_read_only(log.seal(&engine.volume).map_err(Error::from))
 }
 
+/// Waits for any running commit to end, and then commits if `wanted` still says so. If the log has
+/// no room for the batch, it checkpoints instead.
 fn commit_if(engine: &Engine, wanted: impl Fn(&State) -> bool) -> Result<()> {
     let mut log = engine.log.lock();
     if !wanted(&engine.state()) {
@@ -41,8 +49,8 @@ fn commit_if(engine: &Engine, wanted: impl Fn(&State) -> bool) -> Result<()> {
     }
     let batch = CommitBatch::take(&mut state, true);
     let used = log.head.position.0 - state.pending.log_tail.0;
-    let crowded = used >= u64::from(state.pool.geometry().log_blocks) / 2;
-    engine.signals.checkpoint.raise(crowded || state.needs_checkpoint(1));
+    let is_half_full = used >= u64::from(state.pool.geometry().log_blocks) / 2;
+    engine.signals.checkpoint.raise(is_half_full || state.needs_checkpoint(1));
     drop(state);
     engine.or_read_only(batch.log(engine, &mut log))
 }

@@ -23,6 +23,7 @@ pub(crate) fn read(engine: &Engine, blocked: &WouldBlock) -> Result<()> {
 }
 
 /// Like [`read`], but only if that takes no waiting, as when the host has the blocks cached.
+/// Returns `None` if the caller must use [`read`] after all.
 pub(crate) fn read_if_ready(engine: &Engine, blocked: &WouldBlock) -> Option<()> {
     let _current = engine.reuse.try_read().filter(|count| **count == blocked.checkpoints)?;
     match &blocked.need {
@@ -42,6 +43,8 @@ pub(crate) fn read_if_ready(engine: &Engine, blocked: &WouldBlock) -> Option<()>
     Some(())
 }
 
+/// Reads and caches a node or data. A damaged block is an error only if the step needs it, and not
+/// if it is read-ahead.
 fn load(engine: &Engine, need: &WaitFor) -> Result<()> {
     let how = ReadMode::FirstGood;
     match need {
@@ -66,12 +69,14 @@ fn load(engine: &Engine, need: &WaitFor) -> Result<()> {
     Ok(())
 }
 
+/// Groups blocks into runs that are consecutive on the disk, each with its checksums.
 fn runs(blocks: &[MissingBlock]) -> impl Iterator<Item = (&[MissingBlock], Vec<Checksum>)> {
     let runs = blocks.chunk_by(|a, b| a.block.plus(1) == b.block);
     runs.map(|run| (run, run.iter().map(|missing| missing.sum).collect()))
 }
 
-// Nothing is evicted here, so that what was read is still there for the retry, which evicts.
+// These two evict nothing, so that what was read is still cached when the step runs again. The
+// cache is brought back within its limit after that step.
 
 fn install_node(engine: &Engine, pointer: NodePointer, node: Node) {
     let mut state = engine.state();

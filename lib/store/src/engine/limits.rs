@@ -1,18 +1,26 @@
-//! TODO
+//! How much may wait in memory for a commit or a checkpoint. The limits are shares of the cache,
+//! because none of it can be evicted.
 
 use crate::base::block::BLOCK_BYTES;
 
-/// What a cached page or node costs, with its bookkeeping.
-pub(crate) const PAGE_COST_BYTES: usize = 4096 + 160;
-pub(crate) const NODE_COST_BYTES: usize = 4096 + 400;
+/// The memory that a cached page takes, with its bookkeeping.
+pub(super) const PAGE_COST_BYTES: usize = 4096 + 160;
+/// The memory that a cached catalog node takes, with its bookkeeping.
+pub(super) const NODE_COST_BYTES: usize = 4096 + 400;
 
-/// The shares of the cache at which background work starts. At twice as much, writers wait.
+/// The size of the cache, and the amounts at which a commit or a checkpoint starts in the
+/// background. At twice those amounts, steps that change anything wait for it.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
+    /// The most memory for pages and nodes together.
     pub cache_bytes: usize,
+    /// Pages of file data that are not committed. This many start a commit.
     pub dirty_pages: usize,
+    /// Changed catalog nodes. This many start a checkpoint.
     pub dirty_nodes: usize,
+    /// Pages that are in the log but not in their own blocks yet. This many start a checkpoint.
     pub carried_pages: usize,
+    /// Bytes of log records that are not committed. This many start a commit.
     pub record_bytes: usize,
 }
 

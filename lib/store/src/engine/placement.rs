@@ -1,4 +1,10 @@
-//! TODO
+//! Giving blocks to dirty pages, and recording them in extents.
+//!
+//! A write only puts pages in the cache. They get their blocks here, as late as possible and
+//! usually at the commit. By then more of the file is known, so it can be laid out contiguously.
+//!
+//! Invariants: placing does not run out of space, because `space` counted the pages and their
+//! extents when the writes were accepted. It is not part of any step, and is never rolled back.
 
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::{ObjectId, PageNo};
@@ -11,14 +17,16 @@ use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
 use crate::format::log::LogRecord;
 use parking_lot::MappedMutexGuard;
 
-/// Gives every dirty page a block, and returns with the lock held, so that none is dirtied again.
+/// Gives every dirty page a block. Returns with the main lock held, so that the caller can take a
+/// commit batch before another page becomes dirty.
 pub(crate) fn place_all(engine: &Engine) -> Result<MappedMutexGuard<'_, State>> {
     let mut state = place(engine, None)?;
     state.cache.dirty_stretches = 0;
     Ok(state)
 }
 
-/// Gives blocks to the dirty pages of one file, or of all.
+/// Gives blocks to the dirty pages of one file, or of all files if `file` is `None`. It releases
+/// the main lock to read any catalog node that it lacks, and returns with the lock held.
 pub(crate) fn place(
     engine: &Engine,
     file: Option<ObjectId>,
@@ -44,13 +52,15 @@ pub(crate) fn place(
     }
 }
 
-/// Gives blocks to the dirty pages of one file, unless that needs a node which is not cached.
+/// Gives blocks to the dirty pages of one file, without waiting. Returns `None` if it could not
+/// finish, as when it needs a node that is not cached.
 pub(crate) fn place_if_ready(engine: &Engine, file: ObjectId) -> Option<()> {
     while place_next(&mut engine.state(), Some(file)).ok()? {}
     Some(())
 }
 
-/// Places the first stretch of dirty pages, next to the page before it if possible.
+/// Makes one extent from the first stretch of consecutive dirty pages, next to the block of the
+/// page before if possible. Returns false if no page was dirty.
 fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
     let dirty = state.cache.dirty.range((file.unwrap_or_default(), PageNo(0))..);
     let Some((&(object, first), &DirtyPage { era, .. })) =

@@ -1,5 +1,8 @@
 //! Changing the state atomically: take a savepoint, write records and pages, and then either accept
-//! the changes or roll back to the savepoint. The lock is held throughout.
+//! the changes or roll back to the savepoint.
+//!
+//! Invariants: the main lock is held throughout, so nobody sees changes that are later rolled back.
+//! Savepoints do not nest.
 
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::sabotage::Sabotage;
@@ -14,25 +17,28 @@ use crate::format::log::LogRecord;
 use crate::format::node::RECORD_BYTES_MAX;
 use crate::format::totals::Totals;
 
-/// What the undo log does not cover, as it was before a step's first change.
+/// The state before a step's first change, as far as the undo log does not record it.
 pub(crate) struct Savepoint {
     pub totals: Totals,
-    /// The blocks that nothing accepted before the step could need.
+    /// `space::spare_blocks` before the step. The checks at the end of the step use it.
     pub spare_blocks: u64,
+    /// The length of the uncommitted log records, to which a rollback truncates them.
     records: usize,
+    /// The same for the list of intentions.
     intentions: usize,
     moved_blocks: u64,
     dirty_stretches: u64,
 }
 
 impl State {
-    /// Begins a set of changes. If too much is waiting for the disk, or no room is left for even the
-    /// smallest change, this says what to wait for instead.
+    /// Begins a set of changes. It fails with [`WouldBlock`] if too much is waiting for the disk,
+    /// or if there is no room for even the smallest change.
     pub(crate) fn savepoint(&self) -> Result<Savepoint> {
         debug_assert_eq!(self.undo.len(), 0, "the last step was neither accepted nor rolled back");
         let spare_blocks = space::spare_blocks(self);
         if self.read_only && self.totals.applying.is_some() {
-            // Half of a transaction must never be seen, so its commit is finished in memory.
+            // The store turned read-only in the middle of a draft's commit. Readers must not see
+            // half of it, so let the commit finish in memory.
         } else if self.read_only {
             return Err(Refusal::ReadOnly.into());
         } else if self.needs_checkpoint(2) {
@@ -82,8 +88,8 @@ impl State {
         self.undo.push_page(key, old);
     }
 
-    /// Notes that the pages about to be written do not continue a stretch of dirty pages, and so will
-    /// need an extent of their own.
+    /// Notes that the pages about to be written do not continue a stretch of dirty pages, and so
+    /// will need an extent of their own.
     pub(crate) fn begin_dirty_stretch(&mut self) {
         self.cache.dirty_stretches += 1;
     }
@@ -93,6 +99,7 @@ impl State {
         debug_assert!(self.totals.clock >= savepoint.totals.clock, "the clock ran backwards");
         self.pending.latest = ChangeSeq(self.pending.latest.0 + 1);
         let intentions = self.pending.uncheckpointed.intentions[savepoint.intentions..].iter();
+        // Freed blocks leave the cache now, but return to the pool only after a checkpoint.
         for intention in intentions.filter(|intention| !intention.allocates()) {
             self.cache.forget(intention.run);
             if Sabotage::EarlyReuse.is_on() {
@@ -102,7 +109,8 @@ impl State {
         self.end_changes();
     }
 
-    /// Takes back the changes since `savepoint`.
+    /// Takes back the changes since `savepoint`. If a damaged catalog prevents that, the store
+    /// turns read-only, so that half of a step never reaches the disk.
     pub(crate) fn roll_back(&mut self, savepoint: Savepoint) {
         self.read_only |= self.undo.apply(&mut self.tree, &mut self.cache).is_err();
         self.totals = savepoint.totals;
@@ -113,6 +121,8 @@ impl State {
         self.end_changes();
     }
 
+    /// Forgets the old values. Nothing can be undone after that, so it is safe to merge small
+    /// nodes.
     fn end_changes(&mut self) {
         self.undo.clear();
         self.tree.tidy();

@@ -1,7 +1,7 @@
-//! The engine: everything that the threads of an open image share, and its locks.
+//! [`Engine`]: everything that the threads of an open image share, and its locks.
 //!
-//! Invariants: locks are taken in the order of [`Engine`]'s fields. A request that finds all it needs
-//! in the cache takes only `locked`.
+//! Invariants: locks are taken in the order of [`Engine`]'s fields. A request that finds all it
+//! needs in the cache takes only `locked`, which is called the main lock.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::signal::Signals;
@@ -26,18 +26,26 @@ pub(crate) struct Locked {
     pub tables: Tables,
 }
 
+/// The shared parts of an open image.
 pub(crate) struct Engine {
-    /// Held through a checkpoint, so the holder sees no block reused.
+    /// Held through a checkpoint. Only a checkpoint releases freed blocks, so no block is reused
+    /// while this is held.
     pub maps: Mutex<CylinderMaps>,
     /// Held through a commit.
     pub log: Mutex<Log>,
+    /// The superblock as it was last written.
     pub superblock: Mutex<Superblock>,
-    /// Counts checkpoints. Read-locked while blocks are read, so that none is reused meanwhile.
+    /// The number of completed checkpoints. A read into the cache holds this shared, and a
+    /// checkpoint takes it exclusively to release blocks. So no block is reused while it is being
+    /// read.
     pub(super) reuse: RwLock<u64>,
+    /// The main lock.
     locked: Mutex<Locked>,
     pub clock: HostClock,
+    /// The objects that are in use, and so must not be freed although they may have no name.
     pub holds: Arc<Holds>,
     pub volume: Arc<Volume>,
+    /// Wakes the background threads.
     pub signals: Arc<Signals>,
     /// The latest [`ChangeSeq`] that is on the disk.
     durable: AtomicU64,
@@ -84,10 +92,12 @@ impl Engine {
         MutexGuard::map(self.lock(), |locked| &mut locked.state)
     }
 
+    /// Whether the changes up to `seq` would survive a crash. It takes no lock.
     pub(crate) fn is_durable(&self, seq: ChangeSeq) -> bool {
         self.durable.load(Ordering::Acquire) >= seq.0
     }
 
+    /// Records that the changes up to `seq` are on the disk.
     pub(super) fn set_durable(&self, seq: ChangeSeq) {
         self.durable.fetch_max(seq.0, Ordering::Release);
     }
@@ -100,8 +110,9 @@ impl Engine {
         Ok(())
     }
 
-    /// Passes on the outcome of something that must not fail. If it has, the disk can no longer be
-    /// trusted to hold what the cache does, and the store turns read-only.
+    /// Returns `outcome`, and turns the store read-only if it is an error. Use it for work such as
+    /// a commit, after whose failure the disk may not hold what the cache does. It takes the main
+    /// lock on an error.
     pub(crate) fn or_read_only<T>(&self, outcome: Result<T>) -> Result<T> {
         if let Err(error) = &outcome
             && !std::mem::replace(&mut self.state().read_only, true)
@@ -111,6 +122,7 @@ impl Engine {
         outcome
     }
 
+    /// Fails if the store has turned read-only.
     pub(crate) fn ensure_writable(&self) -> Result<()> {
         if self.state().read_only { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
     }

@@ -1,7 +1,8 @@
 //! The image as it is in memory: the last checkpoint, and every change since.
 //!
-//! One lock guards it, and that lock is never held across a wait for the disk. The fields are the
-//! engine's own. Higher layers read through the methods here, and change records through a step.
+//! Invariants: the main lock guards it. That lock is not held across a wait for the disk, except
+//! under [`State::read_nodes_in_place`]. Higher layers read through the methods here, and change
+//! records only through a step.
 
 use crate::base::block::Page;
 use crate::base::units::{BlockNo, ChangeSeq, LogPosition};
@@ -18,21 +19,28 @@ use crate::format::superblock::Superblock;
 use crate::format::totals::Totals;
 use std::{collections::BTreeSet, sync::Arc};
 
+/// The engine's part of what the main lock guards.
 pub(crate) struct State {
+    /// The catalog.
     pub(super) tree: Tree,
+    /// File data.
     pub(super) cache: DataCache,
+    /// The allocator.
     pub(super) pool: Pool,
     pub(super) totals: Totals,
     pub(super) pending: Pending,
     pub(super) undo: UndoLog,
     pub(super) limits: Limits,
     pub(super) events: Events,
+    /// Set after a failure that leaves the disk in doubt. Only a restart clears it.
     pub(super) read_only: bool,
     /// The image is durably marked with at least this version.
     pub(super) format_version: u32,
 }
 
 impl State {
+    /// The state at the checkpoint that `superblock` records, with an empty cache and an empty
+    /// pool.
     pub(super) fn new(superblock: &Superblock, cache_bytes: usize) -> Self {
         Self {
             tree: Tree::new(superblock.root),
@@ -108,7 +116,7 @@ impl State {
         self.pending.latest
     }
 
-    /// Where the log's oldest needed group is.
+    /// The position of the first group after the last checkpoint. The log must not overwrite it.
     pub(crate) fn log_tail(&self) -> LogPosition {
         self.pending.log_tail
     }
@@ -139,31 +147,35 @@ impl State {
         self.pending.uncommitted.blocks.push((block, page));
     }
 
-    /// For a repair: replaces the catalog by one whose existing nodes are allocated by `claims`.
+    /// For a repair: replaces the catalog. `claims` are the intentions that allocate the blocks of
+    /// the nodes which the new tree takes over from the disk.
     pub(crate) fn replace_tree(&mut self, tree: Tree, claims: Vec<Intention>) {
         self.tree = tree;
         self.pending.uncheckpointed.intentions.extend(claims);
     }
 
-    /// With a volume, a catalog node that is not cached is read at once, although the lock is held.
+    /// With `Some`, a catalog node that is not cached is read at once with the lock held, instead
+    /// of making the step wait and run again. `None` ends that. It is for recovery, offline tools,
+    /// and a step that has been retried too often.
     pub(crate) fn read_nodes_in_place(&mut self, volume: Option<&Arc<Volume>>) {
         let keep = self.limits.cache_bytes / NODE_COST_BYTES / 2;
         self.tree.read_in_place(volume.map(|volume| (volume.clone(), keep)));
     }
 
-    /// Unpins blocks that have been written.
+    /// Lets the cache evict the pages of blocks that have now been written.
     pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
         self.cache.unpin(blocks, blocks.len() >= self.limits.dirty_pages);
     }
 
-    /// Whether a commit is due, with every limit multiplied by `factor`.
+    /// Whether the uncommitted changes have reached `factor` times their limit. At 1 a commit
+    /// should start, and at 2 steps must wait for it.
     pub(crate) fn needs_commit(&self, factor: usize) -> bool {
         let Uncommitted { records, blocks } = &self.pending.uncommitted;
         self.cache.dirty.len() + blocks.len() >= factor * self.limits.dirty_pages
             || records.len() >= factor * self.limits.record_bytes
     }
 
-    /// Whether a checkpoint is due, with every limit multiplied by `factor`.
+    /// Like [`Self::needs_commit`], for the changes that wait for a checkpoint.
     pub(crate) fn needs_checkpoint(&self, factor: usize) -> bool {
         const INTENTIONS: usize = 1 << 15;
         const MOVED_BLOCKS: u64 = 1 << 18;
@@ -174,6 +186,7 @@ impl State {
             || *moved_blocks >= factor as u64 * MOVED_BLOCKS
     }
 
+    /// The memory that cached pages and catalog nodes take now.
     pub(crate) fn cache_bytes(&self) -> usize {
         self.cache.pages() * PAGE_COST_BYTES + self.tree.cached_nodes() * NODE_COST_BYTES
     }
@@ -182,7 +195,8 @@ impl State {
         self.limits.cache_bytes
     }
 
-    /// Brings the cache back within its limit. Data goes first, down to an eighth of the cache.
+    /// Brings the cache back within its limit, as far as it can. It drops clean data until that is
+    /// down to an eighth of the cache, then clean nodes, and then the rest of the clean data.
     pub(crate) fn evict(&mut self) {
         while self.cache_bytes() > self.limits.cache_bytes {
             let plenty = self.cache.clean_pages() * PAGE_COST_BYTES > self.limits.cache_bytes / 8;

@@ -12,25 +12,24 @@ use std::ops::Range;
 
 /// One thing that the step has changed, with what it was before.
 enum Undo {
-    /// `old` is a range of [`UndoLog::old_values`].
-    Record {
-        key: Key,
-        old: Option<Range<usize>>,
-    },
-    Page {
-        key: (ObjectId, PageNo),
-        old: Option<DirtyPage>,
-    },
+    /// A catalog record was set or removed. `old` is where its former value is in
+    /// [`UndoLog::old_values`], or `None` if there was no such record.
+    Record { key: Key, old: Option<Range<usize>> },
+    /// A dirty page was set or removed. `old` is `None` if the page was not dirty.
+    Page { key: (ObjectId, PageNo), old: Option<DirtyPage> },
 }
 
-/// Its buffers are reused from step to step.
+/// The changes of the running step, in order. Its buffers are reused from step to step.
 #[derive(Default)]
 pub(crate) struct UndoLog {
     entries: Vec<Undo>,
+    /// The former values of all the records, end to end, so that each needs no allocation of its
+    /// own.
     old_values: Vec<u8>,
 }
 
 impl UndoLog {
+    /// How many changes the step has made.
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
@@ -46,11 +45,13 @@ impl UndoLog {
         (0..self.len()).filter_map(|place| Some(self.record(place)?.0))
     }
 
+    /// Records what a dirty page was before the caller changed it.
     pub(super) fn push_page(&mut self, key: (ObjectId, PageNo), old: Option<DirtyPage>) {
         self.entries.push(Undo::Page { key, old });
     }
 
-    /// Sets or removes a record of `tree`. Returns the length of the value that it had.
+    /// Sets or removes a record of `tree`, and records its former value. Returns that value's
+    /// length.
     pub(super) fn set_record(
         &mut self,
         tree: &mut Tree,
@@ -73,8 +74,8 @@ impl UndoLog {
         self.record(self.len().wrapping_sub(1)).map_or(&[], |(key, _)| key)
     }
 
-    /// Puts everything back, the latest change first. Only a catalog whose keys are out of order can
-    /// make that fail.
+    /// Puts everything back, the latest change first. It can fail only if the catalog is damaged so
+    /// that its keys are out of order, and even then it puts back all that it can.
     pub(super) fn apply(&mut self, tree: &mut Tree, cache: &mut DataCache) -> Result<()> {
         let mut outcome = Ok(());
         while let Some(undo) = self.entries.pop() {

@@ -1,4 +1,7 @@
-//! A record of a file's object map: consecutive pages in consecutive blocks.
+//! The extent: a catalog record that maps consecutive pages of a file to consecutive blocks.
+//!
+//! Invariants: an extent has from 1 to [`EXTENT_BLOCKS_MAX`] blocks. Each data block is owned by
+//! exactly one extent, of the present or of the past, although others may borrow it.
 
 use crate::base::block::{BLOCK_BYTES, Checksum};
 use crate::base::encoding::{decode, encode};
@@ -9,26 +12,33 @@ use crate::format::key::{Field, Key, Parts, Space};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::ops::Range;
 
-/// A longer run takes several records, so that its checksums fit in a node.
+/// The most blocks in one extent. A longer run takes several, so that the checksums fit in a node.
 pub(crate) const EXTENT_BLOCKS_MAX: u32 = 128;
 
-/// What a file has of the blocks that an extent names.
+/// Whether an extent's blocks are its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Ownership {
+    /// The extent owns the blocks, and they are freed with it.
     Own,
-    /// They are the same pages of this file, which keeps them for as long as they are borrowed.
+    /// The blocks belong to the same pages of this other file, of which ours is a clone. They stay
+    /// allocated for as long as they are borrowed.
     Borrowed(ObjectId),
-    /// They have been freed, although an instant can still see the extent.
+    /// The blocks have been freed, although an instant can still see the extent. Reading them is an
+    /// error.
     Erased,
 }
 
+/// An extent, decoded from its key and its value.
 #[derive(Clone, Debug)]
 pub(crate) struct Extent {
+    /// The first page of the file that it maps.
     pub first: PageNo,
+    /// The block that holds that page.
     pub start: BlockNo,
+    /// When its data was written.
     pub birth: Instant,
     pub ownership: Ownership,
-    /// One for each block; never empty.
+    /// The checksum of each block, which also gives the extent's length. It is never empty.
     pub sums: Vec<Checksum>,
 }
 
@@ -39,17 +49,20 @@ impl Extent {
         Key::object(object, Field::Extent).numbered(page.0)
     }
 
+    /// The key of this extent as a record of the file `object`.
     pub(crate) fn key(&self, object: ObjectId) -> Key {
         Self::key_for(object, PageNo(self.pages().end - 1))
     }
 
+    /// The record's value: `birth[8] start[8] ownership sums`.
     pub(crate) fn value(&self) -> Vec<u8> {
         let mut value = Vec::with_capacity(29 + 4 * self.sums.len());
         encode(&(self.birth, self.start, self.ownership, &self.sums), &mut value);
         value
     }
 
-    /// Decodes a catalog record, if it is an extent.
+    /// Decodes a catalog record into its file and its extent. Returns `None` if the record is not
+    /// an extent in the space `Object`.
     pub(crate) fn from_record(key: &[u8], value: &[u8]) -> Result<Option<(ObjectId, Self)>> {
         let Some(parts @ Parts { space: Space::Object, field: Field::Extent, .. }) = Parts::of(key)
         else {
@@ -66,10 +79,12 @@ impl Extent {
         }
     }
 
+    /// The numbers of the pages that it maps.
     pub(crate) fn pages(&self) -> Range<u64> {
         self.first.0..self.first.0 + self.sums.len() as u64
     }
 
+    /// The blocks that it maps them to.
     pub(crate) fn run(&self) -> Run {
         Run { start: self.start, len: self.sums.len() as u32 }
     }
@@ -93,7 +108,7 @@ impl Extent {
         })
     }
 
-    /// How many blocks it owns.
+    /// How many blocks it owns: all of them, or none if they are borrowed or erased.
     pub(crate) fn own_blocks(&self) -> u64 {
         if self.ownership == Ownership::Own { self.sums.len() as u64 } else { 0 }
     }
@@ -103,7 +118,8 @@ impl Extent {
         self.start < other.run().end() && other.start < self.run().end()
     }
 
-    /// What the cylinder map records for these blocks, if they are its own.
+    /// The intention that records these blocks in the cylinder map as `object`'s. `death` is set
+    /// for an extent of the past. Use it only for an extent that owns its blocks.
     pub(crate) fn claim(&self, object: ObjectId, death: Option<Instant>) -> Intention {
         let owner = BlockOwner::File { object, page: self.first, birth: self.birth, death };
         Intention::allocate(self.start, owner, self.sums.clone())

@@ -1,100 +1,139 @@
-//! The catalog's key space. Keys compare as bytes, so their numbers are big-endian.
+//! The catalog's keys, and every kind of record that it holds.
+//!
+//! Keys compare as bytes, so their numbers are big-endian. In the table, `x[8]` is a field of 8
+//! bytes, and `!` inverts the bits so that the latest sorts first. Every value starts with
+//! `birth[8]`, the instant when it was written. "Nothing" means that the value has only that, and
+//! the key itself is the fact.
 //!
 //! ```text
-//! space[1] object[6] field[1] rest            value, after birth[8]
-//! Queue    object    Main                     why it is to be reclaimed
-//! Setting  index     Main                     paranoia factor
-//! Graph    index     Main                     the last pass that proposed it
-//! Graph    index     Edge     edge[8]         the index that the edge leads to
-//! Grant    grant     Main                     its terms
-//! Grant    grant     Back     grant[8]        nothing: the second grant descends from the first
-//! Grant    grant     Edge     edge[8]         the target of an edge made from it
-//! Account  index     Main                     quota and usage
-//! Unborn   file      Main                     nothing: the file is to go at a restart
-//! Instant  0         Main     !instant[8]     nothing: the instant is retained
-//! Snapshot 0         Name     name            its instant
-//! Snapshot 0         Back     instant[8] name nothing
-//! Keep     index     Main                     how many versions the names below it keep
-//! Keep     index     Name     name            how many this name keeps
-//! Keep     index     Edge     name 0 when[8]  the file that is a kept version of the name
-//! Keep     file      Back     when[8] index[8] name   nothing: that version is kept
-//! Loan     file      Main     borrower[8]     nothing: the borrower may map blocks of the file
-//! Draft    draft     Main     an Object key   its private value; empty, birth too, if deleted
-//! Draft    draft     Back     object[8] name  nothing: a kept version may be due
-//! Draft    draft     Name     an Object key   nothing: the draft is pledged, and has read that
-//! Stamp    0         Main     session[16]     the last change that the session has made
-//! Pledge   0         Main                     the deed that is in doubt
-//! Era      0         Main     after[8]        how the instants after that one relate to the clock
-//! Past     as under Object,   then 0 death[8] standing[1], then the value that it had
-//! Object   object    Main                     attributes
-//! Object   object    Back     edge[8]         an edge that leads here
-//! Object   file      Inline                   the bytes of a small file
-//! Object   object    Xattr    name 0 part[1]  part of an extended attribute
-//! Object   file      Extent   last page[8]    first block, and a checksum for each block
-//! Object   index     Name     name            an edge, for lookup
-//! Object   index     Edge     slot[8]         an edge, for listing
+//! space[1]    object[6] field[1] rest              value, after the birth
+//!
+//! Queue       object    Main                       why the object is to be reclaimed
+//! Setting     index     Main                       the paranoia factor
+//! Graph       index     Main                       the last collector pass that called it garbage
+//! Graph       index     Edge     edge[8]           the index that the edge leads to
+//! Grant       grant     Main                       its terms, and the grants that it depends on
+//! Grant       grant     Back     grant[8]          nothing: that grant descends from this one
+//! Grant       grant     Edge     edge[8]           the target of an edge made from the grant
+//! Account     index     Main                       quota and usage
+//! Unpublished file      Main                       nothing: still open, so a restart deletes it
+//! Instant     0         Main     !instant[8]       nothing: the instant is retained
+//! Snapshot    0         Name     name              its instant, and when it was made
+//! Snapshot    0         Back     instant[8] name   the same, for finding it by instant
+//! Keep        index     Main                       how many versions each name below it keeps
+//! Keep        index     Name     name              how many versions this name keeps
+//! Keep        index     Edge     name 0 when[8]    a kept version: its index, name, time and file
+//! Keep        file      Back     when[8] index[8] name       the same, for finding it by file
+//! Loan        file      Main     borrower[8]       nothing: that clone may use the file's blocks
+//! Draft       draft     Main     an Object key     the draft's value; no bytes at all if deleted
+//! Draft       draft     Main     255 index[8] topic          a setting that its commit will make
+//! Draft       draft     Back     object[8] name    nothing: its commit may have to keep a version
+//! Draft       draft     Name     an Object key     nothing: the prepared draft has read that key
+//! Stamp       0         Main     session[16]       the last change that the session has made
+//! Prepared    0         Main                       the two-phase commit that is in doubt
+//! Era         0         Main     after[8]          how later instants relate to the host's clock
+//! Object      object    Main                       attributes
+//! Object      object    Back     edge[8]           an edge that leads to the object
+//! Object      file      Inline                     the bytes of a small file
+//! Object      object    Xattr    name 0 part[1]    part of an extended attribute
+//! Object      file      Extent   last page[8]      first block, ownership, each block's checksum
+//! Object      index     Name     name              an edge of the index, for lookup
+//! Object      index     Edge     slot[8]           an edge of the index, for listing
 //! ```
+//!
+//! The space `Past` holds `Object` records that have been replaced or deleted. The key is the old
+//! one in that space, followed by `0 death[8]`. The value is `state[1]` and then the old value with
+//! its birth. The settings of a freed index are there too, under `Inline` and the setting's topic.
 
 use crate::base::error::{Damage, Result};
 use crate::base::units::{GrantId, ObjectId};
 use smallvec::SmallVec;
 use std::ops::Deref;
 
+/// The length of `space[1] object[6] field[1]`, with which every key starts.
 pub(crate) const PREFIX_BYTES: usize = 8;
 
+/// A key's first byte, which says what kind of record it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Space {
+    /// The reclaim queue: objects that have space to be freed in the background.
     Queue = 1,
+    /// Paranoia factors.
     Setting = 2,
+    /// The edges between indices, gathered so that the collector need not read every entry.
     Graph = 3,
+    /// The grants that capabilities depend on.
     Grant = 4,
+    /// Quota accounts.
     Account = 5,
+    /// New special or immutable files that have not been closed yet.
     Unpublished = 6,
+    /// The retained points in history.
     Instant = 7,
     Snapshot = 8,
+    /// How many versions names keep, and which versions those are.
     Keep = 9,
+    /// Which clones may use which files' blocks.
     Loan = 10,
+    /// The private changes of drafts.
     Draft = 11,
+    /// The last change of each client session, for clients that reconnect.
     Stamp = 12,
+    /// The two-phase commit that is in doubt.
     Prepared = 13,
+    /// The offsets between the store's clock and the host's.
     Era = 14,
+    /// Records of `Object` that have been replaced or deleted.
     Past = 64,
-    /// Last, so that new objects are appended to the tree.
+    /// The present state of files and indices. It sorts last, so that new objects are appended to
+    /// the tree.
     Object = 128,
 }
 
+/// Which of an object's records a key is for. The meaning depends on the space; see the table
+/// above.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Field {
+    /// The object's own record.
     Main = 0,
+    /// A reverse lookup, such as from an object to the edges that lead to it.
     Back = 1,
+    /// The bytes of a file that is small enough to need no blocks.
     Inline = 2,
     Xattr = 3,
     Extent = 4,
+    /// A lookup by name.
     Name = 5,
+    /// A list of edges, or of kept versions.
     Edge = 6,
 }
 
+/// A catalog key, or a prefix of one. Most are short enough to need no allocation.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Key(SmallVec<[u8; 48]>);
 
 impl Key {
+    /// The 8-byte prefix of a key, which for some records is the whole key.
     pub(crate) fn new(space: Space, object: ObjectId, field: Field) -> Self {
-        // A number that is out of range sorts after every object of its space.
+        // An id that is out of range sorts after every object of its space, and so finds nothing.
         let middle =
             if object > ObjectId::MAX { (1 << 56) - 1 } else { object.0 << 8 | field as u64 };
         Self(SmallVec::from_slice(&((space as u64) << 56 | middle).to_be_bytes()))
     }
 
+    /// The prefix of a record in the present state of `object`.
     pub(crate) fn object(object: ObjectId, field: Field) -> Self {
         Self::new(Space::Object, object, field)
     }
 
+    /// Appends bytes.
     #[must_use]
     pub(crate) fn with(mut self, rest: &[u8]) -> Self {
         self.0.extend_from_slice(rest);
         self
     }
 
+    /// Appends a number, big-endian so that keys sort by it.
     #[must_use]
     pub(crate) fn numbered(self, number: u64) -> Self {
         self.with(&number.to_be_bytes())
@@ -106,7 +145,8 @@ impl Key {
         Self::from(&[space as u8][..]).with(key.get(1..).unwrap_or_default())
     }
 
-    /// Whether this is part of an object, and so has a past and can be drafted.
+    /// Whether the key is in the space `Object`. Only those records have a history and appear in
+    /// drafts as they are.
     pub(crate) fn is_versioned(&self) -> bool {
         self.first() == Some(&(Space::Object as u8))
     }
@@ -138,10 +178,12 @@ pub(crate) struct Parts<'a> {
     pub space: Space,
     pub object: ObjectId,
     pub field: Field,
+    /// What follows the 8-byte prefix.
     pub rest: &'a [u8],
 }
 
 impl<'a> Parts<'a> {
+    /// Takes a key apart. Returns `None` if it is too short, or has an unknown space or field.
     pub(crate) fn of(key: &'a [u8]) -> Option<Self> {
         use {Field::*, Space::*};
         let (prefix, rest) = key.split_first_chunk::<PREFIX_BYTES>()?;
@@ -172,6 +214,7 @@ impl<'a> Parts<'a> {
         })
     }
 
+    /// The rest of the key as a number, if it has exactly 8 bytes.
     pub(crate) fn number(self) -> Option<u64> {
         self.rest.try_into().ok().map(u64::from_be_bytes)
     }
@@ -183,18 +226,22 @@ pub(crate) fn leading_number(bytes: &[u8]) -> Result<u64> {
     Ok(u64::from_be_bytes(*number))
 }
 
+/// The prefix of a record about `index` in the collector's graph.
 pub(crate) fn graph_key(index: ObjectId, field: Field) -> Key {
     Key::new(Space::Graph, index, field)
 }
 
+/// The prefix of a record about `grant`, whose number takes the place of an object's.
 pub(crate) fn grant_key(grant: GrantId, field: Field) -> Key {
     Key::new(Space::Grant, ObjectId(grant.0), field)
 }
 
+/// The key of an object's attributes.
 pub(crate) fn attr_key(object: ObjectId) -> Key {
     Key::object(object, Field::Main)
 }
 
+/// The object that a key is about.
 pub(crate) fn object_of(key: &[u8]) -> Result<ObjectId> {
     Ok(Parts::of(key).ok_or(Damage::Malformed("a key does not decode"))?.object)
 }

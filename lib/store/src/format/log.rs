@@ -1,8 +1,14 @@
-//! The intention log: a ring of blocks that holds the changes since the last checkpoint.
+//! The log: a ring of blocks that holds the changes since the last checkpoint.
 //!
-//! A group is a header and its records, padded to whole blocks. It is written only after the
-//! barrier for the group before it has completed. So any valid header proves that every earlier
-//! position was once durable, and a seal (a header with no records) proves it for the last group.
+//! Each commit appends one group: a header and its records, padded to whole blocks. A seal is a
+//! header with no records.
+//!
+//! Invariants:
+//! - A group or a seal is written only after the barrier for the group before it has completed. So
+//!   a valid header proves that every earlier position was durable. By that, recovery tells a group
+//!   that was damaged later from one that a crash left unfinished. The seal exists to give this
+//!   proof for the last group.
+//! - The head never overwrites the tail, which is the first group after the last checkpoint.
 
 use crate::base::block::{BLOCK_SIZE, digest};
 use crate::base::encoding::{decode, encode, take};
@@ -16,12 +22,14 @@ use std::io;
 
 /// Room for a header and, in its last eight bytes, the header's checksum.
 const HEADER_BYTES: usize = 176;
+/// How many blocks are read at once when the whole ring is searched for headers.
 const SEARCH_BLOCKS: u32 = 64;
 
-/// A place in the log, and what a group must show to belong there.
+/// A place in the log. A group belongs there only if its header repeats all three fields, so a
+/// stale group from an earlier lap of the ring, or from before a restart, is never replayed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct LogCursor {
-    /// Changes at every start, so that nothing left by an earlier run is replayed.
+    /// Changes each time that the store is opened for writing.
     pub epoch: u64,
     pub position: LogPosition,
     /// The checksum of the previous group's header.
@@ -29,37 +37,38 @@ pub(crate) struct LogCursor {
 }
 
 impl LogCursor {
-    pub(crate) fn is_valid(self) -> bool {
+    /// Whether the position is small enough to be real, so that adding to it cannot overflow.
+    pub(super) fn is_valid(self) -> bool {
         self.position.0 < 1 << 62
     }
 }
 
+/// The start of a group, or the whole of a seal.
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Header {
+    /// Where the group belongs.
     at: LogCursor,
     records_bytes: u32,
     records_sum: u64,
-    /// `None` in a seal.
+    /// The totals after the group's changes. `None` in a seal.
     totals: Option<Totals>,
 }
 
+/// One change in a group.
 pub(crate) enum LogRecord<'a> {
-    Put {
-        key: &'a [u8],
-        value: &'a [u8],
-    },
-    Delete {
-        key: &'a [u8],
-    },
+    /// Sets a catalog record.
+    Put { key: &'a [u8], value: &'a [u8] },
+    /// Removes a catalog record.
+    Delete { key: &'a [u8] },
+    /// Allocates, frees or relabels blocks.
     Intend(Intention),
-    /// Data that rides in the log until a checkpoint writes it to its block.
-    Carry {
-        block: BlockNo,
-        data: &'a [u8],
-    },
+    /// File data that is kept in the log until a checkpoint writes it to `block`. A small commit
+    /// then needs only one write.
+    Carry { block: BlockNo, data: &'a [u8] },
 }
 
 impl<'a> LogRecord<'a> {
+    /// Appends the record to `out`. The tags 1 to 4 are part of the format.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Put { key, value } => encode(&(1u8, key, value), out),
@@ -69,6 +78,7 @@ impl<'a> LogRecord<'a> {
         }
     }
 
+    /// Decodes a record from the front of `bytes`, and advances past it.
     fn take(bytes: &mut &'a [u8]) -> Result<Self> {
         const MALFORMED: Damage = Damage::Malformed("a log record does not decode");
         let slice = |bytes: &mut &'a [u8]| -> Result<&'a [u8]> {
@@ -87,13 +97,16 @@ impl<'a> LogRecord<'a> {
 
 /// A group read back from the log.
 pub(crate) struct LogGroup {
+    /// The totals after the group's changes.
     pub totals: Totals,
     /// Where the next group belongs.
     pub next: LogCursor,
+    /// The header and the records, without the padding.
     bytes: Vec<u8>,
 }
 
 impl LogGroup {
+    /// Decodes the records, in the order that the changes were made.
     pub(crate) fn records(&self) -> Result<Vec<LogRecord<'_>>> {
         let (mut bytes, mut records) = (&self.bytes[HEADER_BYTES..], Vec::new());
         while !bytes.is_empty() {
@@ -103,11 +116,15 @@ impl LogGroup {
     }
 }
 
+/// Reads and writes the ring. It does not know where the tail is; callers pass that in.
 pub(crate) struct Log {
+    /// The blocks of the image that the log takes.
     ring: Run,
+    /// Seeds the checksums. Clients never learn it, so file data cannot pass for a group.
     seed: u64,
-    /// Where the next group goes.
+    /// Where the next group is written or, during recovery, read.
     pub head: LogCursor,
+    /// False while the last group still needs a seal after it.
     sealed: bool,
 }
 
@@ -116,7 +133,8 @@ impl Log {
         Self { ring, seed, head, sealed: true }
     }
 
-    pub(crate) fn blocks_for(records_bytes: usize) -> u64 {
+    /// The blocks that a group takes, with its header.
+    pub(super) fn blocks_for(records_bytes: usize) -> u64 {
         (HEADER_BYTES + records_bytes).div_ceil(BLOCK_SIZE) as u64
     }
 
@@ -125,19 +143,25 @@ impl Log {
         self.head.position.0 - tail.0 + Self::blocks_for(records_bytes) < self.ring.len.into()
     }
 
-    /// Writes a group. The caller completes a barrier before it writes another, or a seal.
+    /// Writes a group and advances the head. The caller must have checked [`Self::has_room`], and
+    /// must complete a barrier before it writes another group or a seal.
     pub(crate) fn append(
         &mut self,
         volume: &Volume,
         totals: Totals,
         records: &[u8],
     ) -> io::Result<()> {
+        debug_assert!(
+            Self::blocks_for(records.len()) < self.ring.len.into(),
+            "a group overflows the log"
+        );
         self.head = self.write(volume, Some(totals), records)?;
         self.sealed = false;
         Ok(())
     }
 
-    /// Records that the last group's barrier completed. The next group overwrites the seal.
+    /// Writes a seal, unless there is one, to record that the last group's barrier completed. The
+    /// head does not move, so the next group overwrites the seal.
     pub(crate) fn seal(&mut self, volume: &Volume) -> io::Result<()> {
         if !std::mem::replace(&mut self.sealed, true) {
             self.write(volume, None, &[])?;
@@ -146,7 +170,8 @@ impl Log {
         Ok(())
     }
 
-    /// The blocks that hold no group since `tail`. The seal is among them, and must be written again.
+    /// The part of the ring that recovery does not need, for a caller that will wipe it: from the
+    /// head around to `tail`. The seal is in that part, so the log is marked as needing a new one.
     pub(crate) fn spent_runs(&mut self, tail: LogPosition) -> impl Iterator<Item = Run> + use<> {
         self.sealed = false;
         self.runs(
@@ -155,6 +180,7 @@ impl Log {
         )
     }
 
+    /// Writes a group, or a seal if `totals` is `None`, at the head. Returns the place after it.
     fn write(
         &self,
         volume: &Volume,
@@ -194,6 +220,8 @@ impl Log {
         [first, second].into_iter().filter(|run| run.len > 0)
     }
 
+    /// Decodes the header at the start of a block, with its checksum. Returns `None` if there is no
+    /// valid one.
     fn header(&self, block: &[u8]) -> Option<(Header, u64)> {
         let (body, sum) = block[..HEADER_BYTES].split_at(HEADER_BYTES - 8);
         let expected = digest(self.seed, body);
@@ -205,6 +233,8 @@ impl Log {
         volume.current().iter().find_map(|replica| self.read_from(replica))
     }
 
+    /// Reads the group at the head from one replica. Returns `None` if what is there is a seal, is
+    /// stale, or fails a checksum.
     fn read_from(&self, replica: &Replica) -> Option<LogGroup> {
         let read = |blocks| {
             let pages = self.runs(self.head.position, blocks).flat_map(|run| replica.read(run));
@@ -228,7 +258,8 @@ impl Log {
         whole.then_some(LogGroup { totals, next, bytes })
     }
 
-    /// The furthest position before which everything is known to have been durable.
+    /// Searches the whole ring for the furthest header of this epoch, and returns its position. All
+    /// groups before that were durable, so a replay that stops earlier has met damage.
     pub(crate) fn last_barrier(&self, volume: &Volume) -> LogPosition {
         let mut furthest = self.head.position;
         for replica in volume.current() {

@@ -1,4 +1,20 @@
-//! TODO
+//! The image format: how each structure lies on the disk. `docs/design.md` leads to the full
+//! description.
+//!
+//! Anything read from the disk may be damaged, so decoders check what they read and never panic.
+//! The order of fields and variants in a type that derives Borsh is part of the format.
+//!
+//! - `geometry`: where the superblocks, the log, the maps and the data are.
+//! - `superblock`: the record of the last checkpoint.
+//! - `totals`: the store-wide counters, which the superblock and each commit record.
+//! - `log`: the changes since the last checkpoint.
+//! - `cylinder_map`: the allocation maps, and the intentions that change them.
+//! - `node`: one node of the catalog (the B+tree).
+//! - `key`: the catalog's keys, with a table of every kind of record.
+//! - `record`: the birth time that starts every record's value.
+//! - `extent`: the record that maps a file's pages to blocks.
+//! - `past`: a record that has been replaced or deleted, and is kept as history.
+//! - `name`: what a valid name is.
 
 pub(crate) mod cylinder_map;
 pub(crate) mod extent;

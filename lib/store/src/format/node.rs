@@ -1,7 +1,14 @@
 //! One node of the catalog: `level[1] count[2]`, then sorted `key_len[2] value_len[2] key value`.
 //!
-//! A leaf has level 0. A branch's values are [`Pointer`]s; each key is the least that its child may
-//! hold, and the first key is empty.
+//! A leaf has level 0. A branch's values are [`NodePointer`]s, and each key is the least that its
+//! child may hold.
+//!
+//! Invariants, which decoding checks:
+//! - Keys ascend strictly, and no record is larger than [`RECORD_BYTES_MAX`].
+//! - A branch has at least one child, and its first key is empty.
+//!
+//! In memory, a node can be overfull until the tree splits it, and a branch can be empty until the
+//! tree removes it.
 
 use crate::base::block::{BLOCK_SIZE, Page};
 use crate::base::encoding::decode;
@@ -11,22 +18,53 @@ use crate::base::units::NodeId;
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::cmp::Ordering;
 
+/// `level[1] count[2]`.
 const HEADER_BYTES: usize = 3;
+/// `key_len[2] value_len[2]`, before each record.
 const LENGTHS_BYTES: usize = 4;
+/// The bytes that a node has for its records, with their lengths.
 pub(crate) const CAPACITY: usize = BLOCK_SIZE - HEADER_BYTES;
-/// Key and value together. With at most half a node each, any overfull node splits in two.
+/// The most bytes in a record's key and value together. It is half a node, so that an overfull node
+/// can always be split into two that fit.
 pub(crate) const RECORD_BYTES_MAX: usize = CAPACITY / 2 - LENGTHS_BYTES;
+/// Higher than any real tree gets. A root above this level is damaged.
+const LEVEL_MAX: u8 = 24;
 
-pub(crate) struct Node {
+/// What the superblock records of the catalog.
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Root {
+    pub pointer: NodePointer,
+    /// The root node's level, which is 0 if it is the only node.
     pub level: u8,
+    /// How many nodes the tree has.
+    pub nodes: u64,
+    /// The id that was given to a node most recently. The next node gets the one after it.
+    pub next_id: NodeId,
+}
+
+impl Root {
+    /// Whether the numbers are small enough to be real, so that arithmetic on them cannot overflow.
+    pub(super) fn is_valid(self) -> bool {
+        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.next_id.0 < 1 << 62
+    }
+}
+
+/// A node in memory. The records stay packed as on the disk, so reading and writing a node are
+/// little more than a copy.
+pub(crate) struct Node {
+    /// The height above the leaves.
+    pub level: u8,
+    /// The records, in order, without the node's header.
     bytes: Vec<u8>,
     /// Where each record starts in `bytes`.
     starts: Vec<u16>,
-    /// The place after the last insertion, by which sequential filling is recognised.
-    expected: usize,
+    /// The index after the last inserted record. If the next insertion is there too, the node is
+    /// being filled in key order.
+    next_in_sequence: usize,
 }
 
 impl Clone for Node {
+    // Not derived, so that the clone has room for a full block and need not reallocate as it grows.
     fn clone(&self) -> Self {
         let mut bytes = Vec::with_capacity(BLOCK_SIZE);
         bytes.extend_from_slice(&self.bytes);
@@ -36,9 +74,15 @@ impl Clone for Node {
 
 impl Node {
     pub(crate) fn new(level: u8) -> Self {
-        Self { level, bytes: Vec::with_capacity(BLOCK_SIZE), starts: Vec::new(), expected: 0 }
+        Self {
+            level,
+            bytes: Vec::with_capacity(BLOCK_SIZE),
+            starts: Vec::new(),
+            next_in_sequence: 0,
+        }
     }
 
+    /// Decodes a block, and checks the invariants.
     pub(crate) fn decode(page: &[u8]) -> Result<Self> {
         Self::parse(page).ok_or(Damage::Malformed("a catalog node does not decode").into())
     }
@@ -54,9 +98,11 @@ impl Node {
             let record = body.get(at + LENGTHS_BYTES..at + LENGTHS_BYTES + key_len + value_len)?;
             let key = &record[..key_len];
             let sorted = previous.is_none_or(|previous| compare(previous, key).is_lt());
+            // A key must also fit beside a pointer, because a split may copy it into a branch.
             let fits = key_len + value_len.max(POINTER_BYTES) <= RECORD_BYTES_MAX;
-            let leads = value_len == POINTER_BYTES && (previous.is_some() || key.is_empty());
-            if !sorted || !fits || (level > 0 && !leads) {
+            let is_valid_branch_record =
+                value_len == POINTER_BYTES && (previous.is_some() || key.is_empty());
+            if !sorted || !fits || (level > 0 && !is_valid_branch_record) {
                 return None;
             }
             node.starts.push(at as u16);
@@ -66,12 +112,14 @@ impl Node {
         (level == 0 || count > 0).then_some(node)
     }
 
+    /// The node as a block. It must not be overfull.
     pub(crate) fn encode(&self) -> Page {
         let mut page = Page::encoding(&(self.level, self.len() as u16));
         page.bytes_mut()[HEADER_BYTES..][..self.bytes.len()].copy_from_slice(&self.bytes);
         page
     }
 
+    /// The number of records.
     pub(crate) fn len(&self) -> usize {
         self.starts.len()
     }
@@ -80,10 +128,13 @@ impl Node {
         self.starts.is_empty()
     }
 
+    /// The bytes that the records take. The node is overfull if that exceeds [`CAPACITY`].
     pub(crate) fn size(&self) -> usize {
         self.bytes.len()
     }
 
+    /// Where record number `index` starts in `bytes`. Past the last record, that is the end of
+    /// `bytes`.
     fn start(&self, index: usize) -> usize {
         self.starts.get(index).map_or(self.bytes.len(), |&start| start.into())
     }
@@ -93,6 +144,7 @@ impl Node {
         &record[LENGTHS_BYTES..][..lengths(record).0]
     }
 
+    /// The key and the value of record number `index`.
     pub(crate) fn record(&self, index: usize) -> (&[u8], &[u8]) {
         let record = &self.bytes[self.starts[index].into()..];
         let (key_len, value_len) = lengths(record);
@@ -104,6 +156,7 @@ impl Node {
         (0..if self.level == 0 { self.len() } else { 0 }).map(|index| self.record(index))
     }
 
+    /// The index of the record with this key, or as `Err` the index at which it would be inserted.
     pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         self.starts.binary_search_by(|&start| compare(self.key_at(start), key))
     }
@@ -113,10 +166,12 @@ impl Node {
         self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
     }
 
+    /// The id of a branch's child. It is cheaper than decoding the whole pointer.
     pub(crate) fn child_id(&self, index: usize) -> NodeId {
         NodeId(self.record(index).1.first_chunk().map_or(0, |id| u64::from_le_bytes(*id)))
     }
 
+    /// The pointer to a branch's child.
     pub(crate) fn child(&self, index: usize) -> NodePointer {
         decode(self.record(index).1).unwrap_or_default()
     }
@@ -130,6 +185,7 @@ impl Node {
         }
     }
 
+    /// Replaces a record's value, which may leave the node overfull.
     pub(crate) fn set_value(&mut self, index: usize, value: &[u8]) {
         let old_len = self.record(index).1.len();
         let (start, end) = (self.start(index), self.start(index + 1));
@@ -138,7 +194,8 @@ impl Node {
         self.bytes[end - old_len..][..value.len()].copy_from_slice(value);
     }
 
-    /// Inserts a record, which may leave the node overfull. Says whether it follows the last one.
+    /// Inserts a record, which may leave the node overfull. Returns whether it went directly after
+    /// the previous insertion, which is the `sequential` of [`Self::split`].
     pub(crate) fn insert(&mut self, index: usize, key: &[u8], value: &[u8]) -> bool {
         let start = self.start(index);
         self.resize_gap(start, 0, LENGTHS_BYTES + key.len() + value.len(), index);
@@ -148,7 +205,7 @@ impl Node {
         record[2..4].copy_from_slice(&(value.len() as u16).to_le_bytes());
         record[LENGTHS_BYTES..][..key.len()].copy_from_slice(key);
         record[LENGTHS_BYTES + key.len()..][..value.len()].copy_from_slice(value);
-        std::mem::replace(&mut self.expected, index + 1) == index
+        std::mem::replace(&mut self.next_in_sequence, index + 1) == index
     }
 
     pub(crate) fn remove(&mut self, index: usize) {
@@ -164,7 +221,8 @@ impl Node {
         self.insert(0, key, &pointer);
     }
 
-    /// Turns `old` bytes at `at` into `new` bytes, moving the records from number `later` on.
+    /// Grows or shrinks the `old` bytes at offset `at` to `new` bytes, which the caller then fills.
+    /// `later` is the index of the first record that moves as a result.
     fn resize_gap(&mut self, at: usize, old: usize, new: usize, later: usize) {
         if old == new {
             return;
@@ -180,11 +238,16 @@ impl Node {
         self.starts[later..].iter_mut().for_each(|start| *start = start.wrapping_add(shift));
     }
 
-    /// Splits an overfull node and returns the upper part. A node that is being filled in order
-    /// splits at the last insertion, so that it leaves full nodes behind.
+    /// Splits an overfull node and returns the upper part.
+    ///
+    /// It normally splits in the middle. If `sequential`, it splits after the last insertion, so
+    /// that filling in key order leaves full nodes behind and not half-empty ones.
     pub(crate) fn split(&mut self, sequential: bool) -> Self {
+        debug_assert!(self.size() > CAPACITY, "a node that fits is split");
+        // Start from the preferred place, and move until both parts fit.
         let middle = self.starts.partition_point(|&start| usize::from(start) < self.size() / 2);
-        let mut at = if sequential { self.expected } else { middle }.clamp(1, self.len() - 1);
+        let mut at =
+            if sequential { self.next_in_sequence } else { middle }.clamp(1, self.len() - 1);
         while self.start(at) > CAPACITY {
             at -= 1;
         }
@@ -192,22 +255,26 @@ impl Node {
             at += 1;
         }
         let mut upper = Self::new(self.level);
-        let cut = self.start(at);
-        upper.bytes.extend_from_slice(&self.bytes[cut..]);
-        upper.starts.extend(self.starts.drain(at..).map(|start| start - cut as u16));
-        upper.expected = self.expected.saturating_sub(at);
-        self.bytes.truncate(cut);
+        let boundary = self.start(at);
+        upper.bytes.extend_from_slice(&self.bytes[boundary..]);
+        upper.starts.extend(self.starts.drain(at..).map(|start| start - boundary as u16));
+        upper.next_in_sequence = self.next_in_sequence.saturating_sub(at);
+        self.bytes.truncate(boundary);
         self.bytes.shrink_to(BLOCK_SIZE);
         upper
     }
 
+    /// Merges in the records of the next node of the same level. They must fit.
     pub(crate) fn append(&mut self, upper: &Self) {
+        debug_assert_eq!(self.level, upper.level, "nodes of different levels are merged");
+        debug_assert!(self.size() + upper.size() <= CAPACITY, "a merged node is overfull");
         let shift = self.size() as u16;
         self.starts.extend(upper.starts.iter().map(|start| start + shift));
         self.bytes.extend_from_slice(&upper.bytes);
     }
 }
 
+/// The lengths of the key and the value of the record that `record` starts with.
 fn lengths(record: &[u8]) -> (usize, usize) {
     let length = |at: usize| usize::from(u16::from_le_bytes([record[at], record[at + 1]]));
     (length(0), length(2))
@@ -220,21 +287,5 @@ fn compare(a: &[u8], b: &[u8]) -> Ordering {
             u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)).then_with(|| a_rest.cmp(b_rest))
         }
         _ => a.cmp(b),
-    }
-}
-
-const LEVEL_MAX: u8 = 24;
-
-#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Root {
-    pub pointer: NodePointer,
-    pub level: u8,
-    pub nodes: u64,
-    pub next_id: NodeId,
-}
-
-impl Root {
-    pub(crate) fn is_valid(self) -> bool {
-        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.next_id.0 < 1 << 62
     }
 }

@@ -1,4 +1,10 @@
-//! The record of the last checkpoint, from which everything else is found.
+//! The superblock: the record of the last checkpoint, from which everything else is found.
+//!
+//! Each replica has three copies. A copy is a [`Label`], the [`Superblock`], and a checksum of both
+//! at the end of the block.
+//!
+//! Invariants: the three copies are never all being written at once, so a crash leaves at least one
+//! whole.
 
 use crate::base::block::{BLOCK_SIZE, Page, digest};
 use crate::base::encoding::decode;
@@ -15,20 +21,24 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::io::{self, IoSlice, IoSliceMut};
 
 const MAGIC: [u8; 8] = *b"GRANTA9P";
-/// An image has the oldest version that describes it, so that older programs can still open it.
+/// The format version of a new image. It is raised only when the image first needs a newer kind of
+/// record, so that older releases can open the image for as long as possible.
 const FIRST_VERSION: u32 = 1;
-/// Version 2 may have [eras](crate::history::calendar), and settings in drafts.
+/// The newest format version. Version 2 adds [eras](crate::history::calendar), and settings in
+/// drafts.
 pub(crate) const FORMAT_VERSION: u32 = 2;
-/// The copy's own checksum fills the end of its block.
+/// The part of a copy that its checksum covers. The checksum takes the block's last 8 bytes.
 const BODY_BYTES: usize = BLOCK_SIZE - 8;
 
+/// The contents of the superblock, which are the same in every copy on every current replica.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Superblock {
     /// The format's version, which is stored in each copy's label.
     #[borsh(skip)]
     pub version: u32,
+    /// The image's random id, which all its replicas share.
     pub image: u128,
-    /// Grows whenever the superblocks are written.
+    /// Grows each time that the superblocks are written, so that recovery can pick the newest.
     pub generation: u64,
     pub geometry: Geometry,
     /// Seeds the log's checksums. Clients never learn it, so file data cannot pass for a group.
@@ -38,30 +48,36 @@ pub(crate) struct Superblock {
     /// Where replay begins.
     pub log_start: LogCursor,
     pub totals: Totals,
+    /// The catalog.
     pub root: Root,
     /// The replicas that hold this checkpoint and the log after it.
     pub members: Vec<ReplicaId>,
+    /// A pointer to each page of the cylinder table.
     pub table: Vec<PageRef>,
 }
 
+/// The start of each copy, which says what it is and where it belongs.
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Label {
     magic: [u8; 8],
     version: u32,
+    /// The block that the copy was written for. A copy that is found anywhere else is ignored.
     place: BlockNo,
     replica: ReplicaId,
 }
 
-/// What one disk says of itself.
+/// The newest superblock on one disk.
 pub(crate) struct FoundSuperblock {
+    /// The id of the replica that the disk holds.
     pub replica: ReplicaId,
     pub superblock: Superblock,
-    /// The copies that are unreadable. One that is merely older is the trace of a crash.
+    /// The copies that are unreadable or invalid. A copy that is only older is not listed, because
+    /// a crash can leave one.
     pub damaged: Vec<BlockNo>,
 }
 
 impl Superblock {
-    /// That of an image which holds nothing yet.
+    /// The superblock of a new, empty image.
     pub(crate) fn blank(image: u128, geometry: Geometry, log_seed: u64, secret: [u8; 32]) -> Self {
         Self {
             version: FIRST_VERSION,
@@ -78,7 +94,8 @@ impl Superblock {
         }
     }
 
-    /// Durably raises the image's version, which must come before the first record that needs it.
+    /// Durably raises the image to the newest format version. Call it before writing the first
+    /// record that needs that version.
     pub(crate) fn upgrade(&mut self, volume: &Volume) -> io::Result<()> {
         if self.version < FORMAT_VERSION {
             self.version = FORMAT_VERSION;
@@ -88,7 +105,8 @@ impl Superblock {
         Ok(())
     }
 
-    /// Reads the newest superblock of a disk.
+    /// Reads the newest superblock of a disk. Any valid copy gives the geometry, and so the places
+    /// of all three.
     pub(crate) fn find(disk: &dyn Disk) -> Result<FoundSuperblock, OpenError> {
         let mut copies = Geometry::superblock_candidates().map(|place| read_copy(disk, place));
         let first = copies.find_map(Result::transpose).transpose()?;
@@ -108,8 +126,9 @@ impl Superblock {
         Ok(found)
     }
 
-    /// Writes every copy durably, naming the current replicas. The first copy gets a barrier of its
-    /// own, so that no crash can tear them all.
+    /// Writes every copy durably, with the list of current replicas. The first copy gets a barrier
+    /// of its own, so that no crash can tear them all. If a replica fails meanwhile, the list is
+    /// out of date, so it starts again.
     pub(crate) fn publish(&mut self, volume: &Volume) -> io::Result<()> {
         loop {
             self.generation = self.generation.saturating_add(1);
@@ -129,6 +148,7 @@ impl Superblock {
         }
     }
 
+    /// Whether the fields of a superblock from the disk are in range, and agree with one another.
     fn is_valid(&self) -> bool {
         self.geometry.is_valid()
             && self.table.len() == self.geometry.table_pages() as usize
@@ -136,6 +156,7 @@ impl Superblock {
             && self.root.is_valid()
     }
 
+    /// Writes the copies at `places` on one replica, without a barrier.
     pub(crate) fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
         places.iter().try_for_each(|&place| {
             let label = Label { magic: MAGIC, version: self.version, place, replica: replica.id };
@@ -147,6 +168,8 @@ impl Superblock {
     }
 }
 
+/// Reads one copy, and the id of its replica. Returns `None` if there is no valid copy at `place`.
+/// The only error is a format that is too new.
 fn read_copy(
     disk: &dyn Disk,
     place: BlockNo,
