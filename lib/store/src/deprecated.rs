@@ -81,8 +81,10 @@ pub(crate) mod history {
     /// The former name of the module `tree_copy`.
     #[deprecated(note = "use `tree_copy`")]
     pub mod graft {
-        pub use crate::features::tree_copy::shape::{
-            Destination, Guard, Progress, Purpose, Sharing, TreeCopy as Graft,
+        pub use crate::features::tree_copy::{
+            options::{Destination, Guard, Purpose, Sharing},
+            state::TreeCopy as Graft,
+            task::Progress,
         };
     }
 }

@@ -211,8 +211,10 @@ pub mod history {
 
     /// Making a place equal to a tree of some instant, without copying data: clones and restores.
     pub mod tree_copy {
-        pub use crate::features::tree_copy::shape::{
-            Destination, Guard, Progress, Purpose, Sharing, TreeCopy,
+        pub use crate::features::tree_copy::{
+            options::{Destination, Guard, Purpose, Sharing},
+            state::TreeCopy,
+            task::Progress,
         };
     }
 

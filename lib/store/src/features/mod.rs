@@ -1,4 +1,12 @@
-//! TODO
+//! Work that takes many steps. Each feature cuts its job into steps that are short enough not to
+//! hold clients up, and runs them through `Store::run`.
+//!
+//! - `federation`: the store's part in moving a tree to another member of a cluster.
+//! - `gc`: freeing dead objects, and checking what the collector proposes.
+//! - `history`: thinning, sweeping, searching and purging the past.
+//! - `subtrees`: extending a new quota or keep to an existing tree.
+//! - `transactions`: drafts, their commit, and two-phase commit.
+//! - `tree_copy`: clones and restores.
 
 pub(crate) mod federation;
 pub(crate) mod gc;

@@ -1,4 +1,7 @@
-//! TODO
+//! Extends a quota or a keep that has just been set on an index to the tree that was already below
+//! it. Objects created later need no such walk.
+//!
+//! The walk takes many steps, so it is not atomic. It is safe to run it again.
 
 use crate::base::error::Result;
 use crate::base::units::{ObjectId, Slot};
@@ -9,8 +12,9 @@ use crate::store::handle::Store;
 /// Objects moved to an account in one step.
 const EDGES_PER_STEP: usize = 16;
 
-/// Charges to the account of `top` the tree that is already below it, but for subtrees with accounts
-/// of their own. `proceed` is asked between steps; the result says whether it always agreed.
+/// Moves everything below `top` to the quota account of `top`, except subtrees that have accounts
+/// of their own. `proceed` is called between steps, and stops the walk by returning false. Returns
+/// false if it did so.
 pub fn adopt_tree(store: &Store, top: ObjectId, mut proceed: impl FnMut() -> bool) -> Result<bool> {
     let mut pending = vec![(top, Slot::default())];
     while let Some((index, after)) = pending.pop() {
@@ -33,7 +37,8 @@ pub fn adopt_tree(store: &Store, top: ObjectId, mut proceed: impl FnMut() -> boo
     Ok(true)
 }
 
-/// Extends a setting that an index has been given to the tree that was below it already.
+/// Applies a new setting of the index `top` to the tree below it. Only a quota, and a keep on the
+/// whole index, need this.
 pub(crate) fn spread(store: &Store, top: ObjectId, setting: &Setting) -> Result<()> {
     let mut pending = match setting {
         Setting::Quota(_) => return adopt_tree(store, top, || true).map(drop),

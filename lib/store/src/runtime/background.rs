@@ -1,4 +1,8 @@
-//! The threads that commit, checkpoint, stock the pool, reclaim and thin history. Idle, they sleep for good.
+//! The store's background threads. They commit, write checkpoints, refill the pool of space
+//! preallocated on the host, reclaim dead objects, and thin history.
+//!
+//! Each sleeps until its signal is raised, so an idle store does no work. It then waits for its
+//! delay, to let more work gather, unless the signal is urgent.
 
 use crate::base::error::{Error, Result};
 use crate::base::signal::{Level, Signal, Signals};
@@ -14,16 +18,23 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// How long a change waits to be made durable, if no client asks for that sooner.
 const COMMIT_DELAY: Duration = Duration::from_secs(1);
+/// How long a commit waits for a checkpoint, unless the log or the cache is filling up.
 const CHECKPOINT_DELAY: Duration = Duration::from_secs(5);
+/// How long the upkeep of history waits, once there is some to do.
 const HISTORY_DELAY: Duration = Duration::from_secs(5);
 /// Lets a burst of deletions gather, so that each does not wake a thread.
 const RECLAIM_DELAY: Duration = Duration::from_millis(10);
 
+/// The description of one thread.
 struct Worker {
     name: &'static str,
+    /// Picks the signal that wakes it.
     signal: fn(&Signals) -> &Signal,
+    /// How long it waits after a signal that is not urgent.
     delay: Duration,
+    /// One round of its job. The flag says whether the signal was urgent.
     work: fn(&Store, bool) -> Result<()>,
 }
 
@@ -40,16 +51,19 @@ const WORKERS: [Worker; 5] = [
     Worker { name: "history", signal: |s| &s.history, delay: HISTORY_DELAY, work: tend_history },
 ];
 
+/// Makes all changes durable. When things are quiet it also seals the log: it records that the last
+/// commit was complete, so that recovery would notice damage to it.
 fn commit(store: &Store, urgent: bool) -> Result<()> {
     store.sync()?;
     if urgent {
-        // More is probably coming; the seal can wait for a lull.
+        // More commits are probably coming, so leave the seal to a later round.
         store.engine.signals.commit.raise(false);
         return Ok(());
     }
     commit::seal(&store.engine)
 }
 
+/// Writes a checkpoint. That releases freed blocks, so a reclaimer that lacked room is woken.
 fn checkpoint(store: &Store, _urgent: bool) -> Result<()> {
     checkpoint::run(&store.engine)?;
     if store.is_starved() {
@@ -58,15 +72,18 @@ fn checkpoint(store: &Store, _urgent: bool) -> Result<()> {
     Ok(())
 }
 
+/// Preallocates more cylinders on the host, so that writers need not wait for that.
 fn refill(store: &Store, _urgent: bool) -> Result<()> {
     supply::refill(&store.engine, &mut store.engine.maps.lock(), 0)?;
     if space::needs_refill(&store.state()) {
-        // The host is full, or the space is waiting for a checkpoint. Asking at once is futile.
+        // The host is full, or the space is waiting for a checkpoint. Trying again at once would
+        // only spin.
         thread::sleep(Duration::from_millis(100));
     }
     Ok(())
 }
 
+/// Frees dead objects until none is left, pausing for clients.
 fn reclaim(store: &Store, _urgent: bool) -> Result<()> {
     let mut pace = Pace::new(store);
     while !store.engine.signals.reclaim.reaches(Level::Stop) && reclaim::step(store)? {
@@ -75,6 +92,7 @@ fn reclaim(store: &Store, _urgent: bool) -> Result<()> {
     Ok(())
 }
 
+/// Thins and sweeps history, pausing for clients, and then rests.
 fn tend_history(store: &Store, _urgent: bool) -> Result<()> {
     let (signal, started, mut pace) =
         (&store.engine.signals.history, Instant::now(), Pace::new(store));
@@ -82,7 +100,8 @@ fn tend_history(store: &Store, _urgent: bool) -> Result<()> {
         pace.give_way(store);
         !signal.reaches(Level::Stop)
     });
-    // A sweep reads all of the past, so unless space is short, sweeps take a tenth of the time at most.
+    // A sweep reads all of the past. So unless space is short, the thread rests nine times as long
+    // as it worked, and takes at most a tenth of the time.
     let rest = 9 * started.elapsed();
     if space::is_crowded_by_history(&store.state()) {
         thread::sleep(Duration::from_millis(100));
@@ -92,13 +111,15 @@ fn tend_history(store: &Store, _urgent: bool) -> Result<()> {
     tended.or_else(|error| if let Error::Abandoned = error { Ok(()) } else { Err(error) })
 }
 
-/// The running threads. Dropping this stops them.
+/// The running background threads of a store. Dropping this stops them, and waits for them to end.
 pub struct Background {
     store: Arc<Store>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Background {
+    /// Starts the threads. Without them, changes become durable, and dead objects are freed, only
+    /// when a caller asks for that or a step has to wait for it.
     pub fn start(store: &Arc<Store>) -> io::Result<Self> {
         let mut background = Self { store: store.clone(), threads: Vec::new() };
         for worker in &WORKERS {

@@ -1,4 +1,13 @@
-//! TODO
+//! Chooses the newest of an image's replicas when it is opened, and finds which others are up to
+//! date. The rest are marked as failed, and stay out of service until they are resynced.
+//!
+//! Each superblock has a generation, and lists the replicas that hold it. A replica that fails is
+//! dropped from the others' lists, and one that is still being filled is not on its own.
+//!
+//! Invariants:
+//! - Nothing is written.
+//! - Replicas that have been changed separately are refused, since choosing one would lose the
+//!   other's changes.
 
 use crate::base::block::{BLOCK_SIZE, Checksum};
 use crate::base::error::{OpenError, Result};
@@ -8,11 +17,14 @@ use crate::format::superblock::{FoundSuperblock, Superblock};
 use std::{cmp::Reverse, io::IoSliceMut, sync::Arc};
 
 impl FoundSuperblock {
+    /// Whether the replica has ever been filled: only then does its own superblock list it.
     fn is_complete(&self) -> bool {
         self.superblock.members.contains(&self.replica)
     }
 
-    /// How this replica stands to the newest one. `disks` are theirs, in that order.
+    /// Whether this replica is as up to date as `newest`. `disks` are this one's and the newest's,
+    /// in that order. Fails if the two are of different images, are copies of the same replica, or
+    /// have diverged.
     pub(crate) fn health_beside(
         &self,
         newest: &FoundSuperblock,
@@ -20,7 +32,7 @@ impl FoundSuperblock {
     ) -> Result<Health, OpenError> {
         let (own, best) = (&self.superblock, &newest.superblock);
         let (name, other) = (disks[0].name().to_owned(), disks[1].name().to_owned());
-        let (listed, lists) =
+        let (is_listed_by_newest, lists_newest) =
             (best.members.contains(&self.replica), own.members.contains(&newest.replica));
         if own.image != best.image {
             Err(OpenError::Foreign(name))
@@ -28,15 +40,15 @@ impl FoundSuperblock {
             Err(OpenError::Twins(name, other))
         } else if !self.is_complete() {
             Ok(Health::Failed)
-        } else if (!listed && !lists)
+        } else if (!is_listed_by_newest && !lists_newest)
             || own.totals.clock > best.totals.clock
             || own.generation > best.generation
         {
             Err(OpenError::Diverged(name, other))
-        } else if listed
-            // A crash can leave a newcomer with the first superblock that names it, and the
-            // others without.
-            && (lists || best.generation - own.generation == 1)
+        } else if is_listed_by_newest
+            // A crash can leave a replica that has just been added with the first superblock that
+            // lists it, and the older replicas one generation behind.
+            && (lists_newest || best.generation - own.generation == 1)
             && (own.root.pointer == best.root.pointer || holds_root(disks[0], best))
         {
             Ok(Health::Current)
@@ -46,8 +58,8 @@ impl FoundSuperblock {
     }
 }
 
-/// Whether a disk has the root of a checkpoint. If so it has the rest, which was written first, and
-/// a crash kept only the superblocks from it.
+/// Whether a disk has the root node of the checkpoint that `superblock` describes. If so, it has
+/// the rest of the checkpoint, which was written first, and lacks only the superblock.
 fn holds_root(disk: &dyn Disk, superblock: &Superblock) -> bool {
     let (root, mut page) = (superblock.root.pointer, [0; BLOCK_SIZE]);
     root.blocks.iter().any(|block| {
@@ -56,7 +68,8 @@ fn holds_root(disk: &dyn Disk, superblock: &Superblock) -> bool {
     })
 }
 
-/// Finds the newest replica among `disks`, and which others are level with it. Writes nothing.
+/// Finds the newest replica among `disks`, and which others are up to date. Returns all of them as
+/// one volume, with the newest superblock.
 pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superblock), OpenError> {
     if disks.len() > REPLICAS_MAX {
         return Err(OpenError::TooManyReplicas(REPLICAS_MAX));
@@ -68,6 +81,7 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
     let eligible = |&i: &usize| {
         found[i].is_complete() && found[i].superblock.image == found[0].superblock.image
     };
+    // The highest generation wins, then the shortest list of replicas, then the first disk.
     let rank = |&i: &usize| {
         (found[i].superblock.generation, Reverse(found[i].superblock.members.len()), Reverse(i))
     };
@@ -80,8 +94,8 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
     let (mut replicas, mut too_short) = (Vec::<Arc<Replica>>::new(), None);
     for (i, disk) in disks.iter().enumerate() {
         let name = disk.name();
-        if let Some(twin) = replicas.iter().find(|replica| replica.id == found[i].replica) {
-            return Err(OpenError::Twins(name.into(), twin.disk.name().into()));
+        if let Some(duplicate) = replicas.iter().find(|replica| replica.id == found[i].replica) {
+            return Err(OpenError::Twins(name.into(), duplicate.disk.name().into()));
         }
         let mut health = if i == best {
             Health::Current

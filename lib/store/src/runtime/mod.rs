@@ -1,4 +1,13 @@
-//! TODO
+//! Opening a store and keeping it running. This layer ties the lower ones together, so it may call
+//! any feature.
+//!
+//! - `background`: the threads that commit, checkpoint, reclaim and thin history.
+//! - `election`: choosing the newest replica of an image, and finding which others are up to date.
+//! - `open`: making an image, and opening one.
+//! - `pace`: slowing a long job down while clients are active.
+//! - `recovery`: replaying the log after a restart.
+//! - `room`: finding space for a step that lacks it.
+//! - `waits`: what to do about each thing that a step can wait for.
 
 pub(crate) mod background;
 pub(crate) mod election;

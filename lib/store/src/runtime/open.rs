@@ -1,4 +1,5 @@
-//! Making an image, and opening one.
+//! Makes a new image, and opens an existing one. Opening elects the newest replica, replays the
+//! log, and then clears up after whatever the last shutdown or crash interrupted.
 
 use crate::base::block::{BLOCK_SIZE, ZEROS};
 use crate::base::error::{Error, OpenError, Result};
@@ -25,7 +26,8 @@ use std::{
     sync::Arc,
 };
 
-/// Makes a new, empty image at `path`, which must not exist.
+/// Makes a new, empty image in a file at `path`, which must not exist. `root` gives the root
+/// directory's owner and mode.
 pub fn create(path: &Path, size_bytes: u64, root: &Template) -> Result<(), OpenError> {
     FileDisk::create(path, |disk| format(Arc::new(disk), size_bytes, root, Options::default()))
 }
@@ -38,10 +40,10 @@ pub fn format(
     options: Options,
 ) -> Result<(), OpenError> {
     let geometry = Geometry::for_size(size_bytes)?;
-    let numbers = || {
+    let random_numbers = || {
         io::Result::Ok([random::random()?, random::random()?, random::random()?, random::random()?])
     };
-    let prepared = initialize(&*disk, geometry).and_then(|()| numbers());
+    let prepared = initialize(&*disk, geometry).and_then(|()| random_numbers());
     let [high, low, log_seed, replica] = prepared.map_err(OpenError::io(disk.name()))?;
     let mut secret = [0; 32];
     getrandom::fill(&mut secret).map_err(io::Error::other).map_err(OpenError::io(disk.name()))?;
@@ -76,8 +78,8 @@ pub fn is_in_use(path: &Path) -> bool {
         && FileDisk::peek(path).is_ok_and(is_image)
 }
 
-/// Sizes a disk, wipes any old superblocks, and writes the log's blocks once, since syncing into a
-/// hole would cost the host a journal commit every time.
+/// Sizes a disk, wipes any old superblocks, and fills the log with zeros. If the log were left as a
+/// hole in a sparse file, each commit into it would also cost the host a journal commit.
 pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
     disk.grow(geometry.size_bytes())?;
     let places = Geometry::superblock_candidates().filter(|place| place.0 < geometry.blocks);
@@ -88,7 +90,8 @@ pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> 
     disk.barrier()
 }
 
-/// Removes the files whose makers a restart has cut off. Any that cannot go yet stay hidden.
+/// Removes the unpublished files: those that were to appear when closed, but whose writers the
+/// restart has cut off. Any that cannot be removed yet stay hidden.
 pub(crate) fn discard_unpublished(store: &Store) -> Result<()> {
     loop {
         match store.run(|step| {
@@ -106,8 +109,8 @@ pub(crate) fn discard_unpublished(store: &Store) -> Result<()> {
     }
 }
 
-/// Opens the replicas of an image, and recovers from any crash. Replicas that are stale are
-/// left out of service; [`mirror::resync`] brings them back.
+/// Opens the replicas of an image, and recovers from any crash. Replicas that are stale are left
+/// out of service; [`mirror::resync`](crate::mirror::resync) brings them back.
 pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Store, OpenError> {
     let (volume, superblock) = election::elect(disks)?;
     let mut loaded = Loaded::new(volume, superblock, options);
@@ -116,6 +119,8 @@ pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Store, OpenEr
     loaded.store.run_committing(|step| object::find(step, ObjectId::ROOT))?;
     let store = loaded.start()?;
     two_phase::resume(&store)?;
+    // This comes before the prepared draft's reads are protected, or it could have to wait for a
+    // decision, which cannot arrive until the store is open.
     discard_unpublished(&store)?;
     two_phase::restore_reads(&store)?;
     Ok(store)

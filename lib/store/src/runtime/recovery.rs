@@ -1,7 +1,9 @@
-//! Restart: replay the log over the last checkpoint, then checkpoint under a new epoch.
+//! Recovery after a restart: replays the log over the last checkpoint, and then writes a checkpoint
+//! under a new epoch, so that no old group of the log can be taken for a new one.
 //!
-//! Nothing is written until the replay has succeeded, and a crash during the final checkpoint
-//! leaves the log as it was.
+//! Invariants:
+//! - Nothing is written until the replay has succeeded.
+//! - A crash during that checkpoint leaves the log as it was, so recovery can run again.
 
 use crate::base::block::Page;
 use crate::base::error::{Damage, Result};
@@ -18,41 +20,47 @@ use crate::runtime::waits;
 use crate::store::handle::{Options, Store};
 use std::sync::Arc;
 
+/// What a replay does if a group of the log that was once durable cannot be read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnLogDamage {
+    /// Fail, rather than lose changes that clients were told are durable.
     Refuse,
-    /// Keep what comes before it.
+    /// Keep the groups before the damage, and drop the rest.
     Truncate,
 }
 
-/// A store that has been read but not written.
+/// A store that has been read from its disks, but has written nothing to them yet.
 pub(crate) struct Loaded {
     pub store: Store,
     /// Cylinders whose maps are known to need rebuilding.
     pub lost_maps: Vec<CylinderNo>,
-    /// The data of replayed groups whose barriers are not known to have completed.
-    doubtful: Vec<(BlockNo, Page)>,
+    /// The file data of replayed groups whose barriers are not known to have completed. It may be
+    /// only in the host's cache, so it is written again.
+    unsynced_data: Vec<(BlockNo, Page)>,
 }
 
 impl Loaded {
+    /// Loads the checkpoint that `superblock` describes. The log is not replayed yet.
     pub(crate) fn new(volume: Arc<Volume>, superblock: Superblock, options: Options) -> Self {
         let (maps, lost_maps) = CylinderMaps::load(volume.clone(), &superblock);
         Self {
             store: Store::assemble(volume, superblock, maps, options, waits::resolve),
             lost_maps,
-            doubtful: Vec::new(),
+            unsynced_data: Vec::new(),
         }
     }
 
-    /// Applies the log in memory. Returns where it was damaged, if that was tolerated.
+    /// Applies the log in memory. If it is damaged and `on_damage` allows that, returns where.
     pub(crate) fn replay(&mut self, on_damage: OnLogDamage) -> Result<Option<LogPosition>> {
         let store = &self.store;
         let mut log = store.engine.log.lock();
         let last_barrier = log.last_barrier(&store.engine.volume);
         while let Some(group) = log.read(&store.engine.volume) {
+            // The crash may have come before this group's barrier. It counts only if all its file
+            // data reached the disk too.
             if group.next.position > last_barrier {
-                let Some(data) = arrived_data(&store.engine.volume, &group)? else { break };
-                self.doubtful.extend(data);
+                let Some(data) = data_if_complete(&store.engine.volume, &group)? else { break };
+                self.unsynced_data.extend(data);
             }
             let mut state = store.state();
             state.read_nodes_in_place(Some(&store.engine.volume));
@@ -68,13 +76,15 @@ impl Loaded {
         }
     }
 
-    /// Makes the replayed store writable.
+    /// Makes the replayed state durable and the store writable. Also finishes the commit of a draft
+    /// that the crash interrupted.
     pub(crate) fn start(mut self) -> Result<Store> {
         let store = self.store;
-        // What was read may be only in the host's cache, which forgets a write whose barrier failed.
+        // What the replay read may be only in the host's cache, which never retries a write whose
+        // barrier failed. So write it again.
         store.engine.volume.allow_healing();
-        store.engine.volume.write_scattered(&mut self.doubtful, Caching::Host)?;
-        even_out_replicas(&store);
+        store.engine.volume.write_scattered(&mut self.unsynced_data, Caching::Host)?;
+        copy_logged_data_to_replicas(&store);
         store.engine.volume.barrier()?;
         // A crash may have left older superblocks that name blocks which are about to be reused.
         store.engine.superblock.lock().publish(&store.engine.volume)?;
@@ -99,8 +109,9 @@ impl Loaded {
     }
 }
 
-/// The data that a group wrote outside the log, if all of it arrived.
-fn arrived_data(volume: &Volume, group: &LogGroup) -> Result<Option<Vec<(BlockNo, Page)>>> {
+/// The file data that a log group wrote outside the log, or `None` if any of it fails its checksum.
+/// A group that carries its data inside the log has none outside.
+fn data_if_complete(volume: &Volume, group: &LogGroup) -> Result<Option<Vec<(BlockNo, Page)>>> {
     let records = group.records()?;
     let mut data = Vec::new();
     if !records.iter().any(|record| matches!(record, LogRecord::Carry { .. })) {
@@ -116,8 +127,9 @@ fn arrived_data(volume: &Volume, group: &LogGroup) -> Result<Option<Vec<(BlockNo
     Ok(data.into_iter().map(|(block, page)| Some((block, page?))).collect())
 }
 
-/// Copies the data of replayed groups to any replica that it had not reached.
-fn even_out_replicas(store: &Store) {
+/// Copies the data of replayed groups to any replica that it had not reached. Reading all copies
+/// does that, because the volume heals a bad copy from a good one.
+fn copy_logged_data_to_replicas(store: &Store) {
     if store.engine.volume.current().len() > 1 {
         let state = store.state();
         let carried = state.carried_blocks();
@@ -129,7 +141,8 @@ fn even_out_replicas(store: &Store) {
     }
 }
 
-/// Takes the blocks that the log allocated out of the pool's reach.
+/// Marks the blocks that the replayed groups allocated as taken in the pool, so that they are not
+/// given out again. The cylinder maps learn of them only at the next checkpoint.
 fn claim_logged_blocks(store: &Store, maps: &mut CylinderMaps) -> Result<()> {
     let state = store.state();
     let claims = state.intentions().iter().filter(|intention| intention.brings_data());

@@ -1,4 +1,8 @@
-//! TODO
+//! Finds space for a step that could not run for lack of it, on the disk or under a quota.
+//!
+//! The remedies are tried from the cheapest on: preallocate more cylinders on the host, free dead
+//! objects, write a checkpoint, and last give up automatic history. If none helps, the step fails
+//! with `NoSpace`. `engine::space` says how much room each kind of change needs.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::charge::Charge;
@@ -11,7 +15,7 @@ use crate::features::transactions::quota;
 use crate::objects::account;
 use crate::store::handle::Store;
 
-/// Waits until a change that adds `blocks` fits, freeing whatever can be freed first.
+/// Makes room for a change that adds `blocks`, on top of the reserve. This may use every remedy.
 pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
     let wanted = space::reserve_blocks(&store.state()) + SLACK_BLOCKS + blocks;
     if supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted)? {
@@ -21,16 +25,20 @@ pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
     checkpoint_or_yield(store, wanted, blocks)
 }
 
-/// Waits until a deletion that makes history has `wanted` spare blocks.
+/// Makes `wanted` blocks spare, for a deletion that moves records to history. This does not run the
+/// reclaimer, whose own steps may be what is waiting.
 pub(crate) fn make_headroom(store: &Store, wanted: u64) -> Result<()> {
     let enough = supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted)?;
     if enough { Ok(()) } else { checkpoint_or_yield(store, wanted, 0) }
 }
 
+/// Writes checkpoints and gives up automatic history, by turns, until `wanted` blocks are spare.
+/// `blocks` is what the change itself adds: if the image has fewer vacant, a checkpoint alone
+/// cannot help and is skipped.
 fn checkpoint_or_yield(store: &Store, wanted: u64, blocks: u64) -> Result<()> {
     loop {
-        let has_hope = space::vacant_blocks(&store.state()) >= blocks;
-        match has_hope.then(|| checkpoint_for_room(store, wanted)) {
+        let could_fit = space::vacant_blocks(&store.state()) >= blocks;
+        match could_fit.then(|| checkpoint_for_room(store, wanted)) {
             None | Some(Err(Error::Refused(Refusal::NoSpace))) => {}
             Some(outcome) => return outcome,
         }
@@ -40,25 +48,29 @@ fn checkpoint_or_yield(store: &Store, wanted: u64, blocks: u64) -> Result<()> {
     }
 }
 
-/// Waits until a change that frees space fits.
+/// Makes room for a change that frees space and makes no history. It needs only `FLOOR_BLOCKS`.
 pub(crate) fn make_floor(store: &Store) -> Result<()> {
     let enough = supply::refill(&store.engine, &mut store.engine.maps.lock(), FLOOR_BLOCKS)?;
     if enough { Ok(()) } else { checkpoint_for_room(store, FLOOR_BLOCKS) }
 }
 
-/// Checkpoints, which releases pending frees and turns worst cases into actual ones.
+/// Writes a checkpoint, and fails with `NoSpace` unless `wanted` blocks are then free. A checkpoint
+/// lets freed blocks be reused, and releases what was set aside for the worst case of the changes
+/// that it writes.
 fn checkpoint_for_room(store: &Store, wanted: u64) -> Result<()> {
     checkpoint::run(&store.engine)?;
     let mut maps = store.engine.maps.lock();
     if supply::refill(&store.engine, &mut maps, wanted)? {
         return Ok(());
     }
-    // Others may have spent the space meanwhile, but only on paper if their changes are pending.
-    let settled_room = store.state().pool().free_blocks() >= wanted;
-    if settled_room { Ok(()) } else { Err(Refusal::NoSpace.into()) }
+    // Other writers may have reserved the space since the checkpoint. Their reservations are for
+    // the worst case, so if the blocks themselves are still free the step should try again.
+    let has_room_but_for_pending = store.state().pool().free_blocks() >= wanted;
+    if has_room_but_for_pending { Ok(()) } else { Err(Refusal::NoSpace.into()) }
 }
 
-/// Frees what has been deleted until a charge fits.
+/// Reclaims deleted objects, which count against their quota until then, until `charge` fits. For a
+/// transaction, this adds up what its commit will free.
 pub(crate) fn make_quota_room(store: &Store, charge: Charge) -> Result<()> {
     if let Some(draft) = charge.draft {
         return quota::count_freed(store, draft);

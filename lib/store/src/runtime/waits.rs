@@ -1,5 +1,8 @@
-//! What to do about each thing that a step can wait for. The caller's thread does the work, with no
-//! lock held that other steps need, and then runs its step again.
+//! What to do about each thing that a step can wait for.
+//!
+//! A step does not wait while it has the store's lock. It is undone, and returns a `WouldBlock`
+//! that says what it lacked. The caller's thread then comes here, with no lock held that other
+//! steps need, and afterwards runs the step again.
 
 use crate::base::error::Result;
 use crate::base::would_block::{WaitFor, WouldBlock};

@@ -12,7 +12,7 @@ use crate::admin::backup::stream::Decoder;
 use crate::admin::check;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::ObjectId;
-use crate::features::tree_copy::shape::Destination;
+use crate::features::tree_copy::options::Destination;
 use crate::mvcc::snapshot::{self, Snapshot};
 use crate::mvcc::view::{RetainedBy, View};
 use crate::runtime::open;

@@ -11,7 +11,8 @@ use super::{
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::ObjectId;
 use crate::features::transactions::draft::Draft;
-use crate::features::tree_copy::shape::{Destination, Guard, Purpose, Sharing, TreeCopy};
+use crate::features::tree_copy::options::{Destination, Guard, Purpose, Sharing};
+use crate::features::tree_copy::state::TreeCopy;
 use crate::mvcc::step::Step;
 use crate::objects::attr::{Attr, Class, Meta};
 use crate::objects::edge::Edge;

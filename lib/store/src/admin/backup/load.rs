@@ -15,7 +15,7 @@ use crate::base::units::{Gid, ObjectId, Slot, Uid};
 use crate::features::gc::reclaim;
 use crate::features::subtrees;
 use crate::features::transactions::draft::Draft;
-use crate::features::tree_copy::shape::Destination;
+use crate::features::tree_copy::options::Destination;
 use crate::mvcc::step::Step;
 use crate::objects::attr::{Kind, Template};
 use crate::objects::index::{self, Removal};

@@ -1,7 +1,10 @@
-//! What a path in a moved tree is called on the tree's other homes.
+//! Finds what a path in a moved tree is called on the other members that have held the tree, so
+//! that a purge can erase its history on all of them.
 //!
-//! A move leaves history behind, and no list of where. But on every home the tree's top has been
-//! either a certain portal or the target of that portal's export, and history remembers both.
+//! A move leaves history behind, and there is no list of where a tree has been. But on each such
+//! member, the tree's top has been either a certain portal or the target of that portal's export,
+//! and history remembers both. So a portal and the names below it make an [`Alias`] that any member
+//! can look up. Members exchange aliases until no new one comes up.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -20,25 +23,30 @@ use crate::store::handle::Store;
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::{collections::BTreeSet, ops::ControlFlow};
 
-/// A path that every member understands.
+/// A path that any member can look up, because it starts from a portal and not from a root.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Alias {
+    /// The portal that has stood for the top of the tree.
     portal: Portal,
-    /// Leads from the top to something that may have been renamed since it moved.
+    /// If present, `names` start not from the top but from the object that this leads to, which may
+    /// have been renamed since the move.
     arrival: Option<Arrival>,
-    /// These go on through every edge that they have been.
+    /// The rest of the path. Each name is followed through every edge that it has ever been.
     names: Names,
 }
 
-/// The path that something had when it came to a home, and so when it left the one before.
+/// The path that an object had when its tree arrived on a member. It had the same path when the
+/// tree left the member before.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 struct Arrival {
-    /// The top of the tree that it came to.
+    /// The member that it arrived on, and the top of the tree there.
     at: (MemberId, ObjectId),
+    /// The path from that top.
     names: Names,
 }
 
-/// The edges that have led to an object, the oldest first, but for those made from capabilities.
+/// Every edge that leads or has led to an object, except those made from capabilities. Past edges
+/// come first, the oldest first.
 fn edges_ever(step: &mut Step<'_>, id: ObjectId) -> Result<Vec<Edge>> {
     let mut past = Vec::new();
     step.scan_past(&Key::object(id, Field::Back), PREFIX_BYTES, |record| {
@@ -51,23 +59,26 @@ fn edges_ever(step: &mut Step<'_>, id: ObjectId) -> Result<Vec<Edge>> {
     Ok(all.filter(|edge| edge.grant.is_none()).collect())
 }
 
-/// The oldest edge of an object, unless another had that name before.
+/// The first name that an object had here, given its `edges_ever`. Returns `None` if another object
+/// had that name earlier, since this one then cannot have arrived under it.
 fn first_edge(step: &mut Step<'_>, edges: &[Edge]) -> Result<Option<Edge>> {
     let is_name = |edge: &&Edge| edge.index != ObjectId::EXPORTS && !edge.is_stub();
     let Some(first) = edges.iter().find(is_name) else { return Ok(None) };
     let key = Edge::name_key(first.index, &first.name);
-    let eldest = step.past_outliving(&key, Instant::default())?;
-    let eldest = eldest.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?;
-    Ok(eldest.is_none_or(|eldest| eldest.id == first.id).then(|| first.clone()))
+    let oldest = step.past_outliving(&key, Instant::default())?;
+    let oldest = oldest.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?;
+    Ok(oldest.is_none_or(|oldest| oldest.id == first.id).then(|| first.clone()))
 }
 
+/// The home edge that an index has now, if any.
 fn present_home(step: &mut Step<'_>, id: ObjectId) -> Result<Option<Edge>> {
     let home = object::find(step, id)?.and_then(|attr| attr.home());
     home.map_or(Ok(None), |home| Edge::get(step, &Edge::back_key(id, home.edge)))
 }
 
-/// When an index stopped being more than a portal, as nearly as history tells.
-fn departure(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Instant>> {
+/// When `top` last ceased to be an ordinary object, by becoming a portal or being freed, as nearly
+/// as history tells. `None` if it still is one, or history does not show that it was.
+fn moved_away_at(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Instant>> {
     if object::find(step, top)?.is_some_and(|attr| !attr.class.is_portal()) {
         return Ok(None);
     }
@@ -80,16 +91,20 @@ fn departure(step: &mut Step<'_>, top: ObjectId) -> Result<Option<Instant>> {
     Ok(last)
 }
 
-/// What one member has of a path.
+/// One member's part of the search: all that a path, and its aliases, stand for in this store.
 pub struct Search<'a> {
     store: &'a Store,
+    /// This member.
     me: MemberId,
+    /// The local paths that have been found.
     routes: BTreeSet<Route>,
-    /// Those that no route names.
+    /// Files that an alias led to directly, and for which there is no route.
     files: BTreeSet<ObjectId>,
 }
 
 impl<'a> Search<'a> {
+    /// Starts from `routes`, which are local paths, and from the `aliases` that members have
+    /// reported. `me` is this member.
     pub fn new(
         store: &'a Store,
         me: MemberId,
@@ -101,6 +116,7 @@ impl<'a> Search<'a> {
         aliases.iter().try_for_each(|alias| search.add(alias)).map(|()| search)
     }
 
+    /// Adds the local routes and files that an alias stands for.
     fn add(&mut self, Alias { portal, arrival, names }: &Alias) -> Result<()> {
         let (export, own) = (vec![portal.name()], (portal.holder == self.me).then_some(portal.id));
         let Some(arrival) = arrival else {
@@ -111,12 +127,12 @@ impl<'a> Search<'a> {
         let exports = lineage::trace(self.store, &Route::new(ObjectId::EXPORTS, export))?.bindings;
         let tops = exports.iter().map(|export| export.edge.target).chain(own);
         for top in tops.filter(|&top| (self.me, top) != arrival.at) {
-            let Some(left) = self.store.run(|step| departure(step, top))? else { continue };
+            let Some(moved_at) = self.store.run(|step| moved_away_at(step, top))? else { continue };
             let route = Route::new(top, arrival.names.clone());
             let bindings = lineage::trace(self.store, &route)?.bindings;
             for Edge { target, kind, .. } in bindings
                 .into_iter()
-                .filter(|binding| binding.life.end >= left)
+                .filter(|binding| binding.life.end >= moved_at)
                 .map(|last| last.edge)
             {
                 if kind == Kind::Index {
@@ -129,16 +145,18 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
+    /// The files that a purge must erase on this member.
     pub fn subjects(&self) -> Result<Subjects> {
         let mut subjects = Subjects::along(self.store, &Vec::from_iter(self.routes.clone()))?;
         subjects.files.extend(&self.files);
         Ok(subjects)
     }
 
-    /// What other members may call it. There is nothing unless it has met an edge between servers.
+    /// What other members may call the path. This is empty unless the path passes through a portal,
+    /// or lies below something that has been exported.
     pub fn aliases(&self) -> Result<Vec<Alias>> {
-        let (mut aliases, mut spots) = (Vec::new(), self.routes.clone());
-        spots.extend(self.files.iter().map(|&file| Route::new(file, Vec::new())));
+        let (mut aliases, mut places) = (Vec::new(), self.routes.clone());
+        places.extend(self.files.iter().map(|&file| Route::new(file, Vec::new())));
         for route in &self.routes {
             let lineage = lineage::trace(self.store, route)?;
             aliases.extend(lineage.exits.into_iter().map(|exit| Alias {
@@ -148,11 +166,12 @@ impl<'a> Search<'a> {
             }));
             let edges = lineage.bindings.into_iter().map(|binding| binding.edge);
             for edge in edges.filter(|edge| edge.kind != Kind::Index) {
-                spots.insert(Route::new(edge.index, vec![edge.name.to_vec()]));
-                spots.insert(Route::new(edge.target, Vec::new()));
+                places.insert(Route::new(edge.index, vec![edge.name.to_vec()]));
+                places.insert(Route::new(edge.target, Vec::new()));
             }
         }
-        for Route { start, names } in spots.iter().filter(|spot| spot.start != ObjectId::EXPORTS) {
+        for Route { start, names } in places.iter().filter(|place| place.start != ObjectId::EXPORTS)
+        {
             for (portal, _, above) in
                 self.exports_above(*start, |step, id, _| present_home(step, id))?
             {
@@ -172,8 +191,8 @@ impl<'a> Search<'a> {
         Ok(aliases)
     }
 
-    /// Climbs by the edges that `up` chooses. Returns each export that has led to something on the
-    /// way, with its target and the names from there down.
+    /// Climbs from `id` by the edges that `up` chooses. For each export that has ever led to an
+    /// object on the way, returns its portal, that object, and the names from there down to `id`.
     fn exports_above(
         &self,
         mut id: ObjectId,

@@ -1,15 +1,21 @@
-//! The store's side of garbage collection: it shows the graph, and checks what is proposed.
+//! The store's side of garbage collection. The collector reads the graph of indices during a
+//! [`Pass`], and proposes a set of them as garbage. The store does not trust it, and checks the
+//! proposal in a [`Trial`] while clients go on working.
 //!
-//! Safety rests on [`Trial`] alone. When it condemns a set, no member is the root or held, and no
-//! edge leads into the set from outside, because:
+//! To *spare* an index is to drop it from the set. Those that remain at the end are *condemned* by
+//! the *verdict*: the pass's number, written in the totals.
 //!
-//! - each member was examined, after the pass opened, and had neither;
-//! - any edge or holder gained since then left a note, and a noted member is spared;
-//! - sparing a member spares every member that it then has an edge to;
-//! - the last look at the notes and the verdict are one atomic step.
+//! Invariants: no condemned index is the root or is held, and no edge leads into the condemned set
+//! from outside. That is so because:
 //!
-//! A trial for a ballot lets exports lead into the set too, and its verdict is only pledged. That may be
-//! carried out if the portal of each such export is in the pledged verdict of its own server.
+//! - each was examined after the pass opened, and had no holder and no edge from outside;
+//! - the store notes each index that gains an edge or a holder during a pass, and those are spared;
+//! - sparing an index spares every candidate that it has an edge to;
+//! - the last look at the notes and the writing of the verdict are one atomic step.
+//!
+//! A trial that is part of a two-phase commit also lets exports lead into the set, and only
+//! prepares its verdict. The coordinator may commit it if the portal of each such export is in the
+//! prepared verdict of its own member.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
@@ -28,6 +34,7 @@ use crate::tables::in_doubt::PreparedAction;
 use bitvec::vec::BitVec;
 use std::{ops::ControlFlow, sync::Arc};
 
+/// How many passes may be open at once. Each keeps its own notes in memory.
 const PASSES_MAX: usize = 8;
 /// Records read in one step. The simulator's graphs are small, and must still take several.
 const BATCH: usize = if cfg!(test) { 3 } else { 256 };
@@ -37,18 +44,24 @@ pub fn pass_needed(store: &Store) -> bool {
     store.engine.holds.pass_needed()
 }
 
-/// Counts the times, since the store was opened, that an index may have become unreachable.
+/// How many times, since the store was opened, an index may have become unreachable, for example by
+/// losing an edge or a holder.
 pub fn losses(store: &Store) -> u64 {
     store.engine.holds.losses()
 }
 
-/// One walk of the graph. Until it is dropped, the store notes what gains an edge or a holder.
+/// One walk of the graph by the collector. Until this is dropped, the store notes each index that
+/// gains an edge or a holder, because the walk may have missed it.
 pub struct Pass {
+    /// Drawn from the same counter as object numbers, so an index with a lower number is older than
+    /// the pass.
     id: PassId,
     /// How many indices there were when it opened.
     pub indices: u64,
+    /// The store keeps notes for the pass while this lives.
     _open: Arc<()>,
     holds: Arc<Holds>,
+    /// Whether a trial has run to its end. If not, dropping the pass asks for another.
     complete: bool,
 }
 
@@ -65,6 +78,7 @@ impl Drop for Pass {
 pub struct Cursor(Option<Key>);
 
 impl Pass {
+    /// Begins a pass. Fails with `CollectorBusy` if too many are open.
     pub fn open(step: &mut Step<'_>) -> Result<Self> {
         if step.tables.passes.count() >= PASSES_MAX {
             return Err(Refusal::CollectorBusy.into());
@@ -96,7 +110,8 @@ impl Pass {
         Ok(Some(keys.filter(|(_, field)| *field == Field::Main).map(|(index, _)| index).collect()))
     }
 
-    /// The root, and the indices that are held or noted.
+    /// Where marking must start: the root, and the indices that are held or have been noted. Fails
+    /// if the pass has gathered too many notes.
     pub fn roots(&self, step: &mut Step<'_>) -> Result<Vec<ObjectId>> {
         let mut roots = self.holds.held_indices();
         roots.extend(step.tables.passes.noted(self.id)?.iter().chain([&ObjectId::ROOT]));
@@ -115,8 +130,12 @@ pub fn successors(
     Ok(successors_of_each(step, &[index], cursor)?.into_iter().flatten().collect())
 }
 
-/// The successors of the first few `indices`, with `None` after those of each. Indices that ascend
-/// closely share one scan. The cursor is a place in the list of the first that has not ended.
+/// Like [`successors`], for the first few of `indices` at once. A `None` ends each index's list: if
+/// 5 leads to 7 and 8, and 6 to nothing, `[5, 6]` gives `[Some(7), Some(8), None, None]`.
+///
+/// Call it again with the indices whose lists have not ended, and the same cursor, which holds the
+/// place in the first of those lists. It is quickest if the indices ascend and are close together,
+/// since they then share one scan.
 pub fn successors_of_each(
     step: &mut Step<'_>,
     indices: &[ObjectId],
@@ -128,7 +147,7 @@ pub fn successors_of_each(
     let Some(mut rest) = ascending else { return Ok(Vec::new()) };
     let from = cursor.0.clone().unwrap_or(graph_key(rest[0], Field::Edge));
     let (mut found, mut gap, mut next) = (Vec::new(), 0, None);
-    let mut reached_the_end = true;
+    let mut keep_scanning = true;
     step.raw_scan(&from, 1, |key, value| {
         let Some(Parts { object, field, .. }) = Parts::of(key) else {
             return Ok(ControlFlow::Continue(()));
@@ -143,11 +162,11 @@ pub fn successors_of_each(
         } else {
             gap += 1;
         }
-        reached_the_end =
-            !rest.is_empty() && next.is_none() && (gap <= GAP_MAX || found.is_empty());
-        Ok(if reached_the_end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        keep_scanning = !rest.is_empty() && next.is_none() && (gap <= GAP_MAX || found.is_empty());
+        Ok(if keep_scanning { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     })?;
-    if reached_the_end {
+    // The scan ran off the end of the graph, so the remaining indices have no more edges.
+    if keep_scanning {
         found.extend(rest.iter().map(|_| None));
     }
     cursor.0 = next;
@@ -155,38 +174,45 @@ pub fn successors_of_each(
 }
 
 impl Cursor {
+    /// Whether the cursor is at the start of a list, as it is when new and after a list has ended.
     pub fn is_reset(&self) -> bool {
         self.0.is_none()
     }
 }
 
-/// Where a condemned set meets other servers.
+/// The edges between a condemned set and other members of the cluster.
 #[derive(Default, borsh::BorshSerialize, borsh::BorshDeserialize)]
 pub struct Border {
-    /// Its portals, each with the server that it leads to.
+    /// The portals in the set, each with the member that it leads to.
     pub portals: Vec<(ObjectId, MemberId)>,
-    /// Those of other servers that lead into it.
+    /// The portals of other members that lead into the set.
     pub exports: Vec<Portal>,
 }
 
-/// The check of one proposal.
+/// The check of one set of indices that the collector has proposed as garbage.
 pub struct Trial {
+    /// The transaction id, if the trial is part of a two-phase commit across members. Set it before
+    /// the first step. The verdict is then only prepared, and exports may lead into the set.
     pub ballot: Option<TransactionId>,
     pass: Pass,
+    /// No other trial can begin while this lives, because an index has room for only one mark.
     _exclusive: Arc<()>,
+    /// The proposed indices, sorted. A "place" is a position in this list.
     proposed: Vec<ObjectId>,
-    /// Which of the proposed are still members.
-    members: BitVec,
+    /// For each place, whether that index is still a candidate, which means it has not been spared.
+    candidates: BitVec,
     /// How many of the proposed have been examined, and the last edge seen of the next.
     examined: (usize, EdgeId),
-    /// How many have been marked with the pass, if they are members.
+    /// The candidates before this place have been marked with the pass's number.
     marked: usize,
-    /// Former members whose marks and edges have yet to be dealt with.
+    /// The places of spared indices whose marks have yet to be cleared and whose successors have
+    /// yet to be spared. Each has a cursor in its list of successors.
     spared: Vec<(usize, Cursor)>,
 }
 
 impl Trial {
-    /// Fails, and hands the pass back, while another trial or its verdict is in progress.
+    /// Begins to check `proposed`, ignoring the root and any index that is newer than the pass.
+    /// While another trial or its verdict is in progress, this fails and hands its arguments back.
     pub fn begin(
         store: &Store,
         pass: Pass,
@@ -202,27 +228,28 @@ impl Trial {
         proposed.retain(|index| index.0 < pass.id.0 && *index != ObjectId::ROOT);
         proposed.sort_unstable();
         proposed.dedup();
-        let members = BitVec::repeat(true, proposed.len());
+        let candidates = BitVec::repeat(true, proposed.len());
         let (examined, spared) = Default::default();
         Ok(Self {
             ballot: None,
             pass,
             _exclusive: exclusive,
             proposed,
-            members,
+            candidates,
             examined,
             marked: 0,
             spared,
         })
     }
 
-    /// Does a small part of the check. At the end, returns how many indices were condemned.
+    /// Does a small part of the check. Returns `None` while there is more to do, and at the end how
+    /// many indices were condemned.
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         if let Some((place, cursor)) = self.spared.pop() {
             self.follow_spared(store, place, cursor)?;
         } else if self.examined.0 < self.proposed.len() {
             self.examine(store)?;
-        } else if let Some(gap) = self.members[self.marked..].first_one() {
+        } else if let Some(gap) = self.candidates[self.marked..].first_one() {
             store.run(|step| mark(step, self.proposed[self.marked + gap], self.pass.id))?;
             self.marked += gap + 1;
         } else {
@@ -231,10 +258,11 @@ impl Trial {
         Ok(None)
     }
 
-    /// For a trial that has ended. Its set can gain no edge while it is pledged.
+    /// The portals and exports of the condemned set. Call this once the trial has ended. The answer
+    /// stays true, because the set can gain no edge while its verdict is prepared.
     pub fn border(&self, store: &Store) -> Result<Border> {
         let mut border = Border::default();
-        for index in self.members.iter_ones().map(|place| self.proposed[place]) {
+        for index in self.candidates.iter_ones().map(|place| self.proposed[place]) {
             let (destination, edges) = store.run(|step| {
                 Ok((
                     portal::destination(step, index)?,
@@ -247,28 +275,33 @@ impl Trial {
         Ok(border)
     }
 
-    fn member(&self, index: ObjectId) -> Option<usize> {
-        self.proposed.binary_search(&index).ok().filter(|&place| self.members[place])
+    /// The place of an index in `proposed`, if it is there and has not been spared.
+    fn candidate_place(&self, index: ObjectId) -> Option<usize> {
+        self.proposed.binary_search(&index).ok().filter(|&place| self.candidates[place])
     }
 
+    /// Drops an index from the set, if it is a candidate, and queues its successors to be spared.
     fn spare(&mut self, index: ObjectId) {
-        if let Some(place) = self.member(index) {
-            self.members.set(place, false);
+        if let Some(place) = self.candidate_place(index) {
+            self.candidates.set(place, false);
             self.spared.push((place, Cursor::default()));
         }
     }
 
+    /// Looks at a few edges that lead to the next proposed index. Spares it if one comes from
+    /// outside the set, if it is held, or if it is not an index at all.
     fn examine(&mut self, store: &Store) -> Result<()> {
         let (place, after) = self.examined;
         let index = self.proposed[place];
         let edges = store.run(|step| {
             let is_index = object::find(step, index)?.is_some_and(|attr| attr.is_index());
-            let candidate = self.members[place] && is_index && !store.engine.holds.is_held(index);
-            candidate.then(|| edge::edges_to(step, index, after, BATCH)).transpose()
+            let is_candidate =
+                self.candidates[place] && is_index && !store.engine.holds.is_held(index);
+            is_candidate.then(|| edge::edges_to(step, index, after, BATCH)).transpose()
         })?;
         self.examined = (place + 1, EdgeId::default());
         let is_inside = |edge: &Edge| {
-            self.member(edge.index).is_some()
+            self.candidate_place(edge.index).is_some()
                 || (self.ballot.is_some() && Portal::of(edge).is_some())
         };
         match edges.filter(|edges| edges.iter().all(is_inside)) {
@@ -279,6 +312,7 @@ impl Trial {
         Ok(())
     }
 
+    /// Clears the mark of a spared index, if it has one, and spares a few of its successors.
     fn follow_spared(&mut self, store: &Store, place: usize, cursor: Cursor) -> Result<()> {
         let index = self.proposed[place];
         let (targets, cursor) = store.run(|step| {
@@ -293,28 +327,37 @@ impl Trial {
         Ok(())
     }
 
+    /// Writes the verdict and returns the size of the set, unless a candidate has been noted. In
+    /// that case it spares those that have, and returns `None`: the trial goes on.
     fn conclude(&mut self, store: &Store) -> Result<Option<u64>> {
-        let count = self.members.count_ones() as u64;
-        let noted: Vec<_> = store.run(|step| {
+        debug_assert!(self.spared.is_empty() && self.examined.0 == self.proposed.len());
+        debug_assert!(self.candidates[self.marked..].not_any(), "a candidate has no mark");
+        let count = self.candidates.count_ones() as u64;
+        let mut noted: Vec<_> = store.run(|step| {
             if count == 0 {
                 return Ok(Vec::new());
             }
-            // Nothing may fail once the notes have been taken.
+            // Taking the notes cannot be undone, so all that may fail comes before it.
             step.begin_change()?;
-            if let Some(ballot) = self.ballot
+            if let Some(transaction) = self.ballot
                 && step
                     .tables
                     .passes
                     .noted(self.pass.id)?
                     .iter()
-                    .all(|&index| self.member(index).is_none())
+                    .all(|&index| self.candidate_place(index).is_none())
             {
-                prepare::prepare(step, ballot, PreparedAction::Verdict)?;
+                prepare::prepare(step, transaction, PreparedAction::Verdict)?;
             }
             let notes = std::mem::take(step.tables.passes.noted(self.pass.id)?);
             let noted: Vec<_> =
-                notes.into_iter().filter(|&index| self.member(index).is_some()).collect();
+                notes.into_iter().filter(|&index| self.candidate_place(index).is_some()).collect();
             if noted.is_empty() {
+                let is_candidate = |index| self.candidate_place(index).is_some();
+                debug_assert!(
+                    !step.holds().held_indices().into_iter().any(is_candidate),
+                    "a held index is being condemned"
+                );
                 step.totals_mut()?.verdict = Some(self.pass.id);
                 step.tables.is_starved = false;
                 store.engine.holds.revisit(ObjectId::ROOT);
@@ -324,7 +367,6 @@ impl Trial {
         })?;
         self.pass.complete = noted.is_empty();
         store.state().events_mut().verdicts += u64::from(self.pass.complete);
-        let mut noted = noted;
         noted.sort_unstable();
         noted.into_iter().for_each(|index| self.spare(index));
         Ok(self.pass.complete.then_some(count))

@@ -1,4 +1,7 @@
-//! TODO
+//! Removes the grants that have ended, and the edges that were made from revoked grants.
+//!
+//! The caller says which grants have ended, for example by expiring. Revoking a grant does not
+//! remove its edges at once, since there may be too many for one step. They are removed here.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -11,19 +14,22 @@ use crate::objects::grant::{self, Grant};
 use crate::objects::queue::ReclaimCause;
 use crate::store::handle::Store;
 
+/// How many grant records one step looks at. It stops early at the first that it changes.
 const RECORDS_PER_STEP: usize = 64;
 
+/// A function that says whether a grant has ended, and so should be revoked.
 pub trait Verdict: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool> {}
 
 impl<F: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool>> Verdict for F {}
 
-/// One pass over all grants, which removes those that have ended and the edges made from them.
+/// One pass over all grants, which removes those that have ended and the edges made from them. It
+/// holds the key at which its next step begins.
 #[derive(Default)]
 pub struct Sweep(Option<Key>);
 
 impl Sweep {
-    /// Does a little, and says whether there is more to do. `has_ended` is asked about each grant
-    /// that stands, inside the step.
+    /// Does one step of the pass, and says whether there is more to do. `has_ended` is called,
+    /// inside the step, for each grant that has not been revoked.
     pub fn step(&mut self, store: &Store, mut has_ended: impl Verdict) -> Result<bool> {
         let from = self.0.clone().unwrap_or(key::grant_key(GrantId::default(), Field::Main));
         self.0 = store.run(|step| {
@@ -46,8 +52,8 @@ impl Sweep {
     }
 }
 
-/// Removes what one record stands for if its grant has ended, and says whether it did. A grant's
-/// own record comes before those of its edges and its descendants.
+/// Revokes the grant, or removes the edge, that one record stands for, if the grant has ended. Says
+/// whether it did. A grant's own record sorts before those of its edges, so one pass does both.
 fn clear(
     step: &mut Step<'_>,
     parts: Parts<'_>,

@@ -1,4 +1,10 @@
-//! TODO
+//! Freeing what can no longer be reached. An object dies when its last edge goes. Indices that form
+//! a cycle never do, so the collector, a separate program, finds those.
+//!
+//! - `collector`: showing the graph to the collector, and checking what it proposes as garbage.
+//! - `grant_sweep`: removing grants that have ended, and the edges made from them.
+//! - `orphans`: removing the records of drafts that ended without a commit.
+//! - `reclaim`: freeing dead objects, and emptying the indices that have been condemned.
 
 pub(crate) mod collector;
 pub(crate) mod grant_sweep;

@@ -1,4 +1,7 @@
-//! TODO
+//! Removes orphaned records: those of a draft that was aborted, met a conflict, or was open at a
+//! crash. The draft's shadow files, which hold its pages, are queued to be freed.
+//!
+//! Invariants: the records of a draft that is open, prepared or being applied are never removed.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -22,13 +25,17 @@ pub(crate) fn clear_some(store: &Store) -> Result<bool> {
         let mut from = draft_records::prefix(DraftId::default(), Field::Main);
         while step.tables.drafts.may_have_orphans() {
             let Some(id) = step.gather(&from, 1, 1, |key, _| object_of(key))?.pop() else {
+                // No orphans are left. What history kept for an ended transaction can go too.
                 if step.tables.drafts.holds_back_history() {
                     request_sweep(step, SweepCause::Release)?;
                 }
                 step.tables.drafts.note_clean();
                 break;
             };
-            let is_prepared = |record: PrepareRecord| matches!(record.action, PreparedAction::Commit { draft, .. } if draft.0 == id.0);
+            let is_prepared = |record: PrepareRecord| match record.action {
+                PreparedAction::Commit { draft, .. } => draft.0 == id.0,
+                _ => false,
+            };
             let is_open = step.tables.drafts.get(DraftId(id.0)).is_some();
             if !is_open && !prepare::recorded(step)?.is_some_and(is_prepared) {
                 return clear_records(step, DraftId(id.0)).map(|()| true);
@@ -39,7 +46,9 @@ pub(crate) fn clear_some(store: &Store) -> Result<bool> {
     })
 }
 
+/// Removes a few records of one ended draft, and queues the shadow files that they name.
 fn clear_records(step: &mut Step<'_>, id: DraftId) -> Result<()> {
+    debug_assert!(step.totals().applying != Some(id), "a committed draft is not an orphan");
     step.effects.uses_reserve = true;
     for (key, value) in draft_records::records(step, id, RECORDS_PER_STEP)? {
         let is_overlay = Parts::of(&key[PREFIX_BYTES.min(key.len())..])

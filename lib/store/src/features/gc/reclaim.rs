@@ -1,4 +1,17 @@
-//! Frees dead objects, in small steps, from a queue that survives a crash.
+//! The reclaimer: frees dead objects, in small steps, from a queue in the catalog that survives a
+//! crash.
+//!
+//! It works through the queue in order. When that is empty, it removes orphaned draft records, and
+//! then empties the indices that the collector's verdict has condemned.
+//!
+//! Freeing can itself take space, because what a snapshot sees must move to the past. If there is
+//! no room for the next object, the reclaimer is *starved*. It then searches out of order for work
+//! that gives space back.
+//!
+//! Invariants:
+//! - The root, and an object that has an edge or is held, is never freed.
+//! - An object leaves the queue in the step that frees it, so a crash leaks nothing.
+//! - A verdict that is in doubt is not carried out.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Error, Refusal, Result};
@@ -18,18 +31,19 @@ use crate::store::handle::Store;
 use crate::tables::in_doubt::PreparedAction;
 use std::ops::ControlFlow;
 
-/// Edges removed in one step. Each can dirty four leaves, and a step must fit in the floor.
+/// Edges removed in one step. Each can dirty four leaves of the catalog, and a step must fit in
+/// `FLOOR_BLOCKS`, the space that even a full store keeps for it.
 const EDGES_PER_STEP: usize = 4;
+/// How many records one step scans, or removes of an object's extended attributes.
 const RECORDS_PER_STEP: usize = 32;
 
-/// What a step did with the object at the front of the queue.
+/// What a step did with one object.
 enum Progress {
+    /// It did some work, but did not free the object.
     Worked,
-    Freed {
-        cause: ReclaimCause,
-        was_portal: bool,
-    },
-    /// It is held. Its release will bring the reclaimer back.
+    /// It removed the last of the object. The fields are for the statistics.
+    Freed { cause: ReclaimCause, was_portal: bool },
+    /// Nothing, because a client holds the object. Its release will wake the reclaimer.
     Skipped,
 }
 
@@ -46,7 +60,8 @@ pub(crate) fn step(store: &Store) -> Result<bool> {
             store.engine.holds.set_work_aside();
             if !std::mem::replace(&mut store.tables().is_starved, true) {
                 tracing::warn!(
-                    "the store is too full to free what snapshots still see; delete other files or a snapshot"
+                    "the store is too full to free what snapshots still see; \
+                     delete other files or a snapshot"
                 );
             }
         }
@@ -54,14 +69,15 @@ pub(crate) fn step(store: &Store) -> Result<bool> {
         outcome => return outcome,
     }
     let Some(round) = store.engine.holds.search_due() else { return Ok(false) };
-    let foraged = free_out_of_order(store);
-    if !matches!(foraged, Ok(true)) {
+    let found_work = free_out_of_order(store);
+    if !matches!(found_work, Ok(true)) {
         store.engine.holds.found_nothing(round);
     }
-    if let Err(Error::Refused(Refusal::NoSpace)) = foraged { Ok(false) } else { foraged }
+    if let Err(Error::Refused(Refusal::NoSpace)) = found_work { Ok(false) } else { found_work }
 }
 
-/// Takes one step that gives space back, anywhere in the queue or the verdict. Says whether there was one.
+/// For a starved reclaimer: takes one step that gives space back, on any object that is queued or
+/// condemned. It prefers data blocks to catalog records. Says whether it found such a step.
 fn free_out_of_order(store: &Store) -> Result<bool> {
     let (queue, graph) = (queue_key(ObjectId::ROOT), graph_key(ObjectId::ROOT, Field::Main));
     Ok(free_first(store, &queue, free_blocks)?
@@ -69,7 +85,8 @@ fn free_out_of_order(store: &Store) -> Result<bool> {
         || free_first(store, &queue, free_records)?)
 }
 
-/// Offers `free` the dead objects from `first` on, until it takes one. Says whether it did.
+/// Calls `free` on each dead object from the key `first` on, until it makes progress with one. Says
+/// whether it did.
 fn free_first(
     store: &Store,
     first: &Key,
@@ -92,14 +109,15 @@ fn free_first(
             Ok((None, next.filter(|next| **next > *start)))
         })?;
         if let Some(progress) = progress {
-            count(store, progress);
+            count_event(store, progress);
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-/// A few records of the queue or of the graph, with a cause for each whose object is to be freed.
+/// A few records from `from` on, which is a key of the queue or of the collector's graph. Each
+/// comes with the reason for freeing its object, or `None` if it is not to be freed.
 fn next_dead(step: &mut Step<'_>, from: &Key) -> Result<Vec<(Key, Option<ReclaimCause>)>> {
     if from[0] == Space::Queue as u8 {
         return step.gather(from, 1, RECORDS_PER_STEP, |key, value| {
@@ -107,13 +125,14 @@ fn next_dead(step: &mut Step<'_>, from: &Key) -> Result<Vec<(Key, Option<Reclaim
         });
     }
     let Some(verdict) = decided_verdict(step)? else { return Ok(Vec::new()) };
-    let records = marks(step, from, verdict)?.into_iter();
+    let records = graph_records(step, from, verdict)?.into_iter();
     Ok(records
         .map(|(key, is_condemned)| (key, is_condemned.then_some(ReclaimCause::Collected)))
         .collect())
 }
 
-/// Takes a step towards freeing data blocks of the object, or of a file that dies with it.
+/// Takes a step towards freeing data blocks of the object, or of a file that dies with it. Returns
+/// `None` if that would give no block back.
 fn free_blocks(
     step: &mut Step<'_>,
     object: ObjectId,
@@ -132,8 +151,10 @@ fn free_blocks(
     Ok(None)
 }
 
-/// Takes a step in freeing a file whose last edge has gone. What snapshots see of its attributes
-/// was copied then, so this gives back room in the catalog, where a dead index has queued all its files.
+/// Takes a step in freeing a dead file that has no data blocks. Returns `None` for other objects.
+///
+/// This gives back room in the catalog even if a snapshot sees the file, because its attributes
+/// were copied to the past when its last edge went. Emptying an index can queue many such files.
 fn free_records(
     step: &mut Step<'_>,
     object: ObjectId,
@@ -147,7 +168,8 @@ fn free_records(
     advance(step, object, cause).map(Some)
 }
 
-fn count(store: &Store, progress: Progress) {
+/// Adds an object that has been freed to the store's statistics.
+fn count_event(store: &Store, progress: Progress) {
     if let Progress::Freed { cause, was_portal } = progress {
         let mut state = store.state();
         let events = state.events_mut();
@@ -157,6 +179,8 @@ fn count(store: &Store, progress: Progress) {
     }
 }
 
+/// Takes one step on the first object of the queue that is ready. If there is none, it works on
+/// orphaned records or on the verdict. Says whether there may be more to do.
 fn step_in_order(store: &Store) -> Result<bool> {
     let mut front = None;
     let progress = store.run(|step| {
@@ -186,7 +210,7 @@ fn step_in_order(store: &Store) -> Result<bool> {
     match (progress, front) {
         (Ok(None), _) => Ok(orphans::clear_some(store)? || store.run(execute_verdict)?),
         (Ok(Some(progress)), _) => {
-            count(store, progress);
+            count_event(store, progress);
             Ok(true)
         }
         // One damaged object must not keep all those behind it from being freed.
@@ -200,6 +224,9 @@ fn step_in_order(store: &Store) -> Result<bool> {
     }
 }
 
+/// Does the next piece of work on a queued object. One that still has edges only loses what lies
+/// past its end, or what it held before it became a portal. A dead one loses its entries, settings,
+/// bytes and extended attributes, and last its own record.
 fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result<Progress> {
     step.effects.uses_reserve = true;
     let mut attr = object::attr(step, object)?;
@@ -226,6 +253,7 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     if attr.trimming || remove_some_xattrs(step, object, &mut attr)? {
         return object::save(step, object, &attr).map(|()| Progress::Worked);
     }
+    debug_assert!(!step.holds().is_held(object), "a held object is being freed");
     let totals = step.totals_mut()?;
     totals.objects = totals.objects.saturating_sub(1);
     if attr.is_index() {
@@ -244,11 +272,7 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
 }
 
 /// Removes a few of an index's edges, and says whether it had any.
-pub(crate) fn remove_some_edges(
-    step: &mut Step<'_>,
-    index: ObjectId,
-    cause: ReclaimCause,
-) -> Result<bool> {
+fn remove_some_edges(step: &mut Step<'_>, index: ObjectId, cause: ReclaimCause) -> Result<bool> {
     let edges: Vec<Edge> = edge::edges(step, index, Slot::default(), EDGES_PER_STEP)?;
     edges.iter().try_for_each(|edge| edge.remove(step, cause))?;
     Ok(!edges.is_empty())
@@ -288,7 +312,8 @@ fn remove_export(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
     export.map_or(Ok(false), |edge| edge.remove(step, ReclaimCause::Collected).map(|()| true))
 }
 
-/// The verdict, unless there is none or it is in doubt.
+/// The collector's pass whose marked indices are condemned. `None` if there is no verdict, or if it
+/// is only prepared and may yet be aborted.
 fn decided_verdict(step: &mut Step<'_>) -> Result<Option<PassId>> {
     let Some(verdict) = step.totals().verdict else { return Ok(None) };
     let is_in_doubt =
@@ -296,15 +321,18 @@ fn decided_verdict(step: &mut Step<'_>) -> Result<Option<PassId>> {
     Ok((!is_in_doubt).then_some(verdict))
 }
 
-/// A few records of the graph, and whether each is the mark of a condemned index.
-fn marks(step: &mut Step<'_>, from: &Key, verdict: PassId) -> Result<Vec<(Key, bool)>> {
+/// A few keys of the collector's graph from `from` on, and whether each is the mark of an index
+/// that `verdict` condemns.
+fn graph_records(step: &mut Step<'_>, from: &Key, verdict: PassId) -> Result<Vec<(Key, bool)>> {
     step.gather(from, 1, RECORDS_PER_STEP, |key, value| {
-        let marker = Parts::of(key).is_some_and(|parts| parts.field == Field::Main);
-        Ok((Key::from(key), marker && decode::<PassId>(payload(value)?)? == verdict))
+        let is_mark = Parts::of(key).is_some_and(|parts| parts.field == Field::Main);
+        Ok((Key::from(key), is_mark && decode::<PassId>(payload(value)?)? == verdict))
     })
 }
 
-/// Empties the condemned indices. All edges to them are their own or exports, so each then dies by count.
+/// Takes one step in emptying the condemned indices, and says whether there may be more to do.
+/// Every edge to one of them is an export or comes from another of them. So once those edges are
+/// removed, each is queued like any object that has lost its last edge.
 fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
     step.events_mut().drains += u64::from(step.totals().verdict.is_none());
     let Some(verdict) = decided_verdict(step)?.filter(|_| !step.tables.is_starved) else {
@@ -312,7 +340,7 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
     };
     step.effects.uses_reserve = true;
     let from = step.tables.passes.emptied_to().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
-    let records = marks(step, &from, verdict)?;
+    let records = graph_records(step, &from, verdict)?;
     let Some((key, condemned)) =
         records.iter().find(|(_, condemned)| *condemned).or(records.last())
     else {
@@ -320,12 +348,13 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
         step.tables.passes.set_emptied_to(None);
         return Ok(true);
     };
-    // The cursor passes a record only in a step that changes nothing, and so cannot be undone.
+    // The cursor is in memory, and is not rolled back if the step fails. So it moves past a record
+    // only in a step that changes nothing.
     let index = object_of(key)?;
-    let busy = *condemned
+    let removed_any = *condemned
         && (remove_export(step, index)?
             || remove_some_edges(step, index, ReclaimCause::Collected)?);
-    step.tables.passes.set_emptied_to(Some(if busy {
+    step.tables.passes.set_emptied_to(Some(if removed_any {
         key.clone()
     } else {
         key.clone().successor()
@@ -333,8 +362,9 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
     Ok(true)
 }
 
-/// Frees a little of what a portal had before it was one, and says whether there was anything.
-pub(crate) fn free_old_contents(step: &mut Step<'_>, id: ObjectId, mut attr: Attr) -> Result<bool> {
+/// Frees a few of the entries or bytes that an object had before a move made it a portal. Says
+/// whether there were any.
+fn free_old_contents(step: &mut Step<'_>, id: ObjectId, mut attr: Attr) -> Result<bool> {
     if attr.is_index() {
         return remove_some_edges(step, id, ReclaimCause::Dropped);
     } else if std::mem::take(&mut attr.size) == 0 {

@@ -1,4 +1,7 @@
-//! Finds the last whole state of a tree that was deleted one name at a time.
+//! Finds the last whole state of a tree that was deleted one name at a time, as `rm -r` does.
+//!
+//! Just before such a tree's own name went, it was already empty, so restoring that state would be
+//! useless. This looks for the run of removals that emptied it, and for the instant before them.
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId};
@@ -11,18 +14,22 @@ use crate::objects::edge::{self, Edge};
 use crate::store::handle::Store;
 use std::{collections::BTreeSet, ops::Range};
 
+/// How many past edges one step reads.
 const EDGES_PER_STEP: usize = 64;
-/// Removals that are further apart are separate acts.
+/// Removals that are further apart than this are taken to come from separate commands.
 const PAUSE_NANOS: u64 = 3 * Instant::SECOND;
 
-/// An edge that the tree had, and when the file that it led to was last changed.
-struct Former {
+/// An edge that an index of the tree once had.
+struct FormerEdge {
     edge: Edge,
     life: Range<Instant>,
+    /// When the attributes of the edge's file last changed before the edge was removed. `None` for
+    /// an edge to an index.
     changed: Option<Instant>,
 }
 
-fn former_edges(step: &mut Step<'_>, from: &Key) -> Result<(Vec<Former>, Option<Key>)> {
+/// A few past edges of one index from the key `from` on, and the key at which to go on.
+fn former_edges(step: &mut Step<'_>, from: &Key) -> Result<(Vec<FormerEdge>, Option<Key>)> {
     let records = step.gather(from, PREFIX_BYTES, EDGES_PER_STEP, Past::from_record)?;
     let next = records.last().map(|last| last.record_key().successor());
     let former = records.into_iter().map(|past| {
@@ -38,14 +45,16 @@ fn former_edges(step: &mut Step<'_>, from: &Key) -> Result<(Vec<Former>, Option<
             }
         }
         let changed = last.map(|last| last.birth).filter(|&birth| birth < past.death);
-        Ok(Former { edge, life: past.life(), changed })
+        Ok(FormerEdge { edge, life: past.life(), changed })
     });
     Ok((former.collect::<Result<_>>()?, next))
 }
 
-/// The removals from a tree that followed its last other change, up to the end of `life`.
+/// The times of the removals from the tree below `top` that came after its last other change, up to
+/// the end of `life`. There are none if `top` still had entries when `life` ended.
 fn last_removals(store: &Store, top: ObjectId, life: &Range<Instant>) -> Result<BTreeSet<Instant>> {
-    let (mut removals, mut changes, mut built) = (BTreeSet::new(), Vec::new(), life.start);
+    let (mut removals, mut changes, mut last_other_change) =
+        (BTreeSet::new(), Vec::new(), life.start);
     let (mut pending, mut seen) = (vec![top], BTreeSet::from([top]));
     while let Some(index) = pending.pop() {
         let mut from = Some(Key::new(Space::Past, index, Field::Edge));
@@ -58,21 +67,28 @@ fn last_removals(store: &Store, top: ObjectId, life: &Range<Instant>) -> Result<
                 } else if former.life.end <= life.end {
                     removals.insert(former.life.end);
                     changes.extend(former.changed);
-                    built = built.max(former.life.start);
+                    last_other_change = last_other_change.max(former.life.start);
                     let Edge { target, is_home, .. } = former.edge;
                     pending.extend((is_home && seen.insert(target)).then_some(target));
                 }
             }
         }
     }
-    // Removing one of a file's names changes its attributes too.
-    let built = changes.into_iter().filter(|at| !removals.contains(at)).fold(built, Instant::max);
-    Ok(removals.split_off(&built.plus(1)))
+    // Removing one of a file's names changes its attributes too. That is not another change.
+    let last_other_change = changes
+        .into_iter()
+        .filter(|at| !removals.contains(at))
+        .fold(last_other_change, Instant::max);
+    Ok(removals.split_off(&last_other_change.plus(1)))
 }
 
-/// For an index that had a name during `life`, each act of removal that led to its end, the last
-/// first: from the retained instant before the act to its last removal. A tree that was moved away or
-/// deleted whole has just one. One that still has its name has acts only if it has been emptied.
+/// The states from which a deleted tree could be restored, the latest first. `top` is an index that
+/// had a name during `life`.
+///
+/// There is one range for each run of removals that led to the tree's end, where a pause of over
+/// three seconds ends a run. It goes from the retained instant before the run to the run's last
+/// removal. A tree that was moved away or deleted in one step has one range. A tree that still has
+/// its name has ranges only if it has been emptied.
 pub fn whole_states(
     store: &Store,
     top: ObjectId,
@@ -88,10 +104,10 @@ pub fn whole_states(
             None => spans.push(at..at),
         }
     }
-    let mut acts = Vec::new();
+    let mut states = Vec::new();
     for span in spans.into_iter().filter(|span| span.start < Instant::NEVER) {
         let whole = store.run(|step| instants::latest_in(step, &(life.start..span.start)))?;
-        acts.extend(whole.map(|whole| whole..span.end));
+        states.extend(whole.map(|whole| whole..span.end));
     }
-    Ok(acts)
+    Ok(states)
 }

@@ -1,4 +1,5 @@
-//! The indices that a path has led through, including those that are deleted or replaced.
+//! Follows a path through history: through every edge that each of its names has been. So it also
+//! finds what was in directories that have since been deleted or replaced.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
@@ -14,45 +15,55 @@ use crate::objects::object;
 use crate::store::handle::Store;
 use std::ops::Range;
 
+/// How many of a name's edges one step reads.
 const BINDINGS_PER_STEP: usize = if cfg!(test) { 2 } else { 64 };
 
-/// Names that lead down from an index, which need not exist any more.
+/// A path to follow through history.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Route {
+    /// The index from which the path leads down. It need not exist any more.
     pub start: ObjectId,
+    /// The components of the path.
     pub names: Vec<Vec<u8>>,
 }
 
 impl Route {
+    /// The path `names`, below the index `start`.
     pub fn new(start: ObjectId, names: Vec<Vec<u8>>) -> Self {
         Self { start, names }
     }
 }
 
-/// An edge, for as long as a route led over it.
+/// One edge that a name has been, and when.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Binding {
+    /// The edge, which may have been removed since.
     pub edge: Edge,
+    /// When the whole route led over this edge. It ends at `Instant::NEVER` if it still does.
     pub life: Range<Instant>,
 }
 
-/// Where a route has gone on to another server.
+/// A place where a route has led on to another member of the cluster.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Exit {
+    /// The local object that stands, or stood, for the remote one.
     pub portal: ObjectId,
+    /// The member that the portal leads to.
     pub member: MemberId,
-    /// What is left of the route.
+    /// The rest of the route, below the portal.
     pub names: Vec<Vec<u8>>,
 }
 
+/// All that a route has ever led to.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Lineage {
     /// The edges that the route's last name has been.
     pub bindings: Vec<Binding>,
+    /// The portals that the route has met, at any depth.
     pub exits: Vec<Exit>,
 }
 
@@ -88,8 +99,8 @@ fn bindings(
     }
 }
 
-/// The server that an object leads to, or led to at the end of `life`.
-fn destination(
+/// The member that an object leads to, if it is a portal now or was one at the end of `life`.
+fn portal_destination(
     step: &mut Step<'_>,
     id: ObjectId,
     life: &Range<Instant>,
@@ -103,7 +114,7 @@ fn destination(
 }
 
 /// Follows a route through every edge that its names have been. An edge made from a capability is
-/// not followed: what lies beyond it is someone else's.
+/// not followed, because what lies beyond it belongs to someone else.
 pub fn trace(store: &Store, route: &Route) -> Result<Lineage> {
     let mut lineage = Lineage::default();
     let mut indices = vec![(route.start, Instant::default()..Instant::NEVER)];
@@ -114,7 +125,9 @@ pub fn trace(store: &Store, route: &Route) -> Result<Lineage> {
                 let Binding { edge: Edge { target, kind, grant, .. }, life } = &binding;
                 if grant.is_some() || (!rest.is_empty() && *kind != Kind::Index) {
                     continue;
-                } else if let Some(member) = store.run(|step| destination(step, *target, life))? {
+                } else if let Some(member) =
+                    store.run(|step| portal_destination(step, *target, life))?
+                {
                     lineage.exits.push(Exit { portal: *target, member, names: rest.to_vec() });
                 }
                 if rest.is_empty() {

@@ -1,10 +1,8 @@
-//! Time: the instants that are retained, and the past records that they can see.
+//! The periodic upkeep of history, which a background thread runs after the store has changed.
 //!
-//! - A record that is superseded goes to the past if it was born by the latest instant. That needs
-//!   no search, and errs only by keeping too much, which a sweep removes.
-//! - An instant is the time of the last change before it, so it sees exactly the steps up to then.
-//! - A record that a retained instant can see is never just removed. It is erased, which leaves a
-//!   mark, or else the object's attributes go first.
+//! A step moves a record that it replaces to the past if the record was born by the latest instant.
+//! That test needs no search, and errs only by keeping too much. This job removes the excess, along
+//! with whatever only expired instants could see.
 
 use crate::base::error::Result;
 use crate::base::proceed::Proceed;
@@ -13,8 +11,9 @@ use crate::features::history::sweep::{self, SweepAction};
 use crate::features::history::{pressure, thinning};
 use crate::store::handle::Store;
 
-/// Thins history by the ladder, frees what nobody can see, and makes history yield if it has
-/// taken most of the free space.
+/// Drops the instants that the retention policy no longer wants, and frees the past records that
+/// nothing can see. If history has taken most of the free space, it gives up more than that. Fails
+/// with `Abandoned` if `proceed` returns false.
 pub fn tend(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     thinning::thin(store, proceed)?;
     if space::is_crowded_by_history(&store.state()) {

@@ -1,7 +1,13 @@
-//! Erases from history every file that a path has named.
+//! Purging: erasing from history every file that a path has named, such as one that held a
+//! password.
 //!
-//! A file's attributes go first, which hides it from every instant, and its names last, so that a
-//! purge that was cut short can be run again.
+//! A purge first finds its [`Subjects`]. It then looks for any [`Obstacle`]: something that still
+//! needs their bytes. Only if there is none does it remove their past records.
+//!
+//! Invariants:
+//! - No record of a subject is removed while a snapshot, a transaction or a clone needs it.
+//! - A file's attributes go first, which hides it from every instant. Its names go last, so that a
+//!   purge that was cut short finds the file again when it is repeated.
 
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::object_path::ObjectPath;
@@ -26,49 +32,58 @@ use crate::objects::{index, keep, object, paths};
 use crate::store::handle::Store;
 use std::{collections::BTreeSet, ops::ControlFlow};
 
+/// How many small files with the same bytes a purge reports as origins, and how many as equals.
 const EQUALS_MAX: usize = 8;
+/// How many past records one step looks at.
 const RECORDS_PER_STEP: usize = if cfg!(test) { 3 } else { 32 };
 
 /// Something that needs bytes which a purge would erase.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Obstacle {
+    /// The snapshot with this name sees a version of a file.
     Snapshot(Vec<u8>),
+    /// An open transaction sees a version of a file, or has cloned one.
     Transaction,
-    /// A file that once had the name is still there, under this one.
+    /// A file that once had the purged name still exists, at this path.
     Name(String),
-    /// A file that once had the name is deleted, but still open.
+    /// A file that once had the purged name is deleted, but still open.
     Open,
-    /// This file, or its history, is a clone of a version.
+    /// The file at this path, or its history, is a clone of a version that is to be purged.
     Clone(String),
 }
 
+/// The result of a purge.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
-    /// Unless this is empty, the purge is not complete.
+    /// What prevented the purge. Unless this is empty, the purge is not complete.
     pub obstacles: BTreeSet<Obstacle>,
+    /// How many files the purge covered.
     pub files: u64,
-    /// Whether the name still has a file, whose present contents remain.
+    /// Whether the path still names a file. Its present contents are not erased.
     pub is_present: bool,
-    /// The files from which a purged one was cloned. They have the same bytes.
+    /// The files from which a purged one was cloned. They have the same bytes, and are not erased.
     pub origins: Vec<ObjectPath>,
 }
 
-/// What a purge is to cover.
+/// The files that a purge is to erase.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Subjects {
+    /// Every file that the path has named.
     pub files: BTreeSet<ObjectId>,
     /// Those of the files that may keep their present contents, because the path still names them.
     pub present: BTreeSet<ObjectId>,
     /// Whether the path has named an index too. That is left alone.
     pub any_index: bool,
-    /// Where the path has led to other servers.
+    /// Where the path has led to other members of the cluster.
     pub exits: BTreeSet<Exit>,
 }
 
+/// The result of [`erase`]: a [`Report`], and further places where the same bytes are.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Findings {
+    /// What was purged, or what prevented it.
     pub report: Report,
     /// A few other small files, or their histories, that have the same bytes as a purged one.
     pub equals: Vec<ObjectPath>,
@@ -95,7 +110,8 @@ impl Subjects {
         Ok(subjects)
     }
 
-    /// Whether any of the files is out of reach, but not freed yet, as when it is still open.
+    /// Frees what can be freed, and then says whether any of the files is unreachable but still
+    /// exists, as when it is deleted but open. Such an obstacle may soon go, so a caller can wait.
     pub fn linger(&self, store: &Store) -> Result<bool> {
         reclaim::reclaim(store)?;
         for &file in self.files.difference(&self.present) {
@@ -112,15 +128,18 @@ impl Subjects {
     }
 }
 
+/// A purge in progress. `files` and `present` are those of its [`Subjects`].
 struct Purge<'a> {
     store: &'a Store,
     files: &'a BTreeSet<ObjectId>,
     present: &'a BTreeSet<ObjectId>,
+    /// The files whose blocks a purged file has borrowed.
     origins: BTreeSet<ObjectId>,
     obstacles: BTreeSet<Obstacle>,
 }
 
-/// Up to a step's worth of the past of the keys that begin with `prefix`, from the record `from` on.
+/// A few past records of the keys that begin with `prefix`, from the record `from` on, or else from
+/// the first.
 fn batch(step: &mut Step<'_>, prefix: &[u8], from: Option<&Key>) -> Result<Vec<Past>> {
     let first = Key::moved(prefix, Space::Past);
     step.gather(from.unwrap_or(&first), prefix.len(), RECORDS_PER_STEP, Past::from_record)
@@ -128,7 +147,7 @@ fn batch(step: &mut Step<'_>, prefix: &[u8], from: Option<&Key>) -> Result<Vec<P
 
 impl Purge<'_> {
     /// Runs `work` on each past record under `prefix`, and gathers what it returns.
-    fn each<T>(
+    fn for_each_past<T>(
         &self,
         prefix: &[u8],
         work: impl Fn(&mut Step<'_>, &Past) -> Result<Vec<T>>,
@@ -148,6 +167,8 @@ impl Purge<'_> {
         }
     }
 
+    /// The snapshots, transactions and clones that need one past record. A clone that is being
+    /// purged too does not count.
     fn obstacles_to(&self, step: &mut Step<'_>, past: &Past) -> Result<Vec<Obstacle>> {
         let mut found = Vec::from_iter(
             step.tables.drafts.any_sees(&past.life()).then_some(Obstacle::Transaction),
@@ -178,10 +199,12 @@ impl Purge<'_> {
         Ok(found)
     }
 
-    fn survey(&mut self, file: ObjectId) -> Result<()> {
-        let whole = &attr_key(file)[..PREFIX_BYTES - 1].to_vec();
-        self.obstacles.extend(self.each(whole, |step, past| self.obstacles_to(step, past))?);
-        self.origins.extend(self.each(&Key::object(file, Field::Extent), |_, past| {
+    /// Notes the obstacles to purging one file, and the files that it was cloned from.
+    fn find_obstacles(&mut self, file: ObjectId) -> Result<()> {
+        let all_fields = &attr_key(file)[..PREFIX_BYTES - 1].to_vec();
+        self.obstacles
+            .extend(self.for_each_past(all_fields, |step, past| self.obstacles_to(step, past))?);
+        self.origins.extend(self.for_each_past(&Key::object(file, Field::Extent), |_, past| {
             Ok(past
                 .extent()?
                 .into_iter()
@@ -210,17 +233,20 @@ impl Purge<'_> {
         Ok(())
     }
 
-    /// Looks for the copies of small files, which no loan leads to.
-    fn survey_twins(&mut self, proceed: Proceed<'_>) -> Result<Twins> {
-        let mut doomed = Vec::new();
+    /// Looks for copies of small files, which borrow no blocks and so have no loan record. Each
+    /// clone that it finds is an obstacle.
+    fn find_twins(&mut self, proceed: Proceed<'_>) -> Result<Twins> {
+        let mut small_records = Vec::new();
         for &file in self.files.iter().filter(|_| !Sabotage::UnseenTwin.is_on()) {
             for field in [Field::Inline, Field::Xattr] {
-                doomed.extend(
-                    self.each(&Key::object(file, field), |_, past| Ok(vec![past.clone()]))?,
+                small_records.extend(
+                    self.for_each_past(&Key::object(file, field), |_, past| {
+                        Ok(vec![past.clone()])
+                    })?,
                 );
             }
         }
-        let twins = twins::find(self.store, self.files, &doomed, proceed)?;
+        let twins = twins::find(self.store, self.files, &small_records, proceed)?;
         for &clone in &twins.clones {
             let path = self.store.run(|step| paths::last_path_to(step, clone))?;
             self.obstacles.insert(Obstacle::Clone(path.to_string()));
@@ -228,9 +254,10 @@ impl Purge<'_> {
         Ok(twins)
     }
 
-    /// Forgets the past records under `prefix`, unless something has come to need them meanwhile.
+    /// Removes the past records under `prefix`. Each is checked again in the step that removes it,
+    /// because a snapshot or a clone may have come to need it since the search for obstacles.
     fn erase(&mut self, prefix: &[u8]) -> Result<()> {
-        let found = self.each(prefix, |step, past| {
+        let found = self.for_each_past(prefix, |step, past| {
             let obstacles = self.obstacles_to(step, past)?;
             if obstacles.is_empty() && !is_borrowed(step, past)? {
                 if past.field == Field::Back {
@@ -244,11 +271,12 @@ impl Purge<'_> {
         Ok(())
     }
 
-    /// No view leads to these files, so only a clone can need anything of them.
+    /// Removes the past of files that never had a name. No view leads to them, so only the extents
+    /// that a clone has borrowed must stay.
     fn erase_unnamed(&self, files: &[ObjectId], proceed: Proceed<'_>) -> Result<()> {
         for &file in files {
             for field in [Field::Main, Field::Inline, Field::Xattr, Field::Extent] {
-                self.each::<()>(&Key::object(file, field), |step, past| {
+                self.for_each_past::<()>(&Key::object(file, field), |step, past| {
                     if !is_borrowed(step, past)? {
                         past_records::remove(step, past)?;
                     }
@@ -261,19 +289,22 @@ impl Purge<'_> {
     }
 }
 
+/// Whether a past record owns blocks that another file, or its history, still maps.
 fn is_borrowed(step: &mut Step<'_>, past: &Past) -> Result<bool> {
     let own = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
     Ok(own.map(|extent| needed_by::any_borrower(step, past.object, &extent)).transpose()?
         > Some(NeededBy::Nobody))
 }
 
-/// Forgets the records that an edge had in its index.
+/// Given the past record of an edge under its target, removes the two that the same edge has under
+/// its index: one by name and one by slot.
 fn forget_edge(step: &mut Step<'_>, back: &Past) -> Result<()> {
     let [name, slot, _] = Edge::from_record(&back.key, &back.value)?.keys();
     for key in [name, slot] {
-        let twin = step.past_outliving(&key, back.birth)?;
-        twin.filter(|twin| twin.life() == back.life())
-            .map_or(Ok(()), |twin| past_records::remove(step, &twin))?;
+        let record = step.past_outliving(&key, back.birth)?;
+        record
+            .filter(|record| record.life() == back.life())
+            .map_or(Ok(()), |record| past_records::remove(step, &record))?;
     }
     Ok(())
 }
@@ -290,18 +321,23 @@ pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) ->
     erase(store, &subjects, proceed).map(|findings| findings.report)
 }
 
-/// Erases nothing that can be seen if it finds an obstacle. Afterwards the bytes are in free blocks; see [`crate::wipe`].
+/// Erases the history of the subjects. If it finds an obstacle at the start, it reports that and
+/// erases nothing that a view can see.
+///
+/// The erased bytes remain in free blocks of the image until [`crate::wipe`] overwrites them.
 pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result<Findings> {
     reclaim::reclaim(store)?;
     let (Subjects { files, present, .. }, (origins, obstacles)) = (subjects, Default::default());
     let mut purge = Purge { store, files, present, origins, obstacles };
-    // Unnamed files may have borrowed from the subjects or lent to them, so they go before and after.
+    // Unnamed files may have borrowed blocks from the subjects, or lent blocks to them. So they are
+    // erased both before the subjects and after.
     let mut unnamed = unnamed::find(store, proceed)?;
     unnamed.retain(|file| !files.contains(file));
     purge.erase_unnamed(&unnamed, proceed)?;
-    files.iter().try_for_each(|&file| purge.survey(file))?;
-    let twins = purge.survey_twins(proceed)?;
-    // The second round of extents frees those that were borrowed by others of the first.
+    files.iter().try_for_each(|&file| purge.find_obstacles(file))?;
+    let twins = purge.find_twins(proceed)?;
+    // Extents come twice. The first round skips those that another subject has borrowed, and
+    // removes the borrowers. The second can then free them.
     for field in
         [Field::Main, Field::Inline, Field::Xattr, Field::Extent, Field::Extent, Field::Back]
     {
@@ -318,7 +354,7 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
         sweep::run(store, proceed, &|_| SweepAction::Stay, &mut |_, _| ())?;
     }
     let origins = store.run(|step| {
-        let mut trails = Vec::new();
+        let mut found = Vec::new();
         for &origin in purge.origins.difference(files) {
             let mut has_extents =
                 !ExtentMap::present(origin).extents(step, 0..u64::MAX, 1)?.is_empty();
@@ -326,22 +362,22 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
                 has_extents = true;
                 Ok(ControlFlow::Break(()))
             })?;
-            trails.extend(has_extents.then(|| paths::last_path_to(step, origin)).transpose()?);
+            found.extend(has_extents.then(|| paths::last_path_to(step, origin)).transpose()?);
         }
-        Ok(trails)
+        Ok(found)
     })?;
-    let trails = |files: BTreeSet<ObjectId>| {
-        let trails = files
+    let paths_of = |files: BTreeSet<ObjectId>| {
+        let found = files
             .into_iter()
             .take(EQUALS_MAX)
             .map(|file| store.run(|step| paths::last_path_to(step, file)));
-        trails.collect::<Result<Vec<_>>>()
+        found.collect::<Result<Vec<_>>>()
     };
     let report = Report {
         obstacles: purge.obstacles,
         files: files.len() as u64,
         is_present: !present.is_empty(),
-        origins: [origins, trails(twins.origins)?].concat(),
+        origins: [origins, paths_of(twins.origins)?].concat(),
     };
-    Ok(Findings { report, equals: trails(twins.equals)? })
+    Ok(Findings { report, equals: paths_of(twins.equals)? })
 }

@@ -1,4 +1,8 @@
-//! TODO
+//! Thinning: dropping instants. This frees no file data itself. It asks for a sweep, which frees
+//! the past records that only those instants could see.
+//!
+//! Invariants: the instant of a snapshot is never dropped, and nor, while history is on, is that of
+//! the latest change.
 
 use crate::base::error::{Error, Result};
 use crate::base::proceed::Proceed;
@@ -11,21 +15,23 @@ use crate::mvcc::step::Step;
 use crate::mvcc::{calendar, instants, snapshot};
 use crate::store::handle::Store;
 
-/// Drops every instant that is not a snapshot's.
-pub(crate) fn drop_automatic(store: &Store) -> Result<()> {
-    prune(store, Instant::NEVER, Sparing::Snapshots, &mut || true, |_, _| true).map(drop)
-}
-
+/// How many instants one step looks at.
 const INSTANTS_PER_STEP: usize = if cfg!(test) { 3 } else { 128 };
 
+/// Which instants [`prune`] keeps even if they are surplus.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sparing {
+    /// Only those of snapshots. This is for when space is short.
     Snapshots,
+    /// Also those that a client is reading.
     SnapshotsAndReaders,
 }
 
-/// Asks about each instant from `from` backwards, giving the next later one or else the time of the
-/// last change, and drops those that `is_surplus`. Returns how many it dropped.
+/// Goes through the instants from `from` backwards, and drops each for which `is_surplus(at, next)`
+/// is true. Returns how many it dropped.
+///
+/// `next` is the instant that was asked about before, and so is when the state at `at` ended. For
+/// the first, it is `from` or the time of the last change, whichever is earlier.
 pub(crate) fn prune(
     store: &Store,
     from: Instant,
@@ -57,9 +63,11 @@ pub(crate) fn prune(
     Ok(dropped)
 }
 
+/// Drops one instant, unless it must be kept or has gone already. Says whether it did.
 fn drop_one(step: &mut Step<'_>, at: Instant, sparing: Sparing) -> Result<bool> {
     let is_read = step.tables.readers.is_read(at);
-    // The present costs nothing to retain, and would not be marked again.
+    // The instant of the latest change holds no past records, and if it were dropped nothing would
+    // make it again.
     let is_present = at == step.totals().history.changed && !step.retention().is_off();
     if is_present
         || (is_read && sparing == Sparing::SnapshotsAndReaders)
@@ -73,21 +81,27 @@ fn drop_one(step: &mut Step<'_>, at: Instant, sparing: Sparing) -> Result<bool> 
     request_sweep(step, SweepCause::Thinning).map(|()| true)
 }
 
-/// Drops the instants that the ladder has no place for.
+/// Drops all automatic history: every instant that may be dropped.
+pub(crate) fn drop_automatic(store: &Store) -> Result<()> {
+    prune(store, Instant::NEVER, Sparing::Snapshots, &mut || true, |_, _| true).map(drop)
+}
+
+/// Drops the instants that the retention policy no longer wants, and returns how many.
 pub(crate) fn thin(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
     let policy = store.ladder;
-    let whole = policy.tiers().next().filter(|tier| tier.grain.is_zero());
+    // The first tier may keep every instant up to some age. Those need not be looked at.
+    let keep_all = policy.tiers().next().filter(|tier| tier.grain.is_zero());
     let (now, from) = store.run(|step| {
         let now = calendar::trusted_now(step)?;
-        let young =
-            whole.map(|tier| calendar::last_by(step, now.minus(retention::nanos(tier.reach))));
-        Ok((now, young.unwrap_or(Instant::NEVER)))
+        let keep_all_after =
+            keep_all.map(|tier| calendar::last_by(step, now.minus(retention::nanos(tier.reach))));
+        Ok((now, keep_all_after.unwrap_or(Instant::NEVER)))
     })?;
     prune(store, from, Sparing::SnapshotsAndReaders, proceed, |at, next| {
         let [began, ended] = [at, next].map(|at| eras::time_of(store, at));
         // A state cannot have ended before it began, whatever the clock showed.
         let ended = if at == next { began } else { ended.max(began.plus(1)) };
-        // The instant after the first one asked about is not known.
+        // The first instant is kept: the scan did not see the next one, so its end is not known.
         next != from && policy.is_surplus(began, ended, now)
     })
 }

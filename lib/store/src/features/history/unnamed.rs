@@ -1,7 +1,8 @@
-//! Finds the files that history holds although no name in it leads to them.
+//! Finds the files that history holds although they never had a name in it.
 //!
-//! A file that a transaction made and then removed, as `sed -i` does, is one: it is committed
-//! without a name, and freed afterwards. No path can ask for its purge, so every purge erases it.
+//! A transaction leaves such a file when it makes one and removes it again, as `sed -i` does: the
+//! file is committed without a name, and freed afterwards. Nobody could ask to purge it, since it
+//! has no path, so every purge erases all such files.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Error, Result};
@@ -16,8 +17,10 @@ use crate::objects::object;
 use crate::store::handle::Store;
 use std::ops::ControlFlow;
 
+/// How many objects of the past one step looks at.
 const OBJECTS_PER_STEP: usize = if cfg!(test) { 3 } else { 64 };
 
+/// Whether an object has been freed, and was a file without edges in every state that history has.
 fn is_unnamed(step: &mut Step<'_>, id: ObjectId) -> Result<bool> {
     let mut is_unnamed = object::find(step, id)?.is_none();
     if is_unnamed {
@@ -45,6 +48,7 @@ fn batch(step: &mut Step<'_>, mut from: ObjectId) -> Result<(Vec<ObjectId>, Opti
     Ok((found, Some(from)))
 }
 
+/// Searches the whole past for unnamed files.
 pub(crate) fn find(store: &Store, proceed: Proceed<'_>) -> Result<Vec<ObjectId>> {
     let (mut found, mut from) = (Vec::new(), Some(ObjectId::EXPORTS.next()));
     while let Some(start) = from {

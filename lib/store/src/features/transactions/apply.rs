@@ -1,4 +1,10 @@
-//! Moves the records of a committed draft to the present, and makes those that follow from them.
+//! Applies a committed draft: moves its records to the present, and updates the records that are
+//! derived from them, such as the collector's graph and kept versions.
+//!
+//! Invariants:
+//! - No other step runs until the whole draft has been applied.
+//! - Each record of the draft is deleted in the step that finishes applying it. So after a crash,
+//!   the records that remain are exactly the work that remains.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Damage, Error, Refusal, Result};
@@ -16,19 +22,23 @@ use crate::objects::overlay::Overlay;
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::{file, keep, pages, settings};
 
-/// Each can dirty a few leaves, and a step must fit in the floor.
+/// Records applied in one step. Each can dirty a few leaves of the catalog, and a step must fit in
+/// `FLOOR_BLOCKS`, the space that even a full store keeps for it.
 const RECORDS_PER_STEP: usize = if cfg!(test) { 2 } else { 12 };
+/// Extents moved from a shadow file to its real file in one step.
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 8 };
 const MALFORMED: Damage = Damage::Malformed("a draft's record does not decode");
 
 /// Applies a few records, and says whether there were any.
 pub(crate) fn step(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
+    debug_assert!(step.totals().applying == Some(id), "the draft has no commit record");
     let records = draft_records::records(step, id, RECORDS_PER_STEP)?;
     for (key, value) in &records {
-        match record(step, id, key, value) {
+        match apply_record(step, id, key, value) {
             Ok(false) => break,
             Ok(true) => {}
-            // Only a repair leaves such a record, and it mends what follows from dropping it.
+            // A record can refer to something missing only after an offline repair, and that repair
+            // also mends what follows from dropping the record.
             Err(error) if is_missing(&error) => tracing::error!(%error, "part of a commit is lost"),
             Err(error) => return Err(error),
         }
@@ -37,20 +47,21 @@ pub(crate) fn step(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
     Ok(!records.is_empty())
 }
 
-/// Applies one record or part of it, and says whether it is done.
-fn record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<bool> {
-    let outer = Parts::of(record).ok_or(MALFORMED)?;
-    if outer.field == Field::Name {
-        // A pledged draft has read this.
+/// Applies one record of a draft, or a part of it. Returns false if it needs another step.
+fn apply_record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<bool> {
+    let draft_parts = Parts::of(record).ok_or(MALFORMED)?;
+    if draft_parts.field == Field::Name {
+        // This only lists a key that a prepared draft has read. There is nothing to apply.
         return Ok(true);
-    } else if outer.field == Field::Back {
-        let object = ObjectId(leading_number(outer.rest)?);
-        return match &outer.rest[8..] {
+    } else if draft_parts.field == Field::Back {
+        // A reminder, written below, to update the kept versions of a file or of a name.
+        let object = ObjectId(leading_number(draft_parts.rest)?);
+        return match &draft_parts.rest[8..] {
             [] => keep::refresh_file(step, object),
             name => keep::refresh(step, object, name),
         }
         .map(|()| true);
-    } else if outer.rest.first() == Some(&SETTING) {
+    } else if draft_parts.rest.first() == Some(&SETTING) {
         let (index, setting) = decode(payload(value)?)?;
         return settings::apply(step, index, &setting).map(|()| true);
     }
@@ -59,12 +70,13 @@ fn record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Resul
         Parts::of(&key).filter(|_| key.is_versioned()).ok_or(MALFORMED)?;
     let bytes = (!value.is_empty()).then(|| payload(value)).transpose()?;
     if step.totals().history.has_keeps && matches!(field, Field::Main | Field::Name) {
-        // These sort last, so they are seen to once every name is in place.
+        // Kept versions can be updated only once every name is in place. So leave a reminder, which
+        // sorts after all the draft's changes.
         step.put(draft_records::prefix(id, Field::Back).numbered(object.0).with(rest), &(), &[])?;
     }
     match (field, bytes) {
-        (Field::Main, Some(bytes)) => attributes(step, object, decode(bytes)?)?,
-        (Field::Extent, Some(bytes)) => return overlay(step, record, object, decode(bytes)?),
+        (Field::Main, Some(bytes)) => apply_attributes(step, object, decode(bytes)?)?,
+        (Field::Extent, Some(bytes)) => return apply_overlay(step, record, object, decode(bytes)?),
         (Field::Main | Field::Extent, None) => return Err(MALFORMED.into()),
         (Field::Inline, _) => {
             let mut attr = object::attr(step, object)?;
@@ -72,7 +84,7 @@ fn record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Resul
         }
         (Field::Back | Field::Name | Field::Edge | Field::Xattr, _) => {
             if field == Field::Back {
-                side_records(
+                replace_side_records(
                     step,
                     &key,
                     bytes.map(|_| Edge::from_record(&key, value)).transpose()?,
@@ -85,11 +97,13 @@ fn record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Resul
     Ok(true)
 }
 
-fn attributes(step: &mut Step<'_>, object: ObjectId, (mine, found): Revision) -> Result<()> {
+/// Applies a draft's attributes for one object. `mine` is what the draft made them, and `found` is
+/// what they were before that, or `None` if the draft created the object.
+fn apply_attributes(step: &mut Step<'_>, object: ObjectId, (mine, found): Revision) -> Result<()> {
     let attr = match found {
         Some(found) => {
             let mut attr = merge(&found, &mine, object::attr(step, object)?);
-            // Instants until now have seen it in another class.
+            // It becomes a scratch file only at the commit. Earlier instants saw its old class.
             if let Class::Scratch { since } = &mut attr.class
                 && mine.class != found.class
             {
@@ -110,11 +124,13 @@ fn attributes(step: &mut Step<'_>, object: ObjectId, (mine, found): Revision) ->
     Ok(())
 }
 
-/// `present`, with the changes that turned `found` into `mine`. Its pages are counted as they move.
+/// A three-way merge: `present`, with the changes by which the draft turned `found` into `mine`.
+/// Counts are merged by adding the difference, so two transactions can add names to one index. The
+/// count of pages is left alone here, and is updated as the extents move.
 fn merge(found: &Attr, mine: &Attr, present: Attr) -> Attr {
     macro_rules! pick {
-        ($($field:ident).+) => {
-            if mine.$($field).+ == found.$($field).+ { present.$($field).+ } else { mine.$($field).+ }
+        ($($name:ident).+) => {
+            if mine.$($name).+ == found.$($name).+ { present.$($name).+ } else { mine.$($name).+ }
         };
     }
     let sum =
@@ -155,8 +171,9 @@ fn merge(found: &Attr, mine: &Attr, present: Attr) -> Attr {
     }
 }
 
-/// Replaces the collector's and the grant's records of an edge.
-fn side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) -> Result<()> {
+/// Replaces the records that list an edge for the collector, and under the grant that it was made
+/// from. `new` is `None` if the draft removed the edge.
+fn replace_side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) -> Result<()> {
     if let Some(old) = Edge::get(step, back_key)? {
         old.side_keys().try_for_each(|key| step.delete(key))?;
         if old.kind == Kind::Index {
@@ -170,8 +187,10 @@ fn side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) -> Resul
     new.side_keys().try_for_each(|key| step.put(key, &new.target, &[]))
 }
 
-/// Cuts a file off at the floor, and then gives it the shadow's extents.
-fn overlay(
+/// Applies a draft's changes to the pages of a file. First it drops the pages that the draft
+/// truncated away, those from `overlay.floor` on. Then it moves the shadow file's extents to the
+/// file. Returns false if it needs another step.
+fn apply_overlay(
     step: &mut Step<'_>,
     record: &Key,
     file: ObjectId,
@@ -192,15 +211,15 @@ fn overlay(
     if file::trim_step(step, shadow)? {
         return Ok(false);
     }
-    let (map, mut own) = (ExtentMap::present(shadow), object::attr(step, shadow)?);
+    let (map, mut shadow_attr) = (ExtentMap::present(shadow), object::attr(step, shadow)?);
     map.require_placed(step, 0..u64::MAX)?;
     let extents = map.extents(step, 0..u64::MAX, EXTENTS_PER_STEP)?;
     let is_done = extents.len() < EXTENTS_PER_STEP;
     for extent in extents {
-        pages::detach(step, shadow, &mut own, &extent)?;
+        pages::detach(step, shadow, &mut shadow_attr, &extent)?;
         pages::attach(step, file, &mut attr, extent)?;
     }
-    object::save(step, shadow, &own)?;
+    object::save(step, shadow, &shadow_attr)?;
     object::save(step, file, &attr)?;
     if is_done {
         queue::enqueue(step, shadow, ReclaimCause::Dropped)?;
@@ -208,6 +227,7 @@ fn overlay(
     Ok(is_done)
 }
 
+/// Whether an error means that a record cannot be decoded, or refers to something that is gone.
 fn is_missing(error: &Error) -> bool {
     matches!(error, Error::Refused(Refusal::NotFound) | Error::Damaged(Damage::Malformed(_)))
 }

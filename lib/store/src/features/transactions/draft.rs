@@ -1,11 +1,15 @@
-//! Drafts: private changes that become real all at once, or never.
+//! [`Draft`]: the handle on a private set of changes that become real all at once, or never.
 //!
-//! A transaction is a draft over one instant of the whole store. The unclosed writes to a special
-//! file are a draft over the present of that file, which nobody else may write meanwhile.
+//! There are two kinds. A transaction is a draft over one instant of the whole store. The unclosed
+//! writes to a special file are a draft over the present state of that file.
 //!
-//! A draft's records are in the catalog, under its id, and its pages in nameless shadow files. So it
-//! can be larger than the cache. What it has read is kept in memory. At a restart every draft is
-//! litter, but for one that had been committed or pledged.
+//! A draft's records are in the catalog, under its id, and its pages are in nameless shadow files.
+//! So it can be larger than the cache. Only the keys that it has read are kept in memory.
+//!
+//! Invariants:
+//! - A file that has a draft of its own has no other writer.
+//! - A restart aborts every draft that had not been committed or prepared. The reclaimer removes
+//!   the records that it leaves.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::object_path::ObjectPath;
@@ -23,9 +27,10 @@ use crate::tables::drafts::{DraftBasis, DraftToken, Outcome};
 use crate::tables::in_doubt::ReadSet;
 use std::sync::Arc;
 
+/// How many transactions may be open at once.
 pub const TRANSACTIONS_MAX: usize = 1024;
 
-/// A draft, which is aborted if this is dropped before it is submitted.
+/// An open draft. Dropping this before the draft is submitted aborts it.
 pub struct Draft {
     token: DraftToken,
     /// The instant that a transaction sees. `None` for the draft of one file.
@@ -33,7 +38,8 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Begins a transaction, for a client that will start from the index `top`.
+    /// Begins a transaction that sees the store as it is now. `top` is the index that the client
+    /// works from: it is kept alive, and the path of a conflict is given from it.
     pub fn transaction(step: &mut Step<'_>, top: ObjectId) -> Result<Self> {
         step.tables.drafts.close_abandoned();
         if step.tables.drafts.transaction_count() >= TRANSACTIONS_MAX {
@@ -44,7 +50,8 @@ impl Draft {
         Self::begin(step, DraftBasis::Instant { at, top })
     }
 
-    /// Begins a transaction that may change what is frozen.
+    /// Begins the transaction that ends a move to another member. Unlike any other, it may change
+    /// the frozen tree.
     pub(crate) fn of_mover(step: &mut Step<'_>) -> Result<Self> {
         let draft = Self::transaction(step, ObjectId::ROOT)?;
         if let Some(open) = step.tables.drafts.get_mut(draft.id()) {
@@ -53,7 +60,8 @@ impl Draft {
         Ok(draft)
     }
 
-    /// Begins a set of changes to one file, and shuts out its other writers.
+    /// Begins a set of changes to one file, and shuts out its other writers. Fails if the file has
+    /// such a draft already.
     pub fn of_file(step: &mut Step<'_>, file: ObjectId) -> Result<Self> {
         if step.tables.drafts.is_writing(file) {
             return Err(Refusal::BeingWritten.into());
@@ -68,21 +76,24 @@ impl Draft {
         Ok(Self { token: step.tables.drafts.open(id, basis, holds), at })
     }
 
+    /// The number under which the draft's records are stored.
     pub fn id(&self) -> DraftId {
         self.token.id()
     }
 
+    /// The view in which a step sees the draft's changes, and adds to them.
     pub fn view(&self) -> View {
         View::Draft(self.id())
     }
 
-    /// What the draft lies over.
+    /// The view without the draft's changes: a transaction's instant, or the present for the draft
+    /// of one file.
     pub fn basis(&self) -> View {
         self.at.map_or(View::Present, |at| View::Past(at, RetainedBy::Draft(self.id())))
     }
 
-    /// Starts the commit, so that no later step runs before it has ended. This must be all that its
-    /// step does. If it fails, the draft is still open.
+    /// Starts the commit. No later step runs until the commit has ended; call [`Self::conclude`]
+    /// for the outcome. This must be all that its step does. If it fails, the draft is still open.
     pub fn submit(&self, step: &mut Step<'_>) -> Result<()> {
         let open = step.tables.drafts.live(self.id()).ok_or(Refusal::Gone)?;
         // Applying moves records, so it needs room only for nodes that end up less full.
@@ -90,7 +101,8 @@ impl Draft {
         if let DraftBasis::File(file) = open.basis {
             await_file(step, file)?;
         }
-        // Few programs look whether a close fails, so a file's draft is held to less.
+        // A file's draft is committed when the file is closed, and few programs check whether a
+        // close fails. So it skips the quota check, and may use the reserve.
         let (wanted, need) = if self.at.is_some() {
             quota::check_result(step, self.id())?;
             (space::reserve_blocks(step.state()) + blocks, WaitFor::Room { blocks })
@@ -106,19 +118,22 @@ impl Draft {
         Ok(())
     }
 
-    /// Carries a submitted commit through. It is durable once the store has been synced.
+    /// Finishes a commit that has been submitted, and returns its outcome. The commit is durable
+    /// once the store has been synced.
     pub fn conclude(&self, store: &Store) -> Result<Outcome> {
         validation::drive(store)?;
         self.token.take_outcome()
     }
 
+    /// Does [`Self::submit`] in a step of its own, and then [`Self::conclude`].
     pub fn commit(&self, store: &Store) -> Result<Outcome> {
         store.run(|step| self.submit(step))?;
         self.conclude(store)
     }
 
-    /// Does the first half of a transaction's commit, and leaves the rest to [`doubt::decide`].
-    /// Returns the conflict, if there is one.
+    /// The first phase of a two-phase commit: checks the transaction, and records that it can be
+    /// applied. [`decide`](crate::two_phase::decide) then commits or aborts it. If there is a
+    /// conflict, this returns its path, and nothing is prepared.
     pub fn prepare(&self, store: &Store, transaction: TransactionId) -> Result<Option<ObjectPath>> {
         store.run(|step| {
             prepare::await_decision(step)?;
@@ -132,16 +147,18 @@ impl Draft {
     }
 }
 
-/// Until this is dropped, a transaction that changes its file meets a conflict.
+/// Protects one file from transactions. Until this is dropped, the commit of a transaction that has
+/// changed the file's contents or class ends in a conflict.
 pub struct Guarded(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 
 impl Guarded {
+    /// Begins to protect `file`.
     pub fn new(step: &mut Step<'_>, file: ObjectId) -> Self {
         Self(step.tables.drafts.guard(file))
     }
 }
 
-/// Has the step wait until a file's contents may change.
+/// Has the step wait while the file is frozen, or changing it would spoil the commit in doubt.
 fn await_file(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     conflicts::wait_for_conflict(step, &attr_key(file), |step| {
         Ok([object::find(step, file)?, None])

@@ -1,7 +1,12 @@
-//! Holding drafts to quotas.
+//! Checks a transaction against quotas when it is submitted.
 //!
-//! A transaction is judged by its result: at its commit, what it deletes is set against what it adds.
-//! Until then it may add as much as an empty account could take, which bounds the space that it holds.
+//! Only the result counts: what the transaction deletes is set against what it adds. So a user with
+//! a full account can replace a tree by one of the same size. While the transaction is open,
+//! `store::draft_quota` only bounds the space that it holds.
+//!
+//! Adding up what a transaction frees takes many steps, so it is done only if needed. The
+//! submission waits, [`count_freed`] leaves its total in the table of drafts, and the submission
+//! runs again.
 
 use crate::base::charge::{Charge, Charges};
 use crate::base::encoding::decode;
@@ -23,7 +28,8 @@ use crate::store::draft_quota;
 use crate::store::handle::Store;
 use foldhash::HashMap;
 
-/// A charge of a transaction that its account cannot take, even once `freed` is gone.
+/// The first charge of a transaction that its account cannot take, even allowing for `freed`, the
+/// charges of what the commit will free.
 fn excess(step: &mut Step<'_>, id: DraftId, freed: &Charges) -> Result<Option<Charge>> {
     for charge in step.tables.drafts.live(id).ok_or(Refusal::Gone)?.charges.clone() {
         let mut account = account::get(step, charge.account)?;
@@ -41,7 +47,8 @@ fn excess(step: &mut Step<'_>, id: DraftId, freed: &Charges) -> Result<Option<Ch
     Ok(None)
 }
 
-/// Stalls, and then fails, unless the result of a transaction is within every quota.
+/// Succeeds if a transaction's result is within every quota. If that is not known yet, the step
+/// waits for [`count_freed`]. If that has found too little, this fails with `OverQuota`.
 pub(crate) fn check_result(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     let freed = step.tables.drafts.live(id).ok_or(Refusal::Gone)?.freed.clone();
     let found = excess(step, id, &freed)?;
@@ -56,43 +63,51 @@ pub(crate) fn check_result(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     }
 }
 
-/// Adds up what the commit of a transaction will free, until that makes room for what it adds. If
-/// it does not, the refusal is left to the submission, whose caller tells the user why.
+/// Adds up what the commit of a transaction will free, stopping once that makes room for what it
+/// adds. Too little is no error here: the submission fails instead, when it runs again, because its
+/// caller is the one that reports to the user.
 pub(crate) fn count_freed(store: &Store, id: DraftId) -> Result<()> {
     let revision =
         store.run(|step| Ok(step.tables.drafts.live(id).ok_or(Refusal::Gone)?.revision))?;
-    let mut tally =
-        Tally { from: Some(draft_records::prefix(id, Field::Main)), ..Tally::default() };
-    tally.from.take_if(|_| Sabotage::GrossQuota.is_on());
+    let mut search = FreedSearch {
+        from: Some(draft_records::prefix(id, Field::Main)),
+        ..FreedSearch::default()
+    };
+    search.from.take_if(|_| Sabotage::GrossQuota.is_on());
     let (mut may_reclaim, mut is_over) = (true, false);
-    while !is_over && store.run(|step| excess(step, id, &tally.freed))?.is_some() {
-        if !tally.step(store, id)? {
-            // What has been deleted in the present counts until it is freed.
+    while !is_over && store.run(|step| excess(step, id, &search.freed))?.is_some() {
+        if !search.step(store, id)? {
+            // The draft frees no more. But files deleted outside it are charged until they are
+            // reclaimed, so reclaim those before giving up.
             is_over = !may_reclaim;
             may_reclaim = reclaim::step(store)?;
         }
     }
+    // If the draft has changed meanwhile, the total is out of date and is dropped.
     let drafts = &mut store.tables().drafts;
     if let Some(open) = drafts.get_mut(id).filter(|open| open.revision == revision) {
-        (open.freed, open.is_over_quota) = (tally.freed, is_over);
+        (open.freed, open.is_over_quota) = (search.freed, is_over);
     }
     Ok(())
 }
 
 /// A search for the objects that a draft leaves without edges, and for all that only they lead to.
 #[derive(Default)]
-struct Tally {
+struct FreedSearch {
     /// The first of the draft's records that has not been looked at.
     from: Option<Key>,
     /// Indices that will be freed, and how far each has been listed.
     pending: Vec<(ObjectId, Slot)>,
-    /// For objects with several edges, how many of those are in such indices.
+    /// For each object with several edges: how many of them have been found in indices that will be
+    /// freed. When all have, the object will be freed too.
     lost: HashMap<ObjectId, u32>,
+    /// The charges of the objects found so far, by account.
     freed: Charges,
 }
 
-impl Tally {
-    /// Says whether there was anything left to search.
+impl FreedSearch {
+    /// Lists a few entries of an index that will be freed, or else reads a few of the draft's
+    /// records. Returns false if nothing was left to search.
     fn step(&mut self, store: &Store, id: DraftId) -> Result<bool> {
         if let Some((index, after)) = self.pending.pop() {
             let found = store.run(|step| {
@@ -134,6 +149,7 @@ impl Tally {
         Ok(true)
     }
 
+    /// Counts an object as freed, and if it is an index queues it to be listed.
     fn count(&mut self, object: ObjectId, attr: &Attr) {
         if object != ObjectId::ROOT {
             self.pending.extend(attr.is_index().then_some((object, Slot::default())));

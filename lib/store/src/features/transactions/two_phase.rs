@@ -1,4 +1,19 @@
-//! TODO
+//! This store's side of a two-phase commit across the members of a cluster.
+//!
+//! In the first phase the store *prepares*: it records durably that it can carry out an action, and
+//! will do so or not as the coordinator decides. The action is to commit a draft, to make a
+//! snapshot, or to free what the collector has condemned. Until the decision comes, the store is
+//! *in doubt*. `mvcc::prepare` writes that record. This file has the second phase, and recovery.
+//!
+//! A commit must have the same time on every member, and no member's clock may run backwards. So a
+//! prepare record names a time just ahead, and the store's clock then advances by only a nanosecond
+//! for each step, to stay behind that time. It does so for a minute at most, because meanwhile all
+//! other changes get too early a time.
+//!
+//! Invariants:
+//! - A store is in doubt about at most one commit.
+//! - While it is, a step that would make the prepared action impossible waits.
+//! - Only [`decide`] ends the doubt. A restart does not.
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{Instant, ObjectId, TransactionId};
@@ -14,7 +29,8 @@ use std::time::Duration;
 /// How long a step waits for a decision before it fails.
 pub const WAIT_MAX: Duration = Duration::from_secs(10);
 
-/// The ballot that the store is in doubt about, and the earliest time that its deed can bear.
+/// The id of the commit that the store is in doubt about, if any, and the earliest time that the
+/// coordinator may give it.
 pub fn current(store: &Store) -> Option<(TransactionId, Instant)> {
     store
         .tables()
@@ -23,8 +39,10 @@ pub fn current(store: &Store) -> Option<(TransactionId, Instant)> {
         .map(|in_doubt| (in_doubt.record().transaction, in_doubt.record().earliest))
 }
 
-/// Takes up the pledge that a restart has interrupted. Its reads are guarded from [`guard`] on.
+/// After a restart, reads the prepare record, if there is one, and puts the store in doubt again.
+/// What a prepared draft has read is not protected until [`restore_reads`] has run.
 pub(crate) fn resume(store: &Store) -> Result<()> {
+    debug_assert!(store.tables().in_doubt.is_none(), "the store has only just been opened");
     store.run_committing(|step| {
         if let Some(record) = prepare::recorded(step)? {
             step.tables.in_doubt = Some(InDoubt::new(record, step.holds()));
@@ -33,7 +51,8 @@ pub(crate) fn resume(store: &Store) -> Result<()> {
     })
 }
 
-/// Reads back what the draft in doubt has read, so that steps which would change that wait again.
+/// After a restart, loads the keys that the prepared draft has read, so that a step which would
+/// change one of them waits again.
 pub(crate) fn restore_reads(store: &Store) -> Result<()> {
     let Some(draft) = store.tables().in_doubt.as_ref().and_then(InDoubt::draft) else {
         return Ok(());
@@ -57,7 +76,8 @@ pub(crate) fn restore_reads(store: &Store) -> Result<()> {
     Ok(())
 }
 
-/// Does the deed at a time, or with none drops it. This can be repeated.
+/// The second phase: commits the prepared action with the time `at`, or aborts it if that is
+/// `None`. Does nothing unless the store is in doubt about `transaction`, so it is safe to repeat.
 pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) -> Result<()> {
     store.run(|step| {
         let in_doubt = step
@@ -87,6 +107,7 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
                 step.totals_mut()?.verdict = None;
                 store.engine.holds.set_pass_needed(true);
             }
+            // A committed verdict is in the totals already. An aborted draft is now orphaned.
             _ => {}
         }
         (step.effects.is_unconditional, step.tables.in_doubt) = (true, None);
@@ -100,11 +121,11 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
 
 /// Blocks until `transaction` has been decided, or fails after [`WAIT_MAX`].
 pub(crate) fn wait(store: &Store, transaction: TransactionId) -> Result<()> {
-    let is_open = |tables: &Tables| {
+    let is_undecided = |tables: &Tables| {
         tables
             .in_doubt
             .as_ref()
             .is_some_and(|in_doubt| in_doubt.record().transaction == transaction)
     };
-    if store.wait_while(is_open, WAIT_MAX) { Ok(()) } else { Err(Refusal::InDoubt.into()) }
+    if store.wait_while(is_undecided, WAIT_MAX) { Ok(()) } else { Err(Refusal::InDoubt.into()) }
 }

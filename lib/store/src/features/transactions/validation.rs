@@ -1,11 +1,22 @@
-//! Committing a draft. From its submission to its end, every other step waits, and helps.
+//! Commits a draft that has been submitted. The stages are:
 //!
-//! 1. Check, a few at a time, that what the draft read is as it was. A crash leaves litter.
-//! 2. Name the draft in the totals. That is the commit record, and its time is that of all that follows.
-//! 3. Move the draft's records to the present, a few at a time. After a crash, the restart goes on.
-//! 4. Make the time an instant, and let the other steps run.
+//! 1. Check, a few keys at a time, that what the draft read has not changed. A crash up to here
+//!    leaves only orphaned records, which the reclaimer removes.
+//! 2. Write the draft's id in the totals. This is the commit record, and every change of the draft
+//!    gets its time.
+//! 3. Move the draft's records to the present, a few at a time. After a crash, recovery finishes
+//!    this.
+//! 4. Make that time an instant, and let other steps run again.
 //!
-//! A draft that is one part of a commit across servers is pledged after the first, and other steps then run.
+//! A draft that is part of a two-phase commit is prepared after stage 1, and other steps run while
+//! it is in doubt. The decision to commit it is stage 2.
+//!
+//! Invariants:
+//! - At most one draft is being checked or applied.
+//! - No other step runs meanwhile, so nobody sees half a commit. A thread whose step must wait
+//!   calls [`drive`] and so helps to finish.
+//! - Once the commit record is written, the commit cannot be aborted. An error after that turns the
+//!   store read-only.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Error, Result};
@@ -26,45 +37,55 @@ use crate::tables::drafts::{DraftBasis, Outcome};
 use crate::tables::in_doubt::PreparedAction;
 use std::ops::ControlFlow;
 
+/// How many of a draft's reads, or of its changes, one step checks.
 const READS_PER_STEP: usize = if cfg!(test) { 3 } else { 64 };
 
-/// Ends the commit that is in progress, if there is one.
+/// Runs the commit that is in progress, if there is one, to its end. Any number of threads may call
+/// this at once. The outcome goes to the draft's handle, not to the caller.
 pub(crate) fn drive(store: &Store) -> Result<()> {
     loop {
-        let mut subject = None;
+        let mut committing = None;
         let stepped = store.run_committing(|step| {
-            subject = step.totals().applying.or(step.tables.drafts.validating());
-            match (subject, step.totals().applying) {
-                (Some(id), Some(_)) => advance(step, id),
+            debug_assert!(
+                step.totals().applying.is_none() || step.tables.drafts.validating().is_none(),
+                "two drafts are being committed"
+            );
+            committing = step.totals().applying.or(step.tables.drafts.validating());
+            match (committing, step.totals().applying) {
+                (Some(id), Some(_)) => apply_some(step, id),
                 (Some(id), None) => validate(step, id),
                 (None, _) => Ok(()),
             }
         });
-        let Some(id) = subject else { return Ok(()) };
+        let Some(id) = committing else { return Ok(()) };
         let Err(error) = stepped else { continue };
         let mut locked = store.engine.lock();
         let Locked { state, tables } = &mut *locked;
+        // An error before the commit record aborts the draft. After it there is no way back: the
+        // store turns read-only, and the rest is applied in memory if that can be done.
         if tables.drafts.validating() == Some(id) {
             tables.drafts.close(id, Err(error));
         } else if state.totals().applying == Some(id) {
-            let is_lasting = state.is_read_only() && matches!(error, Error::Damaged(_));
+            let is_permanent = state.is_read_only() && matches!(error, Error::Damaged(_));
             drop(locked);
             let failure = store.engine.or_read_only(Err(error));
-            if is_lasting {
+            if is_permanent {
                 return failure;
             }
         }
     }
 }
 
-fn advance(step: &mut Step<'_>, id: DraftId) -> Result<()> {
+/// Stages 3 and 4: applies a few of the draft's records, or ends the commit if none is left.
+fn apply_some(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     step.effects.uses_reserve = true;
     if apply::step(step, id)? {
         return Ok(());
     }
     instants::mark(step)?;
     step.begin_change()?;
-    // The step must not fail from here on, and with `applying` unset it could, for lack of room.
+    // The draft is closed below, which cannot be undone, so the step must not fail. With `applying`
+    // unset, the check for room at its end could refuse it.
     step.effects.is_unconditional = true;
     step.totals_mut()?.applying = None;
     step.events_mut().transaction_commits += u64::from(step.tables.drafts.is_transaction(id));
@@ -72,6 +93,8 @@ fn advance(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     Ok(())
 }
 
+/// Stages 1 and 2: checks a few of the draft's reads or changes. When all have passed, this writes
+/// the commit record, or prepares the draft. The draft of one file needs no checks.
 fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     let Some(open) = step.tables.drafts.get(id) else {
         step.tables.drafts.set_validating(None);
@@ -83,11 +106,12 @@ fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
         let reads: Vec<Key> = open.unchecked_reads(READS_PER_STEP);
         for read in &reads {
             if !is_unchanged(step, then, read)? && !Sabotage::NoValidation.is_on() {
-                return conflict(step, id, then, top, read);
+                return end_in_conflict(step, id, then, top, read);
             } else if transaction.is_none() {
                 step.tables.drafts.note_checked(id, read);
             }
         }
+        // A prepared draft's reads must stay unchanged even across a restart, so they are stored.
         if transaction.is_some() {
             reads
                 .iter()
@@ -99,16 +123,20 @@ fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
             return Ok(());
         }
         match check_changes(step, id)? {
-            ControlFlow::Break(barred) => return conflict(step, id, then, top, &barred),
+            ControlFlow::Break(blocked) => return end_in_conflict(step, id, then, top, &blocked),
             ControlFlow::Continue(true) => return Ok(()),
             ControlFlow::Continue(false) => {}
         }
-        if let Some(file) = contested_file(step, id)? {
-            return conflict(step, id, then, top, &attr_key(file));
+        if let Some(file) = changed_busy_file(step, id)? {
+            return end_in_conflict(step, id, then, top, &attr_key(file));
         } else if let Some(transaction) = transaction {
             return finish_preparing(step, id, top, transaction);
         }
     }
+    debug_assert!(
+        step.tables.drafts.get(id).is_none_or(|open| open.unchecked_reads(1).is_empty()),
+        "a draft is being committed with reads unchecked"
+    );
     instants::mark(step)?;
     instants::horizon(step)?;
     step.totals_mut()?.applying = Some(id);
@@ -116,8 +144,9 @@ fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     Ok(())
 }
 
-/// A file that the transaction changes while it is guarded, or is special and has a writer.
-fn contested_file(step: &mut Step<'_>, id: DraftId) -> Result<Option<ObjectId>> {
+/// A file whose contents or class the transaction has changed, although it is protected by a
+/// `Guarded`, or has a draft of its own.
+fn changed_busy_file(step: &mut Step<'_>, id: DraftId) -> Result<Option<ObjectId>> {
     for file in step.tables.drafts.busy_files() {
         if let Some(value) = step.raw_get(&draft_records::key(id, &attr_key(file)))?
             && let (mine, Some(found)) = decode::<Revision>(payload(value)?)?
@@ -129,11 +158,12 @@ fn contested_file(step: &mut Step<'_>, id: DraftId) -> Result<Option<ObjectId>> 
     Ok(None)
 }
 
-/// Checks a few more of a transaction's changes against the commit in doubt and the frozen tree.
-/// Returns the first that is barred, or else whether any are left.
+/// Checks that a few more of a transaction's changes neither spoil the commit in doubt nor touch a
+/// frozen tree. Breaks with the key of the first that does. Otherwise it says whether there may be
+/// more to check.
 fn check_changes(step: &mut Step<'_>, id: DraftId) -> Result<ControlFlow<Key, bool>> {
-    let is_guarded = step.tables.in_doubt.is_some() || step.tables.frozen.is_active();
-    let Some(open) = step.tables.drafts.get(id).filter(|_| is_guarded) else {
+    let must_check = step.tables.in_doubt.is_some() || step.tables.frozen.is_active();
+    let Some(open) = step.tables.drafts.get(id).filter(|_| must_check) else {
         return Ok(ControlFlow::Continue(false));
     };
     let from = open.unchecked.clone().unwrap_or_else(|| draft_records::prefix(id, Field::Main));
@@ -156,7 +186,8 @@ fn check_changes(step: &mut Step<'_>, id: DraftId) -> Result<ControlFlow<Key, bo
     Ok(ControlFlow::Continue(true))
 }
 
-/// Ends the checks of a draft that is not to be applied yet.
+/// Prepares a draft that has passed its checks. From now on the record in doubt, and not the
+/// draft's handle, keeps the draft and protects what it read.
 fn finish_preparing(
     step: &mut Step<'_>,
     id: DraftId,
@@ -172,8 +203,10 @@ fn finish_preparing(
     Ok(())
 }
 
+/// Whether `read`, a key that a transaction read or a prefix that it scanned, gives the same now as
+/// in `then`, the transaction's instant.
 fn is_unchanged(step: &mut Step<'_>, then: ResolvedView, read: &Key) -> Result<bool> {
-    fn agree<T: PartialEq>(
+    fn is_same_then_and_now<T: PartialEq>(
         step: &mut Step<'_>,
         then: ResolvedView,
         get: impl Fn(&mut Step<'_>) -> Result<T>,
@@ -188,23 +221,27 @@ fn is_unchanged(step: &mut Step<'_>, then: ResolvedView, read: &Key) -> Result<b
                 .transpose()?
                 == Some(false);
             Ok(!is_dying
-                && agree(step, then, |step| {
+                && is_same_then_and_now(step, then, |step| {
                     Ok(object::find(step, object)?.map(conflicts::significant_fields))
                 })?)
         }
-        Field::Edge => {
-            agree(step, then, |step| Ok(object::find(step, object)?.map(|attr| attr.version)))
-        }
-        _ if rest.is_empty() => agree(step, then, |step| {
+        // The transaction listed an index. Its version changes whenever its entries do.
+        Field::Edge => is_same_then_and_now(step, then, |step| {
+            Ok(object::find(step, object)?.map(|attr| attr.version))
+        }),
+        // The transaction scanned all the records under this prefix.
+        _ if rest.is_empty() => is_same_then_and_now(step, then, |step| {
             step.gather(read, PREFIX_BYTES, usize::MAX, |key, value| {
                 Ok((Key::from(key), payload(value)?.to_vec()))
             })
         }),
-        _ => agree(step, then, |step| Ok(step.get_bytes(read)?.map(<[u8]>::to_vec))),
+        _ => is_same_then_and_now(step, then, |step| Ok(step.get_bytes(read)?.map(<[u8]>::to_vec))),
     }
 }
 
-fn conflict(
+/// Aborts a transaction because of the key `read`. Its outcome is the path of that key's object or
+/// name, from `top`.
+fn end_in_conflict(
     step: &mut Step<'_>,
     id: DraftId,
     then: ResolvedView,
@@ -222,11 +259,13 @@ fn conflict(
     }
     step.events_mut().transaction_conflicts += 1;
     step.tables.drafts.close(id, Ok(Outcome::Conflict(path)));
+    // This wakes the reclaimer, which removes the draft's records.
     step.holds().revisit(ObjectId::MAX);
     Ok(())
 }
 
-/// A name that an index has gained since a transaction began.
+/// A name that an index has gained since a transaction began, to make the report of a conflict more
+/// exact.
 fn name_added_since(
     step: &mut Step<'_>,
     index: ObjectId,

@@ -1,18 +1,22 @@
-//! Chooses the object of the present, if any, that a restore makes equal to one of its source.
+//! Chooses which existing object, if any, a restore reuses for an object of its source. Reusing one
+//! keeps its number, and so its open files, grants and links from elsewhere.
+//!
+//! The candidates, in order:
 //!
 //! 1. The object itself, if it is still in the tree, under any name.
-//! 2. The object itself, if it was shared with the outside, still is, and has not changed.
+//! 2. The object itself, if it had a name outside the tree, still has, and has not changed.
 //! 3. What has taken its name: an index, or a file that is equal to it.
 //!
-//! So what is not in the tree is never changed, and what has been moved out of it is not taken back.
+//! Invariants: an object that is not in the tree is never changed, and one that has been moved out
+//! of the tree is not taken back.
 
 use crate::base::block::BLOCK_BYTES;
-use crate::base::error::{Refusal, Result};
+use crate::base::error::Result;
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{EdgeId, ObjectId, Slot};
-use crate::features::tree_copy::shape::{
-    Destination, EDGES_PER_STEP, Entry, Guard, Purpose, TreeCopy,
-};
+use crate::features::tree_copy::options::{Destination, Guard, Purpose};
+use crate::features::tree_copy::state::TreeCopy;
+use crate::features::tree_copy::task::{Comparison, EDGES_PER_STEP, Entry, Remaining};
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use crate::objects::attr::{Attr, Class};
@@ -20,39 +24,29 @@ use crate::objects::contents::Contents;
 use crate::objects::edge::{self, Edge};
 use crate::objects::{class, index, object, xattr};
 
-/// Of an object with more edges than this, the others are not looked at.
+/// How many of the edges that lead to one object are looked at. This bounds the work of a step.
 const EDGES_MAX: usize = 1024;
+/// How many extents of each of two files one step compares.
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 1 } else { 16 };
 
+/// Which object is to be the counterpart of an object of the source.
 pub(super) enum Choice {
+    /// A new one.
     New,
+    /// This existing one.
     Keep(ObjectId),
-    /// An index that had left the tree.
+    /// The source index itself, which is no longer under this name and must be linked back in.
     Rejoin(ObjectId),
-    Undecided(Box<Search>),
+    /// That depends on a comparison, which needs more steps.
+    Undecided(Box<Comparison>),
 }
 
-/// A comparison that takes several steps.
-#[derive(Clone)]
-pub(super) struct Search {
-    pub entry: Entry,
-    rest: Rest,
+fn undecided(entry: &Entry, remaining: Remaining) -> Choice {
+    Choice::Undecided(Box::new(Comparison { entry: entry.clone(), remaining }))
 }
 
-#[derive(Clone)]
-enum Rest {
-    /// Of a tree with itself in the present: the indices that are left, and how far each has been listed.
-    Tree(Vec<(ObjectId, Slot)>),
-    /// Of a file with another, from this page on.
-    File(ObjectId, u64),
-}
-
-fn undecided(entry: &Entry, rest: Rest) -> Choice {
-    Choice::Undecided(Box::new(Search { entry: entry.clone(), rest }))
-}
-
-/// The highest index that lies above one by home edges.
-fn summit(step: &mut Step<'_>, index: ObjectId) -> Result<ObjectId> {
+/// The last index reached by climbing home edges from `index`: the root, or one that has no home.
+fn topmost(step: &mut Step<'_>, index: ObjectId) -> Result<ObjectId> {
     let mut last = index;
     index::climb(step, index, |_, above| {
         last = above;
@@ -62,46 +56,27 @@ fn summit(step: &mut Step<'_>, index: ObjectId) -> Result<ObjectId> {
 }
 
 /// Whether an index is in a tree that has been deleted, and is only waiting to be freed.
-fn is_doomed(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
-    let summit = summit(step, index)?;
-    Ok(![ObjectId::ROOT, ObjectId::EXPORTS].contains(&summit)
-        && object::attr(step, summit)?.links == 0)
+fn is_in_deleted_tree(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
+    let topmost = topmost(step, index)?;
+    Ok(![ObjectId::ROOT, ObjectId::EXPORTS].contains(&topmost)
+        && object::attr(step, topmost)?.links == 0)
 }
 
-/// Whether an index is in a tree that only stubs lead to, and not in the same one as `other`.
-fn is_adrift(step: &mut Step<'_>, index: ObjectId, other: ObjectId) -> Result<bool> {
-    Ok(![ObjectId::ROOT, ObjectId::EXPORTS, summit(step, other)?].contains(&summit(step, index)?))
+/// Whether an index is in a tree that has no home, and so is reached only through stubs. The tree
+/// that `other` is in does not count.
+fn is_in_homeless_tree(step: &mut Step<'_>, index: ObjectId, other: ObjectId) -> Result<bool> {
+    Ok(![ObjectId::ROOT, ObjectId::EXPORTS, topmost(step, other)?].contains(&topmost(step, index)?))
 }
 
 impl TreeCopy {
-    /// The present, as it was when the graft began.
-    pub(super) fn basis(&self, step: &Step<'_>) -> Result<View> {
-        let View::Draft(id) = self.draft else { return Err(Refusal::Gone.into()) };
-        step.basis(id)
-    }
-
-    /// An object's attributes before the graft, if it can be given an edge.
-    pub(super) fn living(&self, step: &mut Step<'_>, id: ObjectId) -> Result<Option<Attr>> {
-        let mut found = None;
-        for view in [View::Present, self.basis(step)?] {
-            found = step.within(view, |step| match object::find(step, id)? {
-                Some(attr) => object::is_alive(step, id, &attr).map(|is| is.then_some(attr)),
-                None => Ok(None),
-            })?;
-            if found.is_none() {
-                break;
-            }
-        }
-        Ok(found)
-    }
-
-    /// Whether an edge of the source is in the tree.
+    /// Whether an edge of the source lies in the tree that is being copied. The step must be in the
+    /// source's view.
     fn was_inside(&self, step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
-        let is_top = |index| index == self.top || self.annexes[0].contains(&index);
+        let is_top = |index| index == self.top || self.extra_tops.contains(&index);
         Ok(index::climb(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?.is_some())
     }
 
-    /// Whether an edge of the basis is in what the graft replaces.
+    /// Whether an edge lies in the tree that the restore replaces. The step must be in the basis.
     fn is_inside(&self, step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
         let top = match &self.destination {
             Destination::Index(top) => Some(*top),
@@ -114,18 +89,20 @@ impl TreeCopy {
                 index::find(step, *index, name)?.filter(|edge| edge.is_home).map(|edge| edge.target)
             }
         };
-        let is_top = |index| Some(index) == top || self.annexes[1].contains(&index);
+        let is_top = |index| Some(index) == top || self.extra_top_copies.contains(&index);
         Ok(index::climb(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?.is_some())
     }
 
-    /// Whether an edge from outside the tree leads to an index that has no home in it, or to one above that.
+    /// For an index whose home is not in the restored tree: whether a live edge from elsewhere
+    /// leads to it, or to an index above it. Edges from its own tree, or the restored one, do not
+    /// count.
     fn is_shared(&self, step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
-        let summit = summit(step, index)?;
+        let topmost = topmost(step, index)?;
         let found = index::climb(step, index, |step, above| {
             for edge in edge::edges_to(step, above, EdgeId::default(), EDGES_MAX)? {
-                if !index::is_within(step, edge.index, summit)?
+                if !index::is_within(step, edge.index, topmost)?
                     && !self.is_inside(step, &edge)?
-                    && !is_doomed(step, edge.index)?
+                    && !is_in_deleted_tree(step, edge.index)?
                 {
                     return Ok(Some(()));
                 }
@@ -135,14 +112,20 @@ impl TreeCopy {
         Ok(found?.is_some())
     }
 
-    /// Whether the target of a stub is to be restored with the tree: it had no home, has not been
-    /// given one elsewhere since, and is no one else's.
-    pub(super) fn is_annex(&self, step: &mut Step<'_>, target: ObjectId) -> Result<bool> {
-        let is_adrift_then = step.within(self.source, |step| is_adrift(step, target, self.top))?;
-        if !is_adrift_then || self.source_attr(step, target)?.class.is_portal() {
+    /// Whether the target of a stub is to be restored as a part of the tree. That is so if it was
+    /// in a tree without a home, has not been given a home outside the restored tree since, and
+    /// nothing else leads to it.
+    pub(super) fn is_restored_with_tree(
+        &self,
+        step: &mut Step<'_>,
+        target: ObjectId,
+    ) -> Result<bool> {
+        let was_homeless =
+            step.within(self.source, |step| is_in_homeless_tree(step, target, self.top))?;
+        if !was_homeless || self.source_attr(step, target)?.class.is_portal() {
             return Ok(false);
         }
-        let Some(now) = self.living(step, target)? else { return Ok(true) };
+        let Some(now) = self.live_attr(step, target)? else { return Ok(true) };
         let then = self.source_attr(step, target)?.home();
         let (Destination::Name(index, _) | Destination::Index(index)) = self.destination;
         step.within(self.basis(step)?, |step| {
@@ -152,15 +135,16 @@ impl TreeCopy {
                 Some(home) if self.is_inside(step, &home)? => true,
                 _ if self.is_shared(step, target)? => false,
                 None => true,
-                Some(home) if is_doomed(step, home.index)? => true,
+                Some(home) if is_in_deleted_tree(step, home.index)? => true,
                 Some(home) => {
                     then.is_some_and(|then| then.index == home.index)
-                        && is_adrift(step, target, index)?
+                        && is_in_homeless_tree(step, target, index)?
                 }
             })
         })
     }
 
+    /// Chooses the counterpart for `entry`, whose source object has the attributes `attr`.
     pub(super) fn choose<G: Guard>(
         &self,
         step: &mut Step<'_>,
@@ -171,20 +155,23 @@ impl TreeCopy {
         if self.purpose != Purpose::Restore {
             return Ok(Choice::New);
         }
-        let there = index::find(step, entry.spot.index, &entry.spot.name)?;
-        // An index at the top stays, since that is where people and grants are.
+        let there = index::find(step, entry.location.index, &entry.location.name)?;
+        // If another index now has the top's name, it is reused rather than replaced, because
+        // clients may be working in it and grants may refer to it.
         let is_top_taken = entry.from == self.top
             && attr.is_index()
             && there.as_ref().is_some_and(|edge| edge.is_home && edge.target != entry.from);
         if !is_top_taken
-            && let Some(choice) = self.itself(step, guard, entry, attr, there.as_ref())?
+            && let Some(choice) = self.choose_original(step, guard, entry, attr, there.as_ref())?
         {
             return Ok(choice);
         }
-        self.successor(step, guard, entry, attr)
+        self.choose_replacement(step, guard, entry, attr)
     }
 
-    fn itself<G: Guard>(
+    /// Considers reusing the source object itself (cases 1 and 2 above). `there` is the edge that
+    /// has the entry's name now. Returns `None` if the object cannot be reused.
+    fn choose_original<G: Guard>(
         &self,
         step: &mut Step<'_>,
         guard: &mut G,
@@ -193,13 +180,13 @@ impl TreeCopy {
         there: Option<&Edge>,
     ) -> Result<Option<Choice>, G::Error> {
         let from = entry.from;
-        let Some(now) = self.living(step, from)? else { return Ok(None) };
+        let Some(now) = self.live_attr(step, from)? else { return Ok(None) };
         let stays_sealed =
             now.version == attr.version && matches!(attr.class, Class::Immutable | Class::Pliable);
         if now.class.is_portal()
             || self.taken.contains(&from)
             || (now.is_sealed() && !stays_sealed)
-            || (!entry.is_home && !self.is_annex(step, from)?)
+            || (!entry.is_home && !self.is_restored_with_tree(step, from)?)
         {
             return Ok(None);
         } else if there.is_some_and(|edge| {
@@ -210,24 +197,25 @@ impl TreeCopy {
             return Ok(None);
         }
         let [is_inside, is_outside] =
-            step.within(self.basis(step)?, |step| self.ways(step, guard, entry, &now))?;
+            step.within(self.basis(step)?, |step| self.reachable_from(step, guard, entry, &now))?;
         if !(is_inside || (is_outside && self.was_shared(step, from, attr)?)) {
             return Ok(None);
         }
-        let (is_own, is_same) =
+        let (may_change, is_same) =
             (guard.meta(attr, Some(&now))?.is_some(), self.is_unchanged(step, from)?);
         Ok(match (attr.is_index(), is_inside) {
-            (true, true) if is_own => Some(Choice::Rejoin(from)),
-            (true, false) if is_own && is_same => {
-                Some(undecided(entry, Rest::Tree(vec![(from, Slot::default())])))
+            (true, true) if may_change => Some(Choice::Rejoin(from)),
+            (true, false) if may_change && is_same => {
+                Some(undecided(entry, Remaining::Tree(vec![(from, Slot::default())])))
             }
-            (false, _) if is_same || (is_inside && is_own) => Some(Choice::Keep(from)),
+            (false, _) if is_same || (is_inside && may_change) => Some(Choice::Keep(from)),
             _ => None,
         })
     }
 
-    /// Whether the user can get at an object from inside the tree, and whether from outside.
-    fn ways<G: Guard>(
+    /// Whether the user can reach the entry's object now through an edge inside the tree, and
+    /// whether through one outside it, in that order.
+    fn reachable_from<G: Guard>(
         &self,
         step: &mut Step<'_>,
         guard: &mut G,
@@ -239,19 +227,20 @@ impl TreeCopy {
         if now.is_index() && index::is_within(step, above, entry.from)? {
             edges.clear();
         } else if let Some(home) = now.home().filter(|_| entry.is_home)
-            && !is_doomed(step, home.index)?
+            && !is_in_deleted_tree(step, home.index)?
         {
-            // It is wherever its home is, and is not taken from one outside.
+            // An index is where its home is. If that is outside the tree, the index is left there.
             let home = Edge::get(step, &Edge::back_key(entry.from, home.edge))?;
             let Some(home) = home else { return Ok([false; 2]) };
             return Ok([self.is_inside(step, &home)? && guard.may_reach(step, home.index)?, false]);
         }
-        let mut ways = [false; 2];
+        let mut sides = [false; 2];
         for edge in edges.iter().filter(|edge| edge.grant.is_none()) {
-            let way = &mut ways[usize::from(!self.is_inside(step, edge)?)];
-            *way = *way || (!is_doomed(step, edge.index)? && guard.may_reach(step, edge.index)?);
+            let is_reachable = &mut sides[usize::from(!self.is_inside(step, edge)?)];
+            *is_reachable = *is_reachable
+                || (!is_in_deleted_tree(step, edge.index)? && guard.may_reach(step, edge.index)?);
         }
-        Ok(ways)
+        Ok(sides)
     }
 
     /// Whether an object of the source had an edge from outside the tree.
@@ -263,7 +252,10 @@ impl TreeCopy {
         step.within(self.source, |step| {
             for edge in edge::edges_to(step, id, EdgeId::default(), EDGES_MAX)? {
                 let is_own_home = id == self.top && edge.is_home;
-                if !is_own_home && !self.was_inside(step, &edge)? && !is_doomed(step, edge.index)? {
+                if !is_own_home
+                    && !self.was_inside(step, &edge)?
+                    && !is_in_deleted_tree(step, edge.index)?
+                {
                     return Ok(true);
                 }
             }
@@ -271,8 +263,9 @@ impl TreeCopy {
         })
     }
 
-    /// What there is to see of an object, but for its contents and its owner's attributes.
-    fn traits(
+    /// An object's attributes in `view`, and a value by which to compare its kind, device, size,
+    /// class and extended attributes. That value leaves out its bytes, owner, mode and times.
+    fn visible_state(
         step: &mut Step<'_>,
         view: View,
         id: ObjectId,
@@ -286,26 +279,29 @@ impl TreeCopy {
         })
     }
 
+    /// Whether an object is the same in the draft as in the source. Its version stands for its
+    /// bytes or entries.
     fn is_unchanged(&self, step: &mut Step<'_>, id: ObjectId) -> Result<bool> {
-        let (then, old) = Self::traits(step, self.source, id)?;
-        let (now, new) = Self::traits(step, self.draft, id)?;
+        let (then, old) = Self::visible_state(step, self.source, id)?;
+        let (now, new) = Self::visible_state(step, self.draft, id)?;
         Ok((then.version, then.meta, old) == (now.version, now.meta, new))
     }
 
-    /// Considers the object that has the entry's name now.
-    fn successor<G: Guard>(
+    /// Considers reusing the different object that has the entry's name now (case 3 above).
+    fn choose_replacement<G: Guard>(
         &self,
         step: &mut Step<'_>,
         guard: &mut G,
         entry: &Entry,
         attr: &Attr,
     ) -> Result<Choice, G::Error> {
-        let there = index::find(step, entry.spot.index, &entry.spot.name)?;
+        let there = index::find(step, entry.location.index, &entry.location.name)?;
         let Some(edge) = there.filter(|edge| edge.grant.is_none() && edge.kind == attr.kind) else {
             return Ok(Choice::New);
         };
         let (to, now) = (edge.target, object::attr(step, edge.target)?);
-        // One that the source has may be wanted as itself.
+        // An object that is in the source too is not reused here: it may be needed as its own
+        // counterpart.
         if self.taken.contains(&to)
             || now.class.is_portal()
             || !class::is_shown(step, to, None)?
@@ -314,30 +310,35 @@ impl TreeCopy {
         {
             return Ok(Choice::New);
         } else if attr.is_index() {
-            let is_fit = edge.is_home == entry.is_home && (edge.is_home || now.links == 1);
-            return Ok(if is_fit { Choice::Keep(to) } else { Choice::New });
+            let is_suitable = edge.is_home == entry.is_home && (edge.is_home || now.links == 1);
+            return Ok(if is_suitable { Choice::Keep(to) } else { Choice::New });
         }
         let is_alike = (attr.meta == now.meta || guard.meta(attr, Some(&now))? == Some(now.meta))
-            && Self::traits(step, self.source, entry.from)?.1
-                == Self::traits(step, self.draft, to)?.1
+            && Self::visible_state(step, self.source, entry.from)?.1
+                == Self::visible_state(step, self.draft, to)?.1
             && attr.inline == now.inline;
         if is_alike {
-            // Or the outcome would tell whether a guess at its bytes is right.
+            // Without this check, a user who cannot read the file could learn from the outcome
+            // whether a guess at its bytes is right.
             step.within(self.source, |step| guard.read(step, entry.from))?;
         }
-        Ok(if is_alike { undecided(entry, Rest::File(to, 0)) } else { Choice::New })
+        Ok(if is_alike { undecided(entry, Remaining::File(to, 0)) } else { Choice::New })
     }
 
-    pub(super) fn survey<G: Guard>(
+    /// Does one step of a comparison. Returns the choice, or `Undecided` with what is left.
+    pub(super) fn continue_comparison<G: Guard>(
         &self,
         step: &mut Step<'_>,
         guard: &mut G,
-        survey: &Search,
+        comparison: &Comparison,
     ) -> Result<Choice, G::Error> {
-        let (entry, attr) = (&survey.entry, self.source_attr(step, survey.entry.from)?);
-        let mut pending = match survey.rest {
-            Rest::File(to, first) => return Ok(self.compare(step, entry, &attr, to, first)?),
-            Rest::Tree(ref pending) => pending.clone(),
+        debug_assert!(self.purpose == Purpose::Restore, "only a restore reuses objects");
+        let (entry, attr) = (&comparison.entry, self.source_attr(step, comparison.entry.from)?);
+        let mut pending = match comparison.remaining {
+            Remaining::File(to, first) => {
+                return Ok(self.compare_files(step, entry, &attr, to, first)?);
+            }
+            Remaining::Tree(ref pending) => pending.clone(),
         };
         let Some((index, after)) = pending.pop() else { return Ok(Choice::Rejoin(entry.from)) };
         let edges =
@@ -347,15 +348,17 @@ impl TreeCopy {
             if !step.within(self.source, |step| class::is_shown(step, edge.target, None))? {
                 continue;
             } else if !self.is_unchanged(step, edge.target)? {
-                return self.successor(step, guard, entry, &attr);
+                return self.choose_replacement(step, guard, entry, &attr);
             }
             pending.extend(edge.is_home.then_some((edge.target, Slot::default())));
         }
-        Ok(undecided(entry, Rest::Tree(pending)))
+        Ok(undecided(entry, Remaining::Tree(pending)))
     }
 
-    /// Files are equal if they have the very same blocks, as a copy has that an earlier restore made.
-    fn compare(
+    /// Compares a few extents of the source file with those of `to`, from the page `first` on. No
+    /// data block is read: files count as equal only if they map the very same blocks, as the copy
+    /// made by an earlier restore does. Small files are compared by their bytes.
+    fn compare_files(
         &self,
         step: &mut Step<'_>,
         entry: &Entry,
@@ -364,12 +367,12 @@ impl TreeCopy {
         first: u64,
     ) -> Result<Choice> {
         let sides = [(self.source, entry.from), (self.basis(step)?, to)];
-        let verdict = |is_equal| if is_equal { Choice::Keep(to) } else { Choice::New };
+        let choice_for = |is_equal| if is_equal { Choice::Keep(to) } else { Choice::New };
         if attr.inline {
             let [old, new] = sides.map(|(view, id)| {
                 step.within(view, |step| Contents::of(step, id).inline(step).map(<[u8]>::to_vec))
             });
-            return Ok(verdict(old? == new?));
+            return Ok(choice_for(old? == new?));
         }
         let mut pages = first..attr.size.div_ceil(BLOCK_BYTES);
         let mut blocks = Vec::new();
@@ -392,9 +395,9 @@ impl TreeCopy {
         });
         let is_decided = old != new || pages.end == attr.size.div_ceil(BLOCK_BYTES);
         Ok(if is_decided {
-            verdict(old == new)
+            choice_for(old == new)
         } else {
-            undecided(entry, Rest::File(to, pages.end))
+            undecided(entry, Remaining::File(to, pages.end))
         })
     }
 }

@@ -1,9 +1,12 @@
-//! Gives an object the bytes, the attributes and the settings of its source.
+//! Gives a counterpart the bytes, the attributes and the settings of its source. Data blocks are
+//! borrowed, not copied. Only the bytes of a small file, which are in the catalog, are copied.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::Result;
 use crate::base::sabotage::Sabotage;
-use crate::features::tree_copy::shape::{Guard, Pair, Purpose, Task, TreeCopy};
+use crate::features::tree_copy::options::{Guard, Purpose};
+use crate::features::tree_copy::state::TreeCopy;
+use crate::features::tree_copy::task::{Pair, Task};
 use crate::mvcc::step::Step;
 use crate::objects::account::{self, Quota};
 use crate::objects::attr::{Attr, Class};
@@ -11,11 +14,13 @@ use crate::objects::contents::Contents;
 use crate::objects::settings::{self, Setting};
 use crate::objects::{file, object, xattr};
 
+/// How many extents of the source one step lends to its counterpart.
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 16 };
 
 impl TreeCopy {
-    /// Empties a file, unless it has the bytes already, and returns the task that fills it.
-    pub(super) fn refill<G: Guard>(
+    /// Empties a file and gives it its source's size, unless it has the right bytes already. A
+    /// small file is filled at once. For a larger one, this returns the task that fills it.
+    pub(super) fn replace_bytes<G: Guard>(
         &self,
         step: &mut Step<'_>,
         guard: &mut G,
@@ -23,7 +28,8 @@ impl TreeCopy {
         attr: &Attr,
     ) -> Result<Option<Task>, G::Error> {
         let Pair { from, to, is_new } = pair;
-        // Another file is kept only if it is equal.
+        // A different file is reused only if it was found equal, and the same file is equal if its
+        // version has not changed.
         if !is_new && (from != to || object::attr(step, to)?.version == attr.version) {
             return Ok(None);
         }
@@ -42,6 +48,8 @@ impl TreeCopy {
         Ok((attr.pages > 0).then_some(Task::Pages(pair, 0)))
     }
 
+    /// Has the counterpart borrow a few of the source's extents, from the page `first` on. Returns
+    /// the task for the rest, if there is any.
     pub(super) fn pages(&self, step: &mut Step<'_>, pair: Pair, first: u64) -> Result<Vec<Task>> {
         let range = first..self.source_attr(step, pair.from)?.size.div_ceil(BLOCK_BYTES);
         let source = Contents::in_view(step, self.source, pair.from)?;
@@ -73,7 +81,7 @@ impl TreeCopy {
         if (attr.xattr_bytes, now.xattr_bytes) != (0, 0) {
             let own = xattr::all(step, pair.to)?;
             let wanted = step.within(self.source, |step| xattr::all(step, pair.from))?;
-            // Those that differ go first, since there is a limit on all together.
+            // Removals come before additions, since there is a limit on their total size.
             for (these, those, is_set) in [(&own, &wanted, false), (&wanted, &own, true)] {
                 let differing =
                     these.iter().filter(|one| !those.contains(one) && guard.may_set_xattr(&one.0));
@@ -83,8 +91,10 @@ impl TreeCopy {
         Ok(tasks)
     }
 
-    /// The source's settings that its counterpart lacks, and that the user may give it. Accounts do
-    /// not nest and kept versions are not charged, so either would be a way round a quota.
+    /// The source's settings that its counterpart lacks, and that the user may give it.
+    ///
+    /// An ordinary user must not escape a quota. A new account would do that, because accounts do
+    /// not nest, and so would a keep, because kept versions are not charged.
     fn settings(
         &self,
         step: &mut Step<'_>,
@@ -106,6 +116,7 @@ impl TreeCopy {
         Ok(wanted)
     }
 
+    /// Copies one extended attribute from the source if `is_set`, and otherwise removes it.
     pub(super) fn xattr(
         &self,
         step: &mut Step<'_>,
@@ -117,6 +128,8 @@ impl TreeCopy {
         xattr::set(step, pair.to, name, value.filter(|_| is_set).as_deref())
     }
 
+    /// Gives the counterpart its final owner, mode, times and class. This comes last, because
+    /// filling an object changes its times, and its class may forbid writing.
     pub(super) fn finish<G: Guard>(
         &self,
         step: &mut Step<'_>,
