@@ -78,6 +78,15 @@ pub(crate) mod history {
         trail(object: ObjectId) -> ObjectPath = crate::objects::paths::last_path_to, "use `last_path_to`";
     }
 
+    /// A former name: use `maintain`.
+    #[deprecated(note = "use `maintain`")]
+    pub fn tend(
+        store: &super::Store,
+        proceed: crate::base::proceed::Proceed<'_>,
+    ) -> super::Result<()> {
+        crate::features::history::maintenance::maintain(store, proceed)
+    }
+
     /// The former name of the module `tree_copy`.
     #[deprecated(note = "use `tree_copy`")]
     pub mod graft {
@@ -114,7 +123,19 @@ pub(crate) mod index {
     }
 }
 
+pub(crate) mod grant {
+    #[deprecated(note = "use `HasEnded`")]
+    pub use crate::features::gc::grant_sweep::HasEnded as Verdict;
+}
+
 pub(crate) mod portal {
+    use crate::base::units::Slot;
+    use crate::objects::{edge::Edge, portal};
+
+    renamed_functions! {
+        kept(after: Slot, most: usize) -> Vec<Edge> = portal::export_edges, "use `export_edges`";
+    }
+
     renamed_types! {
         Likeness = crate::objects::portal::TargetInfo, "use `TargetInfo`";
     }

@@ -148,8 +148,9 @@ pub mod freeze {
 
 /// Grants: the records that capabilities depend on.
 pub mod grant {
+    pub use crate::deprecated::grant::*;
     pub use crate::{
-        features::gc::grant_sweep::{Sweep, Verdict},
+        features::gc::grant_sweep::{HasEnded, Sweep},
         objects::grant::{
             ANCESTORS_MAX, FAMILY_MAX, Grant, Use, find, lent_since, make, next, revoke, spend,
         },
@@ -164,7 +165,7 @@ pub mod history {
             proceed::Proceed,
             retention::{BadRetentionPolicy, RetentionPolicy, RetentionTier},
         },
-        features::history::maintenance::tend,
+        features::history::maintenance::maintain,
         mvcc::{
             calendar::{at, current_instant as now},
             instants::{Reader, earliest_in, mark, mark_before_deletion, oldest},
@@ -272,8 +273,8 @@ pub mod outline {
 pub mod portal {
     pub use crate::deprecated::portal::*;
     pub use crate::objects::portal::{
-        Portal, TargetInfo, destination, enable, export, exports_from, find_export, homeless_since,
-        is_enabled, kept, make, redirect, release, reserve,
+        Portal, TargetInfo, destination, enable, export, export_edges, exports_from, find_export,
+        homeless_since, is_enabled, make, redirect, release, reserve,
     };
 
     /// What a path in a moved tree is called on the members that held the tree before.
@@ -292,7 +293,7 @@ pub mod scrub {
     pub use crate::admin::scrub::{Report, run};
 }
 
-/// For clients that cache and reconnect: which of their changes were kept, and what others changed.
+/// For clients that cache and reconnect: which of their changes were export_edges, and what others changed.
 pub mod stamp {
     pub use crate::{
         mvcc::changes::{Changes, Observer},

@@ -151,7 +151,7 @@ pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
     let history = HistoryTotals {
         instants: 0,
         blocks: 0,
-        yielding_bytes: 0,
+        automatic_bytes: 0,
         pinned_bytes: 0,
         ..recorded.history
     };
@@ -396,7 +396,7 @@ fn side_record(step: &mut Step<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -
         (Space::Loan | Space::Era, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
         (Space::Prepared, Field::Main, _) => decode::<PrepareRecord>(payload(value)?).map(|_| true),
         (Space::Stamp, Field::Main, _) => decode::<u64>(payload(value)?).map(|_| true),
-        (Space::Keep, Field::Edge | Field::Back, _) => keep::is_whole(step, key),
+        (Space::Keep, Field::Edge | Field::Back, _) => keep::has_both_records(step, key),
         (Space::Keep, Field::Name, _) => Ok(object::find(step, parts.object)?.is_some()),
         (Space::Grant, Field::Back, Some(member)) => {
             let member = GrantId(member);

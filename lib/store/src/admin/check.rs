@@ -84,7 +84,7 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
         check_logged_data(store, &mut report);
         // A commit that a crash cut short is finished in memory, as a restart would finish it.
         store.state().set_read_only();
-        report.tolerate(validation::drive(store))?;
+        report.tolerate(validation::finish_commit(store))?;
         let audited = audit::run(store, |finding| report.add(finding));
         report.tolerate(audited)?;
     }
@@ -199,7 +199,7 @@ fn check_logged_data(store: &Store, report: &mut Report) {
     let intentions = state.intentions().to_vec();
     drop(state);
     for intention in
-        intentions.iter().filter(|i| i.brings_data() && !carried.contains(&i.run.start))
+        intentions.iter().filter(|i| i.is_new_allocation() && !carried.contains(&i.run.start))
     {
         let entries: Vec<_> =
             intention.run.blocks().zip((0..).map(|index| intention.entry(index))).collect();

@@ -41,13 +41,14 @@ pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
     let is_absent = |id: &&ReplicaId| replicas.iter().all(|replica| replica.id != **id);
     Ok(Roster {
         stale: stale.map(|replica| replica.disk.name().to_owned()).collect(),
-        absent: superblock.members.iter().filter(is_absent).count(),
+        absent: superblock.listed_replicas.iter().filter(is_absent).count(),
     })
 }
 
 /// Writes superblocks to a disk which say that it belongs to this image but does not hold it yet.
 fn label_incomplete(store: &Store, disk: Arc<dyn Disk>, id: ReplicaId) -> std::io::Result<()> {
-    let label = Superblock { members: Vec::new(), ..store.engine.superblock.lock().clone() };
+    let label =
+        Superblock { listed_replicas: Vec::new(), ..store.engine.superblock.lock().clone() };
     let replica = Replica::new(id, disk, Health::Failed);
     replica.disk.grow(label.geometry.size_bytes())?;
     for place in label.geometry.superblocks() {
@@ -79,7 +80,7 @@ pub fn attach(store: &Store, disk: Arc<dyn Disk>) -> Result<(), OpenError> {
     }
     if let Some(current) = store.engine.volume.current().first() {
         let newest = FoundSuperblock { replica: current.id, superblock, damaged: Vec::new() };
-        found.health_beside(&newest, [&*disk, &*current.disk])?;
+        election::compare(&found, &newest, [&*disk, &*current.disk])?;
     }
     store.engine.volume.attach(Replica::new(found.replica, disk, Health::Failed));
     Ok(())

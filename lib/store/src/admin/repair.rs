@@ -144,12 +144,12 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                     salvage::mend(store, |step| {
                         let own = step.totals_mut()?;
                         let HistoryTotals {
-                            instants, blocks, yielding_bytes, pinned_bytes, ..
+                            instants, blocks, automatic_bytes, pinned_bytes, ..
                         } = totals.history;
                         own.history = HistoryTotals {
                             instants,
                             blocks,
-                            yielding_bytes,
+                            automatic_bytes,
                             pinned_bytes,
                             ..own.history
                         };
@@ -159,7 +159,7 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                         Ok(())
                     })?;
                     let sums =
-                        |history: HistoryTotals| (history.yielding_bytes, history.pinned_bytes);
+                        |history: HistoryTotals| (history.automatic_bytes, history.pinned_bytes);
                     history_is_lost |= sums(recorded) != sums(totals.history);
                 }
                 Finding::Account(id, usage) => {

@@ -27,7 +27,7 @@ pub fn wipe(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     store.checkpoint()?;
     let mut log = store.engine.log.lock();
     let tail = store.state().log_tail();
-    zero(store, log.spent_runs(tail))?;
+    zero(store, log.unneeded_runs(tail))?;
     store.engine.or_read_only(
         store
             .engine

@@ -240,6 +240,11 @@ pub enum OpenError {
     Store(Error),
 }
 
+impl Refusal {
+    /// The object is on another member. This is the plain name of [`Self::Abroad`].
+    pub const REMOTE: Self = Self::Abroad;
+}
+
 impl OpenError {
     /// For `map_err`: adds the name of the disk to an error from the host.
     pub(crate) fn io(name: impl ToString) -> impl FnOnce(io::Error) -> Self {

@@ -7,7 +7,7 @@
 //!   them. So a change can always be undone without reading the disk.
 //! - A node keeps its id when it is written to new blocks, and the cache finds nodes by id. So the
 //!   blocks in a parent's pointer need updating only when the checkpoint ends.
-//! - Checkpoints do not overlap: each [`Tree::freeze`] is followed by [`Tree::thaw`] before the
+//! - Checkpoints do not overlap: each [`Tree::begin_checkpoint`] is followed by [`Tree::end_checkpoint`] before the
 //!   next.
 
 use crate::base::error::{Damage, Refusal, Result};
@@ -89,7 +89,7 @@ impl Tree {
     /// For a repair: builds new branches over existing leaves, which are given in order with their
     /// first keys.
     pub(crate) fn over_leaves(old: Root, leaves: Vec<(Key, NodePointer)>) -> Self {
-        let mut tree = Self::new(Root { next_id: old.next_id, ..Root::default() });
+        let mut tree = Self::new(Root { last_id: old.last_id, ..Root::default() });
         if leaves.is_empty() {
             return tree;
         }
@@ -116,8 +116,8 @@ impl Tree {
 
     /// The same pointer with a new node id.
     fn with_new_id(&mut self, pointer: NodePointer) -> NodePointer {
-        self.root.next_id.0 += 1;
-        NodePointer { id: self.root.next_id, ..pointer }
+        self.root.last_id.0 += 1;
+        NodePointer { id: self.root.last_id, ..pointer }
     }
 
     /// A new branch with one child.
@@ -215,7 +215,7 @@ impl Tree {
     /// Handles a node that is not cached: reads it if [`Self::read_in_place`] is on, and otherwise
     /// fails with [`WouldBlock`].
     fn fetch(&mut self, pointer: NodePointer) -> Result<()> {
-        if pointer.id > self.root.next_id {
+        if pointer.id > self.root.last_id {
             return Err(Damage::Malformed("a catalog node has an id that was never given").into());
         }
         let Some((volume, _)) = &self.source else {
@@ -437,7 +437,7 @@ impl Tree {
 
     /// Begins a checkpoint: gives every dirty node two new blocks, and returns the nodes as they
     /// are now. The tree can go on changing while they are written.
-    pub(crate) fn freeze(
+    pub(crate) fn begin_checkpoint(
         &mut self,
         mut allocate: impl FnMut() -> Option<[BlockNo; 2]>,
     ) -> Result<DirtyNodes> {
@@ -464,7 +464,7 @@ impl Tree {
 
     /// Ends a checkpoint: records the new blocks of the nodes that it wrote, in them and in their
     /// parents. Those that have not changed again become clean.
-    pub(crate) fn thaw(&mut self, moved: &HashMap<NodeId, NodePointer>) {
+    pub(crate) fn end_checkpoint(&mut self, moved: &HashMap<NodeId, NodePointer>) {
         debug_assert_eq!(moved.len(), self.writing, "a checkpoint did not write every node");
         // Branches that became dirty during the checkpoint may point to nodes that it wrote.
         let newer = self.dirty.iter().filter(|id| !moved.contains_key(id));
@@ -499,7 +499,7 @@ mod tests {
             *next += 2;
             Some([BlockNo(*next), BlockNo(*next + 1)])
         };
-        let DirtyNodes { nodes, replaced, .. } = tree.freeze(allocate).unwrap();
+        let DirtyNodes { nodes, replaced, .. } = tree.begin_checkpoint(allocate).unwrap();
         let sum = Checksum::default();
         (
             nodes.iter().map(|&(id, blocks, _)| (id, NodePointer { id, blocks, sum })).collect(),
@@ -516,7 +516,7 @@ mod tests {
         };
         set_all(&mut tree, Some(&[1; 500]));
         let (first, _) = freeze(&mut tree, &mut next);
-        tree.thaw(&first);
+        tree.end_checkpoint(&first);
         let read: Vec<_> =
             first.values().map(|&pointer| (pointer, tree.node(pointer.id).clone())).collect();
 
@@ -525,7 +525,7 @@ mod tests {
         set_all(&mut tree, None);
         assert!(tree.nodes() == 1 && second.len() > 2);
         read.into_iter().for_each(|(pointer, node)| tree.install(pointer, node));
-        tree.thaw(&second);
+        tree.end_checkpoint(&second);
 
         let (_, mut freed) = freeze(&mut tree, &mut next);
         let mut written: Vec<_> = second.into_values().collect();

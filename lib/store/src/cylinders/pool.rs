@@ -118,7 +118,7 @@ impl Pool {
     }
 
     /// Each cylinder, its free blocks, and whether it may leave the pool.
-    pub(crate) fn members(&self) -> impl Iterator<Item = (CylinderNo, u32, bool)> {
+    pub(crate) fn cylinders(&self) -> impl Iterator<Item = (CylinderNo, u32, bool)> {
         self.cylinders.iter().map(|(&number, cylinder)| (number, cylinder.free, !cylinder.busy))
     }
 
@@ -134,7 +134,7 @@ impl Pool {
         self.cylinders.insert(number, cylinder);
     }
 
-    /// Takes a cylinder out of the pool. [`Self::members`] must have said that it may leave.
+    /// Takes a cylinder out of the pool. [`Self::cylinders`] must have said that it may leave.
     pub(crate) fn dismiss(&mut self, number: CylinderNo) {
         debug_assert!(
             self.cylinders.get(&number).is_none_or(|cylinder| !cylinder.busy),

@@ -115,7 +115,7 @@ pub(crate) struct Volume {
     /// check, or a recovery that fails, writes nothing.
     may_heal: Mutex<bool>,
     /// The replicas that the superblocks on the disk list as current.
-    pub members: Mutex<Vec<ReplicaId>>,
+    pub listed_replicas: Mutex<Vec<ReplicaId>>,
     /// Copies of blocks that were unreadable or failed their checksum.
     pub bad_copies: Counter,
     /// Bad copies that were rewritten from a good one.
@@ -178,10 +178,10 @@ impl Volume {
 
     /// Whether the current replicas differ from those that the superblocks list. If so, the
     /// superblocks must be written before another commit is acknowledged.
-    pub(crate) fn membership_changed(&self) -> bool {
+    pub(crate) fn listed_replicas_changed(&self) -> bool {
         let replicas = self.replicas();
         let current = replicas.iter().filter(|replica| replica.health() == Health::Current);
-        !current.map(|replica| &replica.id).eq(self.members.lock().iter())
+        !current.map(|replica| &replica.id).eq(self.listed_replicas.lock().iter())
     }
 
     /// Adds a replica to the end of the list.
@@ -231,7 +231,11 @@ impl Volume {
 
     /// Handles the outcome of I/O on one replica. On an error, it retires the replica and returns
     /// success, unless no other replica is current.
-    pub(crate) fn survive(&self, replica: &Replica, outcome: io::Result<()>) -> io::Result<()> {
+    pub(crate) fn retire_on_error(
+        &self,
+        replica: &Replica,
+        outcome: io::Result<()>,
+    ) -> io::Result<()> {
         match outcome {
             Err(error) if self.retire(replica) => {
                 tracing::error!(replica = replica.disk.name(), %error, "a replica has failed");
@@ -241,11 +245,11 @@ impl Volume {
         }
     }
 
-    /// Runs `action` on each replica in service, and handles its errors as [`Self::survive`] does.
+    /// Runs `action` on each replica in service, and handles its errors as [`Self::retire_on_error`] does.
     pub(crate) fn each(&self, action: impl Fn(&Replica) -> io::Result<()>) -> io::Result<()> {
         let replicas = self.replicas();
         let mut serving = replicas.iter().filter(|replica| replica.health() != Health::Failed);
-        serving.try_for_each(|replica| self.survive(replica, action(replica)))
+        serving.try_for_each(|replica| self.retire_on_error(replica, action(replica)))
     }
 
     /// Writes `parts` one after another from block `start`, to every replica in service.
@@ -302,7 +306,7 @@ impl Volume {
                     self.warn_of_full_host(replica);
                     return Err(error);
                 }
-                outcome => self.survive(replica, outcome)?,
+                outcome => self.retire_on_error(replica, outcome)?,
             }
         }
         Ok(())
@@ -408,7 +412,7 @@ impl Volume {
         if outcome.is_ok() {
             self.healed_copies.add(1);
             tracing::warn!(replica = name, %block, "rewrote a damaged block from a good copy");
-        } else if let Err(error) = self.survive(replica, outcome) {
+        } else if let Err(error) = self.retire_on_error(replica, outcome) {
             tracing::error!(replica = name, %block, %error, "cannot rewrite a damaged block");
         }
     }
@@ -422,7 +426,8 @@ impl Volume {
                 let mut buffers: Vec<_> =
                     run.iter().flatten().map(|page| IoSlice::new(page)).collect();
                 // A current replica always exists, so a joining one can always be retired.
-                let _ = self.survive(replica, replica.disk.write(at.offset_bytes(), &mut buffers));
+                let _ = self
+                    .retire_on_error(replica, replica.disk.write(at.offset_bytes(), &mut buffers));
                 at = at.plus(run.len() as u64 + 1);
             }
         }

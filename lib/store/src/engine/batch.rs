@@ -85,7 +85,7 @@ impl CommitBatch {
         }
         // If a replica has failed, the superblocks must say so before the commit is acknowledged.
         // Otherwise a restart could trust that replica, and lose this group.
-        if engine.volume.membership_changed() {
+        if engine.volume.listed_replicas_changed() {
             engine.superblock.lock().publish(&engine.volume)?;
         }
         engine.state().unpin(&self.blocks);

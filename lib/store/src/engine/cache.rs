@@ -29,7 +29,7 @@ pub(crate) struct DirtyPage {
     /// The latest instant that had been made when the page was written. Pages share an extent only
     /// if this is the same for all, because an extent has one birth, and an instant between two
     /// pages must see one and not the other.
-    pub era: Instant,
+    pub latest_instant: Instant,
 }
 
 /// A clean page.

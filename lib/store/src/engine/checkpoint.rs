@@ -36,7 +36,7 @@ pub(crate) fn run(engine: &Engine) -> Result<()> {
         || !state.cache.dirty.is_empty()
         || !engine.is_durable(state.pending.latest)
         || maps.has_unwritten_changes()
-        || engine.volume.membership_changed();
+        || engine.volume.listed_replicas_changed();
     drop(state);
     if due { run_holding(engine, &mut maps, Logging::IfRoom) } else { engine.ensure_writable() }
 }
@@ -75,7 +75,7 @@ pub(crate) fn run_holding(
     let logged = logging == Logging::IfRoom && changed && batch::fits(&state, &log);
     let mut batch = CommitBatch::take(&mut state, false);
     let State { tree, pool, .. } = &mut *state;
-    let nodes = tree.freeze(|| pool.allocate_node());
+    let nodes = tree.begin_checkpoint(|| pool.allocate_node());
     pool.settle();
     let uncheckpointed = std::mem::take(&mut state.pending.uncheckpointed);
     drop(state);
@@ -143,7 +143,7 @@ impl Checkpoint {
             "the log's tail moved back"
         );
         state.pending.log_tail = self.log_start.position;
-        state.tree.thaw(&moved);
+        state.tree.end_checkpoint(&moved);
         state.unpin(carried);
         let outside = release(&mut state, intentions);
         drop((state, reuse));

@@ -63,14 +63,16 @@ pub(crate) fn place_if_ready(engine: &Engine, file: ObjectId) -> Option<()> {
 /// page before if possible. Returns false if no page was dirty.
 fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
     let dirty = state.cache.dirty.range((file.unwrap_or_default(), PageNo(0))..);
-    let Some((&(object, first), &DirtyPage { era, .. })) =
+    let Some((&(object, first), &DirtyPage { latest_instant, .. })) =
         dirty.clone().next().filter(|((object, _), _)| file.is_none_or(|file| file == *object))
     else {
         return Ok(false);
     };
     let stretch = (first.0..).zip(dirty).take(EXTENT_BLOCKS_MAX as usize);
     let len = stretch
-        .take_while(|(number, (key, page))| (**key, page.era) == ((object, PageNo(*number)), era))
+        .take_while(|(number, (key, page))| {
+            (**key, page.latest_instant) == ((object, PageNo(*number)), latest_instant)
+        })
         .count() as u32;
     let mut goal = None;
     if let Some(previous) = first.0.checked_sub(1) {

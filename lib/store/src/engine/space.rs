@@ -62,7 +62,7 @@ fn used_blocks(state: &State) -> u64 {
 /// What clients can still store. Automatic history counts as free, because it is given up when
 /// writers need the space.
 pub(crate) fn free_blocks(state: &State) -> u64 {
-    let yielding = state.totals.history.yielding_bytes / BLOCK_BYTES;
+    let yielding = state.totals.history.automatic_bytes / BLOCK_BYTES;
     capacity_blocks(state).saturating_sub(used_blocks(state).saturating_sub(yielding))
 }
 
@@ -71,7 +71,7 @@ pub(crate) fn free_blocks(state: &State) -> u64 {
 /// and the vacant space is less than both 1/8 of the capacity and half of that history.
 pub(crate) fn is_crowded_by_history(state: &State) -> bool {
     let (capacity, yielding) =
-        (capacity_blocks(state), state.totals.history.yielding_bytes / BLOCK_BYTES);
+        (capacity_blocks(state), state.totals.history.automatic_bytes / BLOCK_BYTES);
     yielding > capacity / 64 && vacant_blocks(state) < (capacity / 8).min(yielding / 2)
 }
 

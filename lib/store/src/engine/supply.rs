@@ -83,7 +83,7 @@ pub(crate) fn preallocate(
 pub(super) fn dismiss_surplus(state: &mut State) -> Vec<CylinderNo> {
     let keep =
         space::refill_target_blocks(state) + u64::from(state.pool.geometry().cylinder_blocks) / 2;
-    let mut idle: Vec<_> = state.pool.members().filter(|&(_, _, idle)| idle).collect();
+    let mut idle: Vec<_> = state.pool.cylinders().filter(|&(_, _, idle)| idle).collect();
     idle.sort_by_key(|&(cylinder, free, _)| (free, Reverse(cylinder)));
     let mut dismissed = Vec::new();
     for (cylinder, free, _) in idle {

@@ -39,7 +39,7 @@ pub fn adopt_tree(store: &Store, top: ObjectId, mut proceed: impl FnMut() -> boo
 
 /// Applies a new setting of the index `top` to the tree below it. Only a quota, and a keep on the
 /// whole index, need this.
-pub(crate) fn spread(store: &Store, top: ObjectId, setting: &Setting) -> Result<()> {
+pub(crate) fn apply_setting(store: &Store, top: ObjectId, setting: &Setting) -> Result<()> {
     let mut pending = match setting {
         Setting::Quota(_) => return adopt_tree(store, top, || true).map(drop),
         Setting::Keep { name: None, .. } => vec![(top, Slot::default())],

@@ -122,7 +122,7 @@ impl Intention {
 
     /// Whether the blocks are newly allocated, so that their data is written along with the
     /// intention.
-    pub(crate) fn brings_data(&self) -> bool {
+    pub(crate) fn is_new_allocation(&self) -> bool {
         self.state == BlockState::IntendingToAllocate
     }
 

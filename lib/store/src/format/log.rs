@@ -172,7 +172,7 @@ impl Log {
 
     /// The part of the ring that recovery does not need, for a caller that will wipe it: from the
     /// head around to `tail`. The seal is in that part, so the log is marked as needing a new one.
-    pub(crate) fn spent_runs(&mut self, tail: LogPosition) -> impl Iterator<Item = Run> + use<> {
+    pub(crate) fn unneeded_runs(&mut self, tail: LogPosition) -> impl Iterator<Item = Run> + use<> {
         self.sealed = false;
         self.runs(
             self.head.position,

@@ -39,13 +39,13 @@ pub(crate) struct Root {
     /// How many nodes the tree has.
     pub nodes: u64,
     /// The id that was given to a node most recently. The next node gets the one after it.
-    pub next_id: NodeId,
+    pub last_id: NodeId,
 }
 
 impl Root {
     /// Whether the numbers are small enough to be real, so that arithmetic on them cannot overflow.
     pub(super) fn is_valid(self) -> bool {
-        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.next_id.0 < 1 << 62
+        self.level <= LEVEL_MAX && self.nodes < 1 << 32 && self.last_id.0 < 1 << 62
     }
 }
 

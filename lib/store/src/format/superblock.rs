@@ -51,7 +51,7 @@ pub(crate) struct Superblock {
     /// The catalog.
     pub root: Root,
     /// The replicas that hold this checkpoint and the log after it.
-    pub members: Vec<ReplicaId>,
+    pub listed_replicas: Vec<ReplicaId>,
     /// A pointer to each page of the cylinder table.
     pub table: Vec<PageRef>,
 }
@@ -76,6 +76,13 @@ pub(crate) struct FoundSuperblock {
     pub damaged: Vec<BlockNo>,
 }
 
+impl FoundSuperblock {
+    /// Whether the replica has ever been filled: only then does its own superblock list it.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.superblock.listed_replicas.contains(&self.replica)
+    }
+}
+
 impl Superblock {
     /// The superblock of a new, empty image.
     pub(crate) fn blank(image: u128, geometry: Geometry, log_seed: u64, secret: [u8; 32]) -> Self {
@@ -89,7 +96,7 @@ impl Superblock {
             log_start: LogCursor::default(),
             totals: Totals { next_number: ObjectId::EXPORTS.next(), ..Totals::default() },
             root: Root::default(),
-            members: Vec::new(),
+            listed_replicas: Vec::new(),
             table: vec![PageRef::Blank; geometry.table_pages() as usize],
         }
     }
@@ -132,7 +139,7 @@ impl Superblock {
     pub(crate) fn publish(&mut self, volume: &Volume) -> io::Result<()> {
         loop {
             self.generation = self.generation.saturating_add(1);
-            self.members = volume.current().iter().map(|replica| replica.id).collect();
+            self.listed_replicas = volume.current().iter().map(|replica| replica.id).collect();
             let places = self.geometry.superblocks();
             for group in [&places[..1], &places[1..]] {
                 volume.each(|replica| match replica.health() {
@@ -141,8 +148,8 @@ impl Superblock {
                 })?;
                 volume.barrier()?;
             }
-            volume.members.lock().clone_from(&self.members);
-            if !volume.membership_changed() {
+            volume.listed_replicas.lock().clone_from(&self.listed_replicas);
+            if !volume.listed_replicas_changed() {
                 return Ok(());
             }
         }

@@ -44,7 +44,7 @@ pub(crate) struct HistoryTotals {
     pub changed: Instant,
     /// The latest instant that was made, even if it has been dropped since. No instant can see a
     /// record that was born after it.
-    pub marked: Instant,
+    pub latest_instant: Instant,
     /// The latest instant of any snapshot.
     pub snapshot: Instant,
     /// How many instants are retained.
@@ -53,7 +53,7 @@ pub(crate) struct HistoryTotals {
     pub blocks: u64,
     /// The space that automatic history takes, and gives up when writers need it: the instants, and
     /// the past records that are not pinned.
-    pub yielding_bytes: u64,
+    pub automatic_bytes: u64,
     /// The space of the past records that snapshots, keeps and clones need.
     pub pinned_bytes: u64,
     /// When and why a sweep was last asked for, unless one has run since.
@@ -76,7 +76,7 @@ impl HistoryTotals {
         let bytes = if past.state == PastState::Pinned {
             &mut self.pinned_bytes
         } else {
-            &mut self.yielding_bytes
+            &mut self.automatic_bytes
         };
         *bytes = bytes.saturating_add_signed(sign * past.cost_bytes()?.cast_signed());
         self.blocks = self.blocks.saturating_add_signed(sign * past.own_blocks()?.cast_signed());
@@ -86,6 +86,7 @@ impl HistoryTotals {
     /// Adds an instant to the totals if `sign` is 1, or subtracts one if `sign` is -1.
     pub(crate) fn count_instant(&mut self, sign: i64) {
         self.instants = self.instants.saturating_add_signed(sign);
-        self.yielding_bytes = self.yielding_bytes.saturating_add_signed(sign * Self::INSTANT_BYTES);
+        self.automatic_bytes =
+            self.automatic_bytes.saturating_add_signed(sign * Self::INSTANT_BYTES);
     }
 }

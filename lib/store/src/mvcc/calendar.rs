@@ -33,7 +33,7 @@ pub(crate) fn trusted_now(step: &mut Step<'_>) -> Result<Instant> {
 
 /// The instant that `time` is in the present era, or the era's start if that is later. All instants
 /// after it have times later than `time`.
-pub(crate) fn last_by(step: &Step<'_>, time: Instant) -> Instant {
+pub(crate) fn instant_in_present_era(step: &Step<'_>, time: Instant) -> Instant {
     let era = step.clock().present_era(step.totals().clock);
     time.plus(era.shift_nanos).max(era.after)
 }
@@ -90,7 +90,7 @@ pub(crate) fn advance_to(step: &mut Step<'_>, at: Instant) -> Result<()> {
 
 /// The instant that the host's clock shows, or that of the last change if that is later.
 pub fn current_instant(step: &Step<'_>) -> Instant {
-    step.totals().clock.max(last_by(step, step.clock().now().into()))
+    step.totals().clock.max(instant_in_present_era(step, step.clock().now().into()))
 }
 
 /// The instant that shows how things were at `when`: the latest retained one that is no later. If

@@ -105,7 +105,7 @@ impl ExtentMap {
     /// What a read must wait for when some of `pages` are not cached. If the two pages before them
     /// are cached, the file is taken to be read in order, and more is fetched. `object` is the file
     /// to name if a block is damaged, which differs from `self.file` for a draft's shadow file.
-    pub(crate) fn miss(
+    pub(crate) fn request_pages(
         self,
         step: &mut Step<'_>,
         object: ObjectId,

@@ -4,7 +4,7 @@
 //! later instants sort first, and a forward search finds the nearest earlier one.
 //!
 //! Two of the totals are used throughout: `history.changed` is when an object last changed, and
-//! `history.marked` is the latest instant that was made. So if `marked < changed`, the present is
+//! `history.latest_instant` is the latest instant that was made. So if `marked < changed`, the present is
 //! not an instant yet.
 
 use crate::base::error::Result;
@@ -71,10 +71,12 @@ pub fn oldest(step: &mut Step<'_>) -> Result<Option<Instant>> {
 /// Makes the present an instant, whether or not history is on, and returns it.
 pub(crate) fn make_instant(step: &mut Step<'_>) -> Result<Instant> {
     let history = step.totals().history;
-    if history.marked < history.changed || latest(step, history.changed)? != Some(history.changed) {
+    if history.latest_instant < history.changed
+        || latest(step, history.changed)? != Some(history.changed)
+    {
         let value = step.encode_record(&(), &[])?;
         step.write_history(key(history.changed), &value)?;
-        step.totals_mut()?.history.marked = history.changed;
+        step.totals_mut()?.history.latest_instant = history.changed;
         step.totals_mut()?.history.count_instant(1);
     }
     Ok(history.changed)
@@ -83,7 +85,10 @@ pub(crate) fn make_instant(step: &mut Step<'_>) -> Result<Instant> {
 /// Makes the present an instant, unless automatic history is off or the step is in a draft.
 pub fn mark(step: &mut Step<'_>) -> Result<()> {
     let history = step.totals().history;
-    if history.marked < history.changed && !step.retention().is_off() && step.draft().is_none() {
+    if history.latest_instant < history.changed
+        && !step.retention().is_off()
+        && step.draft().is_none()
+    {
         make_instant(step)?;
     }
     Ok(())
@@ -94,7 +99,11 @@ pub fn mark(step: &mut Step<'_>) -> Result<()> {
 /// can be restored.
 pub fn mark_before_deletion(step: &mut Step<'_>) -> Result<()> {
     step.effects.deletes = true;
-    if step.totals().history.marked < step.tables.last_built { mark(step) } else { Ok(()) }
+    if step.totals().history.latest_instant < step.tables.last_non_deletion {
+        mark(step)
+    } else {
+        Ok(())
+    }
 }
 
 /// Notes that the step changes an object, and returns the *horizon*: the latest instant before the
@@ -106,17 +115,17 @@ pub(crate) fn horizon(step: &mut Step<'_>) -> Result<Instant> {
     let (now, changed) = (step.instant()?, step.totals().history.changed);
     let builds = !step.effects.deletes && !step.effects.uses_reserve;
     let ends_deleting =
-        builds && step.totals().history.marked < step.tables.last_deleted && changed < now;
+        builds && step.totals().history.latest_instant < step.tables.last_deleted && changed < now;
     if changed.0 / Instant::SECOND < now.0 / Instant::SECOND || ends_deleting {
         mark(step)?;
     }
     step.totals_mut()?.history.changed = now;
     if builds {
-        step.tables.last_built = now;
+        step.tables.last_non_deletion = now;
     } else if step.effects.deletes {
         step.tables.last_deleted = now;
     }
     // An instant at this step's own time sees the step's final state, so it needs none of the
     // values that the step replaces.
-    Ok(step.totals().history.marked.min(now.previous()))
+    Ok(step.totals().history.latest_instant.min(now.previous()))
 }

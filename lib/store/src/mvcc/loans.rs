@@ -47,7 +47,7 @@ pub(crate) fn any(step: &mut Step<'_>, owner: ObjectId) -> Result<bool> {
 
 /// Looks at the first loan from the key `from` on, and removes it if the borrower no longer has an
 /// extent of the owner's. Returns the key to go on from, or `None` if there was no loan.
-pub(crate) fn settle_next(step: &mut Step<'_>, from: &Key) -> Result<Option<Key>> {
+pub(crate) fn remove_next_if_unused(step: &mut Step<'_>, from: &Key) -> Result<Option<Key>> {
     let Some(key) = step.gather(from, 1, 1, |key, _| Ok(Key::from(key)))?.pop() else {
         return Ok(None);
     };

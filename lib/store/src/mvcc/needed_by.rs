@@ -91,7 +91,11 @@ pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> 
 
 /// Of the values that a key has had or has, the first that had not died by `at`. It may have been
 /// born after `at`. The present value is returned as a [`Past`] that never dies.
-pub(crate) fn outliving(step: &mut Step<'_>, key: &Key, at: Instant) -> Result<Option<Past>> {
+pub(crate) fn first_alive_after(
+    step: &mut Step<'_>,
+    key: &Key,
+    at: Instant,
+) -> Result<Option<Past>> {
     if let Some(past) = step.past_outliving(key, at)? {
         return Ok(Some(past));
     }
@@ -112,6 +116,6 @@ pub(crate) fn is_version_retained(
     at: Instant,
 ) -> Result<bool> {
     let attributes =
-        outliving(step, &attr_key(file), at)?.filter(|attributes| attributes.birth <= at);
+        first_alive_after(step, &attr_key(file), at)?.filter(|attributes| attributes.birth <= at);
     attributes.map_or(Ok(false), |attributes| is_retained(step, &attributes))
 }

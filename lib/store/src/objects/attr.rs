@@ -42,13 +42,16 @@ pub enum Class {
 }
 
 impl Class {
+    /// Immutable from its next close after writing. This is the plain name of [`Self::Pliable`].
+    pub const WRITE_ONCE: Self = Self::Pliable;
+
     /// Scratch, for an object that has never been anything else.
     pub const SCRATCH: Self = Self::Scratch { since: Instant(0) };
 
     /// The class of what is made in, or copied from, an object of this class.
     pub(crate) fn inherited_by(self, kind: Kind) -> Self {
         match (self, kind) {
-            (Self::Immutable, Kind::File) => Self::Pliable,
+            (Self::Immutable, Kind::File) => Self::WRITE_ONCE,
             (Self::Scratch { .. }, Kind::File | Kind::Index) => Self::SCRATCH,
             (_, Kind::File | Kind::Index) => self,
             _ => Self::Normal,
@@ -63,7 +66,7 @@ impl Class {
 
     /// Whether a writer's changes are held back until it closes the file.
     pub fn is_atomic(self) -> bool {
-        matches!(self, Self::Special | Self::Pliable)
+        matches!(self, Self::Special | Self::WRITE_ONCE)
     }
 
     /// The member that a portal leads to. `None` for any other class.
@@ -222,6 +225,11 @@ impl Template {
 }
 
 impl Attr {
+    /// Whether the file is hidden from all but the client that is making it.
+    pub fn is_unpublished(&self) -> bool {
+        self.unborn.is_some()
+    }
+
     /// The attributes of an empty object that is created at `now`, and has no edges yet.
     pub fn new(template: &Template, now: Timestamp) -> Self {
         let Template { kind, mode, flags, uid, gid, device } = *template;

@@ -22,12 +22,12 @@ pub fn set(step: &mut Step<'_>, object: ObjectId, class: Class) -> Result<()> {
     let (since, is_busy) = (step.instant()?, step.tables.drafts.is_writing(object));
     let changed = object::update(step, object, |attr, now| {
         attr.class = match (attr.class, class) {
-            (Class::Portal(_), _) => return Err(Refusal::Abroad.into()),
+            (Class::Portal(_), _) => return Err(Refusal::REMOTE.into()),
             (old @ Class::Scratch { .. }, Class::Scratch { .. }) => old,
             (Class::Immutable, new) if new != Class::Immutable && !attr.is_index() => {
                 return Err(Refusal::Immutable.into());
             }
-            _ if is_busy || attr.unborn.is_some() => return Err(Refusal::BeingWritten.into()),
+            _ if is_busy || attr.is_unpublished() => return Err(Refusal::BeingWritten.into()),
             (_, Class::Scratch { .. }) => Class::Scratch { since },
             _ => class,
         };
@@ -56,7 +56,7 @@ pub fn mark_unpublished(step: &mut Step<'_>, file: ObjectId, maker: ClientId) ->
 /// Shows a file to everyone, if it is unpublished.
 pub fn publish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     let attr = object::attr(step, file)?;
-    if attr.unborn.is_none() {
+    if !attr.is_unpublished() {
         return Ok(());
     }
     // The listing changes now, as far as anyone else can tell.
@@ -72,7 +72,7 @@ pub fn publish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
 
 /// Removes a file if it is still unpublished.
 pub fn discard(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
-    if object::find(step, file)?.is_some_and(|attr| attr.unborn.is_some()) {
+    if object::find(step, file)?.is_some_and(|attr| attr.is_unpublished()) {
         for edge in edge::edges_to(step, file, EdgeId::default(), 1)? {
             index::remove(step, &edge, Removal::Force)?;
         }
@@ -98,11 +98,11 @@ pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>)
     let Some(value) = step.peek(&attr_key(object))? else { return Ok(false) };
     let attr: Attr = decode(payload(value)?)?;
     Ok(match step.view() {
-        View::Present => attr.unborn.is_none() || attr.unborn == client,
+        View::Present => !attr.is_unpublished() || attr.unborn == client,
         View::Past(_, RetainedBy::History | RetainedBy::Version(_)) if attr.is_scratch_file() => {
             false
         }
-        _ => attr.unborn.is_none(),
+        _ => !attr.is_unpublished(),
     })
 }
 
@@ -111,7 +111,7 @@ pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>)
 pub fn finish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     publish(step, file)?;
     let attr = object::attr(step, file)?;
-    let class = if attr.class == Class::Pliable { Class::Immutable } else { attr.class };
+    let class = if attr.class == Class::WRITE_ONCE { Class::Immutable } else { attr.class };
     if attr.unfinished || class != attr.class {
         object::save(step, file, &Attr { unfinished: false, class, ..attr })?;
     }

@@ -11,7 +11,7 @@ use crate::format::record::payload;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
 use crate::objects::attr::Attr;
-use crate::objects::object::Revision;
+use crate::objects::object::DraftedAttr;
 
 /// The attributes whose change makes a transaction that has read them conflict. An index's times
 /// and counts are left out. Otherwise any two transactions that added names to it would conflict.
@@ -54,7 +54,7 @@ pub(crate) fn wait_for_conflict_in_draft(
     value: &[u8],
 ) -> Result<()> {
     wait_for_conflict(step, record.get(PREFIX_BYTES..).unwrap_or_default(), |_| {
-        let (drafted, original): Revision = decode(payload(value)?)?;
+        let (drafted, original): DraftedAttr = decode(payload(value)?)?;
         Ok([original, Some(drafted)])
     })
 }

@@ -108,7 +108,7 @@ impl Contents {
         if self.is_drafted(step)
             && let Some(overlay) = Overlay::find(step, self.file)?
         {
-            maps[0].1 = overlay.floor.min(pages.end);
+            maps[0].1 = overlay.truncated_at.min(pages.end);
             maps.insert_many(
                 0,
                 overlay.shadow.map(|shadow| (ExtentMap::present(shadow), pages.end)),
@@ -130,7 +130,9 @@ impl Contents {
                         return Err(Refusal::Gone.into());
                     }
                     Some(extent) => match cache.get(extent.locate(number).0) {
-                        None => return Err(map.miss(step, self.file, number..*end)?.into()),
+                        None => {
+                            return Err(map.request_pages(step, self.file, number..*end)?.into());
+                        }
                         page => page,
                     },
                     None => cache

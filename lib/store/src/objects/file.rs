@@ -19,7 +19,7 @@ use crate::objects::{object, pages};
 fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
     match object::attr(step, file)? {
         attr if attr.is_index() => Err(Refusal::IsIndex.into()),
-        attr if attr.class.is_portal() => Err(Refusal::Abroad.into()),
+        attr if attr.class.is_portal() => Err(Refusal::REMOTE.into()),
         attr => Ok(attr),
     }
 }

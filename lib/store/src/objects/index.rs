@@ -66,7 +66,7 @@ pub fn list(
 }
 
 /// A new edge that has not been written yet. Fails with `Exists` if the name is taken.
-pub(crate) fn vacant(
+pub(crate) fn new_edge(
     step: &mut Step<'_>,
     index: ObjectId,
     name: &[u8],
@@ -88,7 +88,7 @@ pub fn create(
     name: &[u8],
     template: &Template,
 ) -> Result<(Edge, Attr)> {
-    let mut edge = vacant(step, index, name, ObjectId::default(), template.kind)?;
+    let mut edge = new_edge(step, index, name, ObjectId::default(), template.kind)?;
     edge.target = ObjectId(edge.id.0);
     let Attr { account, class, .. } = object::attr(step, index)?;
     let class = class.inherited_by(template.kind);
@@ -139,7 +139,7 @@ pub(crate) fn attach(
     grant: Option<GrantId>,
 ) -> Result<Edge> {
     let kind = object::attr(step, target)?.kind;
-    let edge = Edge { grant, ..vacant(step, index, name, target, kind)? };
+    let edge = Edge { grant, ..new_edge(step, index, name, target, kind)? };
     edge.add_to_index(step)?;
     edge.update_target(step, 1)?;
     Ok(edge)
@@ -153,7 +153,7 @@ fn check_removal(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<(
         (Removal::Directory, false) => Refusal::NotIndex,
         _ if edge.kind != Kind::Index => return Ok(()),
         // Only the other server knows whether it is empty.
-        _ if edge.is_home && object::attr(step, edge.target)?.class.is_portal() => Refusal::Abroad,
+        _ if edge.is_home && object::attr(step, edge.target)?.class.is_portal() => Refusal::REMOTE,
         _ => match object::attr(step, edge.target)?.listing.unwrap_or_default() {
             // Listing the edges records a read, so a transaction conflicts if one is added.
             listing if listing.edges == 0 => {
@@ -179,7 +179,7 @@ pub fn remove(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<()> 
 }
 
 /// Visits `index` and then the indices above it by home edges, until `visit` gives a result.
-pub(crate) fn climb<T>(
+pub(crate) fn find_in_ancestors<T>(
     step: &mut Step<'_>,
     mut index: ObjectId,
     mut visit: impl FnMut(&mut Step<'_>, ObjectId) -> Result<Option<T>>,
@@ -202,7 +202,7 @@ pub(crate) fn climb<T>(
 
 /// Whether `index` is `top`, or lies below it by home edges.
 pub fn is_within(step: &mut Step<'_>, index: ObjectId, top: ObjectId) -> Result<bool> {
-    Ok(climb(step, index, |_, above| Ok((above == top).then_some(())))?.is_some())
+    Ok(find_in_ancestors(step, index, |_, above| Ok((above == top).then_some(())))?.is_some())
 }
 
 /// Refuses to give `target` a home in `index` if that lies within it.
@@ -286,7 +286,7 @@ pub fn within_since(
     top: ObjectId,
 ) -> Result<Option<Instant>> {
     let mut since = Instant::default();
-    climb(step, index, |step, above| {
+    find_in_ancestors(step, index, |step, above| {
         if above != top
             && let Some(home) = object::attr(step, above)?.home()
         {

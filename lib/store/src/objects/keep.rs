@@ -108,7 +108,8 @@ pub fn get(step: &mut Step<'_>, index: ObjectId, name: Option<&[u8]>) -> Result<
     } else if let Some(count) = step.get(&setting_key(index, name))? {
         return Ok(count);
     }
-    Ok(index::climb(step, index, |step, above| step.get(&setting_key(above, None)))?.unwrap_or(0))
+    Ok(index::find_in_ancestors(step, index, |step, above| step.get(&setting_key(above, None)))?
+        .unwrap_or(0))
 }
 
 /// Chooses again which versions of a name are kept: the latest ones, as many as its keep says. In a
@@ -213,7 +214,7 @@ pub(crate) fn remove_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> 
 }
 
 /// Whether the record at `record_key` is one of a kept version's two, and both exist.
-pub(crate) fn is_whole(step: &mut Step<'_>, record_key: &Key) -> Result<bool> {
+pub(crate) fn has_both_records(step: &mut Step<'_>, record_key: &Key) -> Result<bool> {
     let Some(kept) = KeptVersion::gather(step, record_key, 1)?
         .pop()
         .filter(|kept| kept.keys().contains(record_key))

@@ -18,7 +18,7 @@ impl Edge {
     pub(crate) fn add_to_index(&self, step: &mut Step<'_>) -> Result<()> {
         object::update(step, self.index, |attr, now| {
             if attr.class.is_portal() {
-                return Err(Refusal::Abroad.into());
+                return Err(Refusal::REMOTE.into());
             }
             let is_deleted = attr.links == 0 && self.index != ObjectId::ROOT;
             let listing = attr.listing.as_mut().ok_or(Refusal::NotIndex)?;

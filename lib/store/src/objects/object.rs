@@ -17,7 +17,7 @@ use crate::tables::holds::Hold;
 /// What a draft stores for an object: its new attributes, and the original ones, which are `None`
 /// if the draft created it. The commit compares the two to merge the draft's changes with the
 /// present. The new ones come first, so the record also decodes as a plain [`Attr`].
-pub(crate) type Revision = (Attr, Option<Attr>);
+pub(crate) type DraftedAttr = (Attr, Option<Attr>);
 
 /// An object's attributes, or `None` if it does not exist in the step's view.
 pub fn find(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
@@ -136,10 +136,10 @@ pub fn hold(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<Hold> 
     Ok(step.holds().acquire(object, attr.is_index()))
 }
 
-/// Writes an object's [`Revision`], keeping the original attributes of any earlier one.
+/// Writes an object's [`DraftedAttr`], keeping the original attributes of any earlier one.
 fn save_in_draft(step: &mut Step<'_>, id: DraftId, object: ObjectId, attr: &Attr) -> Result<()> {
     let original = match step.raw_get(&draft_records::key(id, &attr_key(object)))? {
-        Some(value) => decode::<Revision>(payload(value)?)?.1,
+        Some(value) => decode::<DraftedAttr>(payload(value)?)?.1,
         None => find(step, object)?,
     };
     step.put(attr_key(object), &(attr, original), &[])

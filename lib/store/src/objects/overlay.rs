@@ -20,7 +20,7 @@ pub(crate) struct Overlay {
     /// The shadow file. `None` until the draft writes a page.
     pub shadow: Option<ObjectId>,
     /// The draft has truncated away the file's original pages from this one on.
-    pub floor: u64,
+    pub truncated_at: u64,
     /// How many pages the file had before the draft changed it.
     original_pages: u64,
 }
@@ -51,9 +51,14 @@ impl Overlay {
                 }
             }
             None if attr.pages > 0 => {
-                let floor = attr.size.div_ceil(BLOCK_BYTES);
-                Self { shadow: None, floor, original_pages: attr.pages }
-                    .save(step, file, attr, 0, floor)
+                let truncated_at = attr.size.div_ceil(BLOCK_BYTES);
+                Self { shadow: None, truncated_at, original_pages: attr.pages }.save(
+                    step,
+                    file,
+                    attr,
+                    0,
+                    truncated_at,
+                )
             }
             _ => Ok(()),
         }
@@ -95,7 +100,7 @@ impl Overlay {
     pub(crate) fn cut(step: &mut Step<'_>, file: ObjectId, attr: &mut Attr) -> Result<()> {
         let (mut overlay, end) =
             (Self::find(step, file)?.unwrap_or_default(), attr.size.div_ceil(BLOCK_BYTES));
-        overlay.floor = overlay.floor.min(end);
+        overlay.truncated_at = overlay.truncated_at.min(end);
         let trim = |step: &mut Step<'_>, shadow| {
             let mut shadow_attr = Attr { size: attr.size, ..object::attr(step, shadow)? };
             pages::trim(step, shadow, &mut shadow_attr)?;
@@ -116,7 +121,8 @@ impl Overlay {
         shadow_pages: u64,
         end: u64,
     ) -> Result<()> {
-        attr.pages = self.original_pages.min(self.floor).saturating_add(shadow_pages).min(end);
+        attr.pages =
+            self.original_pages.min(self.truncated_at).saturating_add(shadow_pages).min(end);
         step.put(Self::key(file), &self, &[])
     }
 }

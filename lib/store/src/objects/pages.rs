@@ -51,17 +51,17 @@ pub(crate) fn replace(
     pages: Vec<Page>,
 ) -> Result<()> {
     clear(step, file, attr, first..first + pages.len() as u64, usize::MAX)?;
-    let (birth, marked) = (step.instant()?, step.totals().history.marked);
+    let (birth, marked) = (step.instant()?, step.totals().history.latest_instant);
     // An extent has one birth, so pages written before and after an instant cannot share one. That
     // does not matter for a shadow file, which no instant sees.
-    let era = if attr.class.is_shadow() { Default::default() } else { marked };
+    let latest_instant = if attr.class.is_shadow() { Default::default() } else { marked };
     let before = first.checked_sub(1).and_then(|page| step.state().cache().dirty_page(file, page));
-    if before.is_none_or(|page| page.era != era) {
+    if before.is_none_or(|page| page.latest_instant != latest_instant) {
         step.begin_dirty_stretch();
     }
     count_pages(step, attr, Ownership::Own, pages.len() as i64)?;
     for (number, page) in (first..).zip(pages) {
-        let dirty = DirtyPage { sum: Checksum::of(&page), page, birth, era };
+        let dirty = DirtyPage { sum: Checksum::of(&page), page, birth, latest_instant };
         step.set_page((file, PageNo(number)), Some(dirty))?;
     }
     Ok(())

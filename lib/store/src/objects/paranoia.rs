@@ -31,5 +31,6 @@ pub fn any_paranoia(step: &mut Step<'_>) -> Result<bool> {
 
 /// The paranoia factor of the nearest index that has one, from `index` upwards, or else 0.
 pub fn paranoia(step: &mut Step<'_>, index: ObjectId) -> Result<u8> {
-    Ok(index::climb(step, index, |step, above| step.get(&setting_key(above)))?.unwrap_or(0))
+    Ok(index::find_in_ancestors(step, index, |step, above| step.get(&setting_key(above)))?
+        .unwrap_or(0))
 }

@@ -70,7 +70,7 @@ pub fn enable(step: &mut Step<'_>) -> Result<()> {
     let attr = Attr::new(&Template::new(Kind::Index, 0o700, Uid(0), Gid(0)), step.begin_change()?);
     object::register(step, ObjectId::EXPORTS, Kind::Index)?;
     object::save(step, ObjectId::EXPORTS, &Attr { links: 1, ..attr })?;
-    index::vacant(step, ObjectId::EXPORTS, b"exports", ObjectId::EXPORTS, Kind::Index)?
+    index::new_edge(step, ObjectId::EXPORTS, b"exports", ObjectId::EXPORTS, Kind::Index)?
         .add_to_index(step)
 }
 
@@ -104,7 +104,7 @@ pub fn make(
     TargetInfo { kind, meta }: TargetInfo,
 ) -> Result<Edge> {
     prepare::await_snapshot(step)?;
-    let edge = index::vacant(step, index, name, id, kind)?;
+    let edge = index::new_edge(step, index, name, id, kind)?;
     let (account, class) = (object::attr(step, index)?.account, Class::Portal(destination));
     let blank = Attr::new(&Template::new(kind, 0, meta.uid, meta.gid), step.begin_change()?);
     object::register(step, id, kind)?;
@@ -178,6 +178,6 @@ pub(crate) fn keep_for(step: &mut Step<'_>, id: ObjectId, grant: GrantId) -> Res
 
 /// Up to `most` edges of the index of exports, from the slots after `after`. Besides exports, these
 /// include the edges that keep portals alive for grants, and the index's edge to itself.
-pub fn kept(step: &mut Step<'_>, after: Slot, most: usize) -> Result<Vec<Edge>> {
+pub fn export_edges(step: &mut Step<'_>, after: Slot, most: usize) -> Result<Vec<Edge>> {
     edge::edges(step, ObjectId::EXPORTS, after, most)
 }

@@ -47,7 +47,7 @@ fn version(step: &mut Step<'_>, name_record: &Past, attributes: &Past) -> Result
     let is_settled = !attr.unfinished
         || life.end == name_record.death
         || life.end.0.saturating_sub(life.start.0) >= PAUSE_NANOS;
-    let view = if life.is_empty() || !is_settled || attr.unborn.is_some() || attr.is_scratch_file()
+    let view = if life.is_empty() || !is_settled || attr.is_unpublished() || attr.is_scratch_file()
     {
         None
     } else if attr.is_index() {
@@ -78,14 +78,15 @@ pub fn list(
 ) -> Result<Vec<Version>> {
     check_name(name)?;
     let (mut found, mut at, mut last) = (Vec::new(), after, None);
-    while let Some(name_record) = needed_by::outliving(step, &Edge::name_key(index, name), at)?
-        .filter(|name_record| name_record.death > at)
+    while let Some(name_record) =
+        needed_by::first_alive_after(step, &Edge::name_key(index, name), at)?
+            .filter(|name_record| name_record.death > at)
     {
         at = at.max(name_record.birth);
         while at < name_record.death
             && let Some(key) = target_key(&name_record)?
-            && let Some(attributes) =
-                needed_by::outliving(step, &key, at)?.filter(|attributes| attributes.death > at)
+            && let Some(attributes) = needed_by::first_alive_after(step, &key, at)?
+                .filter(|attributes| attributes.death > at)
         {
             at = attributes.death;
             let Some(version) = version(step, &name_record, &attributes)? else { continue };
@@ -121,11 +122,12 @@ pub fn covering(
     at: Instant,
 ) -> Result<Option<Version>> {
     check_name(name)?;
-    let Some(name_record) = needed_by::outliving(step, &Edge::name_key(index, name), at)? else {
+    let Some(name_record) = needed_by::first_alive_after(step, &Edge::name_key(index, name), at)?
+    else {
         return Ok(None);
     };
     let Some(key) = target_key(&name_record)? else { return Ok(None) };
-    let Some(attributes) = needed_by::outliving(step, &key, at)? else { return Ok(None) };
+    let Some(attributes) = needed_by::first_alive_after(step, &key, at)? else { return Ok(None) };
     let found = version(step, &name_record, &attributes)?.filter(|version| version.at <= at);
     Ok(match found {
         Some(version) if version.attr.is_index() => instants::latest(step, at)?.map(|at| Version {
@@ -165,11 +167,12 @@ pub fn next_name(step: &mut Step<'_>, index: ObjectId, after: Slot) -> Result<Op
         ended = Instant::NEVER;
     }
     while let Some(record) =
-        needed_by::outliving(step, &key, ended)?.filter(|record| record.death > ended)
+        needed_by::first_alive_after(step, &key, ended)?.filter(|record| record.death > ended)
     {
         ended = record.death;
     }
-    let is_last = needed_by::outliving(step, &Edge::name_key(index, &edge.name), ended)?.is_none();
+    let is_last =
+        needed_by::first_alive_after(step, &Edge::name_key(index, &edge.name), ended)?.is_none();
     Ok(Some(Name { slot: edge.slot, last: is_last.then(|| (edge.name.to_vec(), ended)) }))
 }
 
@@ -177,13 +180,14 @@ pub fn next_name(step: &mut Step<'_>, index: ObjectId, after: Slot) -> Result<Op
 pub fn ended_at(step: &mut Step<'_>, index: ObjectId, name: &[u8], at: Instant) -> Result<bool> {
     check_name(name)?;
     let key = Edge::name_key(index, name);
-    Ok(needed_by::outliving(step, &key, at.previous())?
+    Ok(needed_by::first_alive_after(step, &key, at.previous())?
         .is_some_and(|name_record| name_record.death == at)
-        && needed_by::outliving(step, &key, at)?.is_none_or(|name_record| name_record.birth > at))
+        && needed_by::first_alive_after(step, &key, at)?
+            .is_none_or(|name_record| name_record.birth > at))
 }
 
 /// Whether an index has had a name at any time since `after`.
 pub fn has_had(step: &mut Step<'_>, index: ObjectId, name: &[u8], after: Instant) -> Result<bool> {
     check_name(name)?;
-    Ok(needed_by::outliving(step, &Edge::name_key(index, name), after)?.is_some())
+    Ok(needed_by::first_alive_after(step, &Edge::name_key(index, name), after)?.is_some())
 }

@@ -48,7 +48,12 @@ const WORKERS: [Worker; 5] = [
     },
     Worker { name: "refill", signal: |s| &s.refill, delay: Duration::ZERO, work: refill },
     Worker { name: "reclaim", signal: |s| &s.reclaim, delay: RECLAIM_DELAY, work: reclaim },
-    Worker { name: "history", signal: |s| &s.history, delay: HISTORY_DELAY, work: tend_history },
+    Worker {
+        name: "history",
+        signal: |s| &s.history,
+        delay: HISTORY_DELAY,
+        work: maintain_history,
+    },
 ];
 
 /// Makes all changes durable. When things are quiet it also seals the log: it records that the last
@@ -93,10 +98,10 @@ fn reclaim(store: &Store, _urgent: bool) -> Result<()> {
 }
 
 /// Thins and sweeps history, pausing for clients, and then rests.
-fn tend_history(store: &Store, _urgent: bool) -> Result<()> {
+fn maintain_history(store: &Store, _urgent: bool) -> Result<()> {
     let (signal, started, mut pace) =
         (&store.engine.signals.history, Instant::now(), Pace::new(store));
-    let tended = maintenance::tend(store, &mut || {
+    let tended = maintenance::maintain(store, &mut || {
         pace.give_way(store);
         !signal.reaches(Level::Stop)
     });

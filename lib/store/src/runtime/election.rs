@@ -16,45 +16,40 @@ use crate::device::volume::{Health, REPLICAS_MAX, Replica, Volume};
 use crate::format::superblock::{FoundSuperblock, Superblock};
 use std::{cmp::Reverse, io::IoSliceMut, sync::Arc};
 
-impl FoundSuperblock {
-    /// Whether the replica has ever been filled: only then does its own superblock list it.
-    fn is_complete(&self) -> bool {
-        self.superblock.members.contains(&self.replica)
-    }
-
-    /// Whether this replica is as up to date as `newest`. `disks` are this one's and the newest's,
-    /// in that order. Fails if the two are of different images, are copies of the same replica, or
-    /// have diverged.
-    pub(crate) fn health_beside(
-        &self,
-        newest: &FoundSuperblock,
-        disks: [&dyn Disk; 2],
-    ) -> Result<Health, OpenError> {
-        let (own, best) = (&self.superblock, &newest.superblock);
-        let (name, other) = (disks[0].name().to_owned(), disks[1].name().to_owned());
-        let (is_listed_by_newest, lists_newest) =
-            (best.members.contains(&self.replica), own.members.contains(&newest.replica));
-        if own.image != best.image {
-            Err(OpenError::Foreign(name))
-        } else if self.replica == newest.replica {
-            Err(OpenError::Twins(name, other))
-        } else if !self.is_complete() {
-            Ok(Health::Failed)
-        } else if (!is_listed_by_newest && !lists_newest)
-            || own.totals.clock > best.totals.clock
-            || own.generation > best.generation
-        {
-            Err(OpenError::Diverged(name, other))
-        } else if is_listed_by_newest
+/// Whether the replica `found` is as up to date as `newest`. `disks` are its and the newest's,
+/// in that order. Fails if the two are of different images, are copies of the same replica, or
+/// have diverged.
+pub(crate) fn compare(
+    found: &FoundSuperblock,
+    newest: &FoundSuperblock,
+    disks: [&dyn Disk; 2],
+) -> Result<Health, OpenError> {
+    let (own, best) = (&found.superblock, &newest.superblock);
+    let (name, other) = (disks[0].name().to_owned(), disks[1].name().to_owned());
+    let (is_listed_by_newest, lists_newest) = (
+        best.listed_replicas.contains(&found.replica),
+        own.listed_replicas.contains(&newest.replica),
+    );
+    if own.image != best.image {
+        Err(OpenError::Foreign(name))
+    } else if found.replica == newest.replica {
+        Err(OpenError::Twins(name, other))
+    } else if !found.is_complete() {
+        Ok(Health::Failed)
+    } else if (!is_listed_by_newest && !lists_newest)
+        || own.totals.clock > best.totals.clock
+        || own.generation > best.generation
+    {
+        Err(OpenError::Diverged(name, other))
+    } else if is_listed_by_newest
             // A crash can leave a replica that has just been added with the first superblock that
             // lists it, and the older replicas one generation behind.
             && (lists_newest || best.generation - own.generation == 1)
             && (own.root.pointer == best.root.pointer || holds_root(disks[0], best))
-        {
-            Ok(Health::Current)
-        } else {
-            Ok(Health::Failed)
-        }
+    {
+        Ok(Health::Current)
+    } else {
+        Ok(Health::Failed)
     }
 }
 
@@ -83,7 +78,11 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
     };
     // The highest generation wins, then the shortest list of replicas, then the first disk.
     let rank = |&i: &usize| {
-        (found[i].superblock.generation, Reverse(found[i].superblock.members.len()), Reverse(i))
+        (
+            found[i].superblock.generation,
+            Reverse(found[i].superblock.listed_replicas.len()),
+            Reverse(i),
+        )
     };
     let best = (0..disks.len())
         .filter(eligible)
@@ -100,7 +99,7 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
         let mut health = if i == best {
             Health::Current
         } else {
-            found[i].health_beside(&found[best], [&**disk, &*disks[best]])?
+            compare(&found[i], &found[best], [&**disk, &*disks[best]])?
         };
         let actual = disk.size_bytes().map_err(OpenError::io(name))?;
         if health == Health::Current && actual < expected {

@@ -101,7 +101,7 @@ impl Loaded {
         drop(log);
         checkpoint::run_holding(&store.engine, &mut maps, Logging::Never)?;
         drop(maps);
-        validation::drive(&store)?;
+        validation::finish_commit(&store)?;
         eras::resume(&store)?;
         store.engine.holds.revisit(ObjectId::ROOT);
         store.engine.signals.history.raise(false);
@@ -117,7 +117,7 @@ fn data_if_complete(volume: &Volume, group: &LogGroup) -> Result<Option<Vec<(Blo
     if !records.iter().any(|record| matches!(record, LogRecord::Carry { .. })) {
         for record in &records {
             if let LogRecord::Intend(intention) = record
-                && intention.brings_data()
+                && intention.is_new_allocation()
             {
                 let pages = volume.read(intention.run.start, &intention.sums, ReadMode::FirstGood);
                 data.extend(intention.run.blocks().zip(pages));
@@ -133,7 +133,7 @@ fn copy_logged_data_to_replicas(store: &Store) {
     if store.engine.volume.current().len() > 1 {
         let state = store.state();
         let carried = state.carried_blocks();
-        for intention in state.intentions().iter().filter(|i| i.brings_data()) {
+        for intention in state.intentions().iter().filter(|i| i.is_new_allocation()) {
             if !carried.contains(&intention.run.start) {
                 store.engine.volume.read(intention.run.start, &intention.sums, ReadMode::AllCopies);
             }
@@ -145,7 +145,7 @@ fn copy_logged_data_to_replicas(store: &Store) {
 /// given out again. The cylinder maps learn of them only at the next checkpoint.
 fn claim_logged_blocks(store: &Store, maps: &mut CylinderMaps) -> Result<()> {
     let state = store.state();
-    let claims = state.intentions().iter().filter(|intention| intention.brings_data());
+    let claims = state.intentions().iter().filter(|intention| intention.is_new_allocation());
     let runs: Vec<_> = claims.map(|intention| intention.run).collect();
     drop(state);
     for run in runs {

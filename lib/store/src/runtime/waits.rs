@@ -30,7 +30,7 @@ pub(crate) fn resolve(store: &Store, blocked: &WouldBlock) -> Result<()> {
         WaitFor::Clearance => room::make_headroom(store, CLEARANCE_BLOCKS),
         WaitFor::Quota(charge) => room::make_quota_room(store, *charge),
         WaitFor::Era(foreign) => eras::begin_era(store, *foreign),
-        WaitFor::Draft => validation::drive(store),
+        WaitFor::Draft => validation::finish_commit(store),
         WaitFor::Decision(transaction) => two_phase::wait(store, *transaction),
         WaitFor::Thaw => freeze::wait(store),
         WaitFor::Trim(object) => {

@@ -56,7 +56,7 @@ fn run(seed: u64) {
         let op = Op::Chmod { object: ObjectId::ROOT, mode };
         store.run(|step| op.run(step).and_then(|_| instants::mark(step))).unwrap();
         time::pass_time(&mut rng);
-        maintenance::tend(&store, &mut || true).and_then(|()| store.sync()).unwrap();
+        maintenance::maintain(&store, &mut || true).and_then(|()| store.sync()).unwrap();
         if error_nanos == 0 {
             noted.push((Instant::from(time::clock()), mode));
             noted.iter().for_each(|&(time, mode)| assert_eq!(mode_at(&store, time), mode));

@@ -128,7 +128,7 @@ impl std::ops::Deref for Site {
     }
 }
 
-fn graft(
+fn copy_tree(
     store: &Store,
     view: View,
     from: ObjectId,
@@ -137,9 +137,9 @@ fn graft(
 ) -> Result<()> {
     loop {
         let draft = store.run(|step| Draft::transaction(step, ROOT))?;
-        let mut graft = TreeCopy::new(view, from, draft.view(), to.clone(), purpose);
-        while graft.subject().is_some() {
-            graft.absorb(store.run(|step| graft.step(step, &mut Anyone))?);
+        let mut tree_copy = TreeCopy::new(view, from, draft.view(), to.clone(), purpose);
+        while tree_copy.subject().is_some() {
+            tree_copy.absorb(store.run(|step| tree_copy.step(step, &mut Anyone))?);
         }
         if let Outcome::Committed = draft.commit(store)? {
             return Ok(());
@@ -274,7 +274,7 @@ impl Run<'_> {
             },
         };
         store.run(|step| settings::apply(step, index, &setting)).unwrap();
-        subtrees::spread(store, index, &setting).unwrap();
+        subtrees::apply_setting(store, index, &setting).unwrap();
         self.settings.insert(index, store.run(|step| settings::list(step, index)).unwrap());
     }
 
@@ -312,7 +312,7 @@ impl Run<'_> {
         }
         let (store, to) = (&self.store, Destination::Name(index, name.clone()));
         under_pressure(store, &mut self.rng, self.coverage, || {
-            graft(store, view, from, &to, purpose)
+            copy_tree(store, view, from, &to, purpose)
         });
         let case = Case { way, index, name, from, source, before, after: settled(store) };
         let copies = case.check(self.coverage);
@@ -457,7 +457,7 @@ fn run(seed: u64, coverage: &mut Coverage) {
     OBSERVER.set(None);
     time::reset_clock();
     let mut rng = Rng::with_seed(seed);
-    let options = Options { ladder: time::ladder(&mut rng), ..options(4 << 20) };
+    let options = Options { ladder: time::retention(&mut rng), ..options(4 << 20) };
     let disks = [formatted(seed, false), formatted(!seed, false)];
     let [store, spare] =
         disks.each_ref().map(|disks| Site::new(open::open(erased(disks), options).unwrap()));

@@ -21,7 +21,7 @@ use crate::tables::drafts::Outcome;
 use crate::tables::holds::Hold;
 use std::{collections::BTreeMap, rc::Rc};
 
-enum Deed {
+enum Action {
     Change(Op, Option<ObjectId>),
     Read(ObjectId, Rc<Object>),
 }
@@ -32,7 +32,7 @@ pub(super) struct Open {
     file: Option<Hold>,
     /// What the draft is to see.
     model: Model,
-    deeds: Vec<Deed>,
+    actions: Vec<Action>,
     /// How many states the model had been in when it began.
     began: usize,
 }
@@ -44,10 +44,10 @@ impl Open {
 
     /// What the present becomes, or `None` if the draft could not have run there.
     fn replayed(&self, mut model: Model) -> Option<Model> {
-        for action in &self.deeds {
+        for action in &self.actions {
             match action {
-                Deed::Read(id, seen) => (model.0[id] == *seen).then_some(())?,
-                Deed::Change(op, created) => {
+                Action::Read(id, seen) => (model.0[id] == *seen).then_some(())?,
+                Action::Change(op, created) => {
                     let everything = model.0.keys().copied().collect();
                     (self.file.is_some() || model.expect(op, &everything).certain.is_none())
                         .then_some(())?;
@@ -128,7 +128,7 @@ impl World {
         let may_be_special = |id: &ObjectId| {
             let object = &model.0[id];
             !object.is_index
-                && !object.is_unborn
+                && !object.is_unpublished
                 && object.class != Class::Immutable
                 && !self.held().contains(id)
         };
@@ -143,7 +143,7 @@ impl World {
             None => Ok((Draft::transaction(step, ObjectId::ROOT)?, None)),
         })?;
         let began = self.history.borrow().len();
-        self.drafts.borrow_mut().push(Open { draft, file, model, deeds: Vec::new(), began });
+        self.drafts.borrow_mut().push(Open { draft, file, model, actions: Vec::new(), began });
         Ok(())
     }
 
@@ -152,13 +152,15 @@ impl World {
         let is_fit = |op: &Op| match op {
             Op::Write { .. } | Op::Truncate { .. } => true,
             _ if open.file.is_some() => false,
-            Op::Preserve { target, .. } => live.contains(target) && !open.model.0[target].is_unborn,
+            Op::Preserve { target, .. } => {
+                live.contains(target) && !open.model.0[target].is_unpublished
+            }
             // A transaction cannot see an unpublished file.
             Op::Rename { index, name, .. } => open.model.0[index]
                 .links
                 .get(name)
-                .is_none_or(|link| !open.model.0[&link.target].is_unborn),
-            Op::Close { file } => !open.model.0[file].is_unborn,
+                .is_none_or(|link| !open.model.0[&link.target].is_unpublished),
+            Op::Close { file } => !open.model.0[file].is_unpublished,
             Op::Class { .. } | Op::CreateUnpublished { .. } => false,
             _ => true,
         };
@@ -171,7 +173,7 @@ impl World {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed in a draft");
                 open.model.apply(&op, created);
-                open.deeds.push(Deed::Change(op, created));
+                open.actions.push(Action::Change(op, created));
             }
             Err(Error::Refused(refusal))
                 if expected.certain == Some(refusal) || expected.possible.contains(&refusal) => {}
@@ -197,7 +199,7 @@ impl World {
             })
         })?;
         assert!(found == *open.model.0[&id], "a draft differs from its model");
-        open.deeds.extend(open.file.is_none().then(|| Deed::Read(id, found.into())));
+        open.actions.extend(open.file.is_none().then(|| Action::Read(id, found.into())));
         Ok(())
     }
 
@@ -228,7 +230,7 @@ impl World {
     }
 
     fn end_draft(&self, open: &Open, interleavings: u32) -> Result<()> {
-        let has_company = self.history.borrow().len() > open.began && !open.deeds.is_empty();
+        let has_company = self.history.borrow().len() > open.began && !open.actions.is_empty();
         let is_committed = self.commit(&open.draft, open.replayed(self.model()), interleavings)?;
         assert!(is_committed || open.file.is_none(), "a special file met a conflict");
         self.count(|c| &mut c.special_commits, open.file.is_some().into());
@@ -240,7 +242,7 @@ impl World {
         Ok(())
     }
 
-    fn graft(&self, interleavings: u32) -> Result<()> {
+    fn copy_tree(&self, interleavings: u32) -> Result<()> {
         let (store, present) = (&self.store, self.model());
         let draft = store.run(|step| Draft::transaction(step, ObjectId::ROOT))?;
         let view = self.some_past(store)?.filter(|_| self.roll(4) > 0).unwrap_or(draft.basis());
@@ -270,17 +272,17 @@ impl World {
         if source.reach([]).len() + live.len() > 60 {
             return Ok(());
         }
-        let mut graft = TreeCopy::new(
+        let mut tree_copy = TreeCopy::new(
             view,
             from,
             draft.view(),
             Destination::Name(index, name.clone()),
             purpose,
         );
-        while graft.subject().is_some() {
-            let progress = store.run(|step| graft.step(step, &mut Anyone));
+        while tree_copy.subject().is_some() {
+            let progress = store.run(|step| tree_copy.step(step, &mut Anyone));
             let Some(progress) = self.unless_erased(store, view, progress)? else { return Ok(()) };
-            graft.absorb(progress);
+            tree_copy.absorb(progress);
         }
         // What the tree copy cut off may be reached again, so it is read too.
         let mut result = present.clone();
@@ -315,7 +317,7 @@ impl World {
         let (interleavings, count) = (self.interleavings.replace(0), self.drafts.borrow().len());
         let roll = self.roll(30);
         if roll < 3 {
-            return self.graft(interleavings);
+            return self.copy_tree(interleavings);
         } else if count == 0 || (count < 3 && roll < 6) {
             return self.begin_draft();
         }

@@ -70,7 +70,7 @@ fn assert_no_dead_file_waits(store: &Store) {
 fn run(seed: u64) -> bool {
     time::reset_clock();
     let (mut rng, mut disks) = (Rng::with_seed(seed), formatted(seed, false));
-    let options = Options { ladder: time::ladder(&mut rng), ..options(4 << 20) };
+    let options = Options { ladder: time::retention(&mut rng), ..options(4 << 20) };
     let open = |disks: &Disks| open::open(erased(disks), options).unwrap();
     let mut store = open(&disks);
 

@@ -25,7 +25,7 @@ pub(super) struct Link {
 pub(super) struct Object {
     pub is_index: bool,
     pub class: Class,
-    pub is_unborn: bool,
+    pub is_unpublished: bool,
     pub mode: u16,
     pub data: Vec<u8>,
     pub links: BTreeMap<Name, Link>,
@@ -201,7 +201,7 @@ impl Model {
                 let links = Vec::from_iter(object.links.values().map(|link| link.target.0));
                 (
                     object.class,
-                    object.is_unborn,
+                    object.is_unpublished,
                     object.mode,
                     object.data.len(),
                     object.xattrs.len(),
@@ -218,7 +218,7 @@ impl Model {
 
     /// What a restart leaves of this model: all but the files that were never published.
     pub(super) fn published(&self) -> Self {
-        self.without(|_, object| object.is_unborn)
+        self.without(|_, object| object.is_unpublished)
     }
 
     fn link(&self, index: ObjectId, name: &Name) -> Result<Link, Refusal> {
@@ -316,7 +316,7 @@ impl Model {
                     refuse_if(*class != Class::Immutable, Refusal::Immutable)
                 }
                 old => refuse_if(
-                    old.is_unborn && (old.class, *class) != (Class::SCRATCH, Class::SCRATCH),
+                    old.is_unpublished && (old.class, *class) != (Class::SCRATCH, Class::SCRATCH),
                     Refusal::BeingWritten,
                 ),
             },
@@ -337,26 +337,26 @@ impl Model {
             Op::Rename { index, name, .. } => Some(self.link(*index, name).unwrap().target),
             _ => None,
         };
-        revealed.into_iter().for_each(|file| self.get_mut(file).is_unborn = false);
+        revealed.into_iter().for_each(|file| self.get_mut(file).is_unpublished = false);
         match op.clone() {
             Op::Create { index, name, .. } | Op::CreateUnpublished { index, name } => {
                 let (target, is_index) =
                     (created.unwrap(), matches!(op, Op::Create { is_index: true, .. }));
                 let class = match self.0[&index].class {
-                    Class::Immutable if !is_index => Class::Pliable,
+                    Class::Immutable if !is_index => Class::WRITE_ONCE,
                     class => class,
                 };
                 let object = Object {
                     is_index,
                     class,
-                    is_unborn: matches!(op, Op::CreateUnpublished { .. }),
+                    is_unpublished: matches!(op, Op::CreateUnpublished { .. }),
                     ..Object::default()
                 };
                 assert!(self.0.insert(target, Rc::new(object)).is_none());
                 self.get_mut(index).links.insert(name, Link { target, is_home: is_index });
             }
             Op::Class { object, class } => self.get_mut(object).class = class,
-            Op::Close { file } if self.0[&file].class == Class::Pliable => {
+            Op::Close { file } if self.0[&file].class == Class::WRITE_ONCE => {
                 self.get_mut(file).class = Class::Immutable
             }
             Op::Close { .. } => {}
@@ -427,7 +427,7 @@ pub(super) fn read_object(step: &mut Step<'_>, id: ObjectId) -> Result<Object> {
     let mut object = Object {
         is_index: attr.is_index(),
         class,
-        is_unborn: attr.unborn.is_some(),
+        is_unpublished: attr.is_unpublished(),
         mode: attr.meta.mode,
         ..Object::default()
     };

@@ -121,14 +121,14 @@ pub(super) fn compare(
         }
         let (old, new) = (&source.model.0[&from], &copy.model.0[&to]);
         let class = match old.class {
-            Class::Immutable if way == Way::Clone && !old.is_index => Class::Pliable,
+            Class::Immutable if way == Way::Clone && !old.is_index => Class::WRITE_ONCE,
             class => class,
         };
         let plain = |object: &Object| Object { links: BTreeMap::new(), class, ..object.clone() };
         assert!(plain(old) == plain(new), "{to} has not the contents of {from}");
         // A file that has been sealed since, and is otherwise the same, stays sealed.
         let is_sealed =
-            way == Way::Restore && (class, new.class) == (Class::Pliable, Class::Immutable);
+            way == Way::Restore && (class, new.class) == (Class::WRITE_ONCE, Class::Immutable);
         assert!(class == new.class || is_sealed, "{to} has not the class of {from}");
         assert_eq!(source.attrs[&from].meta, copy.attrs[&to].meta, "{to} differs from {from}");
         assert!(old.links.keys().eq(new.links.keys()), "{to} has not the names of {from}");

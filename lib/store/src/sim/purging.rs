@@ -166,10 +166,10 @@ impl Run {
         let draft = self.store.run(|step| Draft::transaction(step, ObjectId::ROOT))?;
         let (view, destination) =
             (View::Past(at, RetainedBy::History), Destination::Name(index, name));
-        let mut graft = TreeCopy::new(view, source, draft.view(), destination, purpose);
-        while graft.subject().is_some() {
-            let progress = self.store.run(|step| graft.step(step, &mut Anyone))?;
-            graft.absorb(progress);
+        let mut tree_copy = TreeCopy::new(view, source, draft.view(), destination, purpose);
+        while tree_copy.subject().is_some() {
+            let progress = self.store.run(|step| tree_copy.step(step, &mut Anyone))?;
+            tree_copy.absorb(progress);
         }
         draft.commit(&self.store)?;
         self.record()
@@ -233,7 +233,7 @@ impl Run {
             (28, _) => self.store.run(|step| snapshot::create(step, b"s").map(drop)).or(Ok(())),
             (29..32, _) => self.store.run(|step| snapshot::delete(step, b"s")).or(Ok(())),
             (32, _) => self.store.checkpoint(),
-            (33, _) => maintenance::tend(&self.store, &mut || true),
+            (33, _) => maintenance::maintain(&self.store, &mut || true),
             (34, _) => {
                 self.store.sync()?;
                 self.disks =

@@ -48,7 +48,7 @@ pub(super) fn pass_time(rng: &mut Rng) {
     NOW.set(NOW.get() + rng.u64(1_000_000..400_000_000));
 }
 
-pub(super) fn ladder(rng: &mut Rng) -> RetentionPolicy {
+pub(super) fn retention(rng: &mut Rng) -> RetentionPolicy {
     let coarse = RetentionTier { grain: Duration::from_secs(4), reach: Duration::from_secs(20) };
     let short =
         RetentionPolicy::new(&[RetentionTier { grain: Duration::ZERO, reach: WHOLE }, coarse])
@@ -110,7 +110,7 @@ impl Timeline {
         let View::Past(at, retained_by) = view else { unreachable!() };
         let hides_scratch = retained_by == RetainedBy::History;
         self.at(at).without(|id, object| {
-            object.is_unborn
+            object.is_unpublished
                 || self.purged.contains(&id)
                 || (hides_scratch && !object.is_index && object.class == Class::SCRATCH)
         })
@@ -292,7 +292,7 @@ impl World {
         match (self.roll(30), name) {
             (0..5, _) => {
                 self.interleavings.set(interleavings);
-                maintenance::tend(store, &mut || true)?;
+                maintenance::maintain(store, &mut || true)?;
                 self.interleavings.set(0);
                 self.check_promises()?;
             }

@@ -26,7 +26,7 @@ use crate::store::handle::{Options, RetryState, Store};
 use fastrand::Rng;
 use std::{cell::RefCell, rc::Rc};
 
-const BALLOT: TransactionId = TransactionId { coordinator: MemberId(9), number: 1 };
+const TRANSACTION: TransactionId = TransactionId { coordinator: MemberId(9), number: 1 };
 const OLD: &[u8] = &[1; 30_000];
 const NEW: &[u8] = &[2; 50_000];
 
@@ -82,7 +82,7 @@ fn crash_throughout<P: FnOnce(&Store)>(
         for round in 0..6u8 {
             time::pass_time(&mut rng);
             match round {
-                3 => two_phase::decide(&store, BALLOT, at),
+                3 => two_phase::decide(&store, TRANSACTION, at),
                 _ => store.run(|step| {
                     make(step, &[b'0' + round], Kind::File).and_then(|_| instants::mark(step))
                 }),
@@ -101,7 +101,9 @@ fn crash_throughout<P: FnOnce(&Store)>(
                 assert!(check::run(erased(&disks), options(4 << 20)).unwrap().is_sound());
                 while_in_doubt(&store);
             }
-            two_phase::decide(&store, BALLOT, at).and_then(|()| reclaim::reclaim(&store)).unwrap();
+            two_phase::decide(&store, TRANSACTION, at)
+                .and_then(|()| reclaim::reclaim(&store))
+                .unwrap();
             at_end(&store, at);
             store.sync().unwrap();
             let report = check::run(erased(&disks), options(4 << 20)).unwrap();
@@ -131,7 +133,7 @@ fn a_pledged_commit_outlives_any_crash() {
                 make(step, b"made", Kind::File).and_then(|made| file::write(step, made, 0, NEW))
             })
             .unwrap();
-        move |store: &Store| assert_eq!(draft.prepare(store, BALLOT).unwrap(), None)
+        move |store: &Store| assert_eq!(draft.prepare(store, TRANSACTION).unwrap(), None)
     };
     let while_in_doubt = |store: &Store| {
         assert!(must_wait(store, |step| make(step, b"made", Kind::File)));
@@ -174,7 +176,7 @@ fn a_pledged_verdict_outlives_any_crash() {
             })
             .unwrap();
         move |store: &Store| {
-            for (transaction, count) in [(None, 0), (Some(BALLOT), 1)] {
+            for (transaction, count) in [(None, 0), (Some(TRANSACTION), 1)] {
                 let mut trial =
                     Trial::begin(store, store.run(Pass::open).unwrap(), vec![ring]).ok().unwrap();
                 trial.ballot = transaction;

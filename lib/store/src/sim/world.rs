@@ -129,7 +129,7 @@ impl Plan {
         Self {
             workload,
             options: Options {
-                ladder: time::ladder(rng),
+                ladder: time::retention(rng),
                 ..options([100 << 10, 400 << 10, 4 << 20][rng.usize(..3)])
             },
             mirrored,

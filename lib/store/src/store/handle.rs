@@ -73,7 +73,7 @@ pub(crate) type Resolver = fn(&Store, &WouldBlock) -> Result<()>;
 pub struct Store {
     /// Held by the thread that is dropping history to make room, so that only one does at a time.
     /// It is taken before any lock of the engine's.
-    pub(crate) yields: Mutex<()>,
+    pub(crate) freeing_history: Mutex<()>,
     pub(crate) engine: Engine,
     resolver: Resolver,
     /// Notified when a commit in doubt has been decided, or a tree is no longer frozen.
@@ -99,8 +99,8 @@ impl Store {
     ) -> Self {
         let (cache_bytes, clock) = (options.cache_bytes as usize, HostClock::new(options.clock));
         Self {
-            replicas_wanted: AtomicUsize::new(superblock.members.len()),
-            yields: Mutex::new(()),
+            replicas_wanted: AtomicUsize::new(superblock.listed_replicas.len()),
+            freeing_history: Mutex::new(()),
             engine: Engine::new(volume, superblock, maps, cache_bytes, clock),
             resolver,
             tables_changed: Condvar::new(),

@@ -64,7 +64,7 @@ impl Store {
             size_bytes: state.pool().geometry().size_bytes(),
             capacity_bytes: capacity_blocks * BLOCK_BYTES,
             free_bytes: free_blocks * BLOCK_BYTES,
-            history_bytes: totals.history.yielding_bytes,
+            history_bytes: totals.history.automatic_bytes,
             pinned_bytes: totals.history.pinned_bytes,
             instants: totals.history.instants,
             cache_bytes: state.cache_bytes() as u64,

@@ -23,7 +23,7 @@ pub(crate) struct Tables {
     pub readings: Readings,
     /// When an object last changed, other than by deleting or freeing. With `last_deleted`, this
     /// shows where a series of deletions begins and ends, so that both can be made instants.
-    pub last_built: Instant,
+    pub last_non_deletion: Instant,
     /// When a client last deleted a name.
     pub last_deleted: Instant,
     /// Whether the reclaimer has left dead objects unfreed for lack of space. Freeing an object

@@ -100,7 +100,7 @@ impl InDoubt {
     pub(crate) fn tick(&self, clock: Instant, wall: Timestamp) -> Instant {
         let (next, earliest) = (clock.0.saturating_add(1), self.record.earliest.0);
         let holds_back = self.draft().is_some()
-            && next < earliest - 1
+            && next < earliest.saturating_sub(1)
             && Instant::from(wall).0 < earliest.saturating_add(HOLD_BACK_NANOS_MAX);
         if holds_back { Instant(next) } else { clock.tick(wall) }
     }

@@ -119,7 +119,7 @@ impl Load {
             return Err(BackupError::Conflict(path));
         }
         for (index, setting) in &self.changed {
-            subtrees::spread(store, *index, setting)?;
+            subtrees::apply_setting(store, *index, setting)?;
         }
         Ok(summary)
     }

@@ -65,7 +65,7 @@ pub(crate) fn wait(store: &Store) -> Result<()> {
 /// unpublished or has unclosed writes in a draft.
 fn freeze_object(step: &mut Step<'_>, id: ObjectId, attr: &Attr) -> Result<bool> {
     prepare::await_object(step, id)?;
-    if attr.unborn.is_some() || step.tables.drafts.is_writing(id) {
+    if attr.is_unpublished() || step.tables.drafts.is_writing(id) {
         return Err(Refusal::BeingWritten.into());
     }
     step.tables.frozen.insert(id);
@@ -82,7 +82,7 @@ impl<'a> Freeze<'a> {
         let (entrances, grants, exits) = ([top].into_iter().collect(), Vec::new(), Vec::new());
         let mut freeze = Self { store, top, entrances, grants, exits };
         store.run(|step| match object::attr(step, top)? {
-            attr if attr.class.is_portal() => Err(Refusal::Abroad.into()),
+            attr if attr.class.is_portal() => Err(Refusal::REMOTE.into()),
             attr => freeze_object(step, top, &attr),
         })?;
         freeze.freeze_below_top()?;

@@ -18,9 +18,9 @@ use crate::store::handle::Store;
 const RECORDS_PER_STEP: usize = 64;
 
 /// A function that says whether a grant has ended, and so should be revoked.
-pub trait Verdict: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool> {}
+pub trait HasEnded: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool> {}
 
-impl<F: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool>> Verdict for F {}
+impl<F: FnMut(&mut Step<'_>, GrantId, &Grant) -> Result<bool>> HasEnded for F {}
 
 /// One pass over all grants, which removes those that have ended and the edges made from them. It
 /// holds the key at which its next step begins.
@@ -30,7 +30,7 @@ pub struct Sweep(Option<Key>);
 impl Sweep {
     /// Does one step of the pass, and says whether there is more to do. `has_ended` is called,
     /// inside the step, for each grant that has not been revoked.
-    pub fn step(&mut self, store: &Store, mut has_ended: impl Verdict) -> Result<bool> {
+    pub fn step(&mut self, store: &Store, mut has_ended: impl HasEnded) -> Result<bool> {
         let from = self.0.clone().unwrap_or(key::grant_key(GrantId::default(), Field::Main));
         self.0 = store.run(|step| {
             step.effects.uses_reserve = true;
@@ -58,7 +58,7 @@ fn clear(
     step: &mut Step<'_>,
     parts: Parts<'_>,
     value: &[u8],
-    has_ended: &mut impl Verdict,
+    has_ended: &mut impl HasEnded,
 ) -> Result<bool> {
     let id = GrantId(parts.object.0);
     match (parts.field, parts.number(), grant::find(step, id)?) {

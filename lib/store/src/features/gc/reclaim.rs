@@ -263,7 +263,7 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     if attr.account.is_some() {
         charges::recharge(step, object, None)?;
     }
-    if attr.unborn.is_some() {
+    if attr.is_unpublished() {
         step.delete(class::unpublished_key(object))?;
     }
     object::set_record(step, object, &attr, None)?;

@@ -34,10 +34,10 @@ fn former_edges(step: &mut Step<'_>, from: &Key) -> Result<(Vec<FormerEdge>, Opt
     let next = records.last().map(|last| last.record_key().successor());
     let former = records.into_iter().map(|past| {
         let edge = Edge::from_record(&past.key, &past.value)?;
-        let attributes = needed_by::outliving(step, &attr_key(edge.target), past.birth)?;
+        let attributes = needed_by::first_alive_after(step, &attr_key(edge.target), past.birth)?;
         let mut last = attributes.filter(|_| edge.kind != Kind::Index);
         while let Some(earlier) = last.as_ref().filter(|earlier| earlier.death < past.death) {
-            match needed_by::outliving(step, &earlier.key, earlier.death)?
+            match needed_by::first_alive_after(step, &earlier.key, earlier.death)?
                 .filter(|next| next.birth < past.death)
             {
                 Some(next) => last = Some(next),

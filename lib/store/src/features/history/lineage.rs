@@ -82,7 +82,7 @@ fn bindings(
             let (mut more, mut at) = (Vec::new(), from);
             while more.len() < BINDINGS_PER_STEP
                 && at < window.end
-                && let Some(binding) = needed_by::outliving(step, &key, at)?
+                && let Some(binding) = needed_by::first_alive_after(step, &key, at)?
                 && binding.birth < window.end
             {
                 let life = binding.birth.max(at)..binding.death.min(window.end);
@@ -105,7 +105,7 @@ fn portal_destination(
     id: ObjectId,
     life: &Range<Instant>,
 ) -> Result<Option<MemberId>> {
-    let attr = match needed_by::outliving(step, &attr_key(id), life.end.previous())? {
+    let attr = match needed_by::first_alive_after(step, &attr_key(id), life.end.previous())? {
         Some(then) => Some(decode::<Attr>(payload(&then.value)?)?),
         None => None,
     };

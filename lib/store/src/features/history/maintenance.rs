@@ -14,7 +14,7 @@ use crate::store::handle::Store;
 /// Drops the instants that the retention policy no longer wants, and frees the past records that
 /// nothing can see. If history has taken most of the free space, it gives up more than that. Fails
 /// with `Abandoned` if `proceed` returns false.
-pub fn tend(store: &Store, proceed: Proceed<'_>) -> Result<()> {
+pub fn maintain(store: &Store, proceed: Proceed<'_>) -> Result<()> {
     thinning::thin(store, proceed)?;
     if space::is_crowded_by_history(&store.state()) {
         pressure::take_turn(store, 0, proceed)?;

@@ -131,10 +131,10 @@ impl UsageByName {
 /// anything.
 fn free_history(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> {
     let history = || store.state().totals().history;
-    if history().yielding_bytes == 0 && history().unswept.is_none() {
+    if history().automatic_bytes == 0 && history().unswept.is_none() {
         return Ok(false);
     }
-    let goal = bytes.max(history().yielding_bytes / 8).max(1);
+    let goal = bytes.max(history().automatic_bytes / 8).max(1);
     let (mut freed, mut erasure, mut eighths) = (0, Erasure::default(), 1);
     let mut grains = [Duration::from_secs(1), Duration::from_secs(60)].into_iter();
     thinning::thin(store, proceed)?;
@@ -142,7 +142,7 @@ fn free_history(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool>
         let (now, mut kept_bytes) = (store.state().totals().clock, 0);
         let mut usage = UsageByName {
             now,
-            history_bytes: history().yielding_bytes,
+            history_bytes: history().automatic_bytes,
             current: None,
             by_name: HashMap::default(),
         };
@@ -203,8 +203,8 @@ fn free_history(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool>
 /// If another thread is doing so already, this only waits for it. Were both to run, the second
 /// would find the largest name's bytes gone, and would go on to drop everyone else's history.
 pub(crate) fn take_turn(store: &Store, bytes: u64, proceed: Proceed<'_>) -> Result<bool> {
-    let Some(_turn) = store.yields.try_lock() else {
-        drop(store.yields.lock());
+    let Some(_turn) = store.freeing_history.try_lock() else {
+        drop(store.freeing_history.lock());
         return Ok(true);
     };
     free_history(store, bytes, proceed)

@@ -112,7 +112,7 @@ impl Subjects {
 
     /// Frees what can be freed, and then says whether any of the files is unreachable but still
     /// exists, as when it is deleted but open. Such an obstacle may soon go, so a caller can wait.
-    pub fn linger(&self, store: &Store) -> Result<bool> {
+    pub fn any_awaiting_free(&self, store: &Store) -> Result<bool> {
         reclaim::reclaim(store)?;
         for &file in self.files.difference(&self.present) {
             let lingers = store.run(|step| {

@@ -40,7 +40,7 @@ pub(crate) fn run(
     let (unswept, mut freed) = (store.state().totals().history.unswept, 0);
     let history_bytes = |step: &Step<'_>| {
         let history = step.totals().history;
-        history.yielding_bytes.saturating_add(history.pinned_bytes)
+        history.automatic_bytes.saturating_add(history.pinned_bytes)
     };
     let mut from = Some(Key::new(Space::Past, ObjectId::default(), Field::Main));
     while let Some(start) = from.take() {
@@ -82,7 +82,9 @@ pub(crate) fn run(
     }
     from = Some(Key::new(Space::Loan, ObjectId::default(), Field::Main));
     while let Some(start) = from {
-        from = store.run(|step| loans::settle_next(step, &start))?.filter(|next| **next > *start);
+        from = store
+            .run(|step| loans::remove_next_if_unused(step, &start))?
+            .filter(|next| **next > *start);
         proceed().then_some(()).ok_or(Error::Abandoned)?;
     }
     store.run(|step| {

@@ -93,8 +93,9 @@ pub(crate) fn thin(store: &Store, proceed: Proceed<'_>) -> Result<u64> {
     let keep_all = policy.tiers().next().filter(|tier| tier.grain.is_zero());
     let (now, from) = store.run(|step| {
         let now = calendar::trusted_now(step)?;
-        let keep_all_after =
-            keep_all.map(|tier| calendar::last_by(step, now.minus(retention::nanos(tier.reach))));
+        let keep_all_after = keep_all.map(|tier| {
+            calendar::instant_in_present_era(step, now.minus(retention::nanos(tier.reach)))
+        });
         Ok((now, keep_all_after.unwrap_or(Instant::NEVER)))
     })?;
     prune(store, from, Sparing::SnapshotsAndReaders, proceed, |at, next| {

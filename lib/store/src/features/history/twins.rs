@@ -59,7 +59,7 @@ impl Sample {
         let (key, mut states) = (attr_key(record.object), Vec::new());
         let mut at = record.birth;
         while at < record.death
-            && let Some(state) = needed_by::outliving(step, &key, at)?
+            && let Some(state) = needed_by::first_alive_after(step, &key, at)?
         {
             states.push((state.birth, decode(payload(&state.value)?)?));
             at = state.death;

@@ -17,7 +17,7 @@ use crate::mvcc::step::Step;
 use crate::objects::attr::{Attr, Class, Kind, Listing, Meta};
 use crate::objects::contents::Contents;
 use crate::objects::edge::Edge;
-use crate::objects::object::{self, Revision};
+use crate::objects::object::{self, DraftedAttr};
 use crate::objects::overlay::Overlay;
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::{file, keep, pages, settings};
@@ -99,7 +99,11 @@ fn apply_record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) ->
 
 /// Applies a draft's attributes for one object. `mine` is what the draft made them, and `found` is
 /// what they were before that, or `None` if the draft created the object.
-fn apply_attributes(step: &mut Step<'_>, object: ObjectId, (mine, found): Revision) -> Result<()> {
+fn apply_attributes(
+    step: &mut Step<'_>,
+    object: ObjectId,
+    (mine, found): DraftedAttr,
+) -> Result<()> {
     let attr = match found {
         Some(found) => {
             let mut attr = merge(&found, &mine, object::attr(step, object)?);
@@ -188,7 +192,7 @@ fn replace_side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) 
 }
 
 /// Applies a draft's changes to the pages of a file. First it drops the pages that the draft
-/// truncated away, those from `overlay.floor` on. Then it moves the shadow file's extents to the
+/// truncated away, those from `overlay.truncated_at` on. Then it moves the shadow file's extents to the
 /// file. Returns false if it needs another step.
 fn apply_overlay(
     step: &mut Step<'_>,
@@ -197,14 +201,14 @@ fn apply_overlay(
     mut overlay: Overlay,
 ) -> Result<bool> {
     let mut attr = object::attr(step, file)?;
-    if overlay.floor < u64::MAX {
-        let more = pages::clear_from(step, file, &mut attr, overlay.floor)?;
+    if overlay.truncated_at < u64::MAX {
+        let more = pages::clear_from(step, file, &mut attr, overlay.truncated_at)?;
         attr.trimming &= more;
         object::save(step, file, &attr)?;
         if more {
             return Ok(false);
         }
-        overlay.floor = u64::MAX;
+        overlay.truncated_at = u64::MAX;
         step.put(record.clone(), &overlay, &[])?;
     }
     let Some(shadow) = overlay.shadow else { return Ok(true) };

@@ -121,7 +121,7 @@ impl Draft {
     /// Finishes a commit that has been submitted, and returns its outcome. The commit is durable
     /// once the store has been synced.
     pub fn conclude(&self, store: &Store) -> Result<Outcome> {
-        validation::drive(store)?;
+        validation::finish_commit(store)?;
         self.token.take_outcome()
     }
 

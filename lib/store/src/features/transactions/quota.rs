@@ -22,7 +22,7 @@ use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use crate::objects::account::{self, Quota};
 use crate::objects::attr::Attr;
-use crate::objects::object::{self, Revision};
+use crate::objects::object::{self, DraftedAttr};
 use crate::objects::{charges, edge};
 use crate::store::draft_quota;
 use crate::store::handle::Store;
@@ -137,7 +137,7 @@ impl FreedSearch {
                 let own = &key[PREFIX_BYTES..];
                 if let Some(Parts { object, .. }) = Parts::of(own)
                     && *own == *attr_key(object)
-                    && let (attr, _) = decode::<Revision>(payload(value)?)?
+                    && let (attr, _) = decode::<DraftedAttr>(payload(value)?)?
                     && attr.links == 0
                 {
                     self.count(object, &attr);

@@ -116,7 +116,7 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
         store.wake_waiters();
         Ok(())
     })?;
-    validation::drive(store)
+    validation::finish_commit(store)
 }
 
 /// Blocks until `transaction` has been decided, or fails after [`WAIT_MAX`].

@@ -14,7 +14,7 @@
 //! Invariants:
 //! - At most one draft is being checked or applied.
 //! - No other step runs meanwhile, so nobody sees half a commit. A thread whose step must wait
-//!   calls [`drive`] and so helps to finish.
+//!   calls [`finish_commit`] and so helps to finish.
 //! - Once the commit record is written, the commit cannot be aborted. An error after that turns the
 //!   store read-only.
 
@@ -30,7 +30,7 @@ use crate::mvcc::step::Step;
 use crate::mvcc::view::{ResolvedView, RetainedBy};
 use crate::mvcc::{draft_records, instants, prepare};
 use crate::objects::edge::Edge;
-use crate::objects::object::{self, Revision};
+use crate::objects::object::{self, DraftedAttr};
 use crate::objects::{conflicts, paths};
 use crate::store::handle::Store;
 use crate::tables::drafts::{DraftBasis, Outcome};
@@ -42,7 +42,7 @@ const READS_PER_STEP: usize = if cfg!(test) { 3 } else { 64 };
 
 /// Runs the commit that is in progress, if there is one, to its end. Any number of threads may call
 /// this at once. The outcome goes to the draft's handle, not to the caller.
-pub(crate) fn drive(store: &Store) -> Result<()> {
+pub(crate) fn finish_commit(store: &Store) -> Result<()> {
     loop {
         let mut committing = None;
         let stepped = store.run_committing(|step| {
@@ -149,7 +149,7 @@ fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
 fn changed_busy_file(step: &mut Step<'_>, id: DraftId) -> Result<Option<ObjectId>> {
     for file in step.tables.drafts.busy_files() {
         if let Some(value) = step.raw_get(&draft_records::key(id, &attr_key(file)))?
-            && let (mine, Some(found)) = decode::<Revision>(payload(value)?)?
+            && let (mine, Some(found)) = decode::<DraftedAttr>(payload(value)?)?
             && (mine.version, mine.class) != (found.version, found.class)
         {
             return Ok(Some(file));

@@ -48,7 +48,7 @@ fn undecided(entry: &Entry, remaining: Remaining) -> Choice {
 /// The last index reached by climbing home edges from `index`: the root, or one that has no home.
 fn topmost(step: &mut Step<'_>, index: ObjectId) -> Result<ObjectId> {
     let mut last = index;
-    index::climb(step, index, |_, above| {
+    index::find_in_ancestors(step, index, |_, above| {
         last = above;
         Ok(None::<()>)
     })?;
@@ -73,7 +73,8 @@ impl TreeCopy {
     /// source's view.
     fn was_inside(&self, step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
         let is_top = |index| index == self.top || self.extra_tops.contains(&index);
-        Ok(index::climb(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?.is_some())
+        Ok(index::find_in_ancestors(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?
+            .is_some())
     }
 
     /// Whether an edge lies in the tree that the restore replaces. The step must be in the basis.
@@ -90,7 +91,8 @@ impl TreeCopy {
             }
         };
         let is_top = |index| Some(index) == top || self.extra_top_copies.contains(&index);
-        Ok(index::climb(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?.is_some())
+        Ok(index::find_in_ancestors(step, edge.index, |_, above| Ok(is_top(above).then_some(())))?
+            .is_some())
     }
 
     /// For an index whose home is not in the restored tree: whether a live edge from elsewhere
@@ -98,7 +100,7 @@ impl TreeCopy {
     /// count.
     fn is_shared(&self, step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
         let topmost = topmost(step, index)?;
-        let found = index::climb(step, index, |step, above| {
+        let found = index::find_in_ancestors(step, index, |step, above| {
             for edge in edge::edges_to(step, above, EdgeId::default(), EDGES_MAX)? {
                 if !index::is_within(step, edge.index, topmost)?
                     && !self.is_inside(step, &edge)?
@@ -181,8 +183,8 @@ impl TreeCopy {
     ) -> Result<Option<Choice>, G::Error> {
         let from = entry.from;
         let Some(now) = self.live_attr(step, from)? else { return Ok(None) };
-        let stays_sealed =
-            now.version == attr.version && matches!(attr.class, Class::Immutable | Class::Pliable);
+        let stays_sealed = now.version == attr.version
+            && matches!(attr.class, Class::Immutable | Class::WRITE_ONCE);
         if now.class.is_portal()
             || self.taken.contains(&from)
             || (now.is_sealed() && !stays_sealed)

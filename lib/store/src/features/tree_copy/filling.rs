@@ -142,7 +142,7 @@ impl TreeCopy {
             meta => meta.unwrap_or(now.meta),
         };
         let class = match self.purpose {
-            Purpose::Attach if now.class == Class::Pliable => Class::Immutable,
+            Purpose::Attach if now.class == Class::WRITE_ONCE => Class::Immutable,
             Purpose::Attach => now.class,
             Purpose::Clone => attr.class.inherited_by(attr.kind),
             Purpose::Restore

@@ -127,7 +127,7 @@ impl TreeCopy {
             let there = index::find(step, entry.location.index, &entry.location.name)?;
             let is_there = there.is_some_and(|edge| edge.target == entry.from && !edge.is_stub());
             let is_kept = is_there && self.purpose == Purpose::Restore;
-            return Ok(is_kept.then(Progress::default).ok_or(Error::from(Refusal::Abroad))?);
+            return Ok(is_kept.then(Progress::default).ok_or(Error::from(Refusal::REMOTE))?);
         } else if let Some(&copy) = self.copies.get(&entry.from) {
             return self.link(step, guard, entry, copy).map(|()| Progress::default());
         }
