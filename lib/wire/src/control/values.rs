@@ -1,23 +1,35 @@
 //! The values that commands take, which flags and settings spell in the same way.
 
-use super::{BadCommand, GRANT_USAGE, Word};
-use crate::capability::{Capability, Rights, redact};
+use super::{
+    error::{BadCommand, bad},
+    words::{Word, text},
+};
+use crate::capability::{Capability, Rights};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
+
+pub(super) const GRANT_USAGE: &str =
+    "grant PATH r[w][g][h]|c [expires=DURATION] [uid=NUMBER] [ticket]";
 
 /// A grant, by its number or by its capability.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Which {
+    /// The number that `grants` lists.
     Id(u64),
+    /// The capability that `grant` answered with.
     Capability(Capability),
 }
 
 /// What is asked of a new grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
+    /// What the holder may do.
     pub rights: Rights,
+    /// How long the grant lasts. With `None`, it lasts as long as its maker's own authority.
     pub lifetime: Option<Duration>,
+    /// The user that every holder acts as.
     pub uid: Option<u32>,
+    /// Whether the capability can be used by one connection only.
     pub is_ticket: bool,
 }
 
@@ -25,16 +37,22 @@ pub struct Terms {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit(pub Option<u64>);
 
+/// How a file's writes take effect. A directory gives its class to what is made in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Class {
+    /// Each write takes effect at once, and history is kept.
     Normal,
+    /// Writes appear all together, at a close or an fsync, or not at all.
     Special,
+    /// The file appears when it is first closed, and can never be changed afterwards.
     Immutable,
+    /// No history is kept.
     Scratch,
 }
 
 impl Class {
+    /// The word for this class in a command.
     pub fn name(self) -> &'static str {
         match self {
             Self::Normal => "normal",
@@ -44,6 +62,7 @@ impl Class {
         }
     }
 
+    /// Reads the word that [`Self::name`] gives.
     pub fn parse(text: &str) -> Result<Self, BadCommand> {
         let classes = [Self::Normal, Self::Special, Self::Immutable, Self::Scratch];
         classes
@@ -53,11 +72,12 @@ impl Class {
     }
 }
 
-/// A least number of versions. `None` inherits.
+/// How many versions of a name are kept at least. `None` inherits the number from the directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Keep(pub Option<u16>);
 
 impl Keep {
+    /// Reads a number up to 1000, or `inherit`.
     pub fn parse(text: &str) -> Result<Self, BadCommand> {
         let count = || {
             text.parse()
@@ -79,14 +99,6 @@ fn parse_scaled(text: &str, units: parse_size::Config) -> Option<u64> {
     // The crate overflows when it rounds a longer number.
     let is_short = text.bytes().filter(u8::is_ascii_digit).count() <= 19;
     is_short.then(|| units.parse_size(text).ok()).flatten().or(text.parse().ok())
-}
-
-pub(crate) fn bad(text: &str, wanted: &'static str) -> BadCommand {
-    BadCommand::BadValue(redact(text), wanted)
-}
-
-pub(super) fn text(word: &[u8]) -> String {
-    String::from_utf8_lossy(word).into_owned()
 }
 
 /// The units in a text such as `1h 30M`, each with whatever comes before it.
@@ -116,12 +128,14 @@ pub fn months_warning(text: &str) -> Option<String> {
         .then(|| format!("in {text:?}, M means months; minutes are m"))
 }
 
+/// Like [`parse_duration`], but a duration of zero is an error.
 pub fn parse_lifetime(text: &str) -> Result<Duration, BadCommand> {
     let lifetime = parse_duration(text).filter(|lifetime| !lifetime.is_zero());
     lifetime.ok_or_else(|| bad(text, "a duration such as 90s, 2h or 30d"))
 }
 
 impl Limit {
+    /// Reads a size as [`parse_size()`] does, or `none`.
     pub fn bytes(text: &str) -> Result<Self, BadCommand> {
         (text != "none").then(|| parse_size(text)).transpose().map(Self)
     }
@@ -137,6 +151,7 @@ impl Limit {
 }
 
 impl Which {
+    /// Reads a capability or a grant's number.
     pub fn parse(word: &str) -> Result<Self, BadCommand> {
         let word = word.trim_ascii();
         if Capability::is_meant(word.as_bytes()) {
@@ -147,7 +162,9 @@ impl Which {
 }
 
 impl Terms {
-    pub(super) fn parse(rights: &str, options: &[&[u8]]) -> Result<Self, BadCommand> {
+    /// Reads what follows the path in `grant`: the rights, such as `rw`, and then any of
+    /// `expires=DURATION`, `uid=NUMBER` and `ticket`.
+    pub fn parse(rights: &str, options: &[&[u8]]) -> Result<Self, BadCommand> {
         let rights = rights
             .parse()
             .map_err(|_| bad(rights, "r, rw, rg or rwg, with or without h after it, or c"))?;
