@@ -8,15 +8,16 @@
 //! 5. Once no member can be in doubt again, it removes the commitment.
 
 use super::{
-    block,
     calls::{Call, ask, ask_and_wait},
     collector,
     etcd::{Commitment, Standing},
-    transactions, unblock, waypoint,
+    membership::HasMembership,
+    runtime::{block, unblock, waypoint},
+    transactions,
 };
 use crate::{
-    fault::{Fault, Result},
-    server::Server,
+    base::fault::{Fault, Result},
+    services::server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use foldhash::{HashMap, HashSet};
@@ -76,7 +77,7 @@ pub fn prepare(server: &Arc<Server>, ballot: Ballot, motion: Motion) -> Result<V
             collector::pledge(server, ballot, proposal).map(|found| verdict = found).map(|()| None)
         }
     };
-    server.cluster()?.ballots.pledged.notify_one();
+    server.membership()?.ballots.pledged.notify_one();
     if let Some(path) = done? {
         return Ok(Vote::Conflict(path));
     }
@@ -90,7 +91,7 @@ pub fn prepare(server: &Arc<Server>, ballot: Ballot, motion: Motion) -> Result<V
 /// This blocks.
 pub fn decide(server: &Server, ballot: Ballot, at: Option<Instant>) -> Result<()> {
     waypoint("told");
-    server.cluster()?.parts.remove(ballot);
+    server.membership()?.parts.remove(ballot);
     let posts = server.mounts.posts();
     doubt::decide(&server.store, ballot, at)?;
     if posts != server.mounts.posts() {
@@ -101,7 +102,10 @@ pub fn decide(server: &Server, ballot: Ballot, at: Option<Instant>) -> Result<()
 
 /// This blocks.
 pub fn new_ballot(server: &Server) -> Result<Ballot> {
-    Ok(Ballot { coordinator: server.cluster()?.id(), number: server.store.run(portal::reserve)?.0 })
+    Ok(Ballot {
+        coordinator: server.membership()?.id(),
+        number: server.store.run(portal::reserve)?.0,
+    })
 }
 
 /// Carries a ballot through, and returns the time of its commit. `judge` sees each vote, and at the end
@@ -112,11 +116,11 @@ pub fn conduct(
     motions: BTreeMap<MemberId, Motion>,
     mut judge: impl FnMut(Option<(MemberId, Vote)>) -> Result<()>,
 ) -> Result<Instant> {
-    let ballots = &server.cluster()?.ballots;
+    let ballots = &server.membership()?.ballots;
     ballots.active.lock().insert(ballot);
     let (members, mut voters) = (Vec::from_iter(motions.keys().copied()), Vec::new());
     let gather = || {
-        block(server, |server| async move { server.cluster()?.etcd.open(ballot).await })?;
+        block(server, |server| async move { server.membership()?.etcd.open(ballot).await })?;
         waypoint("opened");
         let mut at = Instant::from(Timestamp::now());
         for (member, motion) in motions {
@@ -152,11 +156,9 @@ pub fn conduct(
 fn commit(server: &Arc<Server>, ballot: Ballot, commitment: Commitment) -> Result<Result<Instant>> {
     waypoint("voted");
     let at = commitment.at();
-    let stored =
-        block(
-            server,
-            |server| async move { server.cluster()?.etcd.commit(ballot, &commitment).await },
-        );
+    let stored = block(server, |server| async move {
+        server.membership()?.etcd.commit(ballot, &commitment).await
+    });
     waypoint("decided");
     match stored {
         Ok(true) => Ok(Ok(at)),
@@ -176,7 +178,7 @@ fn commit(server: &Arc<Server>, ballot: Ballot, commitment: Commitment) -> Resul
 
 /// Learns from etcd what has become of this server's pledge, if nobody tells it.
 pub async fn keep_settling(server: Arc<Server>) -> Result<()> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     loop {
         while let Some((ballot, _)) = doubt::current(&server.store) {
             let at = match cluster.etcd.standing(ballot).await {
@@ -198,7 +200,7 @@ pub async fn keep_settling(server: Arc<Server>) -> Result<()> {
 
 /// Removes from etcd the ballots that this server has left there.
 pub async fn keep_tidying(server: Arc<Server>) -> Result<()> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     loop {
         if tidy(&server).await.is_ok_and(|is_done| is_done) {
             cluster.ballots.ended.notified().await;
@@ -209,7 +211,7 @@ pub async fn keep_tidying(server: Arc<Server>) -> Result<()> {
 
 /// Says whether none is left.
 async fn tidy(server: &Arc<Server>) -> Result<bool> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     let mut ballots = cluster.etcd.ballots_of(cluster.id()).await?;
     ballots.retain(|(ballot, _)| !cluster.ballots.active.lock().contains(ballot));
     let (mut doubts, mut is_done) = (HashMap::default(), true);
@@ -246,7 +248,7 @@ fn suggest_local(fault: Fault) -> Fault {
 pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
     let create = || {
         let members =
-            block(server, |server| async move { server.cluster()?.etcd.members().await })?;
+            block(server, |server| async move { server.membership()?.etcd.members().await })?;
         let motions = members.iter().map(|member| (member.id(), Motion::Snapshot(name.into())));
         conduct(server, new_ballot(server)?, motions.collect(), |_| Ok(()))?;
         Ok(server.store.run(|tx| snapshot::find(tx, name))?.ok_or(Errno::NOENT)?)
@@ -256,8 +258,8 @@ pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
 
 /// This server's own goes last, so that it can be tried again. This blocks.
 pub fn delete_snapshot(server: &Arc<Server>, Snapshot { name, made, .. }: &Snapshot) -> Result<()> {
-    let (cluster, call) = (server.cluster()?, || Call::DeleteSnapshot(name.clone(), *made));
-    let known = block(server, |server| async move { server.cluster()?.etcd.members().await })
+    let (cluster, call) = (server.membership()?, || Call::DeleteSnapshot(name.clone(), *made));
+    let known = block(server, |server| async move { server.membership()?.etcd.members().await })
         .map_err(suggest_local)?;
     let others = known.iter().map(|member| member.id()).filter(|&id| id != cluster.id());
     others

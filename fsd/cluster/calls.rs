@@ -2,13 +2,17 @@
 
 use super::{
     ballot::{self, Motion},
-    block, edges, moving,
+    edges,
+    membership::HasMembership,
+    moving,
     peer::{self, Member},
-    purging, revoking, transactions, unblock,
+    purging, revoking,
+    runtime::{block, unblock},
+    transactions,
 };
 use crate::{
-    fault::{Fault, Result},
-    server::Server,
+    base::fault::{Fault, Result},
+    services::server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_client::Stream;
@@ -82,7 +86,7 @@ pub async fn ask<T: BorshDeserialize>(
     member: MemberId,
     call: Call,
 ) -> Result<T> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     let member = cluster.member(member).await?;
     let answer = if member.id == cluster.id() {
         let me = member.id;
@@ -156,7 +160,7 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>>
         Call::Release(id, edge) => encode(&store.run(|tx| portal::release(tx, own(id), edge))?),
         Call::Refer(id, to) => encode(&edges::refer(server, own(id), to)?),
         Call::Nudge => {
-            let member = server.cluster()?.members.lock().get(&caller).cloned();
+            let member = server.membership()?.members.lock().get(&caller).cloned();
             encode(
                 &member.into_iter().for_each(|member| member.is_reconciled.store(false, Relaxed)),
             )

@@ -5,13 +5,18 @@
 
 use super::{
     ballot::{self, Motion, Vote},
-    block,
+    membership::HasMembership,
+    runtime::block,
 };
 use crate::{
-    collector,
-    fault::{Fault, Job, Result, require},
-    output::Output,
-    server::Server,
+    base::{
+        fault::{Fault, Job, Result, require},
+        output::Output,
+    },
+    services::{
+        collector::{self, CollectorFile},
+        server::Server,
+    },
 };
 use foldhash::HashSet;
 use granta_store::{
@@ -39,10 +44,10 @@ struct Title {
 impl Drop for Title {
     fn drop(&mut self) {
         let (server, text) = (self.server.clone(), std::mem::take(&mut self.text));
-        let Ok(cluster) = self.server.cluster() else { return };
+        let Ok(cluster) = self.server.membership() else { return };
         cluster.candidates.lock().remove(&text);
         cluster.runtime.spawn(async move {
-            while let Ok(cluster) = server.cluster()
+            while let Ok(cluster) = server.membership()
                 && cluster.etcd.resign(&text).await.is_err()
             {
                 tokio::time::sleep(RETRY_DELAY).await;
@@ -56,7 +61,7 @@ impl Title {
     fn lead(self: &Arc<Self>) -> Result<Vec<u64>> {
         let title = self.clone();
         block(&self.server, |server| async move {
-            let cluster = server.cluster()?;
+            let cluster = server.membership()?;
             // One of this server's may have gone, and etcd not know yet.
             let has_gone = |holder: &str| {
                 holder.split(' ').next() == Some(&cluster.me.name())
@@ -77,7 +82,7 @@ pub struct Office {
 
 impl Office {
     pub fn new(server: &Arc<Server>, client: ClientId) -> Result<Self> {
-        let cluster = server.cluster()?;
+        let cluster = server.membership()?;
         let text = format!("{} {client}", cluster.me.name());
         require(cluster.candidates.lock().insert(text.clone()), Errno::BUSY)?;
         Ok(Self {
@@ -86,9 +91,10 @@ impl Office {
             answer: Arc::default(),
         })
     }
+}
 
-    /// Takes a query, and returns the job that its reply must wait for, if any.
-    pub fn write(&mut self, bytes: &[u8]) -> Result<Option<Job>> {
+impl CollectorFile for Office {
+    fn write(&mut self, bytes: &[u8]) -> Result<Option<Job>> {
         let (title, answer) = (self.title.clone(), self.answer.clone());
         let condemns = match Query::decode(bytes).or(Err(Errno::INVAL))? {
             Query::Propose(numbers) => {
@@ -114,10 +120,11 @@ impl Office {
         })))
     }
 
-    pub fn read(&self, count: usize, output: &mut Output) {
+    fn read(&self, count: usize, output: &mut Output) -> Result<()> {
         let mut answer = self.answer.lock();
         let count = answer.len().min(count / 8);
         answer.drain(..count).for_each(|number| number.put(&mut output.bytes));
+        Ok(())
     }
 }
 

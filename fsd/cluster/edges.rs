@@ -4,15 +4,18 @@
 //! holder compares the other's exports with its own portals, after each restart, failure and freeing.
 
 use super::{
-    block,
     calls::{Call, ask_and_wait},
-    etcd,
+    membership::HasMembership,
     peer::Member,
-    unblock, waypoint,
+    runtime::{block, unblock, waypoint},
 };
 use crate::{
-    fault::{Fault, Result},
-    server::Server,
+    base::{
+        fault::{Fault, Result},
+        member::member_id,
+    },
+    namespace::context,
+    services::server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
@@ -63,7 +66,7 @@ pub fn export(
     portal: Portal,
     source: &Source,
 ) -> Result<Likeness> {
-    let likeness = crate::namespace::run_as_server(server, |cx| {
+    let likeness = context::run_as_server(server, |cx| {
         let (target, grant) = match source {
             Source::Capability(text) => {
                 let capability = Capability::parse(text.as_bytes()).or(Err(Errno::KEYREJECTED))?;
@@ -89,18 +92,17 @@ pub fn import(
     capability: Capability,
     make: impl FnOnce(ObjectId, MemberId, Likeness) -> Result<()>,
 ) -> Result<()> {
-    let id = etcd::id_of(capability.claim.server);
-    let member =
-        block(
-            server,
-            |server| async move { server.cluster()?.search(|member| member.id == id).await },
-        )?;
+    let id = member_id(capability.claim.server);
+    let member = block(server, |server| async move {
+        server.membership()?.search(|member| member.id == id).await
+    })?;
     let member = member.ok_or(Fault::Explained(
         Errno::KEYREJECTED,
         "the capability is not from a member of this cluster",
     ))?;
     let _making = member.exports.blocking_read();
-    let portal = Portal { holder: server.cluster()?.id(), id: server.store.run(portal::reserve)? };
+    let portal =
+        Portal { holder: server.membership()?.id(), id: server.store.run(portal::reserve)? };
     let made =
         ask_and_wait(server, id, Call::Export(portal, Source::Capability(capability.reveal())))
             .and_then(|likeness| {
@@ -150,7 +152,7 @@ pub fn refer(server: &Arc<Server>, portal: Portal, to: Option<MemberId>) -> Resu
 fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     waypoint("shortening");
     let next: MemberId = ask_and_wait(server, member.id, Call::Refer(id, None))?;
-    let other = block(server, |server| async move { server.cluster()?.member(next).await })?;
+    let other = block(server, |server| async move { server.membership()?.member(next).await })?;
     let _making = other.exports.blocking_read();
     [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
     if ask_and_wait::<MemberId>(server, member.id, Call::Refer(id, Some(next)))? == next {
@@ -183,7 +185,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
 }
 
 pub async fn keep_reconciling(server: Arc<Server>) -> Result<()> {
-    let (cluster, mut seen) = (server.cluster()?, (0, Instant::now()));
+    let (cluster, mut seen) = (server.membership()?, (0, Instant::now()));
     loop {
         let freed = server.store.stats().events.freed_portals;
         if freed != seen.0 || seen.1.elapsed() > ROUND {

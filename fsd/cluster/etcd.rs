@@ -7,7 +7,10 @@
 //! ballots/MEMBER/NUMBER     empty and under its coordinator's lease while it is open; then a commitment
 //! ```
 
-use crate::fault::{Fault, Result};
+use crate::base::{
+    fault::{Fault, Result, require},
+    member::member_id,
+};
 use etcd_client::{
     Client, Compare, CompareOp, ConnectOptions, GetOptions, KeyValue, PutOptions, Txn, TxnOp,
 };
@@ -34,13 +37,9 @@ pub struct Record {
     pub key: [u8; 16],
 }
 
-pub fn id_of(key: Fingerprint) -> MemberId {
-    MemberId((u128::from_be_bytes(key.0) >> 64) as u64)
-}
-
 impl Record {
     pub fn id(&self) -> MemberId {
-        id_of(Fingerprint(self.key))
+        member_id(Fingerprint(self.key))
     }
 }
 
@@ -359,7 +358,7 @@ impl Etcd {
     pub async fn open(&self, ballot: Ballot) -> Result<()> {
         let key = self.ballot_key(ballot);
         let is_new = self.change(is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
-        crate::fault::require(is_new, Errno::EXIST)
+        require(is_new, Errno::EXIST)
     }
 
     /// Says whether the ballot was still open, and so is committed.

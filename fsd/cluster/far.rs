@@ -5,14 +5,18 @@
 
 use super::{
     calls::encode,
-    passport::{Crossing, Passport, Scene},
+    membership::HasMembership,
+    passport::Passport,
     peer::{Member, Purpose},
-    unblock,
+    runtime::unblock,
 };
 use crate::{
-    fault::{Fault, Result, require},
-    namespace::Attachment,
-    server::Server,
+    base::fault::{Fault, Result, require},
+    namespace::{
+        attachment::Attachment,
+        portals::{Crossing, Scene},
+    },
+    services::server::Server,
 };
 use foldhash::HashMap;
 use granta_client::{Connection, Frame};
@@ -93,7 +97,8 @@ impl Links {
     }
 
     async fn get(&self, id: MemberId) -> Result<Arc<Link>> {
-        let (member, keys) = (self.server.cluster()?.member(id).await?, &self.server.grants.keys);
+        let (member, keys) =
+            (self.server.membership()?.member(id).await?, &self.server.grants.keys);
         let turn = self.dialling.lock().entry(id).or_default().clone();
         let dial = async {
             let _alone = turn.lock().await;

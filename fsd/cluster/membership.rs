@@ -1,209 +1,132 @@
-//! Joining a cluster, and staying in it.
+//! What this server knows of its cluster: etcd, the other members, and the work that they share.
 
-use super::{
-    Cluster, ballot, edges,
-    etcd::{Etcd, Record},
-    peer::Member,
+use super::{ballot, etcd, far::Links, health::Health, moving, peer::Member, transactions};
+use crate::{
+    base::fault::{Fault, Result},
+    services::server::Server,
 };
-use crate::{fault::Result, server::Server};
-use anyhow::{Context, anyhow, bail, ensure};
-use etcd_client::{Certificate, ConnectOptions, Identity, TlsOptions};
-use futures_util::{FutureExt, future::BoxFuture};
-use granta_store::portal;
+use granta_store::{ClientId, MemberId, index::printable};
 use granta_wire::Errno;
+use parking_lot::Mutex;
 use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
+    any::Any,
+    collections::BTreeMap,
+    sync::{Arc, OnceLock, Weak},
 };
 
-const RENEWAL: Duration = Duration::from_secs(1);
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Cluster")]
-#[group(id = "membership")]
-pub struct Args {
-    /// Join the cluster that this etcd keeps: its client URLs, with commas between. Needs --name and --listen
-    #[arg(long, env = "GRANTA_FSD_CLUSTER", value_name = "ENDPOINTS", value_delimiter = ',', value_parser = parse_endpoints)]
-    cluster: Vec<String>,
-    /// This server's name in the cluster
-    #[arg(long, env = "GRANTA_FSD_NAME", value_parser = parse_name)]
-    name: Option<String>,
-    /// Where the other members reach this one [default: as --listen]
-    #[arg(long, env = "GRANTA_FSD_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_address)]
-    advertise: Option<String>,
-    /// Where in etcd the cluster's keys are
-    #[arg(long, env = "GRANTA_FSD_ETCD_PREFIX", value_name = "KEY", default_value = "/granta")]
-    etcd_prefix: String,
-    /// The authority that has signed etcd's certificate, as PEM [default: the host's own]
-    #[arg(long, env = "GRANTA_FSD_ETCD_CA", value_name = "FILE")]
-    etcd_ca: Option<PathBuf>,
-    /// A certificate to show etcd, as PEM
-    #[arg(long, env = "GRANTA_FSD_ETCD_CERT", value_name = "FILE")]
-    etcd_cert: Option<PathBuf>,
-    /// The private key of that certificate, as PEM
-    #[arg(long, env = "GRANTA_FSD_ETCD_KEY", value_name = "FILE")]
-    etcd_key: Option<PathBuf>,
-    /// A file that holds USER:PASSWORD for etcd
-    #[arg(long, env = "GRANTA_FSD_ETCD_CREDENTIALS", value_name = "FILE")]
-    etcd_credentials: Option<PathBuf>,
+/// What a server keeps once it has joined a cluster.
+pub struct Membership {
+    pub(super) me: Arc<Member>,
+    pub(super) etcd: etcd::Etcd,
+    pub(super) etcd_health: Health,
+    /// As etcd last had them.
+    pub(super) members: Mutex<BTreeMap<MemberId, Arc<Member>>>,
+    pub(super) ballots: ballot::Ballots,
+    pub(super) parts: transactions::Parts,
+    pub(super) moves: moving::Moves,
+    /// The titles of the collectors that are connected here.
+    pub(super) candidates: Mutex<foldhash::HashSet<String>>,
+    pub(super) runtime: tokio::runtime::Handle,
 }
 
-fn parse_name(text: &str) -> anyhow::Result<String> {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    ensure!(
-        is_plain && (1..=64).contains(&text.len()),
-        "a name has 1 to 64 letters, digits, dots, dashes and underscores"
-    );
-    Ok(text.into())
-}
-
-fn parse_address(text: &str) -> anyhow::Result<String> {
-    let is_whole = text.rsplit_once(':').is_some_and(|(host, port)| {
-        !host.is_empty() && !host.contains(['/', '@', ' ']) && port.parse::<u16>().is_ok()
-    });
-    ensure!(is_whole, "give HOST:PORT");
-    Ok(text.into())
-}
-
-/// The settings file may have several in one string.
-fn parse_endpoints(text: &str) -> anyhow::Result<String> {
-    let tidy = |url: &str| {
-        let url = url.trim().trim_end_matches('/');
-        let address = url.strip_prefix("http://").or(url.strip_prefix("https://")).unwrap_or(url);
-        parse_address(address)
-            .map(|_| url.to_owned())
-            .map_err(|_| anyhow!("give http://HOST:PORT or https://HOST:PORT"))
-    };
-    Ok(text.split(',').map(tidy).collect::<anyhow::Result<Vec<_>>>()?.join(","))
-}
-
-fn read(path: &Path) -> anyhow::Result<String> {
-    granta_service::read_text(path).with_context(|| path.display().to_string())
-}
-
-/// A cluster that has yet to be joined.
-pub struct Plan {
-    etcd: Etcd,
-    name: String,
-    address: String,
-}
-
-impl Args {
-    /// What is wrong with the flags, if anything is.
-    pub fn misuse(&self, listens: bool) -> Option<&'static str> {
-        let has_tls = self.etcd_ca.is_some() || self.etcd_cert.is_some();
-        let faults = [
-            (self.cluster.is_empty() && self.name.is_some(), "--name needs --cluster"),
-            (
-                !self.cluster.is_empty() && (self.name.is_none() || !listens),
-                "--cluster needs --name and --listen",
-            ),
-            (
-                self.etcd_cert.is_some() != self.etcd_key.is_some(),
-                "--etcd-cert and --etcd-key go together",
-            ),
-            (
-                has_tls && self.cluster.iter().any(|url| url.starts_with("http://")),
-                "with a certificate, the endpoints of --cluster must be https://",
-            ),
-        ];
-        faults.into_iter().find_map(|(holds, words)| holds.then_some(words))
+impl Membership {
+    pub fn id(&self) -> MemberId {
+        self.me.id
     }
 
-    pub fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<Plan>> {
-        let Some((name, bound)) = self.name.zip(bound).filter(|_| !self.cluster.is_empty()) else {
-            return Ok(None);
-        };
-        ensure!(
-            self.advertise.is_some() || !bound.ip().is_unspecified(),
-            "the other members cannot reach {bound}; give --advertise HOST:PORT"
-        );
-        let mut credentials = None;
-        if let Some(path) = &self.etcd_credentials {
-            let text = read(path)?;
-            let (user, password) = text
-                .trim()
-                .split_once(':')
-                .with_context(|| format!("{} must hold USER:PASSWORD", path.display()))?;
-            credentials = Some((user.into(), password.into()));
+    pub(super) fn all(&self) -> Vec<Arc<Member>> {
+        self.members.lock().values().cloned().collect()
+    }
+
+    /// Every member. Without etcd, those that it has told of before.
+    pub(super) async fn register(&self) -> Result<Vec<Arc<Member>>> {
+        match self.etcd.members().await {
+            Ok(records) => self.learn(records),
+            Err(fault) if self.all().len() == 1 => return Err(fault),
+            Err(_) => {}
         }
-        let mut tls = match &self.etcd_ca {
-            Some(path) => {
-                Some(TlsOptions::new().ca_certificate(Certificate::from_pem(read(path)?)))
-            }
-            None => {
-                let is_secure = self.etcd_cert.is_some()
-                    || self.cluster.iter().any(|url| url.starts_with("https://"));
-                is_secure.then(|| TlsOptions::new().with_native_roots())
-            }
-        };
-        if let Some((cert, key)) = self.etcd_cert.zip(self.etcd_key) {
-            let identity = Identity::from_pem(read(&cert)?, read(&key)?);
-            tls = tls.map(|tls| tls.identity(identity));
+        Ok(self.all())
+    }
+
+    /// Asks etcd only about one that is not known.
+    pub(super) async fn search(
+        &self,
+        is_it: impl Fn(&Member) -> bool,
+    ) -> Result<Option<Arc<Member>>> {
+        let find = || self.all().into_iter().find(|member| is_it(member));
+        if find().is_none() {
+            self.learn(self.etcd.members().await?);
         }
-        let options = tls.into_iter().fold(ConnectOptions::new(), ConnectOptions::with_tls);
-        let etcd = Etcd::new(
-            self.cluster.join(",").split(',').map(String::from).collect(),
-            &self.etcd_prefix,
-            options,
-            credentials,
-        );
-        Ok(Some(Plan { etcd, name, address: self.advertise.unwrap_or(bound.to_string()) }))
+        Ok(find())
+    }
+
+    pub(super) async fn member(&self, id: MemberId) -> Result<Arc<Member>> {
+        let gone = || {
+            Fault::Described(
+                Errno::HOSTDOWN,
+                format!("server {:016x} is not a member any more", id.0),
+            )
+        };
+        self.search(|member| member.id == id).await?.ok_or_else(gone)
+    }
+
+    pub(super) async fn named(&self, name: &[u8]) -> Result<Arc<Member>> {
+        let found = self.search(|member| member.name().as_bytes() == name).await?;
+        found.ok_or_else(|| {
+            let names = Vec::from_iter(self.all().iter().map(|member| member.name())).join(", ");
+            Fault::Described(
+                Errno::NOENT,
+                format!("there is no member {}; there are {names}", printable(name)),
+            )
+        })
+    }
+
+    pub(super) fn learn(&self, records: Vec<etcd::Record>) {
+        let mut members = self.members.lock();
+        let known = std::mem::replace(&mut *members, [(self.id(), self.me.clone())].into());
+        for record in records.into_iter().filter(|record| record.id() != self.id()) {
+            let member =
+                known.get(&record.id()).cloned().unwrap_or_else(|| Member::new(record.clone()));
+            member.update(record);
+            members.insert(member.id, member);
+        }
     }
 }
 
-/// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
-pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> anyhow::Result<()> {
-    let me = Member::new(Record { name, address, key: server.grants.keys.fingerprint.0 });
-    let (members, ballots, parts, moves, candidates, etcd_health) = Default::default();
-    let runtime = tokio::runtime::Handle::current();
-    let cluster = server.cluster.get_or_init(|| Cluster {
-        me,
-        etcd,
-        etcd_health,
-        members,
-        ballots,
-        parts,
-        moves,
-        candidates,
-        runtime,
-    });
-    cluster.learn(Vec::new());
-    if let Err(fault) = cluster.stay().await
-        && fault.errno() != Errno::HOSTDOWN
-    {
-        bail!("cannot join the cluster: {}", fault.explanation());
-    }
-    server.store.run(portal::enable)?;
-    server.is_federated.store(true, std::sync::atomic::Ordering::Relaxed);
-    tokio::spawn(ballot::keep_settling(server.clone()));
-    tokio::spawn(ballot::keep_tidying(server.clone()));
-    tokio::spawn(edges::keep_reconciling(server.clone()));
-    // Apart, so that no other request to a silent node holds up a renewal.
-    tokio::spawn(repeat(server.clone(), |cluster| cluster.etcd.renew().boxed()));
-    tokio::spawn(repeat(server.clone(), |cluster| cluster.stay().map(drop).boxed()));
-    Ok(())
+/// The cluster's state in a server, and its implementation of the `Cluster` trait.
+pub struct ClusterService {
+    server: Weak<Server>,
+    /// Empty unless fsd was started with `--cluster`.
+    pub(super) membership: OnceLock<Membership>,
+    /// The links of each client that has crossed to another member.
+    pub(super) links: Mutex<foldhash::HashMap<ClientId, Arc<Links>>>,
 }
 
-async fn repeat(server: Arc<Server>, work: fn(&Cluster) -> BoxFuture<'_, ()>) {
-    while let Ok(cluster) = server.cluster()
-        && !server.stopping.is_set()
-    {
-        tokio::join!(work(cluster), tokio::time::sleep(RENEWAL));
+impl ClusterService {
+    pub fn new(server: Weak<Server>) -> Self {
+        Self { server, membership: OnceLock::new(), links: Mutex::default() }
+    }
+
+    /// The layers below hold this as a `dyn Cluster`, so that they need not name it.
+    pub(super) fn of(server: &Server) -> &Self {
+        let service: &dyn Any = &*server.cluster;
+        service.downcast_ref().expect("every server is made with a ClusterService")
+    }
+
+    pub(super) fn server(&self) -> Result<Arc<Server>> {
+        Ok(self.server.upgrade().ok_or(Errno::INTR)?)
     }
 }
 
-impl Cluster {
-    async fn stay(&self) -> Result<()> {
-        let stayed = self.etcd.stay(&self.me.record()).await.map(|members| self.learn(members));
-        self.etcd_health.note("etcd", &stayed);
-        stayed
-    }
+/// Lets this layer write `server.membership()`.
+pub trait HasMembership {
+    /// Fails with EHOSTDOWN on a lone server.
+    fn membership(&self) -> Result<&Membership>;
+}
 
-    /// Spares the others the wait for this server's lease to run out.
-    pub async fn leave(&self) {
-        let _ = tokio::time::timeout(RENEWAL, self.etcd.leave()).await;
+impl HasMembership for Server {
+    fn membership(&self) -> Result<&Membership> {
+        const ALONE: &str = "this server is in no cluster: fsd was started without --cluster";
+        ClusterService::of(self).membership.get().ok_or(Fault::Explained(Errno::HOSTDOWN, ALONE))
     }
 }

@@ -8,15 +8,15 @@
 //!    without portals, which are released as any are.
 
 use super::{
-    block,
     calls::{self, Call, ask},
     edges,
+    membership::HasMembership,
     peer::{Line, Member, Purpose},
-    waypoint,
+    runtime::{block, waypoint},
 };
 use crate::{
-    fault::{Cancel, Fault, Result, require},
-    server::Server,
+    base::fault::{Cancel, Fault, Result, require},
+    services::server::Server,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
@@ -36,7 +36,6 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
-
 use tokio::sync::OwnedRwLockReadGuard;
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -135,7 +134,7 @@ impl Arrival {
             Step::Reserve => {
                 if making.is_none() {
                     *making = Some(block(server, |server| async move {
-                        let old_home = server.cluster()?.member(caller).await?;
+                        let old_home = server.membership()?.member(caller).await?;
                         let guard = old_home.exports.clone().read_owned().await;
                         old_home.is_reconciled.store(false, Relaxed);
                         Ok(guard)
@@ -192,7 +191,7 @@ struct Departure<'a> {
 
 impl Departure<'_> {
     fn ask(&self, step: Step) -> Result<ObjectId> {
-        require(!self.cancel.is_set() && !self.server.stopping.is_set(), Errno::INTR)?;
+        require(self.server.may_continue(self.cancel), Errno::INTR)?;
         let (member, line) = (self.member.clone(), self.line.clone());
         block(self.server, |server| async move {
             let answer = member
@@ -290,8 +289,8 @@ impl Departure<'_> {
 
 /// This blocks.
 pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
-    let (cluster, name) = (server.cluster()?, name.to_vec());
-    let member = block(server, |server| async move { server.cluster()?.named(&name).await })?;
+    let (cluster, name) = (server.membership()?, name.to_vec());
+    let member = block(server, |server| async move { server.membership()?.named(&name).await })?;
     if member.id == cluster.id() {
         return Ok(());
     } else if top == ObjectId::ROOT {

@@ -2,39 +2,29 @@
 
 use super::transactions;
 use crate::{
-    fault::{Result, require},
-    grants::{Authority, Lineage, Visit},
-    namespace::Attachment,
-    server::Server,
+    base::fault::{Result, require},
+    namespace::{
+        attach::{Credential, Visitor},
+        attachment::Attachment,
+        portals::{self, Crossing, Scene},
+    },
+    services::{
+        grants::authority::{Authority, Lineage, Visit},
+        server::Server,
+    },
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    Instant, Keeper, MemberId, ObjectId, Uid, View, doubt::Ballot, history::calendar,
+    Instant, Keeper, MemberId, ObjectId, Uid, View, history::calendar, portal::Portal,
 };
 use granta_wire::{Errno, capability::Rights};
-use std::{io, sync::atomic::Ordering::Relaxed};
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 /// The edges between servers that one path may cross.
 const HOPS_MAX: u8 = 8;
-
-/// Where a place leads that is on another server.
-#[derive(Clone, Copy)]
-pub struct Crossing {
-    pub member: MemberId,
-    /// `None` for the collector's tree.
-    pub portal: Option<ObjectId>,
-    /// From when on the client may see the history of what lies beyond.
-    pub since: Instant,
-}
-
-#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub enum Scene {
-    Present,
-    Time(Instant),
-    /// The one that was made at this time.
-    Snapshot(Instant),
-    Transaction(Ballot),
-}
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Passport {
@@ -63,11 +53,6 @@ struct Rider {
     /// By the host's clock, as is the time of a scene.
     since: Instant,
     lineage: Option<Lineage>,
-}
-
-/// Whether `since` is a real time, and not one of the values that stand for all history or for none.
-pub fn is_a_time(since: Instant) -> bool {
-    Instant::default() < since && since < Instant::NEVER
 }
 
 fn put_rider(rider: &Option<Rider>, out: &mut impl io::Write) -> io::Result<()> {
@@ -124,7 +109,7 @@ impl Passport {
             wants_empty: false,
             rider: Some(Rider {
                 steward: authority.steward,
-                since: if is_a_time(since) { time_of(since) } else { since },
+                since: if portals::is_a_time(since) { time_of(since) } else { since },
                 lineage: lineage(server, authority),
             }),
         })
@@ -161,4 +146,19 @@ impl Passport {
         (authority.steward, authority.since) = (rider.steward, rider.since);
         authority
     }
+}
+
+/// Takes apart the aname that `member` has sent for one of its clients, into a credential and a path.
+pub fn read(server: &Arc<Server>, member: MemberId, aname: &[u8]) -> Result<(Credential, Vec<u8>)> {
+    let passport: Passport = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
+    let authority = passport.authority();
+    let Passport { portal, path, scene, uid, is_mount, wants_empty, .. } = passport;
+    let draft = match (scene, portal) {
+        (Scene::Transaction(ballot), Some(id)) => {
+            Some(transactions::view(server, ballot, Portal { holder: member, id })?)
+        }
+        _ => None,
+    };
+    let visitor = Visitor { member, portal, uid, authority, is_mount, scene, draft, wants_empty };
+    Ok((Credential::Visitor(visitor), path))
 }

@@ -5,17 +5,17 @@
 
 use super::{
     calls::{self, Call},
-    etcd::{self, Record},
-    report::Health,
+    etcd::Record,
+    health::Health,
+    membership::HasMembership,
 };
 use crate::{
-    connection,
-    fault::{Fault, Result},
-    grants::Keys,
-    limits::Share,
-    listen,
-    server::Server,
-    session::{Origin, Session},
+    base::{
+        fault::{Fault, Result},
+        member::{PEER_PROTOCOL, member_id},
+        tcp,
+    },
+    services::{grants::keys::Keys, server::Server},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_client::{Stream, tls};
@@ -34,8 +34,6 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 
-/// For ALPN. It has the version of all that members say to one another.
-pub const PROTOCOL: &[u8] = b"granta-peer/1";
 /// A member that has not answered a ping in this long is taken to be down.
 pub const SILENCE_MAX: Duration = Duration::from_secs(4);
 const PING_DELAY: Duration = Duration::from_secs(1);
@@ -144,12 +142,12 @@ impl Member {
         let Record { name, address, key } = self.record();
         let dialled = timeout(SILENCE_MAX, async {
             let stream = TcpStream::connect(address).await?;
-            listen::tune(&stream)?;
-            let mut stream = tls::connect(stream, Fingerprint(key), Some(PROTOCOL)).await?;
+            tcp::tune(&stream)?;
+            let mut stream = tls::connect(stream, Fingerprint(key), Some(PEER_PROTOCOL)).await?;
             let unique = stream
                 .get_ref()
                 .1
-                .export_keying_material([0; 32], PROTOCOL, None)
+                .export_keying_material([0; 32], PEER_PROTOCOL, None)
                 .map_err(io::Error::other)?;
             send(
                 &mut stream,
@@ -228,42 +226,30 @@ impl Member {
 }
 
 async fn identify(server: &Server, hello: &Hello, unique: &[u8]) -> Result<Arc<Member>> {
-    let (cluster, key) = (server.cluster()?, tls::fingerprint(&hello.key));
+    let (cluster, key) = (server.membership()?, tls::fingerprint(&hello.key));
     let stranger = Fault::Explained(Errno::ACCESS, "it does not take this server for a member");
     if !Keys::is_proof(&hello.key, unique, &hello.signature) {
         return Err(stranger);
     }
     let known =
-        cluster.search(|member| member.id == etcd::id_of(key) && member.record().key == key.0);
+        cluster.search(|member| member.id == member_id(key) && member.record().key == key.0);
     known.await?.ok_or(stranger)
 }
 
-/// Serves a connection that has asked for [`PROTOCOL`].
+/// Takes the greeting on a connection that has asked for [`PEER_PROTOCOL`]. Returns which member
+/// is calling and what for, or `None` if the caller has been refused.
 pub async fn accept(
-    server: Arc<Server>,
-    mut stream: TlsStream<impl Stream>,
-    mut session: Session,
-    share: Share,
-) -> io::Result<()> {
-    let hello: Hello = receive_up_to(&mut stream, HELLO_BYTES_MAX).await?;
+    server: &Server,
+    stream: &mut TlsStream<impl Stream>,
+) -> io::Result<Option<(MemberId, Purpose)>> {
+    let hello: Hello = receive_up_to(stream, HELLO_BYTES_MAX).await?;
     let unique = stream
         .get_ref()
         .1
-        .export_keying_material([0; 32], PROTOCOL, None)
+        .export_keying_material([0; 32], PEER_PROTOCOL, None)
         .map_err(io::Error::other)?;
-    let caller = identify(&server, &hello, &unique).await.map_err(|fault| fault.explanation());
-    send(&mut stream, &caller.as_ref().map(drop)).await?;
-    let Ok(caller) = caller.inspect_err(|cause| tracing::warn!(cause, "refused a server")) else {
-        return Ok(());
-    };
-    session.admit();
-    session.origin = Origin::Peer(caller.id);
-    match hello.purpose {
-        Purpose::Files => connection::serve(server, stream, session, share).await,
-        Purpose::Calls => {
-            drop(session);
-            calls::serve(&server, caller.id, stream).await?;
-        }
-    }
-    Ok(())
+    let caller = identify(server, &hello, &unique).await.map_err(|fault| fault.explanation());
+    send(stream, &caller.as_ref().map(drop)).await?;
+    let caller = caller.inspect_err(|cause| tracing::warn!(cause, "refused a server"));
+    Ok(caller.ok().map(|caller| (caller.id, hello.purpose)))
 }

@@ -4,14 +4,13 @@
 //! comes up, and only then does any erase.
 
 use super::{
-    block,
     calls::{Call, ask_and_wait, ensure_current},
-    etcd,
+    membership::HasMembership,
+    runtime::block,
 };
 use crate::{
-    fault::{Cancel, Fault, Result, require},
-    namespace::purge_subjects,
-    server::Server,
+    base::fault::{Cancel, Fault, Result, require},
+    services::{purge::purge_subjects, server::Server},
 };
 use foldhash::HashSet;
 use granta_store::{
@@ -27,7 +26,7 @@ const ALIASES_MAX: usize = 4096;
 type Erasure = (u64, Vec<String>, Vec<String>);
 
 fn search<'a>(server: &'a Server, routes: &[Route], aliases: &[Alias]) -> Result<Search<'a>> {
-    Ok(Search::new(&server.store, etcd::id_of(server.grants.keys.fingerprint), routes, aliases)?)
+    Ok(Search::new(&server.store, server.grants.keys.member_id(), routes, aliases)?)
 }
 
 /// What others may call the files that this member has by these aliases. This blocks.
@@ -53,7 +52,7 @@ pub fn purge(
     let fresh = if is_federated { search(server, routes, &[])?.aliases()? } else { Vec::new() };
     if fresh.is_empty() {
         return purge_subjects(server, subjects, cancel);
-    } else if let Err(alone) = server.cluster() {
+    } else if let Err(alone) = server.membership() {
         let mut report = purge_subjects(server, subjects, cancel)?;
         report
             .obstacles
@@ -75,7 +74,7 @@ fn everywhere(
     mut fresh: Vec<Alias>,
     cancel: &Cancel,
 ) -> Result<Purge> {
-    let members = block(server, |server| async move { server.cluster()?.register().await })?;
+    let members = block(server, |server| async move { server.membership()?.register().await })?;
     members.iter().try_for_each(|member| ensure_current(server, member))?;
     let mut known = HashSet::default();
     loop {
@@ -95,7 +94,7 @@ fn everywhere(
         }
     }
     let (aliases, me, mut others) =
-        (Vec::from_iter(known), server.cluster()?.id(), Purge::default());
+        (Vec::from_iter(known), server.membership()?.id(), Purge::default());
     for member in members.iter().filter(|member| member.id != me) {
         let (files, obstacles, notes): Erasure =
             ask_and_wait(server, member.id, Call::Erase(aliases.clone()))?;

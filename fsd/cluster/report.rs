@@ -1,12 +1,13 @@
 //! The health of the cluster, as this member sees it.
 
 use super::{
-    block,
     calls::{self, Call},
+    membership::{HasMembership, Membership},
+    runtime::block,
 };
 use crate::{
-    fault::{Fault, Result},
-    server::Server,
+    base::fault::{Fault, Result},
+    services::server::Server,
 };
 use futures_util::future::join_all;
 use granta_service::metrics::Condition;
@@ -15,36 +16,12 @@ use granta_store::{
     index::printable,
 };
 use granta_wire::{Errno, report};
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
-};
-
-/// Whether the last attempt to reach something failed.
-#[derive(Default)]
-pub struct Health(AtomicBool);
-
-impl Health {
-    /// Logs each change.
-    pub fn note(&self, name: &str, outcome: &Result<()>) {
-        match (self.0.swap(outcome.is_err(), Relaxed), outcome) {
-            (false, Err(fault)) => {
-                tracing::warn!(error = fault.explanation(), "part of the cluster is away")
-            }
-            (true, Ok(())) => tracing::info!(name, "reached again"),
-            _ => {}
-        }
-    }
-
-    pub fn is_down(&self) -> bool {
-        self.0.load(Relaxed)
-    }
-}
+use std::sync::Arc;
 
 /// Asks etcd and every member. This blocks.
 pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
     block(server, |server| async move {
-        let (cluster, keys) = (server.cluster()?, &server.grants.keys);
+        let (cluster, keys) = (server.membership()?, &server.grants.keys);
         let etcd = &cluster.etcd;
         let known = tokio::try_join!(etcd.members(), etcd.live_members(), etcd.collector());
         let etcd_error = known.as_ref().err().map(|fault| {
@@ -86,7 +63,7 @@ pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Clu
 /// This blocks.
 pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
     block(server, |server| async move {
-        let cluster = server.cluster()?;
+        let cluster = server.membership()?;
         cluster.learn(cluster.etcd.members().await?);
         let member = cluster.named(&name).await?;
         // One that has only lost etcd would register again.
@@ -109,8 +86,8 @@ pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
 
 /// Each gauge's name, help and value.
 pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
-    let cluster = server.cluster().ok();
-    let members = cluster.map(super::Cluster::all).unwrap_or_default();
+    let cluster = server.membership().ok();
+    let members = cluster.map(Membership::all).unwrap_or_default();
     let down = members.iter().filter(|member| member.health.is_down()).count();
     vec![
         ("granta_cluster_members", "Members of the cluster.", members.len() as u64),
@@ -133,7 +110,7 @@ pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
 }
 
 pub fn conditions(server: &Server) -> Vec<Condition> {
-    let Ok(cluster) = server.cluster() else { return Vec::new() };
+    let Ok(cluster) = server.membership() else { return Vec::new() };
     let conditions = [
         (cluster.etcd_health.is_down(), "etcd cannot be used"),
         (

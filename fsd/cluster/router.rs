@@ -5,15 +5,26 @@
 
 use super::{
     far::{Bound, Far, Links},
-    passport::Crossing,
-    unblock,
+    membership::ClusterService,
+    passport,
+    runtime::unblock,
 };
 use crate::{
-    fault::{Cancel, Fault, Result, require},
-    limits::LOCK_WAIT_MAX,
-    namespace::{Permission, Place, abroad, open::Open},
-    server::Server,
-    session::{Call, Handle, Origin, Session, gate},
+    base::{
+        client::Origin,
+        fault::{Cancel, Fault, Result, require},
+        limits::LOCK_WAIT_MAX,
+    },
+    namespace::{
+        call::Call,
+        handle::{Handle, Open},
+        permission::Permission,
+        place::Place,
+        portals::{self, Crossing},
+        remote, rights,
+    },
+    protocol::{dispatch, session::Session},
+    services::server::Server,
 };
 use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
@@ -47,25 +58,38 @@ fn deliver(reply: &Reply<'_>, made: Option<(Fid, Handle)>) -> Delivery {
     Delivery { frame: frame.into(), made }
 }
 
-fn forward(work: impl Future<Output = Result<Delivery>> + Send + 'static) -> Fault {
-    Fault::Forward(Box::new(Forward {
-        work: work.boxed(),
-        cancel: Cancel::default(),
-        is_lock_wait: false,
-    }))
+fn forward(work: impl Future<Output = Result<Delivery>> + Send + 'static) -> Option<Forward> {
+    Some(Forward { work: work.boxed(), cancel: Cancel::default(), is_lock_wait: false })
 }
 
-fn far_of(handle: &Handle) -> Option<&Arc<Far>> {
-    if let Open::Far(far) = &handle.open { Some(far) } else { None }
+/// The session's links to other members. They are closed when it ends, and by a Tversion.
+fn links_of(server: &Arc<Server>, session: &Session) -> Arc<Links> {
+    let new = || Links::new(server.clone(), session.dialect(), session.msize()).into();
+    ClusterService::of(server).links.lock().entry(session.client.id).or_insert_with(new).clone()
 }
 
-fn beyond(near: &Handle, far: impl Into<Arc<Far>>) -> Handle {
-    Handle { open: Open::Far(far.into()), ..near.duplicate() }
+fn has_unsynced_links(server: &Server, session: &Session) -> bool {
+    let links = ClusterService::of(server).links.lock();
+    links.get(&session.client.id).is_some_and(|links| links.has_unsynced())
+}
+
+fn far_of(handle: &Handle) -> Option<&Far> {
+    if let Open::Far { state, .. } = &handle.open { state.downcast_ref() } else { None }
+}
+
+/// A handle for a remote fid, which lies beyond the portal that `near` is on.
+fn beyond(near: &Handle, far: Far) -> Handle {
+    let open = Open::Far { is_control: far.is_control, state: Arc::new(far) };
+    Handle { open, ..near.duplicate() }
 }
 
 /// Another handle on the same fid.
 fn share(handle: &Handle) -> Handle {
-    far_of(handle).map_or_else(|| handle.duplicate(), |far| beyond(handle, far.clone()))
+    let mut shared = handle.duplicate();
+    if let Open::Far { state, is_control } = &handle.open {
+        shared.open = Open::Far { state: state.clone(), is_control: *is_control };
+    }
+    shared
 }
 
 /// The fids that a request acts on.
@@ -152,11 +176,19 @@ fn is_about_name(request: &Request<'_>) -> bool {
     }
 }
 
-/// Stands in for [`Session::carry_out`] on a server that has been in a cluster.
-pub fn route(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+/// Stands in for [`dispatch::carry_out`] on a server that has been in a cluster. Returns `None` if
+/// it has written the reply, and otherwise the work that will get one from another member.
+pub fn route(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+) -> Result<Option<Forward>> {
+    if let Request::Attach { fid, .. } = *request {
+        return attach(session, call, request, fid);
+    }
     let [first, second] = fids(&mut request.clone()).map(|fid| fid.copied());
     if let (Request::Fsync { fid: Fid::NONE, .. }, Origin::Peer(_)) = (request, session.origin) {
-        return Err(sync_all(call.server, session.links()));
+        return Ok(sync_all(call.server, links_of(call.server, session)));
     } else if call.server.has_moved.load(Relaxed) {
         first
             .into_iter()
@@ -172,23 +204,23 @@ pub fn route(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) 
         (Some(_), ..) | (_, Some(Some(_)), _) => return Err(Errno::XDEV.into()),
         _ => {}
     }
-    match (session.carry_out(call, request), first) {
+    match (dispatch::carry_out(session, call, request), first) {
         (Err(Fault::Store(Error::Refused(Refusal::Abroad))), Some(fid)) => {
             cross(session, call, request, fid)
         }
         (Ok(()), Some(fid))
             if matches!(request, Request::Fsync { .. })
-                && session.has_unsynced_links()
-                && abroad::is_root(session.fids.get(fid)?) =>
+                && has_unsynced_links(call.server, session)
+                && remote::is_root(session.fids.get(fid)?) =>
         {
-            Err(sync_all(call.server, session.links()))
+            Ok(sync_all(call.server, links_of(call.server, session)))
         }
-        (done, _) => done,
+        (done, _) => done.map(|()| None),
     }
 }
 
 /// An fsync of the root covers all that its client has changed on any member.
-fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Fault {
+fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Option<Forward> {
     let server = server.clone();
     forward(async move {
         let (own, others) =
@@ -207,7 +239,8 @@ fn follow_move(
     let Some(handle) = session.fids.get(fid).ok().filter(|handle| far_of(handle).is_none()) else {
         return Ok(());
     };
-    let crossing = match call.step_as(&handle.attachment, |cx| abroad::crossing(cx, handle.place)) {
+    let crossing = match call.step_as(&handle.attachment, |cx| portals::crossing(cx, handle.place))
+    {
         Ok(Some(crossing)) => crossing,
         Err(fault) if fault.is_wait() => return Err(fault),
         _ => return Ok(()),
@@ -215,7 +248,7 @@ fn follow_move(
     let (near, mode) = (handle.duplicate(), handle.open.mode());
     // A directory's offsets, or an extended attribute, would mean nothing there.
     let is_lost = mode.is_none() && !matches!(handle.open, Open::No);
-    let far = Far::new(session.links(), &near.attachment, crossing)?;
+    let far = Far::new(links_of(call.server, session), &near.attachment, crossing)?;
     if let Some(mode) = mode {
         far.reopen(
             mode.permission != Permission::WRITE,
@@ -240,11 +273,11 @@ fn cross(
     call: &mut Call<'_>,
     request: &Request<'_>,
     fid: Fid,
-) -> Result<()> {
+) -> Result<Option<Forward>> {
     let (server, links, from) =
-        (call.server.clone(), session.links(), share(session.fids.get(fid)?));
+        (call.server.clone(), links_of(call.server, session), share(session.fids.get(fid)?));
     match *request {
-        Request::Walk { newfid, ref names, .. } => Err(forward(walk(
+        Request::Walk { newfid, ref names, .. } => Ok(forward(walk(
             server,
             links,
             from,
@@ -253,7 +286,7 @@ fn cross(
         ))),
         Request::Look { newfid, uid, name, .. } => {
             let name = name.to_vec();
-            Err(forward(async move {
+            Ok(forward(async move {
                 let (found, _) = step(&server, &links, &from.as_user(uid), name).await?;
                 let Some(far) = far_of(&found) else { return Err(Errno::STALE.into()) };
                 let bound = far.bound().await?;
@@ -275,15 +308,17 @@ fn cross(
             }))
         }
         Request::Unlinkat { name, .. } => {
-            Err(forward(remove(server, links, from, Some(name.into()))))
+            Ok(forward(remove(server, links, from, Some(name.into()))))
         }
         Request::Remove { .. } => {
             session.fids.remove(fid);
-            Err(forward(remove(server, links, from, None)))
+            Ok(forward(remove(server, links, from, None)))
         }
         // Its object has moved since the request came. It is run again.
         _ if far_of(&from).is_none()
-            && call.step_as(&from.attachment, |cx| abroad::crossing(cx, from.place))?.is_some() =>
+            && call
+                .step_as(&from.attachment, |cx| portals::crossing(cx, from.place))?
+                .is_some() =>
         {
             Err(Fault::After(Box::new(|_| Ok(()))))
         }
@@ -306,24 +341,29 @@ async fn remove(
         from.attachment.clone(),
     );
     let (edge, crossing) =
-        unblock(&server, move |server| abroad::find_home(server, &from, name.as_deref())).await?;
+        unblock(&server, move |server| remote::find_home(server, &from, name.as_deref())).await?;
     let mut far = Far::new(links, &user, crossing)?;
     far.passport.wants_empty = true;
     far.bind().await?;
-    unblock(&server, move |server| abroad::remove_home(server, &user, &edge)).await?;
+    unblock(&server, move |server| remote::remove_home(server, &user, &edge)).await?;
     Ok(deliver(&reply, None))
 }
 
-/// Ends an attach whose path has come to a portal.
-pub fn attach(
+/// Carries out a Tattach, which may come from another member, or lead to one.
+fn attach(
     session: &mut Session,
     call: &mut Call<'_>,
+    request: &Request<'_>,
     fid: Fid,
-    near: Handle,
-    onward: abroad::Onward,
-) -> Result<Fault> {
+) -> Result<Option<Forward>> {
+    let server = call.server;
+    let attached = session.attach(call, request, |session, aname| match session.origin {
+        Origin::Peer(member) => passport::read(server, member, aname),
+        _ => session.credential(aname),
+    });
+    let Some((near, onward)) = attached? else { return Ok(None) };
     let (mut far, server, job) = (
-        Far::new(session.links(), &near.attachment, onward.crossing)?,
+        Far::new(links_of(call.server, session), &near.attachment, onward.crossing)?,
         call.server.clone(),
         call.held_for.take(),
     );
@@ -363,7 +403,7 @@ async fn step(
     }
     let near = from.duplicate();
     let (handle, qid, crossing): (Handle, QId, Option<Crossing>) =
-        unblock(server, move |server| abroad::step(server, &near, &name)).await?;
+        unblock(server, move |server| remote::step(server, &near, &name)).await?;
     let Some(crossing) = crossing else { return Ok((handle, qid)) };
     let far = Far::new(links.clone(), &handle.attachment, crossing)?;
     let (_, qid) = far.bind().await?;
@@ -404,14 +444,14 @@ fn send_on(
     request: &Request<'_>,
     fid: Fid,
     second: Option<Fid>,
-) -> Result<()> {
+) -> Result<Option<Forward>> {
     let from = share(session.fids.get(fid)?);
     let other = second.map(|fid| session.fids.get(fid).map(share)).transpose()?;
     let far = far_of(&from).ok_or(Errno::BADF)?;
     match *request {
         Request::Clunk { .. } if !far.is_open() => {
             session.fids.remove(fid);
-            return call.reply(&Reply::Clunk {});
+            return call.reply(&Reply::Clunk {}).map(|()| None);
         }
         Request::Walk { newfid, .. } | Request::Xattrwalk { newfid, .. } if newfid != fid => {
             drop(session.fids.reserve(newfid)?)
@@ -419,11 +459,11 @@ fn send_on(
         _ => {}
     }
     from.attachment.authority.confirm()?;
-    other.iter().try_for_each(|other| gate::pair(&from.attachment, &other.attachment))?;
+    other.iter().try_for_each(|other| rights::pair(&from.attachment, &other.attachment))?;
     let mut name = None;
     match request {
         Request::Walk { newfid, names, .. } if *newfid == fid && names.is_empty() => {
-            return call.reply(&Reply::Walk { qids: Vec::new() });
+            return call.reply(&Reply::Walk { qids: Vec::new() }).map(|()| None);
         }
         Request::Walk { names, .. } => {
             require(names.len() <= granta_wire::WALK_NAMES_MAX, Errno::TOOBIG)?;
@@ -441,7 +481,7 @@ fn send_on(
         && matches!(request, Request::Lock { flags, .. } if flags & lock::FLAG_BLOCK != 0);
     let work = relay(frame, from, other, name, is_lock_wait.then(|| cancel.clone())).boxed();
     call.server.traffic.iter().for_each(|traffic| traffic.forwarded.increment(1));
-    Err(Fault::Forward(Box::new(Forward { work, cancel, is_lock_wait })))
+    Ok(Some(Forward { work, cancel, is_lock_wait }))
 }
 
 /// `name` replaces the one in a plain stat. `waits` is present for a lock that is to be waited for.

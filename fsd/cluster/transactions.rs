@@ -6,11 +6,12 @@
 use super::{
     ballot::{self, Motion, Vote},
     calls::{Call, ask, ask_and_wait},
+    membership::HasMembership,
 };
 use crate::{
-    fault::{Fault, Result},
+    base::fault::{Fault, Result},
     namespace::txn::path_from,
-    server::Server,
+    services::server::Server,
 };
 use foldhash::HashMap;
 use granta_store::{
@@ -49,7 +50,7 @@ pub fn draft_of(ballot: Ballot) -> DraftId {
 
 /// The transaction that a draft of this server is part of.
 pub fn ballot_of(server: &Server, id: DraftId) -> Result<Ballot> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     let drafts = cluster.parts.drafts.lock();
     let joined = drafts.iter().find(|(_, (draft, _))| draft.id() == id).map(|(ballot, _)| *ballot);
     Ok(joined.unwrap_or(Ballot { coordinator: cluster.id(), number: id.0 }))
@@ -57,7 +58,7 @@ pub fn ballot_of(server: &Server, id: DraftId) -> Result<Ballot> {
 
 /// This server's view in a transaction that has come through a portal. Fails with the job that joins it, if need be.
 pub fn view(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<View> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     if ballot.coordinator == cluster.id() {
         return Ok(server.transactions.draft(draft_of(ballot))?.view());
     }
@@ -67,7 +68,7 @@ pub fn view(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<View
 }
 
 fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     let _alone = cluster.parts.joining.lock();
     if cluster.parts.drafts.lock().contains_key(&ballot) {
         return Ok(());
@@ -78,7 +79,7 @@ fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
     cluster.parts.drafts.lock().insert(ballot, (draft.into(), export.target));
     let server = server.clone();
     cluster.runtime.spawn(async move {
-        let parts = &server.cluster().ok()?.parts;
+        let parts = &server.membership().ok()?.parts;
         loop {
             tokio::time::sleep(POLL).await;
             parts.drafts.lock().get(&ballot)?;
@@ -92,7 +93,7 @@ fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
 
 /// Pledges this server's part, or returns the path of a conflict. This blocks.
 pub fn pledge(server: &Server, ballot: Ballot) -> Result<Option<String>> {
-    let (draft, top) = server.cluster()?.parts.remove(ballot).ok_or(LOST)?;
+    let (draft, top) = server.membership()?.parts.remove(ballot).ok_or(LOST)?;
     Ok(draft.pledge(&server.store, ballot)?.map(|trail| path_from(top, &trail)))
 }
 
@@ -103,7 +104,7 @@ pub fn commit(
     top: ObjectId,
     others: &[MemberId],
 ) -> Result<Option<String>> {
-    let cluster = server.cluster()?;
+    let cluster = server.membership()?;
     let ballot = Ballot { coordinator: cluster.id(), number: draft.id().0 };
     cluster.parts.drafts.lock().insert(ballot, (draft, top));
     let motions =

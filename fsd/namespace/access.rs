@@ -1,48 +1,20 @@
 //! Who may do what, by the rules of Linux.
 
-use super::{Context, acl::Acl};
-use crate::fault::{Result, require};
+use super::{acl::Acl, context::Context, permission::Permission};
+use crate::base::fault::{Result, require};
 use granta_store::{
-    Gid, ObjectId,
+    ObjectId,
     index::Edge,
     object::{self, Attr},
 };
 use granta_wire::Errno;
-use std::ops::BitOr;
 
 pub const SETUID: u16 = 0o4000;
 pub const SETGID: u16 = 0o2000;
 pub const STICKY: u16 = 0o1000;
 
-/// Some of read, write and execute, as the bits of a mode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Permission(pub(super) u16);
-
-impl Permission {
-    pub const NONE: Self = Self(0);
-    pub const READ: Self = Self(4);
-    pub const WRITE: Self = Self(2);
-    pub const EXECUTE: Self = Self(1);
-
-    pub fn includes(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
-    }
-}
-
-impl BitOr for Permission {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
 pub fn owns(cx: &Context<'_, '_>, attr: &Attr) -> bool {
     cx.attachment.is_superuser() || cx.attachment.uid == attr.meta.uid
-}
-
-pub fn is_member(cx: &Context<'_, '_>, gid: Gid) -> Result<bool> {
-    Ok(cx.attachment.is_superuser() || cx.users.is_member(cx.attachment.uid, gid)?)
 }
 
 pub fn allows(
@@ -60,7 +32,7 @@ pub fn allows(
     } else if let Some(acl) = Acl::access(cx, id, attr)? {
         acl.allows(cx, attr.meta.gid, wanted)
     } else {
-        Ok(if group != other && is_member(cx, attr.meta.gid)? { group } else { other })
+        Ok(if group != other && cx.is_in_group(attr.meta.gid)? { group } else { other })
     }
 }
 

@@ -1,7 +1,7 @@
 //! POSIX access control lists, kept as extended attributes in Linux's encoding.
 
-use super::{Context, Permission, access};
-use crate::fault::Result;
+use super::{context::Context, permission::Permission};
+use crate::base::fault::Result;
 use granta_store::{Gid, ObjectId, object::Attr, xattr};
 use granta_wire::Errno;
 
@@ -124,10 +124,11 @@ impl Acl {
                     return Ok(grants(entry) && unmasked);
                 }
                 Tag::OwningGroup | Tag::Group => {
-                    let member = access::is_member(
-                        cx,
-                        if entry.tag == Tag::Group { Gid(entry.id) } else { owning_group },
-                    )?;
+                    let member = cx.is_in_group(if entry.tag == Tag::Group {
+                        Gid(entry.id)
+                    } else {
+                        owning_group
+                    })?;
                     if member && grants(entry) {
                         return Ok(unmasked);
                     }

@@ -1,11 +1,13 @@
 //! Changing a file's mode, owner, size and times: all that is asked, or nothing.
 
 use super::{
-    Context, Permission, Place,
     access::{self, SETGID, SETUID},
     acl::{self, Acl},
+    context::{Context, as_written},
+    permission::Permission,
+    place::Place,
 };
-use crate::fault::{Result, require};
+use crate::base::fault::{Fault, Result, require};
 use granta_store::{
     Gid, ObjectId, Timestamp, Uid, file,
     object::{self, Attr, Flags, Kind},
@@ -47,7 +49,7 @@ pub fn set(cx: &mut Context<'_, '_>, place: Place, is_writer: bool, change: Chan
         Place::Stub { .. } if change.size.is_none() => return Ok(()),
         _ => return Err(Errno::PERM.into()),
     };
-    super::writing::as_written(cx, id, |cx| change_object(cx, id, is_writer, change))
+    as_written(cx, id, |cx| change_object(cx, id, is_writer, change))
 }
 
 fn change_object(
@@ -65,9 +67,7 @@ fn change_object(
     }
     let gid = change.gid.unwrap_or(attr.meta.gid);
     let mode = match change.mode {
-        Some(mode)
-            if mode & SETGID != 0 && access::owns(cx, &attr) && !access::is_member(cx, gid)? =>
-        {
+        Some(mode) if mode & SETGID != 0 && access::owns(cx, &attr) && !cx.is_in_group(gid)? => {
             Some(mode & !SETGID)
         }
         None if (change.uid.is_some() || change.gid.is_some()) && !attr.is_index() => {
@@ -101,7 +101,7 @@ fn authorize(
 ) -> Result<()> {
     let (owns, meta) = (access::owns(cx, attr), attr.meta);
     let may_write = |cx: &mut Context<'_, '_>| {
-        Ok::<_, crate::fault::Fault>(is_writer || access::allows(cx, id, attr, Permission::WRITE)?)
+        Ok::<_, Fault>(is_writer || access::allows(cx, id, attr, Permission::WRITE)?)
     };
     if let Some(size) = change.size {
         require(!attr.is_index(), Errno::ISDIR)?;
@@ -113,7 +113,7 @@ fn authorize(
         require(cx.attachment.is_superuser() || (owns && uid == meta.uid), Errno::PERM)?;
     }
     if let Some(gid) = change.gid {
-        require(owns && (gid == meta.gid || access::is_member(cx, gid)?), Errno::PERM)?;
+        require(owns && (gid == meta.gid || cx.is_in_group(gid)?), Errno::PERM)?;
     }
     if let Some(mode) = change.mode.filter(|_| !owns) {
         // Before it writes, the kernel clears these bits on behalf of the writer.

@@ -1,11 +1,13 @@
 //! Making, linking, renaming and removing the entries of directories.
 
 use super::{
-    Context, Control, Permission, Place,
     access::{self, SETGID},
     acl::{self, Acl},
+    context::Context,
+    permission::Permission,
+    place::{Control, Place, stub_target},
 };
-use crate::fault::{Result, require};
+use crate::base::fault::{Result, require};
 use granta_store::{
     Gid, GrantId, ObjectId, class, file,
     history::{self, keep},
@@ -52,15 +54,12 @@ pub fn create(
     let inherits_group = parent.meta.mode & SETGID != 0;
     let gid = match new.gid {
         _ if inherits_group => parent.meta.gid,
-        Some(gid) if cx.attachment.authority.uid.is_none() || access::is_member(cx, gid)? => gid,
+        Some(gid) if cx.attachment.authority.uid.is_none() || cx.is_in_group(gid)? => gid,
         _ => cx.users.account(uid)?.primary,
     };
     if is_index {
         mode |= parent.meta.mode & SETGID;
-    } else if inherits_group
-        && mode & (SETGID | 0o010) == SETGID | 0o010
-        && !access::is_member(cx, gid)?
-    {
+    } else if inherits_group && mode & (SETGID | 0o010) == SETGID | 0o010 && !cx.is_in_group(gid)? {
         mode &= !SETGID;
     }
     let default = Acl::default(cx, index, &parent)?.filter(|_| new.kind != Kind::Symlink);
@@ -102,9 +101,7 @@ pub fn symlink(
 
 pub fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8>> {
     match place {
-        Place::Stub { .. } => {
-            Ok(super::place::stub_target(&place.edge(cx)?.ok_or(Errno::NOENT)?.name))
-        }
+        Place::Stub { .. } => Ok(stub_target(&place.edge(cx)?.ok_or(Errno::NOENT)?.name)),
         Place::Object { id, kind: Kind::Symlink, .. } => {
             Ok(file::read_to_vec(cx.tx, id, 0, SYMLINK_BYTES_MAX)?)
         }

@@ -1,22 +1,18 @@
 //! What is in a directory, in an order that can be resumed.
 
-use super::{Collector, Context, Control, Place, control, time, txn};
-use crate::fault::Result;
+use super::{
+    context::Context,
+    control_files,
+    item::Item,
+    place::{Collector, Control, Place},
+    time, txn, walk,
+};
+use crate::base::fault::Result;
 use granta_store::{
-    ObjectId, Slot, View, class,
+    ObjectId, Slot, class,
     index::{self, Edge},
 };
 use std::ops::ControlFlow;
-
-pub struct Item<'a> {
-    /// Where to resume after this item.
-    pub slot: Slot,
-    pub name: &'a [u8],
-    pub place: Place,
-    pub view: View,
-}
-
-pub type Visit<'a> = &'a mut dyn FnMut(Item<'_>) -> ControlFlow<()>;
 
 /// Visits the items after `after`, until `visit` breaks. Visits made before a fault stand.
 pub fn list(
@@ -43,7 +39,7 @@ pub fn list(
         _ => {
             return edges(cx, directory.anchor().unwrap_or(ObjectId::ROOT), after, |edge| {
                 let place = match directory {
-                    Place::Control { file, .. } => control::view(file, &edge),
+                    Place::Control { file, .. } => control_files::view(file, &edge),
                     _ => Some(Place::at(&edge)),
                 };
                 place.map_or(ControlFlow::Continue(()), |place| {
@@ -88,8 +84,8 @@ fn edges(
 /// What `..` is in a listing. A directory with no parent lists itself.
 pub fn parent(cx: &mut Context<'_, '_>, directory: Place) -> Result<Place> {
     let above = match directory {
-        Place::Object { id, .. } => super::parent(cx, id),
-        _ => super::step(cx, directory, b".."),
+        Place::Object { id, .. } => walk::parent(cx, id),
+        _ => walk::step(cx, directory, b".."),
     };
     above.or_else(|fault| if fault.is_wait() { Err(fault) } else { Ok(directory) })
 }

@@ -1,25 +1,27 @@
 //! Opening a place, and reading and writing what is open.
 
 use super::{
-    Collector, Context, Control, Permission, Place, access,
+    access,
     attributes::{self, Change},
-    control,
-    ctl::{self, Ctl},
+    call::Call,
+    context::{Context, as_written, hold},
+    control_files,
+    ctl::Ctl,
     entries::{self, New},
-    txn, writing,
+    handle::{Buffer, File, Handle, Mode, Open},
+    permission::Permission,
+    place::{Collector, Control, Place},
+    txn, walk, writing,
     xattrs::{self, Condition},
 };
 use crate::{
-    claims::{Breakage, Claimed},
-    client::{FileKey, Writing},
-    cluster::{collector::Office, far::Far},
-    collector::PassFile,
-    fault::{Fault, Result, require},
-    limits::Share,
-    output::Output,
-    session::{Call, Handle, Origin},
+    base::{
+        client::Origin,
+        fault::{Fault, Result, require},
+        output::Output,
+    },
+    services::collector::PassFile,
 };
-use foldhash::HashSet;
 use granta_store::{
     ObjectId, Slot, View,
     class::{self, Class},
@@ -29,110 +31,7 @@ use granta_store::{
     xattr,
 };
 use granta_wire::{Dialect, Errno, Name, QId, capability::Rights, extension::APPEND};
-use parking_lot::Mutex;
-use std::sync::{Arc, atomic::Ordering};
-
-/// How a client asks for a place to be opened.
-#[derive(Clone, Copy, Debug)]
-pub struct Mode {
-    pub permission: Permission,
-    pub truncate: bool,
-    /// Whether each write must be durable before it is answered.
-    pub sync: bool,
-    pub remove_on_close: bool,
-}
-
-pub enum Open {
-    No,
-    File(File),
-    /// Where the plain dialect's last read ended, in bytes and in the listing.
-    Directory {
-        offset: u64,
-        slot: Slot,
-        remove_on_close: bool,
-    },
-    Buffer(Box<Buffer>, #[expect(dead_code, reason = "held for its drop")] Share),
-    /// The handle is on a portal, and the fid is somewhere beyond it, open or not.
-    Far(Arc<Far>),
-}
-
-pub struct File {
-    pub(super) mode: Mode,
-    pub(super) changed: bool,
-    /// Present for a fid that can write, or that made the file.
-    pub(super) writing: Option<Arc<Writing>>,
-    /// Present once it has taken a lock.
-    pub breakage: Option<Breakage>,
-    pub claim: Option<Claimed>,
-    _exclusion: Option<Box<Exclusion>>,
-}
-
-impl File {
-    fn confirm_locks(&self) -> Result<()> {
-        require(
-            self.breakage.as_ref().is_none_or(|breakage| !breakage.load(Ordering::Relaxed)),
-            Errno::NOLCK,
-        )
-    }
-}
-
-/// An open file that lives in the server's memory.
-pub enum Buffer {
-    /// Fixed when it was opened.
-    Text(Vec<u8>),
-    Ctl(Ctl),
-    Pass(PassFile),
-    Office(Office),
-    Transaction(txn::Ctl),
-    /// An extended attribute that is set at the clunk.
-    Xattr {
-        name: Vec<u8>,
-        size: usize,
-        value: Vec<u8>,
-        condition: Condition,
-    },
-}
-
-impl Open {
-    pub fn is_directory(&self) -> bool {
-        matches!(self, Self::Directory { .. })
-    }
-
-    pub fn mode(&self) -> Option<Mode> {
-        if let Self::File(file) = self { Some(file.mode) } else { None }
-    }
-
-    pub fn is_writer(&self) -> bool {
-        matches!(self, Self::File(file) if file.mode.permission.includes(Permission::WRITE))
-    }
-
-    pub(super) fn take_remove_on_close(&mut self) -> bool {
-        match self {
-            Self::File(File { mode: Mode { remove_on_close, .. }, .. })
-            | Self::Directory { remove_on_close, .. } => std::mem::take(remove_on_close),
-            _ => false,
-        }
-    }
-}
-
-/// The exclusive-use files that are open.
-#[derive(Clone, Default)]
-pub struct Exclusions(Arc<Mutex<HashSet<FileKey>>>);
-
-struct Exclusion(Exclusions, FileKey);
-
-impl Exclusions {
-    fn claim(&self, file: FileKey) -> Result<Box<Exclusion>> {
-        require(self.0.lock().insert(file), Errno::BUSY)?;
-        Ok(Box::new(Exclusion(self.clone(), file)))
-    }
-}
-
-impl Drop for Exclusion {
-    fn drop(&mut self) {
-        self.0.0.lock().remove(&self.1);
-    }
-}
+use std::sync::atomic::Ordering;
 
 fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
     let share = handle.attachment.client.buffers.take().ok_or(Errno::MFILE)?;
@@ -196,13 +95,14 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
             buffer(handle, || Ok(Buffer::Ctl(Ctl::default())))?
         }
         Place::Control { index, file: file @ (Control::TxnNew | Control::TxnCtl(_)) } => {
-            buffer(handle, || txn::Ctl::open(call, handle, index, file).map(Buffer::Transaction))?
+            buffer(handle, || txn::open(call, handle, index, file).map(Buffer::Transaction))?
         }
         Place::Collector(Collector::Pass) => buffer(handle, || {
-            Ok(Buffer::Pass(PassFile::new(call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?)))
+            let pass = call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?;
+            Ok(Buffer::Collector(Box::new(PassFile::new(call.server.store.clone(), pass))))
         })?,
         Place::Collector(Collector::Cluster) => buffer(handle, || {
-            Office::new(call.server, handle.attachment.client.id).map(Buffer::Office)
+            call.server.cluster.open_collector(handle.attachment.client.id).map(Buffer::Collector)
         })?,
         _ if writes => return Err(Errno::ACCESS.into()),
         Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
@@ -248,7 +148,7 @@ fn opened(
 /// The contents of a place that is read as a text.
 fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     match (handle.place, handle.place.kind(), handle.attachment.dialect) {
-        (Place::Control { index, file }, ..) => control::text(call, handle, index, file),
+        (Place::Control { index, file }, ..) => control_files::text(call, handle, index, file),
         (Place::Collector(Collector::Losses), ..) => {
             Ok(format!("{} {}\n", call.server.started, collector::losses(&call.server.store))
                 .into())
@@ -290,7 +190,7 @@ pub fn create(
         if attr.class.is_atomic() && !attr.is_index() && cx.tx.view() == View::Present {
             class::conceal(cx.tx, id, cx.attachment.client.id)?;
         }
-        Ok((place, super::hold(cx, place)?, opened(cx, id, &attr, mode, true)?, place.qid(cx)?))
+        Ok((place, hold(cx, place)?, opened(cx, id, &attr, mode, true)?, place.qid(cx)?))
     });
     match made {
         Err(fault) if !exclusive && fault.errno() == Errno::EXIST => {
@@ -299,7 +199,7 @@ pub fn create(
                 if fault.errno() == Errno::NOENT { Errno::BUSY.into() } else { fault }
             };
             let mut existing =
-                super::walk(call, handle, &[name]).map_err(hidden)?.1.ok_or(Errno::NOENT)?;
+                walk::walk(call, handle, &[name]).map_err(hidden)?.1.ok_or(Errno::NOENT)?;
             require(!existing.place.is_directory(), Errno::ISDIR)?;
             require(existing.place.kind() == Kind::File, Errno::EXIST)?;
             open(call, &mut existing, mode).inspect(|_| *handle = existing)
@@ -349,7 +249,7 @@ pub fn read(
             call.step(handle, |cx| {
                 output.rewind(start);
                 file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
-                writing::as_written(cx, id, |cx| Ok(file::read(cx.tx, id, offset, count, output)?))
+                as_written(cx, id, |cx| Ok(file::read(cx.tx, id, offset, count, output)?))
             })?;
         }
         Open::Buffer(buffer, _) => match &**buffer {
@@ -360,10 +260,9 @@ pub fn read(
                     .unwrap_or_default();
                 output.copy(&rest[..rest.len().min(count)]);
             }
-            Buffer::Ctl(ctl) => ctl.read(call, count, output)?,
-            Buffer::Transaction(own) => ctl::drain(&own.answer, count, output),
-            Buffer::Pass(pass) => pass.read(&call.server.store, count, output)?,
-            Buffer::Office(office) => office.read(count, output),
+            Buffer::Ctl(ctl) => ctl.read(call.server, count, output)?,
+            Buffer::Transaction(ctl) => ctl.unread.read(count, output),
+            Buffer::Collector(file) => file.read(count, output)?,
             Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
         },
         Open::Directory { .. } => return Err(Errno::ISDIR.into()),
@@ -372,14 +271,21 @@ pub fn read(
     Ok(())
 }
 
-pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8]) -> Result<()> {
+/// Writes to whatever is open. What is written to a `.granta/ctl` is handed to `run_command`.
+pub fn write(
+    call: &mut Call<'_>,
+    handle: &mut Handle,
+    offset: u64,
+    data: &[u8],
+    run_command: impl FnOnce(&mut Call<'_>, &Handle, &Ctl, &[u8]) -> Result<()>,
+) -> Result<()> {
     if let Open::File(file) = &handle.open
         && handle.open.is_writer()
     {
         let id = handle.place.object()?;
         file.confirm_locks()?;
         writing::prepare(call, handle)?;
-        call.step(handle, |cx| writing::as_written(cx, id, |cx| write_file(cx, id, offset, data)))?;
+        call.step(handle, |cx| as_written(cx, id, |cx| write_file(cx, id, offset, data)))?;
     }
     let is_writer = handle.open.is_writer();
     match &mut handle.open {
@@ -390,13 +296,15 @@ pub fn write(call: &mut Call<'_>, handle: &mut Handle, offset: u64, data: &[u8])
             }
         }
         Open::Buffer(buffer, _) => match &mut **buffer {
-            Buffer::Ctl(ctl) => ctl.clone().write(call, handle, data)?,
+            Buffer::Ctl(ctl) => {
+                let ctl = ctl.clone();
+                run_command(call, handle, &ctl, data)?;
+            }
             Buffer::Transaction(ctl) => {
-                let (id, answer) = (ctl.id, ctl.answer.clone());
+                let (id, answer) = (ctl.id, ctl.unread.clone());
                 txn::end(call, handle, id, &answer, data)?;
             }
-            Buffer::Pass(pass) => call.held_for = pass.write(&call.server.store, data)?,
-            Buffer::Office(office) => call.held_for = office.write(data)?,
+            Buffer::Collector(file) => call.held_for = file.write(data)?,
             Buffer::Xattr { size, value, .. } => {
                 require(
                     offset == value.len() as u64 && data.len() <= *size - value.len(),

@@ -1,13 +1,14 @@
-//! What a fid can point at, and how each such place looks to a client.
+//! What a fid can point at: an object, a stub, or one of the control files.
 
-use super::{Attachment, Context};
-use crate::fault::Result;
-use granta_store::{
-    DraftId, EdgeId, Keeper, MemberId, ObjectId, View,
-    index::{self, Edge},
-    object::{self, Attr, Flags, Kind, Meta},
-};
-use granta_wire::{Dialect, Errno, FOREIGN_QID, QId, QIdType, collector, control};
+use super::attachment::Attachment;
+use crate::base::fault::Result;
+use granta_store::{DraftId, EdgeId, Keeper, MemberId, ObjectId, View, index::Edge, object::Kind};
+use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
+
+/// The file in `.granta/txn/` that opens a transaction.
+pub const NEW: &[u8] = b"new";
+/// The file in `.granta/txn/NAME/` that ends one.
+pub const CTL: &[u8] = b"ctl";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
@@ -54,7 +55,7 @@ pub enum Control {
 }
 
 impl Control {
-    const FILES: [(&[u8], Self); 10] = [
+    pub(super) const FILES: [(&[u8], Self); 10] = [
         (b"at", Self::At),
         (b"ctl", Self::Ctl),
         (b"paranoia", Self::Paranoia),
@@ -68,7 +69,7 @@ impl Control {
     ];
 
     /// It is in every view, for programs.
-    const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
+    pub(super) const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
 
     /// What `.granta` lists in a view.
     pub fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
@@ -126,22 +127,6 @@ impl Collector {
     }
 }
 
-/// What `stat` tells.
-pub struct Description {
-    pub qid: QId,
-    pub attr: Attr,
-}
-
-impl Description {
-    pub fn link_count(&self, place: Place) -> u64 {
-        match self.attr.listing {
-            Some(_) if self.attr.links == 0 && place.anchor() != Some(ObjectId::ROOT) => 0,
-            Some(listing) => listing.homes.saturating_add(2),
-            None => self.attr.links.into(),
-        }
-    }
-}
-
 /// The target of the symlink that a stub appears as.
 pub fn stub_target(name: &[u8]) -> Vec<u8> {
     [control::DIRECTORY, b"/via/", name].concat()
@@ -167,11 +152,6 @@ fn disguise(view: View) -> u64 {
     let mix = |x: u64, shift: u32, factor: u64| (x ^ x >> shift).wrapping_mul(factor);
     let mixed = mix(mix(number ^ kind << 61, 30, 0xbf58_476d_1ce4_e5b9), 27, 0x94d0_49bb_1331_11eb);
     1 << 55 | (mixed ^ mixed >> 31) >> 10
-}
-
-/// Does the same for the qid paths that a member shows to the clients of others.
-pub fn qid_mask(member: MemberId) -> u64 {
-    FOREIGN_QID | member.0 >> 10
 }
 
 impl Place {
@@ -241,52 +221,6 @@ impl Place {
         if self.is_directory() { self.object() } else { Err(Errno::NOTDIR.into()) }
     }
 
-    /// The edge by which this place has its name, wherever within sight that has been moved to.
-    pub fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
-        let (target, edge) = match self {
-            Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
-                (id, Some(edge))
-            }
-            Self::Object { id, .. } => (id, object::attr(cx.tx, id)?.home().map(|home| home.edge)),
-            _ => return Err(Errno::PERM.into()),
-        };
-        match edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten() {
-            Some(edge) if cx.may_see(edge.index)? => Ok(Some(edge)),
-            _ => Ok(None),
-        }
-    }
-
-    pub fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
-        fn find<T: PartialEq>(files: &[(&'static [u8], T)], file: T) -> Option<&'static [u8]> {
-            files.iter().find(|(_, own)| *own == file).map(|(name, _)| *name)
-        }
-        Ok(match self {
-            Self::Control { file: Control::WhyOf(object), .. } => object.to_string().into(),
-            Self::Control { file: Control::VersionsOf(_), .. } => {
-                cx.attachment.versions_of.as_deref().unwrap_or_default().into()
-            }
-            Self::Control { file: Control::Id, .. } => Control::UNLISTED.0.into(),
-            Self::Control { file: Control::TxnNew, .. } => super::txn::NEW.into(),
-            Self::Control { file: Control::TxnCtl(_), .. } => super::txn::CTL.into(),
-            Self::Control { file: Control::TxnOf(id), .. } => cx
-                .server
-                .transactions
-                .report(id)
-                .map_or(id.to_string(), |report| report.name)
-                .into(),
-            Self::Control { file, .. } => {
-                find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
-            }
-            Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
-            Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
-            // What has lost its name still needs one.
-            _ => self.edge(cx)?.map_or(
-                format!("#{}", self.bare_qid(&cx.attachment, View::Present).path).into(),
-                |edge| edge.name.to_vec(),
-            ),
-        })
-    }
-
     /// The qid as far as it is known without reading attributes, which in 9P2000.L is all of it.
     ///
     /// There the version never changes, because v9fs would make a second inode for a file whose
@@ -326,62 +260,5 @@ impl Place {
             version: u32::from(family < 2),
             path: (family << 48 | (number & ObjectId::MAX.0)) ^ disguise(view) ^ viewer.qid_mask,
         }
-    }
-
-    pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
-        match cx.attachment.dialect {
-            Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.tx.view())),
-            Dialect::Plain => Ok(self.describe(cx)?.qid),
-        }
-    }
-
-    pub fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
-        let attr = match self {
-            Self::Object { id, .. } => {
-                super::writing::as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?
-            }
-            Self::Stub { target, .. } => {
-                let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
-                self.imitate(cx, target, 0o777, size)?
-            }
-            Self::Control { index, file } if file.takes_commands() => {
-                self.imitate(cx, index, 0o666, 0)?
-            }
-            Self::Control { index, file: Control::Txn } => self.imitate(cx, index, 0o777, 0)?,
-            Self::Collector(Collector::Pass | Collector::Cluster) => {
-                self.imitate(cx, ObjectId::ROOT, 0o666, 0)?
-            }
-            _ => self.imitate(
-                cx,
-                self.anchor().unwrap_or(ObjectId::ROOT),
-                if self.is_directory() { 0o555 } else { 0o444 },
-                0,
-            )?,
-        };
-        let mut qid = self.bare_qid(&cx.attachment, cx.tx.view());
-        if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
-            let Flags { append, exclusive, temporary } = attr.meta.flags;
-            qid.version = attr.version;
-            qid.typ.set(QIdType::APPEND, append);
-            qid.typ.set(QIdType::EXCL, exclusive);
-            qid.typ.set(QIdType::TMP, temporary);
-        }
-        Ok(Description { qid, attr })
-    }
-
-    /// Attributes for a place that is no object: the owner and the age of `model`.
-    fn imitate(
-        self,
-        cx: &mut Context<'_, '_>,
-        model: ObjectId,
-        mode: u16,
-        size: u64,
-    ) -> Result<Attr> {
-        let model = object::attr(cx.tx, model)?;
-        let Meta { uid, gid, .. } = model.meta;
-        let mut attr =
-            Attr::new(&object::Template::new(self.kind(), mode, uid, gid), model.created);
-        (attr.links, attr.size) = (1, size);
-        Ok(attr)
     }
 }

@@ -1,11 +1,11 @@
 //! The ways into the past: `at/`, `snap/` and `versions/`.
 
 use super::{
-    Context, Control, Place,
-    listing::{Item, Visit},
-    place::hash,
+    context::Context,
+    item::{Item, Visit},
+    place::{Control, Place, hash},
 };
-use crate::fault::{Fault, Result, require};
+use crate::base::fault::{Fault, Result, require};
 use granta_store::{
     Instant, Keeper, ObjectId, Slot, Store, View,
     history::{

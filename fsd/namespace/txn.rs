@@ -1,17 +1,20 @@
 //! `.granta/txn/`: opening a transaction, its private root, and ending it.
 
 use super::{
-    Context, Control, Place,
-    control::json,
-    ctl::Answer,
-    listing::{Item, Visit},
+    call::Call,
+    context::Context,
+    ctl::{ReadBuffer, TxnCtl},
+    handle::Handle,
+    item::{Item, Visit},
+    place::{CTL, Control, NEW, Place},
+    rights,
 };
 use crate::{
-    cluster,
-    fault::{Fault, Result, require},
-    server::Server,
-    session::{Call, Handle, gate},
-    transactions::{FailedWrite, Tether},
+    base::{
+        fault::{Fault, Result, require},
+        json::json,
+    },
+    services::{server::Server, transactions::FailedWrite},
 };
 use granta_store::{
     DraftId, Error, ObjectId, Slot, View,
@@ -23,11 +26,7 @@ use granta_wire::{
     control::{DIRECTORY, Ending},
     report::{Transaction, TransactionState},
 };
-use parking_lot::Mutex;
-use std::sync::Arc;
 
-pub const NEW: &[u8] = b"new";
-pub const CTL: &[u8] = b"ctl";
 const ROOT: &[u8] = b"root";
 
 pub fn step(
@@ -41,7 +40,9 @@ pub fn step(
         (Control::TxnOf(id), CTL) => Control::TxnCtl(id),
         (Control::TxnOf(_), _) => return Err(Errno::NOENT.into()),
         (_, NEW) => Control::TxnNew,
-        _ => Control::TxnOf(cx.server.transactions.find(index, &cx.attachment, name)?),
+        _ => {
+            Control::TxnOf(cx.server.transactions.find(index, &cx.attachment.principal(), name)?)
+        }
     };
     Ok(Place::Control { index, file })
 }
@@ -65,7 +66,7 @@ pub fn list(
         );
     } else {
         items.push(control(1, NEW, Control::TxnNew));
-        let own = cx.server.transactions.list(index, &cx.attachment);
+        let own = cx.server.transactions.list(index, &cx.attachment.principal());
         items.extend(own.iter().map(|(id, name)| control(id.0, name, Control::TxnOf(*id))));
     }
     items.retain(|(slot, ..)| *slot > after);
@@ -81,11 +82,11 @@ fn begin(
     index: ObjectId,
     name: Option<Name<'_>>,
 ) -> Result<DraftId> {
-    gate::transaction(&handle.attachment)?;
+    rights::write(&handle.attachment)?;
     let draft = call.step(handle, |cx| Ok(Draft::transaction(cx.tx, index)?))?;
     let id = draft.id();
     let name = name.map_or(id.to_string().into(), <[u8]>::to_vec);
-    call.server.transactions.add(draft, name, index, &handle.attachment).map(|()| id)
+    call.server.transactions.add(draft, name, index, handle.attachment.principal()).map(|()| id)
 }
 
 /// Opens a transaction if `handle` is on `txn/`, where a directory is being made. Returns its place.
@@ -103,33 +104,27 @@ pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Opti
 pub fn unmake(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
     let transactions = &call.server.transactions;
-    transactions.remove(transactions.find(index, &handle.attachment, name)?);
+    transactions.remove(transactions.find(index, &handle.attachment.principal(), name)?);
     Ok(true)
 }
 
-/// An open `ctl` of a transaction, or the open `new` that made one.
-pub struct Ctl {
-    pub id: DraftId,
-    pub answer: Answer,
-    _tether: Option<Tether>,
-}
-
-impl Ctl {
-    pub fn open(
-        call: &mut Call<'_>,
-        handle: &Handle,
-        index: ObjectId,
-        file: Control,
-    ) -> Result<Self> {
-        let transactions = &call.server.transactions;
-        let (id, text, tether) = if let Control::TxnCtl(id) = file {
-            (id, json(&transactions.report(id).ok_or(Errno::STALE)?), None)
-        } else {
-            let id = begin(call, handle, index, None)?;
-            (id, format!("{id}\n").into(), Some(transactions.tether(id)))
-        };
-        Ok(Self { id, answer: Arc::new(Mutex::new(text.into())), _tether: tether })
-    }
+/// Opens the `ctl` of a transaction. If `file` is `new`, this begins a transaction first.
+pub fn open(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    index: ObjectId,
+    file: Control,
+) -> Result<TxnCtl> {
+    let transactions = &call.server.transactions;
+    let (id, text, tether) = if let Control::TxnCtl(id) = file {
+        (id, json(&transactions.report(id).ok_or(Errno::STALE)?), None)
+    } else {
+        let id = begin(call, handle, index, None)?;
+        (id, format!("{id}\n").into(), Some(transactions.tether(id)))
+    };
+    let unread = ReadBuffer::default();
+    unread.replace(text);
+    Ok(TxnCtl { id, unread, _tether: tether })
 }
 
 /// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
@@ -185,7 +180,7 @@ pub fn end(
     call: &mut Call<'_>,
     handle: &Handle,
     id: DraftId,
-    answer: &Answer,
+    answer: &ReadBuffer,
     text: &[u8],
 ) -> Result<()> {
     let (server, top) = (call.server.clone(), handle.place.anchor().ok_or(Errno::BADF)?);
@@ -200,8 +195,7 @@ pub fn end(
         Ok(None) => return Ok(()),
         Ok(Some(Ending::Abort)) if report.state != TransactionState::Committing => {
             server.transactions.remove(id);
-            *answer.lock() =
-                json(&Transaction { state: TransactionState::Aborted, ..report }).into();
+            answer.replace(json(&Transaction { state: TransactionState::Aborted, ..report }));
             return Ok(());
         }
         Ok(_) => server.transactions.draft(id).and_then(|draft| {
@@ -218,8 +212,7 @@ pub fn end(
         let (report, answer) =
             (server.transactions.report(id).unwrap_or(report.clone()), answer.clone());
         let explain = move |fault: Fault| {
-            *answer.lock() =
-                json(&Transaction { error: Some(fault.explanation()), ..report }).into();
+            answer.replace(json(&Transaction { error: Some(fault.explanation()), ..report }));
             fault
         };
         let Fault::Store(Error::Stalled(stall)) = fault else { return explain(fault) };
@@ -236,7 +229,7 @@ pub fn end(
         let concluded = if others.is_empty() {
             conclude(&server, &draft, top)
         } else {
-            cluster::transactions::commit(&server, draft, top, &others)
+            server.cluster.commit(draft, top, &others)
         };
         let is_in_doubt =
             !others.is_empty() && concluded.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
@@ -256,7 +249,7 @@ pub fn end(
             Err(_) if is_in_doubt => TransactionState::Committing,
             Err(_) => TransactionState::Aborted,
         };
-        *answer.lock() = json(&Transaction { state, conflict, error, ..report }).into();
+        answer.replace(json(&Transaction { state, conflict, error, ..report }));
         done
     }));
     Ok(())

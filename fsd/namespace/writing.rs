@@ -1,19 +1,21 @@
 //! When what has been written takes effect: at fsync, at close, or for some classes never.
 
 use super::{
-    Context, Place,
-    open::{Buffer, File, Mode, Open},
+    call::Call,
+    context::{Context, as_written, run},
+    handle::{Buffer, File, Handle, Mode, Open},
+    place::Place,
     xattrs,
 };
 use crate::{
-    client::Writing,
-    fault::{Result, require},
-    server::Server,
-    session::{Call, Handle},
-    transactions::FailedWrite,
+    base::{
+        client::Writing,
+        fault::{Result, require},
+    },
+    services::{server::Server, transactions::FailedWrite},
 };
 use granta_store::{
-    Error, ObjectId, Refusal, View,
+    Error, Refusal, View,
     class::{self, Class},
     draft::Draft,
     history,
@@ -22,19 +24,6 @@ use granta_store::{
 };
 use granta_wire::Errno;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
-
-/// Runs `work` on a file as it is with the changes that this connection is holding back.
-pub fn as_written<T>(
-    cx: &mut Context<'_, '_>,
-    file: ObjectId,
-    work: impl FnOnce(&mut Context<'_, '_>) -> Result<T>,
-) -> Result<T> {
-    let writing = cx.attachment.client.writing((cx.tx.view(), file));
-    match writing.and_then(|writing| writing.view()) {
-        Some(view) => cx.within(view, work),
-        None => work(cx),
-    }
-}
 
 fn writing_of(handle: &Handle) -> Option<Arc<Writing>> {
     handle.attachment.client.writing(handle.file_key().ok()?)
@@ -60,7 +49,7 @@ pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
 /// never appears.
 pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     let file = match (&handle.open, handle.place) {
-        (Open::Far(far), _) if !far.is_control => None,
+        (Open::Far { is_control: false, .. }, _) => None,
         (Open::File(_) | Open::No, Place::Object { id, kind: object::Kind::File, .. }) => Some(id),
         _ => return,
     };
@@ -211,7 +200,7 @@ pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
     // There is nobody to tell if any of this fails.
     tokio::task::spawn_blocking(move || {
         if removes {
-            let _ = super::run(&server, &handle.attachment, |cx| remove_on_close(cx, handle.place));
+            let _ = run(&server, &handle.attachment, |cx| remove_on_close(cx, handle.place));
         }
         if let Place::Object { id, .. } = handle.place
             && was_last_writer

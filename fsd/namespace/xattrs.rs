@@ -1,11 +1,13 @@
 //! Extended attributes: the rules of each name space, and the effect of an ACL on the mode.
 
 use super::{
-    Context, Permission, Place,
     access::{self, SETGID, STICKY},
     acl::{self, Acl},
+    context::Context,
+    permission::Permission,
+    place::Place,
 };
-use crate::fault::{Result, require};
+use crate::base::fault::{Result, require};
 use granta_store::{
     ObjectId,
     object::{self, Attr, Kind},
@@ -122,7 +124,7 @@ fn set_acl(
     if name == acl::DEFAULT {
         require(attr.is_index() || acl.is_none(), Errno::ACCESS)?;
     } else if let Some(bits) = acl.as_ref().map(Acl::mode) {
-        let kept = if attr.meta.mode & SETGID == 0 || access::is_member(cx, attr.meta.gid)? {
+        let kept = if attr.meta.mode & SETGID == 0 || cx.is_in_group(attr.meta.gid)? {
             0o7000
         } else {
             0o7000 & !SETGID

@@ -1,0 +1,26 @@
+//! Fills, at start, the replicas that are stale or new.
+
+use crate::services::server::Server;
+use granta_store::Health;
+use std::sync::Arc;
+
+/// Brings up to date the replicas that were stale or new at start: at once if that is quick, so
+/// that a new store is mirrored from its first request, and otherwise in the background.
+pub fn resync_stale_replicas(server: &Arc<Server>) {
+    const QUICK_BYTES: u64 = 64 << 20;
+    let stats = server.store.stats();
+    let is_quick = stats.capacity_bytes - stats.free_bytes + stats.history_bytes <= QUICK_BYTES;
+    for (name, _) in stats.replicas.into_iter().filter(|(_, health)| *health == Health::Failed) {
+        let server = server.clone();
+        let resync = move || {
+            tracing::warn!(replica = name, "a replica is stale or new; bringing it up to date");
+            let is_wanted = || !server.stopping.is_set();
+            let task = server.upkeep.begin(&server.store, &is_wanted);
+            match task.and_then(|task| task.sync_mirror(name.as_bytes())) {
+                Ok(_) => tracing::info!(replica = name, "the replica is current"),
+                Err(error) => tracing::error!(replica = name, %error, "the replica is still stale"),
+            }
+        };
+        if is_quick { resync() } else { drop(tokio::task::spawn_blocking(resync)) }
+    }
+}

@@ -1,0 +1,94 @@
+//! Starts the server, runs it until a signal comes, and stops it cleanly.
+
+use super::{args::Args, image, metrics, replicas};
+use crate::{
+    base::limits,
+    cluster::{
+        join,
+        membership::{ClusterService, HasMembership},
+    },
+    net::listen,
+    services::{server::Server, sweeper},
+};
+use anyhow::Context;
+use granta_service::{Termination, metrics::Endpoint};
+use granta_store::{Background, Options};
+use std::{process::ExitCode, sync::Arc, time::Duration};
+
+pub fn main() -> ExitCode {
+    let args: Args = granta_service::arguments();
+    if args.tls_only && (args.listen.is_none() || args.no_auth) {
+        granta_service::misuse("--tls-only needs --listen, and cannot go with --no-auth");
+    }
+    if let Some(words) = args.cluster.misuse(args.listen.is_some()) {
+        granta_service::misuse(words);
+    }
+    args.logging.start();
+    // A panic may leave a change half made. Stopping loses no more than a crash does.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    granta_service::conclude("fsd", run(args))
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    limits::raise_open_files();
+    limits::share_one_heap();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let (server, background) = runtime.block_on(serve(args))?;
+    // This ends every connection, which cancels the jobs that they began.
+    runtime.shutdown_timeout(Duration::from_secs(10));
+    drop(background);
+    server.store.checkpoint().context("the last changes could not be written")
+}
+
+async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
+    let mut termination = Termination::catch()?;
+    // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
+    // image is made last, so that a mistake in the other flags leaves none behind.
+    let image = image::Image::lock(args.image, &args.mirror)?;
+    let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
+    let plan = args.cluster.plan(listeners.address())?;
+    let endpoint = match &args.metrics {
+        Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
+        None => None,
+    };
+    let store = Arc::new(image.open(
+        args.size,
+        Options { cache_bytes: args.cache, ladder: args.history, ..Options::default() },
+    )?);
+    let background = Background::start(&store)?;
+    let server = Server::new(store, endpoint.is_some(), args.transaction_limit, |server| {
+        Box::new(ClusterService::new(server))
+    })?;
+    match plan {
+        Some(plan) => join::join(&server, plan).await?,
+        None if server.is_federated.load(std::sync::atomic::Ordering::Relaxed) => tracing::warn!(
+            "this image has been in a cluster; without --cluster, its edges to other servers lead nowhere"
+        ),
+        None => {}
+    }
+    tokio::spawn(sweeper::keep_sweeping(server.clone()));
+    if let Some(endpoint) = endpoint {
+        let (one, other) = (server.clone(), server.clone());
+        endpoint.serve(move || metrics::refresh(&one), move || metrics::conditions(&other));
+    }
+    replicas::resync_stale_replicas(&server);
+    let policy = match (args.no_auth, args.tls_only) {
+        (true, _) => listen::Policy::Open,
+        (_, true) => listen::Policy::CapabilityOverTls,
+        _ => listen::Policy::Capability,
+    };
+    granta_service::announce_ready();
+    tokio::select! {
+        () = listeners.serve(&server, policy) => {}
+        () = termination.requested() => {}
+    }
+    server.stopping.set();
+    if let Ok(cluster) = server.membership() {
+        cluster.leave().await;
+    }
+    Ok((server, background))
+}

@@ -1,0 +1,15 @@
+//! Small things that every other layer uses, and that know nothing of the server.
+//!
+//! [`fault`] is the error type, which also says when a request must wait and be run again. [`client`]
+//! is what the fids of one connection share, and [`limits`] bounds what a client may use. [`output`]
+//! holds replies on their way to the socket, and [`users`] caches the host's users and groups.
+
+pub mod client;
+pub mod fault;
+pub mod json;
+pub mod ladder;
+pub mod limits;
+pub mod member;
+pub mod output;
+pub mod tcp;
+pub mod users;

@@ -1,0 +1,25 @@
+//! Remembers whether etcd, or a member, could be reached the last time.
+
+use crate::base::fault::Result;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Whether the last attempt to reach something failed.
+#[derive(Default)]
+pub struct Health(AtomicBool);
+
+impl Health {
+    /// Logs each change.
+    pub fn note(&self, name: &str, outcome: &Result<()>) {
+        match (self.0.swap(outcome.is_err(), Relaxed), outcome) {
+            (false, Err(fault)) => {
+                tracing::warn!(error = fault.explanation(), "part of the cluster is away")
+            }
+            (true, Ok(())) => tracing::info!(name, "reached again"),
+            _ => {}
+        }
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}

@@ -1,0 +1,68 @@
+//! `cluster` and `move`: reports on the members, forgets one, or moves a tree to one.
+
+use crate::{
+    base::fault::Result,
+    control::family::{Family, Invocation, Next},
+    namespace::{attachment::Attachment, rights},
+};
+use granta_wire::{control::BadCommand, report::Outcome};
+
+#[derive(Clone)]
+pub(super) enum Command {
+    Survey,
+    /// Removes a member that has gone for good.
+    Forget {
+        name: Vec<u8>,
+    },
+    Move {
+        path: Vec<u8>,
+        member: Vec<u8>,
+    },
+}
+
+impl Family for Command {
+    const USAGES: &[&str] = &["cluster [forget NAME]", "move PATH SERVER"];
+
+    fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
+        Ok(Some(match *words {
+            [b"cluster"] => Self::Survey,
+            [b"cluster", b"forget", name] => Self::Forget { name: name.into() },
+            [b"move", path, member] => Self::Move { path: path.into(), member: member.into() },
+            _ => return Ok(None),
+        }))
+    }
+
+    fn authorize(&self, user: &Attachment) -> Result<()> {
+        match self {
+            // Anyone may ask, but only the administrator is shown addresses.
+            Self::Survey => Ok(()),
+            Self::Forget { .. } => rights::administrator(user),
+            Self::Move { .. } => rights::tree_administrator(user),
+        }
+    }
+
+    fn defers_check(&self) -> bool {
+        matches!(self, Self::Move { .. })
+    }
+
+    fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
+        let start = invocation.start();
+        Ok(match self {
+            Self::Survey => {
+                let shows_addresses = invocation.user().is_administrator();
+                Next::background(move |server, _, answer| {
+                    let cluster = Some(server.cluster.survey(shows_addresses)?);
+                    answer.set(Outcome { cluster, ..Outcome::default() });
+                    Ok(())
+                })
+            }
+            Self::Forget { name } => Next::background(|server, _, _| server.cluster.forget(name)),
+            Self::Move { path, member } => {
+                let top = invocation.step(|cx, gate| gate.resolve(cx, start, &path)?.index())?;
+                Next::background(move |server, cancel, _| {
+                    server.cluster.move_tree(top, &member, cancel)
+                })
+            }
+        })
+    }
+}

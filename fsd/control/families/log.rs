@@ -1,0 +1,243 @@
+//! `log`: the versions that a path has had. Each time that it gives shows that version.
+
+use crate::{
+    base::fault::{Result, require},
+    control::{
+        family::{Family, Invocation, Next},
+        shared::routes::{self, Way},
+    },
+    namespace::{
+        access,
+        attachment::Attachment,
+        context::{Context, run},
+        permission::Permission,
+        rights,
+        time::{self, VERSIONS_PER_STEP, is_current, may_see_version},
+        walk::resolve,
+    },
+    services::server::Server,
+};
+use granta_store::{
+    Error, Instant, Keeper, ObjectId, View,
+    history::{
+        self, demolition,
+        lineage::{self, Tenure},
+        versions::{self, Version},
+    },
+};
+use granta_wire::{
+    Errno,
+    control::BadCommand,
+    report::{self, Outcome},
+};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    ops::Range,
+};
+
+#[derive(Clone)]
+pub(super) struct Command {
+    path: Vec<u8>,
+}
+
+impl Family for Command {
+    const USAGES: &[&str] = &["log PATH"];
+
+    fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
+        let [_, path] = *words else { return Ok(None) };
+        Ok(Some(Self { path: path.into() }))
+    }
+
+    fn authorize(&self, user: &Attachment) -> Result<()> {
+        rights::history(user)
+    }
+
+    fn defers_check(&self) -> bool {
+        true
+    }
+
+    fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
+        let start = invocation.start();
+        let ways = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
+        Ok(Next::background(move |server, _, answer| {
+            let versions = Some(log(server, &ways)?);
+            answer.set(Outcome { versions, ..Outcome::default() });
+            Ok(())
+        }))
+    }
+}
+
+/// A deletion is given the time of the first instant that shows it, if that is no later than this.
+const DELETION_NANOS: u64 = 1_000_000_000;
+
+#[derive(Clone)]
+struct Line {
+    /// Its `at` and `unlinked` are those of the path, which may have led to it for less of its life.
+    version: Version,
+    is_current: bool,
+}
+
+/// The versions of a name that began within `span`, but not at its start, with `each` as their filter.
+fn gather<T>(
+    server: &Server,
+    way: &Way,
+    (index, name): (ObjectId, &[u8]),
+    span: Range<Instant>,
+    mut each: impl FnMut(&mut Context<'_, '_>, &Version) -> Result<Option<T>>,
+) -> Result<Vec<T>> {
+    let (mut found, mut after) = (Vec::new(), Some(span.start));
+    while let Some(from) = after {
+        let more;
+        (more, after) = run(server, &way.viewer, |cx| {
+            let (mut batch, mut more) =
+                (versions::list(cx.tx, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
+            batch.retain(|version| version.at < span.end);
+            for version in &batch {
+                more.extend(each(cx, version)?);
+            }
+            Ok((more, batch.get(VERSIONS_PER_STEP - 1).map(|last| last.at)))
+        })?;
+        found.extend(more);
+    }
+    Ok(found)
+}
+
+/// The versions in the directory that the path's last name is in now. `None` if it never had the name.
+fn own_lines(server: &Server, way: &Way, name: &[u8]) -> Result<Option<Vec<Line>>> {
+    let index = way.route.start;
+    let has_had = run(server, &way.viewer, |cx| {
+        access::directory(cx, index, Permission::EXECUTE)?;
+        let since = cx.earliest(index)?;
+        Ok(versions::has_had(cx.tx, index, name, since)?)
+    })?;
+    let line = |cx: &mut Context<'_, '_>, version: &Version| {
+        let is_current = is_current(cx, version)?;
+        Ok(may_see_version(cx, index, version)?
+            .then(|| Line { version: version.clone(), is_current }))
+    };
+    let all = Instant::default()..Instant::NEVER;
+    has_had.then(|| gather(server, way, (index, name), all, line)).transpose()
+}
+
+/// The first instant of `life` in which the user finds `object` by following the way, if that does.
+fn first_sight(
+    cx: &mut Context<'_, '_>,
+    way: &Way,
+    object: ObjectId,
+    life: &Range<Instant>,
+) -> Result<Option<Instant>> {
+    let mut look = || -> Result<_> {
+        let start = way.route.start;
+        let life = life.start.max(cx.earliest(start)?)..life.end;
+        let Some(at) = history::earliest_in(cx.tx, &life)? else { return Ok(None) };
+        access::directory(cx, start, Permission::EXECUTE)?;
+        time::enter(cx, start, View::Past(at, Keeper::History), start)?;
+        let found = resolve(cx, start, &way.route.names.join(&b'/'))?.object()?;
+        Ok((found == object).then_some(at))
+    };
+    match look() {
+        Err(fault) if matches!(fault.errno(), Errno::NOENT | Errno::ACCESS | Errno::REMOTE) => {
+            Ok(None)
+        }
+        seen => seen,
+    }
+}
+
+/// The versions that the path had in a directory which it no longer leads through, each with the
+/// time at which it began there.
+fn former_lines(server: &Server, way: &Way, tenure: &Tenure) -> Result<Vec<(Instant, Line)>> {
+    let Tenure { edge, life, .. } = tenure;
+    let first =
+        server.store.run(|tx| versions::covering(tx, edge.index, &edge.name, life.start))?;
+    let keep = |_: &mut Context<'_, '_>, version: &Version| Ok(Some(version.clone()));
+    let later = gather(server, way, (edge.index, &edge.name), life.clone(), keep)?;
+    let (mut lines, mut end) = (Vec::new(), life.end);
+    for version in first.into_iter().chain(later).rev() {
+        let span = version.at.max(life.start)..std::mem::replace(&mut end, version.at);
+        if let Some(at) =
+            run(server, &way.viewer, |cx| first_sight(cx, way, version.object, &span))?
+        {
+            let unlinked = Some(life.end).filter(|&end| end < Instant::NEVER);
+            let shown = Version { at, unlinked, ..version };
+            lines.push((version.at, Line { version: shown, is_current: false }));
+        }
+    }
+    Ok(lines)
+}
+
+/// Adds the last whole state of each directory that is gone or emptied, and hides it half deleted.
+fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Result<()> {
+    let mut trees = BTreeMap::new();
+    for line in lines.values().filter(|line| line.version.attr.is_index()) {
+        let end = line.version.unlinked.unwrap_or(Instant::NEVER);
+        trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
+    }
+    for ((top, end), first) in trees {
+        for act in demolition::acts(&server.store, top, &(first.version.at..end))? {
+            let partial = lines.extract_if(act.clone(), |_, line| line.version.object == top);
+            partial.for_each(drop);
+            let version = Version { at: act.start, ..first.version.clone() };
+            lines.insert(act.start, Line { version, is_current: false });
+        }
+    }
+    Ok(())
+}
+
+/// The time to give for the end of a name, which must not show the name still there.
+fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result<Instant> {
+    let end =
+        Instant(unlinked.0.saturating_add(DELETION_NANOS)).min(next.unwrap_or(Instant::NEVER));
+    let shown = server.store.run(|tx| match history::at(tx, end) {
+        Err(Error::Refused(_)) => Ok(None),
+        fixed => fixed.and_then(|_| history::earliest_in(tx, &(unlinked..end))),
+    });
+    Ok(shown?.unwrap_or(unlinked))
+}
+
+/// This blocks.
+fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
+    // A directory's present version needs an instant, but a full or read-only store can make none.
+    match server.store.run(history::mark) {
+        Ok(()) | Err(Error::Refused(_)) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let (mut found, mut is_known) = (BTreeMap::new(), false);
+    let (own, former): (Vec<_>, Vec<_>) = ways.iter().partition(|way| way.route.names.len() == 1);
+    for way in &own {
+        if let Some(lines) = own_lines(server, way, &way.route.names[0])? {
+            is_known = true;
+            found.extend(
+                lines.into_iter().map(|line| ((line.version.at, line.version.object), line)),
+            );
+        }
+    }
+    for way in former {
+        let tenures = lineage::trace(&server.store, &way.route)?.tenures.into_iter();
+        for tenure in tenures.filter(|of| own.iter().all(|own| own.route.start != of.edge.index)) {
+            for (began, line) in former_lines(server, way, &tenure)? {
+                found.entry((began, line.version.object)).or_insert(line);
+            }
+        }
+    }
+    require(is_known || !found.is_empty(), Errno::NOENT)?;
+    let mut lines = found.into_values().map(|line| (line.version.at, line)).collect();
+    show_whole_trees(server, &mut lines)?;
+
+    let (name, mut ends) = (|at| time::name(&server.store, at), BTreeMap::new());
+    for unlinked in lines.values().filter_map(|line| line.version.unlinked) {
+        if let Entry::Vacant(end) = ends.entry(unlinked) {
+            let next = lines.range(unlinked..).next().map(|(&at, _)| at);
+            let is_replaced = next == Some(unlinked);
+            end.insert(if is_replaced { unlinked } else { deletion(server, unlinked, next)? });
+        }
+    }
+    let report = lines.into_values().map(|Line { version, is_current }| report::Version {
+        time: name(version.at),
+        object: version.object.0,
+        directory: version.attr.is_index(),
+        size: version.attr.size,
+        current: is_current,
+        unlinked: version.unlinked.map(|unlinked| name(ends[&unlinked])),
+    });
+    Ok(report.collect())
+}

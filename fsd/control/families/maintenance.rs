@@ -1,0 +1,129 @@
+//! `scrub`, `compact`, `grow` and `mirror`: long work on the image itself, one task at a time.
+
+use crate::{
+    base::{
+        client::Origin,
+        fault::{Fault, Result, require},
+    },
+    control::family::{Family, Invocation, Next, text},
+    namespace::{attachment::Attachment, rights},
+    services::maintenance::Task,
+};
+use granta_store::{OpenError, scrub};
+use granta_wire::{
+    Errno,
+    control::{BadCommand, parse_size},
+    report::{Outcome, Scrub},
+};
+
+#[derive(Clone)]
+pub(super) enum Command {
+    /// A rate of 0 is no limit, and `None` is the default rate.
+    Scrub {
+        bytes_per_second: Option<u64>,
+    },
+    Compact,
+    Grow {
+        size_bytes: u64,
+    },
+    MirrorAdd {
+        image: Vec<u8>,
+    },
+    MirrorRemove {
+        image: Vec<u8>,
+    },
+    MirrorSync {
+        image: Vec<u8>,
+    },
+}
+
+impl Family for Command {
+    const USAGES: &[&str] =
+        &["scrub [BYTES_PER_SECOND]", "compact", "grow SIZE", "mirror add|remove|sync IMAGE"];
+
+    fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
+        Ok(Some(match *words {
+            [b"scrub"] => Self::Scrub { bytes_per_second: None },
+            [b"scrub", rate] => Self::Scrub { bytes_per_second: Some(parse_size(&text(rate))?) },
+            [b"compact"] => Self::Compact,
+            [b"grow", size] => Self::Grow { size_bytes: parse_size(&text(size))? },
+            [b"mirror", b"add", image] => Self::MirrorAdd { image: image.into() },
+            [b"mirror", b"remove", image] => Self::MirrorRemove { image: image.into() },
+            [b"mirror", b"sync", image] => Self::MirrorSync { image: image.into() },
+            _ => return Ok(None),
+        }))
+    }
+
+    fn authorize(&self, user: &Attachment) -> Result<()> {
+        rights::administrator(user)?;
+        match self {
+            Self::Scrub { .. } | Self::Compact | Self::Grow { .. } | Self::MirrorSync { .. } => {
+                Ok(())
+            }
+            // These name files of the host, which is more than even --no-auth gives away.
+            Self::MirrorAdd { .. } | Self::MirrorRemove { .. } => rights::permit_if(
+                user.origin == Origin::Local,
+                "mirrors can be added and removed only over the Unix socket",
+            ),
+        }
+    }
+
+    fn run(self, _: &mut Invocation<'_, '_>) -> Result<Next> {
+        Ok(Next::background(move |server, cancel, answer| {
+            let is_wanted = || server.may_continue(cancel);
+            match server
+                .upkeep
+                .begin(&server.store, &is_wanted)
+                .and_then(|task| self.perform(&task))
+            {
+                Ok(outcome) => {
+                    // Lost blocks fail the write, and the scrub's own report says which they are.
+                    let is_whole =
+                        outcome.scrub.as_ref().is_none_or(|scrub| scrub.lost_blocks == 0);
+                    answer.set_verbatim(outcome);
+                    require(is_whole, Errno::IO)
+                }
+                Err(error) => {
+                    answer.set_verbatim(Outcome {
+                        error: Some(error.to_string()),
+                        ..Outcome::default()
+                    });
+                    Err(to_fault(error))
+                }
+            }
+        }))
+    }
+}
+
+impl Command {
+    /// This blocks.
+    fn perform(&self, task: &Task<'_>) -> Result<Outcome, OpenError> {
+        match self {
+            Self::Scrub { bytes_per_second } => task.scrub(*bytes_per_second).map(describe),
+            Self::Compact => {
+                Ok(Outcome { moved_bytes: Some(task.compact()?), ..Outcome::default() })
+            }
+            Self::Grow { size_bytes } => task.grow(*size_bytes).map(|()| Outcome::default()),
+            Self::MirrorAdd { image } => task.add_mirror(image).map(describe),
+            Self::MirrorRemove { image } => task.remove_mirror(image).map(|()| Outcome::default()),
+            Self::MirrorSync { image } => task.sync_mirror(image).map(describe),
+        }
+    }
+}
+
+fn describe(report: scrub::Report) -> Outcome {
+    let scrub::Report { checked_bytes, repaired, lost_blocks, losses, .. } = report;
+    let scrub = Some(Scrub { checked_bytes, repaired, lost_blocks, losses });
+    Outcome { scrub, ..Outcome::default() }
+}
+
+fn to_fault(error: OpenError) -> Fault {
+    match error {
+        OpenError::Store(error) => error.into(),
+        OpenError::Cancelled => Errno::INTR.into(),
+        OpenError::InUse(_) | OpenError::LastReplica(_) => Errno::BUSY.into(),
+        OpenError::Io { cause, .. } => Errno::from_io_error(&cause).unwrap_or(Errno::IO).into(),
+        OpenError::Damaged(_) | OpenError::ReplicaFailed(_) => Errno::IO.into(),
+        _ => Errno::INVAL.into(),
+    }
+}

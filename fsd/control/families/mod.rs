@@ -1,0 +1,49 @@
+//! The families of commands, one to a file, and the table of them.
+//!
+//! To add a command, write a file here with a type that implements
+//! [`Family`](super::family::Family), and list it below. `paranoia.rs` is a short example. Nothing in
+//! `granta_wire` has to change: a client builds the line with `control::join_words`, and the handler
+//! can answer with any struct that serde can serialize.
+
+mod activity;
+mod attach;
+mod backup;
+mod class;
+mod cluster;
+mod copies;
+mod edges;
+mod grants;
+mod instant;
+mod keep;
+mod layout;
+mod locks;
+mod log;
+mod maintenance;
+mod paranoia;
+mod purge;
+mod quota;
+mod snapshots;
+
+use super::family::Syntax;
+
+/// The error for an unknown command lists the verbs in this order.
+pub(super) const FAMILIES: &[Syntax] = &[
+    Syntax::of::<edges::Command>(),
+    Syntax::of::<grants::Command>(),
+    Syntax::of::<quota::Command>(),
+    Syntax::of::<paranoia::Command>(),
+    Syntax::of::<instant::Command>(),
+    Syntax::of::<snapshots::Command>(),
+    Syntax::of::<log::Command>(),
+    Syntax::of::<copies::Command>(),
+    Syntax::of::<class::Command>(),
+    Syntax::of::<keep::Command>(),
+    Syntax::of::<purge::Command>(),
+    Syntax::of::<backup::Command>(),
+    Syntax::of::<layout::Command>(),
+    Syntax::of::<activity::Command>(),
+    Syntax::of::<locks::Command>(),
+    Syntax::of::<attach::Command>(),
+    Syntax::of::<cluster::Command>(),
+    Syntax::of::<maintenance::Command>(),
+];

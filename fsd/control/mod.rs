@@ -1,0 +1,13 @@
+//! The commands that are written to `.granta/ctl`.
+//!
+//! Each family of commands is one file in [`families`], with its syntax, its rights and its handler.
+//! [`family::Family`] is the trait that it implements. [`execute`] finds the family of a line and runs
+//! it, and [`gate`] makes sure that its rights are checked on the way. `families/mod.rs` says how to
+//! add a command.
+
+pub mod answer;
+pub mod execute;
+pub mod families;
+pub mod family;
+pub mod gate;
+pub mod shared;

@@ -1,0 +1,98 @@
+//! Copies a file or a tree in a transaction of its own, with the user's permissions, as `clone` and
+//! `restore` do.
+
+use super::copy_guard::CopyGuard;
+use crate::{
+    base::fault::{Cancel, Fault, Result, require},
+    control::gate::Gate,
+    namespace::{
+        attachment::Attachment,
+        context::{Context, run},
+        txn,
+    },
+    services::server::Server,
+};
+use granta_store::{
+    Instant, ObjectId, View,
+    draft::{Draft, Outcome},
+    history::graft::{Destination, Graft, Purpose},
+    index::{self, Edge},
+};
+use granta_wire::Errno;
+use std::sync::Arc;
+
+/// Others may change what a restore is changing.
+const ATTEMPTS_MAX: usize = 3;
+
+/// What is copied.
+#[derive(Default)]
+pub struct Source {
+    pub object: ObjectId,
+    /// The stub that leads to it, if that is what is to be copied.
+    pub stub: Option<Edge>,
+    /// The directories above it that the destination lacks, each with the name that leads on.
+    pub parents: Vec<(ObjectId, Vec<u8>)>,
+}
+
+/// A copy that has been checked, and is ready to be made in its own draft.
+pub struct Plan<'a> {
+    pub users: CopyGuard<'a>,
+    pub source: Source,
+    pub destination: Destination,
+    pub draft: Draft,
+}
+
+/// Makes the copy that `plan` describes, and returns the instant that it copied, unless that was
+/// the present. After a conflict it asks for a new plan and tries again. This blocks.
+pub fn copy<'a>(
+    server: &'a Server,
+    user: &Arc<Attachment>,
+    gate: &Gate,
+    purpose: Purpose,
+    cancel: &Cancel,
+    mut plan: impl FnMut(&mut Context<'_, '_>) -> Result<Plan<'a>>,
+) -> Result<Option<Instant>> {
+    let mut conflict = String::new();
+    for _ in 0..ATTEMPTS_MAX {
+        let Plan { mut users, source, destination, draft } = gate.run(server, user, &mut plan)?;
+        let Source { object: source, stub, parents } = source;
+        let (Destination::Name(top, _) | Destination::Index(top)) = destination;
+        let view =
+            Some(users.reader.view).filter(|view| *view != View::Present).unwrap_or(draft.basis());
+        let (mut graft, writer) =
+            (Graft::new(view, source, draft.view(), destination, purpose), users.writer.clone());
+        graft = stub.into_iter().fold(graft.through(parents), Graft::of_stub);
+        while let Some(subject) = graft.subject() {
+            require(server.may_continue(cancel), Errno::INTR)?;
+            let progress =
+                run(server, &writer, |cx| graft.step(cx.tx, &mut users)).map_err(|fault| {
+                    let trail = server
+                        .store
+                        .run(|tx| tx.within(view, |tx| index::trail(tx, source, subject)));
+                    match trail.ok().filter(|trail| trail.start == source && subject != source) {
+                        Some(trail) => Fault::Described(
+                            fault.errno(),
+                            format!("{}: {}", txn::path_from(source, &trail), fault.explanation()),
+                        ),
+                        None => fault,
+                    }
+                })?;
+            graft.absorb(progress);
+        }
+        match draft.commit(&server.store)? {
+            Outcome::Conflict(trail) => {
+                conflict = txn::path_from(top, &trail);
+                // It may have been the freeing of a deleted tree that changed a file's links.
+                server.store.reclaim()?;
+            }
+            Outcome::Committed => {
+                server.store.sync()?;
+                return Ok(if let View::Past(at, _) = view { Some(at) } else { None });
+            }
+        }
+    }
+    Err(Fault::Described(
+        Errno::BUSY,
+        format!("{conflict} keeps being changed by others, or is locked; nothing was done"),
+    ))
+}

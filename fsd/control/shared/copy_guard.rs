@@ -1,0 +1,122 @@
+//! What a graft may do for its user.
+
+use crate::{
+    base::fault::{Fault, Result, require},
+    namespace::{
+        access, attachment::Attachment, attributes, context::Context, entries,
+        permission::Permission,
+    },
+    services::server::Server,
+};
+use granta_store::{
+    ObjectId, Txn,
+    history::graft::{Guard, Sharing},
+    index::{self, Edge, Removal},
+    object::{self, Attr, Meta},
+};
+use granta_wire::Errno;
+use std::sync::Arc;
+
+/// The user on each side. They differ if the source was reached through a capability's stub.
+pub struct CopyGuard<'a> {
+    pub server: &'a Server,
+    pub reader: Arc<Attachment>,
+    pub writer: Arc<Attachment>,
+}
+
+impl Guard for CopyGuard<'_> {
+    type Error = Fault;
+
+    fn read(&mut self, tx: &mut Txn<'_>, id: ObjectId) -> Result<()> {
+        self.reader.authority.confirm()?;
+        let attr = object::attr(tx, id)?;
+        let wanted =
+            if attr.is_index() { Permission::READ | Permission::EXECUTE } else { Permission::READ };
+        access::check(&mut Context::new(tx, &self.reader, self.server), id, &attr, wanted)
+    }
+
+    fn change(&mut self, tx: &mut Txn<'_>, id: ObjectId) -> Result<()> {
+        let (attr, cx) = (object::attr(tx, id)?, &mut Context::new(tx, &self.writer, self.server));
+        require(!attr.meta.flags.append, Errno::PERM)?;
+        // An owner could give itself the permission.
+        match (access::owns(cx, &attr), attr.is_index()) {
+            (true, true) => Ok(()),
+            (false, true) => access::entries(cx, id),
+            (is_own, false) => {
+                require(
+                    is_own || access::allows(cx, id, &attr, Permission::WRITE)?,
+                    Errno::ACCESS,
+                )?;
+                attributes::drop_privileges(cx, id, &attr)
+            }
+        }
+    }
+
+    fn remove(&mut self, tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
+        entries::check_removal(
+            &mut Context::new(tx, &self.writer, self.server),
+            edge,
+            Removal::Force,
+        )
+    }
+
+    /// As with `cp -p`, only root keeps owners, and privileges go when those change.
+    fn meta(&mut self, source: &Attr, existing: Option<&Attr>) -> Result<Option<Meta>> {
+        let (uid, users) = (self.writer.uid, &self.server.users);
+        if self.writer.is_superuser() {
+            return Ok(Some(source.meta));
+        } else if existing.is_some_and(|existing| existing.meta.uid != uid) {
+            return Ok(None);
+        }
+        require(source.device.is_none() || existing.is_some(), Errno::PERM)?;
+        let has_group = existing.is_some_and(|existing| existing.meta.gid == source.meta.gid);
+        let gid = if has_group || users.is_member(uid, source.meta.gid)? {
+            source.meta.gid
+        } else {
+            users.account(uid)?.primary
+        };
+        let is_same = (uid, gid) == (source.meta.uid, source.meta.gid);
+        let mode = if is_same {
+            source.meta.mode
+        } else {
+            source.meta.mode & !(access::SETUID | access::SETGID)
+        };
+        Ok(Some(Meta { uid, gid, mode, ..source.meta }))
+    }
+
+    fn may_set_xattr(&self, name: &[u8]) -> bool {
+        self.writer.is_superuser() || name.starts_with(b"user.") || name.starts_with(b"system.")
+    }
+
+    fn sharing(&self) -> Sharing {
+        if !self.reader.authority.grants().eq(self.writer.authority.grants()) {
+            Sharing::None
+        } else if self.writer.is_administrator() {
+            Sharing::All
+        } else {
+            Sharing::Existing
+        }
+    }
+
+    fn may_reach(&mut self, tx: &mut Txn<'_>, mut id: ObjectId) -> Result<bool> {
+        let root = self.writer.root();
+        match self.sharing() {
+            Sharing::All => return Ok(true),
+            Sharing::Existing if index::is_within(tx, id, root)? => {}
+            _ => return Ok(false),
+        }
+        let cx = &mut Context::new(tx, &self.writer, self.server);
+        loop {
+            let attr = object::attr(cx.tx, id)?;
+            let is_allowed = access::allows(cx, id, &attr, Permission::EXECUTE)?;
+            match attr.home() {
+                Some(home) if is_allowed && id != root => id = home.index,
+                _ => return Ok(is_allowed),
+            }
+        }
+    }
+
+    fn is_administrator(&self) -> bool {
+        self.writer.is_steward()
+    }
+}

@@ -1,0 +1,194 @@
+//! Tattach: turns a credential and a path into the first handle of a client.
+
+use super::{
+    attachment::Attachment,
+    call::Call,
+    context::{Context, hold},
+    handle::{Handle, Open},
+    place::{Collector, Place},
+    portals::{self, Crossing, Scene},
+    walk::resolve_near,
+};
+use crate::{
+    base::{
+        client::Attach,
+        fault::{Fault, Result, require},
+    },
+    services::grants::authority::Authority,
+};
+use granta_store::{
+    Instant, Keeper, MemberId, ObjectId, Slot, Uid, View, doubt,
+    grant::{self, Use},
+    history::{self, calendar, snapshot},
+    index::{self, Edge},
+    object,
+    portal::{self, Portal},
+};
+use granta_wire::{
+    Errno, QId,
+    capability::{Capability, Rights},
+    collector,
+};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+pub enum Credential {
+    None,
+    Capability(Capability),
+    Visitor(Visitor),
+}
+
+/// Attaches what `path` names below the credential's object, or without one below the root. If the way
+/// there comes to a portal, this attaches that, and says what is left to do.
+pub fn attach(
+    call: &mut Call<'_>,
+    mut attachment: Attachment,
+    credential: &Credential,
+    mut path: &[u8],
+    tickets: &mut Vec<Authority>,
+) -> Result<(Handle, QId, Option<Onward>)> {
+    if matches!(credential, Credential::None) && path == collector::ANAME {
+        require(attachment.is_administrator(), Errno::PERM)?;
+        (attachment.authority.rights, path) = (Rights::COLLECT, b"");
+    }
+    let wants_empty = matches!(credential, Credential::Visitor(visitor) if visitor.wants_empty);
+    let (handle, qid, ticket, onward) = call.step_as(&Arc::new(attachment), |cx| {
+        let spent = match credential {
+            Credential::None => false,
+            Credential::Capability(capability) => cx.present(capability, tickets)?,
+            Credential::Visitor(visitor) => cx.admit(visitor).map(|()| false)?,
+        };
+        let ticket = spent.then(|| cx.attachment.authority.clone());
+        let root = cx.attachment.root;
+        let (place, rest) = if cx.attachment.authority.rights == Rights::COLLECT {
+            require(path.is_empty(), Errno::NOENT)
+                .map(|()| (Place::Collector(Collector::Root), path))?
+        } else if path.iter().all(|&byte| byte == b'/') {
+            (Place::nameless(root, object::attr(cx.tx, root)?.kind), &[][..])
+        } else {
+            require(object::attr(cx.tx, root)?.is_index(), Errno::NOTDIR)?;
+            let start = path.iter().position(|&byte| byte != b'/').unwrap_or_default();
+            let (place, rest) = resolve_near(cx, root, &path[start..])?;
+            (Place::directory(place.index()?), rest)
+        };
+        let onward = portals::crossing(cx, place)?.map(|crossing| Onward {
+            crossing,
+            path: rest.into(),
+            wants_empty,
+        });
+        let root = place.anchor().unwrap_or(root);
+        if wants_empty && onward.is_none() {
+            require(index::edges(cx.tx, root, Slot::default(), 1)?.is_empty(), Errno::NOTEMPTY)?;
+        }
+        let attachment =
+            Arc::new(Attachment { root, top: None, ..Attachment::clone(&cx.attachment) });
+        let handle = Handle { attachment, place, hold: hold(cx, place)?, open: Open::No };
+        Ok((handle, place.describe(cx)?.qid, ticket, onward))
+    })?;
+    let Attachment { uid, root, ref authority, ref client, .. } = *handle.attachment;
+    *client.attach.lock() = Some(Attach { uid, root, grant: authority.grants().last() });
+    if let Some(ticket) = ticket {
+        tickets.push(ticket);
+        // A crash must not make it good again.
+        call.hold_until_durable(1);
+    }
+    Ok((handle, qid, onward))
+}
+
+/// A client of another member, as that member describes it.
+pub struct Visitor {
+    /// The member that it has come through.
+    pub member: MemberId,
+    /// That member's portal, whose export here is the root. `None` for the collector's tree.
+    pub portal: Option<ObjectId>,
+    pub uid: Uid,
+    /// What it may do there. Its `since` is a time by the host's clock.
+    pub authority: Authority,
+    pub is_mount: bool,
+    pub scene: Scene,
+    /// In a transaction, this server's part of it.
+    pub draft: Option<View>,
+    /// If set, the attach fails unless it is of an empty directory.
+    pub wants_empty: bool,
+}
+
+/// The rest of an attach, which is another server's to do.
+pub struct Onward {
+    pub crossing: Crossing,
+    pub path: Vec<u8>,
+    pub wants_empty: bool,
+}
+
+impl Context<'_, '_> {
+    /// Takes up the authority of a capability, and says whether that has spent a ticket.
+    fn present(&mut self, capability: &Capability, tickets: &[Authority]) -> Result<bool> {
+        let (id, grant) = self.server.grants.redeem(self.tx, capability)?;
+        match grant.usable {
+            Use::Unlimited => {}
+            Use::Once => grant::spend(self.tx, id, &grant)?,
+            Use::Spent => require(
+                tickets.iter().any(|ticket| ticket.grants().last() == Some(id)),
+                Errno::KEYREVOKED,
+            )?,
+        }
+        let authority = self.server.grants.authority(id, &grant);
+        authority.confirm()?;
+        let fences = self.fences(&grant)?;
+        self.reattach(Attachment {
+            fences,
+            authority,
+            root: grant.object,
+            ..Attachment::clone(&self.attachment)
+        });
+        Ok(grant.usable == Use::Once)
+    }
+
+    /// Takes up the authority that both the other member and the export give, with the export's target as the root.
+    fn admit(&mut self, visitor: &Visitor) -> Result<()> {
+        let &Visitor { member, uid, scene, draft, .. } = visitor;
+        let mut authority = visitor.authority.clone();
+        if portals::is_a_time(authority.since) {
+            authority.since = self.instant_of(authority.since)?;
+        }
+        self.attachment.client.is_mount.fetch_or(visitor.is_mount, Relaxed);
+        self.reattach(Attachment { uid, authority, ..Attachment::clone(&self.attachment) });
+        let Some(id) = visitor.portal else {
+            return require(visitor.authority.rights == Rights::COLLECT, Errno::PERM);
+        };
+        let gone =
+            |fault: Fault| if fault.errno() == Errno::NOENT { Errno::IDRM.into() } else { fault };
+        let export = self.find_export(Portal { holder: member, id }, scene, draft).map_err(gone)?;
+        self.reattach(Attachment {
+            fences: [export.target].into(),
+            ..Attachment::clone(&self.attachment)
+        });
+        let attr = object::attr(self.tx, export.target)?;
+        require(object::is_alive(self.tx, export.target, &attr)?, Errno::IDRM)?;
+        self.cross(&export).map(drop)
+    }
+
+    /// The instant here of a time on another member's clock, which may be ahead.
+    fn instant_of(&mut self, time: Instant) -> Result<Instant> {
+        Ok(calendar::instant_of(self.tx, time)?.unwrap_or_else(|| history::now(self.tx)))
+    }
+
+    fn find_export(&mut self, portal: Portal, scene: Scene, draft: Option<View>) -> Result<Edge> {
+        let (view, moment) = match scene {
+            Scene::Present => (View::Present, None),
+            Scene::Transaction(_) => (draft.ok_or(Errno::STALE)?, None),
+            Scene::Time(time) => {
+                let at = self.instant_of(time)?;
+                doubt::await_time(self.tx, at)?;
+                (View::Past(history::at(self.tx, at)?, Keeper::History), Some(time))
+            }
+            Scene::Snapshot(made) => {
+                doubt::await_snapshot(self.tx)?;
+                let found =
+                    snapshot::list(self.tx)?.into_iter().find(|snapshot| snapshot.made == made);
+                (View::Past(found.ok_or(Errno::NOENT)?.at, Keeper::Snapshot), Some(made))
+            }
+        };
+        self.enter_view(view, ObjectId::EXPORTS)?;
+        self.set_moment(moment);
+        Ok(portal::find_export(self.tx, portal)?.ok_or(Errno::NOENT)?)
+    }
+}

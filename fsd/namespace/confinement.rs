@@ -1,0 +1,150 @@
+//! How a step's attachment changes as it follows stubs and enters views, and what it may then see.
+//!
+//! Invariants: under a grant, a fid only ever moves down edges, or up to an index that lies within
+//! its root by home edges. Following a stub starts a new attachment, rooted at the stub's target.
+//! So `..` cannot reach the home of something that was only lent.
+
+use super::{attachment::Attachment, context::Context, place::Place, rights};
+use crate::{
+    base::fault::{Fault, Result},
+    services::grants::authority::Authority,
+};
+use granta_store::{
+    Instant, Keeper, ObjectId, View,
+    grant::{self, Grant},
+    history::Reader,
+    index::{self, Edge},
+    object, portal,
+};
+use granta_wire::{Errno, capability::Rights};
+use std::{borrow::Cow, sync::Arc};
+
+impl Context<'_, '_> {
+    pub(super) fn reattach(&mut self, mut attachment: Attachment) {
+        attachment.uid = attachment.authority.uid.unwrap_or(attachment.uid);
+        self.attachment = Cow::Owned(Arc::new(attachment));
+    }
+
+    /// Has the rest of the step act as an earlier attachment, in its view.
+    pub fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
+        self.attachment = Cow::Owned(attachment.clone());
+        Ok(self.tx.enter(attachment.view)?)
+    }
+
+    /// Goes back to the root of the attach, as its user, but regains no right that a stub has taken.
+    pub(super) fn return_to_top(&mut self) -> Result<()> {
+        let (here, top) = (&self.attachment.authority, self.attachment.top());
+        if here.grants().eq(top.authority.grants()) {
+            return self.revert(&top.clone());
+        }
+        let mut limit = Authority::inherent(here.rights);
+        limit.steward = here.steward;
+        self.revert(&Arc::new(top.narrowed(&limit)?))
+    }
+
+    /// Goes on in another view, with `root` as all that can be seen of it. The past is read-only.
+    pub(super) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
+        self.tx.enter(view)?;
+        let attr = object::attr(self.tx, root)?;
+        let mut inside = Attachment {
+            view,
+            root,
+            top: None,
+            versions_of: None,
+            moment: None,
+            ..Attachment::clone(&self.attachment)
+        };
+        if let View::Past(at, keeper) = view {
+            let limit = Authority::inherent(Rights(Rights::READ.0 | Rights::HISTORY.0));
+            inside.authority = inside.authority.narrowed(&limit)?;
+            inside._reader = (keeper == Keeper::History).then(|| Reader::new(self.tx, at));
+        }
+        self.reattach(inside);
+        Ok(Place::nameless(root, attr.kind))
+    }
+
+    pub(super) fn set_moment(&mut self, moment: Option<Instant>) {
+        self.reattach(Attachment { moment, ..Attachment::clone(&self.attachment) });
+    }
+
+    pub(super) fn enter_versions(&mut self, name: &[u8]) {
+        self.reattach(Attachment {
+            versions_of: Some(name.into()),
+            ..Attachment::clone(&self.attachment)
+        });
+    }
+
+    pub(super) fn fences(&mut self, grant: &Grant) -> Result<Arc<[ObjectId]>> {
+        let mut fences = vec![grant.object];
+        for &id in grant.ancestors.iter().filter(|_| Rights(grant.rights).includes(Rights::HISTORY))
+        {
+            fences.extend(grant::find(self.tx, id)?.map(|ancestor| ancestor.object));
+        }
+        Ok(fences.into())
+    }
+
+    /// Whether the user may know of an index that was not reached by walking down to it.
+    pub(super) fn may_see(&mut self, index: ObjectId) -> Result<bool> {
+        Ok(!self.attachment.authority.is_granted()
+            || index::is_within(self.tx, index, self.attachment.root)?)
+    }
+
+    /// Since when an index has been within all that the user was granted, or [`Instant::NEVER`].
+    pub fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
+        let mut since = self.attachment.authority.since;
+        for &fence in self.attachment.fences.clone().iter() {
+            since = since.max(match index::within_since(self.tx, index, fence)? {
+                Some(entered) => entered,
+                None => portal::homeless_since(self.tx, index)?.unwrap_or(Instant::NEVER),
+            });
+        }
+        Ok(since)
+    }
+
+    /// From when on the user may see the past of an index. Before it came into a granted tree, its
+    /// contents were not the holder's.
+    pub fn earliest(&mut self, index: ObjectId) -> Result<Instant> {
+        const UNSHARED: &str = "its history is not the capability's: it has its home outside the granted tree, or was reached through a member that runs an older fsd";
+        rights::history(&self.attachment)?;
+        let since = self.shared_since(index)?;
+        (since < Instant::NEVER).then_some(since).ok_or(Fault::Explained(Errno::ACCESS, UNSHARED))
+    }
+
+    /// Follows a stub. From here on, the step has no more authority than the edge gives.
+    pub(super) fn cross(&mut self, stub: &Edge) -> Result<Place> {
+        let Attachment { ref authority, view, .. } = **self.attachment;
+        if stub.grant.is_none() && !authority.is_granted() {
+            return Ok(Place::nameless(stub.target, stub.kind));
+        }
+        let has_horizon = view == View::Present
+            && authority.is_borrowed()
+            && authority.rights.includes(Rights::HISTORY)
+            && stub.index != ObjectId::EXPORTS;
+        // An edge made from a capability, of this server or another, shares history from its own time on.
+        let (mut limit, fences) = match stub.grant {
+            Some(id) => {
+                let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
+                (self.server.grants.authority(id, &grant), Some(self.fences(&grant)?))
+            }
+            None => {
+                let is_lent =
+                    has_horizon && portal::homeless_since(self.tx, stub.target)?.is_some();
+                (Authority::inherent(Rights::ALL), is_lent.then(|| [stub.target].into()))
+            }
+        };
+        if has_horizon && fences.is_some() {
+            limit.since = self.shared_since(stub.index)?.max(grant::lent_since(self.tx, stub)?);
+        }
+        let beyond = Attachment {
+            root: stub.target,
+            top: Some(self.attachment.top().clone()),
+            fences: fences.unwrap_or_else(|| self.attachment.fences.clone()),
+            ..self.attachment.narrowed(&limit)?
+        };
+        if let (View::Past(..), Some(_)) = (view, stub.grant) {
+            rights::history(&beyond)?;
+        }
+        self.reattach(beyond);
+        Ok(Place::nameless(stub.target, stub.kind))
+    }
+}

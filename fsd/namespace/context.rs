@@ -1,0 +1,150 @@
+//! One step of the store, taken for one user. Every rule of the name space runs in a [`Context`].
+
+use super::{attachment::Attachment, place::Place};
+use crate::{
+    base::{
+        client::{Client, Origin},
+        fault::{Cancel, Fault, Result, require},
+        users::Users,
+    },
+    services::server::Server,
+};
+use granta_store::{
+    Error, Gid, Hold, ObjectId, Txn, Uid, View, class,
+    index::{self, Edge},
+    object,
+};
+use granta_wire::{Errno, Name};
+use std::{borrow::Cow, sync::Arc};
+
+/// One step of the store, taken for one user.
+pub struct Context<'a, 'store> {
+    pub tx: &'a mut Txn<'store>,
+    /// It changes as the step follows stubs.
+    pub attachment: Cow<'a, Arc<Attachment>>,
+    pub users: &'a Users,
+    pub server: &'a Server,
+}
+
+impl<'a, 'store> Context<'a, 'store> {
+    /// Runs `work` inside a step. A fault that is not the store's undoes the step, and is left in `own`.
+    pub fn attempt<T>(
+        tx: &'a mut Txn<'store>,
+        attachment: &'a Arc<Attachment>,
+        server: &'a Server,
+        own: &mut Option<Fault>,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> granta_store::Result<T> {
+        let mut cx = Self::new(tx, attachment, server);
+        // The gate has confirmed the grants, but one may have been revoked since.
+        let outcome = attachment.authority.confirm().and_then(|()| {
+            cx.tx.enter(attachment.view)?;
+            work(&mut cx)
+        });
+        outcome.map_err(|fault| match fault {
+            Fault::Store(error) => error,
+            fault => {
+                *own = Some(fault);
+                Error::Abandoned
+            }
+        })
+    }
+
+    pub fn new(
+        tx: &'a mut Txn<'store>,
+        attachment: &'a Arc<Attachment>,
+        server: &'a Server,
+    ) -> Self {
+        Self { tx, attachment: Cow::Borrowed(attachment), users: &server.users, server }
+    }
+
+    /// Runs `work` in another view, for the same user.
+    pub fn within<T>(
+        &mut self,
+        view: View,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let outer = self.tx.view();
+        self.tx.enter(view)?;
+        let outcome = work(self)?;
+        self.tx.enter(outer)?;
+        Ok(outcome)
+    }
+
+    /// Whether the user belongs to a group. Root counts as belonging to all.
+    pub fn is_in_group(&self, gid: Gid) -> Result<bool> {
+        Ok(self.attachment.is_superuser() || self.users.is_member(self.attachment.uid, gid)?)
+    }
+
+    /// A transaction meets claims at its commit instead.
+    pub fn respect_claims(&self, file: ObjectId, writes: bool) -> Result<()> {
+        if self.attachment.view != View::Present {
+            return Ok(());
+        }
+        self.server.claims.admit(file, self.attachment.client.id, writes)
+    }
+
+    /// The edge with this name, unless its file is hidden from the user.
+    pub fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
+        let edge = index::lookup(self.tx, index, name)?;
+        if class::may_hide(self.tx)? {
+            // A transaction that found it hidden depends on that.
+            object::find(self.tx, edge.target)?;
+            require(
+                class::is_shown(self.tx, edge.target, Some(self.attachment.client.id))?,
+                Errno::NOENT,
+            )?;
+        }
+        Ok(edge)
+    }
+}
+
+/// Runs `work` as one step, on a thread that may block.
+pub fn run<T>(
+    server: &Server,
+    attachment: &Arc<Attachment>,
+    mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    loop {
+        let mut own = None;
+        let outcome =
+            server.store.run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
+        match own {
+            Some(Fault::After(job)) => job(&Cancel::default())?,
+            Some(fault) => return Err(fault),
+            None => return Ok(outcome?),
+        }
+    }
+}
+
+/// Like [`run`], for no client.
+pub fn run_as_server<T>(
+    server: &Server,
+    work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let client = Client::new("fsd".into());
+    let own = Attachment::new(Uid(0), granta_wire::Dialect::Linux, Origin::Local, client);
+    run(server, &Arc::new(own), work)
+}
+
+/// What is in a view cannot be freed from under it, and needs no hold.
+pub fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
+    let Some(anchor) = place.anchor().filter(|_| cx.attachment.view == View::Present) else {
+        return Ok(None);
+    };
+    let attr = object::attr(cx.tx, anchor)?;
+    Ok(Some(object::hold(cx.tx, anchor, &attr)?))
+}
+
+/// Runs `work` on a file as it is with the changes that this connection is holding back.
+pub fn as_written<T>(
+    cx: &mut Context<'_, '_>,
+    file: ObjectId,
+    work: impl FnOnce(&mut Context<'_, '_>) -> Result<T>,
+) -> Result<T> {
+    let writing = cx.attachment.client.writing((cx.tx.view(), file));
+    match writing.and_then(|writing| writing.view()) {
+        Some(view) => cx.within(view, work),
+        None => work(cx),
+    }
+}

@@ -1,0 +1,152 @@
+//! The files in `.granta` that are walked through and read.
+
+use super::{
+    access,
+    call::Call,
+    context::Context,
+    handle::Handle,
+    permission::Permission,
+    place::{Control, Place},
+    time, txn,
+};
+use crate::{
+    base::{
+        fault::{Result, require},
+        json::json,
+    },
+    services::status,
+};
+use granta_store::{
+    EdgeId, ObjectId, account, history,
+    index::{self, Edge},
+    object,
+};
+use granta_wire::{
+    Errno, Name,
+    control::DIRECTORY,
+    report::{Quota, Why, WhyEdge},
+};
+use std::sync::Arc;
+
+const WHY_EDGES_MAX: usize = 1000;
+
+/// What an edge is in `via/` or `why/`, if it is there at all.
+pub fn view(directory: Control, edge: &Edge) -> Option<Place> {
+    match directory {
+        Control::Via => edge.is_stub().then(|| Place::nameless(edge.target, edge.kind)),
+        _ => Some(Place::Control { index: edge.index, file: Control::WhyOf(edge.target) }),
+    }
+}
+
+pub fn step(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    from: Control,
+    name: Name<'_>,
+) -> Result<Place> {
+    let file = match (from, name) {
+        (Control::Directory, b"..") => return Ok(Place::directory(index)),
+        (Control::Directory, _) => Control::named(name, cx.tx.view()).ok_or(Errno::NOENT)?,
+        (Control::VersionsOf(_), b"..") => Control::Versions,
+        (Control::TxnOf(_), b"..") => Control::Txn,
+        (_, b"..") => Control::Directory,
+        (Control::At | Control::Snap | Control::Versions | Control::VersionsOf(_), _) => {
+            return time::step(cx, index, from, name);
+        }
+        (Control::Txn | Control::TxnOf(_), _) => return txn::step(cx, index, from, name),
+        (Control::Why, DIRECTORY) => Control::WhyOf(index),
+        _ => {
+            access::directory(cx, index, Permission::EXECUTE)?;
+            let edge = cx.lookup(index, name)?;
+            let place = view(from, &edge).ok_or(Errno::NOENT)?;
+            return if from == Control::Via { cx.cross(&edge) } else { Ok(place) };
+        }
+    };
+    Ok(Place::Control { index, file })
+}
+
+/// The contents of a control file that is read as a text.
+pub fn text(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    index: ObjectId,
+    file: Control,
+) -> Result<Vec<u8>> {
+    Ok(match file {
+        Control::WhyOf(object) => json(&call.step(handle, |cx| why(cx, object))?),
+        Control::Id => {
+            let server = u128::from_be_bytes(call.server.grants.keys.fingerprint.0);
+            json(&serde_json::json!({ "server": format!("{server:032x}"), "object": index.0 }))
+        }
+        Control::Paranoia => json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?),
+        Control::Quota => {
+            let account = call.step(handle, |cx| Ok(account::of(cx.tx, index)?))?;
+            json(&account.map_or_else(Quota::default, |account| Quota {
+                bytes: Some(account.usage.bytes),
+                limit_bytes: account.quota.bytes,
+                objects: Some(account.usage.objects),
+                limit_objects: account.quota.objects,
+            }))
+        }
+        Control::Status => {
+            let oldest = call.step(handle, |cx| Ok(history::oldest(cx.tx)?))?;
+            let mut status = status::summary(call.server, oldest);
+            if handle.attachment.authority.is_granted() {
+                require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
+                status.replicas.iter_mut().for_each(|replica| replica.image.clear());
+            }
+            json(&status::complete(call.server, status))
+        }
+        _ => return Err(Errno::BADF.into()),
+    })
+}
+
+/// Under a grant, edges from outside it are neither shown nor counted.
+fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
+    let (is_granted, top) = (cx.attachment.authority.is_granted(), cx.attachment.top().root);
+    let mut edges = Vec::new();
+    for edge in index::edges_to(cx.tx, object, EdgeId::default(), WHY_EDGES_MAX)? {
+        // A user that a stub's grant has fixed counts only beyond that stub.
+        let viewers = [cx.attachment.top(), &cx.attachment].map(Arc::clone);
+        let viewer = if !is_granted || index::is_within(cx.tx, edge.index, top)? {
+            &viewers[0]
+        } else if cx.may_see(edge.index)? {
+            &viewers[1]
+        } else {
+            continue;
+        };
+        let mut trail = index::trail(cx.tx, viewer.root, edge.index)?;
+        let path = if may_list_all(&mut Context::new(cx.tx, viewer, cx.server), &trail)? {
+            trail.start = if trail.start == top { ObjectId::ROOT } else { trail.start };
+            trail.names.push(edge.name.to_vec());
+            trail.to_string()
+        } else {
+            format!("<object {}>/?", edge.index)
+        };
+        edges.push(WhyEdge { path, index: edge.index.0, home: edge.is_home });
+    }
+    let edge_count =
+        if is_granted { edges.len() as u64 } else { object::attr(cx.tx, object)?.links.into() };
+    Ok(Why { object: object.0, is_root: object == ObjectId::ROOT, edge_count, edges })
+}
+
+/// Whether the user could have learnt the names of a trail by listing, starting at its root.
+fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::Trail) -> Result<bool> {
+    let from = cx.attachment.root;
+    if trail.start != from && from != ObjectId::ROOT {
+        return Ok(false);
+    }
+    let (mut at, mut names) = (Some(trail.start), trail.names.iter());
+    while let Some(index) = at.filter(|_| !cx.attachment.is_superuser()) {
+        let attr = object::attr(cx.tx, index)?;
+        if !access::allows(cx, index, &attr, Permission::READ | Permission::EXECUTE)? {
+            return Ok(false);
+        }
+        at = names
+            .next()
+            .map(|name| index::lookup(cx.tx, index, name))
+            .transpose()?
+            .map(|edge| edge.target);
+    }
+    Ok(true)
+}

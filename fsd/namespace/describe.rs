@@ -1,0 +1,132 @@
+//! How a place looks to a client: its name, its qid and its attributes.
+
+use super::{
+    context::{Context, as_written},
+    place::{self, Collector, Control, Place, stub_target},
+};
+use crate::base::fault::Result;
+use granta_store::{
+    ObjectId, View,
+    index::{self, Edge},
+    object::{self, Attr, Flags, Meta},
+};
+use granta_wire::{Dialect, Errno, QId, QIdType, control};
+
+/// What `stat` tells.
+pub struct Description {
+    pub qid: QId,
+    pub attr: Attr,
+}
+
+impl Description {
+    pub fn link_count(&self, place: Place) -> u64 {
+        match self.attr.listing {
+            Some(_) if self.attr.links == 0 && place.anchor() != Some(ObjectId::ROOT) => 0,
+            Some(listing) => listing.homes.saturating_add(2),
+            None => self.attr.links.into(),
+        }
+    }
+}
+
+impl Place {
+    /// The edge by which this place has its name, wherever within sight that has been moved to.
+    pub fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
+        let (target, edge) = match self {
+            Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
+                (id, Some(edge))
+            }
+            Self::Object { id, .. } => (id, object::attr(cx.tx, id)?.home().map(|home| home.edge)),
+            _ => return Err(Errno::PERM.into()),
+        };
+        match edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten() {
+            Some(edge) if cx.may_see(edge.index)? => Ok(Some(edge)),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
+        fn find<T: PartialEq>(files: &[(&'static [u8], T)], file: T) -> Option<&'static [u8]> {
+            files.iter().find(|(_, own)| *own == file).map(|(name, _)| *name)
+        }
+        Ok(match self {
+            Self::Control { file: Control::WhyOf(object), .. } => object.to_string().into(),
+            Self::Control { file: Control::VersionsOf(_), .. } => {
+                cx.attachment.versions_of.as_deref().unwrap_or_default().into()
+            }
+            Self::Control { file: Control::Id, .. } => Control::UNLISTED.0.into(),
+            Self::Control { file: Control::TxnNew, .. } => place::NEW.into(),
+            Self::Control { file: Control::TxnCtl(_), .. } => place::CTL.into(),
+            Self::Control { file: Control::TxnOf(id), .. } => cx
+                .server
+                .transactions
+                .report(id)
+                .map_or(id.to_string(), |report| report.name)
+                .into(),
+            Self::Control { file, .. } => {
+                find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
+            }
+            Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
+            Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
+            // What has lost its name still needs one.
+            _ => self.edge(cx)?.map_or(
+                format!("#{}", self.bare_qid(&cx.attachment, View::Present).path).into(),
+                |edge| edge.name.to_vec(),
+            ),
+        })
+    }
+
+    pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
+        match cx.attachment.dialect {
+            Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.tx.view())),
+            Dialect::Plain => Ok(self.describe(cx)?.qid),
+        }
+    }
+
+    pub fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
+        let attr = match self {
+            Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?,
+            Self::Stub { target, .. } => {
+                let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
+                self.imitate(cx, target, 0o777, size)?
+            }
+            Self::Control { index, file } if file.takes_commands() => {
+                self.imitate(cx, index, 0o666, 0)?
+            }
+            Self::Control { index, file: Control::Txn } => self.imitate(cx, index, 0o777, 0)?,
+            Self::Collector(Collector::Pass | Collector::Cluster) => {
+                self.imitate(cx, ObjectId::ROOT, 0o666, 0)?
+            }
+            _ => self.imitate(
+                cx,
+                self.anchor().unwrap_or(ObjectId::ROOT),
+                if self.is_directory() { 0o555 } else { 0o444 },
+                0,
+            )?,
+        };
+        let mut qid = self.bare_qid(&cx.attachment, cx.tx.view());
+        if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
+            let Flags { append, exclusive, temporary } = attr.meta.flags;
+            qid.version = attr.version;
+            qid.typ.set(QIdType::APPEND, append);
+            qid.typ.set(QIdType::EXCL, exclusive);
+            qid.typ.set(QIdType::TMP, temporary);
+        }
+        Ok(Description { qid, attr })
+    }
+
+    /// Attributes for a place that is no object: the owner and the age of `model`.
+    fn imitate(
+        self,
+        cx: &mut Context<'_, '_>,
+        model: ObjectId,
+        mode: u16,
+        size: u64,
+    ) -> Result<Attr> {
+        let model = object::attr(cx.tx, model)?;
+        let Meta { uid, gid, .. } = model.meta;
+        let mut attr =
+            Attr::new(&object::Template::new(self.kind(), mode, uid, gid), model.created);
+        (attr.links, attr.size) = (1, size);
+        Ok(attr)
+    }
+}

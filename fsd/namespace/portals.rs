@@ -1,0 +1,68 @@
+//! Recognizes the places that stand for an object on another member.
+//!
+//! The name space never talks to other members about a file. It fails with `Refusal::Abroad`, and
+//! the cluster's router, which called it, takes the request from there.
+
+use super::{
+    context::Context,
+    place::{Collector, Place},
+};
+use crate::base::fault::Result;
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_store::{
+    Error, Instant, MemberId, ObjectId, Refusal, View, doubt::Ballot, freeze, portal,
+};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Where a place leads that is on another server.
+#[derive(Clone, Copy)]
+pub struct Crossing {
+    pub member: MemberId,
+    /// `None` for the collector's tree.
+    pub portal: Option<ObjectId>,
+    /// From when on the client may see the history of what lies beyond.
+    pub since: Instant,
+}
+
+/// The view that a client is in, in terms that mean the same on every member.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub enum Scene {
+    Present,
+    Time(Instant),
+    /// The one that was made at this time.
+    Snapshot(Instant),
+    Transaction(Ballot),
+}
+
+/// Whether `since` is a real time, and not one of the values that stand for all history or for none.
+pub fn is_a_time(since: Instant) -> bool {
+    Instant::default() < since && since < Instant::NEVER
+}
+
+/// Where `place` leads, if it is a portal.
+pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossing>> {
+    Ok(match place {
+        _ if !cx.server.is_federated.load(Relaxed) => None,
+        Place::Object { id, .. } => {
+            freeze::await_thaw(cx.tx, id)?;
+            let Some(member) = portal::destination(cx.tx, id)? else { return Ok(None) };
+            let is_bounded =
+                cx.attachment.view == View::Present && cx.attachment.authority.is_borrowed();
+            let since = if is_bounded { cx.shared_since(id)? } else { Instant::default() };
+            Some(Crossing { member, portal: Some(id), since })
+        }
+        Place::Collector(Collector::Member(member)) => {
+            Some(Crossing { member, portal: None, since: Instant::default() })
+        }
+        _ => None,
+    })
+}
+
+/// Fails if a place is on another server.
+pub fn stay(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
+    if crossing(cx, place)?.is_some() {
+        Err(Error::from(Refusal::Abroad).into())
+    } else {
+        Ok(place)
+    }
+}

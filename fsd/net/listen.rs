@@ -1,0 +1,234 @@
+//! The sockets, and who may connect to them.
+
+use super::{connection, eager::Eager};
+use crate::{
+    base::{
+        client::Origin,
+        limits::{self, Budget, Share},
+        member::PEER_PROTOCOL,
+        tcp,
+    },
+    cluster::{
+        calls,
+        peer::{self, Purpose},
+    },
+    protocol::{detached::Detached, session::Session},
+    services::server::Server,
+};
+use anyhow::{Context, ensure};
+use granta_client::Stream;
+use granta_service::socket::PrivateSocket;
+use rustix::process::geteuid;
+use std::{
+    fs::DirBuilder,
+    io,
+    os::unix::fs::{DirBuilderExt, MetadataExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+use tokio::{
+    net::{TcpListener, TcpStream, UnixStream},
+    sync::oneshot,
+    time::timeout,
+};
+use tokio_rustls::server::TlsStream;
+
+/// What is asked of a TCP client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    Open,
+    Capability,
+    CapabilityOverTls,
+}
+
+pub struct Listeners {
+    unix: Option<PrivateSocket>,
+    tcp: Option<TcpListener>,
+    /// Shared by both, since a mount may resume its session through either.
+    detached: Arc<Detached<Session>>,
+}
+
+async fn bind_default() -> anyhow::Result<PrivateSocket> {
+    let path = granta_service::paths::default_socket();
+    let folder = path.parent().unwrap_or(Path::new("/"));
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.with_context(|| format!("cannot make {}", folder.display()))?;
+    let owner = folder.symlink_metadata()?.uid();
+    ensure!(
+        owner == geteuid().as_raw(),
+        "{} belongs to another user; choose a socket with --socket",
+        folder.display()
+    );
+    PrivateSocket::bind(path).await
+}
+
+impl Listeners {
+    pub async fn bind(socket: Option<PathBuf>, address: Option<&str>) -> anyhow::Result<Self> {
+        let mut tcp = None;
+        if let Some(address) = address {
+            tcp = Some(
+                TcpListener::bind(address)
+                    .await
+                    .with_context(|| format!("cannot listen on {address}"))?,
+            );
+        }
+        let unix = match socket {
+            Some(path) => Some(PrivateSocket::bind(path).await?),
+            // Several servers may run side by side on their own ports; one has the default socket.
+            None if tcp.is_some() => bind_default()
+                .await
+                .inspect_err(|error| tracing::warn!("serving TCP only: {error:#}"))
+                .ok(),
+            None => Some(bind_default().await?),
+        };
+        Ok(Self { unix, tcp, detached: Arc::default() })
+    }
+
+    pub fn address(&self) -> Option<std::net::SocketAddr> {
+        self.tcp.as_ref()?.local_addr().ok()
+    }
+
+    /// Accepts connections for ever.
+    pub async fn serve(&self, server: &Arc<Server>, policy: Policy) {
+        let unix = async {
+            let Some(socket) = &self.unix else { return };
+            tracing::info!(socket = %socket.path.display(), "listening");
+            loop {
+                if let Some((stream, share)) =
+                    admit(socket.accept().await, &server.local_connections).await
+                {
+                    let session = Session::new(
+                        server.clone(),
+                        self.detached.clone(),
+                        Origin::Local,
+                        process_of(&stream),
+                        None,
+                    );
+                    let stream = Eager::new(stream);
+                    tokio::spawn(connection::serve(server.clone(), stream, session, share));
+                }
+            }
+        };
+        let tcp = async {
+            let Some(listener) = &self.tcp else { return };
+            tracing::info!(
+                address = listener.local_addr().ok().map(tracing::field::display),
+                "listening"
+            );
+            loop {
+                if let Some(((stream, _), share)) =
+                    admit(listener.accept().await, &server.remote_connections).await
+                {
+                    tokio::spawn(serve_remote(
+                        server.clone(),
+                        self.detached.clone(),
+                        stream,
+                        policy,
+                        share,
+                    ));
+                }
+            }
+        };
+        tokio::join!(unix, tcp);
+    }
+}
+
+fn process_of(stream: &UnixStream) -> String {
+    let Some(pid) = stream.peer_cred().ok().and_then(|peer| peer.pid()) else {
+        return "local".into();
+    };
+    let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or(b"process".into());
+    format!("{}[{pid}]", granta_store::index::printable(name.trim_ascii_end()))
+}
+
+async fn serve_remote(
+    server: Arc<Server>,
+    detached: Arc<Detached<Session>>,
+    stream: TcpStream,
+    policy: Policy,
+    share: Share,
+) -> io::Result<()> {
+    let origin = if policy == Policy::Open { Origin::Trusted } else { Origin::Untrusted };
+    let (on_attach, attached) = oneshot::channel();
+    let session = Session::new(
+        server.clone(),
+        detached,
+        origin,
+        stream.peer_addr()?.to_string(),
+        Some(on_attach),
+    );
+    let serving = async {
+        tcp::tune(&stream)?;
+        if starts_tls(&stream).await? {
+            let stream = server.grants.keys.tls.accept(Eager::new(stream)).await?;
+            if stream.get_ref().1.alpn_protocol() == Some(PEER_PROTOCOL) {
+                return Box::pin(serve_member(server, stream, session, share)).await;
+            }
+            Box::pin(connection::serve(server, stream, session, share)).await;
+        } else if policy == Policy::CapabilityOverTls {
+            tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
+        } else {
+            connection::serve(server, Eager::new(stream), session, share).await;
+        }
+        Ok(())
+    };
+    let overdue = async {
+        if origin == Origin::Trusted || timeout(limits::ATTACH_TIME, attached).await.is_ok() {
+            std::future::pending().await
+        }
+    };
+    tokio::select! {
+        biased;
+        outcome = serving => outcome,
+        () = overdue => Ok(()),
+    }
+}
+
+/// Serves a connection from another member of the cluster, once that has proved who it is.
+async fn serve_member(
+    server: Arc<Server>,
+    mut stream: TlsStream<impl Stream>,
+    mut session: Session,
+    share: Share,
+) -> io::Result<()> {
+    let Some((member, purpose)) = peer::accept(&server, &mut stream).await? else { return Ok(()) };
+    session.admit();
+    session.origin = Origin::Peer(member);
+    match purpose {
+        Purpose::Files => connection::serve(server, stream, session, share).await,
+        Purpose::Calls => {
+            drop(session);
+            calls::serve(&server, member, stream).await?;
+        }
+    }
+    Ok(())
+}
+
+/// As the size of a 9P message, the start of a TLS handshake would be too large for a first one.
+async fn starts_tls(stream: &TcpStream) -> io::Result<bool> {
+    let mut start = [0; 3];
+    loop {
+        match (stream.peek(&mut start).await?, start) {
+            (3, [0x16, 3, 1..=4]) => return Ok(true),
+            (1 | 2, [0x16, ..])
+                if !stream.ready(tokio::io::Interest::READABLE).await?.is_read_closed() =>
+            {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            _ => return Ok(false),
+        }
+    }
+}
+
+async fn admit<T>(accepted: io::Result<T>, budget: &Budget) -> Option<(T, Share)> {
+    match (accepted, budget.take()) {
+        (Ok(connection), Some(share)) => return Some((connection, share)),
+        (Ok(_), None) => {
+            tracing::warn!(limit = limits::CONNECTIONS, "refused a connection: too many")
+        }
+        (Err(error), _) => tracing::warn!(%error, "cannot accept a connection"),
+    }
+    tokio::time::sleep(Duration::from_millis(10)).await;
+    None
+}

@@ -1,0 +1,56 @@
+//! Keeps the session of a mount for a while after its connection is lost, so that a new connection
+//! can carry on with the same fids, locks and unclosed writes.
+
+use crate::{
+    base::fault::{Fault, Result},
+    services::mounts::Mount,
+};
+use foldhash::HashMap;
+use granta_wire::extension::Key;
+use parking_lot::Mutex;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+/// How long a session is kept without a connection.
+const GRACE: Duration = Duration::from_secs(10);
+
+/// The sessions `S` that have no connection, by the name of their mount, each with the time it lost it.
+pub struct Detached<S>(Mutex<HashMap<Key, (S, Instant)>>);
+
+impl<S> Default for Detached<S> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<S: Send + 'static> Detached<S> {
+    /// Keeps a session until it is taken, or drops it after [`GRACE`].
+    pub fn keep(self: Arc<Self>, mount: &Mount, session: S) {
+        let (name, since) = (mount.name, Instant::now());
+        self.0.lock().insert(name, (session, since));
+        mount.wake();
+        tokio::spawn(async move {
+            tokio::time::sleep(GRACE).await;
+            let mut sessions = self.0.lock();
+            // It may have been resumed and lost again meanwhile, and then has longer.
+            let has_expired = sessions.get(&name).is_some_and(|(_, own)| *own == since);
+            let expired = has_expired.then(|| sessions.remove(&name));
+            // Ending a session takes other locks, so this one goes first.
+            drop(sessions);
+            drop(expired);
+        });
+    }
+
+    /// Takes a mount's session. If its old connection still has it, this ends that connection, and
+    /// has the request run again once the session is here.
+    pub fn take(&self, mount: &Mount) -> Result<S> {
+        let changes = mount.changes();
+        let found = self.0.lock().remove(&mount.name);
+        found.map(|(session, _)| session).ok_or_else(|| {
+            mount.hang_up();
+            Fault::Locked(changes)
+        })
+    }
+}

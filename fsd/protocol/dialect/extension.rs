@@ -1,0 +1,156 @@
+//! Granta's additions to 9P2000.L.
+
+use super::linux;
+use crate::{
+    base::{
+        client::Origin,
+        fault::{Result, require},
+    },
+    namespace::{
+        call::{Call, Stamp},
+        handle::{Handle, Open},
+        place::Place,
+        walk, writing,
+    },
+    protocol::session::Session,
+    services::{
+        locks::claims::Mode,
+        mounts::{Subscription, digest},
+    },
+};
+use granta_store::{View, class::Class, object::Attr, stamp};
+use granta_wire::{
+    Errno, Fid, Name, Reply, Request,
+    capability::Rights,
+    extension::{Info, Key, claim, traits},
+};
+use std::sync::atomic::Ordering;
+
+pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+    let mounts = &call.server.mounts;
+    let reply = match (request, session.mount().cloned()) {
+        (Request::Begin { fid, key }, None) => begin(session, call, *fid, key)?,
+        (Request::Resume { key }, None) => {
+            session.resume(&*mounts.find(key)?)?;
+            Reply::Resume { stamp: session.applied }
+        }
+        (Request::Await { key }, None) => {
+            let mount = mounts.find(key)?;
+            session.admit();
+            let (is_total, notices) = mount.poll(&mut session.awaiting)?;
+            Reply::Await { is_total: is_total.into(), notices }
+        }
+        (Request::End {}, Some(mount)) => {
+            // The record is only litter if this fails.
+            let _ = call
+                .server
+                .store
+                .try_run(&mut Default::default(), |tx| stamp::end(tx, &mount.name));
+            session.end_mount();
+            Reply::End {}
+        }
+        (&Request::Stamp { stamp, is_quiet }, Some(mount)) => {
+            session.next_stamp =
+                Some(Stamp { session: mount.name, number: stamp, is_quiet: is_quiet != 0 });
+            Reply::Stamp {}
+        }
+        (&Request::Look { fid, newfid, uid, name }, mount)
+            if mount.is_some() || matches!(session.origin, Origin::Peer(_)) =>
+        {
+            look(session, call, fid, newfid, uid, name)?
+        }
+        (&Request::Claim { fid, mode }, _) => claim(call, session.fids.get_mut(fid)?, mode)?,
+        _ => return Err(Errno::PROTO.into()),
+    };
+    call.reply(&reply)
+}
+
+fn subscribe(session: &Session, handle: &Handle) -> Option<Subscription> {
+    let id = handle.place.object().ok().filter(|_| handle.attachment.view == View::Present)?;
+    Some(session.mount()?.subscribe(id))
+}
+
+fn begin(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    key: &Key,
+) -> Result<Reply<'static>> {
+    let root = session.fids.get(fid)?;
+    let registration = call.server.mounts.join(key, session.client.id, session.hangup.clone())?;
+    let (uid, may_write) =
+        (root.attachment.uid.0, root.attachment.authority.rights.includes(Rights::WRITE));
+    require(root.attachment.view == View::Present || !may_write, Errno::XDEV)?;
+    let stamp =
+        call.step(root, |cx| Ok(stamp::begin(cx.tx, &registration.mount.name, may_write)?))?;
+    session.begin_mount(registration, stamp);
+    session.client.is_mount.store(true, Ordering::Relaxed);
+    let subscription = subscribe(session, session.fids.get(fid)?);
+    session.fids.subscribe(fid, subscription);
+    Ok(Reply::Begin { stamp, uid, server: digest(&call.server.grants.keys.fingerprint.0) })
+}
+
+/// Walks to a name, or with none stays, and describes what is there. It replaces `newfid`, so it can be repeated.
+fn look(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    newfid: Fid,
+    uid: u32,
+    name: Name<'_>,
+) -> Result<Reply<'static>> {
+    let mut found = session.fids.get(fid)?.as_user(uid);
+    if !name.is_empty() {
+        found = walk::walk(call, &found, &[name])?.1.ok_or(Errno::NOENT)?;
+    }
+    // This comes before the description, so that no change falls between the two.
+    let subscription = (newfid != Fid::NONE).then(|| subscribe(session, &found)).flatten();
+    let (description, paranoia) = call
+        .step(&found, |cx| Ok((found.place.describe(cx)?, writing::paranoia(cx, found.place)?)))?;
+    let (qid, stat, attr) =
+        (description.qid, linux::stat(&description, found.place), description.attr);
+    let traits = traits_of(&attr, found.place, paranoia);
+    if newfid != Fid::NONE {
+        session.fids.remove(newfid);
+        let share = session.fids.reserve(newfid)?;
+        session.fids.insert(newfid, found, share);
+        session.fids.subscribe(newfid, subscription);
+    }
+    Ok(Reply::Look { info: Info { qid, stat, version: attr.version, traits } })
+}
+
+fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
+    let is_file = !place.is_directory();
+    let all = [
+        (is_file && attr.class == Class::Immutable, traits::IMMUTABLE),
+        (is_file && attr.class.is_atomic(), traits::ATOMIC),
+        (attr.xattr_bytes > 0, traits::XATTRS),
+        (paranoia > 0, traits::PARANOID),
+        (attr.meta.flags.exclusive, traits::EXCLUSIVE),
+        (is_file, traits::APPENDS),
+    ];
+    all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()
+}
+
+fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'static>> {
+    let mode = match mode {
+        claim::READ => Mode::Read,
+        _ if !handle.open.is_writer() => return Err(Errno::BADF.into()),
+        claim::WRITE => Mode::Write,
+        claim::COWRITE => Mode::Cowrite,
+        _ => return Err(Errno::INVAL.into()),
+    };
+    let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
+    let (server, attachment, id) = (call.server, &handle.attachment, handle.place.object()?);
+    // Nobody else can use a file of the past or of a transaction.
+    if file.claim.is_none() && attachment.view == View::Present {
+        let breakage = file.breakage.get_or_insert_default();
+        file.claim = Some(call.step_as(attachment, |cx| {
+            server.claims.take(cx.tx, id, &attachment.client, mode, breakage.clone())
+        })?);
+        if mode != Mode::Read {
+            server.mounts.disturb(id, Some(attachment.client.id));
+        }
+    }
+    Ok(Reply::Claim {})
+}

@@ -1,0 +1,448 @@
+//! 9P2000.L.
+
+use crate::{
+    base::{
+        fault::{Fault, Result, require},
+        output::Output,
+    },
+    namespace::{
+        attributes::{self, Change, When},
+        call::Call,
+        context::Context,
+        describe::Description,
+        entries::{self, New},
+        handle::{Handle, Mode, Open},
+        item::Item,
+        listing, open,
+        permission::Permission,
+        place::Place,
+        txn, writing,
+        xattrs::Condition,
+    },
+    protocol::session::Session,
+    services::locks::ranges::{self, Owner},
+};
+use granta_store::{
+    BLOCK_BYTES, Gid, Slot, Timestamp, Uid,
+    account::{self, Account},
+    index::{NAME_BYTES_MAX, Removal},
+    object::{Device, Flags, Kind},
+};
+use granta_wire::{
+    DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, Reply, Request,
+    SetAttr, SetAttrMask, Stat, StatFs, Time, Wire, lock, open_flag, xattr_flag,
+};
+use rustix::fs::FileType;
+use std::ops::ControlFlow;
+
+const V9FS_MAGIC: u32 = 0x0102_1997;
+/// The offsets of a listing that `.` and `..` take. Each edge's is its slot, after those.
+const DOTS: u64 = 2;
+/// The size of request that programs are advised to use, since each costs a round trip.
+const PREFERRED_IO_BYTES: u64 = 128 << 10;
+const CLIENT_ID_BYTES_MAX: usize = 255;
+
+const FILE_TYPES: [(Kind, FileType); 7] = [
+    (Kind::File, FileType::RegularFile),
+    (Kind::Index, FileType::Directory),
+    (Kind::Symlink, FileType::Symlink),
+    (Kind::Fifo, FileType::Fifo),
+    (Kind::Socket, FileType::Socket),
+    (Kind::CharDevice, FileType::CharacterDevice),
+    (Kind::BlockDevice, FileType::BlockDevice),
+];
+
+pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+    let fids = &mut session.fids;
+    let reply = match *request {
+        Request::Getattr { fid, .. } => getattr(call, fids.get(fid)?)?,
+        Request::Setattr { fid, valid, attr } => {
+            let (handle, change) = (fids.get(fid)?, change(valid, &attr)?);
+            if change.size.is_some() {
+                writing::prepare(call, handle)?;
+            }
+            call.step(handle, |cx| {
+                attributes::set(cx, handle.place, handle.open.is_writer(), change)
+            })?;
+            Reply::Setattr {}
+        }
+        Request::Lopen { fid, flags } => {
+            let handle = fids.get_mut(fid)?;
+            require(
+                flags & open_flag::DIRECTORY == 0 || handle.place.is_directory(),
+                Errno::NOTDIR,
+            )?;
+            Reply::Lopen { qid: open::open(call, handle, open_mode(flags))?, iounit: 0 }
+        }
+        Request::Lcreate { fid, name, flags, mode, gid } => {
+            let (exclusive, new) = (flags & open_flag::EXCL != 0, new(Kind::File, mode, gid));
+            Reply::Lcreate {
+                qid: open::create(
+                    call,
+                    fids.get_mut(fid)?,
+                    name,
+                    exclusive,
+                    open_mode(flags),
+                    |_| Ok(new),
+                )?,
+                iounit: 0,
+            }
+        }
+        Request::Mkdir { dfid, name, mode, gid } => Reply::Mkdir {
+            qid: match txn::make(call, fids.get(dfid)?, name)? {
+                Some((_, qid)) => qid,
+                None => make(call, fids.get(dfid)?, |cx, directory| {
+                    entries::create(cx, directory, name, new(Kind::Index, mode, gid))
+                })?,
+            },
+        },
+        Request::Mknod { dfid, name, mode, major, minor, gid } => {
+            let new = special(mode, Device { major, minor }, gid)?;
+            Reply::Mknod {
+                qid: make(call, fids.get(dfid)?, |cx, directory| {
+                    entries::create(cx, directory, name, new)
+                })?,
+            }
+        }
+        Request::Symlink { fid, name, target, gid } => Reply::Symlink {
+            qid: make(call, fids.get(fid)?, |cx, directory| {
+                entries::symlink(cx, directory, name, target, group(gid))
+            })?,
+        },
+        Request::Readlink { fid } => {
+            let handle = fids.get(fid)?;
+            let target = call.step(handle, |cx| entries::read_link(cx, handle.place))?;
+            return call.reply(&Reply::Readlink { target: &target });
+        }
+        Request::Link { dfid, fid, name } => {
+            let (directory, target) = (fids.get(dfid)?, fids.get(fid)?);
+            call.step(directory, |cx| entries::link(cx, directory.place, name, target.place))?;
+            Reply::Link {}
+        }
+        Request::Unlinkat { dfid, name, .. } if txn::unmake(call, fids.get(dfid)?, name)? => {
+            Reply::Unlinkat {}
+        }
+        Request::Unlinkat { dfid, name, flags } => {
+            let directory = fids.get(dfid)?;
+            let removal = if flags & REMOVE_DIRECTORY == 0 {
+                Removal::NonDirectory
+            } else {
+                Removal::Directory
+            };
+            call.step(directory, |cx| {
+                entries::named(cx, directory.place, name)
+                    .and_then(|edge| entries::remove(cx, &edge, removal))
+            })?;
+            Reply::Unlinkat {}
+        }
+        Request::Renameat { old_dfid, old_name, new_dfid, new_name } => {
+            let (from, to) = (fids.get(old_dfid)?, fids.get(new_dfid)?);
+            call.step(from, |cx| {
+                entries::named(cx, from.place, old_name)
+                    .and_then(|edge| entries::rename(cx, &edge, to.place, new_name))
+            })?;
+            Reply::Renameat {}
+        }
+        Request::Rename { fid, dfid, name } => {
+            let (moved, to) = (fids.get(fid)?, fids.get(dfid)?);
+            call.step(moved, |cx| {
+                entries::own_edge(cx, moved.place)
+                    .and_then(|edge| entries::rename(cx, &edge, to.place, name))
+            })?;
+            Reply::Rename {}
+        }
+        Request::Readdir { fid, offset, count } => {
+            let (count, handle) = (session.room(count), session.fids.get(fid)?);
+            return call
+                .data_reply(request.kind(), |call, output| {
+                    read_directory(call, handle, offset, count, output)
+                })
+                .map(drop);
+        }
+        Request::Fsync { fid, .. } => {
+            writing::sync(call, fids.get(fid)?)?;
+            Reply::Fsync {}
+        }
+        Request::Statfs { fid } => statfs(call, fids.get(fid)?)?,
+        Request::Xattrwalk { fid, newfid, name } => {
+            let share = (newfid != fid).then(|| fids.reserve(newfid)).transpose()?;
+            let (handle, size) = open::read_xattr(call, fids.get(fid)?, name)?;
+            match share {
+                Some(share) => fids.insert(newfid, handle, share),
+                None => fids.replace(fid, handle),
+            }
+            Reply::Xattrwalk { size }
+        }
+        Request::Xattrcreate { fid, name, size, flags } => {
+            open::write_xattr(call, fids.get_mut(fid)?, name, size, condition(flags)?)?;
+            Reply::Xattrcreate {}
+        }
+        Request::Lock { fid, kind, flags, lock } => {
+            set_lock(session, call, fid, kind, flags, &lock)?
+        }
+        Request::Getlock { fid, kind, lock } => return get_lock(session, call, fid, kind, lock),
+        _ => return Err(Errno::OPNOTSUPP.into()),
+    };
+    call.reply(&reply)
+}
+
+fn type_bits(kind: Kind) -> u32 {
+    FILE_TYPES
+        .iter()
+        .find(|(own, _)| *own == kind)
+        .map_or(0, |(_, file_type)| file_type.as_raw_mode())
+}
+
+fn group(gid: u32) -> Option<Gid> {
+    (gid != NO_UID).then_some(Gid(gid))
+}
+
+fn new(kind: Kind, mode: u32, gid: u32) -> New {
+    New { kind, mode: mode as u16 & 0o7777, flags: Flags::default(), gid: group(gid), device: None }
+}
+
+fn special(mode: u32, device: Device, gid: u32) -> Result<New> {
+    let file_type =
+        if mode >> 12 == 0 { FileType::RegularFile } else { FileType::from_raw_mode(mode) };
+    match FILE_TYPES.iter().find(|(_, own)| *own == file_type) {
+        Some(&(kind @ (Kind::CharDevice | Kind::BlockDevice), _)) => {
+            Ok(New { device: Some(device), ..new(kind, mode, gid) })
+        }
+        Some(&(kind @ (Kind::File | Kind::Fifo | Kind::Socket), _)) => Ok(new(kind, mode, gid)),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+fn make(
+    call: &mut Call<'_>,
+    directory: &Handle,
+    make: impl Fn(&mut Context<'_, '_>, Place) -> Result<Place>,
+) -> Result<QId> {
+    call.step(directory, |cx| make(cx, directory.place)?.qid(cx))
+}
+
+fn open_mode(flags: u32) -> Mode {
+    let permission = match flags & open_flag::ACCESS_MASK {
+        open_flag::READ => Permission::READ,
+        open_flag::WRITE => Permission::WRITE,
+        _ => Permission::READ | Permission::WRITE,
+    };
+    let sync = flags & (open_flag::SYNC | open_flag::DSYNC) != 0;
+    Mode { permission, truncate: flags & open_flag::TRUNC != 0, sync, remove_on_close: false }
+}
+
+fn condition(flags: u32) -> Result<Condition> {
+    match flags {
+        0 => Ok(Condition::Any),
+        xattr_flag::CREATE => Ok(Condition::Absent),
+        xattr_flag::REPLACE => Ok(Condition::Present),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+fn time(time: Timestamp) -> Time {
+    Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() }
+}
+
+fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
+    let description = call.step(handle, |cx| handle.place.describe(cx))?;
+    let (Description { qid, attr }, stat) = (&description, stat(&description, handle.place));
+    let (btime, data_version) = (time(attr.created), attr.version.into());
+    Ok(Reply::Getattr {
+        valid: GetAttrMask::ALL,
+        qid: *qid,
+        stat,
+        btime,
+        generation: 0,
+        data_version,
+    })
+}
+
+pub fn stat(description: &Description, place: Place) -> Stat {
+    let attr = &description.attr;
+    let (size, blocks) = match (attr.is_index(), attr.inline) {
+        (true, _) => (BLOCK_BYTES, 0),
+        // With no blocks at all, tar would take a small file for one hole.
+        (_, true) => (attr.size, attr.size.min(granta_store::file::INLINE_BYTES_MAX).div_ceil(512)),
+        _ => (attr.size, attr.pages.saturating_mul(BLOCK_BYTES / 512)),
+    };
+    Stat {
+        mode: type_bits(attr.kind) | u32::from(attr.meta.mode),
+        uid: attr.meta.uid.0,
+        gid: attr.meta.gid.0,
+        nlink: description.link_count(place),
+        rdev: attr.device.map_or(0, |device| rustix::fs::makedev(device.major, device.minor)),
+        size,
+        blksize: PREFERRED_IO_BYTES,
+        blocks,
+        atime: time(attr.meta.atime),
+        mtime: time(attr.meta.mtime),
+        ctime: time(attr.ctime),
+    }
+}
+
+fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
+    let when = |asked, given, time: Time| match u32::try_from(time.nsec) {
+        _ if !valid.contains(asked) => Ok(None),
+        _ if !valid.contains(given) => Ok(Some(When::Now)),
+        Ok(nanos @ ..1_000_000_000) => {
+            Ok(Some(When::At(Timestamp { seconds: time.sec.cast_signed(), nanos })))
+        }
+        _ => Err(Errno::INVAL),
+    };
+    Ok(Change {
+        mode: valid.contains(SetAttrMask::MODE).then_some(attr.mode as u16 & 0o7777),
+        flags: None,
+        uid: (valid.contains(SetAttrMask::UID) && attr.uid != NO_UID).then_some(Uid(attr.uid)),
+        gid: group(attr.gid).filter(|_| valid.contains(SetAttrMask::GID)),
+        size: valid.contains(SetAttrMask::SIZE).then_some(attr.size),
+        atime: when(SetAttrMask::ATIME, SetAttrMask::ATIME_SET, attr.atime)?,
+        mtime: when(SetAttrMask::MTIME, SetAttrMask::MTIME_SET, attr.mtime)?,
+    })
+}
+
+/// Under a quota, this shows the quota.
+fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
+    /// About what an empty file takes in the catalog.
+    const OBJECT_BYTES: u64 = 1024;
+    let stats = call.server.store.stats();
+    let object = handle.place.anchor().ok_or(Errno::PERM)?;
+    let Account { quota, usage } =
+        call.step(handle, |cx| Ok(account::of(cx.tx, object)?))?.unwrap_or_default();
+    let left = |limit: Option<u64>, used, in_store: u64| {
+        limit.map_or(in_store, |limit| in_store.min(limit.saturating_sub(used)))
+    };
+    let free = left(quota.bytes, usage.bytes, stats.free_bytes) / BLOCK_BYTES;
+    let ffree = left(quota.objects, usage.objects, stats.free_bytes / OBJECT_BYTES);
+    let statfs = StatFs {
+        typ: V9FS_MAGIC,
+        bsize: BLOCK_BYTES as u32,
+        blocks: quota.bytes.unwrap_or(stats.capacity_bytes) / BLOCK_BYTES,
+        bfree: free,
+        bavail: free,
+        files: quota.objects.unwrap_or(stats.objects.saturating_add(ffree)),
+        ffree,
+        fsid: 0,
+        namelen: NAME_BYTES_MAX as u32,
+    };
+    Ok(Reply::Statfs { statfs })
+}
+
+fn read_directory(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    mut offset: u64,
+    count: usize,
+    output: &mut Output,
+) -> Result<()> {
+    require(
+        handle.open.is_directory(),
+        if handle.place.is_directory() { Errno::BADF } else { Errno::NOTDIR },
+    )?;
+    let (start, bytes) = (output.bytes.len(), &mut output.bytes);
+    let mut full = false;
+    // Entries that were written before a stall stand, and a new try goes on after them.
+    let listed = call.step(handle, |cx| {
+        let above = if offset < DOTS { listing::parent(cx, handle.place)? } else { handle.place };
+        let from = offset;
+        let mut put = |next: u64, name: &[u8], place: Place, view| {
+            let before = bytes.len();
+            DirEntry {
+                qid: place.bare_qid(&handle.attachment, view),
+                offset: next,
+                kind: (type_bits(place.kind()) >> 12) as u8,
+                name,
+            }
+            .put(bytes);
+            full |= bytes.len() - start > count;
+            if full {
+                bytes.truncate(before);
+                return ControlFlow::Break(());
+            }
+            offset = next;
+            ControlFlow::Continue(())
+        };
+        for (next, name, place) in [(1, &b"."[..], handle.place), (2, b"..", above)] {
+            let _ = (from < next).then(|| put(next, name, place, handle.attachment.view));
+        }
+        listing::list(
+            cx,
+            handle.place,
+            Slot(from.saturating_sub(DOTS)),
+            |Item { slot, name, place, view }| put(slot.0.saturating_add(DOTS), name, place, view),
+        )
+    });
+    // An empty reply means the end, so it must not stand for "the next entry is too long".
+    if bytes.len() > start { Ok(()) } else { listed.and(require(!full, Errno::INVAL)) }
+}
+
+fn wanted_lock(
+    session: &Session,
+    fid: Fid,
+    mode: Option<ranges::Mode>,
+    lock: &Lock<'_>,
+) -> Result<ranges::Lock> {
+    let last =
+        if lock.length == 0 { Some(u64::MAX) } else { lock.start.checked_add(lock.length - 1) };
+    require(lock.client_id.len() <= CLIENT_ID_BYTES_MAX, Errno::INVAL)?;
+    let owner =
+        Owner { session: session.client.id, client: lock.client_id.into(), process: lock.proc_id };
+    Ok(ranges::Lock {
+        owner,
+        fid,
+        breakage: None,
+        bytes: lock.start..=last.ok_or(Errno::INVAL)?,
+        mode,
+    })
+}
+
+fn set_lock(
+    session: &mut Session,
+    call: &Call<'_>,
+    fid: Fid,
+    kind: u8,
+    flags: u32,
+    lock: &Lock<'_>,
+) -> Result<Reply<'static>> {
+    let mode = match kind {
+        lock::READ => Some(ranges::Mode::Shared),
+        lock::WRITE => Some(ranges::Mode::Exclusive),
+        _ => require(kind == lock::UNLOCK, Errno::INVAL).map(|()| None)?,
+    };
+    let mut wanted = wanted_lock(session, fid, mode, lock)?;
+    let handle = session.fids.get_mut(fid)?;
+    let key = handle.file_key();
+    let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
+    wanted.breakage = Some(file.breakage.get_or_insert_default().clone());
+    match call.server.locks.set(key?, wanted, &session.locks) {
+        // Told "blocked", v9fs sleeps for its `locktimeout`, so a blocking request first waits here.
+        Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {
+            Ok(Reply::Lock { status: lock::BLOCKED })
+        }
+        outcome => outcome.map(|()| Reply::Lock { status: lock::SUCCESS }),
+    }
+}
+
+fn get_lock(
+    session: &Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    kind: u8,
+    lock: Lock<'_>,
+) -> Result<()> {
+    // v9fs always asks with "unlock", whatever the program asked.
+    let mode = if kind == lock::READ { ranges::Mode::Shared } else { ranges::Mode::Exclusive };
+    let (file, wanted) =
+        (session.fids.get(fid)?.file_key()?, wanted_lock(session, fid, Some(mode), &lock)?);
+    let Some(ranges::Lock { owner, bytes, mode, .. }) = call.server.locks.conflict(file, &wanted)
+    else {
+        return call.reply(&Reply::Getlock { kind: lock::UNLOCK, lock });
+    };
+    let length = bytes.end().checked_add(1).map_or(0, |end| end - bytes.start());
+    let lock =
+        Lock { start: *bytes.start(), length, proc_id: owner.process, client_id: &owner.client };
+    call.reply(&Reply::Getlock {
+        kind: if mode == Some(ranges::Mode::Shared) { lock::READ } else { lock::WRITE },
+        lock,
+    })
+}

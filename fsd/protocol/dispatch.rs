@@ -1,0 +1,100 @@
+//! Carries out the messages that both dialects share, and hands each other message to its dialect.
+
+use super::{
+    dialect::{extension, linux, plain},
+    gate,
+    session::Session,
+};
+use crate::{
+    base::fault::{Result, require},
+    control::execute,
+    namespace::{call::Call, entries, open, walk, writing},
+};
+use granta_wire::{Dialect, Errno, Fid, Name, Reply, Request, WALK_NAMES_MAX};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Checks a request's rights, carries it out on this server, and writes its reply.
+pub fn carry_out(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+    gate::request(&session.fids, request)?;
+    let reply = match *request {
+        Request::Version { msize, version } => session.version(msize, version),
+        Request::Flush { .. } => Reply::Flush {},
+        // Of the refusals, ENOENT is the one that all clients take to mean "none is needed".
+        Request::Auth { .. } => return Err(Errno::NOENT.into()),
+        Request::Attach { .. } => {
+            // Only a server with portals gets a remote attach, and there the cluster's router takes Tattach.
+            let onward = session.attach(call, request, Session::credential)?;
+            return require(onward.is_none(), Errno::REMOTE);
+        }
+        Request::Walk { fid, newfid, ref names } => walk_fid(session, call, fid, newfid, names)?,
+        Request::Read { fid, offset, count } => {
+            return read(session, call, request.kind(), fid, offset, count);
+        }
+        Request::Write { fid, offset, data } => {
+            open::write(call, session.fids.get_mut(fid)?, offset, data.0, execute::write)?;
+            call.server
+                .traffic
+                .iter()
+                .for_each(|traffic| traffic.written_bytes.increment(data.0.len() as u64));
+            session.client.written_bytes.fetch_add(data.0.len() as u64, Relaxed);
+            Reply::Write { count: data.0.len() as u32 }
+        }
+        Request::Clunk { fid } => {
+            writing::close(call, session.fids.get_mut(fid)?)?;
+            session.fids.remove(fid);
+            Reply::Clunk {}
+        }
+        Request::Remove { fid } => {
+            let handle = session.fids.get(fid)?;
+            call.step(handle, |cx| entries::remove_place(cx, handle.place))?;
+            session.fids.remove(fid);
+            Reply::Remove {}
+        }
+
+        _ if request.is_extension() => return extension::handle(session, call, request),
+        _ if session.dialect() == Dialect::Linux => return linux::handle(session, call, request),
+        _ => return plain::handle(session, call, request),
+    };
+    call.reply(&reply)
+}
+
+/// Unlike the specification, this walks from open fids, as v9fs does.
+fn walk_fid(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    fid: Fid,
+    newfid: Fid,
+    names: &[Name<'_>],
+) -> Result<Reply<'static>> {
+    require(names.len() <= WALK_NAMES_MAX, Errno::TOOBIG)?;
+    let from = session.fids.get(fid)?;
+    let share = (newfid != fid).then(|| session.fids.reserve(newfid)).transpose()?;
+    let (qids, arrived) = walk::walk(call, from, names)?;
+    match (arrived, share) {
+        (Some(handle), Some(share)) => session.fids.insert(newfid, handle, share),
+        (Some(handle), None) if !names.is_empty() => session.fids.replace(fid, handle),
+        _ => {}
+    }
+    Ok(Reply::Walk { qids })
+}
+
+fn read(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    kind: u8,
+    fid: Fid,
+    offset: u64,
+    count: u32,
+) -> Result<()> {
+    let count = session.room(count);
+    let handle = session.fids.get_mut(fid)?;
+    let sent = call.data_reply(kind, |call, output| match handle.attachment.dialect {
+        Dialect::Plain if handle.open.is_directory() => {
+            plain::read_directory(call, handle, offset, count, output)
+        }
+        _ => open::read(call, handle, offset, count, output),
+    })?;
+    call.server.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(sent as u64));
+    session.client.read_bytes.fetch_add(sent as u64, Relaxed);
+    Ok(())
+}

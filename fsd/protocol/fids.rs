@@ -1,0 +1,113 @@
+//! The fid table.
+
+use crate::{
+    base::{
+        fault::{Result, require},
+        limits::{self, Share},
+    },
+    namespace::{
+        handle::{Handle, Open},
+        writing,
+    },
+    services::{mounts::Subscription, server::Server},
+};
+use foldhash::HashMap;
+use granta_store::ClientId;
+use granta_wire::{Errno, Fid};
+use std::sync::Arc;
+
+pub struct Fids {
+    server: Arc<Server>,
+    session: ClientId,
+    table: HashMap<Fid, (Handle, Share)>,
+    subscriptions: HashMap<Fid, Subscription>,
+    /// Whether any fid has ever rested on a grant.
+    pub any_granted: bool,
+}
+
+impl Fids {
+    pub fn new(server: Arc<Server>, session: ClientId) -> Self {
+        Self {
+            server,
+            session,
+            table: HashMap::default(),
+            subscriptions: HashMap::default(),
+            any_granted: false,
+        }
+    }
+
+    pub fn get(&self, fid: Fid) -> Result<&Handle> {
+        Ok(&self.table.get(&fid).ok_or(Errno::BADF)?.0)
+    }
+
+    pub fn get_mut(&mut self, fid: Fid) -> Result<&mut Handle> {
+        Ok(&mut self.table.get_mut(&fid).ok_or(Errno::BADF)?.0)
+    }
+
+    /// Checks that a new fid may be made.
+    pub fn reserve(&self, fid: Fid) -> Result<Share> {
+        require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
+        require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
+        Ok(self.server.fids.take().ok_or(Errno::NFILE)?)
+    }
+
+    pub fn insert(&mut self, fid: Fid, handle: Handle, share: Share) {
+        self.any_granted |= handle.attachment.authority.is_granted();
+        self.table.insert(fid, (handle, share));
+    }
+
+    /// Keeps a subscription for as long as the fid.
+    pub fn subscribe(&mut self, fid: Fid, subscription: Option<Subscription>) {
+        self.subscriptions.extend(subscription.map(|subscription| (fid, subscription)));
+    }
+
+    pub fn replace(&mut self, fid: Fid, handle: Handle) {
+        if let Some((old, share)) = self.table.remove(&fid) {
+            self.release(fid, old);
+            self.insert(fid, handle, share);
+        }
+    }
+
+    pub fn remove(&mut self, fid: Fid) {
+        if let Some((handle, _)) = self.table.remove(&fid) {
+            self.release(fid, handle);
+        }
+    }
+
+    /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
+    /// Says whether there were any.
+    pub fn expel(&mut self) -> bool {
+        let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
+        let ended = handles.filter(|(_, handle)| {
+            (handle.hold.is_some() || !matches!(handle.open, Open::No))
+                && handle.attachment.authority.confirm().is_err()
+        });
+        let emptied = ended.map(|(fid, handle)| {
+            (fid, std::mem::replace(handle, Handle { hold: None, ..handle.duplicate() }))
+        });
+        Vec::from_iter(emptied).into_iter().map(|(fid, handle)| self.release(fid, handle)).count()
+            > 0
+    }
+
+    pub fn clear(&mut self) {
+        std::mem::take(&mut self.table)
+            .into_iter()
+            .for_each(|(fid, (handle, _))| self.release(fid, handle));
+    }
+
+    fn release(&mut self, fid: Fid, handle: Handle) {
+        self.subscriptions.remove(&fid);
+        if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())
+            && file.breakage.is_some()
+        {
+            self.server.locks.release(key, self.session, fid);
+        }
+        writing::abandon(&self.server, handle);
+    }
+}
+
+impl Drop for Fids {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

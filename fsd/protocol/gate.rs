@@ -1,0 +1,85 @@
+//! The rights that each 9P request needs.
+//!
+//! Invariants: every request passes [`request`] before it is carried out on this server. Its match has
+//! no default case, so a new message does not compile until it has a rule here. Control commands
+//! have a gate of their own, in the `control` layer.
+
+use super::fids::Fids;
+use crate::{
+    base::fault::Result,
+    namespace::{
+        place::{Collector, Control, Place},
+        rights,
+    },
+};
+use granta_wire::{PlainStat, Request, capability::Rights, lock, open_flag, plain_mode};
+
+#[derive(Clone, Copy)]
+enum Need {
+    /// What the collector does in its own tree, too.
+    Browse,
+    Read,
+    Write,
+    /// Writing, unless it is to a file that only takes commands.
+    Speak,
+}
+
+pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
+    use Request::*;
+    let when = |condition, need| if condition { need } else { Need::Browse };
+    let (fid, second, need) = match *request {
+        // These use no fid's authority. An attach proves its own.
+        Version { .. } | Auth { .. } | Attach { .. } | Flush { .. } | Clunk { .. } => return Ok(()),
+        // A session's key stands for the fids that it has already.
+        Resume { .. } | Await { .. } | End { .. } | Stamp { .. } => return Ok(()),
+        // A claim to write needs a fid that is open for writing.
+        Begin { fid, .. } | Look { fid, .. } | Claim { fid, .. } => (fid, None, Need::Read),
+        Walk { fid, .. }
+        | Read { fid, .. }
+        | Readdir { fid, .. }
+        | Stat { fid }
+        | Getattr { fid, .. } => (fid, None, Need::Browse),
+        Open { fid, mode } if mode & plain_mode::RCLOSE != 0 => (fid, None, Need::Write),
+        Open { fid, mode } => {
+            let writes = matches!(mode & 3, plain_mode::WRITE | plain_mode::RDWR);
+            (fid, None, when(writes || mode & plain_mode::TRUNC != 0, Need::Speak))
+        }
+        Lopen { fid, flags } => {
+            (fid, None, when(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, Need::Speak))
+        }
+        Wstat { fid, stat: PlainStat(dir) } if dir.changes_nothing() => (fid, None, Need::Read),
+        Write { fid, .. } | Wstat { fid, .. } | Setattr { fid, .. } => (fid, None, Need::Speak),
+        Lock { fid, kind: lock::WRITE, .. } => (fid, None, Need::Write),
+        Statfs { fid }
+        | Readlink { fid }
+        | Xattrwalk { fid, .. }
+        | Fsync { fid, .. }
+        | Lock { fid, .. }
+        | Getlock { fid, .. } => (fid, None, Need::Read),
+        Remove { fid }
+        | Create { fid, .. }
+        | Lcreate { fid, .. }
+        | Symlink { fid, .. }
+        | Xattrcreate { fid, .. }
+        | Mknod { dfid: fid, .. }
+        | Mkdir { dfid: fid, .. }
+        | Unlinkat { dfid: fid, .. } => (fid, None, Need::Write),
+        Rename { fid, dfid, .. }
+        | Link { fid, dfid, .. }
+        | Renameat { old_dfid: fid, new_dfid: dfid, .. } => (fid, Some(dfid), Need::Write),
+    };
+    let handle = fids.get(fid)?;
+    let authority = &handle.attachment.authority;
+    authority.confirm()?;
+    if let Some(second) = second {
+        rights::pair(&handle.attachment, &fids.get(second)?.attachment)?;
+    }
+    let wanted = match (need, handle.place) {
+        (Need::Browse, Place::Collector(_))
+        | (Need::Speak, Place::Collector(Collector::Pass | Collector::Cluster)) => Rights::COLLECT,
+        (Need::Browse | Need::Read, _)
+        | (Need::Speak, Place::Control { file: Control::Ctl, .. }) => Rights::READ,
+        (Need::Write | Need::Speak, _) => Rights::WRITE,
+    };
+    rights::has(&handle.attachment, wanted)
+}

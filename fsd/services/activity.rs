@@ -1,0 +1,65 @@
+//! What `granta top` shows. Timing a request has a cost, so it is done only while somebody watches.
+
+use crate::base::client::Client;
+use granta_store::ClientId;
+use granta_wire::{Request, report::Operation};
+use parking_lot::Mutex;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+#[derive(Default)]
+pub struct Activity {
+    watchers: Arc<()>,
+    /// By message type.
+    operations: Mutex<BTreeMap<u8, Operation>>,
+    clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
+}
+
+/// Has requests timed until it is dropped.
+#[derive(Clone)]
+pub struct Watch(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
+
+impl Activity {
+    pub fn arrive(&self, client: &Arc<Client>) {
+        self.clients.lock().insert(client.id, client.clone());
+    }
+
+    pub fn depart(&self, client: ClientId) {
+        self.clients.lock().remove(&client);
+    }
+
+    pub fn peer(&self, client: ClientId) -> String {
+        self.clients.lock().get(&client).map(|client| client.peer.clone()).unwrap_or_default()
+    }
+
+    pub fn watch(&self) -> Watch {
+        Watch(self.watchers.clone())
+    }
+
+    pub fn is_watched(&self) -> bool {
+        Arc::strong_count(&self.watchers) > 1
+    }
+
+    pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+        let mut operations = self.operations.lock();
+        let operation = operations.entry(kind).or_default();
+        operation.count += 1;
+        operation.errors += u64::from(!succeeded);
+        operation.nanos = operation.nanos.saturating_add(latency.as_nanos() as u64);
+        let place = latency.as_micros().checked_ilog2().map_or(0, |log| log as usize + 1);
+        operation.latencies[place.min(operation.latencies.len() - 1)] += 1;
+    }
+
+    /// The clients that are connected, the oldest first.
+    pub fn clients(&self) -> Vec<Arc<Client>> {
+        self.clients.lock().values().cloned().collect()
+    }
+
+    /// The timings of each type of request that has been seen while somebody watched.
+    pub fn operations(&self) -> Vec<Operation> {
+        let operations = self.operations.lock();
+        let named = |(kind, name): &(u8, &str)| {
+            Some(Operation { name: name.to_lowercase(), ..operations.get(kind)?.clone() })
+        };
+        Request::KINDS.iter().filter_map(named).collect()
+    }
+}

@@ -1,0 +1,127 @@
+//! What a fid may do, and for how long.
+//!
+//! An attach begins with the authority of its credential. Each stub, member and view on the way
+//! then passes it through [`Authority::narrowed`], and nothing else changes it.
+
+use crate::base::fault::{Result, require};
+use borsh::{BorshDeserialize, BorshSerialize};
+use granta_store::{GrantId, Instant, Timestamp, Uid, grant::ANCESTORS_MAX};
+use granta_wire::{Errno, capability::Rights};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+use tokio::sync::Notify;
+
+/// Shared by all who rely on one grant, so that they learn of its end without asking the store.
+pub struct Standing {
+    pub(super) id: GrantId,
+    pub(super) has_ended: AtomicBool,
+    /// A ticket ends when nobody relies on it any more.
+    pub(super) sweeper: Option<Arc<Notify>>,
+}
+
+impl Drop for Standing {
+    fn drop(&mut self) {
+        self.sweeper.iter().for_each(|sweeper| sweeper.notify_one());
+    }
+}
+
+/// Stands for the grants that a visitor relies on at other members.
+#[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Lineage(pub [u8; 16]);
+
+/// How a client has come from another member.
+#[derive(Clone, Copy)]
+pub struct Visit {
+    pub hops: u8,
+    /// `None` if it has relied on no grant.
+    pub lineage: Option<Lineage>,
+}
+
+#[derive(Clone)]
+pub struct Authority {
+    pub visit: Option<Visit>,
+    pub rights: Rights,
+    pub expires: Option<Timestamp>,
+    /// The user that a grant makes everyone act as.
+    pub uid: Option<Uid>,
+    /// Who administers, besides root: the user of the fsd that the client is attached to. With
+    /// `None`, not even root does.
+    pub steward: Option<Uid>,
+    /// No earlier history is shown.
+    pub since: Instant,
+    /// Every grant of this server's that this rests on, the outermost first.
+    pub(super) standings: Vec<Arc<Standing>>,
+}
+
+impl Authority {
+    /// That of a client who needs no capability.
+    pub fn inherent(rights: Rights) -> Self {
+        Self {
+            visit: None,
+            rights,
+            expires: None,
+            uid: None,
+            steward: Some(Uid(rustix::process::geteuid().as_raw())),
+            since: Instant::default(),
+            standings: Vec::new(),
+        }
+    }
+
+    /// What is left of this beyond something that lets only `limit` through.
+    ///
+    /// A grant's user replaces the client's, since acting as that user is what was granted.
+    pub fn narrowed(&self, limit: &Self) -> Result<Self> {
+        let is_new = |standing: &&Arc<Standing>| self.grants().all(|own| own != standing.id);
+        let added = limit.standings.iter().filter(is_new);
+        let narrowed = Self {
+            visit: self.visit,
+            rights: self.rights & limit.rights,
+            expires: self.expires.into_iter().chain(limit.expires).min(),
+            uid: limit.uid.or(self.uid),
+            steward: limit.steward.and(self.steward),
+            since: self.since.max(limit.since),
+            standings: self.standings.iter().chain(added).cloned().collect(),
+        };
+        require(narrowed.standings.len() <= 2 * ANCESTORS_MAX, Errno::LOOP)?;
+        narrowed.confirm().map(|()| narrowed)
+    }
+
+    pub fn lineage(&self) -> Option<Lineage> {
+        self.visit.and_then(|visit| visit.lineage)
+    }
+
+    /// Whether it rests on a grant, of this server or of one that it has come through.
+    pub fn is_borrowed(&self) -> bool {
+        !self.standings.is_empty() || self.lineage().is_some()
+    }
+
+    /// Whether it is for only a part of the store.
+    pub fn is_granted(&self) -> bool {
+        !self.standings.is_empty() || self.visit.is_some()
+    }
+
+    /// Whether both have the same rights and rest on the same grants, here and on other members.
+    pub fn is_equivalent(&self, other: &Self) -> bool {
+        (self.rights, self.lineage()) == (other.rights, other.lineage())
+            && self.grants().eq(other.grants())
+    }
+
+    pub fn grants(&self) -> impl Iterator<Item = GrantId> {
+        self.standings.iter().map(|standing| standing.id)
+    }
+
+    /// Fails once any grant that this rests on has ended.
+    pub fn confirm(&self) -> Result<()> {
+        require(!has_passed(self.expires), Errno::KEYEXPIRED)?;
+        require(
+            !self.standings.iter().any(|standing| standing.has_ended.load(Ordering::Acquire)),
+            Errno::KEYREVOKED,
+        )
+    }
+}
+
+pub fn has_passed(expires: Option<Timestamp>) -> bool {
+    expires.is_some_and(|expires| expires <= Timestamp::now())
+}

@@ -1,0 +1,82 @@
+//! The server's keys, which are derived from the image's secret.
+
+use crate::base::member::{PEER_PROTOCOL, member_id};
+use anyhow::Context;
+use granta_store::MemberId;
+use granta_wire::capability::{Capability, Claim, Fingerprint};
+use ring::{
+    hmac,
+    signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey},
+};
+use std::sync::Arc;
+use subtle::ConstantTimeEq;
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig, crypto::ring::sign::any_eddsa_type,
+        server::AlwaysResolvesServerRawPublicKeys, sign::CertifiedKey,
+    },
+};
+
+/// What comes before the seed in an Ed25519 private key (RFC 8410).
+const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+
+pub struct Keys {
+    checks: hmac::Key,
+    identity: Ed25519KeyPair,
+    /// As a SubjectPublicKeyInfo.
+    pub public: Vec<u8>,
+    pub fingerprint: Fingerprint,
+    pub tls: TlsAcceptor,
+}
+
+impl Keys {
+    pub fn derive(secret: &[u8]) -> anyhow::Result<Self> {
+        let derive =
+            |purpose: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
+        let private =
+            any_eddsa_type(&[PKCS8_PREFIX, derive(b"identity").as_ref()].concat().into())?;
+        let public = private.public_key().context("the server's key has no public half")?.to_vec();
+        let fingerprint = granta_client::tls::fingerprint(&public);
+        let identity = AlwaysResolvesServerRawPublicKeys::new(Arc::new(CertifiedKey::new(
+            vec![public.clone().into()],
+            private,
+        )));
+        let mut config = ServerConfig::builder_with_provider(granta_client::tls::provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(identity));
+        config.send_tls13_tickets = 0;
+        config.alpn_protocols = vec![PEER_PROTOCOL.into()];
+        let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(b"capabilities").as_ref());
+        let identity = Ed25519KeyPair::from_seed_unchecked(derive(b"identity").as_ref())
+            .ok()
+            .context("the server's key is refused")?;
+        Ok(Self { checks, identity, public, fingerprint, tls: Arc::new(config).into() })
+    }
+
+    /// This server's number in any cluster that it joins.
+    pub fn member_id(&self) -> MemberId {
+        member_id(self.fingerprint)
+    }
+
+    /// Signs a value that is too short to be mistaken for anything that TLS signs.
+    pub fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
+        self.identity.sign(unique).as_ref().into()
+    }
+
+    pub fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
+        public.last_chunk::<32>().is_some_and(|key| {
+            UnparsedPublicKey::new(&ED25519, key).verify(unique, signature).is_ok()
+        })
+    }
+
+    pub fn sign(&self, claim: Claim) -> Capability {
+        let tag = hmac::sign(&self.checks, &claim.to_bytes());
+        Capability { claim, check: std::array::from_fn(|index| tag.as_ref()[index]) }
+    }
+
+    pub fn is_genuine(&self, capability: &Capability) -> bool {
+        self.sign(capability.claim).check.ct_eq(&capability.check).into()
+    }
+}

@@ -1,0 +1,168 @@
+//! Capabilities: checking one against its grant, and ending grants.
+//!
+//! A [`Standing`] is made only inside a step of the store that has found its grant, and is told after
+//! the step that removes it. So whoever got in before a revocation is stopped by it.
+
+use super::{
+    authority::{Authority, Standing, has_passed},
+    keys::Keys,
+};
+use crate::base::fault::{Fault, Result, require};
+use foldhash::HashMap;
+use granta_store::{
+    GrantId, ObjectId, Pace, Store, Timestamp, Txn,
+    grant::{self, Grant, Sweep, Use},
+    object,
+};
+use granta_wire::{
+    Errno,
+    capability::{Capability, Claim, Rights},
+};
+use parking_lot::Mutex;
+use std::sync::{
+    Arc, Weak,
+    atomic::{AtomicBool, Ordering},
+};
+use tokio::sync::{Notify, watch};
+
+pub struct Grants {
+    pub keys: Keys,
+    standings: Mutex<HashMap<GrantId, Weak<Standing>>>,
+    sweeper: Arc<Notify>,
+    /// Tells the connections to let go of what ended grants held.
+    pub endings: watch::Sender<()>,
+}
+
+pub fn from_ms(ms: u64) -> Timestamp {
+    Timestamp { seconds: (ms / 1000).cast_signed(), nanos: (ms % 1000) as u32 * 1_000_000 }
+}
+
+pub fn to_ms(time: Timestamp) -> u64 {
+    time.seconds
+        .max(0)
+        .cast_unsigned()
+        .saturating_mul(1000)
+        .saturating_add(u64::from(time.nanos) / 1_000_000)
+}
+
+impl Grants {
+    pub fn new(keys: Keys) -> Self {
+        Self {
+            keys,
+            standings: Mutex::default(),
+            sweeper: Arc::default(),
+            endings: watch::Sender::new(()),
+        }
+    }
+
+    pub fn make(&self, tx: &mut Txn<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
+        let id = grant::make(tx, grant)?;
+        if grant.expires.is_some() {
+            self.sweeper.notify_one();
+        }
+        let claim = Claim {
+            server: self.keys.fingerprint,
+            object: grant.object.0,
+            grant: id.0,
+            rights: Rights(grant.rights),
+            expiry_ms: grant.expires.map(to_ms),
+        };
+        Ok((id, self.keys.sign(claim)))
+    }
+
+    /// The grant behind a capability, or exactly why there is none.
+    pub fn redeem(&self, tx: &mut Txn<'_>, capability: &Capability) -> Result<(GrantId, Grant)> {
+        require(self.keys.is_genuine(capability), Errno::KEYREJECTED)?;
+        let Claim { object, grant, expiry_ms, .. } = capability.claim;
+        require(!has_passed(expiry_ms.map(from_ms)), Errno::KEYEXPIRED)?;
+        let attr = object::find(tx, ObjectId(object))?.ok_or(Errno::IDRM)?;
+        require(object::is_alive(tx, ObjectId(object), &attr)?, Errno::IDRM)?;
+        let found = grant::find(tx, GrantId(grant))?.filter(|found| found.object.0 == object);
+        Ok((GrantId(grant), found.ok_or(Errno::KEYREVOKED)?))
+    }
+
+    /// The object and the grant of an edge that is made from a capability.
+    pub fn redeem_for_edge(
+        &self,
+        tx: &mut Txn<'_>,
+        capability: &Capability,
+    ) -> Result<(ObjectId, GrantId)> {
+        let (id, grant) = self.redeem(tx, capability)?;
+        if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
+            return Err(Fault::Explained(
+                Errno::INVAL,
+                "neither a ticket nor the collector's capability can be preserved",
+            ));
+        }
+        Ok((grant.object, id))
+    }
+
+    /// All that a grant gives. This step must have found it.
+    pub fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
+        let mut known = self.standings.lock();
+        if known.len() == known.capacity() {
+            known.retain(|_, standing| standing.strong_count() > 0);
+        }
+        let standings = grant.ancestors.iter().chain([&id]).map(|&id| {
+            let standing = known.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let sweeper = (grant.usable != Use::Unlimited).then(|| self.sweeper.clone());
+                Arc::new(Standing { id, has_ended: AtomicBool::new(false), sweeper })
+            });
+            known.insert(id, Arc::downgrade(&standing));
+            standing
+        });
+        Authority {
+            expires: grant.expires,
+            uid: grant.uid,
+            steward: None,
+            standings: standings.collect(),
+            ..Authority::inherent(Rights(grant.rights))
+        }
+    }
+
+    fn standing(&self, id: GrantId) -> Option<Arc<Standing>> {
+        self.standings.lock().get(&id).and_then(Weak::upgrade)
+    }
+
+    fn stop(&self, id: GrantId) {
+        if let Some(standing) = self.standing(id) {
+            standing.has_ended.store(true, Ordering::Release);
+            self.endings.send_replace(());
+        }
+    }
+
+    /// Stops all who rely on a grant whose record has been removed.
+    pub fn revoked(&self, id: GrantId) {
+        self.stop(id);
+        self.sweeper.notify_one();
+    }
+
+    /// Completes when there may be something new for [`Self::sweep`] to remove, or to wait for.
+    pub async fn sweep_requested(&self) {
+        self.sweeper.notified().await;
+    }
+
+    /// Removes the grants that have ended, and returns when the next will expire.
+    pub fn sweep(
+        &self,
+        store: &Store,
+        wanted: impl Fn() -> bool,
+    ) -> granta_store::Result<Option<Timestamp>> {
+        let (mut sweep, mut pace, mut next) = (Sweep::default(), Pace::new(store), None);
+        let mut has_ended = |tx: &mut Txn<'_>, id, grant: &Grant| {
+            let has_ended = has_passed(grant.expires)
+                || (grant.usable == Use::Spent && self.standing(id).is_none())
+                || object::find(tx, grant.object)?.is_none();
+            if has_ended {
+                self.stop(id);
+            } else {
+                next = next.into_iter().chain(grant.expires).min();
+            }
+            Ok(has_ended)
+        };
+        while wanted() && sweep.step(store, &mut has_ended)? {
+            pace.give_way(store);
+        }
+        Ok(next)
+    }
+}

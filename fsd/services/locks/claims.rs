@@ -1,0 +1,113 @@
+//! Enforced locks on whole files: many readers or one writer, or writers on one client only. They are
+//! taken and checked inside steps of the store, and hold against every client.
+
+use crate::base::{
+    client::Client,
+    fault::{Result, require},
+};
+use foldhash::HashMap;
+use granta_store::{ClientId, ObjectId, Txn, draft::Guarded};
+use granta_wire::Errno;
+use parking_lot::Mutex;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Read,
+    Write,
+    Cowrite,
+}
+
+/// Is set when a fid's locks are broken. The fid can then neither read nor write.
+pub type Breakage = Arc<AtomicBool>;
+
+struct Claim {
+    client: Arc<Client>,
+    mode: Mode,
+    breakage: Breakage,
+    _guarded: Guarded,
+}
+
+#[derive(Default)]
+pub struct Claims {
+    files: Mutex<HashMap<ObjectId, Vec<Claim>>>,
+    /// Of `files`, so that reads and writes need no lock while there is none.
+    count: AtomicUsize,
+}
+
+/// A claim, until it is dropped.
+pub struct Claimed(Arc<Claims>, ObjectId, Breakage);
+
+impl Drop for Claimed {
+    fn drop(&mut self) {
+        self.0.remove(self.1, |claim| Arc::ptr_eq(&claim.breakage, &self.2));
+    }
+}
+
+impl Claims {
+    pub fn take(
+        self: &Arc<Self>,
+        tx: &mut Txn<'_>,
+        file: ObjectId,
+        client: &Arc<Client>,
+        mode: Mode,
+        breakage: Breakage,
+    ) -> Result<Claimed> {
+        let mut files = self.files.lock();
+        let is_compatible = |other: &Claim| match (mode, other.mode) {
+            (Mode::Read, Mode::Read) => true,
+            (Mode::Write, _) | (_, Mode::Write) => false,
+            _ => other.client.id == client.id,
+        };
+        require(
+            files.get(&file).is_none_or(|claims| claims.iter().all(is_compatible)),
+            Errno::BUSY,
+        )?;
+        files.entry(file).or_default().push(Claim {
+            client: client.clone(),
+            mode,
+            breakage: breakage.clone(),
+            _guarded: Guarded::new(tx, file),
+        });
+        self.count.store(files.len(), Relaxed);
+        Ok(Claimed(self.clone(), file, breakage))
+    }
+
+    /// Refuses a client's read or write if another's claim forbids it.
+    pub fn admit(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
+        let forbids =
+            |claim: &Claim| claim.client.id != client && (writes || claim.mode != Mode::Read);
+        let is_free = self.count.load(Relaxed) == 0
+            || self.files.lock().get(&file).is_none_or(|claims| !claims.iter().any(forbids));
+        require(is_free, Errno::BUSY)
+    }
+
+    /// Says whether there were any.
+    pub fn break_all(&self, file: ObjectId) -> bool {
+        self.remove(file, |claim| !claim.breakage.swap(true, Relaxed))
+    }
+
+    fn remove(&self, file: ObjectId, is_meant: impl Fn(&Claim) -> bool) -> bool {
+        let mut files = self.files.lock();
+        let Some(claims) = files.get_mut(&file) else { return false };
+        claims.retain(|claim| !is_meant(claim));
+        if claims.is_empty() {
+            files.remove(&file);
+        }
+        self.count.store(files.len(), Relaxed);
+        true
+    }
+
+    pub fn list(&self) -> Vec<(ObjectId, String, Mode)> {
+        let files = self.files.lock();
+        files
+            .iter()
+            .flat_map(|(file, claims)| {
+                claims.iter().map(|claim| (*file, claim.client.peer.clone(), claim.mode))
+            })
+            .collect()
+    }
+}

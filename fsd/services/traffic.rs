@@ -1,0 +1,68 @@
+//! The Prometheus metrics that are updated as requests are served.
+
+use granta_wire::Request;
+use metrics::{Counter, Histogram, counter, describe_counter, describe_histogram, histogram};
+use std::time::Duration;
+
+struct Operation {
+    requests: Counter,
+    errors: Counter,
+    latency: Histogram,
+}
+
+/// The metrics that are updated as requests are served.
+pub struct Traffic {
+    /// By message type.
+    operations: Vec<Option<Operation>>,
+    pub read_bytes: Counter,
+    pub written_bytes: Counter,
+    pub protocol_errors: Counter,
+    pub forwarded: Counter,
+}
+
+/// Registers a counter with its help text.
+pub fn described(name: &'static str, help: &'static str) -> Counter {
+    describe_counter!(name, help);
+    counter!(name)
+}
+
+impl Traffic {
+    pub fn register() -> Self {
+        describe_counter!("granta_requests_total", "Requests answered.");
+        describe_counter!("granta_request_errors_total", "Requests answered with an error.");
+        describe_histogram!(
+            "granta_request_duration_seconds",
+            "Time from a request's arrival to its reply."
+        );
+        let operation = |kind: u8| {
+            let (_, name) = Request::KINDS.iter().find(|(known, _)| *known == kind)?;
+            let labels = [("op", name.to_lowercase())];
+            Some(Operation {
+                requests: counter!("granta_requests_total", &labels),
+                errors: counter!("granta_request_errors_total", &labels),
+                latency: histogram!("granta_request_duration_seconds", &labels),
+            })
+        };
+        Self {
+            operations: (0..=u8::MAX).map(operation).collect(),
+            read_bytes: described("granta_read_bytes_total", "Bytes returned by reads."),
+            written_bytes: described("granta_written_bytes_total", "Bytes accepted by writes."),
+            forwarded: described(
+                "granta_forwarded_requests_total",
+                "Requests sent on to another member, walks aside.",
+            ),
+            protocol_errors: described(
+                "granta_protocol_errors_total",
+                "Connections closed for breaking the protocol.",
+            ),
+        }
+    }
+
+    pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+        if let Some(operation) = &self.operations[usize::from(kind)] {
+            operation.requests.increment(1);
+            operation.errors.increment((!succeeded).into());
+            operation.latency.record(latency);
+        }
+    }
+}
