@@ -20,8 +20,8 @@ fn degraded_replicas(stats: &Stats) -> u64 {
 }
 
 pub fn conditions(server: &Server) -> Vec<Condition> {
-    let stats = server.store.stats();
-    let is_host_limited = server.store.host_space().is_some_and(|host| host.is_limit);
+    let stats = server.store().stats();
+    let is_host_limited = server.store().host_space().is_some_and(|host| host.is_limit);
     let is_nearly_full = stats.free_bytes < stats.capacity_bytes / 50;
     let conditions = [
         (
@@ -45,14 +45,14 @@ pub fn conditions(server: &Server) -> Vec<Condition> {
 
 /// Copies the store's figures into the recorder.
 pub fn refresh(server: &Server) {
-    let stats = server.store.stats();
+    let stats = server.store().stats();
     let current =
         stats.replicas.iter().filter(|(_, health)| *health == Health::Current).count() as u64;
     let gauges = [
         ("granta_objects", "Files and indices that have not been freed.", stats.objects),
         ("granta_indices", "Indices that have not been freed.", stats.indices),
-        ("granta_connections", "Open connections.", server.connections() as u64),
-        ("granta_fids", "Fids of all connections.", server.fids.used() as u64),
+        ("granta_connections", "Open connections.", server.budgets().connections() as u64),
+        ("granta_fids", "Fids of all connections.", server.budgets().fids().used() as u64),
         ("granta_size_bytes", "Size of the image.", stats.size_bytes),
         ("granta_capacity_bytes", "Space for files and the catalog.", stats.capacity_bytes),
         ("granta_free_bytes", "Space that clients can still use.", stats.free_bytes),
@@ -63,7 +63,7 @@ pub fn refresh(server: &Server) {
             stats.pinned_bytes,
         ),
         ("granta_instants", "Instants that are retained.", stats.instants),
-        ("granta_transactions", "Open transactions.", server.transactions.count() as u64),
+        ("granta_transactions", "Open transactions.", server.transactions().count() as u64),
         ("granta_cache_bytes", "Memory in the block cache.", stats.cache_bytes),
         ("granta_cache_limit_bytes", "Limit of the block cache.", stats.cache_limit_bytes),
         (
@@ -83,7 +83,7 @@ pub fn refresh(server: &Server) {
             degraded_replicas(&stats),
         ),
     ];
-    let host = server.store.host_space().map(|host| {
+    let host = server.store().host_space().map(|host| {
         (
             "granta_host_free_bytes",
             "What the host's file system has left for the image.",

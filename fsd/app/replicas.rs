@@ -8,14 +8,14 @@ use std::sync::Arc;
 /// that a new store is mirrored from its first request, and otherwise in the background.
 pub fn resync_stale_replicas(server: &Arc<Server>) {
     const QUICK_BYTES: u64 = 64 << 20;
-    let stats = server.store.stats();
+    let stats = server.store().stats();
     let is_quick = stats.capacity_bytes - stats.free_bytes + stats.history_bytes <= QUICK_BYTES;
     for (name, _) in stats.replicas.into_iter().filter(|(_, health)| *health == Health::Failed) {
         let server = server.clone();
         let resync = move || {
             tracing::warn!(replica = name, "a replica is stale or new; bringing it up to date");
-            let is_wanted = || !server.stopping.is_set();
-            let task = server.upkeep.begin(&server.store, &is_wanted);
+            let is_wanted = || !server.lifecycle().is_stopping();
+            let task = server.maintenance().begin(server.store(), &is_wanted);
             match task.and_then(|task| task.sync_mirror(name.as_bytes())) {
                 Ok(_) => tracing::info!(replica = name, "the replica is current"),
                 Err(error) => tracing::error!(replica = name, %error, "the replica is still stale"),

@@ -41,7 +41,7 @@ fn run(args: Args) -> anyhow::Result<()> {
     // This ends every connection, which cancels the jobs that they began.
     runtime.shutdown_timeout(Duration::from_secs(10));
     drop(background);
-    server.store.checkpoint().context("the last changes could not be written")
+    server.store().checkpoint().context("the last changes could not be written")
 }
 
 async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
@@ -65,7 +65,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     })?;
     match plan {
         Some(plan) => join::join(&server, plan).await?,
-        None if server.is_federated.load(std::sync::atomic::Ordering::Relaxed) => tracing::warn!(
+        None if server.federation().is_enabled() => tracing::warn!(
             "this image has been in a cluster; without --cluster, its edges to other servers lead nowhere"
         ),
         None => {}
@@ -86,7 +86,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         () = listeners.serve(&server, policy) => {}
         () = termination.requested() => {}
     }
-    server.stopping.set();
+    server.lifecycle().stop();
     if let Ok(cluster) = server.membership() {
         cluster.leave().await;
     }

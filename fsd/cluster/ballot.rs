@@ -66,7 +66,7 @@ pub enum Vote {
 
 /// This blocks.
 pub fn prepare(server: &Arc<Server>, ballot: Ballot, motion: Motion) -> Result<Vote> {
-    let (store, mut verdict) = (&server.store, Default::default());
+    let (store, mut verdict) = (server.store(), Default::default());
     let done = match motion {
         Motion::Commit => transactions::pledge(server, ballot),
         Motion::Snapshot(name) => store
@@ -92,10 +92,10 @@ pub fn prepare(server: &Arc<Server>, ballot: Ballot, motion: Motion) -> Result<V
 pub fn decide(server: &Server, ballot: Ballot, at: Option<Instant>) -> Result<()> {
     waypoint("told");
     server.membership()?.parts.remove(ballot);
-    let posts = server.mounts.posts();
-    doubt::decide(&server.store, ballot, at)?;
-    if posts != server.mounts.posts() {
-        server.mounts.await_notes();
+    let posts = server.mounts().posts();
+    doubt::decide(server.store(), ballot, at)?;
+    if posts != server.mounts().posts() {
+        server.mounts().await_notes();
     }
     Ok(())
 }
@@ -104,7 +104,7 @@ pub fn decide(server: &Server, ballot: Ballot, at: Option<Instant>) -> Result<()
 pub fn new_ballot(server: &Server) -> Result<Ballot> {
     Ok(Ballot {
         coordinator: server.membership()?.id(),
-        number: server.store.run(portal::reserve)?.0,
+        number: server.store().run(portal::reserve)?.0,
     })
 }
 
@@ -180,7 +180,7 @@ fn commit(server: &Arc<Server>, ballot: Ballot, commitment: Commitment) -> Resul
 pub async fn keep_settling(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
-        while let Some((ballot, _)) = doubt::current(&server.store) {
+        while let Some((ballot, _)) = doubt::current(server.store()) {
             let at = match cluster.etcd.standing(ballot).await {
                 Ok(Some(Standing::Committed(commitment))) => Some(Some(commitment.at())),
                 Ok(None) => Some(None),
@@ -251,7 +251,7 @@ pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
             block(server, |server| async move { server.membership()?.etcd.members().await })?;
         let motions = members.iter().map(|member| (member.id(), Motion::Snapshot(name.into())));
         conduct(server, new_ballot(server)?, motions.collect(), |_| Ok(()))?;
-        Ok(server.store.run(|tx| snapshot::find(tx, name))?.ok_or(Errno::NOENT)?)
+        Ok(server.store().run(|tx| snapshot::find(tx, name))?.ok_or(Errno::NOENT)?)
     };
     create().map_err(suggest_local)
 }

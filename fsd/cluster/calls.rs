@@ -92,7 +92,7 @@ pub async fn ask<T: BorshDeserialize>(
         let me = member.id;
         conclude(unblock(server, move |server| answer(server, me, call)).await)
     } else {
-        member.call(&server.grants.keys, &call).await?
+        member.call(server.grants().keys(), &call).await?
     };
     decode(&member, answer)
 }
@@ -146,7 +146,7 @@ pub async fn serve(
 }
 
 fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>> {
-    let (store, own) = (&server.store, |id| Portal { holder: caller, id });
+    let (store, own) = (server.store(), |id| Portal { holder: caller, id });
     let in_doubt = || doubt::current(store).map(|(ballot, _)| ballot);
     match call {
         Call::Ping => encode(&in_doubt()),
@@ -166,10 +166,10 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>>
             )
         }
         Call::Join(ballot) => {
-            encode(&server.transactions.join(transactions::draft_of(ballot), caller)?)
+            encode(&server.transactions().join(transactions::draft_of(ballot), caller)?)
         }
         Call::IsOpen(ballot) => {
-            encode(&server.transactions.is_unfinished(transactions::draft_of(ballot)))
+            encode(&server.transactions().is_unfinished(transactions::draft_of(ballot)))
         }
         Call::Prepare(ballot, motion) => encode(&ballot::prepare(server, ballot, motion)?),
         Call::Decide(ballot, at) => encode(&ballot::decide(server, ballot, at)?),

@@ -130,10 +130,15 @@ impl CollectorFile for Office {
 
 /// Tries this server's share of a proposal. Returns how many indices it has pledged, and their border.
 pub fn pledge(server: &Server, ballot: Ballot, proposal: Vec<ObjectId>) -> Result<(u64, Border)> {
-    let pass = server.store.run(Pass::open)?;
-    let (count, trial) =
-        collector::hold_trial(&server.store, pass, proposal, Some(ballot), &server.stopping)?;
-    Ok((count, trial.border(&server.store)?))
+    let pass = server.store().run(Pass::open)?;
+    let (count, trial) = collector::hold_trial(
+        server.store(),
+        pass,
+        proposal,
+        Some(ballot),
+        server.lifecycle().stopping(),
+    )?;
+    Ok((count, trial.border(server.store())?))
 }
 
 fn condemn(server: &Arc<Server>, proposal: BTreeMap<MemberId, Vec<ObjectId>>) -> Result<u64> {

@@ -53,8 +53,8 @@ pub struct Export {
 /// Neither a crash nor a look at a past time may show the second change without the first. So the
 /// present becomes durable, and an instant if there is room for one. This blocks.
 pub fn settle(server: &Server) -> Result<()> {
-    match server.store.run(history::mark) {
-        Ok(()) | Err(Error::Refused(_)) => Ok(server.store.sync()?),
+    match server.store().run(history::mark) {
+        Ok(()) | Err(Error::Refused(_)) => Ok(server.store().sync()?),
         Err(error) => Err(error.into()),
     }
 }
@@ -71,7 +71,7 @@ pub fn export(
             Source::Capability(text) => {
                 let capability = Capability::parse(text.as_bytes()).or(Err(Errno::KEYREJECTED))?;
                 server
-                    .grants
+                    .grants()
                     .redeem_for_edge(cx.tx, &capability)
                     .map(|(object, id)| (object, Some(id)))?
             }
@@ -102,7 +102,7 @@ pub fn import(
     ))?;
     let _making = member.exports.blocking_read();
     let portal =
-        Portal { holder: server.membership()?.id(), id: server.store.run(portal::reserve)? };
+        Portal { holder: server.membership()?.id(), id: server.store().run(portal::reserve)? };
     let made =
         ask_and_wait(server, id, Call::Export(portal, Source::Capability(capability.reveal())))
             .and_then(|likeness| {
@@ -110,12 +110,12 @@ pub fn import(
                 make(portal.id, id, likeness)
             });
     member.is_reconciled.fetch_and(made.is_ok(), Relaxed);
-    made.and(server.store.sync().map_err(Fault::from))
+    made.and(server.store().sync().map_err(Fault::from))
 }
 
 /// This blocks.
 pub fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
-    Ok(server.store.run(|tx| {
+    Ok(server.store().run(|tx| {
         let exports = portal::exports_from(tx, first, EXPORTS_PER_CALL)?.into_iter();
         exports
             .map(|(portal, edge)| {
@@ -129,7 +129,7 @@ pub fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
 }
 
 fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
-    let found = server.store.run(|tx| {
+    let found = server.store().run(|tx| {
         let Some(edge) = portal::find_export(tx, portal)?.filter(|edge| edge.grant.is_none())
         else {
             return Ok(None);
@@ -156,7 +156,7 @@ fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     let _making = other.exports.blocking_read();
     [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
     if ask_and_wait::<MemberId>(server, member.id, Call::Refer(id, Some(next)))? == next {
-        server.store.run(|tx| {
+        server.store().run(|tx| {
             let is_unchanged = portal::destination(tx, id)? == Some(member.id);
             if is_unchanged { portal::redirect(tx, id, next) } else { Ok(()) }
         })?;
@@ -173,7 +173,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
         let Some(last) = exports.last().filter(|last| last.portal >= first) else { break };
         first = last.portal.next();
         for Export { portal, edge, is_detour } in exports {
-            if server.store.run(|tx| portal::destination(tx, portal))? == Some(member.id) {
+            if server.store().run(|tx| portal::destination(tx, portal))? == Some(member.id) {
                 detours.extend(is_detour.then_some(portal));
             } else {
                 settle(server)?;
@@ -187,7 +187,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
 pub async fn keep_reconciling(server: Arc<Server>) -> Result<()> {
     let (cluster, mut seen) = (server.membership()?, (0, Instant::now()));
     loop {
-        let freed = server.store.stats().events.freed_portals;
+        let freed = server.store().stats().events.freed_portals;
         if freed != seen.0 || seen.1.elapsed() > ROUND {
             seen = (freed, Instant::now());
             cluster.all().iter().for_each(|member| member.is_reconciled.store(false, Relaxed));
@@ -202,7 +202,7 @@ pub async fn keep_reconciling(server: Arc<Server>) -> Result<()> {
             member.is_reconciled.fetch_and(done.is_ok(), Relaxed);
         }
         futures_util::future::join_all(
-            cluster.all().iter().map(|member| member.probe(&server.grants.keys)),
+            cluster.all().iter().map(|member| member.probe(server.grants().keys())),
         )
         .await;
         tokio::time::sleep(TICK).await;

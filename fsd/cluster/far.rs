@@ -98,7 +98,7 @@ impl Links {
 
     async fn get(&self, id: MemberId) -> Result<Arc<Link>> {
         let (member, keys) =
-            (self.server.membership()?.member(id).await?, &self.server.grants.keys);
+            (self.server.membership()?.member(id).await?, self.server.grants().keys());
         let turn = self.dialling.lock().entry(id).or_default().clone();
         let dial = async {
             let _alone = turn.lock().await;
@@ -128,7 +128,7 @@ impl Links {
     /// Sends a request at the first poll. Fails if the member does, or refuses.
     pub async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
         let answered =
-            link.member.watching(&self.server.grants.keys, link.connection.call(request)).await;
+            link.member.watching(self.server.grants().keys(), link.connection.call(request)).await;
         let frame = answered.inspect_err(|_| link.connection.close())?;
         frame.reply().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
         Ok(frame)
@@ -301,7 +301,7 @@ impl Far {
                 return Err(gone);
             };
             let now = unblock(&links.server, move |server| {
-                Ok(server.store.run(|tx| portal::destination(tx, id))?)
+                Ok(server.store().run(|tx| portal::destination(tx, id))?)
             });
             member = now.await?.filter(|&now| now != member).ok_or(gone)?;
         }

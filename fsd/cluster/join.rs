@@ -157,7 +157,7 @@ impl Args {
 
 /// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
 pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> anyhow::Result<()> {
-    let me = Member::new(Record { name, address, key: server.grants.keys.fingerprint.0 });
+    let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
     let (members, ballots, parts, moves, candidates, etcd_health) = Default::default();
     let runtime = tokio::runtime::Handle::current();
     let cluster = ClusterService::of(server).membership.get_or_init(|| Membership {
@@ -177,8 +177,8 @@ pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> a
     {
         bail!("cannot join the cluster: {}", fault.explanation());
     }
-    server.store.run(portal::enable)?;
-    server.is_federated.store(true, std::sync::atomic::Ordering::Relaxed);
+    server.store().run(portal::enable)?;
+    server.federation().enable();
     tokio::spawn(ballot::keep_settling(server.clone()));
     tokio::spawn(ballot::keep_tidying(server.clone()));
     tokio::spawn(edges::keep_reconciling(server.clone()));
@@ -190,7 +190,7 @@ pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> a
 
 async fn repeat(server: Arc<Server>, work: fn(&Membership) -> BoxFuture<'_, ()>) {
     while let Ok(cluster) = server.membership()
-        && !server.stopping.is_set()
+        && !server.lifecycle().is_stopping()
     {
         tokio::join!(work(cluster), tokio::time::sleep(RENEWAL));
     }

@@ -109,7 +109,7 @@ impl ClusterService {
 
     /// The layers below hold this as a `dyn Cluster`, so that they need not name it.
     pub(super) fn of(server: &Server) -> &Self {
-        let service: &dyn Any = &*server.cluster;
+        let service: &dyn Any = server.cluster();
         service.downcast_ref().expect("every server is made with a ClusterService")
     }
 

@@ -20,7 +20,7 @@ use crate::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    MemberId, ObjectId, Pace, Txn, View,
+    MemberId, ObjectId, Pace, Txn,
     account::{self, Quota},
     backup::{BackupError, Dump, Format, Load},
     draft::Draft,
@@ -101,7 +101,7 @@ fn find(tx: &mut Txn<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Resul
 impl Arrival {
     /// This blocks.
     pub fn take(&self, server: &Arc<Server>, caller: MemberId, step: Step) -> Result<ObjectId> {
-        let (Progress { top, load, making }, store) = (&mut *self.0.lock(), &server.store);
+        let (Progress { top, load, making }, store) = (&mut *self.0.lock(), server.store());
         let own = |id| Portal { holder: caller, id };
         match step {
             Step::Begin { top: id, is_whole: true } => {
@@ -125,7 +125,7 @@ impl Arrival {
                 let taken = load
                     .as_mut()
                     .ok_or(Errno::PROTO)?
-                    .take(store, &bytes, &mut || !server.stopping.is_set());
+                    .take(store, &bytes, &mut || !server.lifecycle().is_stopping());
                 taken.map_err(backup_fault)?;
             }
             Step::Finish => {
@@ -169,7 +169,7 @@ impl Arrival {
                     account::set_quota(tx, copy, |own| *own = quota).map(|()| copy)
                 })?;
                 require(
-                    account::adopt_tree(store, copy, || !server.stopping.is_set())?,
+                    account::adopt_tree(store, copy, || !server.lifecycle().is_stopping())?,
                     Errno::INTR,
                 )?;
             }
@@ -195,7 +195,7 @@ impl Departure<'_> {
         let (member, line) = (self.member.clone(), self.line.clone());
         block(self.server, |server| async move {
             let answer = member
-                .call_on(&server.grants.keys, &mut *line.lock().await, &Call::Move(step))
+                .call_on(server.grants().keys(), &mut *line.lock().await, &Call::Move(step))
                 .await?;
             calls::decode(&member, answer)
         })
@@ -203,7 +203,7 @@ impl Departure<'_> {
 
     /// Sends what has changed since `base`, and returns the base for the next round.
     fn copy(&self, base: Option<&Draft>, is_urgent: bool) -> Result<Draft> {
-        let store = &self.server.store;
+        let store = self.server.store();
         let (now, mut pace) =
             (store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?, Pace::new(store));
         let mut proceed = || {
@@ -229,15 +229,12 @@ impl Departure<'_> {
 
     /// A lock could not be carried across.
     fn refuse_locks(&self, freeze: &Freeze<'_>) -> Result<()> {
-        let advisory =
-            self.server.locks.list().into_iter().filter(|((view, _), _)| *view == View::Present);
-        let enforced = self.server.claims.list().into_iter().map(|(file, ..)| file);
         let Some(file) =
-            advisory.map(|((_, file), _)| file).chain(enforced).find(|&file| freeze.has(file))
+            self.server.locks().locked_files().into_iter().find(|&file| freeze.has(file))
         else {
             return Ok(());
         };
-        let path = self.server.store.run(|tx| history::trail(tx, file))?;
+        let path = self.server.store().run(|tx| history::trail(tx, file))?;
         Err(Fault::Described(
             Errno::BUSY,
             format!("{path} is locked; `granta locks` shows by whom"),
@@ -246,7 +243,7 @@ impl Departure<'_> {
 
     /// The dumps carry all other settings. Without this, a tenant's tree would have no limit.
     fn carry_outer_quota(&self) -> Result<()> {
-        let outer = self.server.store.run(|tx| {
+        let outer = self.server.store().run(|tx| {
             let outer = object::attr(tx, self.top)?.account.filter(|&own| own != self.top);
             outer.map(|outer| account::get(tx, outer)).transpose()
         })?;
@@ -266,8 +263,8 @@ impl Departure<'_> {
             }
         }
         waypoint("copied");
-        self.server.has_moved.store(true, Relaxed);
-        let freeze = Freeze::new(&self.server.store, self.top)?;
+        self.server.federation().note_move();
+        let freeze = Freeze::new(self.server.store(), self.top)?;
         if !self.is_current && freeze.has_settings()? {
             return Err(calls::outdated(&self.member));
         }
@@ -307,7 +304,7 @@ pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel)
     let is_current = calls::is_current(server, &member)?;
     let (making, own) = (member.exports.blocking_read(), member.clone());
     let line = block(server, |server| async move {
-        own.dial(&server.grants.keys, Purpose::Calls).await.map_err(|error| own.down(error))
+        own.dial(server.grants().keys(), Purpose::Calls).await.map_err(|error| own.down(error))
     })?;
     let moved = Departure {
         server,
@@ -320,8 +317,8 @@ pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel)
     .run();
     member.is_reconciled.store(false, Relaxed);
     drop(making);
-    server.mounts.tell_everyone();
-    server.mounts.await_notes();
+    server.mounts().tell_everyone();
+    server.mounts().await_notes();
     // Those who hold edges into the tree can now go straight to its new home.
     for member in cluster.all() {
         let server = server.clone();

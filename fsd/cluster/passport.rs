@@ -72,7 +72,7 @@ fn lineage(server: &Server, authority: &Authority) -> Option<Lineage> {
     }
     let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
     hash.update(&authority.lineage().unwrap_or_default().0);
-    hash.update(&server.grants.keys.fingerprint.0);
+    hash.update(&server.grants().keys().fingerprint.0);
     authority.grants().for_each(|grant| hash.update(&grant.0.to_le_bytes()));
     let digest = hash.finish();
     Some(Lineage(std::array::from_fn(|index| digest.as_ref()[index])))
@@ -85,7 +85,7 @@ impl Passport {
         Crossing { portal, since, .. }: Crossing,
     ) -> Result<Self> {
         let authority = &holder.authority;
-        let time_of = |at| calendar::time_of(&server.store, at);
+        let time_of = |at| calendar::time_of(server.store(), at);
         let hops = authority.visit.map_or(0, |visit| visit.hops);
         require(hops < HOPS_MAX, Errno::LOOP)?;
         // A grant made there would not end with those that this rests on.

@@ -18,7 +18,7 @@ use granta_store::{
     portal::aliases::{Alias, Search},
 };
 use granta_wire::{Errno, report::Purge};
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 const ALIASES_MAX: usize = 4096;
 
@@ -26,7 +26,7 @@ const ALIASES_MAX: usize = 4096;
 type Erasure = (u64, Vec<String>, Vec<String>);
 
 fn search<'a>(server: &'a Server, routes: &[Route], aliases: &[Alias]) -> Result<Search<'a>> {
-    Ok(Search::new(&server.store, server.grants.keys.member_id(), routes, aliases)?)
+    Ok(Search::new(server.store(), server.grants().keys().member_id(), routes, aliases)?)
 }
 
 /// What others may call the files that this member has by these aliases. This blocks.
@@ -48,7 +48,7 @@ pub fn purge(
     subjects: &Subjects,
     cancel: &Cancel,
 ) -> Result<Purge> {
-    let is_federated = server.is_federated.load(Relaxed);
+    let is_federated = server.federation().is_enabled();
     let fresh = if is_federated { search(server, routes, &[])?.aliases()? } else { Vec::new() };
     if fresh.is_empty() {
         return purge_subjects(server, subjects, cancel);

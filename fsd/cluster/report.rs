@@ -21,7 +21,7 @@ use std::sync::Arc;
 /// Asks etcd and every member. This blocks.
 pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
     block(server, |server| async move {
-        let (cluster, keys) = (server.membership()?, &server.grants.keys);
+        let (cluster, keys) = (server.membership()?, server.grants().keys());
         let etcd = &cluster.etcd;
         let known = tokio::try_join!(etcd.members(), etcd.live_members(), etcd.collector());
         let etcd_error = known.as_ref().err().map(|fault| {
@@ -68,7 +68,7 @@ pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
         let member = cluster.named(&name).await?;
         // One that has only lost etcd would register again.
         if member.id == cluster.id()
-            || member.call_briefly(&server.grants.keys, &Call::Ping).await.is_ok()
+            || member.call_briefly(server.grants().keys(), &Call::Ping).await.is_ok()
         {
             return Err(Fault::Explained(
                 Errno::BUSY,
@@ -104,7 +104,7 @@ pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
         (
             "granta_cluster_in_doubt",
             "1 while this member awaits the outcome of a commit.",
-            doubt::current(&server.store).is_some().into(),
+            doubt::current(server.store()).is_some().into(),
         ),
     ]
 }

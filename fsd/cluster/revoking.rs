@@ -60,8 +60,8 @@ fn is_within_reach(
 
 /// This blocks.
 pub fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
-    let id = numbers::identify(&server.grants.keys, &Which::parse(word).or(Err(Errno::PROTO))?)?;
-    let is_revoked = server.store.run(|tx| match grant::find(tx, id)? {
+    let id = numbers::identify(server.grants().keys(), &Which::parse(word).or(Err(Errno::PROTO))?)?;
+    let is_revoked = server.store().run(|tx| match grant::find(tx, id)? {
         Some(grant) if is_within_reach(tx, caller, &grant)? => grant::revoke(tx, id).map(|()| true),
         _ => Ok(false),
     })?;
@@ -71,6 +71,6 @@ pub fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
             "there is no such grant that is yours to revoke; it may have ended, or be for that member's own administrator",
         ));
     }
-    server.grants.revoked(id);
+    server.grants().revoked(id);
     sweeper::finish_revoking(server)
 }

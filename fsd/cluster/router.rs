@@ -33,7 +33,7 @@ use granta_wire::{
     Dir, Errno, Fid, NO_UID, PlainStat, QId, Reply, Request, Tag, lock, open_flag, plain_mode,
 };
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -189,7 +189,7 @@ pub fn route(
     let [first, second] = fids(&mut request.clone()).map(|fid| fid.copied());
     if let (Request::Fsync { fid: Fid::NONE, .. }, Origin::Peer(_)) = (request, session.origin) {
         return Ok(sync_all(call.server, links_of(call.server, session)));
-    } else if call.server.has_moved.load(Relaxed) {
+    } else if call.server.federation().has_moved() {
         first
             .into_iter()
             .chain(second)
@@ -224,7 +224,7 @@ fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Option<Forward> {
     let server = server.clone();
     forward(async move {
         let (own, others) =
-            tokio::join!(unblock(&server, |server| Ok(server.store.sync()?)), links.sync());
+            tokio::join!(unblock(&server, |server| Ok(server.store().sync()?)), links.sync());
         own.and(others).map(|()| deliver(&Reply::Fsync {}, None))
     })
 }
@@ -480,7 +480,7 @@ fn send_on(
     let is_lock_wait = call.may_wait_for_lock
         && matches!(request, Request::Lock { flags, .. } if flags & lock::FLAG_BLOCK != 0);
     let work = relay(frame, from, other, name, is_lock_wait.then(|| cancel.clone())).boxed();
-    call.server.traffic.iter().for_each(|traffic| traffic.forwarded.increment(1));
+    call.server.activity().count_forwarded();
     Ok(Some(Forward { work, cancel, is_lock_wait }))
 }
 

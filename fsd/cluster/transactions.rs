@@ -60,7 +60,7 @@ pub fn ballot_of(server: &Server, id: DraftId) -> Result<Ballot> {
 pub fn view(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<View> {
     let cluster = server.membership()?;
     if ballot.coordinator == cluster.id() {
-        return Ok(server.transactions.draft(draft_of(ballot))?.view());
+        return Ok(server.transactions().draft(draft_of(ballot))?.view());
     }
     let (known, server) =
         (cluster.parts.drafts.lock().get(&ballot).map(|(draft, _)| draft.view()), server.clone());
@@ -73,8 +73,8 @@ fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
     if cluster.parts.drafts.lock().contains_key(&ballot) {
         return Ok(());
     }
-    let export = server.store.run(|tx| portal::find_export(tx, portal))?.ok_or(Errno::IDRM)?;
-    let draft = server.store.run(|tx| Draft::transaction(tx, export.target))?;
+    let export = server.store().run(|tx| portal::find_export(tx, portal))?.ok_or(Errno::IDRM)?;
+    let draft = server.store().run(|tx| Draft::transaction(tx, export.target))?;
     ask_and_wait::<()>(server, ballot.coordinator, Call::Join(ballot))?;
     cluster.parts.drafts.lock().insert(ballot, (draft.into(), export.target));
     let server = server.clone();
@@ -94,7 +94,7 @@ fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
 /// Pledges this server's part, or returns the path of a conflict. This blocks.
 pub fn pledge(server: &Server, ballot: Ballot) -> Result<Option<String>> {
     let (draft, top) = server.membership()?.parts.remove(ballot).ok_or(LOST)?;
-    Ok(draft.pledge(&server.store, ballot)?.map(|trail| path_from(top, &trail)))
+    Ok(draft.pledge(server.store(), ballot)?.map(|trail| path_from(top, &trail)))
 }
 
 /// Commits a transaction of this server's that others have joined, or returns the path of a conflict. This blocks.

@@ -52,7 +52,7 @@ pub fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> R
         // If the wait fails, the command is not run again, so its answer has to be left here.
         Err(Fault::Store(Error::Stalled(stall))) => Err(Fault::After(Box::new(move |_| {
             stall
-                .resolve(&server.store)
+                .resolve(server.store())
                 .or_else(|error| finish(&gate, answer, &ctl, Err(error.into())))
         }))),
         Err(fault) => finish(&gate, answer, &ctl, Err(fault)),

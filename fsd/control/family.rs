@@ -67,7 +67,7 @@ impl Next {
 
     /// Has the write answered once every change so far is durable.
     pub fn sync() -> Self {
-        Self::background(|server, _, _| Ok(server.store.sync()?))
+        Self::background(|server, _, _| Ok(server.store().sync()?))
     }
 }
 

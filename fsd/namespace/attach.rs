@@ -121,7 +121,7 @@ pub struct Onward {
 impl Context<'_, '_> {
     /// Takes up the authority of a capability, and says whether that has spent a ticket.
     fn present(&mut self, capability: &Capability, tickets: &[Authority]) -> Result<bool> {
-        let (id, grant) = self.server.grants.redeem(self.tx, capability)?;
+        let (id, grant) = self.server.grants().redeem(self.tx, capability)?;
         match grant.usable {
             Use::Unlimited => {}
             Use::Once => grant::spend(self.tx, id, &grant)?,
@@ -130,7 +130,7 @@ impl Context<'_, '_> {
                 Errno::KEYREVOKED,
             )?,
         }
-        let authority = self.server.grants.authority(id, &grant);
+        let authority = self.server.grants().authority(id, &grant);
         authority.confirm()?;
         let fences = self.fences(&grant)?;
         self.reattach(Attachment {

@@ -15,7 +15,7 @@ use crate::{
 };
 use granta_store::{Patience, Txn, stamp};
 use granta_wire::{Errno, Reply, Tag};
-use std::sync::{Arc, atomic::Ordering};
+use std::sync::Arc;
 
 /// What a Tstamp has said of the request that follows it.
 #[derive(Clone, Copy)]
@@ -74,8 +74,7 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         let server = self.server;
         self.step_as(&handle.attachment, |cx| {
-            if server.has_moved.load(Ordering::Relaxed) && !matches!(handle.open, Open::Far { .. })
-            {
+            if server.federation().has_moved() && !matches!(handle.open, Open::Far { .. }) {
                 portals::stay(cx, handle.place)?;
             }
             work(cx)
@@ -89,7 +88,7 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         let (server, mut own) = (self.server, None);
         let (stamp, mut stamps) = (self.stamp, false);
-        let outcome = server.store.try_run(self.patience, |tx| {
+        let outcome = server.store().try_run(self.patience, |tx| {
             let value = Context::attempt(tx, attachment, server, &mut own, &mut work);
             if let Some(stamp) = stamp.filter(|_| value.is_ok()) {
                 stamps = tx.has_changed();
@@ -108,7 +107,7 @@ impl<'a> Call<'a> {
     /// make its client take it for lost.
     pub fn conclude_stamp(&mut self) {
         if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
-            let _ = self.server.store.try_run(self.patience, |tx| stamp.record(tx));
+            let _ = self.server.store().try_run(self.patience, |tx| stamp.record(tx));
         }
     }
 
@@ -131,7 +130,7 @@ impl<'a> Call<'a> {
 
     /// Holds the reply until every change so far is durable, on at least `replicas` replicas.
     pub fn hold_until_durable(&mut self, replicas: usize) {
-        let store = self.server.store.clone();
+        let store = self.server.store().clone();
         let ticket = store.unsynced();
         if ticket.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {
             self.held_for = Some(Box::new(move |_| {

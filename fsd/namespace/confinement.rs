@@ -124,7 +124,7 @@ impl Context<'_, '_> {
         let (mut limit, fences) = match stub.grant {
             Some(id) => {
                 let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
-                (self.server.grants.authority(id, &grant), Some(self.fences(&grant)?))
+                (self.server.grants().authority(id, &grant), Some(self.fences(&grant)?))
             }
             None => {
                 let is_lent =

@@ -55,7 +55,7 @@ impl<'a, 'store> Context<'a, 'store> {
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
     ) -> Self {
-        Self { tx, attachment: Cow::Borrowed(attachment), users: &server.users, server }
+        Self { tx, attachment: Cow::Borrowed(attachment), users: server.users(), server }
     }
 
     /// Runs `work` in another view, for the same user.
@@ -81,7 +81,7 @@ impl<'a, 'store> Context<'a, 'store> {
         if self.attachment.view != View::Present {
             return Ok(());
         }
-        self.server.claims.admit(file, self.attachment.client.id, writes)
+        self.server.locks().claims().admit(file, self.attachment.client.id, writes)
     }
 
     /// The edge with this name, unless its file is hidden from the user.
@@ -108,7 +108,7 @@ pub fn run<T>(
     loop {
         let mut own = None;
         let outcome =
-            server.store.run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
+            server.store().run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
         match own {
             Some(Fault::After(job)) => job(&Cancel::default())?,
             Some(fault) => return Err(fault),

@@ -75,7 +75,7 @@ pub fn text(
     Ok(match file {
         Control::WhyOf(object) => json(&call.step(handle, |cx| why(cx, object))?),
         Control::Id => {
-            let server = u128::from_be_bytes(call.server.grants.keys.fingerprint.0);
+            let server = u128::from_be_bytes(call.server.grants().keys().fingerprint.0);
             json(&serde_json::json!({ "server": format!("{server:032x}"), "object": index.0 }))
         }
         Control::Paranoia => json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?),

@@ -58,7 +58,7 @@ impl Place {
             Self::Control { file: Control::TxnCtl(_), .. } => place::CTL.into(),
             Self::Control { file: Control::TxnOf(id), .. } => cx
                 .server
-                .transactions
+                .transactions()
                 .report(id)
                 .map_or(id.to_string(), |report| report.name)
                 .into(),

@@ -177,7 +177,7 @@ pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result
 
 pub fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     if let Place::Control { file: Control::TxnOf(id), .. } = place {
-        cx.server.transactions.remove(id);
+        cx.server.transactions().remove(id);
         return Ok(());
     }
     let edge = own_edge(cx, place)?;

@@ -99,10 +99,10 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
         }
         Place::Collector(Collector::Pass) => buffer(handle, || {
             let pass = call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?;
-            Ok(Buffer::Collector(Box::new(PassFile::new(call.server.store.clone(), pass))))
+            Ok(Buffer::Collector(Box::new(PassFile::new(call.server.store().clone(), pass))))
         })?,
         Place::Collector(Collector::Cluster) => buffer(handle, || {
-            call.server.cluster.open_collector(handle.attachment.client.id).map(Buffer::Collector)
+            call.server.cluster().open_collector(handle.attachment.client.id).map(Buffer::Collector)
         })?,
         _ if writes => return Err(Errno::ACCESS.into()),
         Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
@@ -131,7 +131,7 @@ fn opened(
     }
     let key @ (view, _) = (cx.attachment.view, id);
     let exclusion =
-        attr.meta.flags.exclusive.then(|| cx.server.exclusions.claim(key)).transpose()?;
+        attr.meta.flags.exclusive.then(|| cx.server.locks().exclusions().claim(key)).transpose()?;
     let writing = (changed || mode.permission.includes(Permission::WRITE)).then(|| {
         cx.attachment.client.begin_writing(key, attr.class.is_atomic() && view == View::Present)
     });
@@ -149,12 +149,14 @@ fn opened(
 fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     match (handle.place, handle.place.kind(), handle.attachment.dialect) {
         (Place::Control { index, file }, ..) => control_files::text(call, handle, index, file),
-        (Place::Collector(Collector::Losses), ..) => {
-            Ok(format!("{} {}\n", call.server.started, collector::losses(&call.server.store))
-                .into())
-        }
+        (Place::Collector(Collector::Losses), ..) => Ok(format!(
+            "{} {}\n",
+            call.server.lifecycle().started(),
+            collector::losses(call.server.store())
+        )
+        .into()),
         (Place::Collector(_), ..) => {
-            Ok(format!("{}\n", u8::from(collector::pass_needed(&call.server.store))).into())
+            Ok(format!("{}\n", u8::from(collector::pass_needed(call.server.store()))).into())
         }
         (place, Kind::Symlink, Dialect::Plain) => {
             call.step(handle, |cx| entries::read_link(cx, place))

@@ -12,7 +12,6 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
     Error, Instant, MemberId, ObjectId, Refusal, View, doubt::Ballot, freeze, portal,
 };
-use std::sync::atomic::Ordering::Relaxed;
 
 /// Where a place leads that is on another server.
 #[derive(Clone, Copy)]
@@ -42,7 +41,7 @@ pub fn is_a_time(since: Instant) -> bool {
 /// Where `place` leads, if it is a portal.
 pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossing>> {
     Ok(match place {
-        _ if !cx.server.is_federated.load(Relaxed) => None,
+        _ if !cx.server.federation().is_enabled() => None,
         Place::Object { id, .. } => {
             freeze::await_thaw(cx.tx, id)?;
             let Some(member) = portal::destination(cx.tx, id)? else { return Ok(None) };

@@ -57,7 +57,7 @@ pub fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
             Errno::NOENT,
             format!(
                 "that time is before all history, which begins at {}",
-                name(&cx.server.store, oldest)
+                name(cx.server.store(), oldest)
             ),
         )),
         _ => Err(fault),
@@ -95,7 +95,7 @@ pub fn enter(
 fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<Place> {
     let place = cx.enter_view(view, root)?;
     if let View::Past(at, Keeper::History | Keeper::Version(_)) = view {
-        cx.set_moment(Some(calendar::time_of(&cx.server.store, at)));
+        cx.set_moment(Some(calendar::time_of(cx.server.store(), at)));
     }
     Ok(place)
 }
@@ -114,7 +114,7 @@ pub fn step(
     match from {
         Control::At => {
             let asked = locate(cx, parse(name)?)?;
-            let (at, time) = (instant(cx, asked)?, calendar::time_of(&cx.server.store, asked));
+            let (at, time) = (instant(cx, asked)?, calendar::time_of(cx.server.store(), asked));
             enter(cx, index, View::Past(at, Keeper::History), index)
                 .inspect(|_| cx.set_moment(Some(time)))
         }
@@ -131,7 +131,7 @@ pub fn step(
         }
         _ => {
             let of = cx.attachment.versions_of.clone().ok_or(Errno::NOENT)?;
-            for at in calendar::instants_of(&cx.server.store, parse(name)?) {
+            for at in calendar::instants_of(cx.server.store(), parse(name)?) {
                 if let Some(version) = versions::find(cx.tx, index, &of, at)? {
                     return enter_version(cx, index, &version);
                 }
@@ -218,7 +218,7 @@ pub fn list(
             for version @ &Version { at, object, attr, view, .. } in &batch {
                 after = Slot(at.0);
                 let (name, place) =
-                    (name(&cx.server.store, at), Place::nameless(object, attr.kind));
+                    (name(cx.server.store(), at), Place::nameless(object, attr.kind));
                 if may_see_version(cx, index, version)?
                     && visit(Item { slot: after, name: name.as_bytes(), place, view }).is_break()
                 {

@@ -40,9 +40,11 @@ pub fn step(
         (Control::TxnOf(id), CTL) => Control::TxnCtl(id),
         (Control::TxnOf(_), _) => return Err(Errno::NOENT.into()),
         (_, NEW) => Control::TxnNew,
-        _ => {
-            Control::TxnOf(cx.server.transactions.find(index, &cx.attachment.principal(), name)?)
-        }
+        _ => Control::TxnOf(cx.server.transactions().find(
+            index,
+            &cx.attachment.principal(),
+            name,
+        )?),
     };
     Ok(Place::Control { index, file })
 }
@@ -60,13 +62,13 @@ pub fn list(
     let mut items = Vec::new();
     if let Control::TxnOf(id) = directory {
         items.push(control(1, CTL, Control::TxnCtl(id)));
-        let is_open = cx.server.transactions.draft(id).is_ok();
+        let is_open = cx.server.transactions().draft(id).is_ok();
         items.extend(
             is_open.then(|| (Slot(2), ROOT.into(), Place::directory(index), View::Draft(id))),
         );
     } else {
         items.push(control(1, NEW, Control::TxnNew));
-        let own = cx.server.transactions.list(index, &cx.attachment.principal());
+        let own = cx.server.transactions().list(index, &cx.attachment.principal());
         items.extend(own.iter().map(|(id, name)| control(id.0, name, Control::TxnOf(*id))));
     }
     items.retain(|(slot, ..)| *slot > after);
@@ -86,7 +88,7 @@ fn begin(
     let draft = call.step(handle, |cx| Ok(Draft::transaction(cx.tx, index)?))?;
     let id = draft.id();
     let name = name.map_or(id.to_string().into(), <[u8]>::to_vec);
-    call.server.transactions.add(draft, name, index, handle.attachment.principal()).map(|()| id)
+    call.server.transactions().add(draft, name, index, handle.attachment.principal()).map(|()| id)
 }
 
 /// Opens a transaction if `handle` is on `txn/`, where a directory is being made. Returns its place.
@@ -103,7 +105,7 @@ pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Opti
 /// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
 pub fn unmake(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
-    let transactions = &call.server.transactions;
+    let transactions = call.server.transactions();
     transactions.remove(transactions.find(index, &handle.attachment.principal(), name)?);
     Ok(true)
 }
@@ -115,7 +117,7 @@ pub fn open(
     index: ObjectId,
     file: Control,
 ) -> Result<TxnCtl> {
-    let transactions = &call.server.transactions;
+    let transactions = call.server.transactions();
     let (id, text, tether) = if let Control::TxnCtl(id) = file {
         (id, json(&transactions.report(id).ok_or(Errno::STALE)?), None)
     } else {
@@ -139,9 +141,9 @@ pub fn path_from(top: ObjectId, trail: &Trail) -> String {
 /// Ends a commit that has been submitted, or returns the path of a conflict. This blocks.
 fn conclude(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<String>> {
     const UNSURE: &str = "the disk failed, and the commit may or may not survive a restart";
-    match draft.conclude(&server.store)? {
+    match draft.conclude(server.store())? {
         Outcome::Committed => {
-            server.store.sync().map(|()| None).or(Err(Fault::Explained(Errno::IO, UNSURE)))
+            server.store().sync().map(|()| None).or(Err(Fault::Explained(Errno::IO, UNSURE)))
         }
         Outcome::Conflict(trail) => Ok(Some(path_from(top, &trail))),
     }
@@ -155,7 +157,7 @@ fn refuse_if_incomplete(
     draft: &Draft,
     top: ObjectId,
 ) -> Result<()> {
-    let transactions = &call.server.transactions;
+    let transactions = call.server.transactions();
     let Some(FailedWrite { file, errno }) = transactions.failed_write(draft.id()) else {
         return Ok(());
     };
@@ -190,17 +192,17 @@ pub fn end(
         conflict: None,
         error: None,
     };
-    let report = server.transactions.report(id).unwrap_or(unknown);
+    let report = server.transactions().report(id).unwrap_or(unknown);
     let submitted = match Ending::parse(text) {
         Ok(None) => return Ok(()),
         Ok(Some(Ending::Abort)) if report.state != TransactionState::Committing => {
-            server.transactions.remove(id);
+            server.transactions().remove(id);
             answer.replace(json(&Transaction { state: TransactionState::Aborted, ..report }));
             return Ok(());
         }
-        Ok(_) => server.transactions.draft(id).and_then(|draft| {
+        Ok(_) => server.transactions().draft(id).and_then(|draft| {
             refuse_if_incomplete(call, handle, &draft, top)?;
-            let others = server.transactions.seal(id);
+            let others = server.transactions().seal(id);
             if others.is_empty() {
                 call.step(handle, |cx| Ok(draft.submit(cx.tx)?))?;
             }
@@ -210,26 +212,26 @@ pub fn end(
     };
     let (draft, others) = submitted.map_err(|fault| {
         let (report, answer) =
-            (server.transactions.report(id).unwrap_or(report.clone()), answer.clone());
+            (server.transactions().report(id).unwrap_or(report.clone()), answer.clone());
         let explain = move |fault: Fault| {
             answer.replace(json(&Transaction { error: Some(fault.explanation()), ..report }));
             fault
         };
         let Fault::Store(Error::Stalled(stall)) = fault else { return explain(fault) };
         // A wait is no failure. If it ends in one, as for lack of room, that is the cause to give.
-        let store = server.store.clone();
+        let store = server.store().clone();
         Fault::After(Box::new(move |_| {
             stall.resolve(&store).map_err(|error| explain(error.into()))
         }))
     })?;
-    server.transactions.take(id);
+    server.transactions().take(id);
     let answer = answer.clone();
     call.held_for = Some(Box::new(move |_| {
         let mut conflict = None;
         let concluded = if others.is_empty() {
             conclude(&server, &draft, top)
         } else {
-            server.cluster.commit(draft, top, &others)
+            server.cluster().commit(draft, top, &others)
         };
         let is_in_doubt =
             !others.is_empty() && concluded.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
@@ -241,8 +243,8 @@ pub fn end(
         });
         let error = done.as_ref().err().map(Fault::explanation);
         match error.clone() {
-            Some(error) => server.transactions.fail(id, conflict.clone(), error, is_in_doubt),
-            None => server.transactions.remove(id),
+            Some(error) => server.transactions().fail(id, conflict.clone(), error, is_in_doubt),
+            None => server.transactions().remove(id),
         }
         let state = match done {
             Ok(()) => TransactionState::Committed,

@@ -67,7 +67,7 @@ pub fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Pla
         (_, b".") | (Place::Collector(_), b"..") => Ok(from),
         (Place::Control { index, file }, _) => control_files::step(cx, index, file, name),
         _ => Ok(Place::Collector(
-            Collector::named(name, cx.server.cluster.is_member()).ok_or(Errno::NOENT)?,
+            Collector::named(name, cx.server.cluster().is_member()).ok_or(Errno::NOENT)?,
         )),
     }
 }

@@ -56,7 +56,7 @@ pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     // A mount tells of a write that it could not send by writing to a fid that is not open.
     let errno = if errno == Errno::BADF { Errno::IO } else { errno };
     if let View::Draft(id) = handle.attachment.view {
-        server.transactions.note_failed_write(id, FailedWrite { file, errno });
+        server.transactions().note_failed_write(id, FailedWrite { file, errno });
     } else if let Some(writing) =
         writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
     {
@@ -68,7 +68,7 @@ pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
 fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: usize) -> Result<()> {
     let mut draft = writing.draft.lock();
     call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.tx))?))?;
-    let (draft, store) = (draft.take(), call.server.store.clone());
+    let (draft, store) = (draft.take(), call.server.store().clone());
     call.held_for = Some(Box::new(move |_| {
         draft.map(|draft| draft.conclude(&store)).transpose()?;
         require(
@@ -205,7 +205,7 @@ pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
         if let Place::Object { id, .. } = handle.place
             && was_last_writer
         {
-            let _ = server.store.run(|tx| match object::attr(tx, id)? {
+            let _ = server.store().run(|tx| match object::attr(tx, id)? {
                 attr if attr.unborn.is_some() => class::miscarry(tx, id),
                 attr if attr.unfinished && !attr.class.is_atomic() => class::finish(tx, id),
                 _ => Ok(()),

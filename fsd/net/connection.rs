@@ -120,7 +120,7 @@ pub async fn serve(
 ) {
     let mut connection = Connection {
         session,
-        endings: server.grants.endings.subscribe(),
+        endings: server.grants().endings(),
         server,
         output: Output::default(),
         parked: HashMap::default(),
@@ -139,11 +139,7 @@ pub async fn serve(
         Ok(()) | Err(Ending::Io(_)) => {}
         Err(cause) => {
             tracing::warn!(%cause, "closed a connection");
-            connection
-                .server
-                .traffic
-                .iter()
-                .for_each(|traffic| traffic.protocol_errors.increment(1));
+            connection.server.activity().count_protocol_error();
         }
     }
     connection.session.close();
@@ -221,13 +217,13 @@ impl Connection {
     fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
         let (tag, request) = Request::decode(frame)?;
         // A Tawait is meant to take long.
-        let is_timed = (self.server.traffic.is_some() || self.server.activity.is_watched())
-            && !matches!(request, Request::Await { .. });
+        let is_timed =
+            self.server.activity().is_timing() && !matches!(request, Request::Await { .. });
         let started = is_timed.then(Instant::now);
         self.session.client.requests.fetch_add(1, Relaxed);
         let (stamp, posts) = (
             self.session.next_stamp.take(),
-            may_change(&request).then(|| self.server.mounts.posts()),
+            may_change(&request).then(|| self.server.mounts().posts()),
         );
         let history = History {
             kind: request.kind(),
@@ -331,7 +327,7 @@ impl Connection {
 
     fn park(&mut self, tag: Tag, then: Then, history: History, wait: Wait, bytes: usize) {
         let (mut cancel, store, mut is_lock_wait) =
-            (Cancel::default(), self.server.store.clone(), false);
+            (Cancel::default(), self.server.store().clone(), false);
         let task = match wait {
             Wait::Local(Fault::Locked(mut changed)) => {
                 is_lock_wait = true;
@@ -395,7 +391,7 @@ impl Connection {
             }
         }
         if let Some(stamp) = history.stamp.filter(|stamp| stamp.number > 0) {
-            let _ = self.server.store.try_run(&mut Patience::default(), |tx| stamp.record(tx));
+            let _ = self.server.store().try_run(&mut Patience::default(), |tx| stamp.record(tx));
             self.session.applied = stamp.number;
         }
         let (head, body) = frame.split_at_checked(granta_wire::HEADER_BYTES).ok_or(Errno::PROTO)?;
@@ -447,13 +443,7 @@ impl Connection {
         }
         let succeeded = outcome.is_ok();
         let Some(latency) = history.started.map(|started| started.elapsed()) else { return };
-        self.server
-            .traffic
-            .iter()
-            .for_each(|traffic| traffic.record(history.kind, latency, succeeded));
-        if self.server.activity.is_watched() {
-            self.server.activity.record(history.kind, latency, succeeded);
-        }
+        self.server.activity().record(history.kind, latency, succeeded);
     }
 }
 
@@ -465,7 +455,7 @@ fn handle(
     request: &Request<'_>,
 ) -> Result<Option<Forward>, Fault> {
     session.check_dialect(request)?;
-    if call.server.is_federated.load(Relaxed) {
+    if call.server.federation().is_enabled() {
         router::route(session, call, request)
     } else {
         dispatch::carry_out(session, call, request).map(|()| None)
@@ -489,10 +479,11 @@ fn may_change(request: &Request<'_>) -> bool {
 
 /// Has a request's reply also wait for the mounts that cache what it may have changed.
 fn with_notes(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<Job> {
-    let Some(posts) = posts.filter(|&posts| job.is_some() || posts != server.mounts.posts()) else {
+    let Some(posts) = posts.filter(|&posts| job.is_some() || posts != server.mounts().posts())
+    else {
         return job;
     };
-    let mounts = server.mounts.clone();
+    let mounts = server.mounts().clone();
     Some(Box::new(move |cancel| {
         let done = job.map_or(Ok(()), |job| job(cancel));
         if posts != mounts.posts() {

@@ -96,7 +96,7 @@ impl Listeners {
             tracing::info!(socket = %socket.path.display(), "listening");
             loop {
                 if let Some((stream, share)) =
-                    admit(socket.accept().await, &server.local_connections).await
+                    admit(socket.accept().await, server.budgets().unix_connections()).await
                 {
                     let session = Session::new(
                         server.clone(),
@@ -118,7 +118,7 @@ impl Listeners {
             );
             loop {
                 if let Some(((stream, _), share)) =
-                    admit(listener.accept().await, &server.remote_connections).await
+                    admit(listener.accept().await, server.budgets().tcp_connections()).await
                 {
                     tokio::spawn(serve_remote(
                         server.clone(),
@@ -161,7 +161,7 @@ async fn serve_remote(
     let serving = async {
         tcp::tune(&stream)?;
         if starts_tls(&stream).await? {
-            let stream = server.grants.keys.tls.accept(Eager::new(stream)).await?;
+            let stream = server.grants().keys().tls.accept(Eager::new(stream)).await?;
             if stream.get_ref().1.alpn_protocol() == Some(PEER_PROTOCOL) {
                 return Box::pin(serve_member(server, stream, session, share)).await;
             }

@@ -32,10 +32,7 @@ pub fn carry_out(session: &mut Session, call: &mut Call<'_>, request: &Request<'
         }
         Request::Write { fid, offset, data } => {
             open::write(call, session.fids.get_mut(fid)?, offset, data.0, execute::write)?;
-            call.server
-                .traffic
-                .iter()
-                .for_each(|traffic| traffic.written_bytes.increment(data.0.len() as u64));
+            call.server.activity().count_written(data.0.len());
             session.client.written_bytes.fetch_add(data.0.len() as u64, Relaxed);
             Reply::Write { count: data.0.len() as u32 }
         }
@@ -94,7 +91,7 @@ fn read(
         }
         _ => open::read(call, handle, offset, count, output),
     })?;
-    call.server.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(sent as u64));
+    call.server.activity().count_read(sent);
     session.client.read_bytes.fetch_add(sent as u64, Relaxed);
     Ok(())
 }

@@ -48,7 +48,7 @@ impl Fids {
     pub fn reserve(&self, fid: Fid) -> Result<Share> {
         require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
         require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
-        Ok(self.server.fids.take().ok_or(Errno::NFILE)?)
+        Ok(self.server.budgets().fids().take().ok_or(Errno::NFILE)?)
     }
 
     pub fn insert(&mut self, fid: Fid, handle: Handle, share: Share) {
@@ -100,7 +100,7 @@ impl Fids {
         if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())
             && file.breakage.is_some()
         {
-            self.server.locks.release(key, self.session, fid);
+            self.server.locks().ranges().release(key, self.session, fid);
         }
         writing::abandon(&self.server, handle);
     }

@@ -59,9 +59,9 @@ pub struct Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.server.transactions.abandon_all(self.client.id);
-        self.server.activity.depart(self.client.id);
-        self.server.cluster.disconnect(self.client.id);
+        self.server.transactions().abandon_all(self.client.id);
+        self.server.activity().depart(self.client.id);
+        self.server.cluster().disconnect(self.client.id);
     }
 }
 
@@ -74,7 +74,7 @@ impl Session {
         on_attach: Option<oneshot::Sender<()>>,
     ) -> Self {
         let client = Client::new(peer);
-        server.activity.arrive(&client);
+        server.activity().arrive(&client);
         Self {
             origin,
             detached,
@@ -195,7 +195,7 @@ impl Session {
 
     /// Answers Tversion, which starts the session afresh.
     pub fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
-        self.server.cluster.disconnect(self.client.id);
+        self.server.cluster().disconnect(self.client.id);
         self.fids.clear();
         self.end_mount();
         self.dialect = Dialect::for_offer(version).filter(|_| msize >= MSIZE_MIN);
@@ -212,7 +212,7 @@ impl Session {
         let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
         match &capability {
             Some(capability) => {
-                require(self.server.grants.keys.is_genuine(capability), Errno::KEYREJECTED)?
+                require(self.server.grants().keys().is_genuine(capability), Errno::KEYREJECTED)?
             }
             None => require(matches!(self.origin, Origin::Local | Origin::Trusted), Errno::ACCESS)?,
         }
@@ -236,12 +236,12 @@ impl Session {
         let (credential, path) = read_aname(self, aname)?;
         let uid = match n_uname.filter(|&uid| uid != NO_UID) {
             Some(uid) => Uid(uid),
-            None => call.server.users.uid(uname)?.unwrap_or(NOBODY),
+            None => call.server.users().uid(uname)?.unwrap_or(NOBODY),
         };
         let share = self.fids.reserve(fid)?;
         let mut attachment = Attachment::new(uid, self.dialect(), self.origin, self.client.clone());
         if let Origin::Peer(_) = self.origin {
-            attachment.qid_mask = qid_mask(self.server.grants.keys.member_id());
+            attachment.qid_mask = qid_mask(self.server.grants().keys().member_id());
         }
         let (handle, qid, onward) =
             attach::attach(call, attachment, &credential, &path, &mut self.tickets)?;

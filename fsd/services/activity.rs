@@ -1,5 +1,7 @@
-//! What `granta top` shows. Timing a request has a cost, so it is done only while somebody watches.
+//! Who is connected and what they ask for, for `granta top` and for the metrics. Timing a request has
+//! a cost, so it is done only while metrics are served or somebody watches.
 
+use super::traffic::Traffic;
 use crate::base::client::Client;
 use granta_store::ClientId;
 use granta_wire::{Request, report::Operation};
@@ -8,6 +10,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 #[derive(Default)]
 pub struct Activity {
+    /// `None` unless metrics are served.
+    traffic: Option<Traffic>,
     watchers: Arc<()>,
     /// By message type.
     operations: Mutex<BTreeMap<u8, Operation>>,
@@ -19,6 +23,10 @@ pub struct Activity {
 pub struct Watch(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 
 impl Activity {
+    pub fn new(with_metrics: bool) -> Self {
+        Self { traffic: with_metrics.then(Traffic::register), ..Self::default() }
+    }
+
     pub fn arrive(&self, client: &Arc<Client>) {
         self.clients.lock().insert(client.id, client.clone());
     }
@@ -35,11 +43,39 @@ impl Activity {
         Watch(self.watchers.clone())
     }
 
-    pub fn is_watched(&self) -> bool {
+    fn is_watched(&self) -> bool {
         Arc::strong_count(&self.watchers) > 1
     }
 
+    /// Whether anybody wants to know how long requests take.
+    pub fn is_timing(&self) -> bool {
+        self.traffic.is_some() || self.is_watched()
+    }
+
+    pub fn count_read(&self, bytes: usize) {
+        self.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(bytes as u64));
+    }
+
+    pub fn count_written(&self, bytes: usize) {
+        self.traffic.iter().for_each(|traffic| traffic.written_bytes.increment(bytes as u64));
+    }
+
+    /// Counts a request that is sent on to another member.
+    pub fn count_forwarded(&self) {
+        self.traffic.iter().for_each(|traffic| traffic.forwarded.increment(1));
+    }
+
+    /// Counts a connection that is closed for breaking the protocol.
+    pub fn count_protocol_error(&self) {
+        self.traffic.iter().for_each(|traffic| traffic.protocol_errors.increment(1));
+    }
+
+    /// Notes a request of the message type `kind` that has been timed and answered.
     pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+        self.traffic.iter().for_each(|traffic| traffic.record(kind, latency, succeeded));
+        if !self.is_watched() {
+            return;
+        }
         let mut operations = self.operations.lock();
         let operation = operations.entry(kind).or_default();
         operation.count += 1;

@@ -5,9 +5,12 @@
 //! commands reach other members.
 
 pub mod activity;
+pub mod budgets;
 pub mod cluster;
 pub mod collector;
+pub mod federation;
 pub mod grants;
+pub mod lifecycle;
 pub mod locks;
 pub mod maintenance;
 pub mod mounts;

@@ -8,7 +8,7 @@ use crate::base::{
     limits,
 };
 use foldhash::{HashMap, HashSet};
-use granta_store::{ClientId, ObjectId, stamp::Changes};
+use granta_store::{ClientId, ObjectId, Store, stamp::Changes};
 use granta_wire::{
     Errno,
     extension::{Key, LEASE, Notice, POLL, name_hash},
@@ -94,6 +94,14 @@ pub fn digest(bytes: &[u8]) -> Key {
 }
 
 impl Mounts {
+    /// Starts with no mount, and has the store report each change from now on.
+    pub fn observing(store: &Store) -> Arc<Self> {
+        let mounts = Arc::<Self>::default();
+        let own = mounts.clone();
+        store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
+        mounts
+    }
+
     pub fn join(
         self: &Arc<Self>,
         key: &Key,
@@ -119,7 +127,7 @@ impl Mounts {
         self.posts.load(Ordering::Acquire)
     }
 
-    pub fn observe(&self, changes: &Changes<'_>) {
+    fn observe(&self, changes: &Changes<'_>) {
         self.post(changes.author, |tell| changes.each(tell));
     }
 

@@ -23,7 +23,7 @@ pub fn purge_subjects(
     subjects: &Subjects,
     cancel: &Cancel,
 ) -> Result<report::Purge> {
-    let (store, proceed) = (&server.store, &mut || server.may_continue(cancel));
+    let (store, proceed) = (server.store(), &mut || server.may_continue(cancel));
     let deadline = Instant::now() + CLOSE_WAIT;
     while subjects.linger(store)? && Instant::now() < deadline && proceed() {
         thread::sleep(POLL);

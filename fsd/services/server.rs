@@ -1,90 +1,117 @@
-//! What all connections share.
+//! Gathers the parts that all connections share. Each part keeps its own state and its own locks.
 
 use super::{
     activity::Activity,
+    budgets::Budgets,
     cluster::Cluster,
+    federation::Federation,
     grants::{keys::Keys, registry::Grants},
-    locks::{claims::Claims, exclusions::Exclusions, ranges::Locks},
+    lifecycle::Lifecycle,
+    locks::table::Locks,
     maintenance::Maintenance,
     mounts::Mounts,
-    traffic::Traffic,
     transactions::Transactions,
 };
-use crate::base::{
-    fault::Cancel,
-    limits::{self, Budget},
-    users::Users,
-};
-use granta_store::{Instant, Pace, Store};
+use crate::base::{fault::Cancel, users::Users};
+use granta_store::{Pace, Store};
 use std::{
-    sync::{Arc, Weak, atomic::AtomicBool},
+    sync::{Arc, Weak},
     time::Duration,
 };
 
 pub struct Server {
-    pub store: Arc<Store>,
-    pub users: Users,
-    pub grants: Grants,
-    pub locks: Locks,
-    pub claims: Arc<Claims>,
-    pub mounts: Arc<Mounts>,
-    pub transactions: Transactions,
-    pub exclusions: Exclusions,
-    pub local_connections: Budget,
-    pub remote_connections: Budget,
-    pub fids: Budget,
-    /// `None` unless metrics are served.
-    pub traffic: Option<Traffic>,
-    pub activity: Activity,
-    /// Held through a scrub or the filling of a replica.
-    pub upkeep: Maintenance,
-    pub stopping: Cancel,
-    pub started: Instant,
-    pub cluster: Box<dyn Cluster>,
-    /// Whether the store has ever been in a cluster, and so may have portals.
-    pub is_federated: AtomicBool,
-    /// Whether a fid's object may have become a portal.
-    pub has_moved: AtomicBool,
+    store: Arc<Store>,
+    users: Users,
+    grants: Grants,
+    locks: Locks,
+    mounts: Arc<Mounts>,
+    transactions: Transactions,
+    budgets: Budgets,
+    activity: Activity,
+    maintenance: Maintenance,
+    lifecycle: Lifecycle,
+    federation: Federation,
+    cluster: Box<dyn Cluster>,
 }
 
 impl Server {
+    /// `cluster` makes the way to other members, which needs to refer back to the server.
     pub fn new(
         store: Arc<Store>,
         with_metrics: bool,
         transaction_limit: Duration,
         cluster: impl FnOnce(Weak<Self>) -> Box<dyn Cluster>,
     ) -> anyhow::Result<Arc<Self>> {
-        let mounts = Arc::<Mounts>::default();
-        let own = mounts.clone();
-        store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
-        let is_federated = store.run(granta_store::portal::is_enabled)?.into();
+        let mounts = Mounts::observing(&store);
+        let federation = Federation::load(&store)?;
         let keys = Keys::derive(&store.secret())?;
         Ok(Arc::new_cyclic(|server| Self {
-            mounts,
-            started: granta_store::Timestamp::now().into(),
-            cluster: cluster(server.clone()),
-            is_federated,
-            has_moved: false.into(),
-            claims: Arc::default(),
-            grants: Grants::new(keys),
             store,
             users: Users::default(),
+            grants: Grants::new(keys),
             locks: Locks::default(),
+            mounts,
             transactions: Transactions::new(transaction_limit),
-            exclusions: Exclusions::default(),
-            local_connections: Budget::new(limits::CONNECTIONS),
-            remote_connections: Budget::new(limits::CONNECTIONS),
-            fids: Budget::new(limits::FIDS),
-            traffic: with_metrics.then(Traffic::register),
-            activity: Activity::default(),
-            upkeep: Maintenance::default(),
-            stopping: Cancel::default(),
+            budgets: Budgets::default(),
+            activity: Activity::new(with_metrics),
+            maintenance: Maintenance::default(),
+            lifecycle: Lifecycle::start(),
+            federation,
+            cluster: cluster(server.clone()),
         }))
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    pub fn users(&self) -> &Users {
+        &self.users
+    }
+
+    pub fn grants(&self) -> &Grants {
+        &self.grants
+    }
+
+    pub fn locks(&self) -> &Locks {
+        &self.locks
+    }
+
+    pub fn mounts(&self) -> &Arc<Mounts> {
+        &self.mounts
+    }
+
+    pub fn transactions(&self) -> &Transactions {
+        &self.transactions
+    }
+
+    pub fn budgets(&self) -> &Budgets {
+        &self.budgets
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    pub fn maintenance(&self) -> &Maintenance {
+        &self.maintenance
+    }
+
+    pub fn lifecycle(&self) -> &Lifecycle {
+        &self.lifecycle
+    }
+
+    pub fn federation(&self) -> &Federation {
+        &self.federation
+    }
+
+    pub fn cluster(&self) -> &dyn Cluster {
+        &*self.cluster
     }
 
     /// Whether a long job should go on: it has not been cancelled, and the server is not stopping.
     pub fn may_continue(&self, cancel: &Cancel) -> bool {
-        !cancel.is_set() && !self.stopping.is_set()
+        !cancel.is_set() && !self.lifecycle.is_stopping()
     }
 
     /// A callback for a long job to call between its steps. It rests while clients are active, and
@@ -95,9 +122,5 @@ impl Server {
             pace.give_way(&self.store);
             self.may_continue(cancel)
         }
-    }
-
-    pub fn connections(&self) -> usize {
-        self.local_connections.used() + self.remote_connections.used()
     }
 }

@@ -7,7 +7,7 @@ use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 
 /// The status as version 0.1.0 had it. The caller finds `oldest_instant`, since that takes a step.
 pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
-    let stats = server.store.stats();
+    let stats = server.store().stats();
     let state = |health| match health {
         Health::Current => ReplicaState::Current,
         Health::Joining => ReplicaState::Syncing,
@@ -24,14 +24,14 @@ pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
         pinned_bytes: stats.pinned_bytes,
         instants: stats.instants,
         oldest_instant: oldest_instant
-            .map(|at| granta_store::history::calendar::time_of(&server.store, at))
+            .map(|at| granta_store::history::calendar::time_of(server.store(), at))
             .map(|time| granta_wire::when::name(time.0)),
-        ladder: ladder::spell(&server.store.ladder),
-        transactions: server.transactions.count() as u64,
+        ladder: ladder::spell(&server.store().ladder),
+        transactions: server.transactions().count() as u64,
         cache_bytes: stats.cache_bytes,
         cache_limit_bytes: stats.cache_limit_bytes,
-        connections: server.connections() as u64,
-        fids: server.fids.used() as u64,
+        connections: server.budgets().connections() as u64,
+        fids: server.budgets().fids().used() as u64,
         read_only: stats.read_only,
         reclaiming: stats.reclaiming,
         damaged_reads: stats.events.damaged_reads,
@@ -45,9 +45,9 @@ pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
 
 /// Adds to a status the fields that only `.granta/status` has.
 pub fn complete(server: &Server, status: Status) -> FullStatus {
-    let (mut full, host) = (FullStatus::from(status), server.store.host_space());
+    let (mut full, host) = (FullStatus::from(status), server.store().host_space());
     full.host_free_bytes = host.map(|host| host.free_bytes);
     full.host_limited = host.is_some_and(|host| host.is_limit);
-    full.missing_replicas = server.store.stats().missing_replicas;
+    full.missing_replicas = server.store().stats().missing_replicas;
     full
 }

@@ -14,8 +14,8 @@ const NAP_MAX: Duration = Duration::from_secs(600);
 /// Makes a revocation durable, and removes the edges that were made from the grant. An open
 /// transaction that has crossed one of them then conflicts. This blocks.
 pub fn finish_revoking(server: &Server) -> Result<()> {
-    server.store.sync()?;
-    let swept = server.grants.sweep(&server.store, || !server.stopping.is_set());
+    server.store().sync()?;
+    let swept = server.grants().sweep(server.store(), || !server.lifecycle().is_stopping());
     swept.map(drop).map_err(|error| {
         let fault = Fault::from(error);
         let words = format!("it is revoked, but its edges remain for now: {}", fault.explanation());
@@ -28,12 +28,12 @@ pub async fn keep_sweeping(server: Arc<Server>) {
     loop {
         let (own, started) = (server.clone(), Instant::now());
         let swept = tokio::task::spawn_blocking(move || {
-            own.grants.sweep(&own.store, || !own.stopping.is_set())
+            own.grants().sweep(own.store(), || !own.lifecycle().is_stopping())
         });
         let Ok(swept) = swept.await else { return };
         let next = swept.inspect_err(|error| tracing::warn!(%error, "cannot remove ended grants"));
         tokio::time::sleep(started.elapsed() * 10).await;
-        let woken = server.grants.sweep_requested();
+        let woken = server.grants().sweep_requested();
         match next.ok().flatten() {
             None => woken.await,
             Some(next) => {

@@ -14,10 +14,10 @@ struct Operation {
 pub struct Traffic {
     /// By message type.
     operations: Vec<Option<Operation>>,
-    pub read_bytes: Counter,
-    pub written_bytes: Counter,
-    pub protocol_errors: Counter,
-    pub forwarded: Counter,
+    pub(super) read_bytes: Counter,
+    pub(super) written_bytes: Counter,
+    pub(super) protocol_errors: Counter,
+    pub(super) forwarded: Counter,
 }
 
 /// Registers a counter with its help text.

@@ -37,7 +37,7 @@ impl Family for Command {
     fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
         let activity = Some(gather(invocation)?);
         invocation.answer(Outcome { activity, ..Outcome::default() });
-        Ok(Next::Stream(Arc::new(invocation.server().activity.watch())))
+        Ok(Next::Stream(Arc::new(invocation.server().activity().watch())))
     }
 }
 
@@ -71,14 +71,14 @@ fn describe(invocation: &mut Invocation<'_, '_>, client: &Client) -> Result<repo
 
 fn gather(invocation: &mut Invocation<'_, '_>) -> Result<report::Activity> {
     let (server, mut clients) = (invocation.server(), Vec::new());
-    for client in server.activity.clients() {
+    for client in server.activity().clients() {
         clients.push(describe(invocation, &client)?);
     }
     let oldest = invocation.step(|cx, _| Ok(history::oldest(cx.tx)?))?;
-    let (status, stats) = (status::summary(server, oldest), server.store.stats());
+    let (status, stats) = (status::summary(server, oldest), server.store().stats());
     Ok(report::Activity {
         status,
-        operations: server.activity.operations(),
+        operations: server.activity().operations(),
         clients,
         cache_hits: stats.events.cache_hits,
         cache_misses: stats.events.cache_misses,

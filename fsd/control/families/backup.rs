@@ -228,7 +228,7 @@ impl Incoming {
         let bytes = std::mem::take(&mut *self.queue.lock());
         if let Some(Ok(load)) = &mut *state
             && let Err(fault) =
-                load.take(&server.store, &bytes, &mut server.paced(cancel)).map_err(load_fault)
+                load.take(server.store(), &bytes, &mut server.paced(cancel)).map_err(load_fault)
         {
             *state = Some(Err((fault.errno(), fault.explanation())));
         }
@@ -237,8 +237,8 @@ impl Incoming {
 }
 
 fn finish(server: &Server, load: Load) -> Result<Backup> {
-    let summary = load.finish(&server.store).map_err(load_fault)?;
-    server.store.sync()?;
+    let summary = load.finish(server.store()).map_err(load_fault)?;
+    server.store().sync()?;
     Ok(Backup {
         instant: when::name(summary.at.0),
         since: summary.since,

@@ -51,16 +51,16 @@ impl Family for Command {
             Self::Survey => {
                 let shows_addresses = invocation.user().is_administrator();
                 Next::background(move |server, _, answer| {
-                    let cluster = Some(server.cluster.survey(shows_addresses)?);
+                    let cluster = Some(server.cluster().survey(shows_addresses)?);
                     answer.set(Outcome { cluster, ..Outcome::default() });
                     Ok(())
                 })
             }
-            Self::Forget { name } => Next::background(|server, _, _| server.cluster.forget(name)),
+            Self::Forget { name } => Next::background(|server, _, _| server.cluster().forget(name)),
             Self::Move { path, member } => {
                 let top = invocation.step(|cx, gate| gate.resolve(cx, start, &path)?.index())?;
                 Next::background(move |server, cancel, _| {
-                    server.cluster.move_tree(top, &member, cancel)
+                    server.cluster().move_tree(top, &member, cancel)
                 })
             }
         })

@@ -73,7 +73,7 @@ impl Family for Command {
                     })
                 }
             };
-            let instant = copied?.map(|at| time::name(&server.store, at));
+            let instant = copied?.map(|at| time::name(server.store(), at));
             answer.set(Outcome { instant, ..Outcome::default() });
             Ok(())
         }))

@@ -74,7 +74,8 @@ impl Family for Command {
         let start = invocation.start();
         let server = invocation.server();
         let is_remote = |capability: &Capability| {
-            server.cluster.is_member() && capability.claim.server != server.grants.keys.fingerprint
+            server.cluster().is_member()
+                && capability.claim.server != server.grants().keys().fingerprint
         };
         match self {
             Self::Preserve { target, path } => {
@@ -85,7 +86,7 @@ impl Family for Command {
             }
             Self::PreserveCapability { capability, path } => invocation.step(|cx, gate| {
                 let (directory, name) = gate.resolve_parent(cx, start, &path)?;
-                let (object, grant) = cx.server.grants.redeem_for_edge(cx.tx, &capability)?;
+                let (object, grant) = cx.server.grants().redeem_for_edge(cx.tx, &capability)?;
                 entries::preserve(cx, directory, name, object, Some(grant))
             })?,
             Self::Delete { path } => invocation.step(|cx, gate| {
@@ -143,7 +144,7 @@ fn preserve_remote(
         ));
     }
     Ok(Next::background(move |server, _, _| {
-        server.cluster.import(capability, &|id, member, likeness| {
+        server.cluster().import(capability, &|id, member, likeness| {
             run(server, &user, |cx| {
                 entries::check_vacancy(cx, index, &name)?;
                 Ok(portal::make(cx.tx, (index, &name), id, member, likeness).map(drop)?)

@@ -98,7 +98,7 @@ impl Family for Command {
                     Ok((gate.resolve(cx, start, &path)?.object()?, Arc::clone(&cx.attachment)))
                 })?;
                 Ok(Next::background(move |server, _, answer| {
-                    let grants = Some(list(&server.store, &viewer, top)?);
+                    let grants = Some(list(server.store(), &viewer, top)?);
                     answer.set(Outcome { grants, ..Outcome::default() });
                     Ok(())
                 }))
@@ -110,14 +110,14 @@ impl Family for Command {
 
 fn begin_revoking(invocation: &mut Invocation<'_, '_>, grant: Which) -> Result<Next> {
     let server = invocation.server();
-    if let Some(maker) = server.cluster.grant_maker(&grant) {
+    if let Some(maker) = server.cluster().grant_maker(&grant) {
         rights::permit_if(
             invocation.user().is_administrator(),
             "another member has made that grant; revoke it there, or as the administrator",
         )?;
-        return Ok(Next::background(move |server, _, _| server.cluster.revoke(maker, &grant)));
+        return Ok(Next::background(move |server, _, _| server.cluster().revoke(maker, &grant)));
     }
-    server.grants.revoked(invocation.step(|cx, _| revoke(cx, &grant))?);
+    server.grants().revoked(invocation.step(|cx, _| revoke(cx, &grant))?);
     Ok(Next::background(|server, _, _| sweeper::finish_revoking(server)))
 }
 
@@ -150,7 +150,7 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
         made,
         ancestors: maker.authority.grants().collect(),
     };
-    let (id, capability) = cx.server.grants.make(cx.tx, &grant)?;
+    let (id, capability) = cx.server.grants().make(cx.tx, &grant)?;
     let grants = Some(vec![describe(&cx.attachment, id, &grant, ".".into())]);
     Ok(Outcome { capability: Some(capability.reveal()), grants, ..Outcome::default() })
 }
@@ -162,7 +162,7 @@ fn oversees(viewer: &Attachment, grant: &Grant) -> bool {
 }
 
 fn revoke(cx: &mut Context<'_, '_>, which: &Which) -> Result<GrantId> {
-    let id = numbers::identify(&cx.server.grants.keys, which)?;
+    let id = numbers::identify(cx.server.grants().keys(), which)?;
     if !grant::find(cx.tx, id)?.is_some_and(|grant| oversees(&cx.attachment, &grant)) {
         return Err(Fault::Explained(
             Errno::NOENT,

@@ -34,7 +34,7 @@ impl Family for Command {
             gate.check(&cx.attachment)?;
             let asked = time::locate(cx, time::parse(&self.when)?)?;
             let at = time::instant(cx, asked)?;
-            let [instant, time] = [at, asked].map(|at| Some(time::name(&cx.server.store, at)));
+            let [instant, time] = [at, asked].map(|at| Some(time::name(cx.server.store(), at)));
             Ok(Outcome { instant, time, ..Outcome::default() })
         })?;
         invocation.answer(outcome);

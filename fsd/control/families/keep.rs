@@ -72,7 +72,7 @@ impl Family for Command {
                 let tree = invocation.step(|cx, gate| set_keep(cx, start, &path, count, gate))?;
                 Ok(Next::background(move |server, cancel, _| {
                     tree.map_or(Ok(()), |top| refresh_keeps(server, top, cancel))?;
-                    Ok(server.store.sync()?)
+                    Ok(server.store().sync()?)
                 }))
             }
         }
@@ -133,9 +133,9 @@ fn set_keep(
 
 /// Chooses anew the kept versions of every name that a tree has or has had. This blocks.
 fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> {
-    let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(&server.store));
+    let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(server.store()));
     while let Some((index, after)) = pending.pop() {
-        pending.extend(server.store.run(|tx| {
+        pending.extend(server.store().run(|tx| {
             let Some(versions::Name { slot, last }) = versions::next_name(tx, index, after)? else {
                 return Ok(Vec::new());
             };
@@ -151,7 +151,7 @@ fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> 
             Ok(more)
         })?);
         require(server.may_continue(cancel), Errno::INTR)?;
-        pace.give_way(&server.store);
+        pace.give_way(server.store());
     }
     Ok(())
 }

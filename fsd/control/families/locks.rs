@@ -63,9 +63,9 @@ impl Family for Command {
 /// This blocks.
 fn list(server: &Server) -> Result<Vec<Lock>> {
     let path =
-        |file| server.store.run(|tx| history::trail(tx, file)).map(|trail| trail.to_string());
+        |file| server.store().run(|tx| history::trail(tx, file)).map(|trail| trail.to_string());
     let mut all = Vec::new();
-    for (file, peer, mode) in server.claims.list() {
+    for (file, peer, mode) in server.locks().claims().list() {
         let mode = match mode {
             claims::Mode::Read => "read",
             claims::Mode::Write => "write",
@@ -82,12 +82,13 @@ fn list(server: &Server) -> Result<Vec<Lock>> {
         });
     }
     for ((_, file), lock) in
-        server.locks.list().into_iter().filter(|((view, _), _)| *view == View::Present)
+        server.locks().ranges().list().into_iter().filter(|((view, _), _)| *view == View::Present)
     {
         let mode = if lock.mode == Some(ranges::Mode::Shared) { "read" } else { "write" };
         let (start, last) =
             (*lock.bytes.start(), Some(*lock.bytes.end()).filter(|&last| last < i64::MAX as u64));
-        let (peer, process) = (server.activity.peer(lock.owner.session), Some(lock.owner.process));
+        let (peer, process) =
+            (server.activity().peer(lock.owner.session), Some(lock.owner.process));
         all.push(Lock {
             path: path(file)?,
             peer,
@@ -103,7 +104,7 @@ fn list(server: &Server) -> Result<Vec<Lock>> {
 }
 
 fn break_all(server: &Server, file: ObjectId) -> Result<()> {
-    let had_any = server.claims.break_all(file) | server.locks.break_all((View::Present, file));
-    server.mounts.disturb(file, None);
+    let had_any = server.locks().break_all(file);
+    server.mounts().disturb(file, None);
     had_any.then_some(()).ok_or(Fault::Explained(Errno::NOLCK, "it has no lock"))
 }

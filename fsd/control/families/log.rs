@@ -148,7 +148,7 @@ fn first_sight(
 fn former_lines(server: &Server, way: &Way, tenure: &Tenure) -> Result<Vec<(Instant, Line)>> {
     let Tenure { edge, life, .. } = tenure;
     let first =
-        server.store.run(|tx| versions::covering(tx, edge.index, &edge.name, life.start))?;
+        server.store().run(|tx| versions::covering(tx, edge.index, &edge.name, life.start))?;
     let keep = |_: &mut Context<'_, '_>, version: &Version| Ok(Some(version.clone()));
     let later = gather(server, way, (edge.index, &edge.name), life.clone(), keep)?;
     let (mut lines, mut end) = (Vec::new(), life.end);
@@ -173,7 +173,7 @@ fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Res
         trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
     }
     for ((top, end), first) in trees {
-        for act in demolition::acts(&server.store, top, &(first.version.at..end))? {
+        for act in demolition::acts(server.store(), top, &(first.version.at..end))? {
             let partial = lines.extract_if(act.clone(), |_, line| line.version.object == top);
             partial.for_each(drop);
             let version = Version { at: act.start, ..first.version.clone() };
@@ -187,7 +187,7 @@ fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Res
 fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result<Instant> {
     let end =
         Instant(unlinked.0.saturating_add(DELETION_NANOS)).min(next.unwrap_or(Instant::NEVER));
-    let shown = server.store.run(|tx| match history::at(tx, end) {
+    let shown = server.store().run(|tx| match history::at(tx, end) {
         Err(Error::Refused(_)) => Ok(None),
         fixed => fixed.and_then(|_| history::earliest_in(tx, &(unlinked..end))),
     });
@@ -197,7 +197,7 @@ fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result
 /// This blocks.
 fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
     // A directory's present version needs an instant, but a full or read-only store can make none.
-    match server.store.run(history::mark) {
+    match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => {}
         Err(error) => return Err(error.into()),
     }
@@ -212,7 +212,7 @@ fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
         }
     }
     for way in former {
-        let tenures = lineage::trace(&server.store, &way.route)?.tenures.into_iter();
+        let tenures = lineage::trace(server.store(), &way.route)?.tenures.into_iter();
         for tenure in tenures.filter(|of| own.iter().all(|own| own.route.start != of.edge.index)) {
             for (began, line) in former_lines(server, way, &tenure)? {
                 found.entry((began, line.version.object)).or_insert(line);
@@ -223,7 +223,7 @@ fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
     let mut lines = found.into_values().map(|line| (line.version.at, line)).collect();
     show_whole_trees(server, &mut lines)?;
 
-    let (name, mut ends) = (|at| time::name(&server.store, at), BTreeMap::new());
+    let (name, mut ends) = (|at| time::name(server.store(), at), BTreeMap::new());
     for unlinked in lines.values().filter_map(|line| line.version.unlinked) {
         if let Entry::Vacant(end) = ends.entry(unlinked) {
             let next = lines.range(unlinked..).next().map(|(&at, _)| at);

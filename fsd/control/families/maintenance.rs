@@ -72,8 +72,8 @@ impl Family for Command {
         Ok(Next::background(move |server, cancel, answer| {
             let is_wanted = || server.may_continue(cancel);
             match server
-                .upkeep
-                .begin(&server.store, &is_wanted)
+                .maintenance()
+                .begin(server.store(), &is_wanted)
                 .and_then(|task| self.perform(&task))
             {
                 Ok(outcome) => {

@@ -45,18 +45,18 @@ impl Family for Command {
 /// This blocks.
 fn purge(server: &Arc<Server>, ways: &[Way], cancel: &Cancel, answer: &mut Answer) -> Result<()> {
     let routes = Vec::from_iter(ways.iter().map(|way| way.route.clone()));
-    let subjects = Subjects::along(&server.store, &routes)?;
+    let subjects = Subjects::along(server.store(), &routes)?;
     if subjects.files.is_empty() && subjects.any_index {
         return Err(Fault::Explained(
             Errno::ISDIR,
             "it has only ever been a directory; purge each file in it, by its path",
         ));
     }
-    let report = server.cluster.purge(&routes, &subjects, cancel)?;
+    let report = server.cluster().purge(&routes, &subjects, cancel)?;
     answer.set(Outcome { purge: Some(report.clone()), ..Outcome::default() });
     if !report.obstacles.is_empty() {
         Err(Fault::Described(Errno::BUSY, report.obstacles.join("; ")))
-    } else if report.files == 0 && !server.store.ladder.is_off() {
+    } else if report.files == 0 && !server.store().ladder.is_off() {
         Err(Fault::Explained(
             Errno::NOENT,
             "no such file, now or in history; check the path. Free space has been wiped all the same",

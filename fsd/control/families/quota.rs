@@ -57,8 +57,8 @@ impl Family for Command {
         })?;
         // What the tree holds already has to be charged to the account.
         Ok(Next::background(move |server, cancel, _| {
-            let is_whole = account::adopt_tree(&server.store, top, server.paced(cancel))?;
-            require(is_whole, Errno::INTR).and(server.store.sync().map_err(Fault::from))
+            let is_whole = account::adopt_tree(server.store(), top, server.paced(cancel))?;
+            require(is_whole, Errno::INTR).and(server.store().sync().map_err(Fault::from))
         }))
     }
 }

@@ -64,14 +64,14 @@ impl Family for Command {
 
     fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
         let start = invocation.start();
-        let is_member = invocation.server().cluster.is_member();
+        let is_member = invocation.server().cluster().is_member();
         match self {
             Self::Create { name, is_local: false } if is_member => {
                 invocation.gate().check(invocation.user())?;
                 let name = name.unwrap_or_else(default_name);
                 Ok(Next::background(move |server, _, answer| {
-                    let made = server.cluster.create_snapshot(&name)?;
-                    answer.set(describe(&server.store, [made]));
+                    let made = server.cluster().create_snapshot(&name)?;
+                    answer.set(describe(server.store(), [made]));
                     Ok(())
                 }))
             }
@@ -79,7 +79,7 @@ impl Family for Command {
                 let made = invocation.step(|cx, gate| {
                     gate.check(&cx.attachment)?;
                     let made = snapshot::create(cx.tx, &name.clone().unwrap_or_else(default_name))?;
-                    Ok(describe(&cx.server.store, [made]))
+                    Ok(describe(cx.server.store(), [made]))
                 })?;
                 invocation.answer(made);
                 Ok(Next::sync())
@@ -87,7 +87,9 @@ impl Family for Command {
             Self::Delete { name, is_local: false } if is_member => {
                 invocation.gate().check(invocation.user())?;
                 let snapshot = invocation.step(|cx, _| find(cx, &name))?;
-                Ok(Next::background(move |server, _, _| server.cluster.delete_snapshot(&snapshot)))
+                Ok(Next::background(move |server, _, _| {
+                    server.cluster().delete_snapshot(&snapshot)
+                }))
             }
             Self::Delete { name, .. } => {
                 invocation.step(|cx, gate| {
@@ -102,7 +104,7 @@ impl Family for Command {
                     gate.check(&cx.attachment)?;
                     let since = cx.shared_since(start)?;
                     let shared = snapshot::list(cx.tx)?.into_iter().filter(|made| made.at >= since);
-                    Ok(describe(&cx.server.store, shared))
+                    Ok(describe(cx.server.store(), shared))
                 })?;
                 invocation.answer(listed);
                 Ok(Next::Done)

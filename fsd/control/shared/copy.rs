@@ -67,7 +67,7 @@ pub fn copy<'a>(
             let progress =
                 run(server, &writer, |cx| graft.step(cx.tx, &mut users)).map_err(|fault| {
                     let trail = server
-                        .store
+                        .store()
                         .run(|tx| tx.within(view, |tx| index::trail(tx, source, subject)));
                     match trail.ok().filter(|trail| trail.start == source && subject != source) {
                         Some(trail) => Fault::Described(
@@ -79,14 +79,14 @@ pub fn copy<'a>(
                 })?;
             graft.absorb(progress);
         }
-        match draft.commit(&server.store)? {
+        match draft.commit(server.store())? {
             Outcome::Conflict(trail) => {
                 conflict = txn::path_from(top, &trail);
                 // It may have been the freeing of a deleted tree that changed a file's links.
-                server.store.reclaim()?;
+                server.store().reclaim()?;
             }
             Outcome::Committed => {
-                server.store.sync()?;
+                server.store().sync()?;
                 return Ok(if let View::Past(at, _) = view { Some(at) } else { None });
             }
         }

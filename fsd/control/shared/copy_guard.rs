@@ -62,7 +62,7 @@ impl Guard for CopyGuard<'_> {
 
     /// As with `cp -p`, only root keeps owners, and privileges go when those change.
     fn meta(&mut self, source: &Attr, existing: Option<&Attr>) -> Result<Option<Meta>> {
-        let (uid, users) = (self.writer.uid, &self.server.users);
+        let (uid, users) = (self.writer.uid, self.server.users());
         if self.writer.is_superuser() {
             return Ok(Some(source.meta));
         } else if existing.is_some_and(|existing| existing.meta.uid != uid) {

@@ -49,14 +49,14 @@ impl<S: Source> Outgoing<S> {
             .as_mut()
             .filter(|_| done.is_ok() && out.len() + unread.len() < BATCH_BYTES && proceed())
         {
-            match open.step(&server.store, &mut proceed, &mut out) {
+            match open.step(server.store(), &mut proceed, &mut out) {
                 Ok(true) => {}
                 Ok(false) => *source = None,
                 Err(fault) => done = Err(fault),
             }
         }
         unread.append(out);
-        done.and(require(!server.stopping.is_set(), Errno::INTR))
+        done.and(require(!server.lifecycle().is_stopping(), Errno::INTR))
     }
 }
 

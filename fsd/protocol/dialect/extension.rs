@@ -27,7 +27,7 @@ use granta_wire::{
 use std::sync::atomic::Ordering;
 
 pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
-    let mounts = &call.server.mounts;
+    let mounts = call.server.mounts();
     let reply = match (request, session.mount().cloned()) {
         (Request::Begin { fid, key }, None) => begin(session, call, *fid, key)?,
         (Request::Resume { key }, None) => {
@@ -44,7 +44,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             // The record is only litter if this fails.
             let _ = call
                 .server
-                .store
+                .store()
                 .try_run(&mut Default::default(), |tx| stamp::end(tx, &mount.name));
             session.end_mount();
             Reply::End {}
@@ -77,7 +77,7 @@ fn begin(
     key: &Key,
 ) -> Result<Reply<'static>> {
     let root = session.fids.get(fid)?;
-    let registration = call.server.mounts.join(key, session.client.id, session.hangup.clone())?;
+    let registration = call.server.mounts().join(key, session.client.id, session.hangup.clone())?;
     let (uid, may_write) =
         (root.attachment.uid.0, root.attachment.authority.rights.includes(Rights::WRITE));
     require(root.attachment.view == View::Present || !may_write, Errno::XDEV)?;
@@ -87,7 +87,7 @@ fn begin(
     session.client.is_mount.store(true, Ordering::Relaxed);
     let subscription = subscribe(session, session.fids.get(fid)?);
     session.fids.subscribe(fid, subscription);
-    Ok(Reply::Begin { stamp, uid, server: digest(&call.server.grants.keys.fingerprint.0) })
+    Ok(Reply::Begin { stamp, uid, server: digest(&call.server.grants().keys().fingerprint.0) })
 }
 
 /// Walks to a name, or with none stays, and describes what is there. It replaces `newfid`, so it can be repeated.
@@ -146,10 +146,10 @@ fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'st
     if file.claim.is_none() && attachment.view == View::Present {
         let breakage = file.breakage.get_or_insert_default();
         file.claim = Some(call.step_as(attachment, |cx| {
-            server.claims.take(cx.tx, id, &attachment.client, mode, breakage.clone())
+            server.locks().claims().take(cx.tx, id, &attachment.client, mode, breakage.clone())
         })?);
         if mode != Mode::Read {
-            server.mounts.disturb(id, Some(attachment.client.id));
+            server.mounts().disturb(id, Some(attachment.client.id));
         }
     }
     Ok(Reply::Claim {})

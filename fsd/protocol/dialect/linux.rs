@@ -305,7 +305,7 @@ fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
 fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     /// About what an empty file takes in the catalog.
     const OBJECT_BYTES: u64 = 1024;
-    let stats = call.server.store.stats();
+    let stats = call.server.store().stats();
     let object = handle.place.anchor().ok_or(Errno::PERM)?;
     let Account { quota, usage } =
         call.step(handle, |cx| Ok(account::of(cx.tx, object)?))?.unwrap_or_default();
@@ -414,7 +414,7 @@ fn set_lock(
     let key = handle.file_key();
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
     wanted.breakage = Some(file.breakage.get_or_insert_default().clone());
-    match call.server.locks.set(key?, wanted, &session.locks) {
+    match call.server.locks().ranges().set(key?, wanted, &session.locks) {
         // Told "blocked", v9fs sleeps for its `locktimeout`, so a blocking request first waits here.
         Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {
             Ok(Reply::Lock { status: lock::BLOCKED })
@@ -434,7 +434,8 @@ fn get_lock(
     let mode = if kind == lock::READ { ranges::Mode::Shared } else { ranges::Mode::Exclusive };
     let (file, wanted) =
         (session.fids.get(fid)?.file_key()?, wanted_lock(session, fid, Some(mode), &lock)?);
-    let Some(ranges::Lock { owner, bytes, mode, .. }) = call.server.locks.conflict(file, &wanted)
+    let Some(ranges::Lock { owner, bytes, mode, .. }) =
+        call.server.locks().ranges().conflict(file, &wanted)
     else {
         return call.reply(&Reply::Getlock { kind: lock::UNLOCK, lock });
     };

@@ -26,11 +26,11 @@ use std::sync::{
 use tokio::sync::{Notify, watch};
 
 pub struct Grants {
-    pub keys: Keys,
+    keys: Keys,
     standings: Mutex<HashMap<GrantId, Weak<Standing>>>,
     sweeper: Arc<Notify>,
     /// Tells the connections to let go of what ended grants held.
-    pub endings: watch::Sender<()>,
+    endings: watch::Sender<()>,
 }
 
 pub fn from_ms(ms: u64) -> Timestamp {
@@ -53,6 +53,15 @@ impl Grants {
             sweeper: Arc::default(),
             endings: watch::Sender::new(()),
         }
+    }
+
+    pub fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
+    /// A receiver that is woken whenever a grant ends that some fid relies on.
+    pub fn endings(&self) -> watch::Receiver<()> {
+        self.endings.subscribe()
     }
 
     pub fn make(&self, tx: &mut Txn<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {

@@ -6,3 +6,4 @@
 pub mod claims;
 pub mod exclusions;
 pub mod ranges;
+pub mod table;

@@ -67,9 +67,9 @@ struct FileLocks {
 }
 
 #[derive(Default)]
-pub struct Locks(Mutex<HashMap<FileKey, FileLocks>>);
+pub struct RangeLocks(Mutex<HashMap<FileKey, FileLocks>>);
 
-impl Locks {
+impl RangeLocks {
     pub fn conflict(&self, file: FileKey, wanted: &Lock) -> Option<Lock> {
         let files = self.0.lock();
         files

@@ -1,0 +1,39 @@
+//! The limits that all clients count against together.
+
+use crate::base::limits::{self, Budget};
+
+/// Each listener has its own budget, so that TCP clients cannot shut out the Unix socket.
+pub struct Budgets {
+    unix_connections: Budget,
+    tcp_connections: Budget,
+    fids: Budget,
+}
+
+impl Default for Budgets {
+    fn default() -> Self {
+        Self {
+            unix_connections: Budget::new(limits::CONNECTIONS),
+            tcp_connections: Budget::new(limits::CONNECTIONS),
+            fids: Budget::new(limits::FIDS),
+        }
+    }
+}
+
+impl Budgets {
+    pub fn unix_connections(&self) -> &Budget {
+        &self.unix_connections
+    }
+
+    pub fn tcp_connections(&self) -> &Budget {
+        &self.tcp_connections
+    }
+
+    pub fn fids(&self) -> &Budget {
+        &self.fids
+    }
+
+    /// How many connections are open, on both listeners.
+    pub fn connections(&self) -> usize {
+        self.unix_connections.used() + self.tcp_connections.used()
+    }
+}

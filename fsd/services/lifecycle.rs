@@ -1,0 +1,33 @@
+//! When the server started, and whether it has been told to stop.
+
+use crate::base::fault::Cancel;
+use granta_store::{Instant, Timestamp};
+
+pub struct Lifecycle {
+    started: Instant,
+    stopping: Cancel,
+}
+
+impl Lifecycle {
+    pub fn start() -> Self {
+        Self { started: Timestamp::now().into(), stopping: Cancel::default() }
+    }
+
+    pub fn started(&self) -> Instant {
+        self.started
+    }
+
+    /// Tells every long job to end.
+    pub fn stop(&self) {
+        self.stopping.set();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.is_set()
+    }
+
+    /// For a job that only the stopping of the server cancels.
+    pub fn stopping(&self) -> &Cancel {
+        &self.stopping
+    }
+}
