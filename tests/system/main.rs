@@ -7,6 +7,7 @@ mod clock;
 mod cluster;
 mod collector;
 mod commands;
+mod control;
 mod copies;
 mod cuttable;
 mod durability;
