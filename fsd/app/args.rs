@@ -1,6 +1,6 @@
 //! fsd's flags.
 
-use crate::{base::ladder, cluster::join};
+use crate::{base::retention, cluster::join};
 use anyhow::ensure;
 use clap::{Parser, builder::BoolishValueParser};
 use granta_service::log::Logging;
@@ -45,7 +45,7 @@ pub struct Args {
     #[arg(long, env = "GRANTA_FSD_MIRROR", value_name = "IMAGE")]
     pub(super) mirror: Vec<PathBuf>,
     /// How history thins: `off`, or GRAIN:AGE pairs, each keeping one instant in every GRAIN up to that AGE
-    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = ladder::spell(&Ladder::DEFAULT), value_parser = ladder::parse)]
+    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = retention::format(&Ladder::DEFAULT), value_parser = retention::parse)]
     pub(super) history: Ladder,
     /// Abort a transaction that has been open this long
     #[arg(long, env = "GRANTA_FSD_TRANSACTION_LIMIT", value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]

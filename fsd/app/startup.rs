@@ -70,7 +70,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         ),
         None => {}
     }
-    tokio::spawn(sweeper::keep_sweeping(server.clone()));
+    tokio::spawn(sweeper::sweep_forever(server.clone()));
     if let Some(endpoint) = endpoint {
         let (one, other) = (server.clone(), server.clone());
         endpoint.serve(move || metrics::refresh(&one), move || metrics::conditions(&other));

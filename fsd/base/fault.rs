@@ -22,9 +22,9 @@ pub enum Fault {
     /// A stall, if it is one, is resolved and the request run again.
     Store(Error),
     /// Run the request again after this.
-    After(Job),
+    RetryAfter(Job),
     /// Run the request again when a lock on its file has changed.
-    Locked(watch::Receiver<()>),
+    RetryOnChange(watch::Receiver<()>),
 }
 
 impl From<Errno> for Fault {
@@ -41,7 +41,10 @@ impl From<Error> for Fault {
 
 impl Fault {
     pub fn is_wait(&self) -> bool {
-        matches!(self, Self::Store(Error::Stalled(_)) | Self::After(_) | Self::Locked(_))
+        matches!(
+            self,
+            Self::Store(Error::Stalled(_)) | Self::RetryAfter(_) | Self::RetryOnChange(_)
+        )
     }
 
     pub fn errno(&self) -> Errno {

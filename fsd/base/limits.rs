@@ -35,7 +35,7 @@ pub struct Budget {
 }
 
 /// One unit of a [`Budget`], until it is dropped.
-pub struct Share(Arc<AtomicUsize>);
+pub struct Permit(Arc<AtomicUsize>);
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
@@ -46,13 +46,13 @@ impl Budget {
         self.used.load(Ordering::Relaxed)
     }
 
-    pub fn take(&self) -> Option<Share> {
-        let share = Share(self.used.clone());
-        (self.used.fetch_add(1, Ordering::Relaxed) < self.limit).then_some(share)
+    pub fn take(&self) -> Option<Permit> {
+        let permit = Permit(self.used.clone());
+        (self.used.fetch_add(1, Ordering::Relaxed) < self.limit).then_some(permit)
     }
 }
 
-impl Drop for Share {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::Relaxed);
     }

@@ -7,9 +7,9 @@
 pub mod client;
 pub mod fault;
 pub mod json;
-pub mod ladder;
 pub mod limits;
 pub mod member;
 pub mod output;
+pub mod retention;
 pub mod tcp;
 pub mod users;

@@ -34,7 +34,7 @@ impl<K: Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, V> {
             return Ok(value.clone());
         }
         let entries = self.0.clone();
-        Err(Fault::After(Box::new(move |_| {
+        Err(Fault::RetryAfter(Box::new(move |_| {
             let value = fetch(&key);
             let mut entries = entries.lock();
             if entries.len() >= ENTRIES_MAX {

@@ -1,7 +1,6 @@
 //! What one member asks of another, apart from its clients' requests.
 
 use super::{
-    ballot::{self, Motion},
     edges,
     membership::HasMembership,
     moving,
@@ -9,6 +8,7 @@ use super::{
     purging, revoking,
     runtime::{block, unblock},
     transactions,
+    two_phase::{self, Action},
 };
 use crate::{
     base::fault::{Fault, Result},
@@ -31,7 +31,7 @@ use std::{
 /// A portal that is named only by its number is the caller's.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Call {
-    /// Answers with the ballot that it is in doubt about.
+    /// Answers with the two-phase commit that it is in doubt about.
     Ping,
     /// The same, once all that it has done is durable.
     Sync,
@@ -47,8 +47,8 @@ pub enum Call {
     /// Of a coordinator: lets the caller take part in a transaction.
     Join(Ballot),
     IsOpen(Ballot),
-    /// Answers with a vote, once the pledge is durable.
-    Prepare(Ballot, Motion),
+    /// Answers with a vote, once what it has prepared is durable.
+    Prepare(Ballot, Action),
     Decide(Ballot, Option<Instant>),
     /// By its name and when it was made.
     DeleteSnapshot(Vec<u8>, Instant),
@@ -77,7 +77,7 @@ pub fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Result<T>
     Ok(borsh::from_slice(&bytes).or(Err(Errno::PROTO))?)
 }
 
-fn conclude(done: Result<Vec<u8>>) -> Answer {
+fn to_answer(done: Result<Vec<u8>>) -> Answer {
     done.map_err(|fault| (fault.errno().raw_os_error() as u16, fault.explanation()))
 }
 
@@ -90,7 +90,7 @@ pub async fn ask<T: BorshDeserialize>(
     let member = cluster.member(member).await?;
     let answer = if member.id == cluster.id() {
         let me = member.id;
-        conclude(unblock(server, move |server| answer(server, me, call)).await)
+        to_answer(unblock(server, move |server| answer(server, me, call)).await)
     } else {
         member.call(server.grants().keys(), &call).await?
     };
@@ -129,31 +129,31 @@ pub fn ensure_current(server: &Arc<Server>, member: &Member) -> Result<()> {
 pub async fn serve(
     server: &Arc<Server>,
     caller: MemberId,
-    mut line: impl Stream,
+    mut stream: impl Stream,
 ) -> io::Result<()> {
-    let arrival = Arc::<moving::Arrival>::default();
+    let receiver = Arc::<moving::Receiver>::default();
     loop {
-        let done = match peer::receive(&mut line).await? {
+        let done = match peer::receive(&mut stream).await? {
             Call::Ping => answer(server, caller, Call::Ping),
             Call::Move(step) => {
-                let arrival = arrival.clone();
-                unblock(server, move |server| encode(&arrival.take(server, caller, step)?)).await
+                let receiver = receiver.clone();
+                unblock(server, move |server| encode(&receiver.take(server, caller, step)?)).await
             }
             call => unblock(server, move |server| answer(server, caller, call)).await,
         };
-        peer::send(&mut line, &conclude(done)).await?;
+        peer::send(&mut stream, &to_answer(done)).await?;
     }
 }
 
 fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>> {
     let (store, own) = (server.store(), |id| Portal { holder: caller, id });
-    let in_doubt = || doubt::current(store).map(|(ballot, _)| ballot);
+    let in_doubt = || doubt::current(store).map(|(txid, _)| txid);
     match call {
         Call::Ping => encode(&in_doubt()),
         Call::Sync => {
-            let ballot = in_doubt();
+            let txid = in_doubt();
             store.sync()?;
-            encode(&ballot)
+            encode(&txid)
         }
         Call::Export(portal, source) => encode(&edges::export(server, caller, portal, &source)?),
         Call::Exports(first) => encode(&edges::list(server, own(first))?),
@@ -165,14 +165,14 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>>
                 &member.into_iter().for_each(|member| member.is_reconciled.store(false, Relaxed)),
             )
         }
-        Call::Join(ballot) => {
-            encode(&server.transactions().join(transactions::draft_of(ballot), caller)?)
+        Call::Join(txid) => {
+            encode(&server.transactions().join(transactions::draft_of(txid), caller)?)
         }
-        Call::IsOpen(ballot) => {
-            encode(&server.transactions().is_unfinished(transactions::draft_of(ballot)))
+        Call::IsOpen(txid) => {
+            encode(&server.transactions().is_unfinished(transactions::draft_of(txid)))
         }
-        Call::Prepare(ballot, motion) => encode(&ballot::prepare(server, ballot, motion)?),
-        Call::Decide(ballot, at) => encode(&ballot::decide(server, ballot, at)?),
+        Call::Prepare(txid, action) => encode(&two_phase::prepare(server, txid, action)?),
+        Call::Decide(txid, at) => encode(&two_phase::decide(server, txid, at)?),
         Call::DeleteSnapshot(name, made) => {
             store.run(|tx| {
                 let is_it = snapshot::find(tx, &name)?.is_some_and(|own| own.made == made);

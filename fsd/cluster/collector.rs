@@ -1,12 +1,12 @@
 //! The file through which one gcd has cycles that span servers condemned.
 //!
-//! Each member tries its own share of the proposal, and pledges what it finds nothing else to keep alive but
-//! exports. The whole is garbage if the portal of each of those exports is pledged too.
+//! Each member tries its own share of the proposal, and prepares what it finds nothing else to keep alive but
+//! exports. The whole is garbage if the portal of each of those exports is prepared too.
 
 use super::{
-    ballot::{self, Motion, Vote},
     membership::HasMembership,
     runtime::block,
+    two_phase::{self, Action, Vote},
 };
 use crate::{
     base::{
@@ -36,12 +36,12 @@ const PROPOSED_MAX: usize = 1 << 24;
 const RETRY_DELAY: std::time::Duration = std::time::Duration::from_secs(1);
 
 /// What etcd has while one gcd is the collector. The lease is given up when this is dropped.
-struct Title {
+struct Candidacy {
     server: Arc<Server>,
     text: String,
 }
 
-impl Drop for Title {
+impl Drop for Candidacy {
     fn drop(&mut self) {
         let (server, text) = (self.server.clone(), std::mem::take(&mut self.text));
         let Ok(cluster) = self.server.membership() else { return };
@@ -56,10 +56,10 @@ impl Drop for Title {
     }
 }
 
-impl Title {
+impl Candidacy {
     /// Confirms the lease, and returns the members. This blocks.
     fn lead(self: &Arc<Self>) -> Result<Vec<u64>> {
-        let title = self.clone();
+        let candidacy = self.clone();
         block(&self.server, |server| async move {
             let cluster = server.membership()?;
             // One of this server's may have gone, and etcd not know yet.
@@ -67,35 +67,35 @@ impl Title {
                 holder.split(' ').next() == Some(&cluster.me.name())
                     && !cluster.candidates.lock().contains(holder)
             };
-            require(cluster.etcd.elect(&title.text, has_gone).await?, Errno::BUSY)?;
+            require(cluster.etcd.elect(&candidacy.text, has_gone).await?, Errno::BUSY)?;
             cluster.learn(cluster.etcd.members().await?);
             Ok(cluster.all().iter().map(|member| member.id.0).collect())
         })
     }
 }
 
-pub struct Office {
-    title: Arc<Title>,
+pub struct ClusterCollector {
+    candidacy: Arc<Candidacy>,
     proposal: BTreeMap<MemberId, Vec<ObjectId>>,
     answer: Arc<Mutex<VecDeque<u64>>>,
 }
 
-impl Office {
+impl ClusterCollector {
     pub fn new(server: &Arc<Server>, client: ClientId) -> Result<Self> {
         let cluster = server.membership()?;
         let text = format!("{} {client}", cluster.me.name());
         require(cluster.candidates.lock().insert(text.clone()), Errno::BUSY)?;
         Ok(Self {
-            title: Arc::new(Title { server: server.clone(), text }),
+            candidacy: Arc::new(Candidacy { server: server.clone(), text }),
             proposal: BTreeMap::new(),
             answer: Arc::default(),
         })
     }
 }
 
-impl CollectorFile for Office {
+impl CollectorFile for ClusterCollector {
     fn write(&mut self, bytes: &[u8]) -> Result<Option<Job>> {
-        let (title, answer) = (self.title.clone(), self.answer.clone());
+        let (candidacy, answer) = (self.candidacy.clone(), self.answer.clone());
         let condemns = match Query::decode(bytes).or(Err(Errno::INVAL))? {
             Query::Propose(numbers) => {
                 let (&member, indices) = numbers.split_first().ok_or(Errno::INVAL)?;
@@ -113,9 +113,9 @@ impl CollectorFile for Office {
         };
         let proposal = std::mem::take(&mut self.proposal);
         Ok(Some(Box::new(move |_| {
-            let members = title.lead()?;
+            let members = candidacy.lead()?;
             *answer.lock() =
-                if condemns { vec![condemn(&title.server, proposal)?] } else { members }.into();
+                if condemns { vec![condemn(&candidacy.server, proposal)?] } else { members }.into();
             Ok(())
         })))
     }
@@ -128,14 +128,14 @@ impl CollectorFile for Office {
     }
 }
 
-/// Tries this server's share of a proposal. Returns how many indices it has pledged, and their border.
-pub fn pledge(server: &Server, ballot: Ballot, proposal: Vec<ObjectId>) -> Result<(u64, Border)> {
+/// Tries this server's share of a proposal. Returns how many indices it has prepared, and their border.
+pub fn prepare(server: &Server, txid: Ballot, proposal: Vec<ObjectId>) -> Result<(u64, Border)> {
     let pass = server.store().run(Pass::open)?;
-    let (count, trial) = collector::hold_trial(
+    let (count, trial) = collector::verify_proposal(
         server.store(),
         pass,
         proposal,
-        Some(ballot),
+        Some(txid),
         server.lifecycle().stopping(),
     )?;
     Ok((count, trial.border(server.store())?))
@@ -145,19 +145,24 @@ fn condemn(server: &Arc<Server>, proposal: BTreeMap<MemberId, Vec<ObjectId>>) ->
     if proposal.is_empty() {
         return Ok(0);
     }
-    let motions = proposal.into_iter().map(|(member, share)| (member, Motion::Condemn(share)));
+    let actions = proposal.into_iter().map(|(member, share)| (member, Action::Condemn(share)));
     let (mut total, mut portals, mut exports) = (0, HashSet::default(), Vec::new());
-    ballot::conduct(server, ballot::new_ballot(server)?, motions.collect(), |vote| match vote {
-        Some((member, Vote::For(_, count, border))) => {
-            total += count;
-            portals.extend(
-                border.portals.into_iter().map(|(id, to)| (Portal { holder: member, id }, to)),
-            );
-            exports.extend(border.exports.into_iter().map(|portal| (portal, member)));
-            Ok(())
-        }
-        None if exports.iter().all(|export| portals.contains(export)) => Ok(()),
-        _ => Err(Fault::Explained(Errno::AGAIN, "part of the proposal is alive")),
-    })?;
+    two_phase::coordinate(
+        server,
+        two_phase::new_txid(server)?,
+        actions.collect(),
+        |vote| match vote {
+            Some((member, Vote::For(_, count, border))) => {
+                total += count;
+                portals.extend(
+                    border.portals.into_iter().map(|(id, to)| (Portal { holder: member, id }, to)),
+                );
+                exports.extend(border.exports.into_iter().map(|portal| (portal, member)));
+                Ok(())
+            }
+            None if exports.iter().all(|export| portals.contains(export)) => Ok(()),
+            _ => Err(Fault::Explained(Errno::AGAIN, "part of the proposal is alive")),
+        },
+    )?;
     Ok(total)
 }

@@ -7,7 +7,7 @@ use super::{
     calls::{Call, ask_and_wait},
     membership::HasMembership,
     peer::Member,
-    runtime::{block, unblock, waypoint},
+    runtime::{block, pause_point, unblock},
 };
 use crate::{
     base::{
@@ -106,7 +106,7 @@ pub fn import(
     let made =
         ask_and_wait(server, id, Call::Export(portal, Source::Capability(capability.reveal())))
             .and_then(|likeness| {
-                waypoint("exported");
+                pause_point("exported");
                 make(portal.id, id, likeness)
             });
     member.is_reconciled.fetch_and(made.is_ok(), Relaxed);
@@ -150,7 +150,7 @@ pub fn refer(server: &Arc<Server>, portal: Portal, to: Option<MemberId>) -> Resu
 
 /// Has a portal lead straight to where its target has moved.
 fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
-    waypoint("shortening");
+    pause_point("shortening");
     let next: MemberId = ask_and_wait(server, member.id, Call::Refer(id, None))?;
     let other = block(server, |server| async move { server.membership()?.member(next).await })?;
     let _making = other.exports.blocking_read();
@@ -184,7 +184,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
     detours.into_iter().map(|id| shorten(server, member, id)).fold(Ok(()), Result::and)
 }
 
-pub async fn keep_reconciling(server: Arc<Server>) -> Result<()> {
+pub async fn reconcile_forever(server: Arc<Server>) -> Result<()> {
     let (cluster, mut seen) = (server.membership()?, (0, Instant::now()));
     loop {
         let freed = server.store().stats().events.freed_portals;

@@ -44,12 +44,12 @@ impl Record {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Commitment {
+pub struct CommitRecord {
     at: u64,
     members: Vec<u64>,
 }
 
-impl Commitment {
+impl CommitRecord {
     pub fn new(at: Instant, members: impl Iterator<Item = MemberId>) -> Self {
         Self { at: at.0, members: members.map(|member| member.0).collect() }
     }
@@ -63,10 +63,10 @@ impl Commitment {
     }
 }
 
-/// A ballot that etcd does not have is aborted.
-pub enum Standing {
+/// A two-phase commit that etcd does not have is aborted.
+pub enum CommitState {
     Open,
-    Committed(Commitment),
+    Committed(CommitRecord),
 }
 
 pub struct Etcd {
@@ -92,8 +92,12 @@ fn parse<T: serde::de::DeserializeOwned>(pair: &KeyValue) -> Result<T> {
     })
 }
 
-fn standing(pair: &KeyValue) -> Result<Standing> {
-    if pair.value().is_empty() { Ok(Standing::Open) } else { parse(pair).map(Standing::Committed) }
+fn commit_state(pair: &KeyValue) -> Result<CommitState> {
+    if pair.value().is_empty() {
+        Ok(CommitState::Open)
+    } else {
+        parse(pair).map(CommitState::Committed)
+    }
 }
 
 fn has(key: &str, value: &[u8]) -> Compare {
@@ -263,7 +267,7 @@ impl Etcd {
     }
 
     /// Registers under a new lease, unless there is one. Fails with EEXIST if the name is not this server's.
-    pub async fn stay(&self, me: &Record) -> Result<Vec<Record>> {
+    pub async fn stay_registered(&self, me: &Record) -> Result<Vec<Record>> {
         let members = self.members().await?;
         if self.is_registered() && members.contains(me) {
             return Ok(members);
@@ -351,26 +355,26 @@ impl Etcd {
         self.change(has(&key, holder.as_bytes()), [TxnOp::delete(&*key, None)]).await.map(drop)
     }
 
-    fn ballot_key(&self, ballot: Ballot) -> String {
-        self.key(&format!("ballots/{:016x}/{}", ballot.coordinator.0, ballot.number))
+    fn commit_key(&self, txid: Ballot) -> String {
+        self.key(&format!("ballots/{:016x}/{}", txid.coordinator.0, txid.number))
     }
 
-    pub async fn open(&self, ballot: Ballot) -> Result<()> {
-        let key = self.ballot_key(ballot);
+    pub async fn open(&self, txid: Ballot) -> Result<()> {
+        let key = self.commit_key(txid);
         let is_new = self.change(is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
         require(is_new, Errno::EXIST)
     }
 
-    /// Says whether the ballot was still open, and so is committed.
-    pub async fn commit(&self, ballot: Ballot, commitment: &Commitment) -> Result<bool> {
-        let key = self.ballot_key(ballot);
+    /// Says whether the two-phase commit was still open, and so is committed.
+    pub async fn commit(&self, txid: Ballot, commitment: &CommitRecord) -> Result<bool> {
+        let key = self.commit_key(txid);
         self.change(has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
     }
 
-    /// Removes a ballot if it stands as it did. For an open one, that aborts it.
-    pub async fn remove(&self, ballot: Ballot, standing: &Standing) -> Result<bool> {
-        let key = self.ballot_key(ballot);
-        let value = if let Standing::Committed(commitment) = standing {
+    /// Removes a two-phase commit if it stands as it did. For an open one, that aborts it.
+    pub async fn remove(&self, txid: Ballot, commit_state: &CommitState) -> Result<bool> {
+        let key = self.commit_key(txid);
+        let value = if let CommitState::Committed(commitment) = commit_state {
             json(commitment)
         } else {
             Vec::new()
@@ -378,17 +382,17 @@ impl Etcd {
         self.change(has(&key, &value), [TxnOp::delete(&*key, None)]).await
     }
 
-    pub async fn standing(&self, ballot: Ballot) -> Result<Option<Standing>> {
-        self.get(self.ballot_key(ballot), None).await?.first().map(standing).transpose()
+    pub async fn commit_state(&self, txid: Ballot) -> Result<Option<CommitState>> {
+        self.get(self.commit_key(txid), None).await?.first().map(commit_state).transpose()
     }
 
-    pub async fn ballots_of(&self, coordinator: MemberId) -> Result<Vec<(Ballot, Standing)>> {
+    pub async fn commits_of(&self, coordinator: MemberId) -> Result<Vec<(Ballot, CommitState)>> {
         let pairs = self.below(&format!("ballots/{:016x}/", coordinator.0)).await?;
         let numbered = pairs.iter().filter_map(|pair| {
             Some((pair.key_str().ok()?.rsplit('/').next()?.parse().ok()?, pair))
         });
         numbered
-            .map(|(number, pair)| Ok((Ballot { coordinator, number }, standing(pair)?)))
+            .map(|(number, pair)| Ok((Ballot { coordinator, number }, commit_state(pair)?)))
             .collect()
     }
 }

@@ -1,10 +1,11 @@
 //! Joining a cluster, and staying in it.
 
 use super::{
-    ballot, edges,
+    edges,
     etcd::{Etcd, Record},
     membership::{ClusterService, HasMembership, Membership},
     peer::Member,
+    two_phase,
 };
 use crate::{base::fault::Result, services::server::Server};
 use anyhow::{Context, anyhow, bail, ensure};
@@ -70,14 +71,14 @@ fn parse_address(text: &str) -> anyhow::Result<String> {
 
 /// The settings file may have several in one string.
 fn parse_endpoints(text: &str) -> anyhow::Result<String> {
-    let tidy = |url: &str| {
+    let normalize = |url: &str| {
         let url = url.trim().trim_end_matches('/');
         let address = url.strip_prefix("http://").or(url.strip_prefix("https://")).unwrap_or(url);
         parse_address(address)
             .map(|_| url.to_owned())
             .map_err(|_| anyhow!("give http://HOST:PORT or https://HOST:PORT"))
     };
-    Ok(text.split(',').map(tidy).collect::<anyhow::Result<Vec<_>>>()?.join(","))
+    Ok(text.split(',').map(normalize).collect::<anyhow::Result<Vec<_>>>()?.join(","))
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
@@ -158,33 +159,33 @@ impl Args {
 /// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
 pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> anyhow::Result<()> {
     let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
-    let (members, ballots, parts, moves, candidates, etcd_health) = Default::default();
+    let (members, two_phase, parts, moves, candidates, etcd_health) = Default::default();
     let runtime = tokio::runtime::Handle::current();
     let cluster = ClusterService::of(server).membership.get_or_init(|| Membership {
         me,
         etcd,
         etcd_health,
         members,
-        ballots,
+        two_phase,
         parts,
         moves,
         candidates,
         runtime,
     });
     cluster.learn(Vec::new());
-    if let Err(fault) = cluster.stay().await
+    if let Err(fault) = cluster.stay_registered().await
         && fault.errno() != Errno::HOSTDOWN
     {
         bail!("cannot join the cluster: {}", fault.explanation());
     }
     server.store().run(portal::enable)?;
     server.federation().enable();
-    tokio::spawn(ballot::keep_settling(server.clone()));
-    tokio::spawn(ballot::keep_tidying(server.clone()));
-    tokio::spawn(edges::keep_reconciling(server.clone()));
+    tokio::spawn(two_phase::resolve_in_doubt(server.clone()));
+    tokio::spawn(two_phase::clean_up_commits(server.clone()));
+    tokio::spawn(edges::reconcile_forever(server.clone()));
     // Apart, so that no other request to a silent node holds up a renewal.
     tokio::spawn(repeat(server.clone(), |cluster| cluster.etcd.renew().boxed()));
-    tokio::spawn(repeat(server.clone(), |cluster| cluster.stay().map(drop).boxed()));
+    tokio::spawn(repeat(server.clone(), |cluster| cluster.stay_registered().map(drop).boxed()));
     Ok(())
 }
 
@@ -197,8 +198,9 @@ async fn repeat(server: Arc<Server>, work: fn(&Membership) -> BoxFuture<'_, ()>)
 }
 
 impl Membership {
-    async fn stay(&self) -> Result<()> {
-        let stayed = self.etcd.stay(&self.me.record()).await.map(|members| self.learn(members));
+    async fn stay_registered(&self) -> Result<()> {
+        let stayed =
+            self.etcd.stay_registered(&self.me.record()).await.map(|members| self.learn(members));
         self.etcd_health.note("etcd", &stayed);
         stayed
     }

@@ -1,6 +1,8 @@
 //! What this server knows of its cluster: etcd, the other members, and the work that they share.
 
-use super::{ballot, etcd, far::Links, health::Health, moving, peer::Member, transactions};
+use super::{
+    etcd, health::Health, moving, peer::Member, remote_fid::Links, transactions, two_phase,
+};
 use crate::{
     base::fault::{Fault, Result},
     services::server::Server,
@@ -21,10 +23,10 @@ pub struct Membership {
     pub(super) etcd_health: Health,
     /// As etcd last had them.
     pub(super) members: Mutex<BTreeMap<MemberId, Arc<Member>>>,
-    pub(super) ballots: ballot::Ballots,
+    pub(super) two_phase: two_phase::TwoPhase,
     pub(super) parts: transactions::Parts,
     pub(super) moves: moving::Moves,
-    /// The titles of the collectors that are connected here.
+    /// The candidacies of the collectors that are connected here.
     pub(super) candidates: Mutex<foldhash::HashSet<String>>,
     pub(super) runtime: tokio::runtime::Handle,
 }
@@ -39,7 +41,7 @@ impl Membership {
     }
 
     /// Every member. Without etcd, those that it has told of before.
-    pub(super) async fn register(&self) -> Result<Vec<Arc<Member>>> {
+    pub(super) async fn list(&self) -> Result<Vec<Arc<Member>>> {
         match self.etcd.members().await {
             Ok(records) => self.learn(records),
             Err(fault) if self.all().len() == 1 => return Err(fault),

@@ -11,8 +11,8 @@ use super::{
     calls::{self, Call, ask},
     edges,
     membership::HasMembership,
-    peer::{Line, Member, Purpose},
-    runtime::{block, waypoint},
+    peer::{Member, PeerStream, Purpose},
+    runtime::{block, pause_point},
 };
 use crate::{
     base::fault::{Cancel, Fault, Result, require},
@@ -48,7 +48,7 @@ const QUICK: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub struct Moves(Mutex<()>);
 
-/// What the new home is asked to do, on one line.
+/// What the new home is asked to do, on one connection.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Step {
     Begin {
@@ -73,7 +73,7 @@ pub enum Step {
 
 /// The new home's side of a move.
 #[derive(Default)]
-pub struct Arrival(Mutex<Progress>);
+pub struct Receiver(Mutex<Progress>);
 
 #[derive(Default)]
 struct Progress {
@@ -98,7 +98,7 @@ fn find(tx: &mut Txn<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Resul
         .try_fold(ObjectId::EXPORTS, |index, name| Ok(index::lookup(tx, index, &name)?.target))
 }
 
-impl Arrival {
+impl Receiver {
     /// This blocks.
     pub fn take(&self, server: &Arc<Server>, caller: MemberId, step: Step) -> Result<ObjectId> {
         let (Progress { top, load, making }, store) = (&mut *self.0.lock(), server.store());
@@ -179,23 +179,23 @@ impl Arrival {
 }
 
 /// The old home's side.
-struct Departure<'a> {
+struct Sender<'a> {
     server: &'a Arc<Server>,
     cancel: &'a Cancel,
     member: Arc<Member>,
-    line: Arc<tokio::sync::Mutex<Line>>,
+    stream: Arc<tokio::sync::Mutex<PeerStream>>,
     top: ObjectId,
     /// Whether the new home can be sent settings.
     is_current: bool,
 }
 
-impl Departure<'_> {
+impl Sender<'_> {
     fn ask(&self, step: Step) -> Result<ObjectId> {
         require(self.server.may_continue(self.cancel), Errno::INTR)?;
-        let (member, line) = (self.member.clone(), self.line.clone());
+        let (member, stream) = (self.member.clone(), self.stream.clone());
         block(self.server, |server| async move {
             let answer = member
-                .call_on(server.grants().keys(), &mut *line.lock().await, &Call::Move(step))
+                .call_on(server.grants().keys(), &mut *stream.lock().await, &Call::Move(step))
                 .await?;
             calls::decode(&member, answer)
         })
@@ -262,7 +262,7 @@ impl Departure<'_> {
                 break;
             }
         }
-        waypoint("copied");
+        pause_point("copied");
         self.server.federation().note_move();
         let freeze = Freeze::new(self.server.store(), self.top)?;
         if !self.is_current && freeze.has_settings()? {
@@ -278,14 +278,14 @@ impl Departure<'_> {
         for entrances in freeze.entrances()?.chunks(ENTRANCES_PER_CALL).chain([&[][..]]) {
             self.ask(Step::Entrances(entrances.into()))?;
         }
-        waypoint("frozen");
+        pause_point("frozen");
         self.refuse_locks(&freeze)?;
         Ok(freeze.hand_over(self.member.id)?)
     }
 }
 
 /// This blocks.
-pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
+pub fn send_tree(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
     let (cluster, name) = (server.membership()?, name.to_vec());
     let member = block(server, |server| async move { server.membership()?.named(&name).await })?;
     if member.id == cluster.id() {
@@ -303,22 +303,22 @@ pub fn depart(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel)
         .ok_or(granta_store::Error::from(granta_store::Refusal::Moving))?;
     let is_current = calls::is_current(server, &member)?;
     let (making, own) = (member.exports.blocking_read(), member.clone());
-    let line = block(server, |server| async move {
+    let stream = block(server, |server| async move {
         own.dial(server.grants().keys(), Purpose::Calls).await.map_err(|error| own.down(error))
     })?;
-    let moved = Departure {
+    let moved = Sender {
         server,
         cancel,
         member: member.clone(),
-        line: Arc::new(line.into()),
+        stream: Arc::new(stream.into()),
         top,
         is_current,
     }
     .run();
     member.is_reconciled.store(false, Relaxed);
     drop(making);
-    server.mounts().tell_everyone();
-    server.mounts().await_notes();
+    server.mounts().invalidate_all();
+    server.mounts().wait_for_acks();
     // Those who hold edges into the tree can now go straight to its new home.
     for member in cluster.all() {
         let server = server.clone();

@@ -39,9 +39,9 @@ pub const SILENCE_MAX: Duration = Duration::from_secs(4);
 const PING_DELAY: Duration = Duration::from_secs(1);
 const HELLO_BYTES_MAX: usize = 256;
 const MESSAGE_BYTES_MAX: usize = 256 << 20;
-const IDLE_LINES_MAX: usize = 4;
+const IDLE_STREAMS_MAX: usize = 4;
 
-pub type Line = Box<dyn Stream>;
+pub type PeerStream = Box<dyn Stream>;
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 pub enum Purpose {
@@ -60,7 +60,7 @@ struct Hello {
 pub struct Member {
     pub id: MemberId,
     record: Mutex<Record>,
-    idle: Mutex<Vec<Line>>,
+    idle: Mutex<Vec<PeerStream>>,
     pub health: Health,
     /// Is shared from asking for an export until its portal exists, and held to look for exports without one.
     pub exports: Arc<tokio::sync::RwLock<()>>,
@@ -68,18 +68,21 @@ pub struct Member {
     pub is_reconciled: AtomicBool,
 }
 
-pub async fn send(line: &mut impl Stream, message: &impl BorshSerialize) -> io::Result<()> {
+pub async fn send(stream: &mut impl Stream, message: &impl BorshSerialize) -> io::Result<()> {
     let mut bytes = vec![0; 4];
     message.serialize(&mut bytes)?;
     let len = u32::try_from(bytes.len() - 4).map_err(io::Error::other)?;
     bytes[..4].copy_from_slice(&len.to_le_bytes());
-    line.write_all(&bytes).await?;
-    line.flush().await
+    stream.write_all(&bytes).await?;
+    stream.flush().await
 }
 
-async fn receive_up_to<T: BorshDeserialize>(line: &mut impl Stream, most: usize) -> io::Result<T> {
-    let (len, mut bytes) = (line.read_u32_le().await?, Vec::new());
-    line.take(u64::from(len).min(most as u64)).read_to_end(&mut bytes).await?;
+async fn receive_up_to<T: BorshDeserialize>(
+    stream: &mut impl Stream,
+    most: usize,
+) -> io::Result<T> {
+    let (len, mut bytes) = (stream.read_u32_le().await?, Vec::new());
+    stream.take(u64::from(len).min(most as u64)).read_to_end(&mut bytes).await?;
     if bytes.len() < len as usize {
         Err(io::ErrorKind::UnexpectedEof.into())
     } else {
@@ -87,13 +90,13 @@ async fn receive_up_to<T: BorshDeserialize>(line: &mut impl Stream, most: usize)
     }
 }
 
-pub async fn receive<T: BorshDeserialize>(line: &mut impl Stream) -> io::Result<T> {
-    receive_up_to(line, MESSAGE_BYTES_MAX).await
+pub async fn receive<T: BorshDeserialize>(stream: &mut impl Stream) -> io::Result<T> {
+    receive_up_to(stream, MESSAGE_BYTES_MAX).await
 }
 
-async fn exchange(line: &mut Line, call: &Call) -> io::Result<calls::Answer> {
-    send(line, call).await?;
-    receive(line).await
+async fn exchange(stream: &mut PeerStream, call: &Call) -> io::Result<calls::Answer> {
+    send(stream, call).await?;
+    receive(stream).await
 }
 
 impl Member {
@@ -138,7 +141,7 @@ impl Member {
         }
     }
 
-    pub async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<Line> {
+    pub async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<PeerStream> {
         let Record { name, address, key } = self.record();
         let dialled = timeout(SILENCE_MAX, async {
             let stream = TcpStream::connect(address).await?;
@@ -155,27 +158,27 @@ impl Member {
             )
             .await?;
             receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;
-            io::Result::Ok(Box::new(stream) as Line)
+            io::Result::Ok(Box::new(stream) as PeerStream)
         });
-        let line = dialled.await??;
+        let stream = dialled.await??;
         self.health.note(&name, &Ok(()));
-        Ok(line)
+        Ok(stream)
     }
 
     async fn call_unwatched(&self, keys: &Keys, call: &Call) -> io::Result<calls::Answer> {
         let idle = self.idle.lock().pop();
-        // The member may have restarted since an idle line was last used.
-        if let Some(mut line) = idle
-            && let Ok(answer) = exchange(&mut line, call).await
+        // The member may have restarted since an idle stream was last used.
+        if let Some(mut stream) = idle
+            && let Ok(answer) = exchange(&mut stream, call).await
         {
-            self.idle.lock().push(line);
+            self.idle.lock().push(stream);
             return Ok(answer);
         }
-        let mut line = self.dial(keys, Purpose::Calls).await?;
-        let answer = exchange(&mut line, call).await?;
+        let mut stream = self.dial(keys, Purpose::Calls).await?;
+        let answer = exchange(&mut stream, call).await?;
         let mut idle = self.idle.lock();
-        idle.truncate(IDLE_LINES_MAX - 1);
-        idle.push(line);
+        idle.truncate(IDLE_STREAMS_MAX - 1);
+        idle.push(stream);
         Ok(answer)
     }
 
@@ -218,10 +221,10 @@ impl Member {
     pub async fn call_on(
         &self,
         keys: &Keys,
-        line: &mut Line,
+        stream: &mut PeerStream,
         call: &Call,
     ) -> Result<calls::Answer> {
-        self.watching(keys, exchange(line, call)).await
+        self.watching(keys, exchange(stream, call)).await
     }
 }
 

@@ -74,7 +74,7 @@ fn everywhere(
     mut fresh: Vec<Alias>,
     cancel: &Cancel,
 ) -> Result<Purge> {
-    let members = block(server, |server| async move { server.membership()?.register().await })?;
+    let members = block(server, |server| async move { server.membership()?.list().await })?;
     members.iter().try_for_each(|member| ensure_current(server, member))?;
     let mut known = HashSet::default();
     loop {

@@ -35,7 +35,7 @@ pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Clu
         let answers =
             join_all(all.iter().map(|member| member.call_briefly(keys, &Call::Ping))).await;
         let mut members = Vec::from_iter(all.iter().zip(answers).map(|(member, answer)| {
-            let (record, doubt) = (
+            let (record, pending) = (
                 member.record(),
                 answer.and_then(|answer| calls::decode::<Option<Ballot>>(member, answer)),
             );
@@ -49,13 +49,14 @@ pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Clu
                 },
                 local: member.id == cluster.id(),
                 registered: live.as_ref().map(|live| live.contains(&record)),
-                reachable: doubt.is_ok(),
-                in_doubt: doubt.is_ok_and(|ballot| ballot.is_some()),
+                reachable: pending.is_ok(),
+                in_doubt: pending.is_ok_and(|txid| txid.is_some()),
             }
         }));
         members.sort_by(|a, b| a.name.cmp(&b.name));
-        let collector = collector
-            .and_then(|title| title.split(' ').next().map(|name| printable(name.as_bytes())));
+        let collector = collector.and_then(|candidacy| {
+            candidacy.split(' ').next().map(|name| printable(name.as_bytes()))
+        });
         Ok(report::Cluster { etcd_error, collector, members })
     })
 }

@@ -1,12 +1,12 @@
-//! Sends a request on if its fid is far, or if its walk comes to a portal.
+//! Sends a request on if its fid is remote, or if its walk comes to a portal.
 //!
-//! A far fid still has a handle here, on its portal. That keeps the portal alive, and has the authority
+//! A remote fid still has a handle here, on its portal. That keeps the portal alive, and has the authority
 //! which is confirmed before each request. The other member checks the rights, and makes the qids.
 
 use super::{
-    far::{Bound, Far, Links},
+    credentials,
     membership::ClusterService,
-    passport,
+    remote_fid::{LinkFid, Links, RemoteFid},
     runtime::unblock,
 };
 use crate::{
@@ -73,21 +73,21 @@ fn has_unsynced_links(server: &Server, session: &Session) -> bool {
     links.get(&session.client.id).is_some_and(|links| links.has_unsynced())
 }
 
-fn far_of(handle: &Handle) -> Option<&Far> {
-    if let Open::Far { state, .. } = &handle.open { state.downcast_ref() } else { None }
+fn remote_of(handle: &Handle) -> Option<&RemoteFid> {
+    if let Open::Remote { state, .. } = &handle.open { state.downcast_ref() } else { None }
 }
 
-/// A handle for a remote fid, which lies beyond the portal that `near` is on.
-fn beyond(near: &Handle, far: Far) -> Handle {
-    let open = Open::Far { is_control: far.is_control, state: Arc::new(far) };
-    Handle { open, ..near.duplicate() }
+/// A handle for a remote fid, which lies beyond the portal that `local` is on.
+fn beyond(local: &Handle, remote: RemoteFid) -> Handle {
+    let open = Open::Remote { is_control: remote.is_control, state: Arc::new(remote) };
+    Handle { open, ..local.duplicate() }
 }
 
 /// Another handle on the same fid.
 fn share(handle: &Handle) -> Handle {
     let mut shared = handle.duplicate();
-    if let Open::Far { state, is_control } = &handle.open {
-        shared.open = Open::Far { state: state.clone(), is_control: *is_control };
+    if let Open::Remote { state, is_control } = &handle.open {
+        shared.open = Open::Remote { state: state.clone(), is_control: *is_control };
     }
     shared
 }
@@ -176,7 +176,7 @@ fn is_about_name(request: &Request<'_>) -> bool {
     }
 }
 
-/// Stands in for [`dispatch::carry_out`] on a server that has been in a cluster. Returns `None` if
+/// Stands in for [`dispatch::handle`] on a server that has been in a cluster. Returns `None` if
 /// it has written the reply, and otherwise the work that will get one from another member.
 pub fn route(
     session: &mut Session,
@@ -195,16 +195,16 @@ pub fn route(
             .chain(second)
             .try_for_each(|fid| follow_move(session, call, fid, request))?;
     }
-    let far = |fid: Option<Fid>| fid.and_then(|fid| far_of(session.fids.get(fid).ok()?));
-    match (far(first), second.map(|_| far(second)), first) {
-        (Some(far), None | Some(None), _) if far.is_top() && is_about_name(request) => {}
+    let remote = |fid: Option<Fid>| fid.and_then(|fid| remote_of(session.fids.get(fid).ok()?));
+    match (remote(first), second.map(|_| remote(second)), first) {
+        (Some(remote), None | Some(None), _) if remote.is_top() && is_about_name(request) => {}
         (Some(_), None | Some(Some(_)), Some(fid)) => {
             return send_on(session, call, request, fid, second);
         }
         (Some(_), ..) | (_, Some(Some(_)), _) => return Err(Errno::XDEV.into()),
         _ => {}
     }
-    match (dispatch::carry_out(session, call, request), first) {
+    match (dispatch::handle(session, call, request), first) {
         (Err(Fault::Store(Error::Refused(Refusal::Abroad))), Some(fid)) => {
             cross(session, call, request, fid)
         }
@@ -229,14 +229,15 @@ fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Option<Forward> {
     })
 }
 
-/// Makes a fid far, if its object has become a portal since it was walked to.
+/// Makes a fid remote, if its object has become a portal since it was walked to.
 fn follow_move(
     session: &mut Session,
     call: &mut Call<'_>,
     fid: Fid,
     request: &Request<'_>,
 ) -> Result<()> {
-    let Some(handle) = session.fids.get(fid).ok().filter(|handle| far_of(handle).is_none()) else {
+    let Some(handle) = session.fids.get(fid).ok().filter(|handle| remote_of(handle).is_none())
+    else {
         return Ok(());
     };
     let crossing = match call.step_as(&handle.attachment, |cx| portals::crossing(cx, handle.place))
@@ -245,12 +246,12 @@ fn follow_move(
         Err(fault) if fault.is_wait() => return Err(fault),
         _ => return Ok(()),
     };
-    let (near, mode) = (handle.duplicate(), handle.open.mode());
+    let (local, mode) = (handle.duplicate(), handle.open.mode());
     // A directory's offsets, or an extended attribute, would mean nothing there.
     let is_lost = mode.is_none() && !matches!(handle.open, Open::No);
-    let far = Far::new(links_of(call.server, session), &near.attachment, crossing)?;
+    let remote = RemoteFid::new(links_of(call.server, session), &local.attachment, crossing)?;
     if let Some(mode) = mode {
-        far.reopen(
+        remote.reopen(
             mode.permission != Permission::WRITE,
             mode.permission.includes(Permission::WRITE),
             mode.sync,
@@ -263,7 +264,7 @@ fn follow_move(
     {
         return Err(Errno::STALE.into());
     }
-    session.fids.replace(fid, beyond(&near, far));
+    session.fids.replace(fid, beyond(&local, remote));
     Ok(())
 }
 
@@ -288,8 +289,8 @@ fn cross(
             let name = name.to_vec();
             Ok(forward(async move {
                 let (found, _) = step(&server, &links, &from.as_user(uid), name).await?;
-                let Some(far) = far_of(&found) else { return Err(Errno::STALE.into()) };
-                let bound = far.bound().await?;
+                let Some(remote) = remote_of(&found) else { return Err(Errno::STALE.into()) };
+                let bound = remote.bound().await?;
                 let frame = links
                     .call(
                         &bound.link,
@@ -315,12 +316,12 @@ fn cross(
             Ok(forward(remove(server, links, from, None)))
         }
         // Its object has moved since the request came. It is run again.
-        _ if far_of(&from).is_none()
+        _ if remote_of(&from).is_none()
             && call
                 .step_as(&from.attachment, |cx| portals::crossing(cx, from.place))?
                 .is_some() =>
         {
-            Err(Fault::After(Box::new(|_| Ok(()))))
+            Err(Fault::RetryAfter(Box::new(|_| Ok(()))))
         }
         Request::Rename { .. } | Request::Renameat { .. } | Request::Link { .. } => {
             Err(Errno::XDEV.into())
@@ -342,9 +343,9 @@ async fn remove(
     );
     let (edge, crossing) =
         unblock(&server, move |server| remote::find_home(server, &from, name.as_deref())).await?;
-    let mut far = Far::new(links, &user, crossing)?;
-    far.passport.wants_empty = true;
-    far.bind().await?;
+    let mut remote = RemoteFid::new(links, &user, crossing)?;
+    remote.credentials.wants_empty = true;
+    remote.bind().await?;
     unblock(&server, move |server| remote::remove_home(server, &user, &edge)).await?;
     Ok(deliver(&reply, None))
 }
@@ -358,35 +359,40 @@ fn attach(
 ) -> Result<Option<Forward>> {
     let server = call.server;
     let attached = session.attach(call, request, |session, aname| match session.origin {
-        Origin::Peer(member) => passport::read(server, member, aname),
+        Origin::Peer(member) => credentials::read(server, member, aname),
         _ => session.credential(aname),
     });
-    let Some((near, onward)) = attached? else { return Ok(None) };
-    let (mut far, server, job) = (
-        Far::new(links_of(call.server, session), &near.attachment, onward.crossing)?,
+    let Some((local, remote_attach)) = attached? else { return Ok(None) };
+    let (mut remote, server, job) = (
+        RemoteFid::new(links_of(call.server, session), &local.attachment, remote_attach.crossing)?,
         call.server.clone(),
-        call.held_for.take(),
+        call.reply_after.take(),
     );
-    (far.passport.path, far.passport.wants_empty) = (onward.path, onward.wants_empty);
+    (remote.credentials.path, remote.credentials.wants_empty) =
+        (remote_attach.path, remote_attach.wants_empty);
     Ok(forward(async move {
         if let Some(job) = job {
             unblock(&server, |_| job(&Cancel::default())).await?;
         }
-        let (_, qid) = far.bind().await?;
-        Ok(deliver(&Reply::Attach { qid }, Some((fid, beyond(&near, far)))))
+        let (_, qid) = remote.bind().await?;
+        Ok(deliver(&Reply::Attach { qid }, Some((fid, beyond(&local, remote)))))
     }))
 }
 
-/// Walks a far fid by one name, or by none.
-async fn step_far(from: &Handle, far: &Far, name: Option<&[u8]>) -> Result<(Handle, Option<QId>)> {
-    let bound = far.bound().await?;
-    let made = Bound::on(&bound.link);
+/// Walks a remote fid by one name, or by none.
+async fn step_remote(
+    from: &Handle,
+    remote: &RemoteFid,
+    name: Option<&[u8]>,
+) -> Result<(Handle, Option<QId>)> {
+    let bound = remote.bound().await?;
+    let made = LinkFid::on(&bound.link);
     let request =
         Request::Walk { fid: bound.fid, newfid: made.fid, names: name.into_iter().collect() };
-    let frame = far.links.call(&bound.link, &request).await.inspect_err(|_| made.release())?;
+    let frame = remote.links.call(&bound.link, &request).await.inspect_err(|_| made.release())?;
     let Ok(Reply::Walk { mut qids }) = frame.reply() else { return Err(Errno::PROTO.into()) };
     let qid = qids.pop();
-    Ok((beyond(from, far.child(made, name.zip(qid))), qid))
+    Ok((beyond(from, remote.child(made, name.zip(qid))), qid))
 }
 
 async fn step(
@@ -395,19 +401,19 @@ async fn step(
     from: &Handle,
     name: Vec<u8>,
 ) -> Result<(Handle, QId)> {
-    if let Some(far) = far_of(from)
-        && !(name == b".." && far.is_top() && from.place.anchor().is_some())
+    if let Some(remote) = remote_of(from)
+        && !(name == b".." && remote.is_top() && from.place.anchor().is_some())
     {
-        let (handle, qid) = step_far(from, far, Some(&name)).await?;
+        let (handle, qid) = step_remote(from, remote, Some(&name)).await?;
         return Ok((handle, qid.ok_or(Errno::NOENT)?));
     }
-    let near = from.duplicate();
+    let local = from.duplicate();
     let (handle, qid, crossing): (Handle, QId, Option<Crossing>) =
-        unblock(server, move |server| remote::step(server, &near, &name)).await?;
+        unblock(server, move |server| remote::step(server, &local, &name)).await?;
     let Some(crossing) = crossing else { return Ok((handle, qid)) };
-    let far = Far::new(links.clone(), &handle.attachment, crossing)?;
-    let (_, qid) = far.bind().await?;
-    Ok((beyond(&handle, far), qid))
+    let remote = RemoteFid::new(links.clone(), &handle.attachment, crossing)?;
+    let (_, qid) = remote.bind().await?;
+    Ok((beyond(&handle, remote), qid))
 }
 
 async fn walk(
@@ -418,8 +424,8 @@ async fn walk(
     names: Vec<Vec<u8>>,
 ) -> Result<Delivery> {
     let mut qids = Vec::new();
-    if let Some(far) = far_of(&at).filter(|_| names.is_empty()) {
-        at = step_far(&at, far, None).await?.0;
+    if let Some(remote) = remote_of(&at).filter(|_| names.is_empty()) {
+        at = step_remote(&at, remote, None).await?.0;
     }
     for name in names {
         match step(&server, &links, &at, name).await {
@@ -437,7 +443,7 @@ async fn walk(
     Ok(deliver(&Reply::Walk { qids }, Some((newfid, at))))
 }
 
-/// Sends on a request whose fids are all far.
+/// Sends on a request whose fids are all remote.
 fn send_on(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -447,9 +453,9 @@ fn send_on(
 ) -> Result<Option<Forward>> {
     let from = share(session.fids.get(fid)?);
     let other = second.map(|fid| session.fids.get(fid).map(share)).transpose()?;
-    let far = far_of(&from).ok_or(Errno::BADF)?;
+    let remote = remote_of(&from).ok_or(Errno::BADF)?;
     match *request {
-        Request::Clunk { .. } if !far.is_open() => {
+        Request::Clunk { .. } if !remote.is_open() => {
             session.fids.remove(fid);
             return call.reply(&Reply::Clunk {}).map(|()| None);
         }
@@ -470,7 +476,7 @@ fn send_on(
             return cross(session, call, request, fid);
         }
         Request::Clunk { .. } | Request::Remove { .. } => session.fids.remove(fid),
-        Request::Stat { .. } if far.is_top() && matches!(from.place, Place::Object { .. }) => {
+        Request::Stat { .. } if remote.is_top() && matches!(from.place, Place::Object { .. }) => {
             name = Some(call.step_as(&from.attachment, |cx| from.place.name(cx))?);
         }
         _ => {}
@@ -492,12 +498,12 @@ async fn relay(
     name: Option<Vec<u8>>,
     waits: Option<Cancel>,
 ) -> Result<Delivery> {
-    let (mut request, far) =
-        (Request::decode(&frame).or(Err(Errno::PROTO))?.1, far_of(&from).ok_or(Errno::BADF)?);
-    let bound = far.bound().await?;
-    let (links, link, [first, second]) = (&far.links, &bound.link, fids(&mut request));
+    let (mut request, remote) =
+        (Request::decode(&frame).or(Err(Errno::PROTO))?.1, remote_of(&from).ok_or(Errno::BADF)?);
+    let bound = remote.bound().await?;
+    let (links, link, [first, second]) = (&remote.links, &bound.link, fids(&mut request));
     first.into_iter().for_each(|fid| *fid = bound.fid);
-    if let Some((fid, other)) = second.zip(other.as_ref().and_then(far_of)) {
+    if let Some((fid, other)) = second.zip(other.as_ref().and_then(remote_of)) {
         let other = other.bound().await?;
         require(Arc::ptr_eq(link, &other.link), Errno::XDEV)?;
         *fid = other.fid;
@@ -507,7 +513,7 @@ async fn relay(
         Request::Xattrwalk { newfid, .. } | Request::Look { newfid, .. }
             if *newfid != Fid::NONE =>
         {
-            let own = Bound::on(link);
+            let own = LinkFid::on(link);
             made = Some((std::mem::replace(newfid, own.fid), own));
         }
         Request::Clunk { .. } | Request::Remove { .. } => bound.release(),
@@ -530,16 +536,17 @@ async fn relay(
     }
     let made = match (&request, answer.reply().or(Err(Errno::PROTO))?, made) {
         (Request::Look { uid, name, .. }, Reply::Look { info }, Some((newfid, own))) => {
-            let (near, mut child) = (from.as_user(*uid), far.child(own, Some((name, info.qid))));
-            child.passport.uid = if child.passport.is_pinned || *uid == NO_UID {
-                child.passport.uid
+            let (local, mut child) =
+                (from.as_user(*uid), remote.child(own, Some((name, info.qid))));
+            child.credentials.uid = if child.credentials.is_pinned || *uid == NO_UID {
+                child.credentials.uid
             } else {
                 Uid(*uid)
             };
-            Some((newfid, beyond(&near, child)))
+            Some((newfid, beyond(&local, child)))
         }
         (_, _, Some((newfid, own))) => {
-            let child = far.child(own, None);
+            let child = remote.child(own, None);
             child.note_open(false, true);
             Some((newfid, beyond(&from, child)))
         }
@@ -553,15 +560,15 @@ async fn relay(
     };
     match request {
         Request::Lopen { flags, .. } => {
-            far.note_open(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, false)
+            remote.note_open(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, false)
         }
-        Request::Open { mode, .. } => far.note_open(
+        Request::Open { mode, .. } => remote.note_open(
             matches!(mode & 3, plain_mode::WRITE | plain_mode::RDWR)
                 || mode & plain_mode::TRUNC != 0,
             false,
         ),
         Request::Lcreate { .. } | Request::Create { .. } | Request::Xattrcreate { .. } => {
-            far.note_open(true, true)
+            remote.note_open(true, true)
         }
         _ => {}
     }

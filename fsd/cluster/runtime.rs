@@ -27,7 +27,7 @@ pub async fn unblock<T: Send + 'static>(
 
 /// In a debug build, lets a test hold a protocol at one of its steps: for as long as the folder
 /// `GRANTA_WAYPOINTS` has a file of the step's name. This blocks.
-pub fn waypoint(step: &str) {
+pub fn pause_point(step: &str) {
     let folder = std::env::var_os("GRANTA_WAYPOINTS").filter(|_| cfg!(debug_assertions));
     let Some(file) = folder.map(|folder| std::path::Path::new(&folder).join(step)) else { return };
     if file.exists() && std::fs::write(file.with_extension("reached"), "").is_ok() {

@@ -1,8 +1,8 @@
 //! Implements [`Cluster`], the trait through which the layers below reach this one.
 
 use super::{
-    ballot, collector::Office, edges, membership::ClusterService, moving, purging, report,
-    revoking, transactions,
+    collector::ClusterCollector, edges, membership::ClusterService, moving, purging, report,
+    revoking, transactions, two_phase,
 };
 use crate::{
     base::fault::{Cancel, Result},
@@ -30,7 +30,7 @@ impl Cluster for ClusterService {
     }
 
     fn open_collector(&self, client: ClientId) -> Result<Box<dyn CollectorFile>> {
-        Ok(Box::new(Office::new(&self.server()?, client)?))
+        Ok(Box::new(ClusterCollector::new(&self.server()?, client)?))
     }
 
     fn commit(
@@ -51,7 +51,7 @@ impl Cluster for ClusterService {
     }
 
     fn move_tree(&self, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
-        moving::depart(&self.server()?, top, name, cancel)
+        moving::send_tree(&self.server()?, top, name, cancel)
     }
 
     fn import(&self, capability: Capability, make: MakePortal<'_>) -> Result<()> {
@@ -67,11 +67,11 @@ impl Cluster for ClusterService {
     }
 
     fn create_snapshot(&self, name: &[u8]) -> Result<Snapshot> {
-        ballot::create_snapshot(&self.server()?, name)
+        two_phase::create_snapshot(&self.server()?, name)
     }
 
     fn delete_snapshot(&self, snapshot: &Snapshot) -> Result<()> {
-        ballot::delete_snapshot(&self.server()?, snapshot)
+        two_phase::delete_snapshot(&self.server()?, snapshot)
     }
 
     fn purge(&self, routes: &[Route], subjects: &Subjects, cancel: &Cancel) -> Result<Purge> {

@@ -4,9 +4,9 @@
 //! and keeps its own part as a draft. A part that is lost cannot be made again, so the commit then fails.
 
 use super::{
-    ballot::{self, Motion, Vote},
     calls::{Call, ask, ask_and_wait},
     membership::HasMembership,
+    two_phase::{self, Action, Vote},
 };
 use crate::{
     base::fault::{Fault, Result},
@@ -38,63 +38,63 @@ pub struct Parts {
 }
 
 impl Parts {
-    pub fn remove(&self, ballot: Ballot) -> Option<(Arc<Draft>, ObjectId)> {
-        self.drafts.lock().remove(&ballot)
+    pub fn remove(&self, txid: Ballot) -> Option<(Arc<Draft>, ObjectId)> {
+        self.drafts.lock().remove(&txid)
     }
 }
 
 /// The coordinator's own part.
-pub fn draft_of(ballot: Ballot) -> DraftId {
-    DraftId(ballot.number)
+pub fn draft_of(txid: Ballot) -> DraftId {
+    DraftId(txid.number)
 }
 
 /// The transaction that a draft of this server is part of.
-pub fn ballot_of(server: &Server, id: DraftId) -> Result<Ballot> {
+pub fn txid_of(server: &Server, id: DraftId) -> Result<Ballot> {
     let cluster = server.membership()?;
     let drafts = cluster.parts.drafts.lock();
-    let joined = drafts.iter().find(|(_, (draft, _))| draft.id() == id).map(|(ballot, _)| *ballot);
+    let joined = drafts.iter().find(|(_, (draft, _))| draft.id() == id).map(|(txid, _)| *txid);
     Ok(joined.unwrap_or(Ballot { coordinator: cluster.id(), number: id.0 }))
 }
 
 /// This server's view in a transaction that has come through a portal. Fails with the job that joins it, if need be.
-pub fn view(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<View> {
+pub fn view(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<View> {
     let cluster = server.membership()?;
-    if ballot.coordinator == cluster.id() {
-        return Ok(server.transactions().draft(draft_of(ballot))?.view());
+    if txid.coordinator == cluster.id() {
+        return Ok(server.transactions().draft(draft_of(txid))?.view());
     }
     let (known, server) =
-        (cluster.parts.drafts.lock().get(&ballot).map(|(draft, _)| draft.view()), server.clone());
-    known.ok_or(Fault::After(Box::new(move |_| join(&server, ballot, portal))))
+        (cluster.parts.drafts.lock().get(&txid).map(|(draft, _)| draft.view()), server.clone());
+    known.ok_or(Fault::RetryAfter(Box::new(move |_| join(&server, txid, portal))))
 }
 
-fn join(server: &Arc<Server>, ballot: Ballot, portal: Portal) -> Result<()> {
+fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
     let cluster = server.membership()?;
     let _alone = cluster.parts.joining.lock();
-    if cluster.parts.drafts.lock().contains_key(&ballot) {
+    if cluster.parts.drafts.lock().contains_key(&txid) {
         return Ok(());
     }
     let export = server.store().run(|tx| portal::find_export(tx, portal))?.ok_or(Errno::IDRM)?;
     let draft = server.store().run(|tx| Draft::transaction(tx, export.target))?;
-    ask_and_wait::<()>(server, ballot.coordinator, Call::Join(ballot))?;
-    cluster.parts.drafts.lock().insert(ballot, (draft.into(), export.target));
+    ask_and_wait::<()>(server, txid.coordinator, Call::Join(txid))?;
+    cluster.parts.drafts.lock().insert(txid, (draft.into(), export.target));
     let server = server.clone();
     cluster.runtime.spawn(async move {
         let parts = &server.membership().ok()?.parts;
         loop {
             tokio::time::sleep(POLL).await;
-            parts.drafts.lock().get(&ballot)?;
-            if !ask(&server, ballot.coordinator, Call::IsOpen(ballot)).await.unwrap_or(false) {
-                return parts.remove(ballot).map(drop);
+            parts.drafts.lock().get(&txid)?;
+            if !ask(&server, txid.coordinator, Call::IsOpen(txid)).await.unwrap_or(false) {
+                return parts.remove(txid).map(drop);
             }
         }
     });
     Ok(())
 }
 
-/// Pledges this server's part, or returns the path of a conflict. This blocks.
-pub fn pledge(server: &Server, ballot: Ballot) -> Result<Option<String>> {
-    let (draft, top) = server.membership()?.parts.remove(ballot).ok_or(LOST)?;
-    Ok(draft.pledge(server.store(), ballot)?.map(|trail| path_from(top, &trail)))
+/// Prepares this server's part, or returns the path of a conflict. This blocks.
+pub fn prepare(server: &Server, txid: Ballot) -> Result<Option<String>> {
+    let (draft, top) = server.membership()?.parts.remove(txid).ok_or(LOST)?;
+    Ok(draft.pledge(server.store(), txid)?.map(|trail| path_from(top, &trail)))
 }
 
 /// Commits a transaction of this server's that others have joined, or returns the path of a conflict. This blocks.
@@ -105,12 +105,12 @@ pub fn commit(
     others: &[MemberId],
 ) -> Result<Option<String>> {
     let cluster = server.membership()?;
-    let ballot = Ballot { coordinator: cluster.id(), number: draft.id().0 };
-    cluster.parts.drafts.lock().insert(ballot, (draft, top));
-    let motions =
-        others.iter().chain([&cluster.id()]).map(|&member| (member, Motion::Commit)).collect();
+    let txid = Ballot { coordinator: cluster.id(), number: draft.id().0 };
+    cluster.parts.drafts.lock().insert(txid, (draft, top));
+    let actions =
+        others.iter().chain([&cluster.id()]).map(|&member| (member, Action::Commit)).collect();
     let mut conflict = None;
-    let done = ballot::conduct(server, ballot, motions, |vote| {
+    let done = two_phase::coordinate(server, txid, actions, |vote| {
         let Some((member, Vote::Conflict(path))) = vote else { return Ok(()) };
         let other = cluster
             .members
@@ -121,6 +121,6 @@ pub fn commit(
         conflict = Some(other.map_or(path.clone(), |name| format!("{path} (on {name})")));
         Err(Errno::BUSY.into())
     });
-    cluster.parts.remove(ballot);
+    cluster.parts.remove(txid);
     if conflict.is_some() { Ok(conflict) } else { done.map(|_| None) }
 }

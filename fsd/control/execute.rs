@@ -24,7 +24,7 @@ use granta_wire::{
 /// Carries out one command, unless the bytes belong to the stream of an earlier one.
 pub fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> Result<()> {
     if let Written::Taken(job) = ctl.offer(call.server, bytes) {
-        call.held_for = job;
+        call.reply_after = job;
         return Ok(());
     }
     let (mut answer, start) = (Answer::default(), handle.place.anchor().ok_or(Errno::BADF)?);
@@ -38,7 +38,7 @@ pub fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> R
     match next {
         Ok(Next::Done) => finish(&gate, answer, &ctl, Ok(())),
         Ok(Next::Background(work)) => {
-            call.held_for = Some(Box::new(move |cancel| {
+            call.reply_after = Some(Box::new(move |cancel| {
                 let done = work(&server, cancel, &mut answer);
                 finish(&gate, answer, &ctl, done)
             }));
@@ -50,7 +50,7 @@ pub fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> R
             Ok(())
         }
         // If the wait fails, the command is not run again, so its answer has to be left here.
-        Err(Fault::Store(Error::Stalled(stall))) => Err(Fault::After(Box::new(move |_| {
+        Err(Fault::Store(Error::Stalled(stall))) => Err(Fault::RetryAfter(Box::new(move |_| {
             stall
                 .resolve(server.store())
                 .or_else(|error| finish(&gate, answer, &ctl, Err(error.into())))

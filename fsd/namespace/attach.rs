@@ -6,7 +6,7 @@ use super::{
     context::{Context, hold},
     handle::{Handle, Open},
     place::{Collector, Place},
-    portals::{self, Crossing, Scene},
+    portals::{self, Crossing, RemoteView},
     walk::resolve_near,
 };
 use crate::{
@@ -34,7 +34,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 pub enum Credential {
     None,
     Capability(Capability),
-    Visitor(Visitor),
+    PeerClient(PeerClient),
 }
 
 /// Attaches what `path` names below the credential's object, or without one below the root. If the way
@@ -45,17 +45,17 @@ pub fn attach(
     credential: &Credential,
     mut path: &[u8],
     tickets: &mut Vec<Authority>,
-) -> Result<(Handle, QId, Option<Onward>)> {
+) -> Result<(Handle, QId, Option<RemoteAttach>)> {
     if matches!(credential, Credential::None) && path == collector::ANAME {
         require(attachment.is_administrator(), Errno::PERM)?;
         (attachment.authority.rights, path) = (Rights::COLLECT, b"");
     }
-    let wants_empty = matches!(credential, Credential::Visitor(visitor) if visitor.wants_empty);
-    let (handle, qid, ticket, onward) = call.step_as(&Arc::new(attachment), |cx| {
+    let wants_empty = matches!(credential, Credential::PeerClient(peer) if peer.wants_empty);
+    let (handle, qid, ticket, remote_attach) = call.step_as(&Arc::new(attachment), |cx| {
         let spent = match credential {
             Credential::None => false,
             Credential::Capability(capability) => cx.present(capability, tickets)?,
-            Credential::Visitor(visitor) => cx.admit(visitor).map(|()| false)?,
+            Credential::PeerClient(peer) => cx.admit(peer).map(|()| false)?,
         };
         let ticket = spent.then(|| cx.attachment.authority.clone());
         let root = cx.attachment.root;
@@ -70,19 +70,19 @@ pub fn attach(
             let (place, rest) = resolve_near(cx, root, &path[start..])?;
             (Place::directory(place.index()?), rest)
         };
-        let onward = portals::crossing(cx, place)?.map(|crossing| Onward {
+        let remote_attach = portals::crossing(cx, place)?.map(|crossing| RemoteAttach {
             crossing,
             path: rest.into(),
             wants_empty,
         });
         let root = place.anchor().unwrap_or(root);
-        if wants_empty && onward.is_none() {
+        if wants_empty && remote_attach.is_none() {
             require(index::edges(cx.tx, root, Slot::default(), 1)?.is_empty(), Errno::NOTEMPTY)?;
         }
         let attachment =
             Arc::new(Attachment { root, top: None, ..Attachment::clone(&cx.attachment) });
         let handle = Handle { attachment, place, hold: hold(cx, place)?, open: Open::No };
-        Ok((handle, place.describe(cx)?.qid, ticket, onward))
+        Ok((handle, place.describe(cx)?.qid, ticket, remote_attach))
     })?;
     let Attachment { uid, root, ref authority, ref client, .. } = *handle.attachment;
     *client.attach.lock() = Some(Attach { uid, root, grant: authority.grants().last() });
@@ -91,11 +91,11 @@ pub fn attach(
         // A crash must not make it good again.
         call.hold_until_durable(1);
     }
-    Ok((handle, qid, onward))
+    Ok((handle, qid, remote_attach))
 }
 
 /// A client of another member, as that member describes it.
-pub struct Visitor {
+pub struct PeerClient {
     /// The member that it has come through.
     pub member: MemberId,
     /// That member's portal, whose export here is the root. `None` for the collector's tree.
@@ -104,7 +104,7 @@ pub struct Visitor {
     /// What it may do there. Its `since` is a time by the host's clock.
     pub authority: Authority,
     pub is_mount: bool,
-    pub scene: Scene,
+    pub view: RemoteView,
     /// In a transaction, this server's part of it.
     pub draft: Option<View>,
     /// If set, the attach fails unless it is of an empty directory.
@@ -112,7 +112,7 @@ pub struct Visitor {
 }
 
 /// The rest of an attach, which is another server's to do.
-pub struct Onward {
+pub struct RemoteAttach {
     pub crossing: Crossing,
     pub path: Vec<u8>,
     pub wants_empty: bool,
@@ -132,9 +132,9 @@ impl Context<'_, '_> {
         }
         let authority = self.server.grants().authority(id, &grant);
         authority.confirm()?;
-        let fences = self.fences(&grant)?;
+        let history_roots = self.history_roots(&grant)?;
         self.reattach(Attachment {
-            fences,
+            history_roots,
             authority,
             root: grant.object,
             ..Attachment::clone(&self.attachment)
@@ -143,22 +143,22 @@ impl Context<'_, '_> {
     }
 
     /// Takes up the authority that both the other member and the export give, with the export's target as the root.
-    fn admit(&mut self, visitor: &Visitor) -> Result<()> {
-        let &Visitor { member, uid, scene, draft, .. } = visitor;
-        let mut authority = visitor.authority.clone();
+    fn admit(&mut self, peer: &PeerClient) -> Result<()> {
+        let &PeerClient { member, uid, view, draft, .. } = peer;
+        let mut authority = peer.authority.clone();
         if portals::is_a_time(authority.since) {
             authority.since = self.instant_of(authority.since)?;
         }
-        self.attachment.client.is_mount.fetch_or(visitor.is_mount, Relaxed);
+        self.attachment.client.is_mount.fetch_or(peer.is_mount, Relaxed);
         self.reattach(Attachment { uid, authority, ..Attachment::clone(&self.attachment) });
-        let Some(id) = visitor.portal else {
-            return require(visitor.authority.rights == Rights::COLLECT, Errno::PERM);
+        let Some(id) = peer.portal else {
+            return require(peer.authority.rights == Rights::COLLECT, Errno::PERM);
         };
         let gone =
             |fault: Fault| if fault.errno() == Errno::NOENT { Errno::IDRM.into() } else { fault };
-        let export = self.find_export(Portal { holder: member, id }, scene, draft).map_err(gone)?;
+        let export = self.find_export(Portal { holder: member, id }, view, draft).map_err(gone)?;
         self.reattach(Attachment {
-            fences: [export.target].into(),
+            history_roots: [export.target].into(),
             ..Attachment::clone(&self.attachment)
         });
         let attr = object::attr(self.tx, export.target)?;
@@ -171,16 +171,21 @@ impl Context<'_, '_> {
         Ok(calendar::instant_of(self.tx, time)?.unwrap_or_else(|| history::now(self.tx)))
     }
 
-    fn find_export(&mut self, portal: Portal, scene: Scene, draft: Option<View>) -> Result<Edge> {
-        let (view, moment) = match scene {
-            Scene::Present => (View::Present, None),
-            Scene::Transaction(_) => (draft.ok_or(Errno::STALE)?, None),
-            Scene::Time(time) => {
+    fn find_export(
+        &mut self,
+        portal: Portal,
+        view: RemoteView,
+        draft: Option<View>,
+    ) -> Result<Edge> {
+        let (view, view_time) = match view {
+            RemoteView::Present => (View::Present, None),
+            RemoteView::Transaction(_) => (draft.ok_or(Errno::STALE)?, None),
+            RemoteView::Time(time) => {
                 let at = self.instant_of(time)?;
                 doubt::await_time(self.tx, at)?;
                 (View::Past(history::at(self.tx, at)?, Keeper::History), Some(time))
             }
-            Scene::Snapshot(made) => {
+            RemoteView::Snapshot(made) => {
                 doubt::await_snapshot(self.tx)?;
                 let found =
                     snapshot::list(self.tx)?.into_iter().find(|snapshot| snapshot.made == made);
@@ -188,7 +193,7 @@ impl Context<'_, '_> {
             }
         };
         self.enter_view(view, ObjectId::EXPORTS)?;
-        self.set_moment(moment);
+        self.set_view_time(view_time);
         Ok(portal::find_export(self.tx, portal)?.ok_or(Errno::NOENT)?)
     }
 }

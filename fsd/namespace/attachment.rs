@@ -20,14 +20,14 @@ pub struct Attachment {
     pub client: Arc<Client>,
     pub view: View,
     /// What names the view on other servers: the time that was asked for, or when the snapshot was made.
-    pub moment: Option<Instant>,
+    pub view_time: Option<Instant>,
     /// Sets its qids apart from those of the server that it has come through.
     pub qid_mask: u64,
     /// Keeps the view's instant from being thinned away.
     pub(super) _reader: Option<Reader>,
     pub(super) root: ObjectId,
     /// The objects of the grants that history is seen under. It is shown only from within them all.
-    pub(super) fences: Arc<[ObjectId]>,
+    pub(super) history_roots: Arc<[ObjectId]>,
     /// The NAME, in `.granta/versions/NAME`.
     pub(super) versions_of: Option<Arc<[u8]>>,
     /// The attach itself, if this is the far side of a stub.
@@ -44,11 +44,11 @@ impl Attachment {
             authority,
             client,
             view: View::Present,
-            moment: None,
+            view_time: None,
             qid_mask: 0,
             _reader: None,
             root: ObjectId::ROOT,
-            fences: Arc::default(),
+            history_roots: Arc::default(),
             versions_of: None,
             top: None,
         }
@@ -90,17 +90,19 @@ impl Attachment {
 
     /// Whether the user may look after the store itself: root or whoever runs fsd, by no grant.
     pub fn is_administrator(&self) -> bool {
-        self.is_steward() && !self.authority.is_granted()
+        self.is_tree_administrator() && !self.authority.is_granted()
     }
 
     /// Whether the user may look after the tree that it is in: an administrator, also of the server that it has come from.
-    pub fn is_steward(&self) -> bool {
-        self.authority.steward.is_some_and(|steward| self.is_superuser() || self.uid == steward)
+    pub fn is_tree_administrator(&self) -> bool {
+        self.authority
+            .administrator
+            .is_some_and(|administrator| self.is_superuser() || self.uid == administrator)
     }
 
     /// Whether the user's grants may name any user, or none.
     pub fn acts_for_all(&self) -> bool {
-        self.is_superuser() || self.is_steward()
+        self.is_superuser() || self.is_tree_administrator()
     }
 
     pub(super) fn top(self: &Arc<Self>) -> &Arc<Self> {

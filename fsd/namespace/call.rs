@@ -34,7 +34,7 @@ pub struct Call<'a> {
     patience: &'a mut Patience,
     pub may_wait_for_lock: bool,
     /// The job that must succeed before the reply is sent.
-    pub held_for: Option<Job>,
+    pub reply_after: Option<Job>,
     pub stamp: Option<Stamp>,
     has_stamped: bool,
 }
@@ -59,7 +59,7 @@ impl<'a> Call<'a> {
             output,
             patience,
             may_wait_for_lock,
-            held_for: None,
+            reply_after: None,
             stamp: None,
             has_stamped: false,
         }
@@ -74,8 +74,8 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         let server = self.server;
         self.step_as(&handle.attachment, |cx| {
-            if server.federation().has_moved() && !matches!(handle.open, Open::Far { .. }) {
-                portals::stay(cx, handle.place)?;
+            if server.federation().has_moved() && !matches!(handle.open, Open::Remote { .. }) {
+                portals::require_local(cx, handle.place)?;
             }
             work(cx)
         })
@@ -105,7 +105,7 @@ impl<'a> Call<'a> {
 
     /// Records the stamp of a request that has succeeded without a change. Failing that, a crash may
     /// make its client take it for lost.
-    pub fn conclude_stamp(&mut self) {
+    pub fn record_stamp(&mut self) {
         if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
             let _ = self.server.store().try_run(self.patience, |tx| stamp.record(tx));
         }
@@ -133,7 +133,7 @@ impl<'a> Call<'a> {
         let store = self.server.store().clone();
         let ticket = store.unsynced();
         if ticket.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {
-            self.held_for = Some(Box::new(move |_| {
+            self.reply_after = Some(Box::new(move |_| {
                 let synced = ticket.is_none_or(|ticket| store.sync_to(ticket).is_ok());
                 require(synced && store.healthy_replicas() >= replicas, Errno::IO)
             }));

@@ -38,7 +38,7 @@ impl Context<'_, '_> {
             return self.revert(&top.clone());
         }
         let mut limit = Authority::inherent(here.rights);
-        limit.steward = here.steward;
+        limit.administrator = here.administrator;
         self.revert(&Arc::new(top.narrowed(&limit)?))
     }
 
@@ -51,7 +51,7 @@ impl Context<'_, '_> {
             root,
             top: None,
             versions_of: None,
-            moment: None,
+            view_time: None,
             ..Attachment::clone(&self.attachment)
         };
         if let View::Past(at, keeper) = view {
@@ -63,8 +63,8 @@ impl Context<'_, '_> {
         Ok(Place::nameless(root, attr.kind))
     }
 
-    pub(super) fn set_moment(&mut self, moment: Option<Instant>) {
-        self.reattach(Attachment { moment, ..Attachment::clone(&self.attachment) });
+    pub(super) fn set_view_time(&mut self, view_time: Option<Instant>) {
+        self.reattach(Attachment { view_time, ..Attachment::clone(&self.attachment) });
     }
 
     pub(super) fn enter_versions(&mut self, name: &[u8]) {
@@ -74,13 +74,13 @@ impl Context<'_, '_> {
         });
     }
 
-    pub(super) fn fences(&mut self, grant: &Grant) -> Result<Arc<[ObjectId]>> {
-        let mut fences = vec![grant.object];
+    pub(super) fn history_roots(&mut self, grant: &Grant) -> Result<Arc<[ObjectId]>> {
+        let mut history_roots = vec![grant.object];
         for &id in grant.ancestors.iter().filter(|_| Rights(grant.rights).includes(Rights::HISTORY))
         {
-            fences.extend(grant::find(self.tx, id)?.map(|ancestor| ancestor.object));
+            history_roots.extend(grant::find(self.tx, id)?.map(|ancestor| ancestor.object));
         }
-        Ok(fences.into())
+        Ok(history_roots.into())
     }
 
     /// Whether the user may know of an index that was not reached by walking down to it.
@@ -92,8 +92,8 @@ impl Context<'_, '_> {
     /// Since when an index has been within all that the user was granted, or [`Instant::NEVER`].
     pub fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
         let mut since = self.attachment.authority.since;
-        for &fence in self.attachment.fences.clone().iter() {
-            since = since.max(match index::within_since(self.tx, index, fence)? {
+        for &history_root in self.attachment.history_roots.clone().iter() {
+            since = since.max(match index::within_since(self.tx, index, history_root)? {
                 Some(entered) => entered,
                 None => portal::homeless_since(self.tx, index)?.unwrap_or(Instant::NEVER),
             });
@@ -121,10 +121,10 @@ impl Context<'_, '_> {
             && authority.rights.includes(Rights::HISTORY)
             && stub.index != ObjectId::EXPORTS;
         // An edge made from a capability, of this server or another, shares history from its own time on.
-        let (mut limit, fences) = match stub.grant {
+        let (mut limit, history_roots) = match stub.grant {
             Some(id) => {
                 let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
-                (self.server.grants().authority(id, &grant), Some(self.fences(&grant)?))
+                (self.server.grants().authority(id, &grant), Some(self.history_roots(&grant)?))
             }
             None => {
                 let is_lent =
@@ -132,13 +132,13 @@ impl Context<'_, '_> {
                 (Authority::inherent(Rights::ALL), is_lent.then(|| [stub.target].into()))
             }
         };
-        if has_horizon && fences.is_some() {
+        if has_horizon && history_roots.is_some() {
             limit.since = self.shared_since(stub.index)?.max(grant::lent_since(self.tx, stub)?);
         }
         let beyond = Attachment {
             root: stub.target,
             top: Some(self.attachment.top().clone()),
-            fences: fences.unwrap_or_else(|| self.attachment.fences.clone()),
+            history_roots: history_roots.unwrap_or_else(|| self.attachment.history_roots.clone()),
             ..self.attachment.narrowed(&limit)?
         };
         if let (View::Past(..), Some(_)) = (view, stub.grant) {

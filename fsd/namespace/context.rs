@@ -110,7 +110,7 @@ pub fn run<T>(
         let outcome =
             server.store().run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
         match own {
-            Some(Fault::After(job)) => job(&Cancel::default())?,
+            Some(Fault::RetryAfter(job)) => job(&Cancel::default())?,
             Some(fault) => return Err(fault),
             None => return Ok(outcome?),
         }

@@ -6,7 +6,7 @@ use crate::{
         fault::{Fault, Job, Result},
         output::Output,
     },
-    services::{server::Server, transactions::Tether},
+    services::{server::Server, transactions::AbortOnDrop},
 };
 use granta_store::DraftId;
 use parking_lot::Mutex;
@@ -83,7 +83,7 @@ impl Ctl {
         if self.unread.len() == 0 {
             let stream = self.stream.lock().clone();
             if let Some(job) = stream.and_then(|stream| stream.refill(server, self)) {
-                return Err(Fault::After(job));
+                return Err(Fault::RetryAfter(job));
             }
         }
         self.unread.read(count, output);
@@ -106,5 +106,5 @@ pub struct TxnCtl {
     pub(super) id: DraftId,
     pub(super) unread: ReadBuffer,
     /// Present for `new`, whose close aborts the transaction.
-    pub(super) _tether: Option<Tether>,
+    pub(super) _abort_on_drop: Option<AbortOnDrop>,
 }

@@ -87,16 +87,18 @@ impl Place {
             Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?,
             Self::Stub { target, .. } => {
                 let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
-                self.imitate(cx, target, 0o777, size)?
+                self.synthetic_attr(cx, target, 0o777, size)?
             }
             Self::Control { index, file } if file.takes_commands() => {
-                self.imitate(cx, index, 0o666, 0)?
+                self.synthetic_attr(cx, index, 0o666, 0)?
             }
-            Self::Control { index, file: Control::Txn } => self.imitate(cx, index, 0o777, 0)?,
+            Self::Control { index, file: Control::Txn } => {
+                self.synthetic_attr(cx, index, 0o777, 0)?
+            }
             Self::Collector(Collector::Pass | Collector::Cluster) => {
-                self.imitate(cx, ObjectId::ROOT, 0o666, 0)?
+                self.synthetic_attr(cx, ObjectId::ROOT, 0o666, 0)?
             }
-            _ => self.imitate(
+            _ => self.synthetic_attr(
                 cx,
                 self.anchor().unwrap_or(ObjectId::ROOT),
                 if self.is_directory() { 0o555 } else { 0o444 },
@@ -115,7 +117,7 @@ impl Place {
     }
 
     /// Attributes for a place that is no object: the owner and the age of `model`.
-    fn imitate(
+    fn synthetic_attr(
         self,
         cx: &mut Context<'_, '_>,
         model: ObjectId,

@@ -11,12 +11,12 @@ use crate::{
     base::{
         client::{FileKey, Writing},
         fault::{Result, require},
-        limits::Share,
+        limits::Permit,
     },
     services::{
         collector::CollectorFile,
         locks::{
-            claims::{Breakage, Claimed},
+            claims::{BrokenFlag, Claimed},
             exclusions::Exclusion,
         },
     },
@@ -77,9 +77,9 @@ pub enum Open {
         slot: Slot,
         remove_on_close: bool,
     },
-    Buffer(Box<Buffer>, #[expect(dead_code, reason = "held for its drop")] Share),
+    Buffer(Box<Buffer>, #[expect(dead_code, reason = "held for its drop")] Permit),
     /// The handle is on a portal, and the fid is somewhere beyond it, open or not.
-    Far {
+    Remote {
         /// The cluster's record of the fid. Nothing below the cluster looks inside it.
         state: Arc<dyn Any + Send + Sync>,
         /// Whether the fid is on one of the files in a `.granta`.
@@ -93,7 +93,7 @@ pub struct File {
     /// Present for a fid that can write, or that made the file.
     pub(super) writing: Option<Arc<Writing>>,
     /// Present once it has taken a lock.
-    pub breakage: Option<Breakage>,
+    pub broken: Option<BrokenFlag>,
     pub claim: Option<Claimed>,
     pub(super) _exclusion: Option<Box<Exclusion>>,
 }
@@ -101,7 +101,7 @@ pub struct File {
 impl File {
     pub(super) fn confirm_locks(&self) -> Result<()> {
         require(
-            self.breakage.as_ref().is_none_or(|breakage| !breakage.load(Ordering::Relaxed)),
+            self.broken.as_ref().is_none_or(|broken| !broken.load(Ordering::Relaxed)),
             Errno::NOLCK,
         )
     }

@@ -34,8 +34,8 @@ use granta_wire::{Dialect, Errno, Name, QId, capability::Rights, extension::APPE
 use std::sync::atomic::Ordering;
 
 fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
-    let share = handle.attachment.client.buffers.take().ok_or(Errno::MFILE)?;
-    Ok(Open::Buffer(Box::new(make()?), share))
+    let permit = handle.attachment.client.buffers.take().ok_or(Errno::MFILE)?;
+    Ok(Open::Buffer(Box::new(make()?), permit))
 }
 
 pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
@@ -139,7 +139,7 @@ fn opened(
         mode,
         changed,
         writing,
-        breakage: None,
+        broken: None,
         claim: None,
         _exclusion: exclusion,
     }))
@@ -306,7 +306,7 @@ pub fn write(
                 let (id, answer) = (ctl.id, ctl.unread.clone());
                 txn::end(call, handle, id, &answer, data)?;
             }
-            Buffer::Collector(file) => call.held_for = file.write(data)?,
+            Buffer::Collector(file) => call.reply_after = file.write(data)?,
             Buffer::Xattr { size, value, .. } => {
                 require(
                     offset == value.len() as u64 && data.len() <= *size - value.len(),

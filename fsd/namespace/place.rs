@@ -140,7 +140,7 @@ pub fn hash(parts: &[&[u8]]) -> u64 {
 
 /// What turns the qid paths of the present into those of a view, which have bit 55 set. No two in
 /// one view are alike, and two in different views are with a chance of one in 2^54.
-fn disguise(view: View) -> u64 {
+fn view_mask(view: View) -> u64 {
     let (kind, number) = match view {
         View::Present => return 0,
         View::Past(at, Keeper::History) => (1, at.0),
@@ -258,7 +258,7 @@ impl Place {
         QId {
             typ,
             version: u32::from(family < 2),
-            path: (family << 48 | (number & ObjectId::MAX.0)) ^ disguise(view) ^ viewer.qid_mask,
+            path: (family << 48 | (number & ObjectId::MAX.0)) ^ view_mask(view) ^ viewer.qid_mask,
         }
     }
 }

@@ -25,7 +25,7 @@ pub struct Crossing {
 
 /// The view that a client is in, in terms that mean the same on every member.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub enum Scene {
+pub enum RemoteView {
     Present,
     Time(Instant),
     /// The one that was made at this time.
@@ -58,7 +58,7 @@ pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossin
 }
 
 /// Fails if a place is on another server.
-pub fn stay(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
+pub fn require_local(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
     if crossing(cx, place)?.is_some() {
         Err(Error::from(Refusal::Abroad).into())
     } else {

@@ -7,7 +7,7 @@ use super::{
     handle::{Handle, Open},
     listing,
     place::Place,
-    portals::{Crossing, crossing, stay},
+    portals::{Crossing, crossing, require_local},
     walk,
 };
 use crate::{base::fault::Result, services::server::Server};
@@ -50,7 +50,7 @@ pub fn find_home(
 ) -> Result<(Edge, Crossing)> {
     run(server, &from.attachment, |cx| {
         let edge = match name {
-            Some(name) => stay(cx, from.place)
+            Some(name) => require_local(cx, from.place)
                 .or(Err(Errno::STALE.into()))
                 .and_then(|place| entries::named(cx, place, name))?,
             None => entries::own_edge(cx, from.place)?,

@@ -45,7 +45,7 @@ pub fn administrator(user: &Attachment) -> Result<()> {
 /// Requires the administrator of this server, or of the member that the user has come through.
 /// That is enough for what affects only the tree that the user is in.
 pub fn tree_administrator(user: &Attachment) -> Result<()> {
-    permit_if(user.is_steward(), NOT_ADMINISTRATOR)
+    permit_if(user.is_tree_administrator(), NOT_ADMINISTRATOR)
 }
 
 /// An edge may be moved or copied only between places that one user holds on the same terms.

@@ -95,7 +95,7 @@ pub fn enter(
 fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<Place> {
     let place = cx.enter_view(view, root)?;
     if let View::Past(at, Keeper::History | Keeper::Version(_)) = view {
-        cx.set_moment(Some(calendar::time_of(cx.server.store(), at)));
+        cx.set_view_time(Some(calendar::time_of(cx.server.store(), at)));
     }
     Ok(place)
 }
@@ -116,13 +116,13 @@ pub fn step(
             let asked = locate(cx, parse(name)?)?;
             let (at, time) = (instant(cx, asked)?, calendar::time_of(cx.server.store(), asked));
             enter(cx, index, View::Past(at, Keeper::History), index)
-                .inspect(|_| cx.set_moment(Some(time)))
+                .inspect(|_| cx.set_view_time(Some(time)))
         }
         Control::Snap => {
             let snapshot = snapshot::find(cx.tx, name)?
                 .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
             enter(cx, index, View::Past(snapshot.at, Keeper::Snapshot), index)
-                .inspect(|_| cx.set_moment(Some(snapshot.made)))
+                .inspect(|_| cx.set_view_time(Some(snapshot.made)))
         }
         Control::Versions => {
             require(versions::has_had(cx.tx, index, name, since)?, Errno::NOENT)?;

@@ -103,7 +103,7 @@ pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Opti
 }
 
 /// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
-pub fn unmake(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
+pub fn remove(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
     let transactions = call.server.transactions();
     transactions.remove(transactions.find(index, &handle.attachment.principal(), name)?);
@@ -118,15 +118,15 @@ pub fn open(
     file: Control,
 ) -> Result<TxnCtl> {
     let transactions = call.server.transactions();
-    let (id, text, tether) = if let Control::TxnCtl(id) = file {
+    let (id, text, abort_on_drop) = if let Control::TxnCtl(id) = file {
         (id, json(&transactions.report(id).ok_or(Errno::STALE)?), None)
     } else {
         let id = begin(call, handle, index, None)?;
-        (id, format!("{id}\n").into(), Some(transactions.tether(id)))
+        (id, format!("{id}\n").into(), Some(transactions.abort_on_drop(id)))
     };
     let unread = ReadBuffer::default();
     unread.replace(text);
-    Ok(TxnCtl { id, unread, _tether: tether })
+    Ok(TxnCtl { id, unread, _abort_on_drop: abort_on_drop })
 }
 
 /// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
@@ -139,7 +139,7 @@ pub fn path_from(top: ObjectId, trail: &Trail) -> String {
 }
 
 /// Ends a commit that has been submitted, or returns the path of a conflict. This blocks.
-fn conclude(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<String>> {
+fn finish_commit(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<String>> {
     const UNSURE: &str = "the disk failed, and the commit may or may not survive a restart";
     match draft.conclude(server.store())? {
         Outcome::Committed => {
@@ -220,16 +220,16 @@ pub fn end(
         let Fault::Store(Error::Stalled(stall)) = fault else { return explain(fault) };
         // A wait is no failure. If it ends in one, as for lack of room, that is the cause to give.
         let store = server.store().clone();
-        Fault::After(Box::new(move |_| {
+        Fault::RetryAfter(Box::new(move |_| {
             stall.resolve(&store).map_err(|error| explain(error.into()))
         }))
     })?;
     server.transactions().take(id);
     let answer = answer.clone();
-    call.held_for = Some(Box::new(move |_| {
+    call.reply_after = Some(Box::new(move |_| {
         let mut conflict = None;
         let concluded = if others.is_empty() {
-            conclude(&server, &draft, top)
+            finish_commit(&server, &draft, top)
         } else {
             server.cluster().commit(draft, top, &others)
         };

@@ -27,7 +27,7 @@ pub fn walk(
     call.step(from, |cx| {
         let (mut place, mut qids) = (from.place, Vec::with_capacity(names.len()));
         for name in names {
-            match step(cx, place, name).and_then(|next| portals::stay(cx, next)) {
+            match step(cx, place, name).and_then(|next| portals::require_local(cx, next)) {
                 Ok(next) => place = next,
                 // A short walk reads as "not found", so damage must not be reported as one.
                 Err(fault)
@@ -83,7 +83,7 @@ pub fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
 
 /// Walks a whole path. Stubs are followed, as a mount would; other symlinks are not.
 pub fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
-    resolve_near(cx, start, path).and_then(|(place, _)| portals::stay(cx, place))
+    resolve_near(cx, start, path).and_then(|(place, _)| portals::require_local(cx, place))
 }
 
 /// Like [`resolve`], but it stops at a portal. Also returns what is left of the path.

@@ -49,7 +49,7 @@ pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
 /// never appears.
 pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     let file = match (&handle.open, handle.place) {
-        (Open::Far { is_control: false, .. }, _) => None,
+        (Open::Remote { is_control: false, .. }, _) => None,
         (Open::File(_) | Open::No, Place::Object { id, kind: object::Kind::File, .. }) => Some(id),
         _ => return,
     };
@@ -69,7 +69,7 @@ fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: us
     let mut draft = writing.draft.lock();
     call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.tx))?))?;
     let (draft, store) = (draft.take(), call.server.store().clone());
-    call.held_for = Some(Box::new(move |_| {
+    call.reply_after = Some(Box::new(move |_| {
         draft.map(|draft| draft.conclude(&store)).transpose()?;
         require(
             replicas == 0 || (store.sync().is_ok() && store.healthy_replicas() >= replicas),

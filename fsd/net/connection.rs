@@ -10,7 +10,7 @@
 use crate::{
     base::{
         fault::{Cancel, Fault, Job, Result},
-        limits::{self, Share},
+        limits::{self, Permit},
         output::Output,
     },
     cluster::router::{self, Delivery, Forward},
@@ -39,7 +39,7 @@ const READ_BYTES: usize = 32 << 10;
 const TURN: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
-enum Ending {
+enum CloseReason {
     #[error(transparent)]
     Malformed(#[from] Malformed),
     #[error("{0}")]
@@ -50,7 +50,7 @@ enum Ending {
 
 /// How a request has fared so far.
 #[derive(Clone, Copy)]
-struct History {
+struct RequestState {
     kind: u8,
     started: Option<Instant>,
     patience: Patience,
@@ -63,7 +63,7 @@ struct History {
     lock_deadline: Option<time::Instant>,
 }
 
-enum Then {
+enum Continuation {
     Retry { frame: Vec<u8> },
     Reply { reply: Vec<u8>, flushes: Vec<Tag> },
 }
@@ -80,8 +80,8 @@ enum Wait {
 type Outcome = Result<Option<Box<Delivery>>, Errno>;
 
 struct Parked {
-    then: Then,
-    history: History,
+    continuation: Continuation,
+    state: RequestState,
     task: AbortHandle,
     cancel: Cancel,
     /// A wait for a lock depends on other requests, so it must not stop the connection being read.
@@ -93,7 +93,7 @@ struct Parked {
 impl Drop for Parked {
     fn drop(&mut self) {
         self.cancel.set();
-        if let Then::Retry { .. } = self.then {
+        if let Continuation::Retry { .. } = self.continuation {
             self.task.abort();
         }
     }
@@ -116,7 +116,7 @@ pub async fn serve(
     server: Arc<Server>,
     mut socket: impl AsyncRead + AsyncWrite + Unpin,
     session: Session,
-    _share: Share,
+    _permit: Permit,
 ) {
     let mut connection = Connection {
         session,
@@ -130,13 +130,13 @@ pub async fn serve(
         stalled: 0,
     };
     let hangup = connection.session.hangup.clone();
-    let ending = tokio::select! {
+    let reason = tokio::select! {
         biased;
-        ending = connection.run(&mut socket) => ending,
+        reason = connection.run(&mut socket) => reason,
         () = hangup.notified() => Ok(()),
     };
-    match ending {
-        Ok(()) | Err(Ending::Io(_)) => {}
+    match reason {
+        Ok(()) | Err(CloseReason::Io(_)) => {}
         Err(cause) => {
             tracing::warn!(%cause, "closed a connection");
             connection.server.activity().count_protocol_error();
@@ -149,7 +149,7 @@ impl Connection {
     async fn run(
         &mut self,
         socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    ) -> Result<(), Ending> {
+    ) -> Result<(), CloseReason> {
         let (mut input, mut effort) = (Vec::new(), 0);
         loop {
             let mut done = 0;
@@ -185,7 +185,7 @@ impl Connection {
                         self.resume(id, tag, outcome)?;
                     }
                 }
-                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.expel(),
+                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.release_revoked(),
                 read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
                     if read? == 0 {
                         return Ok(());
@@ -203,7 +203,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 sent = &mut sending => return sent,
-                _ = self.endings.changed() => self.session.expel(),
+                _ = self.endings.changed() => self.session.release_revoked(),
             }
         }
     }
@@ -214,7 +214,7 @@ impl Connection {
             || (self.stalled > 0 && self.session.mount().is_some())
     }
 
-    fn receive(&mut self, frame: &[u8]) -> Result<(), Ending> {
+    fn receive(&mut self, frame: &[u8]) -> Result<(), CloseReason> {
         let (tag, request) = Request::decode(frame)?;
         // A Tawait is meant to take long.
         let is_timed =
@@ -225,7 +225,7 @@ impl Connection {
             self.session.next_stamp.take(),
             may_change(&request).then(|| self.server.mounts().posts()),
         );
-        let history = History {
+        let state = RequestState {
             kind: request.kind(),
             started,
             patience: Patience::default(),
@@ -240,28 +240,28 @@ impl Connection {
                 .into_iter()
                 .for_each(|tag| drop(self.unpark(tag))),
             _ if !self.session.is_negotiated() => {
-                return Err(Ending::Violation("a request came before Tversion"));
+                return Err(CloseReason::Violation("a request came before Tversion"));
             }
             _ if self.parked.contains_key(&tag) => {
-                return Err(Ending::Violation("a tag was reused while in use"));
+                return Err(CloseReason::Violation("a tag was reused while in use"));
             }
             Request::Flush { oldtag } if self.flush(tag, oldtag)? => return Ok(()),
             _ => {}
         }
-        self.attempt(tag, &request, frame, history);
+        self.attempt(tag, &request, frame, state);
         Ok(())
     }
 
     /// Flushes a request, and says whether the Rflush must wait for its reply.
-    fn flush(&mut self, tag: Tag, oldtag: Tag) -> Result<bool, Ending> {
+    fn flush(&mut self, tag: Tag, oldtag: Tag) -> Result<bool, CloseReason> {
         for (&held, parked) in &mut self.parked {
-            if let Then::Reply { flushes, .. } = &mut parked.then
+            if let Continuation::Reply { flushes, .. } = &mut parked.continuation
                 && (held == oldtag || flushes.contains(&oldtag))
             {
                 parked.cancel.set();
                 flushes.push(tag);
                 return if flushes.len() > limits::WAITING_REQUESTS {
-                    Err(Ending::Violation("too many flushes of one request"))
+                    Err(CloseReason::Violation("too many flushes of one request"))
                 } else {
                     Ok(true)
                 };
@@ -271,30 +271,25 @@ impl Connection {
         Ok(false)
     }
 
-    fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut history: History) {
+    fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut state: RequestState) {
         let mark = self.output.mark();
         let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
-            && history.lock_deadline.is_none_or(|deadline| time::Instant::now() < deadline);
-        let mut call = Call::new(
-            &self.server,
-            tag,
-            &mut self.output,
-            &mut history.patience,
-            may_wait_for_lock,
-        );
-        call.stamp = history.stamp;
+            && state.lock_deadline.is_none_or(|deadline| time::Instant::now() < deadline);
+        let mut call =
+            Call::new(&self.server, tag, &mut self.output, &mut state.patience, may_wait_for_lock);
+        call.stamp = state.stamp;
         let outcome = match handle(&mut self.session, &mut call, request) {
             Ok(None) => {
-                if let Some(stamp) = history.stamp.filter(|stamp| stamp.number > 0) {
-                    call.conclude_stamp();
+                if let Some(stamp) = state.stamp.filter(|stamp| stamp.number > 0) {
+                    call.record_stamp();
                     self.session.applied = stamp.number;
                 }
-                Ok(with_notes(&self.server, history.posts, call.held_for.take()))
+                Ok(with_acks(&self.server, state.posts, call.reply_after.take()))
             }
             Ok(Some(forward)) => {
                 self.output.rewind(mark);
-                let then = Then::Reply { reply: Vec::new(), flushes: Vec::new() };
-                return self.park(tag, then, history, Wait::Remote(forward), frame.len());
+                let continuation = Continuation::Reply { reply: Vec::new(), flushes: Vec::new() };
+                return self.park(tag, continuation, state, Wait::Remote(forward), frame.len());
             }
             Err(fault) => Err(fault),
         };
@@ -302,10 +297,11 @@ impl Connection {
             Ok(_) if self.output.len_since(mark) > self.session.msize() as usize => {
                 Errno::MSGSIZE.into()
             }
-            Ok(None) => return self.record(history, Ok(())),
+            Ok(None) => return self.record(state, Ok(())),
             Ok(Some(job)) => {
-                let then = Then::Reply { reply: self.output.retract(mark), flushes: Vec::new() };
-                return self.park(tag, then, history, Wait::Local(Fault::After(job)), 0);
+                let continuation =
+                    Continuation::Reply { reply: self.output.retract(mark), flushes: Vec::new() };
+                return self.park(tag, continuation, state, Wait::Local(Fault::RetryAfter(job)), 0);
             }
             Err(fault) => fault,
         };
@@ -317,21 +313,28 @@ impl Connection {
             } else {
                 0
             };
-            let then = Then::Retry { frame: frame.to_vec() };
-            self.park(tag, then, history, Wait::Local(fault), frame.len() + incoming);
+            let continuation = Continuation::Retry { frame: frame.to_vec() };
+            self.park(tag, continuation, state, Wait::Local(fault), frame.len() + incoming);
         } else {
             self.session.fail(request, tag, fault.errno(), &mut self.output);
-            self.record(history, Err(fault.errno()));
+            self.record(state, Err(fault.errno()));
         }
     }
 
-    fn park(&mut self, tag: Tag, then: Then, history: History, wait: Wait, bytes: usize) {
+    fn park(
+        &mut self,
+        tag: Tag,
+        continuation: Continuation,
+        state: RequestState,
+        wait: Wait,
+        bytes: usize,
+    ) {
         let (mut cancel, store, mut is_lock_wait) =
             (Cancel::default(), self.server.store().clone(), false);
         let task = match wait {
-            Wait::Local(Fault::Locked(mut changed)) => {
+            Wait::Local(Fault::RetryOnChange(mut changed)) => {
                 is_lock_wait = true;
-                let deadline = history.lock_deadline.unwrap_or_else(time::Instant::now);
+                let deadline = state.lock_deadline.unwrap_or_else(time::Instant::now);
                 self.tasks.spawn(async move {
                     let _ = time::timeout_at(deadline, changed.changed()).await;
                     (tag, Ok(None))
@@ -350,7 +353,7 @@ impl Connection {
             Wait::Local(wait) => {
                 let own = store.clone();
                 let job: Job = match wait {
-                    Fault::After(job) => job,
+                    Fault::RetryAfter(job) => job,
                     Fault::Store(Error::Stalled(stall)) => {
                         Box::new(move |_| Ok(stall.resolve(&own)?))
                     }
@@ -367,7 +370,7 @@ impl Connection {
         self.parked_bytes += bytes;
         self.lock_waits += usize::from(is_lock_wait);
         self.stalled += usize::from(bytes > 0);
-        self.parked.insert(tag, Parked { then, history, task, cancel, is_lock_wait, bytes });
+        self.parked.insert(tag, Parked { continuation, state, task, cancel, is_lock_wait, bytes });
     }
 
     /// Passes on another server's reply.
@@ -375,22 +378,22 @@ impl Connection {
         &mut self,
         tag: Tag,
         Delivery { frame, made }: Delivery,
-        history: History,
+        state: RequestState,
     ) -> Result<(), Errno> {
         if let Some((fid, handle)) = made {
             self.session.fids.remove(fid);
-            let share = self.session.fids.reserve(fid).map_err(|fault| fault.errno())?;
-            self.session.fids.insert(fid, handle, share);
+            let permit = self.session.fids.reserve(fid).map_err(|fault| fault.errno())?;
+            self.session.fids.insert(fid, handle, permit);
             if self
                 .session
                 .fids
                 .get(fid)
                 .is_ok_and(|handle| handle.attachment.authority.confirm().is_err())
             {
-                self.session.expel();
+                self.session.release_revoked();
             }
         }
-        if let Some(stamp) = history.stamp.filter(|stamp| stamp.number > 0) {
+        if let Some(stamp) = state.stamp.filter(|stamp| stamp.number > 0) {
             let _ = self.server.store().try_run(&mut Patience::default(), |tx| stamp.record(tx));
             self.session.applied = stamp.number;
         }
@@ -409,41 +412,41 @@ impl Connection {
         Some(parked)
     }
 
-    fn resume(&mut self, id: task::Id, tag: Tag, outcome: Outcome) -> Result<(), Ending> {
+    fn resume(&mut self, id: task::Id, tag: Tag, outcome: Outcome) -> Result<(), CloseReason> {
         // The request may have been flushed, and its tag used again.
         let is_current = self.parked.get(&tag).is_some_and(|parked| parked.task.id() == id);
         let Some(parked) = is_current.then(|| self.unpark(tag)).flatten() else { return Ok(()) };
         let outcome = outcome.and_then(|delivery| {
-            delivery.map_or(Ok(()), |delivery| self.deliver(tag, *delivery, parked.history))
+            delivery.map_or(Ok(()), |delivery| self.deliver(tag, *delivery, parked.state))
         });
-        match (&parked.then, outcome) {
-            (Then::Retry { frame }, Ok(())) => {
-                self.attempt(tag, &Request::decode(frame)?.1, frame, parked.history);
+        match (&parked.continuation, outcome) {
+            (Continuation::Retry { frame }, Ok(())) => {
+                self.attempt(tag, &Request::decode(frame)?.1, frame, parked.state);
                 return Ok(());
             }
-            (Then::Retry { frame }, Err(errno)) => {
+            (Continuation::Retry { frame }, Err(errno)) => {
                 self.session.fail(&Request::decode(frame)?.1, tag, errno, &mut self.output)
             }
-            (Then::Reply { reply, .. }, Ok(())) => self.output.bytes.extend(reply),
-            (Then::Reply { .. }, Err(errno)) => {
+            (Continuation::Reply { reply, .. }, Ok(())) => self.output.bytes.extend(reply),
+            (Continuation::Reply { .. }, Err(errno)) => {
                 self.session.put_error(tag, errno, &mut self.output)
             }
         }
-        if let Then::Reply { flushes, .. } = &parked.then {
+        if let Continuation::Reply { flushes, .. } = &parked.continuation {
             flushes.iter().for_each(|&flush| Reply::Flush {}.encode(flush, &mut self.output.bytes));
         }
-        self.record(parked.history, outcome);
+        self.record(parked.state, outcome);
         Ok(())
     }
 
     /// Every request that is answered ends here.
-    fn record(&self, history: History, outcome: Result<(), Errno>) {
-        if let (Some(fid), Err(errno)) = (history.written, outcome) {
+    fn record(&self, state: RequestState, outcome: Result<(), Errno>) {
+        if let (Some(fid), Err(errno)) = (state.written, outcome) {
             self.session.note_failed_write(fid, errno);
         }
         let succeeded = outcome.is_ok();
-        let Some(latency) = history.started.map(|started| started.elapsed()) else { return };
-        self.server.activity().record(history.kind, latency, succeeded);
+        let Some(latency) = state.started.map(|started| started.elapsed()) else { return };
+        self.server.activity().record(state.kind, latency, succeeded);
     }
 }
 
@@ -458,7 +461,7 @@ fn handle(
     if call.server.federation().is_enabled() {
         router::route(session, call, request)
     } else {
-        dispatch::carry_out(session, call, request).map(|()| None)
+        dispatch::handle(session, call, request).map(|()| None)
     }
 }
 
@@ -478,7 +481,7 @@ fn may_change(request: &Request<'_>) -> bool {
 }
 
 /// Has a request's reply also wait for the mounts that cache what it may have changed.
-fn with_notes(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<Job> {
+fn with_acks(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<Job> {
     let Some(posts) = posts.filter(|&posts| job.is_some() || posts != server.mounts().posts())
     else {
         return job;
@@ -487,7 +490,7 @@ fn with_notes(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<J
     Some(Box::new(move |cancel| {
         let done = job.map_or(Ok(()), |job| job(cancel));
         if posts != mounts.posts() {
-            mounts.await_notes();
+            mounts.wait_for_acks();
         }
         done
     }))

@@ -1,10 +1,10 @@
 //! The sockets, and who may connect to them.
 
-use super::{connection, eager::Eager};
+use super::{busy_poll::BusyPollSocket, connection};
 use crate::{
     base::{
         client::Origin,
-        limits::{self, Budget, Share},
+        limits::{self, Budget, Permit},
         member::PEER_PROTOCOL,
         tcp,
     },
@@ -95,7 +95,7 @@ impl Listeners {
             let Some(socket) = &self.unix else { return };
             tracing::info!(socket = %socket.path.display(), "listening");
             loop {
-                if let Some((stream, share)) =
+                if let Some((stream, permit)) =
                     admit(socket.accept().await, server.budgets().unix_connections()).await
                 {
                     let session = Session::new(
@@ -105,8 +105,8 @@ impl Listeners {
                         process_of(&stream),
                         None,
                     );
-                    let stream = Eager::new(stream);
-                    tokio::spawn(connection::serve(server.clone(), stream, session, share));
+                    let stream = BusyPollSocket::new(stream);
+                    tokio::spawn(connection::serve(server.clone(), stream, session, permit));
                 }
             }
         };
@@ -117,7 +117,7 @@ impl Listeners {
                 "listening"
             );
             loop {
-                if let Some(((stream, _), share)) =
+                if let Some(((stream, _), permit)) =
                     admit(listener.accept().await, server.budgets().tcp_connections()).await
                 {
                     tokio::spawn(serve_remote(
@@ -125,7 +125,7 @@ impl Listeners {
                         self.detached.clone(),
                         stream,
                         policy,
-                        share,
+                        permit,
                     ));
                 }
             }
@@ -147,7 +147,7 @@ async fn serve_remote(
     detached: Arc<Detached<Session>>,
     stream: TcpStream,
     policy: Policy,
-    share: Share,
+    permit: Permit,
 ) -> io::Result<()> {
     let origin = if policy == Policy::Open { Origin::Trusted } else { Origin::Untrusted };
     let (on_attach, attached) = oneshot::channel();
@@ -161,15 +161,15 @@ async fn serve_remote(
     let serving = async {
         tcp::tune(&stream)?;
         if starts_tls(&stream).await? {
-            let stream = server.grants().keys().tls.accept(Eager::new(stream)).await?;
+            let stream = server.grants().keys().tls.accept(BusyPollSocket::new(stream)).await?;
             if stream.get_ref().1.alpn_protocol() == Some(PEER_PROTOCOL) {
-                return Box::pin(serve_member(server, stream, session, share)).await;
+                return Box::pin(serve_member(server, stream, session, permit)).await;
             }
-            Box::pin(connection::serve(server, stream, session, share)).await;
+            Box::pin(connection::serve(server, stream, session, permit)).await;
         } else if policy == Policy::CapabilityOverTls {
             tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
         } else {
-            connection::serve(server, Eager::new(stream), session, share).await;
+            connection::serve(server, BusyPollSocket::new(stream), session, permit).await;
         }
         Ok(())
     };
@@ -190,13 +190,13 @@ async fn serve_member(
     server: Arc<Server>,
     mut stream: TlsStream<impl Stream>,
     mut session: Session,
-    share: Share,
+    permit: Permit,
 ) -> io::Result<()> {
     let Some((member, purpose)) = peer::accept(&server, &mut stream).await? else { return Ok(()) };
     session.admit();
     session.origin = Origin::Peer(member);
     match purpose {
-        Purpose::Files => connection::serve(server, stream, session, share).await,
+        Purpose::Files => connection::serve(server, stream, session, permit).await,
         Purpose::Calls => {
             drop(session);
             calls::serve(&server, member, stream).await?;
@@ -221,9 +221,9 @@ async fn starts_tls(stream: &TcpStream) -> io::Result<bool> {
     }
 }
 
-async fn admit<T>(accepted: io::Result<T>, budget: &Budget) -> Option<(T, Share)> {
+async fn admit<T>(accepted: io::Result<T>, budget: &Budget) -> Option<(T, Permit)> {
     match (accepted, budget.take()) {
-        (Ok(connection), Some(share)) => return Some((connection, share)),
+        (Ok(connection), Some(permit)) => return Some((connection, permit)),
         (Ok(_), None) => {
             tracing::warn!(limit = limits::CONNECTIONS, "refused a connection: too many")
         }

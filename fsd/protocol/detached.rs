@@ -50,7 +50,7 @@ impl<S: Send + 'static> Detached<S> {
         let found = self.0.lock().remove(&mount.name);
         found.map(|(session, _)| session).ok_or_else(|| {
             mount.hang_up();
-            Fault::Locked(changes)
+            Fault::RetryOnChange(changes)
         })
     }
 }

@@ -14,7 +14,7 @@ use granta_wire::{Dialect, Errno, Fid, Name, Reply, Request, WALK_NAMES_MAX};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Checks a request's rights, carries it out on this server, and writes its reply.
-pub fn carry_out(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
     gate::request(&session.fids, request)?;
     let reply = match *request {
         Request::Version { msize, version } => session.version(msize, version),
@@ -23,8 +23,8 @@ pub fn carry_out(session: &mut Session, call: &mut Call<'_>, request: &Request<'
         Request::Auth { .. } => return Err(Errno::NOENT.into()),
         Request::Attach { .. } => {
             // Only a server with portals gets a remote attach, and there the cluster's router takes Tattach.
-            let onward = session.attach(call, request, Session::credential)?;
-            return require(onward.is_none(), Errno::REMOTE);
+            let remote_attach = session.attach(call, request, Session::credential)?;
+            return require(remote_attach.is_none(), Errno::REMOTE);
         }
         Request::Walk { fid, newfid, ref names } => walk_fid(session, call, fid, newfid, names)?,
         Request::Read { fid, offset, count } => {
@@ -65,10 +65,10 @@ fn walk_fid(
 ) -> Result<Reply<'static>> {
     require(names.len() <= WALK_NAMES_MAX, Errno::TOOBIG)?;
     let from = session.fids.get(fid)?;
-    let share = (newfid != fid).then(|| session.fids.reserve(newfid)).transpose()?;
+    let permit = (newfid != fid).then(|| session.fids.reserve(newfid)).transpose()?;
     let (qids, arrived) = walk::walk(call, from, names)?;
-    match (arrived, share) {
-        (Some(handle), Some(share)) => session.fids.insert(newfid, handle, share),
+    match (arrived, permit) {
+        (Some(handle), Some(permit)) => session.fids.insert(newfid, handle, permit),
         (Some(handle), None) if !names.is_empty() => session.fids.replace(fid, handle),
         _ => {}
     }

@@ -3,7 +3,7 @@
 use crate::{
     base::{
         fault::{Result, require},
-        limits::{self, Share},
+        limits::{self, Permit},
     },
     namespace::{
         handle::{Handle, Open},
@@ -19,7 +19,7 @@ use std::sync::Arc;
 pub struct Fids {
     server: Arc<Server>,
     session: ClientId,
-    table: HashMap<Fid, (Handle, Share)>,
+    table: HashMap<Fid, (Handle, Permit)>,
     subscriptions: HashMap<Fid, Subscription>,
     /// Whether any fid has ever rested on a grant.
     pub any_granted: bool,
@@ -45,15 +45,15 @@ impl Fids {
     }
 
     /// Checks that a new fid may be made.
-    pub fn reserve(&self, fid: Fid) -> Result<Share> {
+    pub fn reserve(&self, fid: Fid) -> Result<Permit> {
         require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
         require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
         Ok(self.server.budgets().fids().take().ok_or(Errno::NFILE)?)
     }
 
-    pub fn insert(&mut self, fid: Fid, handle: Handle, share: Share) {
+    pub fn insert(&mut self, fid: Fid, handle: Handle, permit: Permit) {
         self.any_granted |= handle.attachment.authority.is_granted();
-        self.table.insert(fid, (handle, share));
+        self.table.insert(fid, (handle, permit));
     }
 
     /// Keeps a subscription for as long as the fid.
@@ -62,9 +62,9 @@ impl Fids {
     }
 
     pub fn replace(&mut self, fid: Fid, handle: Handle) {
-        if let Some((old, share)) = self.table.remove(&fid) {
+        if let Some((old, permit)) = self.table.remove(&fid) {
             self.release(fid, old);
-            self.insert(fid, handle, share);
+            self.insert(fid, handle, permit);
         }
     }
 
@@ -76,7 +76,7 @@ impl Fids {
 
     /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
     /// Says whether there were any.
-    pub fn expel(&mut self) -> bool {
+    pub fn release_revoked(&mut self) -> bool {
         let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
         let ended = handles.filter(|(_, handle)| {
             (handle.hold.is_some() || !matches!(handle.open, Open::No))
@@ -98,7 +98,7 @@ impl Fids {
     fn release(&mut self, fid: Fid, handle: Handle) {
         self.subscriptions.remove(&fid);
         if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())
-            && file.breakage.is_some()
+            && file.broken.is_some()
         {
             self.server.locks().ranges().release(key, self.session, fid);
         }

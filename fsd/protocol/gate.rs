@@ -21,7 +21,7 @@ enum Need {
     Read,
     Write,
     /// Writing, unless it is to a file that only takes commands.
-    Speak,
+    WriteOrCommand,
 }
 
 pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
@@ -42,13 +42,17 @@ pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         Open { fid, mode } if mode & plain_mode::RCLOSE != 0 => (fid, None, Need::Write),
         Open { fid, mode } => {
             let writes = matches!(mode & 3, plain_mode::WRITE | plain_mode::RDWR);
-            (fid, None, when(writes || mode & plain_mode::TRUNC != 0, Need::Speak))
+            (fid, None, when(writes || mode & plain_mode::TRUNC != 0, Need::WriteOrCommand))
         }
-        Lopen { fid, flags } => {
-            (fid, None, when(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, Need::Speak))
-        }
+        Lopen { fid, flags } => (
+            fid,
+            None,
+            when(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, Need::WriteOrCommand),
+        ),
         Wstat { fid, stat: PlainStat(dir) } if dir.changes_nothing() => (fid, None, Need::Read),
-        Write { fid, .. } | Wstat { fid, .. } | Setattr { fid, .. } => (fid, None, Need::Speak),
+        Write { fid, .. } | Wstat { fid, .. } | Setattr { fid, .. } => {
+            (fid, None, Need::WriteOrCommand)
+        }
         Lock { fid, kind: lock::WRITE, .. } => (fid, None, Need::Write),
         Statfs { fid }
         | Readlink { fid }
@@ -76,10 +80,12 @@ pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
     }
     let wanted = match (need, handle.place) {
         (Need::Browse, Place::Collector(_))
-        | (Need::Speak, Place::Collector(Collector::Pass | Collector::Cluster)) => Rights::COLLECT,
+        | (Need::WriteOrCommand, Place::Collector(Collector::Pass | Collector::Cluster)) => {
+            Rights::COLLECT
+        }
         (Need::Browse | Need::Read, _)
-        | (Need::Speak, Place::Control { file: Control::Ctl, .. }) => Rights::READ,
-        (Need::Write | Need::Speak, _) => Rights::WRITE,
+        | (Need::WriteOrCommand, Place::Control { file: Control::Ctl, .. }) => Rights::READ,
+        (Need::Write | Need::WriteOrCommand, _) => Rights::WRITE,
     };
     rights::has(&handle.attachment, wanted)
 }

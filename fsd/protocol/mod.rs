@@ -1,6 +1,6 @@
 //! 9P itself: sessions, their fids, and the translation of each message onto the name space.
 //!
-//! [`dispatch::carry_out`] takes a decoded request. It passes it through [`gate`], which checks its
+//! [`dispatch::handle`] takes a decoded request. It passes it through [`gate`], which checks its
 //! rights, and then carries it out or hands it to its [`dialect`]. Nothing here touches a socket.
 
 pub mod detached;

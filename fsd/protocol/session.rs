@@ -11,7 +11,7 @@ use crate::{
         users::NOBODY,
     },
     namespace::{
-        attach::{self, Credential, Onward},
+        attach::{self, Credential, RemoteAttach},
         attachment::Attachment,
         call::{Call, Stamp},
         handle::Handle,
@@ -60,7 +60,7 @@ pub struct Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.server.transactions().abandon_all(self.client.id);
-        self.server.activity().depart(self.client.id);
+        self.server.activity().remove_client(self.client.id);
         self.server.cluster().disconnect(self.client.id);
     }
 }
@@ -74,7 +74,7 @@ impl Session {
         on_attach: Option<oneshot::Sender<()>>,
     ) -> Self {
         let client = Client::new(peer);
-        server.activity().arrive(&client);
+        server.activity().add_client(&client);
         Self {
             origin,
             detached,
@@ -118,7 +118,7 @@ impl Session {
             (self.msize, self.origin, self.hangup.clone(), None);
         *self = earlier;
         self.mount().iter().for_each(|mount| mount.set_hangup(self.hangup.clone()));
-        self.expel();
+        self.release_revoked();
         Ok(())
     }
 
@@ -130,9 +130,9 @@ impl Session {
     }
 
     /// Stops the fids whose grants have ended, and has the client drop what it has cached.
-    pub fn expel(&mut self) {
-        if self.fids.expel() {
-            self.mount().iter().for_each(|mount| mount.tell_all());
+    pub fn release_revoked(&mut self) {
+        if self.fids.release_revoked() {
+            self.mount().iter().for_each(|mount| mount.invalidate_all());
         }
     }
 
@@ -228,7 +228,7 @@ impl Session {
         call: &mut Call<'_>,
         request: &Request<'_>,
         read_aname: impl FnOnce(&Self, Name<'_>) -> Result<(Credential, Vec<u8>)>,
-    ) -> Result<Option<(Handle, Onward)>> {
+    ) -> Result<Option<(Handle, RemoteAttach)>> {
         let Request::Attach { fid, afid, uname, aname, n_uname } = *request else {
             return Err(Errno::PROTO.into());
         };
@@ -238,18 +238,18 @@ impl Session {
             Some(uid) => Uid(uid),
             None => call.server.users().uid(uname)?.unwrap_or(NOBODY),
         };
-        let share = self.fids.reserve(fid)?;
+        let permit = self.fids.reserve(fid)?;
         let mut attachment = Attachment::new(uid, self.dialect(), self.origin, self.client.clone());
         if let Origin::Peer(_) = self.origin {
             attachment.qid_mask = qid_mask(self.server.grants().keys().member_id());
         }
-        let (handle, qid, onward) =
+        let (handle, qid, remote_attach) =
             attach::attach(call, attachment, &credential, &path, &mut self.tickets)?;
         self.admit();
-        if let Some(onward) = onward {
-            return Ok(Some((handle, onward)));
+        if let Some(remote_attach) = remote_attach {
+            return Ok(Some((handle, remote_attach)));
         }
-        self.fids.insert(fid, handle, share);
+        self.fids.insert(fid, handle, permit);
         call.reply(&Reply::Attach { qid }).map(|()| None)
     }
 }

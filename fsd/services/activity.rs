@@ -27,11 +27,11 @@ impl Activity {
         Self { traffic: with_metrics.then(Traffic::register), ..Self::default() }
     }
 
-    pub fn arrive(&self, client: &Arc<Client>) {
+    pub fn add_client(&self, client: &Arc<Client>) {
         self.clients.lock().insert(client.id, client.clone());
     }
 
-    pub fn depart(&self, client: ClientId) {
+    pub fn remove_client(&self, client: ClientId) {
         self.clients.lock().remove(&client);
     }
 

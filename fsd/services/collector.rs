@@ -103,7 +103,7 @@ impl CollectorFile for PassFile {
         require(count >= 8, Errno::INVAL)?;
         if progress.ready.is_empty() && !matches!(progress.source, Source::Nothing) {
             let (progress, store) = (self.progress.clone(), self.store.clone());
-            return Err(Fault::After(Box::new(move |_| progress.lock().prepare(&store))));
+            return Err(Fault::RetryAfter(Box::new(move |_| progress.lock().prepare(&store))));
         }
         let count = progress.ready.len().min(count / 8);
         progress.ready.drain(..count).for_each(|number| number.put(&mut output.bytes));
@@ -155,7 +155,7 @@ impl Progress {
         self.source = Source::Nothing;
         let (pass, proposal) =
             (self.pass.take().ok_or(Errno::STALE)?, std::mem::take(&mut self.proposal));
-        let condemned = hold_trial(store, pass, proposal, None, cancel)?.0;
+        let condemned = verify_proposal(store, pass, proposal, None, cancel)?.0;
         // Clients that never stop deleting may keep the queue from ever being seen empty.
         let drains = store.stats().events.drains;
         // What is condemned stays so, and is freed when there is room.
@@ -176,11 +176,11 @@ fn wait(store: &Store, cancel: &Cancel) -> Result<()> {
 }
 
 /// Checks a proposal, once no other is being checked or carried out. Returns how many are condemned.
-pub fn hold_trial(
+pub fn verify_proposal(
     store: &Store,
     pass: Pass,
     proposal: Vec<ObjectId>,
-    ballot: Option<Ballot>,
+    txid: Option<Ballot>,
     cancel: &Cancel,
 ) -> Result<(u64, Trial)> {
     let mut case = (pass, proposal);
@@ -192,7 +192,7 @@ pub fn hold_trial(
         require(!store.is_starved(), Errno::NOSPC)?;
         wait(store, cancel)?;
     };
-    trial.ballot = ballot;
+    trial.ballot = txid;
     let mut pace = Pace::new(store);
     loop {
         require(!cancel.is_set(), Errno::INTR)?;

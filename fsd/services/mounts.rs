@@ -37,7 +37,7 @@ struct Mailbox {
     /// Counts of notices: made, sent, and known to have been taken in.
     posted: u64,
     sent: u64,
-    noted: u64,
+    acked: u64,
     lease_end: Option<Instant>,
 }
 
@@ -46,7 +46,7 @@ pub struct Mount {
     pub name: Key,
     client: ClientId,
     mailbox: Mutex<Mailbox>,
-    noted: Condvar,
+    acked: Condvar,
     changed: watch::Sender<()>,
 
     /// Ends the session's connection.
@@ -59,7 +59,7 @@ pub struct Mounts {
     posts: AtomicU64,
 }
 
-/// Keeps a mount registered.
+/// Keeps a mount registered, until it is dropped.
 pub struct Registration {
     mounts: Arc<Mounts>,
     pub mount: Arc<Mount>,
@@ -69,7 +69,7 @@ impl Drop for Registration {
     fn drop(&mut self) {
         self.mounts.all.write().remove(&self.mount.name);
         self.mount.mailbox.lock().lease_end = None;
-        self.mount.noted.notify_all();
+        self.mount.acked.notify_all();
         self.mount.changed.send_replace(());
     }
 }
@@ -111,9 +111,9 @@ impl Mounts {
         let (name, mut all) = (digest(key), self.all.write());
         require(!all.contains_key(&name), Errno::EXIST)?;
         require(all.len() < SESSIONS_MAX, Errno::NFILE)?;
-        let (mailbox, noted, changed) = Default::default();
+        let (mailbox, acked, changed) = Default::default();
         let mount =
-            Arc::new(Mount { name, client, mailbox, noted, changed, hangup: Mutex::new(hangup) });
+            Arc::new(Mount { name, client, mailbox, acked, changed, hangup: Mutex::new(hangup) });
         all.insert(name, mount.clone());
         Ok(Registration { mounts: self.clone(), mount })
     }
@@ -132,13 +132,13 @@ impl Mounts {
     }
 
     /// Has all but `author` drop what they have of an object that has not changed.
-    pub fn disturb(&self, object: ObjectId, author: Option<ClientId>) {
+    pub fn invalidate(&self, object: ObjectId, author: Option<ClientId>) {
         self.post(author, |tell| tell(object, None));
     }
 
     /// Has every mount check all that it has.
-    pub fn tell_everyone(&self) {
-        self.all.read().values().for_each(|mount| mount.tell_all());
+    pub fn invalidate_all(&self) {
+        self.all.read().values().for_each(|mount| mount.invalidate_all());
     }
 
     fn post(
@@ -168,16 +168,16 @@ impl Mounts {
     }
 
     /// Blocks until no mount trusts anything that has changed so far.
-    pub fn await_notes(&self) {
+    pub fn wait_for_acks(&self) {
         let all = Vec::from_iter(
             self.all.read().values().map(|mount| (mount.clone(), mount.mailbox.lock().posted)),
         );
         for (mount, posted) in all {
             let mut mailbox = mount.mailbox.lock();
             while let Some(end) =
-                mailbox.lease_end.filter(|&end| mailbox.noted < posted && end > Instant::now())
+                mailbox.lease_end.filter(|&end| mailbox.acked < posted && end > Instant::now())
             {
-                mount.noted.wait_until(&mut mailbox, end);
+                mount.acked.wait_until(&mut mailbox, end);
             }
         }
     }
@@ -189,7 +189,7 @@ impl Mount {
         Subscription(self.clone(), object)
     }
 
-    pub fn tell_all(&self) {
+    pub fn invalidate_all(&self) {
         self.mailbox.lock().is_total = true;
         self.changed.send_replace(());
     }
@@ -200,8 +200,8 @@ impl Mount {
         let came = *since.get_or_insert_with(Instant::now);
         if is_new {
             // The margin is for clocks that run at different rates.
-            (mailbox.noted, mailbox.lease_end) = (mailbox.sent, Some(came + LEASE + LEASE / 10));
-            self.noted.notify_all();
+            (mailbox.acked, mailbox.lease_end) = (mailbox.sent, Some(came + LEASE + LEASE / 10));
+            self.acked.notify_all();
         }
         if !mailbox.is_total && mailbox.notices.is_empty() && came.elapsed() < POLL {
             if is_new {
@@ -211,7 +211,7 @@ impl Mount {
                     own.changed.send_replace(());
                 });
             }
-            return Err(Fault::Locked(self.changed.subscribe()));
+            return Err(Fault::RetryOnChange(self.changed.subscribe()));
         }
         (*since, mailbox.sent) = (None, mailbox.posted);
         Ok((std::mem::take(&mut mailbox.is_total), mailbox.notices.drain().collect()))

@@ -1,7 +1,7 @@
 //! Gathers the figures of `.granta/status` and `granta top` from the parts of the server.
 
 use super::server::Server;
-use crate::base::ladder;
+use crate::base::retention;
 use granta_store::{Health, Instant};
 use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 
@@ -26,7 +26,7 @@ pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
         oldest_instant: oldest_instant
             .map(|at| granta_store::history::calendar::time_of(server.store(), at))
             .map(|time| granta_wire::when::name(time.0)),
-        ladder: ladder::spell(&server.store().ladder),
+        ladder: retention::format(&server.store().ladder),
         transactions: server.transactions().count() as u64,
         cache_bytes: stats.cache_bytes,
         cache_limit_bytes: stats.cache_limit_bytes,

@@ -24,7 +24,7 @@ pub fn finish_revoking(server: &Server) -> Result<()> {
 }
 
 /// Sweeps at start, and whenever a grant ends. With none due to expire, it sleeps for good.
-pub async fn keep_sweeping(server: Arc<Server>) {
+pub async fn sweep_forever(server: Arc<Server>) {
     loop {
         let (own, started) = (server.clone(), Instant::now());
         let swept = tokio::task::spawn_blocking(move || {

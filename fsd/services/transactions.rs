@@ -70,9 +70,9 @@ pub struct Transactions {
 }
 
 /// Aborts a transaction when it is dropped.
-pub struct Tether(Transactions, DraftId);
+pub struct AbortOnDrop(Transactions, DraftId);
 
-impl Drop for Tether {
+impl Drop for AbortOnDrop {
     fn drop(&mut self) {
         self.0.remove(self.1);
     }
@@ -146,8 +146,8 @@ impl Transactions {
         Ok(())
     }
 
-    pub fn tether(&self, id: DraftId) -> Tether {
-        Tether(self.clone(), id)
+    pub fn abort_on_drop(&self, id: DraftId) -> AbortOnDrop {
+        AbortOnDrop(self.clone(), id)
     }
 
     /// Those in one directory, the oldest first.

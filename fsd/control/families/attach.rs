@@ -101,7 +101,7 @@ fn attach<'p>(
     cancel: &Cancel,
 ) -> Result<Signature> {
     let mut attached = || {
-        let (mut users, mut graft, index, name) = gate.run(server, attachment, |cx| {
+        let (mut guard, mut graft, index, name) = gate.run(server, attachment, |cx| {
             let View::Draft(draft) = attachment.view else {
                 return Err(Fault::Explained(
                     Errno::INVAL,
@@ -139,10 +139,10 @@ fn attach<'p>(
                 name,
             ))
         })?;
-        let writer = users.writer.clone();
+        let writer = guard.writer.clone();
         while graft.subject().is_some() {
             require(!cancel.is_set(), Errno::INTR)?;
-            let progress = run(server, &writer, |cx| graft.step(cx.tx, &mut users))?;
+            let progress = run(server, &writer, |cx| graft.step(cx.tx, &mut guard))?;
             graft.absorb(progress);
         }
         let Attr { version, meta, size, .. } = run(server, &writer, |cx| {

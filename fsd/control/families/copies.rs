@@ -102,9 +102,9 @@ fn plan_clone<'a>(
     let index = directory.index()?;
     require(!name.is_empty(), Errno::EXIST)?;
     entries::check_vacancy(cx, index, name)?;
-    let users = CopyGuard { server, reader, writer: Arc::clone(&cx.attachment) };
+    let guard = CopyGuard { server, reader, writer: Arc::clone(&cx.attachment) };
     Ok(Plan {
-        users,
+        guard,
         source: Source { object: source, ..Source::default() },
         destination: Destination::Name(index, name.into()),
         draft: Draft::transaction(cx.tx, index)?,

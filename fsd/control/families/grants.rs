@@ -70,7 +70,7 @@ impl Family for Command {
             Self::List { .. } => rights::grant(user),
             Self::Revoke(_) => {
                 rights::permit_if(
-                    user.authority.visit.is_none(),
+                    user.authority.forwarding.is_none(),
                     "revoke it on the server that made it",
                 )?;
                 rights::grant(user)
@@ -156,14 +156,14 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
 }
 
 /// Whether a grant was made from the viewer's own, by a user that the viewer answers for.
-fn oversees(viewer: &Attachment, grant: &Grant) -> bool {
+fn may_revoke(viewer: &Attachment, grant: &Grant) -> bool {
     viewer.authority.grants().all(|own| grant.ancestors.contains(&own))
         && (viewer.acts_for_all() || grant.maker == viewer.uid)
 }
 
 fn revoke(cx: &mut Context<'_, '_>, which: &Which) -> Result<GrantId> {
     let id = numbers::identify(cx.server.grants().keys(), which)?;
-    if !grant::find(cx.tx, id)?.is_some_and(|grant| oversees(&cx.attachment, &grant)) {
+    if !grant::find(cx.tx, id)?.is_some_and(|grant| may_revoke(&cx.attachment, &grant)) {
         return Err(Fault::Explained(
             Errno::NOENT,
             "there is no such grant that is yours to revoke; it may have ended already",
@@ -180,7 +180,7 @@ fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report:
             let is_current =
                 |grant: &Grant| grant.expires.is_none_or(|expires| expires > Timestamp::now());
             let Some(grant) =
-                grant::find(tx, id)?.filter(|grant| oversees(viewer, grant) && is_current(grant))
+                grant::find(tx, id)?.filter(|grant| may_revoke(viewer, grant) && is_current(grant))
             else {
                 return Ok(None);
             };

@@ -119,7 +119,7 @@ fn set_keep(
     let attr = object::attr(cx.tx, file.map_or(index, |edge| edge.target))?;
     require(access::owns(cx, &attr), Errno::PERM)?;
     if account::of(cx.tx, index)?.is_some_and(|account| account.quota.bytes.is_some())
-        && !cx.attachment.is_steward()
+        && !cx.attachment.is_tree_administrator()
     {
         return Err(Fault::Explained(
             Errno::PERM,

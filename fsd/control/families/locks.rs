@@ -105,6 +105,6 @@ fn list(server: &Server) -> Result<Vec<Lock>> {
 
 fn break_all(server: &Server, file: ObjectId) -> Result<()> {
     let had_any = server.locks().break_all(file);
-    server.mounts().disturb(file, None);
+    server.mounts().invalidate(file, None);
     had_any.then_some(()).ok_or(Fault::Explained(Errno::NOLCK, "it has no lock"))
 }

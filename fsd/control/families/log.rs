@@ -4,7 +4,7 @@ use crate::{
     base::fault::{Result, require},
     control::{
         family::{Family, Invocation, Next},
-        shared::routes::{self, Way},
+        shared::routes::{self, UserRoute},
     },
     namespace::{
         access,
@@ -80,7 +80,7 @@ struct Line {
 /// The versions of a name that began within `span`, but not at its start, with `each` as their filter.
 fn gather<T>(
     server: &Server,
-    way: &Way,
+    way: &UserRoute,
     (index, name): (ObjectId, &[u8]),
     span: Range<Instant>,
     mut each: impl FnMut(&mut Context<'_, '_>, &Version) -> Result<Option<T>>,
@@ -103,7 +103,7 @@ fn gather<T>(
 }
 
 /// The versions in the directory that the path's last name is in now. `None` if it never had the name.
-fn own_lines(server: &Server, way: &Way, name: &[u8]) -> Result<Option<Vec<Line>>> {
+fn own_lines(server: &Server, way: &UserRoute, name: &[u8]) -> Result<Option<Vec<Line>>> {
     let index = way.route.start;
     let has_had = run(server, &way.viewer, |cx| {
         access::directory(cx, index, Permission::EXECUTE)?;
@@ -122,7 +122,7 @@ fn own_lines(server: &Server, way: &Way, name: &[u8]) -> Result<Option<Vec<Line>
 /// The first instant of `life` in which the user finds `object` by following the way, if that does.
 fn first_sight(
     cx: &mut Context<'_, '_>,
-    way: &Way,
+    way: &UserRoute,
     object: ObjectId,
     life: &Range<Instant>,
 ) -> Result<Option<Instant>> {
@@ -145,7 +145,7 @@ fn first_sight(
 
 /// The versions that the path had in a directory which it no longer leads through, each with the
 /// time at which it began there.
-fn former_lines(server: &Server, way: &Way, tenure: &Tenure) -> Result<Vec<(Instant, Line)>> {
+fn former_lines(server: &Server, way: &UserRoute, tenure: &Tenure) -> Result<Vec<(Instant, Line)>> {
     let Tenure { edge, life, .. } = tenure;
     let first =
         server.store().run(|tx| versions::covering(tx, edge.index, &edge.name, life.start))?;
@@ -195,7 +195,7 @@ fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result
 }
 
 /// This blocks.
-fn log(server: &Server, ways: &[Way]) -> Result<Vec<report::Version>> {
+fn log(server: &Server, ways: &[UserRoute]) -> Result<Vec<report::Version>> {
     // A directory's present version needs an instant, but a full or read-only store can make none.
     match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => {}

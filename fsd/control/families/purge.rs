@@ -5,7 +5,7 @@ use crate::{
     control::{
         answer::Answer,
         family::{Family, Invocation, Next},
-        shared::routes::{self, Way},
+        shared::routes::{self, UserRoute},
     },
     namespace::{attachment::Attachment, rights},
     services::server::Server,
@@ -43,7 +43,12 @@ impl Family for Command {
 }
 
 /// This blocks.
-fn purge(server: &Arc<Server>, ways: &[Way], cancel: &Cancel, answer: &mut Answer) -> Result<()> {
+fn purge(
+    server: &Arc<Server>,
+    ways: &[UserRoute],
+    cancel: &Cancel,
+    answer: &mut Answer,
+) -> Result<()> {
     let routes = Vec::from_iter(ways.iter().map(|way| way.route.clone()));
     let subjects = Subjects::along(server.store(), &routes)?;
     if subjects.files.is_empty() && subjects.any_index {

@@ -36,7 +36,7 @@ pub struct Source {
 
 /// A copy that has been checked, and is ready to be made in its own draft.
 pub struct Plan<'a> {
-    pub users: CopyGuard<'a>,
+    pub guard: CopyGuard<'a>,
     pub source: Source,
     pub destination: Destination,
     pub draft: Draft,
@@ -54,18 +54,18 @@ pub fn copy<'a>(
 ) -> Result<Option<Instant>> {
     let mut conflict = String::new();
     for _ in 0..ATTEMPTS_MAX {
-        let Plan { mut users, source, destination, draft } = gate.run(server, user, &mut plan)?;
+        let Plan { mut guard, source, destination, draft } = gate.run(server, user, &mut plan)?;
         let Source { object: source, stub, parents } = source;
         let (Destination::Name(top, _) | Destination::Index(top)) = destination;
         let view =
-            Some(users.reader.view).filter(|view| *view != View::Present).unwrap_or(draft.basis());
+            Some(guard.reader.view).filter(|view| *view != View::Present).unwrap_or(draft.basis());
         let (mut graft, writer) =
-            (Graft::new(view, source, draft.view(), destination, purpose), users.writer.clone());
+            (Graft::new(view, source, draft.view(), destination, purpose), guard.writer.clone());
         graft = stub.into_iter().fold(graft.through(parents), Graft::of_stub);
         while let Some(subject) = graft.subject() {
             require(server.may_continue(cancel), Errno::INTR)?;
             let progress =
-                run(server, &writer, |cx| graft.step(cx.tx, &mut users)).map_err(|fault| {
+                run(server, &writer, |cx| graft.step(cx.tx, &mut guard)).map_err(|fault| {
                     let trail = server
                         .store()
                         .run(|tx| tx.within(view, |tx| index::trail(tx, source, subject)));

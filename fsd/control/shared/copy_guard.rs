@@ -117,6 +117,6 @@ impl Guard for CopyGuard<'_> {
     }
 
     fn is_administrator(&self) -> bool {
-        self.writer.is_steward()
+        self.writer.is_tree_administrator()
     }
 }

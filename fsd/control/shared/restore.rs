@@ -125,13 +125,13 @@ fn plan_names<'a>(
     )?;
     let when = read_when(cx, when)?;
     let source = find(cx, &anchors, names, when)?;
-    let users = CopyGuard { server, reader: Arc::clone(&cx.attachment), writer: user.clone() };
+    let guard = CopyGuard { server, reader: Arc::clone(&cx.attachment), writer: user.clone() };
     cx.revert(user)?;
     let destination = match names.get(depth) {
         Some(name) => Destination::Name(index, name.to_vec()),
         None => Destination::Index(index),
     };
-    Ok(Plan { users, source, destination, draft: Draft::transaction(cx.tx, index)? })
+    Ok(Plan { guard, source, destination, draft: Draft::transaction(cx.tx, index)? })
 }
 
 fn read_when(cx: &mut Context<'_, '_>, text: &[u8]) -> Result<When> {

@@ -11,7 +11,7 @@ use std::{cmp::Reverse, sync::Arc};
 
 /// A route from a directory of the present, and who the user is there.
 #[derive(Clone)]
-pub struct Way {
+pub struct UserRoute {
     pub route: Route,
     pub viewer: Arc<Attachment>,
 }
@@ -31,15 +31,15 @@ fn names(path: &[u8]) -> Result<Vec<Vec<u8>>> {
 }
 
 /// The ways that lead to the start of one, from the directories above it.
-fn above(cx: &mut Context<'_, '_>, way: &Way) -> Result<Vec<Way>> {
+fn above(cx: &mut Context<'_, '_>, way: &UserRoute) -> Result<Vec<UserRoute>> {
     cx.revert(&way.viewer)?;
-    let (mut route, mut ways) = (way.route.clone(), Vec::<Way>::new());
+    let (mut route, mut ways) = (way.route.clone(), Vec::<UserRoute>::new());
     while (route.start != way.viewer.root() || way.viewer.is_administrator())
         && let Some(home) = Place::directory(route.start).edge(cx)?
         && ways.iter().all(|way| way.route.start != home.index)
     {
         route = Route::new(home.index, [vec![home.name.to_vec()], route.names].concat());
-        ways.push(Way { route: route.clone(), viewer: way.viewer.clone() });
+        ways.push(UserRoute { route: route.clone(), viewer: way.viewer.clone() });
     }
     Ok(ways)
 }
@@ -51,15 +51,17 @@ pub fn find(
     start: ObjectId,
     path: &[u8],
     gate: &Gate,
-) -> Result<Vec<Way>> {
+) -> Result<Vec<UserRoute>> {
     let root: &[u8] = if path.starts_with(b"/") { b"/" } else { b"" };
     let (mut index, names) = (resolve(cx, start, root)?.index()?, names(path)?);
     let mut ways = Vec::new();
     for rest in (0..=names.len()).map(|depth| &names[depth..]) {
         gate.check(&cx.attachment)?;
         let is_direct = rest.iter().all(|name| name != b"..");
-        let way =
-            Way { route: Route::new(index, rest.to_vec()), viewer: Arc::clone(&cx.attachment) };
+        let way = UserRoute {
+            route: Route::new(index, rest.to_vec()),
+            viewer: Arc::clone(&cx.attachment),
+        };
         ways.extend(is_direct.then_some(way));
         let Some(name) = rest.first().filter(|_| rest.len() > 1 || !is_direct) else { break };
         match resolve(cx, index, name).and_then(Place::index) {

@@ -41,7 +41,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             Reply::Await { is_total: is_total.into(), notices }
         }
         (Request::End {}, Some(mount)) => {
-            // The record is only litter if this fails.
+            // The record is only orphaned if this fails.
             let _ = call
                 .server
                 .store()
@@ -112,8 +112,8 @@ fn look(
     let traits = traits_of(&attr, found.place, paranoia);
     if newfid != Fid::NONE {
         session.fids.remove(newfid);
-        let share = session.fids.reserve(newfid)?;
-        session.fids.insert(newfid, found, share);
+        let permit = session.fids.reserve(newfid)?;
+        session.fids.insert(newfid, found, permit);
         session.fids.subscribe(newfid, subscription);
     }
     Ok(Reply::Look { info: Info { qid, stat, version: attr.version, traits } })
@@ -144,12 +144,12 @@ fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'st
     let (server, attachment, id) = (call.server, &handle.attachment, handle.place.object()?);
     // Nobody else can use a file of the past or of a transaction.
     if file.claim.is_none() && attachment.view == View::Present {
-        let breakage = file.breakage.get_or_insert_default();
+        let broken = file.broken.get_or_insert_default();
         file.claim = Some(call.step_as(attachment, |cx| {
-            server.locks().claims().take(cx.tx, id, &attachment.client, mode, breakage.clone())
+            server.locks().claims().take(cx.tx, id, &attachment.client, mode, broken.clone())
         })?);
         if mode != Mode::Read {
-            server.mounts().disturb(id, Some(attachment.client.id));
+            server.mounts().invalidate(id, Some(attachment.client.id));
         }
     }
     Ok(Reply::Claim {})

@@ -119,7 +119,7 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
             call.step(directory, |cx| entries::link(cx, directory.place, name, target.place))?;
             Reply::Link {}
         }
-        Request::Unlinkat { dfid, name, .. } if txn::unmake(call, fids.get(dfid)?, name)? => {
+        Request::Unlinkat { dfid, name, .. } if txn::remove(call, fids.get(dfid)?, name)? => {
             Reply::Unlinkat {}
         }
         Request::Unlinkat { dfid, name, flags } => {
@@ -165,10 +165,10 @@ pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>)
         }
         Request::Statfs { fid } => statfs(call, fids.get(fid)?)?,
         Request::Xattrwalk { fid, newfid, name } => {
-            let share = (newfid != fid).then(|| fids.reserve(newfid)).transpose()?;
+            let permit = (newfid != fid).then(|| fids.reserve(newfid)).transpose()?;
             let (handle, size) = open::read_xattr(call, fids.get(fid)?, name)?;
-            match share {
-                Some(share) => fids.insert(newfid, handle, share),
+            match permit {
+                Some(permit) => fids.insert(newfid, handle, permit),
                 None => fids.replace(fid, handle),
             }
             Reply::Xattrwalk { size }
@@ -390,7 +390,7 @@ fn wanted_lock(
     Ok(ranges::Lock {
         owner,
         fid,
-        breakage: None,
+        broken: None,
         bytes: lock.start..=last.ok_or(Errno::INVAL)?,
         mode,
     })
@@ -413,10 +413,12 @@ fn set_lock(
     let handle = session.fids.get_mut(fid)?;
     let key = handle.file_key();
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
-    wanted.breakage = Some(file.breakage.get_or_insert_default().clone());
+    wanted.broken = Some(file.broken.get_or_insert_default().clone());
     match call.server.locks().ranges().set(key?, wanted, &session.locks) {
         // Told "blocked", v9fs sleeps for its `locktimeout`, so a blocking request first waits here.
-        Err(Fault::Locked(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock => {
+        Err(Fault::RetryOnChange(_))
+            if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock =>
+        {
             Ok(Reply::Lock { status: lock::BLOCKED })
         }
         outcome => outcome.map(|()| Reply::Lock { status: lock::SUCCESS }),

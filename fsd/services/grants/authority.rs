@@ -14,58 +14,58 @@ use std::sync::{
 use tokio::sync::Notify;
 
 /// Shared by all who rely on one grant, so that they learn of its end without asking the store.
-pub struct Standing {
+pub struct GrantState {
     pub(super) id: GrantId,
     pub(super) has_ended: AtomicBool,
     /// A ticket ends when nobody relies on it any more.
     pub(super) sweeper: Option<Arc<Notify>>,
 }
 
-impl Drop for Standing {
+impl Drop for GrantState {
     fn drop(&mut self) {
         self.sweeper.iter().for_each(|sweeper| sweeper.notify_one());
     }
 }
 
-/// Stands for the grants that a visitor relies on at other members.
+/// Stands for the grants that a client of another member relies on at other members.
 #[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Lineage(pub [u8; 16]);
+pub struct GrantDigest(pub [u8; 16]);
 
 /// How a client has come from another member.
 #[derive(Clone, Copy)]
-pub struct Visit {
+pub struct Forwarding {
     pub hops: u8,
     /// `None` if it has relied on no grant.
-    pub lineage: Option<Lineage>,
+    pub remote_grants: Option<GrantDigest>,
 }
 
 #[derive(Clone)]
 pub struct Authority {
-    pub visit: Option<Visit>,
+    pub forwarding: Option<Forwarding>,
     pub rights: Rights,
     pub expires: Option<Timestamp>,
     /// The user that a grant makes everyone act as.
     pub uid: Option<Uid>,
     /// Who administers, besides root: the user of the fsd that the client is attached to. With
     /// `None`, not even root does.
-    pub steward: Option<Uid>,
+    pub administrator: Option<Uid>,
     /// No earlier history is shown.
     pub since: Instant,
     /// Every grant of this server's that this rests on, the outermost first.
-    pub(super) standings: Vec<Arc<Standing>>,
+    pub(super) states: Vec<Arc<GrantState>>,
 }
 
 impl Authority {
     /// That of a client who needs no capability.
     pub fn inherent(rights: Rights) -> Self {
         Self {
-            visit: None,
+            forwarding: None,
             rights,
             expires: None,
             uid: None,
-            steward: Some(Uid(rustix::process::geteuid().as_raw())),
+            administrator: Some(Uid(rustix::process::geteuid().as_raw())),
             since: Instant::default(),
-            standings: Vec::new(),
+            states: Vec::new(),
         }
     }
 
@@ -73,50 +73,50 @@ impl Authority {
     ///
     /// A grant's user replaces the client's, since acting as that user is what was granted.
     pub fn narrowed(&self, limit: &Self) -> Result<Self> {
-        let is_new = |standing: &&Arc<Standing>| self.grants().all(|own| own != standing.id);
-        let added = limit.standings.iter().filter(is_new);
+        let is_new = |state: &&Arc<GrantState>| self.grants().all(|own| own != state.id);
+        let added = limit.states.iter().filter(is_new);
         let narrowed = Self {
-            visit: self.visit,
+            forwarding: self.forwarding,
             rights: self.rights & limit.rights,
             expires: self.expires.into_iter().chain(limit.expires).min(),
             uid: limit.uid.or(self.uid),
-            steward: limit.steward.and(self.steward),
+            administrator: limit.administrator.and(self.administrator),
             since: self.since.max(limit.since),
-            standings: self.standings.iter().chain(added).cloned().collect(),
+            states: self.states.iter().chain(added).cloned().collect(),
         };
-        require(narrowed.standings.len() <= 2 * ANCESTORS_MAX, Errno::LOOP)?;
+        require(narrowed.states.len() <= 2 * ANCESTORS_MAX, Errno::LOOP)?;
         narrowed.confirm().map(|()| narrowed)
     }
 
-    pub fn lineage(&self) -> Option<Lineage> {
-        self.visit.and_then(|visit| visit.lineage)
+    pub fn remote_grants(&self) -> Option<GrantDigest> {
+        self.forwarding.and_then(|forwarding| forwarding.remote_grants)
     }
 
     /// Whether it rests on a grant, of this server or of one that it has come through.
     pub fn is_borrowed(&self) -> bool {
-        !self.standings.is_empty() || self.lineage().is_some()
+        !self.states.is_empty() || self.remote_grants().is_some()
     }
 
     /// Whether it is for only a part of the store.
     pub fn is_granted(&self) -> bool {
-        !self.standings.is_empty() || self.visit.is_some()
+        !self.states.is_empty() || self.forwarding.is_some()
     }
 
     /// Whether both have the same rights and rest on the same grants, here and on other members.
     pub fn is_equivalent(&self, other: &Self) -> bool {
-        (self.rights, self.lineage()) == (other.rights, other.lineage())
+        (self.rights, self.remote_grants()) == (other.rights, other.remote_grants())
             && self.grants().eq(other.grants())
     }
 
     pub fn grants(&self) -> impl Iterator<Item = GrantId> {
-        self.standings.iter().map(|standing| standing.id)
+        self.states.iter().map(|state| state.id)
     }
 
     /// Fails once any grant that this rests on has ended.
     pub fn confirm(&self) -> Result<()> {
         require(!has_passed(self.expires), Errno::KEYEXPIRED)?;
         require(
-            !self.standings.iter().any(|standing| standing.has_ended.load(Ordering::Acquire)),
+            !self.states.iter().any(|state| state.has_ended.load(Ordering::Acquire)),
             Errno::KEYREVOKED,
         )
     }

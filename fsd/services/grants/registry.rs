@@ -1,10 +1,10 @@
 //! Capabilities: checking one against its grant, and ending grants.
 //!
-//! A [`Standing`] is made only inside a step of the store that has found its grant, and is told after
+//! A [`GrantState`] is made only inside a step of the store that has found its grant, and is told after
 //! the step that removes it. So whoever got in before a revocation is stopped by it.
 
 use super::{
-    authority::{Authority, Standing, has_passed},
+    authority::{Authority, GrantState, has_passed},
     keys::Keys,
 };
 use crate::base::fault::{Fault, Result, require};
@@ -27,7 +27,7 @@ use tokio::sync::{Notify, watch};
 
 pub struct Grants {
     keys: Keys,
-    standings: Mutex<HashMap<GrantId, Weak<Standing>>>,
+    states: Mutex<HashMap<GrantId, Weak<GrantState>>>,
     sweeper: Arc<Notify>,
     /// Tells the connections to let go of what ended grants held.
     endings: watch::Sender<()>,
@@ -49,7 +49,7 @@ impl Grants {
     pub fn new(keys: Keys) -> Self {
         Self {
             keys,
-            standings: Mutex::default(),
+            states: Mutex::default(),
             sweeper: Arc::default(),
             endings: watch::Sender::new(()),
         }
@@ -108,34 +108,34 @@ impl Grants {
 
     /// All that a grant gives. This step must have found it.
     pub fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
-        let mut known = self.standings.lock();
+        let mut known = self.states.lock();
         if known.len() == known.capacity() {
-            known.retain(|_, standing| standing.strong_count() > 0);
+            known.retain(|_, state| state.strong_count() > 0);
         }
-        let standings = grant.ancestors.iter().chain([&id]).map(|&id| {
-            let standing = known.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let states = grant.ancestors.iter().chain([&id]).map(|&id| {
+            let state = known.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
                 let sweeper = (grant.usable != Use::Unlimited).then(|| self.sweeper.clone());
-                Arc::new(Standing { id, has_ended: AtomicBool::new(false), sweeper })
+                Arc::new(GrantState { id, has_ended: AtomicBool::new(false), sweeper })
             });
-            known.insert(id, Arc::downgrade(&standing));
-            standing
+            known.insert(id, Arc::downgrade(&state));
+            state
         });
         Authority {
             expires: grant.expires,
             uid: grant.uid,
-            steward: None,
-            standings: standings.collect(),
+            administrator: None,
+            states: states.collect(),
             ..Authority::inherent(Rights(grant.rights))
         }
     }
 
-    fn standing(&self, id: GrantId) -> Option<Arc<Standing>> {
-        self.standings.lock().get(&id).and_then(Weak::upgrade)
+    fn state(&self, id: GrantId) -> Option<Arc<GrantState>> {
+        self.states.lock().get(&id).and_then(Weak::upgrade)
     }
 
     fn stop(&self, id: GrantId) {
-        if let Some(standing) = self.standing(id) {
-            standing.has_ended.store(true, Ordering::Release);
+        if let Some(state) = self.state(id) {
+            state.has_ended.store(true, Ordering::Release);
             self.endings.send_replace(());
         }
     }
@@ -160,7 +160,7 @@ impl Grants {
         let (mut sweep, mut pace, mut next) = (Sweep::default(), Pace::new(store), None);
         let mut has_ended = |tx: &mut Txn<'_>, id, grant: &Grant| {
             let has_ended = has_passed(grant.expires)
-                || (grant.usable == Use::Spent && self.standing(id).is_none())
+                || (grant.usable == Use::Spent && self.state(id).is_none())
                 || object::find(tx, grant.object)?.is_none();
             if has_ended {
                 self.stop(id);

@@ -22,12 +22,12 @@ pub enum Mode {
 }
 
 /// Is set when a fid's locks are broken. The fid can then neither read nor write.
-pub type Breakage = Arc<AtomicBool>;
+pub type BrokenFlag = Arc<AtomicBool>;
 
 struct Claim {
     client: Arc<Client>,
     mode: Mode,
-    breakage: Breakage,
+    broken: BrokenFlag,
     _guarded: Guarded,
 }
 
@@ -39,11 +39,11 @@ pub struct Claims {
 }
 
 /// A claim, until it is dropped.
-pub struct Claimed(Arc<Claims>, ObjectId, Breakage);
+pub struct Claimed(Arc<Claims>, ObjectId, BrokenFlag);
 
 impl Drop for Claimed {
     fn drop(&mut self) {
-        self.0.remove(self.1, |claim| Arc::ptr_eq(&claim.breakage, &self.2));
+        self.0.remove(self.1, |claim| Arc::ptr_eq(&claim.broken, &self.2));
     }
 }
 
@@ -54,7 +54,7 @@ impl Claims {
         file: ObjectId,
         client: &Arc<Client>,
         mode: Mode,
-        breakage: Breakage,
+        broken: BrokenFlag,
     ) -> Result<Claimed> {
         let mut files = self.files.lock();
         let is_compatible = |other: &Claim| match (mode, other.mode) {
@@ -69,11 +69,11 @@ impl Claims {
         files.entry(file).or_default().push(Claim {
             client: client.clone(),
             mode,
-            breakage: breakage.clone(),
+            broken: broken.clone(),
             _guarded: Guarded::new(tx, file),
         });
         self.count.store(files.len(), Relaxed);
-        Ok(Claimed(self.clone(), file, breakage))
+        Ok(Claimed(self.clone(), file, broken))
     }
 
     /// Refuses a client's read or write if another's claim forbids it.
@@ -87,7 +87,7 @@ impl Claims {
 
     /// Says whether there were any.
     pub fn break_all(&self, file: ObjectId) -> bool {
-        self.remove(file, |claim| !claim.breakage.swap(true, Relaxed))
+        self.remove(file, |claim| !claim.broken.swap(true, Relaxed))
     }
 
     fn remove(&self, file: ObjectId, is_meant: impl Fn(&Claim) -> bool) -> bool {

@@ -3,11 +3,11 @@
 //! A lock's owner is a process on one connection. It lasts until it is unlocked, or until the fid
 //! through which it was taken goes.
 
-use super::claims::Breakage;
+use super::claims::BrokenFlag;
 use crate::base::{
     client::FileKey,
     fault::{Fault, Result},
-    limits::{self, Budget, Share},
+    limits::{self, Budget, Permit},
 };
 use foldhash::HashMap;
 use granta_store::ClientId;
@@ -34,7 +34,7 @@ pub struct Lock {
     pub owner: Owner,
     pub fid: Fid,
     /// That of the fid.
-    pub breakage: Option<Breakage>,
+    pub broken: Option<BrokenFlag>,
     pub bytes: RangeInclusive<u64>,
     /// `None` unlocks.
     pub mode: Option<Mode>,
@@ -61,7 +61,7 @@ impl Lock {
 
 #[derive(Default)]
 struct FileLocks {
-    held: Vec<(Lock, Share)>,
+    held: Vec<(Lock, Permit)>,
     /// Dropping this wakes the waiters too.
     changed: watch::Sender<()>,
 }
@@ -82,7 +82,7 @@ impl RangeLocks {
     }
 
     /// Sets or clears a range, replacing whatever its owner had there. Fails with
-    /// [`Fault::Locked`] if another owner is in the way.
+    /// [`Fault::RetryOnChange`] if another owner is in the way.
     pub fn set(&self, file: FileKey, wanted: Lock, budget: &Budget) -> Result<()> {
         let mut files = self.0.lock();
         let locks = files.entry(file).or_default();
@@ -104,8 +104,8 @@ impl RangeLocks {
     /// Says whether there were any.
     pub fn break_all(&self, file: FileKey) -> bool {
         let Some(locks) = self.0.lock().remove(&file) else { return false };
-        let breakages = locks.held.iter().flat_map(|(lock, _)| &lock.breakage);
-        breakages.for_each(|breakage| breakage.store(true, std::sync::atomic::Ordering::Relaxed));
+        let flags = locks.held.iter().flat_map(|(lock, _)| &lock.broken);
+        flags.for_each(|broken| broken.store(true, std::sync::atomic::Ordering::Relaxed));
         true
     }
 
@@ -123,7 +123,7 @@ impl RangeLocks {
 impl FileLocks {
     fn set(&mut self, mut wanted: Lock, budget: &Budget) -> Result<()> {
         if self.held.iter().any(|(lock, _)| lock.conflicts(&wanted)) {
-            return Err(Fault::Locked(self.changed.subscribe()));
+            return Err(Fault::RetryOnChange(self.changed.subscribe()));
         }
         let asked = wanted.clone();
         let merges = |lock: &Lock| lock.mode == asked.mode && lock.touches(&asked);
@@ -147,12 +147,13 @@ impl FileLocks {
         let extra = pieces
             .len()
             .saturating_sub(self.held.iter().filter(|(lock, _)| affected(lock)).count());
-        let shares = (0..extra).map(|_| budget.take()).collect::<Option<Vec<_>>>();
-        let mut shares = shares
+        let permits = (0..extra).map(|_| budget.take()).collect::<Option<Vec<_>>>();
+        let mut permits = permits
             .filter(|_| self.held.len() + extra <= limits::LOCKS_PER_FILE)
             .ok_or(Errno::NOLCK)?;
-        shares.extend(self.held.extract_if(.., |(lock, _)| affected(lock)).map(|(_, share)| share));
-        self.held.extend(pieces.into_iter().zip(shares));
+        permits
+            .extend(self.held.extract_if(.., |(lock, _)| affected(lock)).map(|(_, permit)| permit));
+        self.held.extend(pieces.into_iter().zip(permits));
         self.changed.send_replace(());
         Ok(())
     }

@@ -25,22 +25,22 @@ const GUESS_BYTES: usize = 8 << 10;
 const STREAK_MAX: u32 = 16;
 /// The most replies that pass between two wrong guesses.
 const PAUSE_MAX: u32 = 256;
-const LINGER: Duration = Duration::from_micros(200);
+const SPIN_TIME: Duration = Duration::from_micros(200);
 
 /// When the connection that lingers must stop. `None` on a single processor, where none may.
-static LINGERING: LazyLock<Option<Mutex<Instant>>> = LazyLock::new(|| {
-    let has_company = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
-    has_company.then(|| Mutex::new(Instant::now()))
+static SPIN_DEADLINE: LazyLock<Option<Mutex<Instant>>> = LazyLock::new(|| {
+    let has_several = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+    has_several.then(|| Mutex::new(Instant::now()))
 });
 
 /// The one permission to linger. It lapses by itself, in case its holder stops reading.
-struct Lease(Instant);
+struct SpinPermit(Instant);
 
-impl Lease {
+impl SpinPermit {
     fn take() -> Option<Self> {
-        let (mut until, now) = (LINGERING.as_ref()?.try_lock()?, Instant::now());
+        let (mut until, now) = (SPIN_DEADLINE.as_ref()?.try_lock()?, Instant::now());
         (*until <= now).then(|| {
-            *until = now + LINGER;
+            *until = now + SPIN_TIME;
             Self(*until)
         })
     }
@@ -50,18 +50,18 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for SpinPermit {
     fn drop(&mut self) {
-        if let Some(mut until) = LINGERING.as_ref().map(Mutex::lock).filter(|t| **t == self.0) {
-            *until -= LINGER;
+        if let Some(mut until) = SPIN_DEADLINE.as_ref().map(Mutex::lock).filter(|t| **t == self.0) {
+            *until -= SPIN_TIME;
         }
     }
 }
 
-pub struct Eager<S> {
+pub struct BusyPollSocket<S> {
     socket: S,
     has_replied: bool,
-    lease: Option<Lease>,
+    permit: Option<SpinPermit>,
     streak: u32,
     /// Replies to let pass before the next guess.
     skips: u32,
@@ -69,14 +69,14 @@ pub struct Eager<S> {
     pause: u32,
 }
 
-impl<S> Eager<S> {
+impl<S> BusyPollSocket<S> {
     pub fn new(socket: S) -> Self {
-        Self { socket, has_replied: false, lease: None, streak: 0, skips: 0, pause: 0 }
+        Self { socket, has_replied: false, permit: None, streak: 0, skips: 0, pause: 0 }
     }
 
     /// Ends a guess. A request that comes after the lease has lapsed was not worth waiting for.
-    fn conclude(&mut self, found: bool) {
-        if self.lease.take().is_some_and(|lease| lease.has_lapsed()) || !found {
+    fn end_guess(&mut self, found: bool) {
+        if self.permit.take().is_some_and(|permit| permit.has_lapsed()) || !found {
             (self.streak, self.skips) = (0, self.pause);
             self.pause = (2 * self.pause + 1).min(PAUSE_MAX);
         } else {
@@ -90,7 +90,7 @@ fn look_again(cx: &mut Context<'_>) {
     let _ = pin!(tokio::task::yield_now()).poll(cx);
 }
 
-impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
+impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -98,12 +98,12 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
     ) -> Poll<io::Result<()>> {
         let has_replied = std::mem::take(&mut self.has_replied);
         if let ready @ Poll::Ready(_) = Pin::new(&mut self.socket).poll_read(cx, buffer) {
-            if self.lease.is_some() {
-                self.conclude(true);
+            if self.permit.is_some() {
+                self.end_guess(true);
             }
             return ready;
         }
-        if self.lease.is_none() {
+        if self.permit.is_none() {
             if !has_replied {
                 return Poll::Pending;
             } else if self.skips > 0 || self.streak >= STREAK_MAX {
@@ -115,26 +115,26 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for Eager<S> {
         match rustix::net::recv(&self.socket, space, RecvFlags::DONTWAIT) {
             Ok((len, _)) => {
                 self.streak += 1;
-                self.conclude(true);
+                self.end_guess(true);
                 buffer.advance(len);
                 return Poll::Ready(Ok(()));
             }
             Err(Errno::AGAIN | Errno::INTR) => {}
             Err(errno) => return Poll::Ready(Err(errno.into())),
         }
-        self.lease = self.lease.take().or_else(Lease::take);
-        if self.lease.as_ref().is_some_and(|lease| !lease.has_lapsed()) {
+        self.permit = self.permit.take().or_else(SpinPermit::take);
+        if self.permit.as_ref().is_some_and(|permit| !permit.has_lapsed()) {
             self.streak = 0;
             thread::yield_now();
             look_again(cx);
         } else {
-            self.conclude(false);
+            self.end_guess(false);
         }
         Poll::Pending
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Eager<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for BusyPollSocket<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

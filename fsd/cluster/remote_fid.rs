@@ -5,8 +5,8 @@
 
 use super::{
     calls::encode,
+    credentials::PeerCredentials,
     membership::HasMembership,
-    passport::Passport,
     peer::{Member, Purpose},
     runtime::unblock,
 };
@@ -14,7 +14,7 @@ use crate::{
     base::fault::{Fault, Result, require},
     namespace::{
         attachment::Attachment,
-        portals::{Crossing, Scene},
+        portals::{Crossing, RemoteView},
     },
     services::server::Server,
 };
@@ -48,12 +48,12 @@ pub struct Link {
     member: Arc<Member>,
     connection: Connection,
     last_fid: AtomicU32,
-    /// Whether the member has refused a passport with a rider.
+    /// Whether the member has refused a set of credentials with details.
     is_old: AtomicBool,
 }
 
 /// A fid of a link, which is clunked when this is dropped.
-pub struct Bound {
+pub struct LinkFid {
     pub link: Arc<Link>,
     pub fid: Fid,
     is_released: AtomicBool,
@@ -61,7 +61,7 @@ pub struct Bound {
     is_writer: AtomicBool,
 }
 
-impl Drop for Bound {
+impl Drop for LinkFid {
     fn drop(&mut self) {
         match (*self.is_released.get_mut(), *self.is_writer.get_mut()) {
             (true, _) => {}
@@ -71,7 +71,7 @@ impl Drop for Bound {
     }
 }
 
-impl Bound {
+impl LinkFid {
     pub fn on(link: &Arc<Link>) -> Self {
         let fid = Fid(link.last_fid.fetch_add(1, Relaxed));
         if fid == Fid::NONE {
@@ -134,11 +134,12 @@ impl Links {
         Ok(frame)
     }
 
-    async fn attach(&self, bound: &Bound, passport: &Passport) -> Result<QId> {
-        let (link, n_uname) = (&bound.link, Some(passport.uid.0));
+    async fn attach(&self, bound: &LinkFid, credentials: &PeerCredentials) -> Result<QId> {
+        let (link, n_uname) = (&bound.link, Some(credentials.uid.0));
         loop {
             let is_old = link.is_old.load(Relaxed);
-            let aname = if is_old { encode(&passport.without_rider()) } else { encode(passport) }?;
+            let aname =
+                if is_old { encode(&credentials.without_details()) } else { encode(credentials) }?;
             require(
                 aname.len() + 64 < (self.msize as usize).min(u16::MAX.into()),
                 Errno::NAMETOOLONG,
@@ -196,15 +197,15 @@ enum Usage {
 struct State {
     /// Where the portal led when it was last looked at.
     member: MemberId,
-    bound: Option<Arc<Bound>>,
+    bound: Option<Arc<LinkFid>>,
     usage: Usage,
     /// The qid paths of what was attached, and of this.
     qids: Option<[u64; 2]>,
 }
 
-pub struct Far {
+pub struct RemoteFid {
     pub links: Arc<Links>,
-    pub passport: Passport,
+    pub credentials: PeerCredentials,
     /// Whether it is one of the files in a `.granta`.
     pub is_control: bool,
     /// From what was attached.
@@ -213,16 +214,16 @@ pub struct Far {
     binding: tokio::sync::Mutex<()>,
 }
 
-impl Far {
+impl RemoteFid {
     /// What lies just beyond a crossing. The member is not asked yet.
     pub fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
-        let (passport, state) = (
-            Passport::new(&links.server, holder, crossing)?,
+        let (credentials, state) = (
+            PeerCredentials::new(&links.server, holder, crossing)?,
             State { member: crossing.member, bound: None, usage: Usage::Unopened, qids: None },
         );
         Ok(Self {
             links,
-            passport,
+            credentials,
             is_control: false,
             path: Some(Vec::new()),
             state: Mutex::new(state),
@@ -235,7 +236,7 @@ impl Far {
     }
 
     /// What a fid is that has been walked from this one, by a name or by none.
-    pub fn child(&self, bound: Bound, step: Option<(Name<'_>, QId)>) -> Self {
+    pub fn child(&self, bound: LinkFid, step: Option<(Name<'_>, QId)>) -> Self {
         let (mut path, mut qids) = (self.path.clone(), self.state.lock().qids);
         match (step, &mut path, &mut qids) {
             (None | Some((b"" | b".", _)), ..) | (_, None, _) => {}
@@ -248,7 +249,7 @@ impl Far {
         let path = path.filter(|names| names.len() <= PATH_NAMES_MAX);
         Self {
             links: self.links.clone(),
-            passport: self.passport.clone(),
+            credentials: self.credentials.clone(),
             is_control: step.map_or(self.is_control, |(_, qid)| qid.version == 0),
             path,
             state,
@@ -266,7 +267,8 @@ impl Far {
 
     /// Whether it is the portal's target itself, whose name is this server's.
     pub fn is_top(&self) -> bool {
-        self.passport.path.is_empty() && self.state.lock().qids.is_none_or(|[top, own]| top == own)
+        self.credentials.path.is_empty()
+            && self.state.lock().qids.is_none_or(|[top, own]| top == own)
     }
 
     /// Whether the member has anything to do at its clunk.
@@ -274,7 +276,7 @@ impl Far {
         self.state.lock().usage == Usage::Open
     }
 
-    pub async fn bound(&self) -> Result<Arc<Bound>> {
+    pub async fn bound(&self) -> Result<Arc<LinkFid>> {
         let current =
             || self.state.lock().bound.clone().filter(|bound| !bound.link.connection.is_closed());
         if let Some(bound) = current() {
@@ -289,15 +291,16 @@ impl Far {
 
     /// Attaches to the portal's target. A tree's former home forgets it once the portal leads straight
     /// to the new one, so a member that no longer has the target is not the last word.
-    async fn attach(&self) -> Result<(Bound, QId)> {
+    async fn attach(&self) -> Result<(LinkFid, QId)> {
         let (mut member, links) = (self.state.lock().member, &self.links);
         loop {
-            let bound = Bound::on(&links.get(member).await?);
-            let gone = match links.attach(&bound, &self.passport).await {
+            let bound = LinkFid::on(&links.get(member).await?);
+            let gone = match links.attach(&bound, &self.credentials).await {
                 Err(fault) if fault.errno() == Errno::IDRM => fault,
                 attached => return attached.map(|qid| (bound, qid)),
             };
-            let (Some(id), Scene::Present) = (self.passport.portal, self.passport.scene) else {
+            let (Some(id), RemoteView::Present) = (self.credentials.portal, self.credentials.view)
+            else {
                 return Err(gone);
             };
             let now = unblock(&links.server, move |server| {
@@ -308,7 +311,7 @@ impl Far {
     }
 
     /// Also returns the qid of what was attached.
-    pub async fn bind(&self) -> Result<(Arc<Bound>, QId)> {
+    pub async fn bind(&self) -> Result<(Arc<LinkFid>, QId)> {
         let (usage, known) = {
             let state = self.state.lock();
             (state.usage, state.qids)

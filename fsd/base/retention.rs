@@ -26,7 +26,7 @@ pub fn parse(text: &str) -> anyhow::Result<Ladder> {
     Ok(Ladder::new(&text.split(',').map(rung).collect::<anyhow::Result<Vec<_>>>()?)?)
 }
 
-pub fn spell(ladder: &Ladder) -> String {
+pub fn format(policy: &Ladder) -> String {
     let word = |duration: Duration| match duration {
         Duration::ZERO => "all".into(),
         Duration::MAX => "forever".into(),
@@ -36,6 +36,6 @@ pub fn spell(ladder: &Ladder) -> String {
         _ => humantime::format_duration(duration).to_string().replace(' ', ""),
     };
     let rungs: Vec<_> =
-        ladder.rungs().map(|rung| format!("{}:{}", word(rung.grain), word(rung.reach))).collect();
+        policy.rungs().map(|rung| format!("{}:{}", word(rung.grain), word(rung.reach))).collect();
     if rungs.is_empty() { "off".into() } else { rungs.join(",") }
 }

@@ -1,18 +1,18 @@
 //! Two-phase commit, of transactions, snapshots and the collector's verdicts alike.
 //!
-//! 1. The coordinator opens the ballot in etcd, under its lease. If it dies, the ballot goes: that is an abort.
-//! 2. It has each member pledge, in the order of their numbers. A member has one pledge at a time, so
-//!    ballots cannot deadlock, and any two come in the same order on all the members that they share.
-//! 3. It replaces the open ballot with a commitment, which has the latest of the pledges' times.
+//! 1. The coordinator opens the two-phase commit in etcd, under its lease. If it dies, the two-phase commit goes: that is an abort.
+//! 2. It has each member prepare, in the order of their numbers. A member has one prepared at a time, so
+//!    two-phase commits cannot deadlock, and any two come in the same order on all the members that they share.
+//! 3. It replaces the open two-phase commit with a commitment, which has the latest of the members' earliest times.
 //! 4. It tells the members. One that is not told asks etcd.
 //! 5. Once no member can be in doubt again, it removes the commitment.
 
 use super::{
     calls::{Call, ask, ask_and_wait},
     collector,
-    etcd::{Commitment, Standing},
+    etcd::{CommitRecord, CommitState},
     membership::HasMembership,
-    runtime::{block, unblock, waypoint},
+    runtime::{block, pause_point, unblock},
     transactions,
 };
 use crate::{
@@ -41,16 +41,16 @@ use tokio::{sync::Notify, time::sleep};
 const POLL: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Ballots {
-    /// Those that this server is conducting.
+pub struct TwoPhase {
+    /// Those that this server is coordinating.
     active: Mutex<HashSet<Ballot>>,
-    pledged: Notify,
+    prepared: Notify,
     ended: Notify,
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub enum Motion {
-    /// The member's part of the transaction that the ballot is named after.
+pub enum Action {
+    /// The member's part of the transaction that the two-phase commit is named after.
     Commit,
     Snapshot(Vec<u8>),
     Condemn(Vec<ObjectId>),
@@ -65,101 +65,103 @@ pub enum Vote {
 }
 
 /// This blocks.
-pub fn prepare(server: &Arc<Server>, ballot: Ballot, motion: Motion) -> Result<Vote> {
+pub fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Result<Vote> {
     let (store, mut verdict) = (server.store(), Default::default());
-    let done = match motion {
-        Motion::Commit => transactions::pledge(server, ballot),
-        Motion::Snapshot(name) => store
-            .run(|tx| doubt::pledge_snapshot(tx, ballot, &name))
+    let done = match action {
+        Action::Commit => transactions::prepare(server, txid),
+        Action::Snapshot(name) => store
+            .run(|tx| doubt::pledge_snapshot(tx, txid, &name))
             .map(|()| None)
             .map_err(Fault::from),
-        Motion::Condemn(proposal) => {
-            collector::pledge(server, ballot, proposal).map(|found| verdict = found).map(|()| None)
+        Action::Condemn(proposal) => {
+            collector::prepare(server, txid, proposal).map(|found| verdict = found).map(|()| None)
         }
     };
-    server.membership()?.ballots.pledged.notify_one();
+    server.membership()?.two_phase.prepared.notify_one();
     if let Some(path) = done? {
         return Ok(Vote::Conflict(path));
     }
-    let pledged = doubt::current(store).filter(|(own, _)| *own == ballot);
+    let prepared = doubt::current(store).filter(|(own, _)| *own == txid);
     store.sync()?;
-    waypoint("pledged");
-    // Without a pledge there is nothing to do, or else the ballot has been aborted already.
-    Ok(Vote::For(pledged.map(|(_, earliest)| earliest).unwrap_or_default(), verdict.0, verdict.1))
+    pause_point("pledged");
+    // With nothing prepared there is nothing to do, or else the two-phase commit has been aborted already.
+    Ok(Vote::For(prepared.map(|(_, earliest)| earliest).unwrap_or_default(), verdict.0, verdict.1))
 }
 
 /// This blocks.
-pub fn decide(server: &Server, ballot: Ballot, at: Option<Instant>) -> Result<()> {
-    waypoint("told");
-    server.membership()?.parts.remove(ballot);
+pub fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Result<()> {
+    pause_point("told");
+    server.membership()?.parts.remove(txid);
     let posts = server.mounts().posts();
-    doubt::decide(server.store(), ballot, at)?;
+    doubt::decide(server.store(), txid, at)?;
     if posts != server.mounts().posts() {
-        server.mounts().await_notes();
+        server.mounts().wait_for_acks();
     }
     Ok(())
 }
 
 /// This blocks.
-pub fn new_ballot(server: &Server) -> Result<Ballot> {
+pub fn new_txid(server: &Server) -> Result<Ballot> {
     Ok(Ballot {
         coordinator: server.membership()?.id(),
         number: server.store().run(portal::reserve)?.0,
     })
 }
 
-/// Carries a ballot through, and returns the time of its commit. `judge` sees each vote, and at the end
+/// Carries a two-phase commit through, and returns the time of its commit. `check_vote` sees each vote, and at the end
 /// none, and can refuse. An EIO means that the outcome is not known. This blocks.
-pub fn conduct(
+pub fn coordinate(
     server: &Arc<Server>,
-    ballot: Ballot,
-    motions: BTreeMap<MemberId, Motion>,
-    mut judge: impl FnMut(Option<(MemberId, Vote)>) -> Result<()>,
+    txid: Ballot,
+    actions: BTreeMap<MemberId, Action>,
+    mut check_vote: impl FnMut(Option<(MemberId, Vote)>) -> Result<()>,
 ) -> Result<Instant> {
-    let ballots = &server.membership()?.ballots;
-    ballots.active.lock().insert(ballot);
-    let (members, mut voters) = (Vec::from_iter(motions.keys().copied()), Vec::new());
+    let commits = &server.membership()?.two_phase;
+    commits.active.lock().insert(txid);
+    let (members, mut voters) = (Vec::from_iter(actions.keys().copied()), Vec::new());
     let gather = || {
-        block(server, |server| async move { server.membership()?.etcd.open(ballot).await })?;
-        waypoint("opened");
+        block(server, |server| async move { server.membership()?.etcd.open(txid).await })?;
+        pause_point("opened");
         let mut at = Instant::from(Timestamp::now());
-        for (member, motion) in motions {
-            let vote = ask_and_wait(server, member, Call::Prepare(ballot, motion))?;
+        for (member, action) in actions {
+            let vote = ask_and_wait(server, member, Call::Prepare(txid, action))?;
             if let Vote::For(earliest, ..) = vote {
                 at = at.max(earliest);
             }
             voters.push(member);
-            judge(Some((member, vote)))?;
+            check_vote(Some((member, vote)))?;
         }
-        judge(None).map(|()| at)
+        check_vote(None).map(|()| at)
     };
     let outcome = match { gather }() {
-        Ok(at) => commit(server, ballot, Commitment::new(at, members.into_iter())),
+        Ok(at) => commit(server, txid, CommitRecord::new(at, members.into_iter())),
         Err(fault) => Ok(Err(fault)),
     };
     if let Ok(known) = &outcome {
         let at = known.as_ref().ok().copied();
         let _ = block(server, |server| async move {
             Ok(join_all(
-                voters.iter().map(|&member| ask::<()>(&server, member, Call::Decide(ballot, at))),
+                voters.iter().map(|&member| ask::<()>(&server, member, Call::Decide(txid, at))),
             )
             .await
             .len())
         });
     }
-    ballots.active.lock().remove(&ballot);
-    ballots.ended.notify_one();
+    commits.active.lock().remove(&txid);
+    commits.ended.notify_one();
     outcome?
 }
 
 /// Fails if the outcome is not known.
-fn commit(server: &Arc<Server>, ballot: Ballot, commitment: Commitment) -> Result<Result<Instant>> {
-    waypoint("voted");
+fn commit(server: &Arc<Server>, txid: Ballot, commitment: CommitRecord) -> Result<Result<Instant>> {
+    pause_point("voted");
     let at = commitment.at();
-    let stored = block(server, |server| async move {
-        server.membership()?.etcd.commit(ballot, &commitment).await
-    });
-    waypoint("decided");
+    let stored =
+        block(
+            server,
+            |server| async move { server.membership()?.etcd.commit(txid, &commitment).await },
+        );
+    pause_point("decided");
     match stored {
         Ok(true) => Ok(Ok(at)),
         Ok(false) => Ok(Err(Fault::Explained(
@@ -176,60 +178,60 @@ fn commit(server: &Arc<Server>, ballot: Ballot, commitment: Commitment) -> Resul
     }
 }
 
-/// Learns from etcd what has become of this server's pledge, if nobody tells it.
-pub async fn keep_settling(server: Arc<Server>) -> Result<()> {
+/// Learns from etcd what has become of what this server has prepared, if nobody tells it.
+pub async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
-        while let Some((ballot, _)) = doubt::current(server.store()) {
-            let at = match cluster.etcd.standing(ballot).await {
-                Ok(Some(Standing::Committed(commitment))) => Some(Some(commitment.at())),
+        while let Some((txid, _)) = doubt::current(server.store()) {
+            let at = match cluster.etcd.commit_state(txid).await {
+                Ok(Some(CommitState::Committed(commitment))) => Some(Some(commitment.at())),
                 Ok(None) => Some(None),
-                Ok(Some(Standing::Open)) | Err(_) => None,
+                Ok(Some(CommitState::Open)) | Err(_) => None,
             };
             if let Some(at) = at
-                && let Err(fault) = unblock(&server, move |server| decide(server, ballot, at)).await
+                && let Err(fault) = unblock(&server, move |server| decide(server, txid, at)).await
             {
                 tracing::error!(error = fault.explanation(), "cannot end a commit across servers");
             }
             sleep(POLL).await;
         }
-        cluster.ballots.pledged.notified().await;
+        cluster.two_phase.prepared.notified().await;
         sleep(POLL).await;
     }
 }
 
-/// Removes from etcd the ballots that this server has left there.
-pub async fn keep_tidying(server: Arc<Server>) -> Result<()> {
+/// Removes from etcd the two-phase commits that this server has left there.
+pub async fn clean_up_commits(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
-        if tidy(&server).await.is_ok_and(|is_done| is_done) {
-            cluster.ballots.ended.notified().await;
+        if clean_up(&server).await.is_ok_and(|is_done| is_done) {
+            cluster.two_phase.ended.notified().await;
         }
         sleep(POLL).await;
     }
 }
 
 /// Says whether none is left.
-async fn tidy(server: &Arc<Server>) -> Result<bool> {
+async fn clean_up(server: &Arc<Server>) -> Result<bool> {
     let cluster = server.membership()?;
-    let mut ballots = cluster.etcd.ballots_of(cluster.id()).await?;
-    ballots.retain(|(ballot, _)| !cluster.ballots.active.lock().contains(ballot));
-    let (mut doubts, mut is_done) = (HashMap::default(), true);
-    for (ballot, standing) in ballots {
+    let mut commits = cluster.etcd.commits_of(cluster.id()).await?;
+    commits.retain(|(txid, _)| !cluster.two_phase.active.lock().contains(txid));
+    let (mut in_doubt, mut is_done) = (HashMap::default(), true);
+    for (txid, commit_state) in commits {
         let mut is_needed = false;
-        if let Standing::Committed(commitment) = &standing {
+        if let CommitState::Committed(commitment) = &commit_state {
             for member in commitment.members() {
-                if let Entry::Vacant(unasked) = doubts.entry(member) {
+                if let Entry::Vacant(unasked) = in_doubt.entry(member) {
                     unasked.insert(ask::<Option<Ballot>>(server, member, Call::Sync).await.ok());
                 }
-                is_needed |= doubts[&member].is_none_or(|doubt| doubt == Some(ballot));
-                if doubts[&member] == Some(Some(ballot)) {
-                    let _ = ask::<()>(server, member, Call::Decide(ballot, Some(commitment.at())))
-                        .await;
+                is_needed |= in_doubt[&member].is_none_or(|pending| pending == Some(txid));
+                if in_doubt[&member] == Some(Some(txid)) {
+                    let _ =
+                        ask::<()>(server, member, Call::Decide(txid, Some(commitment.at()))).await;
                 }
             }
         }
-        is_done &= !is_needed && cluster.etcd.remove(ballot, &standing).await?;
+        is_done &= !is_needed && cluster.etcd.remove(txid, &commit_state).await?;
     }
     Ok(is_done)
 }
@@ -249,8 +251,8 @@ pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
     let create = || {
         let members =
             block(server, |server| async move { server.membership()?.etcd.members().await })?;
-        let motions = members.iter().map(|member| (member.id(), Motion::Snapshot(name.into())));
-        conduct(server, new_ballot(server)?, motions.collect(), |_| Ok(()))?;
+        let actions = members.iter().map(|member| (member.id(), Action::Snapshot(name.into())));
+        coordinate(server, new_txid(server)?, actions.collect(), |_| Ok(()))?;
         Ok(server.store().run(|tx| snapshot::find(tx, name))?.ok_or(Errno::NOENT)?)
     };
     create().map_err(suggest_local)

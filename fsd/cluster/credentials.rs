@@ -4,12 +4,12 @@ use super::transactions;
 use crate::{
     base::fault::{Result, require},
     namespace::{
-        attach::{Credential, Visitor},
+        attach::{Credential, PeerClient},
         attachment::Attachment,
-        portals::{self, Crossing, Scene},
+        portals::{self, Crossing, RemoteView},
     },
     services::{
-        grants::authority::{Authority, Lineage, Visit},
+        grants::authority::{Authority, Forwarding, GrantDigest},
         server::Server,
     },
 };
@@ -27,58 +27,58 @@ use std::{
 const HOPS_MAX: u8 = 8;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub struct Passport {
+pub struct PeerCredentials {
     pub portal: Option<ObjectId>,
     /// What to attach, below the portal's target.
     pub path: Vec<u8>,
-    pub scene: Scene,
+    pub view: RemoteView,
     pub uid: Uid,
     /// Whether a grant has fixed the user.
     pub is_pinned: bool,
     pub rights: u8,
-    /// Heeded only if there is no rider.
-    is_steward: bool,
+    /// Heeded only if there are no details.
+    is_administrator: bool,
     pub is_mount: bool,
     pub hops: u8,
     /// The attach then fails unless it is of an empty directory.
     pub wants_empty: bool,
-    #[borsh(serialize_with = "put_rider", deserialize_with = "take_rider")]
-    rider: Option<Rider>,
+    #[borsh(serialize_with = "put_details", deserialize_with = "take_details")]
+    details: Option<AuthorityDetails>,
 }
 
 /// The part of an [`Authority`] that members of version 0.1.0 neither send nor take.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-struct Rider {
-    steward: Option<Uid>,
-    /// By the host's clock, as is the time of a scene.
+struct AuthorityDetails {
+    administrator: Option<Uid>,
+    /// By the host's clock, as is the time of a view.
     since: Instant,
-    lineage: Option<Lineage>,
+    remote_grants: Option<GrantDigest>,
 }
 
-fn put_rider(rider: &Option<Rider>, out: &mut impl io::Write) -> io::Result<()> {
-    rider.iter().try_for_each(|rider| rider.serialize(out))
+fn put_details(details: &Option<AuthorityDetails>, out: &mut impl io::Write) -> io::Result<()> {
+    details.iter().try_for_each(|details| details.serialize(out))
 }
 
-fn take_rider(from: &mut impl io::Read) -> io::Result<Option<Rider>> {
+fn take_details(from: &mut impl io::Read) -> io::Result<Option<AuthorityDetails>> {
     let mut rest = Vec::new();
     from.read_to_end(&mut rest)?;
     (!rest.is_empty()).then(|| borsh::from_slice(&rest)).transpose()
 }
 
 /// Adds this server's grants to those that an authority has relied on elsewhere.
-fn lineage(server: &Server, authority: &Authority) -> Option<Lineage> {
+fn remote_grants(server: &Server, authority: &Authority) -> Option<GrantDigest> {
     if authority.grants().next().is_none() {
-        return authority.lineage();
+        return authority.remote_grants();
     }
     let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
-    hash.update(&authority.lineage().unwrap_or_default().0);
+    hash.update(&authority.remote_grants().unwrap_or_default().0);
     hash.update(&server.grants().keys().fingerprint.0);
     authority.grants().for_each(|grant| hash.update(&grant.0.to_le_bytes()));
     let digest = hash.finish();
-    Some(Lineage(std::array::from_fn(|index| digest.as_ref()[index])))
+    Some(GrantDigest(std::array::from_fn(|index| digest.as_ref()[index])))
 }
 
-impl Passport {
+impl PeerCredentials {
     pub fn new(
         server: &Server,
         holder: &Attachment,
@@ -86,7 +86,7 @@ impl Passport {
     ) -> Result<Self> {
         let authority = &holder.authority;
         let time_of = |at| calendar::time_of(server.store(), at);
-        let hops = authority.visit.map_or(0, |visit| visit.hops);
+        let hops = authority.forwarding.map_or(0, |forwarding| forwarding.hops);
         require(hops < HOPS_MAX, Errno::LOOP)?;
         // A grant made there would not end with those that this rests on.
         let withheld =
@@ -94,37 +94,42 @@ impl Passport {
         Ok(Self {
             portal,
             path: Vec::new(),
-            scene: match holder.view {
-                View::Present => Scene::Present,
-                View::Past(at, Keeper::Snapshot) => Scene::Snapshot(holder.moment.unwrap_or(at)),
-                View::Past(at, _) => Scene::Time(holder.moment.unwrap_or_else(|| time_of(at))),
-                View::Draft(id) => Scene::Transaction(transactions::ballot_of(server, id)?),
+            view: match holder.view {
+                View::Present => RemoteView::Present,
+                View::Past(at, Keeper::Snapshot) => {
+                    RemoteView::Snapshot(holder.view_time.unwrap_or(at))
+                }
+                View::Past(at, _) => {
+                    RemoteView::Time(holder.view_time.unwrap_or_else(|| time_of(at)))
+                }
+                View::Draft(id) => RemoteView::Transaction(transactions::txid_of(server, id)?),
             },
             uid: holder.uid,
             is_pinned: authority.uid.is_some(),
             rights: authority.rights.0 & !withheld.0,
-            is_steward: false,
+            is_administrator: false,
             is_mount: holder.client.is_mount.load(Relaxed),
             hops: hops + 1,
             wants_empty: false,
-            rider: Some(Rider {
-                steward: authority.steward,
+            details: Some(AuthorityDetails {
+                administrator: authority.administrator,
                 since: if portals::is_a_time(since) { time_of(since) } else { since },
-                lineage: lineage(server, authority),
+                remote_grants: remote_grants(server, authority),
             }),
         })
     }
 
-    /// For a member that takes no rider. What the rider would have limited is withheld whole.
-    pub fn without_rider(&self) -> Self {
-        let Authority { steward, since, .. } = self.authority();
+    /// For a member that takes no details. What they would have limited is withheld whole.
+    pub fn without_details(&self) -> Self {
+        let Authority { administrator, since, .. } = self.authority();
         let withheld = if since > Instant::default() { Rights::HISTORY } else { Rights::NONE };
-        let is_steward = steward.is_some_and(|steward| [steward, Uid(0)].contains(&self.uid));
+        let is_administrator =
+            administrator.is_some_and(|administrator| [administrator, Uid(0)].contains(&self.uid));
         Self {
             rights: self.rights & !withheld.0,
             // That member would take every user of a mount for the one that attached.
-            is_steward: is_steward && !self.is_mount,
-            rider: None,
+            is_administrator: is_administrator && !self.is_mount,
+            details: None,
             ..self.clone()
         }
     }
@@ -132,33 +137,34 @@ impl Passport {
     /// What the client brings to the member that it comes to.
     pub fn authority(&self) -> Authority {
         let mut authority = Authority::inherent(Rights(self.rights));
-        let rider = self.rider.unwrap_or_else(|| {
+        let details = self.details.unwrap_or_else(|| {
             // All that tells of a grant on the way is that the right to grant has been withheld.
             let is_borrowed = !authority.rights.includes(Rights::GRANT);
-            Rider {
-                steward: authority.steward.filter(|_| self.is_steward),
+            AuthorityDetails {
+                administrator: authority.administrator.filter(|_| self.is_administrator),
                 since: if is_borrowed { Instant::NEVER } else { Instant::default() },
-                lineage: is_borrowed.then(Lineage::default),
+                remote_grants: is_borrowed.then(GrantDigest::default),
             }
         });
-        authority.visit = Some(Visit { hops: self.hops, lineage: rider.lineage });
+        authority.forwarding =
+            Some(Forwarding { hops: self.hops, remote_grants: details.remote_grants });
         authority.uid = self.is_pinned.then_some(self.uid);
-        (authority.steward, authority.since) = (rider.steward, rider.since);
+        (authority.administrator, authority.since) = (details.administrator, details.since);
         authority
     }
 }
 
 /// Takes apart the aname that `member` has sent for one of its clients, into a credential and a path.
 pub fn read(server: &Arc<Server>, member: MemberId, aname: &[u8]) -> Result<(Credential, Vec<u8>)> {
-    let passport: Passport = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
-    let authority = passport.authority();
-    let Passport { portal, path, scene, uid, is_mount, wants_empty, .. } = passport;
-    let draft = match (scene, portal) {
-        (Scene::Transaction(ballot), Some(id)) => {
-            Some(transactions::view(server, ballot, Portal { holder: member, id })?)
+    let credentials: PeerCredentials = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
+    let authority = credentials.authority();
+    let PeerCredentials { portal, path, view, uid, is_mount, wants_empty, .. } = credentials;
+    let draft = match (view, portal) {
+        (RemoteView::Transaction(txid), Some(id)) => {
+            Some(transactions::view(server, txid, Portal { holder: member, id })?)
         }
         _ => None,
     };
-    let visitor = Visitor { member, portal, uid, authority, is_mount, scene, draft, wants_empty };
-    Ok((Credential::Visitor(visitor), path))
+    let peer = PeerClient { member, portal, uid, authority, is_mount, view, draft, wants_empty };
+    Ok((Credential::PeerClient(peer), path))
 }
