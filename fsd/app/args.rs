@@ -15,7 +15,7 @@ use std::{path::PathBuf, time::Duration};
     version,
     after_help = "Example:\n  fsd /srv/store.img --size 500G --mirror /disk2/store.img --metrics 127.0.0.1:9564"
 )]
-pub struct Args {
+pub(crate) struct Args {
     /// The image: a file, which is made if it does not exist, or a formatted block device
     /// [default: ~/.local/share/granta/store.img]
     #[arg(env = "GRANTA_FSD_IMAGE")]

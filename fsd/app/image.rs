@@ -16,7 +16,7 @@ use std::{
 
 const SIZE_BYTES_DEFAULT: u64 = 64 << 30;
 
-pub struct Image {
+pub(crate) struct Image {
     path: PathBuf,
     /// The replicas that exist, locked.
     disks: Vec<Arc<dyn Disk>>,
@@ -35,7 +35,7 @@ fn is_device(path: &Path) -> bool {
 
 impl Image {
     /// Locks those replicas that exist. Writes nothing to them.
-    pub fn lock(path: Option<PathBuf>, mirrors: &[PathBuf]) -> anyhow::Result<Self> {
+    pub(crate) fn lock(path: Option<PathBuf>, mirrors: &[PathBuf]) -> anyhow::Result<Self> {
         let path = match path {
             Some(path) => path::absolute(path)?,
             None => {
@@ -72,7 +72,11 @@ impl Image {
     }
 
     /// Opens the store. It is made only if no replica exists: a lost image is filled from its mirror.
-    pub fn open(mut self, size_bytes: Option<u64>, options: Options) -> anyhow::Result<Store> {
+    pub(crate) fn open(
+        mut self,
+        size_bytes: Option<u64>,
+        options: Options,
+    ) -> anyhow::Result<Store> {
         let is_new = self.disks.is_empty();
         if is_new {
             // The only copy may be on a disk that is not mounted, and an empty store must not take its place.

@@ -8,7 +8,7 @@ use granta_service::metrics::Condition;
 use granta_store::{Health, Stats};
 use metrics::{describe_gauge, gauge};
 
-pub const LATENCY_BUCKETS: [f64; 12] =
+pub(crate) const LATENCY_BUCKETS: [f64; 12] =
     [1e-6, 4e-6, 16e-6, 64e-6, 250e-6, 0.001, 0.004, 0.016, 0.064, 0.25, 1.0, 4.0];
 
 /// On a small host, writes of a megabyte fail while more than a fiftieth is still free.
@@ -19,7 +19,7 @@ fn degraded_replicas(stats: &Stats) -> u64 {
         + stats.missing_replicas
 }
 
-pub fn conditions(server: &Server) -> Vec<Condition> {
+pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
     let stats = server.store().stats();
     let is_host_limited = server.store().host_space().is_some_and(|host| host.is_limit);
     let is_nearly_full = stats.free_bytes < stats.capacity_bytes / 50;
@@ -44,7 +44,7 @@ pub fn conditions(server: &Server) -> Vec<Condition> {
 }
 
 /// Copies the store's figures into the recorder.
-pub fn refresh(server: &Server) {
+pub(crate) fn refresh(server: &Server) {
     let stats = server.store().stats();
     let current =
         stats.replicas.iter().filter(|(_, health)| *health == Health::Current).count() as u64;

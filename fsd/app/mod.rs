@@ -1,7 +1,7 @@
 //! The program: its flags, opening the image, the metrics endpoint, and starting and stopping.
 
-pub mod args;
-pub mod image;
-pub mod metrics;
-pub mod replicas;
-pub mod startup;
+pub(crate) mod args;
+pub(crate) mod image;
+pub(crate) mod metrics;
+pub(crate) mod replicas;
+pub(crate) mod startup;

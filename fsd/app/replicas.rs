@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 /// Brings up to date the replicas that were stale or new at start: at once if that is quick, so
 /// that a new store is mirrored from its first request, and otherwise in the background.
-pub fn resync_stale_replicas(server: &Arc<Server>) {
+pub(crate) fn resync_stale_replicas(server: &Arc<Server>) {
     const QUICK_BYTES: u64 = 64 << 20;
     let stats = server.store().stats();
     let is_quick = stats.capacity_bytes - stats.free_bytes + stats.history_bytes <= QUICK_BYTES;

@@ -15,7 +15,7 @@ use granta_service::{Termination, metrics::Endpoint};
 use granta_store::{Background, Options};
 use std::{process::ExitCode, sync::Arc, time::Duration};
 
-pub fn main() -> ExitCode {
+pub(crate) fn main() -> ExitCode {
     let args: Args = granta_service::arguments();
     if args.tls_only && (args.listen.is_none() || args.no_auth) {
         granta_service::misuse("--tls-only needs --listen, and cannot go with --no-auth");

@@ -13,16 +13,16 @@ use std::sync::{
 };
 
 /// A file as one view has it. Locks and writers in one view are nothing to those in another.
-pub type FileKey = (View, ObjectId);
+pub(crate) type FileKey = (View, ObjectId);
 
 #[derive(Clone, Copy)]
-pub struct Attach {
+pub(crate) struct Attach {
     pub uid: Uid,
     pub root: ObjectId,
     pub grant: Option<GrantId>,
 }
 
-pub struct Client {
+pub(crate) struct Client {
     pub id: ClientId,
     /// Its address or its process, as text.
     pub peer: String,
@@ -41,7 +41,7 @@ pub struct Client {
 /// One file that a connection has open for writing, through any number of fids. They count as one
 /// writer, because clients truncate, write back and ask for sizes through other fids than a program's.
 #[derive(Default)]
-pub struct Writing {
+pub(crate) struct Writing {
     /// Whether its changes are held back until it is closed.
     pub is_atomic: AtomicBool,
     /// Whether an fsync has had to leave something for the close to make durable.
@@ -52,7 +52,7 @@ pub struct Writing {
 }
 
 impl Client {
-    pub fn new(peer: String) -> Arc<Self> {
+    pub(crate) fn new(peer: String) -> Arc<Self> {
         // An id may be left in the image by a crash, so it must not come again.
         static NEXT: LazyLock<AtomicU64> =
             LazyLock::new(|| Instant::from(Timestamp::now()).0.into());
@@ -70,11 +70,11 @@ impl Client {
         })
     }
 
-    pub fn writing(&self, file: FileKey) -> Option<Arc<Writing>> {
+    pub(crate) fn writing(&self, file: FileKey) -> Option<Arc<Writing>> {
         self.writing.lock().get(&file)?.upgrade()
     }
 
-    pub fn begin_writing(&self, file: FileKey, is_atomic: bool) -> Arc<Writing> {
+    pub(crate) fn begin_writing(&self, file: FileKey, is_atomic: bool) -> Arc<Writing> {
         let mut files = self.writing.lock();
         if files.len() == files.capacity() {
             files.retain(|_, writing| writing.strong_count() > 0);
@@ -88,14 +88,14 @@ impl Client {
 
 impl Writing {
     /// The view that has the changes which are being held back, if there are any.
-    pub fn view(&self) -> Option<View> {
+    pub(crate) fn view(&self) -> Option<View> {
         self.draft.lock().as_ref().map(Draft::view)
     }
 }
 
 /// Which listener a client came by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub(crate) enum Origin {
     Local,
     /// TCP under `--no-auth`.
     Trusted,

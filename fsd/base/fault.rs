@@ -8,13 +8,13 @@ use std::sync::{
 };
 use tokio::sync::watch;
 
-pub type Result<T, E = Fault> = std::result::Result<T, E>;
+pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
 /// Work for a thread that may block.
-pub type Job = Box<dyn FnOnce(&Cancel) -> Result<()> + Send>;
+pub(crate) type Job = Box<dyn FnOnce(&Cancel) -> Result<()> + Send>;
 
 /// A request that fails with any of these has had no effect, so it can be run again or flushed.
-pub enum Fault {
+pub(crate) enum Fault {
     Refused(Errno),
     /// A refusal with words for it, which only `ctl` can pass on.
     Explained(Errno, &'static str),
@@ -40,14 +40,14 @@ impl From<Error> for Fault {
 }
 
 impl Fault {
-    pub fn is_wait(&self) -> bool {
+    pub(crate) fn is_wait(&self) -> bool {
         matches!(
             self,
             Self::Store(Error::Stalled(_)) | Self::RetryAfter(_) | Self::RetryOnChange(_)
         )
     }
 
-    pub fn errno(&self) -> Errno {
+    pub(crate) fn errno(&self) -> Errno {
         match self {
             Self::Refused(errno) | Self::Explained(errno, _) | Self::Described(errno, _) => *errno,
             Self::Store(Error::Refused(refusal)) => refusal_errno(*refusal),
@@ -56,7 +56,7 @@ impl Fault {
         }
     }
 
-    pub fn explanation(&self) -> String {
+    pub(crate) fn explanation(&self) -> String {
         match self {
             Self::Explained(_, words) => (*words).into(),
             Self::Described(_, words) => words.clone(),
@@ -76,7 +76,7 @@ impl Fault {
     }
 
     /// Logs damage, with the path of the file that it is in. This may block.
-    pub fn report(&self, store: &Store) {
+    pub(crate) fn report(&self, store: &Store) {
         match self {
             Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
                 let path = store.run(|tx| history::trail(tx, *object));
@@ -119,20 +119,20 @@ fn refusal_errno(refusal: Refusal) -> Errno {
     }
 }
 
-pub fn require(condition: bool, otherwise: Errno) -> Result<()> {
+pub(crate) fn require(condition: bool, otherwise: Errno) -> Result<()> {
     if condition { Ok(()) } else { Err(otherwise.into()) }
 }
 
 /// Tells a long job that nobody wants its result any more.
 #[derive(Clone, Default)]
-pub struct Cancel(Arc<AtomicBool>);
+pub(crate) struct Cancel(Arc<AtomicBool>);
 
 impl Cancel {
-    pub fn set(&self) {
+    pub(crate) fn set(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
 
-    pub fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 }

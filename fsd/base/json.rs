@@ -1,7 +1,7 @@
 //! The one spelling of the JSON that control files hold.
 
 /// A value as indented JSON, with a line end.
-pub fn json(value: &impl serde::Serialize) -> Vec<u8> {
+pub(crate) fn json(value: &impl serde::Serialize) -> Vec<u8> {
     let mut text = serde_json::to_vec_pretty(value).unwrap_or_default();
     text.push(b'\n');
     text

@@ -7,46 +7,46 @@ use std::sync::{
 };
 
 /// For each listener, so that TCP clients cannot shut out the Unix socket.
-pub const CONNECTIONS: usize = 1024;
+pub(crate) const CONNECTIONS: usize = 1024;
 /// 9pfuse holds a fid for every name that the kernel has cached.
-pub const FIDS_PER_CONNECTION: usize = 1 << 20;
-pub const FIDS: usize = 1 << 22;
+pub(crate) const FIDS_PER_CONNECTION: usize = 1 << 20;
+pub(crate) const FIDS: usize = 1 << 22;
 /// Fids that keep bytes in memory: open control files and extended attributes.
-pub const BUFFERS_PER_CONNECTION: usize = 256;
-pub const TRANSACTIONS_PER_CONNECTION: usize = 128;
+pub(crate) const BUFFERS_PER_CONNECTION: usize = 256;
+pub(crate) const TRANSACTIONS_PER_CONNECTION: usize = 128;
 /// Requests that are waiting for the disk. At the limit, the connection is not read.
-pub const WAITING_REQUESTS: usize = 64;
-pub const WAITING_BYTES: usize = 4 << 20;
+pub(crate) const WAITING_REQUESTS: usize = 64;
+pub(crate) const WAITING_BYTES: usize = 4 << 20;
 /// Replies gathered before they are sent. Nothing more is served until the socket takes them.
-pub const OUTPUT_BYTES: usize = 256 << 10;
-pub const WAITING_LOCKS_PER_CONNECTION: usize = 1024;
+pub(crate) const OUTPUT_BYTES: usize = 256 << 10;
+pub(crate) const WAITING_LOCKS_PER_CONNECTION: usize = 1024;
 /// Then a blocking lock is answered "blocked", since only SIGKILL ends v9fs's wait for a reply.
-pub const LOCK_WAIT_MAX: std::time::Duration = std::time::Duration::from_secs(1);
-pub const LOCKS_PER_CONNECTION: usize = 1 << 16;
-pub const LOCKS_PER_FILE: usize = 1 << 14;
+pub(crate) const LOCK_WAIT_MAX: std::time::Duration = std::time::Duration::from_secs(1);
+pub(crate) const LOCKS_PER_CONNECTION: usize = 1 << 16;
+pub(crate) const LOCKS_PER_FILE: usize = 1 << 14;
 /// The largest message before Tversion.
-pub const MSIZE_INITIAL: u32 = 8192;
+pub(crate) const MSIZE_INITIAL: u32 = 8192;
 
 /// A bounded count of something in use.
 #[derive(Clone)]
-pub struct Budget {
+pub(crate) struct Budget {
     used: Arc<AtomicUsize>,
     limit: usize,
 }
 
 /// One unit of a [`Budget`], until it is dropped.
-pub struct Permit(Arc<AtomicUsize>);
+pub(crate) struct Permit(Arc<AtomicUsize>);
 
 impl Budget {
-    pub fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self { used: Arc::default(), limit }
     }
 
-    pub fn used(&self) -> usize {
+    pub(crate) fn used(&self) -> usize {
         self.used.load(Ordering::Relaxed)
     }
 
-    pub fn take(&self) -> Option<Permit> {
+    pub(crate) fn take(&self) -> Option<Permit> {
         let permit = Permit(self.used.clone());
         (self.used.fetch_add(1, Ordering::Relaxed) < self.limit).then_some(permit)
     }
@@ -59,19 +59,19 @@ impl Drop for Permit {
 }
 
 /// Lifts the soft limit on open files, which is commonly below [`CONNECTIONS`].
-pub fn raise_open_files() {
+pub(crate) fn raise_open_files() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
 /// How long a TCP client that needs a capability may take to show one.
-pub const ATTACH_TIME: std::time::Duration = std::time::Duration::from_secs(20);
+pub(crate) const ATTACH_TIME: std::time::Duration = std::time::Duration::from_secs(20);
 
 /// glibc gives each thread a heap. The cache's pages are made on several threads, so each heap would
 /// grow towards the size of the cache: with 32 MiB of it, fsd was seen at 65 MiB. Call this before
 /// any thread starts.
 #[expect(unsafe_code)]
-pub fn share_one_heap() {
+pub(crate) fn share_one_heap() {
     #[cfg(target_env = "gnu")]
     for (option, value) in [(libc::M_ARENA_MAX, 1), (libc::M_TOP_PAD, 2 << 20)] {
         // SAFETY: mallopt takes no pointers, and no other thread is using the allocator.

@@ -6,15 +6,15 @@ use granta_wire::{FOREIGN_QID, capability::Fingerprint};
 
 /// The ALPN name that a member asks for when it connects to another. It includes the version of
 /// everything that members say to one another.
-pub const PEER_PROTOCOL: &[u8] = b"granta-peer/1";
+pub(crate) const PEER_PROTOCOL: &[u8] = b"granta-peer/1";
 
 /// The number of the member whose public key has this fingerprint.
-pub fn member_id(key: Fingerprint) -> MemberId {
+pub(crate) fn member_id(key: Fingerprint) -> MemberId {
     MemberId((u128::from_be_bytes(key.0) >> 64) as u64)
 }
 
 /// What a member XORs into the qid paths that it shows to the clients of other members, so that
 /// they differ from those of the client's own server.
-pub fn qid_mask(member: MemberId) -> u64 {
+pub(crate) fn qid_mask(member: MemberId) -> u64 {
     FOREIGN_QID | member.0 >> 10
 }

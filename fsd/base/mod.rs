@@ -4,12 +4,12 @@
 //! is what the fids of one connection share, and [`limits`] bounds what a client may use. [`output`]
 //! holds replies on their way to the socket, and [`users`] caches the host's users and groups.
 
-pub mod client;
-pub mod fault;
-pub mod json;
-pub mod limits;
-pub mod member;
-pub mod output;
-pub mod retention;
-pub mod tcp;
-pub mod users;
+pub(crate) mod client;
+pub(crate) mod fault;
+pub(crate) mod json;
+pub(crate) mod limits;
+pub(crate) mod member;
+pub(crate) mod output;
+pub(crate) mod retention;
+pub(crate) mod tcp;
+pub(crate) mod users;

@@ -13,7 +13,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 const KEPT_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Output {
+pub(crate) struct Output {
     pub bytes: Vec<u8>,
     /// Whole pages, each with the place in `bytes` that it goes before.
     pages: Vec<(usize, Page)>,
@@ -21,36 +21,36 @@ pub struct Output {
 
 /// A place in the output to come back to.
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub(crate) struct Mark {
     bytes: usize,
     pages: usize,
 }
 
 impl Output {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.bytes.len() + self.pages.len() * BLOCK_SIZE
     }
 
-    pub fn mark(&self) -> Mark {
+    pub(crate) fn mark(&self) -> Mark {
         Mark { bytes: self.bytes.len(), pages: self.pages.len() }
     }
 
-    pub fn len_since(&self, mark: Mark) -> usize {
+    pub(crate) fn len_since(&self, mark: Mark) -> usize {
         self.len() - mark.bytes - mark.pages * BLOCK_SIZE
     }
 
-    pub fn rewind(&mut self, mark: Mark) {
+    pub(crate) fn rewind(&mut self, mark: Mark) {
         self.bytes.truncate(mark.bytes);
         self.pages.truncate(mark.pages);
     }
 
     /// Takes back a reply that has no pages, to send it later.
-    pub fn retract(&mut self, mark: Mark) -> Vec<u8> {
+    pub(crate) fn retract(&mut self, mark: Mark) -> Vec<u8> {
         self.bytes.split_off(mark.bytes)
     }
 
     /// Writes a reply to Tread or Treaddir, whose data `fill` appends.
-    pub fn data_reply<E>(
+    pub(crate) fn data_reply<E>(
         &mut self,
         kind: u8,
         tag: Tag,
@@ -65,7 +65,7 @@ impl Output {
         Ok(count)
     }
 
-    pub async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    pub(crate) async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         if self.pages.is_empty() {
             socket.write_all(&self.bytes).await?;
         } else {

@@ -5,7 +5,7 @@ use granta_store::history::{Ladder, Rung};
 use granta_wire::control::parse_lifetime;
 use std::time::Duration;
 
-pub fn parse(text: &str) -> anyhow::Result<Ladder> {
+pub(crate) fn parse(text: &str) -> anyhow::Result<Ladder> {
     if text.trim() == "off" {
         return Ok(Ladder::OFF);
     }
@@ -26,7 +26,7 @@ pub fn parse(text: &str) -> anyhow::Result<Ladder> {
     Ok(Ladder::new(&text.split(',').map(rung).collect::<anyhow::Result<Vec<_>>>()?)?)
 }
 
-pub fn format(policy: &Ladder) -> String {
+pub(crate) fn format(policy: &Ladder) -> String {
     let word = |duration: Duration| match duration {
         Duration::ZERO => "all".into(),
         Duration::MAX => "forever".into(),

@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub const NOBODY: Uid = Uid(65534);
+pub(crate) const NOBODY: Uid = Uid(65534);
 const NOGROUP: Gid = Gid(65534);
 /// How long a change to the databases can go unnoticed.
 const LIFETIME: Duration = Duration::from_secs(5);
@@ -46,7 +46,7 @@ impl<K: Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, V> {
     }
 }
 
-pub struct Account {
+pub(crate) struct Account {
     /// The number, if the host has no name for it.
     pub name: String,
     pub primary: Gid,
@@ -54,7 +54,7 @@ pub struct Account {
 }
 
 #[derive(Default)]
-pub struct Users {
+pub(crate) struct Users {
     accounts: Cache<Uid, Arc<Account>>,
     group_names: Cache<Gid, Arc<str>>,
     uids: Cache<String, Option<Uid>>,
@@ -66,7 +66,7 @@ fn text(name: &[u8]) -> String {
 }
 
 impl Users {
-    pub fn account(&self, uid: Uid) -> Result<Arc<Account>> {
+    pub(crate) fn account(&self, uid: Uid) -> Result<Arc<Account>> {
         self.accounts.get(uid, |uid| {
             let Ok(Some(user)) = unistd::User::from_uid(uid.0.into()) else {
                 return Arc::new(Account {
@@ -84,11 +84,11 @@ impl Users {
         })
     }
 
-    pub fn is_member(&self, uid: Uid, gid: Gid) -> Result<bool> {
+    pub(crate) fn is_member(&self, uid: Uid, gid: Gid) -> Result<bool> {
         Ok(self.account(uid)?.groups.contains(&gid))
     }
 
-    pub fn group_name(&self, gid: Gid) -> Result<Arc<str>> {
+    pub(crate) fn group_name(&self, gid: Gid) -> Result<Arc<str>> {
         self.group_names.get(gid, |gid| {
             let group = unistd::Group::from_gid(gid.0.into()).ok().flatten();
             group.map_or(gid.to_string(), |group| group.name).into()
@@ -96,14 +96,14 @@ impl Users {
     }
 
     /// The user with this name, or this number.
-    pub fn uid(&self, name: &[u8]) -> Result<Option<Uid>> {
+    pub(crate) fn uid(&self, name: &[u8]) -> Result<Option<Uid>> {
         self.uids.get(text(name), |name| {
             let user = unistd::User::from_name(name).ok().flatten();
             user.map(|user| user.uid.as_raw()).or(name.parse().ok()).map(Uid)
         })
     }
 
-    pub fn gid(&self, name: &[u8]) -> Result<Option<Gid>> {
+    pub(crate) fn gid(&self, name: &[u8]) -> Result<Option<Gid>> {
         self.gids.get(text(name), |name| {
             let group = unistd::Group::from_name(name).ok().flatten();
             group.map(|group| group.gid.as_raw()).or(name.parse().ok()).map(Gid)

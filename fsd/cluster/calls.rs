@@ -30,7 +30,7 @@ use std::{
 
 /// A portal that is named only by its number is the caller's.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub enum Call {
+pub(crate) enum Call {
     /// Answers with the two-phase commit that it is in doubt about.
     Ping,
     /// The same, once all that it has done is durable.
@@ -63,13 +63,13 @@ pub enum Call {
 }
 
 /// A value of the type that the call gives, or an errno and its words.
-pub type Answer = Result<Vec<u8>, (u16, String)>;
+pub(crate) type Answer = Result<Vec<u8>, (u16, String)>;
 
-pub fn encode(value: &impl BorshSerialize) -> Result<Vec<u8>> {
+pub(crate) fn encode(value: &impl BorshSerialize) -> Result<Vec<u8>> {
     Ok(borsh::to_vec(value).or(Err(Errno::NOMEM))?)
 }
 
-pub fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Result<T> {
+pub(crate) fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Result<T> {
     let bytes = answer.map_err(|(code, words)| {
         let errno = Errno::from_raw_os_error(code.clamp(1, 4095).into());
         Fault::Described(errno, format!("on {}: {words}", member.name()))
@@ -81,7 +81,7 @@ fn to_answer(done: Result<Vec<u8>>) -> Answer {
     done.map_err(|fault| (fault.errno().raw_os_error() as u16, fault.explanation()))
 }
 
-pub async fn ask<T: BorshDeserialize>(
+pub(crate) async fn ask<T: BorshDeserialize>(
     server: &Arc<Server>,
     member: MemberId,
     call: Call,
@@ -98,7 +98,7 @@ pub async fn ask<T: BorshDeserialize>(
 }
 
 /// This blocks.
-pub fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
+pub(crate) fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
     server: &Arc<Server>,
     member: MemberId,
     call: Call,
@@ -107,7 +107,7 @@ pub fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
 }
 
 /// Whether a member knows every call. Fails if it is down. This blocks.
-pub fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
+pub(crate) fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
     let greet = || ask_and_wait::<()>(server, member.id, Call::Greet).is_ok();
     let ping = || ask_and_wait::<Option<Ballot>>(server, member.id, Call::Ping);
     ping()?;
@@ -115,18 +115,18 @@ pub fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
     Ok(greet() || ping().map(|_| greet())?)
 }
 
-pub fn outdated(member: &Member) -> Fault {
+pub(crate) fn outdated(member: &Member) -> Fault {
     let words =
         format!("member {} runs an older fsd, which cannot do that; upgrade it", member.name());
     Fault::Described(Errno::PROTONOSUPPORT, words)
 }
 
 /// This blocks.
-pub fn ensure_current(server: &Arc<Server>, member: &Member) -> Result<()> {
+pub(crate) fn ensure_current(server: &Arc<Server>, member: &Member) -> Result<()> {
     if is_current(server, member)? { Ok(()) } else { Err(outdated(member)) }
 }
 
-pub async fn serve(
+pub(crate) async fn serve(
     server: &Arc<Server>,
     caller: MemberId,
     mut stream: impl Stream,

@@ -74,14 +74,14 @@ impl Candidacy {
     }
 }
 
-pub struct ClusterCollector {
+pub(crate) struct ClusterCollector {
     candidacy: Arc<Candidacy>,
     proposal: BTreeMap<MemberId, Vec<ObjectId>>,
     answer: Arc<Mutex<VecDeque<u64>>>,
 }
 
 impl ClusterCollector {
-    pub fn new(server: &Arc<Server>, client: ClientId) -> Result<Self> {
+    pub(crate) fn new(server: &Arc<Server>, client: ClientId) -> Result<Self> {
         let cluster = server.membership()?;
         let text = format!("{} {client}", cluster.me.name());
         require(cluster.candidates.lock().insert(text.clone()), Errno::BUSY)?;
@@ -129,7 +129,11 @@ impl CollectorFile for ClusterCollector {
 }
 
 /// Tries this server's share of a proposal. Returns how many indices it has prepared, and their border.
-pub fn prepare(server: &Server, txid: Ballot, proposal: Vec<ObjectId>) -> Result<(u64, Border)> {
+pub(crate) fn prepare(
+    server: &Server,
+    txid: Ballot,
+    proposal: Vec<ObjectId>,
+) -> Result<(u64, Border)> {
     let pass = server.store().run(Pass::open)?;
     let (count, trial) = collector::verify_proposal(
         server.store(),

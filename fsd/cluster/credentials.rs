@@ -27,7 +27,7 @@ use std::{
 const HOPS_MAX: u8 = 8;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub struct PeerCredentials {
+pub(crate) struct PeerCredentials {
     pub portal: Option<ObjectId>,
     /// What to attach, below the portal's target.
     pub path: Vec<u8>,
@@ -79,7 +79,7 @@ fn remote_grants(server: &Server, authority: &Authority) -> Option<GrantDigest> 
 }
 
 impl PeerCredentials {
-    pub fn new(
+    pub(crate) fn new(
         server: &Server,
         holder: &Attachment,
         Crossing { portal, since, .. }: Crossing,
@@ -120,7 +120,7 @@ impl PeerCredentials {
     }
 
     /// For a member that takes no details. What they would have limited is withheld whole.
-    pub fn without_details(&self) -> Self {
+    pub(crate) fn without_details(&self) -> Self {
         let Authority { administrator, since, .. } = self.authority();
         let withheld = if since > Instant::default() { Rights::HISTORY } else { Rights::NONE };
         let is_administrator =
@@ -135,7 +135,7 @@ impl PeerCredentials {
     }
 
     /// What the client brings to the member that it comes to.
-    pub fn authority(&self) -> Authority {
+    pub(crate) fn authority(&self) -> Authority {
         let mut authority = Authority::inherent(Rights(self.rights));
         let details = self.details.unwrap_or_else(|| {
             // All that tells of a grant on the way is that the right to grant has been withheld.
@@ -155,7 +155,11 @@ impl PeerCredentials {
 }
 
 /// Takes apart the aname that `member` has sent for one of its clients, into a credential and a path.
-pub fn read(server: &Arc<Server>, member: MemberId, aname: &[u8]) -> Result<(Credential, Vec<u8>)> {
+pub(crate) fn read(
+    server: &Arc<Server>,
+    member: MemberId,
+    aname: &[u8],
+) -> Result<(Credential, Vec<u8>)> {
     let credentials: PeerCredentials = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
     let authority = credentials.authority();
     let PeerCredentials { portal, path, view, uid, is_mount, wants_empty, .. } = credentials;

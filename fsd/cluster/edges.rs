@@ -34,14 +34,14 @@ const TICK: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_secs(3600);
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub enum Source {
+pub(crate) enum Source {
     Capability(String),
     /// Whatever this portal of the caller's leads to.
     Like(ObjectId),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub struct Export {
+pub(crate) struct Export {
     portal: ObjectId,
     edge: EdgeId,
     /// Whether it only leads on to another portal.
@@ -52,7 +52,7 @@ pub struct Export {
 ///
 /// Neither a crash nor a look at a past time may show the second change without the first. So the
 /// present becomes durable, and an instant if there is room for one. This blocks.
-pub fn settle(server: &Server) -> Result<()> {
+pub(crate) fn settle(server: &Server) -> Result<()> {
     match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => Ok(server.store().sync()?),
         Err(error) => Err(error.into()),
@@ -60,7 +60,7 @@ pub fn settle(server: &Server) -> Result<()> {
 }
 
 /// This blocks.
-pub fn export(
+pub(crate) fn export(
     server: &Server,
     caller: MemberId,
     portal: Portal,
@@ -87,7 +87,7 @@ pub fn export(
 }
 
 /// Has another member keep a capability's object, and then has `make` make the portal. This blocks.
-pub fn import(
+pub(crate) fn import(
     server: &Arc<Server>,
     capability: Capability,
     make: impl FnOnce(ObjectId, MemberId, Likeness) -> Result<()>,
@@ -114,7 +114,7 @@ pub fn import(
 }
 
 /// This blocks.
-pub fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
+pub(crate) fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
     Ok(server.store().run(|tx| {
         let exports = portal::exports_from(tx, first, EXPORTS_PER_CALL)?.into_iter();
         exports
@@ -140,7 +140,11 @@ fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
 }
 
 /// Says where a portal's export leads on to, and with `to`, has that server export it directly. This blocks.
-pub fn refer(server: &Arc<Server>, portal: Portal, to: Option<MemberId>) -> Result<MemberId> {
+pub(crate) fn refer(
+    server: &Arc<Server>,
+    portal: Portal,
+    to: Option<MemberId>,
+) -> Result<MemberId> {
     let (own, member) = detour(server, portal)?;
     if to == Some(member) {
         ask_and_wait::<Likeness>(server, member, Call::Export(portal, Source::Like(own)))?;
@@ -184,7 +188,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
     detours.into_iter().map(|id| shorten(server, member, id)).fold(Ok(()), Result::and)
 }
 
-pub async fn reconcile_forever(server: Arc<Server>) -> Result<()> {
+pub(crate) async fn reconcile_forever(server: Arc<Server>) -> Result<()> {
     let (cluster, mut seen) = (server.membership()?, (0, Instant::now()));
     loop {
         let freed = server.store().stats().events.freed_portals;

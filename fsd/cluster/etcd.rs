@@ -30,7 +30,7 @@ const REFUSALS: [i32; 3] = [3, 7, 16];
 const AUTH_NOT_ENABLED: &str = "etcdserver: authentication is not enabled";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub(crate) struct Record {
     pub name: String,
     pub address: String,
     /// The fingerprint of its public key, which is also its identity.
@@ -38,38 +38,38 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn id(&self) -> MemberId {
+    pub(crate) fn id(&self) -> MemberId {
         member_id(Fingerprint(self.key))
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct CommitRecord {
+pub(crate) struct CommitRecord {
     at: u64,
     members: Vec<u64>,
 }
 
 impl CommitRecord {
-    pub fn new(at: Instant, members: impl Iterator<Item = MemberId>) -> Self {
+    pub(crate) fn new(at: Instant, members: impl Iterator<Item = MemberId>) -> Self {
         Self { at: at.0, members: members.map(|member| member.0).collect() }
     }
 
-    pub fn at(&self) -> Instant {
+    pub(crate) fn at(&self) -> Instant {
         Instant(self.at)
     }
 
-    pub fn members(&self) -> impl Iterator<Item = MemberId> {
+    pub(crate) fn members(&self) -> impl Iterator<Item = MemberId> {
         self.members.iter().copied().map(MemberId)
     }
 }
 
 /// A two-phase commit that etcd does not have is aborted.
-pub enum CommitState {
+pub(crate) enum CommitState {
     Open,
     Committed(CommitRecord),
 }
 
-pub struct Etcd {
+pub(crate) struct Etcd {
     endpoints: Vec<String>,
     prefix: String,
     options: ConnectOptions,
@@ -126,7 +126,7 @@ async fn keep_alive(client: &mut Client, lease: i64) -> Result<bool, etcd_client
 
 impl Etcd {
     /// There must be an endpoint.
-    pub fn new(
+    pub(crate) fn new(
         endpoints: Vec<String>,
         prefix: &str,
         options: ConnectOptions,
@@ -220,7 +220,7 @@ impl Etcd {
         Ok(self.call(|mut etcd| async move { etcd.txn(txn).await }).await?.succeeded())
     }
 
-    pub fn is_registered(&self) -> bool {
+    pub(crate) fn is_registered(&self) -> bool {
         self.lease.lock().is_some()
     }
 
@@ -231,17 +231,17 @@ impl Etcd {
         Ok(Some(PutOptions::new().with_lease(lease)))
     }
 
-    pub async fn members(&self) -> Result<Vec<Record>> {
+    pub(crate) async fn members(&self) -> Result<Vec<Record>> {
         self.below("members/").await?.iter().map(parse).collect()
     }
 
-    pub async fn live_members(&self) -> Result<Vec<Record>> {
+    pub(crate) async fn live_members(&self) -> Result<Vec<Record>> {
         self.below("live/").await?.iter().map(parse).collect()
     }
 
     /// Renews the lease, or notes that it has run out. A node that has fallen silent delays this
     /// for much less than the lease lasts.
-    pub async fn renew(&self) {
+    pub(crate) async fn renew(&self) {
         let Some(lease) = *self.lease.lock() else { return };
         let attempt = async |known: Option<Client>| match known {
             Some(mut client) => keep_alive(&mut client, lease).await,
@@ -267,7 +267,7 @@ impl Etcd {
     }
 
     /// Registers under a new lease, unless there is one. Fails with EEXIST if the name is not this server's.
-    pub async fn stay_registered(&self, me: &Record) -> Result<Vec<Record>> {
+    pub(crate) async fn stay_registered(&self, me: &Record) -> Result<Vec<Record>> {
         let members = self.members().await?;
         if self.is_registered() && members.contains(me) {
             return Ok(members);
@@ -323,24 +323,28 @@ impl Etcd {
     }
 
     /// Gives up the lease, and all that is under it.
-    pub async fn leave(&self) -> Result<()> {
+    pub(crate) async fn leave(&self) -> Result<()> {
         let Some(lease) = self.lease.lock().take() else { return Ok(()) };
         self.call(|mut etcd| async move { etcd.lease_revoke(lease).await }).await.map(drop)
     }
 
     /// Does nothing, and says so, if the member has its lease.
-    pub async fn forget(&self, name: &str) -> Result<bool> {
+    pub(crate) async fn forget(&self, name: &str) -> Result<bool> {
         let removal = TxnOp::delete(self.key(&format!("members/{name}")), None);
         self.change(is_absent(&self.key(&format!("live/{name}"))), [removal]).await
     }
 
-    pub async fn collector(&self) -> Result<Option<String>> {
+    pub(crate) async fn collector(&self) -> Result<Option<String>> {
         let pair = self.get(self.key("collector"), None).await?.pop();
         Ok(pair.map(|pair| String::from_utf8_lossy(pair.value()).into()))
     }
 
     /// Says whether `candidate` is the collector, which it becomes if nobody else is.
-    pub async fn elect(&self, candidate: &str, has_gone: impl Fn(&str) -> bool) -> Result<bool> {
+    pub(crate) async fn elect(
+        &self,
+        candidate: &str,
+        has_gone: impl Fn(&str) -> bool,
+    ) -> Result<bool> {
         let key = self.key("collector");
         match self.collector().await? {
             Some(holder) if has_gone(&holder) => self.resign(&holder).await?,
@@ -350,7 +354,7 @@ impl Etcd {
         self.change(is_absent(&key), [TxnOp::put(&*key, candidate, self.leased()?)]).await
     }
 
-    pub async fn resign(&self, holder: &str) -> Result<()> {
+    pub(crate) async fn resign(&self, holder: &str) -> Result<()> {
         let key = self.key("collector");
         self.change(has(&key, holder.as_bytes()), [TxnOp::delete(&*key, None)]).await.map(drop)
     }
@@ -359,20 +363,20 @@ impl Etcd {
         self.key(&format!("ballots/{:016x}/{}", txid.coordinator.0, txid.number))
     }
 
-    pub async fn open(&self, txid: Ballot) -> Result<()> {
+    pub(crate) async fn open(&self, txid: Ballot) -> Result<()> {
         let key = self.commit_key(txid);
         let is_new = self.change(is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
         require(is_new, Errno::EXIST)
     }
 
     /// Says whether the two-phase commit was still open, and so is committed.
-    pub async fn commit(&self, txid: Ballot, commitment: &CommitRecord) -> Result<bool> {
+    pub(crate) async fn commit(&self, txid: Ballot, commitment: &CommitRecord) -> Result<bool> {
         let key = self.commit_key(txid);
         self.change(has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
     }
 
     /// Removes a two-phase commit if it stands as it did. For an open one, that aborts it.
-    pub async fn remove(&self, txid: Ballot, commit_state: &CommitState) -> Result<bool> {
+    pub(crate) async fn remove(&self, txid: Ballot, commit_state: &CommitState) -> Result<bool> {
         let key = self.commit_key(txid);
         let value = if let CommitState::Committed(commitment) = commit_state {
             json(commitment)
@@ -382,11 +386,14 @@ impl Etcd {
         self.change(has(&key, &value), [TxnOp::delete(&*key, None)]).await
     }
 
-    pub async fn commit_state(&self, txid: Ballot) -> Result<Option<CommitState>> {
+    pub(crate) async fn commit_state(&self, txid: Ballot) -> Result<Option<CommitState>> {
         self.get(self.commit_key(txid), None).await?.first().map(commit_state).transpose()
     }
 
-    pub async fn commits_of(&self, coordinator: MemberId) -> Result<Vec<(Ballot, CommitState)>> {
+    pub(crate) async fn commits_of(
+        &self,
+        coordinator: MemberId,
+    ) -> Result<Vec<(Ballot, CommitState)>> {
         let pairs = self.below(&format!("ballots/{:016x}/", coordinator.0)).await?;
         let numbered = pairs.iter().filter_map(|pair| {
             Some((pair.key_str().ok()?.rsplit('/').next()?.parse().ok()?, pair))

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Whether the last attempt to reach something failed.
 #[derive(Default)]
-pub struct Health(AtomicBool);
+pub(crate) struct Health(AtomicBool);
 
 impl Health {
     /// Logs each change.
-    pub fn note(&self, name: &str, outcome: &Result<()>) {
+    pub(crate) fn note(&self, name: &str, outcome: &Result<()>) {
         match (self.0.swap(outcome.is_err(), Relaxed), outcome) {
             (false, Err(fault)) => {
                 tracing::warn!(error = fault.explanation(), "part of the cluster is away")
@@ -19,7 +19,7 @@ impl Health {
         }
     }
 
-    pub fn is_down(&self) -> bool {
+    pub(crate) fn is_down(&self) -> bool {
         self.0.load(Relaxed)
     }
 }

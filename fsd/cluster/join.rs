@@ -25,7 +25,7 @@ const RENEWAL: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Cluster")]
 #[group(id = "membership")]
-pub struct Args {
+pub(crate) struct Args {
     /// Join the cluster that this etcd keeps: its client URLs, with commas between. Needs --name and --listen
     #[arg(long, env = "GRANTA_FSD_CLUSTER", value_name = "ENDPOINTS", value_delimiter = ',', value_parser = parse_endpoints)]
     cluster: Vec<String>,
@@ -86,7 +86,7 @@ fn read(path: &Path) -> anyhow::Result<String> {
 }
 
 /// A cluster that has yet to be joined.
-pub struct Plan {
+pub(crate) struct Plan {
     etcd: Etcd,
     name: String,
     address: String,
@@ -94,7 +94,7 @@ pub struct Plan {
 
 impl Args {
     /// What is wrong with the flags, if anything is.
-    pub fn misuse(&self, listens: bool) -> Option<&'static str> {
+    pub(crate) fn misuse(&self, listens: bool) -> Option<&'static str> {
         let has_tls = self.etcd_ca.is_some() || self.etcd_cert.is_some();
         let faults = [
             (self.cluster.is_empty() && self.name.is_some(), "--name needs --cluster"),
@@ -114,7 +114,7 @@ impl Args {
         faults.into_iter().find_map(|(holds, words)| holds.then_some(words))
     }
 
-    pub fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<Plan>> {
+    pub(crate) fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<Plan>> {
         let Some((name, bound)) = self.name.zip(bound).filter(|_| !self.cluster.is_empty()) else {
             return Ok(None);
         };
@@ -157,7 +157,10 @@ impl Args {
 }
 
 /// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
-pub async fn join(server: &Arc<Server>, Plan { etcd, name, address }: Plan) -> anyhow::Result<()> {
+pub(crate) async fn join(
+    server: &Arc<Server>,
+    Plan { etcd, name, address }: Plan,
+) -> anyhow::Result<()> {
     let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
     let (members, two_phase, parts, moves, candidates, etcd_health) = Default::default();
     let runtime = tokio::runtime::Handle::current();
@@ -206,7 +209,7 @@ impl Membership {
     }
 
     /// Spares the others the wait for this server's lease to run out.
-    pub async fn leave(&self) {
+    pub(crate) async fn leave(&self) {
         let _ = tokio::time::timeout(RENEWAL, self.etcd.leave()).await;
     }
 }

@@ -17,7 +17,7 @@ use std::{
 };
 
 /// What a server keeps once it has joined a cluster.
-pub struct Membership {
+pub(crate) struct Membership {
     pub(super) me: Arc<Member>,
     pub(super) etcd: etcd::Etcd,
     pub(super) etcd_health: Health,
@@ -32,7 +32,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn id(&self) -> MemberId {
+    pub(crate) fn id(&self) -> MemberId {
         self.me.id
     }
 
@@ -96,7 +96,7 @@ impl Membership {
 }
 
 /// The cluster's state in a server, and its implementation of the `Cluster` trait.
-pub struct ClusterService {
+pub(crate) struct ClusterService {
     server: Weak<Server>,
     /// Empty unless fsd was started with `--cluster`.
     pub(super) membership: OnceLock<Membership>,
@@ -105,7 +105,7 @@ pub struct ClusterService {
 }
 
 impl ClusterService {
-    pub fn new(server: Weak<Server>) -> Self {
+    pub(crate) fn new(server: Weak<Server>) -> Self {
         Self { server, membership: OnceLock::new(), links: Mutex::default() }
     }
 
@@ -121,7 +121,7 @@ impl ClusterService {
 }
 
 /// Lets this layer write `server.membership()`.
-pub trait HasMembership {
+pub(crate) trait HasMembership {
     /// Fails with EHOSTDOWN on a lone server.
     fn membership(&self) -> Result<&Membership>;
 }

@@ -8,22 +8,22 @@
 //! it on if its fid is on another member ([`remote_fid`]), and otherwise passes it down. From below, there is
 //! only the `Cluster` trait of `services`, which [`service`] implements.
 
-pub mod calls;
-pub mod collector;
-pub mod credentials;
-pub mod edges;
-pub mod etcd;
-pub mod health;
-pub mod join;
-pub mod membership;
-pub mod moving;
-pub mod peer;
-pub mod purging;
-pub mod remote_fid;
-pub mod report;
-pub mod revoking;
-pub mod router;
-pub mod runtime;
-pub mod service;
-pub mod transactions;
-pub mod two_phase;
+pub(crate) mod calls;
+pub(crate) mod collector;
+pub(crate) mod credentials;
+pub(crate) mod edges;
+pub(crate) mod etcd;
+pub(crate) mod health;
+pub(crate) mod join;
+pub(crate) mod membership;
+pub(crate) mod moving;
+pub(crate) mod peer;
+pub(crate) mod purging;
+pub(crate) mod remote_fid;
+pub(crate) mod report;
+pub(crate) mod revoking;
+pub(crate) mod router;
+pub(crate) mod runtime;
+pub(crate) mod service;
+pub(crate) mod transactions;
+pub(crate) mod two_phase;

@@ -46,11 +46,11 @@ const QUICK: Duration = Duration::from_millis(500);
 
 /// Held through a move from this server.
 #[derive(Default)]
-pub struct Moves(Mutex<()>);
+pub(crate) struct Moves(Mutex<()>);
 
 /// What the new home is asked to do, on one connection.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub enum Step {
+pub(crate) enum Step {
     Begin {
         top: ObjectId,
         is_whole: bool,
@@ -73,7 +73,7 @@ pub enum Step {
 
 /// The new home's side of a move.
 #[derive(Default)]
-pub struct Receiver(Mutex<Progress>);
+pub(crate) struct Receiver(Mutex<Progress>);
 
 #[derive(Default)]
 struct Progress {
@@ -100,7 +100,12 @@ fn find(tx: &mut Txn<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Resul
 
 impl Receiver {
     /// This blocks.
-    pub fn take(&self, server: &Arc<Server>, caller: MemberId, step: Step) -> Result<ObjectId> {
+    pub(crate) fn take(
+        &self,
+        server: &Arc<Server>,
+        caller: MemberId,
+        step: Step,
+    ) -> Result<ObjectId> {
         let (Progress { top, load, making }, store) = (&mut *self.0.lock(), server.store());
         let own = |id| Portal { holder: caller, id };
         match step {
@@ -285,7 +290,12 @@ impl Sender<'_> {
 }
 
 /// This blocks.
-pub fn send_tree(server: &Arc<Server>, top: ObjectId, name: &[u8], cancel: &Cancel) -> Result<()> {
+pub(crate) fn send_tree(
+    server: &Arc<Server>,
+    top: ObjectId,
+    name: &[u8],
+    cancel: &Cancel,
+) -> Result<()> {
     let (cluster, name) = (server.membership()?, name.to_vec());
     let member = block(server, |server| async move { server.membership()?.named(&name).await })?;
     if member.id == cluster.id() {

@@ -35,16 +35,16 @@ use tokio::{
 use tokio_rustls::server::TlsStream;
 
 /// A member that has not answered a ping in this long is taken to be down.
-pub const SILENCE_MAX: Duration = Duration::from_secs(4);
+pub(crate) const SILENCE_MAX: Duration = Duration::from_secs(4);
 const PING_DELAY: Duration = Duration::from_secs(1);
 const HELLO_BYTES_MAX: usize = 256;
 const MESSAGE_BYTES_MAX: usize = 256 << 20;
 const IDLE_STREAMS_MAX: usize = 4;
 
-pub type PeerStream = Box<dyn Stream>;
+pub(crate) type PeerStream = Box<dyn Stream>;
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub enum Purpose {
+pub(crate) enum Purpose {
     Calls,
     /// 9P, on behalf of one client.
     Files,
@@ -57,7 +57,7 @@ struct Hello {
     purpose: Purpose,
 }
 
-pub struct Member {
+pub(crate) struct Member {
     pub id: MemberId,
     record: Mutex<Record>,
     idle: Mutex<Vec<PeerStream>>,
@@ -68,7 +68,10 @@ pub struct Member {
     pub is_reconciled: AtomicBool,
 }
 
-pub async fn send(stream: &mut impl Stream, message: &impl BorshSerialize) -> io::Result<()> {
+pub(crate) async fn send(
+    stream: &mut impl Stream,
+    message: &impl BorshSerialize,
+) -> io::Result<()> {
     let mut bytes = vec![0; 4];
     message.serialize(&mut bytes)?;
     let len = u32::try_from(bytes.len() - 4).map_err(io::Error::other)?;
@@ -90,7 +93,7 @@ async fn receive_up_to<T: BorshDeserialize>(
     }
 }
 
-pub async fn receive<T: BorshDeserialize>(stream: &mut impl Stream) -> io::Result<T> {
+pub(crate) async fn receive<T: BorshDeserialize>(stream: &mut impl Stream) -> io::Result<T> {
     receive_up_to(stream, MESSAGE_BYTES_MAX).await
 }
 
@@ -100,7 +103,7 @@ async fn exchange(stream: &mut PeerStream, call: &Call) -> io::Result<calls::Ans
 }
 
 impl Member {
-    pub fn new(record: Record) -> Arc<Self> {
+    pub(crate) fn new(record: Record) -> Arc<Self> {
         let (idle, health, exports, is_reconciled) = Default::default();
         Arc::new(Self {
             id: record.id(),
@@ -112,19 +115,19 @@ impl Member {
         })
     }
 
-    pub fn record(&self) -> Record {
+    pub(crate) fn record(&self) -> Record {
         self.record.lock().clone()
     }
 
-    pub fn update(&self, record: Record) {
+    pub(crate) fn update(&self, record: Record) {
         *self.record.lock() = record;
     }
 
-    pub fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         self.record().name
     }
 
-    pub fn down(&self, cause: impl std::fmt::Display) -> Fault {
+    pub(crate) fn down(&self, cause: impl std::fmt::Display) -> Fault {
         let Record { name, address, .. } = self.record();
         let down = Err(Fault::Described(
             Errno::HOSTDOWN,
@@ -135,13 +138,13 @@ impl Member {
     }
 
     /// Pings it if it is down, so that its return is noticed.
-    pub async fn probe(&self, keys: &Keys) {
+    pub(crate) async fn probe(&self, keys: &Keys) {
         if self.health.is_down() {
             let _ = self.call_briefly(keys, &Call::Ping).await;
         }
     }
 
-    pub async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<PeerStream> {
+    pub(crate) async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<PeerStream> {
         let Record { name, address, key } = self.record();
         let dialled = timeout(SILENCE_MAX, async {
             let stream = TcpStream::connect(address).await?;
@@ -183,7 +186,7 @@ impl Member {
     }
 
     /// For a call that the member answers at once.
-    pub async fn call_briefly(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
+    pub(crate) async fn call_briefly(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
         let answer = match timeout(SILENCE_MAX, self.call_unwatched(keys, call)).await {
             Ok(answer) => answer.map_err(|error| self.down(error))?,
             Err(_) => return Err(self.down(format!("no answer in {SILENCE_MAX:?}"))),
@@ -193,7 +196,7 @@ impl Member {
     }
 
     /// Waits for `work` for as long as the member answers pings.
-    pub async fn watching<T, E: std::fmt::Display>(
+    pub(crate) async fn watching<T, E: std::fmt::Display>(
         &self,
         keys: &Keys,
         work: impl Future<Output = Result<T, E>>,
@@ -214,11 +217,11 @@ impl Member {
     }
 
     /// The call may be carried out twice.
-    pub async fn call(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
+    pub(crate) async fn call(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
         self.watching(keys, self.call_unwatched(keys, call)).await
     }
 
-    pub async fn call_on(
+    pub(crate) async fn call_on(
         &self,
         keys: &Keys,
         stream: &mut PeerStream,
@@ -241,7 +244,7 @@ async fn identify(server: &Server, hello: &Hello, unique: &[u8]) -> Result<Arc<M
 
 /// Takes the greeting on a connection that has asked for [`PEER_PROTOCOL`]. Returns which member
 /// is calling and what for, or `None` if the caller has been refused.
-pub async fn accept(
+pub(crate) async fn accept(
     server: &Server,
     stream: &mut TlsStream<impl Stream>,
 ) -> io::Result<Option<(MemberId, Purpose)>> {

@@ -30,19 +30,19 @@ fn search<'a>(server: &'a Server, routes: &[Route], aliases: &[Alias]) -> Result
 }
 
 /// What others may call the files that this member has by these aliases. This blocks.
-pub fn trace(server: &Server, aliases: &[Alias]) -> Result<Vec<Alias>> {
+pub(crate) fn trace(server: &Server, aliases: &[Alias]) -> Result<Vec<Alias>> {
     Ok(search(server, &[], aliases)?.aliases()?)
 }
 
 /// This blocks.
-pub fn erase(server: &Server, aliases: &[Alias]) -> Result<Erasure> {
+pub(crate) fn erase(server: &Server, aliases: &[Alias]) -> Result<Erasure> {
     let subjects = search(server, &[], aliases)?.subjects()?;
     let Purge { files, obstacles, notes } = purge_subjects(server, &subjects, &Cancel::default())?;
     Ok((files, obstacles, notes))
 }
 
 /// Purges the `subjects` that `routes` name here, and whatever they have named elsewhere. This blocks.
-pub fn purge(
+pub(crate) fn purge(
     server: &Arc<Server>,
     routes: &[Route],
     subjects: &Subjects,

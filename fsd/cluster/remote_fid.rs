@@ -34,7 +34,7 @@ use std::sync::{
 const PATH_NAMES_MAX: usize = 256;
 
 /// One client's links.
-pub struct Links {
+pub(crate) struct Links {
     server: Arc<Server>,
     dialect: Dialect,
     msize: u32,
@@ -44,7 +44,7 @@ pub struct Links {
     unsynced: Mutex<HashMap<MemberId, Arc<Link>>>,
 }
 
-pub struct Link {
+pub(crate) struct Link {
     member: Arc<Member>,
     connection: Connection,
     last_fid: AtomicU32,
@@ -53,7 +53,7 @@ pub struct Link {
 }
 
 /// A fid of a link, which is clunked when this is dropped.
-pub struct LinkFid {
+pub(crate) struct LinkFid {
     pub link: Arc<Link>,
     pub fid: Fid,
     is_released: AtomicBool,
@@ -72,7 +72,7 @@ impl Drop for LinkFid {
 }
 
 impl LinkFid {
-    pub fn on(link: &Arc<Link>) -> Self {
+    pub(crate) fn on(link: &Arc<Link>) -> Self {
         let fid = Fid(link.last_fid.fetch_add(1, Relaxed));
         if fid == Fid::NONE {
             link.connection.close();
@@ -81,18 +81,18 @@ impl LinkFid {
     }
 
     /// Notes that the member does not have the fid.
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         self.is_released.store(true, Relaxed);
     }
 }
 
 impl Links {
-    pub fn new(server: Arc<Server>, dialect: Dialect, msize: u32) -> Self {
+    pub(crate) fn new(server: Arc<Server>, dialect: Dialect, msize: u32) -> Self {
         let (table, dialling, unsynced) = Default::default();
         Self { server, dialect, msize, table, dialling, unsynced }
     }
 
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         self.table.lock().values().for_each(|link| link.connection.close());
     }
 
@@ -126,7 +126,7 @@ impl Links {
     }
 
     /// Sends a request at the first poll. Fails if the member does, or refuses.
-    pub async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
+    pub(crate) async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
         let answered =
             link.member.watching(self.server.grants().keys(), link.connection.call(request)).await;
         let frame = answered.inspect_err(|_| link.connection.close())?;
@@ -161,16 +161,16 @@ impl Links {
     }
 
     /// An earlier link that has been lost stays, so that the next sync tells of it.
-    pub fn note_change(&self, link: &Arc<Link>) {
+    pub(crate) fn note_change(&self, link: &Arc<Link>) {
         self.unsynced.lock().entry(link.member.id).or_insert_with(|| link.clone());
     }
 
-    pub fn has_unsynced(&self) -> bool {
+    pub(crate) fn has_unsynced(&self) -> bool {
         !self.unsynced.lock().is_empty()
     }
 
     /// Makes durable all that has gone through the links.
-    pub async fn sync(&self) -> Result<()> {
+    pub(crate) async fn sync(&self) -> Result<()> {
         let (links, request) = (
             std::mem::take(&mut *self.unsynced.lock()),
             Request::Fsync { fid: Fid::NONE, datasync: Some(0) },
@@ -203,7 +203,7 @@ struct State {
     qids: Option<[u64; 2]>,
 }
 
-pub struct RemoteFid {
+pub(crate) struct RemoteFid {
     pub links: Arc<Links>,
     pub credentials: PeerCredentials,
     /// Whether it is one of the files in a `.granta`.
@@ -216,7 +216,7 @@ pub struct RemoteFid {
 
 impl RemoteFid {
     /// What lies just beyond a crossing. The member is not asked yet.
-    pub fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
+    pub(crate) fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
         let (credentials, state) = (
             PeerCredentials::new(&links.server, holder, crossing)?,
             State { member: crossing.member, bound: None, usage: Usage::Unopened, qids: None },
@@ -231,12 +231,12 @@ impl RemoteFid {
         })
     }
 
-    pub fn reopen(&self, reads: bool, writes: bool, syncs: bool) {
+    pub(crate) fn reopen(&self, reads: bool, writes: bool, syncs: bool) {
         self.state.lock().usage = Usage::Moved { reads, writes, syncs };
     }
 
     /// What a fid is that has been walked from this one, by a name or by none.
-    pub fn child(&self, bound: LinkFid, step: Option<(Name<'_>, QId)>) -> Self {
+    pub(crate) fn child(&self, bound: LinkFid, step: Option<(Name<'_>, QId)>) -> Self {
         let (mut path, mut qids) = (self.path.clone(), self.state.lock().qids);
         match (step, &mut path, &mut qids) {
             (None | Some((b"" | b".", _)), ..) | (_, None, _) => {}
@@ -258,7 +258,7 @@ impl RemoteFid {
     }
 
     /// Notes that the fid has state which a new link could not be given, and whether it is still on the same file.
-    pub fn note_open(&self, writes: bool, is_elsewhere: bool) {
+    pub(crate) fn note_open(&self, writes: bool, is_elsewhere: bool) {
         let state = &mut *self.state.lock();
         state.usage = Usage::Open;
         state.qids = if is_elsewhere { Some([0, 1]) } else { state.qids };
@@ -266,17 +266,17 @@ impl RemoteFid {
     }
 
     /// Whether it is the portal's target itself, whose name is this server's.
-    pub fn is_top(&self) -> bool {
+    pub(crate) fn is_top(&self) -> bool {
         self.credentials.path.is_empty()
             && self.state.lock().qids.is_none_or(|[top, own]| top == own)
     }
 
     /// Whether the member has anything to do at its clunk.
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.state.lock().usage == Usage::Open
     }
 
-    pub async fn bound(&self) -> Result<Arc<LinkFid>> {
+    pub(crate) async fn bound(&self) -> Result<Arc<LinkFid>> {
         let current =
             || self.state.lock().bound.clone().filter(|bound| !bound.link.connection.is_closed());
         if let Some(bound) = current() {
@@ -311,7 +311,7 @@ impl RemoteFid {
     }
 
     /// Also returns the qid of what was attached.
-    pub async fn bind(&self) -> Result<(Arc<LinkFid>, QId)> {
+    pub(crate) async fn bind(&self) -> Result<(Arc<LinkFid>, QId)> {
         let (usage, known) = {
             let state = self.state.lock();
             (state.usage, state.qids)

@@ -19,7 +19,7 @@ use granta_wire::{Errno, report};
 use std::sync::Arc;
 
 /// Asks etcd and every member. This blocks.
-pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
+pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
     block(server, |server| async move {
         let (cluster, keys) = (server.membership()?, server.grants().keys());
         let etcd = &cluster.etcd;
@@ -62,7 +62,7 @@ pub fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Clu
 }
 
 /// This blocks.
-pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
+pub(crate) fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
     block(server, |server| async move {
         let cluster = server.membership()?;
         cluster.learn(cluster.etcd.members().await?);
@@ -86,7 +86,7 @@ pub fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
 }
 
 /// Each gauge's name, help and value.
-pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
+pub(crate) fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
     let cluster = server.membership().ok();
     let members = cluster.map(Membership::all).unwrap_or_default();
     let down = members.iter().filter(|member| member.health.is_down()).count();
@@ -110,7 +110,7 @@ pub fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> {
     ]
 }
 
-pub fn conditions(server: &Server) -> Vec<Condition> {
+pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
     let Ok(cluster) = server.membership() else { return Vec::new() };
     let conditions = [
         (cluster.etcd_health.is_down(), "etcd cannot be used"),

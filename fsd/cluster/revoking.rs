@@ -19,14 +19,14 @@ use granta_wire::{Errno, control::Which};
 use std::sync::Arc;
 
 /// The other member that has made a grant, if one has.
-pub fn maker(server: &Server, which: &Which) -> Option<MemberId> {
+pub(crate) fn maker(server: &Server, which: &Which) -> Option<MemberId> {
     let cluster = server.membership().ok()?;
     let members = cluster.all().into_iter().map(|member| member.id);
     numbers::maker(which, members).filter(|&id| id != cluster.id())
 }
 
 /// Has another member revoke a grant, for this one's administrator. This blocks.
-pub fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Result<()> {
+pub(crate) fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Result<()> {
     let member = block(server, |server| async move { server.membership()?.member(maker).await })?;
     ensure_current(server, &member)?;
     let word = match which {
@@ -37,7 +37,7 @@ pub fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Result<()> {
 }
 
 /// Whether a member's administrator could have made a grant, by way of an edge that it holds.
-fn is_within_reach(
+fn could_have_made(
     tx: &mut Txn<'_>,
     holder: MemberId,
     grant: &Grant,
@@ -59,10 +59,10 @@ fn is_within_reach(
 }
 
 /// This blocks.
-pub fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
+pub(crate) fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
     let id = numbers::identify(server.grants().keys(), &Which::parse(word).or(Err(Errno::PROTO))?)?;
     let is_revoked = server.store().run(|tx| match grant::find(tx, id)? {
-        Some(grant) if is_within_reach(tx, caller, &grant)? => grant::revoke(tx, id).map(|()| true),
+        Some(grant) if could_have_made(tx, caller, &grant)? => grant::revoke(tx, id).map(|()| true),
         _ => Ok(false),
     })?;
     if !is_revoked {

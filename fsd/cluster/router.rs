@@ -40,14 +40,14 @@ use std::{
 const LOCK_POLL_MAX: Duration = Duration::from_millis(50);
 
 /// A request that is on its way. Its first poll sends it, if its fids are bound.
-pub struct Forward {
+pub(crate) struct Forward {
     pub work: BoxFuture<'static, Result<Delivery>>,
     pub cancel: Cancel,
     pub is_lock_wait: bool,
 }
 
 /// A reply with any tag, and the fid that the request has made.
-pub struct Delivery {
+pub(crate) struct Delivery {
     pub frame: Bytes,
     pub made: Option<(Fid, Handle)>,
 }
@@ -178,7 +178,7 @@ fn is_about_name(request: &Request<'_>) -> bool {
 
 /// Stands in for [`dispatch::handle`] on a server that has been in a cluster. Returns `None` if
 /// it has written the reply, and otherwise the work that will get one from another member.
-pub fn route(
+pub(crate) fn route(
     session: &mut Session,
     call: &mut Call<'_>,
     request: &Request<'_>,

@@ -6,7 +6,7 @@ use granta_wire::Errno;
 use std::sync::Arc;
 
 /// Runs `work` and waits for it, on a thread that may block.
-pub fn block<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+pub(crate) fn block<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     server: &Arc<Server>,
     work: impl FnOnce(Arc<Server>) -> F,
 ) -> Result<T> {
@@ -17,7 +17,7 @@ pub fn block<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
 }
 
 /// Runs `work`, which may block, and waits for it without blocking.
-pub async fn unblock<T: Send + 'static>(
+pub(crate) async fn unblock<T: Send + 'static>(
     server: &Arc<Server>,
     work: impl FnOnce(&Arc<Server>) -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -27,7 +27,7 @@ pub async fn unblock<T: Send + 'static>(
 
 /// In a debug build, lets a test hold a protocol at one of its steps: for as long as the folder
 /// `GRANTA_WAYPOINTS` has a file of the step's name. This blocks.
-pub fn pause_point(step: &str) {
+pub(crate) fn pause_point(step: &str) {
     let folder = std::env::var_os("GRANTA_WAYPOINTS").filter(|_| cfg!(debug_assertions));
     let Some(file) = folder.map(|folder| std::path::Path::new(&folder).join(step)) else { return };
     if file.exists() && std::fs::write(file.with_extension("reached"), "").is_ok() {

@@ -31,25 +31,25 @@ const LOST: Fault = Fault::Explained(
 );
 
 #[derive(Default)]
-pub struct Parts {
+pub(crate) struct Parts {
     /// Each with the object that it was first entered by.
     drafts: Mutex<HashMap<Ballot, (Arc<Draft>, ObjectId)>>,
     joining: Mutex<()>,
 }
 
 impl Parts {
-    pub fn remove(&self, txid: Ballot) -> Option<(Arc<Draft>, ObjectId)> {
+    pub(crate) fn remove(&self, txid: Ballot) -> Option<(Arc<Draft>, ObjectId)> {
         self.drafts.lock().remove(&txid)
     }
 }
 
 /// The coordinator's own part.
-pub fn draft_of(txid: Ballot) -> DraftId {
+pub(crate) fn draft_of(txid: Ballot) -> DraftId {
     DraftId(txid.number)
 }
 
 /// The transaction that a draft of this server is part of.
-pub fn txid_of(server: &Server, id: DraftId) -> Result<Ballot> {
+pub(crate) fn txid_of(server: &Server, id: DraftId) -> Result<Ballot> {
     let cluster = server.membership()?;
     let drafts = cluster.parts.drafts.lock();
     let joined = drafts.iter().find(|(_, (draft, _))| draft.id() == id).map(|(txid, _)| *txid);
@@ -57,7 +57,7 @@ pub fn txid_of(server: &Server, id: DraftId) -> Result<Ballot> {
 }
 
 /// This server's view in a transaction that has come through a portal. Fails with the job that joins it, if need be.
-pub fn view(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<View> {
+pub(crate) fn view(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<View> {
     let cluster = server.membership()?;
     if txid.coordinator == cluster.id() {
         return Ok(server.transactions().draft(draft_of(txid))?.view());
@@ -92,13 +92,13 @@ fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
 }
 
 /// Prepares this server's part, or returns the path of a conflict. This blocks.
-pub fn prepare(server: &Server, txid: Ballot) -> Result<Option<String>> {
+pub(crate) fn prepare(server: &Server, txid: Ballot) -> Result<Option<String>> {
     let (draft, top) = server.membership()?.parts.remove(txid).ok_or(LOST)?;
     Ok(draft.pledge(server.store(), txid)?.map(|trail| path_from(top, &trail)))
 }
 
 /// Commits a transaction of this server's that others have joined, or returns the path of a conflict. This blocks.
-pub fn commit(
+pub(crate) fn commit(
     server: &Arc<Server>,
     draft: Arc<Draft>,
     top: ObjectId,

@@ -41,7 +41,7 @@ use tokio::{sync::Notify, time::sleep};
 const POLL: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct TwoPhase {
+pub(crate) struct TwoPhase {
     /// Those that this server is coordinating.
     active: Mutex<HashSet<Ballot>>,
     prepared: Notify,
@@ -49,7 +49,7 @@ pub struct TwoPhase {
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub enum Action {
+pub(crate) enum Action {
     /// The member's part of the transaction that the two-phase commit is named after.
     Commit,
     Snapshot(Vec<u8>),
@@ -57,7 +57,7 @@ pub enum Action {
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
-pub enum Vote {
+pub(crate) enum Vote {
     /// With the earliest time that it can bear, and for a verdict its size and its border.
     For(Instant, u64, Border),
     /// With the path.
@@ -65,7 +65,7 @@ pub enum Vote {
 }
 
 /// This blocks.
-pub fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Result<Vote> {
+pub(crate) fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Result<Vote> {
     let (store, mut verdict) = (server.store(), Default::default());
     let done = match action {
         Action::Commit => transactions::prepare(server, txid),
@@ -89,7 +89,7 @@ pub fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Result<Vot
 }
 
 /// This blocks.
-pub fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Result<()> {
+pub(crate) fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Result<()> {
     pause_point("told");
     server.membership()?.parts.remove(txid);
     let posts = server.mounts().posts();
@@ -101,7 +101,7 @@ pub fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Result<()> 
 }
 
 /// This blocks.
-pub fn new_txid(server: &Server) -> Result<Ballot> {
+pub(crate) fn new_txid(server: &Server) -> Result<Ballot> {
     Ok(Ballot {
         coordinator: server.membership()?.id(),
         number: server.store().run(portal::reserve)?.0,
@@ -110,7 +110,7 @@ pub fn new_txid(server: &Server) -> Result<Ballot> {
 
 /// Carries a two-phase commit through, and returns the time of its commit. `check_vote` sees each vote, and at the end
 /// none, and can refuse. An EIO means that the outcome is not known. This blocks.
-pub fn coordinate(
+pub(crate) fn coordinate(
     server: &Arc<Server>,
     txid: Ballot,
     actions: BTreeMap<MemberId, Action>,
@@ -179,7 +179,7 @@ fn commit(server: &Arc<Server>, txid: Ballot, commitment: CommitRecord) -> Resul
 }
 
 /// Learns from etcd what has become of what this server has prepared, if nobody tells it.
-pub async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
+pub(crate) async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
         while let Some((txid, _)) = doubt::current(server.store()) {
@@ -201,7 +201,7 @@ pub async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
 }
 
 /// Removes from etcd the two-phase commits that this server has left there.
-pub async fn clean_up_commits(server: Arc<Server>) -> Result<()> {
+pub(crate) async fn clean_up_commits(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
         if clean_up(&server).await.is_ok_and(|is_done| is_done) {
@@ -247,7 +247,7 @@ fn suggest_local(fault: Fault) -> Fault {
 }
 
 /// Makes a snapshot on every member, between the same two commits on all. This blocks.
-pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
+pub(crate) fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
     let create = || {
         let members =
             block(server, |server| async move { server.membership()?.etcd.members().await })?;
@@ -259,7 +259,10 @@ pub fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snapshot> {
 }
 
 /// This server's own goes last, so that it can be tried again. This blocks.
-pub fn delete_snapshot(server: &Arc<Server>, Snapshot { name, made, .. }: &Snapshot) -> Result<()> {
+pub(crate) fn delete_snapshot(
+    server: &Arc<Server>,
+    Snapshot { name, made, .. }: &Snapshot,
+) -> Result<()> {
     let (cluster, call) = (server.membership()?, || Call::DeleteSnapshot(name.clone(), *made));
     let known = block(server, |server| async move { server.membership()?.etcd.members().await })
         .map_err(suggest_local)?;

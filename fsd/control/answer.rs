@@ -15,7 +15,7 @@ type Render = Box<dyn FnOnce(Option<String>) -> Vec<u8> + Send>;
 
 /// What a handler has to report. If it sets nothing, the answer is `{}`, or only an `error`.
 #[derive(Default)]
-pub struct Answer(Option<Render>);
+pub(crate) struct Answer(Option<Render>);
 
 #[derive(Serialize)]
 struct WithError<T> {
@@ -30,17 +30,17 @@ impl Answer {
     ///
     /// The commands of version 0.1.0 pass an [`Outcome`]. That type cannot grow, so a later command
     /// passes one of its own.
-    pub fn set(&mut self, fields: impl Serialize + Send + 'static) {
+    pub(crate) fn set(&mut self, fields: impl Serialize + Send + 'static) {
         self.0 = Some(Box::new(|error| json(&WithError { error, fields })));
     }
 
     /// Like [`Self::set`], for fields that already say what went wrong. No `error` is added.
-    pub fn set_verbatim(&mut self, fields: impl Serialize + Send + 'static) {
+    pub(crate) fn set_verbatim(&mut self, fields: impl Serialize + Send + 'static) {
         self.0 = Some(Box::new(move |_| json(&fields)));
     }
 
     /// Makes this what `ctl` reads as, and passes on `done`, which is how the command ended.
-    pub fn publish(self, ctl: &Ctl, done: Result<()>) -> Result<()> {
+    pub(crate) fn publish(self, ctl: &Ctl, done: Result<()>) -> Result<()> {
         let error = done.as_ref().err().map(Fault::explanation);
         ctl.unread().replace(match self.0 {
             Some(render) => render(error),
@@ -50,7 +50,7 @@ impl Answer {
     }
 
     /// Like [`Self::publish`], ahead of a stream. If nothing has been set, the stream comes first.
-    pub fn publish_if_set(self, ctl: &Ctl) {
+    pub(crate) fn publish_if_set(self, ctl: &Ctl) {
         ctl.unread().replace(self.0.map_or_else(Vec::new, |render| render(None)));
     }
 }

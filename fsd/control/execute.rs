@@ -22,7 +22,7 @@ use granta_wire::{
 };
 
 /// Carries out one command, unless the bytes belong to the stream of an earlier one.
-pub fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> Result<()> {
+pub(crate) fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8]) -> Result<()> {
     if let Written::Taken(job) = ctl.offer(call.server, bytes) {
         call.reply_after = job;
         return Ok(());

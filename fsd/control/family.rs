@@ -14,7 +14,7 @@ use serde::Serialize;
 use std::{borrow::Cow, sync::Arc};
 
 /// One parsed command of a family, such as `snapshot create daily`. Most families are an enum.
-pub trait Family: Clone + Send + Sync + 'static {
+pub(crate) trait Family: Clone + Send + Sync + 'static {
     /// One usage line for each verb, such as `"delete PATH"`. Its first word is the verb, and
     /// decides which lines come to this family.
     const USAGES: &[&str];
@@ -49,7 +49,7 @@ pub trait Family: Clone + Send + Sync + 'static {
 type Work = Box<dyn FnOnce(&Arc<Server>, &Cancel, &mut Answer) -> Result<()> + Send>;
 
 /// What is left of a command when its handler returns.
-pub enum Next {
+pub(crate) enum Next {
     /// Nothing: the write is answered at once.
     Done,
     /// The write is answered after this has run, on a thread that may block.
@@ -59,20 +59,20 @@ pub enum Next {
 }
 
 impl Next {
-    pub fn background(
+    pub(crate) fn background(
         work: impl FnOnce(&Arc<Server>, &Cancel, &mut Answer) -> Result<()> + Send + 'static,
     ) -> Self {
         Self::Background(Box::new(work))
     }
 
     /// Has the write answered once every change so far is durable.
-    pub fn sync() -> Self {
+    pub(crate) fn sync() -> Self {
         Self::background(|server, _, _| Ok(server.store().sync()?))
     }
 }
 
 /// One attempt at one command.
-pub struct Invocation<'a, 'call> {
+pub(crate) struct Invocation<'a, 'call> {
     call: &'a mut Call<'call>,
     /// The open `ctl`.
     handle: &'a Handle,
@@ -92,32 +92,32 @@ impl<'a, 'call> Invocation<'a, 'call> {
         Self { call, handle, start, gate, answer }
     }
 
-    pub fn server(&self) -> &'call Arc<Server> {
+    pub(crate) fn server(&self) -> &'call Arc<Server> {
         self.call.server
     }
 
     /// Who has opened the `ctl`.
-    pub fn user(&self) -> &'a Arc<Attachment> {
+    pub(crate) fn user(&self) -> &'a Arc<Attachment> {
         &self.handle.attachment
     }
 
     /// The directory whose `ctl` this is. Relative paths start there.
-    pub fn start(&self) -> ObjectId {
+    pub(crate) fn start(&self) -> ObjectId {
         self.start
     }
 
-    pub fn gate(&self) -> &Arc<Gate> {
+    pub(crate) fn gate(&self) -> &Arc<Gate> {
         &self.gate
     }
 
     /// See [`Answer::set`].
-    pub fn answer(&mut self, fields: impl Serialize + Send + 'static) {
+    pub(crate) fn answer(&mut self, fields: impl Serialize + Send + 'static) {
         self.answer.set(fields);
     }
 
     /// Runs `work` as one atomic step of the store. It may be started several times. The step is
     /// undone if it fails, or if the command has not passed its check by the end of it.
-    pub fn step<T>(
+    pub(crate) fn step<T>(
         &mut self,
         mut work: impl FnMut(&mut Context<'_, '_>, &Gate) -> Result<T>,
     ) -> Result<T> {
@@ -155,7 +155,7 @@ impl<F: Family> Parsed for F {
 }
 
 /// The refusal of a command that is given in a transaction, or in the past.
-pub const PRESENT_ONLY: Fault = Fault::Explained(
+pub(crate) const PRESENT_ONLY: Fault = Fault::Explained(
     Errno::XDEV,
     "that can be done only in the present, and outside a transaction",
 );
@@ -163,13 +163,13 @@ pub const PRESENT_ONLY: Fault = Fault::Explained(
 type Parser = fn(&[&[u8]]) -> Result<Option<Box<dyn Parsed>>, BadCommand>;
 
 /// A row of the table of families.
-pub struct Syntax {
+pub(crate) struct Syntax {
     pub(super) usages: &'static [&'static str],
     pub(super) parse: Parser,
 }
 
 impl Syntax {
-    pub const fn of<F: Family>() -> Self {
+    pub(crate) const fn of<F: Family>() -> Self {
         Self {
             usages: F::USAGES,
             parse: |words| Ok(F::parse(words)?.map(|command| Box::new(command) as _)),
@@ -178,6 +178,6 @@ impl Syntax {
 }
 
 /// A word as text, for the parsers of values. Bytes that are not UTF-8 are replaced.
-pub fn text(word: &[u8]) -> Cow<'_, str> {
+pub(crate) fn text(word: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(word)
 }

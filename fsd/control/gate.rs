@@ -27,7 +27,7 @@ use std::sync::{
 type Rule = Box<dyn Fn(&Attachment) -> Result<()> + Send + Sync>;
 
 /// The rights check of one command. It is shared with the command's background work.
-pub struct Gate {
+pub(crate) struct Gate {
     rule: Rule,
     has_passed: AtomicBool,
 }
@@ -38,20 +38,25 @@ impl Gate {
     }
 
     /// Checks the command against the authority of `user`.
-    pub fn check(&self, user: &Attachment) -> Result<()> {
+    pub(crate) fn check(&self, user: &Attachment) -> Result<()> {
         let verdict = (self.rule)(user);
         self.has_passed.store(verdict.is_ok(), Relaxed);
         verdict
     }
 
     /// Walks `path` from `start`, and checks the command against the authority that is left there.
-    pub fn resolve(&self, cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
+    pub(crate) fn resolve(
+        &self,
+        cx: &mut Context<'_, '_>,
+        start: ObjectId,
+        path: &[u8],
+    ) -> Result<Place> {
         let place = walk::resolve(cx, start, path)?;
         self.check(&cx.attachment).map(|()| place)
     }
 
     /// Like [`Self::resolve`], for the directory that a path's last name is in. Returns that name too.
-    pub fn resolve_parent<'p>(
+    pub(crate) fn resolve_parent<'p>(
         &self,
         cx: &mut Context<'_, '_>,
         start: ObjectId,
@@ -67,7 +72,7 @@ impl Gate {
 
     /// Runs `work` as one step, from background work. The step is undone unless the command has
     /// passed its check by then. This blocks.
-    pub fn run<T>(
+    pub(crate) fn run<T>(
         &self,
         server: &Server,
         user: &Arc<Attachment>,

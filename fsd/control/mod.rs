@@ -5,9 +5,9 @@
 //! it, and [`gate`] makes sure that its rights are checked on the way. `families/mod.rs` says how to
 //! add a command.
 
-pub mod answer;
-pub mod execute;
-pub mod families;
-pub mod family;
-pub mod gate;
-pub mod shared;
+pub(crate) mod answer;
+pub(crate) mod execute;
+pub(crate) mod families;
+pub(crate) mod family;
+pub(crate) mod gate;
+pub(crate) mod shared;

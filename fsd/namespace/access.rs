@@ -9,15 +9,15 @@ use granta_store::{
 };
 use granta_wire::Errno;
 
-pub const SETUID: u16 = 0o4000;
-pub const SETGID: u16 = 0o2000;
-pub const STICKY: u16 = 0o1000;
+pub(crate) const SETUID: u16 = 0o4000;
+pub(crate) const SETGID: u16 = 0o2000;
+pub(crate) const STICKY: u16 = 0o1000;
 
-pub fn owns(cx: &Context<'_, '_>, attr: &Attr) -> bool {
+pub(crate) fn owns(cx: &Context<'_, '_>, attr: &Attr) -> bool {
     cx.attachment.is_superuser() || cx.attachment.uid == attr.meta.uid
 }
 
-pub fn allows(
+pub(crate) fn allows(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
     attr: &Attr,
@@ -36,7 +36,7 @@ pub fn allows(
     }
 }
 
-pub fn check(
+pub(crate) fn check(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
     attr: &Attr,
@@ -45,7 +45,11 @@ pub fn check(
     require(allows(cx, id, attr, wanted)?, Errno::ACCESS)
 }
 
-pub fn directory(cx: &mut Context<'_, '_>, index: ObjectId, wanted: Permission) -> Result<()> {
+pub(crate) fn directory(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    wanted: Permission,
+) -> Result<()> {
     if cx.attachment.is_superuser() {
         return Ok(());
     }
@@ -54,12 +58,12 @@ pub fn directory(cx: &mut Context<'_, '_>, index: ObjectId, wanted: Permission) 
 }
 
 /// Checks that the user may add and remove names in a directory.
-pub fn entries(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<()> {
+pub(crate) fn entries(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<()> {
     directory(cx, index, Permission::WRITE | Permission::EXECUTE)
 }
 
 /// Checks that the user may take an edge out of its directory.
-pub fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
+pub(crate) fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     if cx.attachment.is_superuser() {
         return Ok(());
     }
@@ -73,6 +77,6 @@ pub fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
 }
 
 /// A file's mode once it has changed hands or contents. Without group execute, setgid is no privilege.
-pub fn without_privileges(mode: u16) -> u16 {
+pub(crate) fn without_privileges(mode: u16) -> u16 {
     mode & !(SETUID | if mode & 0o010 != 0 { SETGID } else { 0 })
 }

@@ -5,8 +5,8 @@ use crate::base::fault::Result;
 use granta_store::{Gid, ObjectId, object::Attr, xattr};
 use granta_wire::Errno;
 
-pub const ACCESS: &[u8] = b"system.posix_acl_access";
-pub const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
+pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 
 /// In the order in which entries must come.
@@ -28,10 +28,10 @@ struct Entry {
 }
 
 #[derive(Clone)]
-pub struct Acl(Vec<Entry>);
+pub(crate) struct Acl(Vec<Entry>);
 
 impl Acl {
-    pub fn parse(value: &[u8]) -> Result<Self> {
+    pub(crate) fn parse(value: &[u8]) -> Result<Self> {
         use Tag::*;
         let entry = |&[t0, t1, p0, p1, ref id @ ..]: &[u8; 8]| {
             let tags = [Owner, User, OwningGroup, Group, Mask, Other];
@@ -50,7 +50,7 @@ impl Acl {
         if valid { Ok(Self(entries)) } else { Err(Errno::INVAL.into()) }
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut value = VERSION.to_vec();
         for entry in &self.0 {
             value.extend(
@@ -73,17 +73,25 @@ impl Acl {
         xattr::get(cx.tx, id, name)?.map(|value| Self::parse(&value)).transpose()
     }
 
-    pub fn access(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<Option<Self>> {
+    pub(crate) fn access(
+        cx: &mut Context<'_, '_>,
+        id: ObjectId,
+        attr: &Attr,
+    ) -> Result<Option<Self>> {
         Self::load(cx, id, attr, ACCESS)
     }
 
     /// What a directory gives to the objects made in it.
-    pub fn default(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<Option<Self>> {
+    pub(crate) fn default(
+        cx: &mut Context<'_, '_>,
+        id: ObjectId,
+        attr: &Attr,
+    ) -> Result<Option<Self>> {
         Self::load(cx, id, attr, DEFAULT)
     }
 
     /// Whether the permission bits alone say the same.
-    pub fn is_plain(&self) -> bool {
+    pub(crate) fn is_plain(&self) -> bool {
         self.0.len() == 3
     }
 
@@ -96,12 +104,12 @@ impl Acl {
             .map(|(_, shift)| shift)
     }
 
-    pub fn mode(&self) -> u16 {
+    pub(crate) fn mode(&self) -> u16 {
         self.0.iter().filter_map(|entry| Some(entry.permission << self.shift(entry.tag)?)).sum()
     }
 
     #[must_use]
-    pub fn with_mode(&self, mode: u16) -> Self {
+    pub(crate) fn with_mode(&self, mode: u16) -> Self {
         let permission = |entry: &Entry| {
             self.shift(entry.tag).map_or(entry.permission, |shift| mode >> shift & 7)
         };
@@ -109,7 +117,7 @@ impl Acl {
     }
 
     /// Decides for a user who is not the owner.
-    pub fn allows(
+    pub(crate) fn allows(
         &self,
         cx: &Context<'_, '_>,
         owning_group: Gid,

@@ -31,7 +31,7 @@ use granta_wire::{
 };
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-pub enum Credential {
+pub(crate) enum Credential {
     None,
     Capability(Capability),
     PeerClient(PeerClient),
@@ -39,7 +39,7 @@ pub enum Credential {
 
 /// Attaches what `path` names below the credential's object, or without one below the root. If the way
 /// there comes to a portal, this attaches that, and says what is left to do.
-pub fn attach(
+pub(crate) fn attach(
     call: &mut Call<'_>,
     mut attachment: Attachment,
     credential: &Credential,
@@ -95,7 +95,7 @@ pub fn attach(
 }
 
 /// A client of another member, as that member describes it.
-pub struct PeerClient {
+pub(crate) struct PeerClient {
     /// The member that it has come through.
     pub member: MemberId,
     /// That member's portal, whose export here is the root. `None` for the collector's tree.
@@ -112,7 +112,7 @@ pub struct PeerClient {
 }
 
 /// The rest of an attach, which is another server's to do.
-pub struct RemoteAttach {
+pub(crate) struct RemoteAttach {
     pub crossing: Crossing,
     pub path: Vec<u8>,
     pub wants_empty: bool,

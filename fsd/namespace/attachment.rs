@@ -12,7 +12,7 @@ use granta_wire::{Dialect, NO_UID, capability::Rights};
 use std::sync::Arc;
 
 #[derive(Clone)]
-pub struct Attachment {
+pub(crate) struct Attachment {
     pub uid: Uid,
     pub dialect: Dialect,
     pub origin: Origin,
@@ -35,7 +35,7 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub fn new(uid: Uid, dialect: Dialect, origin: Origin, client: Arc<Client>) -> Self {
+    pub(crate) fn new(uid: Uid, dialect: Dialect, origin: Origin, client: Arc<Client>) -> Self {
         let authority = Authority::inherent(Rights::ALL);
         Self {
             uid,
@@ -56,7 +56,7 @@ impl Attachment {
 
     /// The same for the user that a mount names in a request, who is heeded wherever no grant has
     /// fixed another.
-    pub fn claimed_by(self: &Arc<Self>, uid: u32) -> Arc<Self> {
+    pub(crate) fn claimed_by(self: &Arc<Self>, uid: u32) -> Arc<Self> {
         let heeds = |own: &Self| uid != NO_UID && own.authority.uid.is_none() && own.uid.0 != uid;
         if !heeds(self) && !heeds(self.top()) {
             return self.clone();
@@ -70,12 +70,12 @@ impl Attachment {
     }
 
     /// The directory that `/` and `..` stop at.
-    pub fn root(&self) -> ObjectId {
+    pub(crate) fn root(&self) -> ObjectId {
         self.root
     }
 
     /// What decides which transactions this attachment can see.
-    pub fn principal(&self) -> Principal {
+    pub(crate) fn principal(&self) -> Principal {
         Principal {
             client: self.client.id,
             uid: self.uid,
@@ -84,24 +84,24 @@ impl Attachment {
         }
     }
 
-    pub fn is_superuser(&self) -> bool {
+    pub(crate) fn is_superuser(&self) -> bool {
         self.uid == Uid(0)
     }
 
     /// Whether the user may look after the store itself: root or whoever runs fsd, by no grant.
-    pub fn is_administrator(&self) -> bool {
+    pub(crate) fn is_administrator(&self) -> bool {
         self.is_tree_administrator() && !self.authority.is_granted()
     }
 
     /// Whether the user may look after the tree that it is in: an administrator, also of the server that it has come from.
-    pub fn is_tree_administrator(&self) -> bool {
+    pub(crate) fn is_tree_administrator(&self) -> bool {
         self.authority
             .administrator
             .is_some_and(|administrator| self.is_superuser() || self.uid == administrator)
     }
 
     /// Whether the user's grants may name any user, or none.
-    pub fn acts_for_all(&self) -> bool {
+    pub(crate) fn acts_for_all(&self) -> bool {
         self.is_superuser() || self.is_tree_administrator()
     }
 

@@ -18,13 +18,13 @@ use granta_wire::Errno;
 const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum When {
+pub(crate) enum When {
     Now,
     At(Timestamp),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Change {
+pub(crate) struct Change {
     pub mode: Option<u16>,
     pub flags: Option<Flags>,
     pub uid: Option<Uid>,
@@ -35,7 +35,12 @@ pub struct Change {
 }
 
 /// `is_writer` says that the fid is open for writing, which stands in for write permission.
-pub fn set(cx: &mut Context<'_, '_>, place: Place, is_writer: bool, change: Change) -> Result<()> {
+pub(crate) fn set(
+    cx: &mut Context<'_, '_>,
+    place: Place,
+    is_writer: bool,
+    change: Change,
+) -> Result<()> {
     let id = match place {
         Place::Object { id, .. } => id,
         // A shell truncates the file that it redirects to.
@@ -137,7 +142,7 @@ fn drop_capabilities(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Res
 }
 
 /// Takes away the privileges of a file that an ordinary user has written to.
-pub fn drop_privileges(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
+pub(crate) fn drop_privileges(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
     if cx.attachment.is_superuser() {
         return Ok(());
     }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 /// What a Tstamp has said of the request that follows it.
 #[derive(Clone, Copy)]
-pub struct Stamp {
+pub(crate) struct Stamp {
     pub session: stamp::Session,
     /// 0 if it is not to be recorded.
     pub number: u64,
@@ -27,7 +27,7 @@ pub struct Stamp {
     pub is_quiet: bool,
 }
 
-pub struct Call<'a> {
+pub(crate) struct Call<'a> {
     pub server: &'a Arc<Server>,
     tag: Tag,
     output: &'a mut Output,
@@ -40,13 +40,13 @@ pub struct Call<'a> {
 }
 
 impl Stamp {
-    pub fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
+    pub(crate) fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
         if self.number == 0 { Ok(()) } else { stamp::set(tx, &self.session, self.number) }
     }
 }
 
 impl<'a> Call<'a> {
-    pub fn new(
+    pub(crate) fn new(
         server: &'a Arc<Server>,
         tag: Tag,
         output: &'a mut Output,
@@ -67,7 +67,7 @@ impl<'a> Call<'a> {
 
     /// Runs `work` as one atomic step of the store, for the user of `handle`. It may be started
     /// several times, and if it fails its changes are undone.
-    pub fn step<T>(
+    pub(crate) fn step<T>(
         &mut self,
         handle: &Handle,
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
@@ -81,7 +81,7 @@ impl<'a> Call<'a> {
         })
     }
 
-    pub fn step_as<T>(
+    pub(crate) fn step_as<T>(
         &mut self,
         attachment: &Arc<Attachment>,
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
@@ -105,19 +105,19 @@ impl<'a> Call<'a> {
 
     /// Records the stamp of a request that has succeeded without a change. Failing that, a crash may
     /// make its client take it for lost.
-    pub fn record_stamp(&mut self) {
+    pub(crate) fn record_stamp(&mut self) {
         if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
             let _ = self.server.store().try_run(self.patience, |tx| stamp.record(tx));
         }
     }
 
-    pub fn reply(&mut self, reply: &Reply<'_>) -> Result<()> {
+    pub(crate) fn reply(&mut self, reply: &Reply<'_>) -> Result<()> {
         reply.encode(self.tag, &mut self.output.bytes);
         Ok(())
     }
 
     /// Replies with the data that `fill` appends, and returns how much that was.
-    pub fn data_reply(
+    pub(crate) fn data_reply(
         &mut self,
         kind: u8,
         fill: impl FnOnce(&mut Self, &mut Output) -> Result<()>,
@@ -129,7 +129,7 @@ impl<'a> Call<'a> {
     }
 
     /// Holds the reply until every change so far is durable, on at least `replicas` replicas.
-    pub fn hold_until_durable(&mut self, replicas: usize) {
+    pub(crate) fn hold_until_durable(&mut self, replicas: usize) {
         let store = self.server.store().clone();
         let ticket = store.unsynced();
         if ticket.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {

@@ -26,7 +26,7 @@ impl Context<'_, '_> {
     }
 
     /// Has the rest of the step act as an earlier attachment, in its view.
-    pub fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
+    pub(crate) fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
         self.attachment = Cow::Owned(attachment.clone());
         Ok(self.tx.enter(attachment.view)?)
     }
@@ -90,7 +90,7 @@ impl Context<'_, '_> {
     }
 
     /// Since when an index has been within all that the user was granted, or [`Instant::NEVER`].
-    pub fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
+    pub(crate) fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
         let mut since = self.attachment.authority.since;
         for &history_root in self.attachment.history_roots.clone().iter() {
             since = since.max(match index::within_since(self.tx, index, history_root)? {
@@ -103,7 +103,7 @@ impl Context<'_, '_> {
 
     /// From when on the user may see the past of an index. Before it came into a granted tree, its
     /// contents were not the holder's.
-    pub fn earliest(&mut self, index: ObjectId) -> Result<Instant> {
+    pub(crate) fn earliest(&mut self, index: ObjectId) -> Result<Instant> {
         const UNSHARED: &str = "its history is not the capability's: it has its home outside the granted tree, or was reached through a member that runs an older fsd";
         rights::history(&self.attachment)?;
         let since = self.shared_since(index)?;

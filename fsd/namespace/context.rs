@@ -18,7 +18,7 @@ use granta_wire::{Errno, Name};
 use std::{borrow::Cow, sync::Arc};
 
 /// One step of the store, taken for one user.
-pub struct Context<'a, 'store> {
+pub(crate) struct Context<'a, 'store> {
     pub tx: &'a mut Txn<'store>,
     /// It changes as the step follows stubs.
     pub attachment: Cow<'a, Arc<Attachment>>,
@@ -28,7 +28,7 @@ pub struct Context<'a, 'store> {
 
 impl<'a, 'store> Context<'a, 'store> {
     /// Runs `work` inside a step. A fault that is not the store's undoes the step, and is left in `own`.
-    pub fn attempt<T>(
+    pub(crate) fn attempt<T>(
         tx: &'a mut Txn<'store>,
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
@@ -50,7 +50,7 @@ impl<'a, 'store> Context<'a, 'store> {
         })
     }
 
-    pub fn new(
+    pub(crate) fn new(
         tx: &'a mut Txn<'store>,
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
@@ -59,7 +59,7 @@ impl<'a, 'store> Context<'a, 'store> {
     }
 
     /// Runs `work` in another view, for the same user.
-    pub fn within<T>(
+    pub(crate) fn within<T>(
         &mut self,
         view: View,
         work: impl FnOnce(&mut Self) -> Result<T>,
@@ -72,12 +72,12 @@ impl<'a, 'store> Context<'a, 'store> {
     }
 
     /// Whether the user belongs to a group. Root counts as belonging to all.
-    pub fn is_in_group(&self, gid: Gid) -> Result<bool> {
+    pub(crate) fn is_in_group(&self, gid: Gid) -> Result<bool> {
         Ok(self.attachment.is_superuser() || self.users.is_member(self.attachment.uid, gid)?)
     }
 
     /// A transaction meets claims at its commit instead.
-    pub fn respect_claims(&self, file: ObjectId, writes: bool) -> Result<()> {
+    pub(crate) fn respect_claims(&self, file: ObjectId, writes: bool) -> Result<()> {
         if self.attachment.view != View::Present {
             return Ok(());
         }
@@ -85,7 +85,7 @@ impl<'a, 'store> Context<'a, 'store> {
     }
 
     /// The edge with this name, unless its file is hidden from the user.
-    pub fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
+    pub(crate) fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
         let edge = index::lookup(self.tx, index, name)?;
         if class::may_hide(self.tx)? {
             // A transaction that found it hidden depends on that.
@@ -100,7 +100,7 @@ impl<'a, 'store> Context<'a, 'store> {
 }
 
 /// Runs `work` as one step, on a thread that may block.
-pub fn run<T>(
+pub(crate) fn run<T>(
     server: &Server,
     attachment: &Arc<Attachment>,
     mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
@@ -118,7 +118,7 @@ pub fn run<T>(
 }
 
 /// Like [`run`], for no client.
-pub fn run_as_server<T>(
+pub(crate) fn run_as_server<T>(
     server: &Server,
     work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
 ) -> Result<T> {
@@ -128,7 +128,7 @@ pub fn run_as_server<T>(
 }
 
 /// What is in a view cannot be freed from under it, and needs no hold.
-pub fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
+pub(crate) fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
     let Some(anchor) = place.anchor().filter(|_| cx.attachment.view == View::Present) else {
         return Ok(None);
     };
@@ -137,7 +137,7 @@ pub fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold>> {
 }
 
 /// Runs `work` on a file as it is with the changes that this connection is holding back.
-pub fn as_written<T>(
+pub(crate) fn as_written<T>(
     cx: &mut Context<'_, '_>,
     file: ObjectId,
     work: impl FnOnce(&mut Context<'_, '_>) -> Result<T>,

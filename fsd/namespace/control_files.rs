@@ -31,14 +31,14 @@ use std::sync::Arc;
 const WHY_EDGES_MAX: usize = 1000;
 
 /// What an edge is in `via/` or `why/`, if it is there at all.
-pub fn view(directory: Control, edge: &Edge) -> Option<Place> {
+pub(crate) fn view(directory: Control, edge: &Edge) -> Option<Place> {
     match directory {
         Control::Via => edge.is_stub().then(|| Place::nameless(edge.target, edge.kind)),
         _ => Some(Place::Control { index: edge.index, file: Control::WhyOf(edge.target) }),
     }
 }
 
-pub fn step(
+pub(crate) fn step(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -66,7 +66,7 @@ pub fn step(
 }
 
 /// The contents of a control file that is read as a text.
-pub fn text(
+pub(crate) fn text(
     call: &mut Call<'_>,
     handle: &Handle,
     index: ObjectId,

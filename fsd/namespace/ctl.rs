@@ -14,24 +14,24 @@ use std::{collections::VecDeque, sync::Arc};
 
 /// Bytes that are waiting to be read. Its clones share them, so a job can fill it from another thread.
 #[derive(Clone, Default)]
-pub struct ReadBuffer(Arc<Mutex<VecDeque<u8>>>);
+pub(crate) struct ReadBuffer(Arc<Mutex<VecDeque<u8>>>);
 
 impl ReadBuffer {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.0.lock().len()
     }
 
     /// Drops whatever has not been read, and offers `bytes` instead.
-    pub fn replace(&self, bytes: Vec<u8>) {
+    pub(crate) fn replace(&self, bytes: Vec<u8>) {
         *self.0.lock() = bytes.into();
     }
 
-    pub fn append(&self, bytes: Vec<u8>) {
+    pub(crate) fn append(&self, bytes: Vec<u8>) {
         self.0.lock().extend(bytes);
     }
 
     /// Moves up to `count` bytes to `output`.
-    pub fn read(&self, count: usize, output: &mut Output) {
+    pub(crate) fn read(&self, count: usize, output: &mut Output) {
         let mut bytes = self.0.lock();
         let count = bytes.len().min(count);
         let (front, back) = bytes.as_slices();
@@ -43,7 +43,7 @@ impl ReadBuffer {
 }
 
 /// What a command leaves behind to take part in later reads and writes, as `dump` and `load` do.
-pub trait Stream: Send + Sync {
+pub(crate) trait Stream: Send + Sync {
     /// Is called when a read finds nothing buffered. Returns the job that buffers more, after
     /// which the read is run again. With `None`, the read gives the end of the file.
     fn refill(self: Arc<Self>, server: &Arc<Server>, ctl: &Ctl) -> Option<Job>;
@@ -53,7 +53,7 @@ pub trait Stream: Send + Sync {
 }
 
 /// What a [`Stream`] makes of a write.
-pub enum Written {
+pub(crate) enum Written {
     /// The bytes were the stream's. The reply waits for the job, if there is one.
     Taken(Option<Job>),
     /// The bytes are a new command, and the stream goes on until another replaces it.
@@ -64,22 +64,27 @@ pub enum Written {
 
 /// An open `.granta/ctl`. Its clones share its state.
 #[derive(Clone, Default)]
-pub struct Ctl {
+pub(crate) struct Ctl {
     unread: ReadBuffer,
     stream: Arc<Mutex<Option<Arc<dyn Stream>>>>,
 }
 
 impl Ctl {
-    pub fn unread(&self) -> &ReadBuffer {
+    pub(crate) fn unread(&self) -> &ReadBuffer {
         &self.unread
     }
 
-    pub fn set_stream(&self, stream: Option<Arc<dyn Stream>>) {
+    pub(crate) fn set_stream(&self, stream: Option<Arc<dyn Stream>>) {
         *self.stream.lock() = stream;
     }
 
     /// Reads from the last command's answer, or from its stream.
-    pub fn read(&self, server: &Arc<Server>, count: usize, output: &mut Output) -> Result<()> {
+    pub(crate) fn read(
+        &self,
+        server: &Arc<Server>,
+        count: usize,
+        output: &mut Output,
+    ) -> Result<()> {
         if self.unread.len() == 0 {
             let stream = self.stream.lock().clone();
             if let Some(job) = stream.and_then(|stream| stream.refill(server, self)) {
@@ -91,7 +96,7 @@ impl Ctl {
     }
 
     /// Shows a write to the stream, if there is one.
-    pub fn offer(&self, server: &Arc<Server>, bytes: &[u8]) -> Written {
+    pub(crate) fn offer(&self, server: &Arc<Server>, bytes: &[u8]) -> Written {
         let mut stream = self.stream.lock();
         let written = stream.clone().map_or(Written::Command, |stream| stream.write(server, bytes));
         if let Written::CommandAfterEnd = written {
@@ -102,7 +107,7 @@ impl Ctl {
 }
 
 /// An open `ctl` of a transaction, or the open `new` that made one.
-pub struct TxnCtl {
+pub(crate) struct TxnCtl {
     pub(super) id: DraftId,
     pub(super) unread: ReadBuffer,
     /// Present for `new`, whose close aborts the transaction.

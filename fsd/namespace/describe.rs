@@ -13,13 +13,13 @@ use granta_store::{
 use granta_wire::{Dialect, Errno, QId, QIdType, control};
 
 /// What `stat` tells.
-pub struct Description {
+pub(crate) struct Description {
     pub qid: QId,
     pub attr: Attr,
 }
 
 impl Description {
-    pub fn link_count(&self, place: Place) -> u64 {
+    pub(crate) fn link_count(&self, place: Place) -> u64 {
         match self.attr.listing {
             Some(_) if self.attr.links == 0 && place.anchor() != Some(ObjectId::ROOT) => 0,
             Some(listing) => listing.homes.saturating_add(2),
@@ -30,7 +30,7 @@ impl Description {
 
 impl Place {
     /// The edge by which this place has its name, wherever within sight that has been moved to.
-    pub fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
+    pub(crate) fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
         let (target, edge) = match self {
             Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
                 (id, Some(edge))
@@ -44,7 +44,7 @@ impl Place {
         }
     }
 
-    pub fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
+    pub(crate) fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
         fn find<T: PartialEq>(files: &[(&'static [u8], T)], file: T) -> Option<&'static [u8]> {
             files.iter().find(|(_, own)| *own == file).map(|(name, _)| *name)
         }
@@ -75,14 +75,14 @@ impl Place {
         })
     }
 
-    pub fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
+    pub(crate) fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
         match cx.attachment.dialect {
             Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.tx.view())),
             Dialect::Plain => Ok(self.describe(cx)?.qid),
         }
     }
 
-    pub fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
+    pub(crate) fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
         let attr = match self {
             Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?,
             Self::Stub { target, .. } => {

@@ -17,11 +17,11 @@ use granta_store::{
 };
 use granta_wire::{Errno, Name, control};
 
-pub const SYMLINK_BYTES_MAX: usize = 4095;
+pub(crate) const SYMLINK_BYTES_MAX: usize = 4095;
 
 /// What a client asks to have made.
 #[derive(Clone, Copy)]
-pub struct New {
+pub(crate) struct New {
     pub kind: Kind,
     pub mode: u16,
     pub flags: Flags,
@@ -31,7 +31,11 @@ pub struct New {
 }
 
 /// Checks that a name is free, and that the user may fill it.
-pub fn check_vacancy(cx: &mut Context<'_, '_>, index: ObjectId, name: Name<'_>) -> Result<()> {
+pub(crate) fn check_vacancy(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    name: Name<'_>,
+) -> Result<()> {
     require(!matches!(name, b"." | b".." | control::DIRECTORY), Errno::EXIST)?;
     let Err(fault) = access::entries(cx, index) else { return Ok(()) };
     // A name that exists is reported first, to those who may see it. `mkdir -p` relies on that.
@@ -40,7 +44,7 @@ pub fn check_vacancy(cx: &mut Context<'_, '_>, index: ObjectId, name: Name<'_>) 
     Err(fault)
 }
 
-pub fn create(
+pub(crate) fn create(
     cx: &mut Context<'_, '_>,
     directory: Place,
     name: Name<'_>,
@@ -79,7 +83,7 @@ pub fn create(
     Ok(Place::at(&edge))
 }
 
-pub fn symlink(
+pub(crate) fn symlink(
     cx: &mut Context<'_, '_>,
     directory: Place,
     name: Name<'_>,
@@ -99,7 +103,7 @@ pub fn symlink(
     Ok(place)
 }
 
-pub fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8>> {
+pub(crate) fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8>> {
     match place {
         Place::Stub { .. } => Ok(stub_target(&place.edge(cx)?.ok_or(Errno::NOENT)?.name)),
         Place::Object { id, kind: Kind::Symlink, .. } => {
@@ -110,7 +114,7 @@ pub fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8>> {
 }
 
 /// Adds an edge to any object.
-pub fn preserve(
+pub(crate) fn preserve(
     cx: &mut Context<'_, '_>,
     directory: Place,
     name: Name<'_>,
@@ -124,7 +128,7 @@ pub fn preserve(
 }
 
 /// Makes a hard link. A link to a stub is another stub, under the same grant.
-pub fn link(
+pub(crate) fn link(
     cx: &mut Context<'_, '_>,
     directory: Place,
     name: Name<'_>,
@@ -142,19 +146,19 @@ pub fn link(
 }
 
 /// The edge with this name, for an operation that moves or removes it.
-pub fn named(cx: &mut Context<'_, '_>, directory: Place, name: Name<'_>) -> Result<Edge> {
+pub(crate) fn named(cx: &mut Context<'_, '_>, directory: Place, name: Name<'_>) -> Result<Edge> {
     access::directory(cx, directory.index()?, Permission::EXECUTE)?;
     require(name != control::DIRECTORY, Errno::PERM)?;
     cx.lookup(directory.index()?, name)
 }
 
 /// The edge of a place, for an operation that moves or removes it.
-pub fn own_edge(cx: &mut Context<'_, '_>, place: Place) -> Result<Edge> {
+pub(crate) fn own_edge(cx: &mut Context<'_, '_>, place: Place) -> Result<Edge> {
     require(place != Place::directory(cx.attachment.root), Errno::BUSY)?;
     Ok(place.edge(cx)?.ok_or(Errno::NOENT)?)
 }
 
-pub fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
+pub(crate) fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     access::removal(cx, edge)?;
     if removal == Removal::Force && edge.kind == Kind::Index && edge.grant.is_none() {
         // Dropping a tree is no way round the permissions of its top.
@@ -169,13 +173,13 @@ pub fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) ->
     Ok(())
 }
 
-pub fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
+pub(crate) fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     check_removal(cx, edge, removal)?;
     history::mark_before_deletion(cx.tx)?;
     Ok(index::remove(cx.tx, edge, removal)?)
 }
 
-pub fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
+pub(crate) fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     if let Place::Control { file: Control::TxnOf(id), .. } = place {
         cx.server.transactions().remove(id);
         return Ok(());
@@ -184,7 +188,7 @@ pub fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     remove(cx, &edge, Removal::Either)
 }
 
-pub fn rename(
+pub(crate) fn rename(
     cx: &mut Context<'_, '_>,
     edge: &Edge,
     directory: Place,
@@ -217,7 +221,7 @@ fn reveal(cx: &mut Context<'_, '_>, file: ObjectId) -> Result<()> {
 }
 
 /// Makes a stub the home of its index, which takes what moving the directory there would.
-pub fn rehome(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
+pub(crate) fn rehome(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     require(edge.kind == Kind::Index, Errno::NOTDIR)?;
     access::entries(cx, edge.index)?;
     access::directory(cx, edge.target, Permission::WRITE)?;

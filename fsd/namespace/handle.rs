@@ -29,7 +29,7 @@ use std::{
 };
 
 /// What a fid stands for.
-pub struct Handle {
+pub(crate) struct Handle {
     pub attachment: Arc<Attachment>,
     pub place: Place,
     /// Keeps the place's object alive.
@@ -38,17 +38,17 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn file_key(&self) -> Result<FileKey> {
+    pub(crate) fn file_key(&self) -> Result<FileKey> {
         Ok((self.attachment.view, self.place.object()?))
     }
 
     /// Like [`Self::duplicate`], for another user, unless a grant has fixed that.
-    pub fn as_user(&self, uid: u32) -> Self {
+    pub(crate) fn as_user(&self, uid: u32) -> Self {
         Self { attachment: self.attachment.claimed_by(uid), ..self.duplicate() }
     }
 
     /// Another handle on the same place, not open.
-    pub fn duplicate(&self) -> Self {
+    pub(crate) fn duplicate(&self) -> Self {
         Self {
             attachment: self.attachment.clone(),
             place: self.place,
@@ -60,7 +60,7 @@ impl Handle {
 
 /// How a client asks for a place to be opened.
 #[derive(Clone, Copy, Debug)]
-pub struct Mode {
+pub(crate) struct Mode {
     pub permission: Permission,
     pub truncate: bool,
     /// Whether each write must be durable before it is answered.
@@ -68,7 +68,7 @@ pub struct Mode {
     pub remove_on_close: bool,
 }
 
-pub enum Open {
+pub(crate) enum Open {
     No,
     File(File),
     /// Where the plain dialect's last read ended, in bytes and in the listing.
@@ -87,7 +87,7 @@ pub enum Open {
     },
 }
 
-pub struct File {
+pub(crate) struct File {
     pub(super) mode: Mode,
     pub(super) changed: bool,
     /// Present for a fid that can write, or that made the file.
@@ -108,7 +108,7 @@ impl File {
 }
 
 /// An open file that lives in the server's memory.
-pub enum Buffer {
+pub(crate) enum Buffer {
     /// Fixed when it was opened.
     Text(Vec<u8>),
     Ctl(Ctl),
@@ -124,15 +124,15 @@ pub enum Buffer {
 }
 
 impl Open {
-    pub fn is_directory(&self) -> bool {
+    pub(crate) fn is_directory(&self) -> bool {
         matches!(self, Self::Directory { .. })
     }
 
-    pub fn mode(&self) -> Option<Mode> {
+    pub(crate) fn mode(&self) -> Option<Mode> {
         if let Self::File(file) = self { Some(file.mode) } else { None }
     }
 
-    pub fn is_writer(&self) -> bool {
+    pub(crate) fn is_writer(&self) -> bool {
         matches!(self, Self::File(file) if file.mode.permission.includes(Permission::WRITE))
     }
 

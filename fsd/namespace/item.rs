@@ -4,7 +4,7 @@ use super::place::Place;
 use granta_store::{Slot, View};
 use std::ops::ControlFlow;
 
-pub struct Item<'a> {
+pub(crate) struct Item<'a> {
     /// Where to resume after this item.
     pub slot: Slot,
     pub name: &'a [u8],
@@ -12,4 +12,4 @@ pub struct Item<'a> {
     pub view: View,
 }
 
-pub type Visit<'a> = &'a mut dyn FnMut(Item<'_>) -> ControlFlow<()>;
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(Item<'_>) -> ControlFlow<()>;

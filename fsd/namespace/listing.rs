@@ -15,7 +15,7 @@ use granta_store::{
 use std::ops::ControlFlow;
 
 /// Visits the items after `after`, until `visit` breaks. Visits made before a fault stand.
-pub fn list(
+pub(crate) fn list(
     cx: &mut Context<'_, '_>,
     directory: Place,
     after: Slot,
@@ -82,7 +82,7 @@ fn edges(
 }
 
 /// What `..` is in a listing. A directory with no parent lists itself.
-pub fn parent(cx: &mut Context<'_, '_>, directory: Place) -> Result<Place> {
+pub(crate) fn parent(cx: &mut Context<'_, '_>, directory: Place) -> Result<Place> {
     let above = match directory {
         Place::Object { id, .. } => walk::parent(cx, id),
         _ => walk::step(cx, directory, b".."),

@@ -38,7 +38,7 @@ fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open
     Ok(Open::Buffer(Box::new(make()?), permit))
 }
 
-pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
+pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
     require(matches!(handle.open, Open::No), Errno::BADF)?;
     let place = handle.place;
     let writes = mode.permission.includes(Permission::WRITE) || mode.truncate;
@@ -115,7 +115,7 @@ pub fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId>
     Ok(qid)
 }
 
-pub fn directory(mode: Mode) -> Open {
+pub(crate) fn directory(mode: Mode) -> Open {
     Open::Directory { offset: 0, slot: Slot::default(), remove_on_close: mode.remove_on_close }
 }
 
@@ -170,7 +170,7 @@ fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
 /// Makes a file or directory, and turns `handle` into an open one on it. Whatever mode it is given,
 /// its maker may use it as asked. Unless `exclusive`, a file that another client has made since this
 /// one looked is opened instead.
-pub fn create(
+pub(crate) fn create(
     call: &mut Call<'_>,
     handle: &mut Handle,
     name: Name<'_>,
@@ -215,14 +215,18 @@ pub fn create(
 }
 
 /// A new handle from which an extended attribute, or the list of them, can be read; and its size.
-pub fn read_xattr(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<(Handle, u64)> {
+pub(crate) fn read_xattr(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    name: Name<'_>,
+) -> Result<(Handle, u64)> {
     let value = call.step(handle, |cx| xattrs::get(cx, handle.place, name))?;
     let size = value.len() as u64;
     Ok((Handle { open: buffer(handle, || Ok(Buffer::Text(value)))?, ..handle.duplicate() }, size))
 }
 
 /// Turns `handle` into one to which the value of an extended attribute is written.
-pub fn write_xattr(
+pub(crate) fn write_xattr(
     call: &mut Call<'_>,
     handle: &mut Handle,
     name: Name<'_>,
@@ -238,7 +242,7 @@ pub fn write_xattr(
     Ok(())
 }
 
-pub fn read(
+pub(crate) fn read(
     call: &mut Call<'_>,
     handle: &Handle,
     offset: u64,
@@ -274,7 +278,7 @@ pub fn read(
 }
 
 /// Writes to whatever is open. What is written to a `.granta/ctl` is handed to `run_command`.
-pub fn write(
+pub(crate) fn write(
     call: &mut Call<'_>,
     handle: &mut Handle,
     offset: u64,

@@ -6,12 +6,12 @@ use granta_store::{DraftId, EdgeId, Keeper, MemberId, ObjectId, View, index::Edg
 use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
 
 /// The file in `.granta/txn/` that opens a transaction.
-pub const NEW: &[u8] = b"new";
+pub(crate) const NEW: &[u8] = b"new";
 /// The file in `.granta/txn/NAME/` that ends one.
-pub const CTL: &[u8] = b"ctl";
+pub(crate) const CTL: &[u8] = b"ctl";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
+pub(crate) enum Place {
     /// `edge` is the one that it was reached by. An index needs none: it knows its home.
     Object {
         id: ObjectId,
@@ -33,7 +33,7 @@ pub enum Place {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Control {
+pub(crate) enum Control {
     Directory,
     Ctl,
     Id,
@@ -72,7 +72,7 @@ impl Control {
     pub(super) const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
 
     /// What `.granta` lists in a view.
-    pub fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
+    pub(crate) fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
         Self::FILES.into_iter().filter(move |(_, file)| match view {
             View::Present => true,
             View::Draft(_) => matches!(file, Self::Ctl | Self::Via),
@@ -80,19 +80,19 @@ impl Control {
         })
     }
 
-    pub fn named(name: &[u8], view: View) -> Option<Self> {
+    pub(crate) fn named(name: &[u8], view: View) -> Option<Self> {
         let mut all = Self::files(view).chain([Self::UNLISTED]);
         all.find(|(own, _)| *own == name).map(|(_, file)| file)
     }
 
     /// Whether it is written to, and so may be truncated to no effect.
-    pub fn takes_commands(self) -> bool {
+    pub(crate) fn takes_commands(self) -> bool {
         matches!(self, Self::Ctl | Self::TxnNew | Self::TxnCtl(_))
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Collector {
+pub(crate) enum Collector {
     Root,
     Needed,
     Pass,
@@ -103,11 +103,11 @@ pub enum Collector {
 }
 
 impl Collector {
-    pub const FILES: [(&[u8], Self); 2] =
+    pub(crate) const FILES: [(&[u8], Self); 2] =
         [(collector::NEEDED, Self::Needed), (collector::PASS, Self::Pass)];
 
     /// Those of a cluster are not listed.
-    pub fn named(name: &[u8], is_in_cluster: bool) -> Option<Self> {
+    pub(crate) fn named(name: &[u8], is_in_cluster: bool) -> Option<Self> {
         let listed = Self::FILES.iter().find(|(own, _)| *own == name).map(|(_, file)| *file);
         match name {
             _ if listed.is_some() || !is_in_cluster => listed,
@@ -128,12 +128,12 @@ impl Collector {
 }
 
 /// The target of the symlink that a stub appears as.
-pub fn stub_target(name: &[u8]) -> Vec<u8> {
+pub(crate) fn stub_target(name: &[u8]) -> Vec<u8> {
     [control::DIRECTORY, b"/via/", name].concat()
 }
 
 /// A hash that is the same after a restart.
-pub fn hash(parts: &[&[u8]]) -> u64 {
+pub(crate) fn hash(parts: &[&[u8]]) -> u64 {
     let digest = ring::digest::digest(&ring::digest::SHA256, &parts.concat());
     digest.as_ref().first_chunk().map_or(0, |first| u64::from_le_bytes(*first))
 }
@@ -155,16 +155,16 @@ fn view_mask(view: View) -> u64 {
 }
 
 impl Place {
-    pub fn directory(index: ObjectId) -> Self {
+    pub(crate) fn directory(index: ObjectId) -> Self {
         Self::nameless(index, Kind::Index)
     }
 
     /// An object that was not reached by a name of its own.
-    pub fn nameless(id: ObjectId, kind: Kind) -> Self {
+    pub(crate) fn nameless(id: ObjectId, kind: Kind) -> Self {
         Self::Object { id, kind, edge: None }
     }
 
-    pub fn at(edge: &Edge) -> Self {
+    pub(crate) fn at(edge: &Edge) -> Self {
         if edge.is_stub() {
             Self::Stub { index: edge.index, target: edge.target, edge: edge.id }
         } else {
@@ -177,7 +177,7 @@ impl Place {
     }
 
     /// The object that a fid here keeps alive.
-    pub fn anchor(self) -> Option<ObjectId> {
+    pub(crate) fn anchor(self) -> Option<ObjectId> {
         match self {
             Self::Object { id: anchor, .. }
             | Self::Stub { index: anchor, .. }
@@ -186,7 +186,7 @@ impl Place {
         }
     }
 
-    pub fn kind(self) -> Kind {
+    pub(crate) fn kind(self) -> Kind {
         match self {
             Self::Object { kind, .. } => kind,
             Self::Stub { .. } => Kind::Symlink,
@@ -208,16 +208,16 @@ impl Place {
         }
     }
 
-    pub fn is_directory(self) -> bool {
+    pub(crate) fn is_directory(self) -> bool {
         self.kind() == Kind::Index
     }
 
     /// The object that is here, for an operation that only objects allow.
-    pub fn object(self) -> Result<ObjectId> {
+    pub(crate) fn object(self) -> Result<ObjectId> {
         if let Self::Object { id, .. } = self { Ok(id) } else { Err(Errno::PERM.into()) }
     }
 
-    pub fn index(self) -> Result<ObjectId> {
+    pub(crate) fn index(self) -> Result<ObjectId> {
         if self.is_directory() { self.object() } else { Err(Errno::NOTDIR.into()) }
     }
 
@@ -225,7 +225,7 @@ impl Place {
     ///
     /// There the version never changes, because v9fs would make a second inode for a file whose
     /// version had. A version of 0 makes it leave a file uncached, which control files need.
-    pub fn bare_qid(self, viewer: &Attachment, view: View) -> QId {
+    pub(crate) fn bare_qid(self, viewer: &Attachment, view: View) -> QId {
         let (family, number) = match self {
             Self::Object { id, .. } => (0, id.0),
             Self::Stub { edge, .. } => (1, edge.0),

@@ -15,7 +15,7 @@ use granta_store::{
 
 /// Where a place leads that is on another server.
 #[derive(Clone, Copy)]
-pub struct Crossing {
+pub(crate) struct Crossing {
     pub member: MemberId,
     /// `None` for the collector's tree.
     pub portal: Option<ObjectId>,
@@ -25,7 +25,7 @@ pub struct Crossing {
 
 /// The view that a client is in, in terms that mean the same on every member.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub enum RemoteView {
+pub(crate) enum RemoteView {
     Present,
     Time(Instant),
     /// The one that was made at this time.
@@ -34,12 +34,12 @@ pub enum RemoteView {
 }
 
 /// Whether `since` is a real time, and not one of the values that stand for all history or for none.
-pub fn is_a_time(since: Instant) -> bool {
+pub(crate) fn is_a_time(since: Instant) -> bool {
     Instant::default() < since && since < Instant::NEVER
 }
 
 /// Where `place` leads, if it is a portal.
-pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossing>> {
+pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossing>> {
     Ok(match place {
         _ if !cx.server.federation().is_enabled() => None,
         Place::Object { id, .. } => {
@@ -58,7 +58,7 @@ pub fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossin
 }
 
 /// Fails if a place is on another server.
-pub fn require_local(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
+pub(crate) fn require_local(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
     if crossing(cx, place)?.is_some() {
         Err(Error::from(Refusal::Abroad).into())
     } else {

@@ -15,12 +15,12 @@ use granta_store::index::{self, Edge, Removal};
 use granta_wire::{Errno, Name, QId};
 use std::sync::Arc;
 
-pub fn is_root(handle: &Handle) -> bool {
+pub(crate) fn is_root(handle: &Handle) -> bool {
     handle.place == Place::directory(handle.attachment.root)
 }
 
 /// Walks one name, which may lead to a portal, or up from one. This blocks.
-pub fn step(
+pub(crate) fn step(
     server: &Server,
     from: &Handle,
     name: Name<'_>,
@@ -43,7 +43,7 @@ pub fn step(
 }
 
 /// The home edge of a portal: one in a directory, or with no name the handle's own. This blocks.
-pub fn find_home(
+pub(crate) fn find_home(
     server: &Server,
     from: &Handle,
     name: Option<Name<'_>>,
@@ -61,7 +61,7 @@ pub fn find_home(
 }
 
 /// This blocks.
-pub fn remove_home(server: &Server, user: &Arc<Attachment>, edge: &Edge) -> Result<()> {
+pub(crate) fn remove_home(server: &Server, user: &Arc<Attachment>, edge: &Edge) -> Result<()> {
     run(server, user, |cx| {
         let edge = index::find(cx.tx, edge.index, &edge.name)?
             .filter(|found| found == edge)

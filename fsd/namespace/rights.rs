@@ -10,7 +10,7 @@ use granta_wire::{Errno, capability::Rights};
 const NOT_ADMINISTRATOR: &str = "only root or fsd's user may do that, and not through a capability";
 
 /// Requires `wanted`. To a user who can read, a missing right looks like a read-only file system.
-pub fn has(user: &Attachment, wanted: Rights) -> Result<()> {
+pub(crate) fn has(user: &Attachment, wanted: Rights) -> Result<()> {
     let rights = user.authority.rights;
     require(
         rights.includes(wanted),
@@ -19,12 +19,12 @@ pub fn has(user: &Attachment, wanted: Rights) -> Result<()> {
 }
 
 /// Requires the right `w`.
-pub fn write(user: &Attachment) -> Result<()> {
+pub(crate) fn write(user: &Attachment) -> Result<()> {
     has(user, Rights::WRITE)
 }
 
 /// Requires the right `h`.
-pub fn history(user: &Attachment) -> Result<()> {
+pub(crate) fn history(user: &Attachment) -> Result<()> {
     let allowed = user.authority.rights.includes(Rights::HISTORY);
     allowed.then_some(()).ok_or(Fault::Explained(
         Errno::ACCESS,
@@ -33,23 +33,23 @@ pub fn history(user: &Attachment) -> Result<()> {
 }
 
 /// Requires the right `g`.
-pub fn grant(user: &Attachment) -> Result<()> {
+pub(crate) fn grant(user: &Attachment) -> Result<()> {
     permit_if(user.authority.rights.includes(Rights::GRANT), "the capability lacks the right `g`")
 }
 
 /// Requires this server's own administrator, as for anything that affects the whole store.
-pub fn administrator(user: &Attachment) -> Result<()> {
+pub(crate) fn administrator(user: &Attachment) -> Result<()> {
     permit_if(user.is_administrator(), NOT_ADMINISTRATOR)
 }
 
 /// Requires the administrator of this server, or of the member that the user has come through.
 /// That is enough for what affects only the tree that the user is in.
-pub fn tree_administrator(user: &Attachment) -> Result<()> {
+pub(crate) fn tree_administrator(user: &Attachment) -> Result<()> {
     permit_if(user.is_tree_administrator(), NOT_ADMINISTRATOR)
 }
 
 /// An edge may be moved or copied only between places that one user holds on the same terms.
-pub fn pair(one: &Attachment, other: &Attachment) -> Result<()> {
+pub(crate) fn pair(one: &Attachment, other: &Attachment) -> Result<()> {
     require(
         (one.uid, one.view) == (other.uid, other.view)
             && one.authority.is_equivalent(&other.authority),
@@ -58,6 +58,6 @@ pub fn pair(one: &Attachment, other: &Attachment) -> Result<()> {
 }
 
 /// Fails with EPERM and an explanation, unless `allowed`.
-pub fn permit_if(allowed: bool, otherwise: &'static str) -> Result<()> {
+pub(crate) fn permit_if(allowed: bool, otherwise: &'static str) -> Result<()> {
     if allowed { Ok(()) } else { Err(Fault::Explained(Errno::PERM, otherwise)) }
 }

@@ -17,29 +17,29 @@ use granta_store::{
 };
 use granta_wire::{Errno, Name, when};
 
-pub const VERSIONS_PER_STEP: usize = 64;
+pub(crate) const VERSIONS_PER_STEP: usize = 64;
 const NOT_THEN: Fault =
     Fault::Explained(Errno::NOENT, "that did not exist then, or the capability could not reach it");
 
 /// From when on the user may see the past of an index.
-pub fn earliest(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Instant> {
+pub(crate) fn earliest(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Instant> {
     cx.earliest(index)
 }
 
 /// An instant, as the time that the host's clock then showed.
-pub fn name(store: &Store, at: Instant) -> String {
+pub(crate) fn name(store: &Store, at: Instant) -> String {
     when::name(calendar::time_of(store, at).0)
 }
 
 /// Reads a time of the host's clock.
-pub fn parse(text: &[u8]) -> Result<Instant> {
+pub(crate) fn parse(text: &[u8]) -> Result<Instant> {
     let time = when::parse(text, &jiff::ZonedDateTime::now())
         .map_err(|bad| Fault::Described(Errno::NOENT, bad.to_string()))?;
     Ok(Instant(when::nanos(time)))
 }
 
 /// Where a time of the host's clock lies among the store's instants. It must have come.
-pub fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
+pub(crate) fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
     let now = calendar::now(cx.tx)?;
     calendar::instant_of(cx.tx, time)?.ok_or_else(|| {
         let [time, now] = [time, now].map(|time| when::name(time.0));
@@ -51,7 +51,7 @@ pub fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
 }
 
 /// The nearest retained instant that is no later than `at`.
-pub fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
+pub(crate) fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
     history::at(cx.tx, at).map_err(Fault::from).or_else(|fault| match history::oldest(cx.tx)? {
         Some(oldest) if fault.errno() == Errno::NOENT => Err(Fault::Described(
             Errno::NOENT,
@@ -65,7 +65,7 @@ pub fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
 }
 
 /// Whether `time` is that of a name's deletion, which the earlier `instant` does not show yet.
-pub fn was_deleted(
+pub(crate) fn was_deleted(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     name: Name<'_>,
@@ -76,7 +76,7 @@ pub fn was_deleted(
 }
 
 /// Goes on in `root` as it was in a view, which was reached from `index`.
-pub fn enter(
+pub(crate) fn enter(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     view: View,
@@ -104,7 +104,7 @@ fn versions_place(index: ObjectId, name: &[u8]) -> Place {
     Place::Control { index, file: Control::VersionsOf(hash(&[&index.0.to_le_bytes(), name])) }
 }
 
-pub fn step(
+pub(crate) fn step(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -143,7 +143,7 @@ pub fn step(
 
 /// A version that began before the user could reach it may still have been there afterwards, but
 /// only the present one is known to have been.
-pub fn enter_version(
+pub(crate) fn enter_version(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     version: &Version,
@@ -152,7 +152,7 @@ pub fn enter_version(
     enter_dated(cx, version.view, version.object)
 }
 
-pub fn may_see_version(
+pub(crate) fn may_see_version(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     version: &Version,
@@ -161,13 +161,13 @@ pub fn may_see_version(
     Ok(version.at >= since || (!version.attr.is_index() && is_current(cx, version)?))
 }
 
-pub fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
+pub(crate) fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
     Ok(version.unlinked.is_none()
         && object::attr(cx.tx, version.object)?.version == version.attr.version)
 }
 
 /// `at/` lists nothing: every time is a name in it.
-pub fn list(
+pub(crate) fn list(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     directory: Control,

@@ -29,7 +29,7 @@ use granta_wire::{
 
 const ROOT: &[u8] = b"root";
 
-pub fn step(
+pub(crate) fn step(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -49,7 +49,7 @@ pub fn step(
     Ok(Place::Control { index, file })
 }
 
-pub fn list(
+pub(crate) fn list(
     cx: &Context<'_, '_>,
     index: ObjectId,
     directory: Control,
@@ -92,7 +92,11 @@ fn begin(
 }
 
 /// Opens a transaction if `handle` is on `txn/`, where a directory is being made. Returns its place.
-pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Option<(Place, QId)>> {
+pub(crate) fn make(
+    call: &mut Call<'_>,
+    handle: &Handle,
+    name: Name<'_>,
+) -> Result<Option<(Place, QId)>> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(None) };
     require(!matches!(name, NEW | b"." | b".." | DIRECTORY), Errno::EXIST)?;
     require(name.len() <= index::NAME_BYTES_MAX, Errno::NAMETOOLONG)?;
@@ -103,7 +107,7 @@ pub fn make(call: &mut Call<'_>, handle: &Handle, name: Name<'_>) -> Result<Opti
 }
 
 /// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
-pub fn remove(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
+pub(crate) fn remove(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
     let transactions = call.server.transactions();
     transactions.remove(transactions.find(index, &handle.attachment.principal(), name)?);
@@ -111,7 +115,7 @@ pub fn remove(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> 
 }
 
 /// Opens the `ctl` of a transaction. If `file` is `new`, this begins a transaction first.
-pub fn open(
+pub(crate) fn open(
     call: &mut Call<'_>,
     handle: &Handle,
     index: ObjectId,
@@ -130,7 +134,7 @@ pub fn open(
 }
 
 /// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
-pub fn path_from(top: ObjectId, trail: &Trail) -> String {
+pub(crate) fn path_from(top: ObjectId, trail: &Trail) -> String {
     match &trail.names[..] {
         _ if trail.start != top => "something outside the directory".into(),
         [] => ".".into(),
@@ -178,7 +182,7 @@ fn refuse_if_incomplete(
 }
 
 /// Carries out what has been written to the `ctl` of a transaction.
-pub fn end(
+pub(crate) fn end(
     call: &mut Call<'_>,
     handle: &Handle,
     id: DraftId,
@@ -228,14 +232,14 @@ pub fn end(
     let answer = answer.clone();
     call.reply_after = Some(Box::new(move |_| {
         let mut conflict = None;
-        let concluded = if others.is_empty() {
+        let committed = if others.is_empty() {
             finish_commit(&server, &draft, top)
         } else {
             server.cluster().commit(draft, top, &others)
         };
         let is_in_doubt =
-            !others.is_empty() && concluded.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
-        let done = concluded.and_then(|found| {
+            !others.is_empty() && committed.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
+        let done = committed.and_then(|found| {
             let Some(path) = found else { return Ok(()) };
             let words = format!("conflict: {path} has changed since the transaction began");
             conflict = Some(path);

@@ -16,7 +16,7 @@ use granta_wire::{Errno, Name, QId};
 use std::sync::Arc;
 
 /// Returns the qids of as many names as could be walked, and a handle if that is all of them.
-pub fn walk(
+pub(crate) fn walk(
     call: &mut Call<'_>,
     from: &Handle,
     names: &[Name<'_>],
@@ -50,7 +50,7 @@ pub fn walk(
     })
 }
 
-pub fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> {
+pub(crate) fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> {
     match (from, name) {
         (Place::Object { id, .. }, _) => {
             access::directory(cx, from.index()?, Permission::EXECUTE)?;
@@ -73,7 +73,7 @@ pub fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Pla
 }
 
 /// The directory above an index: the one that holds its home. The attach's root is its own.
-pub fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
+pub(crate) fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
     if index == cx.attachment.root || index == ObjectId::ROOT {
         return Ok(Place::directory(index));
     }
@@ -82,12 +82,12 @@ pub fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
 }
 
 /// Walks a whole path. Stubs are followed, as a mount would; other symlinks are not.
-pub fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
+pub(crate) fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
     resolve_near(cx, start, path).and_then(|(place, _)| portals::require_local(cx, place))
 }
 
 /// Like [`resolve`], but it stops at a portal. Also returns what is left of the path.
-pub fn resolve_near<'p>(
+pub(crate) fn resolve_near<'p>(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     mut path: &'p [u8],

@@ -30,7 +30,7 @@ fn writing_of(handle: &Handle) -> Option<Arc<Writing>> {
 }
 
 /// Comes before a change of a file's contents, and opens a draft if the change is to be held back.
-pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
+pub(crate) fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     if let Some(writing) = writing_of(handle)
         && writing.is_atomic.load(Relaxed)
         && writing.view().is_none()
@@ -47,7 +47,7 @@ pub fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
 
 /// Notes that a write has failed, so that the rest of its transaction, or of a special or immutable file,
 /// never appears.
-pub fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
+pub(crate) fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     let file = match (&handle.open, handle.place) {
         (Open::Remote { is_control: false, .. }, _) => None,
         (Open::File(_) | Open::No, Place::Object { id, kind: object::Kind::File, .. }) => Some(id),
@@ -85,7 +85,7 @@ fn if_writable(outcome: granta_store::Result<()>) -> Result<()> {
 }
 
 /// Does what an fsync must. That of a directory makes an instant, as a close does for a file.
-pub fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
+pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     if handle.attachment.view != View::Present {
         // Nothing in a transaction survives a crash until its commit, which is always durable.
         return call.step(handle, |_| Ok(()));
@@ -113,7 +113,7 @@ pub fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
 }
 
 /// How many replicas the close of a file waits for.
-pub fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
+pub(crate) fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
     let is_file = matches!(place, Place::Object { kind: object::Kind::File, .. });
     let has_paranoia = is_file && cx.tx.view() == View::Present && index::any_paranoia(cx.tx)?;
     let edge = if has_paranoia { place.edge(cx)? } else { None };
@@ -156,7 +156,7 @@ fn close_file(
 }
 
 /// Does what a clunk must, before the fid goes.
-pub fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
+pub(crate) fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
     let place = handle.place;
     match &handle.open {
         Open::File(File { mode: Mode { remove_on_close: true, .. }, .. })
@@ -188,7 +188,7 @@ fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
 
 /// Lets go of a handle that was never closed, as when its connection is lost. Changes that were
 /// held back are dropped, and a file that had yet to appear is removed.
-pub fn abandon(server: &Arc<Server>, mut handle: Handle) {
+pub(crate) fn abandon(server: &Arc<Server>, mut handle: Handle) {
     let removes = handle.open.take_remove_on_close();
     let writing = if let Open::File(file) = &mut handle.open { file.writing.take() } else { None };
     let was_last_writer =

@@ -17,7 +17,7 @@ use granta_wire::{Errno, Name};
 
 /// What must be so of the attribute beforehand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
+pub(crate) enum Condition {
     Any,
     Absent,
     Present,
@@ -50,7 +50,7 @@ impl Space {
 }
 
 /// An attribute's value or, for the empty name, the names of all, each ended by a zero byte.
-pub fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Result<Vec<u8>> {
+pub(crate) fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Result<Vec<u8>> {
     let Place::Object { id, .. } = place else {
         return require(name.is_empty(), Errno::NODATA).map(|()| Vec::new());
     };
@@ -68,7 +68,7 @@ pub fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Result<Vec
 }
 
 /// Checks that the user may set or remove an attribute.
-pub fn authorize(
+pub(crate) fn authorize(
     cx: &mut Context<'_, '_>,
     place: Place,
     name: Name<'_>,
@@ -97,7 +97,7 @@ pub fn authorize(
 }
 
 /// Sets an attribute. An empty value removes one that must be present, which is how v9fs asks.
-pub fn set(
+pub(crate) fn set(
     cx: &mut Context<'_, '_>,
     place: Place,
     name: Name<'_>,

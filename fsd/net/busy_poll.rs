@@ -58,7 +58,7 @@ impl Drop for SpinPermit {
     }
 }
 
-pub struct BusyPollSocket<S> {
+pub(crate) struct BusyPollSocket<S> {
     socket: S,
     has_replied: bool,
     permit: Option<SpinPermit>,
@@ -70,7 +70,7 @@ pub struct BusyPollSocket<S> {
 }
 
 impl<S> BusyPollSocket<S> {
-    pub fn new(socket: S) -> Self {
+    pub(crate) fn new(socket: S) -> Self {
         Self { socket, has_replied: false, permit: None, streak: 0, skips: 0, pause: 0 }
     }
 

@@ -112,7 +112,7 @@ struct Connection {
     stalled: usize,
 }
 
-pub async fn serve(
+pub(crate) async fn serve(
     server: Arc<Server>,
     mut socket: impl AsyncRead + AsyncWrite + Unpin,
     session: Session,

@@ -36,13 +36,13 @@ use tokio_rustls::server::TlsStream;
 
 /// What is asked of a TCP client.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Policy {
+pub(crate) enum Policy {
     Open,
     Capability,
     CapabilityOverTls,
 }
 
-pub struct Listeners {
+pub(crate) struct Listeners {
     unix: Option<PrivateSocket>,
     tcp: Option<TcpListener>,
     /// Shared by both, since a mount may resume its session through either.
@@ -64,7 +64,10 @@ async fn bind_default() -> anyhow::Result<PrivateSocket> {
 }
 
 impl Listeners {
-    pub async fn bind(socket: Option<PathBuf>, address: Option<&str>) -> anyhow::Result<Self> {
+    pub(crate) async fn bind(
+        socket: Option<PathBuf>,
+        address: Option<&str>,
+    ) -> anyhow::Result<Self> {
         let mut tcp = None;
         if let Some(address) = address {
             tcp = Some(
@@ -85,12 +88,12 @@ impl Listeners {
         Ok(Self { unix, tcp, detached: Arc::default() })
     }
 
-    pub fn address(&self) -> Option<std::net::SocketAddr> {
+    pub(crate) fn address(&self) -> Option<std::net::SocketAddr> {
         self.tcp.as_ref()?.local_addr().ok()
     }
 
     /// Accepts connections for ever.
-    pub async fn serve(&self, server: &Arc<Server>, policy: Policy) {
+    pub(crate) async fn serve(&self, server: &Arc<Server>, policy: Policy) {
         let unix = async {
             let Some(socket) = &self.unix else { return };
             tracing::info!(socket = %socket.path.display(), "listening");

@@ -3,6 +3,6 @@
 //! [`listen`] decides who may connect. Each [`connection`] is one task. It runs its client's requests,
 //! and parks those that must wait for the disk, for a lock or for another member.
 
-pub mod busy_poll;
-pub mod connection;
-pub mod listen;
+pub(crate) mod busy_poll;
+pub(crate) mod connection;
+pub(crate) mod listen;

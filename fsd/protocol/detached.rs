@@ -17,7 +17,7 @@ use std::{
 const GRACE: Duration = Duration::from_secs(10);
 
 /// The sessions `S` that have no connection, by the name of their mount, each with the time it lost it.
-pub struct Detached<S>(Mutex<HashMap<Key, (S, Instant)>>);
+pub(crate) struct Detached<S>(Mutex<HashMap<Key, (S, Instant)>>);
 
 impl<S> Default for Detached<S> {
     fn default() -> Self {
@@ -27,7 +27,7 @@ impl<S> Default for Detached<S> {
 
 impl<S: Send + 'static> Detached<S> {
     /// Keeps a session until it is taken, or drops it after [`GRACE`].
-    pub fn keep(self: Arc<Self>, mount: &Mount, session: S) {
+    pub(crate) fn keep(self: Arc<Self>, mount: &Mount, session: S) {
         let (name, since) = (mount.name, Instant::now());
         self.0.lock().insert(name, (session, since));
         mount.wake();
@@ -45,7 +45,7 @@ impl<S: Send + 'static> Detached<S> {
 
     /// Takes a mount's session. If its old connection still has it, this ends that connection, and
     /// has the request run again once the session is here.
-    pub fn take(&self, mount: &Mount) -> Result<S> {
+    pub(crate) fn take(&self, mount: &Mount) -> Result<S> {
         let changes = mount.changes();
         let found = self.0.lock().remove(&mount.name);
         found.map(|(session, _)| session).ok_or_else(|| {

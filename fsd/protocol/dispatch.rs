@@ -14,7 +14,11 @@ use granta_wire::{Dialect, Errno, Fid, Name, Reply, Request, WALK_NAMES_MAX};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Checks a request's rights, carries it out on this server, and writes its reply.
-pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+pub(crate) fn handle(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+) -> Result<()> {
     gate::request(&session.fids, request)?;
     let reply = match *request {
         Request::Version { msize, version } => session.version(msize, version),

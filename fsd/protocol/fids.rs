@@ -16,7 +16,7 @@ use granta_store::ClientId;
 use granta_wire::{Errno, Fid};
 use std::sync::Arc;
 
-pub struct Fids {
+pub(crate) struct Fids {
     server: Arc<Server>,
     session: ClientId,
     table: HashMap<Fid, (Handle, Permit)>,
@@ -26,7 +26,7 @@ pub struct Fids {
 }
 
 impl Fids {
-    pub fn new(server: Arc<Server>, session: ClientId) -> Self {
+    pub(crate) fn new(server: Arc<Server>, session: ClientId) -> Self {
         Self {
             server,
             session,
@@ -36,39 +36,39 @@ impl Fids {
         }
     }
 
-    pub fn get(&self, fid: Fid) -> Result<&Handle> {
+    pub(crate) fn get(&self, fid: Fid) -> Result<&Handle> {
         Ok(&self.table.get(&fid).ok_or(Errno::BADF)?.0)
     }
 
-    pub fn get_mut(&mut self, fid: Fid) -> Result<&mut Handle> {
+    pub(crate) fn get_mut(&mut self, fid: Fid) -> Result<&mut Handle> {
         Ok(&mut self.table.get_mut(&fid).ok_or(Errno::BADF)?.0)
     }
 
     /// Checks that a new fid may be made.
-    pub fn reserve(&self, fid: Fid) -> Result<Permit> {
+    pub(crate) fn reserve(&self, fid: Fid) -> Result<Permit> {
         require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
         require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
         Ok(self.server.budgets().fids().take().ok_or(Errno::NFILE)?)
     }
 
-    pub fn insert(&mut self, fid: Fid, handle: Handle, permit: Permit) {
+    pub(crate) fn insert(&mut self, fid: Fid, handle: Handle, permit: Permit) {
         self.any_granted |= handle.attachment.authority.is_granted();
         self.table.insert(fid, (handle, permit));
     }
 
     /// Keeps a subscription for as long as the fid.
-    pub fn subscribe(&mut self, fid: Fid, subscription: Option<Subscription>) {
+    pub(crate) fn subscribe(&mut self, fid: Fid, subscription: Option<Subscription>) {
         self.subscriptions.extend(subscription.map(|subscription| (fid, subscription)));
     }
 
-    pub fn replace(&mut self, fid: Fid, handle: Handle) {
+    pub(crate) fn replace(&mut self, fid: Fid, handle: Handle) {
         if let Some((old, permit)) = self.table.remove(&fid) {
             self.release(fid, old);
             self.insert(fid, handle, permit);
         }
     }
 
-    pub fn remove(&mut self, fid: Fid) {
+    pub(crate) fn remove(&mut self, fid: Fid) {
         if let Some((handle, _)) = self.table.remove(&fid) {
             self.release(fid, handle);
         }
@@ -76,7 +76,7 @@ impl Fids {
 
     /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
     /// Says whether there were any.
-    pub fn release_revoked(&mut self) -> bool {
+    pub(crate) fn release_revoked(&mut self) -> bool {
         let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
         let ended = handles.filter(|(_, handle)| {
             (handle.hold.is_some() || !matches!(handle.open, Open::No))
@@ -89,7 +89,7 @@ impl Fids {
             > 0
     }
 
-    pub fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         std::mem::take(&mut self.table)
             .into_iter()
             .for_each(|(fid, (handle, _))| self.release(fid, handle));

@@ -24,7 +24,7 @@ enum Need {
     WriteOrCommand,
 }
 
-pub fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
+pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
     use Request::*;
     let when = |condition, need| if condition { need } else { Need::Browse };
     let (fid, second, need) = match *request {

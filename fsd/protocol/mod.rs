@@ -3,9 +3,9 @@
 //! [`dispatch::handle`] takes a decoded request. It passes it through [`gate`], which checks its
 //! rights, and then carries it out or hands it to its [`dialect`]. Nothing here touches a socket.
 
-pub mod detached;
-pub mod dialect;
-pub mod dispatch;
-pub mod fids;
-pub mod gate;
-pub mod session;
+pub(crate) mod detached;
+pub(crate) mod dialect;
+pub(crate) mod dispatch;
+pub(crate) mod fids;
+pub(crate) mod gate;
+pub(crate) mod session;

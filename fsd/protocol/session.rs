@@ -31,7 +31,7 @@ use granta_wire::{
 use std::sync::Arc;
 use tokio::sync::{Notify, oneshot};
 
-pub struct Session {
+pub(crate) struct Session {
     pub client: Arc<Client>,
     server: Arc<Server>,
     pub origin: Origin,
@@ -66,7 +66,7 @@ impl Drop for Session {
 }
 
 impl Session {
-    pub fn new(
+    pub(crate) fn new(
         server: Arc<Server>,
         detached: Arc<Detached<Self>>,
         origin: Origin,
@@ -94,25 +94,25 @@ impl Session {
         }
     }
 
-    pub fn mount(&self) -> Option<&Arc<Mount>> {
+    pub(crate) fn mount(&self) -> Option<&Arc<Mount>> {
         self.registration.as_ref().map(|registration| &registration.mount)
     }
 
-    pub fn begin_mount(&mut self, registration: Registration, applied: u64) {
+    pub(crate) fn begin_mount(&mut self, registration: Registration, applied: u64) {
         (self.registration, self.applied) = (Some(registration), applied);
     }
 
-    pub fn end_mount(&mut self) {
+    pub(crate) fn end_mount(&mut self) {
         self.registration = None;
     }
 
     /// Lets the connection stay, since its client has shown a secret.
-    pub fn admit(&mut self) {
+    pub(crate) fn admit(&mut self) {
         self.on_attach = None;
     }
 
     /// Has this connection carry on the earlier session of a mount.
-    pub fn resume(&mut self, mount: &Mount) -> Result<()> {
+    pub(crate) fn resume(&mut self, mount: &Mount) -> Result<()> {
         let mut earlier = self.detached.take(mount)?;
         (earlier.msize, earlier.origin, earlier.hangup, earlier.next_stamp) =
             (self.msize, self.origin, self.hangup.clone(), None);
@@ -123,39 +123,39 @@ impl Session {
     }
 
     /// Ends the session when its connection has gone. That of a mount is kept for a while instead.
-    pub fn close(self) {
+    pub(crate) fn close(self) {
         if let Some(mount) = self.mount().cloned() {
             self.detached.clone().keep(&mount, self);
         }
     }
 
     /// Stops the fids whose grants have ended, and has the client drop what it has cached.
-    pub fn release_revoked(&mut self) {
+    pub(crate) fn release_revoked(&mut self) {
         if self.fids.release_revoked() {
             self.mount().iter().for_each(|mount| mount.invalidate_all());
         }
     }
 
     /// The dialect that Tversion has chosen. Until then, errors are sent in the plain one.
-    pub fn dialect(&self) -> Dialect {
+    pub(crate) fn dialect(&self) -> Dialect {
         self.dialect.unwrap_or(Dialect::Plain)
     }
 
-    pub fn msize(&self) -> u32 {
+    pub(crate) fn msize(&self) -> u32 {
         self.msize
     }
 
-    pub fn is_negotiated(&self) -> bool {
+    pub(crate) fn is_negotiated(&self) -> bool {
         self.dialect.is_some()
     }
 
     /// How much data a reply may carry, when `count` is asked for.
-    pub fn room(&self, count: u32) -> usize {
+    pub(crate) fn room(&self, count: u32) -> usize {
         (count as usize).min(self.msize as usize - granta_wire::HEADER_BYTES - 4)
     }
 
     /// Refuses a message that belongs to the other dialect. A member may send Tfsync in either.
-    pub fn check_dialect(&self, request: &Request<'_>) -> Result<()> {
+    pub(crate) fn check_dialect(&self, request: &Request<'_>) -> Result<()> {
         let is_peers_sync =
             || matches!((request, self.origin), (Request::Fsync { .. }, Origin::Peer(_)));
         require(
@@ -165,7 +165,13 @@ impl Session {
     }
 
     /// Answers a request with an error. Tclunk and Tremove free their fid even so.
-    pub fn fail(&mut self, request: &Request<'_>, tag: Tag, errno: Errno, output: &mut Output) {
+    pub(crate) fn fail(
+        &mut self,
+        request: &Request<'_>,
+        tag: Tag,
+        errno: Errno,
+        output: &mut Output,
+    ) {
         if let Request::Clunk { fid } = request
             && self.fids.get(*fid).is_ok_and(|handle| handle.open.is_writer())
         {
@@ -177,13 +183,13 @@ impl Session {
         self.put_error(tag, errno, output);
     }
 
-    pub fn note_failed_write(&self, fid: Fid, errno: Errno) {
+    pub(crate) fn note_failed_write(&self, fid: Fid, errno: Errno) {
         if let Ok(handle) = self.fids.get(fid) {
             writing::note_failure(&self.server, handle, errno);
         }
     }
 
-    pub fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {
+    pub(crate) fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {
         match (self.dialect, self.origin) {
             (Some(Dialect::Linux), _) | (_, Origin::Peer(_)) => {
                 Reply::Lerror { ecode: errno.raw_os_error().cast_unsigned() }
@@ -194,7 +200,7 @@ impl Session {
     }
 
     /// Answers Tversion, which starts the session afresh.
-    pub fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
+    pub(crate) fn version(&mut self, msize: u32, version: Name<'_>) -> Reply<'static> {
         self.server.cluster().disconnect(self.client.id);
         self.fids.clear();
         self.end_mount();
@@ -208,7 +214,7 @@ impl Session {
     }
 
     /// Takes the aname of an ordinary client apart into a credential and a path.
-    pub fn credential(&self, aname: Name<'_>) -> Result<(Credential, Vec<u8>)> {
+    pub(crate) fn credential(&self, aname: Name<'_>) -> Result<(Credential, Vec<u8>)> {
         let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
         match &capability {
             Some(capability) => {
@@ -223,7 +229,7 @@ impl Session {
     ///
     /// If the path leads to a portal, there is no reply and no fid yet. This then returns a handle
     /// on the portal, and what the other member has left to do.
-    pub fn attach(
+    pub(crate) fn attach(
         &mut self,
         call: &mut Call<'_>,
         request: &Request<'_>,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 #[derive(Default)]
-pub struct Activity {
+pub(crate) struct Activity {
     /// `None` unless metrics are served.
     traffic: Option<Traffic>,
     watchers: Arc<()>,
@@ -20,26 +20,26 @@ pub struct Activity {
 
 /// Has requests timed until it is dropped.
 #[derive(Clone)]
-pub struct Watch(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
+pub(crate) struct Watch(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 
 impl Activity {
-    pub fn new(with_metrics: bool) -> Self {
+    pub(crate) fn new(with_metrics: bool) -> Self {
         Self { traffic: with_metrics.then(Traffic::register), ..Self::default() }
     }
 
-    pub fn add_client(&self, client: &Arc<Client>) {
+    pub(crate) fn add_client(&self, client: &Arc<Client>) {
         self.clients.lock().insert(client.id, client.clone());
     }
 
-    pub fn remove_client(&self, client: ClientId) {
+    pub(crate) fn remove_client(&self, client: ClientId) {
         self.clients.lock().remove(&client);
     }
 
-    pub fn peer(&self, client: ClientId) -> String {
+    pub(crate) fn peer(&self, client: ClientId) -> String {
         self.clients.lock().get(&client).map(|client| client.peer.clone()).unwrap_or_default()
     }
 
-    pub fn watch(&self) -> Watch {
+    pub(crate) fn watch(&self) -> Watch {
         Watch(self.watchers.clone())
     }
 
@@ -48,30 +48,30 @@ impl Activity {
     }
 
     /// Whether anybody wants to know how long requests take.
-    pub fn is_timing(&self) -> bool {
+    pub(crate) fn is_timing(&self) -> bool {
         self.traffic.is_some() || self.is_watched()
     }
 
-    pub fn count_read(&self, bytes: usize) {
+    pub(crate) fn count_read(&self, bytes: usize) {
         self.traffic.iter().for_each(|traffic| traffic.read_bytes.increment(bytes as u64));
     }
 
-    pub fn count_written(&self, bytes: usize) {
+    pub(crate) fn count_written(&self, bytes: usize) {
         self.traffic.iter().for_each(|traffic| traffic.written_bytes.increment(bytes as u64));
     }
 
     /// Counts a request that is sent on to another member.
-    pub fn count_forwarded(&self) {
+    pub(crate) fn count_forwarded(&self) {
         self.traffic.iter().for_each(|traffic| traffic.forwarded.increment(1));
     }
 
     /// Counts a connection that is closed for breaking the protocol.
-    pub fn count_protocol_error(&self) {
+    pub(crate) fn count_protocol_error(&self) {
         self.traffic.iter().for_each(|traffic| traffic.protocol_errors.increment(1));
     }
 
     /// Notes a request of the message type `kind` that has been timed and answered.
-    pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+    pub(crate) fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
         self.traffic.iter().for_each(|traffic| traffic.record(kind, latency, succeeded));
         if !self.is_watched() {
             return;
@@ -86,12 +86,12 @@ impl Activity {
     }
 
     /// The clients that are connected, the oldest first.
-    pub fn clients(&self) -> Vec<Arc<Client>> {
+    pub(crate) fn clients(&self) -> Vec<Arc<Client>> {
         self.clients.lock().values().cloned().collect()
     }
 
     /// The timings of each type of request that has been seen while somebody watched.
-    pub fn operations(&self) -> Vec<Operation> {
+    pub(crate) fn operations(&self) -> Vec<Operation> {
         let operations = self.operations.lock();
         let named = |(kind, name): &(u8, &str)| {
             Some(Operation { name: name.to_lowercase(), ..operations.get(kind)?.clone() })

@@ -3,7 +3,7 @@
 use crate::base::limits::{self, Budget};
 
 /// Each listener has its own budget, so that TCP clients cannot shut out the Unix socket.
-pub struct Budgets {
+pub(crate) struct Budgets {
     unix_connections: Budget,
     tcp_connections: Budget,
     fids: Budget,
@@ -20,20 +20,20 @@ impl Default for Budgets {
 }
 
 impl Budgets {
-    pub fn unix_connections(&self) -> &Budget {
+    pub(crate) fn unix_connections(&self) -> &Budget {
         &self.unix_connections
     }
 
-    pub fn tcp_connections(&self) -> &Budget {
+    pub(crate) fn tcp_connections(&self) -> &Budget {
         &self.tcp_connections
     }
 
-    pub fn fids(&self) -> &Budget {
+    pub(crate) fn fids(&self) -> &Budget {
         &self.fids
     }
 
     /// How many connections are open, on both listeners.
-    pub fn connections(&self) -> usize {
+    pub(crate) fn connections(&self) -> usize {
         self.unix_connections.used() + self.tcp_connections.used()
     }
 }

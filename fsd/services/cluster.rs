@@ -15,13 +15,13 @@ use granta_wire::{capability::Capability, control::Which, report};
 use std::{any::Any, sync::Arc};
 
 /// Makes the portal with this number, to an object that this member now exports.
-pub type MakePortal<'a> = &'a dyn Fn(ObjectId, MemberId, Likeness) -> Result<()>;
+pub(crate) type MakePortal<'a> = &'a dyn Fn(ObjectId, MemberId, Likeness) -> Result<()>;
 
 /// What a server can do together with others.
 ///
 /// Every server has one. If fsd was started without `--cluster`, whatever needs another member
 /// fails with EHOSTDOWN and says so.
-pub trait Cluster: Any + Send + Sync {
+pub(crate) trait Cluster: Any + Send + Sync {
     /// Whether this server has joined a cluster.
     fn is_member(&self) -> bool;
 

@@ -43,7 +43,7 @@ struct Progress {
 }
 
 /// An open file through which gcd writes queries and reads their answers.
-pub trait CollectorFile: Send + Sync {
+pub(crate) trait CollectorFile: Send + Sync {
     /// Takes a query, and returns the job that its reply must wait for, if any.
     fn write(&mut self, bytes: &[u8]) -> Result<Option<Job>>;
 
@@ -52,13 +52,13 @@ pub trait CollectorFile: Send + Sync {
 }
 
 /// The [`CollectorFile`] of a pass over this server's own store.
-pub struct PassFile {
+pub(crate) struct PassFile {
     store: Arc<Store>,
     progress: Arc<Mutex<Progress>>,
 }
 
 impl PassFile {
-    pub fn new(store: Arc<Store>, pass: Pass) -> Self {
+    pub(crate) fn new(store: Arc<Store>, pass: Pass) -> Self {
         let progress = Progress {
             pass: Some(pass),
             proposal: Vec::new(),
@@ -176,7 +176,7 @@ fn wait(store: &Store, cancel: &Cancel) -> Result<()> {
 }
 
 /// Checks a proposal, once no other is being checked or carried out. Returns how many are condemned.
-pub fn verify_proposal(
+pub(crate) fn verify_proposal(
     store: &Store,
     pass: Pass,
     proposal: Vec<ObjectId>,

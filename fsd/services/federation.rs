@@ -6,33 +6,33 @@
 use granta_store::{Store, portal};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-pub struct Federation {
+pub(crate) struct Federation {
     is_enabled: AtomicBool,
     has_moved: AtomicBool,
 }
 
 impl Federation {
-    pub fn load(store: &Store) -> granta_store::Result<Self> {
+    pub(crate) fn load(store: &Store) -> granta_store::Result<Self> {
         Ok(Self { is_enabled: store.run(portal::is_enabled)?.into(), has_moved: false.into() })
     }
 
     /// Whether the store has ever been in a cluster, and so may have portals. It need not be in one now.
-    pub fn is_enabled(&self) -> bool {
+    pub(crate) fn is_enabled(&self) -> bool {
         self.is_enabled.load(Relaxed)
     }
 
-    pub fn enable(&self) {
+    pub(crate) fn enable(&self) {
         self.is_enabled.store(true, Relaxed);
     }
 
     /// Whether a tree may have moved away since fsd started. If so, the object of an existing fid
     /// may have become a portal.
-    pub fn has_moved(&self) -> bool {
+    pub(crate) fn has_moved(&self) -> bool {
         self.has_moved.load(Relaxed)
     }
 
     /// Must come before a tree is frozen to be moved.
-    pub fn note_move(&self) {
+    pub(crate) fn note_move(&self) {
         self.has_moved.store(true, Relaxed);
     }
 }

@@ -3,31 +3,31 @@
 use crate::base::fault::Cancel;
 use granta_store::{Instant, Timestamp};
 
-pub struct Lifecycle {
+pub(crate) struct Lifecycle {
     started: Instant,
     stopping: Cancel,
 }
 
 impl Lifecycle {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self { started: Timestamp::now().into(), stopping: Cancel::default() }
     }
 
-    pub fn started(&self) -> Instant {
+    pub(crate) fn started(&self) -> Instant {
         self.started
     }
 
     /// Tells every long job to end.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.stopping.set();
     }
 
-    pub fn is_stopping(&self) -> bool {
+    pub(crate) fn is_stopping(&self) -> bool {
         self.stopping.is_set()
     }
 
     /// For a job that only the stopping of the server cancels.
-    pub fn stopping(&self) -> &Cancel {
+    pub(crate) fn stopping(&self) -> &Cancel {
         &self.stopping
     }
 }

@@ -19,10 +19,10 @@ const POLL: Duration = Duration::from_millis(50);
 
 /// Makes maintenance tasks take turns.
 #[derive(Default)]
-pub struct Maintenance(Mutex<()>);
+pub(crate) struct Maintenance(Mutex<()>);
 
 /// The turn of one task. All its methods block.
-pub struct Task<'a> {
+pub(crate) struct Task<'a> {
     store: &'a Store,
     /// Returns false once the task is to be cancelled.
     is_wanted: &'a dyn Fn() -> bool,
@@ -31,7 +31,7 @@ pub struct Task<'a> {
 
 impl Maintenance {
     /// Blocks until no other task is running, or until `is_wanted` returns false.
-    pub fn begin<'a>(
+    pub(crate) fn begin<'a>(
         &'a self,
         store: &'a Store,
         is_wanted: &'a dyn Fn() -> bool,
@@ -48,9 +48,9 @@ impl Maintenance {
 
 impl Task<'_> {
     /// Verifies every block. A rate of 0 is no limit, and `None` is the default rate.
-    pub fn scrub(&self, bytes_per_second: Option<u64>) -> Result<scrub::Report, OpenError> {
+    pub(crate) fn scrub(&self, bytes_per_second: Option<u64>) -> Result<scrub::Report, OpenError> {
         let (rate, started) = (bytes_per_second.unwrap_or(SCRUB_BYTES_PER_SECOND), Instant::now());
-        Ok(scrub::run(self.store, |report| {
+        scrub::run(self.store, |report| {
             while rate > 0
                 && report.checked_bytes as f64 > started.elapsed().as_secs_f64() * rate as f64
                 && (self.is_wanted)()
@@ -58,11 +58,11 @@ impl Task<'_> {
                 thread::sleep(POLL / 10);
             }
             (self.is_wanted)()
-        })?)
+        })
     }
 
     /// Attaches the replica at the path `image`, unless it is attached already, and fills it.
-    pub fn add_mirror(&self, image: &[u8]) -> Result<scrub::Report, OpenError> {
+    pub(crate) fn add_mirror(&self, image: &[u8]) -> Result<scrub::Report, OpenError> {
         if !mirror::is_attached(self.store, &String::from_utf8_lossy(image)) {
             mirror::attach_path(self.store, Path::new(OsStr::from_bytes(image)))?;
         }
@@ -70,24 +70,24 @@ impl Task<'_> {
     }
 
     /// Brings a replica up to date.
-    pub fn sync_mirror(&self, image: &[u8]) -> Result<scrub::Report, OpenError> {
+    pub(crate) fn sync_mirror(&self, image: &[u8]) -> Result<scrub::Report, OpenError> {
         let mut pace = Pace::new(self.store);
-        Ok(mirror::resync(self.store, &String::from_utf8_lossy(image), |_| {
+        mirror::resync(self.store, &String::from_utf8_lossy(image), |_| {
             pace.give_way(self.store);
             (self.is_wanted)()
-        })?)
+        })
     }
 
-    pub fn remove_mirror(&self, image: &[u8]) -> Result<(), OpenError> {
+    pub(crate) fn remove_mirror(&self, image: &[u8]) -> Result<(), OpenError> {
         mirror::remove(self.store, &String::from_utf8_lossy(image))
     }
 
-    pub fn grow(&self, size_bytes: u64) -> Result<(), OpenError> {
+    pub(crate) fn grow(&self, size_bytes: u64) -> Result<(), OpenError> {
         grow(self.store, size_bytes)
     }
 
     /// Gathers free space into long runs. Returns how many bytes it has moved.
-    pub fn compact(&self) -> Result<u64, OpenError> {
+    pub(crate) fn compact(&self) -> Result<u64, OpenError> {
         let mut pace = Pace::new(self.store);
         Ok(compact(self.store, &mut || {
             pace.give_way(self.store);

@@ -4,19 +4,19 @@
 //! [`cluster`] defines the one trait through which this layer, the name space and the control
 //! commands reach other members.
 
-pub mod activity;
-pub mod budgets;
-pub mod cluster;
-pub mod collector;
-pub mod federation;
-pub mod grants;
-pub mod lifecycle;
-pub mod locks;
-pub mod maintenance;
-pub mod mounts;
-pub mod purge;
-pub mod server;
-pub mod status;
-pub mod sweeper;
-pub mod traffic;
-pub mod transactions;
+pub(crate) mod activity;
+pub(crate) mod budgets;
+pub(crate) mod cluster;
+pub(crate) mod collector;
+pub(crate) mod federation;
+pub(crate) mod grants;
+pub(crate) mod lifecycle;
+pub(crate) mod locks;
+pub(crate) mod maintenance;
+pub(crate) mod mounts;
+pub(crate) mod purge;
+pub(crate) mod server;
+pub(crate) mod status;
+pub(crate) mod sweeper;
+pub(crate) mod traffic;
+pub(crate) mod transactions;

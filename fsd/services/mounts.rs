@@ -41,7 +41,7 @@ struct Mailbox {
     lease_end: Option<Instant>,
 }
 
-pub struct Mount {
+pub(crate) struct Mount {
     /// A digest of the key.
     pub name: Key,
     client: ClientId,
@@ -54,13 +54,13 @@ pub struct Mount {
 }
 
 #[derive(Default)]
-pub struct Mounts {
+pub(crate) struct Mounts {
     all: RwLock<HashMap<Key, Arc<Mount>>>,
     posts: AtomicU64,
 }
 
 /// Keeps a mount registered, until it is dropped.
-pub struct Registration {
+pub(crate) struct Registration {
     mounts: Arc<Mounts>,
     pub mount: Arc<Mount>,
 }
@@ -75,7 +75,7 @@ impl Drop for Registration {
 }
 
 /// Has a mount told of changes to one object.
-pub struct Subscription(Arc<Mount>, ObjectId);
+pub(crate) struct Subscription(Arc<Mount>, ObjectId);
 
 impl Drop for Subscription {
     fn drop(&mut self) {
@@ -88,21 +88,21 @@ impl Drop for Subscription {
     }
 }
 
-pub fn digest(bytes: &[u8]) -> Key {
+pub(crate) fn digest(bytes: &[u8]) -> Key {
     let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
     std::array::from_fn(|place| digest.as_ref()[place])
 }
 
 impl Mounts {
     /// Starts with no mount, and has the store report each change from now on.
-    pub fn observing(store: &Store) -> Arc<Self> {
+    pub(crate) fn observing(store: &Store) -> Arc<Self> {
         let mounts = Arc::<Self>::default();
         let own = mounts.clone();
         store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
         mounts
     }
 
-    pub fn join(
+    pub(crate) fn join(
         self: &Arc<Self>,
         key: &Key,
         client: ClientId,
@@ -118,12 +118,12 @@ impl Mounts {
         Ok(Registration { mounts: self.clone(), mount })
     }
 
-    pub fn find(&self, key: &Key) -> Result<Arc<Mount>> {
+    pub(crate) fn find(&self, key: &Key) -> Result<Arc<Mount>> {
         Ok(self.all.read().get(&digest(key)).cloned().ok_or(Errno::NOENT)?)
     }
 
     /// Grows whenever any mount gets a notice.
-    pub fn posts(&self) -> u64 {
+    pub(crate) fn posts(&self) -> u64 {
         self.posts.load(Ordering::Acquire)
     }
 
@@ -132,12 +132,12 @@ impl Mounts {
     }
 
     /// Has all but `author` drop what they have of an object that has not changed.
-    pub fn invalidate(&self, object: ObjectId, author: Option<ClientId>) {
+    pub(crate) fn invalidate(&self, object: ObjectId, author: Option<ClientId>) {
         self.post(author, |tell| tell(object, None));
     }
 
     /// Has every mount check all that it has.
-    pub fn invalidate_all(&self) {
+    pub(crate) fn invalidate_all(&self) {
         self.all.read().values().for_each(|mount| mount.invalidate_all());
     }
 
@@ -168,7 +168,7 @@ impl Mounts {
     }
 
     /// Blocks until no mount trusts anything that has changed so far.
-    pub fn wait_for_acks(&self) {
+    pub(crate) fn wait_for_acks(&self) {
         let all = Vec::from_iter(
             self.all.read().values().map(|mount| (mount.clone(), mount.mailbox.lock().posted)),
         );
@@ -184,18 +184,21 @@ impl Mounts {
 }
 
 impl Mount {
-    pub fn subscribe(self: &Arc<Self>, object: ObjectId) -> Subscription {
+    pub(crate) fn subscribe(self: &Arc<Self>, object: ObjectId) -> Subscription {
         *self.mailbox.lock().cached.entry(object).or_default() += 1;
         Subscription(self.clone(), object)
     }
 
-    pub fn invalidate_all(&self) {
+    pub(crate) fn invalidate_all(&self) {
         self.mailbox.lock().is_total = true;
         self.changed.send_replace(());
     }
 
     /// Answers a Tawait, which says that all earlier notices have been taken in. `since` is when it came.
-    pub fn poll(self: &Arc<Self>, since: &mut Option<Instant>) -> Result<(bool, Vec<Notice>)> {
+    pub(crate) fn poll(
+        self: &Arc<Self>,
+        since: &mut Option<Instant>,
+    ) -> Result<(bool, Vec<Notice>)> {
         let (mut mailbox, is_new) = (self.mailbox.lock(), since.is_none());
         let came = *since.get_or_insert_with(Instant::now);
         if is_new {
@@ -218,22 +221,22 @@ impl Mount {
     }
 
     /// A receiver that is woken by each later notice, and by [`Self::wake`].
-    pub fn changes(&self) -> watch::Receiver<()> {
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
     }
 
     /// Has the requests that wait for this mount run again.
-    pub fn wake(&self) {
+    pub(crate) fn wake(&self) {
         self.changed.send_replace(());
     }
 
     /// Ends the connection that has the mount's session.
-    pub fn hang_up(&self) {
+    pub(crate) fn hang_up(&self) {
         self.hangup.lock().notify_one();
     }
 
     /// Notes that the session has moved to the connection that `hangup` ends.
-    pub fn set_hangup(&self, hangup: Arc<Notify>) {
+    pub(crate) fn set_hangup(&self, hangup: Arc<Notify>) {
         *self.hangup.lock() = hangup;
     }
 }

@@ -18,7 +18,7 @@ const CLOSE_WAIT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
 /// Does this server's part of a purge. With no files, it still wipes free space. This blocks.
-pub fn purge_subjects(
+pub(crate) fn purge_subjects(
     server: &Server,
     subjects: &Subjects,
     cancel: &Cancel,

@@ -19,7 +19,7 @@ use std::{
     time::Duration,
 };
 
-pub struct Server {
+pub(crate) struct Server {
     store: Arc<Store>,
     users: Users,
     grants: Grants,
@@ -36,7 +36,7 @@ pub struct Server {
 
 impl Server {
     /// `cluster` makes the way to other members, which needs to refer back to the server.
-    pub fn new(
+    pub(crate) fn new(
         store: Arc<Store>,
         with_metrics: bool,
         transaction_limit: Duration,
@@ -61,62 +61,62 @@ impl Server {
         }))
     }
 
-    pub fn store(&self) -> &Arc<Store> {
+    pub(crate) fn store(&self) -> &Arc<Store> {
         &self.store
     }
 
-    pub fn users(&self) -> &Users {
+    pub(crate) fn users(&self) -> &Users {
         &self.users
     }
 
-    pub fn grants(&self) -> &Grants {
+    pub(crate) fn grants(&self) -> &Grants {
         &self.grants
     }
 
-    pub fn locks(&self) -> &Locks {
+    pub(crate) fn locks(&self) -> &Locks {
         &self.locks
     }
 
-    pub fn mounts(&self) -> &Arc<Mounts> {
+    pub(crate) fn mounts(&self) -> &Arc<Mounts> {
         &self.mounts
     }
 
-    pub fn transactions(&self) -> &Transactions {
+    pub(crate) fn transactions(&self) -> &Transactions {
         &self.transactions
     }
 
-    pub fn budgets(&self) -> &Budgets {
+    pub(crate) fn budgets(&self) -> &Budgets {
         &self.budgets
     }
 
-    pub fn activity(&self) -> &Activity {
+    pub(crate) fn activity(&self) -> &Activity {
         &self.activity
     }
 
-    pub fn maintenance(&self) -> &Maintenance {
+    pub(crate) fn maintenance(&self) -> &Maintenance {
         &self.maintenance
     }
 
-    pub fn lifecycle(&self) -> &Lifecycle {
+    pub(crate) fn lifecycle(&self) -> &Lifecycle {
         &self.lifecycle
     }
 
-    pub fn federation(&self) -> &Federation {
+    pub(crate) fn federation(&self) -> &Federation {
         &self.federation
     }
 
-    pub fn cluster(&self) -> &dyn Cluster {
+    pub(crate) fn cluster(&self) -> &dyn Cluster {
         &*self.cluster
     }
 
     /// Whether a long job should go on: it has not been cancelled, and the server is not stopping.
-    pub fn may_continue(&self, cancel: &Cancel) -> bool {
+    pub(crate) fn may_continue(&self, cancel: &Cancel) -> bool {
         !cancel.is_set() && !self.lifecycle.is_stopping()
     }
 
     /// A callback for a long job to call between its steps. It rests while clients are active, and
     /// then returns [`Self::may_continue`].
-    pub fn paced<'a>(&'a self, cancel: &'a Cancel) -> impl FnMut() -> bool + 'a {
+    pub(crate) fn paced<'a>(&'a self, cancel: &'a Cancel) -> impl FnMut() -> bool + 'a {
         let mut pace = Pace::new(&self.store);
         move || {
             pace.give_way(&self.store);

@@ -6,7 +6,7 @@ use granta_store::{Health, Instant};
 use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 
 /// The status as version 0.1.0 had it. The caller finds `oldest_instant`, since that takes a step.
-pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
+pub(crate) fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
     let stats = server.store().stats();
     let state = |health| match health {
         Health::Current => ReplicaState::Current,
@@ -44,7 +44,7 @@ pub fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
 }
 
 /// Adds to a status the fields that only `.granta/status` has.
-pub fn complete(server: &Server, status: Status) -> FullStatus {
+pub(crate) fn complete(server: &Server, status: Status) -> FullStatus {
     let (mut full, host) = (FullStatus::from(status), server.store().host_space());
     full.host_free_bytes = host.map(|host| host.free_bytes);
     full.host_limited = host.is_some_and(|host| host.is_limit);

@@ -13,7 +13,7 @@ const NAP_MAX: Duration = Duration::from_secs(600);
 
 /// Makes a revocation durable, and removes the edges that were made from the grant. An open
 /// transaction that has crossed one of them then conflicts. This blocks.
-pub fn finish_revoking(server: &Server) -> Result<()> {
+pub(crate) fn finish_revoking(server: &Server) -> Result<()> {
     server.store().sync()?;
     let swept = server.grants().sweep(server.store(), || !server.lifecycle().is_stopping());
     swept.map(drop).map_err(|error| {
@@ -24,7 +24,7 @@ pub fn finish_revoking(server: &Server) -> Result<()> {
 }
 
 /// Sweeps at start, and whenever a grant ends. With none due to expire, it sleeps for good.
-pub async fn sweep_forever(server: Arc<Server>) {
+pub(crate) async fn sweep_forever(server: Arc<Server>) {
     loop {
         let (own, started) = (server.clone(), Instant::now());
         let swept = tokio::task::spawn_blocking(move || {

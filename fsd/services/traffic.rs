@@ -11,7 +11,7 @@ struct Operation {
 }
 
 /// The metrics that are updated as requests are served.
-pub struct Traffic {
+pub(crate) struct Traffic {
     /// By message type.
     operations: Vec<Option<Operation>>,
     pub(super) read_bytes: Counter,
@@ -21,13 +21,13 @@ pub struct Traffic {
 }
 
 /// Registers a counter with its help text.
-pub fn described(name: &'static str, help: &'static str) -> Counter {
+pub(crate) fn described(name: &'static str, help: &'static str) -> Counter {
     describe_counter!(name, help);
     counter!(name)
 }
 
 impl Traffic {
-    pub fn register() -> Self {
+    pub(crate) fn register() -> Self {
         describe_counter!("granta_requests_total", "Requests answered.");
         describe_counter!("granta_request_errors_total", "Requests answered with an error.");
         describe_histogram!(
@@ -58,7 +58,7 @@ impl Traffic {
         }
     }
 
-    pub fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
+    pub(crate) fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
         if let Some(operation) = &self.operations[usize::from(kind)] {
             operation.requests.increment(1);
             operation.errors.increment((!succeeded).into());

@@ -18,14 +18,14 @@ use tokio::task::AbortHandle;
 
 /// The first write that has failed in a transaction.
 #[derive(Clone, Copy)]
-pub struct FailedWrite {
+pub(crate) struct FailedWrite {
     /// `None` if it is on another server.
     pub file: Option<ObjectId>,
     pub errno: Errno,
 }
 
 /// Who opens a transaction or looks for one, and on what terms.
-pub struct Principal {
+pub(crate) struct Principal {
     pub client: ClientId,
     pub uid: Uid,
     pub view: View,
@@ -64,13 +64,13 @@ impl Entry {
 }
 
 #[derive(Clone)]
-pub struct Transactions {
+pub(crate) struct Transactions {
     entries: Arc<Mutex<BTreeMap<DraftId, Entry>>>,
     age_max: Duration,
 }
 
 /// Aborts a transaction when it is dropped.
-pub struct AbortOnDrop(Transactions, DraftId);
+pub(crate) struct AbortOnDrop(Transactions, DraftId);
 
 impl Drop for AbortOnDrop {
     fn drop(&mut self) {
@@ -79,15 +79,15 @@ impl Drop for AbortOnDrop {
 }
 
 impl Transactions {
-    pub fn new(age_max: Duration) -> Self {
+    pub(crate) fn new(age_max: Duration) -> Self {
         Self { entries: Arc::default(), age_max }
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.entries.lock().values().filter(|entry| entry.draft.is_some()).count()
     }
 
-    pub fn add(
+    pub(crate) fn add(
         &self,
         draft: Draft,
         name: Vec<u8>,
@@ -146,12 +146,12 @@ impl Transactions {
         Ok(())
     }
 
-    pub fn abort_on_drop(&self, id: DraftId) -> AbortOnDrop {
+    pub(crate) fn abort_on_drop(&self, id: DraftId) -> AbortOnDrop {
         AbortOnDrop(self.clone(), id)
     }
 
     /// Those in one directory, the oldest first.
-    pub fn list(&self, index: ObjectId, viewer: &Principal) -> Vec<(DraftId, Vec<u8>)> {
+    pub(crate) fn list(&self, index: ObjectId, viewer: &Principal) -> Vec<(DraftId, Vec<u8>)> {
         let entries = self.entries.lock();
         entries
             .iter()
@@ -160,19 +160,19 @@ impl Transactions {
             .collect()
     }
 
-    pub fn find(&self, index: ObjectId, viewer: &Principal, name: &[u8]) -> Result<DraftId> {
+    pub(crate) fn find(&self, index: ObjectId, viewer: &Principal, name: &[u8]) -> Result<DraftId> {
         let entries = self.entries.lock();
         let found =
             entries.iter().find(|(_, entry)| entry.name == name && entry.is_for(index, viewer));
         Ok(*found.ok_or(Errno::NOENT)?.0)
     }
 
-    pub fn report(&self, id: DraftId) -> Option<Transaction> {
+    pub(crate) fn report(&self, id: DraftId) -> Option<Transaction> {
         self.entries.lock().get(&id).map(|entry| entry.report.clone())
     }
 
     /// The draft of a transaction that is open, or why it is not.
-    pub fn draft(&self, id: DraftId) -> Result<Arc<Draft>> {
+    pub(crate) fn draft(&self, id: DraftId) -> Result<Arc<Draft>> {
         let entries = self.entries.lock();
         let entry = entries.get(&id);
         entry.and_then(|entry| entry.draft.clone()).ok_or_else(|| {
@@ -181,25 +181,25 @@ impl Transactions {
         })
     }
 
-    pub fn note_failed_write(&self, id: DraftId, write: FailedWrite) {
+    pub(crate) fn note_failed_write(&self, id: DraftId, write: FailedWrite) {
         if let Some(entry) = self.entries.lock().get_mut(&id) {
             entry.failed_write.get_or_insert(write);
         }
     }
 
-    pub fn failed_write(&self, id: DraftId) -> Option<FailedWrite> {
+    pub(crate) fn failed_write(&self, id: DraftId) -> Option<FailedWrite> {
         self.entries.lock().get(&id)?.failed_write
     }
 
     /// Takes the draft of an open transaction, in order to end it.
-    pub fn take(&self, id: DraftId) -> Option<Arc<Draft>> {
+    pub(crate) fn take(&self, id: DraftId) -> Option<Arc<Draft>> {
         let mut entries = self.entries.lock();
         let entry = entries.get_mut(&id)?;
         entry.draft.take().inspect(|_| entry.report.state = TransactionState::Committing)
     }
 
     /// Lets another server take part. One that asks twice has lost its part.
-    pub fn join(&self, id: DraftId, member: MemberId) -> Result<()> {
+    pub(crate) fn join(&self, id: DraftId, member: MemberId) -> Result<()> {
         let mut entries = self.entries.lock();
         let entry = entries.get_mut(&id).filter(|entry| {
             entry.draft.is_some() && !entry.is_sealed && !entry.others.contains(&member)
@@ -209,18 +209,24 @@ impl Transactions {
     }
 
     /// Lets no more servers take part, and returns those that do.
-    pub fn seal(&self, id: DraftId) -> Vec<MemberId> {
+    pub(crate) fn seal(&self, id: DraftId) -> Vec<MemberId> {
         let mut entries = self.entries.lock();
         let Some(entry) = entries.get_mut(&id) else { return Vec::new() };
         entry.is_sealed = true;
         entry.others.clone()
     }
 
-    pub fn is_unfinished(&self, id: DraftId) -> bool {
+    pub(crate) fn is_unfinished(&self, id: DraftId) -> bool {
         self.report(id).is_some_and(|report| report.error.is_none())
     }
 
-    pub fn fail(&self, id: DraftId, conflict: Option<String>, error: String, is_in_doubt: bool) {
+    pub(crate) fn fail(
+        &self,
+        id: DraftId,
+        conflict: Option<String>,
+        error: String,
+        is_in_doubt: bool,
+    ) {
         if let Some(Entry { report, .. }) = self.entries.lock().get_mut(&id) {
             let state =
                 if is_in_doubt { TransactionState::Committing } else { TransactionState::Aborted };
@@ -229,11 +235,11 @@ impl Transactions {
     }
 
     /// Aborts a transaction if it is open, and forgets it.
-    pub fn remove(&self, id: DraftId) {
+    pub(crate) fn remove(&self, id: DraftId) {
         self.entries.lock().remove(&id);
     }
 
-    pub fn abandon_all(&self, client: ClientId) {
+    pub(crate) fn abandon_all(&self, client: ClientId) {
         self.entries.lock().retain(|_, entry| entry.maker.client != client);
     }
 }

@@ -26,7 +26,7 @@ const ATTEMPTS_MAX: usize = 3;
 
 /// What is copied.
 #[derive(Default)]
-pub struct Source {
+pub(crate) struct Source {
     pub object: ObjectId,
     /// The stub that leads to it, if that is what is to be copied.
     pub stub: Option<Edge>,
@@ -35,7 +35,7 @@ pub struct Source {
 }
 
 /// A copy that has been checked, and is ready to be made in its own draft.
-pub struct Plan<'a> {
+pub(crate) struct Plan<'a> {
     pub guard: CopyGuard<'a>,
     pub source: Source,
     pub destination: Destination,
@@ -44,7 +44,7 @@ pub struct Plan<'a> {
 
 /// Makes the copy that `plan` describes, and returns the instant that it copied, unless that was
 /// the present. After a conflict it asks for a new plan and tries again. This blocks.
-pub fn copy<'a>(
+pub(crate) fn copy<'a>(
     server: &'a Server,
     user: &Arc<Attachment>,
     gate: &Gate,

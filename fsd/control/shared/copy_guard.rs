@@ -18,7 +18,7 @@ use granta_wire::Errno;
 use std::sync::Arc;
 
 /// The user on each side. They differ if the source was reached through a capability's stub.
-pub struct CopyGuard<'a> {
+pub(crate) struct CopyGuard<'a> {
     pub server: &'a Server,
     pub reader: Arc<Attachment>,
     pub writer: Arc<Attachment>,

@@ -1,7 +1,7 @@
 //! Work that more than one family of commands needs.
 
-pub mod copy;
-pub mod copy_guard;
-pub mod outgoing;
-pub mod restore;
-pub mod routes;
+pub(crate) mod copy;
+pub(crate) mod copy_guard;
+pub(crate) mod outgoing;
+pub(crate) mod restore;
+pub(crate) mod routes;

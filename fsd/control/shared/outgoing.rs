@@ -15,7 +15,7 @@ use std::sync::Arc;
 const BATCH_BYTES: usize = 1 << 20;
 
 /// What produces the bytes of an [`Outgoing`] stream.
-pub trait Source: Send + 'static {
+pub(crate) trait Source: Send + 'static {
     /// Appends a little to `out`, and says whether there is more. This blocks.
     fn step(
         &mut self,
@@ -33,10 +33,10 @@ pub trait Source: Send + 'static {
 
 /// The source is `None` once it has ended. Its lock is held through disk I/O, so the connection's
 /// task only ever tries it.
-pub struct Outgoing<S>(Mutex<Option<S>>);
+pub(crate) struct Outgoing<S>(Mutex<Option<S>>);
 
 impl<S: Source> Outgoing<S> {
-    pub fn start(source: S) -> Next {
+    pub(crate) fn start(source: S) -> Next {
         Next::Stream(Arc::new(Self(Mutex::new(Some(source)))))
     }
 

@@ -71,7 +71,7 @@ fn descend(cx: &mut Context<'_, '_>, start: ObjectId, names: &[&[u8]]) -> Result
 }
 
 /// Plans the restore of `path` as it was at `when`, which is a time or the name of a snapshot.
-pub fn plan<'a>(
+pub(crate) fn plan<'a>(
     cx: &mut Context<'_, '_>,
     server: &'a Server,
     start: ObjectId,

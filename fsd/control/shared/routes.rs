@@ -11,7 +11,7 @@ use std::{cmp::Reverse, sync::Arc};
 
 /// A route from a directory of the present, and who the user is there.
 #[derive(Clone)]
-pub struct UserRoute {
+pub(crate) struct UserRoute {
     pub route: Route,
     pub viewer: Arc<Attachment>,
 }
@@ -46,7 +46,7 @@ fn above(cx: &mut Context<'_, '_>, way: &UserRoute) -> Result<Vec<UserRoute>> {
 
 /// One way from each directory that is on the path now, or above it. The longest comes first. The
 /// path need not lead anywhere any more.
-pub fn find(
+pub(crate) fn find(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     path: &[u8],

@@ -26,7 +26,11 @@ use granta_wire::{
 };
 use std::sync::atomic::Ordering;
 
-pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+pub(crate) fn handle(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+) -> Result<()> {
     let mounts = call.server.mounts();
     let reply = match (request, session.mount().cloned()) {
         (Request::Begin { fid, key }, None) => begin(session, call, *fid, key)?,

@@ -52,7 +52,11 @@ const FILE_TYPES: [(Kind, FileType); 7] = [
     (Kind::BlockDevice, FileType::BlockDevice),
 ];
 
-pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+pub(crate) fn handle(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+) -> Result<()> {
     let fids = &mut session.fids;
     let reply = match *request {
         Request::Getattr { fid, .. } => getattr(call, fids.get(fid)?)?,
@@ -258,7 +262,7 @@ fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     })
 }
 
-pub fn stat(description: &Description, place: Place) -> Stat {
+pub(crate) fn stat(description: &Description, place: Place) -> Stat {
     let attr = &description.attr;
     let (size, blocks) = match (attr.is_index(), attr.inline) {
         (true, _) => (BLOCK_BYTES, 0),

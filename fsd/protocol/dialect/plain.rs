@@ -32,7 +32,11 @@ const LISTING_BATCH: usize = 64;
 const PERM_KNOWN: u32 =
     plain_perm::DIR | plain_perm::APPEND | plain_perm::EXCL | plain_perm::TMP | 0o777;
 
-pub fn handle(session: &mut Session, call: &mut Call<'_>, request: &Request<'_>) -> Result<()> {
+pub(crate) fn handle(
+    session: &mut Session,
+    call: &mut Call<'_>,
+    request: &Request<'_>,
+) -> Result<()> {
     let reply = match *request {
         Request::Open { fid, mode } => Reply::Open {
             qid: open::open(call, session.fids.get_mut(fid)?, open_mode(mode))?,
@@ -182,7 +186,7 @@ fn write_stat(cx: &mut Context<'_, '_>, handle: &Handle, dir: &Dir<'_>) -> Resul
 }
 
 /// Reads whole stat records, from the start or from where the last read ended.
-pub fn read_directory(
+pub(crate) fn read_directory(
     call: &mut Call<'_>,
     handle: &mut Handle,
     at: u64,

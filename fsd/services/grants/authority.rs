@@ -14,7 +14,7 @@ use std::sync::{
 use tokio::sync::Notify;
 
 /// Shared by all who rely on one grant, so that they learn of its end without asking the store.
-pub struct GrantState {
+pub(crate) struct GrantState {
     pub(super) id: GrantId,
     pub(super) has_ended: AtomicBool,
     /// A ticket ends when nobody relies on it any more.
@@ -29,18 +29,18 @@ impl Drop for GrantState {
 
 /// Stands for the grants that a client of another member relies on at other members.
 #[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct GrantDigest(pub [u8; 16]);
+pub(crate) struct GrantDigest(pub [u8; 16]);
 
 /// How a client has come from another member.
 #[derive(Clone, Copy)]
-pub struct Forwarding {
+pub(crate) struct Forwarding {
     pub hops: u8,
     /// `None` if it has relied on no grant.
     pub remote_grants: Option<GrantDigest>,
 }
 
 #[derive(Clone)]
-pub struct Authority {
+pub(crate) struct Authority {
     pub forwarding: Option<Forwarding>,
     pub rights: Rights,
     pub expires: Option<Timestamp>,
@@ -57,7 +57,7 @@ pub struct Authority {
 
 impl Authority {
     /// That of a client who needs no capability.
-    pub fn inherent(rights: Rights) -> Self {
+    pub(crate) fn inherent(rights: Rights) -> Self {
         Self {
             forwarding: None,
             rights,
@@ -72,7 +72,7 @@ impl Authority {
     /// What is left of this beyond something that lets only `limit` through.
     ///
     /// A grant's user replaces the client's, since acting as that user is what was granted.
-    pub fn narrowed(&self, limit: &Self) -> Result<Self> {
+    pub(crate) fn narrowed(&self, limit: &Self) -> Result<Self> {
         let is_new = |state: &&Arc<GrantState>| self.grants().all(|own| own != state.id);
         let added = limit.states.iter().filter(is_new);
         let narrowed = Self {
@@ -88,32 +88,32 @@ impl Authority {
         narrowed.confirm().map(|()| narrowed)
     }
 
-    pub fn remote_grants(&self) -> Option<GrantDigest> {
+    pub(crate) fn remote_grants(&self) -> Option<GrantDigest> {
         self.forwarding.and_then(|forwarding| forwarding.remote_grants)
     }
 
     /// Whether it rests on a grant, of this server or of one that it has come through.
-    pub fn is_borrowed(&self) -> bool {
+    pub(crate) fn is_borrowed(&self) -> bool {
         !self.states.is_empty() || self.remote_grants().is_some()
     }
 
     /// Whether it is for only a part of the store.
-    pub fn is_granted(&self) -> bool {
+    pub(crate) fn is_granted(&self) -> bool {
         !self.states.is_empty() || self.forwarding.is_some()
     }
 
     /// Whether both have the same rights and rest on the same grants, here and on other members.
-    pub fn is_equivalent(&self, other: &Self) -> bool {
+    pub(crate) fn is_equivalent(&self, other: &Self) -> bool {
         (self.rights, self.remote_grants()) == (other.rights, other.remote_grants())
             && self.grants().eq(other.grants())
     }
 
-    pub fn grants(&self) -> impl Iterator<Item = GrantId> {
+    pub(crate) fn grants(&self) -> impl Iterator<Item = GrantId> {
         self.states.iter().map(|state| state.id)
     }
 
     /// Fails once any grant that this rests on has ended.
-    pub fn confirm(&self) -> Result<()> {
+    pub(crate) fn confirm(&self) -> Result<()> {
         require(!has_passed(self.expires), Errno::KEYEXPIRED)?;
         require(
             !self.states.iter().any(|state| state.has_ended.load(Ordering::Acquire)),
@@ -122,6 +122,6 @@ impl Authority {
     }
 }
 
-pub fn has_passed(expires: Option<Timestamp>) -> bool {
+pub(crate) fn has_passed(expires: Option<Timestamp>) -> bool {
     expires.is_some_and(|expires| expires <= Timestamp::now())
 }

@@ -21,7 +21,7 @@ use tokio_rustls::{
 /// What comes before the seed in an Ed25519 private key (RFC 8410).
 const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-pub struct Keys {
+pub(crate) struct Keys {
     checks: hmac::Key,
     identity: Ed25519KeyPair,
     /// As a SubjectPublicKeyInfo.
@@ -31,7 +31,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn derive(secret: &[u8]) -> anyhow::Result<Self> {
+    pub(crate) fn derive(secret: &[u8]) -> anyhow::Result<Self> {
         let derive =
             |purpose: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
         let private =
@@ -56,27 +56,27 @@ impl Keys {
     }
 
     /// This server's number in any cluster that it joins.
-    pub fn member_id(&self) -> MemberId {
+    pub(crate) fn member_id(&self) -> MemberId {
         member_id(self.fingerprint)
     }
 
     /// Signs a value that is too short to be mistaken for anything that TLS signs.
-    pub fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
+    pub(crate) fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
         self.identity.sign(unique).as_ref().into()
     }
 
-    pub fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
+    pub(crate) fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
         public.last_chunk::<32>().is_some_and(|key| {
             UnparsedPublicKey::new(&ED25519, key).verify(unique, signature).is_ok()
         })
     }
 
-    pub fn sign(&self, claim: Claim) -> Capability {
+    pub(crate) fn sign(&self, claim: Claim) -> Capability {
         let tag = hmac::sign(&self.checks, &claim.to_bytes());
         Capability { claim, check: std::array::from_fn(|index| tag.as_ref()[index]) }
     }
 
-    pub fn is_genuine(&self, capability: &Capability) -> bool {
+    pub(crate) fn is_genuine(&self, capability: &Capability) -> bool {
         self.sign(capability.claim).check.ct_eq(&capability.check).into()
     }
 }

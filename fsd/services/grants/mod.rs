@@ -4,7 +4,7 @@
 //! and verifies capabilities. [`registry`] turns one into an [`authority::Authority`], which says
 //! what a fid may do, and stops those fids when the grant ends.
 
-pub mod authority;
-pub mod keys;
-pub mod numbers;
-pub mod registry;
+pub(crate) mod authority;
+pub(crate) mod keys;
+pub(crate) mod numbers;
+pub(crate) mod registry;

@@ -21,12 +21,12 @@ fn mask(member: MemberId) -> u64 {
 }
 
 /// The number to show to a client whose qids are masked with `qid_mask`, which may be 0.
-pub fn shown(id: GrantId, qid_mask: u64) -> u64 {
+pub(crate) fn shown(id: GrantId, qid_mask: u64) -> u64 {
     id.0 ^ qid_mask >> SHIFT
 }
 
 /// The grant of this server that is meant, by its capability or by a plain or masked number.
-pub fn identify(keys: &Keys, which: &Which) -> Result<GrantId> {
+pub(crate) fn identify(keys: &Keys, which: &Which) -> Result<GrantId> {
     Ok(GrantId(match which {
         Which::Id(number) if number & FOREIGN == 0 => *number,
         Which::Id(number) => number ^ mask(keys.member_id()),
@@ -38,7 +38,10 @@ pub fn identify(keys: &Keys, which: &Which) -> Result<GrantId> {
 }
 
 /// Which of `members` has made a grant. A plain number does not tell.
-pub fn maker(which: &Which, mut members: impl Iterator<Item = MemberId>) -> Option<MemberId> {
+pub(crate) fn maker(
+    which: &Which,
+    mut members: impl Iterator<Item = MemberId>,
+) -> Option<MemberId> {
     match which {
         Which::Capability(capability) => {
             members.find(|&id| id == member_id(capability.claim.server))

@@ -25,7 +25,7 @@ use std::sync::{
 };
 use tokio::sync::{Notify, watch};
 
-pub struct Grants {
+pub(crate) struct Grants {
     keys: Keys,
     states: Mutex<HashMap<GrantId, Weak<GrantState>>>,
     sweeper: Arc<Notify>,
@@ -33,11 +33,11 @@ pub struct Grants {
     endings: watch::Sender<()>,
 }
 
-pub fn from_ms(ms: u64) -> Timestamp {
+pub(crate) fn from_ms(ms: u64) -> Timestamp {
     Timestamp { seconds: (ms / 1000).cast_signed(), nanos: (ms % 1000) as u32 * 1_000_000 }
 }
 
-pub fn to_ms(time: Timestamp) -> u64 {
+pub(crate) fn to_ms(time: Timestamp) -> u64 {
     time.seconds
         .max(0)
         .cast_unsigned()
@@ -46,7 +46,7 @@ pub fn to_ms(time: Timestamp) -> u64 {
 }
 
 impl Grants {
-    pub fn new(keys: Keys) -> Self {
+    pub(crate) fn new(keys: Keys) -> Self {
         Self {
             keys,
             states: Mutex::default(),
@@ -55,16 +55,16 @@ impl Grants {
         }
     }
 
-    pub fn keys(&self) -> &Keys {
+    pub(crate) fn keys(&self) -> &Keys {
         &self.keys
     }
 
     /// A receiver that is woken whenever a grant ends that some fid relies on.
-    pub fn endings(&self) -> watch::Receiver<()> {
+    pub(crate) fn endings(&self) -> watch::Receiver<()> {
         self.endings.subscribe()
     }
 
-    pub fn make(&self, tx: &mut Txn<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
+    pub(crate) fn make(&self, tx: &mut Txn<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
         let id = grant::make(tx, grant)?;
         if grant.expires.is_some() {
             self.sweeper.notify_one();
@@ -80,7 +80,11 @@ impl Grants {
     }
 
     /// The grant behind a capability, or exactly why there is none.
-    pub fn redeem(&self, tx: &mut Txn<'_>, capability: &Capability) -> Result<(GrantId, Grant)> {
+    pub(crate) fn redeem(
+        &self,
+        tx: &mut Txn<'_>,
+        capability: &Capability,
+    ) -> Result<(GrantId, Grant)> {
         require(self.keys.is_genuine(capability), Errno::KEYREJECTED)?;
         let Claim { object, grant, expiry_ms, .. } = capability.claim;
         require(!has_passed(expiry_ms.map(from_ms)), Errno::KEYEXPIRED)?;
@@ -91,7 +95,7 @@ impl Grants {
     }
 
     /// The object and the grant of an edge that is made from a capability.
-    pub fn redeem_for_edge(
+    pub(crate) fn redeem_for_edge(
         &self,
         tx: &mut Txn<'_>,
         capability: &Capability,
@@ -107,7 +111,7 @@ impl Grants {
     }
 
     /// All that a grant gives. This step must have found it.
-    pub fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
+    pub(crate) fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
         let mut known = self.states.lock();
         if known.len() == known.capacity() {
             known.retain(|_, state| state.strong_count() > 0);
@@ -141,18 +145,18 @@ impl Grants {
     }
 
     /// Stops all who rely on a grant whose record has been removed.
-    pub fn revoked(&self, id: GrantId) {
+    pub(crate) fn revoked(&self, id: GrantId) {
         self.stop(id);
         self.sweeper.notify_one();
     }
 
     /// Completes when there may be something new for [`Self::sweep`] to remove, or to wait for.
-    pub async fn sweep_requested(&self) {
+    pub(crate) async fn sweep_requested(&self) {
         self.sweeper.notified().await;
     }
 
     /// Removes the grants that have ended, and returns when the next will expire.
-    pub fn sweep(
+    pub(crate) fn sweep(
         &self,
         store: &Store,
         wanted: impl Fn() -> bool,

@@ -15,14 +15,14 @@ use std::sync::{
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
+pub(crate) enum Mode {
     Read,
     Write,
     Cowrite,
 }
 
 /// Is set when a fid's locks are broken. The fid can then neither read nor write.
-pub type BrokenFlag = Arc<AtomicBool>;
+pub(crate) type BrokenFlag = Arc<AtomicBool>;
 
 struct Claim {
     client: Arc<Client>,
@@ -32,14 +32,14 @@ struct Claim {
 }
 
 #[derive(Default)]
-pub struct Claims {
+pub(crate) struct Claims {
     files: Mutex<HashMap<ObjectId, Vec<Claim>>>,
     /// Of `files`, so that reads and writes need no lock while there is none.
     count: AtomicUsize,
 }
 
 /// A claim, until it is dropped.
-pub struct Claimed(Arc<Claims>, ObjectId, BrokenFlag);
+pub(crate) struct Claimed(Arc<Claims>, ObjectId, BrokenFlag);
 
 impl Drop for Claimed {
     fn drop(&mut self) {
@@ -48,7 +48,7 @@ impl Drop for Claimed {
 }
 
 impl Claims {
-    pub fn take(
+    pub(crate) fn take(
         self: &Arc<Self>,
         tx: &mut Txn<'_>,
         file: ObjectId,
@@ -77,7 +77,7 @@ impl Claims {
     }
 
     /// Refuses a client's read or write if another's claim forbids it.
-    pub fn admit(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
+    pub(crate) fn admit(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
         let forbids =
             |claim: &Claim| claim.client.id != client && (writes || claim.mode != Mode::Read);
         let is_free = self.count.load(Relaxed) == 0
@@ -86,7 +86,7 @@ impl Claims {
     }
 
     /// Says whether there were any.
-    pub fn break_all(&self, file: ObjectId) -> bool {
+    pub(crate) fn break_all(&self, file: ObjectId) -> bool {
         self.remove(file, |claim| !claim.broken.swap(true, Relaxed))
     }
 
@@ -101,7 +101,7 @@ impl Claims {
         true
     }
 
-    pub fn list(&self) -> Vec<(ObjectId, String, Mode)> {
+    pub(crate) fn list(&self) -> Vec<(ObjectId, String, Mode)> {
         let files = self.files.lock();
         files
             .iter()

@@ -11,14 +11,14 @@ use std::sync::Arc;
 
 /// The exclusive-use files that are open.
 #[derive(Clone, Default)]
-pub struct Exclusions(Arc<Mutex<HashSet<FileKey>>>);
+pub(crate) struct Exclusions(Arc<Mutex<HashSet<FileKey>>>);
 
 /// Marks one file as open, until it is dropped.
-pub struct Exclusion(Exclusions, FileKey);
+pub(crate) struct Exclusion(Exclusions, FileKey);
 
 impl Exclusions {
     /// Fails with EBUSY if the file is open already.
-    pub fn claim(&self, file: FileKey) -> Result<Box<Exclusion>> {
+    pub(crate) fn claim(&self, file: FileKey) -> Result<Box<Exclusion>> {
         require(self.0.lock().insert(file), Errno::BUSY)?;
         Ok(Box::new(Exclusion(self.clone(), file)))
     }

@@ -17,20 +17,20 @@ use std::{ops::RangeInclusive, sync::Arc};
 use tokio::sync::watch;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Owner {
+pub(crate) struct Owner {
     pub session: ClientId,
     pub client: Arc<[u8]>,
     pub process: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub(crate) enum Mode {
     Shared,
     Exclusive,
 }
 
 #[derive(Clone, Debug)]
-pub struct Lock {
+pub(crate) struct Lock {
     pub owner: Owner,
     pub fid: Fid,
     /// That of the fid.
@@ -67,10 +67,10 @@ struct FileLocks {
 }
 
 #[derive(Default)]
-pub struct RangeLocks(Mutex<HashMap<FileKey, FileLocks>>);
+pub(crate) struct RangeLocks(Mutex<HashMap<FileKey, FileLocks>>);
 
 impl RangeLocks {
-    pub fn conflict(&self, file: FileKey, wanted: &Lock) -> Option<Lock> {
+    pub(crate) fn conflict(&self, file: FileKey, wanted: &Lock) -> Option<Lock> {
         let files = self.0.lock();
         files
             .get(&file)?
@@ -83,7 +83,7 @@ impl RangeLocks {
 
     /// Sets or clears a range, replacing whatever its owner had there. Fails with
     /// [`Fault::RetryOnChange`] if another owner is in the way.
-    pub fn set(&self, file: FileKey, wanted: Lock, budget: &Budget) -> Result<()> {
+    pub(crate) fn set(&self, file: FileKey, wanted: Lock, budget: &Budget) -> Result<()> {
         let mut files = self.0.lock();
         let locks = files.entry(file).or_default();
         let outcome = locks.set(wanted, budget);
@@ -93,7 +93,7 @@ impl RangeLocks {
         outcome
     }
 
-    pub fn list(&self) -> Vec<(FileKey, Lock)> {
+    pub(crate) fn list(&self) -> Vec<(FileKey, Lock)> {
         self.0
             .lock()
             .iter()
@@ -102,14 +102,14 @@ impl RangeLocks {
     }
 
     /// Says whether there were any.
-    pub fn break_all(&self, file: FileKey) -> bool {
+    pub(crate) fn break_all(&self, file: FileKey) -> bool {
         let Some(locks) = self.0.lock().remove(&file) else { return false };
         let flags = locks.held.iter().flat_map(|(lock, _)| &lock.broken);
         flags.for_each(|broken| broken.store(true, std::sync::atomic::Ordering::Relaxed));
         true
     }
 
-    pub fn release(&self, file: FileKey, session: ClientId, fid: Fid) {
+    pub(crate) fn release(&self, file: FileKey, session: ClientId, fid: Fid) {
         let mut files = self.0.lock();
         let Some(locks) = files.get_mut(&file) else { return };
         locks.held.retain(|(lock, _)| (lock.owner.session, lock.fid) != (session, fid));

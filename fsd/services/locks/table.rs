@@ -5,32 +5,32 @@ use granta_store::{ObjectId, View};
 use std::sync::Arc;
 
 #[derive(Default)]
-pub struct Locks {
+pub(crate) struct Locks {
     ranges: RangeLocks,
     claims: Arc<Claims>,
     exclusions: Exclusions,
 }
 
 impl Locks {
-    pub fn ranges(&self) -> &RangeLocks {
+    pub(crate) fn ranges(&self) -> &RangeLocks {
         &self.ranges
     }
 
-    pub fn claims(&self) -> &Arc<Claims> {
+    pub(crate) fn claims(&self) -> &Arc<Claims> {
         &self.claims
     }
 
-    pub fn exclusions(&self) -> &Exclusions {
+    pub(crate) fn exclusions(&self) -> &Exclusions {
         &self.exclusions
     }
 
     /// Breaks every claim and range lock on a file of the present. Says whether there were any.
-    pub fn break_all(&self, file: ObjectId) -> bool {
+    pub(crate) fn break_all(&self, file: ObjectId) -> bool {
         self.claims.break_all(file) | self.ranges.break_all((View::Present, file))
     }
 
     /// The files of the present that have a range lock or a claim. A file may come more than once.
-    pub fn locked_files(&self) -> Vec<ObjectId> {
+    pub(crate) fn locked_files(&self) -> Vec<ObjectId> {
         let ranges = self.ranges.list().into_iter().filter(|((view, _), _)| *view == View::Present);
         let claims = self.claims.list().into_iter().map(|(file, ..)| file);
         ranges.map(|((_, file), _)| file).chain(claims).collect()
