@@ -1,4 +1,5 @@
-//! The spelling of `--history`: `off`, or rungs such as `all:1h,1m:1d`.
+//! Reads and writes the retention policy, as `--history` spells it: `off`, or GRAIN:AGE pairs. For
+//! example, `all:1h,1m:1d` keeps every instant for an hour, and one a minute for a day.
 
 use anyhow::{Context, ensure};
 use granta_store::history::{Ladder, Rung};

@@ -28,9 +28,9 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-/// A portal that is named only by its number is the caller's.
+/// What one member asks of another. A portal that is named only by its number is the caller's.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum Call {
+pub(crate) enum Rpc {
     /// Answers with the two-phase commit that it is in doubt about.
     Ping,
     /// The same, once all that it has done is durable.
@@ -43,7 +43,7 @@ pub(crate) enum Call {
     /// Answers with the server that an export leads on to. If that is named, it is to export the target itself.
     Refer(ObjectId, Option<MemberId>),
     /// Asks to have its exports reconciled.
-    Nudge,
+    Reconcile,
     /// Of a coordinator: lets the caller take part in a transaction.
     Join(Ballot),
     IsOpen(Ballot),
@@ -52,7 +52,7 @@ pub(crate) enum Call {
     Decide(Ballot, Option<Instant>),
     /// By its name and when it was made.
     DeleteSnapshot(Vec<u8>, Instant),
-    Move(moving::Step),
+    Move(moving::MoveRequest),
     /// Does nothing. A member of version 0.1.0 hangs up at this and those below.
     Greet,
     /// Answers with further aliases.
@@ -63,13 +63,13 @@ pub(crate) enum Call {
 }
 
 /// A value of the type that the call gives, or an errno and its words.
-pub(crate) type Answer = Result<Vec<u8>, (u16, String)>;
+pub(crate) type RpcReply = Result<Vec<u8>, (u16, String)>;
 
 pub(crate) fn encode(value: &impl BorshSerialize) -> Result<Vec<u8>> {
     Ok(borsh::to_vec(value).or(Err(Errno::NOMEM))?)
 }
 
-pub(crate) fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Result<T> {
+pub(crate) fn decode<T: BorshDeserialize>(member: &Member, answer: RpcReply) -> Result<T> {
     let bytes = answer.map_err(|(code, words)| {
         let errno = Errno::from_raw_os_error(code.clamp(1, 4095).into());
         Fault::Described(errno, format!("on {}: {words}", member.name()))
@@ -77,14 +77,14 @@ pub(crate) fn decode<T: BorshDeserialize>(member: &Member, answer: Answer) -> Re
     Ok(borsh::from_slice(&bytes).or(Err(Errno::PROTO))?)
 }
 
-fn to_answer(done: Result<Vec<u8>>) -> Answer {
+fn to_answer(done: Result<Vec<u8>>) -> RpcReply {
     done.map_err(|fault| (fault.errno().raw_os_error() as u16, fault.explanation()))
 }
 
 pub(crate) async fn ask<T: BorshDeserialize>(
     server: &Arc<Server>,
     member: MemberId,
-    call: Call,
+    call: Rpc,
 ) -> Result<T> {
     let cluster = server.membership()?;
     let member = cluster.member(member).await?;
@@ -101,15 +101,15 @@ pub(crate) async fn ask<T: BorshDeserialize>(
 pub(crate) fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
     server: &Arc<Server>,
     member: MemberId,
-    call: Call,
+    call: Rpc,
 ) -> Result<T> {
     block(server, move |server| async move { ask(&server, member, call).await })
 }
 
 /// Whether a member knows every call. Fails if it is down. This blocks.
 pub(crate) fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
-    let greet = || ask_and_wait::<()>(server, member.id, Call::Greet).is_ok();
-    let ping = || ask_and_wait::<Option<Ballot>>(server, member.id, Call::Ping);
+    let greet = || ask_and_wait::<()>(server, member.id, Rpc::Greet).is_ok();
+    let ping = || ask_and_wait::<Option<Ballot>>(server, member.id, Rpc::Ping);
     ping()?;
     // A greeting also fails if the member restarts just then.
     Ok(greet() || ping().map(|_| greet())?)
@@ -134,8 +134,8 @@ pub(crate) async fn serve(
     let receiver = Arc::<moving::Receiver>::default();
     loop {
         let done = match peer::receive(&mut stream).await? {
-            Call::Ping => answer(server, caller, Call::Ping),
-            Call::Move(step) => {
+            Rpc::Ping => answer(server, caller, Rpc::Ping),
+            Rpc::Move(step) => {
                 let receiver = receiver.clone();
                 unblock(server, move |server| encode(&receiver.take(server, caller, step)?)).await
             }
@@ -145,45 +145,45 @@ pub(crate) async fn serve(
     }
 }
 
-fn answer(server: &Arc<Server>, caller: MemberId, call: Call) -> Result<Vec<u8>> {
+fn answer(server: &Arc<Server>, caller: MemberId, call: Rpc) -> Result<Vec<u8>> {
     let (store, own) = (server.store(), |id| Portal { holder: caller, id });
     let in_doubt = || doubt::current(store).map(|(txid, _)| txid);
     match call {
-        Call::Ping => encode(&in_doubt()),
-        Call::Sync => {
+        Rpc::Ping => encode(&in_doubt()),
+        Rpc::Sync => {
             let txid = in_doubt();
             store.sync()?;
             encode(&txid)
         }
-        Call::Export(portal, source) => encode(&edges::export(server, caller, portal, &source)?),
-        Call::Exports(first) => encode(&edges::list(server, own(first))?),
-        Call::Release(id, edge) => encode(&store.run(|tx| portal::release(tx, own(id), edge))?),
-        Call::Refer(id, to) => encode(&edges::refer(server, own(id), to)?),
-        Call::Nudge => {
+        Rpc::Export(portal, source) => encode(&edges::export(server, caller, portal, &source)?),
+        Rpc::Exports(first) => encode(&edges::list(server, own(first))?),
+        Rpc::Release(id, edge) => encode(&store.run(|tx| portal::release(tx, own(id), edge))?),
+        Rpc::Refer(id, to) => encode(&edges::refer(server, own(id), to)?),
+        Rpc::Reconcile => {
             let member = server.membership()?.members.lock().get(&caller).cloned();
             encode(
                 &member.into_iter().for_each(|member| member.is_reconciled.store(false, Relaxed)),
             )
         }
-        Call::Join(txid) => {
+        Rpc::Join(txid) => {
             encode(&server.transactions().join(transactions::draft_of(txid), caller)?)
         }
-        Call::IsOpen(txid) => {
+        Rpc::IsOpen(txid) => {
             encode(&server.transactions().is_unfinished(transactions::draft_of(txid)))
         }
-        Call::Prepare(txid, action) => encode(&two_phase::prepare(server, txid, action)?),
-        Call::Decide(txid, at) => encode(&two_phase::decide(server, txid, at)?),
-        Call::DeleteSnapshot(name, made) => {
+        Rpc::Prepare(txid, action) => encode(&two_phase::prepare(server, txid, action)?),
+        Rpc::Decide(txid, at) => encode(&two_phase::decide(server, txid, at)?),
+        Rpc::DeleteSnapshot(name, made) => {
             store.run(|tx| {
                 let is_it = snapshot::find(tx, &name)?.is_some_and(|own| own.made == made);
                 if is_it { snapshot::delete(tx, &name) } else { Ok(()) }
             })?;
             encode(&store.sync()?)
         }
-        Call::Greet => encode(&()),
-        Call::Trace(aliases) => encode(&purging::trace(server, &aliases)?),
-        Call::Erase(aliases) => encode(&purging::erase(server, &aliases)?),
-        Call::Revoke(word) => encode(&revoking::answer(server, caller, &word)?),
-        Call::Move(_) => Err(Errno::PROTO.into()),
+        Rpc::Greet => encode(&()),
+        Rpc::Trace(aliases) => encode(&purging::trace(server, &aliases)?),
+        Rpc::Erase(aliases) => encode(&purging::erase(server, &aliases)?),
+        Rpc::Revoke(word) => encode(&revoking::answer(server, caller, &word)?),
+        Rpc::Move(_) => Err(Errno::PROTO.into()),
     }
 }

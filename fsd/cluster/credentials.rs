@@ -26,6 +26,8 @@ use std::{
 /// The edges between servers that one path may cross.
 const HOPS_MAX: u8 = 8;
 
+/// Who a client is and what it may do, as its own server tells the member that it is crossing to.
+/// The order of the fields is the wire format.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct PeerCredentials {
     pub portal: Option<ObjectId>,

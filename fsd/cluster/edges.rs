@@ -4,7 +4,7 @@
 //! holder compares the other's exports with its own portals, after each restart, failure and freeing.
 
 use super::{
-    calls::{Call, ask_and_wait},
+    calls::{Rpc, ask_and_wait},
     membership::HasMembership,
     peer::Member,
     runtime::{block, pause_point, unblock},
@@ -104,7 +104,7 @@ pub(crate) fn import(
     let portal =
         Portal { holder: server.membership()?.id(), id: server.store().run(portal::reserve)? };
     let made =
-        ask_and_wait(server, id, Call::Export(portal, Source::Capability(capability.reveal())))
+        ask_and_wait(server, id, Rpc::Export(portal, Source::Capability(capability.reveal())))
             .and_then(|likeness| {
                 pause_point("exported");
                 make(portal.id, id, likeness)
@@ -147,7 +147,7 @@ pub(crate) fn refer(
 ) -> Result<MemberId> {
     let (own, member) = detour(server, portal)?;
     if to == Some(member) {
-        ask_and_wait::<Likeness>(server, member, Call::Export(portal, Source::Like(own)))?;
+        ask_and_wait::<Likeness>(server, member, Rpc::Export(portal, Source::Like(own)))?;
     }
     Ok(member)
 }
@@ -155,11 +155,11 @@ pub(crate) fn refer(
 /// Has a portal lead straight to where its target has moved.
 fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     pause_point("shortening");
-    let next: MemberId = ask_and_wait(server, member.id, Call::Refer(id, None))?;
+    let next: MemberId = ask_and_wait(server, member.id, Rpc::Refer(id, None))?;
     let other = block(server, |server| async move { server.membership()?.member(next).await })?;
     let _making = other.exports.blocking_read();
     [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
-    if ask_and_wait::<MemberId>(server, member.id, Call::Refer(id, Some(next)))? == next {
+    if ask_and_wait::<MemberId>(server, member.id, Rpc::Refer(id, Some(next)))? == next {
         server.store().run(|tx| {
             let is_unchanged = portal::destination(tx, id)? == Some(member.id);
             if is_unchanged { portal::redirect(tx, id, next) } else { Ok(()) }
@@ -173,7 +173,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
     let (mut first, mut detours) = (ObjectId::default(), Vec::new());
     loop {
         let _nothing_is_being_made = member.exports.try_write().or(Err(Errno::BUSY))?;
-        let exports: Vec<Export> = ask_and_wait(server, member.id, Call::Exports(first))?;
+        let exports: Vec<Export> = ask_and_wait(server, member.id, Rpc::Exports(first))?;
         let Some(last) = exports.last().filter(|last| last.portal >= first) else { break };
         first = last.portal.next();
         for Export { portal, edge, is_detour } in exports {
@@ -181,7 +181,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
                 detours.extend(is_detour.then_some(portal));
             } else {
                 settle(server)?;
-                ask_and_wait::<()>(server, member.id, Call::Release(portal, edge))?;
+                ask_and_wait::<()>(server, member.id, Rpc::Release(portal, edge))?;
             }
         }
     }

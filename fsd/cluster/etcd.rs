@@ -4,7 +4,7 @@
 //! members/NAME              a member's record, until it is forgotten
 //! live/NAME                 the same, under the member's lease
 //! collector                 the member and the connection of the one collector, under that member's lease
-//! ballots/MEMBER/NUMBER     empty and under its coordinator's lease while it is open; then a commitment
+//! ballots/MEMBER/NUMBER     empty and under its coordinator's lease while it is open; then a commit record
 //! ```
 
 use crate::base::{

@@ -86,7 +86,7 @@ fn read(path: &Path) -> anyhow::Result<String> {
 }
 
 /// A cluster that has yet to be joined.
-pub(crate) struct Plan {
+pub(crate) struct JoinPlan {
     etcd: Etcd,
     name: String,
     address: String,
@@ -114,7 +114,7 @@ impl Args {
         faults.into_iter().find_map(|(holds, words)| holds.then_some(words))
     }
 
-    pub(crate) fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<Plan>> {
+    pub(crate) fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<JoinPlan>> {
         let Some((name, bound)) = self.name.zip(bound).filter(|_| !self.cluster.is_empty()) else {
             return Ok(None);
         };
@@ -152,14 +152,14 @@ impl Args {
             options,
             credentials,
         );
-        Ok(Some(Plan { etcd, name, address: self.advertise.unwrap_or(bound.to_string()) }))
+        Ok(Some(JoinPlan { etcd, name, address: self.advertise.unwrap_or(bound.to_string()) }))
     }
 }
 
 /// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
 pub(crate) async fn join(
     server: &Arc<Server>,
-    Plan { etcd, name, address }: Plan,
+    JoinPlan { etcd, name, address }: JoinPlan,
 ) -> anyhow::Result<()> {
     let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
     let (members, two_phase, parts, moves, candidates, etcd_health) = Default::default();

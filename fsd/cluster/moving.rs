@@ -8,7 +8,7 @@
 //!    without portals, which are released as any are.
 
 use super::{
-    calls::{self, Call, ask},
+    calls::{self, Rpc, ask},
     edges,
     membership::HasMembership,
     peer::{Member, PeerStream, Purpose},
@@ -48,9 +48,9 @@ const QUICK: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub(crate) struct Moves(Mutex<()>);
 
-/// What the new home is asked to do, on one connection.
+/// What the new home is asked to do. All the requests of one move go over one connection.
 #[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum Step {
+pub(crate) enum MoveRequest {
     Begin {
         top: ObjectId,
         is_whole: bool,
@@ -104,12 +104,12 @@ impl Receiver {
         &self,
         server: &Arc<Server>,
         caller: MemberId,
-        step: Step,
+        step: MoveRequest,
     ) -> Result<ObjectId> {
         let (Progress { top, load, making }, store) = (&mut *self.0.lock(), server.store());
         let own = |id| Portal { holder: caller, id };
         match step {
-            Step::Begin { top: id, is_whole: true } => {
+            MoveRequest::Begin { top: id, is_whole: true } => {
                 let (name, stale) =
                     (own(id).name(), store.run(|tx| portal::find_export(tx, own(id)))?);
                 stale.map_or(Ok(()), |stale| {
@@ -120,23 +120,23 @@ impl Receiver {
                 })?;
                 (*top, *load) = (id, Some(begun));
             }
-            Step::Begin { .. } => {
+            MoveRequest::Begin { .. } => {
                 *load = Some(store.run(|tx| {
                     find(tx, own(*top), &[])
                         .and_then(|copy| Load::begin(tx, Destination::Index(copy)))
                 })?);
             }
-            Step::Take(bytes) => {
+            MoveRequest::Take(bytes) => {
                 let taken = load
                     .as_mut()
                     .ok_or(Errno::PROTO)?
                     .take(store, &bytes, &mut || !server.lifecycle().is_stopping());
                 taken.map_err(backup_fault)?;
             }
-            Step::Finish => {
+            MoveRequest::Finish => {
                 drop(load.take().ok_or(Errno::PROTO)?.finish(store).map_err(backup_fault)?)
             }
-            Step::Reserve => {
+            MoveRequest::Reserve => {
                 if making.is_none() {
                     *making = Some(block(server, |server| async move {
                         let old_home = server.membership()?.member(caller).await?;
@@ -147,7 +147,7 @@ impl Receiver {
                 }
                 return Ok(store.run(portal::reserve)?);
             }
-            Step::Exit { names, is_home, portal, likeness } => {
+            MoveRequest::Exit { names, is_home, portal, likeness } => {
                 let (name, above) = names.split_last().ok_or(Errno::PROTO)?;
                 store.run(|tx| {
                     let index = find(tx, own(*top), above)?;
@@ -159,7 +159,7 @@ impl Receiver {
                     object::set_meta(tx, index, |own, _| *own = meta)
                 })?;
             }
-            Step::Entrances(entrances) => {
+            MoveRequest::Entrances(entrances) => {
                 for (id, names) in entrances {
                     store.run(|tx| {
                         find(tx, own(*top), &names)
@@ -168,7 +168,7 @@ impl Receiver {
                 }
                 edges::settle(server)?;
             }
-            Step::Quota(quota) => {
+            MoveRequest::Quota(quota) => {
                 let copy = store.run(|tx| {
                     let copy = find(tx, own(*top), &[])?;
                     account::set_quota(tx, copy, |own| *own = quota).map(|()| copy)
@@ -195,12 +195,12 @@ struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    fn ask(&self, step: Step) -> Result<ObjectId> {
+    fn ask(&self, step: MoveRequest) -> Result<ObjectId> {
         require(self.server.may_continue(self.cancel), Errno::INTR)?;
         let (member, stream) = (self.member.clone(), self.stream.clone());
         block(self.server, |server| async move {
             let answer = member
-                .call_on(server.grants().keys(), &mut *stream.lock().await, &Call::Move(step))
+                .call_on(server.grants().keys(), &mut *stream.lock().await, &Rpc::Move(step))
                 .await?;
             calls::decode(&member, answer)
         })
@@ -221,15 +221,15 @@ impl Sender<'_> {
         if !self.is_current {
             dump.set_format(Format::V1);
         }
-        self.ask(Step::Begin { top: self.top, is_whole: base.is_none() })?;
+        self.ask(MoveRequest::Begin { top: self.top, is_whole: base.is_none() })?;
         while has_more {
             let mut bytes = Vec::new();
             while has_more && bytes.len() < CHUNK_BYTES && proceed() {
                 has_more = dump.step(store, &mut proceed, &mut bytes);
             }
-            self.ask(Step::Take(bytes))?;
+            self.ask(MoveRequest::Take(bytes))?;
         }
-        self.ask(Step::Finish).map(|_| now)
+        self.ask(MoveRequest::Finish).map(|_| now)
     }
 
     /// A lock could not be carried across.
@@ -253,7 +253,7 @@ impl Sender<'_> {
             outer.map(|outer| account::get(tx, outer)).transpose()
         })?;
         match outer.map(|account| account.quota).filter(|quota| *quota != Quota::default()) {
-            Some(quota) => self.ask(Step::Quota(quota)).map(drop),
+            Some(quota) => self.ask(MoveRequest::Quota(quota)).map(drop),
             None => Ok(()),
         }
     }
@@ -276,12 +276,12 @@ impl Sender<'_> {
         self.copy(base.as_ref(), true)?;
         self.carry_outer_quota()?;
         for (exit, names) in freeze.exits()? {
-            let portal = self.ask(Step::Reserve)?;
+            let portal = self.ask(MoveRequest::Reserve)?;
             let likeness = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
-            self.ask(Step::Exit { names, is_home: exit.is_home, portal, likeness })?;
+            self.ask(MoveRequest::Exit { names, is_home: exit.is_home, portal, likeness })?;
         }
         for entrances in freeze.entrances()?.chunks(ENTRANCES_PER_CALL).chain([&[][..]]) {
-            self.ask(Step::Entrances(entrances.into()))?;
+            self.ask(MoveRequest::Entrances(entrances.into()))?;
         }
         pause_point("frozen");
         self.refuse_locks(&freeze)?;
@@ -334,7 +334,7 @@ pub(crate) fn send_tree(
         let server = server.clone();
         cluster
             .runtime
-            .spawn(async move { ask::<()>(&server, member.id, Call::Nudge).await.is_ok() });
+            .spawn(async move { ask::<()>(&server, member.id, Rpc::Reconcile).await.is_ok() });
     }
     moved
 }

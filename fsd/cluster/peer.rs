@@ -4,7 +4,7 @@
 //! its own by signing a value that is unique to the TLS session.
 
 use super::{
-    calls::{self, Call},
+    calls::{self, Rpc},
     etcd::Record,
     health::Health,
     membership::HasMembership,
@@ -97,7 +97,7 @@ pub(crate) async fn receive<T: BorshDeserialize>(stream: &mut impl Stream) -> io
     receive_up_to(stream, MESSAGE_BYTES_MAX).await
 }
 
-async fn exchange(stream: &mut PeerStream, call: &Call) -> io::Result<calls::Answer> {
+async fn exchange(stream: &mut PeerStream, call: &Rpc) -> io::Result<calls::RpcReply> {
     send(stream, call).await?;
     receive(stream).await
 }
@@ -140,7 +140,7 @@ impl Member {
     /// Pings it if it is down, so that its return is noticed.
     pub(crate) async fn probe(&self, keys: &Keys) {
         if self.health.is_down() {
-            let _ = self.call_briefly(keys, &Call::Ping).await;
+            let _ = self.call_briefly(keys, &Rpc::Ping).await;
         }
     }
 
@@ -168,7 +168,7 @@ impl Member {
         Ok(stream)
     }
 
-    async fn call_unwatched(&self, keys: &Keys, call: &Call) -> io::Result<calls::Answer> {
+    async fn call_unwatched(&self, keys: &Keys, call: &Rpc) -> io::Result<calls::RpcReply> {
         let idle = self.idle.lock().pop();
         // The member may have restarted since an idle stream was last used.
         if let Some(mut stream) = idle
@@ -186,7 +186,7 @@ impl Member {
     }
 
     /// For a call that the member answers at once.
-    pub(crate) async fn call_briefly(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
+    pub(crate) async fn call_briefly(&self, keys: &Keys, call: &Rpc) -> Result<calls::RpcReply> {
         let answer = match timeout(SILENCE_MAX, self.call_unwatched(keys, call)).await {
             Ok(answer) => answer.map_err(|error| self.down(error))?,
             Err(_) => return Err(self.down(format!("no answer in {SILENCE_MAX:?}"))),
@@ -196,7 +196,7 @@ impl Member {
     }
 
     /// Waits for `work` for as long as the member answers pings.
-    pub(crate) async fn watching<T, E: std::fmt::Display>(
+    pub(crate) async fn while_alive<T, E: std::fmt::Display>(
         &self,
         keys: &Keys,
         work: impl Future<Output = Result<T, E>>,
@@ -204,7 +204,7 @@ impl Member {
         let silence = async {
             loop {
                 sleep(PING_DELAY).await;
-                if let Err(fault) = Box::pin(self.call_briefly(keys, &Call::Ping)).await {
+                if let Err(fault) = Box::pin(self.call_briefly(keys, &Rpc::Ping)).await {
                     return fault;
                 }
             }
@@ -217,17 +217,17 @@ impl Member {
     }
 
     /// The call may be carried out twice.
-    pub(crate) async fn call(&self, keys: &Keys, call: &Call) -> Result<calls::Answer> {
-        self.watching(keys, self.call_unwatched(keys, call)).await
+    pub(crate) async fn call(&self, keys: &Keys, call: &Rpc) -> Result<calls::RpcReply> {
+        self.while_alive(keys, self.call_unwatched(keys, call)).await
     }
 
     pub(crate) async fn call_on(
         &self,
         keys: &Keys,
         stream: &mut PeerStream,
-        call: &Call,
-    ) -> Result<calls::Answer> {
-        self.watching(keys, exchange(stream, call)).await
+        call: &Rpc,
+    ) -> Result<calls::RpcReply> {
+        self.while_alive(keys, exchange(stream, call)).await
     }
 }
 

@@ -4,7 +4,7 @@
 //! comes up, and only then does any erase.
 
 use super::{
-    calls::{Call, ask_and_wait, ensure_current},
+    calls::{Rpc, ask_and_wait, ensure_current},
     membership::HasMembership,
     runtime::block,
 };
@@ -86,18 +86,14 @@ fn everywhere(
             break;
         }
         for member in &members {
-            fresh.extend(ask_and_wait::<Vec<Alias>>(
-                server,
-                member.id,
-                Call::Trace(asked.clone()),
-            )?);
+            fresh.extend(ask_and_wait::<Vec<Alias>>(server, member.id, Rpc::Trace(asked.clone()))?);
         }
     }
     let (aliases, me, mut others) =
         (Vec::from_iter(known), server.membership()?.id(), Purge::default());
     for member in members.iter().filter(|member| member.id != me) {
         let (files, obstacles, notes): Erasure =
-            ask_and_wait(server, member.id, Call::Erase(aliases.clone()))?;
+            ask_and_wait(server, member.id, Rpc::Erase(aliases.clone()))?;
         let placed = |words| format!("{words} (on {})", member.name());
         others.files += files;
         others.obstacles.extend(obstacles.into_iter().map(placed));

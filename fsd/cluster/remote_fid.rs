@@ -122,13 +122,15 @@ impl Links {
             self.table.lock().insert(id, link.clone());
             Ok(link)
         };
-        member.watching(keys, dial).await
+        member.while_alive(keys, dial).await
     }
 
     /// Sends a request at the first poll. Fails if the member does, or refuses.
     pub(crate) async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
-        let answered =
-            link.member.watching(self.server.grants().keys(), link.connection.call(request)).await;
+        let answered = link
+            .member
+            .while_alive(self.server.grants().keys(), link.connection.call(request))
+            .await;
         let frame = answered.inspect_err(|_| link.connection.close())?;
         frame.reply().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
         Ok(frame)

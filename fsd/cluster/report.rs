@@ -1,7 +1,7 @@
 //! The health of the cluster, as this member sees it.
 
 use super::{
-    calls::{self, Call},
+    calls::{self, Rpc},
     membership::{HasMembership, Membership},
     runtime::block,
 };
@@ -33,7 +33,7 @@ pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<repo
         });
         let all = cluster.all();
         let answers =
-            join_all(all.iter().map(|member| member.call_briefly(keys, &Call::Ping))).await;
+            join_all(all.iter().map(|member| member.call_briefly(keys, &Rpc::Ping))).await;
         let mut members = Vec::from_iter(all.iter().zip(answers).map(|(member, answer)| {
             let (record, pending) = (
                 member.record(),
@@ -69,7 +69,7 @@ pub(crate) fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
         let member = cluster.named(&name).await?;
         // One that has only lost etcd would register again.
         if member.id == cluster.id()
-            || member.call_briefly(server.grants().keys(), &Call::Ping).await.is_ok()
+            || member.call_briefly(server.grants().keys(), &Rpc::Ping).await.is_ok()
         {
             return Err(Fault::Explained(
                 Errno::BUSY,

@@ -1,7 +1,7 @@
 //! The grants that one member has made for the clients of another.
 
 use super::{
-    calls::{Call, ask_and_wait, ensure_current},
+    calls::{Rpc, ask_and_wait, ensure_current},
     membership::HasMembership,
     runtime::block,
 };
@@ -33,7 +33,7 @@ pub(crate) fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Resul
         Which::Id(number) => number.to_string(),
         Which::Capability(capability) => capability.reveal(),
     };
-    ask_and_wait(server, maker, Call::Revoke(word))
+    ask_and_wait(server, maker, Rpc::Revoke(word))
 }
 
 /// Whether a member's administrator could have made a grant, by way of an edge that it holds.

@@ -58,6 +58,7 @@ fn deliver(reply: &Reply<'_>, made: Option<(Fid, Handle)>) -> Delivery {
     Delivery { frame: frame.into(), made }
 }
 
+/// Makes `work` the result of [`route`].
 fn forward(work: impl Future<Output = Result<Delivery>> + Send + 'static) -> Option<Forward> {
     Some(Forward { work: work.boxed(), cancel: Cancel::default(), is_lock_wait: false })
 }

@@ -4,7 +4,7 @@
 //! and keeps its own part as a draft. A part that is lost cannot be made again, so the commit then fails.
 
 use super::{
-    calls::{Call, ask, ask_and_wait},
+    calls::{Rpc, ask, ask_and_wait},
     membership::HasMembership,
     two_phase::{self, Action, Vote},
 };
@@ -75,7 +75,7 @@ fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
     }
     let export = server.store().run(|tx| portal::find_export(tx, portal))?.ok_or(Errno::IDRM)?;
     let draft = server.store().run(|tx| Draft::transaction(tx, export.target))?;
-    ask_and_wait::<()>(server, txid.coordinator, Call::Join(txid))?;
+    ask_and_wait::<()>(server, txid.coordinator, Rpc::Join(txid))?;
     cluster.parts.drafts.lock().insert(txid, (draft.into(), export.target));
     let server = server.clone();
     cluster.runtime.spawn(async move {
@@ -83,7 +83,7 @@ fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
         loop {
             tokio::time::sleep(POLL).await;
             parts.drafts.lock().get(&txid)?;
-            if !ask(&server, txid.coordinator, Call::IsOpen(txid)).await.unwrap_or(false) {
+            if !ask(&server, txid.coordinator, Rpc::IsOpen(txid)).await.unwrap_or(false) {
                 return parts.remove(txid).map(drop);
             }
         }

@@ -1,14 +1,17 @@
 //! Two-phase commit, of transactions, snapshots and the collector's verdicts alike.
 //!
-//! 1. The coordinator opens the two-phase commit in etcd, under its lease. If it dies, the two-phase commit goes: that is an abort.
-//! 2. It has each member prepare, in the order of their numbers. A member has one prepared at a time, so
-//!    two-phase commits cannot deadlock, and any two come in the same order on all the members that they share.
-//! 3. It replaces the open two-phase commit with a commitment, which has the latest of the members' earliest times.
+//! 1. The coordinator puts the transaction id in etcd, under its lease. If the coordinator dies, the
+//!    key goes with the lease, and that is an abort.
+//! 2. It has each member prepare, in the order of their numbers. A member has only one commit prepared
+//!    at a time. So commits cannot deadlock, and any two come in the same order on all the members
+//!    that they share.
+//! 3. It replaces the key's value with a [`CommitRecord`]. That is the moment of the commit. Its time
+//!    is late enough for every member's vote.
 //! 4. It tells the members. One that is not told asks etcd.
-//! 5. Once no member can be in doubt again, it removes the commitment.
+//! 5. Once no member can be in doubt again, it removes the record.
 
 use super::{
-    calls::{Call, ask, ask_and_wait},
+    calls::{Rpc, ask, ask_and_wait},
     collector,
     etcd::{CommitRecord, CommitState},
     membership::HasMembership,
@@ -124,7 +127,7 @@ pub(crate) fn coordinate(
         pause_point("opened");
         let mut at = Instant::from(Timestamp::now());
         for (member, action) in actions {
-            let vote = ask_and_wait(server, member, Call::Prepare(txid, action))?;
+            let vote = ask_and_wait(server, member, Rpc::Prepare(txid, action))?;
             if let Vote::For(earliest, ..) = vote {
                 at = at.max(earliest);
             }
@@ -141,7 +144,7 @@ pub(crate) fn coordinate(
         let at = known.as_ref().ok().copied();
         let _ = block(server, |server| async move {
             Ok(join_all(
-                voters.iter().map(|&member| ask::<()>(&server, member, Call::Decide(txid, at))),
+                voters.iter().map(|&member| ask::<()>(&server, member, Rpc::Decide(txid, at))),
             )
             .await
             .len())
@@ -222,12 +225,12 @@ async fn clean_up(server: &Arc<Server>) -> Result<bool> {
         if let CommitState::Committed(commitment) = &commit_state {
             for member in commitment.members() {
                 if let Entry::Vacant(unasked) = in_doubt.entry(member) {
-                    unasked.insert(ask::<Option<Ballot>>(server, member, Call::Sync).await.ok());
+                    unasked.insert(ask::<Option<Ballot>>(server, member, Rpc::Sync).await.ok());
                 }
                 is_needed |= in_doubt[&member].is_none_or(|pending| pending == Some(txid));
                 if in_doubt[&member] == Some(Some(txid)) {
                     let _ =
-                        ask::<()>(server, member, Call::Decide(txid, Some(commitment.at()))).await;
+                        ask::<()>(server, member, Rpc::Decide(txid, Some(commitment.at()))).await;
                 }
             }
         }
@@ -263,7 +266,7 @@ pub(crate) fn delete_snapshot(
     server: &Arc<Server>,
     Snapshot { name, made, .. }: &Snapshot,
 ) -> Result<()> {
-    let (cluster, call) = (server.membership()?, || Call::DeleteSnapshot(name.clone(), *made));
+    let (cluster, call) = (server.membership()?, || Rpc::DeleteSnapshot(name.clone(), *made));
     let known = block(server, |server| async move { server.membership()?.etcd.members().await })
         .map_err(suggest_local)?;
     let others = known.iter().map(|member| member.id()).filter(|&id| id != cluster.id());

@@ -54,8 +54,8 @@ pub(crate) fn attach(
     let (handle, qid, ticket, remote_attach) = call.step_as(&Arc::new(attachment), |cx| {
         let spent = match credential {
             Credential::None => false,
-            Credential::Capability(capability) => cx.present(capability, tickets)?,
-            Credential::PeerClient(peer) => cx.admit(peer).map(|()| false)?,
+            Credential::Capability(capability) => cx.present_capability(capability, tickets)?,
+            Credential::PeerClient(peer) => cx.enter_export(peer).map(|()| false)?,
         };
         let ticket = spent.then(|| cx.attachment.authority.clone());
         let root = cx.attachment.root;
@@ -120,7 +120,11 @@ pub(crate) struct RemoteAttach {
 
 impl Context<'_, '_> {
     /// Takes up the authority of a capability, and says whether that has spent a ticket.
-    fn present(&mut self, capability: &Capability, tickets: &[Authority]) -> Result<bool> {
+    fn present_capability(
+        &mut self,
+        capability: &Capability,
+        tickets: &[Authority],
+    ) -> Result<bool> {
         let (id, grant) = self.server.grants().redeem(self.tx, capability)?;
         match grant.usable {
             Use::Unlimited => {}
@@ -143,7 +147,7 @@ impl Context<'_, '_> {
     }
 
     /// Takes up the authority that both the other member and the export give, with the export's target as the root.
-    fn admit(&mut self, peer: &PeerClient) -> Result<()> {
+    fn enter_export(&mut self, peer: &PeerClient) -> Result<()> {
         let &PeerClient { member, uid, view, draft, .. } = peer;
         let mut authority = peer.authority.clone();
         if portals::is_a_time(authority.since) {

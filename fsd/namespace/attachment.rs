@@ -11,6 +11,8 @@ use granta_store::{Instant, ObjectId, Uid, View, history::Reader};
 use granta_wire::{Dialect, NO_UID, capability::Rights};
 use std::sync::Arc;
 
+/// The user, the authority and the view that a fid acts with. The fids that are walked from one
+/// attach share it, until a walk follows a stub or enters another view.
 #[derive(Clone)]
 pub(crate) struct Attachment {
     pub uid: Uid,

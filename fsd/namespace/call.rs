@@ -27,6 +27,7 @@ pub(crate) struct Stamp {
     pub is_quiet: bool,
 }
 
+/// One attempt at one request. It runs the request's steps, and takes its reply.
 pub(crate) struct Call<'a> {
     pub server: &'a Arc<Server>,
     tag: Tag,

@@ -17,7 +17,7 @@ use granta_store::{
 use granta_wire::{Errno, Name};
 use std::{borrow::Cow, sync::Arc};
 
-/// One step of the store, taken for one user.
+/// What a rule needs in order to run: the store's step, and who it is taken for.
 pub(crate) struct Context<'a, 'store> {
     pub tx: &'a mut Txn<'store>,
     /// It changes as the step follows stubs.
@@ -81,7 +81,7 @@ impl<'a, 'store> Context<'a, 'store> {
         if self.attachment.view != View::Present {
             return Ok(());
         }
-        self.server.locks().claims().admit(file, self.attachment.client.id, writes)
+        self.server.locks().claims().check(file, self.attachment.client.id, writes)
     }
 
     /// The edge with this name, unless its file is hidden from the user.

@@ -63,6 +63,7 @@ struct RequestState {
     lock_deadline: Option<time::Instant>,
 }
 
+/// What to do with a parked request when its wait is over.
 enum Continuation {
     Retry { frame: Vec<u8> },
     Reply { reply: Vec<u8>, flushes: Vec<Tag> },

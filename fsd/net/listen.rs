@@ -196,7 +196,7 @@ async fn serve_member(
     permit: Permit,
 ) -> io::Result<()> {
     let Some((member, purpose)) = peer::accept(&server, &mut stream).await? else { return Ok(()) };
-    session.admit();
+    session.mark_authenticated();
     session.origin = Origin::Peer(member);
     match purpose {
         Purpose::Files => connection::serve(server, stream, session, permit).await,

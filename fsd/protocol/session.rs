@@ -107,7 +107,7 @@ impl Session {
     }
 
     /// Lets the connection stay, since its client has shown a secret.
-    pub(crate) fn admit(&mut self) {
+    pub(crate) fn mark_authenticated(&mut self) {
         self.on_attach = None;
     }
 
@@ -251,7 +251,7 @@ impl Session {
         }
         let (handle, qid, remote_attach) =
             attach::attach(call, attachment, &credential, &path, &mut self.tickets)?;
-        self.admit();
+        self.mark_authenticated();
         if let Some(remote_attach) = remote_attach {
             return Ok(Some((handle, remote_attach)));
         }

@@ -40,7 +40,7 @@ pub(crate) fn handle(
         }
         (Request::Await { key }, None) => {
             let mount = mounts.find(key)?;
-            session.admit();
+            session.mark_authenticated();
             let (is_total, notices) = mount.poll(&mut session.awaiting)?;
             Reply::Await { is_total: is_total.into(), notices }
         }

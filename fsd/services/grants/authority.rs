@@ -27,7 +27,7 @@ impl Drop for GrantState {
     }
 }
 
-/// Stands for the grants that a client of another member relies on at other members.
+/// A hash of the grants that a client has relied on at other members, on its way here.
 #[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct GrantDigest(pub [u8; 16]);
 

@@ -1,7 +1,7 @@
-//! Capabilities: checking one against its grant, and ending grants.
+//! Checks a capability against its grant, and ends grants.
 //!
-//! A [`GrantState`] is made only inside a step of the store that has found its grant, and is told after
-//! the step that removes it. So whoever got in before a revocation is stopped by it.
+//! Invariants: a [`GrantState`] is made only inside a step of the store that has found its grant, and is
+//! marked as ended after the step that removes it. So a revocation also stops whoever got in before it.
 
 use super::{
     authority::{Authority, GrantState, has_passed},

@@ -77,7 +77,7 @@ impl Claims {
     }
 
     /// Refuses a client's read or write if another's claim forbids it.
-    pub(crate) fn admit(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
+    pub(crate) fn check(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
         let forbids =
             |claim: &Claim| claim.client.id != client && (writes || claim.mode != Mode::Read);
         let is_free = self.count.load(Relaxed) == 0
