@@ -11,8 +11,6 @@
 //! In the environment, `DIOD` names the diod to use, `BASELINE` another fsd for `history` to
 //! compare with, and `TMPDIR` the disk to measure on.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod chart;
 mod cluster;
 mod compare;

@@ -9,8 +9,6 @@
 //! 7. `net`: listeners and connections.
 //! 8. `app`: flags, the image, metrics, starting and stopping.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod app;
 mod base;
 mod cluster;

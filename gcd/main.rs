@@ -8,8 +8,6 @@
 //! Invariant: gcd stores nothing, and fsd checks whatever it proposes. So killing gcd, or a bug in
 //! it, can delay freeing but cannot lose data.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod cluster;
 mod pass;
 

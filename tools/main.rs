@@ -8,8 +8,6 @@
 //! 4. `commands`: the subcommands, by family. Its header says how to add one.
 //! 5. `app`: the command line, help and the exit status.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod app;
 mod base;
 mod client;

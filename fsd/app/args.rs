@@ -4,7 +4,7 @@ use crate::{base::retention, cluster::join};
 use anyhow::ensure;
 use clap::{Parser, builder::BoolishValueParser};
 use granta_service::log::Logging;
-use granta_store::{CACHE_BYTES_MIN, history::Ladder};
+use granta_store::{CACHE_BYTES_MIN, history::RetentionPolicy};
 use granta_wire::control::{parse_lifetime, parse_size};
 use std::{path::PathBuf, time::Duration};
 
@@ -45,8 +45,8 @@ pub(crate) struct Args {
     #[arg(long, env = "GRANTA_FSD_MIRROR", value_name = "IMAGE")]
     pub(super) mirror: Vec<PathBuf>,
     /// How history thins: `off`, or GRAIN:AGE pairs, each keeping one instant in every GRAIN up to that AGE
-    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = retention::format(&Ladder::DEFAULT), value_parser = retention::parse)]
-    pub(super) history: Ladder,
+    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = retention::format(&RetentionPolicy::DEFAULT), value_parser = retention::parse)]
+    pub(super) history: RetentionPolicy,
     /// Abort a transaction that has been open this long
     #[arg(long, env = "GRANTA_FSD_TRANSACTION_LIMIT", value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]
     pub(super) transaction_limit: Duration,

@@ -98,7 +98,7 @@ impl Image {
             tracing::info!(image = %self.path.display(), "made a new image");
             self.disks.push(Arc::new(FileDisk::open(&self.absent.remove(0), Access::Write)?));
         }
-        let store = Store::open(self.disks, options)?;
+        let store = granta_store::open(self.disks, options)?;
         let actual = store.stats().size_bytes;
         if size_bytes.is_some_and(|asked| asked.abs_diff(actual) >= granta_store::BLOCK_BYTES) {
             tracing::warn!("the image keeps its size of {actual} bytes; `granta grow` enlarges it");

@@ -30,7 +30,7 @@ pub(crate) fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    granta_service::conclude("fsd", run(args))
+    granta_service::report_exit("fsd", run(args))
 }
 
 fn run(args: Args) -> anyhow::Result<()> {

@@ -79,7 +79,7 @@ impl Fault {
     pub(crate) fn report(&self, store: &Store) {
         match self {
             Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
-                let path = store.run(|tx| history::trail(tx, *object));
+                let path = store.run(|step| history::last_path_to(step, *object));
                 let path = path.map_or(format!("<object {object}>"), |trail| trail.to_string());
                 tracing::error!(%path, offset, "a file's data is damaged");
             }
@@ -103,7 +103,7 @@ fn refusal_errno(refusal: Refusal) -> Errno {
         | Refusal::BeingWritten
         | Refusal::InDoubt
         | Refusal::Moving => Errno::BUSY,
-        Refusal::Abroad => Errno::REMOTE,
+        Refusal::REMOTE => Errno::REMOTE,
         Refusal::HomeCycle | Refusal::BadName => Errno::INVAL,
         Refusal::NameTooLong => Errno::NAMETOOLONG,
         Refusal::TooLarge => Errno::FBIG,

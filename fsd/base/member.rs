@@ -2,7 +2,7 @@
 //! so a lone server can work it out too.
 
 use granta_store::MemberId;
-use granta_wire::{FOREIGN_QID, capability::Fingerprint};
+use granta_wire::{REMOTE_QID, capability::Fingerprint};
 
 /// The ALPN name that a member asks for when it connects to another. It includes the version of
 /// everything that members say to one another.
@@ -16,5 +16,5 @@ pub(crate) fn member_id(key: Fingerprint) -> MemberId {
 /// What a member XORs into the qid paths that it shows to the clients of other members, so that
 /// they differ from those of the client's own server.
 pub(crate) fn qid_mask(member: MemberId) -> u64 {
-    FOREIGN_QID | member.0 >> 10
+    REMOTE_QID | member.0 >> 10
 }

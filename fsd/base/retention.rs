@@ -2,15 +2,15 @@
 //! example, `all:1h,1m:1d` keeps every instant for an hour, and one a minute for a day.
 
 use anyhow::{Context, ensure};
-use granta_store::history::{Ladder, Rung};
+use granta_store::history::{RetentionPolicy, RetentionTier};
 use granta_wire::control::parse_lifetime;
 use std::time::Duration;
 
-pub(crate) fn parse(text: &str) -> anyhow::Result<Ladder> {
+pub(crate) fn parse(text: &str) -> anyhow::Result<RetentionPolicy> {
     if text.trim() == "off" {
-        return Ok(Ladder::OFF);
+        return Ok(RetentionPolicy::OFF);
     }
-    let rung = |text: &str| {
+    let tier = |text: &str| {
         let (grain, reach) = text.split_once(':').with_context(|| {
             format!("{text:?} is not GRAIN:AGE, such as all:1h or 1d:30d; nor is it `off`")
         })?;
@@ -22,12 +22,12 @@ pub(crate) fn parse(text: &str) -> anyhow::Result<Ladder> {
             grain <= reach,
             "in {text:?} the grain is longer than the age; the grain comes first"
         );
-        Ok(Rung { grain, reach })
+        Ok(RetentionTier { grain, reach })
     };
-    Ok(Ladder::new(&text.split(',').map(rung).collect::<anyhow::Result<Vec<_>>>()?)?)
+    Ok(RetentionPolicy::new(&text.split(',').map(tier).collect::<anyhow::Result<Vec<_>>>()?)?)
 }
 
-pub(crate) fn format(policy: &Ladder) -> String {
+pub(crate) fn format(policy: &RetentionPolicy) -> String {
     let word = |duration: Duration| match duration {
         Duration::ZERO => "all".into(),
         Duration::MAX => "forever".into(),
@@ -36,7 +36,7 @@ pub(crate) fn format(policy: &Ladder) -> String {
         }
         _ => humantime::format_duration(duration).to_string().replace(' ', ""),
     };
-    let rungs: Vec<_> =
-        policy.rungs().map(|rung| format!("{}:{}", word(rung.grain), word(rung.reach))).collect();
-    if rungs.is_empty() { "off".into() } else { rungs.join(",") }
+    let tiers: Vec<_> =
+        policy.tiers().map(|tier| format!("{}:{}", word(tier.grain), word(tier.reach))).collect();
+    if tiers.is_empty() { "off".into() } else { tiers.join(",") }
 }

@@ -18,9 +18,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use granta_client::Stream;
 use granta_store::{
     EdgeId, Instant, MemberId, ObjectId,
-    doubt::{self, Ballot},
     history::snapshot,
     portal::{self, Portal, aliases::Alias},
+    two_phase::{TransactionId, current},
 };
 use granta_wire::Errno;
 use std::{
@@ -45,11 +45,11 @@ pub(crate) enum Rpc {
     /// Asks to have its exports reconciled.
     Reconcile,
     /// Of a coordinator: lets the caller take part in a transaction.
-    Join(Ballot),
-    IsOpen(Ballot),
+    Join(TransactionId),
+    IsOpen(TransactionId),
     /// Answers with a vote, once what it has prepared is durable.
-    Prepare(Ballot, Action),
-    Decide(Ballot, Option<Instant>),
+    Prepare(TransactionId, Action),
+    Decide(TransactionId, Option<Instant>),
     /// By its name and when it was made.
     DeleteSnapshot(Vec<u8>, Instant),
     Move(moving::MoveRequest),
@@ -109,7 +109,7 @@ pub(crate) fn ask_and_wait<T: BorshDeserialize + Send + 'static>(
 /// Whether a member knows every call. Fails if it is down. This blocks.
 pub(crate) fn is_current(server: &Arc<Server>, member: &Member) -> Result<bool> {
     let greet = || ask_and_wait::<()>(server, member.id, Rpc::Greet).is_ok();
-    let ping = || ask_and_wait::<Option<Ballot>>(server, member.id, Rpc::Ping);
+    let ping = || ask_and_wait::<Option<TransactionId>>(server, member.id, Rpc::Ping);
     ping()?;
     // A greeting also fails if the member restarts just then.
     Ok(greet() || ping().map(|_| greet())?)
@@ -147,7 +147,7 @@ pub(crate) async fn serve(
 
 fn answer(server: &Arc<Server>, caller: MemberId, call: Rpc) -> Result<Vec<u8>> {
     let (store, own) = (server.store(), |id| Portal { holder: caller, id });
-    let in_doubt = || doubt::current(store).map(|(txid, _)| txid);
+    let in_doubt = || current(store).map(|(txid, _)| txid);
     match call {
         Rpc::Ping => encode(&in_doubt()),
         Rpc::Sync => {
@@ -157,7 +157,7 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Rpc) -> Result<Vec<u8>> 
         }
         Rpc::Export(portal, source) => encode(&edges::export(server, caller, portal, &source)?),
         Rpc::Exports(first) => encode(&edges::list(server, own(first))?),
-        Rpc::Release(id, edge) => encode(&store.run(|tx| portal::release(tx, own(id), edge))?),
+        Rpc::Release(id, edge) => encode(&store.run(|step| portal::release(step, own(id), edge))?),
         Rpc::Refer(id, to) => encode(&edges::refer(server, own(id), to)?),
         Rpc::Reconcile => {
             let member = server.membership()?.members.lock().get(&caller).cloned();
@@ -174,9 +174,9 @@ fn answer(server: &Arc<Server>, caller: MemberId, call: Rpc) -> Result<Vec<u8>> 
         Rpc::Prepare(txid, action) => encode(&two_phase::prepare(server, txid, action)?),
         Rpc::Decide(txid, at) => encode(&two_phase::decide(server, txid, at)?),
         Rpc::DeleteSnapshot(name, made) => {
-            store.run(|tx| {
-                let is_it = snapshot::find(tx, &name)?.is_some_and(|own| own.made == made);
-                if is_it { snapshot::delete(tx, &name) } else { Ok(()) }
+            store.run(|step| {
+                let is_it = snapshot::find(step, &name)?.is_some_and(|own| own.made == made);
+                if is_it { snapshot::delete(step, &name) } else { Ok(()) }
             })?;
             encode(&store.sync()?)
         }

@@ -22,8 +22,8 @@ use foldhash::HashSet;
 use granta_store::{
     ClientId, MemberId, ObjectId,
     collector::{Border, Pass},
-    doubt::Ballot,
     portal::Portal,
+    two_phase::TransactionId,
 };
 use granta_wire::{Errno, Wire, collector::Query};
 use parking_lot::Mutex;
@@ -131,7 +131,7 @@ impl CollectorFile for ClusterCollector {
 /// Tries this server's share of a proposal. Returns how many indices it has prepared, and their border.
 pub(crate) fn prepare(
     server: &Server,
-    txid: Ballot,
+    txid: TransactionId,
     proposal: Vec<ObjectId>,
 ) -> Result<(u64, Border)> {
     let pass = server.store().run(Pass::open)?;

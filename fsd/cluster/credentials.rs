@@ -15,7 +15,7 @@ use crate::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    Instant, Keeper, MemberId, ObjectId, Uid, View, history::calendar, portal::Portal,
+    Instant, MemberId, ObjectId, RetainedBy, Uid, View, history::calendar, portal::Portal,
 };
 use granta_wire::{Errno, capability::Rights};
 use std::{
@@ -98,7 +98,7 @@ impl PeerCredentials {
             path: Vec::new(),
             view: match holder.view {
                 View::Present => RemoteView::Present,
-                View::Past(at, Keeper::Snapshot) => {
+                View::Past(at, RetainedBy::Snapshot) => {
                     RemoteView::Snapshot(holder.view_time.unwrap_or(at))
                 }
                 View::Past(at, _) => {

@@ -20,7 +20,7 @@ use crate::{
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
     EdgeId, Error, MemberId, ObjectId, history,
-    portal::{self, Likeness, Portal},
+    portal::{self, Portal, TargetInfo},
 };
 use granta_wire::{Errno, capability::Capability};
 use std::{
@@ -65,32 +65,32 @@ pub(crate) fn export(
     caller: MemberId,
     portal: Portal,
     source: &Source,
-) -> Result<Likeness> {
-    let likeness = context::run_as_server(server, |cx| {
+) -> Result<TargetInfo> {
+    let target_info = context::run_as_server(server, |cx| {
         let (target, grant) = match source {
             Source::Capability(text) => {
                 let capability = Capability::parse(text.as_bytes()).or(Err(Errno::KEYREJECTED))?;
                 server
                     .grants()
-                    .redeem_for_edge(cx.tx, &capability)
+                    .redeem_for_edge(cx.step, &capability)
                     .map(|(object, id)| (object, Some(id)))?
             }
             Source::Like(id) => {
-                let model = portal::find_export(cx.tx, Portal { holder: caller, id: *id })?
+                let model = portal::find_export(cx.step, Portal { holder: caller, id: *id })?
                     .ok_or(Errno::IDRM)?;
                 (model.target, model.grant)
             }
         };
-        Ok(portal::export(cx.tx, portal, target, grant)?)
+        Ok(portal::export(cx.step, portal, target, grant)?)
     })?;
-    settle(server).map(|()| likeness)
+    settle(server).map(|()| target_info)
 }
 
 /// Has another member keep a capability's object, and then has `make` make the portal. This blocks.
 pub(crate) fn import(
     server: &Arc<Server>,
     capability: Capability,
-    make: impl FnOnce(ObjectId, MemberId, Likeness) -> Result<()>,
+    make: impl FnOnce(ObjectId, MemberId, TargetInfo) -> Result<()>,
 ) -> Result<()> {
     let id = member_id(capability.claim.server);
     let member = block(server, |server| async move {
@@ -105,9 +105,9 @@ pub(crate) fn import(
         Portal { holder: server.membership()?.id(), id: server.store().run(portal::reserve)? };
     let made =
         ask_and_wait(server, id, Rpc::Export(portal, Source::Capability(capability.reveal())))
-            .and_then(|likeness| {
+            .and_then(|target_info| {
                 pause_point("exported");
-                make(portal.id, id, likeness)
+                make(portal.id, id, target_info)
             });
     member.is_reconciled.fetch_and(made.is_ok(), Relaxed);
     made.and(server.store().sync().map_err(Fault::from))
@@ -115,13 +115,13 @@ pub(crate) fn import(
 
 /// This blocks.
 pub(crate) fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
-    Ok(server.store().run(|tx| {
-        let exports = portal::exports_from(tx, first, EXPORTS_PER_CALL)?.into_iter();
+    Ok(server.store().run(|step| {
+        let exports = portal::exports_from(step, first, EXPORTS_PER_CALL)?.into_iter();
         exports
             .map(|(portal, edge)| {
                 // A grant of this server's has to be checked here.
                 let is_detour =
-                    edge.grant.is_none() && portal::destination(tx, edge.target)?.is_some();
+                    edge.grant.is_none() && portal::destination(step, edge.target)?.is_some();
                 Ok(Export { portal: portal.id, edge: edge.id, is_detour })
             })
             .collect()
@@ -129,12 +129,12 @@ pub(crate) fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
 }
 
 fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
-    let found = server.store().run(|tx| {
-        let Some(edge) = portal::find_export(tx, portal)?.filter(|edge| edge.grant.is_none())
+    let found = server.store().run(|step| {
+        let Some(edge) = portal::find_export(step, portal)?.filter(|edge| edge.grant.is_none())
         else {
             return Ok(None);
         };
-        Ok(portal::destination(tx, edge.target)?.map(|member| (edge.target, member)))
+        Ok(portal::destination(step, edge.target)?.map(|member| (edge.target, member)))
     })?;
     Ok(found.ok_or(Errno::AGAIN)?)
 }
@@ -147,7 +147,7 @@ pub(crate) fn refer(
 ) -> Result<MemberId> {
     let (own, member) = detour(server, portal)?;
     if to == Some(member) {
-        ask_and_wait::<Likeness>(server, member, Rpc::Export(portal, Source::Like(own)))?;
+        ask_and_wait::<TargetInfo>(server, member, Rpc::Export(portal, Source::Like(own)))?;
     }
     Ok(member)
 }
@@ -160,9 +160,9 @@ fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     let _making = other.exports.blocking_read();
     [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
     if ask_and_wait::<MemberId>(server, member.id, Rpc::Refer(id, Some(next)))? == next {
-        server.store().run(|tx| {
-            let is_unchanged = portal::destination(tx, id)? == Some(member.id);
-            if is_unchanged { portal::redirect(tx, id, next) } else { Ok(()) }
+        server.store().run(|step| {
+            let is_unchanged = portal::destination(step, id)? == Some(member.id);
+            if is_unchanged { portal::redirect(step, id, next) } else { Ok(()) }
         })?;
     }
     Ok(())
@@ -177,7 +177,7 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
         let Some(last) = exports.last().filter(|last| last.portal >= first) else { break };
         first = last.portal.next();
         for Export { portal, edge, is_detour } in exports {
-            if server.store().run(|tx| portal::destination(tx, portal))? == Some(member.id) {
+            if server.store().run(|step| portal::destination(step, portal))? == Some(member.id) {
                 detours.extend(is_detour.then_some(portal));
             } else {
                 settle(server)?;

@@ -11,11 +11,9 @@ use crate::base::{
     fault::{Fault, Result, require},
     member::member_id,
 };
-use etcd_client::{
-    Client, Compare, CompareOp, ConnectOptions, GetOptions, KeyValue, PutOptions, Txn, TxnOp,
-};
 use futures_util::{StreamExt, future::select_ok, stream::FuturesUnordered};
-use granta_store::{Instant, MemberId, doubt::Ballot};
+use granta_etcd::{Client, Compare, ConnectOptions, KeyValue, TxnOp};
+use granta_store::{Instant, MemberId, two_phase::TransactionId};
 use granta_wire::{Errno, capability::Fingerprint};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -25,9 +23,6 @@ const REQUEST_TIME_MAX: Duration = Duration::from_secs(4);
 const LEASE_SECONDS: i64 = 5;
 /// A renewal that has had no answer in this long is also tried afresh, on any node.
 const RENEWAL_PATIENCE: Duration = Duration::from_secs(1);
-/// The gRPC codes for an invalid argument, a denied permission and a missing authentication.
-const REFUSALS: [i32; 3] = [3, 7, 16];
-const AUTH_NOT_ENABLED: &str = "etcdserver: authentication is not enabled";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Record {
@@ -100,30 +95,6 @@ fn commit_state(pair: &KeyValue) -> Result<CommitState> {
     }
 }
 
-fn has(key: &str, value: &[u8]) -> Compare {
-    Compare::value(key, CompareOp::Equal, value)
-}
-
-fn is_absent(key: &str) -> Compare {
-    Compare::version(key, CompareOp::Equal, 0)
-}
-
-fn is_refusal(error: &etcd_client::Error) -> bool {
-    matches!(error, etcd_client::Error::GRpcStatus(status) if REFUSALS.contains(&status.code().into()))
-}
-
-/// Renews a lease, and says whether it still stood.
-async fn keep_alive(client: &mut Client, lease: i64) -> Result<bool, etcd_client::Error> {
-    let (requests, mut answers) = match client.lease_keep_alive(lease).await {
-        Err(etcd_client::Error::LeaseKeepAliveError(_)) => return Ok(false),
-        renewed => renewed?,
-    };
-    // etcd counts a stream as failed unless it is read to its end.
-    drop(requests);
-    while answers.message().await?.is_some() {}
-    Ok(true)
-}
-
 impl Etcd {
     /// There must be an endpoint.
     pub(crate) fn new(
@@ -132,8 +103,7 @@ impl Etcd {
         options: ConnectOptions,
         credentials: Option<(String, String)>,
     ) -> Self {
-        let (prefix, options) =
-            (format!("{}/", prefix.trim_end_matches('/')), options.with_auto_token_refresh(true));
+        let prefix = format!("{}/", prefix.trim_end_matches('/'));
         Self {
             endpoints,
             prefix,
@@ -144,28 +114,28 @@ impl Etcd {
         }
     }
 
-    async fn connect_to(&self, endpoint: &str) -> Result<Client, etcd_client::Error> {
+    async fn connect_to(&self, endpoint: &str) -> Result<Client, granta_etcd::Error> {
         let options = (self.credentials.iter())
             .fold(self.options.clone(), |options, (user, word)| options.with_user(user, word));
-        let mut client = match Client::connect([endpoint], Some(options)).await {
-            Err(etcd_client::Error::GRpcStatus(status)) if status.message() == AUTH_NOT_ENABLED => {
-                Client::connect([endpoint], Some(self.options.clone())).await?
+        let client = match Client::connect(endpoint, options).await {
+            Err(error) if error.is_auth_disabled() => {
+                Client::connect(endpoint, self.options.clone()).await?
             }
             connected => connected?,
         };
-        client.get(self.key("collector"), None).await.map(|_| client)
+        client.get(&self.key("collector")).await.map(|_| client)
     }
 
     /// A client for several endpoints would go on sending a share of its requests to one that is down.
     /// So each has one, and the first that can reach a quorum serves until it fails.
-    async fn connect(&self) -> Result<Client, etcd_client::Error> {
+    async fn connect(&self) -> Result<Client, granta_etcd::Error> {
         let attempts = self.endpoints.iter().map(|endpoint| Box::pin(self.connect_to(endpoint)));
         let (made, _) = select_ok(attempts).await?;
         Ok(self.client.lock().insert(made).clone())
     }
 
     /// Fails with EACCES if etcd refuses our credentials, and otherwise with EHOSTDOWN.
-    async fn call<T, F: Future<Output = Result<T, etcd_client::Error>>>(
+    async fn call<T, F: Future<Output = Result<T, granta_etcd::Error>>>(
         &self,
         work: impl FnOnce(Client) -> F + Clone,
     ) -> Result<T> {
@@ -174,7 +144,7 @@ impl Etcd {
             if let Some(client) = known {
                 match work.clone()(client).await {
                     // It has had no effect, and etcd may have begun to ask for credentials.
-                    Err(error) if is_refusal(&error) => {}
+                    Err(error) if error.is_refusal() => {}
                     done => return done,
                 }
             }
@@ -182,17 +152,9 @@ impl Etcd {
         });
         let (errno, cause) = match done.await {
             Ok(Ok(value)) => return Ok(value),
-            Ok(Err(ref error @ etcd_client::Error::GRpcStatus(ref status))) => {
-                let deepest = anyhow::Chain::new(status).skip(1).last().map(ToString::to_string);
-                (
-                    if is_refusal(error) { Errno::ACCESS } else { Errno::HOSTDOWN },
-                    deepest.unwrap_or(status.message().into()),
-                )
-            }
-            Ok(Err(
-                error @ (etcd_client::Error::InvalidUri(_) | etcd_client::Error::InvalidArgs(_)),
-            )) => (Errno::INVAL, error.to_string()),
-            Ok(Err(error)) => (Errno::HOSTDOWN, format!("{:#}", anyhow::Error::from(error))),
+            Ok(Err(error)) if error.is_refusal() => (Errno::ACCESS, error.to_string()),
+            Ok(Err(granta_etcd::Error::Endpoint(cause))) => (Errno::INVAL, cause),
+            Ok(Err(error)) => (Errno::HOSTDOWN, error.to_string()),
             Err(_) => (Errno::HOSTDOWN, format!("no answer in {REQUEST_TIME_MAX:?}")),
         };
         *self.client.lock() = None;
@@ -206,29 +168,30 @@ impl Etcd {
         format!("{}{rest}", self.prefix)
     }
 
-    async fn get(&self, key: String, options: Option<GetOptions>) -> Result<Vec<KeyValue>> {
-        Ok(self.call(|mut etcd| async move { etcd.get(key, options).await }).await?.take_kvs())
+    async fn get(&self, key: String) -> Result<Option<KeyValue>> {
+        self.call(|etcd| async move { etcd.get(&key).await }).await
     }
 
     async fn below(&self, folder: &str) -> Result<Vec<KeyValue>> {
-        self.get(self.key(folder), Some(GetOptions::new().with_prefix())).await
+        let prefix = self.key(folder);
+        self.call(|etcd| async move { etcd.get_prefixed(&prefix).await }).await
     }
 
     /// Says whether the condition held.
     async fn change(&self, condition: Compare, changes: impl Into<Vec<TxnOp>>) -> Result<bool> {
-        let txn = Txn::new().when([condition]).and_then(changes);
-        Ok(self.call(|mut etcd| async move { etcd.txn(txn).await }).await?.succeeded())
+        let changes = changes.into();
+        self.call(|etcd| async move { etcd.txn(condition, changes).await }).await
     }
 
     pub(crate) fn is_registered(&self) -> bool {
         self.lease.lock().is_some()
     }
 
-    fn leased(&self) -> Result<Option<PutOptions>> {
+    fn leased(&self) -> Result<Option<i64>> {
         let none =
             || format!("etcd at {} has not registered this server yet", self.endpoints.join(","));
         let lease = self.lease.lock().ok_or_else(|| Fault::Described(Errno::HOSTDOWN, none()))?;
-        Ok(Some(PutOptions::new().with_lease(lease)))
+        Ok(Some(lease))
     }
 
     pub(crate) async fn members(&self) -> Result<Vec<Record>> {
@@ -244,8 +207,8 @@ impl Etcd {
     pub(crate) async fn renew(&self) {
         let Some(lease) = *self.lease.lock() else { return };
         let attempt = async |known: Option<Client>| match known {
-            Some(mut client) => keep_alive(&mut client, lease).await,
-            None => keep_alive(&mut self.connect().await?, lease).await,
+            Some(client) => client.lease_keep_alive(lease).await,
+            None => self.connect().await?.lease_keep_alive(lease).await,
         };
         let known = self.client.lock().clone();
         let mut attempts = FuturesUnordered::from_iter([attempt(known)]);
@@ -287,8 +250,8 @@ impl Etcd {
                     other.name
                 ));
             }
-            Some(other) => has(&key, &json(other)),
-            None => is_absent(&key),
+            Some(other) => Compare::has(&key, &json(other)),
+            None => Compare::is_absent(&key),
         };
         // It may be this server's own lease, from before a crash, so that is no reason to stop.
         if let Some(twin) = self
@@ -306,15 +269,9 @@ impl Etcd {
                 ),
             ));
         }
-        let granted = self
-            .call(|mut etcd| async move { etcd.lease_grant(LEASE_SECONDS, None).await })
-            .await?
-            .id();
-        let live = TxnOp::put(
-            self.key(&format!("live/{name}")),
-            json(me),
-            Some(PutOptions::new().with_lease(granted)),
-        );
+        let granted =
+            self.call(|etcd| async move { etcd.lease_grant(LEASE_SECONDS).await }).await?;
+        let live = TxnOp::put(self.key(&format!("live/{name}")), json(me), Some(granted));
         if !self.change(condition, [TxnOp::put(key, json(me), None), live]).await? {
             return clash(format!("another server has just taken the name {name}"));
         }
@@ -325,17 +282,17 @@ impl Etcd {
     /// Gives up the lease, and all that is under it.
     pub(crate) async fn leave(&self) -> Result<()> {
         let Some(lease) = self.lease.lock().take() else { return Ok(()) };
-        self.call(|mut etcd| async move { etcd.lease_revoke(lease).await }).await.map(drop)
+        self.call(|etcd| async move { etcd.lease_revoke(lease).await }).await.map(drop)
     }
 
     /// Does nothing, and says so, if the member has its lease.
     pub(crate) async fn forget(&self, name: &str) -> Result<bool> {
-        let removal = TxnOp::delete(self.key(&format!("members/{name}")), None);
-        self.change(is_absent(&self.key(&format!("live/{name}"))), [removal]).await
+        let removal = TxnOp::delete(self.key(&format!("members/{name}")));
+        self.change(Compare::is_absent(&self.key(&format!("live/{name}"))), [removal]).await
     }
 
     pub(crate) async fn collector(&self) -> Result<Option<String>> {
-        let pair = self.get(self.key("collector"), None).await?.pop();
+        let pair = self.get(self.key("collector")).await?;
         Ok(pair.map(|pair| String::from_utf8_lossy(pair.value()).into()))
     }
 
@@ -351,55 +308,64 @@ impl Etcd {
             Some(holder) => return Ok(holder == candidate),
             None => {}
         }
-        self.change(is_absent(&key), [TxnOp::put(&*key, candidate, self.leased()?)]).await
+        self.change(Compare::is_absent(&key), [TxnOp::put(&*key, candidate, self.leased()?)]).await
     }
 
     pub(crate) async fn resign(&self, holder: &str) -> Result<()> {
         let key = self.key("collector");
-        self.change(has(&key, holder.as_bytes()), [TxnOp::delete(&*key, None)]).await.map(drop)
+        self.change(Compare::has(&key, holder.as_bytes()), [TxnOp::delete(&*key)]).await.map(drop)
     }
 
-    fn commit_key(&self, txid: Ballot) -> String {
+    fn commit_key(&self, txid: TransactionId) -> String {
         self.key(&format!("ballots/{:016x}/{}", txid.coordinator.0, txid.number))
     }
 
-    pub(crate) async fn open(&self, txid: Ballot) -> Result<()> {
+    pub(crate) async fn open(&self, txid: TransactionId) -> Result<()> {
         let key = self.commit_key(txid);
-        let is_new = self.change(is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
+        let is_new =
+            self.change(Compare::is_absent(&key), [TxnOp::put(&*key, "", self.leased()?)]).await?;
         require(is_new, Errno::EXIST)
     }
 
     /// Says whether the two-phase commit was still open, and so is committed.
-    pub(crate) async fn commit(&self, txid: Ballot, commitment: &CommitRecord) -> Result<bool> {
+    pub(crate) async fn commit(
+        &self,
+        txid: TransactionId,
+        commitment: &CommitRecord,
+    ) -> Result<bool> {
         let key = self.commit_key(txid);
-        self.change(has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
+        self.change(Compare::has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
     }
 
     /// Removes a two-phase commit if it stands as it did. For an open one, that aborts it.
-    pub(crate) async fn remove(&self, txid: Ballot, commit_state: &CommitState) -> Result<bool> {
+    pub(crate) async fn remove(
+        &self,
+        txid: TransactionId,
+        commit_state: &CommitState,
+    ) -> Result<bool> {
         let key = self.commit_key(txid);
         let value = if let CommitState::Committed(commitment) = commit_state {
             json(commitment)
         } else {
             Vec::new()
         };
-        self.change(has(&key, &value), [TxnOp::delete(&*key, None)]).await
+        self.change(Compare::has(&key, &value), [TxnOp::delete(&*key)]).await
     }
 
-    pub(crate) async fn commit_state(&self, txid: Ballot) -> Result<Option<CommitState>> {
-        self.get(self.commit_key(txid), None).await?.first().map(commit_state).transpose()
+    pub(crate) async fn commit_state(&self, txid: TransactionId) -> Result<Option<CommitState>> {
+        self.get(self.commit_key(txid)).await?.as_ref().map(commit_state).transpose()
     }
 
     pub(crate) async fn commits_of(
         &self,
         coordinator: MemberId,
-    ) -> Result<Vec<(Ballot, CommitState)>> {
+    ) -> Result<Vec<(TransactionId, CommitState)>> {
         let pairs = self.below(&format!("ballots/{:016x}/", coordinator.0)).await?;
         let numbered = pairs.iter().filter_map(|pair| {
-            Some((pair.key_str().ok()?.rsplit('/').next()?.parse().ok()?, pair))
+            Some((str::from_utf8(pair.key()).ok()?.rsplit('/').next()?.parse().ok()?, pair))
         });
         numbered
-            .map(|(number, pair)| Ok((Ballot { coordinator, number }, commit_state(pair)?)))
+            .map(|(number, pair)| Ok((TransactionId { coordinator, number }, commit_state(pair)?)))
             .collect()
     }
 }

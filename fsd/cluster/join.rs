@@ -9,8 +9,8 @@ use super::{
 };
 use crate::{base::fault::Result, services::server::Server};
 use anyhow::{Context, anyhow, bail, ensure};
-use etcd_client::{Certificate, ConnectOptions, Identity, TlsOptions};
 use futures_util::{FutureExt, future::BoxFuture};
+use granta_etcd::{Certificate, ConnectOptions, Identity, TlsOptions};
 use granta_store::portal;
 use granta_wire::Errno;
 use std::{

@@ -20,15 +20,15 @@ use crate::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    MemberId, ObjectId, Pace, Txn,
+    MemberId, ObjectId, Pace, Step,
     account::{self, Quota},
     backup::{BackupError, Dump, Format, Load},
     draft::Draft,
     freeze::{Freeze, Names},
-    history::{self, graft::Destination},
+    history::{self, tree_copy::Destination},
     index::{self, Removal},
     object,
-    portal::{self, Likeness, Portal},
+    portal::{self, Portal, TargetInfo},
 };
 use granta_wire::Errno;
 use parking_lot::Mutex;
@@ -63,7 +63,7 @@ pub(crate) enum MoveRequest {
         names: Names,
         is_home: bool,
         portal: ObjectId,
-        likeness: Likeness,
+        target_info: TargetInfo,
     },
     /// Answers once everything is durable.
     Entrances(Vec<(ObjectId, Names)>),
@@ -91,11 +91,11 @@ fn backup_fault(error: BackupError) -> Fault {
     }
 }
 
-fn find(tx: &mut Txn<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Result<ObjectId> {
+fn find(step: &mut Step<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Result<ObjectId> {
     let names = std::iter::once(top.name()).chain(names.iter().cloned());
     names
         .into_iter()
-        .try_fold(ObjectId::EXPORTS, |index, name| Ok(index::lookup(tx, index, &name)?.target))
+        .try_fold(ObjectId::EXPORTS, |index, name| Ok(index::lookup(step, index, &name)?.target))
 }
 
 impl Receiver {
@@ -111,19 +111,19 @@ impl Receiver {
         match step {
             MoveRequest::Begin { top: id, is_whole: true } => {
                 let (name, stale) =
-                    (own(id).name(), store.run(|tx| portal::find_export(tx, own(id)))?);
+                    (own(id).name(), store.run(|step| portal::find_export(step, own(id)))?);
                 stale.map_or(Ok(()), |stale| {
-                    store.run(|tx| index::remove(tx, &stale, Removal::Force))
+                    store.run(|step| index::remove(step, &stale, Removal::Force))
                 })?;
-                let begun = store.run(|tx| {
-                    Load::begin(tx, Destination::Name(ObjectId::EXPORTS, name.clone()))
+                let begun = store.run(|step| {
+                    Load::begin(step, Destination::Name(ObjectId::EXPORTS, name.clone()))
                 })?;
                 (*top, *load) = (id, Some(begun));
             }
             MoveRequest::Begin { .. } => {
-                *load = Some(store.run(|tx| {
-                    find(tx, own(*top), &[])
-                        .and_then(|copy| Load::begin(tx, Destination::Index(copy)))
+                *load = Some(store.run(|step| {
+                    find(step, own(*top), &[])
+                        .and_then(|copy| Load::begin(step, Destination::Index(copy)))
                 })?);
             }
             MoveRequest::Take(bytes) => {
@@ -147,31 +147,31 @@ impl Receiver {
                 }
                 return Ok(store.run(portal::reserve)?);
             }
-            MoveRequest::Exit { names, is_home, portal, likeness } => {
+            MoveRequest::Exit { names, is_home, portal, target_info } => {
                 let (name, above) = names.split_last().ok_or(Errno::PROTO)?;
-                store.run(|tx| {
-                    let index = find(tx, own(*top), above)?;
-                    let meta = object::attr(tx, index)?.meta;
-                    let edge = portal::make(tx, (index, name), portal, caller, likeness)?;
+                store.run(|step| {
+                    let index = find(step, own(*top), above)?;
+                    let meta = object::attr(step, index)?.meta;
+                    let edge = portal::make(step, (index, name), portal, caller, target_info)?;
                     if is_home {
-                        index::rehome(tx, &edge)?;
+                        index::rehome(step, &edge)?;
                     }
-                    object::set_meta(tx, index, |own, _| *own = meta)
+                    object::set_meta(step, index, |own, _| *own = meta)
                 })?;
             }
             MoveRequest::Entrances(entrances) => {
                 for (id, names) in entrances {
-                    store.run(|tx| {
-                        find(tx, own(*top), &names)
-                            .and_then(|target| portal::export(tx, own(id), target, None))
+                    store.run(|step| {
+                        find(step, own(*top), &names)
+                            .and_then(|target| portal::export(step, own(id), target, None))
                     })?;
                 }
                 edges::settle(server)?;
             }
             MoveRequest::Quota(quota) => {
-                let copy = store.run(|tx| {
-                    let copy = find(tx, own(*top), &[])?;
-                    account::set_quota(tx, copy, |own| *own = quota).map(|()| copy)
+                let copy = store.run(|step| {
+                    let copy = find(step, own(*top), &[])?;
+                    account::set_quota(step, copy, |own| *own = quota).map(|()| copy)
                 })?;
                 require(
                     account::adopt_tree(store, copy, || !server.lifecycle().is_stopping())?,
@@ -210,7 +210,7 @@ impl Sender<'_> {
     fn copy(&self, base: Option<&Draft>, is_urgent: bool) -> Result<Draft> {
         let store = self.server.store();
         let (now, mut pace) =
-            (store.run(|tx| Draft::transaction(tx, ObjectId::ROOT))?, Pace::new(store));
+            (store.run(|step| Draft::transaction(step, ObjectId::ROOT))?, Pace::new(store));
         let mut proceed = || {
             if !is_urgent {
                 pace.give_way(store);
@@ -239,7 +239,7 @@ impl Sender<'_> {
         else {
             return Ok(());
         };
-        let path = self.server.store().run(|tx| history::trail(tx, file))?;
+        let path = self.server.store().run(|step| history::last_path_to(step, file))?;
         Err(Fault::Described(
             Errno::BUSY,
             format!("{path} is locked; `granta locks` shows by whom"),
@@ -248,9 +248,9 @@ impl Sender<'_> {
 
     /// The dumps carry all other settings. Without this, a tenant's tree would have no limit.
     fn carry_outer_quota(&self) -> Result<()> {
-        let outer = self.server.store().run(|tx| {
-            let outer = object::attr(tx, self.top)?.account.filter(|&own| own != self.top);
-            outer.map(|outer| account::get(tx, outer)).transpose()
+        let outer = self.server.store().run(|step| {
+            let outer = object::attr(step, self.top)?.account.filter(|&own| own != self.top);
+            outer.map(|outer| account::get(step, outer)).transpose()
         })?;
         match outer.map(|account| account.quota).filter(|quota| *quota != Quota::default()) {
             Some(quota) => self.ask(MoveRequest::Quota(quota)).map(drop),
@@ -277,8 +277,8 @@ impl Sender<'_> {
         self.carry_outer_quota()?;
         for (exit, names) in freeze.exits()? {
             let portal = self.ask(MoveRequest::Reserve)?;
-            let likeness = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
-            self.ask(MoveRequest::Exit { names, is_home: exit.is_home, portal, likeness })?;
+            let target_info = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
+            self.ask(MoveRequest::Exit { names, is_home: exit.is_home, portal, target_info })?;
         }
         for entrances in freeze.entrances()?.chunks(ENTRANCES_PER_CALL).chain([&[][..]]) {
             self.ask(MoveRequest::Entrances(entrances.into()))?;

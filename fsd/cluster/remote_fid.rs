@@ -22,7 +22,9 @@ use foldhash::HashMap;
 use granta_client::{Connection, Frame};
 use granta_store::{MemberId, portal};
 use granta_wire::{
-    Dialect, Errno, Fid, Name, QId, Reply, Request, WALK_NAMES_MAX, open_flag, plain_mode,
+    Dialect, Errno, Fid, Name, QId, WALK_NAMES_MAX,
+    message::{Reply, Request},
+    open_flag, plain_mode,
 };
 use parking_lot::Mutex;
 use std::sync::{
@@ -66,7 +68,7 @@ impl Drop for LinkFid {
         match (*self.is_released.get_mut(), *self.is_writer.get_mut()) {
             (true, _) => {}
             (false, true) => self.link.connection.close(),
-            (false, false) => drop(self.link.connection.call(&Request::Clunk { fid: self.fid })),
+            (false, false) => drop(self.link.connection.request(&Request::Clunk { fid: self.fid })),
         }
     }
 }
@@ -129,10 +131,10 @@ impl Links {
     pub(crate) async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
         let answered = link
             .member
-            .while_alive(self.server.grants().keys(), link.connection.call(request))
+            .while_alive(self.server.grants().keys(), link.connection.request(request))
             .await;
         let frame = answered.inspect_err(|_| link.connection.close())?;
-        frame.reply().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
+        frame.decode().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
         Ok(frame)
     }
 
@@ -153,7 +155,7 @@ impl Links {
                     link.is_old.store(true, Relaxed)
                 }
                 answer => {
-                    let Ok(Reply::Attach { qid }) = answer?.reply() else {
+                    let Ok(Reply::Attach { qid }) = answer?.decode() else {
                         return Err(Errno::PROTO.into());
                     };
                     return Ok(qid);
@@ -306,7 +308,7 @@ impl RemoteFid {
                 return Err(gone);
             };
             let now = unblock(&links.server, move |server| {
-                Ok(server.store().run(|tx| portal::destination(tx, id))?)
+                Ok(server.store().run(|step| portal::destination(step, id))?)
             });
             member = now.await?.filter(|&now| now != member).ok_or(gone)?;
         }
@@ -331,7 +333,7 @@ impl RemoteFid {
             let stale = |fault: Fault| {
                 if fault.errno() == Errno::NOENT { Errno::STALE.into() } else { fault }
             };
-            match links.call(&bound.link, &request).await.map_err(stale)?.reply() {
+            match links.call(&bound.link, &request).await.map_err(stale)?.decode() {
                 Ok(Reply::Walk { qids }) if qids.len() == names.len() => {
                     own = qids[names.len() - 1].path
                 }

@@ -12,8 +12,8 @@ use crate::{
 use futures_util::future::join_all;
 use granta_service::metrics::Condition;
 use granta_store::{
-    doubt::{self, Ballot},
     index::printable,
+    two_phase::{self, TransactionId},
 };
 use granta_wire::{Errno, report};
 use std::sync::Arc;
@@ -37,7 +37,7 @@ pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<repo
         let mut members = Vec::from_iter(all.iter().zip(answers).map(|(member, answer)| {
             let (record, pending) = (
                 member.record(),
-                answer.and_then(|answer| calls::decode::<Option<Ballot>>(member, answer)),
+                answer.and_then(|answer| calls::decode::<Option<TransactionId>>(member, answer)),
             );
             report::Member {
                 name: printable(record.name.as_bytes()),
@@ -105,7 +105,7 @@ pub(crate) fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> 
         (
             "granta_cluster_in_doubt",
             "1 while this member awaits the outcome of a commit.",
-            doubt::current(server.store()).is_some().into(),
+            two_phase::current(server.store()).is_some().into(),
         ),
     ]
 }

@@ -10,7 +10,7 @@ use crate::{
     services::{grants::numbers, server::Server, sweeper},
 };
 use granta_store::{
-    EdgeId, MemberId, ObjectId, Txn,
+    EdgeId, MemberId, ObjectId, Step,
     grant::{self, Grant},
     index, object,
     portal::Portal,
@@ -38,16 +38,16 @@ pub(crate) fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Resul
 
 /// Whether a member's administrator could have made a grant, by way of an edge that it holds.
 fn could_have_made(
-    tx: &mut Txn<'_>,
+    step: &mut Step<'_>,
     holder: MemberId,
     grant: &Grant,
 ) -> granta_store::Result<bool> {
     let (mut pending, mut seen) = (vec![grant.object], foldhash::HashSet::default());
     while let Some(id) = pending.pop() {
-        if !seen.insert(id) || object::find(tx, id)?.is_none() {
+        if !seen.insert(id) || object::find(step, id)?.is_none() {
             continue;
         }
-        for edge in index::edges_to(tx, id, EdgeId::default(), usize::MAX)? {
+        for edge in index::edges_to(step, id, EdgeId::default(), usize::MAX)? {
             let passes = edge.grant.is_none_or(|own| grant.ancestors.contains(&own));
             if passes && Portal::of(&edge).is_some_and(|portal| portal.holder == holder) {
                 return Ok(true);
@@ -61,8 +61,10 @@ fn could_have_made(
 /// This blocks.
 pub(crate) fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
     let id = numbers::identify(server.grants().keys(), &Which::parse(word).or(Err(Errno::PROTO))?)?;
-    let is_revoked = server.store().run(|tx| match grant::find(tx, id)? {
-        Some(grant) if could_have_made(tx, caller, &grant)? => grant::revoke(tx, id).map(|()| true),
+    let is_revoked = server.store().run(|step| match grant::find(step, id)? {
+        Some(grant) if could_have_made(step, caller, &grant)? => {
+            grant::revoke(step, id).map(|()| true)
+        }
         _ => Ok(false),
     })?;
     if !is_revoked {

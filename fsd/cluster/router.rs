@@ -30,7 +30,9 @@ use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use granta_store::{Error, Refusal, Uid};
 use granta_wire::{
-    Dir, Errno, Fid, NO_UID, PlainStat, QId, Reply, Request, Tag, lock, open_flag, plain_mode,
+    Dir, Errno, Fid, NO_UID, PlainStat, QId, Tag, lock,
+    message::{Reply, Request},
+    open_flag, plain_mode,
 };
 use std::{
     sync::Arc,
@@ -94,6 +96,7 @@ fn share(handle: &Handle) -> Handle {
 }
 
 /// The fids that a request acts on.
+#[deny(clippy::wildcard_enum_match_arm, reason = "a new message must name its fids")]
 fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2] {
     use Request::*;
     match request {
@@ -136,6 +139,7 @@ fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2] {
         | Mknod { dfid: fid, .. }
         | Mkdir { dfid: fid, .. }
         | Unlinkat { dfid: fid, .. } => [Some(fid), None],
+        _ => [None, None],
     }
 }
 
@@ -206,7 +210,7 @@ pub(crate) fn route(
         _ => {}
     }
     match (dispatch::handle(session, call, request), first) {
-        (Err(Fault::Store(Error::Refused(Refusal::Abroad))), Some(fid)) => {
+        (Err(Fault::Store(Error::Refused(Refusal::REMOTE))), Some(fid)) => {
             cross(session, call, request, fid)
         }
         (Ok(()), Some(fid))
@@ -391,7 +395,7 @@ async fn step_remote(
     let request =
         Request::Walk { fid: bound.fid, newfid: made.fid, names: name.into_iter().collect() };
     let frame = remote.links.call(&bound.link, &request).await.inspect_err(|_| made.release())?;
-    let Ok(Reply::Walk { mut qids }) = frame.reply() else { return Err(Errno::PROTO.into()) };
+    let Ok(Reply::Walk { mut qids }) = frame.decode() else { return Err(Errno::PROTO.into()) };
     let qid = qids.pop();
     Ok((beyond(from, remote.child(made, name.zip(qid))), qid))
 }
@@ -529,13 +533,13 @@ async fn relay(
     let (mut answer, mut pause) = (links.call(link, &request).await?, Duration::from_millis(1));
     while let Some(cancel) = waits.as_ref().filter(|_| {
         started.elapsed() < LOCK_WAIT_MAX
-            && answer.reply().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
+            && answer.decode().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
     }) {
         tokio::time::sleep(pause).await;
         require(!cancel.is_set(), Errno::INTR).and(from.attachment.authority.confirm())?;
         (answer, pause) = (links.call(link, &request).await?, LOCK_POLL_MAX.min(2 * pause));
     }
-    let made = match (&request, answer.reply().or(Err(Errno::PROTO))?, made) {
+    let made = match (&request, answer.decode().or(Err(Errno::PROTO))?, made) {
         (Request::Look { uid, name, .. }, Reply::Look { info }, Some((newfid, own))) => {
             let (local, mut child) =
                 (from.as_user(*uid), remote.child(own, Some((name, info.qid))));

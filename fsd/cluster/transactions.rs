@@ -16,9 +16,9 @@ use crate::{
 use foldhash::HashMap;
 use granta_store::{
     DraftId, MemberId, ObjectId, View,
-    doubt::Ballot,
     draft::Draft,
     portal::{self, Portal},
+    two_phase::TransactionId,
 };
 use granta_wire::Errno;
 use parking_lot::Mutex;
@@ -33,31 +33,31 @@ const LOST: Fault = Fault::Explained(
 #[derive(Default)]
 pub(crate) struct Parts {
     /// Each with the object that it was first entered by.
-    drafts: Mutex<HashMap<Ballot, (Arc<Draft>, ObjectId)>>,
+    drafts: Mutex<HashMap<TransactionId, (Arc<Draft>, ObjectId)>>,
     joining: Mutex<()>,
 }
 
 impl Parts {
-    pub(crate) fn remove(&self, txid: Ballot) -> Option<(Arc<Draft>, ObjectId)> {
+    pub(crate) fn remove(&self, txid: TransactionId) -> Option<(Arc<Draft>, ObjectId)> {
         self.drafts.lock().remove(&txid)
     }
 }
 
 /// The coordinator's own part.
-pub(crate) fn draft_of(txid: Ballot) -> DraftId {
+pub(crate) fn draft_of(txid: TransactionId) -> DraftId {
     DraftId(txid.number)
 }
 
 /// The transaction that a draft of this server is part of.
-pub(crate) fn txid_of(server: &Server, id: DraftId) -> Result<Ballot> {
+pub(crate) fn txid_of(server: &Server, id: DraftId) -> Result<TransactionId> {
     let cluster = server.membership()?;
     let drafts = cluster.parts.drafts.lock();
     let joined = drafts.iter().find(|(_, (draft, _))| draft.id() == id).map(|(txid, _)| *txid);
-    Ok(joined.unwrap_or(Ballot { coordinator: cluster.id(), number: id.0 }))
+    Ok(joined.unwrap_or(TransactionId { coordinator: cluster.id(), number: id.0 }))
 }
 
 /// This server's view in a transaction that has come through a portal. Fails with the job that joins it, if need be.
-pub(crate) fn view(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<View> {
+pub(crate) fn view(server: &Arc<Server>, txid: TransactionId, portal: Portal) -> Result<View> {
     let cluster = server.membership()?;
     if txid.coordinator == cluster.id() {
         return Ok(server.transactions().draft(draft_of(txid))?.view());
@@ -67,14 +67,15 @@ pub(crate) fn view(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result
     known.ok_or(Fault::RetryAfter(Box::new(move |_| join(&server, txid, portal))))
 }
 
-fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
+fn join(server: &Arc<Server>, txid: TransactionId, portal: Portal) -> Result<()> {
     let cluster = server.membership()?;
     let _alone = cluster.parts.joining.lock();
     if cluster.parts.drafts.lock().contains_key(&txid) {
         return Ok(());
     }
-    let export = server.store().run(|tx| portal::find_export(tx, portal))?.ok_or(Errno::IDRM)?;
-    let draft = server.store().run(|tx| Draft::transaction(tx, export.target))?;
+    let export =
+        server.store().run(|step| portal::find_export(step, portal))?.ok_or(Errno::IDRM)?;
+    let draft = server.store().run(|step| Draft::transaction(step, export.target))?;
     ask_and_wait::<()>(server, txid.coordinator, Rpc::Join(txid))?;
     cluster.parts.drafts.lock().insert(txid, (draft.into(), export.target));
     let server = server.clone();
@@ -92,9 +93,9 @@ fn join(server: &Arc<Server>, txid: Ballot, portal: Portal) -> Result<()> {
 }
 
 /// Prepares this server's part, or returns the path of a conflict. This blocks.
-pub(crate) fn prepare(server: &Server, txid: Ballot) -> Result<Option<String>> {
+pub(crate) fn prepare(server: &Server, txid: TransactionId) -> Result<Option<String>> {
     let (draft, top) = server.membership()?.parts.remove(txid).ok_or(LOST)?;
-    Ok(draft.pledge(server.store(), txid)?.map(|trail| path_from(top, &trail)))
+    Ok(draft.prepare(server.store(), txid)?.map(|trail| path_from(top, &trail)))
 }
 
 /// Commits a transaction of this server's that others have joined, or returns the path of a conflict. This blocks.
@@ -105,7 +106,7 @@ pub(crate) fn commit(
     others: &[MemberId],
 ) -> Result<Option<String>> {
     let cluster = server.membership()?;
-    let txid = Ballot { coordinator: cluster.id(), number: draft.id().0 };
+    let txid = TransactionId { coordinator: cluster.id(), number: draft.id().0 };
     cluster.parts.drafts.lock().insert(txid, (draft, top));
     let actions =
         others.iter().chain([&cluster.id()]).map(|&member| (member, Action::Commit)).collect();

@@ -28,9 +28,9 @@ use futures_util::future::join_all;
 use granta_store::{
     Instant, MemberId, ObjectId, Timestamp,
     collector::Border,
-    doubt::{self, Ballot},
     history::snapshot::{self, Snapshot},
     portal,
+    two_phase::{self, TransactionId},
 };
 use granta_wire::Errno;
 use parking_lot::Mutex;
@@ -46,7 +46,7 @@ const POLL: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub(crate) struct TwoPhase {
     /// Those that this server is coordinating.
-    active: Mutex<HashSet<Ballot>>,
+    active: Mutex<HashSet<TransactionId>>,
     prepared: Notify,
     ended: Notify,
 }
@@ -68,12 +68,12 @@ pub(crate) enum Vote {
 }
 
 /// This blocks.
-pub(crate) fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Result<Vote> {
+pub(crate) fn prepare(server: &Arc<Server>, txid: TransactionId, action: Action) -> Result<Vote> {
     let (store, mut verdict) = (server.store(), Default::default());
     let done = match action {
         Action::Commit => transactions::prepare(server, txid),
         Action::Snapshot(name) => store
-            .run(|tx| doubt::pledge_snapshot(tx, txid, &name))
+            .run(|step| two_phase::prepare_snapshot(step, txid, &name))
             .map(|()| None)
             .map_err(Fault::from),
         Action::Condemn(proposal) => {
@@ -84,7 +84,7 @@ pub(crate) fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Res
     if let Some(path) = done? {
         return Ok(Vote::Conflict(path));
     }
-    let prepared = doubt::current(store).filter(|(own, _)| *own == txid);
+    let prepared = two_phase::current(store).filter(|(own, _)| *own == txid);
     store.sync()?;
     pause_point("pledged");
     // With nothing prepared there is nothing to do, or else the two-phase commit has been aborted already.
@@ -92,11 +92,11 @@ pub(crate) fn prepare(server: &Arc<Server>, txid: Ballot, action: Action) -> Res
 }
 
 /// This blocks.
-pub(crate) fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Result<()> {
+pub(crate) fn decide(server: &Server, txid: TransactionId, at: Option<Instant>) -> Result<()> {
     pause_point("told");
     server.membership()?.parts.remove(txid);
     let posts = server.mounts().posts();
-    doubt::decide(server.store(), txid, at)?;
+    two_phase::decide(server.store(), txid, at)?;
     if posts != server.mounts().posts() {
         server.mounts().wait_for_acks();
     }
@@ -104,8 +104,8 @@ pub(crate) fn decide(server: &Server, txid: Ballot, at: Option<Instant>) -> Resu
 }
 
 /// This blocks.
-pub(crate) fn new_txid(server: &Server) -> Result<Ballot> {
-    Ok(Ballot {
+pub(crate) fn new_txid(server: &Server) -> Result<TransactionId> {
+    Ok(TransactionId {
         coordinator: server.membership()?.id(),
         number: server.store().run(portal::reserve)?.0,
     })
@@ -115,7 +115,7 @@ pub(crate) fn new_txid(server: &Server) -> Result<Ballot> {
 /// none, and can refuse. An EIO means that the outcome is not known. This blocks.
 pub(crate) fn coordinate(
     server: &Arc<Server>,
-    txid: Ballot,
+    txid: TransactionId,
     actions: BTreeMap<MemberId, Action>,
     mut check_vote: impl FnMut(Option<(MemberId, Vote)>) -> Result<()>,
 ) -> Result<Instant> {
@@ -156,7 +156,11 @@ pub(crate) fn coordinate(
 }
 
 /// Fails if the outcome is not known.
-fn commit(server: &Arc<Server>, txid: Ballot, commitment: CommitRecord) -> Result<Result<Instant>> {
+fn commit(
+    server: &Arc<Server>,
+    txid: TransactionId,
+    commitment: CommitRecord,
+) -> Result<Result<Instant>> {
     pause_point("voted");
     let at = commitment.at();
     let stored =
@@ -185,7 +189,7 @@ fn commit(server: &Arc<Server>, txid: Ballot, commitment: CommitRecord) -> Resul
 pub(crate) async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
-        while let Some((txid, _)) = doubt::current(server.store()) {
+        while let Some((txid, _)) = two_phase::current(server.store()) {
             let at = match cluster.etcd.commit_state(txid).await {
                 Ok(Some(CommitState::Committed(commitment))) => Some(Some(commitment.at())),
                 Ok(None) => Some(None),
@@ -225,7 +229,8 @@ async fn clean_up(server: &Arc<Server>) -> Result<bool> {
         if let CommitState::Committed(commitment) = &commit_state {
             for member in commitment.members() {
                 if let Entry::Vacant(unasked) = in_doubt.entry(member) {
-                    unasked.insert(ask::<Option<Ballot>>(server, member, Rpc::Sync).await.ok());
+                    unasked
+                        .insert(ask::<Option<TransactionId>>(server, member, Rpc::Sync).await.ok());
                 }
                 is_needed |= in_doubt[&member].is_none_or(|pending| pending == Some(txid));
                 if in_doubt[&member] == Some(Some(txid)) {
@@ -256,7 +261,7 @@ pub(crate) fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snaps
             block(server, |server| async move { server.membership()?.etcd.members().await })?;
         let actions = members.iter().map(|member| (member.id(), Action::Snapshot(name.into())));
         coordinate(server, new_txid(server)?, actions.collect(), |_| Ok(()))?;
-        Ok(server.store().run(|tx| snapshot::find(tx, name))?.ok_or(Errno::NOENT)?)
+        Ok(server.store().run(|step| snapshot::find(step, name))?.ok_or(Errno::NOENT)?)
     };
     create().map_err(suggest_local)
 }

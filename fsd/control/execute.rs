@@ -50,9 +50,10 @@ pub(crate) fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8
             Ok(())
         }
         // If the wait fails, the command is not run again, so its answer has to be left here.
-        Err(Fault::Store(Error::Stalled(stall))) => Err(Fault::RetryAfter(Box::new(move |_| {
-            stall
-                .resolve(server.store())
+        Err(Fault::Store(Error::Stalled(blocked))) => Err(Fault::RetryAfter(Box::new(move |_| {
+            server
+                .store()
+                .wait_for(&blocked)
                 .or_else(|error| finish(&gate, answer, &ctl, Err(error.into())))
         }))),
         Err(fault) => finish(&gate, answer, &ctl, Err(fault)),

@@ -53,7 +53,7 @@ pub(crate) fn directory(
     if cx.attachment.is_superuser() {
         return Ok(());
     }
-    let attr = object::attr(cx.tx, index)?;
+    let attr = object::attr(cx.step, index)?;
     check(cx, index, &attr, wanted)
 }
 
@@ -68,11 +68,11 @@ pub(crate) fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
         return Ok(());
     }
     entries(cx, edge.index)?;
-    let index = object::attr(cx.tx, edge.index)?;
+    let index = object::attr(cx.step, edge.index)?;
     if index.meta.mode & STICKY == 0 || owns(cx, &index) {
         return Ok(());
     }
-    let target = object::attr(cx.tx, edge.target)?;
+    let target = object::attr(cx.step, edge.target)?;
     require(owns(cx, &target), Errno::PERM)
 }
 

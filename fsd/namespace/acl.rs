@@ -70,7 +70,7 @@ impl Acl {
         if attr.xattr_bytes == 0 {
             return Ok(None);
         }
-        xattr::get(cx.tx, id, name)?.map(|value| Self::parse(&value)).transpose()
+        xattr::get(cx.step, id, name)?.map(|value| Self::parse(&value)).transpose()
     }
 
     pub(crate) fn access(

@@ -17,12 +17,13 @@ use crate::{
     services::grants::authority::Authority,
 };
 use granta_store::{
-    Instant, Keeper, MemberId, ObjectId, Slot, Uid, View, doubt,
+    Instant, MemberId, ObjectId, RetainedBy, Slot, Uid, View,
     grant::{self, Use},
     history::{self, calendar, snapshot},
     index::{self, Edge},
     object,
     portal::{self, Portal},
+    two_phase,
 };
 use granta_wire::{
     Errno, QId,
@@ -63,9 +64,9 @@ pub(crate) fn attach(
             require(path.is_empty(), Errno::NOENT)
                 .map(|()| (Place::Collector(Collector::Root), path))?
         } else if path.iter().all(|&byte| byte == b'/') {
-            (Place::nameless(root, object::attr(cx.tx, root)?.kind), &[][..])
+            (Place::nameless(root, object::attr(cx.step, root)?.kind), &[][..])
         } else {
-            require(object::attr(cx.tx, root)?.is_index(), Errno::NOTDIR)?;
+            require(object::attr(cx.step, root)?.is_index(), Errno::NOTDIR)?;
             let start = path.iter().position(|&byte| byte != b'/').unwrap_or_default();
             let (place, rest) = resolve_near(cx, root, &path[start..])?;
             (Place::directory(place.index()?), rest)
@@ -77,7 +78,7 @@ pub(crate) fn attach(
         });
         let root = place.anchor().unwrap_or(root);
         if wants_empty && remote_attach.is_none() {
-            require(index::edges(cx.tx, root, Slot::default(), 1)?.is_empty(), Errno::NOTEMPTY)?;
+            require(index::edges(cx.step, root, Slot::default(), 1)?.is_empty(), Errno::NOTEMPTY)?;
         }
         let attachment =
             Arc::new(Attachment { root, top: None, ..Attachment::clone(&cx.attachment) });
@@ -125,10 +126,10 @@ impl Context<'_, '_> {
         capability: &Capability,
         tickets: &[Authority],
     ) -> Result<bool> {
-        let (id, grant) = self.server.grants().redeem(self.tx, capability)?;
+        let (id, grant) = self.server.grants().redeem(self.step, capability)?;
         match grant.usable {
             Use::Unlimited => {}
-            Use::Once => grant::spend(self.tx, id, &grant)?,
+            Use::Once => grant::spend(self.step, id, &grant)?,
             Use::Spent => require(
                 tickets.iter().any(|ticket| ticket.grants().last() == Some(id)),
                 Errno::KEYREVOKED,
@@ -165,14 +166,14 @@ impl Context<'_, '_> {
             history_roots: [export.target].into(),
             ..Attachment::clone(&self.attachment)
         });
-        let attr = object::attr(self.tx, export.target)?;
-        require(object::is_alive(self.tx, export.target, &attr)?, Errno::IDRM)?;
+        let attr = object::attr(self.step, export.target)?;
+        require(object::is_alive(self.step, export.target, &attr)?, Errno::IDRM)?;
         self.cross(&export).map(drop)
     }
 
     /// The instant here of a time on another member's clock, which may be ahead.
     fn instant_of(&mut self, time: Instant) -> Result<Instant> {
-        Ok(calendar::instant_of(self.tx, time)?.unwrap_or_else(|| history::now(self.tx)))
+        Ok(calendar::instant_of(self.step, time)?.unwrap_or_else(|| history::now(self.step)))
     }
 
     fn find_export(
@@ -186,18 +187,18 @@ impl Context<'_, '_> {
             RemoteView::Transaction(_) => (draft.ok_or(Errno::STALE)?, None),
             RemoteView::Time(time) => {
                 let at = self.instant_of(time)?;
-                doubt::await_time(self.tx, at)?;
-                (View::Past(history::at(self.tx, at)?, Keeper::History), Some(time))
+                two_phase::await_time(self.step, at)?;
+                (View::Past(history::at(self.step, at)?, RetainedBy::History), Some(time))
             }
             RemoteView::Snapshot(made) => {
-                doubt::await_snapshot(self.tx)?;
+                two_phase::await_snapshot(self.step)?;
                 let found =
-                    snapshot::list(self.tx)?.into_iter().find(|snapshot| snapshot.made == made);
-                (View::Past(found.ok_or(Errno::NOENT)?.at, Keeper::Snapshot), Some(made))
+                    snapshot::list(self.step)?.into_iter().find(|snapshot| snapshot.made == made);
+                (View::Past(found.ok_or(Errno::NOENT)?.at, RetainedBy::Snapshot), Some(made))
             }
         };
         self.enter_view(view, ObjectId::EXPORTS)?;
         self.set_view_time(view_time);
-        Ok(portal::find_export(self.tx, portal)?.ok_or(Errno::NOENT)?)
+        Ok(portal::find_export(self.step, portal)?.ok_or(Errno::NOENT)?)
     }
 }

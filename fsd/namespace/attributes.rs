@@ -63,11 +63,11 @@ fn change_object(
     is_writer: bool,
     change: Change,
 ) -> Result<()> {
-    let attr = object::attr(cx.tx, id)?;
+    let attr = object::attr(cx.step, id)?;
     authorize(cx, id, &attr, is_writer, change)?;
     if let Some(size) = change.size {
         cx.respect_claims(id, true)?;
-        file::truncate(cx.tx, id, size)?;
+        file::truncate(cx.step, id, size)?;
         drop_privileges(cx, id, &attr)?;
     }
     let gid = change.gid.unwrap_or(attr.meta.gid);
@@ -81,12 +81,12 @@ fn change_object(
         mode => mode,
     };
     if let (Some(mode), Some(acl)) = (change.mode, Acl::access(cx, id, &attr)?) {
-        xattr::set(cx.tx, id, acl::ACCESS, Some(&acl.with_mode(mode).encode()))?;
+        xattr::set(cx.step, id, acl::ACCESS, Some(&acl.with_mode(mode).encode()))?;
     }
     if (change.uid.is_some() || change.gid.is_some()) && !attr.is_index() {
         drop_capabilities(cx, id, &attr)?;
     }
-    object::set_meta(cx.tx, id, |meta, now| {
+    object::set_meta(cx.step, id, |meta, now| {
         let time = |when| if let When::At(time) = when { time } else { now };
         meta.mode = mode.unwrap_or(meta.mode);
         meta.flags = change.flags.unwrap_or(meta.flags);
@@ -135,8 +135,8 @@ fn authorize(
 }
 
 fn drop_capabilities(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
-    if attr.xattr_bytes > 0 && xattr::get(cx.tx, id, CAPABILITIES)?.is_some() {
-        xattr::set(cx.tx, id, CAPABILITIES, None)?;
+    if attr.xattr_bytes > 0 && xattr::get(cx.step, id, CAPABILITIES)?.is_some() {
+        xattr::set(cx.step, id, CAPABILITIES, None)?;
     }
     Ok(())
 }
@@ -148,7 +148,7 @@ pub(crate) fn drop_privileges(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Att
     }
     let mode = access::without_privileges(attr.meta.mode);
     if mode != attr.meta.mode {
-        object::set_meta(cx.tx, id, |meta, _| meta.mode = mode)?;
+        object::set_meta(cx.step, id, |meta, _| meta.mode = mode)?;
     }
     drop_capabilities(cx, id, attr)
 }

@@ -13,8 +13,8 @@ use crate::{
     },
     services::server::Server,
 };
-use granta_store::{Patience, Txn, stamp};
-use granta_wire::{Errno, Reply, Tag};
+use granta_store::{RetryState, Step, stamp};
+use granta_wire::{Errno, Tag, message::Reply};
 use std::sync::Arc;
 
 /// What a Tstamp has said of the request that follows it.
@@ -32,7 +32,7 @@ pub(crate) struct Call<'a> {
     pub server: &'a Arc<Server>,
     tag: Tag,
     output: &'a mut Output,
-    patience: &'a mut Patience,
+    retries: &'a mut RetryState,
     pub may_wait_for_lock: bool,
     /// The job that must succeed before the reply is sent.
     pub reply_after: Option<Job>,
@@ -41,8 +41,8 @@ pub(crate) struct Call<'a> {
 }
 
 impl Stamp {
-    pub(crate) fn record(self, tx: &mut Txn<'_>) -> granta_store::Result<()> {
-        if self.number == 0 { Ok(()) } else { stamp::set(tx, &self.session, self.number) }
+    pub(crate) fn record(self, step: &mut Step<'_>) -> granta_store::Result<()> {
+        if self.number == 0 { Ok(()) } else { stamp::set(step, &self.session, self.number) }
     }
 }
 
@@ -51,14 +51,14 @@ impl<'a> Call<'a> {
         server: &'a Arc<Server>,
         tag: Tag,
         output: &'a mut Output,
-        patience: &'a mut Patience,
+        retries: &'a mut RetryState,
         may_wait_for_lock: bool,
     ) -> Self {
         Self {
             server,
             tag,
             output,
-            patience,
+            retries,
             may_wait_for_lock,
             reply_after: None,
             stamp: None,
@@ -89,13 +89,13 @@ impl<'a> Call<'a> {
     ) -> Result<T> {
         let (server, mut own) = (self.server, None);
         let (stamp, mut stamps) = (self.stamp, false);
-        let outcome = server.store().try_run(self.patience, |tx| {
-            let value = Context::attempt(tx, attachment, server, &mut own, &mut work);
+        let outcome = server.store().try_run(self.retries, |step| {
+            let value = Context::attempt(step, attachment, server, &mut own, &mut work);
             if let Some(stamp) = stamp.filter(|_| value.is_ok()) {
-                stamps = tx.has_changed();
-                tx.author = stamp.is_quiet.then_some(attachment.client.id);
+                stamps = step.has_changed();
+                step.author = stamp.is_quiet.then_some(attachment.client.id);
                 if stamps {
-                    stamp.record(tx)?;
+                    stamp.record(step)?;
                 }
             }
             value
@@ -108,7 +108,7 @@ impl<'a> Call<'a> {
     /// make its client take it for lost.
     pub(crate) fn record_stamp(&mut self) {
         if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
-            let _ = self.server.store().try_run(self.patience, |tx| stamp.record(tx));
+            let _ = self.server.store().try_run(self.retries, |step| stamp.record(step));
         }
     }
 

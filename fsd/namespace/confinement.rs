@@ -10,7 +10,7 @@ use crate::{
     services::grants::authority::Authority,
 };
 use granta_store::{
-    Instant, Keeper, ObjectId, View,
+    Instant, ObjectId, RetainedBy, View,
     grant::{self, Grant},
     history::Reader,
     index::{self, Edge},
@@ -28,7 +28,7 @@ impl Context<'_, '_> {
     /// Has the rest of the step act as an earlier attachment, in its view.
     pub(crate) fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
         self.attachment = Cow::Owned(attachment.clone());
-        Ok(self.tx.enter(attachment.view)?)
+        Ok(self.step.enter(attachment.view)?)
     }
 
     /// Goes back to the root of the attach, as its user, but regains no right that a stub has taken.
@@ -44,8 +44,8 @@ impl Context<'_, '_> {
 
     /// Goes on in another view, with `root` as all that can be seen of it. The past is read-only.
     pub(super) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
-        self.tx.enter(view)?;
-        let attr = object::attr(self.tx, root)?;
+        self.step.enter(view)?;
+        let attr = object::attr(self.step, root)?;
         let mut inside = Attachment {
             view,
             root,
@@ -54,10 +54,11 @@ impl Context<'_, '_> {
             view_time: None,
             ..Attachment::clone(&self.attachment)
         };
-        if let View::Past(at, keeper) = view {
+        if let View::Past(at, retained_by) = view {
             let limit = Authority::inherent(Rights(Rights::READ.0 | Rights::HISTORY.0));
             inside.authority = inside.authority.narrowed(&limit)?;
-            inside._reader = (keeper == Keeper::History).then(|| Reader::new(self.tx, at));
+            inside._reader =
+                (retained_by == RetainedBy::History).then(|| Reader::new(self.step, at));
         }
         self.reattach(inside);
         Ok(Place::nameless(root, attr.kind))
@@ -78,7 +79,7 @@ impl Context<'_, '_> {
         let mut history_roots = vec![grant.object];
         for &id in grant.ancestors.iter().filter(|_| Rights(grant.rights).includes(Rights::HISTORY))
         {
-            history_roots.extend(grant::find(self.tx, id)?.map(|ancestor| ancestor.object));
+            history_roots.extend(grant::find(self.step, id)?.map(|ancestor| ancestor.object));
         }
         Ok(history_roots.into())
     }
@@ -86,16 +87,16 @@ impl Context<'_, '_> {
     /// Whether the user may know of an index that was not reached by walking down to it.
     pub(super) fn may_see(&mut self, index: ObjectId) -> Result<bool> {
         Ok(!self.attachment.authority.is_granted()
-            || index::is_within(self.tx, index, self.attachment.root)?)
+            || index::is_within(self.step, index, self.attachment.root)?)
     }
 
     /// Since when an index has been within all that the user was granted, or [`Instant::NEVER`].
     pub(crate) fn shared_since(&mut self, index: ObjectId) -> Result<Instant> {
         let mut since = self.attachment.authority.since;
         for &history_root in self.attachment.history_roots.clone().iter() {
-            since = since.max(match index::within_since(self.tx, index, history_root)? {
+            since = since.max(match index::within_since(self.step, index, history_root)? {
                 Some(entered) => entered,
-                None => portal::homeless_since(self.tx, index)?.unwrap_or(Instant::NEVER),
+                None => portal::homeless_since(self.step, index)?.unwrap_or(Instant::NEVER),
             });
         }
         Ok(since)
@@ -123,17 +124,17 @@ impl Context<'_, '_> {
         // An edge made from a capability, of this server or another, shares history from its own time on.
         let (mut limit, history_roots) = match stub.grant {
             Some(id) => {
-                let grant = grant::find(self.tx, id)?.ok_or(Errno::KEYREVOKED)?;
+                let grant = grant::find(self.step, id)?.ok_or(Errno::KEYREVOKED)?;
                 (self.server.grants().authority(id, &grant), Some(self.history_roots(&grant)?))
             }
             None => {
                 let is_lent =
-                    has_horizon && portal::homeless_since(self.tx, stub.target)?.is_some();
+                    has_horizon && portal::homeless_since(self.step, stub.target)?.is_some();
                 (Authority::inherent(Rights::ALL), is_lent.then(|| [stub.target].into()))
             }
         };
         if has_horizon && history_roots.is_some() {
-            limit.since = self.shared_since(stub.index)?.max(grant::lent_since(self.tx, stub)?);
+            limit.since = self.shared_since(stub.index)?.max(grant::lent_since(self.step, stub)?);
         }
         let beyond = Attachment {
             root: stub.target,

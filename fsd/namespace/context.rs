@@ -10,7 +10,7 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Error, Gid, Hold, ObjectId, Txn, Uid, View, class,
+    Error, Gid, Hold, ObjectId, Step, Uid, View, class,
     index::{self, Edge},
     object,
 };
@@ -19,7 +19,7 @@ use std::{borrow::Cow, sync::Arc};
 
 /// What a rule needs in order to run: the store's step, and who it is taken for.
 pub(crate) struct Context<'a, 'store> {
-    pub tx: &'a mut Txn<'store>,
+    pub step: &'a mut Step<'store>,
     /// It changes as the step follows stubs.
     pub attachment: Cow<'a, Arc<Attachment>>,
     pub users: &'a Users,
@@ -29,16 +29,16 @@ pub(crate) struct Context<'a, 'store> {
 impl<'a, 'store> Context<'a, 'store> {
     /// Runs `work` inside a step. A fault that is not the store's undoes the step, and is left in `own`.
     pub(crate) fn attempt<T>(
-        tx: &'a mut Txn<'store>,
+        step: &'a mut Step<'store>,
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
         own: &mut Option<Fault>,
         work: impl FnOnce(&mut Self) -> Result<T>,
     ) -> granta_store::Result<T> {
-        let mut cx = Self::new(tx, attachment, server);
+        let mut cx = Self::new(step, attachment, server);
         // The gate has confirmed the grants, but one may have been revoked since.
         let outcome = attachment.authority.confirm().and_then(|()| {
-            cx.tx.enter(attachment.view)?;
+            cx.step.enter(attachment.view)?;
             work(&mut cx)
         });
         outcome.map_err(|fault| match fault {
@@ -51,11 +51,11 @@ impl<'a, 'store> Context<'a, 'store> {
     }
 
     pub(crate) fn new(
-        tx: &'a mut Txn<'store>,
+        step: &'a mut Step<'store>,
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
     ) -> Self {
-        Self { tx, attachment: Cow::Borrowed(attachment), users: server.users(), server }
+        Self { step, attachment: Cow::Borrowed(attachment), users: server.users(), server }
     }
 
     /// Runs `work` in another view, for the same user.
@@ -64,10 +64,10 @@ impl<'a, 'store> Context<'a, 'store> {
         view: View,
         work: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let outer = self.tx.view();
-        self.tx.enter(view)?;
+        let outer = self.step.view();
+        self.step.enter(view)?;
         let outcome = work(self)?;
-        self.tx.enter(outer)?;
+        self.step.enter(outer)?;
         Ok(outcome)
     }
 
@@ -86,12 +86,12 @@ impl<'a, 'store> Context<'a, 'store> {
 
     /// The edge with this name, unless its file is hidden from the user.
     pub(crate) fn lookup(&mut self, index: ObjectId, name: Name<'_>) -> Result<Edge> {
-        let edge = index::lookup(self.tx, index, name)?;
-        if class::may_hide(self.tx)? {
+        let edge = index::lookup(self.step, index, name)?;
+        if class::may_hide(self.step)? {
             // A transaction that found it hidden depends on that.
-            object::find(self.tx, edge.target)?;
+            object::find(self.step, edge.target)?;
             require(
-                class::is_shown(self.tx, edge.target, Some(self.attachment.client.id))?,
+                class::is_shown(self.step, edge.target, Some(self.attachment.client.id))?,
                 Errno::NOENT,
             )?;
         }
@@ -107,8 +107,9 @@ pub(crate) fn run<T>(
 ) -> Result<T> {
     loop {
         let mut own = None;
-        let outcome =
-            server.store().run(|tx| Context::attempt(tx, attachment, server, &mut own, &mut work));
+        let outcome = server
+            .store()
+            .run(|step| Context::attempt(step, attachment, server, &mut own, &mut work));
         match own {
             Some(Fault::RetryAfter(job)) => job(&Cancel::default())?,
             Some(fault) => return Err(fault),
@@ -132,8 +133,8 @@ pub(crate) fn hold(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Hold
     let Some(anchor) = place.anchor().filter(|_| cx.attachment.view == View::Present) else {
         return Ok(None);
     };
-    let attr = object::attr(cx.tx, anchor)?;
-    Ok(Some(object::hold(cx.tx, anchor, &attr)?))
+    let attr = object::attr(cx.step, anchor)?;
+    Ok(Some(object::hold(cx.step, anchor, &attr)?))
 }
 
 /// Runs `work` on a file as it is with the changes that this connection is holding back.
@@ -142,7 +143,7 @@ pub(crate) fn as_written<T>(
     file: ObjectId,
     work: impl FnOnce(&mut Context<'_, '_>) -> Result<T>,
 ) -> Result<T> {
-    let writing = cx.attachment.client.writing((cx.tx.view(), file));
+    let writing = cx.attachment.client.writing((cx.step.view(), file));
     match writing.and_then(|writing| writing.view()) {
         Some(view) => cx.within(view, work),
         None => work(cx),

@@ -46,7 +46,7 @@ pub(crate) fn step(
 ) -> Result<Place> {
     let file = match (from, name) {
         (Control::Directory, b"..") => return Ok(Place::directory(index)),
-        (Control::Directory, _) => Control::named(name, cx.tx.view()).ok_or(Errno::NOENT)?,
+        (Control::Directory, _) => Control::named(name, cx.step.view()).ok_or(Errno::NOENT)?,
         (Control::VersionsOf(_), b"..") => Control::Versions,
         (Control::TxnOf(_), b"..") => Control::Txn,
         (_, b"..") => Control::Directory,
@@ -78,9 +78,9 @@ pub(crate) fn text(
             let server = u128::from_be_bytes(call.server.grants().keys().fingerprint.0);
             json(&serde_json::json!({ "server": format!("{server:032x}"), "object": index.0 }))
         }
-        Control::Paranoia => json(&call.step(handle, |cx| Ok(index::paranoia(cx.tx, index)?))?),
+        Control::Paranoia => json(&call.step(handle, |cx| Ok(index::paranoia(cx.step, index)?))?),
         Control::Quota => {
-            let account = call.step(handle, |cx| Ok(account::of(cx.tx, index)?))?;
+            let account = call.step(handle, |cx| Ok(account::of(cx.step, index)?))?;
             json(&account.map_or_else(Quota::default, |account| Quota {
                 bytes: Some(account.usage.bytes),
                 limit_bytes: account.quota.bytes,
@@ -89,7 +89,7 @@ pub(crate) fn text(
             }))
         }
         Control::Status => {
-            let oldest = call.step(handle, |cx| Ok(history::oldest(cx.tx)?))?;
+            let oldest = call.step(handle, |cx| Ok(history::oldest(cx.step)?))?;
             let mut status = status::summary(call.server, oldest);
             if handle.attachment.authority.is_granted() {
                 require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
@@ -105,18 +105,18 @@ pub(crate) fn text(
 fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     let (is_granted, top) = (cx.attachment.authority.is_granted(), cx.attachment.top().root);
     let mut edges = Vec::new();
-    for edge in index::edges_to(cx.tx, object, EdgeId::default(), WHY_EDGES_MAX)? {
+    for edge in index::edges_to(cx.step, object, EdgeId::default(), WHY_EDGES_MAX)? {
         // A user that a stub's grant has fixed counts only beyond that stub.
         let viewers = [cx.attachment.top(), &cx.attachment].map(Arc::clone);
-        let viewer = if !is_granted || index::is_within(cx.tx, edge.index, top)? {
+        let viewer = if !is_granted || index::is_within(cx.step, edge.index, top)? {
             &viewers[0]
         } else if cx.may_see(edge.index)? {
             &viewers[1]
         } else {
             continue;
         };
-        let mut trail = index::trail(cx.tx, viewer.root, edge.index)?;
-        let path = if may_list_all(&mut Context::new(cx.tx, viewer, cx.server), &trail)? {
+        let mut trail = index::path_to(cx.step, viewer.root, edge.index)?;
+        let path = if may_list_all(&mut Context::new(cx.step, viewer, cx.server), &trail)? {
             trail.start = if trail.start == top { ObjectId::ROOT } else { trail.start };
             trail.names.push(edge.name.to_vec());
             trail.to_string()
@@ -126,25 +126,25 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
         edges.push(WhyEdge { path, index: edge.index.0, home: edge.is_home });
     }
     let edge_count =
-        if is_granted { edges.len() as u64 } else { object::attr(cx.tx, object)?.links.into() };
+        if is_granted { edges.len() as u64 } else { object::attr(cx.step, object)?.links.into() };
     Ok(Why { object: object.0, is_root: object == ObjectId::ROOT, edge_count, edges })
 }
 
 /// Whether the user could have learnt the names of a trail by listing, starting at its root.
-fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::Trail) -> Result<bool> {
+fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::ObjectPath) -> Result<bool> {
     let from = cx.attachment.root;
     if trail.start != from && from != ObjectId::ROOT {
         return Ok(false);
     }
     let (mut at, mut names) = (Some(trail.start), trail.names.iter());
     while let Some(index) = at.filter(|_| !cx.attachment.is_superuser()) {
-        let attr = object::attr(cx.tx, index)?;
+        let attr = object::attr(cx.step, index)?;
         if !access::allows(cx, index, &attr, Permission::READ | Permission::EXECUTE)? {
             return Ok(false);
         }
         at = names
             .next()
-            .map(|name| index::lookup(cx.tx, index, name))
+            .map(|name| index::lookup(cx.step, index, name))
             .transpose()?
             .map(|edge| edge.target);
     }

@@ -35,10 +35,12 @@ impl Place {
             Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
                 (id, Some(edge))
             }
-            Self::Object { id, .. } => (id, object::attr(cx.tx, id)?.home().map(|home| home.edge)),
+            Self::Object { id, .. } => {
+                (id, object::attr(cx.step, id)?.home().map(|home| home.edge))
+            }
             _ => return Err(Errno::PERM.into()),
         };
-        match edge.map(|edge| index::locate(cx.tx, target, edge)).transpose()?.flatten() {
+        match edge.map(|edge| index::locate(cx.step, target, edge)).transpose()?.flatten() {
             Some(edge) if cx.may_see(edge.index)? => Ok(Some(edge)),
             _ => Ok(None),
         }
@@ -77,14 +79,14 @@ impl Place {
 
     pub(crate) fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
         match cx.attachment.dialect {
-            Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.tx.view())),
+            Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.step.view())),
             Dialect::Plain => Ok(self.describe(cx)?.qid),
         }
     }
 
     pub(crate) fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
         let attr = match self {
-            Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.tx, id)?))?,
+            Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.step, id)?))?,
             Self::Stub { target, .. } => {
                 let size = stub_target(&self.edge(cx)?.ok_or(Errno::NOENT)?.name).len() as u64;
                 self.synthetic_attr(cx, target, 0o777, size)?
@@ -105,7 +107,7 @@ impl Place {
                 0,
             )?,
         };
-        let mut qid = self.bare_qid(&cx.attachment, cx.tx.view());
+        let mut qid = self.bare_qid(&cx.attachment, cx.step.view());
         if let (Self::Object { .. }, Dialect::Plain) = (self, cx.attachment.dialect) {
             let Flags { append, exclusive, temporary } = attr.meta.flags;
             qid.version = attr.version;
@@ -124,7 +126,7 @@ impl Place {
         mode: u16,
         size: u64,
     ) -> Result<Attr> {
-        let model = object::attr(cx.tx, model)?;
+        let model = object::attr(cx.step, model)?;
         let Meta { uid, gid, .. } = model.meta;
         let mut attr =
             Attr::new(&object::Template::new(self.kind(), mode, uid, gid), model.created);

@@ -40,7 +40,7 @@ pub(crate) fn check_vacancy(
     let Err(fault) = access::entries(cx, index) else { return Ok(()) };
     // A name that exists is reported first, to those who may see it. `mkdir -p` relies on that.
     access::directory(cx, index, Permission::EXECUTE)?;
-    require(index::find(cx.tx, index, name)?.is_none(), Errno::EXIST)?;
+    require(index::find(cx.step, index, name)?.is_none(), Errno::EXIST)?;
     Err(fault)
 }
 
@@ -53,7 +53,7 @@ pub(crate) fn create(
     let index = directory.index()?;
     check_vacancy(cx, index, name)?;
     require(new.device.is_none() || cx.attachment.is_superuser(), Errno::PERM)?;
-    let parent = object::attr(cx.tx, index)?;
+    let parent = object::attr(cx.step, index)?;
     let (uid, is_index, mut mode) = (cx.attachment.uid, new.kind == Kind::Index, new.mode & 0o7777);
     let inherits_group = parent.meta.mode & SETGID != 0;
     let gid = match new.gid {
@@ -71,13 +71,13 @@ pub(crate) fn create(
 
     let template =
         Template { kind: new.kind, mode, flags: new.flags, uid, gid, device: new.device };
-    let (edge, _) = index::create(cx.tx, index, name, &template)?;
+    let (edge, _) = index::create(cx.step, index, name, &template)?;
     if let Some(default) = default {
         if !default.is_plain() {
-            xattr::set(cx.tx, edge.target, acl::ACCESS, Some(&default.with_mode(mode).encode()))?;
+            xattr::set(cx.step, edge.target, acl::ACCESS, Some(&default.with_mode(mode).encode()))?;
         }
         if is_index {
-            xattr::set(cx.tx, edge.target, acl::DEFAULT, Some(&default.encode()))?;
+            xattr::set(cx.step, edge.target, acl::DEFAULT, Some(&default.encode()))?;
         }
     }
     Ok(Place::at(&edge))
@@ -99,7 +99,7 @@ pub(crate) fn symlink(
         name,
         New { kind: Kind::Symlink, mode: 0o777, flags: Flags::default(), gid, device: None },
     )?;
-    file::write(cx.tx, place.object()?, 0, target)?;
+    file::write(cx.step, place.object()?, 0, target)?;
     Ok(place)
 }
 
@@ -107,7 +107,7 @@ pub(crate) fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8
     match place {
         Place::Stub { .. } => Ok(stub_target(&place.edge(cx)?.ok_or(Errno::NOENT)?.name)),
         Place::Object { id, kind: Kind::Symlink, .. } => {
-            Ok(file::read_to_vec(cx.tx, id, 0, SYMLINK_BYTES_MAX)?)
+            Ok(file::read_to_vec(cx.step, id, 0, SYMLINK_BYTES_MAX)?)
         }
         _ => Err(Errno::INVAL.into()),
     }
@@ -123,7 +123,7 @@ pub(crate) fn preserve(
 ) -> Result<()> {
     check_vacancy(cx, directory.index()?, name)?;
     reveal(cx, target)?;
-    index::preserve_under(cx.tx, directory.index()?, name, target, grant)?;
+    index::preserve_under(cx.step, directory.index()?, name, target, grant)?;
     Ok(())
 }
 
@@ -137,11 +137,11 @@ pub(crate) fn link(
     require(!target.is_directory(), Errno::PERM)?;
     let (target, grant) = match target {
         Place::Stub { target, edge, .. } => {
-            (target, index::locate(cx.tx, target, edge)?.ok_or(Errno::NOENT)?.grant)
+            (target, index::locate(cx.step, target, edge)?.ok_or(Errno::NOENT)?.grant)
         }
         _ => (target.object()?, None),
     };
-    require(object::attr(cx.tx, target)?.links > 0, Errno::NOENT)?;
+    require(object::attr(cx.step, target)?.links > 0, Errno::NOENT)?;
     preserve(cx, directory, name, target, grant)
 }
 
@@ -162,7 +162,7 @@ pub(crate) fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Remo
     access::removal(cx, edge)?;
     if removal == Removal::Force && edge.kind == Kind::Index && edge.grant.is_none() {
         // Dropping a tree is no way round the permissions of its top.
-        let listing = object::attr(cx.tx, edge.target)?.listing.unwrap_or_default();
+        let listing = object::attr(cx.step, edge.target)?.listing.unwrap_or_default();
         if listing.edges > 0
             && (edge.is_home || listing.home.is_none())
             && edge.target != ObjectId::ROOT
@@ -175,8 +175,8 @@ pub(crate) fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Remo
 
 pub(crate) fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     check_removal(cx, edge, removal)?;
-    history::mark_before_deletion(cx.tx)?;
-    Ok(index::remove(cx.tx, edge, removal)?)
+    history::mark_before_deletion(cx.step)?;
+    Ok(index::remove(cx.step, edge, removal)?)
 }
 
 pub(crate) fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
@@ -197,7 +197,7 @@ pub(crate) fn rename(
     let index = directory.index()?;
     require(name != control::DIRECTORY, Errno::PERM)?;
     access::removal(cx, edge)?;
-    match index::find(cx.tx, index, name)? {
+    match index::find(cx.step, index, name)? {
         Some(replaced) => access::removal(cx, &replaced)?,
         None => access::entries(cx, index)?,
     }
@@ -205,17 +205,17 @@ pub(crate) fn rename(
         access::directory(cx, edge.target, Permission::WRITE)?;
     }
     reveal(cx, edge.target)?;
-    index::rename(cx.tx, edge, index, name)?;
+    index::rename(cx.step, edge, index, name)?;
     // This is how editors save, so it counts as a close does.
-    history::mark(cx.tx)?;
-    keep::follow_rename(cx.tx, edge)?;
-    Ok(keep::refresh(cx.tx, index, name)?)
+    history::mark(cx.step)?;
+    keep::follow_rename(cx.step, edge)?;
+    Ok(keep::refresh(cx.step, index, name)?)
 }
 
 /// A file that takes another name can no longer be removed without trace, and so has to appear.
 fn reveal(cx: &mut Context<'_, '_>, file: ObjectId) -> Result<()> {
-    if class::may_hide(cx.tx)? {
-        class::reveal(cx.tx, file)?;
+    if class::may_hide(cx.step)? {
+        class::publish(cx.step, file)?;
     }
     Ok(())
 }
@@ -225,11 +225,11 @@ pub(crate) fn rehome(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     require(edge.kind == Kind::Index, Errno::NOTDIR)?;
     access::entries(cx, edge.index)?;
     access::directory(cx, edge.target, Permission::WRITE)?;
-    if let Some(home) = object::attr(cx.tx, edge.target)?.home() {
+    if let Some(home) = object::attr(cx.step, edge.target)?.home() {
         require(cx.may_see(home.index)?, Errno::XDEV)?;
     }
     if let Some(home) = Place::directory(edge.target).edge(cx)? {
         access::removal(cx, &home)?;
     }
-    Ok(index::rehome(cx.tx, edge)?)
+    Ok(index::rehome(cx.step, edge)?)
 }

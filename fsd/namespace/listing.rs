@@ -21,7 +21,7 @@ pub(crate) fn list(
     after: Slot,
     mut visit: impl FnMut(Item<'_>) -> ControlFlow<()>,
 ) -> Result<()> {
-    let view = cx.tx.view();
+    let view = cx.step.view();
     let fixed: Vec<(&[u8], Place)> = match directory {
         Place::Control { index, file: Control::Directory } => Control::files(view)
             .map(|(name, file)| (name, Place::Control { index, file }))
@@ -61,15 +61,15 @@ fn edges(
     mut visit: impl FnMut(Edge) -> ControlFlow<()>,
 ) -> Result<()> {
     const BATCH: usize = 32;
-    if !class::may_hide(cx.tx)? {
-        return Ok(index::list(cx.tx, index, after, visit)?);
+    if !class::may_hide(cx.step)? {
+        return Ok(index::list(cx.step, index, after, visit)?);
     }
     loop {
-        let batch = index::edges(cx.tx, index, after, BATCH)?;
+        let batch = index::edges(cx.step, index, after, BATCH)?;
         let is_last = batch.len() < BATCH || batch.last().is_some_and(|last| last.slot <= after);
         for edge in batch {
             after = edge.slot;
-            if class::is_shown(cx.tx, edge.target, Some(cx.attachment.client.id))?
+            if class::is_shown(cx.step, edge.target, Some(cx.attachment.client.id))?
                 && visit(edge).is_break()
             {
                 return Ok(());

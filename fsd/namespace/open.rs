@@ -53,9 +53,9 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
             attributes::set(cx, place, true, Change { size: Some(0), ..Change::default() })
         };
         let (open, qid, is_truncated) = call.step(handle, |cx| {
-            let attr = object::attr(cx.tx, id)?;
+            let attr = object::attr(cx.step, id)?;
             if !attr.is_index() {
-                granta_store::doubt::await_object(cx.tx, id)?;
+                granta_store::two_phase::await_object(cx.step, id)?;
             }
             let wanted =
                 mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
@@ -98,7 +98,7 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
             buffer(handle, || txn::open(call, handle, index, file).map(Buffer::Transaction))?
         }
         Place::Collector(Collector::Pass) => buffer(handle, || {
-            let pass = call.step(handle, |cx| Ok(Pass::open(cx.tx)?))?;
+            let pass = call.step(handle, |cx| Ok(Pass::open(cx.step)?))?;
             Ok(Buffer::Collector(Box::new(PassFile::new(call.server.store().clone(), pass))))
         })?,
         Place::Collector(Collector::Cluster) => buffer(handle, || {
@@ -188,9 +188,9 @@ pub(crate) fn create(
         )?;
         let place = entries::create(cx, directory, name, new)?;
         let id = place.object()?;
-        let attr = object::attr(cx.tx, id)?;
-        if attr.class.is_atomic() && !attr.is_index() && cx.tx.view() == View::Present {
-            class::conceal(cx.tx, id, cx.attachment.client.id)?;
+        let attr = object::attr(cx.step, id)?;
+        if attr.class.is_atomic() && !attr.is_index() && cx.step.view() == View::Present {
+            class::mark_unpublished(cx.step, id, cx.attachment.client.id)?;
         }
         Ok((place, hold(cx, place)?, opened(cx, id, &attr, mode, true)?, place.qid(cx)?))
     });
@@ -255,7 +255,7 @@ pub(crate) fn read(
             call.step(handle, |cx| {
                 output.rewind(start);
                 file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
-                as_written(cx, id, |cx| Ok(file::read(cx.tx, id, offset, count, output)?))
+                as_written(cx, id, |cx| Ok(file::read(cx.step, id, offset, count, output)?))
             })?;
         }
         Open::Buffer(buffer, _) => match &**buffer {
@@ -329,7 +329,7 @@ pub(crate) fn write(
 /// mount marks each append by its offset.
 fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
     cx.respect_claims(id, true)?;
-    let attr = object::attr(cx.tx, id)?;
+    let attr = object::attr(cx.step, id)?;
     let knows_appends = || {
         cx.attachment.client.is_mount.load(Ordering::Relaxed)
             || matches!(cx.attachment.origin, Origin::Peer(_))
@@ -341,6 +341,6 @@ fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u
         require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;
         offset = if cx.attachment.dialect == Dialect::Plain { attr.size } else { offset };
     }
-    file::write(cx.tx, id, offset, data)?;
+    file::write(cx.step, id, offset, data)?;
     if data.is_empty() { Ok(()) } else { attributes::drop_privileges(cx, id, &attr) }
 }

@@ -2,7 +2,9 @@
 
 use super::attachment::Attachment;
 use crate::base::fault::Result;
-use granta_store::{DraftId, EdgeId, Keeper, MemberId, ObjectId, View, index::Edge, object::Kind};
+use granta_store::{
+    DraftId, EdgeId, MemberId, ObjectId, RetainedBy, View, index::Edge, object::Kind,
+};
 use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
 
 /// The file in `.granta/txn/` that opens a transaction.
@@ -143,8 +145,8 @@ pub(crate) fn hash(parts: &[&[u8]]) -> u64 {
 fn view_mask(view: View) -> u64 {
     let (kind, number) = match view {
         View::Present => return 0,
-        View::Past(at, Keeper::History) => (1, at.0),
-        View::Past(at, Keeper::Snapshot) => (2, at.0),
+        View::Past(at, RetainedBy::History) => (1, at.0),
+        View::Past(at, RetainedBy::Snapshot) => (2, at.0),
         View::Past(at, _) => (3, at.0),
         View::Draft(id) => (4, id.0),
     };

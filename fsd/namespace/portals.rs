@@ -1,6 +1,6 @@
 //! Recognizes the places that stand for an object on another member.
 //!
-//! The name space never talks to other members about a file. It fails with `Refusal::Abroad`, and
+//! The name space never talks to other members about a file. It fails with `Refusal::REMOTE`, and
 //! the cluster's router, which called it, takes the request from there.
 
 use super::{
@@ -10,7 +10,7 @@ use super::{
 use crate::base::fault::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    Error, Instant, MemberId, ObjectId, Refusal, View, doubt::Ballot, freeze, portal,
+    Error, Instant, MemberId, ObjectId, Refusal, View, freeze, portal, two_phase::TransactionId,
 };
 
 /// Where a place leads that is on another server.
@@ -30,7 +30,7 @@ pub(crate) enum RemoteView {
     Time(Instant),
     /// The one that was made at this time.
     Snapshot(Instant),
-    Transaction(Ballot),
+    Transaction(TransactionId),
 }
 
 /// Whether `since` is a real time, and not one of the values that stand for all history or for none.
@@ -43,8 +43,8 @@ pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<
     Ok(match place {
         _ if !cx.server.federation().is_enabled() => None,
         Place::Object { id, .. } => {
-            freeze::await_thaw(cx.tx, id)?;
-            let Some(member) = portal::destination(cx.tx, id)? else { return Ok(None) };
+            freeze::await_thaw(cx.step, id)?;
+            let Some(member) = portal::destination(cx.step, id)? else { return Ok(None) };
             let is_bounded =
                 cx.attachment.view == View::Present && cx.attachment.authority.is_borrowed();
             let since = if is_bounded { cx.shared_since(id)? } else { Instant::default() };
@@ -60,7 +60,7 @@ pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<
 /// Fails if a place is on another server.
 pub(crate) fn require_local(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
     if crossing(cx, place)?.is_some() {
-        Err(Error::from(Refusal::Abroad).into())
+        Err(Error::from(Refusal::REMOTE).into())
     } else {
         Ok(place)
     }

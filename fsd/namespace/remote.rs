@@ -63,7 +63,7 @@ pub(crate) fn find_home(
 /// This blocks.
 pub(crate) fn remove_home(server: &Server, user: &Arc<Attachment>, edge: &Edge) -> Result<()> {
     run(server, user, |cx| {
-        let edge = index::find(cx.tx, edge.index, &edge.name)?
+        let edge = index::find(cx.step, edge.index, &edge.name)?
             .filter(|found| found == edge)
             .ok_or(Errno::NOENT)?;
         entries::remove(cx, &edge, Removal::Force)

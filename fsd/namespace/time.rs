@@ -7,7 +7,7 @@ use super::{
 };
 use crate::base::fault::{Fault, Result, require};
 use granta_store::{
-    Instant, Keeper, ObjectId, Slot, Store, View,
+    Instant, ObjectId, RetainedBy, Slot, Store, View,
     history::{
         self, calendar,
         snapshot::{self, Snapshot},
@@ -40,8 +40,8 @@ pub(crate) fn parse(text: &[u8]) -> Result<Instant> {
 
 /// Where a time of the host's clock lies among the store's instants. It must have come.
 pub(crate) fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
-    let now = calendar::now(cx.tx)?;
-    calendar::instant_of(cx.tx, time)?.ok_or_else(|| {
+    let now = calendar::now(cx.step)?;
+    calendar::instant_of(cx.step, time)?.ok_or_else(|| {
         let [time, now] = [time, now].map(|time| when::name(time.0));
         Fault::Described(
             Errno::NOENT,
@@ -52,7 +52,7 @@ pub(crate) fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant>
 
 /// The nearest retained instant that is no later than `at`.
 pub(crate) fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
-    history::at(cx.tx, at).map_err(Fault::from).or_else(|fault| match history::oldest(cx.tx)? {
+    history::at(cx.step, at).map_err(Fault::from).or_else(|fault| match history::oldest(cx.step)? {
         Some(oldest) if fault.errno() == Errno::NOENT => Err(Fault::Described(
             Errno::NOENT,
             format!(
@@ -72,7 +72,7 @@ pub(crate) fn was_deleted(
     instant: Instant,
     time: Instant,
 ) -> Result<bool> {
-    Ok(instant < time && versions::ended_at(cx.tx, index, name, time)?)
+    Ok(instant < time && versions::ended_at(cx.step, index, name, time)?)
 }
 
 /// Goes on in `root` as it was in a view, which was reached from `index`.
@@ -84,7 +84,7 @@ pub(crate) fn enter(
 ) -> Result<Place> {
     let since = earliest(cx, index)?;
     if !matches!(view, View::Past(at, _) if at >= since)
-        || cx.within(view, |cx| Ok(object::find(cx.tx, root)?))?.is_none()
+        || cx.within(view, |cx| Ok(object::find(cx.step, root)?))?.is_none()
     {
         return Err(NOT_THEN);
     }
@@ -94,7 +94,7 @@ pub(crate) fn enter(
 /// Other servers are told the time of an instant, since their instants need not be ours.
 fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<Place> {
     let place = cx.enter_view(view, root)?;
-    if let View::Past(at, Keeper::History | Keeper::Version(_)) = view {
+    if let View::Past(at, RetainedBy::History | RetainedBy::Version(_)) = view {
         cx.set_view_time(Some(calendar::time_of(cx.server.store(), at)));
     }
     Ok(place)
@@ -115,24 +115,24 @@ pub(crate) fn step(
         Control::At => {
             let asked = locate(cx, parse(name)?)?;
             let (at, time) = (instant(cx, asked)?, calendar::time_of(cx.server.store(), asked));
-            enter(cx, index, View::Past(at, Keeper::History), index)
+            enter(cx, index, View::Past(at, RetainedBy::History), index)
                 .inspect(|_| cx.set_view_time(Some(time)))
         }
         Control::Snap => {
-            let snapshot = snapshot::find(cx.tx, name)?
+            let snapshot = snapshot::find(cx.step, name)?
                 .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
-            enter(cx, index, View::Past(snapshot.at, Keeper::Snapshot), index)
+            enter(cx, index, View::Past(snapshot.at, RetainedBy::Snapshot), index)
                 .inspect(|_| cx.set_view_time(Some(snapshot.made)))
         }
         Control::Versions => {
-            require(versions::has_had(cx.tx, index, name, since)?, Errno::NOENT)?;
+            require(versions::has_had(cx.step, index, name, since)?, Errno::NOENT)?;
             cx.enter_versions(name);
             Ok(versions_place(index, name))
         }
         _ => {
             let of = cx.attachment.versions_of.clone().ok_or(Errno::NOENT)?;
             for at in calendar::instants_of(cx.server.store(), parse(name)?) {
-                if let Some(version) = versions::find(cx.tx, index, &of, at)? {
+                if let Some(version) = versions::find(cx.step, index, &of, at)? {
                     return enter_version(cx, index, &version);
                 }
             }
@@ -163,7 +163,7 @@ pub(crate) fn may_see_version(
 
 pub(crate) fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
     Ok(version.unlinked.is_none()
-        && object::attr(cx.tx, version.object)?.version == version.attr.version)
+        && object::attr(cx.step, version.object)?.version == version.attr.version)
 }
 
 /// `at/` lists nothing: every time is a name in it.
@@ -178,10 +178,10 @@ pub(crate) fn list(
     match (directory, cx.attachment.versions_of.clone()) {
         (Control::Snap, _) => {
             for Snapshot { name, at, made } in
-                snapshot::list(cx.tx)?.into_iter().filter(|s| s.made.0 > after.0 && s.at >= since)
+                snapshot::list(cx.step)?.into_iter().filter(|s| s.made.0 > after.0 && s.at >= since)
             {
-                let view = View::Past(at, Keeper::Snapshot);
-                let existed = cx.within(view, |cx| Ok(object::find(cx.tx, index)?))?.is_some();
+                let view = View::Past(at, RetainedBy::Snapshot);
+                let existed = cx.within(view, |cx| Ok(object::find(cx.step, index)?))?.is_some();
                 if existed
                     && visit(Item {
                         slot: Slot(made.0),
@@ -197,7 +197,7 @@ pub(crate) fn list(
         }
         (Control::Versions, _) => {
             while let Some(versions::Name { slot, last }) =
-                versions::next_name(cx.tx, index, after)?
+                versions::next_name(cx.step, index, after)?
             {
                 after = slot;
                 if let Some((name, _)) = last.filter(|(_, ended)| *ended > since)
@@ -214,7 +214,7 @@ pub(crate) fn list(
             }
         }
         (Control::VersionsOf(_), Some(of)) => loop {
-            let batch = versions::list(cx.tx, index, &of, Instant(after.0), VERSIONS_PER_STEP)?;
+            let batch = versions::list(cx.step, index, &of, Instant(after.0), VERSIONS_PER_STEP)?;
             for version @ &Version { at, object, attr, view, .. } in &batch {
                 after = Slot(at.0);
                 let (name, place) =

@@ -19,7 +19,7 @@ use crate::{
 use granta_store::{
     DraftId, Error, ObjectId, Slot, View,
     draft::{Draft, Outcome},
-    index::{self, Trail},
+    index::{self, ObjectPath},
 };
 use granta_wire::{
     Errno, Name, QId,
@@ -85,7 +85,7 @@ fn begin(
     name: Option<Name<'_>>,
 ) -> Result<DraftId> {
     rights::write(&handle.attachment)?;
-    let draft = call.step(handle, |cx| Ok(Draft::transaction(cx.tx, index)?))?;
+    let draft = call.step(handle, |cx| Ok(Draft::transaction(cx.step, index)?))?;
     let id = draft.id();
     let name = name.map_or(id.to_string().into(), <[u8]>::to_vec);
     call.server.transactions().add(draft, name, index, handle.attachment.principal()).map(|()| id)
@@ -134,7 +134,7 @@ pub(crate) fn open(
 }
 
 /// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
-pub(crate) fn path_from(top: ObjectId, trail: &Trail) -> String {
+pub(crate) fn path_from(top: ObjectId, trail: &ObjectPath) -> String {
     match &trail.names[..] {
         _ if trail.start != top => "something outside the directory".into(),
         [] => ".".into(),
@@ -166,7 +166,9 @@ fn refuse_if_incomplete(
         return Ok(());
     };
     let trail = file.map(|file| {
-        call.step(handle, |cx| cx.within(draft.view(), |cx| Ok(index::trail(cx.tx, top, file)?)))
+        call.step(handle, |cx| {
+            cx.within(draft.view(), |cx| Ok(index::path_to(cx.step, top, file)?))
+        })
     });
     let file = match trail {
         Some(Err(fault)) if fault.is_wait() => return Err(fault),
@@ -208,7 +210,7 @@ pub(crate) fn end(
             refuse_if_incomplete(call, handle, &draft, top)?;
             let others = server.transactions().seal(id);
             if others.is_empty() {
-                call.step(handle, |cx| Ok(draft.submit(cx.tx)?))?;
+                call.step(handle, |cx| Ok(draft.submit(cx.step)?))?;
             }
             Ok((draft, others))
         }),
@@ -221,11 +223,11 @@ pub(crate) fn end(
             answer.replace(json(&Transaction { error: Some(fault.explanation()), ..report }));
             fault
         };
-        let Fault::Store(Error::Stalled(stall)) = fault else { return explain(fault) };
+        let Fault::Store(Error::Stalled(blocked)) = fault else { return explain(fault) };
         // A wait is no failure. If it ends in one, as for lack of room, that is the cause to give.
         let store = server.store().clone();
         Fault::RetryAfter(Box::new(move |_| {
-            stall.resolve(&store).map_err(|error| explain(error.into()))
+            store.wait_for(&blocked).map_err(|error| explain(error.into()))
         }))
     })?;
     server.transactions().take(id);

@@ -97,8 +97,8 @@ pub(crate) fn resolve_near<'p>(
         cx.return_to_top()?;
         place = Place::directory(cx.attachment.root);
         // No fid need be holding the root any more.
-        let attr = object::attr(cx.tx, cx.attachment.root)?;
-        require(object::is_alive(cx.tx, cx.attachment.root, &attr)?, Errno::NOENT)?;
+        let attr = object::attr(cx.step, cx.attachment.root)?;
+        require(object::is_alive(cx.step, cx.attachment.root, &attr)?, Errno::NOENT)?;
     }
     while let Some(begin) = path.iter().position(|&byte| byte != b'/') {
         if portals::crossing(cx, place)?.is_some() {
@@ -107,7 +107,7 @@ pub(crate) fn resolve_near<'p>(
         let name = path[begin..].split(|&byte| byte == b'/').next().unwrap_or_default();
         (place, path) = (step(cx, place, name)?, &path[begin + name.len()..]);
         if let Place::Stub { index, .. } = place {
-            let stub = index::lookup(cx.tx, index, name)?;
+            let stub = index::lookup(cx.step, index, name)?;
             place = cx.cross(&stub)?;
         }
     }

@@ -38,8 +38,8 @@ pub(crate) fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
         let id = handle.place.object()?;
         // Nobody else can see an unborn file, so it needs no draft.
         *writing.draft.lock() = call.step(handle, |cx| {
-            let is_born = object::attr(cx.tx, id)?.unborn.is_none();
-            Ok(is_born.then(|| Draft::of_file(cx.tx, id)).transpose()?)
+            let is_born = object::attr(cx.step, id)?.unborn.is_none();
+            Ok(is_born.then(|| Draft::of_file(cx.step, id)).transpose()?)
         })?;
     }
     Ok(())
@@ -67,7 +67,7 @@ pub(crate) fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
 /// Commits the draft of a file, and holds the reply until that is done, and durable on `replicas`.
 fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: usize) -> Result<()> {
     let mut draft = writing.draft.lock();
-    call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.tx))?))?;
+    call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.step))?))?;
     let (draft, store) = (draft.take(), call.server.store().clone());
     call.reply_after = Some(Box::new(move |_| {
         draft.map(|draft| draft.conclude(&store)).transpose()?;
@@ -90,16 +90,16 @@ pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
         // Nothing in a transaction survives a crash until its commit, which is always durable.
         return call.step(handle, |_| Ok(()));
     } else if handle.place.is_directory() {
-        call.step(handle, |cx| if_writable(history::mark(cx.tx)))?;
+        call.step(handle, |cx| if_writable(history::mark(cx.step)))?;
     } else if let Some(writing) =
         writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
     {
         writing.failure.get().map_or(Ok(()), |&errno| Err(errno))?;
         let id = handle.place.object()?;
         let is_special = call.step(handle, |cx| {
-            let attr = object::attr(cx.tx, id)?;
-            if attr.class == Class::Special && attr.unborn.is_some() {
-                class::finish(cx.tx, id)?;
+            let attr = object::attr(cx.step, id)?;
+            if attr.class == Class::Special && attr.is_unpublished() {
+                class::finish(cx.step, id)?;
             }
             Ok(attr.class == Class::Special)
         })?;
@@ -115,9 +115,9 @@ pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
 /// How many replicas the close of a file waits for.
 pub(crate) fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
     let is_file = matches!(place, Place::Object { kind: object::Kind::File, .. });
-    let has_paranoia = is_file && cx.tx.view() == View::Present && index::any_paranoia(cx.tx)?;
+    let has_paranoia = is_file && cx.step.view() == View::Present && index::any_paranoia(cx.step)?;
     let edge = if has_paranoia { place.edge(cx)? } else { None };
-    Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.tx, edge.index))?)
+    Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.step, edge.index))?)
 }
 
 fn close_file(
@@ -130,16 +130,16 @@ fn close_file(
     if let Some(&errno) = writing.failure.get().filter(|_| is_last) {
         // Without a stamp, a mount that has made the file gets a notice that it is gone.
         call.stamp = None;
-        call.step(handle, |cx| if_writable(class::miscarry(cx.tx, id)))?;
+        call.step(handle, |cx| if_writable(class::discard(cx.step, id)))?;
         return Err(errno.into());
     }
     let paranoia = call.step(handle, |cx| {
         let is_changed = as_written(cx, id, |cx| {
-            let attr = object::attr(cx.tx, id)?;
-            let is_changed = file.changed || attr.unfinished || attr.unborn.is_some();
+            let attr = object::attr(cx.step, id)?;
+            let is_changed = file.changed || attr.unfinished || attr.is_unpublished();
             match (is_changed, is_last) {
-                (true, true) => if_writable(class::finish(cx.tx, id))?,
-                (true, false) => if_writable(history::mark(cx.tx))?,
+                (true, true) => if_writable(class::finish(cx.step, id))?,
+                (true, false) => if_writable(history::mark(cx.step))?,
                 _ => {}
             }
             Ok(is_changed)
@@ -183,7 +183,7 @@ pub(crate) fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
 
 /// The permission for this was checked at the open.
 fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
-    Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.tx, &edge, Removal::Either))?)
+    Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.step, &edge, Removal::Either))?)
 }
 
 /// Lets go of a handle that was never closed, as when its connection is lost. Changes that were
@@ -205,9 +205,9 @@ pub(crate) fn abandon(server: &Arc<Server>, mut handle: Handle) {
         if let Place::Object { id, .. } = handle.place
             && was_last_writer
         {
-            let _ = server.store().run(|tx| match object::attr(tx, id)? {
-                attr if attr.unborn.is_some() => class::miscarry(tx, id),
-                attr if attr.unfinished && !attr.class.is_atomic() => class::finish(tx, id),
+            let _ = server.store().run(|step| match object::attr(step, id)? {
+                attr if attr.is_unpublished() => class::discard(step, id),
+                attr if attr.unfinished && !attr.class.is_atomic() => class::finish(step, id),
                 _ => Ok(()),
             });
         }

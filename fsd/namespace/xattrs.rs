@@ -57,14 +57,14 @@ pub(crate) fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Res
     let is_superuser = cx.attachment.is_superuser();
     let visible = |name: &[u8]| is_superuser || !name.starts_with(b"trusted.");
     if name.is_empty() {
-        let names = xattr::names(cx.tx, id)?.into_iter().filter(|name| visible(name));
+        let names = xattr::names(cx.step, id)?.into_iter().filter(|name| visible(name));
         return Ok(names.flat_map(|name| name.into_iter().chain([0])).collect());
     }
     if Space::of(name)? == Space::User {
-        let attr = object::attr(cx.tx, id)?;
+        let attr = object::attr(cx.step, id)?;
         access::check(cx, id, &attr, Permission::READ)?;
     }
-    Ok(xattr::get(cx.tx, id, name)?.filter(|_| visible(name)).ok_or(Errno::NODATA)?)
+    Ok(xattr::get(cx.step, id, name)?.filter(|_| visible(name)).ok_or(Errno::NODATA)?)
 }
 
 /// Checks that the user may set or remove an attribute.
@@ -75,7 +75,7 @@ pub(crate) fn authorize(
     condition: Condition,
 ) -> Result<Attr> {
     let (id, space) = (place.object()?, Space::of(name)?);
-    let attr = object::attr(cx.tx, id)?;
+    let attr = object::attr(cx.step, id)?;
     match space {
         Space::User => {
             let guarded =
@@ -89,7 +89,7 @@ pub(crate) fn authorize(
             return require(access::owns(cx, &attr), Errno::PERM).map(|()| attr);
         }
     }
-    match (condition, xattr::get(cx.tx, id, name)?) {
+    match (condition, xattr::get(cx.step, id, name)?) {
         (Condition::Absent, Some(_)) => Err(Errno::EXIST.into()),
         (Condition::Present, None) => Err(Errno::NODATA.into()),
         _ => Ok(attr),
@@ -111,7 +111,7 @@ pub(crate) fn set(
         return set_acl(cx, id, &attr, name, acl);
     }
     let removes = value.is_empty() && condition == Condition::Present;
-    Ok(xattr::set(cx.tx, id, name, Some(value).filter(|_| !removes))?)
+    Ok(xattr::set(cx.step, id, name, Some(value).filter(|_| !removes))?)
 }
 
 fn set_acl(
@@ -129,11 +129,11 @@ fn set_acl(
         } else {
             0o7000 & !SETGID
         };
-        object::set_meta(cx.tx, id, |meta, _| meta.mode = meta.mode & kept | bits)?;
+        object::set_meta(cx.step, id, |meta, _| meta.mode = meta.mode & kept | bits)?;
         acl.take_if(|acl| acl.is_plain());
     }
-    if acl.is_some() || xattr::get(cx.tx, id, name)?.is_some() {
-        xattr::set(cx.tx, id, name, acl.map(|acl| acl.encode()).as_deref())?;
+    if acl.is_some() || xattr::get(cx.step, id, name)?.is_some() {
+        xattr::set(cx.step, id, name, acl.map(|acl| acl.encode()).as_deref())?;
     }
     Ok(())
 }

@@ -20,8 +20,11 @@ use crate::{
 };
 use foldhash::HashMap;
 use futures_util::FutureExt;
-use granta_store::{Error, Patience};
-use granta_wire::{Errno, Fid, Malformed, Reply, Request, Tag, frame_len};
+use granta_store::{Error, RetryState};
+use granta_wire::{
+    Errno, Fid, Malformed, Tag, frame_len,
+    message::{Reply, Request},
+};
 use std::{
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -53,7 +56,7 @@ enum CloseReason {
 struct RequestState {
     kind: u8,
     started: Option<Instant>,
-    patience: Patience,
+    retries: RetryState,
     stamp: Option<Stamp>,
     /// How many notices had been posted when it came, if it can change anything.
     posts: Option<u64>,
@@ -229,7 +232,7 @@ impl Connection {
         let state = RequestState {
             kind: request.kind(),
             started,
-            patience: Patience::default(),
+            retries: RetryState::default(),
             stamp,
             posts,
             written: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
@@ -277,7 +280,7 @@ impl Connection {
         let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
             && state.lock_deadline.is_none_or(|deadline| time::Instant::now() < deadline);
         let mut call =
-            Call::new(&self.server, tag, &mut self.output, &mut state.patience, may_wait_for_lock);
+            Call::new(&self.server, tag, &mut self.output, &mut state.retries, may_wait_for_lock);
         call.stamp = state.stamp;
         let outcome = match handle(&mut self.session, &mut call, request) {
             Ok(None) => {
@@ -309,8 +312,8 @@ impl Connection {
         self.output.rewind(mark);
         if fault.is_wait() {
             // What is read for it is not evicted until it runs again, which a client puts off by not reading.
-            let incoming = if let Fault::Store(Error::Stalled(stall)) = &fault {
-                stall.data_bytes()
+            let incoming = if let Fault::Store(Error::Stalled(blocked)) = &fault {
+                blocked.data_bytes()
             } else {
                 0
             };
@@ -355,8 +358,8 @@ impl Connection {
                 let own = store.clone();
                 let job: Job = match wait {
                     Fault::RetryAfter(job) => job,
-                    Fault::Store(Error::Stalled(stall)) => {
-                        Box::new(move |_| Ok(stall.resolve(&own)?))
+                    Fault::Store(Error::Stalled(blocked)) => {
+                        Box::new(move |_| Ok(own.wait_for(&blocked)?))
                     }
                     other => Box::new(|_| Err(other)),
                 };
@@ -395,7 +398,8 @@ impl Connection {
             }
         }
         if let Some(stamp) = state.stamp.filter(|stamp| stamp.number > 0) {
-            let _ = self.server.store().try_run(&mut Patience::default(), |tx| stamp.record(tx));
+            let _ =
+                self.server.store().try_run(&mut RetryState::default(), |step| stamp.record(step));
             self.session.applied = stamp.number;
         }
         let (head, body) = frame.split_at_checked(granta_wire::HEADER_BYTES).ok_or(Errno::PROTO)?;

@@ -10,7 +10,10 @@ use crate::{
     control::execute,
     namespace::{call::Call, entries, open, walk, writing},
 };
-use granta_wire::{Dialect, Errno, Fid, Name, Reply, Request, WALK_NAMES_MAX};
+use granta_wire::{
+    Dialect, Errno, Fid, Name, WALK_NAMES_MAX,
+    message::{Reply, Request},
+};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Checks a request's rights, carries it out on this server, and writes its reply.

@@ -1,7 +1,7 @@
 //! The rights that each 9P request needs.
 //!
-//! Invariants: every request passes [`request`] before it is carried out on this server. Its match has
-//! no default case, so a new message does not compile until it has a rule here. Control commands
+//! Invariants: every request passes [`request`] before it is carried out on this server. A new message
+//! is refused, and clippy fails, until it has a rule here. Control commands
 //! have a gate of their own, in the `control` layer.
 
 use super::fids::Fids;
@@ -12,7 +12,9 @@ use crate::{
         rights,
     },
 };
-use granta_wire::{PlainStat, Request, capability::Rights, lock, open_flag, plain_mode};
+use granta_wire::{
+    Errno, PlainStat, capability::Rights, lock, message::Request, open_flag, plain_mode,
+};
 
 #[derive(Clone, Copy)]
 enum Need {
@@ -24,6 +26,7 @@ enum Need {
     WriteOrCommand,
 }
 
+#[deny(clippy::wildcard_enum_match_arm, reason = "a new message must have a rule")]
 pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
     use Request::*;
     let when = |condition, need| if condition { need } else { Need::Browse };
@@ -71,6 +74,7 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         Rename { fid, dfid, .. }
         | Link { fid, dfid, .. }
         | Renameat { old_dfid: fid, new_dfid: dfid, .. } => (fid, Some(dfid), Need::Write),
+        _ => return Err(Errno::OPNOTSUPP.into()),
     };
     let handle = fids.get(fid)?;
     let authority = &handle.attachment.authority;

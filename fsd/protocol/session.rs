@@ -25,8 +25,10 @@ use crate::{
 };
 use granta_store::Uid;
 use granta_wire::{
-    Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Reply, Request, Tag,
-    capability::Capability, strerror,
+    Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Tag,
+    capability::Capability,
+    message::{Reply, Request},
+    strerror,
 };
 use std::sync::Arc;
 use tokio::sync::{Notify, oneshot};

@@ -4,7 +4,7 @@
 use super::traffic::Traffic;
 use crate::base::client::Client;
 use granta_store::ClientId;
-use granta_wire::{Request, report::Operation};
+use granta_wire::{message::Request, report::Operation};
 use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 

@@ -9,13 +9,13 @@ use granta_store::{
     ClientId, MemberId, ObjectId,
     draft::Draft,
     history::{lineage::Route, purge::Subjects, snapshot::Snapshot},
-    portal::Likeness,
+    portal::TargetInfo,
 };
 use granta_wire::{capability::Capability, control::Which, report};
 use std::{any::Any, sync::Arc};
 
 /// Makes the portal with this number, to an object that this member now exports.
-pub(crate) type MakePortal<'a> = &'a dyn Fn(ObjectId, MemberId, Likeness) -> Result<()>;
+pub(crate) type MakePortal<'a> = &'a dyn Fn(ObjectId, MemberId, TargetInfo) -> Result<()>;
 
 /// What a server can do together with others.
 ///

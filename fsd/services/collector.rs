@@ -9,9 +9,9 @@ use crate::base::{
 use granta_store::{
     ObjectId, Pace, Slot, Store,
     collector::{self, Cursor, Pass, Trial},
-    doubt::Ballot,
     object::Kind,
     portal::{self, Portal},
+    two_phase::TransactionId,
 };
 use granta_wire::{
     Errno, Wire,
@@ -118,9 +118,10 @@ impl Progress {
         while self.ready.len() < BATCH {
             let (found, more) = match &mut self.source {
                 Source::Nothing => break,
-                Source::Roots => (store.run(|tx| pass.roots(tx))?, false),
+                Source::Roots => (store.run(|step| pass.roots(step))?, false),
                 Source::Exports(after) => {
-                    let edges = store.run(|tx| portal::kept(tx, *after, EXPORTS_PER_STEP))?;
+                    let edges =
+                        store.run(|step| portal::export_edges(step, *after, EXPORTS_PER_STEP))?;
                     *after = edges.last().map_or(*after, |last| last.slot);
                     let found =
                         edges.iter().filter(|edge| edge.kind == Kind::Index).flat_map(|edge| {
@@ -132,11 +133,12 @@ impl Progress {
                     (found.collect(), !edges.is_empty())
                 }
                 Source::Indices(cursor) => store
-                    .run(|tx| pass.indices(tx, cursor))?
+                    .run(|step| pass.indices(step, cursor))?
                     .map_or((vec![], false), |found| (found, true)),
                 Source::Successors(indices, cursor) => {
                     let asked = indices.make_contiguous();
-                    let found = store.run(|tx| collector::successors_of_each(tx, asked, cursor))?;
+                    let found =
+                        store.run(|step| collector::successors_of_each(step, asked, cursor))?;
                     indices.drain(..found.iter().filter(|target| target.is_none()).count());
                     let found = found.into_iter().map(|target| target.unwrap_or(ObjectId(END)));
                     (found.collect(), !indices.is_empty())
@@ -180,7 +182,7 @@ pub(crate) fn verify_proposal(
     store: &Store,
     pass: Pass,
     proposal: Vec<ObjectId>,
-    txid: Option<Ballot>,
+    txid: Option<TransactionId>,
     cancel: &Cancel,
 ) -> Result<(u64, Trial)> {
     let mut case = (pass, proposal);

@@ -25,7 +25,7 @@ pub(crate) fn purge_subjects(
 ) -> Result<report::Purge> {
     let (store, proceed) = (server.store(), &mut || server.may_continue(cancel));
     let deadline = Instant::now() + CLOSE_WAIT;
-    while subjects.linger(store)? && Instant::now() < deadline && proceed() {
+    while subjects.any_awaiting_free(store)? && Instant::now() < deadline && proceed() {
         thread::sleep(POLL);
     }
     let purge::Findings { report, equals, .. } = purge::erase(store, subjects, proceed)?;

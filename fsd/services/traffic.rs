@@ -1,6 +1,6 @@
 //! The Prometheus metrics that are updated as requests are served.
 
-use granta_wire::Request;
+use granta_wire::message::Request;
 use metrics::{Counter, Histogram, counter, describe_counter, describe_histogram, histogram};
 use std::time::Duration;
 

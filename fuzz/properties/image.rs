@@ -118,7 +118,7 @@ fn exercise(store: &Store) -> Result<()> {
 }
 
 /// Says whether the check found the edited image sound.
-pub fn image(edits: &[u8]) -> bool {
+pub(crate) fn image(edits: &[u8]) -> bool {
     let mut blocks = SAMPLE.clone();
     for &[which, low, high, value] in edits.as_chunks().0.iter().take(16) {
         let block = blocks.values_mut().nth(usize::from(which) % SAMPLE.len()).unwrap();

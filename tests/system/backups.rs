@@ -1,7 +1,7 @@
 //! `dump`, `load` and `verify`.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Request, SetAttr, SetAttrMask, open_flag};
+use granta_wire::{SetAttr, SetAttrMask, message::Request, open_flag};
 use std::fs;
 
 #[test]

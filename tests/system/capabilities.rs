@@ -2,7 +2,9 @@
 
 use crate::{harness::*, raw::*, tenant::*};
 use granta_wire::{
-    Dialect, Errno, Fid, Reply, Request, lock as locking, open_flag, plain_mode, strerror,
+    Dialect, Errno, Fid, lock as locking,
+    message::{Reply, Request},
+    open_flag, plain_mode, strerror,
 };
 use serde_json::{Value, json};
 

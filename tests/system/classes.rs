@@ -1,7 +1,7 @@
 //! Special, immutable and scratch files.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, open_flag};
+use granta_wire::{Errno, message::Request, open_flag};
 
 const SYNC_ALL: Request<'_> = Request::Fsync { fid: ROOT, datasync: Some(0) };
 

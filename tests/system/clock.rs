@@ -8,7 +8,7 @@ fn faketime() -> PathBuf {
     format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH).into()
 }
 
-pub fn can_shift() -> bool {
+pub(crate) fn can_shift() -> bool {
     faketime().exists()
 }
 
@@ -19,7 +19,7 @@ fn preloading(settings: &[(&'static str, &str)]) -> Vec<(&'static str, OsString)
 }
 
 /// The environment of a program whose clock is off by an offset such as `+1d`.
-pub fn shifted(offset: &str) -> Vec<(&'static str, OsString)> {
+pub(crate) fn shifted(offset: &str) -> Vec<(&'static str, OsString)> {
     preloading(&[("FAKETIME", offset)])
 }
 

@@ -1,7 +1,7 @@
 //! Clones and restores.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, open_flag};
+use granta_wire::{Errno, message::Request, open_flag};
 
 /// Makes `t`, with a large file, a hard link, a symlink, an xattr and a cycle.
 fn furnish(server: &Server) -> Vec<u8> {

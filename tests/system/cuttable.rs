@@ -13,7 +13,7 @@ use std::{
 };
 
 #[derive(Default)]
-pub struct Cuttable {
+pub(crate) struct Cuttable {
     /// One in this many pieces is dropped, and its connection cut. 0 is none.
     pub odds: AtomicU32,
     pub cuts: AtomicU32,
@@ -24,7 +24,7 @@ pub struct Cuttable {
 }
 
 impl Cuttable {
-    pub fn start(socket: PathBuf, server: PathBuf) -> Arc<Self> {
+    pub(crate) fn start(socket: PathBuf, server: PathBuf) -> Arc<Self> {
         let (relay, listener) = (Arc::<Self>::default(), UnixListener::bind(socket).unwrap());
         let own = relay.clone();
         thread::spawn(move || {

@@ -2,7 +2,11 @@
 //! store's simulator.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Reply, Request, open_flag};
+use granta_wire::{
+    Errno,
+    message::{Reply, Request},
+    open_flag,
+};
 use std::os::unix::fs::FileExt;
 
 #[test]

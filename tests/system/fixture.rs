@@ -4,7 +4,7 @@
 //! `GRANTA_FIXTURE=$PWD/tests/fixtures/vN.tar.gz cargo test --test system todays_format`.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, open_flag, plain_mode};
+use granta_wire::{Errno, message::Request, open_flag, plain_mode};
 use std::{fs, path::Path};
 
 const FLAGS: [&str; 9] = [
@@ -30,7 +30,7 @@ fn describe(server: &mut Server) -> String {
     );
     let mut plain = Raw::plain(server, "root");
     let fid = plain.walk("appending");
-    text += &format!("{:?}\n", plain.call(Request::Open { fid, mode: plain_mode::READ }).map(|reply| matches!(reply, granta_wire::Reply::Open { qid, .. } if qid.typ.contains(granta_wire::QIdType::APPEND))));
+    text += &format!("{:?}\n", plain.call(Request::Open { fid, mode: plain_mode::READ }).map(|reply| matches!(reply, granta_wire::message::Reply::Open { qid, .. } if qid.typ.contains(granta_wire::QIdType::APPEND))));
     let held = |name: &str| fs::read_to_string(server.path(name)).unwrap().trim().to_owned();
     let (good, revoked) = (held("good.cap"), held("revoked.cap"));
     assert_eq!(
@@ -113,7 +113,7 @@ fn open(archive: &Path) {
         "{archive:?}"
     );
     let begun = Raw::linux(&server, 0).ok(Request::Begin { fid: ROOT, key: [7; 16] });
-    assert!(matches!(begun, granta_wire::Reply::Begin { stamp: 5, .. }), "{begun:?}");
+    assert!(matches!(begun, granta_wire::message::Reply::Begin { stamp: 5, .. }), "{begun:?}");
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
     if server.format_version("whole.dump") > 1 {

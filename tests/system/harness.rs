@@ -17,10 +17,10 @@ use std::{
 };
 use tempfile::TempDir;
 
-pub const FSD: &str = env!("CARGO_BIN_EXE_fsd");
-pub const GCD: &str = env!("CARGO_BIN_EXE_gcd");
-pub const GRANTA: &str = env!("CARGO_BIN_EXE_granta");
-pub const MIB: usize = 1 << 20;
+pub(crate) const FSD: &str = env!("CARGO_BIN_EXE_fsd");
+pub(crate) const GCD: &str = env!("CARGO_BIN_EXE_gcd");
+pub(crate) const GRANTA: &str = env!("CARGO_BIN_EXE_granta");
+pub(crate) const MIB: usize = 1 << 20;
 
 /// Ends a test that cannot run here, and says so. In CI that is a failure.
 macro_rules! need {
@@ -32,7 +32,7 @@ macro_rules! need {
 }
 pub(crate) use need;
 
-pub fn skip(what: &str) {
+pub(crate) fn skip(what: &str) {
     assert!(std::env::var_os("CI").is_none(), "this test needs {what}");
     let test = thread::current().name().unwrap_or_default().to_owned();
     // Written past the test runner's capture.
@@ -40,26 +40,26 @@ pub fn skip(what: &str) {
     std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
-pub fn have(program: &str) -> bool {
+pub(crate) fn have(program: &str) -> bool {
     Command::new("sh").args(["-c", "command -v $0", program]).output().unwrap().status.success()
 }
 
-pub fn is_root() -> bool {
+pub(crate) fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-pub fn now() -> String {
+pub(crate) fn now() -> String {
     jiff::Timestamp::now().to_string()
 }
 
-pub fn noise(len: usize, seed: u64) -> Vec<u8> {
+pub(crate) fn noise(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(120);
     while !condition() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
@@ -68,7 +68,7 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 #[track_caller]
-pub fn succeed(command: &mut Command) -> String {
+pub(crate) fn succeed(command: &mut Command) -> String {
     let Output { status, stdout, stderr } = command.output().unwrap();
     let stdout = String::from_utf8_lossy(&stdout);
     assert!(
@@ -81,7 +81,7 @@ pub fn succeed(command: &mut Command) -> String {
 
 /// Runs a command that must exit with `code` and name `cause`, and returns its standard output.
 #[track_caller]
-pub fn fail(command: &mut Command, code: i32, cause: &str) -> String {
+pub(crate) fn fail(command: &mut Command, code: i32, cause: &str) -> String {
     let Output { status, stdout, stderr } = command.output().unwrap();
     let stderr = String::from_utf8_lossy(&stderr);
     assert!(
@@ -92,7 +92,7 @@ pub fn fail(command: &mut Command, code: i32, cause: &str) -> String {
 }
 
 /// The status and the body of a page.
-pub fn get(address: &str, path: &str) -> (u16, String) {
+pub(crate) fn get(address: &str, path: &str) -> (u16, String) {
     let (mut stream, mut page) = (TcpStream::connect(address).unwrap(), String::new());
     stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
     stream.read_to_string(&mut page).unwrap();
@@ -100,24 +100,24 @@ pub fn get(address: &str, path: &str) -> (u16, String) {
 }
 
 /// A child process that is killed when this is dropped.
-pub struct Process {
+pub(crate) struct Process {
     child: Child,
     log: PathBuf,
 }
 
 impl Process {
-    pub fn spawn(command: &mut Command, log: PathBuf) -> Self {
+    pub(crate) fn spawn(command: &mut Command, log: PathBuf) -> Self {
         let child =
             command.stdin(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
         Self { child, log }
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }
 
     /// The value of a `key=value` field, once it has been logged.
-    pub fn logged(&mut self, key: &str) -> String {
+    pub(crate) fn logged(&mut self, key: &str) -> String {
         let mut value = None;
         eventually(key, || {
             let log = self.log();
@@ -129,12 +129,12 @@ impl Process {
         value.unwrap()
     }
 
-    pub fn signal(&mut self, signal: Signal) -> ExitStatus {
+    pub(crate) fn signal(&mut self, signal: Signal) -> ExitStatus {
         self.send(signal);
         self.child.wait().unwrap()
     }
 
-    pub fn send(&self, signal: Signal) {
+    pub(crate) fn send(&self, signal: Signal) {
         let pid = Pid::from_child(&self.child);
         kill_process(pid, signal).unwrap();
         // Until one thread has taken the signal, the others go on serving.
@@ -143,7 +143,7 @@ impl Process {
         }
     }
 
-    pub fn peak_memory_bytes(&self) -> usize {
+    pub(crate) fn peak_memory_bytes(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         status
             .split_once("VmHWM:")
@@ -157,11 +157,11 @@ impl Process {
             << 10
     }
 
-    pub fn metrics(&mut self) -> String {
+    pub(crate) fn metrics(&mut self) -> String {
         get(&self.logged("metrics="), "/metrics").1
     }
 
-    pub fn metric(&mut self, name: &str) -> f64 {
+    pub(crate) fn metric(&mut self, name: &str) -> f64 {
         let page = self.metrics();
         page.lines()
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
@@ -184,7 +184,7 @@ impl Drop for Process {
 }
 
 /// Runs a command when dropped.
-pub struct Cleanup(pub Command);
+pub(crate) struct Cleanup(pub Command);
 
 impl Drop for Cleanup {
     fn drop(&mut self) {
@@ -192,26 +192,29 @@ impl Drop for Cleanup {
     }
 }
 
-pub fn command<S: AsRef<OsStr>>(program: &str, args: impl IntoIterator<Item = S>) -> Command {
+pub(crate) fn command<S: AsRef<OsStr>>(
+    program: &str,
+    args: impl IntoIterator<Item = S>,
+) -> Command {
     let mut command = Command::new(program);
     command.args(args).env_remove("GRANTA_LOG").env("GRANTA_CONFIG", "/dev/null");
     command
 }
 
 /// A loop device over a new file, detached when the second value is dropped.
-pub fn loop_device(backing: &Path, size: usize) -> (String, Cleanup) {
+pub(crate) fn loop_device(backing: &Path, size: usize) -> (String, Cleanup) {
     File::create(backing).unwrap().set_len(size as u64).unwrap();
     let device = succeed(command("losetup", ["--find", "--show"]).arg(backing)).trim().to_owned();
     let detach = command("sh", ["-c", "blockdev --setrw $0; losetup -d $0", &device]);
     (device, Cleanup(detach))
 }
 
-pub fn can_use_loop_devices() -> bool {
+pub(crate) fn can_use_loop_devices() -> bool {
     is_root() && have("losetup") && Path::new("/dev/loop-control").exists()
 }
 
 /// An fsd and its folder. Relative paths in commands are in that folder.
-pub struct Server {
+pub(crate) struct Server {
     process: Option<Process>,
     pub fsd: String,
     pub args: Vec<String>,
@@ -220,7 +223,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn stopped(args: &[&str]) -> Self {
+    pub(crate) fn stopped(args: &[&str]) -> Self {
         Self {
             process: None,
             fsd: FSD.into(),
@@ -230,21 +233,21 @@ impl Server {
         }
     }
 
-    pub fn with(args: &[&str]) -> Self {
+    pub(crate) fn with(args: &[&str]) -> Self {
         let mut server = Self::stopped(args);
         server.start();
         server
     }
 
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self::with(&["image", "--size", "256M"])
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    pub fn command(&self, program: &str, args: &[&str]) -> Command {
+    pub(crate) fn command(&self, program: &str, args: &[&str]) -> Command {
         let mut command = command(program, args);
         command
             .current_dir(self.folder.path())
@@ -253,7 +256,7 @@ impl Server {
         command
     }
 
-    pub fn start(&mut self) {
+    pub(crate) fn start(&mut self) {
         let mut command =
             self.command(&self.fsd, &["--socket", "socket", "--metrics", "127.0.0.1:0"]);
         self.process
@@ -264,45 +267,45 @@ impl Server {
             .logged("socket=");
     }
 
-    pub fn process(&mut self) -> &mut Process {
+    pub(crate) fn process(&mut self) -> &mut Process {
         self.process.as_mut().unwrap()
     }
 
-    pub fn metric(&mut self, name: &str) -> f64 {
+    pub(crate) fn metric(&mut self, name: &str) -> f64 {
         self.process().metric(name)
     }
 
-    pub fn kill(&mut self) {
+    pub(crate) fn kill(&mut self) {
         self.process = None;
     }
 
-    pub fn crash_and_restart(&mut self) {
+    pub(crate) fn crash_and_restart(&mut self) {
         self.kill();
         self.start();
     }
 
-    pub fn stop(&mut self) {
+    pub(crate) fn stop(&mut self) {
         assert!(self.process().signal(Signal::TERM).success(), "{}", self.process().log());
         self.process = None;
     }
 
-    pub fn stop_and_check(&mut self) {
+    pub(crate) fn stop_and_check(&mut self) {
         self.stop();
         self.granta(&["check", &self.args[0]]);
     }
 
     #[track_caller]
-    pub fn granta(&self, args: &[&str]) -> String {
+    pub(crate) fn granta(&self, args: &[&str]) -> String {
         succeed(&mut self.command(GRANTA, args))
     }
 
     #[track_caller]
-    pub fn refused(&self, args: &[&str], cause: &str) -> String {
+    pub(crate) fn refused(&self, args: &[&str], cause: &str) -> String {
         fail(&mut self.command(GRANTA, args), 1, cause)
     }
 
     #[track_caller]
-    pub fn shell(&self, script: &str) -> String {
+    pub(crate) fn shell(&self, script: &str) -> String {
         let path = format!(
             "{}:{}",
             Path::new(GRANTA).with_file_name("").display(),
@@ -311,59 +314,59 @@ impl Server {
         succeed(self.command("bash", &["-euo", "pipefail", "-c", script]).env("PATH", path))
     }
 
-    pub fn json(&self, args: &[&str]) -> Value {
+    pub(crate) fn json(&self, args: &[&str]) -> Value {
         serde_json::from_str(&self.granta(&[&["--json"], args].concat())).unwrap()
     }
 
-    pub fn status(&self, field: &str) -> u64 {
+    pub(crate) fn status(&self, field: &str) -> u64 {
         self.json(&["status"])[field].as_u64().unwrap()
     }
 
-    pub fn wait_for_reclaiming(&self) {
+    pub(crate) fn wait_for_reclaiming(&self) {
         eventually("dead objects are freed", || self.json(&["status"])["reclaiming"] == false);
     }
 
-    pub fn collect(&self) {
+    pub(crate) fn collect(&self) {
         succeed(&mut self.command(GCD, &["--once"]));
     }
 
-    pub fn put(&self, path: &str, data: &[u8]) {
+    pub(crate) fn put(&self, path: &str, data: &[u8]) {
         fs::write(self.path("scratch"), data).unwrap();
         self.granta(&["put", "scratch", path]);
     }
 
-    pub fn cat(&self, path: &str) -> Vec<u8> {
+    pub(crate) fn cat(&self, path: &str) -> Vec<u8> {
         self.granta(&["get", path, "scratch"]);
         fs::read(self.path("scratch")).unwrap()
     }
 
     #[track_caller]
-    pub fn text(&self, path: &str) -> String {
+    pub(crate) fn text(&self, path: &str) -> String {
         self.granta(&["cat", path])
     }
 
     #[track_caller]
-    pub fn names(&self, path: &str) -> Vec<String> {
+    pub(crate) fn names(&self, path: &str) -> Vec<String> {
         self.granta(&["ls", path]).lines().map(String::from).collect()
     }
 
-    pub fn address(&self) -> Address {
+    pub(crate) fn address(&self) -> Address {
         Address::Unix(self.path("socket"))
     }
 
-    pub async fn root(&self) -> Node {
+    pub(crate) async fn root(&self) -> Node {
         Node::connect(&self.address(), b"").await.unwrap()
     }
 
     /// Of an image or a dump.
-    pub fn format_version(&self, name: &str) -> u8 {
+    pub(crate) fn format_version(&self, name: &str) -> u8 {
         let mut version = [0];
         File::open(self.path(name)).unwrap().read_exact_at(&mut version, 8).unwrap();
         version[0]
     }
 
     /// Flips a bit in every block of an image that begins with `content`, and counts them.
-    pub fn corrupt(&self, image: &str, content: &[u8]) -> usize {
+    pub(crate) fn corrupt(&self, image: &str, content: &[u8]) -> usize {
         let file = File::options().write(true).open(self.path(image)).unwrap();
         let bytes = fs::read(self.path(image)).unwrap();
         let blocks = (0..)
@@ -376,14 +379,18 @@ impl Server {
     }
 }
 
-pub async fn write_file(directory: &Node, name: &str, data: &[u8]) -> granta_client::Result<()> {
+pub(crate) async fn write_file(
+    directory: &Node,
+    name: &str,
+    data: &[u8],
+) -> granta_client::Result<()> {
     let file =
         directory.create(name.as_bytes(), open_flag::WRITE | open_flag::TRUNC, 0o644).await?;
     file.write(0, data).await?;
     file.close().await
 }
 
-pub async fn control(directory: &Node, command: &str) -> granta_client::Result<()> {
+pub(crate) async fn control(directory: &Node, command: &str) -> granta_client::Result<()> {
     directory
         .walk(".granta/ctl")
         .await?

@@ -1,7 +1,7 @@
 //! Instants, versions, snapshots, keeps and purges.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, open_flag};
+use granta_wire::{Errno, message::Request, open_flag};
 use std::{thread::sleep, time::Duration};
 
 const AT_REMOVEDIR: u32 = 0x200;

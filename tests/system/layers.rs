@@ -90,9 +90,7 @@ impl Source {
                 _ if is_own && !goes_on && starts_with_colons(rest) => {
                     self.paths.extend(expand(&tokens[place..], module.clone()));
                 }
-                _ if ["struct", "enum"].contains(&before(1).as_str()) => {
-                    self.types.extend([word])
-                }
+                _ if ["struct", "enum"].contains(&before(1).as_str()) => self.types.extend([word]),
                 _ if word == "impl" && (before(1).ends_with([';', '}', ']']) || place == 0) => {
                     self.extends.extend(extended(rest));
                 }

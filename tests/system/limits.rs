@@ -1,7 +1,11 @@
 //! Memory stays bounded, and no client can starve the others.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Data, Errno, Fid, Reply, Request, Tag, lock as locks, open_flag};
+use granta_wire::{
+    Data, Errno, Fid, Tag, lock as locks,
+    message::{Reply, Request},
+    open_flag,
+};
 use std::{io::Write, time::Duration};
 
 const CACHE: usize = 32 * MIB;

@@ -1,13 +1,17 @@
 //! How long the server lets a request for a lock wait.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Reply, Request, lock as locking, open_flag};
+use granta_wire::{
+    lock as locking,
+    message::{Reply, Request},
+    open_flag,
+};
 
 const BLOCKED: Answer = Ok(Reply::Lock { status: locking::BLOCKED });
 
 impl Raw {
     /// Receives the reply to a blocking lock, and asks again while that is "blocked", as v9fs does.
-    pub fn await_lock(&mut self, tag: u16, request: &Request<'_>) -> (u16, Answer) {
+    pub(crate) fn await_lock(&mut self, tag: u16, request: &Request<'_>) -> (u16, Answer) {
         loop {
             match self.receive() {
                 answer if answer == (tag, BLOCKED) => self.send(&[(tag, request.clone())]),

@@ -1,12 +1,12 @@
 //! A text that describes a tree, and a tree that has one of everything.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Request, open_flag};
+use granta_wire::{message::Request, open_flag};
 use std::collections::BTreeMap;
 
 impl Server {
     /// One line for each name. Objects are numbered as they are met, so that shared ones show.
-    pub fn manifest(&self, top: &str) -> String {
+    pub(crate) fn manifest(&self, top: &str) -> String {
         let (mut raw, mut numbers, mut text) =
             (Raw::linux(self, 0), BTreeMap::new(), String::new());
         let mut pending = vec![(String::new(), top.to_owned(), false)];
@@ -57,14 +57,14 @@ impl Server {
     }
 
     /// The keep of a path and, for a directory, its paranoia factor and its account.
-    pub fn settings(&self, path: &str) -> String {
+    pub(crate) fn settings(&self, path: &str) -> String {
         let is_directory = self.json(&["stat", path])["type"] == "directory";
         let verbs = &["keep", "paranoia", "quota"][..if is_directory { 3 } else { 1 }];
         String::from_iter(verbs.iter().map(|verb| self.json(&[verb, path]).to_string()))
     }
 
     /// Makes the directory `t`.
-    pub fn furnish(&self) {
+    pub(crate) fn furnish(&self) {
         self.shell(
             "mkdir -p t/d t/shared t/lost/in; echo small >t/small; seq 150000 >t/large; ln t/large t/d/hard
             truncate -s 20M t/sparse; echo end >>t/sparse; ln -s large t/link; mkfifo t/fifo; echo alone >t/lost/in/f

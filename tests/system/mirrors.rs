@@ -1,7 +1,7 @@
 //! Replicas, through the real programs.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, open_flag};
+use granta_wire::{Errno, message::Request, open_flag};
 
 fn states(server: &Server) -> Vec<String> {
     server

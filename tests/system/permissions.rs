@@ -1,7 +1,7 @@
 //! The server's own checks, with no kernel in front of it.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Request, SetAttr, SetAttrMask as Valid, Time, open_flag};
+use granta_wire::{Errno, SetAttr, SetAttrMask as Valid, Time, message::Request, open_flag};
 
 const ALICE: u32 = 5001;
 const BOB: u32 = 5002;

@@ -1,7 +1,11 @@
 //! Plain 9P2000: a third-party client, what 9pfuse sends, and Plan 9's own modes.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Dir, Errno, Fid, PlainStat, QIdType, Reply, Request, plain_mode, plain_perm};
+use granta_wire::{
+    Dir, Errno, Fid, PlainStat, QIdType,
+    message::{Reply, Request},
+    plain_mode, plain_perm,
+};
 
 fn create(raw: &mut Raw, name: &str, perm: u32, mode: u8) -> Fid {
     let fid = raw.walk("");

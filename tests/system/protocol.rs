@@ -2,8 +2,9 @@
 
 use crate::{harness::*, raw::*};
 use granta_wire::{
-    Data, DirEntry, Errno, Fid, GetAttrMask, Lock, MSIZE_MAX, QId, Reply, Request, Wire,
-    lock as locks, open_flag, xattr_flag,
+    Data, DirEntry, Errno, Fid, GetAttrMask, Lock, MSIZE_MAX, QId, Wire, lock as locks,
+    message::{Reply, Request},
+    open_flag, xattr_flag,
 };
 use std::io::Write;
 

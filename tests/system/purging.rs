@@ -1,7 +1,7 @@
 //! What a purge reaches, and what it says of the rest.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Data, Request, open_flag};
+use granta_wire::{Data, message::Request, open_flag};
 use std::{path::Path, thread::sleep, time::Duration};
 
 const SECRET: &str = "swordfish";

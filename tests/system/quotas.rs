@@ -1,7 +1,11 @@
 //! Quotas of bytes and objects.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Errno, Reply, Request, StatFs, open_flag, strerror};
+use granta_wire::{
+    Errno, StatFs,
+    message::{Reply, Request},
+    open_flag, strerror,
+};
 use serde_json::json;
 
 fn df(raw: &mut Raw) -> StatFs {

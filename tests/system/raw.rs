@@ -2,7 +2,9 @@
 
 use crate::harness::Server;
 use granta_wire::{
-    Data, Dialect, Errno, Fid, GetAttrMask, Lock, Reply, Request, Stat, Tag, open_flag, strerror,
+    Data, Dialect, Errno, Fid, GetAttrMask, Lock, Stat, Tag,
+    message::{Reply, Request},
+    open_flag, strerror,
 };
 use std::{
     io::{Read, Write},
@@ -10,20 +12,20 @@ use std::{
     time::Duration,
 };
 
-pub const ROOT: Fid = Fid(0);
+pub(crate) const ROOT: Fid = Fid(0);
 
 /// A reply, or the words for its error.
-pub type Answer = Result<Reply<'static>, String>;
+pub(crate) type Answer = Result<Reply<'static>, String>;
 
-pub fn refusal(errno: Errno) -> Answer {
+pub(crate) fn refusal(errno: Errno) -> Answer {
     failure(errno)
 }
 
-pub fn failure<T>(errno: Errno) -> Result<T, String> {
+pub(crate) fn failure<T>(errno: Errno) -> Result<T, String> {
     Err(strerror(errno))
 }
 
-pub struct Raw {
+pub(crate) struct Raw {
     /// It may be a TCP socket in disguise.
     pub stream: UnixStream,
     pub dialect: Dialect,
@@ -31,16 +33,16 @@ pub struct Raw {
 }
 
 impl Raw {
-    pub fn connect(server: &Server) -> Self {
+    pub(crate) fn connect(server: &Server) -> Self {
         Self::over(UnixStream::connect(server.path("socket")).unwrap())
     }
 
-    pub fn over(stream: UnixStream) -> Self {
+    pub(crate) fn over(stream: UnixStream) -> Self {
         stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
         Self { stream, dialect: Dialect::Linux, last_fid: 0 }
     }
 
-    pub fn attached(
+    pub(crate) fn attached(
         server: &Server,
         version: &[u8],
         msize: u32,
@@ -59,21 +61,21 @@ impl Raw {
         raw
     }
 
-    pub fn linux(server: &Server, uid: u32) -> Self {
+    pub(crate) fn linux(server: &Server, uid: u32) -> Self {
         Self::attached(server, b"9P2000.L", 65536, "", Some(uid))
     }
 
-    pub fn plain(server: &Server, user: &str) -> Self {
+    pub(crate) fn plain(server: &Server, user: &str) -> Self {
         Self::attached(server, b"9P2000", 8192, user, None)
     }
 
-    pub fn send(&mut self, requests: &[(u16, Request<'_>)]) {
+    pub(crate) fn send(&mut self, requests: &[(u16, Request<'_>)]) {
         let mut bytes = Vec::new();
         requests.iter().for_each(|(tag, request)| request.encode(Tag(*tag), &mut bytes));
         self.stream.write_all(&bytes).unwrap();
     }
 
-    pub fn receive(&mut self) -> (u16, Answer) {
+    pub(crate) fn receive(&mut self) -> (u16, Answer) {
         let mut frame = vec![0; 4];
         self.stream.read_exact(&mut frame).unwrap();
         frame.resize(u32::from_le_bytes(frame[..].try_into().unwrap()) as usize, 0);
@@ -87,14 +89,14 @@ impl Raw {
         (tag.0, answer)
     }
 
-    pub fn is_closed(&mut self) -> bool {
+    pub(crate) fn is_closed(&mut self) -> bool {
         self.stream
             .read_to_end(&mut Vec::new())
             .map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, |_| true)
     }
 
     #[track_caller]
-    pub fn call(&mut self, request: Request<'_>) -> Answer {
+    pub(crate) fn call(&mut self, request: Request<'_>) -> Answer {
         self.send(&[(1, request)]);
         let (tag, answer) = self.receive();
         assert_eq!(tag, 1, "{answer:?}");
@@ -102,16 +104,16 @@ impl Raw {
     }
 
     #[track_caller]
-    pub fn ok(&mut self, request: Request<'_>) -> Reply<'static> {
+    pub(crate) fn ok(&mut self, request: Request<'_>) -> Reply<'static> {
         self.call(request).unwrap()
     }
 
-    pub fn new_fid(&mut self) -> Fid {
+    pub(crate) fn new_fid(&mut self) -> Fid {
         self.last_fid += 1;
         Fid(self.last_fid)
     }
 
-    pub fn try_walk(&mut self, path: &str) -> Result<Fid, String> {
+    pub(crate) fn try_walk(&mut self, path: &str) -> Result<Fid, String> {
         let names: Vec<_> = path.split_terminator('/').map(str::as_bytes).collect();
         let (newfid, count) = (self.new_fid(), names.len());
         match self.call(Request::Walk { fid: ROOT, newfid, names })? {
@@ -121,16 +123,16 @@ impl Raw {
     }
 
     #[track_caller]
-    pub fn walk(&mut self, path: &str) -> Fid {
+    pub(crate) fn walk(&mut self, path: &str) -> Fid {
         self.try_walk(path).unwrap()
     }
 
-    pub fn open(&mut self, path: &str, flags: u32) -> Result<Fid, String> {
+    pub(crate) fn open(&mut self, path: &str, flags: u32) -> Result<Fid, String> {
         let fid = self.try_walk(path)?;
         self.call(Request::Lopen { fid, flags }).map(|_| fid)
     }
 
-    pub fn create(&mut self, path: &str, mode: u32) -> Result<Fid, String> {
+    pub(crate) fn create(&mut self, path: &str, mode: u32) -> Result<Fid, String> {
         let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
         let (fid, flags) = (self.try_walk(directory)?, open_flag::READ_WRITE | open_flag::EXCL);
         self.call(Request::Lcreate { fid, name: name.as_bytes(), flags, mode, gid: !0 })
@@ -138,22 +140,22 @@ impl Raw {
     }
 
     #[track_caller]
-    pub fn mkdir(&mut self, name: &str, mode: u32) {
+    pub(crate) fn mkdir(&mut self, name: &str, mode: u32) {
         self.ok(Request::Mkdir { dfid: ROOT, name: name.as_bytes(), mode, gid: !0 });
     }
 
-    pub fn write(&mut self, fid: Fid, offset: u64, data: &[u8]) -> Answer {
+    pub(crate) fn write(&mut self, fid: Fid, offset: u64, data: &[u8]) -> Answer {
         self.call(Request::Write { fid, offset, data: Data(data) })
     }
 
     #[track_caller]
-    pub fn read(&mut self, fid: Fid, offset: u64, count: u32) -> &'static [u8] {
+    pub(crate) fn read(&mut self, fid: Fid, offset: u64, count: u32) -> &'static [u8] {
         let Reply::Read { data } = self.ok(Request::Read { fid, offset, count }) else { panic!() };
         data.0
     }
 
     #[track_caller]
-    pub fn stat(&mut self, fid: Fid) -> Stat {
+    pub(crate) fn stat(&mut self, fid: Fid) -> Stat {
         let Reply::Getattr { stat, .. } = self.ok(Request::Getattr { fid, mask: GetAttrMask::ALL })
         else {
             panic!()
@@ -162,7 +164,7 @@ impl Raw {
     }
 
     /// Makes or replaces a small file.
-    pub fn save(&mut self, path: &str, text: &str) -> Result<(), String> {
+    pub(crate) fn save(&mut self, path: &str, text: &str) -> Result<(), String> {
         let fid = self
             .open(path, open_flag::WRITE | open_flag::TRUNC)
             .or_else(|_| self.create(path, 0o644))?;
@@ -171,7 +173,7 @@ impl Raw {
     }
 
     /// The contents of a small file.
-    pub fn load(&mut self, path: &str) -> Result<String, String> {
+    pub(crate) fn load(&mut self, path: &str) -> Result<String, String> {
         let fid = self.open(path, open_flag::READ)?;
         let Reply::Read { data } = self.call(Request::Read { fid, offset: 0, count: 60_000 })?
         else {
@@ -181,7 +183,7 @@ impl Raw {
         Ok(String::from_utf8_lossy(data.0).into())
     }
 
-    pub fn set_xattr(&mut self, path: &str, name: &str, value: &[u8], flags: u32) -> Answer {
+    pub(crate) fn set_xattr(&mut self, path: &str, name: &str, value: &[u8], flags: u32) -> Answer {
         let fid = self.try_walk(path)?;
         self.call(Request::Xattrcreate {
             fid,
@@ -195,7 +197,7 @@ impl Raw {
         self.call(Request::Clunk { fid })
     }
 
-    pub fn get_xattr(&mut self, path: &str, name: &str) -> Result<Vec<u8>, String> {
+    pub(crate) fn get_xattr(&mut self, path: &str, name: &str) -> Result<Vec<u8>, String> {
         let (fid, newfid) = (self.try_walk(path)?, self.new_fid());
         let Reply::Xattrwalk { size } =
             self.call(Request::Xattrwalk { fid, newfid, name: name.as_bytes() })?
@@ -209,6 +211,6 @@ impl Raw {
     }
 }
 
-pub fn lock(fid: Fid, kind: u8, flags: u32, start: u64, length: u64) -> Request<'static> {
+pub(crate) fn lock(fid: Fid, kind: u8, flags: u32, start: u64, length: u64) -> Request<'static> {
     Request::Lock { fid, kind, flags, lock: Lock { start, length, proc_id: 7, client_id: b"host" } }
 }

@@ -2,8 +2,8 @@
 
 use crate::{harness::*, raw::*, tenant::*};
 use granta_wire::{
-    Data, Dialect, Dir, Errno, Fid, GetAttrMask, Lock, PlainStat, Request, SetAttr, SetAttrMask,
-    Tag, Time, lock as locking, open_flag, plain_mode,
+    Data, Dialect, Dir, Errno, Fid, GetAttrMask, Lock, PlainStat, SetAttr, SetAttrMask, Tag, Time,
+    lock as locking, message::Request, open_flag, plain_mode,
 };
 use std::{
     collections::BTreeSet,
@@ -280,7 +280,7 @@ fn the_table_has_every_request_and_command() {
     assert_has_every_verb(COMMANDS.map(|(_, command)| command).into_iter().chain(["attach"]));
 }
 
-pub fn assert_has_every_verb(commands: impl IntoIterator<Item = &'static str>) {
+pub(crate) fn assert_has_every_verb(commands: impl IntoIterator<Item = &'static str>) {
     let known = granta_wire::control::Command::parse(b"?").unwrap_err().to_string();
     let verbs = known.split_once("try ").unwrap().1.replace(" or ", ", ");
     let tried = commands.into_iter().filter_map(|command| command.split(' ').next());

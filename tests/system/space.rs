@@ -2,7 +2,7 @@
 
 use crate::{harness::*, raw::*};
 use granta_client::Node;
-use granta_wire::{Errno, Request, SetAttr, SetAttrMask, Time, open_flag};
+use granta_wire::{Errno, SetAttr, SetAttrMask, Time, message::Request, open_flag};
 use std::os::unix::fs::MetadataExt;
 
 /// Writes a file until there is no space, and returns how much was accepted.

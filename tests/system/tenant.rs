@@ -1,28 +1,28 @@
 //! Making capabilities, and using them over TCP.
 
 use crate::{harness::*, raw::*};
-use granta_wire::{Dialect, Fid, Request, open_flag, plain_mode};
+use granta_wire::{Dialect, Fid, message::Request, open_flag, plain_mode};
 use serde_json::Value;
 use std::{net::TcpStream, os::fd::OwnedFd, process::Command};
 
 /// A capability with one character changed.
-pub fn altered(capability: &str, at: usize) -> String {
+pub(crate) fn altered(capability: &str, at: usize) -> String {
     let other = if &capability[at..=at] == "A" { "B" } else { "A" };
     [&capability[..at], other, &capability[at + 1..]].concat()
 }
 
 impl Server {
-    pub fn listening() -> Self {
+    pub(crate) fn listening() -> Self {
         Self::with(&["image", "--size", "256M", "--listen", "127.0.0.1:0"])
     }
 
     #[track_caller]
-    pub fn grant(&self, path: &str, rights: &str, options: &[&str]) -> String {
+    pub(crate) fn grant(&self, path: &str, rights: &str, options: &[&str]) -> String {
         self.granta(&[&["grant", path, "--rights", rights], options].concat()).trim().into()
     }
 
     /// A command that connects over TLS.
-    pub fn holding(&mut self, capability: &str, program: &str, args: &[&str]) -> Command {
+    pub(crate) fn holding(&mut self, capability: &str, program: &str, args: &[&str]) -> Command {
         let (address, file) =
             (self.process().logged("address="), format!("cap{}", fastrand::u64(..)));
         std::fs::write(self.path(&file), format!("\u{feff}{capability}\r\n")).unwrap();
@@ -30,19 +30,19 @@ impl Server {
     }
 
     #[track_caller]
-    pub fn granta_with(&mut self, capability: &str, args: &[&str]) -> String {
+    pub(crate) fn granta_with(&mut self, capability: &str, args: &[&str]) -> String {
         succeed(&mut self.holding(capability, GRANTA, args)).trim().into()
     }
 
     #[track_caller]
-    pub fn refused_with(&mut self, capability: &str, args: &[&str], cause: &str) {
+    pub(crate) fn refused_with(&mut self, capability: &str, args: &[&str], cause: &str) {
         fail(&mut self.holding(capability, GRANTA, args), 1, cause);
     }
 }
 
 impl Raw {
     /// A connection over TCP that has not attached.
-    pub fn remote(server: &mut Server, dialect: Dialect) -> Self {
+    pub(crate) fn remote(server: &mut Server, dialect: Dialect) -> Self {
         let stream = TcpStream::connect(server.process().logged("address=")).unwrap();
         let mut raw = Self::over(OwnedFd::from(stream).into());
         raw.dialect = dialect;
@@ -50,13 +50,13 @@ impl Raw {
         raw
     }
 
-    pub fn tenant(server: &mut Server, capability: &str) -> Self {
+    pub(crate) fn tenant(server: &mut Server, capability: &str) -> Self {
         let mut raw = Self::remote(server, Dialect::Linux);
         raw.attach(ROOT, capability, 0).unwrap();
         raw
     }
 
-    pub fn attach(&mut self, fid: Fid, aname: &str, uid: u32) -> Answer {
+    pub(crate) fn attach(&mut self, fid: Fid, aname: &str, uid: u32) -> Answer {
         let (uname, n_uname) = (uid.to_string(), (self.dialect == Dialect::Linux).then_some(uid));
         self.call(Request::Attach {
             fid,
@@ -68,7 +68,7 @@ impl Raw {
     }
 
     /// Opens the `ctl` of a directory.
-    pub fn control(&mut self, directory: &str) -> Result<Fid, String> {
+    pub(crate) fn control(&mut self, directory: &str) -> Result<Fid, String> {
         let fid = self.try_walk(format!("{directory}/.granta/ctl").trim_start_matches('/'))?;
         let open = match self.dialect {
             Dialect::Linux => Request::Lopen { fid, flags: open_flag::READ_WRITE },
@@ -77,7 +77,7 @@ impl Raw {
         self.call(open).map(|_| fid)
     }
 
-    pub fn command(&mut self, directory: &str, command: &str) -> Result<Value, String> {
+    pub(crate) fn command(&mut self, directory: &str, command: &str) -> Result<Value, String> {
         let fid = self.control(directory)?;
         let outcome = self
             .write(fid, 0, command.as_bytes())

@@ -2,7 +2,7 @@
 
 use crate::{harness::*, raw::*};
 use granta_client::{Address, Node};
-use granta_wire::{Dialect, Errno, Request};
+use granta_wire::{Dialect, Errno, message::Request};
 use rustix::process::Signal;
 use std::{
     io::{Read, Write},

@@ -3,20 +3,20 @@
 use crate::{harness::*, raw::*};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use granta_client::{Node, Result};
-use granta_wire::{Errno, Request, open_flag};
+use granta_wire::{Errno, message::Request, open_flag};
 use serde_json::Value;
 use std::time::Duration;
 
 impl Raw {
     /// Opens a transaction in the root, and returns the path of its private root.
-    pub fn begin(&mut self, name: &str) -> String {
+    pub(crate) fn begin(&mut self, name: &str) -> String {
         let dfid = self.walk(".granta/txn");
         self.ok(Request::Mkdir { dfid, name: name.as_bytes(), mode: 0o755, gid: 0 });
         format!(".granta/txn/{name}/root")
     }
 
     /// Gives the report that follows the word, whether or not that is refused.
-    pub fn end(&mut self, name: &str, word: &str) -> Value {
+    pub(crate) fn end(&mut self, name: &str, word: &str) -> Value {
         let fid = self.open(&format!(".granta/txn/{name}/ctl"), open_flag::READ_WRITE).unwrap();
         let is_done = self.write(fid, 0, word.as_bytes()).is_ok();
         let report: Value = serde_json::from_slice(self.read(fid, 0, 8000)).unwrap();

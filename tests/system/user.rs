@@ -34,7 +34,7 @@ mount --bind /mnt/fuse /dev/fuse
 mount -t tmpfs tmpfs /tmp
 "#;
 
-pub fn can_run() -> bool {
+pub(crate) fn can_run() -> bool {
     is_root()
         && Path::new("/dev/fuse").exists()
         && ["fusermount3", "setpriv", "ip"].into_iter().all(have)
@@ -49,12 +49,12 @@ macro_rules! need_user {
 pub(crate) use need_user;
 
 #[track_caller]
-pub fn as_user(script: &str) -> String {
+pub(crate) fn as_user(script: &str) -> String {
     run("setpriv --reuid 65534 --regid 65534 --clear-groups", script)
 }
 
 #[track_caller]
-pub fn as_root(script: &str) -> String {
+pub(crate) fn as_root(script: &str) -> String {
     run("", script)
 }
 

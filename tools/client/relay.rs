@@ -6,7 +6,7 @@
 
 use anyhow::ensure;
 use granta_client::Stream;
-use granta_wire::{MSIZE_MAX, Request, capability::Capability, frame_len};
+use granta_wire::{MSIZE_MAX, capability::Capability, frame_len, message::Request};
 use tokio::{
     io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
     net::UnixStream,
@@ -43,7 +43,7 @@ async fn forward(
             match Request::decode(frame)? {
                 (tag, Request::Attach { fid, afid, uname, aname, n_uname })
                     if let Some(capability) = capability
-                        && !Capability::is_meant(aname) =>
+                        && !Capability::looks_like(aname) =>
                 {
                     let slash = if aname.is_empty() { "" } else { "/" };
                     let aname = [capability.reveal().as_bytes(), slash.as_bytes(), aname].concat();

@@ -55,7 +55,7 @@ impl Stream for Watch {
 fn describe(invocation: &mut Invocation<'_, '_>, client: &Client) -> Result<report::Client> {
     let attach = *client.attach.lock();
     let path = invocation.step(|cx, _| {
-        Ok(attach.map(|attach| index::trail(cx.tx, ObjectId::ROOT, attach.root)).transpose()?)
+        Ok(attach.map(|attach| index::path_to(cx.step, ObjectId::ROOT, attach.root)).transpose()?)
     })?;
     Ok(report::Client {
         id: client.id.0,
@@ -74,7 +74,7 @@ fn gather(invocation: &mut Invocation<'_, '_>) -> Result<report::Activity> {
     for client in server.activity().clients() {
         clients.push(describe(invocation, &client)?);
     }
-    let oldest = invocation.step(|cx, _| Ok(history::oldest(cx.tx)?))?;
+    let oldest = invocation.step(|cx, _| Ok(history::oldest(cx.step)?))?;
     let (status, stats) = (status::summary(server, oldest), server.store().stats());
     Ok(report::Activity {
         status,

@@ -17,7 +17,7 @@ use crate::{
 };
 use granta_store::{
     ObjectId, View,
-    history::graft::{Destination, Graft, Purpose},
+    history::tree_copy::{Destination, Purpose, TreeCopy},
     index,
     object::{self, Attr},
 };
@@ -101,7 +101,7 @@ fn attach<'p>(
     cancel: &Cancel,
 ) -> Result<Signature> {
     let mut attached = || {
-        let (mut guard, mut graft, index, name) = gate.run(server, attachment, |cx| {
+        let (mut guard, mut tree_copy, index, name) = gate.run(server, attachment, |cx| {
             let View::Draft(draft) = attachment.view else {
                 return Err(Fault::Explained(
                     Errno::INVAL,
@@ -112,20 +112,20 @@ fn attach<'p>(
                 [recent[0].shorten(cx, start, from)?, recent[1].shorten(cx, start, path)?];
             let (source, reader) =
                 (resolve(cx, from_index, from)?.object()?, Arc::clone(&cx.attachment));
-            let (attr, basis) = (object::attr(cx.tx, source)?, cx.tx.basis(draft)?);
+            let (attr, basis) = (object::attr(cx.step, source)?, cx.step.basis(draft)?);
             if attr.is_index() {
                 return Err(Fault::Explained(
                     Errno::ISDIR,
                     "it is a directory or a stub, not a file",
                 ));
-            } else if cx.within(basis, |cx| Ok(object::find(cx.tx, source)?))? != Some(attr) {
+            } else if cx.within(basis, |cx| Ok(object::find(cx.step, source)?))? != Some(attr) {
                 return Err(Fault::Explained(Errno::XDEV, "the transaction has changed it"));
             }
             cx.revert(attachment)?;
             let (directory, name) = gate.resolve_parent(cx, start, path)?;
             let index = directory.index()?;
             entries::check_vacancy(cx, index, name)?;
-            let graft = Graft::new(
+            let tree_copy = TreeCopy::new(
                 basis,
                 source,
                 attachment.view,
@@ -134,20 +134,20 @@ fn attach<'p>(
             );
             Ok((
                 CopyGuard { server, reader, writer: Arc::clone(&cx.attachment) },
-                graft,
+                tree_copy,
                 index,
                 name,
             ))
         })?;
         let writer = guard.writer.clone();
-        while graft.subject().is_some() {
+        while tree_copy.subject().is_some() {
             require(!cancel.is_set(), Errno::INTR)?;
-            let progress = run(server, &writer, |cx| graft.step(cx.tx, &mut guard))?;
-            graft.absorb(progress);
+            let progress = run(server, &writer, |cx| tree_copy.step(cx.step, &mut guard))?;
+            tree_copy.absorb(progress);
         }
         let Attr { version, meta, size, .. } = run(server, &writer, |cx| {
-            Ok(index::lookup(cx.tx, index, name)
-                .and_then(|edge| object::attr(cx.tx, edge.target))?)
+            Ok(index::lookup(cx.step, index, name)
+                .and_then(|edge| object::attr(cx.step, edge.target))?)
         })?;
         Ok(Signature {
             version,

@@ -20,11 +20,11 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Keeper, ObjectId, Store, View,
+    ObjectId, RetainedBy, Store, View,
     backup::{BackupError, Dump, Format, Load},
     history::{
-        graft::Destination,
         snapshot::{self, Snapshot},
+        tree_copy::Destination,
     },
     index::printable,
     object,
@@ -82,7 +82,7 @@ impl Family for Command {
                     let top = dumped(cx, start, &path, snapshot.as_deref(), gate)?;
                     let (snapshot, since) =
                         (named(cx, snapshot.as_deref())?, named(cx, since.as_deref())?);
-                    Dump::begin(cx.tx, top, snapshot.as_ref(), since).map_err(|error| {
+                    Dump::begin(cx.step, top, snapshot.as_ref(), since).map_err(|error| {
                         match Fault::from(error) {
                             fault if fault.errno() == Errno::NOENT => NOT_IN_SNAPSHOT,
                             fault => fault,
@@ -94,7 +94,7 @@ impl Family for Command {
             Self::Load { path } => {
                 let load = invocation.step(|cx, gate| {
                     let to = destination(cx, start, &path, gate)?;
-                    Ok(Load::begin(cx.tx, to)?)
+                    Ok(Load::begin(cx.step, to)?)
                 })?;
                 Ok(Next::Stream(Arc::new(Incoming {
                     queue: Mutex::default(),
@@ -126,9 +126,9 @@ fn dumped(
     }
     gate.check(&here)?;
     let Some(snapshot) = named(cx, snapshot)? else { return now };
-    let view = View::Past(snapshot.at, Keeper::Snapshot);
+    let view = View::Past(snapshot.at, RetainedBy::Snapshot);
     if let Ok(top) = now
-        && cx.within(view, |cx| Ok(object::find(cx.tx, top)?))?.is_some()
+        && cx.within(view, |cx| Ok(object::find(cx.step, top)?))?.is_some()
     {
         return Ok(top);
     }
@@ -147,7 +147,7 @@ fn named(cx: &mut Context<'_, '_>, name: Option<&[u8]>) -> Result<Option<Snapsho
     let Some(name) = name else { return Ok(None) };
     let missing =
         || Fault::Described(Errno::NOENT, format!("there is no snapshot {}", printable(name)));
-    snapshot::find(cx.tx, name)?.map(Some).ok_or_else(missing)
+    snapshot::find(cx.step, name)?.map(Some).ok_or_else(missing)
 }
 
 fn destination(

@@ -56,10 +56,10 @@ impl Family for Command {
         let class = invocation.step(|cx, gate| {
             let id = gate.resolve(cx, start, &self.path)?.object()?;
             self.class.map_or(Ok(()), |class| set_class(cx, id, class))?;
-            Ok(match object::attr(cx.tx, id)?.class {
+            Ok(match object::attr(cx.step, id)?.class {
                 Class::Normal | Class::Shadow(_) | Class::Portal(_) => control::Class::Normal,
                 Class::Special => control::Class::Special,
-                Class::Immutable | Class::Pliable => control::Class::Immutable,
+                Class::Immutable | Class::WRITE_ONCE => control::Class::Immutable,
                 Class::Scratch { .. } => control::Class::Scratch,
             })
         })?;
@@ -69,7 +69,7 @@ impl Family for Command {
 }
 
 fn set_class(cx: &mut Context<'_, '_>, id: ObjectId, class: control::Class) -> Result<()> {
-    let attr = object::attr(cx.tx, id)?;
+    let attr = object::attr(cx.step, id)?;
     require(access::owns(cx, &attr), Errno::PERM)?;
     if !matches!(attr.kind, Kind::File | Kind::Index) {
         return Err(Fault::Explained(Errno::INVAL, "only files and directories have a class"));
@@ -80,5 +80,5 @@ fn set_class(cx: &mut Context<'_, '_>, id: ObjectId, class: control::Class) -> R
         control::Class::Immutable => Class::Immutable,
         control::Class::Scratch => Class::SCRATCH,
     };
-    Ok(class::set(cx.tx, id, class)?)
+    Ok(class::set(cx.step, id, class)?)
 }

@@ -17,7 +17,7 @@ use crate::{
 use granta_store::{
     ObjectId, View,
     draft::Draft,
-    history::graft::{Destination, Purpose},
+    history::tree_copy::{Destination, Purpose},
 };
 use granta_wire::{Errno, control::BadCommand, report::Outcome};
 use std::sync::Arc;
@@ -107,6 +107,6 @@ fn plan_clone<'a>(
         guard,
         source: Source { object: source, ..Source::default() },
         destination: Destination::Name(index, name.into()),
-        draft: Draft::transaction(cx.tx, index)?,
+        draft: Draft::transaction(cx.step, index)?,
     })
 }

@@ -38,7 +38,7 @@ impl Family for Command {
 
     fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
         Ok(Some(match *words {
-            [b"preserve", target, path] if Capability::is_meant(target) => {
+            [b"preserve", target, path] if Capability::looks_like(target) => {
                 Self::PreserveCapability {
                     capability: Capability::parse(target)?,
                     path: path.into(),
@@ -86,7 +86,7 @@ impl Family for Command {
             }
             Self::PreserveCapability { capability, path } => invocation.step(|cx, gate| {
                 let (directory, name) = gate.resolve_parent(cx, start, &path)?;
-                let (object, grant) = cx.server.grants().redeem_for_edge(cx.tx, &capability)?;
+                let (object, grant) = cx.server.grants().redeem_for_edge(cx.step, &capability)?;
                 entries::preserve(cx, directory, name, object, Some(grant))
             })?,
             Self::Delete { path } => invocation.step(|cx, gate| {
@@ -144,10 +144,10 @@ fn preserve_remote(
         ));
     }
     Ok(Next::background(move |server, _, _| {
-        server.cluster().import(capability, &|id, member, likeness| {
+        server.cluster().import(capability, &|id, member, target_info| {
             run(server, &user, |cx| {
                 entries::check_vacancy(cx, index, &name)?;
-                Ok(portal::make(cx.tx, (index, &name), id, member, likeness).map(drop)?)
+                Ok(portal::make(cx.step, (index, &name), id, member, target_info).map(drop)?)
             })
         })
     }))

@@ -150,7 +150,7 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
         made,
         ancestors: maker.authority.grants().collect(),
     };
-    let (id, capability) = cx.server.grants().make(cx.tx, &grant)?;
+    let (id, capability) = cx.server.grants().make(cx.step, &grant)?;
     let grants = Some(vec![describe(&cx.attachment, id, &grant, ".".into())]);
     Ok(Outcome { capability: Some(capability.reveal()), grants, ..Outcome::default() })
 }
@@ -163,28 +163,28 @@ fn may_revoke(viewer: &Attachment, grant: &Grant) -> bool {
 
 fn revoke(cx: &mut Context<'_, '_>, which: &Which) -> Result<GrantId> {
     let id = numbers::identify(cx.server.grants().keys(), which)?;
-    if !grant::find(cx.tx, id)?.is_some_and(|grant| may_revoke(&cx.attachment, &grant)) {
+    if !grant::find(cx.step, id)?.is_some_and(|grant| may_revoke(&cx.attachment, &grant)) {
         return Err(Fault::Explained(
             Errno::NOENT,
             "there is no such grant that is yours to revoke; it may have ended already",
         ));
     }
-    Ok(grant::revoke(cx.tx, id).map(|()| id)?)
+    Ok(grant::revoke(cx.step, id).map(|()| id)?)
 }
 
 /// The grants on `top` and below it that the viewer could revoke. This blocks.
 fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report::Grant>> {
     let (mut found, mut pace, mut after) = (Vec::new(), Pace::new(store), GrantId::default());
-    while let Some(id) = store.run(|tx| grant::next(tx, after))? {
-        found.extend(store.run(|tx| {
+    while let Some(id) = store.run(|step| grant::next(step, after))? {
+        found.extend(store.run(|step| {
             let is_current =
                 |grant: &Grant| grant.expires.is_none_or(|expires| expires > Timestamp::now());
-            let Some(grant) =
-                grant::find(tx, id)?.filter(|grant| may_revoke(viewer, grant) && is_current(grant))
+            let Some(grant) = grant::find(step, id)?
+                .filter(|grant| may_revoke(viewer, grant) && is_current(grant))
             else {
                 return Ok(None);
             };
-            let trail = index::trail(tx, top, grant.object)?;
+            let trail = index::path_to(step, top, grant.object)?;
             let path = if trail.start == top {
                 trail
                     .names
@@ -192,7 +192,7 @@ fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report:
                     .fold(".".to_owned(), |path, name| path + "/" + &index::printable(name))
             } else if top == ObjectId::ROOT
                 && viewer.is_administrator()
-                && object::find(tx, grant.object)?.is_some()
+                && object::find(step, grant.object)?.is_some()
             {
                 trail.to_string()
             } else {

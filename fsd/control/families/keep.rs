@@ -63,7 +63,7 @@ impl Family for Command {
             Self::Ask { path } => {
                 let count = invocation.step(|cx, gate| {
                     let (index, name) = keep_subject(cx, start, &path, gate)?;
-                    Ok(keep::get(cx.tx, index, name)?)
+                    Ok(keep::get(cx.step, index, name)?)
                 })?;
                 invocation.answer(Outcome { keep: Some(count), ..Outcome::default() });
                 Ok(Next::Done)
@@ -98,8 +98,8 @@ fn keep_subject<'p>(
     let is_known = match cx.lookup(index, name) {
         Err(fault) if fault.errno() == Errno::NOENT => match cx.earliest(index) {
             Err(fault) if fault.errno() == Errno::ACCESS => false,
-            Ok(since) if since == Instant::default() && keep::is_set(cx.tx, index, name)? => true,
-            since => versions::has_had(cx.tx, index, name, since?)?,
+            Ok(since) if since == Instant::default() && keep::is_set(cx.step, index, name)? => true,
+            since => versions::has_had(cx.step, index, name, since?)?,
         },
         found => found.map(|_| true)?,
     };
@@ -115,10 +115,10 @@ fn set_keep(
     gate: &Gate,
 ) -> Result<Option<ObjectId>> {
     let (index, name) = keep_subject(cx, start, path, gate)?;
-    let file = name.map(|name| index::find(cx.tx, index, name)).transpose()?.flatten();
-    let attr = object::attr(cx.tx, file.map_or(index, |edge| edge.target))?;
+    let file = name.map(|name| index::find(cx.step, index, name)).transpose()?.flatten();
+    let attr = object::attr(cx.step, file.map_or(index, |edge| edge.target))?;
     require(access::owns(cx, &attr), Errno::PERM)?;
-    if account::of(cx.tx, index)?.is_some_and(|account| account.quota.bytes.is_some())
+    if account::of(cx.step, index)?.is_some_and(|account| account.quota.bytes.is_some())
         && !cx.attachment.is_tree_administrator()
     {
         return Err(Fault::Explained(
@@ -126,8 +126,8 @@ fn set_keep(
             "kept versions are not charged to the quota, so under one only the administrator may set a keep",
         ));
     }
-    keep::set(cx.tx, index, name, count)?;
-    name.map_or(Ok(()), |name| keep::refresh(cx.tx, index, name))?;
+    keep::set(cx.step, index, name, count)?;
+    name.map_or(Ok(()), |name| keep::refresh(cx.step, index, name))?;
     Ok(name.is_none().then_some(index))
 }
 
@@ -135,15 +135,16 @@ fn set_keep(
 fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> {
     let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(server.store()));
     while let Some((index, after)) = pending.pop() {
-        pending.extend(server.store().run(|tx| {
-            let Some(versions::Name { slot, last }) = versions::next_name(tx, index, after)? else {
+        pending.extend(server.store().run(|step| {
+            let Some(versions::Name { slot, last }) = versions::next_name(step, index, after)?
+            else {
                 return Ok(Vec::new());
             };
             let mut more = vec![(index, slot)];
             if let Some((name, _)) = last {
-                keep::refresh(tx, index, &name)?;
+                keep::refresh(step, index, &name)?;
                 more.extend(
-                    index::find(tx, index, &name)?
+                    index::find(step, index, &name)?
                         .filter(|edge| edge.is_home)
                         .map(|edge| (edge.target, Slot::default())),
                 );

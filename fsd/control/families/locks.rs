@@ -62,8 +62,9 @@ impl Family for Command {
 
 /// This blocks.
 fn list(server: &Server) -> Result<Vec<Lock>> {
-    let path =
-        |file| server.store().run(|tx| history::trail(tx, file)).map(|trail| trail.to_string());
+    let path = |file| {
+        server.store().run(|step| history::last_path_to(step, file)).map(|trail| trail.to_string())
+    };
     let mut all = Vec::new();
     for (file, peer, mode) in server.locks().claims().list() {
         let mode = match mode {

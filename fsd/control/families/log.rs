@@ -18,10 +18,10 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Error, Instant, Keeper, ObjectId, View,
+    Error, Instant, ObjectId, RetainedBy, View,
     history::{
-        self, demolition,
-        lineage::{self, Tenure},
+        self, deletion,
+        lineage::{self, Binding},
         versions::{self, Version},
     },
 };
@@ -90,7 +90,7 @@ fn gather<T>(
         let more;
         (more, after) = run(server, &way.viewer, |cx| {
             let (mut batch, mut more) =
-                (versions::list(cx.tx, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
+                (versions::list(cx.step, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
             batch.retain(|version| version.at < span.end);
             for version in &batch {
                 more.extend(each(cx, version)?);
@@ -108,7 +108,7 @@ fn own_lines(server: &Server, way: &UserRoute, name: &[u8]) -> Result<Option<Vec
     let has_had = run(server, &way.viewer, |cx| {
         access::directory(cx, index, Permission::EXECUTE)?;
         let since = cx.earliest(index)?;
-        Ok(versions::has_had(cx.tx, index, name, since)?)
+        Ok(versions::has_had(cx.step, index, name, since)?)
     })?;
     let line = |cx: &mut Context<'_, '_>, version: &Version| {
         let is_current = is_current(cx, version)?;
@@ -129,9 +129,9 @@ fn first_sight(
     let mut look = || -> Result<_> {
         let start = way.route.start;
         let life = life.start.max(cx.earliest(start)?)..life.end;
-        let Some(at) = history::earliest_in(cx.tx, &life)? else { return Ok(None) };
+        let Some(at) = history::earliest_in(cx.step, &life)? else { return Ok(None) };
         access::directory(cx, start, Permission::EXECUTE)?;
-        time::enter(cx, start, View::Past(at, Keeper::History), start)?;
+        time::enter(cx, start, View::Past(at, RetainedBy::History), start)?;
         let found = resolve(cx, start, &way.route.names.join(&b'/'))?.object()?;
         Ok((found == object).then_some(at))
     };
@@ -145,10 +145,14 @@ fn first_sight(
 
 /// The versions that the path had in a directory which it no longer leads through, each with the
 /// time at which it began there.
-fn former_lines(server: &Server, way: &UserRoute, tenure: &Tenure) -> Result<Vec<(Instant, Line)>> {
-    let Tenure { edge, life, .. } = tenure;
+fn former_lines(
+    server: &Server,
+    way: &UserRoute,
+    binding: &Binding,
+) -> Result<Vec<(Instant, Line)>> {
+    let Binding { edge, life, .. } = binding;
     let first =
-        server.store().run(|tx| versions::covering(tx, edge.index, &edge.name, life.start))?;
+        server.store().run(|step| versions::covering(step, edge.index, &edge.name, life.start))?;
     let keep = |_: &mut Context<'_, '_>, version: &Version| Ok(Some(version.clone()));
     let later = gather(server, way, (edge.index, &edge.name), life.clone(), keep)?;
     let (mut lines, mut end) = (Vec::new(), life.end);
@@ -173,7 +177,7 @@ fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Res
         trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
     }
     for ((top, end), first) in trees {
-        for act in demolition::acts(server.store(), top, &(first.version.at..end))? {
+        for act in deletion::whole_states(server.store(), top, &(first.version.at..end))? {
             let partial = lines.extract_if(act.clone(), |_, line| line.version.object == top);
             partial.for_each(drop);
             let version = Version { at: act.start, ..first.version.clone() };
@@ -187,9 +191,9 @@ fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Res
 fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result<Instant> {
     let end =
         Instant(unlinked.0.saturating_add(DELETION_NANOS)).min(next.unwrap_or(Instant::NEVER));
-    let shown = server.store().run(|tx| match history::at(tx, end) {
+    let shown = server.store().run(|step| match history::at(step, end) {
         Err(Error::Refused(_)) => Ok(None),
-        fixed => fixed.and_then(|_| history::earliest_in(tx, &(unlinked..end))),
+        fixed => fixed.and_then(|_| history::earliest_in(step, &(unlinked..end))),
     });
     Ok(shown?.unwrap_or(unlinked))
 }
@@ -212,9 +216,10 @@ fn log(server: &Server, ways: &[UserRoute]) -> Result<Vec<report::Version>> {
         }
     }
     for way in former {
-        let tenures = lineage::trace(server.store(), &way.route)?.tenures.into_iter();
-        for tenure in tenures.filter(|of| own.iter().all(|own| own.route.start != of.edge.index)) {
-            for (began, line) in former_lines(server, way, &tenure)? {
+        let bindings = lineage::trace(server.store(), &way.route)?.bindings.into_iter();
+        for binding in bindings.filter(|of| own.iter().all(|own| own.route.start != of.edge.index))
+        {
+            for (began, line) in former_lines(server, way, &binding)? {
                 found.entry((began, line.version.object)).or_insert(line);
             }
         }

@@ -43,13 +43,13 @@ impl Family for Command {
         let start = invocation.start();
         invocation.step(|cx, gate| {
             let index = gate.resolve(cx, start, &self.path)?.index()?;
-            let attr = object::attr(cx.tx, index)?;
+            let attr = object::attr(cx.step, index)?;
             require(access::owns(cx, &attr), Errno::PERM)?;
             require(
                 self.factor.is_none_or(|factor| usize::from(factor) <= REPLICAS_MAX),
                 Errno::RANGE,
             )?;
-            Ok(index::set_paranoia(cx.tx, index, self.factor)?)
+            Ok(index::set_paranoia(cx.step, index, self.factor)?)
         })?;
         Ok(Next::Done)
     }

@@ -49,7 +49,7 @@ impl Family for Command {
         let start = invocation.start();
         let top = invocation.step(|cx, gate| {
             let top = gate.resolve(cx, start, &self.path)?.index()?;
-            account::set_quota(cx.tx, top, |quota| {
+            account::set_quota(cx.step, top, |quota| {
                 quota.bytes = self.bytes.map_or(quota.bytes, |limit| limit.0);
                 quota.objects = self.objects.map_or(quota.objects, |limit| limit.0);
             })?;

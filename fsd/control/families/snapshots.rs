@@ -78,7 +78,8 @@ impl Family for Command {
             Self::Create { name, .. } => {
                 let made = invocation.step(|cx, gate| {
                     gate.check(&cx.attachment)?;
-                    let made = snapshot::create(cx.tx, &name.clone().unwrap_or_else(default_name))?;
+                    let made =
+                        snapshot::create(cx.step, &name.clone().unwrap_or_else(default_name))?;
                     Ok(describe(cx.server.store(), [made]))
                 })?;
                 invocation.answer(made);
@@ -95,7 +96,7 @@ impl Family for Command {
                 invocation.step(|cx, gate| {
                     gate.check(&cx.attachment)?;
                     find(cx, &name)?;
-                    Ok(snapshot::delete(cx.tx, &name)?)
+                    Ok(snapshot::delete(cx.step, &name)?)
                 })?;
                 Ok(Next::sync())
             }
@@ -103,7 +104,8 @@ impl Family for Command {
                 let listed = invocation.step(|cx, gate| {
                     gate.check(&cx.attachment)?;
                     let since = cx.shared_since(start)?;
-                    let shared = snapshot::list(cx.tx)?.into_iter().filter(|made| made.at >= since);
+                    let shared =
+                        snapshot::list(cx.step)?.into_iter().filter(|made| made.at >= since);
                     Ok(describe(cx.server.store(), shared))
                 })?;
                 invocation.answer(listed);
@@ -118,7 +120,8 @@ fn default_name() -> Vec<u8> {
 }
 
 fn find(cx: &mut Context<'_, '_>, name: &[u8]) -> Result<Snapshot> {
-    snapshot::find(cx.tx, name)?.ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))
+    snapshot::find(cx.step, name)?
+        .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))
 }
 
 fn describe(store: &Store, snapshots: impl IntoIterator<Item = Snapshot>) -> Outcome {

@@ -15,7 +15,7 @@ use crate::{
 use granta_store::{
     Instant, ObjectId, View,
     draft::{Draft, Outcome},
-    history::graft::{Destination, Graft, Purpose},
+    history::tree_copy::{Destination, Purpose, TreeCopy},
     index::{self, Edge},
 };
 use granta_wire::Errno;
@@ -59,16 +59,16 @@ pub(crate) fn copy<'a>(
         let (Destination::Name(top, _) | Destination::Index(top)) = destination;
         let view =
             Some(guard.reader.view).filter(|view| *view != View::Present).unwrap_or(draft.basis());
-        let (mut graft, writer) =
-            (Graft::new(view, source, draft.view(), destination, purpose), guard.writer.clone());
-        graft = stub.into_iter().fold(graft.through(parents), Graft::of_stub);
-        while let Some(subject) = graft.subject() {
+        let (mut tree_copy, writer) =
+            (TreeCopy::new(view, source, draft.view(), destination, purpose), guard.writer.clone());
+        tree_copy = stub.into_iter().fold(tree_copy.through(parents), TreeCopy::of_stub);
+        while let Some(subject) = tree_copy.subject() {
             require(server.may_continue(cancel), Errno::INTR)?;
-            let progress =
-                run(server, &writer, |cx| graft.step(cx.tx, &mut guard)).map_err(|fault| {
-                    let trail = server
-                        .store()
-                        .run(|tx| tx.within(view, |tx| index::trail(tx, source, subject)));
+            let progress = run(server, &writer, |cx| tree_copy.step(cx.step, &mut guard)).map_err(
+                |fault| {
+                    let trail = server.store().run(|step| {
+                        step.within(view, |step| index::path_to(step, source, subject))
+                    });
                     match trail.ok().filter(|trail| trail.start == source && subject != source) {
                         Some(trail) => Fault::Described(
                             fault.errno(),
@@ -76,14 +76,15 @@ pub(crate) fn copy<'a>(
                         ),
                         None => fault,
                     }
-                })?;
-            graft.absorb(progress);
+                },
+            )?;
+            tree_copy.absorb(progress);
         }
         match draft.commit(server.store())? {
             Outcome::Conflict(trail) => {
                 conflict = txn::path_from(top, &trail);
                 // It may have been the freeing of a deleted tree that changed a file's links.
-                server.store().reclaim()?;
+                granta_store::reclaim(server.store())?;
             }
             Outcome::Committed => {
                 server.store().sync()?;

@@ -9,8 +9,8 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    ObjectId, Txn,
-    history::graft::{Guard, Sharing},
+    ObjectId, Step,
+    history::tree_copy::{Guard, Sharing},
     index::{self, Edge, Removal},
     object::{self, Attr, Meta},
 };
@@ -27,16 +27,17 @@ pub(crate) struct CopyGuard<'a> {
 impl Guard for CopyGuard<'_> {
     type Error = Fault;
 
-    fn read(&mut self, tx: &mut Txn<'_>, id: ObjectId) -> Result<()> {
+    fn read(&mut self, step: &mut Step<'_>, id: ObjectId) -> Result<()> {
         self.reader.authority.confirm()?;
-        let attr = object::attr(tx, id)?;
+        let attr = object::attr(step, id)?;
         let wanted =
             if attr.is_index() { Permission::READ | Permission::EXECUTE } else { Permission::READ };
-        access::check(&mut Context::new(tx, &self.reader, self.server), id, &attr, wanted)
+        access::check(&mut Context::new(step, &self.reader, self.server), id, &attr, wanted)
     }
 
-    fn change(&mut self, tx: &mut Txn<'_>, id: ObjectId) -> Result<()> {
-        let (attr, cx) = (object::attr(tx, id)?, &mut Context::new(tx, &self.writer, self.server));
+    fn change(&mut self, step: &mut Step<'_>, id: ObjectId) -> Result<()> {
+        let (attr, cx) =
+            (object::attr(step, id)?, &mut Context::new(step, &self.writer, self.server));
         require(!attr.meta.flags.append, Errno::PERM)?;
         // An owner could give itself the permission.
         match (access::owns(cx, &attr), attr.is_index()) {
@@ -52,9 +53,9 @@ impl Guard for CopyGuard<'_> {
         }
     }
 
-    fn remove(&mut self, tx: &mut Txn<'_>, edge: &Edge) -> Result<()> {
+    fn remove(&mut self, step: &mut Step<'_>, edge: &Edge) -> Result<()> {
         entries::check_removal(
-            &mut Context::new(tx, &self.writer, self.server),
+            &mut Context::new(step, &self.writer, self.server),
             edge,
             Removal::Force,
         )
@@ -98,16 +99,16 @@ impl Guard for CopyGuard<'_> {
         }
     }
 
-    fn may_reach(&mut self, tx: &mut Txn<'_>, mut id: ObjectId) -> Result<bool> {
+    fn may_reach(&mut self, step: &mut Step<'_>, mut id: ObjectId) -> Result<bool> {
         let root = self.writer.root();
         match self.sharing() {
             Sharing::All => return Ok(true),
-            Sharing::Existing if index::is_within(tx, id, root)? => {}
+            Sharing::Existing if index::is_within(step, id, root)? => {}
             _ => return Ok(false),
         }
-        let cx = &mut Context::new(tx, &self.writer, self.server);
+        let cx = &mut Context::new(step, &self.writer, self.server);
         loop {
-            let attr = object::attr(cx.tx, id)?;
+            let attr = object::attr(cx.step, id)?;
             let is_allowed = access::allows(cx, id, &attr, Permission::EXECUTE)?;
             match attr.home() {
                 Some(home) if is_allowed && id != root => id = home.index,

@@ -14,9 +14,9 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Instant, Keeper, ObjectId, View,
+    Instant, ObjectId, RetainedBy, View,
     draft::Draft,
-    history::{graft::Destination, snapshot, versions},
+    history::{snapshot, tree_copy::Destination, versions},
     index::{self, printable},
 };
 use granta_wire::{Errno, control::DIRECTORY};
@@ -90,7 +90,7 @@ pub(crate) fn plan<'a>(
         return Ok(plan);
     };
     // A stub that is still there stands for its directory.
-    let there = index::find(cx.tx, *index, name)?;
+    let there = index::find(cx.step, *index, name)?;
     if there.is_some_and(|there| there.is_stub() && there.target == stub.target) {
         cx.revert(&user)?;
         return plan_names(cx, server, start, &names, false, when, gate);
@@ -131,13 +131,13 @@ fn plan_names<'a>(
         Some(name) => Destination::Name(index, name.to_vec()),
         None => Destination::Index(index),
     };
-    Ok(Plan { guard, source, destination, draft: Draft::transaction(cx.tx, index)? })
+    Ok(Plan { guard, source, destination, draft: Draft::transaction(cx.step, index)? })
 }
 
 fn read_when(cx: &mut Context<'_, '_>, text: &[u8]) -> Result<When> {
     if !text.contains(&b'/')
         && !text.is_empty()
-        && let Some(snapshot) = snapshot::find(cx.tx, text)?
+        && let Some(snapshot) = snapshot::find(cx.step, text)?
     {
         return Ok(When::Snapshot(snapshot.at));
     }
@@ -185,7 +185,7 @@ fn find(
     cx.revert(&last.user)?;
     // A kept version may be all that is left of its time, and is never further from it.
     if let (When::Time(time), [name]) = (when, missing)
-        && let Some(version) = versions::covering(cx.tx, last.index, name, time)?
+        && let Some(version) = versions::covering(cx.step, last.index, name, time)?
         && (!version.attr.is_index() || version.at == time)
         && version.at >= time::earliest(cx, last.index)?
     {
@@ -198,8 +198,8 @@ fn find(
 
 fn enter(cx: &mut Context<'_, '_>, index: ObjectId, when: When) -> Result<()> {
     let view = match when {
-        When::Snapshot(at) => View::Past(at, Keeper::Snapshot),
-        When::Time(time) => View::Past(time::instant(cx, time)?, Keeper::History),
+        When::Snapshot(at) => View::Past(at, RetainedBy::Snapshot),
+        When::Time(time) => View::Past(time::instant(cx, time)?, RetainedBy::History),
     };
     time::enter(cx, index, view, index).map(drop)
 }
@@ -213,7 +213,7 @@ fn follow(cx: &mut Context<'_, '_>, top: ObjectId, names: &[&[u8]], when: When) 
         let edge = cx
             .lookup(index, name)
             .map_err(|fault| if fault.errno() == Errno::NOENT { NOT_THEN } else { fault })?;
-        if let (When::Time(time), View::Past(at, _)) = (when, cx.tx.view())
+        if let (When::Time(time), View::Past(at, _)) = (when, cx.step.view())
             && cx.within(View::Present, |cx| time::was_deleted(cx, index, name, at, time))?
         {
             return Err(NOT_THEN);

@@ -20,9 +20,10 @@ use crate::{
 };
 use granta_store::{View, class::Class, object::Attr, stamp};
 use granta_wire::{
-    Errno, Fid, Name, Reply, Request,
+    Errno, Fid, Name,
     capability::Rights,
     extension::{Info, Key, claim, traits},
+    message::{Reply, Request},
 };
 use std::sync::atomic::Ordering;
 
@@ -49,7 +50,7 @@ pub(crate) fn handle(
             let _ = call
                 .server
                 .store()
-                .try_run(&mut Default::default(), |tx| stamp::end(tx, &mount.name));
+                .try_run(&mut Default::default(), |step| stamp::end(step, &mount.name));
             session.end_mount();
             Reply::End {}
         }
@@ -86,7 +87,7 @@ fn begin(
         (root.attachment.uid.0, root.attachment.authority.rights.includes(Rights::WRITE));
     require(root.attachment.view == View::Present || !may_write, Errno::XDEV)?;
     let stamp =
-        call.step(root, |cx| Ok(stamp::begin(cx.tx, &registration.mount.name, may_write)?))?;
+        call.step(root, |cx| Ok(stamp::begin(cx.step, &registration.mount.name, may_write)?))?;
     session.begin_mount(registration, stamp);
     session.client.is_mount.store(true, Ordering::Relaxed);
     let subscription = subscribe(session, session.fids.get(fid)?);
@@ -150,7 +151,7 @@ fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'st
     if file.claim.is_none() && attachment.view == View::Present {
         let broken = file.broken.get_or_insert_default();
         file.claim = Some(call.step_as(attachment, |cx| {
-            server.locks().claims().take(cx.tx, id, &attachment.client, mode, broken.clone())
+            server.locks().claims().take(cx.step, id, &attachment.client, mode, broken.clone())
         })?);
         if mode != Mode::Read {
             server.mounts().invalidate(id, Some(attachment.client.id));

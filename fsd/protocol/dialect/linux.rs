@@ -29,8 +29,10 @@ use granta_store::{
     object::{Device, Flags, Kind},
 };
 use granta_wire::{
-    DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, Reply, Request,
-    SetAttr, SetAttrMask, Stat, StatFs, Time, Wire, lock, open_flag, xattr_flag,
+    DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, SetAttr, SetAttrMask,
+    Stat, StatFs, Time, Wire, lock,
+    message::{Reply, Request},
+    open_flag, xattr_flag,
 };
 use rustix::fs::FileType;
 use std::ops::ControlFlow;
@@ -312,7 +314,7 @@ fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     let stats = call.server.store().stats();
     let object = handle.place.anchor().ok_or(Errno::PERM)?;
     let Account { quota, usage } =
-        call.step(handle, |cx| Ok(account::of(cx.tx, object)?))?.unwrap_or_default();
+        call.step(handle, |cx| Ok(account::of(cx.step, object)?))?.unwrap_or_default();
     let left = |limit: Option<u64>, used, in_store: u64| {
         limit.map_or(in_store, |limit| in_store.min(limit.saturating_sub(used)))
     };

@@ -24,7 +24,11 @@ use granta_store::{
     Timestamp,
     object::{Flags, Kind},
 };
-use granta_wire::{Dir, Errno, PlainStat, Reply, Request, plain_mode, plain_perm};
+use granta_wire::{
+    Dir, Errno, PlainStat,
+    message::{Reply, Request},
+    plain_mode, plain_perm,
+};
 use std::ops::ControlFlow;
 
 /// Entries described in one step.

@@ -9,10 +9,10 @@ use crate::base::{
     member::{member_id, qid_mask},
 };
 use granta_store::{GrantId, MemberId};
-use granta_wire::{Errno, FOREIGN_QID, control::Which};
+use granta_wire::{Errno, REMOTE_QID, control::Which};
 
 /// This bit is set in every masked number.
-const FOREIGN: u64 = FOREIGN_QID >> SHIFT;
+const FOREIGN: u64 = REMOTE_QID >> SHIFT;
 /// Makes the mask of a member's qids short enough that numbers stay exact in JSON.
 const SHIFT: u32 = 2;
 

@@ -10,7 +10,7 @@ use super::{
 use crate::base::fault::{Fault, Result, require};
 use foldhash::HashMap;
 use granta_store::{
-    GrantId, ObjectId, Pace, Store, Timestamp, Txn,
+    GrantId, ObjectId, Pace, Step, Store, Timestamp,
     grant::{self, Grant, Sweep, Use},
     object,
 };
@@ -64,8 +64,8 @@ impl Grants {
         self.endings.subscribe()
     }
 
-    pub(crate) fn make(&self, tx: &mut Txn<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
-        let id = grant::make(tx, grant)?;
+    pub(crate) fn make(&self, step: &mut Step<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
+        let id = grant::make(step, grant)?;
         if grant.expires.is_some() {
             self.sweeper.notify_one();
         }
@@ -82,25 +82,25 @@ impl Grants {
     /// The grant behind a capability, or exactly why there is none.
     pub(crate) fn redeem(
         &self,
-        tx: &mut Txn<'_>,
+        step: &mut Step<'_>,
         capability: &Capability,
     ) -> Result<(GrantId, Grant)> {
         require(self.keys.is_genuine(capability), Errno::KEYREJECTED)?;
         let Claim { object, grant, expiry_ms, .. } = capability.claim;
         require(!has_passed(expiry_ms.map(from_ms)), Errno::KEYEXPIRED)?;
-        let attr = object::find(tx, ObjectId(object))?.ok_or(Errno::IDRM)?;
-        require(object::is_alive(tx, ObjectId(object), &attr)?, Errno::IDRM)?;
-        let found = grant::find(tx, GrantId(grant))?.filter(|found| found.object.0 == object);
+        let attr = object::find(step, ObjectId(object))?.ok_or(Errno::IDRM)?;
+        require(object::is_alive(step, ObjectId(object), &attr)?, Errno::IDRM)?;
+        let found = grant::find(step, GrantId(grant))?.filter(|found| found.object.0 == object);
         Ok((GrantId(grant), found.ok_or(Errno::KEYREVOKED)?))
     }
 
     /// The object and the grant of an edge that is made from a capability.
     pub(crate) fn redeem_for_edge(
         &self,
-        tx: &mut Txn<'_>,
+        step: &mut Step<'_>,
         capability: &Capability,
     ) -> Result<(ObjectId, GrantId)> {
-        let (id, grant) = self.redeem(tx, capability)?;
+        let (id, grant) = self.redeem(step, capability)?;
         if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
             return Err(Fault::Explained(
                 Errno::INVAL,
@@ -162,10 +162,10 @@ impl Grants {
         wanted: impl Fn() -> bool,
     ) -> granta_store::Result<Option<Timestamp>> {
         let (mut sweep, mut pace, mut next) = (Sweep::default(), Pace::new(store), None);
-        let mut has_ended = |tx: &mut Txn<'_>, id, grant: &Grant| {
+        let mut has_ended = |step: &mut Step<'_>, id, grant: &Grant| {
             let has_ended = has_passed(grant.expires)
                 || (grant.usable == Use::Spent && self.state(id).is_none())
-                || object::find(tx, grant.object)?.is_none();
+                || object::find(step, grant.object)?.is_none();
             if has_ended {
                 self.stop(id);
             } else {

@@ -6,7 +6,7 @@ use crate::base::{
     fault::{Result, require},
 };
 use foldhash::HashMap;
-use granta_store::{ClientId, ObjectId, Txn, draft::Guarded};
+use granta_store::{ClientId, ObjectId, Step, draft::Guarded};
 use granta_wire::Errno;
 use parking_lot::Mutex;
 use std::sync::{
@@ -50,7 +50,7 @@ impl Drop for Claimed {
 impl Claims {
     pub(crate) fn take(
         self: &Arc<Self>,
-        tx: &mut Txn<'_>,
+        step: &mut Step<'_>,
         file: ObjectId,
         client: &Arc<Client>,
         mode: Mode,
@@ -70,7 +70,7 @@ impl Claims {
             client: client.clone(),
             mode,
             broken: broken.clone(),
-            _guarded: Guarded::new(tx, file),
+            _guarded: Guarded::new(step, file),
         });
         self.count.store(files.len(), Relaxed);
         Ok(Claimed(self.clone(), file, broken))
@@ -90,10 +90,10 @@ impl Claims {
         self.remove(file, |claim| !claim.broken.swap(true, Relaxed))
     }
 
-    fn remove(&self, file: ObjectId, is_meant: impl Fn(&Claim) -> bool) -> bool {
+    fn remove(&self, file: ObjectId, looks_like: impl Fn(&Claim) -> bool) -> bool {
         let mut files = self.files.lock();
         let Some(claims) = files.get_mut(&file) else { return false };
-        claims.retain(|claim| !is_meant(claim));
+        claims.retain(|claim| !looks_like(claim));
         if claims.is_empty() {
             files.remove(&file);
         }

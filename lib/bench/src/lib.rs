@@ -2,8 +2,6 @@
 //!
 //! [`Bench`] runs a [`Workload`] in a scratch directory on the server, through the client [`Link`].
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod link;
 mod workload;
 

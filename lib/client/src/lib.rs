@@ -4,8 +4,6 @@
 //! files. [`Connection`] is the level below, for sending messages of your own. Any number of tasks
 //! may use one connection at once, and their requests are pipelined.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod address;
 mod connection;
 mod error;

@@ -16,8 +16,6 @@
 //! 8. `fuse`: the kernel's requests, translated into those operations.
 //! 9. `app`: mounting, the background threads, and unmounting.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod app;
 mod base;
 mod cache;

@@ -4,8 +4,6 @@
 //! Invariant: the log lines, usage errors and fatal errors that this crate prints have any
 //! capability in them hidden, because a capability is a secret.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod deprecated;
 pub mod log;
 mod manual;

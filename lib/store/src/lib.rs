@@ -24,8 +24,6 @@
 //! The rest of this file is the public interface, grouped by topic. `docs/design.md` has the formats
 //! and protocols.
 
-#![warn(missing_docs, unreachable_pub)]
-
 mod admin;
 mod base;
 mod btree;

@@ -17,8 +17,6 @@
 //!   real size, whatever the lengths inside it claim.
 //! - File names are bytes, and need not be UTF-8.
 
-#![warn(missing_docs, unreachable_pub)]
-
 pub mod capability;
 mod codec;
 pub mod collector;

@@ -5,12 +5,12 @@ use granta_client::Node;
 use granta_wire::{Errno, collector::Query, open_flag};
 
 /// What each server has besides its root and its exports: a directory, a file and a portal.
-pub const WITH_RING: [u64; 3] = [5; 3];
-pub const EMPTY: [u64; 3] = [2; 3];
+pub(super) const WITH_RING: [u64; 3] = [5; 3];
+pub(super) const EMPTY: [u64; 3] = [2; 3];
 
 impl Cluster {
     /// Makes `name` on each server, with an edge to the next. Returns a capability for the first.
-    pub fn ring(&self, name: &str) -> String {
+    pub(super) fn ring(&self, name: &str) -> String {
         for server in &self.servers {
             server.granta(&["mkdir", name]);
             server.put(&format!("{name}/f"), name.as_bytes());
@@ -22,7 +22,7 @@ impl Cluster {
     }
 
     /// Reads each file of a ring, from an edge to its first directory.
-    pub fn read_ring(&self, holder: usize, edge: &str, name: &str) {
+    pub(super) fn read_ring(&self, holder: usize, edge: &str, name: &str) {
         for way in ["", "next/", "next/next/", "next/next/next/"] {
             assert_eq!(self.servers[holder].text(&format!("{edge}/{way}f")), name);
         }

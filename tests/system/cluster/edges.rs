@@ -2,7 +2,11 @@
 
 use super::*;
 use crate::raw::*;
-use granta_wire::{Errno, Fid, Reply, Request, lock as locking, open_flag, plain_mode};
+use granta_wire::{
+    Errno, Fid, lock as locking,
+    message::{Reply, Request},
+    open_flag, plain_mode,
+};
 use std::time::{Duration, Instant};
 
 const B: &str = ".granta/via/b";

@@ -2,7 +2,11 @@
 
 use super::*;
 use crate::raw::*;
-use granta_wire::{Errno, Reply, Request, lock as locking, open_flag};
+use granta_wire::{
+    Errno, lock as locking,
+    message::{Reply, Request},
+    open_flag,
+};
 
 const GOT: Reply<'static> = Reply::Lock { status: locking::SUCCESS };
 

@@ -1,7 +1,7 @@
 //! Each server and etcd, harmed in each way at each step of a two-phase commit.
 
 use super::{collecting::EMPTY, transactions::SUM, *};
-use granta_wire::{Data, Request, open_flag};
+use granta_wire::{Data, message::Request, open_flag};
 use std::time::Duration;
 
 /// The first server is the coordinator.

@@ -19,7 +19,7 @@ fn make(archive: &Path) {
     let fid = raw.open(".granta/txn/t/ctl", granta_wire::open_flag::WRITE).unwrap();
     raw.send(&[(
         1,
-        granta_wire::Request::Write { fid, offset: 0, data: granta_wire::Data(b"commit") },
+        granta_wire::message::Request::Write { fid, offset: 0, data: granta_wire::Data(b"commit") },
     )]);
     a.await_step("voted");
     cluster.servers.iter_mut().for_each(Server::kill);

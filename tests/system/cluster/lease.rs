@@ -1,7 +1,7 @@
 //! A member's lease, and how it uses etcd.
 
 use super::*;
-use etcd_client::Client;
+use granta_etcd::{Client, Compare, ConnectOptions, TxnOp};
 use std::time::Duration;
 
 fn member(endpoints: &str, flags: &[&str]) -> Server {
@@ -10,9 +10,9 @@ fn member(endpoints: &str, flags: &[&str]) -> Server {
 }
 
 async fn lease(etcd: &str) -> Option<i64> {
-    let mut client = Client::connect([etcd], None).await.ok()?;
-    let found = tokio::time::timeout(Duration::from_secs(2), client.get("/granta/live/a", None));
-    Some(found.await.ok()?.ok()?.kvs().first().map_or(0, |pair| pair.lease()))
+    let client = Client::connect(etcd, ConnectOptions::new()).await.ok()?;
+    let found = tokio::time::timeout(Duration::from_secs(2), client.get("/granta/live/a"));
+    Some(found.await.ok()?.ok()?.map_or(0, |pair| pair.lease()))
 }
 
 /// The number of keepalive requests that a node has ended with a code that `is_wanted`.
@@ -70,8 +70,9 @@ async fn a_lease_outlives_the_node_of_etcd_that_was_in_use() {
         assert_eq!(after, Some(before));
         order[0].0.send(Signal::CONT);
         server.stop();
-        let mut admin = Client::connect([&order[1].1], None).await.unwrap();
-        admin.delete("/granta/members/a", None).await.unwrap();
+        let admin = Client::connect(&order[1].1, ConnectOptions::new()).await.unwrap();
+        let removal = vec![TxnOp::delete("/granta/members/a")];
+        assert!(admin.txn(Compare::is_absent("/unused"), removal).await.unwrap());
         while lease(&order[0].1).await != Some(0) {}
     }
 }
@@ -96,9 +97,46 @@ async fn credentials_work_before_and_after_etcd_asks_for_them() {
     fs::write(server.path("credentials"), "root:secret").unwrap();
     server.start();
     server.granta(&["snapshot", "create", "before"]);
-    let mut admin = Client::connect([&address], None).await.unwrap();
-    admin.user_add("root", "secret", None).await.unwrap();
-    admin.user_grant_role("root", "root").await.unwrap();
-    admin.auth_enable().await.unwrap();
+    let admin = Client::connect(&address, ConnectOptions::new()).await.unwrap();
+    admin.enable_auth("secret").await.unwrap();
     server.granta(&["snapshot", "create", "after"]);
+}
+
+#[tokio::test]
+async fn the_client_logs_in_again_when_its_token_expires() {
+    need_etcd!();
+    let mut etcd = Etcd::stopped();
+    let address = etcd.start("http", &["--auth-token-ttl", "1"]);
+    let anonymous = Client::connect(&address, ConnectOptions::new()).await.unwrap();
+    anonymous.enable_auth("secret").await.unwrap();
+    assert!(anonymous.get("key").await.unwrap_err().is_refusal());
+    let options = ConnectOptions::new().with_user("root", "secret");
+    let root = Client::connect(&address, options).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    assert!(root.get("key").await.unwrap().is_none());
+    let page = get(&address, "/metrics").1;
+    let is_expiry = |line: &str| line.contains(r#""Unauthenticated",grpc_method="Range""#);
+    assert!(page.lines().any(|line| is_expiry(line) && !line.ends_with(" 0")));
+}
+
+#[tokio::test]
+async fn the_client_compares_keys_and_ends_leases() {
+    need_etcd!();
+    let mut etcd = Etcd::stopped();
+    let client = Client::connect(&etcd.start("http", &[]), ConnectOptions::new()).await.unwrap();
+    let holds = async |condition| client.txn(condition, Vec::new()).await.unwrap();
+    let lease = client.lease_grant(60).await.unwrap();
+    let puts = ["a", "a/1", "a/2", "a0"].map(|key| TxnOp::put(key, "", Some(lease)));
+    assert!(!holds(Compare::has("a", b"")).await);
+    assert!(client.txn(Compare::is_absent("a"), puts.into()).await.unwrap());
+    assert!(holds(Compare::has("a", b"")).await);
+    assert!(!holds(Compare::has("a", b"other")).await);
+    assert!(!holds(Compare::is_absent("a")).await);
+    let pairs = client.get_prefixed("a/").await.unwrap();
+    assert_eq!(pairs.iter().map(|pair| pair.key()).collect::<Vec<_>>(), [b"a/1", b"a/2"]);
+
+    assert!(client.lease_keep_alive(lease).await.unwrap());
+    client.lease_revoke(lease).await.unwrap();
+    assert!(!client.lease_keep_alive(lease).await.unwrap());
+    assert!(holds(Compare::is_absent("a")).await);
 }

@@ -134,18 +134,14 @@ async fn etcd_is_reached_with_tls_and_credentials() {
             ],
         );
     let read = |name| fs::read(server.path(name)).unwrap();
-    let tls = etcd_client::TlsOptions::new()
-        .ca_certificate(etcd_client::Certificate::from_pem(read("ca.pem")))
-        .identity(etcd_client::Identity::from_pem(read("client.pem"), read("client.key")));
-    let mut admin = etcd_client::Client::connect(
-        [&url],
-        Some(etcd_client::ConnectOptions::new().with_tls(tls)),
-    )
-    .await
-    .unwrap();
-    admin.user_add("root", "secret", None).await.unwrap();
-    admin.user_grant_role("root", "root").await.unwrap();
-    admin.auth_enable().await.unwrap();
+    let tls = granta_etcd::TlsOptions::new()
+        .ca_certificate(granta_etcd::Certificate::from_pem(read("ca.pem")))
+        .identity(granta_etcd::Identity::from_pem(read("client.pem"), read("client.key")));
+    let admin =
+        granta_etcd::Client::connect(&url, granta_etcd::ConnectOptions::new().with_tls(tls))
+            .await
+            .unwrap();
+    admin.enable_auth("secret").await.unwrap();
 
     let flags = |ca, credentials| {
         [

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::raw::*;
-use granta_wire::{Errno, REMOVE_DIRECTORY, Request, lock as locking, open_flag};
+use granta_wire::{Errno, REMOVE_DIRECTORY, lock as locking, message::Request, open_flag};
 
 #[test]
 fn a_tree_with_one_of_everything_moves_on_and_back() {

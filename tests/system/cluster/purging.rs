@@ -31,7 +31,12 @@ fn save(server: &Server, path: &str, text: &str) -> String {
 fn rename(server: &Server, directory: &str, old: &str, new: &str) {
     let mut raw = server.raw();
     let (dfid, old_name, new_name) = (raw.walk(directory), old.as_bytes(), new.as_bytes());
-    raw.ok(granta_wire::Request::Renameat { old_dfid: dfid, old_name, new_dfid: dfid, new_name });
+    raw.ok(granta_wire::message::Request::Renameat {
+        old_dfid: dfid,
+        old_name,
+        new_dfid: dfid,
+        new_name,
+    });
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn what_an_old_member_would_get_wrong_is_refused_until_it_is_upgraded() {
     );
     let mut admin = a.raw();
     let (new_dfid, name) = (admin.walk("shared"), b"old");
-    admin.ok(granta_wire::Request::Renameat {
+    admin.ok(granta_wire::message::Request::Renameat {
         old_dfid: ROOT,
         old_name: name,
         new_dfid,

@@ -2,7 +2,11 @@
 
 use super::*;
 use crate::{raw::*, rights::assert_has_every_verb};
-use granta_wire::{Dialect, Errno, Fid, Reply, Request, open_flag, strerror};
+use granta_wire::{
+    Dialect, Errno, Fid,
+    message::{Reply, Request},
+    open_flag, strerror,
+};
 
 const NOBODY: u32 = 65534;
 

@@ -4,11 +4,11 @@ use super::*;
 use crate::raw::*;
 use granta_wire::{Errno, open_flag};
 
-pub const SUM: i64 = 300;
+pub(super) const SUM: i64 = 300;
 
 impl Cluster {
     /// Gives each server an account, all of which the first has as `bank/NAME/balance`.
-    pub fn open_accounts(&self) {
+    pub(super) fn open_accounts(&self) {
         for name in NAMES {
             self.servers[0].granta(&["mkdir", "-p", &format!("bank/{name}")]);
             self.servers[0].put(&format!("bank/{name}/balance"), b"100");
@@ -18,7 +18,7 @@ impl Cluster {
 }
 
 impl Raw {
-    pub fn balances(&mut self, root: &str) -> Result<[i64; 3], String> {
+    pub(crate) fn balances(&mut self, root: &str) -> Result<[i64; 3], String> {
         let [a, b, c] = NAMES.map(|name| {
             Ok::<_, String>(self.load(&format!("{root}bank/{name}/balance"))?.parse().unwrap())
         });
@@ -26,7 +26,7 @@ impl Raw {
     }
 
     /// Opens a transaction that takes two from one account, and gives each of the others one.
-    pub fn begin_transfer(&mut self, name: &str, from: usize) -> Result<(), String> {
+    pub(crate) fn begin_transfer(&mut self, name: &str, from: usize) -> Result<(), String> {
         let root = self.begin(name) + "/";
         for (place, balance) in self.balances(&root)?.into_iter().enumerate() {
             let balance = balance + if place == from { -2 } else { 1 };

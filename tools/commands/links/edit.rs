@@ -44,7 +44,7 @@ enum PreserveTarget {
 
 impl From<OsString> for PreserveTarget {
     fn from(text: OsString) -> Self {
-        if Capability::is_meant(text.as_bytes()) {
+        if Capability::looks_like(text.as_bytes()) {
             Self::Capability(text)
         } else {
             Self::Path(text.into())

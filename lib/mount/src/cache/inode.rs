@@ -12,7 +12,7 @@ use crate::{
 };
 use foldhash::HashMap;
 use granta_wire::{
-    FOREIGN_QID, QIdType,
+    QIdType, REMOTE_QID,
     extension::{Info, name_hash, traits},
 };
 use parking_lot::Mutex;
@@ -25,7 +25,7 @@ pub(crate) fn is_control(info: &Info) -> bool {
 }
 
 fn is_remote(info: &Info) -> bool {
-    info.qid.path & FOREIGN_QID != 0
+    info.qid.path & REMOTE_QID != 0
 }
 
 /// A part of the tree that has its own inode numbers.
@@ -43,7 +43,7 @@ impl Scope {
 
     pub(super) fn of_root(root: &Info) -> Self {
         // This catches a view as well as a remote object: a view's qids have a still higher bit.
-        if is_control(root) || root.qid.path >= FOREIGN_QID { Self::UNCACHED } else { Self::CACHED }
+        if is_control(root) || root.qid.path >= REMOTE_QID { Self::UNCACHED } else { Self::CACHED }
     }
 }
 
@@ -174,9 +174,9 @@ impl Inode {
     }
 
     /// Whether it is seen inside a transaction or in the past. The qid paths of such views have a
-    /// bit above [`FOREIGN_QID`].
+    /// bit above [`REMOTE_QID`].
     pub(crate) fn is_in_view(&self) -> bool {
-        self.info.qid.path >= FOREIGN_QID << 1
+        self.info.qid.path >= REMOTE_QID << 1
     }
 
     /// Whether it is on another member of the cluster, to which our server forwards requests.

@@ -13,7 +13,7 @@ use crate::{
     metadata::inodes::Inodes,
     session::batch::{Batch, Retry, getattr},
 };
-use granta_wire::{Errno, Request, explain, extension::traits};
+use granta_wire::{Errno, explain, extension::traits, message::Request};
 
 /// Handles the close of one descriptor: sends the buffered writes, and fails if any write through
 /// this open file has failed. It also syncs a file that has a paranoia factor.

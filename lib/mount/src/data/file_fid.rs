@@ -13,7 +13,7 @@ use crate::{
         counters::Epoch,
     },
 };
-use granta_wire::{Errno, Fid, NO_UID, Request};
+use granta_wire::{Errno, Fid, NO_UID, message::Request};
 use std::{
     thread,
     time::{Duration, Instant},

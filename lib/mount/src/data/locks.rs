@@ -23,7 +23,10 @@ use crate::{
     metadata::inodes::Inodes,
     session::batch::Retry,
 };
-use granta_wire::{Errno, Reply, Request, lock};
+use granta_wire::{
+    Errno, lock,
+    message::{Reply, Request},
+};
 use std::{sync::Arc, thread, time::Duration};
 
 /// The pause between attempts starts at the first of these, and doubles up to the second.

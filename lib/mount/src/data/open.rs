@@ -24,8 +24,9 @@ use crate::{
 };
 use foldhash::HashSet;
 use granta_wire::{
-    Errno, Request,
+    Errno,
     extension::{claim, traits},
+    message::Request,
     open_flag,
 };
 use parking_lot::Mutex;

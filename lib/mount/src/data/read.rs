@@ -16,8 +16,9 @@ use crate::{
     session::batch::{Batch, Retry},
 };
 use granta_wire::{
-    Errno, Reply, Request,
+    Errno,
     extension::{Info, Key, traits},
+    message::{Reply, Request},
     open_flag,
 };
 use std::{os::unix::fs::FileExt, sync::Arc};

@@ -14,7 +14,7 @@ use crate::{
     metadata::{inodes::Inodes, user_fid::UserFid},
     session::batch::{Batch, Retry},
 };
-use granta_wire::Request;
+use granta_wire::message::Request;
 
 /// Handles an fsync of a file.
 ///

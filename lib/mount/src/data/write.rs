@@ -20,8 +20,9 @@ use crate::{
     session::batch::Retry,
 };
 use granta_wire::{
-    Data, Request, SetAttr, SetAttrMask, Time,
+    Data, SetAttr, SetAttrMask, Time,
     extension::{Info, traits},
+    message::Request,
 };
 use std::sync::Arc;
 

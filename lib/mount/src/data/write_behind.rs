@@ -21,8 +21,9 @@ use crate::{
     metadata::inodes::Inodes,
 };
 use granta_wire::{
-    Data, Errno, Request, explain,
+    Data, Errno, explain,
     extension::{APPEND, traits},
+    message::Request,
 };
 use parking_lot::Mutex;
 use std::{sync::Arc, thread, time::Duration};

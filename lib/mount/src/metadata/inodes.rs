@@ -15,7 +15,7 @@ use crate::{
         fid::FidSlot,
     },
 };
-use granta_wire::{Errno, Fid, NO_UID, Request, extension::Info};
+use granta_wire::{Errno, Fid, NO_UID, extension::Info, message::Request};
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::{Arc, mpsc};
 

@@ -13,7 +13,7 @@ use crate::{
         fid::FidSlot,
     },
 };
-use granta_wire::{Errno, NO_UID, Request, control};
+use granta_wire::{Errno, NO_UID, control, message::Request};
 
 const NAME_BYTES_MAX: usize = 255;
 

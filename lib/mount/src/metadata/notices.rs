@@ -13,8 +13,9 @@
 use crate::{base::clock::Uptime, metadata::inodes::Inodes};
 use granta_client::{Connection, Error};
 use granta_wire::{
-    Errno, Reply, Request,
+    Errno,
     extension::{LEASE, POLL},
+    message::{Reply, Request},
 };
 use std::{convert::Infallible, time::Duration};
 
@@ -49,11 +50,11 @@ async fn poll(
     let (session, kernel) = (inodes.session(), inodes.kernel());
     loop {
         let sent_at = Uptime::now();
-        let call = connection.call(&Request::Await { key: session.connector().key() });
+        let call = connection.request(&Request::Await { key: session.connector().key() });
         let frame = tokio::time::timeout(REPLY_TIMEOUT, call)
             .await
             .unwrap_or(Err(Error::Refused(Errno::TIMEDOUT)))?;
-        let Reply::Await { is_total, notices } = frame.reply()? else {
+        let Reply::Await { is_total, notices } = frame.decode()? else {
             return Err(Error::Unexpected);
         };
         let mut table = inodes.table();

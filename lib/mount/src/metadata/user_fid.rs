@@ -13,7 +13,7 @@ use crate::{
         fid::FidSlot,
     },
 };
-use granta_wire::{Fid, Request};
+use granta_wire::{Fid, message::Request};
 
 pub(crate) struct UserFid<'a> {
     inodes: &'a Inodes,

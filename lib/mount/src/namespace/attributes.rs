@@ -10,7 +10,10 @@ use crate::{
     data::write_behind::WriteBehind,
     metadata::{inodes::Inodes, user_fid::UserFid},
 };
-use granta_wire::{Errno, Reply, Request, SetAttr, SetAttrMask, StatFs};
+use granta_wire::{
+    Errno, SetAttr, SetAttrMask, StatFs,
+    message::{Reply, Request},
+};
 
 pub(crate) fn get(writes: &WriteBehind, ino: Ino) -> Result<Entry> {
     writes.flush(ino)?;

@@ -15,7 +15,7 @@ use crate::{
     },
     session::batch::{Batch, getattr},
 };
-use granta_wire::{Fid, Request};
+use granta_wire::{Fid, message::Request};
 
 /// What a new name is to lead to. Regular files that are opened as they are made are not here.
 #[derive(Clone, Copy)]

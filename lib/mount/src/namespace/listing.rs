@@ -19,7 +19,11 @@ use crate::{
     session::batch::{Batch, Retry, getattr},
 };
 use foldhash::HashMap;
-use granta_wire::{DirEntry, Errno, QId, Reply, Request, Wire, open_flag};
+use granta_wire::{
+    DirEntry, Errno, QId, Wire,
+    message::{Reply, Request},
+    open_flag,
+};
 use parking_lot::Mutex;
 use std::{
     collections::VecDeque,

@@ -9,7 +9,12 @@ use crate::{
     metadata::{inodes::Inodes, user_fid::UserFid},
     session::batch::{Batch, Retry, clone_fid},
 };
-use granta_wire::{Data, Errno, Reply, Request, extension::traits, xattr_flag};
+use granta_wire::{
+    Data, Errno,
+    extension::traits,
+    message::{Reply, Request},
+    xattr_flag,
+};
 
 const VALUE_BYTES_MAX: u32 = 64 << 10;
 

@@ -8,7 +8,11 @@ use crate::{
     session::counters::{BatchSeq, Epoch, Stamp},
 };
 use granta_client::Frame;
-use granta_wire::{Errno, Fid, NO_UID, Reply, Request, extension::Info};
+use granta_wire::{
+    Errno, Fid, NO_UID,
+    extension::Info,
+    message::{Reply, Request},
+};
 
 /// What to do with a batch's main request if the connection is lost before its reply arrives.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,7 +93,7 @@ impl Replies {
 
 /// Parses a reply. An error reply becomes its errno, and a malformed one becomes EIO.
 pub(super) fn decode(frame: &Frame) -> Result<Reply<'_>> {
-    frame.reply().map_err(|error| error.errno().unwrap_or(Errno::IO))
+    frame.decode().map_err(|error| error.errno().unwrap_or(Errno::IO))
 }
 
 fn info(reply: Reply<'_>) -> Result<Info> {

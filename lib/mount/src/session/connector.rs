@@ -18,9 +18,10 @@ use crate::{
 };
 use granta_client::{Address, Connection, Error};
 use granta_wire::{
-    Errno, Fid, Reply, Request,
+    Errno, Fid,
     capability::{Capability, Fingerprint},
     extension::Key,
+    message::{Reply, Request},
 };
 use parking_lot::{Mutex, MutexGuard};
 use std::{io, thread, time::Duration};
@@ -143,8 +144,8 @@ impl Connector {
 
     /// Resumes the session on a new connection, or else begins a new session.
     async fn handshake(&self, connection: &Connection) -> granta_client::Result<()> {
-        let resumed = connection.call(&Request::Resume { key: self.key }).await?;
-        let applied = match resumed.reply() {
+        let resumed = connection.request(&Request::Resume { key: self.key }).await?;
+        let applied = match resumed.decode() {
             Ok(Reply::Resume { stamp }) => Stamp(stamp),
             Err(Error::Refused(Errno::NOENT)) => self.begin_session(connection).await?,
             other => return other.and(Err(Error::Unexpected)),
@@ -162,14 +163,14 @@ impl Connector {
             aname: &self.aname,
             n_uname: Some(rustix::process::geteuid().as_raw()),
         };
-        connection.call(&attach).await?.reply()?;
+        connection.request(&attach).await?.decode()?;
         self.status.set_beginning();
-        let begun = connection.call(&Request::Begin { fid: ROOT_FID, key: self.key }).await?;
-        let Reply::Begin { stamp, uid, server } = begun.reply()? else {
+        let begun = connection.request(&Request::Begin { fid: ROOT_FID, key: self.key }).await?;
+        let Reply::Begin { stamp, uid, server } = begun.decode()? else {
             return Err(Error::Unexpected);
         };
         if !self.status.accept_identity(Identity { uid, server }) {
-            connection.call(&Request::End {}).await?;
+            connection.request(&Request::End {}).await?;
             return Err(Error::Refused(Errno::STALE));
         }
         Ok(Stamp(stamp))

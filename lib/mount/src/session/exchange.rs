@@ -16,7 +16,7 @@ use crate::{
     },
 };
 use granta_client::{Connection, Error, Frame};
-use granta_wire::{Data, Errno, QIdType, Request, extension::Info};
+use granta_wire::{Data, Errno, QIdType, extension::Info, message::Request};
 use parking_lot::Mutex;
 use std::{
     io,
@@ -164,7 +164,7 @@ impl Session {
             });
             let queued =
                 Vec::from_iter(reports.chain(clunks.iter().map(|&fid| Request::Clunk { fid })));
-            let calls = queued.iter().chain(requests).map(|request| connection.call(request));
+            let calls = queued.iter().chain(requests).map(|request| connection.request(request));
             (Vec::from_iter(calls), failed_writes)
         });
         let queued_count = calls.len() - requests.len();

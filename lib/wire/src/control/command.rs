@@ -297,7 +297,7 @@ impl Command {
 
         Ok(Some(match words[..] {
             [] => return Ok(None),
-            [b"preserve", target, path] if Capability::is_meant(target) => Self::Preserve {
+            [b"preserve", target, path] if Capability::looks_like(target) => Self::Preserve {
                 target: Target::Capability(Capability::parse(target)?),
                 path: path.into(),
             },

@@ -154,7 +154,7 @@ impl Which {
     /// Reads a capability or a grant's number.
     pub fn parse(word: &str) -> Result<Self, BadCommand> {
         let word = word.trim_ascii();
-        if Capability::is_meant(word.as_bytes()) {
+        if Capability::looks_like(word.as_bytes()) {
             return Ok(Self::Capability(Capability::parse(word.as_bytes())?));
         }
         word.parse().map(Self::Id).map_err(|_| bad(word, "a capability or a grant's number"))
