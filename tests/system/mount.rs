@@ -530,12 +530,19 @@ fn an_ordinary_user_mounts_by_ticket_in_the_background_and_loses_it_at_revocatio
 #[test]
 fn with_paranoia_a_close_survives_a_crash_at_once() {
     need_fuse!();
-    let mut server = Server::new();
-    server.shell("granta mkdir d; granta paranoia d 1");
-    let mount = Mount::new(&server, "m", &[]);
-    fs::write(mount.path("d/f"), "kept").unwrap();
-    server.crash_and_restart();
-    assert_eq!(server.text("d/f"), "kept");
+    for flags in [&[][..], &["--locks", "exclusive"]] {
+        let mut server = Server::new();
+        server.shell("granta mkdir d; granta paranoia d 1");
+        let mount = Mount::new(&server, "m", flags);
+        // Descriptor 3 keeps the kernel from releasing the file, which would sync it too.
+        let script = "exec 3>d/f; printf kept >&3; echo closed >&2; exec sleep 600";
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", script]).current_dir(mount.path(""));
+        let mut writer = Process::spawn(&mut shell, server.path("writer.log"));
+        writer.logged("closed");
+        server.crash_and_restart();
+        assert_eq!(server.shell("granta cat d/f || true"), "kept", "{flags:?}");
+    }
 }
 
 #[test]

@@ -24,9 +24,8 @@ pub(crate) fn close(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     flushed?;
     let is_paranoid =
         file.is_writable() && inodes.table().get(file.ino())?.info().has(traits::PARANOID);
-    // A session-bound file is not synced. It may be a special file, and an fsync would then publish
-    // the writes so far, though more may follow.
-    let syncs = is_paranoid && file.mode() == OpenMode::Reopenable;
+    // A special file is not synced. That would publish the writes so far, though more may follow.
+    let syncs = is_paranoid && !file.is_atomic() && file.mode() != OpenMode::Control;
     let synced = if syncs { send_fsync(inodes, file) } else { Ok(()) };
     file.check_error(inodes.session().status()).and(synced)
 }
