@@ -77,13 +77,19 @@ fn the_server_and_the_released_parser_accept_the_same_lines() {
     }
 }
 
-#[test]
-fn an_unknown_command_lists_every_released_verb() {
+/// What the server says of a line that is no command. It lists the verbs.
+pub(crate) fn unknown_command_error() -> String {
     let server = Server::new();
     let mut raw = Raw::linux(&server, 0);
     let ctl = raw.open(".granta/ctl", open_flag::READ_WRITE).unwrap();
     let (written, error) = ask(&mut raw, ctl, b"rm d");
     assert_eq!(written, refusal(Errno::INVAL));
+    error
+}
+
+#[test]
+fn an_unknown_command_lists_every_released_verb() {
+    let error = unknown_command_error();
     let words = Vec::from_iter(error.split([' ', ',']));
     let released = BadCommand::Unknown("rm".into()).to_string();
     assert!(released.split([' ', ',']).all(|word| words.contains(&word)), "{error}");

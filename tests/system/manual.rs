@@ -1,5 +1,5 @@
 //! Checks that every relative link in the project's Markdown files leads to a file, and to a
-//! heading in it if the link has an anchor.
+//! heading in it if the link has an anchor. The paths in `ARCHITECTURE.md` must exist too.
 
 use std::{
     fs,
@@ -57,4 +57,14 @@ fn every_relative_link_resolves() {
     }
     assert!(checked > 0, "no links were found");
     assert!(broken.is_empty(), "these links lead nowhere:\n{}", broken.join("\n"));
+}
+
+#[test]
+fn every_source_path_that_the_architecture_names_exists() {
+    let page = prose(Path::new("ARCHITECTURE.md"));
+    let tops = ["lib/", "fsd/", "tools/", "tests/"];
+    let code = page.split('`').skip(1).step_by(2);
+    let paths = Vec::from_iter(code.filter(|span| tops.iter().any(|top| span.starts_with(top))));
+    let missing = Vec::from_iter(paths.iter().filter(|path| !Path::new(path).exists()));
+    assert!(paths.len() > 10 && missing.is_empty(), "{missing:?}");
 }

@@ -280,8 +280,9 @@ fn the_table_has_every_request_and_command() {
     assert_has_every_verb(COMMANDS.map(|(_, command)| command).into_iter().chain(["attach"]));
 }
 
+/// Fails unless `commands` have every verb that the server knows.
 pub(crate) fn assert_has_every_verb(commands: impl IntoIterator<Item = &'static str>) {
-    let known = granta_wire::control::Command::parse(b"?").unwrap_err().to_string();
+    let known = crate::control::unknown_command_error();
     let verbs = known.split_once("try ").unwrap().1.replace(" or ", ", ");
     let tried = commands.into_iter().filter_map(|command| command.split(' ').next());
     assert_eq!(BTreeSet::from_iter(tried), verbs.split(", ").collect());
