@@ -1,4 +1,4 @@
-//! fsd's flags.
+//! fsd's flags. The doc comments on [`Args`] are the text of `fsd --help`.
 
 use crate::{base::retention, cluster::join};
 use anyhow::ensure;
@@ -8,28 +8,32 @@ use granta_store::{CACHE_BYTES_MIN, history::RetentionPolicy};
 use granta_wire::control::{parse_lifetime, parse_size};
 use std::{path::PathBuf, time::Duration};
 
-/// Serves a Granta image over 9P2000.L and 9P2000.
+/// The Granta file server: serves the files in an image over the 9P protocol (9P2000.L and 9P2000).
 #[derive(Parser)]
 #[command(
     name = "fsd",
     version,
-    after_help = "Example:\n  fsd /srv/store.img --size 500G --mirror /disk2/store.img --metrics 127.0.0.1:9564"
+    after_help = "Example:\n  fsd /srv/store.img --size 500G \
+                  --mirror /disk2/store.img --metrics 127.0.0.1:9564"
 )]
 pub(crate) struct Args {
-    /// The image: a file, which is made if it does not exist, or a formatted block device
-    /// [default: ~/.local/share/granta/store.img]
+    /// The file or block device that holds the store. A file is made if it does not exist; a device
+    /// needs `granta format` first [default: ~/.local/share/granta/store.img]
     #[arg(env = "GRANTA_FSD_IMAGE")]
     pub(super) image: Option<PathBuf>,
-    /// The size of a new image. It takes space from the host only as it fills [default: 64G]
+    /// The size of a new image. It takes disk space only as it fills [default: 64G]
     #[arg(long, env = "GRANTA_FSD_SIZE", value_parser = parse_size)]
     pub(super) size: Option<u64>,
-    /// The Unix socket to listen on [default: granta/fsd.sock in $XDG_RUNTIME_DIR, or for root /run]
+    /// The Unix socket to listen on [default: $XDG_RUNTIME_DIR/granta/fsd.sock, or for root
+    /// /run/granta/fsd.sock]
     #[arg(long, env = "GRANTA_FSD_SOCKET", value_name = "PATH")]
     pub(super) socket: Option<PathBuf>,
-    /// Also listen on TCP, with and without TLS. Every attach there needs a capability
+    /// Also listen on TCP, with and without TLS. Clients there need a capability, which is an
+    /// access token made by `granta grant`
     #[arg(long, env = "GRANTA_FSD_LISTEN", value_name = "HOST:PORT")]
     pub(super) listen: Option<String>,
-    /// Give everyone who can connect the whole store, as any user they claim to be
+    /// Ask TCP clients for no capability: everyone who can connect gets the whole store, as any
+    /// user they claim to be
     #[arg(long, env = "GRANTA_FSD_NO_AUTH", value_parser = BoolishValueParser::new())]
     pub(super) no_auth: bool,
     /// Refuse TCP clients that do not use TLS
@@ -39,16 +43,21 @@ pub(crate) struct Args {
     #[arg(long, env = "GRANTA_FSD_METRICS", value_name = "HOST:PORT")]
     pub(super) metrics: Option<String>,
     /// Memory for cached and unwritten blocks
-    #[arg(long, env = "GRANTA_FSD_CACHE", value_name = "SIZE", default_value = "256M", value_parser = parse_cache)]
+    #[arg(long, env = "GRANTA_FSD_CACHE", value_name = "SIZE")]
+    #[arg(default_value = "256M", value_parser = parse_cache)]
     pub(super) cache: u64,
-    /// Keep a full replica here, made if it does not exist; may be repeated
+    /// Keep a full copy of the store in this second image, which is made if it does not exist. May
+    /// be repeated
     #[arg(long, env = "GRANTA_FSD_MIRROR", value_name = "IMAGE")]
     pub(super) mirror: Vec<PathBuf>,
-    /// How history thins: `off`, or GRAIN:AGE pairs, each keeping one instant in every GRAIN up to that AGE
-    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "LADDER", default_value = retention::format(&RetentionPolicy::DEFAULT), value_parser = retention::parse)]
+    /// How much history to keep: `off`, or INTERVAL:AGE pairs. For example, all:1h,1m:1d keeps
+    /// every past state for an hour, and one a minute for a day
+    #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "POLICY", value_parser = retention::parse)]
+    #[arg(default_value = retention::format(&RetentionPolicy::DEFAULT))]
     pub(super) history: RetentionPolicy,
     /// Abort a transaction that has been open this long
-    #[arg(long, env = "GRANTA_FSD_TRANSACTION_LIMIT", value_name = "DURATION", default_value = "2h", value_parser = parse_lifetime)]
+    #[arg(long, env = "GRANTA_FSD_TRANSACTION_LIMIT", value_name = "DURATION")]
+    #[arg(default_value = "2h", value_parser = parse_lifetime)]
     pub(super) transaction_limit: Duration,
     #[command(flatten)]
     pub(super) logging: Logging,

@@ -1,4 +1,6 @@
-//! Finding, making and opening the image and its mirrors at start.
+//! Finds, makes and opens the image and its mirrors at start. Each of those files is a replica.
+//!
+//! Invariants: a new, empty store is made only if no replica exists.
 
 use anyhow::{Context, bail};
 use granta_store::{
@@ -14,17 +16,21 @@ use std::{
     sync::Arc,
 };
 
+/// The size of a new image without `--size`.
 const SIZE_BYTES_DEFAULT: u64 = 64 << 30;
 
+/// The replicas named on the command line, after they are locked and before the store is opened.
 pub(crate) struct Image {
+    /// The first replica, as an absolute path.
     path: PathBuf,
-    /// The replicas that exist, locked.
+    /// The replicas that exist, open and locked.
     disks: Vec<Arc<dyn Disk>>,
-    /// Those that have yet to be made, or cannot be opened.
+    /// The replicas that have yet to be made or cannot be opened, in the order they were named.
     absent: Vec<PathBuf>,
 }
 
-/// Whether a mirror has failed in a way that its disk may be to blame for, which must not stop the service.
+/// Whether an error may be the fault of the disk, and not of the flags. A mirror that fails in this
+/// way must not keep fsd from starting.
 fn is_disk_failure(error: &OpenError) -> bool {
     matches!(error, OpenError::Io { .. })
 }
@@ -34,15 +40,18 @@ fn is_device(path: &Path) -> bool {
 }
 
 impl Image {
-    /// Locks those replicas that exist. Writes nothing to them.
+    /// Locks the replicas that exist, so that no other process can use them. Writes nothing to
+    /// them. With no `path`, it uses the default image, and makes that image's directory.
     pub(crate) fn lock(path: Option<PathBuf>, mirrors: &[PathBuf]) -> anyhow::Result<Self> {
         let path = match path {
             Some(path) => path::absolute(path)?,
             None => {
                 let path = granta_service::paths::default_image()?;
-                let folder = path.parent().context("the default image has no folder")?;
-                let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-                made.with_context(|| format!("cannot make {}", folder.display()))?;
+                let directory = path
+                    .parent()
+                    .context("the default image has no parent directory; name an image")?;
+                let made = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+                made.with_context(|| format!("cannot make {}", directory.display()))?;
                 path
             }
         };
@@ -52,7 +61,10 @@ impl Image {
             let replica = path::absolute(replica)?;
             let canonical = mirror::canonical(&replica);
             if named.contains(&canonical) {
-                bail!("{} is named twice", replica.display());
+                bail!(
+                    "{} is named twice; the image and each mirror must be different files",
+                    replica.display()
+                );
             }
             named.push(canonical);
             let is_mirror = named.len() > 1;
@@ -71,7 +83,8 @@ impl Image {
         Ok(image)
     }
 
-    /// Opens the store. It is made only if no replica exists: a lost image is filled from its mirror.
+    /// Opens the store, and attaches the absent replicas so that they can be filled. It makes a new
+    /// store only if no replica exists: a lost image is filled from its mirror instead.
     pub(crate) fn open(
         mut self,
         size_bytes: Option<u64>,
@@ -79,11 +92,16 @@ impl Image {
     ) -> anyhow::Result<Store> {
         let is_new = self.disks.is_empty();
         if is_new {
-            // The only copy may be on a disk that is not mounted, and an empty store must not take its place.
+            // A mirror's directory may be missing because its disk is not mounted. That disk may
+            // hold the only copy of the store, and an empty store must not take its place.
             for mirror in self.absent.iter().skip(1) {
-                let folder = mirror.parent().unwrap_or(mirror);
-                folder.metadata().with_context(|| {
-                    format!("cannot make the mirror, so no image was made: {}", folder.display())
+                let directory = mirror.parent().unwrap_or(mirror);
+                directory.metadata().with_context(|| {
+                    format!(
+                        "no image was made, because a mirror's directory cannot be reached; \
+                         mount or make {}",
+                        directory.display()
+                    )
                 })?;
             }
             if is_device(&self.path) {
@@ -101,12 +119,19 @@ impl Image {
         let store = granta_store::open(self.disks, options)?;
         let actual = store.stats().size_bytes;
         if size_bytes.is_some_and(|asked| asked.abs_diff(actual) >= granta_store::BLOCK_BYTES) {
-            tracing::warn!("the image keeps its size of {actual} bytes; `granta grow` enlarges it");
+            tracing::warn!(
+                "--size is ignored, because the image exists and has {actual} bytes; \
+                 `granta grow` enlarges it"
+            );
         }
         for path in &self.absent {
             match mirror::attach_path(&store, path) {
                 Err(error) if is_disk_failure(&error) && !is_new => {
-                    tracing::error!(%error, "serving without a replica; `granta mirror sync` takes it back");
+                    tracing::error!(
+                        %error,
+                        "serving without a replica that cannot be opened; \
+                         mend its disk, then run `granta mirror sync`"
+                    );
                     mirror::attach_absent(&store, path)?;
                 }
                 outcome => outcome.context("cannot make the mirror")?,
@@ -114,7 +139,8 @@ impl Image {
         }
         if store.stats().missing_replicas > 0 {
             tracing::warn!(
-                "this image had mirrors that are not here; if one of them was used since, this one is stale"
+                "this image has mirrors that were not given with --mirror; \
+                 if one of them has been served since, this image lacks its changes"
             );
         }
         Ok(store)

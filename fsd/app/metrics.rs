@@ -1,4 +1,5 @@
-//! fsd's metrics. `docs/metrics.md` lists them.
+//! What `--metrics` serves: the figures that are read from the server at each scrape, and the
+//! health check. `docs/metrics.md` lists the metrics. Those of requests are in [`traffic`].
 
 use crate::{
     cluster::report,
@@ -8,17 +9,21 @@ use granta_service::metrics::Condition;
 use granta_store::{Health, Stats};
 use metrics::{describe_gauge, gauge};
 
+/// The upper bounds, in seconds, of the buckets of the request latency histogram.
 pub(crate) const LATENCY_BUCKETS: [f64; 12] =
     [1e-6, 4e-6, 16e-6, 64e-6, 250e-6, 0.001, 0.004, 0.016, 0.064, 0.25, 1.0, 4.0];
 
-/// On a small host, writes of a megabyte fail while more than a fiftieth is still free.
+/// The host's file system counts as nearly full below this many free bytes. The usual rule of 2% is
+/// not enough on a small host, where writes of a megabyte fail while more than 2% is free.
 const HOST_BYTES_LOW: u64 = 4 << 20;
 
+/// How many replicas are failed, missing or being filled.
 fn degraded_replicas(stats: &Stats) -> u64 {
     stats.replicas.iter().filter(|(_, health)| *health != Health::Current).count() as u64
         + stats.missing_replicas
 }
 
+/// Everything that is wrong with the server now, for `/health`. It is empty if all is well.
 pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
     let stats = server.store().stats();
     let is_host_limited = server.store().host_space().is_some_and(|host| host.is_limit);
@@ -39,20 +44,24 @@ pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
             Condition::Degraded("the host's file system is full, or nearly"),
         ),
     ];
-    let own = conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition));
-    own.chain(report::conditions(server)).collect()
+    let local = conditions.into_iter().filter_map(|(holds, condition)| holds.then_some(condition));
+    local.chain(report::conditions(server)).collect()
 }
 
-/// Copies the store's figures into the recorder.
+/// Copies the server's current figures into the metrics recorder, before a scrape.
 pub(crate) fn refresh(server: &Server) {
     let stats = server.store().stats();
     let current =
         stats.replicas.iter().filter(|(_, health)| *health == Health::Current).count() as u64;
     let gauges = [
-        ("granta_objects", "Files and indices that have not been freed.", stats.objects),
-        ("granta_indices", "Indices that have not been freed.", stats.indices),
+        ("granta_objects", "Files and directories that have not been freed.", stats.objects),
+        ("granta_indices", "Directories that have not been freed.", stats.indices),
         ("granta_connections", "Open connections.", server.budgets().connections() as u64),
-        ("granta_fids", "Fids of all connections.", server.budgets().fids().used() as u64),
+        (
+            "granta_fids",
+            "File handles (9P fids) of all connections.",
+            server.budgets().fids().used() as u64,
+        ),
         ("granta_size_bytes", "Size of the image.", stats.size_bytes),
         ("granta_capacity_bytes", "Space for files and the catalog.", stats.capacity_bytes),
         ("granta_free_bytes", "Space that clients can still use.", stats.free_bytes),
@@ -62,7 +71,7 @@ pub(crate) fn refresh(server: &Server) {
             "History that snapshots, keeps and clones need.",
             stats.pinned_bytes,
         ),
-        ("granta_instants", "Instants that are retained.", stats.instants),
+        ("granta_instants", "Points in history that are kept.", stats.instants),
         ("granta_transactions", "Open transactions.", server.transactions().count() as u64),
         ("granta_cache_bytes", "Memory in the block cache.", stats.cache_bytes),
         ("granta_cache_limit_bytes", "Limit of the block cache.", stats.cache_limit_bytes),
@@ -104,7 +113,7 @@ pub(crate) fn refresh(server: &Server) {
         ("granta_cache_misses_total", "Blocks read into the cache.", events.cache_misses),
         (
             "granta_history_yields_total",
-            "Times that history gave up space ahead of its ladder.",
+            "Times that history was dropped early to free space.",
             events.yields,
         ),
         (
@@ -124,7 +133,7 @@ pub(crate) fn refresh(server: &Server) {
         ),
         ("granta_commits_total", "Group commits.", events.commits),
         ("granta_checkpoints_total", "Checkpoints.", events.checkpoints),
-        ("granta_barriers_total", "Disk barriers.", events.barriers),
+        ("granta_barriers_total", "Disk barriers (fdatasync calls).", events.barriers),
         ("granta_disk_reads_total", "Reads of the image.", events.disk_reads),
         ("granta_freed_objects_total", "Objects freed, for any reason.", events.freed_objects),
         (
@@ -149,7 +158,7 @@ pub(crate) fn refresh(server: &Server) {
         ),
         (
             "granta_rebuilt_maps_total",
-            "Cylinder maps rebuilt from the catalog.",
+            "Allocation maps (cylinder maps) rebuilt from the catalog.",
             events.rebuilt_maps,
         ),
     ];

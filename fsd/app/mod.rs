@@ -1,4 +1,10 @@
-//! The program: its flags, opening the image, the metrics endpoint, and starting and stopping.
+//! The program itself: it reads the flags, puts the other layers together, and runs them.
+//!
+//! - [`args`]: the flags.
+//! - [`image`]: finding, making and opening the image and its mirrors.
+//! - [`metrics`]: what `/metrics` and `/health` report.
+//! - [`replicas`]: bringing stale replicas up to date at start.
+//! - [`startup`]: `main`, and the order of starting and stopping.
 
 pub(crate) mod args;
 pub(crate) mod image;

@@ -15,35 +15,39 @@ use granta_service::{Termination, metrics::Endpoint};
 use granta_store::{Background, Options};
 use std::{process::ExitCode, sync::Arc, time::Duration};
 
+/// Checks the flags, starts logging, and runs the server.
 pub(crate) fn main() -> ExitCode {
     let args: Args = granta_service::arguments();
     if args.tls_only && (args.listen.is_none() || args.no_auth) {
-        granta_service::misuse("--tls-only needs --listen, and cannot go with --no-auth");
+        granta_service::misuse("--tls-only needs --listen, and cannot be used with --no-auth");
     }
-    if let Some(words) = args.cluster.misuse(args.listen.is_some()) {
-        granta_service::misuse(words);
+    if let Some(message) = args.cluster.misuse(args.listen.is_some()) {
+        granta_service::misuse(message);
     }
     args.logging.start();
-    // A panic may leave a change half made. Stopping loses no more than a crash does.
-    let report = std::panic::take_hook();
+    // A panic on any thread may leave a change half made in memory, so it aborts the process before
+    // that change can be written. This loses no more than a crash does.
+    let default_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+        default_hook(panic);
         std::process::abort();
     }));
     granta_service::report_exit("fsd", run(args))
 }
 
+/// Serves until a signal comes, then ends all work and writes a last checkpoint.
 fn run(args: Args) -> anyhow::Result<()> {
     limits::raise_open_files();
     limits::share_one_heap();
     let runtime = tokio::runtime::Runtime::new()?;
     let (server, background) = runtime.block_on(serve(args))?;
-    // This ends every connection, which cancels the jobs that they began.
+    // This ends every connection, which cancels the jobs that it began.
     runtime.shutdown_timeout(Duration::from_secs(10));
     drop(background);
     server.store().checkpoint().context("the last changes could not be written")
 }
 
+/// Opens the store and serves it until a signal comes. Returns what [`run`] must still shut down.
 async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     let mut termination = Termination::catch()?;
     // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
@@ -66,14 +70,18 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     match plan {
         Some(plan) => join::join(&server, plan).await?,
         None if server.federation().is_enabled() => tracing::warn!(
-            "this image has been in a cluster; without --cluster, its edges to other servers lead nowhere"
+            "this image has been in a cluster; its files and directories on other servers \
+             cannot be reached unless fsd is started with --cluster"
         ),
         None => {}
     }
     tokio::spawn(sweeper::sweep_forever(server.clone()));
     if let Some(endpoint) = endpoint {
-        let (one, other) = (server.clone(), server.clone());
-        endpoint.serve(move || metrics::refresh(&one), move || metrics::conditions(&other));
+        let (for_metrics, for_health) = (server.clone(), server.clone());
+        endpoint.serve(
+            move || metrics::refresh(&for_metrics),
+            move || metrics::conditions(&for_health),
+        );
     }
     replicas::resync_stale_replicas(&server);
     let policy = match (args.no_auth, args.tls_only) {

@@ -1,4 +1,4 @@
-//! Why a request has no reply yet, or only an error for one.
+//! The error type of a request. It also says when a request must wait and then be run again.
 
 use granta_store::{Damage, Error, Refusal, Store, history};
 use granta_wire::Errno;
@@ -8,22 +8,28 @@ use std::sync::{
 };
 use tokio::sync::watch;
 
+/// A result whose error is a [`Fault`] by default.
 pub(crate) type Result<T, E = Fault> = std::result::Result<T, E>;
 
-/// Work for a thread that may block.
+/// Work to run on a thread that may block. A long job checks its [`Cancel`] from time to time.
 pub(crate) type Job = Box<dyn FnOnce(&Cancel) -> Result<()> + Send>;
 
-/// A request that fails with any of these has had no effect, so it can be run again or flushed.
+/// Why a request has failed, or cannot be answered yet. A request that returns any of these has had
+/// no effect, so it can be run again, or be cancelled by Tflush.
 pub(crate) enum Fault {
+    /// A plain error number.
     Refused(Errno),
-    /// A refusal with words for it, which only `ctl` can pass on.
+    /// An error number with a fixed message. Only control files can pass the message to a client.
     Explained(Errno, &'static str),
+    /// Like `Explained`, with a message that is built at run time.
     Described(Errno, String),
-    /// A stall, if it is one, is resolved and the request run again.
+    /// An error from the store. If it is `Error::Stalled`, the store would have had to block: the
+    /// connection waits on another thread, and then runs the request again.
     Store(Error),
-    /// Run the request again after this.
+    /// Run this job, and then run the request again.
     RetryAfter(Job),
-    /// Run the request again when a lock on its file has changed.
+    /// Run the request again when this channel signals that a lock has changed, or that a mount has
+    /// a notice.
     RetryOnChange(watch::Receiver<()>),
 }
 
@@ -40,6 +46,7 @@ impl From<Error> for Fault {
 }
 
 impl Fault {
+    /// Whether the request should be run again later, instead of being answered with an error.
     pub(crate) fn is_wait(&self) -> bool {
         matches!(
             self,
@@ -47,6 +54,7 @@ impl Fault {
         )
     }
 
+    /// The error number to send to the client.
     pub(crate) fn errno(&self) -> Errno {
         match self {
             Self::Refused(errno) | Self::Explained(errno, _) | Self::Described(errno, _) => *errno,
@@ -56,6 +64,7 @@ impl Fault {
         }
     }
 
+    /// The message to show to a user: a specific one if there is any, or else that of the errno.
     pub(crate) fn explanation(&self) -> String {
         match self {
             Self::Explained(_, words) => (*words).into(),
@@ -75,7 +84,8 @@ impl Fault {
         }
     }
 
-    /// Logs damage, with the path of the file that it is in. This may block.
+    /// If the fault is damage to the image, logs it, with the path of the file that it is in if
+    /// there is one. This may block.
     pub(crate) fn report(&self, store: &Store) {
         match self {
             Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
@@ -84,7 +94,7 @@ impl Fault {
                 tracing::error!(%path, offset, "a file's data is damaged");
             }
             Self::Store(error @ Error::Damaged(_)) => {
-                tracing::error!(%error, "the image is damaged")
+                tracing::error!(%error, "the image is damaged; stop fsd and run `granta check`")
             }
             _ => {}
         }
@@ -119,11 +129,12 @@ fn refusal_errno(refusal: Refusal) -> Errno {
     }
 }
 
+/// Fails with `otherwise` unless `condition` holds.
 pub(crate) fn require(condition: bool, otherwise: Errno) -> Result<()> {
     if condition { Ok(()) } else { Err(otherwise.into()) }
 }
 
-/// Tells a long job that nobody wants its result any more.
+/// A shared flag that tells a long job to stop, because nobody wants its result any more.
 #[derive(Clone, Default)]
 pub(crate) struct Cancel(Arc<AtomicBool>);
 

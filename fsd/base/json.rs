@@ -1,4 +1,4 @@
-//! The one spelling of the JSON that control files hold.
+//! Formats the JSON of control files, so that all of them look alike.
 
 /// A value as indented JSON, with a line end.
 pub(crate) fn json(value: &impl serde::Serialize) -> Vec<u8> {

@@ -1,8 +1,14 @@
 //! Small things that every other layer uses, and that know nothing of the server.
 //!
-//! [`fault`] is the error type, which also says when a request must wait and be run again. [`client`]
-//! is what the fids of one connection share, and [`limits`] bounds what a client may use. [`output`]
-//! holds replies on their way to the socket, and [`users`] caches the host's users and groups.
+//! - [`client`]: the state that all the fids (9P file handles) of one connection share.
+//! - [`fault`]: the error type, which also says when a request must wait and be run again.
+//! - [`json`]: how control files format JSON.
+//! - [`limits`]: how much a client may use, and the counters that enforce it.
+//! - [`member`]: the identifiers of a server in a cluster.
+//! - [`output`]: the buffer of replies on their way to a socket.
+//! - [`retention`]: the syntax of `--history`.
+//! - [`tcp`]: socket options.
+//! - [`users`]: a cache of the host's users and groups.
 
 pub(crate) mod client;
 pub(crate) mod fault;

@@ -1,4 +1,7 @@
-//! Replies on their way to the socket. File data is sent from the cache's own pages.
+//! The buffer of replies on their way to the socket. Whole blocks of file data are not copied into
+//! it, but are sent straight from the cache's pages.
+//!
+//! Invariants: the offsets in `pages` never decrease, and none is past the end of `bytes`.
 
 use super::fault::Result;
 use granta_store::{BLOCK_SIZE, Page, file::Sink};
@@ -9,17 +12,20 @@ use std::{
 };
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-/// A buffer that has grown past this is given back after use.
+/// The capacity that the buffer keeps between sends. Any more goes back to the allocator.
 const KEPT_BYTES: usize = 64 << 10;
 
+/// The replies that one connection has yet to send.
 #[derive(Default)]
 pub(crate) struct Output {
+    /// The encoded replies, except for the data in `pages`.
     pub bytes: Vec<u8>,
-    /// Whole pages, each with the place in `bytes` that it goes before.
+    /// Whole pages of file data, each with the offset in `bytes` at which it is to be inserted.
     pages: Vec<(usize, Page)>,
 }
 
-/// A place in the output to come back to.
+/// A position in an [`Output`], taken before a reply is written so that it can be undone. It is
+/// valid until the next send.
 #[derive(Clone, Copy)]
 pub(crate) struct Mark {
     bytes: usize,
@@ -27,35 +33,41 @@ pub(crate) struct Mark {
 }
 
 impl Output {
+    /// How many bytes are waiting to be sent, pages included.
     pub(crate) fn len(&self) -> usize {
         self.bytes.len() + self.pages.len() * BLOCK_SIZE
     }
 
+    /// The current end of the output.
     pub(crate) fn mark(&self) -> Mark {
         Mark { bytes: self.bytes.len(), pages: self.pages.len() }
     }
 
+    /// How many bytes have been added since `mark`.
     pub(crate) fn len_since(&self, mark: Mark) -> usize {
         self.len() - mark.bytes - mark.pages * BLOCK_SIZE
     }
 
+    /// Discards everything that has been added since `mark`.
     pub(crate) fn rewind(&mut self, mark: Mark) {
+        debug_assert!(mark.bytes <= self.bytes.len() && mark.pages <= self.pages.len());
         self.bytes.truncate(mark.bytes);
         self.pages.truncate(mark.pages);
     }
 
-    /// Takes back a reply that has no pages, to send it later.
+    /// Removes and returns the reply written since `mark`, to send it later. It must have no pages.
     pub(crate) fn retract(&mut self, mark: Mark) -> Vec<u8> {
         self.bytes.split_off(mark.bytes)
     }
 
-    /// Writes a reply to Tread or Treaddir, whose data `fill` appends.
+    /// Writes a reply to Tread or Treaddir, whose data `fill` appends. Returns the data's length.
     pub(crate) fn data_reply<E>(
         &mut self,
         kind: u8,
         tag: Tag,
         fill: impl FnOnce(&mut Self) -> Result<(), E>,
     ) -> Result<usize, E> {
+        // Leave room for the header and the 4-byte count, which is known only afterwards.
         let head = self.bytes.len()..self.bytes.len() + HEADER_BYTES + 4;
         self.bytes.resize(head.end, 0);
         let start = self.mark();
@@ -65,15 +77,16 @@ impl Output {
         Ok(count)
     }
 
+    /// Writes everything to the socket, and empties the buffer.
     pub(crate) async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         if self.pages.is_empty() {
             socket.write_all(&self.bytes).await?;
         } else {
             let (mut slices, mut done) = (Vec::with_capacity(self.pages.len() + 2), 0);
-            for (place, page) in &self.pages {
-                slices.extend((*place > done).then(|| IoSlice::new(&self.bytes[done..*place])));
+            for (offset, page) in &self.pages {
+                slices.extend((*offset > done).then(|| IoSlice::new(&self.bytes[done..*offset])));
                 slices.push(IoSlice::new(page));
-                done = *place;
+                done = *offset;
             }
             slices.push(IoSlice::new(&self.bytes[done..]));
             let mut slices = &mut slices[..];

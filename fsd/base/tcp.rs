@@ -4,7 +4,8 @@ use rustix::net::sockopt;
 use std::{io, time::Duration};
 use tokio::net::TcpStream;
 
-/// Keepalives find a client that has vanished within two minutes, and so release its locks.
+/// Turns off Nagle's delay, and turns on keepalives. They detect a client that has vanished within
+/// two minutes (60 s idle, then 6 probes 10 s apart), so that its locks are released.
 pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(stream, true)?;
     sockopt::set_tcp_keepidle(stream, Duration::from_secs(60))?;

@@ -1,5 +1,7 @@
-//! Users and groups, from the host's databases. A lookup may block, so one that is not cached makes
-//! its request wait.
+//! A cache of the host's user and group databases.
+//!
+//! A lookup in those may block, on LDAP for example. So a miss fails with [`Fault::RetryAfter`],
+//! whose job fills the cache on another thread before the request is run again.
 
 use super::fault::{Fault, Result};
 use foldhash::HashMap;
@@ -13,12 +15,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The conventional user with no privileges.
 pub(crate) const NOBODY: Uid = Uid(65534);
+/// The primary group of a user that the host does not know.
 const NOGROUP: Gid = Gid(65534);
-/// How long a change to the databases can go unnoticed.
+/// How long an entry is trusted, and so how long a change to the databases can go unnoticed.
 const LIFETIME: Duration = Duration::from_secs(5);
+/// A cache that reaches this size is emptied, since clients choose what is looked up.
 const ENTRIES_MAX: usize = 4096;
 
+/// The results of one kind of lookup, each with the time at which it was fetched.
 struct Cache<K, V>(Arc<Mutex<HashMap<K, (Instant, V)>>>);
 
 impl<K, V> Default for Cache<K, V> {
@@ -28,6 +34,7 @@ impl<K, V> Default for Cache<K, V> {
 }
 
 impl<K: Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, V> {
+    /// Returns the cached value, or else a fault whose job calls `fetch` and caches the result.
     fn get(&self, key: K, fetch: fn(&K) -> V) -> Result<V> {
         if let Some((_, value)) = self.0.lock().get(&key).filter(|(at, _)| at.elapsed() < LIFETIME)
         {
@@ -46,13 +53,17 @@ impl<K: Eq + Hash + Send + 'static, V: Clone + Send + 'static> Cache<K, V> {
     }
 }
 
+/// What the host knows of one user.
 pub(crate) struct Account {
-    /// The number, if the host has no name for it.
+    /// The login name, or the uid in decimal if the host has no name for it.
     pub name: String,
+    /// The primary group.
     pub primary: Gid,
+    /// Every group that the user is in, the primary one included.
     groups: Vec<Gid>,
 }
 
+/// Looks up users and groups. Any method may fail with [`Fault::RetryAfter`].
 #[derive(Default)]
 pub(crate) struct Users {
     accounts: Cache<Uid, Arc<Account>>,
@@ -61,11 +72,13 @@ pub(crate) struct Users {
     gids: Cache<String, Option<Gid>>,
 }
 
-fn text(name: &[u8]) -> String {
+/// Turns a name from a client into a cache key, cut to 256 bytes to bound the cache's memory.
+fn cache_key(name: &[u8]) -> String {
     String::from_utf8_lossy(&name[..name.len().min(256)]).into()
 }
 
 impl Users {
+    /// The account with this uid. An unknown user gets one that is in no group.
     pub(crate) fn account(&self, uid: Uid) -> Result<Arc<Account>> {
         self.accounts.get(uid, |uid| {
             let Ok(Some(user)) = unistd::User::from_uid(uid.0.into()) else {
@@ -84,10 +97,12 @@ impl Users {
         })
     }
 
+    /// Whether the user is in the group.
     pub(crate) fn is_member(&self, uid: Uid, gid: Gid) -> Result<bool> {
         Ok(self.account(uid)?.groups.contains(&gid))
     }
 
+    /// The group's name, or its gid in decimal if the host has no name for it.
     pub(crate) fn group_name(&self, gid: Gid) -> Result<Arc<str>> {
         self.group_names.get(gid, |gid| {
             let group = unistd::Group::from_gid(gid.0.into()).ok().flatten();
@@ -95,16 +110,17 @@ impl Users {
         })
     }
 
-    /// The user with this name, or this number.
+    /// The user with this name. If there is none, the name is read as a decimal uid.
     pub(crate) fn uid(&self, name: &[u8]) -> Result<Option<Uid>> {
-        self.uids.get(text(name), |name| {
+        self.uids.get(cache_key(name), |name| {
             let user = unistd::User::from_name(name).ok().flatten();
             user.map(|user| user.uid.as_raw()).or(name.parse().ok()).map(Uid)
         })
     }
 
+    /// The group with this name. If there is none, the name is read as a decimal gid.
     pub(crate) fn gid(&self, name: &[u8]) -> Result<Option<Gid>> {
-        self.gids.get(text(name), |name| {
+        self.gids.get(cache_key(name), |name| {
             let group = unistd::Group::from_name(name).ok().flatten();
             group.map(|group| group.gid.as_raw()).or(name.parse().ok()).map(Gid)
         })

@@ -1,10 +1,14 @@
-//! A socket that looks for the next request before it asks to be told of one.
+//! A socket wrapper that, after a reply, polls for the next request before it sleeps in epoll.
 //!
 //! A client that shares our processor has often sent its next request by the time that our write
 //! returns, and reading at once saves a call to epoll. A client on another processor takes longer,
-//! but far less than it costs to wake ours again, so one connection at a time keeps looking for a
-//! moment. Other tasks and threads run between looks. Wrong guesses cost processor time, so guesses
-//! are made only while they come true.
+//! but still less than it costs to wake our processor from sleep. So the connection spins: it keeps
+//! polling for up to [`SPIN_TIME`], and lets other tasks and threads run between polls.
+//!
+//! Polling is a guess that a request is about to come. Wrong guesses waste processor time, so after
+//! each one the connection backs off exponentially.
+//!
+//! Invariants: at most one connection in the process spins at a time.
 
 use parking_lot::Mutex;
 use rustix::{io::Errno, net::RecvFlags};
@@ -19,24 +23,27 @@ use std::{
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// Holds any request but a bulk write.
+/// The most that one poll reads. It is enough for any request but a large write.
 const GUESS_BYTES: usize = 8 << 10;
-/// Right guesses in a row, after which other connections get a turn.
+/// After this many right guesses in a row, the connection yields so that others get a turn.
 const STREAK_MAX: u32 = 16;
-/// The most replies that pass between two wrong guesses.
-const PAUSE_MAX: u32 = 256;
+/// The limit of the backoff: the most replies that are sent between one guess and the next.
+const BACKOFF_MAX: u32 = 256;
+/// The longest that a connection spins for one request.
 const SPIN_TIME: Duration = Duration::from_micros(200);
 
-/// When the connection that lingers must stop. `None` on a single processor, where none may.
+/// When the connection that is spinning must stop. A time in the past means that none is. It is
+/// `None` on a single processor, where spinning would only delay the client.
 static SPIN_DEADLINE: LazyLock<Option<Mutex<Instant>>> = LazyLock::new(|| {
     let has_several = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
     has_several.then(|| Mutex::new(Instant::now()))
 });
 
-/// The one permission to linger. It lapses by itself, in case its holder stops reading.
+/// The right to spin until the given time. It expires by itself, in case its holder stops reading.
 struct SpinPermit(Instant);
 
 impl SpinPermit {
+    /// Returns `None` if another connection is spinning, or if there is only one processor.
     fn take() -> Option<Self> {
         let (mut until, now) = (SPIN_DEADLINE.as_ref()?.try_lock()?, Instant::now());
         (*until <= now).then(|| {
@@ -52,41 +59,48 @@ impl SpinPermit {
 
 impl Drop for SpinPermit {
     fn drop(&mut self) {
+        // Move the deadline into the past, unless another connection has taken the permit since.
         if let Some(mut until) = SPIN_DEADLINE.as_ref().map(Mutex::lock).filter(|t| **t == self.0) {
             *until -= SPIN_TIME;
         }
     }
 }
 
+/// Wraps a socket so that a read which follows a write polls before it sleeps.
 pub(crate) struct BusyPollSocket<S> {
     socket: S,
+    /// Whether there has been a write since the last read. A guess starts only then.
     has_replied: bool,
+    /// Held while this connection spins.
     permit: Option<SpinPermit>,
+    /// Right guesses in a row that were made without yielding.
     streak: u32,
-    /// Replies to let pass before the next guess.
+    /// How many more replies to send before guessing again.
     skips: u32,
-    /// What `skips` becomes after a wrong guess.
-    pause: u32,
+    /// What `skips` becomes after the next wrong guess. Wrong guesses double it; right ones halve
+    /// it.
+    backoff: u32,
 }
 
 impl<S> BusyPollSocket<S> {
     pub(crate) fn new(socket: S) -> Self {
-        Self { socket, has_replied: false, permit: None, streak: 0, skips: 0, pause: 0 }
+        Self { socket, has_replied: false, permit: None, streak: 0, skips: 0, backoff: 0 }
     }
 
-    /// Ends a guess. A request that comes after the lease has lapsed was not worth waiting for.
+    /// Stops spinning and adjusts the backoff. `found` says whether a request came. One that came
+    /// after the permit had expired counts as a wrong guess.
     fn end_guess(&mut self, found: bool) {
         if self.permit.take().is_some_and(|permit| permit.has_lapsed()) || !found {
-            (self.streak, self.skips) = (0, self.pause);
-            self.pause = (2 * self.pause + 1).min(PAUSE_MAX);
+            (self.streak, self.skips) = (0, self.backoff);
+            self.backoff = (2 * self.backoff + 1).min(BACKOFF_MAX);
         } else {
-            self.pause /= 2;
+            self.backoff /= 2;
         }
     }
 }
 
 /// Has the task polled again once all others that can run have had their turn.
-fn look_again(cx: &mut Context<'_>) {
+fn poll_again(cx: &mut Context<'_>) {
     let _ = pin!(tokio::task::yield_now()).poll(cx);
 }
 
@@ -111,6 +125,7 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
                 return Poll::Pending;
             }
         }
+        // Ask the kernel directly: tokio would not read until epoll has reported the socket ready.
         let space = buffer.initialize_unfilled_to(buffer.remaining().min(GUESS_BYTES));
         match rustix::net::recv(&self.socket, space, RecvFlags::DONTWAIT) {
             Ok((len, _)) => {
@@ -126,7 +141,7 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
         if self.permit.as_ref().is_some_and(|permit| !permit.has_lapsed()) {
             self.streak = 0;
             thread::yield_now();
-            look_again(cx);
+            poll_again(cx);
         } else {
             self.end_guess(false);
         }

@@ -1,11 +1,18 @@
-//! One client's socket, and its requests that are waiting.
+//! Serves one client's socket: reads requests, runs them, and sends the replies.
 //!
 //! Every request runs on the connection's own task, and most are answered at once. One that cannot
-//! be is parked in one of two ways:
+//! be is parked, so that the connection can go on. There are two cases, which differ in how they
+//! treat Tflush, 9P's request to cancel another:
 //!
-//! - It has had no effect, and is run again after a wait. Tflush just forgets it.
-//! - It has had its effect, and its reply is held until a job, such as a barrier, is done. Tflush is
-//!   answered after that reply. So it is with a request that another server is to answer.
+//! - The request has had no effect, and is run again after a wait. Tflush just forgets it.
+//! - The request has had its effect, or has been sent to another member. Its reply is held until a
+//!   job, such as a disk flush, is done, or until that member answers. Tflush is answered only
+//!   after that reply.
+//!
+//! Invariants:
+//! - At most one request is parked under each tag.
+//! - `parked_bytes`, `lock_waits` and `blocked` are totals over the parked requests. Only `park`
+//!   and `unpark` change them.
 
 use crate::{
     base::{
@@ -37,38 +44,52 @@ use tokio::{
     time,
 };
 
+/// How much is read from the socket at a time, unless a larger message is on its way.
 const READ_BYTES: usize = 32 << 10;
-/// Requests served before other connections get a turn. Each 4 KiB moved counts as one more.
-const TURN: usize = 512;
+/// How many requests are served before other connections get a turn. Each 4 KiB that is received or
+/// sent counts as one more request.
+const REQUESTS_PER_TURN: usize = 512;
 
+/// Why a connection was closed, other than by the client's choice.
 #[derive(Debug, thiserror::Error)]
 enum CloseReason {
+    /// A message could not be decoded.
     #[error(transparent)]
     Malformed(#[from] Malformed),
+    /// The client broke a rule of 9P.
     #[error("{0}")]
     Violation(&'static str),
+    /// The socket failed. That is routine, and is not logged.
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
-/// How a request has fared so far.
+/// What is remembered of a request from its arrival to its reply, across all attempts to run it.
 #[derive(Clone, Copy)]
 struct RequestState {
+    /// Its 9P message type.
     kind: u8,
+    /// When it arrived. `None` if it is not being timed.
     started: Option<Instant>,
+    /// What the store remembers of the earlier attempts.
     retries: RetryState,
+    /// The sequence number that a mount gave it with Tstamp, to learn after a crash whether it ran.
     stamp: Option<Stamp>,
-    /// How many notices had been posted when it came, if it can change anything.
-    posts: Option<u64>,
-    /// The fid of a Twrite.
-    written: Option<Fid>,
-    /// When a Tlock is to stop waiting.
+    /// The server's count of notices when it arrived. If the count has grown by the end, the reply
+    /// waits for mounts to acknowledge them. `None` for a request that cannot change anything.
+    posts_before: Option<u64>,
+    /// The fid, if it is a Twrite. A failed write must stop its transaction from committing.
+    write_fid: Option<Fid>,
+    /// If it is a Tlock, when it stops waiting for the lock.
     lock_deadline: Option<time::Instant>,
 }
 
 /// What to do with a parked request when its wait is over.
 enum Continuation {
+    /// Run the request again, from this copy of its message.
     Retry { frame: Vec<u8> },
+    /// Send `reply`, and then answer the Tflush requests with the tags in `flushes`. `reply` is
+    /// empty if another member supplies it.
     Reply { reply: Vec<u8>, flushes: Vec<Tag> },
 }
 
@@ -80,17 +101,21 @@ enum Wait {
     Remote(Forward),
 }
 
-/// What a wait has come to.
+/// The result of a wait. It has a [`Delivery`] if the wait was for another member's reply.
 type Outcome = Result<Option<Box<Delivery>>, Errno>;
 
+/// A request that is waiting. Dropping it cancels the wait.
 struct Parked {
     continuation: Continuation,
     state: RequestState,
+    /// The task that does the waiting.
     task: AbortHandle,
     cancel: Cancel,
-    /// A wait for a lock depends on other requests, so it must not stop the connection being read.
+    /// Whether it waits for a lock or a notice. Such a wait may end only through a later request,
+    /// so it must not count towards the limits that stop the connection from being read.
     is_lock_wait: bool,
-    /// Of its frame and the data that it waits for, if it has yet to be carried out and is no wait for a lock.
+    /// The memory that it ties up: its message, and the file data being read for it. It is 0 for a
+    /// lock wait, and for a request that has been carried out and whose reply is only held.
     bytes: usize,
 }
 
@@ -103,19 +128,26 @@ impl Drop for Parked {
     }
 }
 
+/// The state of one connection's task.
 struct Connection {
     server: Arc<Server>,
     session: Session,
+    /// Signals when a grant ends, so that the fids that rely on it can be released.
     endings: watch::Receiver<()>,
     output: Output,
     parked: HashMap<Tag, Parked>,
+    /// The waits of parked requests. A flushed request's task stays here until it has finished.
     tasks: JoinSet<(Tag, Outcome)>,
+    /// The sum of [`Parked::bytes`].
     parked_bytes: usize,
+    /// How many parked requests have [`Parked::is_lock_wait`].
     lock_waits: usize,
-    /// The parked requests that have had no effect yet, and wait for the disk.
-    stalled: usize,
+    /// How many parked requests have yet to be carried out, here or on another member, not counting
+    /// lock waits.
+    blocked: usize,
 }
 
+/// Serves a connection until it closes, fails or is hung up, and then closes its session.
 pub(crate) async fn serve(
     server: Arc<Server>,
     mut socket: impl AsyncRead + AsyncWrite + Unpin,
@@ -131,7 +163,7 @@ pub(crate) async fn serve(
         tasks: JoinSet::new(),
         parked_bytes: 0,
         lock_waits: 0,
-        stalled: 0,
+        blocked: 0,
     };
     let hangup = connection.session.hangup.clone();
     let reason = tokio::select! {
@@ -150,6 +182,8 @@ pub(crate) async fn serve(
 }
 
 impl Connection {
+    /// Serves the complete requests in the buffer, sends their replies, waits for more, and
+    /// repeats.
     async fn run(
         &mut self,
         socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
@@ -166,18 +200,19 @@ impl Connection {
                 };
                 self.receive(frame)?;
                 (done, effort) = (done + frame.len(), effort + 1 + frame.len() / 4096);
-                if self.output.len() >= limits::OUTPUT_BYTES || effort >= TURN {
+                if self.output.len() >= limits::OUTPUT_BYTES || effort >= REQUESTS_PER_TURN {
                     effort += self.output.len() / 4096;
                     self.send(socket).await?;
                 }
-                if effort >= TURN {
+                if effort >= REQUESTS_PER_TURN {
                     effort = 0;
                     task::yield_now().await;
                 }
             };
             input.drain(..done);
             self.send(socket).await?;
-            // Reading no further than the end of a large message leaves nothing to move afterwards.
+            // Read no further than the end of a large message, so that nothing has to be moved to
+            // the front of the buffer afterwards.
             let room =
                 if wanted > READ_BYTES { wanted.saturating_sub(input.len()) } else { READ_BYTES };
             input.reserve_exact(room);
@@ -189,7 +224,9 @@ impl Connection {
                         self.resume(id, tag, outcome)?;
                     }
                 }
-                _ = self.endings.changed(), if self.session.fids.any_granted => self.session.release_revoked(),
+                _ = self.endings.changed(), if self.session.fids.any_granted => {
+                    self.session.release_revoked();
+                }
                 read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
                     if read? == 0 {
                         return Ok(());
@@ -200,7 +237,8 @@ impl Connection {
         }
     }
 
-    /// A client cannot keep its locks past a revocation by not reading.
+    /// Sends the replies. It keeps handling revocations meanwhile, so that a client cannot hold on
+    /// to its locks by refusing to read.
     async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         let mut sending = std::pin::pin!(self.output.send(socket));
         loop {
@@ -212,20 +250,23 @@ impl Connection {
         }
     }
 
+    /// Whether to take no more requests for now. That is so at the limits on waiting requests. It
+    /// is also so while any request of a mount is blocked, since those must run in order.
     fn is_saturated(&self) -> bool {
         self.tasks.len() >= self.lock_waits + limits::WAITING_REQUESTS
             || self.parked_bytes >= limits::WAITING_BYTES
-            || (self.stalled > 0 && self.session.mount().is_some())
+            || (self.blocked > 0 && self.session.mount().is_some())
     }
 
+    /// Decodes a new request, checks it against the rules of 9P, and makes the first attempt at it.
     fn receive(&mut self, frame: &[u8]) -> Result<(), CloseReason> {
         let (tag, request) = Request::decode(frame)?;
-        // A Tawait is meant to take long.
+        // A Tawait is a long poll, so its time would only distort the latency figures.
         let is_timed =
             self.server.activity().is_timing() && !matches!(request, Request::Await { .. });
         let started = is_timed.then(Instant::now);
         self.session.client.requests.fetch_add(1, Relaxed);
-        let (stamp, posts) = (
+        let (stamp, posts_before) = (
             self.session.next_stamp.take(),
             may_change(&request).then(|| self.server.mounts().posts()),
         );
@@ -234,20 +275,23 @@ impl Connection {
             started,
             retries: RetryState::default(),
             stamp,
-            posts,
-            written: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
+            posts_before,
+            write_fid: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
             lock_deadline: matches!(request, Request::Lock { .. })
                 .then(|| time::Instant::now() + limits::LOCK_WAIT_MAX),
         };
         match request {
+            // Tversion starts the connection afresh, which abandons every request in progress.
             Request::Version { .. } => Vec::from_iter(self.parked.keys().copied())
                 .into_iter()
                 .for_each(|tag| drop(self.unpark(tag))),
             _ if !self.session.is_negotiated() => {
-                return Err(CloseReason::Violation("a request came before Tversion"));
+                return Err(CloseReason::Violation("the client sent a request before Tversion"));
             }
             _ if self.parked.contains_key(&tag) => {
-                return Err(CloseReason::Violation("a tag was reused while in use"));
+                return Err(CloseReason::Violation(
+                    "the client reused an unanswered request's tag",
+                ));
             }
             Request::Flush { oldtag } if self.flush(tag, oldtag)? => return Ok(()),
             _ => {}
@@ -256,7 +300,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Flushes a request, and says whether the Rflush must wait for its reply.
+    /// Handles a Tflush, whose own tag is `tag`, of the request `oldtag`. Returns true if the
+    /// Rflush must wait, because that request's reply is held and has to be sent first.
     fn flush(&mut self, tag: Tag, oldtag: Tag) -> Result<bool, CloseReason> {
         for (&held, parked) in &mut self.parked {
             if let Continuation::Reply { flushes, .. } = &mut parked.continuation
@@ -275,6 +320,7 @@ impl Connection {
         Ok(false)
     }
 
+    /// Runs a request once. It ends up either answered or parked.
     fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut state: RequestState) {
         let mark = self.output.mark();
         let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
@@ -288,7 +334,7 @@ impl Connection {
                     call.record_stamp();
                     self.session.applied = stamp.number;
                 }
-                Ok(with_acks(&self.server, state.posts, call.reply_after.take()))
+                Ok(with_acks(&self.server, state.posts_before, call.reply_after.take()))
             }
             Ok(Some(forward)) => {
                 self.output.rewind(mark);
@@ -311,7 +357,8 @@ impl Connection {
         };
         self.output.rewind(mark);
         if fault.is_wait() {
-            // What is read for it is not evicted until it runs again, which a client puts off by not reading.
+            // Count the data that is read for the request. It stays in the cache until the request
+            // runs again, which a client can put off by not reading its replies.
             let incoming = if let Fault::Store(Error::Stalled(blocked)) = &fault {
                 blocked.data_bytes()
             } else {
@@ -325,6 +372,7 @@ impl Connection {
         }
     }
 
+    /// Starts a task that does the waiting, and files the request under its tag until that is done.
     fn park(
         &mut self,
         tag: Tag,
@@ -347,7 +395,8 @@ impl Connection {
             Wait::Remote(forward) => {
                 let mut work;
                 Forward { work, cancel, is_lock_wait } = forward;
-                // Requests must leave in the order that they came, which tasks do not start in.
+                // Requests must be forwarded in the order that they came, but tasks start in any
+                // order. So poll the future once here.
                 let early = (&mut work).now_or_never();
                 self.tasks.spawn(async move {
                     let done = if let Some(done) = early { done } else { work.await };
@@ -355,11 +404,11 @@ impl Connection {
                 })
             }
             Wait::Local(wait) => {
-                let own = store.clone();
+                let job_store = store.clone();
                 let job: Job = match wait {
                     Fault::RetryAfter(job) => job,
                     Fault::Store(Error::Stalled(blocked)) => {
-                        Box::new(move |_| Ok(own.wait_for(&blocked)?))
+                        Box::new(move |_| Ok(job_store.wait_for(&blocked)?))
                     }
                     other => Box::new(|_| Err(other)),
                 };
@@ -370,14 +419,15 @@ impl Connection {
                 })
             }
         };
+        debug_assert!(!self.parked.contains_key(&tag), "`receive` refuses a tag that is in use");
         let bytes = if is_lock_wait { 0 } else { bytes };
         self.parked_bytes += bytes;
         self.lock_waits += usize::from(is_lock_wait);
-        self.stalled += usize::from(bytes > 0);
+        self.blocked += usize::from(bytes > 0);
         self.parked.insert(tag, Parked { continuation, state, task, cancel, is_lock_wait, bytes });
     }
 
-    /// Passes on another server's reply.
+    /// Passes another member's reply to the client, and installs the fid that it made, if any.
     fn deliver(
         &mut self,
         tag: Tag,
@@ -403,20 +453,27 @@ impl Connection {
             self.session.applied = stamp.number;
         }
         let (head, body) = frame.split_at_checked(granta_wire::HEADER_BYTES).ok_or(Errno::PROTO)?;
+        // Keep the reply's size and type (5 bytes), but give it the client's tag.
         [&head[..5], &tag.0.to_le_bytes(), body]
             .iter()
             .for_each(|part| self.output.bytes.extend_from_slice(part));
         Ok(())
     }
 
+    /// Removes a parked request, and takes it out of the totals.
     fn unpark(&mut self, tag: Tag) -> Option<Parked> {
         let parked = self.parked.remove(&tag)?;
         self.parked_bytes -= parked.bytes;
         self.lock_waits -= usize::from(parked.is_lock_wait);
-        self.stalled -= usize::from(parked.bytes > 0);
+        self.blocked -= usize::from(parked.bytes > 0);
+        debug_assert!(
+            !self.parked.is_empty()
+                || (self.parked_bytes, self.lock_waits, self.blocked) == (0, 0, 0)
+        );
         Some(parked)
     }
 
+    /// Continues the request `tag`, now that the task `id` has finished waiting for it.
     fn resume(&mut self, id: task::Id, tag: Tag, outcome: Outcome) -> Result<(), CloseReason> {
         // The request may have been flushed, and its tag used again.
         let is_current = self.parked.get(&tag).is_some_and(|parked| parked.task.id() == id);
@@ -444,9 +501,9 @@ impl Connection {
         Ok(())
     }
 
-    /// Every request that is answered ends here.
+    /// Notes the outcome of a request that has been answered: a failed write, and the latency.
     fn record(&self, state: RequestState, outcome: Result<(), Errno>) {
-        if let (Some(fid), Err(errno)) = (state.written, outcome) {
+        if let (Some(fid), Err(errno)) = (state.write_fid, outcome) {
             self.session.note_failed_write(fid, errno);
         }
         let succeeded = outcome.is_ok();
@@ -455,8 +512,8 @@ impl Connection {
     }
 }
 
-/// Carries out a request and writes its reply, or returns the work that gets one from another member.
-/// A server that has never been in a cluster skips the router.
+/// Carries out a request and writes its reply, or returns the work that gets one from another
+/// member. A server that has never been in a cluster skips the router.
 fn handle(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -470,6 +527,7 @@ fn handle(
     }
 }
 
+/// Whether a request might change something that a mount has cached.
 fn may_change(request: &Request<'_>) -> bool {
     use Request::*;
     !matches!(
@@ -485,16 +543,18 @@ fn may_change(request: &Request<'_>) -> bool {
     )
 }
 
-/// Has a request's reply also wait for the mounts that cache what it may have changed.
-fn with_acks(server: &Server, posts: Option<u64>, job: Option<Job>) -> Option<Job> {
-    let Some(posts) = posts.filter(|&posts| job.is_some() || posts != server.mounts().posts())
+/// Extends `job`, which a reply waits for, so that it also waits until mounts have acknowledged any
+/// notices that the request caused. `posts_before` is the count of notices from before the request.
+fn with_acks(server: &Server, posts_before: Option<u64>, job: Option<Job>) -> Option<Job> {
+    let Some(posts_before) = posts_before
+        .filter(|&posts_before| job.is_some() || posts_before != server.mounts().posts())
     else {
         return job;
     };
     let mounts = server.mounts().clone();
     Some(Box::new(move |cancel| {
         let done = job.map_or(Ok(()), |job| job(cancel));
-        if posts != mounts.posts() {
+        if posts_before != mounts.posts() {
             mounts.wait_for_acks();
         }
         done

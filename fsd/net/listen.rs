@@ -1,4 +1,7 @@
-//! The sockets, and who may connect to them.
+//! Binds the Unix and TCP sockets, accepts connections, and starts a task for each.
+//!
+//! The one TCP port takes plain 9P, 9P over TLS, and other members of the cluster. The first bytes
+//! tell TLS from plain 9P, and the TLS handshake tells a member from a client.
 
 use super::{busy_poll::BusyPollSocket, connection};
 use crate::{
@@ -34,21 +37,27 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 
-/// What is asked of a TCP client.
+/// What a TCP client must do to be served.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Policy {
+    /// Nothing (`--no-auth`).
     Open,
+    /// Present a capability. This is the default.
     Capability,
+    /// Present a capability, and use TLS (`--tls-only`).
     CapabilityOverTls,
 }
 
+/// The listening sockets. There is always at least one.
 pub(crate) struct Listeners {
     unix: Option<PrivateSocket>,
     tcp: Option<TcpListener>,
-    /// Shared by both, since a mount may resume its session through either.
+    /// The sessions of mounts that have lost their connection. Both sockets share them, since a
+    /// mount may resume its session through either.
     detached: Arc<Detached<Session>>,
 }
 
+/// Binds the default Unix socket, in a directory that must belong to this user.
 async fn bind_default() -> anyhow::Result<PrivateSocket> {
     let path = granta_service::paths::default_socket();
     let folder = path.parent().unwrap_or(Path::new("/"));
@@ -64,6 +73,7 @@ async fn bind_default() -> anyhow::Result<PrivateSocket> {
 }
 
 impl Listeners {
+    /// Binds the Unix `socket`, or the default one, and also the TCP `address` if there is one.
     pub(crate) async fn bind(
         socket: Option<PathBuf>,
         address: Option<&str>,
@@ -78,7 +88,8 @@ impl Listeners {
         }
         let unix = match socket {
             Some(path) => Some(PrivateSocket::bind(path).await?),
-            // Several servers may run side by side on their own ports; one has the default socket.
+            // Several servers may run side by side on their own ports. Only one of them can have
+            // the default socket, so the others do without.
             None if tcp.is_some() => bind_default()
                 .await
                 .inspect_err(|error| tracing::warn!("serving TCP only: {error:#}"))
@@ -88,6 +99,7 @@ impl Listeners {
         Ok(Self { unix, tcp, detached: Arc::default() })
     }
 
+    /// The address that the TCP socket is bound to.
     pub(crate) fn address(&self) -> Option<std::net::SocketAddr> {
         self.tcp.as_ref()?.local_addr().ok()
     }
@@ -123,7 +135,7 @@ impl Listeners {
                 if let Some(((stream, _), permit)) =
                     admit(listener.accept().await, server.budgets().tcp_connections()).await
                 {
-                    tokio::spawn(serve_remote(
+                    tokio::spawn(serve_tcp(
                         server.clone(),
                         self.detached.clone(),
                         stream,
@@ -137,6 +149,7 @@ impl Listeners {
     }
 }
 
+/// Names the process at the other end of a Unix socket, as `name[pid]`.
 fn process_of(stream: &UnixStream) -> String {
     let Some(pid) = stream.peer_cred().ok().and_then(|peer| peer.pid()) else {
         return "local".into();
@@ -145,7 +158,9 @@ fn process_of(stream: &UnixStream) -> String {
     format!("{}[{pid}]", granta_store::index::printable(name.trim_ascii_end()))
 }
 
-async fn serve_remote(
+/// Serves one TCP connection. If it needs a capability, it is closed unless it authenticates within
+/// [`limits::ATTACH_TIME`].
+async fn serve_tcp(
     server: Arc<Server>,
     detached: Arc<Detached<Session>>,
     stream: TcpStream,
@@ -170,7 +185,10 @@ async fn serve_remote(
             }
             Box::pin(connection::serve(server, stream, session, permit)).await;
         } else if policy == Policy::CapabilityOverTls {
-            tracing::warn!("refused a connection without TLS; stock clients need `granta proxy`");
+            tracing::warn!(
+                "refused a connection without TLS, because of --tls-only; \
+                 a client that has no TLS can connect through `granta proxy`"
+            );
         } else {
             connection::serve(server, BusyPollSocket::new(stream), session, permit).await;
         }
@@ -208,12 +226,14 @@ async fn serve_member(
     Ok(())
 }
 
-/// As the size of a 9P message, the start of a TLS handshake would be too large for a first one.
+/// Peeks at the first three bytes to see whether they start a TLS handshake. They cannot be
+/// mistaken for 9P: read as a message's size, they would be far over the limit for a first message.
 async fn starts_tls(stream: &TcpStream) -> io::Result<bool> {
     let mut start = [0; 3];
     loop {
         match (stream.peek(&mut start).await?, start) {
             (3, [0x16, 3, 1..=4]) => return Ok(true),
+            // Too few bytes have come to tell. A peek does not wait for more, so sleep and retry.
             (1 | 2, [0x16, ..])
                 if !stream.ready(tokio::io::Interest::READABLE).await?.is_read_closed() =>
             {
@@ -224,11 +244,13 @@ async fn starts_tls(stream: &TcpStream) -> io::Result<bool> {
     }
 }
 
+/// Counts a new connection against `budget`. If the accept failed or the budget is used up, it logs
+/// that and pauses, so that the accept loop does not spin.
 async fn admit<T>(accepted: io::Result<T>, budget: &Budget) -> Option<(T, Permit)> {
     match (accepted, budget.take()) {
         (Ok(connection), Some(permit)) => return Some((connection, permit)),
         (Ok(_), None) => {
-            tracing::warn!(limit = limits::CONNECTIONS, "refused a connection: too many")
+            tracing::warn!(limit = limits::CONNECTIONS, "refused a connection: too many are open")
         }
         (Err(error), _) => tracing::warn!(%error, "cannot accept a connection"),
     }

@@ -1,7 +1,9 @@
 //! Sockets: accepting clients, reading their requests and sending the replies.
 //!
-//! [`listen`] decides who may connect. Each [`connection`] is one task. It runs its client's requests,
-//! and parks those that must wait for the disk, for a lock or for another member.
+//! - [`listen`]: the listening sockets, TLS, and who may connect.
+//! - [`connection`]: one task for each client. It runs the client's requests, and parks those that
+//!   must wait for the disk, for a lock or for another member.
+//! - [`busy_poll`]: a socket wrapper that cuts latency by polling briefly before it sleeps.
 
 pub(crate) mod busy_poll;
 pub(crate) mod connection;

@@ -1,5 +1,5 @@
-//! Who is connected and what they ask for, for `granta top` and for the metrics. Timing a request has
-//! a cost, so it is done only while metrics are served or somebody watches.
+//! Tracks who is connected and what they ask for, for `granta top` and for the metrics. Timing a
+//! request has a cost, so it is done only while metrics are served or `granta top` is watching.
 
 use super::traffic::Traffic;
 use crate::base::client::Client;
@@ -8,17 +8,19 @@ use granta_wire::{message::Request, report::Operation};
 use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+/// The connected clients, and the statistics of their requests.
 #[derive(Default)]
 pub(crate) struct Activity {
     /// `None` unless metrics are served.
     traffic: Option<Traffic>,
+    /// Each [`Watch`] holds a clone, so the reference count tells whether there are any.
     watchers: Arc<()>,
-    /// By message type.
+    /// Counts and latencies for `granta top`, by 9P message type.
     operations: Mutex<BTreeMap<u8, Operation>>,
     clients: Mutex<BTreeMap<ClientId, Arc<Client>>>,
 }
 
-/// Has requests timed until it is dropped.
+/// While one of these exists, requests are timed.
 #[derive(Clone)]
 pub(crate) struct Watch(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 
@@ -35,10 +37,12 @@ impl Activity {
         self.clients.lock().remove(&client);
     }
 
+    /// A client's address or process, for display. It is empty if the client has gone.
     pub(crate) fn peer(&self, client: ClientId) -> String {
         self.clients.lock().get(&client).map(|client| client.peer.clone()).unwrap_or_default()
     }
 
+    /// Turns on the timing of requests until the result is dropped.
     pub(crate) fn watch(&self) -> Watch {
         Watch(self.watchers.clone())
     }
@@ -81,8 +85,9 @@ impl Activity {
         operation.count += 1;
         operation.errors += u64::from(!succeeded);
         operation.nanos = operation.nanos.saturating_add(latency.as_nanos() as u64);
-        let place = latency.as_micros().checked_ilog2().map_or(0, |log| log as usize + 1);
-        operation.latencies[place.min(operation.latencies.len() - 1)] += 1;
+        // Bucket 0 is for less than 1 µs, and bucket n for 2^(n-1) µs up to 2^n µs.
+        let bucket = latency.as_micros().checked_ilog2().map_or(0, |log| log as usize + 1);
+        operation.latencies[bucket.min(operation.latencies.len() - 1)] += 1;
     }
 
     /// The clients that are connected, the oldest first.

@@ -2,7 +2,8 @@
 
 use crate::base::limits::{self, Budget};
 
-/// Each listener has its own budget, so that TCP clients cannot shut out the Unix socket.
+/// Counts the connections and fids (9P file handles) of the whole server. Each listener has its own
+/// budget, so that TCP clients cannot shut out those of the Unix socket.
 pub(crate) struct Budgets {
     unix_connections: Budget,
     tcp_connections: Budget,

@@ -1,6 +1,11 @@
-//! The file through which gcd runs a pass. `granta_wire::collector` describes the protocol.
+//! The server's side of a pass of gcd, the garbage collector.
 //!
-//! All the work is done on blocking threads, which rest while clients are active.
+//! gcd writes queries to a file, and reads the answers from it as 64-bit numbers. It marks the
+//! indices (directories) that it can reach, and proposes the rest as garbage. The store verifies
+//! the proposal, and condemns what really is unreachable, which is then freed.
+//! `docs/design/collector.md` describes the protocol.
+//!
+//! All work on the store is done on blocking threads, which pause while clients are active.
 
 use crate::base::{
     fault::{Cancel, Fault, Job, Result, require},
@@ -20,25 +25,36 @@ use granta_wire::{
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc, thread, time::Duration};
 
-/// Numbers prepared at a time.
+/// How many numbers of an answer one job prepares.
 const BATCH: usize = 1 << 15;
+/// How many exports are read in one step of the store.
 const EXPORTS_PER_STEP: usize = 256;
+/// How long to sleep between checks while waiting for the store.
 const POLL: Duration = Duration::from_millis(2);
 
-/// What remains of an answer, beyond the numbers that are ready.
+/// Where the rest of the current answer comes from, once the prepared numbers have been read.
 enum Source {
+    /// The answer is complete.
     Nothing,
+    /// The list of all indices, from this position on.
     Indices(Cursor),
+    /// The indices from which marking starts.
     Roots,
+    /// The indices that other members refer to, after this slot. Each gives three numbers: the
+    /// member, its portal, and the index.
     Exports(Slot),
+    /// For each index in the queue, the indices that it has edges to, and then [`END`].
     Successors(VecDeque<ObjectId>, Cursor),
 }
 
+/// The state of a pass, which the open file shares with its jobs.
 struct Progress {
     /// `None` once the proposal has been submitted.
     pass: Option<Pass>,
+    /// The indices that gcd has proposed as garbage so far.
     proposal: Vec<ObjectId>,
     source: Source,
+    /// The numbers of the answer that are prepared, and that gcd has yet to read.
     ready: VecDeque<u64>,
 }
 
@@ -112,6 +128,7 @@ impl CollectorFile for PassFile {
 }
 
 impl Progress {
+    /// Fills `ready` with the next batch of the answer. This blocks.
     fn prepare(&mut self, store: &Store) -> Result<()> {
         let pass = self.pass.as_ref().ok_or(Errno::STALE)?;
         let mut pace = Pace::new(store);
@@ -153,14 +170,19 @@ impl Progress {
         Ok(())
     }
 
+    /// Ends the pass: verifies the proposal, and waits until the garbage has been freed. The answer
+    /// is how many indices were condemned. This blocks.
     fn condemn(&mut self, store: &Store, cancel: &Cancel) -> Result<()> {
         self.source = Source::Nothing;
         let (pass, proposal) =
             (self.pass.take().ok_or(Errno::STALE)?, std::mem::take(&mut self.proposal));
         let condemned = verify_proposal(store, pass, proposal, None, cancel)?.0;
-        // Clients that never stop deleting may keep the queue from ever being seen empty.
+        // `drains` counts the times that the queue of objects to free has run empty. Clients that
+        // never stop deleting may keep us from seeing it empty, so two more drains also end the
+        // wait.
         let drains = store.stats().events.drains;
-        // What is condemned stays so, and is freed when there is room.
+        // Do not wait if the store is too full to free anything. What is condemned stays condemned,
+        // and is freed when there is room.
         while Some(store.stats())
             .is_some_and(|stats| stats.reclaiming && stats.events.drains < drains + 2)
             && !store.is_starved()
@@ -172,12 +194,15 @@ impl Progress {
     }
 }
 
+/// Sleeps briefly. Fails if the store has become read-only, or if the job is cancelled.
 fn wait(store: &Store, cancel: &Cancel) -> Result<()> {
     thread::sleep(POLL);
     require(!store.stats().read_only, Errno::ROFS).and(require(!cancel.is_set(), Errno::INTR))
 }
 
-/// Checks a proposal, once no other is being checked or carried out. Returns how many are condemned.
+/// Verifies a proposal, after waiting until no other is being verified or freed. Returns how many
+/// indices are condemned, and the finished verification. With a `txid`, the result is only
+/// prepared, as this member's part of a two-phase commit. This blocks.
 pub(crate) fn verify_proposal(
     store: &Store,
     pass: Pass,
@@ -185,11 +210,11 @@ pub(crate) fn verify_proposal(
     txid: Option<TransactionId>,
     cancel: &Cancel,
 ) -> Result<(u64, Trial)> {
-    let mut case = (pass, proposal);
+    let mut inputs = (pass, proposal);
     let mut trial = loop {
-        match Trial::begin(store, case.0, case.1) {
+        match Trial::begin(store, inputs.0, inputs.1) {
             Ok(trial) => break trial,
-            Err(returned) => case = *returned,
+            Err(returned) => inputs = *returned,
         }
         require(!store.is_starved(), Errno::NOSPC)?;
         wait(store, cancel)?;

@@ -3,6 +3,7 @@
 use crate::base::fault::Cancel;
 use granta_store::{Instant, Timestamp};
 
+/// The server's start time and its stop flag.
 pub(crate) struct Lifecycle {
     started: Instant,
     stopping: Cancel,
@@ -26,7 +27,7 @@ impl Lifecycle {
         self.stopping.is_set()
     }
 
-    /// For a job that only the stopping of the server cancels.
+    /// The stop flag, to pass to a job that no client can cancel.
     pub(crate) fn stopping(&self) -> &Cancel {
         &self.stopping
     }

@@ -13,20 +13,21 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The default rate of a scrub, which leaves disk bandwidth for clients.
 const SCRUB_BYTES_PER_SECOND: u64 = 100 << 20;
-/// How often a task that is waiting looks whether it has been cancelled.
+/// How often a waiting task checks whether it has been cancelled.
 const POLL: Duration = Duration::from_millis(50);
 
-/// Makes maintenance tasks take turns.
+/// The lock that makes maintenance tasks run one at a time.
 #[derive(Default)]
 pub(crate) struct Maintenance(Mutex<()>);
 
-/// The turn of one task. All its methods block.
+/// The right to do maintenance, held until this is dropped. All its methods block.
 pub(crate) struct Task<'a> {
     store: &'a Store,
     /// Returns false once the task is to be cancelled.
     is_wanted: &'a dyn Fn() -> bool,
-    _turn: MutexGuard<'a, ()>,
+    _guard: MutexGuard<'a, ()>,
 }
 
 impl Maintenance {
@@ -38,7 +39,7 @@ impl Maintenance {
     ) -> Result<Task<'a>, OpenError> {
         loop {
             match self.0.try_lock_for(POLL) {
-                Some(turn) => return Ok(Task { store, is_wanted, _turn: turn }),
+                Some(guard) => return Ok(Task { store, is_wanted, _guard: guard }),
                 None if is_wanted() => {}
                 None => return Err(OpenError::Cancelled),
             }
@@ -78,10 +79,12 @@ impl Task<'_> {
         })
     }
 
+    /// Stops keeping a replica at the path `image`.
     pub(crate) fn remove_mirror(&self, image: &[u8]) -> Result<(), OpenError> {
         mirror::remove(self.store, &String::from_utf8_lossy(image))
     }
 
+    /// Enlarges the image to `size_bytes`.
     pub(crate) fn grow(&self, size_bytes: u64) -> Result<(), OpenError> {
         grow(self.store, size_bytes)
     }

@@ -1,8 +1,22 @@
-//! The state that all connections share, each part owned by the module that works on it.
+//! The state that all connections share. Each part is owned by the module that works on it, and
+//! none of them resolves paths or handles 9P messages.
 //!
-//! [`server::Server`] only gathers the parts. None of them knows of fids, paths or 9P sessions.
-//! [`cluster`] defines the one trait through which this layer, the name space and the control
-//! commands reach other members.
+//! - [`server`]: gathers the parts.
+//! - [`activity`]: who is connected, and how long requests take.
+//! - [`budgets`]: the limits on connections and file handles.
+//! - [`cluster`]: the one trait through which the lower layers reach other members.
+//! - [`collector`]: answers the garbage collector's queries, and checks what it proposes.
+//! - [`federation`]: whether any object may be on another member.
+//! - [`grants`]: capabilities, and what they allow.
+//! - [`lifecycle`]: the start time and the stop flag.
+//! - [`locks`]: file locks of every kind.
+//! - [`maintenance`]: scrubbing, compacting, growing and filling replicas.
+//! - [`mounts`]: keeps the caches of mounts up to date.
+//! - [`purge`]: erases files from history.
+//! - [`status`]: builds the status report.
+//! - [`sweeper`]: removes ended grants in the background.
+//! - [`traffic`]: the Prometheus metrics of requests.
+//! - [`transactions`]: the transactions that users have open.
 
 pub(crate) mod activity;
 pub(crate) mod budgets;

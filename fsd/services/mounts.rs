@@ -1,7 +1,13 @@
-//! Sessions that cache and reconnect, and the notices that tell each of them what has changed.
+//! Keeps the caches of mounts (`granta mount` clients) up to date.
 //!
-//! Invariants: a change is not answered until every session that caches its object has acknowledged
-//! the notice, or has let its lease run out and so distrusts its cache.
+//! A mount subscribes to the objects that it caches. When one changes, a notice is queued for the
+//! mount. The mount fetches its notices with Tawait, a long poll. Each Tawait also acknowledges the
+//! notices before it, and renews the lease without which the mount does not trust its cache.
+//!
+//! Invariants:
+//! - A change is not answered until every mount that caches its object has acknowledged the notice,
+//!   or has let its lease run out.
+//! - In each [`Mailbox`], `acked <= sent <= posted`.
 
 use crate::base::{
     fault::{Fault, Result, require},
@@ -24,37 +30,51 @@ use std::{
 };
 use tokio::sync::{Notify, watch};
 
-/// With more than this to tell, a session is told to drop everything.
+/// A mount with more notices than this queued is told that its whole cache is stale instead.
 const NOTICES_MAX: usize = 1 << 14;
+/// The most mounts at once: as many as the two listeners have connections.
 const SESSIONS_MAX: usize = 2 * limits::CONNECTIONS;
 
+/// What one mount has cached, and what it has yet to be told.
 #[derive(Default)]
 struct Mailbox {
-    /// How many fids the session has on each object.
+    /// How many subscriptions the mount has to each object.
     cached: HashMap<ObjectId, usize>,
+    /// The notices that have yet to be sent.
     notices: HashSet<Notice>,
-    is_total: bool,
-    /// Counts of notices: made, sent, and known to have been taken in.
+    /// Whether the mount must be told that its whole cache is stale.
+    is_all_stale: bool,
+    /// How many notices have ever been made for the mount.
     posted: u64,
+    /// The value of `posted` at the last reply to a Tawait.
     sent: u64,
+    /// The value of `sent` when the last Tawait arrived, and so how many the mount has
+    /// acknowledged.
     acked: u64,
+    /// When the mount stops trusting its cache. `None` before its first Tawait, and once it has
+    /// gone.
     lease_end: Option<Instant>,
 }
 
+/// The server's record of one mount's session.
 pub(crate) struct Mount {
-    /// A digest of the key.
+    /// The [`digest`] of the session's secret key. It identifies the session without revealing the
+    /// key.
     pub name: Key,
     client: ClientId,
     mailbox: Mutex<Mailbox>,
+    /// Wakes the threads in [`Mounts::wait_for_acks`].
     acked: Condvar,
+    /// Wakes the requests that are waiting on this mount, such as its Tawait.
     changed: watch::Sender<()>,
-
-    /// Ends the session's connection.
+    /// Notifying this closes the connection that has the session now.
     hangup: Mutex<Arc<Notify>>,
 }
 
+/// All the mounts that have a session.
 #[derive(Default)]
 pub(crate) struct Mounts {
+    /// By [`Mount::name`].
     all: RwLock<HashMap<Key, Arc<Mount>>>,
     posts: AtomicU64,
 }
@@ -74,7 +94,7 @@ impl Drop for Registration {
     }
 }
 
-/// Has a mount told of changes to one object.
+/// While this exists, a mount gets notices of changes to one object.
 pub(crate) struct Subscription(Arc<Mount>, ObjectId);
 
 impl Drop for Subscription {
@@ -88,20 +108,22 @@ impl Drop for Subscription {
     }
 }
 
+/// The first 16 bytes of the SHA-256 of `bytes`.
 pub(crate) fn digest(bytes: &[u8]) -> Key {
     let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
-    std::array::from_fn(|place| digest.as_ref()[place])
+    std::array::from_fn(|index| digest.as_ref()[index])
 }
 
 impl Mounts {
     /// Starts with no mount, and has the store report each change from now on.
     pub(crate) fn observing(store: &Store) -> Arc<Self> {
         let mounts = Arc::<Self>::default();
-        let own = mounts.clone();
-        store.observer.get_or_init(|| Box::new(move |changes| own.observe(changes)));
+        let observer = mounts.clone();
+        store.observer.get_or_init(|| Box::new(move |changes| observer.observe(changes)));
         mounts
     }
 
+    /// Registers a new mount under its secret key. Fails with EEXIST if the key is in use.
     pub(crate) fn join(
         self: &Arc<Self>,
         key: &Key,
@@ -118,29 +140,34 @@ impl Mounts {
         Ok(Registration { mounts: self.clone(), mount })
     }
 
+    /// The mount with this secret key, or ENOENT.
     pub(crate) fn find(&self, key: &Key) -> Result<Arc<Mount>> {
         Ok(self.all.read().get(&digest(key)).cloned().ok_or(Errno::NOENT)?)
     }
 
-    /// Grows whenever any mount gets a notice.
+    /// A counter that grows whenever any mount gets a notice. If it is the same after a request as
+    /// before, the request need not wait for acknowledgements.
     pub(crate) fn posts(&self) -> u64 {
         self.posts.load(Ordering::Acquire)
     }
 
     fn observe(&self, changes: &Changes<'_>) {
-        self.post(changes.author, |tell| changes.each(tell));
+        self.post(changes.author, |notify| changes.each(notify));
     }
 
-    /// Has all but `author` drop what they have of an object that has not changed.
+    /// Tells every mount but `author` to drop an object from its cache, although the store has not
+    /// changed it. This is needed when its locks change, for example.
     pub(crate) fn invalidate(&self, object: ObjectId, author: Option<ClientId>) {
-        self.post(author, |tell| tell(object, None));
+        self.post(author, |notify| notify(object, None));
     }
 
-    /// Has every mount check all that it has.
+    /// Tells every mount that its whole cache is stale.
     pub(crate) fn invalidate_all(&self) {
         self.all.read().values().for_each(|mount| mount.invalidate_all());
     }
 
+    /// Queues notices for every mount but `author`. `each` must call its argument with each changed
+    /// object, and with the name of the entry that changed in it, if any.
     fn post(
         &self,
         author: Option<ClientId>,
@@ -152,8 +179,8 @@ impl Mounts {
             each(&mut |object, name| {
                 if mailbox.cached.contains_key(&object) {
                     mailbox.posted += 1;
-                    mailbox.is_total |= mailbox.notices.len() >= NOTICES_MAX;
-                    if !mailbox.is_total {
+                    mailbox.is_all_stale |= mailbox.notices.len() >= NOTICES_MAX;
+                    if !mailbox.is_all_stale {
                         mailbox
                             .notices
                             .insert(Notice { object: object.0, name: name.map_or(0, name_hash) });
@@ -167,7 +194,7 @@ impl Mounts {
         }
     }
 
-    /// Blocks until no mount trusts anything that has changed so far.
+    /// Blocks until every mount has acknowledged the notices made so far, or has lost its lease.
     pub(crate) fn wait_for_acks(&self) {
         let all = Vec::from_iter(
             self.all.read().values().map(|mount| (mount.clone(), mount.mailbox.lock().posted)),
@@ -184,40 +211,47 @@ impl Mounts {
 }
 
 impl Mount {
+    /// Has this mount told of changes to `object`, until the result is dropped.
     pub(crate) fn subscribe(self: &Arc<Self>, object: ObjectId) -> Subscription {
         *self.mailbox.lock().cached.entry(object).or_default() += 1;
         Subscription(self.clone(), object)
     }
 
+    /// Tells this mount that its whole cache is stale.
     pub(crate) fn invalidate_all(&self) {
-        self.mailbox.lock().is_total = true;
+        self.mailbox.lock().is_all_stale = true;
         self.changed.send_replace(());
     }
 
-    /// Answers a Tawait, which says that all earlier notices have been taken in. `since` is when it came.
+    /// Answers a Tawait with whether the whole cache is stale, and with the queued notices. If
+    /// there is nothing to tell, the request is made to wait, for up to [`POLL`].
+    ///
+    /// `since` holds the request's arrival time between attempts. It is `None` on the first
+    /// attempt, which acknowledges all earlier notices and renews the lease.
     pub(crate) fn poll(
         self: &Arc<Self>,
         since: &mut Option<Instant>,
     ) -> Result<(bool, Vec<Notice>)> {
         let (mut mailbox, is_new) = (self.mailbox.lock(), since.is_none());
-        let came = *since.get_or_insert_with(Instant::now);
+        debug_assert!(mailbox.acked <= mailbox.sent && mailbox.sent <= mailbox.posted);
+        let arrived = *since.get_or_insert_with(Instant::now);
         if is_new {
-            // The margin is for clocks that run at different rates.
-            (mailbox.acked, mailbox.lease_end) = (mailbox.sent, Some(came + LEASE + LEASE / 10));
+            // The extra tenth allows for the two machines' clocks running at different rates.
+            (mailbox.acked, mailbox.lease_end) = (mailbox.sent, Some(arrived + LEASE + LEASE / 10));
             self.acked.notify_all();
         }
-        if !mailbox.is_total && mailbox.notices.is_empty() && came.elapsed() < POLL {
+        if !mailbox.is_all_stale && mailbox.notices.is_empty() && arrived.elapsed() < POLL {
             if is_new {
-                let own = self.clone();
+                let mount = self.clone();
                 tokio::spawn(async move {
                     tokio::time::sleep(POLL).await;
-                    own.changed.send_replace(());
+                    mount.changed.send_replace(());
                 });
             }
             return Err(Fault::RetryOnChange(self.changed.subscribe()));
         }
         (*since, mailbox.sent) = (None, mailbox.posted);
-        Ok((std::mem::take(&mut mailbox.is_total), mailbox.notices.drain().collect()))
+        Ok((std::mem::take(&mut mailbox.is_all_stale), mailbox.notices.drain().collect()))
     }
 
     /// A receiver that is woken by each later notice, and by [`Self::wake`].

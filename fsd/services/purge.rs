@@ -13,11 +13,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A kernel reports the last close of a file some time after `close` has returned.
+/// How long to wait for a deleted file to be closed. A kernel reports the last close of a file some
+/// time after `close` has returned.
 const CLOSE_WAIT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
-/// Does this server's part of a purge. With no files, it still wipes free space. This blocks.
+/// Erases the files in `subjects` from history, and then overwrites the image's free space. With no
+/// files, it still does the latter. The report lists what prevented a complete purge. This blocks.
 pub(crate) fn purge_subjects(
     server: &Server,
     subjects: &Subjects,
@@ -31,9 +33,10 @@ pub(crate) fn purge_subjects(
     let purge::Findings { report, equals, .. } = purge::erase(store, subjects, proceed)?;
     let mut obstacles = Vec::from_iter(report.obstacles.iter().map(|obstacle| match obstacle {
         Obstacle::Snapshot(name) => format!("snapshot {} has it", printable(name)),
-        Obstacle::Transaction => "an open transaction can see it".into(),
+        Obstacle::Transaction => "an open transaction can see it; try again when that ends".into(),
         Obstacle::Name(path) if path.starts_with('<') => format!(
-            "it still exists, as {path}, in a directory that is in use or that gcd has yet to collect"
+            "it still exists, as {path}, in a deleted directory that is still in use \
+             or that the garbage collector (gcd) has yet to free"
         ),
         Obstacle::Name(path) => format!("it still exists, as {path}"),
         Obstacle::Open if store.is_starved() => {
@@ -62,7 +65,9 @@ pub(crate) fn purge_subjects(
             .then(|| "the path has also named a directory, whose files are not purged".to_owned()),
     );
     let origins = report.origins.iter();
-    notes.extend(origins.map(|of| format!("it was cloned from {of}, which has its own history")));
+    notes.extend(
+        origins.map(|origin| format!("it was cloned from {origin}, which has its own history")),
+    );
     notes.extend(equals.iter().map(|other| format!("{other}, or its history, has the same bytes")));
     Ok(report::Purge { files: report.files, obstacles, notes })
 }

@@ -19,6 +19,7 @@ use std::{
     time::Duration,
 };
 
+/// Everything that connections share. There is one for the process.
 pub(crate) struct Server {
     store: Arc<Store>,
     users: Users,
@@ -35,12 +36,13 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// `cluster` makes the way to other members, which needs to refer back to the server.
+    /// `make_cluster` builds the interface to other members. It is a callback because that
+    /// interface needs a reference back to the server.
     pub(crate) fn new(
         store: Arc<Store>,
         with_metrics: bool,
         transaction_limit: Duration,
-        cluster: impl FnOnce(Weak<Self>) -> Box<dyn Cluster>,
+        make_cluster: impl FnOnce(Weak<Self>) -> Box<dyn Cluster>,
     ) -> anyhow::Result<Arc<Self>> {
         let mounts = Mounts::observing(&store);
         let federation = Federation::load(&store)?;
@@ -57,7 +59,7 @@ impl Server {
             maintenance: Maintenance::default(),
             lifecycle: Lifecycle::start(),
             federation,
-            cluster: cluster(server.clone()),
+            cluster: make_cluster(server.clone()),
         }))
     }
 
@@ -114,7 +116,7 @@ impl Server {
         !cancel.is_set() && !self.lifecycle.is_stopping()
     }
 
-    /// A callback for a long job to call between its steps. It rests while clients are active, and
+    /// A callback for a long job to call between its steps. It pauses while clients are active, and
     /// then returns [`Self::may_continue`].
     pub(crate) fn paced<'a>(&'a self, cancel: &'a Cancel) -> impl FnMut() -> bool + 'a {
         let mut pace = Pace::new(&self.store);

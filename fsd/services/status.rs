@@ -5,7 +5,8 @@ use crate::base::retention;
 use granta_store::{Health, Instant};
 use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 
-/// The status as version 0.1.0 had it. The caller finds `oldest_instant`, since that takes a step.
+/// The main figures. The caller supplies `oldest_instant`, since finding it takes a step of the
+/// store, which may have to wait for the disk.
 pub(crate) fn summary(server: &Server, oldest_instant: Option<Instant>) -> Status {
     let stats = server.store().stats();
     let state = |health| match health {
@@ -43,7 +44,8 @@ pub(crate) fn summary(server: &Server, oldest_instant: Option<Instant>) -> Statu
     }
 }
 
-/// Adds to a status the fields that only `.granta/status` has.
+/// Adds the fields that only `.granta/status` has. They are in a separate type because [`Status`]
+/// is public and cannot gain fields.
 pub(crate) fn complete(server: &Server, status: Status) -> FullStatus {
     let (mut full, host) = (FullStatus::from(status), server.store().host_space());
     full.host_free_bytes = host.map(|host| host.free_bytes);

@@ -1,4 +1,5 @@
-//! The background work that removes ended grants, and the edges that were made from them.
+//! Removes the records of grants that have been revoked or have expired, and the edges (directory
+//! entries) that were made from their capabilities. One such clean-up is called a sweep.
 
 use super::{grants::registry::to_ms, server::Server};
 use crate::base::fault::{Fault, Result};
@@ -8,38 +9,43 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// The host's clock may be set while the sweeper waits for an expiry.
-const NAP_MAX: Duration = Duration::from_secs(600);
+/// The longest sleep while waiting for a grant to expire, in case the host's clock is changed.
+const SLEEP_MAX: Duration = Duration::from_secs(600);
 
 /// Makes a revocation durable, and removes the edges that were made from the grant. An open
-/// transaction that has crossed one of them then conflicts. This blocks.
+/// transaction that has followed one of those edges then fails with a conflict. This blocks.
 pub(crate) fn finish_revoking(server: &Server) -> Result<()> {
     server.store().sync()?;
     let swept = server.grants().sweep(server.store(), || !server.lifecycle().is_stopping());
     swept.map(drop).map_err(|error| {
         let fault = Fault::from(error);
-        let words = format!("it is revoked, but its edges remain for now: {}", fault.explanation());
-        Fault::Described(fault.errno(), words)
+        let message = format!(
+            "the grant is revoked, but the entries made from it cannot be removed yet: {}",
+            fault.explanation()
+        );
+        Fault::Described(fault.errno(), message)
     })
 }
 
-/// Sweeps at start, and whenever a grant ends. With none due to expire, it sleeps for good.
+/// Sweeps at start, and whenever a grant ends. While no grant is due to expire, it sets no timer.
 pub(crate) async fn sweep_forever(server: Arc<Server>) {
     loop {
-        let (own, started) = (server.clone(), Instant::now());
+        let (shared, started) = (server.clone(), Instant::now());
         let swept = tokio::task::spawn_blocking(move || {
-            own.grants().sweep(own.store(), || !own.lifecycle().is_stopping())
+            shared.grants().sweep(shared.store(), || !shared.lifecycle().is_stopping())
         });
         let Ok(swept) = swept.await else { return };
-        let next = swept.inspect_err(|error| tracing::warn!(%error, "cannot remove ended grants"));
+        let next = swept
+            .inspect_err(|error| tracing::warn!(%error, "cannot remove revoked or expired grants"));
+        // Pause ten times as long as the sweep took, so that sweeping never dominates the server.
         tokio::time::sleep(started.elapsed() * 10).await;
         let woken = server.grants().sweep_requested();
         match next.ok().flatten() {
             None => woken.await,
             Some(next) => {
-                let nap =
+                let delay =
                     Duration::from_millis(to_ms(next).saturating_sub(to_ms(Timestamp::now())));
-                let _ = tokio::time::timeout(nap.min(NAP_MAX), woken).await;
+                let _ = tokio::time::timeout(delay.min(SLEEP_MAX), woken).await;
             }
         }
     }

@@ -4,15 +4,16 @@ use granta_wire::message::Request;
 use metrics::{Counter, Histogram, counter, describe_counter, describe_histogram, histogram};
 use std::time::Duration;
 
+/// The metrics of one type of request.
 struct Operation {
     requests: Counter,
     errors: Counter,
     latency: Histogram,
 }
 
-/// The metrics that are updated as requests are served.
+/// Handles to the metrics, looked up once so that a request need not find them by name.
 pub(crate) struct Traffic {
-    /// By message type.
+    /// Indexed by 9P message type. `None` for a number that is not a request.
     operations: Vec<Option<Operation>>,
     pub(super) read_bytes: Counter,
     pub(super) written_bytes: Counter,
@@ -27,6 +28,7 @@ pub(crate) fn described(name: &'static str, help: &'static str) -> Counter {
 }
 
 impl Traffic {
+    /// Registers every metric, so that each is reported from the start, even at zero.
     pub(crate) fn register() -> Self {
         describe_counter!("granta_requests_total", "Requests answered.");
         describe_counter!("granta_request_errors_total", "Requests answered with an error.");
@@ -49,7 +51,7 @@ impl Traffic {
             written_bytes: described("granta_written_bytes_total", "Bytes accepted by writes."),
             forwarded: described(
                 "granta_forwarded_requests_total",
-                "Requests sent on to another member, walks aside.",
+                "Requests sent on to another member, not counting path lookups.",
             ),
             protocol_errors: described(
                 "granta_protocol_errors_total",
@@ -58,6 +60,7 @@ impl Traffic {
         }
     }
 
+    /// Counts an answered request of the message type `kind`.
     pub(crate) fn record(&self, kind: u8, latency: Duration, succeeded: bool) {
         if let Some(operation) = &self.operations[usize::from(kind)] {
             operation.requests.increment(1);

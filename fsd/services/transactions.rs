@@ -1,4 +1,12 @@
-//! The transactions that clients have opened, by the names that they have in `.granta/txn/`.
+//! The table of transactions that clients have opened, with their names in `.granta/txn/`.
+//!
+//! A transaction is open while its entry has a draft, the store's private copy of its changes. A
+//! commit takes the draft out. Dropping the draft aborts the transaction. An entry whose
+//! transaction has failed stays in the table, so that its `ctl` file can say why.
+//!
+//! Invariants:
+//! - An entry never gets its draft back.
+//! - No member joins a transaction twice, or after it is sealed.
 
 use super::grants::authority::Authority;
 use crate::base::{
@@ -19,31 +27,37 @@ use tokio::task::AbortHandle;
 /// The first write that has failed in a transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct FailedWrite {
-    /// `None` if it is on another server.
+    /// The file that was written. `None` if it is on another member.
     pub file: Option<ObjectId>,
     pub errno: Errno,
 }
 
-/// Who opens a transaction or looks for one, and on what terms.
+/// The identity of a client that opens a transaction or looks for one.
 pub(crate) struct Principal {
     pub client: ClientId,
     pub uid: Uid,
+    /// The view that the client is in.
     pub view: View,
     pub authority: Authority,
 }
 
+/// One transaction.
 struct Entry {
     name: Vec<u8>,
     /// The directory that it was opened in.
     index: ObjectId,
     maker: Principal,
-    /// `None` once it is no longer open. One that failed stays, so that its `ctl` can say why.
+    /// `None` once the transaction is no longer open.
     draft: Option<Arc<Draft>>,
-    /// The other servers that have a part of it. No more can, once it is sealed.
+    /// The other members that have joined, and so hold a part of the transaction.
     others: Vec<MemberId>,
+    /// Whether a commit has begun, after which no more members may join.
     is_sealed: bool,
+    /// If this is set, the transaction must not commit.
     failed_write: Option<FailedWrite>,
+    /// The state that the transaction's `ctl` file shows.
     report: Transaction,
+    /// The task that aborts the transaction when it has been open too long.
     timer: AbortHandle,
 }
 
@@ -54,8 +68,9 @@ impl Drop for Entry {
 }
 
 impl Entry {
-    /// Only its maker and root can see a transaction, and only with the same authority as made it.
-    fn is_for(&self, index: ObjectId, viewer: &Principal) -> bool {
+    /// Whether `viewer` sees this transaction in the directory `index`. Only the user who opened it
+    /// and root do, and only from the same view and with the same authority.
+    fn is_visible(&self, index: ObjectId, viewer: &Principal) -> bool {
         self.index == index
             && (viewer.uid == self.maker.uid || viewer.uid == Uid(0))
             && viewer.view == self.maker.view
@@ -63,9 +78,11 @@ impl Entry {
     }
 }
 
+/// All the transactions on the server. Clones share one table.
 #[derive(Clone)]
 pub(crate) struct Transactions {
     entries: Arc<Mutex<BTreeMap<DraftId, Entry>>>,
+    /// How long a transaction may stay open: `--transaction-limit`.
     age_max: Duration,
 }
 
@@ -83,10 +100,13 @@ impl Transactions {
         Self { entries: Arc::default(), age_max }
     }
 
+    /// How many transactions are open.
     pub(crate) fn count(&self) -> usize {
         self.entries.lock().values().filter(|entry| entry.draft.is_some()).count()
     }
 
+    /// Registers a transaction called `name` in the directory `index`, and starts its timer. Fails
+    /// with EEXIST if the name is taken, and with EMFILE if the client has too many.
     pub(crate) fn add(
         &self,
         draft: Draft,
@@ -95,28 +115,31 @@ impl Transactions {
         maker: Principal,
     ) -> Result<()> {
         let (id, mut entries) = (draft.id(), self.entries.lock());
-        let is_namesake = |entry: &Entry| entry.name == name && entry.is_for(index, &maker);
+        let has_same_name = |entry: &Entry| entry.name == name && entry.is_visible(index, &maker);
         let is_own = |entry: &Entry| entry.maker.client == maker.client;
         let is_full = |entries: &BTreeMap<_, _>| {
             entries.values().filter(|entry| is_own(entry)).count()
                 >= limits::TRANSACTIONS_PER_CONNECTION
         };
         let was_full = is_full(&entries);
+        // Forget the failed transactions that are in the way: one with the same name, and all of
+        // this client's if it is at its limit.
         entries.retain(|_, entry| {
-            entry.report.error.is_none() || !(is_namesake(entry) || (was_full && is_own(entry)))
+            entry.report.error.is_none() || !(has_same_name(entry) || (was_full && is_own(entry)))
         });
-        require(!entries.values().any(is_namesake), Errno::EXIST)?;
+        require(!entries.values().any(has_same_name), Errno::EXIST)?;
         require(!is_full(&entries), Errno::MFILE)?;
-        let own = self.clone();
+        let table = self.clone();
         let timer = tokio::spawn(async move {
-            tokio::time::sleep(own.age_max).await;
-            if own.take(id).is_some() {
-                let limit = humantime::format_duration(own.age_max);
-                own.fail(
+            tokio::time::sleep(table.age_max).await;
+            if table.take(id).is_some() {
+                let limit = humantime::format_duration(table.age_max);
+                table.fail(
                     id,
                     None,
                     format!(
-                        "it was open for longer than {limit}, which is fsd's --transaction-limit"
+                        "it was open for longer than {limit}; \
+                         commit sooner, or raise fsd's --transaction-limit"
                     ),
                     false,
                 );
@@ -146,32 +169,35 @@ impl Transactions {
         Ok(())
     }
 
+    /// A guard that ties the transaction's life to an open file.
     pub(crate) fn abort_on_drop(&self, id: DraftId) -> AbortOnDrop {
         AbortOnDrop(self.clone(), id)
     }
 
-    /// Those in one directory, the oldest first.
+    /// The ids and names of the transactions that `viewer` sees in a directory, the oldest first.
     pub(crate) fn list(&self, index: ObjectId, viewer: &Principal) -> Vec<(DraftId, Vec<u8>)> {
         let entries = self.entries.lock();
         entries
             .iter()
-            .filter(|(_, entry)| entry.is_for(index, viewer))
+            .filter(|(_, entry)| entry.is_visible(index, viewer))
             .map(|(id, entry)| (*id, entry.name.clone()))
             .collect()
     }
 
+    /// The transaction called `name` that `viewer` sees in a directory, or ENOENT.
     pub(crate) fn find(&self, index: ObjectId, viewer: &Principal, name: &[u8]) -> Result<DraftId> {
         let entries = self.entries.lock();
         let found =
-            entries.iter().find(|(_, entry)| entry.name == name && entry.is_for(index, viewer));
+            entries.iter().find(|(_, entry)| entry.name == name && entry.is_visible(index, viewer));
         Ok(*found.ok_or(Errno::NOENT)?.0)
     }
 
+    /// The state of a transaction. `None` if it is not in the table.
     pub(crate) fn report(&self, id: DraftId) -> Option<Transaction> {
         self.entries.lock().get(&id).map(|entry| entry.report.clone())
     }
 
-    /// The draft of a transaction that is open, or why it is not.
+    /// The draft of an open transaction. For any other, ESTALE with the reason that it ended.
     pub(crate) fn draft(&self, id: DraftId) -> Result<Arc<Draft>> {
         let entries = self.entries.lock();
         let entry = entries.get(&id);
@@ -181,6 +207,7 @@ impl Transactions {
         })
     }
 
+    /// Records a failed write, unless an earlier one is recorded.
     pub(crate) fn note_failed_write(&self, id: DraftId, write: FailedWrite) {
         if let Some(entry) = self.entries.lock().get_mut(&id) {
             entry.failed_write.get_or_insert(write);
@@ -198,7 +225,8 @@ impl Transactions {
         entry.draft.take().inspect(|_| entry.report.state = TransactionState::Committing)
     }
 
-    /// Lets another server take part. One that asks twice has lost its part.
+    /// Lets another member take part. Fails with ESTALE if it is too late, or if the member has
+    /// joined before: it would only ask again if it had lost its part of the changes.
     pub(crate) fn join(&self, id: DraftId, member: MemberId) -> Result<()> {
         let mut entries = self.entries.lock();
         let entry = entries.get_mut(&id).filter(|entry| {
@@ -208,7 +236,7 @@ impl Transactions {
         Ok(())
     }
 
-    /// Lets no more servers take part, and returns those that do.
+    /// Lets no more members join, and returns those that have.
     pub(crate) fn seal(&self, id: DraftId) -> Vec<MemberId> {
         let mut entries = self.entries.lock();
         let Some(entry) = entries.get_mut(&id) else { return Vec::new() };
@@ -216,10 +244,13 @@ impl Transactions {
         entry.others.clone()
     }
 
+    /// Whether a transaction is open or being committed, and has not failed.
     pub(crate) fn is_unfinished(&self, id: DraftId) -> bool {
         self.report(id).is_some_and(|report| report.error.is_none())
     }
 
+    /// Records why a transaction has failed, and the path of the conflict if there was one.
+    /// `is_in_doubt` means that a two-phase commit's outcome is unknown, so it may yet commit.
     pub(crate) fn fail(
         &self,
         id: DraftId,
@@ -239,6 +270,7 @@ impl Transactions {
         self.entries.lock().remove(&id);
     }
 
+    /// Aborts and forgets all the transactions of a client whose session has ended.
     pub(crate) fn abandon_all(&self, client: ClientId) {
         self.entries.lock().retain(|_, entry| entry.maker.client != client);
     }

@@ -1,4 +1,4 @@
-//! The server's keys, which are derived from the image's secret.
+//! The server's keys. They are derived from the secret in the image, so they survive a restart.
 
 use crate::base::member::{PEER_PROTOCOL, member_id};
 use anyhow::Context;
@@ -21,22 +21,29 @@ use tokio_rustls::{
 /// What comes before the seed in an Ed25519 private key (RFC 8410).
 const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
+/// The key that signs capabilities, and the key pair that identifies the server.
 pub(crate) struct Keys {
+    /// The HMAC key for the `check` field of capabilities.
     checks: hmac::Key,
+    /// The key pair with which the server proves who it is.
     identity: Ed25519KeyPair,
-    /// As a SubjectPublicKeyInfo.
+    /// The public key, encoded as a DER SubjectPublicKeyInfo.
     pub public: Vec<u8>,
+    /// A hash of `public`. Capabilities carry it, so that their holders can recognise the server.
     pub fingerprint: Fingerprint,
+    /// Accepts TLS connections. It presents `public` as a raw key, with no certificate.
     pub tls: TlsAcceptor,
 }
 
 impl Keys {
+    /// Derives all the keys from the image's secret.
     pub(crate) fn derive(secret: &[u8]) -> anyhow::Result<Self> {
         let derive =
             |purpose: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
         let private =
             any_eddsa_type(&[PKCS8_PREFIX, derive(b"identity").as_ref()].concat().into())?;
-        let public = private.public_key().context("the server's key has no public half")?.to_vec();
+        let public =
+            private.public_key().context("cannot derive the server's public key")?.to_vec();
         let fingerprint = granta_client::tls::fingerprint(&public);
         let identity = AlwaysResolvesServerRawPublicKeys::new(Arc::new(CertifiedKey::new(
             vec![public.clone().into()],
@@ -51,7 +58,7 @@ impl Keys {
         let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(b"capabilities").as_ref());
         let identity = Ed25519KeyPair::from_seed_unchecked(derive(b"identity").as_ref())
             .ok()
-            .context("the server's key is refused")?;
+            .context("cannot derive the server's signing key")?;
         Ok(Self { checks, identity, public, fingerprint, tls: Arc::new(config).into() })
     }
 
@@ -60,22 +67,27 @@ impl Keys {
         member_id(self.fingerprint)
     }
 
-    /// Signs a value that is too short to be mistaken for anything that TLS signs.
+    /// Proves this server's identity to another member, by signing a value that is unique to their
+    /// TLS connection. At 32 bytes, the value is too short to be mistaken for anything that TLS
+    /// itself signs with the same key.
     pub(crate) fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
         self.identity.sign(unique).as_ref().into()
     }
 
+    /// Verifies a signature that [`Self::prove`] made on the server whose key is `public`.
     pub(crate) fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
         public.last_chunk::<32>().is_some_and(|key| {
             UnparsedPublicKey::new(&ED25519, key).verify(unique, signature).is_ok()
         })
     }
 
+    /// Makes the capability for a claim, by adding the truncated HMAC of the claim.
     pub(crate) fn sign(&self, claim: Claim) -> Capability {
         let tag = hmac::sign(&self.checks, &claim.to_bytes());
         Capability { claim, check: std::array::from_fn(|index| tag.as_ref()[index]) }
     }
 
+    /// Whether this server signed the capability. It may still have expired or been revoked.
     pub(crate) fn is_genuine(&self, capability: &Capability) -> bool {
         self.sign(capability.claim).check.ct_eq(&capability.check).into()
     }

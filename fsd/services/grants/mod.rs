@@ -1,8 +1,12 @@
-//! Capabilities, and the grants that stand behind them.
+//! Capabilities, and the grants behind them.
 //!
-//! A capability is a signed text that names a grant, which is a record in the store. [`keys`] signs
-//! and verifies capabilities. [`registry`] turns one into an [`authority::Authority`], which says
-//! what a fid may do, and stops those fids when the grant ends.
+//! A capability is a signed string that gives its holder access to an object. It names a grant,
+//! which is a record in the store. Revoking deletes that record, and so disables the capability.
+//!
+//! - [`authority`]: what a client may do through one file handle.
+//! - [`keys`]: signs and verifies capabilities, and identifies the server in TLS.
+//! - [`numbers`]: the numbers by which users name grants.
+//! - [`registry`]: turns a capability into an authority, and ends that when the grant ends.
 
 pub(crate) mod authority;
 pub(crate) mod keys;

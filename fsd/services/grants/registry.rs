@@ -1,7 +1,8 @@
-//! Checks a capability against its grant, and ends grants.
+//! Makes grants, checks capabilities against them, and cuts off their users when they end.
 //!
-//! Invariants: a [`GrantState`] is made only inside a step of the store that has found its grant, and is
-//! marked as ended after the step that removes it. So a revocation also stops whoever got in before it.
+//! Invariants: a [`GrantState`] is made only inside a step of the store that has found its grant,
+//! and is marked as ended after the step that removes the grant. So a revocation cannot miss a
+//! client that attached just before it.
 
 use super::{
     authority::{Authority, GrantState, has_passed},
@@ -25,18 +26,23 @@ use std::sync::{
 };
 use tokio::sync::{Notify, watch};
 
+/// The server's keys, and the in-memory state of the grants that are in use.
 pub(crate) struct Grants {
     keys: Keys,
+    /// The authorities that rely on a grant hold the strong references.
     states: Mutex<HashMap<GrantId, Weak<GrantState>>>,
+    /// Wakes the task that removes ended grants.
     sweeper: Arc<Notify>,
-    /// Tells the connections to let go of what ended grants held.
+    /// Tells connections that a grant has ended, so that they release its fids and locks.
     endings: watch::Sender<()>,
 }
 
+/// Converts from milliseconds since 1970, the unit of a capability's expiry.
 pub(crate) fn from_ms(ms: u64) -> Timestamp {
     Timestamp { seconds: (ms / 1000).cast_signed(), nanos: (ms % 1000) as u32 * 1_000_000 }
 }
 
+/// Converts to milliseconds since 1970, rounding down.
 pub(crate) fn to_ms(time: Timestamp) -> u64 {
     time.seconds
         .max(0)
@@ -64,6 +70,7 @@ impl Grants {
         self.endings.subscribe()
     }
 
+    /// Records a new grant in the store, and returns its id and its capability.
     pub(crate) fn make(&self, step: &mut Step<'_>, grant: &Grant) -> Result<(GrantId, Capability)> {
         let id = grant::make(step, grant)?;
         if grant.expires.is_some() {
@@ -79,7 +86,9 @@ impl Grants {
         Ok((id, self.keys.sign(claim)))
     }
 
-    /// The grant behind a capability, or exactly why there is none.
+    /// Finds the grant behind a capability. The error says why there is none: the capability is
+    /// forged (EKEYREJECTED), has expired (EKEYEXPIRED), is for a deleted object (EIDRM), or has
+    /// been revoked (EKEYREVOKED).
     pub(crate) fn redeem(
         &self,
         step: &mut Step<'_>,
@@ -94,7 +103,8 @@ impl Grants {
         Ok((GrantId(grant), found.ok_or(Errno::KEYREVOKED)?))
     }
 
-    /// The object and the grant of an edge that is made from a capability.
+    /// Like [`Self::redeem`], for making a directory entry from a capability. Returns the object
+    /// that the entry will lead to, and the grant that it will depend on.
     pub(crate) fn redeem_for_edge(
         &self,
         step: &mut Step<'_>,
@@ -104,15 +114,17 @@ impl Grants {
         if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
             return Err(Fault::Explained(
                 Errno::INVAL,
-                "neither a ticket nor the collector's capability can be preserved",
+                "a one-use ticket or a garbage collector's capability cannot be linked into a \
+                 directory; use an ordinary capability",
             ));
         }
         Ok((grant.object, id))
     }
 
-    /// All that a grant gives. This step must have found it.
+    /// The full authority that a grant gives. Call this inside the step that found the grant.
     pub(crate) fn authority(&self, id: GrantId, grant: &Grant) -> Authority {
         let mut known = self.states.lock();
+        // Drop the entries of unused grants only when the map would otherwise have to grow.
         if known.len() == known.capacity() {
             known.retain(|_, state| state.strong_count() > 0);
         }
@@ -133,10 +145,12 @@ impl Grants {
         }
     }
 
+    /// The state of a grant, if any authority relies on it now.
     fn state(&self, id: GrantId) -> Option<Arc<GrantState>> {
         self.states.lock().get(&id).and_then(Weak::upgrade)
     }
 
+    /// Makes every authority that relies on a grant fail from now on.
     fn stop(&self, id: GrantId) {
         if let Some(state) = self.state(id) {
             state.has_ended.store(true, Ordering::Release);
@@ -144,7 +158,7 @@ impl Grants {
         }
     }
 
-    /// Stops all who rely on a grant whose record has been removed.
+    /// Cuts off all who rely on a grant, and asks for a sweep. Call it after removing the record.
     pub(crate) fn revoked(&self, id: GrantId) {
         self.stop(id);
         self.sweeper.notify_one();
@@ -155,7 +169,8 @@ impl Grants {
         self.sweeper.notified().await;
     }
 
-    /// Removes the grants that have ended, and returns when the next will expire.
+    /// Removes the grants that have ended, and returns when the next will expire. It stops early if
+    /// `wanted` returns false. This blocks.
     pub(crate) fn sweep(
         &self,
         store: &Store,

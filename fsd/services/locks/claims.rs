@@ -1,5 +1,8 @@
-//! Enforced locks on whole files: many readers or one writer, or writers on one client only. They are
-//! taken and checked inside steps of the store, and hold against every client.
+//! Claims: enforced locks on whole files. Unlike advisory locks, they also stop clients that never
+//! ask for a lock. They are taken and checked inside steps of the store, so none can appear in the
+//! middle of a read or a write.
+//!
+//! Invariants: `files` has no empty list, and `count` is its length whenever it is unlocked.
 
 use crate::base::{
     client::Client,
@@ -14,31 +17,40 @@ use std::sync::{
     atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
+/// What a claim keeps others from doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
+    /// Other clients may read the file, but not write it.
     Read,
+    /// Other clients may neither read nor write, and there can be no other claim.
     Write,
+    /// Like `Write`, but the same client may hold further `Cowrite` and `Read` claims.
     Cowrite,
 }
 
-/// Is set when a fid's locks are broken. The fid can then neither read nor write.
+/// A flag of one fid (9P file handle), which is set when its locks are broken by force. The fid can
+/// then neither read nor write.
 pub(crate) type BrokenFlag = Arc<AtomicBool>;
 
+/// One claim on a file.
 struct Claim {
     client: Arc<Client>,
     mode: Mode,
+    /// The flag of the fid that holds the claim. Its address also identifies the claim.
     broken: BrokenFlag,
+    /// Makes a transaction that has changed the file conflict if it commits meanwhile.
     _guarded: Guarded,
 }
 
+/// All the claims on the server.
 #[derive(Default)]
 pub(crate) struct Claims {
     files: Mutex<HashMap<ObjectId, Vec<Claim>>>,
-    /// Of `files`, so that reads and writes need no lock while there is none.
+    /// How many files have claims. While it is 0, reads and writes need not lock `files`.
     count: AtomicUsize,
 }
 
-/// A claim, until it is dropped.
+/// Holds a claim, and releases it when dropped.
 pub(crate) struct Claimed(Arc<Claims>, ObjectId, BrokenFlag);
 
 impl Drop for Claimed {
@@ -48,6 +60,7 @@ impl Drop for Claimed {
 }
 
 impl Claims {
+    /// Claims a file. Fails with EBUSY, without waiting, if another claim conflicts.
     pub(crate) fn take(
         self: &Arc<Self>,
         step: &mut Step<'_>,
@@ -57,6 +70,7 @@ impl Claims {
         broken: BrokenFlag,
     ) -> Result<Claimed> {
         let mut files = self.files.lock();
+        debug_assert_eq!(self.count.load(Relaxed), files.len());
         let is_compatible = |other: &Claim| match (mode, other.mode) {
             (Mode::Read, Mode::Read) => true,
             (Mode::Write, _) | (_, Mode::Write) => false,
@@ -76,7 +90,7 @@ impl Claims {
         Ok(Claimed(self.clone(), file, broken))
     }
 
-    /// Refuses a client's read or write if another's claim forbids it.
+    /// Fails with EBUSY if another client's claim forbids this read or write.
     pub(crate) fn check(&self, file: ObjectId, client: ClientId, writes: bool) -> Result<()> {
         let forbids =
             |claim: &Claim| claim.client.id != client && (writes || claim.mode != Mode::Read);
@@ -85,15 +99,17 @@ impl Claims {
         require(is_free, Errno::BUSY)
     }
 
-    /// Says whether there were any.
+    /// Breaks every claim on a file by force. Returns whether there were any.
     pub(crate) fn break_all(&self, file: ObjectId) -> bool {
         self.remove(file, |claim| !claim.broken.swap(true, Relaxed))
     }
 
-    fn remove(&self, file: ObjectId, looks_like: impl Fn(&Claim) -> bool) -> bool {
+    /// Removes the file's claims that `matches` picks. Returns whether the file had any claim at
+    /// all.
+    fn remove(&self, file: ObjectId, matches: impl Fn(&Claim) -> bool) -> bool {
         let mut files = self.files.lock();
         let Some(claims) = files.get_mut(&file) else { return false };
-        claims.retain(|claim| !looks_like(claim));
+        claims.retain(|claim| !matches(claim));
         if claims.is_empty() {
             files.remove(&file);
         }
@@ -101,6 +117,7 @@ impl Claims {
         true
     }
 
+    /// Every claim, as its file, its holder's address or process, and its mode.
     pub(crate) fn list(&self) -> Vec<(ObjectId, String, Mode)> {
         let files = self.files.lock();
         files

@@ -1,4 +1,5 @@
-//! Plan 9's exclusive-use files, which only one fid at a time may have open.
+//! Exclusive-use files. In plain 9P2000, a file with the mode bit DMEXCL may be open through only
+//! one fid (file handle) at a time, among all clients.
 
 use crate::base::{
     client::FileKey,
@@ -17,7 +18,7 @@ pub(crate) struct Exclusions(Arc<Mutex<HashSet<FileKey>>>);
 pub(crate) struct Exclusion(Exclusions, FileKey);
 
 impl Exclusions {
-    /// Fails with EBUSY if the file is open already.
+    /// Marks a file as open. Fails with EBUSY if it is open already.
     pub(crate) fn claim(&self, file: FileKey) -> Result<Box<Exclusion>> {
         require(self.0.lock().insert(file), Errno::BUSY)?;
         Ok(Box::new(Exclusion(self.clone(), file)))
@@ -26,6 +27,7 @@ impl Exclusions {
 
 impl Drop for Exclusion {
     fn drop(&mut self) {
-        self.0.0.lock().remove(&self.1);
+        let was_open = self.0.0.lock().remove(&self.1);
+        debug_assert!(was_open, "only this guard removes its file");
     }
 }

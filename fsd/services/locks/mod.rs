@@ -1,7 +1,9 @@
-//! The three ways in which a client can keep others from a file.
+//! The three ways in which a client can keep others from a file. All are held only in memory.
 //!
-//! [`ranges`] are the advisory locks of `fcntl` and `flock`. [`claims`] are on whole files, and are
-//! enforced against every client. [`exclusions`] are for Plan 9's exclusive-use files.
+//! - [`ranges`]: the advisory locks of `fcntl` and `flock`.
+//! - [`claims`]: locks on whole files, which are enforced against every client.
+//! - [`exclusions`]: exclusive-use files, which can be open only once at a time.
+//! - [`table`]: gathers the three.
 
 pub(crate) mod claims;
 pub(crate) mod exclusions;

@@ -1,7 +1,12 @@
-//! Advisory byte-range locks.
+//! Advisory byte-range locks, as `fcntl` and `flock` take them.
 //!
-//! A lock's owner is a process on one connection. It lasts until it is unlocked, or until the fid
-//! through which it was taken goes.
+//! A lock's owner is a process on one connection. The lock lasts until it is unlocked, or until the
+//! fid (9P file handle) through which it was taken is released.
+//!
+//! Invariants:
+//! - No two held locks conflict, and no two locks of one owner overlap.
+//! - Each held lock has a mode, and one permit from a connection's budget.
+//! - A file with no locks has no entry.
 
 use super::claims::BrokenFlag;
 use crate::base::{
@@ -16,27 +21,34 @@ use parking_lot::Mutex;
 use std::{ops::RangeInclusive, sync::Arc};
 use tokio::sync::watch;
 
+/// The process that holds a lock. Locks of one owner never conflict.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Owner {
+    /// The connection that the lock was taken on.
     pub session: ClientId,
+    /// The name that the client gave itself in Tlock, usually its host name.
     pub client: Arc<[u8]>,
+    /// The process id that the client gave in Tlock.
     pub process: u32,
 }
 
+/// A read lock or a write lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
     Shared,
     Exclusive,
 }
 
+/// A lock that is held, or a request to lock or unlock a range.
 #[derive(Clone, Debug)]
 pub(crate) struct Lock {
     pub owner: Owner,
+    /// The fid through which it was taken.
     pub fid: Fid,
-    /// That of the fid.
+    /// The fid's flag, to set if this lock is broken by force.
     pub broken: Option<BrokenFlag>,
     pub bytes: RangeInclusive<u64>,
-    /// `None` unlocks.
+    /// `None` in a request to unlock.
     pub mode: Option<Mode>,
 }
 
@@ -45,6 +57,7 @@ impl Lock {
         self.bytes.start() <= other.bytes.end() && other.bytes.start() <= self.bytes.end()
     }
 
+    /// Whether the ranges overlap or are adjacent, as 0..=9 and 10..=19 are.
     fn touches(&self, other: &Self) -> bool {
         *self.bytes.start() <= other.bytes.end().saturating_add(1)
             && *other.bytes.start() <= self.bytes.end().saturating_add(1)
@@ -59,17 +72,20 @@ impl Lock {
     }
 }
 
+/// The locks on one file.
 #[derive(Default)]
 struct FileLocks {
     held: Vec<(Lock, Permit)>,
-    /// Dropping this wakes the waiters too.
+    /// Wakes the requests that wait for a lock on the file. Dropping it wakes them too.
     changed: watch::Sender<()>,
 }
 
+/// All the byte-range locks on the server.
 #[derive(Default)]
 pub(crate) struct RangeLocks(Mutex<HashMap<FileKey, FileLocks>>);
 
 impl RangeLocks {
+    /// A held lock that conflicts with `wanted`, if there is one.
     pub(crate) fn conflict(&self, file: FileKey, wanted: &Lock) -> Option<Lock> {
         let files = self.0.lock();
         files
@@ -81,8 +97,8 @@ impl RangeLocks {
             .cloned()
     }
 
-    /// Sets or clears a range, replacing whatever its owner had there. Fails with
-    /// [`Fault::RetryOnChange`] if another owner is in the way.
+    /// Locks or unlocks a range, replacing whatever its owner had there. Fails with
+    /// [`Fault::RetryOnChange`] if another owner's lock conflicts, and with ENOLCK at a limit.
     pub(crate) fn set(&self, file: FileKey, wanted: Lock, budget: &Budget) -> Result<()> {
         let mut files = self.0.lock();
         let locks = files.entry(file).or_default();
@@ -101,7 +117,7 @@ impl RangeLocks {
             .collect()
     }
 
-    /// Says whether there were any.
+    /// Breaks every lock on a file by force. Returns whether there were any.
     pub(crate) fn break_all(&self, file: FileKey) -> bool {
         let Some(locks) = self.0.lock().remove(&file) else { return false };
         let flags = locks.held.iter().flat_map(|(lock, _)| &lock.broken);
@@ -109,6 +125,7 @@ impl RangeLocks {
         true
     }
 
+    /// Releases the locks that were taken through one fid.
     pub(crate) fn release(&self, file: FileKey, session: ClientId, fid: Fid) {
         let mut files = self.0.lock();
         let Some(locks) = files.get_mut(&file) else { return };
@@ -130,6 +147,8 @@ impl FileLocks {
         let affected =
             |lock: &Lock| lock.owner == asked.owner && (merges(lock) || lock.overlaps(&asked));
         let (start, end) = (*asked.bytes.start(), *asked.bytes.end());
+        // Work out what replaces the owner's affected locks. Those of the same mode merge into the
+        // new lock. Those of another mode keep only their parts outside the range.
         let mut pieces = Vec::new();
         for (lock, _) in self.held.iter().filter(|(lock, _)| affected(lock)) {
             let (first, last) = (*lock.bytes.start(), *lock.bytes.end());
@@ -144,6 +163,7 @@ impl FileLocks {
         }
         pieces.extend(wanted.mode.is_some().then_some(wanted));
 
+        // Take any further permits before changing anything, so that a failure has no effect.
         let extra = pieces
             .len()
             .saturating_sub(self.held.iter().filter(|(lock, _)| affected(lock)).count());
@@ -153,6 +173,7 @@ impl FileLocks {
             .ok_or(Errno::NOLCK)?;
         permits
             .extend(self.held.extract_if(.., |(lock, _)| affected(lock)).map(|(_, permit)| permit));
+        debug_assert!(permits.len() >= pieces.len(), "`zip` must not drop a lock");
         self.held.extend(pieces.into_iter().zip(permits));
         self.changed.send_replace(());
         Ok(())

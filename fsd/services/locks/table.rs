@@ -4,6 +4,7 @@ use super::{claims::Claims, exclusions::Exclusions, ranges::RangeLocks};
 use granta_store::{ObjectId, View};
 use std::sync::Arc;
 
+/// Gathers the tables of the three kinds of lock.
 #[derive(Default)]
 pub(crate) struct Locks {
     ranges: RangeLocks,
@@ -24,12 +25,14 @@ impl Locks {
         &self.exclusions
     }
 
-    /// Breaks every claim and range lock on a file of the present. Says whether there were any.
+    /// Breaks every claim and range lock on a file, except those taken in a transaction or in a
+    /// view of the past. Returns whether there were any.
     pub(crate) fn break_all(&self, file: ObjectId) -> bool {
         self.claims.break_all(file) | self.ranges.break_all((View::Present, file))
     }
 
-    /// The files of the present that have a range lock or a claim. A file may come more than once.
+    /// The files that have a claim, or a range lock in the present view. A file may be listed more
+    /// than once.
     pub(crate) fn locked_files(&self) -> Vec<ObjectId> {
         let ranges = self.ranges.list().into_iter().filter(|((view, _), _)| *view == View::Present);
         let claims = self.claims.list().into_iter().map(|(file, ..)| file);
