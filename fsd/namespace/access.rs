@@ -1,4 +1,6 @@
-//! Who may do what, by the rules of Linux.
+//! Unix permission checks, by the rules of Linux: mode bits, ACLs, the sticky bit and root.
+//!
+//! The rights of a capability are checked separately, in `rights`. A request must pass both.
 
 use super::{acl::Acl, context::Context, permission::Permission};
 use crate::base::fault::{Result, require};
@@ -9,14 +11,20 @@ use granta_store::{
 };
 use granta_wire::Errno;
 
+/// The mode bit that runs a program as its owner.
 pub(crate) const SETUID: u16 = 0o4000;
+/// The mode bit that runs a program as its group. On a directory, it gives new files that group.
 pub(crate) const SETGID: u16 = 0o2000;
+/// The mode bit of a directory, such as `/tmp`, in which users may remove only their own files.
 pub(crate) const STICKY: u16 = 0o1000;
 
+/// Whether the user owns the object. Root counts as owning everything.
 pub(crate) fn owns(cx: &Context<'_, '_>, attr: &Attr) -> bool {
     cx.attachment.is_superuser() || cx.attachment.uid == attr.meta.uid
 }
 
+/// Whether the mode and the ACL of an object give the user `wanted`. Root may do anything except
+/// run a file that has no execute bit.
 pub(crate) fn allows(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
@@ -32,10 +40,12 @@ pub(crate) fn allows(
     } else if let Some(acl) = Acl::access(cx, id, attr)? {
         acl.allows(cx, attr.meta.gid, wanted)
     } else {
+        // Look up the user's groups only if the answer matters.
         Ok(if group != other && cx.is_in_group(attr.meta.gid)? { group } else { other })
     }
 }
 
+/// Like [`allows`], but fails with EACCES.
 pub(crate) fn check(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
@@ -45,6 +55,7 @@ pub(crate) fn check(
     require(allows(cx, id, attr, wanted)?, Errno::ACCESS)
 }
 
+/// Like [`check`], for a directory whose attributes have not been read yet.
 pub(crate) fn directory(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -62,7 +73,8 @@ pub(crate) fn entries(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<()> {
     directory(cx, index, Permission::WRITE | Permission::EXECUTE)
 }
 
-/// Checks that the user may take an edge out of its directory.
+/// Checks that the user may remove an entry from its directory. If the directory is sticky, the
+/// user must also own it or the entry's target.
 pub(crate) fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     if cx.attachment.is_superuser() {
         return Ok(());
@@ -76,7 +88,8 @@ pub(crate) fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     require(owns(cx, &target), Errno::PERM)
 }
 
-/// A file's mode once it has changed hands or contents. Without group execute, setgid is no privilege.
+/// Clears setuid and setgid, as is due when a file's owner or contents change. Setgid stays if the
+/// group cannot execute the file, because it then gives no privilege.
 pub(crate) fn without_privileges(mode: u16) -> u16 {
     mode & !(SETUID | if mode & 0o010 != 0 { SETGID } else { 0 })
 }

@@ -1,4 +1,7 @@
-//! Tattach: turns a credential and a path into the first handle of a client.
+//! Carries out Tattach, which turns a credential and a path into a client's first handle.
+//!
+//! Invariants: the handle's root is the place that was attached, so `..` cannot leave it. The use
+//! of a ticket (a one-use capability) is durable before the client hears of its success.
 
 use super::{
     attachment::Attachment,
@@ -7,7 +10,7 @@ use super::{
     handle::{Handle, Open},
     place::{Collector, Place},
     portals::{self, Crossing, RemoteView},
-    walk::resolve_near,
+    walk::resolve_to_portal,
 };
 use crate::{
     base::{
@@ -32,14 +35,21 @@ use granta_wire::{
 };
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
+/// What a client shows in order to attach.
 pub(crate) enum Credential {
+    /// Nothing. The caller has checked that the client's listener is a trusted one.
     None,
+    /// A capability, which the caller has checked is not forged.
     Capability(Capability),
+    /// Another member's word for one of its clients.
     PeerClient(PeerClient),
 }
 
-/// Attaches what `path` names below the credential's object, or without one below the root. If the way
-/// there comes to a portal, this attaches that, and says what is left to do.
+/// Attaches `path`, which starts at the credential's object, or without one at the store's root.
+///
+/// If the path reaches a portal, the handle is on that portal, and the [`RemoteAttach`] says what
+/// the other member has left to do. `tickets` holds the tickets that this connection has spent,
+/// which it alone may present again.
 pub(crate) fn attach(
     call: &mut Call<'_>,
     mut attachment: Attachment,
@@ -68,7 +78,7 @@ pub(crate) fn attach(
         } else {
             require(object::attr(cx.step, root)?.is_index(), Errno::NOTDIR)?;
             let start = path.iter().position(|&byte| byte != b'/').unwrap_or_default();
-            let (place, rest) = resolve_near(cx, root, &path[start..])?;
+            let (place, rest) = resolve_to_portal(cx, root, &path[start..])?;
             (Place::directory(place.index()?), rest)
         };
         let remote_attach = portals::crossing(cx, place)?.map(|crossing| RemoteAttach {
@@ -89,7 +99,7 @@ pub(crate) fn attach(
     *client.attach.lock() = Some(Attach { uid, root, grant: authority.grants().last() });
     if let Some(ticket) = ticket {
         tickets.push(ticket);
-        // A crash must not make it good again.
+        // Otherwise a crash could make the ticket usable a second time.
         call.hold_until_durable(1);
     }
     Ok((handle, qid, remote_attach))
@@ -99,28 +109,35 @@ pub(crate) fn attach(
 pub(crate) struct PeerClient {
     /// The member that it has come through.
     pub member: MemberId,
-    /// That member's portal, whose export here is the root. `None` for the collector's tree.
+    /// The portal on that member through which the client came. The object that this server exports
+    /// to that portal becomes the client's root. `None` for the collector's files.
     pub portal: Option<ObjectId>,
+    /// The user that the client acts as on that member.
     pub uid: Uid,
-    /// What it may do there. Its `since` is a time by the host's clock.
+    /// What the client may do on that member. Its `since` is a wall-clock time, because one
+    /// member's instants mean nothing to another.
     pub authority: Authority,
+    /// Whether the client is a `granta mount`.
     pub is_mount: bool,
+    /// Whether the client is in the present, the past or a transaction.
     pub view: RemoteView,
-    /// In a transaction, this server's part of it.
+    /// If the client is in a transaction, the view of this server's part of it.
     pub draft: Option<View>,
-    /// If set, the attach fails unless it is of an empty directory.
+    /// If set, the attach fails with ENOTEMPTY unless the directory is empty.
     pub wants_empty: bool,
 }
 
-/// The rest of an attach, which is another server's to do.
+/// What is left of an attach whose path has reached a portal. Another member must finish it.
 pub(crate) struct RemoteAttach {
     pub crossing: Crossing,
+    /// The part of the path that lies beyond the portal.
     pub path: Vec<u8>,
+    /// As in [`PeerClient`].
     pub wants_empty: bool,
 }
 
 impl Context<'_, '_> {
-    /// Takes up the authority of a capability, and says whether that has spent a ticket.
+    /// Switches to the authority and the root of a capability. Returns whether that spent a ticket.
     fn present_capability(
         &mut self,
         capability: &Capability,
@@ -147,7 +164,8 @@ impl Context<'_, '_> {
         Ok(grant.usable == Use::Once)
     }
 
-    /// Takes up the authority that both the other member and the export give, with the export's target as the root.
+    /// Makes the object that is exported to `peer`'s portal the root. The client gets only the
+    /// rights that both its own member and the export allow. EIDRM means that the export is gone.
     fn enter_export(&mut self, peer: &PeerClient) -> Result<()> {
         let &PeerClient { member, uid, view, draft, .. } = peer;
         let mut authority = peer.authority.clone();
@@ -171,11 +189,13 @@ impl Context<'_, '_> {
         self.cross(&export).map(drop)
     }
 
-    /// The instant here of a time on another member's clock, which may be ahead.
+    /// Converts a time from another member to an instant of this store. That member's clock may be
+    /// ahead of ours, so a time in the future is taken as now.
     fn instant_of(&mut self, time: Instant) -> Result<Instant> {
         Ok(calendar::instant_of(self.step, time)?.unwrap_or_else(|| history::now(self.step)))
     }
 
+    /// Enters the local view that matches `view`, and finds the edge exported to `portal` in it.
     fn find_export(
         &mut self,
         portal: Portal,

@@ -1,4 +1,7 @@
-//! Changing a file's mode, owner, size and times: all that is asked, or nothing.
+//! Changes an object's mode, owner, size and times, as `chmod`, `chown`, `truncate` and `utimes`
+//! do.
+//!
+//! Invariants: a request's changes are made in one step, so either all happen or none does.
 
 use super::{
     access::{self, SETGID, SETUID},
@@ -15,14 +18,19 @@ use granta_store::{
 };
 use granta_wire::Errno;
 
+/// Holds a program's Linux file capabilities, which have nothing to do with Granta's capabilities.
 const CAPABILITIES: &[u8] = b"security.capability";
 
+/// A new value for a timestamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum When {
+    /// The server's time. Anyone who may write the file may ask for this.
     Now,
+    /// A given time. Only the owner may ask for this.
     At(Timestamp),
 }
 
+/// The attributes that a request sets. `None` leaves one as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Change {
     pub mode: Option<u16>,
@@ -34,7 +42,8 @@ pub(crate) struct Change {
     pub mtime: Option<When>,
 }
 
-/// `is_writer` says that the fid is open for writing, which stands in for write permission.
+/// Checks and applies `change`. `is_writer` says that the fid is open for writing, which then
+/// counts as write permission whatever the mode is now.
 pub(crate) fn set(
     cx: &mut Context<'_, '_>,
     place: Place,
@@ -43,7 +52,7 @@ pub(crate) fn set(
 ) -> Result<()> {
     let id = match place {
         Place::Object { id, .. } => id,
-        // A shell truncates the file that it redirects to.
+        // `echo commit > ctl` truncates the file first, and that must not fail.
         Place::Control { file, .. }
             if file.takes_commands()
                 && (change.mode, change.uid, change.gid) == (None, None, None) =>
@@ -57,6 +66,8 @@ pub(crate) fn set(
     as_written(cx, id, |cx| change_object(cx, id, is_writer, change))
 }
 
+/// Does the work of [`set`] for a real object, with the side effects that Linux has. For example,
+/// `chown` clears setuid, and `chmod` updates the ACL.
 fn change_object(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
@@ -97,6 +108,7 @@ fn change_object(
     Ok(())
 }
 
+/// Checks that the user may make every part of `change`.
 fn authorize(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
@@ -121,7 +133,8 @@ fn authorize(
         require(owns && (gid == meta.gid || cx.is_in_group(gid)?), Errno::PERM)?;
     }
     if let Some(mode) = change.mode.filter(|_| !owns) {
-        // Before it writes, the kernel clears these bits on behalf of the writer.
+        // Only the owner may change a mode, with one exception. Before a write, the client's kernel
+        // clears setuid and setgid in the name of the writer, who need not be the owner.
         let only_clears = mode & !meta.mode == 0 && (mode ^ meta.mode) & !(SETUID | SETGID) == 0;
         require(only_clears && attr.kind == Kind::File && may_write(cx)?, Errno::PERM)?;
     }
@@ -134,6 +147,7 @@ fn authorize(
     require(owns || times == [None, None] || may_write(cx)?, Errno::ACCESS)
 }
 
+/// Removes a file's Linux file capabilities, if it has any.
 fn drop_capabilities(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
     if attr.xattr_bytes > 0 && xattr::get(cx.step, id, CAPABILITIES)?.is_some() {
         xattr::set(cx.step, id, CAPABILITIES, None)?;
@@ -141,7 +155,8 @@ fn drop_capabilities(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Res
     Ok(())
 }
 
-/// Takes away the privileges of a file that an ordinary user has written to.
+/// Clears setuid, setgid and Linux file capabilities after a write by anyone but root, so that a
+/// modified program does not keep its privileges.
 pub(crate) fn drop_privileges(cx: &mut Context<'_, '_>, id: ObjectId, attr: &Attr) -> Result<()> {
     if cx.attachment.is_superuser() {
         return Ok(());

@@ -1,4 +1,7 @@
-//! One attempt at one request.
+//! One attempt at one request: the steps that it runs, and the reply that it writes.
+//!
+//! A request that has to wait fails with a [`Fault`] that says what for. Its connection then runs
+//! it again from the start, with a new [`Call`].
 
 use super::{
     attachment::Attachment,
@@ -17,30 +20,40 @@ use granta_store::{RetryState, Step, stamp};
 use granta_wire::{Errno, Tag, message::Reply};
 use std::sync::Arc;
 
-/// What a Tstamp has said of the request that follows it.
+/// The number that a mount has given to its next request, with Tstamp. It is stored in the same
+/// step as the request's change, so that after a reconnection the mount can tell whether that was
+/// made.
 #[derive(Clone, Copy)]
 pub(crate) struct Stamp {
+    /// The mount's session, under which the number is stored.
     pub session: stamp::Session,
-    /// 0 if it is not to be recorded.
+    /// 0 means that no number is to be stored.
     pub number: u64,
-    /// Whether its sender needs no notice of it.
+    /// Whether the mount wants no notice of this change, because it updates its own cache.
     pub is_quiet: bool,
 }
 
 /// One attempt at one request. It runs the request's steps, and takes its reply.
 pub(crate) struct Call<'a> {
     pub server: &'a Arc<Server>,
+    /// The request's tag, which the reply repeats.
     tag: Tag,
+    /// The connection's unsent replies.
     output: &'a mut Output,
+    /// What the store remembers from the earlier attempts at this request.
     retries: &'a mut RetryState,
+    /// Whether a blocking Tlock may wait in the server. If not, it is answered "blocked" at once.
     pub may_wait_for_lock: bool,
-    /// The job that must succeed before the reply is sent.
+    /// A job that must succeed before the reply is sent, such as a wait for the disk.
     pub reply_after: Option<Job>,
+    /// The request's stamp, if a Tstamp came before it.
     pub stamp: Option<Stamp>,
+    /// Whether a step has stored the stamp already.
     has_stamped: bool,
 }
 
 impl Stamp {
+    /// Stores the number as the last that the session has applied.
     pub(crate) fn record(self, step: &mut Step<'_>) -> granta_store::Result<()> {
         if self.number == 0 { Ok(()) } else { stamp::set(step, &self.session, self.number) }
     }
@@ -66,8 +79,10 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// Runs `work` as one atomic step of the store, for the user of `handle`. It may be started
+    /// Runs `work` as one atomic step of the store, for the user of `handle`. `work` may be started
     /// several times, and if it fails its changes are undone.
+    ///
+    /// Fails with EREMOTE if the handle's object has moved to another member.
     pub(crate) fn step<T>(
         &mut self,
         handle: &Handle,
@@ -82,42 +97,45 @@ impl<'a> Call<'a> {
         })
     }
 
+    /// Like [`Self::step`], for an attachment and no particular place.
     pub(crate) fn step_as<T>(
         &mut self,
         attachment: &Arc<Attachment>,
         mut work: impl FnMut(&mut Context<'_, '_>) -> Result<T>,
     ) -> Result<T> {
-        let (server, mut own) = (self.server, None);
-        let (stamp, mut stamps) = (self.stamp, false);
+        let (server, mut own_fault) = (self.server, None);
+        let (stamp, mut is_stamped) = (self.stamp, false);
         let outcome = server.store().try_run(self.retries, |step| {
-            let value = Context::attempt(step, attachment, server, &mut own, &mut work);
+            let value = Context::attempt(step, attachment, server, &mut own_fault, &mut work);
             if let Some(stamp) = stamp.filter(|_| value.is_ok()) {
-                stamps = step.has_changed();
+                is_stamped = step.has_changed();
                 step.author = stamp.is_quiet.then_some(attachment.client.id);
-                if stamps {
+                if is_stamped {
                     stamp.record(step)?;
                 }
             }
             value
         });
-        self.has_stamped |= stamps && outcome.is_ok();
-        outcome.map_err(|error| own.unwrap_or(Fault::Store(error)))
+        self.has_stamped |= is_stamped && outcome.is_ok();
+        outcome.map_err(|error| own_fault.unwrap_or(Fault::Store(error)))
     }
 
-    /// Records the stamp of a request that has succeeded without a change. Failing that, a crash may
-    /// make its client take it for lost.
+    /// Stores the stamp of a request that has succeeded without changing anything, and so has not
+    /// stored it yet. An error is ignored: at worst, after a crash the mount thinks the request
+    /// lost.
     pub(crate) fn record_stamp(&mut self) {
         if let Some(stamp) = self.stamp.filter(|_| !self.has_stamped) {
             let _ = self.server.store().try_run(self.retries, |step| stamp.record(step));
         }
     }
 
+    /// Encodes the reply. It never fails, and returns a `Result` so that a handler can end with it.
     pub(crate) fn reply(&mut self, reply: &Reply<'_>) -> Result<()> {
         reply.encode(self.tag, &mut self.output.bytes);
         Ok(())
     }
 
-    /// Replies with the data that `fill` appends, and returns how much that was.
+    /// Replies to the request of type `kind` with the data that `fill` appends. Returns its length.
     pub(crate) fn data_reply(
         &mut self,
         kind: u8,
@@ -129,13 +147,14 @@ impl<'a> Call<'a> {
         sent
     }
 
-    /// Holds the reply until every change so far is durable, on at least `replicas` replicas.
+    /// Delays the reply until every change so far is durable. The reply becomes EIO if that fails,
+    /// or if fewer than `replicas` replicas are healthy.
     pub(crate) fn hold_until_durable(&mut self, replicas: usize) {
         let store = self.server.store().clone();
-        let ticket = store.unsynced();
-        if ticket.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {
+        let unsynced = store.unsynced();
+        if unsynced.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {
             self.reply_after = Some(Box::new(move |_| {
-                let synced = ticket.is_none_or(|ticket| store.sync_to(ticket).is_ok());
+                let synced = unsynced.is_none_or(|change| store.sync_to(change).is_ok());
                 require(synced && store.healthy_replicas() >= replicas, Errno::IO)
             }));
         }

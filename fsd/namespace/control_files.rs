@@ -1,4 +1,7 @@
-//! The files in `.granta` that are walked through and read.
+//! Lookups in the hidden `.granta` of a directory, and the contents of its read-only files.
+//!
+//! `via/NAME` is the target of the stub NAME, and `why/NAME` lists the entries that keep NAME
+//! alive. The parts of `.granta` that show history are in `time`, and transactions are in `txn`.
 
 use super::{
     access,
@@ -28,17 +31,20 @@ use granta_wire::{
 };
 use std::sync::Arc;
 
+/// The most entries that a file in `why/` lists.
 const WHY_EDGES_MAX: usize = 1000;
 
-/// What an edge is in `via/` or `why/`, if it is there at all.
-pub(crate) fn view(directory: Control, edge: &Edge) -> Option<Place> {
+/// The place that a directory's entry appears as in its `via/` or `why/`. `None` if it does not
+/// appear: `via/` has only the stubs.
+pub(crate) fn place_of_edge(directory: Control, edge: &Edge) -> Option<Place> {
     match directory {
         Control::Via => edge.is_stub().then(|| Place::nameless(edge.target, edge.kind)),
         _ => Some(Place::Control { index: edge.index, file: Control::WhyOf(edge.target) }),
     }
 }
 
-pub(crate) fn step(
+/// Looks up `name` in `from`, which is the `.granta` of `index` or a directory below that.
+pub(crate) fn walk_name(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -51,21 +57,21 @@ pub(crate) fn step(
         (Control::TxnOf(_), b"..") => Control::Txn,
         (_, b"..") => Control::Directory,
         (Control::At | Control::Snap | Control::Versions | Control::VersionsOf(_), _) => {
-            return time::step(cx, index, from, name);
+            return time::walk_name(cx, index, from, name);
         }
-        (Control::Txn | Control::TxnOf(_), _) => return txn::step(cx, index, from, name),
+        (Control::Txn | Control::TxnOf(_), _) => return txn::walk_name(cx, index, from, name),
         (Control::Why, DIRECTORY) => Control::WhyOf(index),
         _ => {
             access::directory(cx, index, Permission::EXECUTE)?;
             let edge = cx.lookup(index, name)?;
-            let place = view(from, &edge).ok_or(Errno::NOENT)?;
+            let place = place_of_edge(from, &edge).ok_or(Errno::NOENT)?;
             return if from == Control::Via { cx.cross(&edge) } else { Ok(place) };
         }
     };
     Ok(Place::Control { index, file })
 }
 
-/// The contents of a control file that is read as a text.
+/// The JSON of a read-only control file. It is made once, when the file is opened.
 pub(crate) fn text(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -91,6 +97,8 @@ pub(crate) fn text(
         Control::Status => {
             let oldest = call.step(handle, |cx| Ok(history::oldest(cx.step)?))?;
             let mut status = status::summary(call.server, oldest);
+            // A capability must be for the whole store, and even then does not show the host's
+            // paths.
             if handle.attachment.authority.is_granted() {
                 require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
                 status.replicas.iter_mut().for_each(|replica| replica.image.clear());
@@ -101,12 +109,14 @@ pub(crate) fn text(
     })
 }
 
-/// Under a grant, edges from outside it are neither shown nor counted.
+/// Lists the entries that lead to `object`. Under a grant, those outside the granted tree are
+/// neither shown nor counted. A path that the user could not find by listing is withheld.
 fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     let (is_granted, top) = (cx.attachment.authority.is_granted(), cx.attachment.top().root);
     let mut edges = Vec::new();
     for edge in index::edges_to(cx.step, object, EdgeId::default(), WHY_EDGES_MAX)? {
-        // A user that a stub's grant has fixed counts only beyond that stub.
+        // A stub's grant may have switched the user. That user applies only to entries beyond the
+        // stub. Entries in the tree that the client attached are judged as the original user.
         let viewers = [cx.attachment.top(), &cx.attachment].map(Arc::clone);
         let viewer = if !is_granted || index::is_within(cx.step, edge.index, top)? {
             &viewers[0]
@@ -130,7 +140,7 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     Ok(Why { object: object.0, is_root: object == ObjectId::ROOT, edge_count, edges })
 }
 
-/// Whether the user could have learnt the names of a trail by listing, starting at its root.
+/// Whether the user may list every directory on `trail`, and so could learn its names anyway.
 fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::ObjectPath) -> Result<bool> {
     let from = cx.attachment.root;
     if trail.start != from && from != ObjectId::ROOT {

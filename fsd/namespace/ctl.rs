@@ -12,7 +12,7 @@ use granta_store::DraftId;
 use parking_lot::Mutex;
 use std::{collections::VecDeque, sync::Arc};
 
-/// Bytes that are waiting to be read. Its clones share them, so a job can fill it from another thread.
+/// Bytes that are waiting to be read. Clones share them, so a job can add more from another thread.
 #[derive(Clone, Default)]
 pub(crate) struct ReadBuffer(Arc<Mutex<VecDeque<u8>>>);
 
@@ -42,19 +42,20 @@ impl ReadBuffer {
     }
 }
 
-/// What a command leaves behind to take part in later reads and writes, as `dump` and `load` do.
+/// A transfer that a command starts, and that later reads or writes of the `ctl` file carry on.
+/// `dump` sends its data this way, and `load` receives it.
 pub(crate) trait Stream: Send + Sync {
     /// Is called when a read finds nothing buffered. Returns the job that buffers more, after
     /// which the read is run again. With `None`, the read gives the end of the file.
     fn refill(self: Arc<Self>, server: &Arc<Server>, ctl: &Ctl) -> Option<Job>;
 
-    /// Is shown each write first, and says what it is.
+    /// Is offered each write before it is parsed as a command, and says whether it has taken it.
     fn write(self: Arc<Self>, server: &Arc<Server>, bytes: &[u8]) -> Written;
 }
 
 /// What a [`Stream`] makes of a write.
 pub(crate) enum Written {
-    /// The bytes were the stream's. The reply waits for the job, if there is one.
+    /// The stream has taken the bytes as its data. The reply waits for the job, if there is one.
     Taken(Option<Job>),
     /// The bytes are a new command, and the stream goes on until another replaces it.
     Command,
@@ -65,15 +66,18 @@ pub(crate) enum Written {
 /// An open `.granta/ctl`. Its clones share its state.
 #[derive(Clone, Default)]
 pub(crate) struct Ctl {
+    /// The last command's answer, or data from the stream.
     unread: ReadBuffer,
     stream: Arc<Mutex<Option<Arc<dyn Stream>>>>,
 }
 
 impl Ctl {
+    /// The buffer in which a command leaves its answer.
     pub(crate) fn unread(&self) -> &ReadBuffer {
         &self.unread
     }
 
+    /// Starts a stream in place of any earlier one, or with `None` ends it.
     pub(crate) fn set_stream(&self, stream: Option<Arc<dyn Stream>>) {
         *self.stream.lock() = stream;
     }
@@ -95,7 +99,7 @@ impl Ctl {
         Ok(())
     }
 
-    /// Shows a write to the stream, if there is one.
+    /// Offers a write to the stream. If there is no stream, the write is a command.
     pub(crate) fn offer(&self, server: &Arc<Server>, bytes: &[u8]) -> Written {
         let mut stream = self.stream.lock();
         let written = stream.clone().map_or(Written::Command, |stream| stream.write(server, bytes));
@@ -106,9 +110,11 @@ impl Ctl {
     }
 }
 
-/// An open `ctl` of a transaction, or the open `new` that made one.
+/// An open `.granta/txn/NAME/ctl` or `.granta/txn/new`. Both take `commit` and `abort`.
 pub(crate) struct TxnCtl {
+    /// The transaction that it controls.
     pub(super) id: DraftId,
+    /// What a read gives: the transaction's state as JSON, or at first for `new` its name.
     pub(super) unread: ReadBuffer,
     /// Present for `new`, whose close aborts the transaction.
     pub(super) _abort_on_drop: Option<AbortOnDrop>,

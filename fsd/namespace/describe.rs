@@ -12,13 +12,15 @@ use granta_store::{
 };
 use granta_wire::{Dialect, Errno, QId, QIdType, control};
 
-/// What `stat` tells.
+/// What `stat` reports of a place, in a form that suits either dialect.
 pub(crate) struct Description {
     pub qid: QId,
     pub attr: Attr,
 }
 
 impl Description {
+    /// The value of `st_nlink`. As on Unix, a directory has 2 plus one for each subdirectory, or 0
+    /// once it has been removed.
     pub(crate) fn link_count(&self, place: Place) -> u64 {
         match self.attr.listing {
             Some(_) if self.attr.links == 0 && place.anchor() != Some(ObjectId::ROOT) => 0,
@@ -29,7 +31,8 @@ impl Description {
 }
 
 impl Place {
-    /// The edge by which this place has its name, wherever within sight that has been moved to.
+    /// The directory entry that names this place now, following any rename since it was walked to.
+    /// `None` if the entry has been removed, or has moved where the user may not see it.
     pub(crate) fn edge(self, cx: &mut Context<'_, '_>) -> Result<Option<Edge>> {
         let (target, edge) = match self {
             Self::Object { id, edge: Some(edge), .. } | Self::Stub { target: id, edge, .. } => {
@@ -46,9 +49,10 @@ impl Place {
         }
     }
 
+    /// The last part of the place's path, which plain 9P2000 includes in a stat.
     pub(crate) fn name(self, cx: &mut Context<'_, '_>) -> Result<Vec<u8>> {
         fn find<T: PartialEq>(files: &[(&'static [u8], T)], file: T) -> Option<&'static [u8]> {
-            files.iter().find(|(_, own)| *own == file).map(|(name, _)| *name)
+            files.iter().find(|(_, listed)| *listed == file).map(|(name, _)| *name)
         }
         Ok(match self {
             Self::Control { file: Control::WhyOf(object), .. } => object.to_string().into(),
@@ -69,7 +73,7 @@ impl Place {
             }
             Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
             Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
-            // What has lost its name still needs one.
+            // A stat must have a name, so an object that has lost its own is called `#NUMBER`.
             _ => self.edge(cx)?.map_or(
                 format!("#{}", self.bare_qid(&cx.attachment, View::Present).path).into(),
                 |edge| edge.name.to_vec(),
@@ -77,6 +81,7 @@ impl Place {
         })
     }
 
+    /// The place's qid. Only the plain dialect needs the attributes for it.
     pub(crate) fn qid(self, cx: &mut Context<'_, '_>) -> Result<QId> {
         match cx.attachment.dialect {
             Dialect::Linux => Ok(self.bare_qid(&cx.attachment, cx.step.view())),
@@ -84,6 +89,7 @@ impl Place {
         }
     }
 
+    /// The place's qid and attributes. A file's include this connection's unclosed writes.
     pub(crate) fn describe(self, cx: &mut Context<'_, '_>) -> Result<Description> {
         let attr = match self {
             Self::Object { id, .. } => as_written(cx, id, |cx| Ok(object::attr(cx.step, id)?))?,
@@ -118,7 +124,8 @@ impl Place {
         Ok(Description { qid, attr })
     }
 
-    /// Attributes for a place that is no object: the owner and the age of `model`.
+    /// Makes up attributes for a stub or a control file. The owner, the group and the creation time
+    /// are copied from the object `model`.
     fn synthetic_attr(
         self,
         cx: &mut Context<'_, '_>,

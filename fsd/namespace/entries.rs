@@ -1,4 +1,7 @@
-//! Making, linking, renaming and removing the entries of directories.
+//! Creates, links, renames and removes the entries of directories, with the permission checks and
+//! the inheritance of groups and ACLs that Linux has.
+//!
+//! Invariants: no entry made here is called `.`, `..` or `.granta`.
 
 use super::{
     access::{self, SETGID},
@@ -17,20 +20,23 @@ use granta_store::{
 };
 use granta_wire::{Errno, Name, control};
 
+/// The longest target of a symlink: Linux's PATH_MAX, less the terminating zero.
 pub(crate) const SYMLINK_BYTES_MAX: usize = 4095;
 
-/// What a client asks to have made.
+/// The object that a client asks to create.
 #[derive(Clone, Copy)]
 pub(crate) struct New {
     pub kind: Kind,
     pub mode: u16,
     pub flags: Flags,
-    /// `None` for the user's own group.
+    /// `None` for the user's primary group. A setgid directory overrides this with its own group.
     pub gid: Option<Gid>,
+    /// The major and minor numbers, for a device node.
     pub device: Option<Device>,
 }
 
-/// Checks that a name is free, and that the user may fill it.
+/// Checks that `name` is not reserved, and that the user may add it to the directory. If the user
+/// may, it is left to the store to refuse a name that is taken.
 pub(crate) fn check_vacancy(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -38,12 +44,14 @@ pub(crate) fn check_vacancy(
 ) -> Result<()> {
     require(!matches!(name, b"." | b".." | control::DIRECTORY), Errno::EXIST)?;
     let Err(fault) = access::entries(cx, index) else { return Ok(()) };
-    // A name that exists is reported first, to those who may see it. `mkdir -p` relies on that.
+    // EEXIST comes before EACCES for a user who may search the directory. `mkdir -p` relies on it.
     access::directory(cx, index, Permission::EXECUTE)?;
     require(index::find(cx.step, index, name)?.is_none(), Errno::EXIST)?;
     Err(fault)
 }
 
+/// Creates an empty object called `name`. It inherits the directory's default ACL, and the
+/// directory's group if that is setgid.
 pub(crate) fn create(
     cx: &mut Context<'_, '_>,
     directory: Place,
@@ -83,6 +91,7 @@ pub(crate) fn create(
     Ok(Place::at(&edge))
 }
 
+/// Creates a symlink, which stores `target` as its contents.
 pub(crate) fn symlink(
     cx: &mut Context<'_, '_>,
     directory: Place,
@@ -103,6 +112,7 @@ pub(crate) fn symlink(
     Ok(place)
 }
 
+/// The target of a symlink. A stub appears as a symlink to `.granta/via/NAME`.
 pub(crate) fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8>> {
     match place {
         Place::Stub { .. } => Ok(stub_target(&place.edge(cx)?.ok_or(Errno::NOENT)?.name)),
@@ -113,7 +123,8 @@ pub(crate) fn read_link(cx: &mut Context<'_, '_>, place: Place) -> Result<Vec<u8
     }
 }
 
-/// Adds an edge to any object.
+/// Adds another name for an existing object, which may be a directory. `grant` is given if the name
+/// is made from a capability. The name then lasts only as long as that grant.
 pub(crate) fn preserve(
     cx: &mut Context<'_, '_>,
     directory: Place,
@@ -145,23 +156,26 @@ pub(crate) fn link(
     preserve(cx, directory, name, target, grant)
 }
 
-/// The edge with this name, for an operation that moves or removes it.
+/// Finds the entry `name` in a directory, for an operation that moves or removes it.
 pub(crate) fn named(cx: &mut Context<'_, '_>, directory: Place, name: Name<'_>) -> Result<Edge> {
     access::directory(cx, directory.index()?, Permission::EXECUTE)?;
     require(name != control::DIRECTORY, Errno::PERM)?;
     cx.lookup(directory.index()?, name)
 }
 
-/// The edge of a place, for an operation that moves or removes it.
+/// Finds the entry that names `place`, for an operation that moves or removes it. The root of the
+/// attachment gives EBUSY, as a mount point does.
 pub(crate) fn own_edge(cx: &mut Context<'_, '_>, place: Place) -> Result<Edge> {
     require(place != Place::directory(cx.attachment.root), Errno::BUSY)?;
     Ok(place.edge(cx)?.ok_or(Errno::NOENT)?)
 }
 
+/// Checks that the user may remove an entry in the given way.
 pub(crate) fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     access::removal(cx, edge)?;
     if removal == Removal::Force && edge.kind == Kind::Index && edge.grant.is_none() {
-        // Dropping a tree is no way round the permissions of its top.
+        // A forced removal drops a whole tree. The user must also be allowed to empty the tree's
+        // top directory, unless that is empty already or lives on elsewhere.
         let listing = object::attr(cx.step, edge.target)?.listing.unwrap_or_default();
         if listing.edges > 0
             && (edge.is_home || listing.home.is_none())
@@ -173,12 +187,14 @@ pub(crate) fn check_removal(cx: &mut Context<'_, '_>, edge: &Edge, removal: Remo
     Ok(())
 }
 
+/// Checks and removes an entry. What it named stays in history, from where it can be restored.
 pub(crate) fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) -> Result<()> {
     check_removal(cx, edge, removal)?;
     history::mark_before_deletion(cx.step)?;
     Ok(index::remove(cx.step, edge, removal)?)
 }
 
+/// Carries out Tremove. Removing a transaction's directory in `.granta/txn/` aborts it.
 pub(crate) fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     if let Place::Control { file: Control::TxnOf(id), .. } = place {
         cx.server.transactions().remove(id);
@@ -188,6 +204,7 @@ pub(crate) fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()>
     remove(cx, &edge, Removal::Either)
 }
 
+/// Moves an entry to `name` in `directory`, replacing any entry that has that name.
 pub(crate) fn rename(
     cx: &mut Context<'_, '_>,
     edge: &Edge,
@@ -201,18 +218,21 @@ pub(crate) fn rename(
         Some(replaced) => access::removal(cx, &replaced)?,
         None => access::entries(cx, index)?,
     }
+    // As on Linux, a directory that changes its parent must be writable, because its `..` changes.
     if edge.is_home && index != edge.index {
         access::directory(cx, edge.target, Permission::WRITE)?;
     }
     reveal(cx, edge.target)?;
     index::rename(cx.step, edge, index, name)?;
-    // This is how editors save, so it counts as a close does.
+    // Editors save by renaming a new file over the old, so a rename makes a version as a close
+    // does.
     history::mark(cx.step)?;
     keep::follow_rename(cx.step, edge)?;
     Ok(keep::refresh(cx.step, index, name)?)
 }
 
-/// A file that takes another name can no longer be removed without trace, and so has to appear.
+/// Makes a file visible to everyone if it is still hidden while being created. A hidden file is
+/// discarded if its writer fails, which cannot be done once it has been linked or renamed.
 fn reveal(cx: &mut Context<'_, '_>, file: ObjectId) -> Result<()> {
     if class::may_hide(cx.step)? {
         class::publish(cx.step, file)?;
@@ -220,7 +240,8 @@ fn reveal(cx: &mut Context<'_, '_>, file: ObjectId) -> Result<()> {
     Ok(())
 }
 
-/// Makes a stub the home of its index, which takes what moving the directory there would.
+/// Makes a stub the home of its directory: the one entry that appears as a real directory. This
+/// needs the same permissions as moving the directory there.
 pub(crate) fn rehome(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
     require(edge.kind == Kind::Index, Errno::NOTDIR)?;
     access::entries(cx, edge.index)?;

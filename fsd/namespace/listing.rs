@@ -1,4 +1,7 @@
-//! What is in a directory, in an order that can be resumed.
+//! Lists real and synthetic directories.
+//!
+//! Invariants: each item has a slot, a number that marks its position. A listing can be resumed
+//! after any slot, so a large directory can be read in many requests.
 
 use super::{
     context::Context,
@@ -14,7 +17,8 @@ use granta_store::{
 };
 use std::ops::ControlFlow;
 
-/// Visits the items after `after`, until `visit` breaks. Visits made before a fault stand.
+/// Calls `visit` for each item after the slot `after`, until it breaks. If this fails, the items
+/// that were visited are still valid, and the caller can resume after the last.
 pub(crate) fn list(
     cx: &mut Context<'_, '_>,
     directory: Place,
@@ -39,7 +43,7 @@ pub(crate) fn list(
         _ => {
             return edges(cx, directory.anchor().unwrap_or(ObjectId::ROOT), after, |edge| {
                 let place = match directory {
-                    Place::Control { file, .. } => control_files::view(file, &edge),
+                    Place::Control { file, .. } => control_files::place_of_edge(file, &edge),
                     _ => Some(Place::at(&edge)),
                 };
                 place.map_or(ControlFlow::Continue(()), |place| {
@@ -53,13 +57,15 @@ pub(crate) fn list(
     Ok(())
 }
 
-/// Visits the edges whose files are not hidden from the user.
+/// Visits the entries of a real directory, except those whose files are hidden from this client.
 fn edges(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     mut after: Slot,
     mut visit: impl FnMut(Edge) -> ControlFlow<()>,
 ) -> Result<()> {
+    /// How many entries are read at a time. The store cannot be asked whether a file is hidden
+    /// while it is in the middle of a listing.
     const BATCH: usize = 32;
     if !class::may_hide(cx.step)? {
         return Ok(index::list(cx.step, index, after, visit)?);
@@ -85,7 +91,7 @@ fn edges(
 pub(crate) fn parent(cx: &mut Context<'_, '_>, directory: Place) -> Result<Place> {
     let above = match directory {
         Place::Object { id, .. } => walk::parent(cx, id),
-        _ => walk::step(cx, directory, b".."),
+        _ => walk::walk_name(cx, directory, b".."),
     };
     above.or_else(|fault| if fault.is_wait() { Err(fault) } else { Ok(directory) })
 }

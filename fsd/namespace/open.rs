@@ -1,4 +1,7 @@
-//! Opening a place, and reading and writing what is open.
+//! Opens and creates files, and reads and writes what is open. Fsync and close are in `writing`.
+//!
+//! Invariants: a fid is opened at most once, and its handle changes only if the open succeeds. A
+//! file's permissions are checked at the open, and not at each read or write.
 
 use super::{
     access,
@@ -33,11 +36,13 @@ use granta_store::{
 use granta_wire::{Dialect, Errno, Name, QId, capability::Rights, extension::APPEND};
 use std::sync::atomic::Ordering;
 
+/// Opens the in-memory file that `make` returns. Fails with EMFILE if the connection has too many.
 fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
     let permit = handle.attachment.client.buffers.take().ok_or(Errno::MFILE)?;
     Ok(Open::Buffer(Box::new(make()?), permit))
 }
 
+/// Checks permissions, and opens the handle's place.
 pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Result<QId> {
     require(matches!(handle.open, Open::No), Errno::BADF)?;
     let place = handle.place;
@@ -61,16 +66,19 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
                 mode.permission | if writes { Permission::WRITE } else { Permission::NONE };
             // v9fs opens a program for reading in order to run it, and itself refuses a true read.
             let to_run = cx.attachment.dialect == Dialect::Linux && wanted == Permission::READ;
-            // An owner could give itself the permission, and a mount must reopen what it has made read-only.
-            let is_own = cx.attachment.client.is_mount.load(Ordering::Relaxed)
+            // A mount must be able to reopen a file that was made read-only while it was open. To
+            // let the owner through gives nothing away, because an owner could change the mode.
+            let is_owner_on_mount = cx.attachment.client.is_mount.load(Ordering::Relaxed)
                 && cx.attachment.authority.rights.includes(Rights::WRITE)
                 && access::owns(cx, &attr);
-            let allowed = is_own
+            let allowed = is_owner_on_mount
                 || access::allows(cx, id, &attr, wanted)?
                 || (to_run && access::allows(cx, id, &attr, Permission::EXECUTE)?);
             require(allowed, Errno::ACCESS)?;
             require(
-                is_own || !attr.is_index() || access::allows(cx, id, &attr, Permission::READ)?,
+                is_owner_on_mount
+                    || !attr.is_index()
+                    || access::allows(cx, id, &attr, Permission::READ)?,
                 Errno::ACCESS,
             )?;
             require(!writes || attr.class != Class::Immutable, Errno::PERM)?;
@@ -82,6 +90,7 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
             }
             Ok((open, place.qid(cx)?, !(truncates && attr.class.is_atomic())))
         })?;
+        // The truncation of a special file is held back like its writes, so it needs a draft first.
         if !is_truncated {
             writing::prepare(call, handle)?;
             call.step(handle, truncate)?;
@@ -115,10 +124,13 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
     Ok(qid)
 }
 
+/// The state of a directory that has just been opened.
 pub(crate) fn directory(mode: Mode) -> Open {
     Open::Directory { offset: 0, slot: Slot::default(), remove_on_close: mode.remove_on_close }
 }
 
+/// The state of an object that has just been opened. `changed` says that the open has created or
+/// truncated it. Fails if it is an exclusive-use file that is open already.
 fn opened(
     cx: &Context<'_, '_>,
     id: ObjectId,
@@ -145,7 +157,8 @@ fn opened(
     }))
 }
 
-/// The contents of a place that is read as a text.
+/// The contents of a place that is read from memory: a control file, one of the collector's files,
+/// or in the plain dialect a symlink.
 fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     match (handle.place, handle.place.kind(), handle.attachment.dialect) {
         (Place::Control { index, file }, ..) => control_files::text(call, handle, index, file),
@@ -167,9 +180,11 @@ fn text(call: &mut Call<'_>, handle: &Handle) -> Result<Vec<u8>> {
     }
 }
 
-/// Makes a file or directory, and turns `handle` into an open one on it. Whatever mode it is given,
-/// its maker may use it as asked. Unless `exclusive`, a file that another client has made since this
-/// one looked is opened instead.
+/// Creates the file or directory that `new` describes, and turns `handle` into an open one on it.
+/// As on Unix, the creator gets the access that it asks for, whatever the new object's mode.
+///
+/// Unless `exclusive`, a file that already has the name is opened instead. That happens when
+/// another client creates it just after this one has looked for it.
 pub(crate) fn create(
     call: &mut Call<'_>,
     handle: &mut Handle,
@@ -196,7 +211,8 @@ pub(crate) fn create(
     });
     match made {
         Err(fault) if !exclusive && fault.errno() == Errno::EXIST => {
-            // A name that is taken and yet not found belongs to a file that another is still making.
+            // If the name is taken but cannot be found, another client is still creating the file,
+            // and it is hidden until that client closes it.
             let hidden = |fault: Fault| {
                 if fault.errno() == Errno::NOENT { Errno::BUSY.into() } else { fault }
             };
@@ -214,7 +230,8 @@ pub(crate) fn create(
     }
 }
 
-/// A new handle from which an extended attribute, or the list of them, can be read; and its size.
+/// Returns a new handle from which an extended attribute's value can be read, and the value's size.
+/// For the empty name, the value is the list of names.
 pub(crate) fn read_xattr(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -242,6 +259,8 @@ pub(crate) fn write_xattr(
     Ok(())
 }
 
+/// Appends to `output` up to `count` bytes of whatever is open. Each dialect reads directories
+/// itself.
 pub(crate) fn read(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -253,6 +272,7 @@ pub(crate) fn read(
         Open::File(file) if file.mode.permission != Permission::WRITE => {
             let (id, start) = (handle.place.object()?, output.mark());
             call.step(handle, |cx| {
+                // The step may be run again, so drop what an earlier run has appended.
                 output.rewind(start);
                 file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
                 as_written(cx, id, |cx| Ok(file::read(cx.step, id, offset, count, output)?))
@@ -312,6 +332,7 @@ pub(crate) fn write(
             }
             Buffer::Collector(file) => call.reply_after = file.write(data)?,
             Buffer::Xattr { size, value, .. } => {
+                debug_assert!(value.len() <= *size);
                 require(
                     offset == value.len() as u64 && data.len() <= *size - value.len(),
                     Errno::INVAL,
@@ -325,18 +346,21 @@ pub(crate) fn write(
     Ok(())
 }
 
-/// A fid's O_APPEND means nothing, since v9fs writes cached pages back through fids that carry it. Our own
-/// mount marks each append by its offset.
+/// Writes to a regular file, and then drops its setuid and similar privileges.
+///
+/// O_APPEND on a fid is ignored, because v9fs writes cached pages back through fids that have it.
+/// `granta mount` asks for an append with the special offset [`APPEND`] instead.
 fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
     cx.respect_claims(id, true)?;
     let attr = object::attr(cx.step, id)?;
-    let knows_appends = || {
+    let uses_append_offset = || {
         cx.attachment.client.is_mount.load(Ordering::Relaxed)
             || matches!(cx.attachment.origin, Origin::Peer(_))
     };
-    if offset == APPEND && knows_appends() {
+    if offset == APPEND && uses_append_offset() {
         offset = attr.size;
     }
+    // In an append-only file, plain 9P2000 ignores the offset, and Linux refuses to overwrite.
     if attr.meta.flags.append {
         require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;
         offset = if cx.attachment.dialect == Dialect::Plain { attr.size } else { offset };

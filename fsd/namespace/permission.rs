@@ -7,11 +7,13 @@ use std::ops::BitOr;
 pub(crate) struct Permission(pub(super) u16);
 
 impl Permission {
+    /// No permission, which every mode includes.
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const READ: Self = Self(4);
     pub(crate) const WRITE: Self = Self(2);
     pub(crate) const EXECUTE: Self = Self(1);
 
+    /// Whether this has every bit of `other`.
     pub(crate) fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }

@@ -1,4 +1,7 @@
-//! What a fid can point at: an object, a stub, or one of the control files.
+//! What a fid can point at: an object, a stub, or a synthetic file. Also the qid of each.
+//!
+//! Invariants: in one view, different objects have different qid paths, and an object's is the same
+//! after a restart. Its low 48 bits are a number, and the bits above say what kind of place it is.
 
 use super::attachment::Attachment;
 use crate::base::fault::Result;
@@ -9,54 +12,76 @@ use granta_wire::{Dialect, Errno, QId, QIdType, collector, control};
 
 /// The file in `.granta/txn/` that opens a transaction.
 pub(crate) const NEW: &[u8] = b"new";
-/// The file in `.granta/txn/NAME/` that ends one.
+/// The file in `.granta/txn/NAME/` that commits or aborts the transaction.
 pub(crate) const CTL: &[u8] = b"ctl";
 
+/// A position in the name space. It says nothing of who is there, or in which view.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
-    /// `edge` is the one that it was reached by. An index needs none: it knows its home.
+    /// A file, directory or other object of the store.
     Object {
         id: ObjectId,
         kind: Kind,
+        /// The directory entry by which it was reached, since a file may have several. A directory
+        /// needs none, because it records its own entry (its home).
         edge: Option<EdgeId>,
     },
-    /// An edge to an index that is not its home, or one made from a capability. It appears as a symlink.
+    /// An entry that appears as a symlink to `.granta/via/NAME`. It is either an extra entry for a
+    /// directory, or an entry that was made from a capability.
     Stub {
+        /// The directory that holds the entry.
         index: ObjectId,
         target: ObjectId,
         edge: EdgeId,
     },
-    /// `.granta` of an index, or something in it.
-    Control {
-        index: ObjectId,
-        file: Control,
-    },
+    /// The hidden `.granta` of the directory `index`, or something in it.
+    Control { index: ObjectId, file: Control },
+    /// One of the files that the garbage collector attaches.
     Collector(Collector),
 }
 
+/// The files and directories of a `.granta`. `docs/reference/control.md` describes them for users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Control {
+    /// `.granta` itself.
     Directory,
+    /// `ctl`, which takes commands.
     Ctl,
+    /// `id`: the server and the object number of the directory.
     Id,
+    /// `paranoia`: how many replicas must have a file before its close returns.
     Paranoia,
+    /// `quota`: the usage and limits that apply to the directory.
     Quota,
+    /// `status`: the state of the server.
     Status,
+    /// `via/`, which has the target of each stub.
     Via,
+    /// `why/`, which has a file for each entry.
     Why,
+    /// `why/NAME`: the entries that lead to this object.
     WhyOf(ObjectId),
+    /// `at/`, in which each time names the directory as it was then.
     At,
+    /// `snap/`, which has the directory as it is in each snapshot.
     Snap,
+    /// `versions/`, which has a directory for each past or present name.
     Versions,
-    /// The attachment has the name, of which this is a hash.
+    /// `versions/NAME/`. This is a hash of the directory and NAME, for the qid. NAME itself is in
+    /// the attachment.
     VersionsOf(u64),
+    /// `txn/`, which lists transactions.
     Txn,
+    /// `txn/new`.
     TxnNew,
+    /// `txn/NAME/`.
     TxnOf(DraftId),
+    /// `txn/NAME/ctl`.
     TxnCtl(DraftId),
 }
 
 impl Control {
+    /// The names that `.granta` lists in the present.
     pub(super) const FILES: [(&[u8], Self); 10] = [
         (b"at", Self::At),
         (b"ctl", Self::Ctl),
@@ -70,7 +95,7 @@ impl Control {
         (b"why", Self::Why),
     ];
 
-    /// It is in every view, for programs.
+    /// `id` can be opened in every view, but is meant for programs and is never listed.
     pub(super) const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
 
     /// What `.granta` lists in a view.
@@ -82,35 +107,44 @@ impl Control {
         })
     }
 
+    /// The file of `.granta` that has this name in a view.
     pub(crate) fn named(name: &[u8], view: View) -> Option<Self> {
         let mut all = Self::files(view).chain([Self::UNLISTED]);
-        all.find(|(own, _)| *own == name).map(|(_, file)| file)
+        all.find(|(known, _)| *known == name).map(|(_, file)| file)
     }
 
-    /// Whether it is written to, and so may be truncated to no effect.
+    /// Whether commands are written to this file. Truncating such a file succeeds and does nothing.
     pub(crate) fn takes_commands(self) -> bool {
         matches!(self, Self::Ctl | Self::TxnNew | Self::TxnCtl(_))
     }
 }
 
+/// The synthetic tree through which gcd, the garbage collector, talks to the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Collector {
+    /// The directory that holds the rest.
     Root,
+    /// Reads `1` if a pass might find garbage, and otherwise `0`.
     Needed,
+    /// Runs a pass on this server.
     Pass,
+    /// Its text changes whenever this server may have new garbage.
     Losses,
+    /// Collects cycles that span members.
     Cluster,
-    /// Leads to that server's own tree.
+    /// Leads to that member's own collector files. Its name is the member's number in hexadecimal.
     Member(MemberId),
 }
 
 impl Collector {
+    /// The names that the root lists.
     pub(crate) const FILES: [(&[u8], Self); 2] =
         [(collector::NEEDED, Self::Needed), (collector::PASS, Self::Pass)];
 
-    /// Those of a cluster are not listed.
+    /// The file that has this name. Those that only a cluster has can be opened, but are not
+    /// listed.
     pub(crate) fn named(name: &[u8], is_in_cluster: bool) -> Option<Self> {
-        let listed = Self::FILES.iter().find(|(own, _)| *own == name).map(|(_, file)| *file);
+        let listed = Self::FILES.iter().find(|(known, _)| *known == name).map(|(_, file)| *file);
         match name {
             _ if listed.is_some() || !is_in_cluster => listed,
             collector::LOSSES => Some(Self::Losses),
@@ -121,10 +155,11 @@ impl Collector {
         }
     }
 
+    /// The number that sets this file's qid apart from the others'.
     fn number(self) -> u64 {
         [Self::Root, Self::Needed, Self::Pass, Self::Losses, Self::Cluster]
             .iter()
-            .take_while(|own| **own != self)
+            .take_while(|file| **file != self)
             .count() as u64
     }
 }
@@ -140,8 +175,9 @@ pub(crate) fn hash(parts: &[&[u8]]) -> u64 {
     digest.as_ref().first_chunk().map_or(0, |first| u64::from_le_bytes(*first))
 }
 
-/// What turns the qid paths of the present into those of a view, which have bit 55 set. No two in
-/// one view are alike, and two in different views are with a chance of one in 2^54.
+/// The value that is XORed into qid paths in a view, so that a client does not take a file's past
+/// for the file itself. It is 0 for the present, and otherwise has bit 55 set. Paths in one view
+/// stay distinct, and two in different views collide with a chance of one in 2^54.
 fn view_mask(view: View) -> u64 {
     let (kind, number) = match view {
         View::Present => return 0,
@@ -157,15 +193,17 @@ fn view_mask(view: View) -> u64 {
 }
 
 impl Place {
+    /// The place of a real directory.
     pub(crate) fn directory(index: ObjectId) -> Self {
         Self::nameless(index, Kind::Index)
     }
 
-    /// An object that was not reached by a name of its own.
+    /// The place of an object that was not reached through a directory entry, such as a root.
     pub(crate) fn nameless(id: ObjectId, kind: Kind) -> Self {
         Self::Object { id, kind, edge: None }
     }
 
+    /// The place that a directory entry leads to. A stub is not followed.
     pub(crate) fn at(edge: &Edge) -> Self {
         if edge.is_stub() {
             Self::Stub { index: edge.index, target: edge.target, edge: edge.id }
@@ -178,7 +216,8 @@ impl Place {
         }
     }
 
-    /// The object that a fid here keeps alive.
+    /// The object that a fid here keeps alive: the object itself, or for a stub or a control file
+    /// the directory that it is in.
     pub(crate) fn anchor(self) -> Option<ObjectId> {
         match self {
             Self::Object { id: anchor, .. }
@@ -188,6 +227,7 @@ impl Place {
         }
     }
 
+    /// The type of file that the place appears as.
     pub(crate) fn kind(self) -> Kind {
         match self {
             Self::Object { kind, .. } => kind,
@@ -214,19 +254,22 @@ impl Place {
         self.kind() == Kind::Index
     }
 
-    /// The object that is here, for an operation that only objects allow.
+    /// The object that is here. Fails with EPERM for a stub or a synthetic file.
     pub(crate) fn object(self) -> Result<ObjectId> {
         if let Self::Object { id, .. } = self { Ok(id) } else { Err(Errno::PERM.into()) }
     }
 
+    /// The real directory that is here. Fails with ENOTDIR, or for a synthetic directory with
+    /// EPERM.
     pub(crate) fn index(self) -> Result<ObjectId> {
         if self.is_directory() { self.object() } else { Err(Errno::NOTDIR.into()) }
     }
 
     /// The qid as far as it is known without reading attributes, which in 9P2000.L is all of it.
     ///
-    /// There the version never changes, because v9fs would make a second inode for a file whose
-    /// version had. A version of 0 makes it leave a file uncached, which control files need.
+    /// In that dialect the version is constant, because v9fs makes a second inode for a file whose
+    /// version changes. It is 1 for objects and stubs. For synthetic files it is 0, which tells
+    /// v9fs not to cache them.
     pub(crate) fn bare_qid(self, viewer: &Attachment, view: View) -> QId {
         let (family, number) = match self {
             Self::Object { id, .. } => (0, id.0),

@@ -1,4 +1,4 @@
-//! Recognizes the places that stand for an object on another member.
+//! Recognizes portals: local objects that stand for an object on another member of the cluster.
 //!
 //! The name space never talks to other members about a file. It fails with `Refusal::REMOTE`, and
 //! the cluster's router, which called it, takes the request from there.
@@ -13,13 +13,15 @@ use granta_store::{
     Error, Instant, MemberId, ObjectId, Refusal, View, freeze, portal, two_phase::TransactionId,
 };
 
-/// Where a place leads that is on another server.
+/// Where a portal leads.
 #[derive(Clone, Copy)]
 pub(crate) struct Crossing {
+    /// The member that has the object.
     pub member: MemberId,
-    /// `None` for the collector's tree.
+    /// The portal's own number, by which that member finds the object. `None` for the way to that
+    /// member's collector files.
     pub portal: Option<ObjectId>,
-    /// From when on the client may see the history of what lies beyond.
+    /// The earliest instant at which the client may see the history of what lies beyond.
     pub since: Instant,
 }
 
@@ -27,18 +29,21 @@ pub(crate) struct Crossing {
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 pub(crate) enum RemoteView {
     Present,
+    /// Automatic history, at this wall-clock time.
     Time(Instant),
-    /// The one that was made at this time.
+    /// The snapshot that was made at this time.
     Snapshot(Instant),
+    /// An open transaction.
     Transaction(TransactionId),
 }
 
-/// Whether `since` is a real time, and not one of the values that stand for all history or for none.
+/// Whether `since` is a real time. The least value means "all history", and the greatest "none".
 pub(crate) fn is_a_time(since: Instant) -> bool {
     Instant::default() < since && since < Instant::NEVER
 }
 
-/// Where `place` leads, if it is a portal.
+/// Where `place` leads, if it is a portal. The step waits while the object is being moved to
+/// another member.
 pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<Crossing>> {
     Ok(match place {
         _ if !cx.server.federation().is_enabled() => None,
@@ -57,7 +62,7 @@ pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<
     })
 }
 
-/// Fails if a place is on another server.
+/// Returns `place`, or fails with EREMOTE if it is a portal.
 pub(crate) fn require_local(cx: &mut Context<'_, '_>, place: Place) -> Result<Place> {
     if crossing(cx, place)?.is_some() {
         Err(Error::from(Refusal::REMOTE).into())

@@ -1,4 +1,7 @@
-//! The local half of the walks and removals that the cluster's router makes across a portal.
+//! The local half of the walks and removals that the cluster's router makes across a portal (a
+//! local object that stands for one on another member).
+//!
+//! ESTALE from here means that a tree has moved between members since the router last looked.
 
 use super::{
     attachment::Attachment,
@@ -15,11 +18,13 @@ use granta_store::index::{self, Edge, Removal};
 use granta_wire::{Errno, Name, QId};
 use std::sync::Arc;
 
+/// Whether a handle is on the root of its attachment.
 pub(crate) fn is_root(handle: &Handle) -> bool {
     handle.place == Place::directory(handle.attachment.root)
 }
 
-/// Walks one name, which may lead to a portal, or up from one. This blocks.
+/// Walks one name, which may lead to a portal, or with `..` up from one. Returns the new handle,
+/// its qid, and where it leads if it is a portal. This blocks.
 pub(crate) fn step(
     server: &Server,
     from: &Handle,
@@ -27,9 +32,9 @@ pub(crate) fn step(
 ) -> Result<(Handle, QId, Option<Crossing>)> {
     run(server, &from.attachment, |cx| {
         let place = match (crossing(cx, from.place)?, name) {
-            (None, _) => walk::step(cx, from.place, name)?,
+            (None, _) => walk::walk_name(cx, from.place, name)?,
             (Some(_), b"..") => listing::parent(cx, from.place)?,
-            // It has moved during the walk.
+            // The directory has moved to another member during the walk.
             (Some(_), _) => return Err(Errno::STALE.into()),
         };
         let handle = Handle {
@@ -42,7 +47,8 @@ pub(crate) fn step(
     })
 }
 
-/// The home edge of a portal: one in a directory, or with no name the handle's own. This blocks.
+/// Finds the directory entry of a portal that is to be removed, and where the portal leads. That is
+/// the entry `name` in `from`, or with no name the entry of `from` itself. This blocks.
 pub(crate) fn find_home(
     server: &Server,
     from: &Handle,
@@ -60,7 +66,8 @@ pub(crate) fn find_home(
     })
 }
 
-/// This blocks.
+/// Removes the entry that [`find_home`] found, or gives ENOENT if it has changed since. This
+/// blocks.
 pub(crate) fn remove_home(server: &Server, user: &Arc<Attachment>, edge: &Edge) -> Result<()> {
     run(server, user, |cx| {
         let edge = index::find(cx.step, edge.index, &edge.name)?

@@ -1,4 +1,10 @@
-//! The ways into the past: `at/`, `snap/` and `versions/`.
+//! The directories of `.granta` that show the past: `at/`, `snap/` and `versions/`.
+//!
+//! Users give wall-clock times. The store orders its history by instants, which never go backwards
+//! even if the clock does. Both have the type `Instant`, and the store's `calendar` converts them.
+//!
+//! Invariants: every way into the past checks [`earliest`], so that a capability does not show what
+//! a directory held before it was shared.
 
 use super::{
     context::Context,
@@ -17,28 +23,37 @@ use granta_store::{
 };
 use granta_wire::{Errno, Name, when};
 
+/// How many versions of a name are fetched from the store at a time.
 pub(crate) const VERSIONS_PER_STEP: usize = 64;
-const NOT_THEN: Fault =
-    Fault::Explained(Errno::NOENT, "that did not exist then, or the capability could not reach it");
+/// One error for both causes, so that it does not reveal what existed before a capability's time.
+const ABSENT_AT_THAT_TIME: Fault = Fault::Explained(
+    Errno::NOENT,
+    "that did not exist then, or the capability did not cover it yet; try another time",
+);
+const NO_SNAPSHOT: Fault = Fault::Explained(
+    Errno::NOENT,
+    "there is no such snapshot; `.granta/snap` lists those that exist",
+);
 
-/// From when on the user may see the past of an index.
+/// The earliest instant at which the user may see a directory. Fails if it may see no history.
 pub(crate) fn earliest(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Instant> {
     cx.earliest(index)
 }
 
-/// An instant, as the time that the host's clock then showed.
+/// Formats an instant as the time that the host's clock showed then.
 pub(crate) fn name(store: &Store, at: Instant) -> String {
     when::name(calendar::time_of(store, at).0)
 }
 
-/// Reads a time of the host's clock.
+/// Parses a wall-clock time such as `1999-12-31 23:59`, or an age such as `30d`. The text is
+/// usually a file name, so a bad one gives ENOENT.
 pub(crate) fn parse(text: &[u8]) -> Result<Instant> {
     let time = when::parse(text, &jiff::ZonedDateTime::now())
         .map_err(|bad| Fault::Described(Errno::NOENT, bad.to_string()))?;
     Ok(Instant(when::nanos(time)))
 }
 
-/// Where a time of the host's clock lies among the store's instants. It must have come.
+/// Converts a wall-clock time to an instant of the store. Fails if the time is in the future.
 pub(crate) fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant> {
     let now = calendar::now(cx.step)?;
     calendar::instant_of(cx.step, time)?.ok_or_else(|| {
@@ -50,7 +65,7 @@ pub(crate) fn locate(cx: &mut Context<'_, '_>, time: Instant) -> Result<Instant>
     })
 }
 
-/// The nearest retained instant that is no later than `at`.
+/// The latest instant that history still has, at or before `at`.
 pub(crate) fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> {
     history::at(cx.step, at).map_err(Fault::from).or_else(|fault| match history::oldest(cx.step)? {
         Some(oldest) if fault.errno() == Errno::NOENT => Err(Fault::Described(
@@ -64,7 +79,8 @@ pub(crate) fn instant(cx: &mut Context<'_, '_>, at: Instant) -> Result<Instant> 
     })
 }
 
-/// Whether `time` is that of a name's deletion, which the earlier `instant` does not show yet.
+/// Whether `name` was deleted at exactly `time`. `instant` is the retained instant that stands for
+/// `time`. If it is earlier, it still shows the name, so the caller cannot tell by looking.
 pub(crate) fn was_deleted(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -75,7 +91,8 @@ pub(crate) fn was_deleted(
     Ok(instant < time && versions::ended_at(cx.step, index, name, time)?)
 }
 
-/// Goes on in `root` as it was in a view, which was reached from `index`.
+/// Switches the step to a view of the past, with `root` as its root. `index` is the directory
+/// through which it was reached, whose history the user must be allowed to see at that instant.
 pub(crate) fn enter(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -86,12 +103,13 @@ pub(crate) fn enter(
     if !matches!(view, View::Past(at, _) if at >= since)
         || cx.within(view, |cx| Ok(object::find(cx.step, root)?))?.is_none()
     {
-        return Err(NOT_THEN);
+        return Err(ABSENT_AT_THAT_TIME);
     }
     enter_dated(cx, view, root)
 }
 
-/// Other servers are told the time of an instant, since their instants need not be ours.
+/// Enters a view and records its wall-clock time, because other members have their own instants and
+/// can only be told a time.
 fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<Place> {
     let place = cx.enter_view(view, root)?;
     if let View::Past(at, RetainedBy::History | RetainedBy::Version(_)) = view {
@@ -100,11 +118,13 @@ fn enter_dated(cx: &mut Context<'_, '_>, view: View, root: ObjectId) -> Result<P
     Ok(place)
 }
 
+/// The place of `.granta/versions/NAME/`.
 fn versions_place(index: ObjectId, name: &[u8]) -> Place {
     Place::Control { index, file: Control::VersionsOf(hash(&[&index.0.to_le_bytes(), name])) }
 }
 
-pub(crate) fn step(
+/// Looks up `name` in `from`, which is `at/`, `snap/`, `versions/` or `versions/NAME/`.
+pub(crate) fn walk_name(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -119,8 +139,7 @@ pub(crate) fn step(
                 .inspect(|_| cx.set_view_time(Some(time)))
         }
         Control::Snap => {
-            let snapshot = snapshot::find(cx.step, name)?
-                .ok_or(Fault::Explained(Errno::NOENT, "there is no such snapshot"))?;
+            let snapshot = snapshot::find(cx.step, name)?.ok_or(NO_SNAPSHOT)?;
             enter(cx, index, View::Past(snapshot.at, RetainedBy::Snapshot), index)
                 .inspect(|_| cx.set_view_time(Some(snapshot.made)))
         }
@@ -130,9 +149,9 @@ pub(crate) fn step(
             Ok(versions_place(index, name))
         }
         _ => {
-            let of = cx.attachment.versions_of.clone().ok_or(Errno::NOENT)?;
+            let versioned_name = cx.attachment.versions_of.clone().ok_or(Errno::NOENT)?;
             for at in calendar::instants_of(cx.server.store(), parse(name)?) {
-                if let Some(version) = versions::find(cx.step, index, &of, at)? {
+                if let Some(version) = versions::find(cx.step, index, &versioned_name, at)? {
                     return enter_version(cx, index, &version);
                 }
             }
@@ -141,8 +160,7 @@ pub(crate) fn step(
     }
 }
 
-/// A version that began before the user could reach it may still have been there afterwards, but
-/// only the present one is known to have been.
+/// Switches the step to the view that holds one version of a name, if the user may see that.
 pub(crate) fn enter_version(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -152,6 +170,8 @@ pub(crate) fn enter_version(
     enter_dated(cx, version.view, version.object)
 }
 
+/// Whether the user may see a version. One from before the directory was shared is hidden, unless
+/// it is still the file's current contents, which the user can read anyway.
 pub(crate) fn may_see_version(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -161,12 +181,14 @@ pub(crate) fn may_see_version(
     Ok(version.at >= since || (!version.attr.is_index() && is_current(cx, version)?))
 }
 
+/// Whether a version still has its name, and has not been changed since.
 pub(crate) fn is_current(cx: &mut Context<'_, '_>, version: &Version) -> Result<bool> {
     Ok(version.unlinked.is_none()
         && object::attr(cx.step, version.object)?.version == version.attr.version)
 }
 
-/// `at/` lists nothing: every time is a name in it.
+/// Lists `snap/`, `versions/` or `versions/NAME/`, leaving out what the user may not see. `at/`
+/// lists nothing, because any time is a valid name in it.
 pub(crate) fn list(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
@@ -213,8 +235,14 @@ pub(crate) fn list(
                 }
             }
         }
-        (Control::VersionsOf(_), Some(of)) => loop {
-            let batch = versions::list(cx.step, index, &of, Instant(after.0), VERSIONS_PER_STEP)?;
+        (Control::VersionsOf(_), Some(versioned_name)) => loop {
+            let batch = versions::list(
+                cx.step,
+                index,
+                &versioned_name,
+                Instant(after.0),
+                VERSIONS_PER_STEP,
+            )?;
             for version @ &Version { at, object, attr, view, .. } in &batch {
                 after = Slot(at.0);
                 let (name, place) =

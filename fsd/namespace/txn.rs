@@ -1,4 +1,10 @@
-//! `.granta/txn/`: opening a transaction, its private root, and ending it.
+//! `.granta/txn/`, through which a client begins, uses and ends a transaction.
+//!
+//! `mkdir NAME` or opening `new` begins one. The client works in `NAME/root/`, and then writes
+//! `commit` or `abort` to `NAME/ctl`.
+//!
+//! Invariants: a commit is reported as successful only once it is durable. A transaction in which a
+//! write has failed never commits.
 
 use super::{
     call::Call,
@@ -27,9 +33,11 @@ use granta_wire::{
     report::{Transaction, TransactionState},
 };
 
+/// The directory in `.granta/txn/NAME/` that shows the transaction's own view.
 const ROOT: &[u8] = b"root";
 
-pub(crate) fn step(
+/// Looks up `name` in `from`, which is `txn/` or `txn/NAME/`.
+pub(crate) fn walk_name(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     from: Control,
@@ -49,6 +57,7 @@ pub(crate) fn step(
     Ok(Place::Control { index, file })
 }
 
+/// Lists `txn/`, with only the transactions that the user may see, or `txn/NAME/`.
 pub(crate) fn list(
     cx: &Context<'_, '_>,
     index: ObjectId,
@@ -68,8 +77,8 @@ pub(crate) fn list(
         );
     } else {
         items.push(control(1, NEW, Control::TxnNew));
-        let own = cx.server.transactions().list(index, &cx.attachment.principal());
-        items.extend(own.iter().map(|(id, name)| control(id.0, name, Control::TxnOf(*id))));
+        let visible = cx.server.transactions().list(index, &cx.attachment.principal());
+        items.extend(visible.iter().map(|(id, name)| control(id.0, name, Control::TxnOf(*id))));
     }
     items.retain(|(slot, ..)| *slot > after);
     let _ = items
@@ -77,7 +86,7 @@ pub(crate) fn list(
         .try_for_each(|&(slot, ref name, place, view)| visit(Item { slot, name, place, view }));
 }
 
-/// Opens a transaction. Without a name, it is named by its number.
+/// Begins a transaction on the directory `index`. Without a name, it is named by its number.
 fn begin(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -91,7 +100,8 @@ fn begin(
     call.server.transactions().add(draft, name, index, handle.attachment.principal()).map(|()| id)
 }
 
-/// Opens a transaction if `handle` is on `txn/`, where a directory is being made. Returns its place.
+/// Handles a mkdir in `txn/` by beginning a transaction, and returns the place of its directory.
+/// Returns `None` if `handle` is anywhere else.
 pub(crate) fn make(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -106,7 +116,8 @@ pub(crate) fn make(
     Ok(Some((place, place.bare_qid(&handle.attachment, View::Present))))
 }
 
-/// Aborts a transaction if `handle` is on `txn/`, where a name is being removed. Says whether it was.
+/// Handles an rmdir in `txn/` by aborting the transaction. Returns false if `handle` is anywhere
+/// else.
 pub(crate) fn remove(call: &Call<'_>, handle: &Handle, name: Name<'_>) -> Result<bool> {
     let Place::Control { index, file: Control::Txn } = handle.place else { return Ok(false) };
     let transactions = call.server.transactions();
@@ -133,7 +144,8 @@ pub(crate) fn open(
     Ok(TxnCtl { id, unread, _abort_on_drop: abort_on_drop })
 }
 
-/// A conflict's path from the directory of the transaction. A name outside that is not the user's to learn.
+/// Formats a path for an error message, relative to `top`, the transaction's directory. A path
+/// outside `top` is withheld, because the user may have no right to know it.
 pub(crate) fn path_from(top: ObjectId, trail: &ObjectPath) -> String {
     match &trail.names[..] {
         _ if trail.start != top => "something outside the directory".into(),
@@ -142,19 +154,23 @@ pub(crate) fn path_from(top: ObjectId, trail: &ObjectPath) -> String {
     }
 }
 
-/// Ends a commit that has been submitted, or returns the path of a conflict. This blocks.
+/// Waits until a submitted commit is durable. If it has failed on a conflict, returns the path of
+/// that instead. This blocks.
 fn finish_commit(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option<String>> {
-    const UNSURE: &str = "the disk failed, and the commit may or may not survive a restart";
+    const OUTCOME_UNKNOWN: &str = "the disk failed, and the commit may or may not survive a \
+        restart; see fsd's log, and check the files once fsd has been restarted";
     match draft.conclude(server.store())? {
-        Outcome::Committed => {
-            server.store().sync().map(|()| None).or(Err(Fault::Explained(Errno::IO, UNSURE)))
-        }
+        Outcome::Committed => server
+            .store()
+            .sync()
+            .map(|()| None)
+            .or(Err(Fault::Explained(Errno::IO, OUTCOME_UNKNOWN))),
         Outcome::Conflict(trail) => Ok(Some(path_from(top, &trail))),
     }
 }
 
-/// Aborts a transaction in which a write has failed. Its program may never have heard of that, since
-/// clients hold writes back and shells ignore the result of a close.
+/// Aborts the transaction and fails, if one of its writes has failed. The program that wrote may
+/// not know of that, because clients buffer writes and shells ignore the result of a close.
 fn refuse_if_incomplete(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -176,14 +192,16 @@ fn refuse_if_incomplete(
         Some(_) => "a file".into(),
         None => "a file on another server".into(),
     };
-    let words = format!("a write to {file} failed: {}", granta_wire::explain(errno));
+    let message = format!("a write to {file} failed: {}", granta_wire::explain(errno));
     if transactions.take(draft.id()).is_some() {
-        transactions.fail(draft.id(), None, words.clone(), false);
+        transactions.fail(draft.id(), None, message.clone(), false);
     }
-    Err(Fault::Described(errno, words))
+    Err(Fault::Described(errno, message))
 }
 
-/// Carries out what has been written to the `ctl` of a transaction.
+/// Carries out the `commit` or `abort` in `text`, which was written to a transaction's `ctl`. The
+/// resulting state is left in `answer` as JSON. A commit finishes in a job that the reply waits
+/// for.
 pub(crate) fn end(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -208,15 +226,16 @@ pub(crate) fn end(
         }
         Ok(_) => server.transactions().draft(id).and_then(|draft| {
             refuse_if_incomplete(call, handle, &draft, top)?;
-            let others = server.transactions().seal(id);
-            if others.is_empty() {
+            // If other members have joined, the cluster runs a two-phase commit instead.
+            let other_members = server.transactions().seal(id);
+            if other_members.is_empty() {
                 call.step(handle, |cx| Ok(draft.submit(cx.step)?))?;
             }
-            Ok((draft, others))
+            Ok((draft, other_members))
         }),
         Err(bad) => Err(Fault::Described(Errno::INVAL, bad.to_string())),
     };
-    let (draft, others) = submitted.map_err(|fault| {
+    let (draft, other_members) = submitted.map_err(|fault| {
         let (report, answer) =
             (server.transactions().report(id).unwrap_or(report.clone()), answer.clone());
         let explain = move |fault: Fault| {
@@ -224,7 +243,8 @@ pub(crate) fn end(
             fault
         };
         let Fault::Store(Error::Stalled(blocked)) = fault else { return explain(fault) };
-        // A wait is no failure. If it ends in one, as for lack of room, that is the cause to give.
+        // Having to wait is no failure, so `answer` is left alone. But the wait itself can fail,
+        // for example for lack of space, and then that is the cause to report.
         let store = server.store().clone();
         Fault::RetryAfter(Box::new(move |_| {
             store.wait_for(&blocked).map_err(|error| explain(error.into()))
@@ -234,18 +254,18 @@ pub(crate) fn end(
     let answer = answer.clone();
     call.reply_after = Some(Box::new(move |_| {
         let mut conflict = None;
-        let committed = if others.is_empty() {
+        let committed = if other_members.is_empty() {
             finish_commit(&server, &draft, top)
         } else {
-            server.cluster().commit(draft, top, &others)
+            server.cluster().commit(draft, top, &other_members)
         };
-        let is_in_doubt =
-            !others.is_empty() && committed.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
+        let is_in_doubt = !other_members.is_empty()
+            && committed.as_ref().is_err_and(|fault| fault.errno() == Errno::IO);
         let done = committed.and_then(|found| {
             let Some(path) = found else { return Ok(()) };
-            let words = format!("conflict: {path} has changed since the transaction began");
+            let message = format!("conflict: {path} has changed since the transaction began");
             conflict = Some(path);
-            Err(Fault::Described(Errno::BUSY, words))
+            Err(Fault::Described(Errno::BUSY, message))
         });
         let error = done.as_ref().err().map(Fault::explanation);
         match error.clone() {

@@ -15,7 +15,8 @@ use granta_store::{ObjectId, index, object};
 use granta_wire::{Errno, Name, QId};
 use std::sync::Arc;
 
-/// Returns the qids of as many names as could be walked, and a handle if that is all of them.
+/// Walks the names of a Twalk. Returns the qids of as many as could be walked, and a handle if that
+/// is all of them. As 9P requires, a name that is missing is an error only if it is the first.
 pub(crate) fn walk(
     call: &mut Call<'_>,
     from: &Handle,
@@ -27,9 +28,10 @@ pub(crate) fn walk(
     call.step(from, |cx| {
         let (mut place, mut qids) = (from.place, Vec::with_capacity(names.len()));
         for name in names {
-            match step(cx, place, name).and_then(|next| portals::require_local(cx, next)) {
+            match walk_name(cx, place, name).and_then(|next| portals::require_local(cx, next)) {
                 Ok(next) => place = next,
-                // A short walk reads as "not found", so damage must not be reported as one.
+                // Clients take a short walk to mean "not found". That would be wrong for damage,
+                // for a view that has gone, and for a name on another member.
                 Err(fault)
                     if qids.is_empty()
                         || matches!(fault.errno(), Errno::IO | Errno::STALE | Errno::REMOTE) =>
@@ -50,7 +52,8 @@ pub(crate) fn walk(
     })
 }
 
-pub(crate) fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> {
+/// Looks up one name, which may be `.`, `..` or `.granta`. A stub is returned, and not followed.
+pub(crate) fn walk_name(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Result<Place> {
     match (from, name) {
         (Place::Object { id, .. }, _) => {
             access::directory(cx, from.index()?, Permission::EXECUTE)?;
@@ -65,14 +68,15 @@ pub(crate) fn step(cx: &mut Context<'_, '_>, from: Place, name: Name<'_>) -> Res
         }
         _ if !from.is_directory() => Err(Errno::NOTDIR.into()),
         (_, b".") | (Place::Collector(_), b"..") => Ok(from),
-        (Place::Control { index, file }, _) => control_files::step(cx, index, file, name),
+        (Place::Control { index, file }, _) => control_files::walk_name(cx, index, file, name),
         _ => Ok(Place::Collector(
             Collector::named(name, cx.server.cluster().is_member()).ok_or(Errno::NOENT)?,
         )),
     }
 }
 
-/// The directory above an index: the one that holds its home. The attach's root is its own.
+/// What `..` leads to: the directory that holds the home entry of `index`. The root of the
+/// attachment is its own parent.
 pub(crate) fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place> {
     if index == cx.attachment.root || index == ObjectId::ROOT {
         return Ok(Place::directory(index));
@@ -81,13 +85,14 @@ pub(crate) fn parent(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Place>
     Ok(Place::directory(home.index))
 }
 
-/// Walks a whole path. Stubs are followed, as a mount would; other symlinks are not.
+/// Walks a whole path from `start`, or from the attached root if it begins with `/`. Stubs are
+/// followed, but real symlinks are not. Fails with EREMOTE if the path leads to another member.
 pub(crate) fn resolve(cx: &mut Context<'_, '_>, start: ObjectId, path: &[u8]) -> Result<Place> {
-    resolve_near(cx, start, path).and_then(|(place, _)| portals::require_local(cx, place))
+    resolve_to_portal(cx, start, path).and_then(|(place, _)| portals::require_local(cx, place))
 }
 
 /// Like [`resolve`], but it stops at a portal. Also returns what is left of the path.
-pub(crate) fn resolve_near<'p>(
+pub(crate) fn resolve_to_portal<'p>(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     mut path: &'p [u8],
@@ -96,7 +101,7 @@ pub(crate) fn resolve_near<'p>(
     if path.starts_with(b"/") {
         cx.return_to_top()?;
         place = Place::directory(cx.attachment.root);
-        // No fid need be holding the root any more.
+        // The root may have been deleted, if no fid is on it any more.
         let attr = object::attr(cx.step, cx.attachment.root)?;
         require(object::is_alive(cx.step, cx.attachment.root, &attr)?, Errno::NOENT)?;
     }
@@ -105,7 +110,7 @@ pub(crate) fn resolve_near<'p>(
             return Ok((place, path));
         }
         let name = path[begin..].split(|&byte| byte == b'/').next().unwrap_or_default();
-        (place, path) = (step(cx, place, name)?, &path[begin + name.len()..]);
+        (place, path) = (walk_name(cx, place, name)?, &path[begin + name.len()..]);
         if let Place::Stub { index, .. } = place {
             let stub = index::lookup(cx.step, index, name)?;
             place = cx.cross(&stub)?;

@@ -1,4 +1,13 @@
-//! When what has been written takes effect: at fsync, at close, or for some classes never.
+//! What happens to a file's writes at an fsync, at a close, and when its connection is lost.
+//!
+//! Writes to a normal file take effect at once. Special and immutable files are *atomic*: others
+//! see all of a writer's changes or none. A new atomic file is hidden (unpublished) until it is
+//! closed. Changes to an existing one are held back in a draft. An fsync publishes a special file
+//! too.
+//!
+//! Invariants: all the fids through which one connection writes a file count as one writer, and
+//! only the last close finishes the file. If one write to an atomic file fails, none that was held
+//! back with it ever appears.
 
 use super::{
     call::Call,
@@ -25,35 +34,37 @@ use granta_store::{
 use granta_wire::Errno;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
+/// The connection's state as a writer of the handle's file, if any of its fids is writing that.
 fn writing_of(handle: &Handle) -> Option<Arc<Writing>> {
     handle.attachment.client.writing(handle.file_key().ok()?)
 }
 
-/// Comes before a change of a file's contents, and opens a draft if the change is to be held back.
+/// Call this before changing a file's contents. It opens a draft if the change is to be held back.
 pub(crate) fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     if let Some(writing) = writing_of(handle)
         && writing.is_atomic.load(Relaxed)
         && writing.view().is_none()
     {
         let id = handle.place.object()?;
-        // Nobody else can see an unborn file, so it needs no draft.
+        // Nobody else can see an unpublished file, so it needs no draft.
         *writing.draft.lock() = call.step(handle, |cx| {
-            let is_born = object::attr(cx.step, id)?.unborn.is_none();
-            Ok(is_born.then(|| Draft::of_file(cx.step, id)).transpose()?)
+            let is_published = object::attr(cx.step, id)?.unborn.is_none();
+            Ok(is_published.then(|| Draft::of_file(cx.step, id)).transpose()?)
         })?;
     }
     Ok(())
 }
 
-/// Notes that a write has failed, so that the rest of its transaction, or of a special or immutable file,
-/// never appears.
+/// Records that a write has failed, so that the other changes of its transaction, or of its special
+/// or immutable file, never appear.
 pub(crate) fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     let file = match (&handle.open, handle.place) {
         (Open::Remote { is_control: false, .. }, _) => None,
         (Open::File(_) | Open::No, Place::Object { id, kind: object::Kind::File, .. }) => Some(id),
         _ => return,
     };
-    // A mount tells of a write that it could not send by writing to a fid that is not open.
+    // A mount reports a write that it could not send by writing to a fid that is not open. The user
+    // should then see an I/O error, and not EBADF.
     let errno = if errno == Errno::BADF { Errno::IO } else { errno };
     if let View::Draft(id) = handle.attachment.view {
         server.transactions().note_failed_write(id, FailedWrite { file, errno });
@@ -64,7 +75,8 @@ pub(crate) fn note_failure(server: &Server, handle: &Handle, errno: Errno) {
     }
 }
 
-/// Commits the draft of a file, and holds the reply until that is done, and durable on `replicas`.
+/// Commits a file's draft. The reply waits for that and, unless `replicas` is 0, until it is
+/// durable on that many replicas.
 fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: usize) -> Result<()> {
     let mut draft = writing.draft.lock();
     call.step(handle, |cx| Ok(draft.as_ref().map_or(Ok(()), |draft| draft.submit(cx.step))?))?;
@@ -79,18 +91,21 @@ fn publish(call: &mut Call<'_>, handle: &Handle, writing: &Writing, replicas: us
     Ok(())
 }
 
-/// A store that can take no more changes still has what was written.
-fn if_writable(outcome: granta_store::Result<()>) -> Result<()> {
+/// Ignores the error of a store that has become read-only. What was written before is still there,
+/// so a close or an fsync need not fail just because it cannot record a version.
+fn ignore_read_only(outcome: granta_store::Result<()>) -> Result<()> {
     if let Err(Error::Refused(Refusal::ReadOnly)) = outcome { Ok(()) } else { Ok(outcome?) }
 }
 
-/// Does what an fsync must. That of a directory makes an instant, as a close does for a file.
+/// Carries out an fsync. For a special file, that publishes the writes so far. For a directory, it
+/// adds an instant to history, as a close does for a file.
 pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     if handle.attachment.view != View::Present {
-        // Nothing in a transaction survives a crash until its commit, which is always durable.
+        // Nothing in a transaction is durable before its commit, and the past does not change. The
+        // empty step only checks that the view and the grants are still valid.
         return call.step(handle, |_| Ok(()));
     } else if handle.place.is_directory() {
-        call.step(handle, |cx| if_writable(history::mark(cx.step)))?;
+        call.step(handle, |cx| ignore_read_only(history::mark(cx.step)))?;
     } else if let Some(writing) =
         writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
     {
@@ -103,6 +118,7 @@ pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
             }
             Ok(attr.class == Class::Special)
         })?;
+        // An immutable file appears only at its close, so the close must make it durable.
         writing.owes_sync.fetch_or(!is_special, Relaxed);
         if is_special && writing.view().is_some() {
             return publish(call, handle, &writing, 1);
@@ -112,7 +128,8 @@ pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
     Ok(())
 }
 
-/// How many replicas the close of a file waits for.
+/// The paranoia factor of a file's directory: how many replicas must hold the file before its close
+/// returns. 0 means that the close does not wait.
 pub(crate) fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
     let is_file = matches!(place, Place::Object { kind: object::Kind::File, .. });
     let has_paranoia = is_file && cx.step.view() == View::Present && index::any_paranoia(cx.step)?;
@@ -120,6 +137,8 @@ pub(crate) fn paranoia(cx: &mut Context<'_, '_>, place: Place) -> Result<u8> {
     Ok(edge.map_or(Ok(0), |edge| index::paranoia(cx.step, edge.index))?)
 }
 
+/// Closes a fid that could write. If the file has changed, that makes a version. The connection's
+/// last such close also publishes an atomic file, or discards its changes if a write has failed.
 fn close_file(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -128,9 +147,9 @@ fn close_file(
 ) -> Result<()> {
     let (id, is_last) = (handle.place.object()?, Arc::strong_count(writing) == 1);
     if let Some(&errno) = writing.failure.get().filter(|_| is_last) {
-        // Without a stamp, a mount that has made the file gets a notice that it is gone.
+        // A quiet stamp would suppress the notice that tells the mount that its new file is gone.
         call.stamp = None;
-        call.step(handle, |cx| if_writable(class::discard(cx.step, id)))?;
+        call.step(handle, |cx| ignore_read_only(class::discard(cx.step, id)))?;
         return Err(errno.into());
     }
     let paranoia = call.step(handle, |cx| {
@@ -138,8 +157,8 @@ fn close_file(
             let attr = object::attr(cx.step, id)?;
             let is_changed = file.changed || attr.unfinished || attr.is_unpublished();
             match (is_changed, is_last) {
-                (true, true) => if_writable(class::finish(cx.step, id))?,
-                (true, false) => if_writable(history::mark(cx.step))?,
+                (true, true) => ignore_read_only(class::finish(cx.step, id))?,
+                (true, false) => ignore_read_only(history::mark(cx.step))?,
                 _ => {}
             }
             Ok(is_changed)
@@ -155,7 +174,8 @@ fn close_file(
     Ok(())
 }
 
-/// Does what a clunk must, before the fid goes.
+/// Does the work of a clunk, before the fid is freed: finishes a written file, sets an extended
+/// attribute, or removes a name that was opened with remove-on-close.
 pub(crate) fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
     let place = handle.place;
     match &handle.open {
@@ -181,13 +201,13 @@ pub(crate) fn close(call: &mut Call<'_>, handle: &mut Handle) -> Result<()> {
     Ok(())
 }
 
-/// The permission for this was checked at the open.
+/// Removes the place's name, if it still has one. The permission was checked at the open.
 fn remove_on_close(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     Ok(place.edge(cx)?.map_or(Ok(()), |edge| index::remove(cx.step, &edge, Removal::Either))?)
 }
 
-/// Lets go of a handle that was never closed, as when its connection is lost. Changes that were
-/// held back are dropped, and a file that had yet to appear is removed.
+/// Releases a handle, and cleans up if it was not closed properly, as when its connection is lost.
+/// Changes that were held back are dropped, and a file that was still unpublished is removed.
 pub(crate) fn abandon(server: &Arc<Server>, mut handle: Handle) {
     let removes = handle.open.take_remove_on_close();
     let writing = if let Open::File(file) = &mut handle.open { file.writing.take() } else { None };

@@ -1,4 +1,5 @@
-//! Extended attributes: the rules of each name space, and the effect of an ACL on the mode.
+//! Extended attributes: who may read and set those of each prefix, and how setting an ACL changes
+//! the mode. The rules are those of Linux.
 
 use super::{
     access::{self, SETGID, STICKY},
@@ -15,23 +16,31 @@ use granta_store::{
 };
 use granta_wire::{Errno, Name};
 
-/// What must be so of the attribute beforehand.
+/// Whether the attribute must exist already in order to be set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Condition {
     Any,
+    /// XATTR_CREATE.
     Absent,
+    /// XATTR_REPLACE.
     Present,
 }
 
+/// The class of an attribute, which its name's prefix gives.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Space {
+enum Namespace {
+    /// `user.`, which follows the file's permissions.
     User,
+    /// `trusted.`, which only root may see or set.
     Trusted,
+    /// `security.`, which anyone may read and only root may set.
     Security,
+    /// The two POSIX ACLs, which anyone may read and only the owner may set.
     Acl,
 }
 
-impl Space {
+impl Namespace {
+    /// Classifies a name. An unknown prefix gives EOPNOTSUPP.
     fn of(name: Name<'_>) -> Result<Self> {
         require(name.len() <= xattr::NAME_BYTES_MAX, Errno::RANGE)?;
         let prefixes = [
@@ -40,8 +49,8 @@ impl Space {
             (b"security.", Self::Security),
         ];
         match prefixes.into_iter().find(|(prefix, _)| name.starts_with(prefix)) {
-            Some((prefix, space)) => {
-                require(name.len() > prefix.len(), Errno::INVAL).map(|()| space)
+            Some((prefix, namespace)) => {
+                require(name.len() > prefix.len(), Errno::INVAL).map(|()| namespace)
             }
             None => require(matches!(name, acl::ACCESS | acl::DEFAULT), Errno::OPNOTSUPP)
                 .map(|()| Self::Acl),
@@ -60,31 +69,33 @@ pub(crate) fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Res
         let names = xattr::names(cx.step, id)?.into_iter().filter(|name| visible(name));
         return Ok(names.flat_map(|name| name.into_iter().chain([0])).collect());
     }
-    if Space::of(name)? == Space::User {
+    if Namespace::of(name)? == Namespace::User {
         let attr = object::attr(cx.step, id)?;
         access::check(cx, id, &attr, Permission::READ)?;
     }
     Ok(xattr::get(cx.step, id, name)?.filter(|_| visible(name)).ok_or(Errno::NODATA)?)
 }
 
-/// Checks that the user may set or remove an attribute.
+/// Checks that the user may set or remove an attribute, and returns the object's `Attr`.
 pub(crate) fn authorize(
     cx: &mut Context<'_, '_>,
     place: Place,
     name: Name<'_>,
     condition: Condition,
 ) -> Result<Attr> {
-    let (id, space) = (place.object()?, Space::of(name)?);
+    let (id, namespace) = (place.object()?, Namespace::of(name)?);
     let attr = object::attr(cx.step, id)?;
-    match space {
-        Space::User => {
+    match namespace {
+        Namespace::User => {
             let guarded =
                 attr.is_index() && attr.meta.mode & STICKY != 0 && !access::owns(cx, &attr);
             require(matches!(attr.kind, Kind::File | Kind::Index) && !guarded, Errno::PERM)?;
             access::check(cx, id, &attr, Permission::WRITE)?;
         }
-        Space::Trusted | Space::Security => require(cx.attachment.is_superuser(), Errno::PERM)?,
-        Space::Acl => {
+        Namespace::Trusted | Namespace::Security => {
+            require(cx.attachment.is_superuser(), Errno::PERM)?
+        }
+        Namespace::Acl => {
             require(attr.kind != Kind::Symlink, Errno::OPNOTSUPP)?;
             return require(access::owns(cx, &attr), Errno::PERM).map(|()| attr);
         }
@@ -96,7 +107,8 @@ pub(crate) fn authorize(
     }
 }
 
-/// Sets an attribute. An empty value removes one that must be present, which is how v9fs asks.
+/// Sets an attribute. An empty value with [`Condition::Present`] removes it instead, because that
+/// is how v9fs asks for a removal.
 pub(crate) fn set(
     cx: &mut Context<'_, '_>,
     place: Place,
@@ -105,8 +117,8 @@ pub(crate) fn set(
     condition: Condition,
 ) -> Result<()> {
     let (id, attr) = (place.object()?, authorize(cx, place, name, condition)?);
-    if Space::of(name)? == Space::Acl {
-        // A list with no entries is only its version.
+    if Namespace::of(name)? == Namespace::Acl {
+        // An empty value, or only the 4 bytes of the version, removes the ACL.
         let acl = (!matches!(value.len(), 0 | 4)).then(|| Acl::parse(value)).transpose()?;
         return set_acl(cx, id, &attr, name, acl);
     }
@@ -114,6 +126,8 @@ pub(crate) fn set(
     Ok(xattr::set(cx.step, id, name, Some(value).filter(|_| !removes))?)
 }
 
+/// Sets or removes an ACL. An access ACL also sets the mode's permission bits, and is not stored if
+/// those say all that it does.
 fn set_acl(
     cx: &mut Context<'_, '_>,
     id: ObjectId,

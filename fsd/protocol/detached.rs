@@ -16,7 +16,8 @@ use std::{
 /// How long a session is kept without a connection.
 const GRACE: Duration = Duration::from_secs(10);
 
-/// The sessions `S` that have no connection, by the name of their mount, each with the time it lost it.
+/// The sessions that have no connection, by their mount's name, each with the time when it lost it.
+/// `S` is always `Session`. It is a parameter so that this file need not import that one.
 pub(crate) struct Detached<S>(Mutex<HashMap<Key, (S, Instant)>>);
 
 impl<S> Default for Detached<S> {
@@ -34,10 +35,11 @@ impl<S: Send + 'static> Detached<S> {
         tokio::spawn(async move {
             tokio::time::sleep(GRACE).await;
             let mut sessions = self.0.lock();
-            // It may have been resumed and lost again meanwhile, and then has longer.
-            let has_expired = sessions.get(&name).is_some_and(|(_, own)| *own == since);
+            // If the session was resumed and lost again meanwhile, a later timer is responsible for
+            // it.
+            let has_expired = sessions.get(&name).is_some_and(|(_, lost_at)| *lost_at == since);
             let expired = has_expired.then(|| sessions.remove(&name));
-            // Ending a session takes other locks, so this one goes first.
+            // Dropping a session takes other locks, so release this one first.
             drop(sessions);
             drop(expired);
         });

@@ -1,4 +1,7 @@
 //! Carries out the messages that both dialects share, and hands each other message to its dialect.
+//!
+//! Invariants: a request that fails because it must wait is run again from the start. So a handler
+//! frees or adds a fid only after the last step that could make it wait.
 
 use super::{
     dialect::{extension, linux, plain},
@@ -25,11 +28,13 @@ pub(crate) fn handle(
     gate::request(&session.fids, request)?;
     let reply = match *request {
         Request::Version { msize, version } => session.version(msize, version),
+        // The connection cancels the flushed request. Only the reply is left to do here.
         Request::Flush { .. } => Reply::Flush {},
-        // Of the refusals, ENOENT is the one that all clients take to mean "none is needed".
+        // fsd does not use Tauth. ENOENT is the one error that all clients take to mean that.
         Request::Auth { .. } => return Err(Errno::NOENT.into()),
         Request::Attach { .. } => {
-            // Only a server with portals gets a remote attach, and there the cluster's router takes Tattach.
+            // An attach can only lead to another member if the server has portals, and then the
+            // cluster's router handles Tattach before it gets here.
             let remote_attach = session.attach(call, request, Session::credential)?;
             return require(remote_attach.is_none(), Errno::REMOTE);
         }
@@ -62,7 +67,7 @@ pub(crate) fn handle(
     call.reply(&reply)
 }
 
-/// Unlike the specification, this walks from open fids, as v9fs does.
+/// Carries out Twalk. The specification forbids a walk from an open fid, but v9fs needs it.
 fn walk_fid(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -82,6 +87,7 @@ fn walk_fid(
     Ok(Reply::Walk { qids })
 }
 
+/// Carries out Tread, whose message type is `kind`, and counts the bytes that it sends.
 fn read(
     session: &mut Session,
     call: &mut Call<'_>,

@@ -1,4 +1,7 @@
-//! The fid table.
+//! A session's table of fids: the numbers by which its client refers to files.
+//!
+//! Invariants: each fid holds a permit from the server's budget of fids. However a fid ends, its
+//! handle passes through [`Fids::release`], so its locks and unclosed writes are never left behind.
 
 use crate::{
     base::{
@@ -16,12 +19,15 @@ use granta_store::ClientId;
 use granta_wire::{Errno, Fid};
 use std::sync::Arc;
 
+/// The fids of one session. Dropping the table releases them all.
 pub(crate) struct Fids {
     server: Arc<Server>,
+    /// The client that owns the fids' byte-range locks.
     session: ClientId,
     table: HashMap<Fid, (Handle, Permit)>,
+    /// For a mount, the fids about whose objects it is sent notices of changes.
     subscriptions: HashMap<Fid, Subscription>,
-    /// Whether any fid has ever rested on a grant.
+    /// Whether any fid has ever depended on a grant. If not, the session can ignore revocations.
     pub any_granted: bool,
 }
 
@@ -36,6 +42,7 @@ impl Fids {
         }
     }
 
+    /// The handle of a fid, or EBADF.
     pub(crate) fn get(&self, fid: Fid) -> Result<&Handle> {
         Ok(&self.table.get(&fid).ok_or(Errno::BADF)?.0)
     }
@@ -44,13 +51,16 @@ impl Fids {
         Ok(&mut self.table.get_mut(&fid).ok_or(Errno::BADF)?.0)
     }
 
-    /// Checks that a new fid may be made.
+    /// Checks that `fid` is unused and that no limit is reached. Returns the permit for
+    /// [`Self::insert`]. Call this before doing the request's work, so that adding the fid
+    /// afterwards cannot fail.
     pub(crate) fn reserve(&self, fid: Fid) -> Result<Permit> {
         require(fid != Fid::NONE && !self.table.contains_key(&fid), Errno::BADF)?;
         require(self.table.len() < limits::FIDS_PER_CONNECTION, Errno::MFILE)?;
         Ok(self.server.budgets().fids().take().ok_or(Errno::NFILE)?)
     }
 
+    /// Adds a fid, with the permit that [`Self::reserve`] gave for it.
     pub(crate) fn insert(&mut self, fid: Fid, handle: Handle, permit: Permit) {
         self.any_granted |= handle.attachment.authority.is_granted();
         self.table.insert(fid, (handle, permit));
@@ -61,6 +71,7 @@ impl Fids {
         self.subscriptions.extend(subscription.map(|subscription| (fid, subscription)));
     }
 
+    /// Points an existing fid at a new handle, and releases its old one.
     pub(crate) fn replace(&mut self, fid: Fid, handle: Handle) {
         if let Some((old, permit)) = self.table.remove(&fid) {
             self.release(fid, old);
@@ -68,14 +79,15 @@ impl Fids {
         }
     }
 
+    /// Frees a fid, if it exists. This does not do the work of a clunk, which is `writing::close`.
     pub(crate) fn remove(&mut self, fid: Fid) {
         if let Some((handle, _)) = self.table.remove(&fid) {
             self.release(fid, handle);
         }
     }
 
-    /// Takes their objects and locks from the fids whose grants have ended. They can only be clunked.
-    /// Says whether there were any.
+    /// Releases the objects and locks of the fids whose grants have been revoked or have expired.
+    /// Those fids stay in the table, but can only be clunked. Returns whether there were any.
     pub(crate) fn release_revoked(&mut self) -> bool {
         let handles = self.table.iter_mut().map(|(&fid, (handle, _))| (fid, handle));
         let ended = handles.filter(|(_, handle)| {
@@ -89,12 +101,15 @@ impl Fids {
             > 0
     }
 
+    /// Frees every fid.
     pub(crate) fn clear(&mut self) {
         std::mem::take(&mut self.table)
             .into_iter()
             .for_each(|(fid, (handle, _))| self.release(fid, handle));
     }
 
+    /// Ends a fid's subscription and byte-range locks, and cleans up any writes that were not
+    /// closed.
     fn release(&mut self, fid: Fid, handle: Handle) {
         self.subscriptions.remove(&fid);
         if let (Open::File(file), Ok(key)) = (&handle.open, handle.file_key())

@@ -1,8 +1,9 @@
-//! The rights that each 9P request needs.
+//! Checks that a request's fids have the capability rights that it needs. Unix permissions are
+//! checked later, by the name space.
 //!
-//! Invariants: every request passes [`request`] before it is carried out on this server. A new message
-//! is refused, and clippy fails, until it has a rule here. Control commands
-//! have a gate of their own, in the `control` layer.
+//! Invariants: every request passes [`request`] before it is carried out on this server. A new
+//! message is refused, and clippy fails, until it has a rule here. Control commands have a gate of
+//! their own, in the `control` layer.
 
 use super::fids::Fids;
 use crate::{
@@ -16,26 +17,31 @@ use granta_wire::{
     Errno, PlainStat, capability::Rights, lock, message::Request, open_flag, plain_mode,
 };
 
+/// What a request does. Together with the fid's place, this decides which right it needs.
 #[derive(Clone, Copy)]
 enum Need {
-    /// What the collector does in its own tree, too.
+    /// Walking, reading and stat. That needs `r`, or among the collector's files `c`.
     Browse,
+    /// Needs `r` everywhere.
     Read,
+    /// Needs `w` everywhere.
     Write,
-    /// Writing, unless it is to a file that only takes commands.
+    /// Needs `w`, except for a file that takes commands. `.granta/ctl` needs only `r`, because each
+    /// command is checked by itself. The collector's files need `c`.
     WriteOrCommand,
 }
 
+/// Fails unless the grants of the request's fid are still valid, and give the right that it needs.
 #[deny(clippy::wildcard_enum_match_arm, reason = "a new message must have a rule")]
 pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
     use Request::*;
     let when = |condition, need| if condition { need } else { Need::Browse };
     let (fid, second, need) = match *request {
-        // These use no fid's authority. An attach proves its own.
+        // These need no right. An attach is checked against its own credential.
         Version { .. } | Auth { .. } | Attach { .. } | Flush { .. } | Clunk { .. } => return Ok(()),
-        // A session's key stands for the fids that it has already.
+        // These act on a mount's session, for which the secret key is the proof.
         Resume { .. } | Await { .. } | End { .. } | Stamp { .. } => return Ok(()),
-        // A claim to write needs a fid that is open for writing.
+        // A Tclaim for writing also needs a fid that is open for writing, which its handler checks.
         Begin { fid, .. } | Look { fid, .. } | Claim { fid, .. } => (fid, None, Need::Read),
         Walk { fid, .. }
         | Read { fid, .. }

@@ -1,7 +1,12 @@
-//! 9P itself: sessions, their fids, and the translation of each message onto the name space.
+//! 9P itself: sessions, their fids, and the translation of each message onto the name space. It
+//! works on decoded requests, and nothing here touches a socket.
 //!
-//! [`dispatch::handle`] takes a decoded request. It passes it through [`gate`], which checks its
-//! rights, and then carries it out or hands it to its [`dialect`]. Nothing here touches a socket.
+//! - [`dispatch`]: the entry point. It carries out the messages that both dialects share.
+//! - [`gate`]: checks the rights that each request needs, before it is carried out.
+//! - [`dialect`]: the messages that only one dialect has.
+//! - [`session`]: the state of one client, and its Tversion and Tattach.
+//! - [`fids`]: a session's table of fids.
+//! - [`detached`]: the sessions of mounts that are waiting for a new connection.
 
 pub(crate) mod detached;
 pub(crate) mod dialect;

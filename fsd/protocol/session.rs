@@ -1,4 +1,8 @@
-//! The state of one client's conversation: its dialect, its fids, and how it began.
+//! The state of one client: its dialect, its fids, and for a mount its place in the server's table
+//! of mounts. Also the two requests that start a session, Tversion and Tattach.
+//!
+//! Invariants: `msize` is always between `MSIZE_MIN` and `MSIZE_MAX`. Dropping a session aborts its
+//! open transactions and releases its fids.
 
 use super::{detached::Detached, fids::Fids};
 use crate::{
@@ -33,29 +37,37 @@ use granta_wire::{
 use std::sync::Arc;
 use tokio::sync::{Notify, oneshot};
 
+/// What the server holds for one client. It ends with its connection, unless it is a mount's, which
+/// a new connection can resume.
 pub(crate) struct Session {
     pub client: Arc<Client>,
     server: Arc<Server>,
+    /// Which listener the client came by.
     pub origin: Origin,
     /// Where the sessions of mounts wait while they have no connection.
     detached: Arc<Detached<Self>>,
     /// `None` until a Tversion has succeeded.
     dialect: Option<Dialect>,
+    /// The largest message that either side may send.
     msize: u32,
     pub fids: Fids,
+    /// Limits how many byte-range locks the session holds.
     pub locks: Budget,
-    /// The tickets that this connection has spent. They outlast a Tversion.
+    /// The one-use capabilities that this connection has spent. It may present them again, even
+    /// after another Tversion.
     tickets: Vec<Authority>,
-    /// Dropped at the first attach.
+    /// Is dropped when the client has authenticated, which stops the listener's deadline for that.
     on_attach: Option<oneshot::Sender<()>>,
-    /// Ends the connection.
+    /// Notify this to end the connection.
     pub hangup: Arc<Notify>,
-    /// Present after a Tbegin. Requests are then carried out in order.
+    /// Present once a Tbegin has made this a mount's session. Requests are then carried out in
+    /// order.
     registration: Option<Registration>,
+    /// The stamp that a Tstamp has given for the next request.
     pub next_stamp: Option<Stamp>,
-    /// The last stamp whose request has succeeded.
+    /// The number of the last stamped request that has succeeded.
     pub applied: u64,
-    /// When the Tawait came that has yet to be answered.
+    /// When the Tawait arrived that is now waiting for notices, if one is.
     pub awaiting: Option<std::time::Instant>,
 }
 
@@ -68,6 +80,7 @@ impl Drop for Session {
 }
 
 impl Session {
+    /// A session that has yet to see a Tversion. `peer` names the client's address or process.
     pub(crate) fn new(
         server: Arc<Server>,
         detached: Arc<Detached<Self>>,
@@ -96,24 +109,29 @@ impl Session {
         }
     }
 
+    /// The mount that this session belongs to, after a Tbegin.
     pub(crate) fn mount(&self) -> Option<&Arc<Mount>> {
         self.registration.as_ref().map(|registration| &registration.mount)
     }
 
+    /// Makes this a mount's session. `applied` is the last stamp that the store has for the mount.
     pub(crate) fn begin_mount(&mut self, registration: Registration, applied: u64) {
         (self.registration, self.applied) = (Some(registration), applied);
     }
 
+    /// Makes this an ordinary session again, which ends with its connection.
     pub(crate) fn end_mount(&mut self) {
         self.registration = None;
     }
 
-    /// Lets the connection stay, since its client has shown a secret.
+    /// Records that the client has attached or shown a session's key, so that its connection is not
+    /// closed for failing to authenticate in time.
     pub(crate) fn mark_authenticated(&mut self) {
         self.on_attach = None;
     }
 
-    /// Has this connection carry on the earlier session of a mount.
+    /// Replaces this session with a mount's earlier one, with its fids and locks. Only what belongs
+    /// to the new connection is kept, such as its message size.
     pub(crate) fn resume(&mut self, mount: &Mount) -> Result<()> {
         let mut earlier = self.detached.take(mount)?;
         (earlier.msize, earlier.origin, earlier.hangup, earlier.next_stamp) =
@@ -124,14 +142,15 @@ impl Session {
         Ok(())
     }
 
-    /// Ends the session when its connection has gone. That of a mount is kept for a while instead.
+    /// Ends the session when its connection has gone. A mount's is kept for a while, to be resumed.
     pub(crate) fn close(self) {
         if let Some(mount) = self.mount().cloned() {
             self.detached.clone().keep(&mount, self);
         }
     }
 
-    /// Stops the fids whose grants have ended, and has the client drop what it has cached.
+    /// Releases the fids whose grants have ended. If there were any, a mount is told to drop its
+    /// cache.
     pub(crate) fn release_revoked(&mut self) {
         if self.fids.release_revoked() {
             self.mount().iter().for_each(|mount| mount.invalidate_all());
@@ -147,12 +166,15 @@ impl Session {
         self.msize
     }
 
+    /// Whether a Tversion has succeeded.
     pub(crate) fn is_negotiated(&self) -> bool {
         self.dialect.is_some()
     }
 
-    /// How much data a reply may carry, when `count` is asked for.
+    /// How much data a reply may carry when `count` is asked for. The header and the data's 4-byte
+    /// length must fit in `msize` too.
     pub(crate) fn room(&self, count: u32) -> usize {
+        debug_assert!((MSIZE_MIN..=MSIZE_MAX).contains(&self.msize));
         (count as usize).min(self.msize as usize - granta_wire::HEADER_BYTES - 4)
     }
 
@@ -161,7 +183,7 @@ impl Session {
         let is_peers_sync =
             || matches!((request, self.origin), (Request::Fsync { .. }, Origin::Peer(_)));
         require(
-            request.dialect().is_none_or(|own| own == self.dialect()) || is_peers_sync(),
+            request.dialect().is_none_or(|dialect| dialect == self.dialect()) || is_peers_sync(),
             Errno::OPNOTSUPP,
         )
     }
@@ -185,12 +207,16 @@ impl Session {
         self.put_error(tag, errno, output);
     }
 
+    /// Records a failed write, so that the transaction or atomic file that it was part of is
+    /// dropped.
     pub(crate) fn note_failed_write(&self, fid: Fid, errno: Errno) {
         if let Ok(handle) = self.fids.get(fid) {
             writing::note_failure(&self.server, handle, errno);
         }
     }
 
+    /// Encodes an error reply: a number in 9P2000.L, and a text in the plain dialect. Another
+    /// member always gets the number, so that it can pass the error on exactly.
     pub(crate) fn put_error(&self, tag: Tag, errno: Errno, output: &mut Output) {
         match (self.dialect, self.origin) {
             (Some(Dialect::Linux), _) | (_, Origin::Peer(_)) => {
@@ -215,7 +241,8 @@ impl Session {
         }
     }
 
-    /// Takes the aname of an ordinary client apart into a credential and a path.
+    /// Splits the aname of a Tattach into a credential and a path. Fails if the capability is
+    /// forged, or if there is none and the client's listener requires one.
     pub(crate) fn credential(&self, aname: Name<'_>) -> Result<(Credential, Vec<u8>)> {
         let (capability, path) = Capability::split(aname).or(Err(Errno::KEYREJECTED))?;
         match &capability {
@@ -227,7 +254,8 @@ impl Session {
         Ok((capability.map_or(Credential::None, Credential::Capability), path.into()))
     }
 
-    /// Carries out a Tattach, whose aname `read_aname` takes apart, and writes the reply.
+    /// Carries out a Tattach, and writes the reply. `read_aname` splits the aname into a credential
+    /// and a path: members and ordinary clients have different formats for it.
     ///
     /// If the path leads to a portal, there is no reply and no fid yet. This then returns a handle
     /// on the portal, and what the other member has left to do.

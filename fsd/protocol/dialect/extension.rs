@@ -1,4 +1,11 @@
-//! Granta's additions to 9P2000.L.
+//! The messages that Granta adds to 9P2000.L, with which `granta mount` keeps its cache right and
+//! survives a lost connection. `docs/design/serving.md` has their formats.
+//!
+//! - Tbegin, Tresume and Tend start, take over and end a mount's session.
+//! - Tawait waits for notices: messages that say which cached objects have changed.
+//! - Tstamp numbers the next request, so that the mount can later tell whether it was applied.
+//! - Tlook looks up a name, describes it and subscribes to its notices, in one round trip.
+//! - Tclaim takes an enforced lock on a whole file.
 
 use super::linux;
 use crate::{
@@ -27,6 +34,8 @@ use granta_wire::{
 };
 use std::sync::atomic::Ordering;
 
+/// Carries out an extension message, and writes its reply. One that does not suit the session's
+/// state, such as a second Tbegin, gives EPROTO.
 pub(crate) fn handle(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -46,7 +55,7 @@ pub(crate) fn handle(
             Reply::Await { is_total: is_total.into(), notices }
         }
         (Request::End {}, Some(mount)) => {
-            // The record is only orphaned if this fails.
+            // If this fails, the only harm is that the session's stamp stays in the store.
             let _ = call
                 .server
                 .store()
@@ -70,11 +79,15 @@ pub(crate) fn handle(
     call.reply(&reply)
 }
 
+/// Subscribes a mount to notices about the handle's object. `None` if the session is no mount's, or
+/// the handle is not on an object in the present.
 fn subscribe(session: &Session, handle: &Handle) -> Option<Subscription> {
     let id = handle.place.object().ok().filter(|_| handle.attachment.view == View::Present)?;
     Some(session.mount()?.subscribe(id))
 }
 
+/// Carries out Tbegin, which makes this the session of a mount whose root is `fid`. The reply has
+/// the last stamp that the store holds for `key`, so a mount can tell what a restart has lost.
 fn begin(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -95,7 +108,8 @@ fn begin(
     Ok(Reply::Begin { stamp, uid, server: digest(&call.server.grants().keys().fingerprint.0) })
 }
 
-/// Walks to a name, or with none stays, and describes what is there. It replaces `newfid`, so it can be repeated.
+/// Carries out Tlook: walks to `name` as the user `uid`, and describes what is there. An empty name
+/// describes `fid` itself. An existing `newfid` is replaced, so the request can safely be repeated.
 fn look(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -108,7 +122,7 @@ fn look(
     if !name.is_empty() {
         found = walk::walk(call, &found, &[name])?.1.ok_or(Errno::NOENT)?;
     }
-    // This comes before the description, so that no change falls between the two.
+    // Subscribe first, so that any change after the description is sure to send a notice.
     let subscription = (newfid != Fid::NONE).then(|| subscribe(session, &found)).flatten();
     let (description, paranoia) = call
         .step(&found, |cx| Ok((found.place.describe(cx)?, writing::paranoia(cx, found.place)?)))?;
@@ -124,6 +138,7 @@ fn look(
     Ok(Reply::Look { info: Info { qid, stat, version: attr.version, traits } })
 }
 
+/// The `traits` bits of an Rlook, which tell a mount how it may cache and write the object.
 fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
     let is_file = !place.is_directory();
     let all = [
@@ -137,6 +152,7 @@ fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
     all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()
 }
 
+/// Carries out Tclaim, which takes an enforced lock that lasts until the fid is clunked.
 fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'static>> {
     let mode = match mode {
         claim::READ => Mode::Read,
@@ -147,12 +163,15 @@ fn claim(call: &mut Call<'_>, handle: &mut Handle, mode: u8) -> Result<Reply<'st
     };
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
     let (server, attachment, id) = (call.server, &handle.attachment, handle.place.object()?);
-    // Nobody else can use a file of the past or of a transaction.
+    // A file in the past cannot change, and one in a transaction is private, so neither needs a
+    // lock.
     if file.claim.is_none() && attachment.view == View::Present {
         let broken = file.broken.get_or_insert_default();
         file.claim = Some(call.step_as(attachment, |cx| {
             server.locks().claims().take(cx.step, id, &attachment.client, mode, broken.clone())
         })?);
+        // Other mounts must stop serving the file from their caches, where the lock cannot stop
+        // them.
         if mode != Mode::Read {
             server.mounts().invalidate(id, Some(attachment.client.id));
         }

@@ -1,4 +1,5 @@
-//! 9P2000.L.
+//! The messages of 9P2000.L, translated onto the name space. They mirror Linux's system calls, and
+//! are sent by `granta mount` and by v9fs, the 9P client in the Linux kernel.
 
 use crate::{
     base::{
@@ -37,13 +38,16 @@ use granta_wire::{
 use rustix::fs::FileType;
 use std::ops::ControlFlow;
 
+/// The file system type that `statfs` reports for 9P.
 const V9FS_MAGIC: u32 = 0x0102_1997;
-/// The offsets of a listing that `.` and `..` take. Each edge's is its slot, after those.
+/// How many offsets of a listing `.` and `..` take. An entry's offset is its slot plus this.
 const DOTS: u64 = 2;
-/// The size of request that programs are advised to use, since each costs a round trip.
+/// The `st_blksize` of every file. It is large because each read or write costs a round trip.
 const PREFERRED_IO_BYTES: u64 = 128 << 10;
+/// The longest client name in a lock request. The server keeps the name with each lock.
 const CLIENT_ID_BYTES_MAX: usize = 255;
 
+/// Each kind of object, and the Unix file type that it appears as.
 const FILE_TYPES: [(Kind, FileType); 7] = [
     (Kind::File, FileType::RegularFile),
     (Kind::Index, FileType::Directory),
@@ -54,6 +58,7 @@ const FILE_TYPES: [(Kind, FileType); 7] = [
     (Kind::BlockDevice, FileType::BlockDevice),
 ];
 
+/// Carries out a request that only 9P2000.L has, and writes its reply.
 pub(crate) fn handle(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -81,7 +86,8 @@ pub(crate) fn handle(
             Reply::Lopen { qid: open::open(call, handle, open_mode(flags))?, iounit: 0 }
         }
         Request::Lcreate { fid, name, flags, mode, gid } => {
-            let (exclusive, new) = (flags & open_flag::EXCL != 0, new(Kind::File, mode, gid));
+            let (exclusive, new) =
+                (flags & open_flag::EXCL != 0, new_object(Kind::File, mode, gid));
             Reply::Lcreate {
                 qid: open::create(
                     call,
@@ -98,12 +104,12 @@ pub(crate) fn handle(
             qid: match txn::make(call, fids.get(dfid)?, name)? {
                 Some((_, qid)) => qid,
                 None => make(call, fids.get(dfid)?, |cx, directory| {
-                    entries::create(cx, directory, name, new(Kind::Index, mode, gid))
+                    entries::create(cx, directory, name, new_object(Kind::Index, mode, gid))
                 })?,
             },
         },
         Request::Mknod { dfid, name, mode, major, minor, gid } => {
-            let new = special(mode, Device { major, minor }, gid)?;
+            let new = new_node(mode, Device { major, minor }, gid)?;
             Reply::Mknod {
                 qid: make(call, fids.get(dfid)?, |cx, directory| {
                     entries::create(cx, directory, name, new)
@@ -192,41 +198,49 @@ pub(crate) fn handle(
     call.reply(&reply)
 }
 
+/// The file type bits (`S_IFMT`) of a mode.
 fn type_bits(kind: Kind) -> u32 {
     FILE_TYPES
         .iter()
-        .find(|(own, _)| *own == kind)
+        .find(|(known, _)| *known == kind)
         .map_or(0, |(_, file_type)| file_type.as_raw_mode())
 }
 
+/// Decodes a gid, for which `NO_UID` means that none is given.
 fn group(gid: u32) -> Option<Gid> {
     (gid != NO_UID).then_some(Gid(gid))
 }
 
-fn new(kind: Kind, mode: u32, gid: u32) -> New {
+/// Decodes the mode and the gid of a request that creates an object.
+fn new_object(kind: Kind, mode: u32, gid: u32) -> New {
     New { kind, mode: mode as u16 & 0o7777, flags: Flags::default(), gid: group(gid), device: None }
 }
 
-fn special(mode: u32, device: Device, gid: u32) -> Result<New> {
+/// Decodes a Tmknod. As in `mknod(2)`, a mode with no file type means a regular file.
+fn new_node(mode: u32, device: Device, gid: u32) -> Result<New> {
     let file_type =
         if mode >> 12 == 0 { FileType::RegularFile } else { FileType::from_raw_mode(mode) };
-    match FILE_TYPES.iter().find(|(_, own)| *own == file_type) {
+    match FILE_TYPES.iter().find(|(_, known)| *known == file_type) {
         Some(&(kind @ (Kind::CharDevice | Kind::BlockDevice), _)) => {
-            Ok(New { device: Some(device), ..new(kind, mode, gid) })
+            Ok(New { device: Some(device), ..new_object(kind, mode, gid) })
         }
-        Some(&(kind @ (Kind::File | Kind::Fifo | Kind::Socket), _)) => Ok(new(kind, mode, gid)),
+        Some(&(kind @ (Kind::File | Kind::Fifo | Kind::Socket), _)) => {
+            Ok(new_object(kind, mode, gid))
+        }
         _ => Err(Errno::INVAL.into()),
     }
 }
 
+/// Runs `create` on a directory in one step, and returns the qid of what it has created.
 fn make(
     call: &mut Call<'_>,
     directory: &Handle,
-    make: impl Fn(&mut Context<'_, '_>, Place) -> Result<Place>,
+    create: impl Fn(&mut Context<'_, '_>, Place) -> Result<Place>,
 ) -> Result<QId> {
-    call.step(directory, |cx| make(cx, directory.place)?.qid(cx))
+    call.step(directory, |cx| create(cx, directory.place)?.qid(cx))
 }
 
+/// Decodes the flags of a Tlopen or a Tlcreate.
 fn open_mode(flags: u32) -> Mode {
     let permission = match flags & open_flag::ACCESS_MASK {
         open_flag::READ => Permission::READ,
@@ -237,6 +251,7 @@ fn open_mode(flags: u32) -> Mode {
     Mode { permission, truncate: flags & open_flag::TRUNC != 0, sync, remove_on_close: false }
 }
 
+/// Decodes the flags of a Txattrcreate.
 fn condition(flags: u32) -> Result<Condition> {
     match flags {
         0 => Ok(Condition::Any),
@@ -250,6 +265,7 @@ fn time(time: Timestamp) -> Time {
     Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() }
 }
 
+/// Carries out Tgetattr. It returns every attribute, whichever were asked for.
 fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     let description = call.step(handle, |cx| handle.place.describe(cx))?;
     let (Description { qid, attr }, stat) = (&description, stat(&description, handle.place));
@@ -264,11 +280,13 @@ fn getattr(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     })
 }
 
+/// Converts a description to the fields of Linux's `struct stat`.
 pub(crate) fn stat(description: &Description, place: Place) -> Stat {
     let attr = &description.attr;
     let (size, blocks) = match (attr.is_index(), attr.inline) {
         (true, _) => (BLOCK_BYTES, 0),
-        // With no blocks at all, tar would take a small file for one hole.
+        // A small file is stored in the catalog and has no blocks. But if it reported none, tar
+        // would take it for a sparse file with no data.
         (_, true) => (attr.size, attr.size.min(granta_store::file::INLINE_BYTES_MAX).div_ceil(512)),
         _ => (attr.size, attr.pages.saturating_mul(BLOCK_BYTES / 512)),
     };
@@ -287,6 +305,7 @@ pub(crate) fn stat(description: &Description, place: Place) -> Stat {
     }
 }
 
+/// Decodes a Tsetattr. `valid` says which fields of `attr` are to be set.
 fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
     let when = |asked, given, time: Time| match u32::try_from(time.nsec) {
         _ if !valid.contains(asked) => Ok(None),
@@ -307,7 +326,7 @@ fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
     })
 }
 
-/// Under a quota, this shows the quota.
+/// Carries out Tstatfs. Under a quota, it reports the quota's size and what is left of that.
 fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     /// About what an empty file takes in the catalog.
     const OBJECT_BYTES: u64 = 1024;
@@ -334,6 +353,7 @@ fn statfs(call: &mut Call<'_>, handle: &Handle) -> Result<Reply<'static>> {
     Ok(Reply::Statfs { statfs })
 }
 
+/// Carries out Treaddir: appends the entries after `offset` that fit in `count` bytes.
 fn read_directory(
     call: &mut Call<'_>,
     handle: &Handle,
@@ -347,7 +367,7 @@ fn read_directory(
     )?;
     let (start, bytes) = (output.bytes.len(), &mut output.bytes);
     let mut full = false;
-    // Entries that were written before a stall stand, and a new try goes on after them.
+    // If the step is run again, the entries that it has written stay, and it resumes after them.
     let listed = call.step(handle, |cx| {
         let above = if offset < DOTS { listing::parent(cx, handle.place)? } else { handle.place };
         let from = offset;
@@ -382,6 +402,8 @@ fn read_directory(
     if bytes.len() > start { Ok(()) } else { listed.and(require(!full, Errno::INVAL)) }
 }
 
+/// Decodes the range and the owner of a lock request. A length of 0 means "to the end of the file",
+/// and a `mode` of `None` unlocks.
 fn wanted_lock(
     session: &Session,
     fid: Fid,
@@ -402,6 +424,7 @@ fn wanted_lock(
     })
 }
 
+/// Carries out Tlock, which takes or releases an advisory byte-range lock.
 fn set_lock(
     session: &mut Session,
     call: &Call<'_>,
@@ -421,7 +444,8 @@ fn set_lock(
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
     wanted.broken = Some(file.broken.get_or_insert_default().clone());
     match call.server.locks().ranges().set(key?, wanted, &session.locks) {
-        // Told "blocked", v9fs sleeps for its `locktimeout`, so a blocking request first waits here.
+        // When v9fs is told "blocked", it sleeps for its whole `locktimeout` before it asks again.
+        // So a blocking request waits in the server for as long as it is allowed to.
         Err(Fault::RetryOnChange(_))
             if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock =>
         {
@@ -431,6 +455,7 @@ fn set_lock(
     }
 }
 
+/// Carries out Tgetlock: replies with a lock that conflicts, or with "unlock" if none does.
 fn get_lock(
     session: &Session,
     call: &mut Call<'_>,
@@ -438,7 +463,8 @@ fn get_lock(
     kind: u8,
     lock: Lock<'_>,
 ) -> Result<()> {
-    // v9fs always asks with "unlock", whatever the program asked.
+    // v9fs always sends the type "unlock", whatever the program asked, so take that as a write
+    // lock.
     let mode = if kind == lock::READ { ranges::Mode::Shared } else { ranges::Mode::Exclusive };
     let (file, wanted) =
         (session.fids.get(fid)?.file_key()?, wanted_lock(session, fid, Some(mode), &lock)?);

@@ -1,5 +1,8 @@
-//! The messages that only one dialect has, translated onto the name space: [`linux`] for 9P2000.L,
-//! [`plain`] for 9P2000, and [`extension`] for what Granta's own mount adds.
+//! The messages that only one dialect has, translated onto the name space.
+//!
+//! - [`linux`]: 9P2000.L, which Linux's client and `granta mount` speak.
+//! - [`plain`]: 9P2000, the original protocol.
+//! - [`extension`]: the messages that Granta adds for `granta mount`.
 
 pub(crate) mod extension;
 pub(crate) mod linux;

@@ -1,5 +1,7 @@
-//! Plain 9P2000. It has no symlinks, so they and stubs appear as read-only files that hold their
-//! targets.
+//! The messages of plain 9P2000, translated onto the name space.
+//!
+//! The dialect has no symlinks, so symlinks and stubs appear as read-only files that hold their
+//! targets. It names users and groups by text, and not by number.
 
 use crate::{
     base::{
@@ -31,11 +33,13 @@ use granta_wire::{
 };
 use std::ops::ControlFlow;
 
-/// Entries described in one step.
+/// How many directory entries are described in one step.
 const LISTING_BATCH: usize = 64;
+/// The bits of a 9P2000 mode that fsd supports.
 const PERM_KNOWN: u32 =
     plain_perm::DIR | plain_perm::APPEND | plain_perm::EXCL | plain_perm::TMP | 0o777;
 
+/// Carries out a request that only 9P2000 has, and writes its reply.
 pub(crate) fn handle(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -57,7 +61,7 @@ pub(crate) fn handle(
             let directory = handle.place;
             Reply::Create {
                 qid: open::create(call, handle, name, true, open_mode(mode), |cx| {
-                    new(cx, directory, perm)
+                    new_object(cx, directory, perm)
                 })?,
                 iounit: 0,
             }
@@ -65,7 +69,7 @@ pub(crate) fn handle(
         Request::Stat { fid } => {
             let handle = session.fids.get(fid)?;
             let record = call.step(handle, |cx| {
-                handle.place.name(cx).and_then(|name| record(cx, handle.place, &name))
+                handle.place.name(cx).and_then(|name| stat_record(cx, handle.place, &name))
             })?;
             return call.reply(&Reply::Stat {
                 stat: PlainStat(Dir::take_sized(&mut &record[..]).or(Err(Errno::IO))?),
@@ -73,6 +77,7 @@ pub(crate) fn handle(
         }
         Request::Wstat { fid, stat: PlainStat(dir) } => {
             let handle = session.fids.get(fid)?;
+            // The dialect has no fsync. A Twstat that changes nothing asks for one.
             if dir.changes_nothing() {
                 writing::sync(call, handle)?;
             } else {
@@ -88,6 +93,7 @@ pub(crate) fn handle(
     call.reply(&reply)
 }
 
+/// Decodes the mode of a Topen or a Tcreate.
 fn open_mode(mode: u8) -> Mode {
     let permission = match mode & 3 {
         plain_mode::READ => Permission::READ,
@@ -103,6 +109,7 @@ fn open_mode(mode: u8) -> Mode {
     }
 }
 
+/// Decodes the append-only, exclusive-use and temporary bits of a mode.
 fn flags(perm: u32) -> Flags {
     Flags {
         append: perm & plain_perm::APPEND != 0,
@@ -111,8 +118,9 @@ fn flags(perm: u32) -> Flags {
     }
 }
 
-/// As in Plan 9, a directory withholds from what is made in it the permissions that it lacks.
-fn new(cx: &mut Context<'_, '_>, directory: Place, perm: u32) -> Result<New> {
+/// Decodes the `perm` of a Tcreate. 9P2000 has no umask: a new object gets only the permissions
+/// that its directory has too, apart from a file's execute bits.
+fn new_object(cx: &mut Context<'_, '_>, directory: Place, perm: u32) -> Result<New> {
     require(perm & !(PERM_KNOWN | 0o7000) == 0, Errno::INVAL)?;
     let (kind, always) =
         if perm & plain_perm::DIR == 0 { (Kind::File, 0o111) } else { (Kind::Index, 0) };
@@ -120,10 +128,11 @@ fn new(cx: &mut Context<'_, '_>, directory: Place, perm: u32) -> Result<New> {
     Ok(New { kind, mode, flags: flags(perm), gid: None, device: None })
 }
 
-/// A place's stat record, after its size.
-fn record(cx: &mut Context<'_, '_>, place: Place, name: &[u8]) -> Result<Vec<u8>> {
+/// Encodes a place's stat record, preceded by its size.
+fn stat_record(cx: &mut Context<'_, '_>, place: Place, name: &[u8]) -> Result<Vec<u8>> {
     let Description { qid, attr } = place.describe(cx)?;
     let (owner, group) = (cx.users.account(attr.meta.uid)?, cx.users.group_name(attr.meta.gid)?);
+    // Times have 32 bits, and the greatest value means "do not change".
     let seconds = |time: Timestamp| time.seconds.clamp(0, (u32::MAX - 1).into()) as u32;
     let permissions = if attr.kind == Kind::Symlink { 0o444 } else { attr.meta.mode & 0o777 };
     let mut record = Vec::with_capacity(96 + name.len());
@@ -144,7 +153,8 @@ fn record(cx: &mut Context<'_, '_>, place: Place, name: &[u8]) -> Result<Vec<u8>
     Ok(record)
 }
 
-/// A field that is given as it already is changes nothing, and needs no permission.
+/// Carries out a Twstat. A number with all bits set, or an empty text, means "do not change". A
+/// mode, owner, time or name that equals the present one is ignored too, and needs no permission.
 fn write_stat(cx: &mut Context<'_, '_>, handle: &Handle, dir: &Dir<'_>) -> Result<()> {
     let place = handle.place;
     let attr = place.describe(cx)?.attr;
@@ -162,7 +172,7 @@ fn write_stat(cx: &mut Context<'_, '_>, handle: &Handle, dir: &Dir<'_>) -> Resul
     if dir.mode != !0 {
         require(dir.mode & !(PERM_KNOWN | 0o7000) == 0, Errno::INVAL)?;
         require((dir.mode & plain_perm::DIR != 0) == attr.is_index(), Errno::PERM)?;
-        // The dialect cannot say setgid or sticky, so a directory keeps them.
+        // The dialect cannot express setgid or sticky, so a directory keeps those bits.
         let kept = if attr.is_index() { attr.meta.mode & 0o7000 } else { 0 };
         change.mode = Some(dir.mode as u16 & 0o777)
             .filter(|&bits| bits != attr.meta.mode & 0o777)
@@ -178,7 +188,8 @@ fn write_stat(cx: &mut Context<'_, '_>, handle: &Handle, dir: &Dir<'_>) -> Resul
             Some(cx.users.gid(dir.gid)?.ok_or(Errno::INVAL)?).filter(|&gid| gid != attr.meta.gid);
     }
     if !dir.name.is_empty() && dir.name != place.name(cx)? {
-        // Against stat(9p), this replaces a file of the new name. Editors cannot save otherwise.
+        // The specification says to fail if the new name exists. This replaces it instead, because
+        // editors save by renaming over the old file.
         let edge = entries::own_edge(cx, place)?;
         entries::rename(cx, &edge, Place::directory(edge.index), dir.name)?;
     }
@@ -189,7 +200,8 @@ fn write_stat(cx: &mut Context<'_, '_>, handle: &Handle, dir: &Dir<'_>) -> Resul
     }
 }
 
-/// Reads whole stat records, from the start or from where the last read ended.
+/// Reads a directory as whole stat records. The offset `at` must be 0, or where the last read
+/// ended.
 pub(crate) fn read_directory(
     call: &mut Call<'_>,
     handle: &mut Handle,
@@ -213,7 +225,7 @@ pub(crate) fn read_directory(
                 }
             })?;
             for (slot, name, place, view) in &batch {
-                let record = cx.within(*view, |cx| record(cx, *place, name))?;
+                let record = cx.within(*view, |cx| stat_record(cx, *place, name))?;
                 full = output.bytes.len() - start + record.len() > count;
                 if full {
                     break;
@@ -225,6 +237,9 @@ pub(crate) fn read_directory(
         });
     }
     let sent = output.bytes.len() - start;
+    debug_assert!(sent <= count);
+    // Records that were read before an error are still sent. An empty reply means the end, so it
+    // must not stand for an error, or for a record that is too long for `count`.
     if sent == 0 {
         listed.and(require(!full, Errno::INVAL))?;
     }
