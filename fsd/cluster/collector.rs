@@ -1,12 +1,17 @@
-//! The file through which one gcd has cycles that span servers condemned.
+//! Collects cycles of garbage that span members.
 //!
-//! Each member tries its own share of the proposal, and prepares what it finds nothing else to keep alive but
-//! exports. The whole is garbage if the portal of each of those exports is prepared too.
+//! One gcd is elected through etcd. It marks the graphs of all members, and writes what it takes
+//! for garbage to the file that is implemented here. Each member checks its share of that proposal,
+//! and prepares to free it if only exports lead into it.
+//!
+//! Invariants: nothing is freed unless the portal of each of those exports is freed by the same
+//! two-phase commit.
 
 use super::{
     membership::HasMembership,
+    rpc::{Action, Vote},
     runtime::block,
-    two_phase::{self, Action, Vote},
+    two_phase,
 };
 use crate::{
     base::{
@@ -32,12 +37,15 @@ use std::{
     sync::Arc,
 };
 
+/// The most indices in one proposal, which bounds the memory that it takes.
 const PROPOSED_MAX: usize = 1 << 24;
+/// The pause between attempts to resign in etcd.
 const RETRY_DELAY: std::time::Duration = std::time::Duration::from_secs(1);
 
-/// What etcd has while one gcd is the collector. The lease is given up when this is dropped.
+/// One gcd's bid to be the cluster's collector. Dropping it resigns, if it was elected.
 struct Candidacy {
     server: Arc<Server>,
+    /// What etcd holds while this gcd is elected: the member's name, a space, and the client's id.
     text: String,
 }
 
@@ -57,12 +65,13 @@ impl Drop for Candidacy {
 }
 
 impl Candidacy {
-    /// Confirms the lease, and returns the members. This blocks.
+    /// Becomes or remains the collector, and returns the ids of the members. Fails with EBUSY if
+    /// another gcd is the collector. This blocks.
     fn lead(self: &Arc<Self>) -> Result<Vec<u64>> {
         let candidacy = self.clone();
         block(&self.server, |server| async move {
             let cluster = server.membership()?;
-            // One of this server's may have gone, and etcd not know yet.
+            // etcd may still name a gcd that was connected to this server and has since gone.
             let has_gone = |holder: &str| {
                 holder.split(' ').next() == Some(&cluster.me.name())
                     && !cluster.candidates.lock().contains(holder)
@@ -74,9 +83,12 @@ impl Candidacy {
     }
 }
 
+/// The open file through which one gcd leads the collection.
 pub(crate) struct ClusterCollector {
     candidacy: Arc<Candidacy>,
+    /// The indices that have been proposed so far, by member.
     proposal: BTreeMap<MemberId, Vec<ObjectId>>,
+    /// The numbers that gcd has yet to read: the members' ids, or how many indices were condemned.
     answer: Arc<Mutex<VecDeque<u64>>>,
 }
 
@@ -128,7 +140,8 @@ impl CollectorFile for ClusterCollector {
     }
 }
 
-/// Tries this server's share of a proposal. Returns how many indices it has prepared, and their border.
+/// Checks this server's share of a proposal, and prepares to free it. Returns the number of
+/// indices, and their edges to and from other members. This blocks.
 pub(crate) fn prepare(
     server: &Server,
     txid: TransactionId,
@@ -145,6 +158,7 @@ pub(crate) fn prepare(
     Ok((count, trial.border(server.store())?))
 }
 
+/// Frees a proposal on all its members or on none, and returns the number of indices. This blocks.
 fn condemn(server: &Arc<Server>, proposal: BTreeMap<MemberId, Vec<ObjectId>>) -> Result<u64> {
     if proposal.is_empty() {
         return Ok(0);
@@ -165,7 +179,10 @@ fn condemn(server: &Arc<Server>, proposal: BTreeMap<MemberId, Vec<ObjectId>>) ->
                 Ok(())
             }
             None if exports.iter().all(|export| portals.contains(export)) => Ok(()),
-            _ => Err(Fault::Explained(Errno::AGAIN, "part of the proposal is alive")),
+            _ => Err(Fault::Explained(
+                Errno::AGAIN,
+                "some of the directories proposed as garbage are still in use; nothing was freed",
+            )),
         },
     )?;
     Ok(total)

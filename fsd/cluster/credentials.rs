@@ -1,4 +1,8 @@
-//! What a member tells another of the client that it attaches for. It is the aname, on their connections.
+//! Peer credentials: what one member tells another about the client that it attaches for. They are
+//! sent as the aname of the Tattach.
+//!
+//! Invariants: a client never gains rights by being forwarded. Where a member of version 0.1.0
+//! cannot be told of a limit on a right, that right is withheld.
 
 use super::transactions;
 use crate::{
@@ -23,13 +27,14 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-/// The edges between servers that one path may cross.
+/// How many edges between members one path may cross.
 const HOPS_MAX: u8 = 8;
 
 /// Who a client is and what it may do, as its own server tells the member that it is crossing to.
 /// The order of the fields is the wire format.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub(crate) struct PeerCredentials {
+    /// The sender's portal that the client is crossing. `None` for the collector's tree.
     pub portal: Option<ObjectId>,
     /// What to attach, below the portal's target.
     pub path: Vec<u8>,
@@ -37,23 +42,30 @@ pub(crate) struct PeerCredentials {
     pub uid: Uid,
     /// Whether a grant has fixed the user.
     pub is_pinned: bool,
+    /// The bits of a [`Rights`].
     pub rights: u8,
-    /// Heeded only if there are no details.
+    /// Used only if `details` is `None`.
     is_administrator: bool,
+    /// Whether the client is a `granta mount`, which acts for many users.
     pub is_mount: bool,
+    /// How many edges between members the client has crossed, including this one.
     pub hops: u8,
-    /// The attach then fails unless it is of an empty directory.
+    /// Makes the attach fail unless its target is an empty directory. Removing a portal uses this.
     pub wants_empty: bool,
+    /// An extension at the end of the message. `None` is encoded as no bytes at all.
     #[borsh(serialize_with = "put_details", deserialize_with = "take_details")]
     details: Option<AuthorityDetails>,
 }
 
-/// The part of an [`Authority`] that members of version 0.1.0 neither send nor take.
+/// The part of an [`Authority`] that members of version 0.1.0 neither send nor accept.
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
 struct AuthorityDetails {
+    /// The user who, besides root, counts as the administrator. `None` if nobody does.
     administrator: Option<Uid>,
-    /// By the host's clock, as is the time of a view.
+    /// From when on the client may see history. It is wall-clock time, since each store has its own
+    /// clock.
     since: Instant,
+    /// A hash of the grants that the client has relied on to get here, if any.
     remote_grants: Option<GrantDigest>,
 }
 
@@ -67,7 +79,7 @@ fn take_details(from: &mut impl io::Read) -> io::Result<Option<AuthorityDetails>
     (!rest.is_empty()).then(|| borsh::from_slice(&rest)).transpose()
 }
 
-/// Adds this server's grants to those that an authority has relied on elsewhere.
+/// Hashes the grants that an authority relies on here, together with those on earlier members.
 fn remote_grants(server: &Server, authority: &Authority) -> Option<GrantDigest> {
     if authority.grants().next().is_none() {
         return authority.remote_grants();
@@ -81,36 +93,39 @@ fn remote_grants(server: &Server, authority: &Authority) -> Option<GrantDigest> 
 }
 
 impl PeerCredentials {
+    /// The credentials with which `user` crosses a portal. Fails with ELOOP after too many
+    /// crossings.
     pub(crate) fn new(
         server: &Server,
-        holder: &Attachment,
+        user: &Attachment,
         Crossing { portal, since, .. }: Crossing,
     ) -> Result<Self> {
-        let authority = &holder.authority;
+        let authority = &user.authority;
         let time_of = |at| calendar::time_of(server.store(), at);
         let hops = authority.forwarding.map_or(0, |forwarding| forwarding.hops);
         require(hops < HOPS_MAX, Errno::LOOP)?;
-        // A grant made there would not end with those that this rests on.
+        // A client that relies on a grant here may not make grants there, since revoking this one
+        // would not revoke those.
         let withheld =
             if authority.grants().next().is_some() { Rights::GRANT } else { Rights::NONE };
         Ok(Self {
             portal,
             path: Vec::new(),
-            view: match holder.view {
+            view: match user.view {
                 View::Present => RemoteView::Present,
                 View::Past(at, RetainedBy::Snapshot) => {
-                    RemoteView::Snapshot(holder.view_time.unwrap_or(at))
+                    RemoteView::Snapshot(user.view_time.unwrap_or(at))
                 }
                 View::Past(at, _) => {
-                    RemoteView::Time(holder.view_time.unwrap_or_else(|| time_of(at)))
+                    RemoteView::Time(user.view_time.unwrap_or_else(|| time_of(at)))
                 }
                 View::Draft(id) => RemoteView::Transaction(transactions::txid_of(server, id)?),
             },
-            uid: holder.uid,
+            uid: user.uid,
             is_pinned: authority.uid.is_some(),
             rights: authority.rights.0 & !withheld.0,
             is_administrator: false,
-            is_mount: holder.client.is_mount.load(Relaxed),
+            is_mount: user.client.is_mount.load(Relaxed),
             hops: hops + 1,
             wants_empty: false,
             details: Some(AuthorityDetails {
@@ -121,7 +136,8 @@ impl PeerCredentials {
         })
     }
 
-    /// For a member that takes no details. What they would have limited is withheld whole.
+    /// The credentials for a member of version 0.1.0. A right that the details would have limited
+    /// is withheld altogether.
     pub(crate) fn without_details(&self) -> Self {
         let Authority { administrator, since, .. } = self.authority();
         let withheld = if since > Instant::default() { Rights::HISTORY } else { Rights::NONE };
@@ -129,18 +145,19 @@ impl PeerCredentials {
             administrator.is_some_and(|administrator| [administrator, Uid(0)].contains(&self.uid));
         Self {
             rights: self.rights & !withheld.0,
-            // That member would take every user of a mount for the one that attached.
+            // An old member would treat every user of a mount as the user who attached.
             is_administrator: is_administrator && !self.is_mount,
             details: None,
             ..self.clone()
         }
     }
 
-    /// What the client brings to the member that it comes to.
+    /// The authority that these credentials give the client on the receiving member.
     pub(crate) fn authority(&self) -> Authority {
         let mut authority = Authority::inherent(Rights(self.rights));
         let details = self.details.unwrap_or_else(|| {
-            // All that tells of a grant on the way is that the right to grant has been withheld.
+            // An old member shows that its client relies on a grant only by withholding the right
+            // to grant.
             let is_borrowed = !authority.rights.includes(Rights::GRANT);
             AuthorityDetails {
                 administrator: authority.administrator.filter(|_| self.is_administrator),
@@ -156,7 +173,7 @@ impl PeerCredentials {
     }
 }
 
-/// Takes apart the aname that `member` has sent for one of its clients, into a credential and a path.
+/// Decodes the aname that `member` has sent for one of its clients, into a credential and a path.
 pub(crate) fn read(
     server: &Arc<Server>,
     member: MemberId,

@@ -1,12 +1,18 @@
-//! Making edges between servers, and letting go of their targets.
+//! Makes edges between members, and releases their targets.
 //!
-//! The export is made durable first, and then the portal. Nothing is sent when a portal goes. Instead its
-//! holder compares the other's exports with its own portals, after each restart, failure and freeing.
+//! Such an edge has two halves: a portal on the member that holds the edge, and an export that
+//! keeps the target alive on the other. No message is sent when a portal is freed. Instead its
+//! holder *reconciles*: it lists its exports on the other member, and releases those that have no
+//! portal.
+//!
+//! Invariants: a portal never exists without its export. The export is durable before the portal is
+//! made, and the portal's removal is durable before the export is released.
 
 use super::{
-    calls::{Rpc, ask_and_wait},
+    ask::ask_and_wait,
+    member::Member,
     membership::HasMembership,
-    peer::Member,
+    rpc::{Export, Rpc, Source},
     runtime::{block, pause_point, unblock},
 };
 use crate::{
@@ -17,9 +23,8 @@ use crate::{
     namespace::context,
     services::server::Server,
 };
-use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
-    EdgeId, Error, MemberId, ObjectId, history,
+    Error, MemberId, ObjectId, history,
     portal::{self, Portal, TargetInfo},
 };
 use granta_wire::{Errno, capability::Capability};
@@ -29,29 +34,15 @@ use std::{
 };
 
 const EXPORTS_PER_CALL: usize = 512;
+/// How often to look for members that need reconciling, and to ping those that are down.
 const TICK: Duration = Duration::from_secs(1);
-/// An export that was asked for in vain may yet be made, after its holder has looked.
-const ROUND: Duration = Duration::from_secs(3600);
+/// Every member is reconciled at least this often. A request for an export that seemed to fail may
+/// still be carried out late, after the reconciling that its failure caused.
+const RECONCILE_INTERVAL: Duration = Duration::from_secs(3600);
 
-#[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum Source {
-    Capability(String),
-    /// Whatever this portal of the caller's leads to.
-    Like(ObjectId),
-}
-
-#[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) struct Export {
-    portal: ObjectId,
-    edge: EdgeId,
-    /// Whether it only leads on to another portal.
-    is_detour: bool,
-}
-
-/// Settles this server's half of an edge, before another server changes its half.
-///
-/// Neither a crash nor a look at a past time may show the second change without the first. So the
-/// present becomes durable, and an instant if there is room for one. This blocks.
+/// Makes this server's half of an edge durable, and records it in history if there is room, before
+/// another member changes the other half. So neither a crash nor a view of the past shows the
+/// second change without the first. This blocks.
 pub(crate) fn settle(server: &Server) -> Result<()> {
     match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => Ok(server.store().sync()?),
@@ -59,7 +50,7 @@ pub(crate) fn settle(server: &Server) -> Result<()> {
     }
 }
 
-/// This blocks.
+/// Makes the export for `portal`, durably, and describes its target. This blocks.
 pub(crate) fn export(
     server: &Server,
     caller: MemberId,
@@ -86,7 +77,8 @@ pub(crate) fn export(
     settle(server).map(|()| target_info)
 }
 
-/// Has another member keep a capability's object, and then has `make` make the portal. This blocks.
+/// Has the member that issued a capability export its object, and then calls `make` to make the
+/// portal here. This blocks.
 pub(crate) fn import(
     server: &Arc<Server>,
     capability: Capability,
@@ -100,7 +92,7 @@ pub(crate) fn import(
         Errno::KEYREJECTED,
         "the capability is not from a member of this cluster",
     ))?;
-    let _making = member.exports.blocking_read();
+    let _exporting = member.exports.blocking_read();
     let portal =
         Portal { holder: server.membership()?.id(), id: server.store().run(portal::reserve)? };
     let made =
@@ -113,13 +105,14 @@ pub(crate) fn import(
     made.and(server.store().sync().map_err(Fault::from))
 }
 
-/// This blocks.
+/// The next batch of one member's exports, starting at the portal `first`. This blocks.
 pub(crate) fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
     Ok(server.store().run(|step| {
         let exports = portal::exports_from(step, first, EXPORTS_PER_CALL)?.into_iter();
         exports
             .map(|(portal, edge)| {
-                // A grant of this server's has to be checked here.
+                // An export that rests on a grant cannot be bypassed, since this server checks the
+                // grant.
                 let is_detour =
                     edge.grant.is_none() && portal::destination(step, edge.target)?.is_some();
                 Ok(Export { portal: portal.id, edge: edge.id, is_detour })
@@ -128,6 +121,8 @@ pub(crate) fn list(server: &Server, first: Portal) -> Result<Vec<Export>> {
     })?)
 }
 
+/// If the export for `portal` leads to a portal of this server's, returns that and the member that
+/// it leads to. Otherwise fails with EAGAIN.
 fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
     let found = server.store().run(|step| {
         let Some(edge) = portal::find_export(step, portal)?.filter(|edge| edge.grant.is_none())
@@ -139,7 +134,8 @@ fn detour(server: &Server, portal: Portal) -> Result<(ObjectId, MemberId)> {
     Ok(found.ok_or(Errno::AGAIN)?)
 }
 
-/// Says where a portal's export leads on to, and with `to`, has that server export it directly. This blocks.
+/// Returns the member to which the target of `portal` has moved. If that is `to`, it also has that
+/// member export the target directly to the portal's holder. This blocks.
 pub(crate) fn refer(
     server: &Arc<Server>,
     portal: Portal,
@@ -152,13 +148,13 @@ pub(crate) fn refer(
     Ok(member)
 }
 
-/// Has a portal lead straight to where its target has moved.
+/// Redirects the portal `id` from `member` to the member that its target has moved to. This blocks.
 fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     pause_point("shortening");
     let next: MemberId = ask_and_wait(server, member.id, Rpc::Refer(id, None))?;
     let other = block(server, |server| async move { server.membership()?.member(next).await })?;
-    let _making = other.exports.blocking_read();
-    [member, &other].iter().for_each(|both| both.is_reconciled.store(false, Relaxed));
+    let _exporting = other.exports.blocking_read();
+    [member, &other].iter().for_each(|each| each.is_reconciled.store(false, Relaxed));
     if ask_and_wait::<MemberId>(server, member.id, Rpc::Refer(id, Some(next)))? == next {
         server.store().run(|step| {
             let is_unchanged = portal::destination(step, id)? == Some(member.id);
@@ -168,11 +164,12 @@ fn shorten(server: &Arc<Server>, member: &Member, id: ObjectId) -> Result<()> {
     Ok(())
 }
 
-/// Releases what a member keeps for portals that this server does not have. This blocks.
+/// Releases the exports on `member` that have no portal here, and redirects the portals whose
+/// targets have moved on. Fails with EBUSY while an export is being made. This blocks.
 fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
     let (mut first, mut detours) = (ObjectId::default(), Vec::new());
     loop {
-        let _nothing_is_being_made = member.exports.try_write().or(Err(Errno::BUSY))?;
+        let _no_export_under_way = member.exports.try_write().or(Err(Errno::BUSY))?;
         let exports: Vec<Export> = ask_and_wait(server, member.id, Rpc::Exports(first))?;
         let Some(last) = exports.last().filter(|last| last.portal >= first) else { break };
         first = last.portal.next();
@@ -188,15 +185,18 @@ fn reconcile(server: &Arc<Server>, member: &Member) -> Result<()> {
     detours.into_iter().map(|id| shorten(server, member, id)).fold(Ok(()), Result::and)
 }
 
+/// A background task. It reconciles with each member at startup, after a portal is freed, and after
+/// a failure.
 pub(crate) async fn reconcile_forever(server: Arc<Server>) -> Result<()> {
     let (cluster, mut seen) = (server.membership()?, (0, Instant::now()));
     loop {
         let freed = server.store().stats().events.freed_portals;
-        if freed != seen.0 || seen.1.elapsed() > ROUND {
+        if freed != seen.0 || seen.1.elapsed() > RECONCILE_INTERVAL {
             seen = (freed, Instant::now());
             cluster.all().iter().for_each(|member| member.is_reconciled.store(false, Relaxed));
         }
-        // A stale copy of a member that is running must not let go of what that holds.
+        // Without its lease, this server may be an old copy of an image that is running elsewhere.
+        // It must not release the exports that the real member needs.
         let is_due = |member: &Arc<Member>| {
             cluster.etcd.is_registered() && !member.is_reconciled.swap(true, Relaxed)
         };

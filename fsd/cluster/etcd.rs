@@ -3,9 +3,14 @@
 //! ```text
 //! members/NAME              a member's record, until it is forgotten
 //! live/NAME                 the same, under the member's lease
-//! collector                 the member and the connection of the one collector, under that member's lease
-//! ballots/MEMBER/NUMBER     empty and under its coordinator's lease while it is open; then a commit record
+//! collector                 the elected gcd's member and client id, under that member's lease
+//! ballots/MEMBER/NUMBER     empty and under its coordinator's lease, then a commit record
 //! ```
+//!
+//! `ballots` holds the two-phase commits, by coordinator and number.
+//!
+//! Invariants: the keys, and the JSON field names in their values, are shared with members of other
+//! versions and must not change. Every write of a key is conditional, since members race.
 
 use crate::base::{
     fault::{Fault, Result, require},
@@ -20,10 +25,12 @@ use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(4);
+/// How long after its last renewal a member's lease expires, and its keys vanish.
 const LEASE_SECONDS: i64 = 5;
-/// A renewal that has had no answer in this long is also tried afresh, on any node.
-const RENEWAL_PATIENCE: Duration = Duration::from_secs(1);
+/// If a renewal has no answer in this long, another is started, on any node of etcd.
+const RENEWAL_RETRY_DELAY: Duration = Duration::from_secs(1);
 
+/// What etcd holds about one member.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub name: String,
@@ -38,6 +45,7 @@ impl Record {
     }
 }
 
+/// The record that a two-phase commit has succeeded: its time, and the members that take part.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct CommitRecord {
     at: u64,
@@ -45,6 +53,7 @@ pub(crate) struct CommitRecord {
 }
 
 impl CommitRecord {
+    /// Does not connect yet. `endpoints` must not be empty.
     pub(crate) fn new(at: Instant, members: impl Iterator<Item = MemberId>) -> Self {
         Self { at: at.0, members: members.map(|member| member.0).collect() }
     }
@@ -58,19 +67,23 @@ impl CommitRecord {
     }
 }
 
-/// A two-phase commit that etcd does not have is aborted.
+/// What etcd says of a two-phase commit. One that etcd does not have at all is aborted.
 pub(crate) enum CommitState {
+    /// The coordinator is still collecting votes.
     Open,
     Committed(CommitRecord),
 }
 
+/// This server's connection to etcd, and its lease there.
 pub(crate) struct Etcd {
     endpoints: Vec<String>,
     prefix: String,
     options: ConnectOptions,
     /// A user and a password.
     credentials: Option<(String, String)>,
+    /// The connection in use. It is dropped after any failure, and the next request makes another.
     client: Mutex<Option<Client>>,
+    /// The id of this server's lease, while it is registered.
     lease: Mutex<Option<i64>>,
 }
 
@@ -82,7 +95,10 @@ fn parse<T: serde::de::DeserializeOwned>(pair: &KeyValue) -> Result<T> {
     serde_json::from_slice(pair.value()).map_err(|error| {
         Fault::Described(
             Errno::IO,
-            format!("etcd's {} makes no sense: {error}", pair.key().escape_ascii()),
+            format!(
+                "the value of etcd's key {} is not valid JSON of the expected form: {error}",
+                pair.key().escape_ascii()
+            ),
         )
     })
 }
@@ -103,6 +119,7 @@ impl Etcd {
         options: ConnectOptions,
         credentials: Option<(String, String)>,
     ) -> Self {
+        debug_assert!(!endpoints.is_empty());
         let prefix = format!("{}/", prefix.trim_end_matches('/'));
         Self {
             endpoints,
@@ -114,9 +131,12 @@ impl Etcd {
         }
     }
 
+    /// Connects to one node, and checks with a read that it can reach a quorum.
     async fn connect_to(&self, endpoint: &str) -> Result<Client, granta_etcd::Error> {
         let options = (self.credentials.iter())
-            .fold(self.options.clone(), |options, (user, word)| options.with_user(user, word));
+            .fold(self.options.clone(), |options, (user, password)| {
+                options.with_user(user, password)
+            });
         let client = match Client::connect(endpoint, options).await {
             Err(error) if error.is_auth_disabled() => {
                 Client::connect(endpoint, self.options.clone()).await?
@@ -126,15 +146,16 @@ impl Etcd {
         client.get(&self.key("collector")).await.map(|_| client)
     }
 
-    /// A client for several endpoints would go on sending a share of its requests to one that is down.
-    /// So each has one, and the first that can reach a quorum serves until it fails.
+    /// Tries all the endpoints at once, and keeps the first that works. One client for all of them
+    /// would keep sending a share of its requests to a node that is down.
     async fn connect(&self) -> Result<Client, granta_etcd::Error> {
         let attempts = self.endpoints.iter().map(|endpoint| Box::pin(self.connect_to(endpoint)));
         let (made, _) = select_ok(attempts).await?;
         Ok(self.client.lock().insert(made).clone())
     }
 
-    /// Fails with EACCES if etcd refuses our credentials, and otherwise with EHOSTDOWN.
+    /// Runs one request, with a time limit. Fails with EACCES if etcd refuses this server's
+    /// credentials, with EINVAL for a bad endpoint, and otherwise with EHOSTDOWN.
     async fn call<T, F: Future<Output = Result<T, granta_etcd::Error>>>(
         &self,
         work: impl FnOnce(Client) -> F + Clone,
@@ -143,7 +164,8 @@ impl Etcd {
         let done = tokio::time::timeout(REQUEST_TIME_MAX, async {
             if let Some(client) = known {
                 match work.clone()(client).await {
-                    // It has had no effect, and etcd may have begun to ask for credentials.
+                    // etcd may have begun to require a login. The request had no effect, so retry
+                    // it.
                     Err(error) if error.is_refusal() => {}
                     done => return done,
                 }
@@ -172,12 +194,13 @@ impl Etcd {
         self.call(|etcd| async move { etcd.get(&key).await }).await
     }
 
-    async fn below(&self, folder: &str) -> Result<Vec<KeyValue>> {
-        let prefix = self.key(folder);
+    /// Reads every key that starts with the cluster's prefix and then `subkey`.
+    async fn below(&self, subkey: &str) -> Result<Vec<KeyValue>> {
+        let prefix = self.key(subkey);
         self.call(|etcd| async move { etcd.get_prefixed(&prefix).await }).await
     }
 
-    /// Says whether the condition held.
+    /// Makes `changes` atomically if `condition` holds, and returns whether it did.
     async fn change(&self, condition: Compare, changes: impl Into<Vec<TxnOp>>) -> Result<bool> {
         let changes = changes.into();
         self.call(|etcd| async move { etcd.txn(condition, changes).await }).await
@@ -187,6 +210,7 @@ impl Etcd {
         self.lease.lock().is_some()
     }
 
+    /// The lease to put a key under. Fails if this server has none, so the result is never `None`.
     fn leased(&self) -> Result<Option<i64>> {
         let none =
             || format!("etcd at {} has not registered this server yet", self.endpoints.join(","));
@@ -202,8 +226,8 @@ impl Etcd {
         self.below("live/").await?.iter().map(parse).collect()
     }
 
-    /// Renews the lease, or notes that it has run out. A node that has fallen silent delays this
-    /// for much less than the lease lasts.
+    /// Renews the lease, or notes that it has expired. If a node of etcd stops answering, others
+    /// are tried long before the lease would expire.
     pub(crate) async fn renew(&self) {
         let Some(lease) = *self.lease.lock() else { return };
         let attempt = async |known: Option<Client>| match known {
@@ -213,12 +237,12 @@ impl Etcd {
         let known = self.client.lock().clone();
         let mut attempts = FuturesUnordered::from_iter([attempt(known)]);
         let renewal = async {
-            let mut ticks = tokio::time::interval(RENEWAL_PATIENCE);
+            let mut ticks = tokio::time::interval(RENEWAL_RETRY_DELAY);
             ticks.reset();
             loop {
                 tokio::select! {
-                    Some(done) = attempts.next() => if let Ok(stands) = done {
-                        return stands;
+                    Some(done) = attempts.next() => if let Ok(is_alive) = done {
+                        return is_alive;
                     },
                     _ = ticks.tick() => attempts.push(attempt(None)),
                 }
@@ -229,7 +253,8 @@ impl Etcd {
         }
     }
 
-    /// Registers under a new lease, unless there is one. Fails with EEXIST if the name is not this server's.
+    /// Registers this server under a new lease, unless it is registered, and returns all the
+    /// members. Fails with EEXIST if another image has its name, or if its image has another name.
     pub(crate) async fn stay_registered(&self, me: &Record) -> Result<Vec<Record>> {
         let members = self.members().await?;
         if self.is_registered() && members.contains(me) {
@@ -241,7 +266,8 @@ impl Etcd {
         let condition = match known {
             Some(other) if other.key != me.key => {
                 return clash(format!(
-                    "the name {name} belongs to another image; choose another, or if that one is gone for good, run `granta cluster forget {name}`"
+                    "the name {name} belongs to another image; choose another, or if that one is \
+                     gone for good, run `granta cluster forget {name}`"
                 ));
             }
             Some(other) if other.name != me.name => {
@@ -253,8 +279,9 @@ impl Etcd {
             Some(other) => Compare::has(&key, &json(other)),
             None => Compare::is_absent(&key),
         };
-        // It may be this server's own lease, from before a crash, so that is no reason to stop.
-        if let Some(twin) = self
+        // The lease may be this server's own, from before a crash at another address. So the error
+        // is EHOSTDOWN, which lets fsd start and try again.
+        if let Some(duplicate) = self
             .live_members()
             .await?
             .iter()
@@ -265,7 +292,7 @@ impl Etcd {
                 Errno::HOSTDOWN,
                 format!(
                     "{name} has a lease already, at {}; is a copy of this image running there?",
-                    twin.address
+                    duplicate.address
                 ),
             ));
         }
@@ -279,24 +306,27 @@ impl Etcd {
         self.members().await
     }
 
-    /// Gives up the lease, and all that is under it.
+    /// Gives up the lease, which deletes every key that is under it.
     pub(crate) async fn leave(&self) -> Result<()> {
         let Some(lease) = self.lease.lock().take() else { return Ok(()) };
         self.call(|etcd| async move { etcd.lease_revoke(lease).await }).await.map(drop)
     }
 
-    /// Does nothing, and says so, if the member has its lease.
+    /// Removes a member's record. If the member still has a lease, this does nothing and returns
+    /// false.
     pub(crate) async fn forget(&self, name: &str) -> Result<bool> {
         let removal = TxnOp::delete(self.key(&format!("members/{name}")));
         self.change(Compare::is_absent(&self.key(&format!("live/{name}"))), [removal]).await
     }
 
+    /// The candidate that is now the cluster's collector, if any.
     pub(crate) async fn collector(&self) -> Result<Option<String>> {
         let pair = self.get(self.key("collector")).await?;
         Ok(pair.map(|pair| String::from_utf8_lossy(pair.value()).into()))
     }
 
-    /// Says whether `candidate` is the collector, which it becomes if nobody else is.
+    /// Makes `candidate` the collector if there is none, or if the present one `has_gone`. Returns
+    /// whether `candidate` is now the collector.
     pub(crate) async fn elect(
         &self,
         candidate: &str,
@@ -311,6 +341,7 @@ impl Etcd {
         self.change(Compare::is_absent(&key), [TxnOp::put(&*key, candidate, self.leased()?)]).await
     }
 
+    /// Leaves the cluster without a collector, if `holder` is still the collector.
     pub(crate) async fn resign(&self, holder: &str) -> Result<()> {
         let key = self.key("collector");
         self.change(Compare::has(&key, holder.as_bytes()), [TxnOp::delete(&*key)]).await.map(drop)
@@ -320,6 +351,8 @@ impl Etcd {
         self.key(&format!("ballots/{:016x}/{}", txid.coordinator.0, txid.number))
     }
 
+    /// Registers a two-phase commit under this server's lease, so that it aborts if this server
+    /// dies.
     pub(crate) async fn open(&self, txid: TransactionId) -> Result<()> {
         let key = self.commit_key(txid);
         let is_new =
@@ -327,25 +360,22 @@ impl Etcd {
         require(is_new, Errno::EXIST)
     }
 
-    /// Says whether the two-phase commit was still open, and so is committed.
-    pub(crate) async fn commit(
-        &self,
-        txid: TransactionId,
-        commitment: &CommitRecord,
-    ) -> Result<bool> {
+    /// Commits an open two-phase commit. Returns false if it has been aborted already.
+    pub(crate) async fn commit(&self, txid: TransactionId, record: &CommitRecord) -> Result<bool> {
         let key = self.commit_key(txid);
-        self.change(Compare::has(&key, b""), [TxnOp::put(&*key, json(commitment), None)]).await
+        self.change(Compare::has(&key, b""), [TxnOp::put(&*key, json(record), None)]).await
     }
 
-    /// Removes a two-phase commit if it stands as it did. For an open one, that aborts it.
+    /// Removes a two-phase commit if it is still in `commit_state`, and returns whether it was.
+    /// Removing an open one aborts it.
     pub(crate) async fn remove(
         &self,
         txid: TransactionId,
         commit_state: &CommitState,
     ) -> Result<bool> {
         let key = self.commit_key(txid);
-        let value = if let CommitState::Committed(commitment) = commit_state {
-            json(commitment)
+        let value = if let CommitState::Committed(record) = commit_state {
+            json(record)
         } else {
             Vec::new()
         };
@@ -356,6 +386,7 @@ impl Etcd {
         self.get(self.commit_key(txid)).await?.as_ref().map(commit_state).transpose()
     }
 
+    /// All the two-phase commits in etcd that `coordinator` has started.
     pub(crate) async fn commits_of(
         &self,
         coordinator: MemberId,

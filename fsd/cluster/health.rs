@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub(crate) struct Health(AtomicBool);
 
 impl Health {
-    /// Logs each change.
+    /// Records the outcome of an attempt to reach `name`. It logs only if that differs from the
+    /// last one.
     pub(crate) fn note(&self, name: &str, outcome: &Result<()>) {
         match (self.0.swap(outcome.is_err(), Relaxed), outcome) {
             (false, Err(fault)) => {

@@ -1,10 +1,10 @@
-//! Joining a cluster, and staying in it.
+//! The flags that configure a cluster, joining it at startup, and staying registered in etcd.
 
 use super::{
-    edges,
+    calls, edges,
     etcd::{Etcd, Record},
+    member::Member,
     membership::{ClusterService, HasMembership, Membership},
-    peer::Member,
     two_phase,
 };
 use crate::{base::fault::Result, services::server::Server};
@@ -20,20 +20,33 @@ use std::{
     time::Duration,
 };
 
-const RENEWAL: Duration = Duration::from_secs(1);
+/// How often the lease in etcd is renewed, and the list of members is read.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Cluster")]
 #[group(id = "membership")]
 pub(crate) struct Args {
-    /// Join the cluster that this etcd keeps: its client URLs, with commas between. Needs --name and --listen
-    #[arg(long, env = "GRANTA_FSD_CLUSTER", value_name = "ENDPOINTS", value_delimiter = ',', value_parser = parse_endpoints)]
+    /// Join the cluster that this etcd keeps: its client URLs, with commas between. Needs --name
+    /// and --listen
+    #[arg(
+        long,
+        env = "GRANTA_FSD_CLUSTER",
+        value_name = "ENDPOINTS",
+        value_delimiter = ',',
+        value_parser = parse_endpoints
+    )]
     cluster: Vec<String>,
     /// This server's name in the cluster
     #[arg(long, env = "GRANTA_FSD_NAME", value_parser = parse_name)]
     name: Option<String>,
     /// Where the other members reach this one [default: as --listen]
-    #[arg(long, env = "GRANTA_FSD_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_address)]
+    #[arg(
+        long,
+        env = "GRANTA_FSD_ADVERTISE",
+        value_name = "HOST:PORT",
+        value_parser = parse_address
+    )]
     advertise: Option<String>,
     /// Where in etcd the cluster's keys are
     #[arg(long, env = "GRANTA_FSD_ETCD_PREFIX", value_name = "KEY", default_value = "/granta")]
@@ -69,7 +82,7 @@ fn parse_address(text: &str) -> anyhow::Result<String> {
     Ok(text.into())
 }
 
-/// The settings file may have several in one string.
+/// Checks and tidies etcd's URLs. The settings file may give several in one string, with commas.
 fn parse_endpoints(text: &str) -> anyhow::Result<String> {
     let normalize = |url: &str| {
         let url = url.trim().trim_end_matches('/');
@@ -93,7 +106,8 @@ pub(crate) struct JoinPlan {
 }
 
 impl Args {
-    /// What is wrong with the flags, if anything is.
+    /// What is wrong with this combination of flags, if anything. `listens` says whether fsd has
+    /// `--listen`.
     pub(crate) fn misuse(&self, listens: bool) -> Option<&'static str> {
         let has_tls = self.etcd_ca.is_some() || self.etcd_cert.is_some();
         let faults = [
@@ -114,6 +128,8 @@ impl Args {
         faults.into_iter().find_map(|(holds, words)| holds.then_some(words))
     }
 
+    /// Reads the files that the flags name, and returns `None` on a lone server. `bound` is the TCP
+    /// address that fsd listens on.
     pub(crate) fn plan(self, bound: Option<SocketAddr>) -> anyhow::Result<Option<JoinPlan>> {
         let Some((name, bound)) = self.name.zip(bound).filter(|_| !self.cluster.is_empty()) else {
             return Ok(None);
@@ -156,13 +172,14 @@ impl Args {
     }
 }
 
-/// Fails if etcd refuses this server. If etcd is only away, the server goes on, and registers later.
+/// Registers in etcd, and starts the cluster's background tasks. Fails if etcd refuses this server.
+/// If etcd only cannot be reached, the server starts anyway and registers later.
 pub(crate) async fn join(
     server: &Arc<Server>,
     JoinPlan { etcd, name, address }: JoinPlan,
 ) -> anyhow::Result<()> {
     let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
-    let (members, two_phase, parts, moves, candidates, etcd_health) = Default::default();
+    let (members, two_phase, parts, moving, candidates, etcd_health) = Default::default();
     let runtime = tokio::runtime::Handle::current();
     let cluster = ClusterService::of(server).membership.get_or_init(|| Membership {
         me,
@@ -171,9 +188,10 @@ pub(crate) async fn join(
         members,
         two_phase,
         parts,
-        moves,
+        moving,
         candidates,
         runtime,
+        answer: calls::answer,
     });
     cluster.learn(Vec::new());
     if let Err(fault) = cluster.stay_registered().await
@@ -186,17 +204,18 @@ pub(crate) async fn join(
     tokio::spawn(two_phase::resolve_in_doubt(server.clone()));
     tokio::spawn(two_phase::clean_up_commits(server.clone()));
     tokio::spawn(edges::reconcile_forever(server.clone()));
-    // Apart, so that no other request to a silent node holds up a renewal.
+    // Renewal has a task of its own, so that a slow request to etcd cannot delay it.
     tokio::spawn(repeat(server.clone(), |cluster| cluster.etcd.renew().boxed()));
     tokio::spawn(repeat(server.clone(), |cluster| cluster.stay_registered().map(drop).boxed()));
     Ok(())
 }
 
+/// Runs `work` at most once in each [`RENEWAL_INTERVAL`], until the server stops.
 async fn repeat(server: Arc<Server>, work: fn(&Membership) -> BoxFuture<'_, ()>) {
     while let Ok(cluster) = server.membership()
         && !server.lifecycle().is_stopping()
     {
-        tokio::join!(work(cluster), tokio::time::sleep(RENEWAL));
+        tokio::join!(work(cluster), tokio::time::sleep(RENEWAL_INTERVAL));
     }
 }
 
@@ -208,8 +227,8 @@ impl Membership {
         stayed
     }
 
-    /// Spares the others the wait for this server's lease to run out.
+    /// Gives up the lease in etcd, so that other members need not wait for it to expire.
     pub(crate) async fn leave(&self) {
-        let _ = tokio::time::timeout(RENEWAL, self.etcd.leave()).await;
+        let _ = tokio::time::timeout(RENEWAL_INTERVAL, self.etcd.leave()).await;
     }
 }

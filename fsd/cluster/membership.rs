@@ -1,13 +1,17 @@
 //! What this server knows of its cluster: etcd, the other members, and the work that they share.
+//!
+//! Invariants: once this server has joined, the list of members always includes it. A member keeps
+//! the same [`Member`] value for as long as it is listed, so its locks and connections last.
 
-use super::{
-    etcd, health::Health, moving, peer::Member, remote_fid::Links, transactions, two_phase,
-};
+use super::{etcd, health::Health, link::Links, member::Member, rpc::Rpc};
 use crate::{
     base::fault::{Fault, Result},
     services::server::Server,
 };
-use granta_store::{ClientId, MemberId, index::printable};
+use foldhash::{HashMap, HashSet};
+use granta_store::{
+    ClientId, MemberId, ObjectId, draft::Draft, index::printable, two_phase::TransactionId,
+};
 use granta_wire::Errno;
 use parking_lot::Mutex;
 use std::{
@@ -15,20 +19,52 @@ use std::{
     collections::BTreeMap,
     sync::{Arc, OnceLock, Weak},
 };
+use tokio::sync::Notify;
 
 /// What a server keeps once it has joined a cluster.
 pub(crate) struct Membership {
     pub(super) me: Arc<Member>,
     pub(super) etcd: etcd::Etcd,
     pub(super) etcd_health: Health,
-    /// As etcd last had them.
+    /// Every member, including this one, as last read from etcd.
     pub(super) members: Mutex<BTreeMap<MemberId, Arc<Member>>>,
-    pub(super) two_phase: two_phase::TwoPhase,
-    pub(super) parts: transactions::Parts,
-    pub(super) moves: moving::Moves,
-    /// The candidacies of the collectors that are connected here.
-    pub(super) candidates: Mutex<foldhash::HashSet<String>>,
+    pub(super) two_phase: TwoPhase,
+    pub(super) parts: Parts,
+    /// Held while a tree is moved away from this server, so that there is one move at a time.
+    pub(super) moving: Mutex<()>,
+    /// The name under which each gcd that is connected here stands for election as the collector.
+    pub(super) candidates: Mutex<HashSet<String>>,
     pub(super) runtime: tokio::runtime::Handle,
+    /// Answers an RPC that this server sends to itself. It is `calls::answer`, which is passed in
+    /// because it depends on the files that send RPCs.
+    pub(super) answer: fn(&Arc<Server>, MemberId, Rpc) -> Result<Vec<u8>>,
+}
+
+/// The state that two-phase commits share with their background tasks.
+#[derive(Default)]
+pub(crate) struct TwoPhase {
+    /// The commits that this server is coordinating now. The clean-up leaves them alone.
+    pub(super) active: Mutex<HashSet<TransactionId>>,
+    /// Wakes the task that asks etcd for the outcome of a prepared commit.
+    pub(super) prepared: Notify,
+    /// Wakes the task that removes finished commits from etcd.
+    pub(super) ended: Notify,
+}
+
+/// This server's parts of the transactions that span members.
+#[derive(Default)]
+pub(crate) struct Parts {
+    /// Each part's draft, and the object at which the transaction entered this server. Paths of
+    /// conflicts are given from there.
+    pub(super) drafts: Mutex<HashMap<TransactionId, (Arc<Draft>, ObjectId)>>,
+    /// Held while joining a transaction, so that none is joined twice.
+    pub(super) joining: Mutex<()>,
+}
+
+impl Parts {
+    pub(crate) fn remove(&self, txid: TransactionId) -> Option<(Arc<Draft>, ObjectId)> {
+        self.drafts.lock().remove(&txid)
+    }
 }
 
 impl Membership {
@@ -36,11 +72,13 @@ impl Membership {
         self.me.id
     }
 
+    /// The members that are known now, without asking etcd.
     pub(super) fn all(&self) -> Vec<Arc<Member>> {
         self.members.lock().values().cloned().collect()
     }
 
-    /// Every member. Without etcd, those that it has told of before.
+    /// Returns the members as etcd has them now. If etcd is down, it falls back on those already
+    /// known, but fails if this server has never heard of another.
     pub(super) async fn list(&self) -> Result<Vec<Arc<Member>>> {
         match self.etcd.members().await {
             Ok(records) => self.learn(records),
@@ -50,18 +88,19 @@ impl Membership {
         Ok(self.all())
     }
 
-    /// Asks etcd only about one that is not known.
+    /// Finds a member. It asks etcd only if no known member matches.
     pub(super) async fn search(
         &self,
-        is_it: impl Fn(&Member) -> bool,
+        is_wanted: impl Fn(&Member) -> bool,
     ) -> Result<Option<Arc<Member>>> {
-        let find = || self.all().into_iter().find(|member| is_it(member));
+        let find = || self.all().into_iter().find(|member| is_wanted(member));
         if find().is_none() {
             self.learn(self.etcd.members().await?);
         }
         Ok(find())
     }
 
+    /// The member with this id. Fails with EHOSTDOWN if it has been removed from the cluster.
     pub(super) async fn member(&self, id: MemberId) -> Result<Arc<Member>> {
         let gone = || {
             Fault::Described(
@@ -72,6 +111,7 @@ impl Membership {
         self.search(|member| member.id == id).await?.ok_or_else(gone)
     }
 
+    /// The member with this name. The error lists the names that there are.
     pub(super) async fn named(&self, name: &[u8]) -> Result<Arc<Member>> {
         let found = self.search(|member| member.name().as_bytes() == name).await?;
         found.ok_or_else(|| {
@@ -83,6 +123,7 @@ impl Membership {
         })
     }
 
+    /// Replaces the list of members with the one that etcd has given.
     pub(super) fn learn(&self, records: Vec<etcd::Record>) {
         let mut members = self.members.lock();
         let known = std::mem::replace(&mut *members, [(self.id(), self.me.clone())].into());
@@ -101,7 +142,7 @@ pub(crate) struct ClusterService {
     /// Empty unless fsd was started with `--cluster`.
     pub(super) membership: OnceLock<Membership>,
     /// The links of each client that has crossed to another member.
-    pub(super) links: Mutex<foldhash::HashMap<ClientId, Arc<Links>>>,
+    pub(super) links: Mutex<HashMap<ClientId, Arc<Links>>>,
 }
 
 impl ClusterService {
@@ -109,12 +150,13 @@ impl ClusterService {
         Self { server, membership: OnceLock::new(), links: Mutex::default() }
     }
 
-    /// The layers below hold this as a `dyn Cluster`, so that they need not name it.
+    /// Gets this back from the server, which holds it as a `dyn Cluster`.
     pub(super) fn of(server: &Server) -> &Self {
         let service: &dyn Any = server.cluster();
         service.downcast_ref().expect("every server is made with a ClusterService")
     }
 
+    /// Fails with EINTR if the server has been dropped, because fsd is stopping.
     pub(super) fn server(&self) -> Result<Arc<Server>> {
         Ok(self.server.upgrade().ok_or(Errno::INTR)?)
     }

@@ -1,29 +1,71 @@
-//! Many servers, one name space. A lone fsd starts none of this.
+//! Joins several servers, the members of a cluster, into one name space. A lone fsd starts none of
+//! this. `docs/design/cluster.md` describes the protocols.
 //!
-//! [`etcd`] holds the list of members, the collector's lease and the outcome of each two-phase
-//! commit ([`two_phase`]). Members speak to one another over [`peer`] connections, which carry either
-//! [`calls`] of their own or the requests of a client.
+//! There are two ways in. From above, a connection gives each request to the [`router`]. From
+//! below, there is only the `Cluster` trait of `services`. No files here import each other in a
+//! circle.
 //!
-//! There are two ways in. From above, a connection gives each request to the [`router`], which sends
-//! it on if its fid is on another member ([`remote_fid`]), and otherwise passes it down. From below, there is
-//! only the `Cluster` trait of `services`, which [`service`] implements.
+//! Reaching etcd and other members:
+//!
+//! - [`health`]: whether the last attempt to reach one of them failed.
+//! - [`etcd`]: all that is kept in etcd.
+//! - [`rpc`]: the messages that members send each other.
+//! - [`member`]: one member, and how to connect to it.
+//! - [`link`]: the 9P connections to members that are made for one client.
+//! - [`membership`]: the cluster's state in this server.
+//! - [`runtime`]: passes between async code and code that blocks.
+//! - [`ask`]: sends an RPC and decodes its reply.
+//!
+//! Work that spans members:
+//!
+//! - [`two_phase`]: coordinates a two-phase commit, and learns its outcome.
+//! - [`transactions`]: users' transactions.
+//! - [`collector`]: collects cycles of garbage.
+//! - [`voting`]: prepares this member's part of a two-phase commit.
+//! - [`edges`]: makes edges to other members, and releases their targets.
+//! - [`moving`]: moves a tree to another member.
+//! - [`purging`]: purges the history that a moved tree has left behind.
+//! - [`revoking`]: revokes a grant that another member has made.
+//! - [`report`]: the `cluster` command, and metrics.
+//!
+//! Forwarding clients' requests:
+//!
+//! - [`credentials`]: tells another member who a client is.
+//! - [`remote_fid`]: a client's fid whose file is on another member.
+//! - [`requests`]: classifies 9P requests.
+//! - [`forwarding`]: carries out a request on another member.
+//!
+//! Entry points:
+//!
+//! - [`router`]: decides whether a request is served here or forwarded.
+//! - [`peer`]: authenticates a connection from another member.
+//! - [`calls`]: answers the RPCs of another member.
+//! - [`service`]: implements the `Cluster` trait.
+//! - [`join`]: the cluster's flags, and joining it at startup.
 
+mod ask;
 pub(crate) mod calls;
-pub(crate) mod collector;
-pub(crate) mod credentials;
-pub(crate) mod edges;
-pub(crate) mod etcd;
-pub(crate) mod health;
+mod collector;
+mod credentials;
+mod edges;
+mod etcd;
+mod forwarding;
+mod health;
 pub(crate) mod join;
+mod link;
+mod member;
 pub(crate) mod membership;
-pub(crate) mod moving;
+mod moving;
 pub(crate) mod peer;
-pub(crate) mod purging;
-pub(crate) mod remote_fid;
+mod purging;
+mod remote_fid;
 pub(crate) mod report;
-pub(crate) mod revoking;
+mod requests;
+mod revoking;
 pub(crate) mod router;
-pub(crate) mod runtime;
-pub(crate) mod service;
-pub(crate) mod transactions;
-pub(crate) mod two_phase;
+mod rpc;
+mod runtime;
+mod service;
+mod transactions;
+mod two_phase;
+mod voting;

@@ -1,34 +1,37 @@
-//! Moving a tree to another member, while it is in use.
+//! Moves a tree to another member, while it is in use.
 //!
-//! 1. Dumps of it are loaded there, as an export: a whole one, and then what has changed meanwhile.
-//! 2. It is frozen, and the last changes follow.
-//! 3. The edges that leave it become portals back to here. Whatever can be reached other than through its
-//!    top, by a link, a grant or a fid, gets an export of its own.
-//! 4. All those, and the top, become portals in one local commit. A crash before that leaves exports
-//!    without portals, which are released as any are.
+//! 1. The sender dumps the tree, and the receiver loads it as an export. The first dump is whole,
+//!    and later ones have only what has changed meanwhile.
+//! 2. The sender freezes the tree, and sends the last changes.
+//! 3. Each *exit*, an edge that leaves the tree, becomes a portal back to the sender. Each
+//!    *entrance*, an object that an outside link, a grant or a fid can reach, gets its own export.
+//! 4. On the sender, the top and the entrances become portals in one local commit.
+//!
+//! Invariants: until that commit, the sender has the whole tree. An earlier crash leaves only
+//! exports without portals, which reconciling releases.
 
 use super::{
-    calls::{self, Rpc, ask},
+    ask::{self, ask},
     edges,
+    member::{Member, PeerStream, Purpose},
     membership::HasMembership,
-    peer::{Member, PeerStream, Purpose},
+    rpc::{MoveRequest, Rpc},
     runtime::{block, pause_point},
 };
 use crate::{
     base::fault::{Cancel, Fault, Result, require},
     services::server::Server,
 };
-use borsh::{BorshDeserialize, BorshSerialize};
 use granta_store::{
     MemberId, ObjectId, Pace, Step,
     account::{self, Quota},
     backup::{BackupError, Dump, Format, Load},
     draft::Draft,
-    freeze::{Freeze, Names},
+    freeze::Freeze,
     history::{self, tree_copy::Destination},
     index::{self, Removal},
     object,
-    portal::{self, Portal, TargetInfo},
+    portal::{self, Portal},
 };
 use granta_wire::Errno;
 use parking_lot::Mutex;
@@ -38,49 +41,27 @@ use std::{
 };
 use tokio::sync::OwnedRwLockReadGuard;
 
+/// About how much of a dump is sent in one call.
 const CHUNK_BYTES: usize = 1 << 20;
 const ENTRANCES_PER_CALL: usize = 1024;
+/// The most rounds of copying before the tree is frozen, however fast it is changing.
 const ROUNDS_MAX: usize = 4;
-/// After a round this short, the next can be made with the tree frozen.
-const QUICK: Duration = Duration::from_millis(500);
+/// After a round this short, few changes are left, so the tree is frozen for the last round.
+const SHORT_ROUND: Duration = Duration::from_millis(500);
 
-/// Held through a move from this server.
-#[derive(Default)]
-pub(crate) struct Moves(Mutex<()>);
-
-/// What the new home is asked to do. All the requests of one move go over one connection.
-#[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum MoveRequest {
-    Begin {
-        top: ObjectId,
-        is_whole: bool,
-    },
-    Take(Vec<u8>),
-    Finish,
-    /// Answers with a number for a portal.
-    Reserve,
-    Exit {
-        names: Names,
-        is_home: bool,
-        portal: ObjectId,
-        target_info: TargetInfo,
-    },
-    /// Answers once everything is durable.
-    Entrances(Vec<(ObjectId, Names)>),
-    /// Opens an account on the top.
-    Quota(Quota),
-}
-
-/// The new home's side of a move.
+/// The receiving member's side of a move. Each RPC connection has one.
 #[derive(Default)]
 pub(crate) struct Receiver(Mutex<Progress>);
 
 #[derive(Default)]
 struct Progress {
+    /// The sender's number for the top of the tree, after which its export is named.
     top: ObjectId,
+    /// The load of the current round.
     load: Option<Load>,
-    /// Present once a number has been reserved, for which the old home may have made an export.
-    making: Option<OwnedRwLockReadGuard<()>>,
+    /// Keeps this server from releasing the exports that the sender makes for exits, before their
+    /// portals exist here. It is taken at the first `Reserve`.
+    export_guard: Option<OwnedRwLockReadGuard<()>>,
 }
 
 fn backup_fault(error: BackupError) -> Fault {
@@ -91,6 +72,7 @@ fn backup_fault(error: BackupError) -> Fault {
     }
 }
 
+/// Finds the object at the path `names` in the received copy of a tree.
 fn find(step: &mut Step<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Result<ObjectId> {
     let names = std::iter::once(top.name()).chain(names.iter().cloned());
     names
@@ -99,19 +81,21 @@ fn find(step: &mut Step<'_>, top: Portal, names: &[Vec<u8>]) -> granta_store::Re
 }
 
 impl Receiver {
-    /// This blocks.
+    /// Carries out one request of a move. Only `Reserve` returns a meaningful number. This blocks.
     pub(crate) fn take(
         &self,
         server: &Arc<Server>,
         caller: MemberId,
-        step: MoveRequest,
+        request: MoveRequest,
     ) -> Result<ObjectId> {
-        let (Progress { top, load, making }, store) = (&mut *self.0.lock(), server.store());
-        let own = |id| Portal { holder: caller, id };
-        match step {
+        let (Progress { top, load, export_guard }, store) = (&mut *self.0.lock(), server.store());
+        let callers_portal = |id| Portal { holder: caller, id };
+        match request {
             MoveRequest::Begin { top: id, is_whole: true } => {
-                let (name, stale) =
-                    (own(id).name(), store.run(|step| portal::find_export(step, own(id)))?);
+                let (name, stale) = (
+                    callers_portal(id).name(),
+                    store.run(|step| portal::find_export(step, callers_portal(id)))?,
+                );
                 stale.map_or(Ok(()), |stale| {
                     store.run(|step| index::remove(step, &stale, Removal::Force))
                 })?;
@@ -122,7 +106,7 @@ impl Receiver {
             }
             MoveRequest::Begin { .. } => {
                 *load = Some(store.run(|step| {
-                    find(step, own(*top), &[])
+                    find(step, callers_portal(*top), &[])
                         .and_then(|copy| Load::begin(step, Destination::Index(copy)))
                 })?);
             }
@@ -137,11 +121,11 @@ impl Receiver {
                 drop(load.take().ok_or(Errno::PROTO)?.finish(store).map_err(backup_fault)?)
             }
             MoveRequest::Reserve => {
-                if making.is_none() {
-                    *making = Some(block(server, |server| async move {
-                        let old_home = server.membership()?.member(caller).await?;
-                        let guard = old_home.exports.clone().read_owned().await;
-                        old_home.is_reconciled.store(false, Relaxed);
+                if export_guard.is_none() {
+                    *export_guard = Some(block(server, |server| async move {
+                        let sender = server.membership()?.member(caller).await?;
+                        let guard = sender.exports.clone().read_owned().await;
+                        sender.is_reconciled.store(false, Relaxed);
                         Ok(guard)
                     })?);
                 }
@@ -150,7 +134,7 @@ impl Receiver {
             MoveRequest::Exit { names, is_home, portal, target_info } => {
                 let (name, above) = names.split_last().ok_or(Errno::PROTO)?;
                 store.run(|step| {
-                    let index = find(step, own(*top), above)?;
+                    let index = find(step, callers_portal(*top), above)?;
                     let meta = object::attr(step, index)?.meta;
                     let edge = portal::make(step, (index, name), portal, caller, target_info)?;
                     if is_home {
@@ -162,15 +146,16 @@ impl Receiver {
             MoveRequest::Entrances(entrances) => {
                 for (id, names) in entrances {
                     store.run(|step| {
-                        find(step, own(*top), &names)
-                            .and_then(|target| portal::export(step, own(id), target, None))
+                        find(step, callers_portal(*top), &names).and_then(|target| {
+                            portal::export(step, callers_portal(id), target, None)
+                        })
                     })?;
                 }
                 edges::settle(server)?;
             }
             MoveRequest::Quota(quota) => {
                 let copy = store.run(|step| {
-                    let copy = find(step, own(*top), &[])?;
+                    let copy = find(step, callers_portal(*top), &[])?;
                     account::set_quota(step, copy, |own| *own = quota).map(|()| copy)
                 })?;
                 require(
@@ -183,30 +168,32 @@ impl Receiver {
     }
 }
 
-/// The old home's side.
+/// The side of a move that gives up the tree.
 struct Sender<'a> {
     server: &'a Arc<Server>,
     cancel: &'a Cancel,
     member: Arc<Member>,
     stream: Arc<tokio::sync::Mutex<PeerStream>>,
     top: ObjectId,
-    /// Whether the new home can be sent settings.
+    /// Whether the receiver is newer than version 0.1.0, whose dumps cannot carry settings such as
+    /// quotas.
     is_current: bool,
 }
 
 impl Sender<'_> {
-    fn ask(&self, step: MoveRequest) -> Result<ObjectId> {
+    fn ask(&self, request: MoveRequest) -> Result<ObjectId> {
         require(self.server.may_continue(self.cancel), Errno::INTR)?;
         let (member, stream) = (self.member.clone(), self.stream.clone());
         block(self.server, |server| async move {
             let answer = member
-                .call_on(server.grants().keys(), &mut *stream.lock().await, &Rpc::Move(step))
+                .call_on(server.grants().keys(), &mut *stream.lock().await, &Rpc::Move(request))
                 .await?;
-            calls::decode(&member, answer)
+            ask::decode(&member, answer)
         })
     }
 
-    /// Sends what has changed since `base`, and returns the base for the next round.
+    /// Sends what has changed since `base`, or everything if there is none, and returns the base
+    /// for the next round. Unless `is_urgent`, it yields to clients' work.
     fn copy(&self, base: Option<&Draft>, is_urgent: bool) -> Result<Draft> {
         let store = self.server.store();
         let (now, mut pace) =
@@ -232,7 +219,7 @@ impl Sender<'_> {
         self.ask(MoveRequest::Finish).map(|_| now)
     }
 
-    /// A lock could not be carried across.
+    /// Fails if a file in the tree is locked, since locks cannot be moved.
     fn refuse_locks(&self, freeze: &Freeze<'_>) -> Result<()> {
         let Some(file) =
             self.server.locks().locked_files().into_iter().find(|&file| freeze.has(file))
@@ -246,7 +233,8 @@ impl Sender<'_> {
         ))
     }
 
-    /// The dumps carry all other settings. Without this, a tenant's tree would have no limit.
+    /// If the tree is under the quota of a directory above it, sets the same quota on the copy.
+    /// Otherwise moving a tree would remove its limit.
     fn carry_outer_quota(&self) -> Result<()> {
         let outer = self.server.store().run(|step| {
             let outer = object::attr(step, self.top)?.account.filter(|&own| own != self.top);
@@ -258,12 +246,14 @@ impl Sender<'_> {
         }
     }
 
+    /// Takes the four steps that this file's header lists. This blocks.
     fn run(&self) -> Result<()> {
+        debug_assert!(self.top != ObjectId::ROOT, "a root is never moved");
         let mut base = None;
         for _ in 0..ROUNDS_MAX {
             let started = Instant::now();
             base = Some(self.copy(base.as_ref(), false)?);
-            if started.elapsed() < QUICK {
+            if started.elapsed() < SHORT_ROUND {
                 break;
             }
         }
@@ -271,7 +261,7 @@ impl Sender<'_> {
         self.server.federation().note_move();
         let freeze = Freeze::new(self.server.store(), self.top)?;
         if !self.is_current && freeze.has_settings()? {
-            return Err(calls::outdated(&self.member));
+            return Err(ask::outdated(&self.member));
         }
         self.copy(base.as_ref(), true)?;
         self.carry_outer_quota()?;
@@ -280,6 +270,7 @@ impl Sender<'_> {
             let target_info = freeze.export(Portal { holder: self.member.id, id: portal }, exit)?;
             self.ask(MoveRequest::Exit { names, is_home: exit.is_home, portal, target_info })?;
         }
+        // The last, empty call makes the copy durable even if there are no entrances.
         for entrances in freeze.entrances()?.chunks(ENTRANCES_PER_CALL).chain([&[][..]]) {
             self.ask(MoveRequest::Entrances(entrances.into()))?;
         }
@@ -289,7 +280,7 @@ impl Sender<'_> {
     }
 }
 
-/// This blocks.
+/// Moves the tree below `top` to the member called `name`, unless that is this server. This blocks.
 pub(crate) fn send_tree(
     server: &Arc<Server>,
     top: ObjectId,
@@ -303,18 +294,20 @@ pub(crate) fn send_tree(
     } else if top == ObjectId::ROOT {
         return Err(Fault::Explained(
             Errno::INVAL,
-            "a server's root stays with it; move what is in it",
+            "a server's root stays with it and cannot be moved; move the directories in it instead",
         ));
     }
-    let _alone = cluster
-        .moves
-        .0
+    let _guard = cluster
+        .moving
         .try_lock()
         .ok_or(granta_store::Error::from(granta_store::Refusal::Moving))?;
-    let is_current = calls::is_current(server, &member)?;
-    let (making, own) = (member.exports.blocking_read(), member.clone());
+    let is_current = ask::is_current(server, &member)?;
+    let (export_guard, target) = (member.exports.blocking_read(), member.clone());
     let stream = block(server, |server| async move {
-        own.dial(server.grants().keys(), Purpose::Calls).await.map_err(|error| own.down(error))
+        target
+            .dial(server.grants().keys(), Purpose::Calls)
+            .await
+            .map_err(|error| target.down(error))
     })?;
     let moved = Sender {
         server,
@@ -326,10 +319,10 @@ pub(crate) fn send_tree(
     }
     .run();
     member.is_reconciled.store(false, Relaxed);
-    drop(making);
+    drop(export_guard);
     server.mounts().invalidate_all();
     server.mounts().wait_for_acks();
-    // Those who hold edges into the tree can now go straight to its new home.
+    // Members that have portals into the tree can now redirect them to the receiver.
     for member in cluster.all() {
         let server = server.clone();
         cluster

@@ -1,11 +1,15 @@
-//! Purging a path in a tree that has moved, on every home that it has had.
+//! Purges a path on every member that may have its history.
 //!
-//! Any member may have been one. First all are asked what they call the path, until nothing new
-//! comes up, and only then does any erase.
+//! A tree that moves leaves its history behind, and nothing records where it has been. So every
+//! member is asked for the path's *aliases*, the names by which other members may know the same
+//! files.
+//!
+//! Invariants: nothing is erased until no new alias comes up, and this server erases last.
 
 use super::{
-    calls::{Rpc, ask_and_wait, ensure_current},
+    ask::{ask_and_wait, ensure_current},
     membership::HasMembership,
+    rpc::Rpc,
     runtime::block,
 };
 use crate::{
@@ -20,6 +24,7 @@ use granta_store::{
 use granta_wire::{Errno, report::Purge};
 use std::sync::Arc;
 
+/// A purge that finds more aliases than this fails with ELOOP.
 const ALIASES_MAX: usize = 4096;
 
 /// The number of files, the obstacles and the notes of a [`Purge`].
@@ -29,19 +34,21 @@ fn search<'a>(server: &'a Server, routes: &[Route], aliases: &[Alias]) -> Result
     Ok(Search::new(server.store(), server.grants().keys().member_id(), routes, aliases)?)
 }
 
-/// What others may call the files that this member has by these aliases. This blocks.
+/// Returns the aliases by which other members may know the files that `aliases` name here. This
+/// blocks.
 pub(crate) fn trace(server: &Server, aliases: &[Alias]) -> Result<Vec<Alias>> {
     Ok(search(server, &[], aliases)?.aliases()?)
 }
 
-/// This blocks.
+/// Purges the files that `aliases` name on this server, for another member. This blocks.
 pub(crate) fn erase(server: &Server, aliases: &[Alias]) -> Result<Erasure> {
     let subjects = search(server, &[], aliases)?.subjects()?;
     let Purge { files, obstacles, notes } = purge_subjects(server, &subjects, &Cancel::default())?;
     Ok((files, obstacles, notes))
 }
 
-/// Purges the `subjects` that `routes` name here, and whatever they have named elsewhere. This blocks.
+/// Purges the `subjects` that `routes` name here, and whatever they have named elsewhere. This
+/// blocks.
 pub(crate) fn purge(
     server: &Arc<Server>,
     routes: &[Route],
@@ -52,11 +59,11 @@ pub(crate) fn purge(
     let fresh = if is_federated { search(server, routes, &[])?.aliases()? } else { Vec::new() };
     if fresh.is_empty() {
         return purge_subjects(server, subjects, cancel);
-    } else if let Err(alone) = server.membership() {
+    } else if let Err(no_cluster) = server.membership() {
         let mut report = purge_subjects(server, subjects, cancel)?;
         report
             .obstacles
-            .push(format!("other members may have it too, but {}", alone.explanation()));
+            .push(format!("other members may have it too, but {}", no_cluster.explanation()));
         return Ok(report);
     }
     everywhere(server, routes, fresh, cancel).map_err(|fault| match fault.errno() {
@@ -68,6 +75,8 @@ pub(crate) fn purge(
     })
 }
 
+/// Finds all the aliases, starting from those in `fresh`, and then purges on every member. This
+/// blocks.
 fn everywhere(
     server: &Arc<Server>,
     routes: &[Route],
@@ -94,12 +103,13 @@ fn everywhere(
     for member in members.iter().filter(|member| member.id != me) {
         let (files, obstacles, notes): Erasure =
             ask_and_wait(server, member.id, Rpc::Erase(aliases.clone()))?;
-        let placed = |words| format!("{words} (on {})", member.name());
+        let with_member = |words| format!("{words} (on {})", member.name());
         others.files += files;
-        others.obstacles.extend(obstacles.into_iter().map(placed));
-        others.notes.extend(notes.into_iter().map(placed));
+        others.obstacles.extend(obstacles.into_iter().map(with_member));
+        others.notes.extend(notes.into_iter().map(with_member));
     }
-    // This member comes last, since a second attempt needs its history to find the others'.
+    // Stop before erasing here, since a second attempt needs this server's history to find the
+    // aliases.
     if !others.obstacles.is_empty() {
         return Ok(others);
     }

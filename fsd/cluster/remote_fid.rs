@@ -1,13 +1,16 @@
-//! Fids that stand for fids on another member.
+//! A client's fid whose file is on another member.
 //!
-//! A client has its own link to each member, so its locks and unclosed writes end there with its
-//! connection. When a link is lost, a fid that was open is lost with it. Any other is found again by its path.
+//! It is *bound* when it has a fid on a link to that member. If the link is lost, it is bound again
+//! on a new link, by attaching and walking the same path.
+//!
+//! Invariants: a fid that was open is never bound again, since its locks and unclosed writes were
+//! lost with the link. Its requests fail with EIO.
 
 use super::{
-    calls::encode,
     credentials::PeerCredentials,
+    link::{LinkFid, Links},
     membership::HasMembership,
-    peer::{Member, Purpose},
+    rpc::encode,
     runtime::unblock,
 };
 use crate::{
@@ -16,10 +19,7 @@ use crate::{
         attachment::Attachment,
         portals::{Crossing, RemoteView},
     },
-    services::server::Server,
 };
-use foldhash::HashMap;
-use granta_client::{Connection, Frame};
 use granta_store::{MemberId, portal};
 use granta_wire::{
     Dialect, Errno, Fid, Name, QId, WALK_NAMES_MAX,
@@ -27,202 +27,55 @@ use granta_wire::{
     open_flag, plain_mode,
 };
 use parking_lot::Mutex;
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-/// A fid that is deeper than this is not found again.
+/// A fid that is more names than this below its portal cannot be bound again.
 const PATH_NAMES_MAX: usize = 256;
 
-/// One client's links.
-pub(crate) struct Links {
-    server: Arc<Server>,
-    dialect: Dialect,
-    msize: u32,
-    table: Mutex<HashMap<MemberId, Arc<Link>>>,
-    dialling: Mutex<HashMap<MemberId, Arc<tokio::sync::Mutex<()>>>>,
-    /// The links through which changes have gone since the last sync.
-    unsynced: Mutex<HashMap<MemberId, Arc<Link>>>,
-}
-
-pub(crate) struct Link {
-    member: Arc<Member>,
-    connection: Connection,
-    last_fid: AtomicU32,
-    /// Whether the member has refused a set of credentials with details.
-    is_old: AtomicBool,
-}
-
-/// A fid of a link, which is clunked when this is dropped.
-pub(crate) struct LinkFid {
-    pub link: Arc<Link>,
-    pub fid: Fid,
-    is_released: AtomicBool,
-    /// A clunk would make its unclosed writes appear. So if its client has not closed it, the link goes.
-    is_writer: AtomicBool,
-}
-
-impl Drop for LinkFid {
-    fn drop(&mut self) {
-        match (*self.is_released.get_mut(), *self.is_writer.get_mut()) {
-            (true, _) => {}
-            (false, true) => self.link.connection.close(),
-            (false, false) => drop(self.link.connection.request(&Request::Clunk { fid: self.fid })),
-        }
-    }
-}
-
-impl LinkFid {
-    pub(crate) fn on(link: &Arc<Link>) -> Self {
-        let fid = Fid(link.last_fid.fetch_add(1, Relaxed));
-        if fid == Fid::NONE {
-            link.connection.close();
-        }
-        Self { link: link.clone(), fid, is_released: false.into(), is_writer: false.into() }
-    }
-
-    /// Notes that the member does not have the fid.
-    pub(crate) fn release(&self) {
-        self.is_released.store(true, Relaxed);
-    }
-}
-
-impl Links {
-    pub(crate) fn new(server: Arc<Server>, dialect: Dialect, msize: u32) -> Self {
-        let (table, dialling, unsynced) = Default::default();
-        Self { server, dialect, msize, table, dialling, unsynced }
-    }
-
-    pub(crate) fn close(&self) {
-        self.table.lock().values().for_each(|link| link.connection.close());
-    }
-
-    async fn get(&self, id: MemberId) -> Result<Arc<Link>> {
-        let (member, keys) =
-            (self.server.membership()?.member(id).await?, self.server.grants().keys());
-        let turn = self.dialling.lock().entry(id).or_default().clone();
-        let dial = async {
-            let _alone = turn.lock().await;
-            if let Some(link) =
-                self.table.lock().get(&id).filter(|link| !link.connection.is_closed())
-            {
-                return anyhow::Ok(link.clone());
-            }
-            let connection = Connection::negotiate(
-                member.dial(keys, Purpose::Files).await?,
-                self.dialect,
-                self.msize,
-            )
-            .await?;
-            let link = Arc::new(Link {
-                member: member.clone(),
-                connection,
-                last_fid: 0.into(),
-                is_old: false.into(),
-            });
-            self.table.lock().insert(id, link.clone());
-            Ok(link)
-        };
-        member.while_alive(keys, dial).await
-    }
-
-    /// Sends a request at the first poll. Fails if the member does, or refuses.
-    pub(crate) async fn call(&self, link: &Link, request: &Request<'_>) -> Result<Frame> {
-        let answered = link
-            .member
-            .while_alive(self.server.grants().keys(), link.connection.request(request))
-            .await;
-        let frame = answered.inspect_err(|_| link.connection.close())?;
-        frame.decode().map_err(|error| error.errno().unwrap_or(Errno::PROTO))?;
-        Ok(frame)
-    }
-
-    async fn attach(&self, bound: &LinkFid, credentials: &PeerCredentials) -> Result<QId> {
-        let (link, n_uname) = (&bound.link, Some(credentials.uid.0));
-        loop {
-            let is_old = link.is_old.load(Relaxed);
-            let aname =
-                if is_old { encode(&credentials.without_details()) } else { encode(credentials) }?;
-            require(
-                aname.len() + 64 < (self.msize as usize).min(u16::MAX.into()),
-                Errno::NAMETOOLONG,
-            )?;
-            let (fid, afid) = (bound.fid, Fid::NONE);
-            let request = Request::Attach { fid, afid, uname: b"", aname: &aname, n_uname };
-            match self.call(link, &request).await {
-                Err(fault) if fault.errno() == Errno::PROTO && !is_old => {
-                    link.is_old.store(true, Relaxed)
-                }
-                answer => {
-                    let Ok(Reply::Attach { qid }) = answer?.decode() else {
-                        return Err(Errno::PROTO.into());
-                    };
-                    return Ok(qid);
-                }
-            }
-        }
-    }
-
-    /// An earlier link that has been lost stays, so that the next sync tells of it.
-    pub(crate) fn note_change(&self, link: &Arc<Link>) {
-        self.unsynced.lock().entry(link.member.id).or_insert_with(|| link.clone());
-    }
-
-    pub(crate) fn has_unsynced(&self) -> bool {
-        !self.unsynced.lock().is_empty()
-    }
-
-    /// Makes durable all that has gone through the links.
-    pub(crate) async fn sync(&self) -> Result<()> {
-        let (links, request) = (
-            std::mem::take(&mut *self.unsynced.lock()),
-            Request::Fsync { fid: Fid::NONE, datasync: Some(0) },
-        );
-        let synced =
-            futures_util::future::join_all(links.values().map(|link| self.call(link, &request)))
-                .await;
-        require(synced.iter().all(Result::is_ok), Errno::IO)
-    }
-}
-
+/// Whether a fid is open, which decides what binding it has to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Usage {
     Unopened,
-    /// It was open on this server when its file moved.
+    /// It was open on this server when its file moved away. Binding opens it there in the same
+    /// mode.
     Moved {
         reads: bool,
         writes: bool,
         syncs: bool,
     },
+    /// It is open on the other member.
     Open,
 }
 
 struct State {
     /// Where the portal led when it was last looked at.
     member: MemberId,
+    /// The fid on the other member, if one has been made. Its link may have closed since.
     bound: Option<Arc<LinkFid>>,
     usage: Usage,
-    /// The qid paths of what was attached, and of this.
+    /// The qid paths of the object that was attached, and of this fid's own. They tell whether the
+    /// fid is at the top, and whether binding again has found the same file.
     qids: Option<[u64; 2]>,
 }
 
+/// All that is needed to reach one fid on another member, or to make it again.
 pub(crate) struct RemoteFid {
     pub links: Arc<Links>,
     pub credentials: PeerCredentials,
     /// Whether it is one of the files in a `.granta`.
     pub is_control: bool,
-    /// From what was attached.
+    /// The names that lead here from the object that was attached. `None` if there are too many.
     path: Option<Vec<Vec<u8>>>,
     state: Mutex<State>,
+    /// Held while binding, so that concurrent requests bind only once.
     binding: tokio::sync::Mutex<()>,
 }
 
 impl RemoteFid {
-    /// What lies just beyond a crossing. The member is not asked yet.
-    pub(crate) fn new(links: Arc<Links>, holder: &Attachment, crossing: Crossing) -> Result<Self> {
+    /// Makes an unbound fid for the target of a portal. Nothing is sent yet.
+    pub(crate) fn new(links: Arc<Links>, user: &Attachment, crossing: Crossing) -> Result<Self> {
         let (credentials, state) = (
-            PeerCredentials::new(&links.server, holder, crossing)?,
+            PeerCredentials::new(&links.server, user, crossing)?,
             State { member: crossing.member, bound: None, usage: Usage::Unopened, qids: None },
         );
         Ok(Self {
@@ -235,11 +88,13 @@ impl RemoteFid {
         })
     }
 
+    /// Has the fid opened in this mode when it is bound. This is for an open file that has moved.
     pub(crate) fn reopen(&self, reads: bool, writes: bool, syncs: bool) {
         self.state.lock().usage = Usage::Moved { reads, writes, syncs };
     }
 
-    /// What a fid is that has been walked from this one, by a name or by none.
+    /// Wraps `bound`, which was made by a walk from this fid. `step` is the name that was walked
+    /// and the qid that it led to, or `None` for a plain copy of the fid.
     pub(crate) fn child(&self, bound: LinkFid, step: Option<(Name<'_>, QId)>) -> Self {
         let (mut path, mut qids) = (self.path.clone(), self.state.lock().qids);
         match (step, &mut path, &mut qids) {
@@ -261,45 +116,51 @@ impl RemoteFid {
         }
     }
 
-    /// Notes that the fid has state which a new link could not be given, and whether it is still on the same file.
+    /// Records that the fid is now open. `is_elsewhere` says that it no longer stands for the file
+    /// that it was walked to, as after a create.
     pub(crate) fn note_open(&self, writes: bool, is_elsewhere: bool) {
         let state = &mut *self.state.lock();
         state.usage = Usage::Open;
+        // Any two different numbers will do: they make `is_top` false.
         state.qids = if is_elsewhere { Some([0, 1]) } else { state.qids };
         state.bound.iter().for_each(|bound| bound.is_writer.store(writes, Relaxed));
     }
 
-    /// Whether it is the portal's target itself, whose name is this server's.
+    /// Whether the fid is on the portal's target itself, whose name is in a directory on this
+    /// server.
     pub(crate) fn is_top(&self) -> bool {
         self.credentials.path.is_empty()
             && self.state.lock().qids.is_none_or(|[top, own]| top == own)
     }
 
-    /// Whether the member has anything to do at its clunk.
+    /// Whether it is open on the other member, so that the client must wait for its clunk there.
     pub(crate) fn is_open(&self) -> bool {
         self.state.lock().usage == Usage::Open
     }
 
+    /// Returns the fid on the other member, and binds first if it has no working link.
     pub(crate) async fn bound(&self) -> Result<Arc<LinkFid>> {
         let current =
             || self.state.lock().bound.clone().filter(|bound| !bound.link.connection.is_closed());
         if let Some(bound) = current() {
             return Ok(bound);
         }
-        let _alone = self.binding.lock().await;
+        let _guard = self.binding.lock().await;
         match current() {
             Some(bound) => Ok(bound),
             None => Box::pin(self.bind()).await.map(|(bound, _)| bound),
         }
     }
 
-    /// Attaches to the portal's target. A tree's former home forgets it once the portal leads straight
-    /// to the new one, so a member that no longer has the target is not the last word.
+    /// Attaches to the portal's target. If the member no longer exports that, the target may have
+    /// moved and the portal been redirected. So this reads the portal again, and tries where it now
+    /// leads.
     async fn attach(&self) -> Result<(LinkFid, QId)> {
         let (mut member, links) = (self.state.lock().member, &self.links);
         loop {
-            let bound = LinkFid::on(&links.get(member).await?);
-            let gone = match links.attach(&bound, &self.credentials).await {
+            let target = links.server.membership()?.member(member).await?;
+            let bound = LinkFid::on(&links.get(target).await?);
+            let gone = match send_attach(links, &bound, &self.credentials).await {
                 Err(fault) if fault.errno() == Errno::IDRM => fault,
                 attached => return attached.map(|qid| (bound, qid)),
             };
@@ -314,7 +175,9 @@ impl RemoteFid {
         }
     }
 
-    /// Also returns the qid of what was attached.
+    /// Makes the fid on the other member: attaches, walks the path, and opens a file that has
+    /// moved. Also returns the qid of the attach. Fails with ESTALE if the path now leads to a
+    /// different file.
     pub(crate) async fn bind(&self) -> Result<(Arc<LinkFid>, QId)> {
         let (usage, known) = {
             let state = self.state.lock();
@@ -361,5 +224,33 @@ impl RemoteFid {
         *self.state.lock() =
             State { member, bound: Some(bound.clone()), usage, qids: Some([top.path, own]) };
         Ok((bound, top))
+    }
+}
+
+/// Sends a Tattach with the credentials as its aname. If the member cannot decode them, it is of
+/// version 0.1.0, and they are sent again in the older form.
+async fn send_attach(links: &Links, bound: &LinkFid, credentials: &PeerCredentials) -> Result<QId> {
+    let (link, n_uname) = (&bound.link, Some(credentials.uid.0));
+    loop {
+        let is_old = link.is_old.load(Relaxed);
+        let aname =
+            if is_old { encode(&credentials.without_details()) } else { encode(credentials) }?;
+        require(
+            aname.len() + 64 < (links.msize as usize).min(u16::MAX.into()),
+            Errno::NAMETOOLONG,
+        )?;
+        let (fid, afid) = (bound.fid, Fid::NONE);
+        let request = Request::Attach { fid, afid, uname: b"", aname: &aname, n_uname };
+        match links.call(link, &request).await {
+            Err(fault) if fault.errno() == Errno::PROTO && !is_old => {
+                link.is_old.store(true, Relaxed)
+            }
+            answer => {
+                let Ok(Reply::Attach { qid }) = answer?.decode() else {
+                    return Err(Errno::PROTO.into());
+                };
+                return Ok(qid);
+            }
+        }
     }
 }

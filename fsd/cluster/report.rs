@@ -1,8 +1,9 @@
-//! The health of the cluster, as this member sees it.
+//! Reports the health of the cluster as this member sees it, and forgets members that have gone.
 
 use super::{
-    calls::{self, Rpc},
+    ask,
     membership::{HasMembership, Membership},
+    rpc::Rpc,
     runtime::block,
 };
 use crate::{
@@ -18,7 +19,8 @@ use granta_store::{
 use granta_wire::{Errno, report};
 use std::sync::Arc;
 
-/// Asks etcd and every member. This blocks.
+/// Asks etcd and every member how they are. Without `shows_addresses`, the report has no network
+/// address, even in an error. This blocks.
 pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<report::Cluster> {
     block(server, |server| async move {
         let (cluster, keys) = (server.membership()?, server.grants().keys());
@@ -37,7 +39,7 @@ pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<repo
         let mut members = Vec::from_iter(all.iter().zip(answers).map(|(member, answer)| {
             let (record, pending) = (
                 member.record(),
-                answer.and_then(|answer| calls::decode::<Option<TransactionId>>(member, answer)),
+                answer.and_then(|answer| ask::decode::<Option<TransactionId>>(member, answer)),
             );
             report::Member {
                 name: printable(record.name.as_bytes()),
@@ -61,13 +63,13 @@ pub(crate) fn survey(server: &Arc<Server>, shows_addresses: bool) -> Result<repo
     })
 }
 
-/// This blocks.
+/// Removes a member from etcd. Fails with EBUSY if it seems to be running. This blocks.
 pub(crate) fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
     block(server, |server| async move {
         let cluster = server.membership()?;
         cluster.learn(cluster.etcd.members().await?);
         let member = cluster.named(&name).await?;
-        // One that has only lost etcd would register again.
+        // A member without a lease may only be cut off from etcd, and would register again.
         if member.id == cluster.id()
             || member.call_briefly(server.grants().keys(), &Rpc::Ping).await.is_ok()
         {
@@ -78,7 +80,8 @@ pub(crate) fn forget(server: &Arc<Server>, name: Vec<u8>) -> Result<()> {
         } else if !cluster.etcd.forget(&member.name()).await? {
             return Err(Fault::Explained(
                 Errno::BUSY,
-                "it still has its lease, so it is running or has stopped in the last few seconds",
+                "it still has its lease in etcd, so it is running or has only just stopped; stop \
+                 it, wait a few seconds and try again",
             ));
         }
         cluster.etcd.members().await.map(|members| cluster.learn(members))
@@ -110,6 +113,7 @@ pub(crate) fn gauges(server: &Server) -> Vec<(&'static str, &'static str, u64)> 
     ]
 }
 
+/// The cluster's problems, for the server's health check.
 pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
     let Ok(cluster) = server.membership() else { return Vec::new() };
     let conditions = [

@@ -1,8 +1,12 @@
-//! The grants that one member has made for the clients of another.
+//! Revokes a grant that another member has made, as it does when a client of this server asks for a
+//! grant on a remote directory.
+//!
+//! Invariants: a member may revoke only the grants on objects that its own portals can reach.
 
 use super::{
-    calls::{Rpc, ask_and_wait, ensure_current},
+    ask::{ask_and_wait, ensure_current},
     membership::HasMembership,
+    rpc::Rpc,
     runtime::block,
 };
 use crate::{
@@ -36,7 +40,8 @@ pub(crate) fn ask(server: &Arc<Server>, maker: MemberId, which: &Which) -> Resul
     ask_and_wait(server, maker, Rpc::Revoke(word))
 }
 
-/// Whether a member's administrator could have made a grant, by way of an edge that it holds.
+/// Whether the administrator of `holder` could have made `grant`. That is so if one of its exports
+/// leads to the grant's object, through no grants other than those that this one derives from.
 fn could_have_made(
     step: &mut Step<'_>,
     holder: MemberId,
@@ -58,7 +63,8 @@ fn could_have_made(
     Ok(false)
 }
 
-/// This blocks.
+/// Revokes a grant for the administrator of `caller`. `word` is its capability or number. This
+/// blocks.
 pub(crate) fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()> {
     let id = numbers::identify(server.grants().keys(), &Which::parse(word).or(Err(Errno::PROTO))?)?;
     let is_revoked = server.store().run(|step| match grant::find(step, id)? {
@@ -70,7 +76,8 @@ pub(crate) fn answer(server: &Server, caller: MemberId, word: &str) -> Result<()
     if !is_revoked {
         return Err(Fault::Explained(
             Errno::NOENT,
-            "there is no such grant that is yours to revoke; it may have ended, or be for that member's own administrator",
+            "there is no such grant that is yours to revoke; it may have ended, or be for that \
+             member's own administrator",
         ));
     }
     server.grants().revoked(id);

@@ -1,66 +1,52 @@
-//! Sends a request on if its fid is remote, or if its walk comes to a portal.
+//! Decides whether a request is served here or forwarded to another member. It is forwarded if its
+//! fid is remote, or if its walk comes to a portal.
 //!
-//! A remote fid still has a handle here, on its portal. That keeps the portal alive, and has the authority
-//! which is confirmed before each request. The other member checks the rights, and makes the qids.
+//! Invariants: a remote fid also has a local handle, on its portal. That keeps the portal alive,
+//! and holds the client's authority, which is confirmed before each request is forwarded. The other
+//! member checks permissions and makes the qids.
 
 use super::{
     credentials,
+    forwarding::{deliver, relay, remote_handle, remote_of, remove, share, walk, walk_name},
+    link::Links,
     membership::ClusterService,
-    remote_fid::{LinkFid, Links, RemoteFid},
+    remote_fid::RemoteFid,
+    requests::{fids, is_about_name},
     runtime::unblock,
 };
 use crate::{
     base::{
         client::Origin,
         fault::{Cancel, Fault, Result, require},
-        limits::LOCK_WAIT_MAX,
     },
     namespace::{
-        call::Call,
-        handle::{Handle, Open},
-        permission::Permission,
-        place::Place,
-        portals::{self, Crossing},
-        remote, rights,
+        call::Call, handle::Open, permission::Permission, place::Place, portals, remote, rights,
     },
     protocol::{dispatch, session::Session},
     services::server::Server,
 };
-use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
-use granta_store::{Error, Refusal, Uid};
+use granta_store::{Error, Refusal};
 use granta_wire::{
-    Dir, Errno, Fid, NO_UID, PlainStat, QId, Tag, lock,
+    Errno, Fid, NO_UID, Tag, lock,
     message::{Reply, Request},
-    open_flag, plain_mode,
 };
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
-const LOCK_POLL_MAX: Duration = Duration::from_millis(50);
+pub(crate) use super::forwarding::Delivery;
 
-/// A request that is on its way. Its first poll sends it, if its fids are bound.
+/// A request that is being forwarded.
 pub(crate) struct Forward {
+    /// Gets the reply. If the request's fids already exist on the other member, the first poll
+    /// sends it, so requests that are first polled in order are sent in order.
     pub work: BoxFuture<'static, Result<Delivery>>,
+    /// Ends a wait for a lock.
     pub cancel: Cancel,
+    /// Whether the request may wait for a lock.
     pub is_lock_wait: bool,
 }
 
-/// A reply with any tag, and the fid that the request has made.
-pub(crate) struct Delivery {
-    pub frame: Bytes,
-    pub made: Option<(Fid, Handle)>,
-}
-
-fn deliver(reply: &Reply<'_>, made: Option<(Fid, Handle)>) -> Delivery {
-    let mut frame = Vec::new();
-    reply.encode(Tag::NONE, &mut frame);
-    Delivery { frame: frame.into(), made }
-}
-
-/// Makes `work` the result of [`route`].
+/// Wraps `work` as a result of [`route`].
 fn forward(work: impl Future<Output = Result<Delivery>> + Send + 'static) -> Option<Forward> {
     Some(Forward { work: work.boxed(), cancel: Cancel::default(), is_lock_wait: false })
 }
@@ -74,111 +60,6 @@ fn links_of(server: &Arc<Server>, session: &Session) -> Arc<Links> {
 fn has_unsynced_links(server: &Server, session: &Session) -> bool {
     let links = ClusterService::of(server).links.lock();
     links.get(&session.client.id).is_some_and(|links| links.has_unsynced())
-}
-
-fn remote_of(handle: &Handle) -> Option<&RemoteFid> {
-    if let Open::Remote { state, .. } = &handle.open { state.downcast_ref() } else { None }
-}
-
-/// A handle for a remote fid, which lies beyond the portal that `local` is on.
-fn beyond(local: &Handle, remote: RemoteFid) -> Handle {
-    let open = Open::Remote { is_control: remote.is_control, state: Arc::new(remote) };
-    Handle { open, ..local.duplicate() }
-}
-
-/// Another handle on the same fid.
-fn share(handle: &Handle) -> Handle {
-    let mut shared = handle.duplicate();
-    if let Open::Remote { state, is_control } = &handle.open {
-        shared.open = Open::Remote { state: state.clone(), is_control: *is_control };
-    }
-    shared
-}
-
-/// The fids that a request acts on.
-#[deny(clippy::wildcard_enum_match_arm, reason = "a new message must name its fids")]
-fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2] {
-    use Request::*;
-    match request {
-        Version { .. }
-        | Auth { .. }
-        | Attach { .. }
-        | Flush { .. }
-        | Begin { .. }
-        | Resume { .. }
-        | End { .. }
-        | Await { .. }
-        | Stamp { .. } => [None, None],
-        Rename { fid, dfid, .. }
-        | Link { fid, dfid, .. }
-        | Renameat { old_dfid: fid, new_dfid: dfid, .. } => [Some(fid), Some(dfid)],
-        Walk { fid, .. }
-        | Read { fid, .. }
-        | Write { fid, .. }
-        | Clunk { fid }
-        | Remove { fid }
-        | Open { fid, .. }
-        | Create { fid, .. }
-        | Stat { fid }
-        | Wstat { fid, .. }
-        | Statfs { fid }
-        | Lopen { fid, .. }
-        | Lcreate { fid, .. }
-        | Symlink { fid, .. }
-        | Readlink { fid }
-        | Getattr { fid, .. }
-        | Setattr { fid, .. }
-        | Xattrwalk { fid, .. }
-        | Xattrcreate { fid, .. }
-        | Readdir { fid, .. }
-        | Fsync { fid, .. }
-        | Lock { fid, .. }
-        | Getlock { fid, .. }
-        | Look { fid, .. }
-        | Claim { fid, .. }
-        | Mknod { dfid: fid, .. }
-        | Mkdir { dfid: fid, .. }
-        | Unlinkat { dfid: fid, .. } => [Some(fid), None],
-        _ => [None, None],
-    }
-}
-
-fn changes(request: &Request<'_>) -> bool {
-    use Request::*;
-    match *request {
-        Lopen { flags, .. } => flags & open_flag::TRUNC != 0,
-        Open { mode, .. } => mode & (plain_mode::TRUNC | plain_mode::RCLOSE) != 0,
-        _ => matches!(
-            request,
-            Write { .. }
-                | Remove { .. }
-                | Create { .. }
-                | Wstat { .. }
-                | Lcreate { .. }
-                | Symlink { .. }
-                | Mknod { .. }
-                | Rename { .. }
-                | Setattr { .. }
-                | Xattrcreate { .. }
-                | Link { .. }
-                | Mkdir { .. }
-                | Renameat { .. }
-                | Unlinkat { .. }
-        ),
-    }
-}
-
-/// Whether a request is about the name that a portal has here, rather than about its target.
-fn is_about_name(request: &Request<'_>) -> bool {
-    match request {
-        Request::Wstat { stat: PlainStat(dir), .. } => {
-            !dir.name.is_empty() && Dir { name: b"", ..*dir }.changes_nothing()
-        }
-        _ => matches!(
-            request,
-            Request::Remove { .. } | Request::Rename { .. } | Request::Link { .. }
-        ),
-    }
 }
 
 /// Stands in for [`dispatch::handle`] on a server that has been in a cluster. Returns `None` if
@@ -201,10 +82,11 @@ pub(crate) fn route(
             .try_for_each(|fid| follow_move(session, call, fid, request))?;
     }
     let remote = |fid: Option<Fid>| fid.and_then(|fid| remote_of(session.fids.get(fid).ok()?));
+    // Forward if all the fids are remote. A local fid and a remote one cannot be combined.
     match (remote(first), second.map(|_| remote(second)), first) {
         (Some(remote), None | Some(None), _) if remote.is_top() && is_about_name(request) => {}
         (Some(_), None | Some(Some(_)), Some(fid)) => {
-            return send_on(session, call, request, fid, second);
+            return forward_remote(session, call, request, fid, second);
         }
         (Some(_), ..) | (_, Some(Some(_)), _) => return Err(Errno::XDEV.into()),
         _ => {}
@@ -224,7 +106,8 @@ pub(crate) fn route(
     }
 }
 
-/// An fsync of the root covers all that its client has changed on any member.
+/// Syncs this server, and every member on which the client has changed something. An fsync of the
+/// root does this.
 fn sync_all(server: &Arc<Server>, links: Arc<Links>) -> Option<Forward> {
     let server = server.clone();
     forward(async move {
@@ -252,7 +135,7 @@ fn follow_move(
         _ => return Ok(()),
     };
     let (local, mode) = (handle.duplicate(), handle.open.mode());
-    // A directory's offsets, or an extended attribute, would mean nothing there.
+    // An open directory or extended attribute has state that cannot be carried to the new member.
     let is_lost = mode.is_none() && !matches!(handle.open, Open::No);
     let remote = RemoteFid::new(links_of(call.server, session), &local.attachment, crossing)?;
     if let Some(mode) = mode {
@@ -269,11 +152,12 @@ fn follow_move(
     {
         return Err(Errno::STALE.into());
     }
-    session.fids.replace(fid, beyond(&local, remote));
+    session.fids.replace(fid, remote_handle(&local, remote));
     Ok(())
 }
 
-/// Takes up a request that has come to a portal.
+/// Takes over a request that the name space has refused because it came to a portal, or a walk from
+/// a remote fid.
 fn cross(
     session: &mut Session,
     call: &mut Call<'_>,
@@ -293,7 +177,7 @@ fn cross(
         Request::Look { newfid, uid, name, .. } => {
             let name = name.to_vec();
             Ok(forward(async move {
-                let (found, _) = step(&server, &links, &from.as_user(uid), name).await?;
+                let (found, _) = walk_name(&server, &links, &from.as_user(uid), name).await?;
                 let Some(remote) = remote_of(&found) else { return Err(Errno::STALE.into()) };
                 let bound = remote.bound().await?;
                 let frame = links
@@ -320,7 +204,7 @@ fn cross(
             session.fids.remove(fid);
             Ok(forward(remove(server, links, from, None)))
         }
-        // Its object has moved since the request came. It is run again.
+        // The fid's object has moved away since the request arrived, so route it again.
         _ if remote_of(&from).is_none()
             && call
                 .step_as(&from.attachment, |cx| portals::crossing(cx, from.place))?
@@ -333,26 +217,6 @@ fn cross(
         }
         _ => Err(Errno::REMOTE.into()),
     }
-}
-
-/// Removes a portal that appears as a directory, if that is empty.
-async fn remove(
-    server: Arc<Server>,
-    links: Arc<Links>,
-    from: Handle,
-    name: Option<Vec<u8>>,
-) -> Result<Delivery> {
-    let (reply, user) = (
-        if name.is_some() { Reply::Unlinkat {} } else { Reply::Remove {} },
-        from.attachment.clone(),
-    );
-    let (edge, crossing) =
-        unblock(&server, move |server| remote::find_home(server, &from, name.as_deref())).await?;
-    let mut remote = RemoteFid::new(links, &user, crossing)?;
-    remote.credentials.wants_empty = true;
-    remote.bind().await?;
-    unblock(&server, move |server| remote::remove_home(server, &user, &edge)).await?;
-    Ok(deliver(&reply, None))
 }
 
 /// Carries out a Tattach, which may come from another member, or lead to one.
@@ -380,76 +244,13 @@ fn attach(
             unblock(&server, |_| job(&Cancel::default())).await?;
         }
         let (_, qid) = remote.bind().await?;
-        Ok(deliver(&Reply::Attach { qid }, Some((fid, beyond(&local, remote)))))
+        Ok(deliver(&Reply::Attach { qid }, Some((fid, remote_handle(&local, remote)))))
     }))
 }
 
-/// Walks a remote fid by one name, or by none.
-async fn step_remote(
-    from: &Handle,
-    remote: &RemoteFid,
-    name: Option<&[u8]>,
-) -> Result<(Handle, Option<QId>)> {
-    let bound = remote.bound().await?;
-    let made = LinkFid::on(&bound.link);
-    let request =
-        Request::Walk { fid: bound.fid, newfid: made.fid, names: name.into_iter().collect() };
-    let frame = remote.links.call(&bound.link, &request).await.inspect_err(|_| made.release())?;
-    let Ok(Reply::Walk { mut qids }) = frame.decode() else { return Err(Errno::PROTO.into()) };
-    let qid = qids.pop();
-    Ok((beyond(from, remote.child(made, name.zip(qid))), qid))
-}
-
-async fn step(
-    server: &Arc<Server>,
-    links: &Arc<Links>,
-    from: &Handle,
-    name: Vec<u8>,
-) -> Result<(Handle, QId)> {
-    if let Some(remote) = remote_of(from)
-        && !(name == b".." && remote.is_top() && from.place.anchor().is_some())
-    {
-        let (handle, qid) = step_remote(from, remote, Some(&name)).await?;
-        return Ok((handle, qid.ok_or(Errno::NOENT)?));
-    }
-    let local = from.duplicate();
-    let (handle, qid, crossing): (Handle, QId, Option<Crossing>) =
-        unblock(server, move |server| remote::step(server, &local, &name)).await?;
-    let Some(crossing) = crossing else { return Ok((handle, qid)) };
-    let remote = RemoteFid::new(links.clone(), &handle.attachment, crossing)?;
-    let (_, qid) = remote.bind().await?;
-    Ok((beyond(&handle, remote), qid))
-}
-
-async fn walk(
-    server: Arc<Server>,
-    links: Arc<Links>,
-    mut at: Handle,
-    newfid: Fid,
-    names: Vec<Vec<u8>>,
-) -> Result<Delivery> {
-    let mut qids = Vec::new();
-    if let Some(remote) = remote_of(&at).filter(|_| names.is_empty()) {
-        at = step_remote(&at, remote, None).await?.0;
-    }
-    for name in names {
-        match step(&server, &links, &at, name).await {
-            Ok((next, qid)) => (at, ()) = (next, qids.push(qid)),
-            // A short walk reads as "not found".
-            Err(fault)
-                if !qids.is_empty()
-                    && matches!(fault.errno(), Errno::NOENT | Errno::NOTDIR | Errno::ACCESS) =>
-            {
-                return Ok(deliver(&Reply::Walk { qids }, None));
-            }
-            Err(fault) => return Err(fault),
-        }
-    }
-    Ok(deliver(&Reply::Walk { qids }, Some((newfid, at))))
-}
-
-/// Sends on a request whose fids are all remote.
-fn send_on(
+/// Forwards a request whose fids are all remote, unless it can be answered without the other
+/// member.
+fn forward_remote(
     session: &mut Session,
     call: &mut Call<'_>,
     request: &Request<'_>,
@@ -493,89 +294,4 @@ fn send_on(
     let work = relay(frame, from, other, name, is_lock_wait.then(|| cancel.clone())).boxed();
     call.server.activity().count_forwarded();
     Ok(Some(Forward { work, cancel, is_lock_wait }))
-}
-
-/// `name` replaces the one in a plain stat. `waits` is present for a lock that is to be waited for.
-async fn relay(
-    frame: Vec<u8>,
-    from: Handle,
-    other: Option<Handle>,
-    name: Option<Vec<u8>>,
-    waits: Option<Cancel>,
-) -> Result<Delivery> {
-    let (mut request, remote) =
-        (Request::decode(&frame).or(Err(Errno::PROTO))?.1, remote_of(&from).ok_or(Errno::BADF)?);
-    let bound = remote.bound().await?;
-    let (links, link, [first, second]) = (&remote.links, &bound.link, fids(&mut request));
-    first.into_iter().for_each(|fid| *fid = bound.fid);
-    if let Some((fid, other)) = second.zip(other.as_ref().and_then(remote_of)) {
-        let other = other.bound().await?;
-        require(Arc::ptr_eq(link, &other.link), Errno::XDEV)?;
-        *fid = other.fid;
-    }
-    let mut made = None;
-    match &mut request {
-        Request::Xattrwalk { newfid, .. } | Request::Look { newfid, .. }
-            if *newfid != Fid::NONE =>
-        {
-            let own = LinkFid::on(link);
-            made = Some((std::mem::replace(newfid, own.fid), own));
-        }
-        Request::Clunk { .. } | Request::Remove { .. } => bound.release(),
-        // A wait there could not be flushed, so the lock is asked for again and again.
-        Request::Lock { flags, .. } => *flags &= !lock::FLAG_BLOCK,
-        _ => {}
-    }
-    if changes(&request) {
-        links.note_change(link);
-    }
-    let started = Instant::now();
-    let (mut answer, mut pause) = (links.call(link, &request).await?, Duration::from_millis(1));
-    while let Some(cancel) = waits.as_ref().filter(|_| {
-        started.elapsed() < LOCK_WAIT_MAX
-            && answer.decode().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })
-    }) {
-        tokio::time::sleep(pause).await;
-        require(!cancel.is_set(), Errno::INTR).and(from.attachment.authority.confirm())?;
-        (answer, pause) = (links.call(link, &request).await?, LOCK_POLL_MAX.min(2 * pause));
-    }
-    let made = match (&request, answer.decode().or(Err(Errno::PROTO))?, made) {
-        (Request::Look { uid, name, .. }, Reply::Look { info }, Some((newfid, own))) => {
-            let (local, mut child) =
-                (from.as_user(*uid), remote.child(own, Some((name, info.qid))));
-            child.credentials.uid = if child.credentials.is_pinned || *uid == NO_UID {
-                child.credentials.uid
-            } else {
-                Uid(*uid)
-            };
-            Some((newfid, beyond(&local, child)))
-        }
-        (_, _, Some((newfid, own))) => {
-            let child = remote.child(own, None);
-            child.note_open(false, true);
-            Some((newfid, beyond(&from, child)))
-        }
-        (_, Reply::Stat { stat: PlainStat(dir) }, _) if name.is_some() => {
-            return Ok(deliver(
-                &Reply::Stat { stat: PlainStat(Dir { name: &name.unwrap_or_default(), ..dir }) },
-                None,
-            ));
-        }
-        _ => None,
-    };
-    match request {
-        Request::Lopen { flags, .. } => {
-            remote.note_open(flags & (open_flag::ACCESS_MASK | open_flag::TRUNC) != 0, false)
-        }
-        Request::Open { mode, .. } => remote.note_open(
-            matches!(mode & 3, plain_mode::WRITE | plain_mode::RDWR)
-                || mode & plain_mode::TRUNC != 0,
-            false,
-        ),
-        Request::Lcreate { .. } | Request::Create { .. } | Request::Xattrcreate { .. } => {
-            remote.note_open(true, true)
-        }
-        _ => {}
-    }
-    Ok(Delivery { frame: answer.0, made })
 }

@@ -5,7 +5,7 @@ use crate::{base::fault::Result, services::server::Server};
 use granta_wire::Errno;
 use std::sync::Arc;
 
-/// Runs `work` and waits for it, on a thread that may block.
+/// Runs async `work` on the runtime, and blocks this thread until it ends. Fails on a lone server.
 pub(crate) fn block<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     server: &Arc<Server>,
     work: impl FnOnce(Arc<Server>) -> F,
@@ -25,8 +25,9 @@ pub(crate) async fn unblock<T: Send + 'static>(
     tokio::task::spawn_blocking(move || work(&server)).await.unwrap_or(Err(Errno::INTR.into()))
 }
 
-/// In a debug build, lets a test hold a protocol at one of its steps: for as long as the folder
-/// `GRANTA_WAYPOINTS` has a file of the step's name. This blocks.
+/// Lets a test pause a protocol at a named step, in debug builds only. If the directory
+/// `$GRANTA_WAYPOINTS` has a file called `step`, this creates `step.reached` there, and blocks
+/// until the first file is removed.
 pub(crate) fn pause_point(step: &str) {
     let folder = std::env::var_os("GRANTA_WAYPOINTS").filter(|_| cfg!(debug_assertions));
     let Some(file) = folder.map(|folder| std::path::Path::new(&folder).join(step)) else { return };

@@ -1,19 +1,22 @@
-//! Transactions that cross edges between servers.
+//! Users' transactions that span members.
 //!
-//! The server that one was opened on is its coordinator. Each other server that it reaches joins it, once,
-//! and keeps its own part as a draft. A part that is lost cannot be made again, so the commit then fails.
+//! The member on which a transaction was opened is its coordinator. Each other member joins when
+//! the transaction first reaches it, and keeps its own part as a draft.
+//!
+//! Invariants: a member joins a transaction only once. So if it loses its part, for example by
+//! restarting, the commit fails and cannot take effect in part.
 
 use super::{
-    calls::{Rpc, ask, ask_and_wait},
+    ask::{ask, ask_and_wait},
     membership::HasMembership,
-    two_phase::{self, Action, Vote},
+    rpc::{Action, Rpc, Vote},
+    two_phase,
 };
 use crate::{
     base::fault::{Fault, Result},
     namespace::txn::path_from,
     services::server::Server,
 };
-use foldhash::HashMap;
 use granta_store::{
     DraftId, MemberId, ObjectId, View,
     draft::Draft,
@@ -21,29 +24,16 @@ use granta_store::{
     two_phase::TransactionId,
 };
 use granta_wire::Errno;
-use parking_lot::Mutex;
 use std::{sync::Arc, time::Duration};
 
+/// How often a member asks the coordinator whether a transaction is still open.
 const POLL: Duration = Duration::from_secs(1);
 const LOST: Fault = Fault::Explained(
     Errno::STALE,
     "this server's part of the transaction has been lost; nothing was changed",
 );
 
-#[derive(Default)]
-pub(crate) struct Parts {
-    /// Each with the object that it was first entered by.
-    drafts: Mutex<HashMap<TransactionId, (Arc<Draft>, ObjectId)>>,
-    joining: Mutex<()>,
-}
-
-impl Parts {
-    pub(crate) fn remove(&self, txid: TransactionId) -> Option<(Arc<Draft>, ObjectId)> {
-        self.drafts.lock().remove(&txid)
-    }
-}
-
-/// The coordinator's own part.
+/// The draft that holds a transaction's changes on its coordinator.
 pub(crate) fn draft_of(txid: TransactionId) -> DraftId {
     DraftId(txid.number)
 }
@@ -56,7 +46,9 @@ pub(crate) fn txid_of(server: &Server, id: DraftId) -> Result<TransactionId> {
     Ok(joined.unwrap_or(TransactionId { coordinator: cluster.id(), number: id.0 }))
 }
 
-/// This server's view in a transaction that has come through a portal. Fails with the job that joins it, if need be.
+/// The view that a transaction has of this server, which it has entered through `portal`. If this
+/// server has not joined it yet, this fails with a job that joins, after which the request is
+/// retried.
 pub(crate) fn view(server: &Arc<Server>, txid: TransactionId, portal: Portal) -> Result<View> {
     let cluster = server.membership()?;
     if txid.coordinator == cluster.id() {
@@ -67,9 +59,11 @@ pub(crate) fn view(server: &Arc<Server>, txid: TransactionId, portal: Portal) ->
     known.ok_or(Fault::RetryAfter(Box::new(move |_| join(&server, txid, portal))))
 }
 
+/// Makes this server's draft, and registers with the coordinator. A task then discards the draft
+/// once the transaction has ended, or its coordinator cannot be reached. This blocks.
 fn join(server: &Arc<Server>, txid: TransactionId, portal: Portal) -> Result<()> {
     let cluster = server.membership()?;
-    let _alone = cluster.parts.joining.lock();
+    let _guard = cluster.parts.joining.lock();
     if cluster.parts.drafts.lock().contains_key(&txid) {
         return Ok(());
     }
@@ -95,10 +89,11 @@ fn join(server: &Arc<Server>, txid: TransactionId, portal: Portal) -> Result<()>
 /// Prepares this server's part, or returns the path of a conflict. This blocks.
 pub(crate) fn prepare(server: &Server, txid: TransactionId) -> Result<Option<String>> {
     let (draft, top) = server.membership()?.parts.remove(txid).ok_or(LOST)?;
-    Ok(draft.prepare(server.store(), txid)?.map(|trail| path_from(top, &trail)))
+    Ok(draft.prepare(server.store(), txid)?.map(|conflict| path_from(top, &conflict)))
 }
 
-/// Commits a transaction of this server's that others have joined, or returns the path of a conflict. This blocks.
+/// Commits a transaction of this server's that others have joined, or returns the path of a
+/// conflict. This blocks.
 pub(crate) fn commit(
     server: &Arc<Server>,
     draft: Arc<Draft>,

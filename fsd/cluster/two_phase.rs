@@ -1,97 +1,50 @@
 //! Two-phase commit, of transactions, snapshots and the collector's verdicts alike.
 //!
-//! 1. The coordinator puts the transaction id in etcd, under its lease. If the coordinator dies, the
-//!    key goes with the lease, and that is an abort.
-//! 2. It has each member prepare, in the order of their numbers. A member has only one commit prepared
-//!    at a time. So commits cannot deadlock, and any two come in the same order on all the members
-//!    that they share.
-//! 3. It replaces the key's value with a [`CommitRecord`]. That is the moment of the commit. Its time
-//!    is late enough for every member's vote.
+//! 1. The coordinator puts the transaction id in etcd, under its lease. If the coordinator dies,
+//!    the key goes with the lease, and that is an abort.
+//! 2. It has each member prepare, in the order of their numbers. A member has only one commit
+//!    prepared at a time. So commits cannot deadlock, and any two come in the same order on all the
+//!    members that they share.
+//! 3. It replaces the key's value with a [`CommitRecord`]. That is the moment of the commit. Its
+//!    time is late enough for every member's vote.
 //! 4. It tells the members. One that is not told asks etcd.
 //! 5. Once no member can be in doubt again, it removes the record.
+//!
+//! Invariants: etcd alone decides the outcome. A commit record stays there until every member has
+//! made the outcome durable, since a missing key means an abort.
 
 use super::{
-    calls::{Rpc, ask, ask_and_wait},
-    collector,
+    ask::{ask, ask_and_wait},
     etcd::{CommitRecord, CommitState},
     membership::HasMembership,
+    rpc::{Action, Rpc, Vote},
     runtime::{block, pause_point, unblock},
-    transactions,
 };
 use crate::{
     base::fault::{Fault, Result},
     services::server::Server,
 };
-use borsh::{BorshDeserialize, BorshSerialize};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use granta_store::{
-    Instant, MemberId, ObjectId, Timestamp,
-    collector::Border,
+    Instant, MemberId, Timestamp,
     history::snapshot::{self, Snapshot},
     portal,
     two_phase::{self, TransactionId},
 };
 use granta_wire::Errno;
-use parking_lot::Mutex;
 use std::{
     collections::{BTreeMap, hash_map::Entry},
     sync::Arc,
     time::Duration,
 };
-use tokio::{sync::Notify, time::sleep};
+use tokio::time::sleep;
 
+/// The pause between attempts of the background tasks.
 const POLL: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
-pub(crate) struct TwoPhase {
-    /// Those that this server is coordinating.
-    active: Mutex<HashSet<TransactionId>>,
-    prepared: Notify,
-    ended: Notify,
-}
-
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub(crate) enum Action {
-    /// The member's part of the transaction that the two-phase commit is named after.
-    Commit,
-    Snapshot(Vec<u8>),
-    Condemn(Vec<ObjectId>),
-}
-
-#[derive(BorshSerialize, BorshDeserialize)]
-pub(crate) enum Vote {
-    /// With the earliest time that it can bear, and for a verdict its size and its border.
-    For(Instant, u64, Border),
-    /// With the path.
-    Conflict(String),
-}
-
-/// This blocks.
-pub(crate) fn prepare(server: &Arc<Server>, txid: TransactionId, action: Action) -> Result<Vote> {
-    let (store, mut verdict) = (server.store(), Default::default());
-    let done = match action {
-        Action::Commit => transactions::prepare(server, txid),
-        Action::Snapshot(name) => store
-            .run(|step| two_phase::prepare_snapshot(step, txid, &name))
-            .map(|()| None)
-            .map_err(Fault::from),
-        Action::Condemn(proposal) => {
-            collector::prepare(server, txid, proposal).map(|found| verdict = found).map(|()| None)
-        }
-    };
-    server.membership()?.two_phase.prepared.notify_one();
-    if let Some(path) = done? {
-        return Ok(Vote::Conflict(path));
-    }
-    let prepared = two_phase::current(store).filter(|(own, _)| *own == txid);
-    store.sync()?;
-    pause_point("pledged");
-    // With nothing prepared there is nothing to do, or else the two-phase commit has been aborted already.
-    Ok(Vote::For(prepared.map(|(_, earliest)| earliest).unwrap_or_default(), verdict.0, verdict.1))
-}
-
-/// This blocks.
+/// Ends this member's part of a commit: commits it at the time `at`, or with `None` aborts it. It
+/// then waits until mounts have acknowledged any notices of the changes. This blocks.
 pub(crate) fn decide(server: &Server, txid: TransactionId, at: Option<Instant>) -> Result<()> {
     pause_point("told");
     server.membership()?.parts.remove(txid);
@@ -103,7 +56,7 @@ pub(crate) fn decide(server: &Server, txid: TransactionId, at: Option<Instant>) 
     Ok(())
 }
 
-/// This blocks.
+/// Makes a transaction id that has never been used, with this server as coordinator. This blocks.
 pub(crate) fn new_txid(server: &Server) -> Result<TransactionId> {
     Ok(TransactionId {
         coordinator: server.membership()?.id(),
@@ -111,18 +64,21 @@ pub(crate) fn new_txid(server: &Server) -> Result<TransactionId> {
     })
 }
 
-/// Carries a two-phase commit through, and returns the time of its commit. `check_vote` sees each vote, and at the end
-/// none, and can refuse. An EIO means that the outcome is not known. This blocks.
+/// Runs a two-phase commit of `actions`, and returns the time of the commit. This blocks.
+///
+/// `check_vote` is called with each vote, and then once with `None`. An error from it aborts the
+/// commit. If etcd fails at the moment of the commit, the error is EIO and the outcome is unknown.
 pub(crate) fn coordinate(
     server: &Arc<Server>,
     txid: TransactionId,
     actions: BTreeMap<MemberId, Action>,
     mut check_vote: impl FnMut(Option<(MemberId, Vote)>) -> Result<()>,
 ) -> Result<Instant> {
+    debug_assert_eq!(txid.coordinator, server.membership()?.id());
     let commits = &server.membership()?.two_phase;
     commits.active.lock().insert(txid);
     let (members, mut voters) = (Vec::from_iter(actions.keys().copied()), Vec::new());
-    let gather = || {
+    let collect_votes = || {
         block(server, |server| async move { server.membership()?.etcd.open(txid).await })?;
         pause_point("opened");
         let mut at = Instant::from(Timestamp::now());
@@ -136,7 +92,7 @@ pub(crate) fn coordinate(
         }
         check_vote(None).map(|()| at)
     };
-    let outcome = match { gather }() {
+    let outcome = match { collect_votes }() {
         Ok(at) => commit(server, txid, CommitRecord::new(at, members.into_iter())),
         Err(fault) => Ok(Err(fault)),
     };
@@ -155,18 +111,19 @@ pub(crate) fn coordinate(
     outcome?
 }
 
-/// Fails if the outcome is not known.
+/// Writes the commit record to etcd. The outer error means that the outcome is unknown. The inner
+/// one means that the commit was aborted.
 fn commit(
     server: &Arc<Server>,
     txid: TransactionId,
-    commitment: CommitRecord,
+    record: CommitRecord,
 ) -> Result<Result<Instant>> {
     pause_point("voted");
-    let at = commitment.at();
+    let at = record.at();
     let stored =
         block(
             server,
-            |server| async move { server.membership()?.etcd.commit(txid, &commitment).await },
+            |server| async move { server.membership()?.etcd.commit(txid, &record).await },
         );
     pause_point("decided");
     match stored {
@@ -178,20 +135,23 @@ fn commit(
         Err(fault) => Err(Fault::Described(
             Errno::IO,
             format!(
-                "{}; the commit is in doubt, and will be made everywhere or nowhere once etcd is back",
+                "{}; the commit is in doubt, and will be made everywhere or nowhere once etcd is \
+                 back",
                 fault.explanation()
             ),
         )),
     }
 }
 
-/// Learns from etcd what has become of what this server has prepared, if nobody tells it.
+/// A background task. While this server is in doubt, it polls etcd for the outcome, in case the
+/// coordinator never sends it.
 pub(crate) async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
         while let Some((txid, _)) = two_phase::current(server.store()) {
+            // `Some(Some(time))` is a commit, `Some(None)` an abort, and `None` not yet known.
             let at = match cluster.etcd.commit_state(txid).await {
-                Ok(Some(CommitState::Committed(commitment))) => Some(Some(commitment.at())),
+                Ok(Some(CommitState::Committed(record))) => Some(Some(record.at())),
                 Ok(None) => Some(None),
                 Ok(Some(CommitState::Open)) | Err(_) => None,
             };
@@ -207,7 +167,7 @@ pub(crate) async fn resolve_in_doubt(server: Arc<Server>) -> Result<()> {
     }
 }
 
-/// Removes from etcd the two-phase commits that this server has left there.
+/// A background task. It removes from etcd the finished commits that this server has coordinated.
 pub(crate) async fn clean_up_commits(server: Arc<Server>) -> Result<()> {
     let cluster = server.membership()?;
     loop {
@@ -218,7 +178,8 @@ pub(crate) async fn clean_up_commits(server: Arc<Server>) -> Result<()> {
     }
 }
 
-/// Says whether none is left.
+/// Removes each of this server's commits that no member can still be in doubt about, and tells the
+/// outcome to members that are. Returns whether all were removed.
 async fn clean_up(server: &Arc<Server>) -> Result<bool> {
     let cluster = server.membership()?;
     let mut commits = cluster.etcd.commits_of(cluster.id()).await?;
@@ -226,16 +187,15 @@ async fn clean_up(server: &Arc<Server>) -> Result<bool> {
     let (mut in_doubt, mut is_done) = (HashMap::default(), true);
     for (txid, commit_state) in commits {
         let mut is_needed = false;
-        if let CommitState::Committed(commitment) = &commit_state {
-            for member in commitment.members() {
+        if let CommitState::Committed(record) = &commit_state {
+            for member in record.members() {
                 if let Entry::Vacant(unasked) = in_doubt.entry(member) {
                     unasked
                         .insert(ask::<Option<TransactionId>>(server, member, Rpc::Sync).await.ok());
                 }
                 is_needed |= in_doubt[&member].is_none_or(|pending| pending == Some(txid));
                 if in_doubt[&member] == Some(Some(txid)) {
-                    let _ =
-                        ask::<()>(server, member, Rpc::Decide(txid, Some(commitment.at()))).await;
+                    let _ = ask::<()>(server, member, Rpc::Decide(txid, Some(record.at()))).await;
                 }
             }
         }
@@ -244,6 +204,7 @@ async fn clean_up(server: &Arc<Server>) -> Result<bool> {
     Ok(is_done)
 }
 
+/// If a member or etcd is down, adds to the error that `--local` would work without them.
 fn suggest_local(fault: Fault) -> Fault {
     match fault.errno() {
         Errno::HOSTDOWN => Fault::Described(
@@ -266,7 +227,8 @@ pub(crate) fn create_snapshot(server: &Arc<Server>, name: &[u8]) -> Result<Snaps
     create().map_err(suggest_local)
 }
 
-/// This server's own goes last, so that it can be tried again. This blocks.
+/// Deletes a snapshot on every member, one by one. This server comes last, so that after a failure
+/// the snapshot is still listed here and the user can try again. This blocks.
 pub(crate) fn delete_snapshot(
     server: &Arc<Server>,
     Snapshot { name, made, .. }: &Snapshot,
