@@ -1,4 +1,5 @@
-//! Takes a write to `.granta/ctl`: parses the line, runs its handler, and leaves the answer to be read.
+//! Takes a write to `.granta/ctl`: parses the line, runs its handler, and leaves the answer to be
+//! read.
 
 use super::{
     answer::Answer,

@@ -1,7 +1,7 @@
 //! Checks the rights of one control command, and remembers that they have been checked.
 //!
-//! A path may cross a stub that was made from a capability, beyond which the user has less authority.
-//! So a command that takes a path is checked where the path leads, by [`Gate::resolve`].
+//! A path may cross a stub that was made from a capability, beyond which the user has less
+//! authority. So a command that takes a path is checked where the path leads, by [`Gate::resolve`].
 //!
 //! Invariants: no command succeeds, and no step taken through a gate keeps its changes, unless the
 //! latest check has passed. A handler that forgets its check therefore always fails.
@@ -55,7 +55,8 @@ impl Gate {
         self.check(&cx.attachment).map(|()| place)
     }
 
-    /// Like [`Self::resolve`], for the directory that a path's last name is in. Returns that name too.
+    /// Like [`Self::resolve`], for the directory that a path's last name is in. Returns that name
+    /// too.
     pub(crate) fn resolve_parent<'p>(
         &self,
         cx: &mut Context<'_, '_>,
@@ -81,7 +82,8 @@ impl Gate {
         context::run(server, user, |cx| self.confirm(work(cx)?))
     }
 
-    /// Lets `value` through only if the latest check has passed. Anything else is a bug in a handler.
+    /// Lets `value` through only if the latest check has passed. Anything else is a bug in a
+    /// handler.
     pub(super) fn confirm<T>(&self, value: T) -> Result<T> {
         const UNCHECKED: &str = "the command's rights were not checked; this is a bug in fsd";
         rights::permit_if(self.has_passed.load(Relaxed), UNCHECKED).map(|()| value)

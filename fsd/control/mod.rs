@@ -1,9 +1,15 @@
-//! The commands that are written to `.granta/ctl`.
+//! The commands that clients write to the control file `.granta/ctl`, such as `snapshot create
+//! daily`.
 //!
-//! Each family of commands is one file in [`families`], with its syntax, its rights and its handler.
-//! [`family::Family`] is the trait that it implements. [`execute`] finds the family of a line and runs
-//! it, and [`gate`] makes sure that its rights are checked on the way. `families/mod.rs` says how to
-//! add a command.
+//! - [`answer`]: the JSON that a client reads back after a command.
+//! - [`gate`]: makes sure that a command's rights are checked.
+//! - [`family`]: the trait that a group of related commands implements.
+//! - [`shared`]: work that the handlers of several families need.
+//! - [`families`]: one file for each family, with its syntax, its rights and its handler. Its
+//!   `mod.rs` says how to add a command.
+//! - [`execute`]: finds the family of a line, and runs it.
+//!
+//! Invariants: no command succeeds unless it has passed its rights check.
 
 pub(crate) mod answer;
 pub(crate) mod execute;

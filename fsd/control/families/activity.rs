@@ -41,7 +41,8 @@ impl Family for Command {
     }
 }
 
-/// This stream carries nothing. It only has requests timed for as long as the `ctl` keeps it.
+/// This stream carries no data. The server times requests while a `Watch` exists, and making it the
+/// stream keeps it alive for as long as the `ctl` is in use.
 impl Stream for Watch {
     fn refill(self: Arc<Self>, _: &Arc<Server>, _: &Ctl) -> Option<Job> {
         None

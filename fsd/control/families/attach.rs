@@ -1,4 +1,5 @@
-//! `attach`: copies files within the user's transaction, sharing their data.
+//! `attach`: copies files within the user's transaction, sharing their data. It has nothing to do
+//! with 9P's attach.
 
 use crate::{
     base::fault::{Cancel, Fault, Result, require},
@@ -64,12 +65,15 @@ impl Family for Command {
     }
 }
 
-/// The directory that the last path of a series was in.
+/// Caches the directory of the previous path, since the files of one command are often in the same
+/// one.
 #[derive(Default)]
-struct Recent<'p>(Option<(&'p [u8], ObjectId)>);
+struct DirectoryCache<'p>(Option<(&'p [u8], ObjectId)>);
 
-impl<'p> Recent<'p> {
-    /// An index and a path from it that lead where `path` does from `start`.
+impl<'p> DirectoryCache<'p> {
+    /// Returns a directory and a path from it that lead where `path` does from `start`. That is the
+    /// cached directory and the last name, unless the walk to the directory changes the user's
+    /// authority.
     fn shorten(
         &mut self,
         cx: &mut Context<'_, '_>,
@@ -90,13 +94,14 @@ impl<'p> Recent<'p> {
     }
 }
 
-/// Copies one file within a transaction. This blocks. After a failure, part of the copy may be there.
+/// Copies one file within a transaction. This blocks. After a failure, part of the copy may be
+/// there.
 fn attach<'p>(
     server: &Server,
     attachment: &Arc<Attachment>,
     start: ObjectId,
     [from, path]: &'p [Vec<u8>; 2],
-    recent: &mut [Recent<'p>; 2],
+    recent: &mut [DirectoryCache<'p>; 2],
     gate: &Gate,
     cancel: &Cancel,
 ) -> Result<Signature> {
@@ -105,7 +110,7 @@ fn attach<'p>(
             let View::Draft(draft) = attachment.view else {
                 return Err(Fault::Explained(
                     Errno::INVAL,
-                    "that is for a transaction; outside one, use clone",
+                    "`attach` works only inside a transaction; outside one, use clone",
                 ));
             };
             let [(from_index, from), (start, path)] =
@@ -116,10 +121,14 @@ fn attach<'p>(
             if attr.is_index() {
                 return Err(Fault::Explained(
                     Errno::ISDIR,
-                    "it is a directory or a stub, not a file",
+                    "it is a directory, or a link to one; `attach` copies only files",
                 ));
             } else if cx.within(basis, |cx| Ok(object::find(cx.step, source)?))? != Some(attr) {
-                return Err(Fault::Explained(Errno::XDEV, "the transaction has changed it"));
+                return Err(Fault::Explained(
+                    Errno::XDEV,
+                    "the transaction has changed it; only a file that is unchanged since the \
+                     transaction began can be copied",
+                ));
             }
             cx.revert(attachment)?;
             let (directory, name) = gate.resolve_parent(cx, start, path)?;

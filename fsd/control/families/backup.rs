@@ -40,7 +40,8 @@ use std::sync::Arc;
 
 #[derive(Clone)]
 pub(super) enum Command {
-    /// The reads that follow give the dump: of the present or a snapshot, whole or since another.
+    /// The reads that follow return a dump of the present, or of `snapshot`. With `since`, it has
+    /// only the changes after that snapshot.
     Dump { path: Vec<u8>, snapshot: Option<Vec<u8>>, since: Option<Vec<u8>> },
     /// The writes that follow are a dump, and then a read commits it.
     Load { path: Vec<u8> },
@@ -79,9 +80,11 @@ impl Family for Command {
         match self {
             Self::Dump { path, snapshot, since } => {
                 let dump = invocation.step(|cx, gate| {
-                    let top = dumped(cx, start, &path, snapshot.as_deref(), gate)?;
-                    let (snapshot, since) =
-                        (named(cx, snapshot.as_deref())?, named(cx, since.as_deref())?);
+                    let top = find_top(cx, start, &path, snapshot.as_deref(), gate)?;
+                    let (snapshot, since) = (
+                        find_snapshot(cx, snapshot.as_deref())?,
+                        find_snapshot(cx, since.as_deref())?,
+                    );
                     Dump::begin(cx.step, top, snapshot.as_ref(), since).map_err(|error| {
                         match Fault::from(error) {
                             fault if fault.errno() == Errno::NOENT => NOT_IN_SNAPSHOT,
@@ -108,8 +111,9 @@ impl Family for Command {
 const NOT_IN_SNAPSHOT: Fault =
     Fault::Explained(Errno::NOENT, "the directory is not in that snapshot");
 
-/// The directory at `path`. If the snapshot has none such, it is the one that the path named then.
-fn dumped(
+/// Finds the directory to dump. That is the one at `path` now, unless there is none or it is not in
+/// the snapshot. Then it is the one that `path` named in the snapshot.
+fn find_top(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
     path: &[u8],
@@ -125,7 +129,7 @@ fn dumped(
         return now;
     }
     gate.check(&here)?;
-    let Some(snapshot) = named(cx, snapshot)? else { return now };
+    let Some(snapshot) = find_snapshot(cx, snapshot)? else { return now };
     let view = View::Past(snapshot.at, RetainedBy::Snapshot);
     if let Ok(top) = now
         && cx.within(view, |cx| Ok(object::find(cx.step, top)?))?.is_some()
@@ -143,13 +147,16 @@ fn dumped(
     then.map_err(|_| NOT_IN_SNAPSHOT)
 }
 
-fn named(cx: &mut Context<'_, '_>, name: Option<&[u8]>) -> Result<Option<Snapshot>> {
+/// Looks up a snapshot, if a name was given.
+fn find_snapshot(cx: &mut Context<'_, '_>, name: Option<&[u8]>) -> Result<Option<Snapshot>> {
     let Some(name) = name else { return Ok(None) };
     let missing =
         || Fault::Described(Errno::NOENT, format!("there is no snapshot {}", printable(name)));
     snapshot::find(cx.step, name)?.map(Some).ok_or_else(missing)
 }
 
+/// Where a load goes: into the directory at `path`, or if there is none, into a new one of that
+/// name.
 fn destination(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
@@ -236,6 +243,7 @@ impl Incoming {
     }
 }
 
+/// Commits a load, and waits until it is durable. This blocks.
 fn finish(server: &Server, load: Load) -> Result<Backup> {
     let summary = load.finish(server.store()).map_err(load_fault)?;
     server.store().sync()?;

@@ -19,7 +19,7 @@ use granta_wire::{
 #[derive(Clone)]
 pub(super) struct Command {
     path: Vec<u8>,
-    /// `None` only asks.
+    /// The class to set. With `None`, the command only reports the present one.
     class: Option<control::Class>,
 }
 
@@ -68,6 +68,7 @@ impl Family for Command {
     }
 }
 
+/// Only the owner may change a class.
 fn set_class(cx: &mut Context<'_, '_>, id: ObjectId, class: control::Class) -> Result<()> {
     let attr = object::attr(cx.step, id)?;
     require(access::owns(cx, &attr), Errno::PERM)?;

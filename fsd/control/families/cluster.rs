@@ -9,15 +9,12 @@ use granta_wire::{control::BadCommand, report::Outcome};
 
 #[derive(Clone)]
 pub(super) enum Command {
+    /// Reports the health of etcd and of each member.
     Survey,
     /// Removes a member that has gone for good.
-    Forget {
-        name: Vec<u8>,
-    },
-    Move {
-        path: Vec<u8>,
-        member: Vec<u8>,
-    },
+    Forget { name: Vec<u8> },
+    /// Moves the tree at `path` to another member.
+    Move { path: Vec<u8>, member: Vec<u8> },
 }
 
 impl Family for Command {

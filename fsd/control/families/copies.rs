@@ -24,15 +24,10 @@ use std::sync::Arc;
 
 #[derive(Clone)]
 pub(super) enum Command {
-    /// `when` is a time, or the name of a snapshot.
-    Restore {
-        path: Vec<u8>,
-        when: Vec<u8>,
-    },
-    Clone {
-        from: Vec<u8>,
-        path: Vec<u8>,
-    },
+    /// Makes `path` what it was at `when`, which is a time or the name of a snapshot.
+    Restore { path: Vec<u8>, when: Vec<u8> },
+    /// Makes `path`, which must not exist, a copy of `from`.
+    Clone { from: Vec<u8>, path: Vec<u8> },
 }
 
 impl Family for Command {
@@ -80,6 +75,7 @@ impl Family for Command {
     }
 }
 
+/// Resolves both paths of a `clone`, and checks that the user may make the new name.
 fn plan_clone<'a>(
     cx: &mut Context<'_, '_>,
     server: &'a Server,

@@ -1,4 +1,7 @@
-//! `preserve`, `delete` and `rehome`: the changes to edges that 9P has no message for.
+//! `preserve`, `delete` and `rehome`: the changes to directory entries that 9P has no message for.
+//!
+//! A directory can have several entries. It appears as a directory through one, its *home*. The
+//! others are *stubs*, which appear as symlinks.
 
 use crate::{
     base::fault::{Fault, Result, require},
@@ -107,7 +110,8 @@ fn find_edge(cx: &mut Context<'_, '_>, gate: &Gate, start: ObjectId, path: &[u8]
     entries::named(cx, directory, name)
 }
 
-/// The user must hold both ends on the same terms, or a new edge would outlast a capability.
+/// Adds the name `path` for the object at `target`. The user must reach both with the same
+/// authority, or the new name would keep giving access after a capability was revoked.
 fn preserve(
     cx: &mut Context<'_, '_>,
     gate: &Gate,
@@ -140,7 +144,7 @@ fn preserve_remote(
     if user.view != View::Present {
         return Err(Fault::Explained(
             Errno::XDEV,
-            "an edge to another server cannot be made in a transaction",
+            "a link to another server cannot be made in a transaction; make it outside one",
         ));
     }
     Ok(Next::background(move |server, _, _| {

@@ -27,8 +27,15 @@ use std::sync::Arc;
 
 #[derive(Clone)]
 pub(super) enum Command {
-    Grant { path: Vec<u8>, terms: Terms },
-    List { path: Vec<u8> },
+    /// Makes a capability for the object at `path`.
+    Grant {
+        path: Vec<u8>,
+        terms: Terms,
+    },
+    /// Lists the grants at or below `path` that the user could revoke.
+    List {
+        path: Vec<u8>,
+    },
     Revoke(Which),
 }
 
@@ -108,6 +115,8 @@ impl Family for Command {
     }
 }
 
+/// Revokes a grant, or has the member that made it do so. Either way the reply waits for background
+/// work.
 fn begin_revoking(invocation: &mut Invocation<'_, '_>, grant: Which) -> Result<Next> {
     let server = invocation.server();
     if let Some(maker) = server.cluster().grant_maker(&grant) {
@@ -121,6 +130,7 @@ fn begin_revoking(invocation: &mut Invocation<'_, '_>, grant: Which) -> Result<N
     Ok(Next::background(|server, _, _| sweeper::finish_revoking(server)))
 }
 
+/// Records a new grant, and answers with its capability. It expires no later than its maker's own.
 fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome> {
     let (object, maker, made) = (place.object()?, &cx.attachment, Timestamp::now());
     if terms.is_ticket && terms.rights.includes(Rights::GRANT) {
@@ -131,7 +141,10 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
             "the collector's capability is for the whole store: grant `/`",
         ));
     } else if terms.uid == Some(NO_UID) {
-        return Err(Fault::Explained(Errno::INVAL, "that number stands for no user"));
+        return Err(Fault::Explained(
+            Errno::INVAL,
+            "that uid is reserved to mean no user; give the uid of a real user",
+        ));
     }
     let asked = terms.lifetime.map(|lifetime| u128::from(to_ms(made)) + lifetime.as_millis());
     let asked = asked.map(|ms| from_ms(ms.min(EXPIRY_MS_MAX.into()) as u64));
@@ -139,7 +152,8 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
         object,
         rights: terms.rights.0,
         expires: asked.into_iter().chain(maker.authority.expires).min(),
-        // A holder who could claim any user would be more than an ordinary maker is.
+        // An ordinary user's grant is fixed to that user. Otherwise its holder could attach as
+        // anyone.
         uid: if maker.acts_for_all() {
             terms.uid.map(Uid).or(maker.authority.uid)
         } else {
@@ -155,7 +169,8 @@ fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Result<Outcome
     Ok(Outcome { capability: Some(capability.reveal()), grants, ..Outcome::default() })
 }
 
-/// Whether a grant was made from the viewer's own, by a user that the viewer answers for.
+/// Whether `viewer` may revoke a grant. The grant must derive from every grant that the viewer
+/// relies on, and be the viewer's own, unless the viewer may act for all users.
 fn may_revoke(viewer: &Attachment, grant: &Grant) -> bool {
     viewer.authority.grants().all(|own| grant.ancestors.contains(&own))
         && (viewer.acts_for_all() || grant.maker == viewer.uid)
@@ -206,6 +221,7 @@ fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report:
     Ok(found)
 }
 
+/// A grant as it is listed, with its numbers in the form that `viewer` can pass to `revoke`.
 fn describe(viewer: &Attachment, id: GrantId, grant: &Grant, path: String) -> report::Grant {
     let number = |id: GrantId| numbers::shown(id, viewer.qid_mask);
     let time = |time: Timestamp| {

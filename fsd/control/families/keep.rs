@@ -79,7 +79,8 @@ impl Family for Command {
     }
 }
 
-/// A keep belongs to a directory, or to a name in one, which need have no file at present.
+/// Finds what the keep at `path` belongs to: a directory, or a name in a directory. The name may be
+/// that of a file which has been deleted.
 fn keep_subject<'p>(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
@@ -94,7 +95,8 @@ fn keep_subject<'p>(
     }
     let (directory, name) = gate.resolve_parent(cx, start, path)?;
     let index = directory.index()?;
-    // A name that is gone is history, and whoever may not see that must not learn of it here.
+    // A deleted name is part of history, so a user who may not see that is told that it does not
+    // exist.
     let is_known = match cx.lookup(index, name) {
         Err(fault) if fault.errno() == Errno::NOENT => match cx.earliest(index) {
             Err(fault) if fault.errno() == Errno::ACCESS => false,
@@ -106,7 +108,7 @@ fn keep_subject<'p>(
     require(is_known, Errno::NOENT).map(|()| (index, Some(name)))
 }
 
-/// Returns the index whose names have yet to be refreshed, if the keep is a directory's.
+/// Sets a keep. If it is a directory's, this returns the directory, for [`refresh_keeps`].
 fn set_keep(
     cx: &mut Context<'_, '_>,
     start: ObjectId,
@@ -123,7 +125,8 @@ fn set_keep(
     {
         return Err(Fault::Explained(
             Errno::PERM,
-            "kept versions are not charged to the quota, so under one only the administrator may set a keep",
+            "kept versions are not charged to the quota, so under one only the administrator may \
+             set a keep",
         ));
     }
     keep::set(cx.step, index, name, count)?;
@@ -131,7 +134,8 @@ fn set_keep(
     Ok(name.is_none().then_some(index))
 }
 
-/// Chooses anew the kept versions of every name that a tree has or has had. This blocks.
+/// Applies a changed keep: chooses again which versions are kept, for every name that the tree has
+/// or has had. This blocks.
 fn refresh_keeps(server: &Server, top: ObjectId, cancel: &Cancel) -> Result<()> {
     let (mut pending, mut pace) = (vec![(top, Slot::default())], Pace::new(server.store()));
     while let Some((index, after)) = pending.pop() {

@@ -76,7 +76,8 @@ impl Source for Cylinders {
         _: &mut dyn FnMut() -> bool,
         out: &mut Vec<u8>,
     ) -> Result<bool> {
-        // Blocks that have been freed are taken until a checkpoint. A read-only store has none.
+        // Freed blocks count as used until the next checkpoint, so make one first. That fails on a
+        // read-only store, which does no harm.
         if self.next.0 == 0 {
             let _ = store.checkpoint();
         }

@@ -19,7 +19,10 @@ use granta_wire::{
 #[derive(Clone)]
 pub(super) enum Command {
     List,
-    Break { path: Vec<u8> },
+    /// Removes every lock on a file, whoever holds it.
+    Break {
+        path: Vec<u8>,
+    },
 }
 
 impl Family for Command {
@@ -60,7 +63,7 @@ impl Family for Command {
     }
 }
 
-/// This blocks.
+/// Lists the enforced locks on whole files, and the advisory locks on byte ranges. This blocks.
 fn list(server: &Server) -> Result<Vec<Lock>> {
     let path = |file| {
         server.store().run(|step| history::last_path_to(step, file)).map(|trail| trail.to_string())
@@ -104,6 +107,7 @@ fn list(server: &Server) -> Result<Vec<Lock>> {
     Ok(all)
 }
 
+/// Removes a file's locks, and has mounts drop it from their caches. Fails if it had no lock.
 fn break_all(server: &Server, file: ObjectId) -> Result<()> {
     let had_any = server.locks().break_all(file);
     server.mounts().invalidate(file, None);

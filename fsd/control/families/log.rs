@@ -1,4 +1,9 @@
-//! `log`: the versions that a path has had. Each time that it gives shows that version.
+//! `log`: lists the versions that a path has had.
+//!
+//! They come from the directory that the path's last name is in now, and from the directories that
+//! were in its place before.
+//!
+//! Invariants: reading the path at the time that is listed for a version shows that version.
 
 use crate::{
     base::fault::{Result, require},
@@ -58,29 +63,31 @@ impl Family for Command {
 
     fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
         let start = invocation.start();
-        let ways = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
+        let user_routes = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
         Ok(Next::background(move |server, _, answer| {
-            let versions = Some(log(server, &ways)?);
+            let versions = Some(log(server, &user_routes)?);
             answer.set(Outcome { versions, ..Outcome::default() });
             Ok(())
         }))
     }
 }
 
-/// A deletion is given the time of the first instant that shows it, if that is no later than this.
+/// A deletion is listed at the first instant that shows it, if there is one this soon after it.
 const DELETION_NANOS: u64 = 1_000_000_000;
 
+/// One version in the list.
 #[derive(Clone)]
 struct Line {
-    /// Its `at` and `unlinked` are those of the path, which may have led to it for less of its life.
+    /// Its `at` and `unlinked` say when the path led to it, which may be only a part of its life.
     version: Version,
     is_current: bool,
 }
 
-/// The versions of a name that began within `span`, but not at its start, with `each` as their filter.
+/// Lists the versions of a name that began inside `span`, excluding its very start. `each` converts
+/// a version or leaves it out. It takes one step of the store for each batch. This blocks.
 fn gather<T>(
     server: &Server,
-    way: &UserRoute,
+    user_route: &UserRoute,
     (index, name): (ObjectId, &[u8]),
     span: Range<Instant>,
     mut each: impl FnMut(&mut Context<'_, '_>, &Version) -> Result<Option<T>>,
@@ -88,7 +95,7 @@ fn gather<T>(
     let (mut found, mut after) = (Vec::new(), Some(span.start));
     while let Some(from) = after {
         let more;
-        (more, after) = run(server, &way.viewer, |cx| {
+        (more, after) = run(server, &user_route.viewer, |cx| {
             let (mut batch, mut more) =
                 (versions::list(cx.step, index, name, from, VERSIONS_PER_STEP)?, Vec::new());
             batch.retain(|version| version.at < span.end);
@@ -102,10 +109,11 @@ fn gather<T>(
     Ok(found)
 }
 
-/// The versions in the directory that the path's last name is in now. `None` if it never had the name.
-fn own_lines(server: &Server, way: &UserRoute, name: &[u8]) -> Result<Option<Vec<Line>>> {
-    let index = way.route.start;
-    let has_had = run(server, &way.viewer, |cx| {
+/// The versions in the directory that the path's last name is in now. `None` if it never had the
+/// name.
+fn own_lines(server: &Server, user_route: &UserRoute, name: &[u8]) -> Result<Option<Vec<Line>>> {
+    let index = user_route.route.start;
+    let has_had = run(server, &user_route.viewer, |cx| {
         access::directory(cx, index, Permission::EXECUTE)?;
         let since = cx.earliest(index)?;
         Ok(versions::has_had(cx.step, index, name, since)?)
@@ -116,23 +124,23 @@ fn own_lines(server: &Server, way: &UserRoute, name: &[u8]) -> Result<Option<Vec
             .then(|| Line { version: version.clone(), is_current }))
     };
     let all = Instant::default()..Instant::NEVER;
-    has_had.then(|| gather(server, way, (index, name), all, line)).transpose()
+    has_had.then(|| gather(server, user_route, (index, name), all, line)).transpose()
 }
 
-/// The first instant of `life` in which the user finds `object` by following the way, if that does.
-fn first_sight(
+/// The first instant in `life` that the user may see, provided that the route led to `object` then.
+fn first_visible(
     cx: &mut Context<'_, '_>,
-    way: &UserRoute,
+    user_route: &UserRoute,
     object: ObjectId,
     life: &Range<Instant>,
 ) -> Result<Option<Instant>> {
     let mut look = || -> Result<_> {
-        let start = way.route.start;
+        let start = user_route.route.start;
         let life = life.start.max(cx.earliest(start)?)..life.end;
         let Some(at) = history::earliest_in(cx.step, &life)? else { return Ok(None) };
         access::directory(cx, start, Permission::EXECUTE)?;
         time::enter(cx, start, View::Past(at, RetainedBy::History), start)?;
-        let found = resolve(cx, start, &way.route.names.join(&b'/'))?.object()?;
+        let found = resolve(cx, start, &user_route.route.names.join(&b'/'))?.object()?;
         Ok((found == object).then_some(at))
     };
     match look() {
@@ -143,24 +151,24 @@ fn first_sight(
     }
 }
 
-/// The versions that the path had in a directory which it no longer leads through, each with the
-/// time at which it began there.
+/// The versions that the path had in a directory which is no longer on it. Each comes with the time
+/// at which it began in that directory, which may be before the path led there.
 fn former_lines(
     server: &Server,
-    way: &UserRoute,
+    user_route: &UserRoute,
     binding: &Binding,
 ) -> Result<Vec<(Instant, Line)>> {
     let Binding { edge, life, .. } = binding;
     let first =
         server.store().run(|step| versions::covering(step, edge.index, &edge.name, life.start))?;
     let keep = |_: &mut Context<'_, '_>, version: &Version| Ok(Some(version.clone()));
-    let later = gather(server, way, (edge.index, &edge.name), life.clone(), keep)?;
+    let later = gather(server, user_route, (edge.index, &edge.name), life.clone(), keep)?;
     let (mut lines, mut end) = (Vec::new(), life.end);
     for version in first.into_iter().chain(later).rev() {
         let span = version.at.max(life.start)..std::mem::replace(&mut end, version.at);
-        if let Some(at) =
-            run(server, &way.viewer, |cx| first_sight(cx, way, version.object, &span))?
-        {
+        if let Some(at) = run(server, &user_route.viewer, |cx| {
+            first_visible(cx, user_route, version.object, &span)
+        })? {
             let unlinked = Some(life.end).filter(|&end| end < Instant::NEVER);
             let shown = Version { at, unlinked, ..version };
             lines.push((version.at, Line { version: shown, is_current: false }));
@@ -169,7 +177,8 @@ fn former_lines(
     Ok(lines)
 }
 
-/// Adds the last whole state of each directory that is gone or emptied, and hides it half deleted.
+/// `rm -r` deletes a tree in many steps, and nobody wants to restore it half deleted. So for each
+/// such run of removals, this replaces the directory's versions with the last one from before it.
 fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Result<()> {
     let mut trees = BTreeMap::new();
     for line in lines.values().filter(|line| line.version.attr.is_index()) {
@@ -177,18 +186,20 @@ fn show_whole_trees(server: &Server, lines: &mut BTreeMap<Instant, Line>) -> Res
         trees.entry((line.version.object, end)).or_insert_with(|| line.clone());
     }
     for ((top, end), first) in trees {
-        for act in deletion::whole_states(server.store(), top, &(first.version.at..end))? {
-            let partial = lines.extract_if(act.clone(), |_, line| line.version.object == top);
+        for removals in deletion::whole_states(server.store(), top, &(first.version.at..end))? {
+            let partial = lines.extract_if(removals.clone(), |_, line| line.version.object == top);
             partial.for_each(drop);
-            let version = Version { at: act.start, ..first.version.clone() };
-            lines.insert(act.start, Line { version, is_current: false });
+            let version = Version { at: removals.start, ..first.version.clone() };
+            lines.insert(removals.start, Line { version, is_current: false });
         }
     }
     Ok(())
 }
 
-/// The time to give for the end of a name, which must not show the name still there.
-fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result<Instant> {
+/// The time to list for a name that was removed at `unlinked`. History shows a time as the instant
+/// before it, which may still have the name, so this prefers an instant just after. `next` is when
+/// the name's next version began.
+fn deletion_time(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result<Instant> {
     let end =
         Instant(unlinked.0.saturating_add(DELETION_NANOS)).min(next.unwrap_or(Instant::NEVER));
     let shown = server.store().run(|step| match history::at(step, end) {
@@ -198,28 +209,29 @@ fn deletion(server: &Server, unlinked: Instant, next: Option<Instant>) -> Result
     Ok(shown?.unwrap_or(unlinked))
 }
 
-/// This blocks.
-fn log(server: &Server, ways: &[UserRoute]) -> Result<Vec<report::Version>> {
+/// Lists the versions that the routes have led to, oldest first. This blocks.
+fn log(server: &Server, user_routes: &[UserRoute]) -> Result<Vec<report::Version>> {
     // A directory's present version needs an instant, but a full or read-only store can make none.
     match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => {}
         Err(error) => return Err(error.into()),
     }
     let (mut found, mut is_known) = (BTreeMap::new(), false);
-    let (own, former): (Vec<_>, Vec<_>) = ways.iter().partition(|way| way.route.names.len() == 1);
-    for way in &own {
-        if let Some(lines) = own_lines(server, way, &way.route.names[0])? {
+    let (own, former): (Vec<_>, Vec<_>) =
+        user_routes.iter().partition(|user_route| user_route.route.names.len() == 1);
+    for user_route in &own {
+        if let Some(lines) = own_lines(server, user_route, &user_route.route.names[0])? {
             is_known = true;
             found.extend(
                 lines.into_iter().map(|line| ((line.version.at, line.version.object), line)),
             );
         }
     }
-    for way in former {
-        let bindings = lineage::trace(server.store(), &way.route)?.bindings.into_iter();
+    for user_route in former {
+        let bindings = lineage::trace(server.store(), &user_route.route)?.bindings.into_iter();
         for binding in bindings.filter(|of| own.iter().all(|own| own.route.start != of.edge.index))
         {
-            for (began, line) in former_lines(server, way, &binding)? {
+            for (began, line) in former_lines(server, user_route, &binding)? {
                 found.entry((began, line.version.object)).or_insert(line);
             }
         }
@@ -233,7 +245,7 @@ fn log(server: &Server, ways: &[UserRoute]) -> Result<Vec<report::Version>> {
         if let Entry::Vacant(end) = ends.entry(unlinked) {
             let next = lines.range(unlinked..).next().map(|(&at, _)| at);
             let is_replaced = next == Some(unlinked);
-            end.insert(if is_replaced { unlinked } else { deletion(server, unlinked, next)? });
+            end.insert(if is_replaced { unlinked } else { deletion_time(server, unlinked, next)? });
         }
     }
     let report = lines.into_values().map(|Line { version, is_current }| report::Version {

@@ -18,7 +18,8 @@ use granta_wire::{
 
 #[derive(Clone)]
 pub(super) enum Command {
-    /// A rate of 0 is no limit, and `None` is the default rate.
+    /// Verifies every block, and repairs bad copies. A rate of 0 is no limit, and `None` is the
+    /// default.
     Scrub {
         bytes_per_second: Option<u64>,
     },
@@ -60,7 +61,8 @@ impl Family for Command {
             Self::Scrub { .. } | Self::Compact | Self::Grow { .. } | Self::MirrorSync { .. } => {
                 Ok(())
             }
-            // These name files of the host, which is more than even --no-auth gives away.
+            // These name files on the server's host, which even --no-auth does not open to the
+            // network.
             Self::MirrorAdd { .. } | Self::MirrorRemove { .. } => rights::permit_if(
                 user.origin == Origin::Local,
                 "mirrors can be added and removed only over the Unix socket",
@@ -96,7 +98,7 @@ impl Family for Command {
 }
 
 impl Command {
-    /// This blocks.
+    /// Does the work, while `task` keeps other maintenance from starting. This blocks.
     fn perform(&self, task: &Task<'_>) -> Result<Outcome, OpenError> {
         match self {
             Self::Scrub { bytes_per_second } => task.scrub(*bytes_per_second).map(describe),
@@ -117,6 +119,7 @@ fn describe(report: scrub::Report) -> Outcome {
     Outcome { scrub, ..Outcome::default() }
 }
 
+/// Chooses the errno for the write. The error's text is in the answer already.
 fn to_fault(error: OpenError) -> Fault {
     match error {
         OpenError::Store(error) => error.into(),

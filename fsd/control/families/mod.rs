@@ -1,9 +1,28 @@
 //! The families of commands, one to a file, and the table of them.
 //!
 //! To add a command, write a file here with a type that implements
-//! [`Family`](super::family::Family), and list it below. `paranoia.rs` is a short example. Nothing in
-//! `granta_wire` has to change: a client builds the line with `control::join_words`, and the handler
-//! can answer with any struct that serde can serialize.
+//! [`Family`](super::family::Family), and list it below. `paranoia.rs` is a short example. Nothing
+//! in `granta_wire` has to change: a client builds the line with `control::join_words`, and the
+//! handler can answer with any struct that serde can serialize.
+//!
+//! - [`activity`] handles `activity`.
+//! - [`attach`] handles `attach`.
+//! - [`backup`] handles `dump` and `load`.
+//! - [`class`] handles `class`.
+//! - [`cluster`] handles `cluster` and `move`.
+//! - [`copies`] handles `restore` and `clone`.
+//! - [`edges`] handles `preserve`, `delete` and `rehome`.
+//! - [`grants`] handles `grant`, `grants` and `revoke`.
+//! - [`instant`] handles `instant`.
+//! - [`keep`] handles `keep`.
+//! - [`layout`] handles `graph` and `map`.
+//! - [`locks`] handles `locks` and `unlock`.
+//! - [`log`] handles `log`.
+//! - [`maintenance`] handles `scrub`, `compact`, `grow` and `mirror`.
+//! - [`paranoia`] handles `paranoia`.
+//! - [`purge`] handles `purge`.
+//! - [`quota`] handles `quota`.
+//! - [`snapshots`] handles `snapshot`.
 
 mod activity;
 mod attach;

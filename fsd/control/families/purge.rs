@@ -37,19 +37,22 @@ impl Family for Command {
 
     fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
         let start = invocation.start();
-        let ways = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
-        Ok(Next::background(move |server, cancel, answer| purge(server, &ways, cancel, answer)))
+        let user_routes = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
+        Ok(Next::background(move |server, cancel, answer| {
+            purge(server, &user_routes, cancel, answer)
+        }))
     }
 }
 
-/// This blocks.
+/// Purges what the routes have named, on every member that may have it. The answer has the report
+/// even if the command fails. This blocks.
 fn purge(
     server: &Arc<Server>,
-    ways: &[UserRoute],
+    user_routes: &[UserRoute],
     cancel: &Cancel,
     answer: &mut Answer,
 ) -> Result<()> {
-    let routes = Vec::from_iter(ways.iter().map(|way| way.route.clone()));
+    let routes = Vec::from_iter(user_routes.iter().map(|user_route| user_route.route.clone()));
     let subjects = Subjects::along(server.store(), &routes)?;
     if subjects.files.is_empty() && subjects.any_index {
         return Err(Fault::Explained(
@@ -64,7 +67,8 @@ fn purge(
     } else if report.files == 0 && !server.store().ladder.is_off() {
         Err(Fault::Explained(
             Errno::NOENT,
-            "no such file, now or in history; check the path. Free space has been wiped all the same",
+            "no such file, now or in history; check the path. Free space has been wiped all the \
+             same",
         ))
     } else {
         Ok(())

@@ -14,7 +14,7 @@ use granta_wire::{
 #[derive(Clone)]
 pub(super) struct Command {
     path: Vec<u8>,
-    /// `None` leaves a limit as it is.
+    /// For each limit, `None` leaves it as it is, and `Limit(None)` removes it.
     bytes: Option<Limit>,
     objects: Option<Limit>,
 }

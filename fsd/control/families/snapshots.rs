@@ -115,6 +115,7 @@ impl Family for Command {
     }
 }
 
+/// The present time, written as the names of instants are.
 fn default_name() -> Vec<u8> {
     when::name(Instant::from(Timestamp::now()).0).into()
 }

@@ -1,5 +1,7 @@
 //! Copies a file or a tree in a transaction of its own, with the user's permissions, as `clone` and
 //! `restore` do.
+//!
+//! Invariants: the copy appears all at once, or not at all.
 
 use super::copy_guard::CopyGuard;
 use crate::{
@@ -21,16 +23,18 @@ use granta_store::{
 use granta_wire::Errno;
 use std::sync::Arc;
 
-/// Others may change what a restore is changing.
+/// How many times a copy is tried, if it conflicts with other clients' changes.
 const ATTEMPTS_MAX: usize = 3;
 
 /// What is copied.
 #[derive(Default)]
 pub(crate) struct Source {
     pub object: ObjectId,
-    /// The stub that leads to it, if that is what is to be copied.
+    /// If the source is a stub (an extra name for a directory), that edge. The stub is then copied,
+    /// and not the directory's contents.
     pub stub: Option<Edge>,
-    /// The directories above it that the destination lacks, each with the name that leads on.
+    /// The source's parent directories that are missing at the destination and must be made too,
+    /// from the top down. Each comes with the name of the next one in it.
     pub parents: Vec<(ObjectId, Vec<u8>)>,
 }
 
@@ -83,7 +87,8 @@ pub(crate) fn copy<'a>(
         match draft.commit(server.store())? {
             Outcome::Conflict(trail) => {
                 conflict = txn::path_from(top, &trail);
-                // It may have been the freeing of a deleted tree that changed a file's links.
+                // Freeing a deleted tree changes link counts, which may have caused the conflict.
+                // So finish that before trying again.
                 granta_store::reclaim(server.store())?;
             }
             Outcome::Committed => {
@@ -94,6 +99,9 @@ pub(crate) fn copy<'a>(
     }
     Err(Fault::Described(
         Errno::BUSY,
-        format!("{conflict} keeps being changed by others, or is locked; nothing was done"),
+        format!(
+            "{conflict} keeps being changed by others, or is locked; nothing was done. Try again \
+             when it is not in use"
+        ),
     ))
 }

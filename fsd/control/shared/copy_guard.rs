@@ -1,4 +1,6 @@
-//! What a graft may do for its user.
+//! Checks the user's permissions while the store copies a tree for `clone`, `restore` or `attach`.
+//!
+//! The store calls the [`Guard`] for each object that it reads, changes or removes.
 
 use crate::{
     base::fault::{Fault, Result, require},
@@ -17,7 +19,8 @@ use granta_store::{
 use granta_wire::Errno;
 use std::sync::Arc;
 
-/// The user on each side. They differ if the source was reached through a capability's stub.
+/// The user at the source (`reader`) and at the destination (`writer`). Their authority differs if
+/// only one of the paths crosses a stub that was made from a capability.
 pub(crate) struct CopyGuard<'a> {
     pub server: &'a Server,
     pub reader: Arc<Attachment>,
@@ -39,7 +42,7 @@ impl Guard for CopyGuard<'_> {
         let (attr, cx) =
             (object::attr(step, id)?, &mut Context::new(step, &self.writer, self.server));
         require(!attr.meta.flags.append, Errno::PERM)?;
-        // An owner could give itself the permission.
+        // An owner needs no write permission, since it could give itself that with `chmod`.
         match (access::owns(cx, &attr), attr.is_index()) {
             (true, true) => Ok(()),
             (false, true) => access::entries(cx, id),
@@ -61,7 +64,9 @@ impl Guard for CopyGuard<'_> {
         )
     }
 
-    /// As with `cp -p`, only root keeps owners, and privileges go when those change.
+    /// Chooses the copy's owner, group and mode, or with `None` leaves those of another user's
+    /// existing file. As with `cp -p`, only root keeps the source's owner, and the setuid and
+    /// setgid bits are dropped if the owner or the group changes.
     fn meta(&mut self, source: &Attr, existing: Option<&Attr>) -> Result<Option<Meta>> {
         let (uid, users) = (self.writer.uid, self.server.users());
         if self.writer.is_superuser() {
@@ -89,6 +94,9 @@ impl Guard for CopyGuard<'_> {
         self.writer.is_superuser() || name.starts_with(b"user.") || name.starts_with(b"system.")
     }
 
+    /// Which stubs may be copied as stubs, still leading to the original directory. None may if the
+    /// two sides rely on different grants, since the new stub would give access after a grant was
+    /// revoked.
     fn sharing(&self) -> Sharing {
         if !self.reader.authority.grants().eq(self.writer.authority.grants()) {
             Sharing::None
@@ -99,6 +107,8 @@ impl Guard for CopyGuard<'_> {
         }
     }
 
+    /// Whether the user could walk to the directory `id` anyway, so that a stub for it gives no new
+    /// access.
     fn may_reach(&mut self, step: &mut Step<'_>, mut id: ObjectId) -> Result<bool> {
         let root = self.writer.root();
         match self.sharing() {

@@ -1,4 +1,5 @@
-//! A stream that the client reads from `ctl`, such as a dump. It is made in batches, in the background.
+//! A stream that the client reads from `ctl`, such as a dump. It is made in batches, in the
+//! background.
 
 use crate::{
     base::fault::{Cancel, Job, Result, require},
@@ -24,18 +25,19 @@ pub(crate) trait Source: Send + 'static {
         out: &mut Vec<u8>,
     ) -> Result<bool>;
 
-    /// Is shown a line that is written during the stream. Returns true if that was an option for
-    /// this source. Otherwise it is a new command, and ends the stream.
+    /// Called with a line that the client writes during the stream. Returns true if that was an
+    /// option for this source. Otherwise it is a new command, and ends the stream.
     fn configure(&mut self, _line: &[u8]) -> bool {
         false
     }
 }
 
-/// The source is `None` once it has ended. Its lock is held through disk I/O, so the connection's
-/// task only ever tries it.
+/// A stream that is filled from a [`Source`], which becomes `None` at its end. The lock is held
+/// during disk I/O, so the connection's task must only use `try_lock`.
 pub(crate) struct Outgoing<S>(Mutex<Option<S>>);
 
 impl<S: Source> Outgoing<S> {
+    /// Has the reads of the `ctl` that follow the command return the bytes of `source`.
     pub(crate) fn start(source: S) -> Next {
         Next::Stream(Arc::new(Self(Mutex::new(Some(source)))))
     }

@@ -1,4 +1,8 @@
-//! Finds what a path named at some time, and where that is to go now.
+//! Plans a `restore`: finds what a path named at some past time, and where to put it now.
+//!
+//! The path's directories may have been deleted or renamed since. Those that are missing are made
+//! again. If the path named nothing then, a directory on it may have been moved there since, so the
+//! rest of the path is looked up in that directory's own past.
 
 use super::{
     copy::{Plan, Source},
@@ -22,25 +26,29 @@ use granta_store::{
 use granta_wire::{Errno, control::DIRECTORY};
 use std::sync::Arc;
 
-/// How many of a path's last directories are asked for their own past, in case they have been moved.
+/// How many of the last directories on a path are searched in their own past, in case they were
+/// moved.
 const ANCHORS_MAX: usize = 8;
 const NOT_THEN: Fault = Fault::Explained(Errno::NOENT, "it did not exist then, or has no history");
 
+/// The point in the past to restore from.
 #[derive(Clone, Copy)]
 enum When {
     Snapshot(Instant),
     Time(Instant),
 }
 
-/// A directory that a path leads through at present.
+/// A directory that the path leads through now, from which its past can be searched.
 struct Anchor {
     index: ObjectId,
+    /// The user's authority in that directory.
     user: Arc<Attachment>,
     /// How many of the path's names lead to it.
     depth: usize,
 }
 
-/// Goes down as many names as are there. Returns the directories since the last `..`.
+/// Walks `names` in the present, for as far as they exist. Returns the directories on the way, from
+/// the last `..` on. There is always at least one.
 fn descend(cx: &mut Context<'_, '_>, start: ObjectId, names: &[&[u8]]) -> Result<Vec<Anchor>> {
     let mut anchors = vec![Anchor { index: start, user: Arc::clone(&cx.attachment), depth: 0 }];
     for depth in 1..=names.len() {
@@ -89,7 +97,7 @@ pub(crate) fn plan<'a>(
     else {
         return Ok(plan);
     };
-    // A stub that is still there stands for its directory.
+    // If the same stub is still there, the user means the contents of its directory.
     let there = index::find(cx.step, *index, name)?;
     if there.is_some_and(|there| there.is_stub() && there.target == stub.target) {
         cx.revert(&user)?;
@@ -97,13 +105,16 @@ pub(crate) fn plan<'a>(
     } else if stub.grant.is_some() {
         return Err(Fault::Explained(
             Errno::PERM,
-            "it was an edge made from a capability; preserve that again",
+            "it was a link made from a capability, which cannot be restored; make it again with \
+             `preserve CAPABILITY PATH`",
         ));
     }
     Ok(plan)
 }
 
-/// Without `has_name`, the directory that the names lead to is restored where it is.
+/// Plans the restore of the path `names`. With `has_name`, the last name is restored as an entry of
+/// its directory. Without, the path must lead to a directory now, whose contents are restored in
+/// place.
 fn plan_names<'a>(
     cx: &mut Context<'_, '_>,
     server: &'a Server,
@@ -114,6 +125,7 @@ fn plan_names<'a>(
     gate: &Gate,
 ) -> Result<Plan<'a>> {
     let anchors = descend(cx, start, &names[..names.len() - usize::from(has_name)])?;
+    debug_assert!(!anchors.is_empty(), "`descend` returns at least one directory");
     let Anchor { index, ref user, depth } = anchors[anchors.len() - 1];
     cx.revert(user)?;
     gate.check(user)?;
@@ -134,6 +146,7 @@ fn plan_names<'a>(
     Ok(Plan { guard, source, destination, draft: Draft::transaction(cx.step, index)? })
 }
 
+/// Reads `text` as the name of a snapshot, or if there is no such snapshot, as a time.
 fn read_when(cx: &mut Context<'_, '_>, text: &[u8]) -> Result<When> {
     if !text.contains(&b'/')
         && !text.is_empty()
@@ -147,8 +160,8 @@ fn read_when(cx: &mut Context<'_, '_>, text: &[u8]) -> Result<When> {
     Ok(When::Time(time::locate(cx, time)?))
 }
 
-/// Goes to what the path named then. If it named nothing, a directory on it may have been moved
-/// there since, and its own past is meant.
+/// Finds what the path named at `when`, and leaves `cx` in that past view. It searches from the
+/// first directory of the path, and then from later ones in case they have been moved there since.
 fn find(
     cx: &mut Context<'_, '_>,
     anchors: &[Anchor],
@@ -183,7 +196,8 @@ fn find(
         }
     }
     cx.revert(&last.user)?;
-    // A kept version may be all that is left of its time, and is never further from it.
+    // Prefer the name's own list of versions. A keep may hold a version after the instants of its
+    // time are gone, and that version is never further from the time than the nearest instant is.
     if let (When::Time(time), [name]) = (when, missing)
         && let Some(version) = versions::covering(cx.step, last.index, name, time)?
         && (!version.attr.is_index() || version.at == time)
@@ -196,6 +210,7 @@ fn find(
     follow(cx, last.index, missing, when)
 }
 
+/// Switches `cx` to the past view of the directory `index` at `when`.
 fn enter(cx: &mut Context<'_, '_>, index: ObjectId, when: When) -> Result<()> {
     let view = match when {
         When::Snapshot(at) => View::Past(at, RetainedBy::Snapshot),
@@ -204,7 +219,8 @@ fn enter(cx: &mut Context<'_, '_>, index: ObjectId, when: When) -> Result<()> {
     time::enter(cx, index, view, index).map(drop)
 }
 
-/// Goes down names in the past. All but the last must be directories, which are to be made again.
+/// Walks `names` from `top` in the past view. All but the last must have been directories, and they
+/// become the source's `parents`.
 fn follow(cx: &mut Context<'_, '_>, top: ObjectId, names: &[&[u8]], when: When) -> Result<Source> {
     let mut source = Source { object: top, ..Source::default() };
     for (depth, name) in (1..).zip(names) {
