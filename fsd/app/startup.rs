@@ -21,7 +21,7 @@ pub(crate) fn main() -> ExitCode {
     if args.tls_only && (args.listen.is_none() || args.no_auth) {
         granta_service::misuse("--tls-only needs --listen, and cannot be used with --no-auth");
     }
-    if let Some(message) = args.cluster.misuse(args.listen.is_some()) {
+    if let Some(message) = args.cluster.usage_error(args.listen.is_some()) {
         granta_service::misuse(message);
     }
     args.logging.start();

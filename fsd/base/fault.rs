@@ -90,7 +90,8 @@ impl Fault {
         match self {
             Self::Store(Error::Damaged(Damage::Data { object, offset })) => {
                 let path = store.run(|step| history::last_path_to(step, *object));
-                let path = path.map_or(format!("<object {object}>"), |trail| trail.to_string());
+                let path = path
+                    .map_or(format!("<object {object}>"), |object_path| object_path.to_string());
                 tracing::error!(%path, offset, "a file's data is damaged");
             }
             Self::Store(error @ Error::Damaged(_)) => {

@@ -154,15 +154,15 @@ impl PeerCredentials {
 
     /// The authority that these credentials give the client on the receiving member.
     pub(crate) fn authority(&self) -> Authority {
-        let mut authority = Authority::inherent(Rights(self.rights));
+        let mut authority = Authority::without_grant(Rights(self.rights));
         let details = self.details.unwrap_or_else(|| {
             // An old member shows that its client relies on a grant only by withholding the right
             // to grant.
-            let is_borrowed = !authority.rights.includes(Rights::GRANT);
+            let depends_on_grant = !authority.rights.includes(Rights::GRANT);
             AuthorityDetails {
                 administrator: authority.administrator.filter(|_| self.is_administrator),
-                since: if is_borrowed { Instant::NEVER } else { Instant::default() },
-                remote_grants: is_borrowed.then(GrantDigest::default),
+                since: if depends_on_grant { Instant::NEVER } else { Instant::default() },
+                remote_grants: depends_on_grant.then(GrantDigest::default),
             }
         });
         authority.forwarding =

@@ -122,7 +122,7 @@ pub(super) async fn walk_name(
     }
     let local = from.duplicate();
     let (handle, qid, crossing): (Handle, QId, Option<Crossing>) =
-        unblock(server, move |server| remote::step(server, &local, &name)).await?;
+        unblock(server, move |server| remote::walk_name(server, &local, &name)).await?;
     let Some(crossing) = crossing else { return Ok((handle, qid)) };
     let remote = RemoteFid::new(links.clone(), &handle.attachment, crossing)?;
     let (_, qid) = remote.bind().await?;

@@ -108,7 +108,7 @@ pub(crate) struct JoinPlan {
 impl Args {
     /// What is wrong with this combination of flags, if anything. `listens` says whether fsd has
     /// `--listen`.
-    pub(crate) fn misuse(&self, listens: bool) -> Option<&'static str> {
+    pub(crate) fn usage_error(&self, listens: bool) -> Option<&'static str> {
         let has_tls = self.etcd_ca.is_some() || self.etcd_cert.is_some();
         let faults = [
             (self.cluster.is_empty() && self.name.is_some(), "--name needs --cluster"),

@@ -171,7 +171,11 @@ impl Member {
                 .map_err(io::Error::other)?;
             send(
                 &mut stream,
-                &Hello { key: keys.public.clone(), signature: keys.prove(&secret), purpose },
+                &Hello {
+                    key: keys.public.clone(),
+                    signature: keys.sign_handshake(&secret),
+                    purpose,
+                },
             )
             .await?;
             receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;

@@ -33,7 +33,7 @@ async fn identify(server: &Server, hello: &Hello, secret: &[u8]) -> Result<Arc<M
         "it does not take this server for a member; check that both use the same etcd and \
          --etcd-prefix",
     );
-    if !Keys::is_proof(&hello.key, secret, &hello.signature) {
+    if !Keys::verify_handshake(&hello.key, secret, &hello.signature) {
         return Err(refusal);
     }
     let known =

@@ -58,7 +58,7 @@ impl Cluster for ClusterService {
         edges::import(&self.server()?, capability, make)
     }
 
-    fn grant_maker(&self, grant: &Which) -> Option<MemberId> {
+    fn grant_issuer(&self, grant: &Which) -> Option<MemberId> {
         revoking::maker(&*self.server().ok()?, grant)
     }
 

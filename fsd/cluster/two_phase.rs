@@ -48,9 +48,9 @@ const POLL: Duration = Duration::from_millis(500);
 pub(crate) fn decide(server: &Server, txid: TransactionId, at: Option<Instant>) -> Result<()> {
     pause_point("told");
     server.membership()?.parts.remove(txid);
-    let posts = server.mounts().posts();
+    let posts = server.mounts().notice_count();
     two_phase::decide(server.store(), txid, at)?;
-    if posts != server.mounts().posts() {
+    if posts != server.mounts().notice_count() {
         server.mounts().wait_for_acks();
     }
     Ok(())

@@ -51,7 +51,7 @@ pub(crate) struct Attachment {
 impl Attachment {
     /// An attachment to the store's root in the present, with all rights. A credential narrows it.
     pub(crate) fn new(uid: Uid, dialect: Dialect, origin: Origin, client: Arc<Client>) -> Self {
-        let authority = Authority::inherent(Rights::ALL);
+        let authority = Authority::without_grant(Rights::ALL);
         Self {
             uid,
             dialect,

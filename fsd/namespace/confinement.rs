@@ -34,7 +34,7 @@ impl Context<'_, '_> {
     }
 
     /// Makes the rest of the step act as an earlier attachment again, in that attachment's view.
-    pub(crate) fn revert(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
+    pub(crate) fn act_as(&mut self, attachment: &Arc<Attachment>) -> Result<()> {
         self.attachment = Cow::Owned(attachment.clone());
         Ok(self.step.enter(attachment.view)?)
     }
@@ -44,11 +44,11 @@ impl Context<'_, '_> {
     pub(super) fn return_to_top(&mut self) -> Result<()> {
         let (here, top) = (&self.attachment.authority, self.attachment.top());
         if here.grants().eq(top.authority.grants()) {
-            return self.revert(&top.clone());
+            return self.act_as(&top.clone());
         }
-        let mut limit = Authority::inherent(here.rights);
+        let mut limit = Authority::without_grant(here.rights);
         limit.administrator = here.administrator;
-        self.revert(&Arc::new(top.narrowed(&limit)?))
+        self.act_as(&Arc::new(top.narrowed(&limit)?))
     }
 
     /// Switches the rest of the step to `view`, in which only the tree at `root` can be seen, and
@@ -65,7 +65,7 @@ impl Context<'_, '_> {
             ..Attachment::clone(&self.attachment)
         };
         if let View::Past(at, retained_by) = view {
-            let limit = Authority::inherent(Rights(Rights::READ.0 | Rights::HISTORY.0));
+            let limit = Authority::without_grant(Rights(Rights::READ.0 | Rights::HISTORY.0));
             inside.authority = inside.authority.narrowed(&limit)?;
             inside._reader =
                 (retained_by == RetainedBy::History).then(|| Reader::new(self.step, at));
@@ -143,7 +143,7 @@ impl Context<'_, '_> {
             return Ok(Place::nameless(stub.target, stub.kind));
         }
         let limits_history = view == View::Present
-            && authority.is_borrowed()
+            && authority.depends_on_grant()
             && authority.rights.includes(Rights::HISTORY)
             && stub.index != ObjectId::EXPORTS;
         // A stub that was made from a capability, of this server or another, shows its target's
@@ -156,7 +156,10 @@ impl Context<'_, '_> {
             None => {
                 let is_homeless_portal =
                     limits_history && portal::homeless_since(self.step, stub.target)?.is_some();
-                (Authority::inherent(Rights::ALL), is_homeless_portal.then(|| [stub.target].into()))
+                (
+                    Authority::without_grant(Rights::ALL),
+                    is_homeless_portal.then(|| [stub.target].into()),
+                )
             }
         };
         if limits_history && history_roots.is_some() {

@@ -125,11 +125,12 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
         } else {
             continue;
         };
-        let mut trail = index::path_to(cx.step, viewer.root, edge.index)?;
-        let path = if may_list_all(&mut Context::new(cx.step, viewer, cx.server), &trail)? {
-            trail.start = if trail.start == top { ObjectId::ROOT } else { trail.start };
-            trail.names.push(edge.name.to_vec());
-            trail.to_string()
+        let mut object_path = index::path_to(cx.step, viewer.root, edge.index)?;
+        let path = if may_list_all(&mut Context::new(cx.step, viewer, cx.server), &object_path)? {
+            object_path.start =
+                if object_path.start == top { ObjectId::ROOT } else { object_path.start };
+            object_path.names.push(edge.name.to_vec());
+            object_path.to_string()
         } else {
             format!("<object {}>/?", edge.index)
         };
@@ -140,13 +141,13 @@ fn why(cx: &mut Context<'_, '_>, object: ObjectId) -> Result<Why> {
     Ok(Why { object: object.0, is_root: object == ObjectId::ROOT, edge_count, edges })
 }
 
-/// Whether the user may list every directory on `trail`, and so could learn its names anyway.
-fn may_list_all(cx: &mut Context<'_, '_>, trail: &index::ObjectPath) -> Result<bool> {
+/// Whether the user may list every directory on `object_path`, and so could learn its names anyway.
+fn may_list_all(cx: &mut Context<'_, '_>, object_path: &index::ObjectPath) -> Result<bool> {
     let from = cx.attachment.root;
-    if trail.start != from && from != ObjectId::ROOT {
+    if object_path.start != from && from != ObjectId::ROOT {
         return Ok(false);
     }
-    let (mut at, mut names) = (Some(trail.start), trail.names.iter());
+    let (mut at, mut names) = (Some(object_path.start), object_path.names.iter());
     while let Some(index) = at.filter(|_| !cx.attachment.is_superuser()) {
         let attr = object::attr(cx.step, index)?;
         if !access::allows(cx, index, &attr, Permission::READ | Permission::EXECUTE)? {

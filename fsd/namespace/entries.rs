@@ -37,7 +37,7 @@ pub(crate) struct New {
 
 /// Checks that `name` is not reserved, and that the user may add it to the directory. If the user
 /// may, it is left to the store to refuse a name that is taken.
-pub(crate) fn check_vacancy(
+pub(crate) fn check_may_add(
     cx: &mut Context<'_, '_>,
     index: ObjectId,
     name: Name<'_>,
@@ -59,7 +59,7 @@ pub(crate) fn create(
     new: New,
 ) -> Result<Place> {
     let index = directory.index()?;
-    check_vacancy(cx, index, name)?;
+    check_may_add(cx, index, name)?;
     require(new.device.is_none() || cx.attachment.is_superuser(), Errno::PERM)?;
     let parent = object::attr(cx.step, index)?;
     let (uid, is_index, mut mode) = (cx.attachment.uid, new.kind == Kind::Index, new.mode & 0o7777);
@@ -132,7 +132,7 @@ pub(crate) fn preserve(
     target: ObjectId,
     grant: Option<GrantId>,
 ) -> Result<()> {
-    check_vacancy(cx, directory.index()?, name)?;
+    check_may_add(cx, directory.index()?, name)?;
     reveal(cx, target)?;
     index::preserve_under(cx.step, directory.index()?, name, target, grant)?;
     Ok(())

@@ -16,7 +16,7 @@ use crate::{
     services::{
         collector::CollectorFile,
         locks::{
-            claims::{BrokenFlag, Claimed},
+            claims::{BrokenFlag, ClaimGuard},
             exclusions::Exclusion,
         },
     },
@@ -110,7 +110,7 @@ pub(crate) struct File {
     /// Is set if the fid's locks are broken. Present once the fid has asked for a lock.
     pub broken: Option<BrokenFlag>,
     /// The enforced lock that the fid holds on the whole file.
-    pub claim: Option<Claimed>,
+    pub claim: Option<ClaimGuard>,
     /// Keeps others from opening a file that has 9P2000's exclusive-use flag.
     pub(super) _exclusion: Option<Box<Exclusion>>,
 }

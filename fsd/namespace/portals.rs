@@ -51,7 +51,7 @@ pub(crate) fn crossing(cx: &mut Context<'_, '_>, place: Place) -> Result<Option<
             freeze::await_thaw(cx.step, id)?;
             let Some(member) = portal::destination(cx.step, id)? else { return Ok(None) };
             let is_bounded =
-                cx.attachment.view == View::Present && cx.attachment.authority.is_borrowed();
+                cx.attachment.view == View::Present && cx.attachment.authority.depends_on_grant();
             let since = if is_bounded { cx.shared_since(id)? } else { Instant::default() };
             Some(Crossing { member, portal: Some(id), since })
         }

@@ -25,7 +25,7 @@ pub(crate) fn is_root(handle: &Handle) -> bool {
 
 /// Walks one name, which may lead to a portal, or with `..` up from one. Returns the new handle,
 /// its qid, and where it leads if it is a portal. This blocks.
-pub(crate) fn step(
+pub(crate) fn walk_name(
     server: &Server,
     from: &Handle,
     name: Name<'_>,

@@ -146,9 +146,9 @@ pub(crate) fn open(
 
 /// Formats a path for an error message, relative to `top`, the transaction's directory. A path
 /// outside `top` is withheld, because the user may have no right to know it.
-pub(crate) fn path_from(top: ObjectId, trail: &ObjectPath) -> String {
-    match &trail.names[..] {
-        _ if trail.start != top => "something outside the directory".into(),
+pub(crate) fn path_from(top: ObjectId, object_path: &ObjectPath) -> String {
+    match &object_path.names[..] {
+        _ if object_path.start != top => "something outside the directory".into(),
         [] => ".".into(),
         names => index::printable(&names.join(&b'/')),
     }
@@ -165,7 +165,7 @@ fn finish_commit(server: &Server, draft: &Draft, top: ObjectId) -> Result<Option
             .sync()
             .map(|()| None)
             .or(Err(Fault::Explained(Errno::IO, OUTCOME_UNKNOWN))),
-        Outcome::Conflict(trail) => Ok(Some(path_from(top, &trail))),
+        Outcome::Conflict(object_path) => Ok(Some(path_from(top, &object_path))),
     }
 }
 
@@ -181,14 +181,14 @@ fn refuse_if_incomplete(
     let Some(FailedWrite { file, errno }) = transactions.failed_write(draft.id()) else {
         return Ok(());
     };
-    let trail = file.map(|file| {
+    let object_path = file.map(|file| {
         call.step(handle, |cx| {
             cx.within(draft.view(), |cx| Ok(index::path_to(cx.step, top, file)?))
         })
     });
-    let file = match trail {
+    let file = match object_path {
         Some(Err(fault)) if fault.is_wait() => return Err(fault),
-        Some(Ok(trail)) if trail.start == top => path_from(top, &trail),
+        Some(Ok(object_path)) if object_path.start == top => path_from(top, &object_path),
         Some(_) => "a file".into(),
         None => "a file on another server".into(),
     };

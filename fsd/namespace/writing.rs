@@ -48,7 +48,7 @@ pub(crate) fn prepare(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
         let id = handle.place.object()?;
         // Nobody else can see an unpublished file, so it needs no draft.
         *writing.draft.lock() = call.step(handle, |cx| {
-            let is_published = object::attr(cx.step, id)?.unborn.is_none();
+            let is_published = !object::attr(cx.step, id)?.is_unpublished();
             Ok(is_published.then(|| Draft::of_file(cx.step, id)).transpose()?)
         })?;
     }

@@ -156,7 +156,7 @@ pub(crate) async fn serve(
 ) {
     let mut connection = Connection {
         session,
-        endings: server.grants().endings(),
+        endings: server.grants().subscribe_to_revocations(),
         server,
         output: Output::default(),
         parked: HashMap::default(),
@@ -268,7 +268,7 @@ impl Connection {
         self.session.client.requests.fetch_add(1, Relaxed);
         let (stamp, posts_before) = (
             self.session.next_stamp.take(),
-            may_change(&request).then(|| self.server.mounts().posts()),
+            may_change(&request).then(|| self.server.mounts().notice_count()),
         );
         let state = RequestState {
             kind: request.kind(),
@@ -547,14 +547,14 @@ fn may_change(request: &Request<'_>) -> bool {
 /// notices that the request caused. `posts_before` is the count of notices from before the request.
 fn with_acks(server: &Server, posts_before: Option<u64>, job: Option<Job>) -> Option<Job> {
     let Some(posts_before) = posts_before
-        .filter(|&posts_before| job.is_some() || posts_before != server.mounts().posts())
+        .filter(|&posts_before| job.is_some() || posts_before != server.mounts().notice_count())
     else {
         return job;
     };
     let mounts = server.mounts().clone();
     Some(Box::new(move |cancel| {
         let done = job.map_or(Ok(()), |job| job(cancel));
-        if posts_before != mounts.posts() {
+        if posts_before != mounts.notice_count() {
             mounts.wait_for_acks();
         }
         done

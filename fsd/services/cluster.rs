@@ -55,7 +55,7 @@ pub(crate) trait Cluster: Any + Send + Sync {
     fn import(&self, capability: Capability, make: MakePortal<'_>) -> Result<()>;
 
     /// The other member that issued a grant. `None` if this server did, or if no member did.
-    fn grant_maker(&self, grant: &Which) -> Option<MemberId>;
+    fn grant_issuer(&self, grant: &Which) -> Option<MemberId>;
 
     /// Has another member revoke a grant, for this server's administrator. This blocks.
     fn revoke(&self, maker: MemberId, grant: &Which) -> Result<()>;

@@ -147,7 +147,7 @@ impl Mounts {
 
     /// A counter that grows whenever any mount gets a notice. If it is the same after a request as
     /// before, the request need not wait for acknowledgements.
-    pub(crate) fn posts(&self) -> u64 {
+    pub(crate) fn notice_count(&self) -> u64 {
         self.posts.load(Ordering::Acquire)
     }
 

@@ -88,7 +88,7 @@ impl<'p> DirectoryCache<'p> {
             self.0 = found
                 .filter(|_| Arc::ptr_eq(&here, &cx.attachment))
                 .map(|index| (directory, index));
-            cx.revert(&here)?;
+            cx.act_as(&here)?;
         }
         Ok(self.0.map_or((start, path), |(_, index)| (index, name)))
     }
@@ -130,10 +130,10 @@ fn attach<'p>(
                      transaction began can be copied",
                 ));
             }
-            cx.revert(attachment)?;
+            cx.act_as(attachment)?;
             let (directory, name) = gate.resolve_parent(cx, start, path)?;
             let index = directory.index()?;
-            entries::check_vacancy(cx, index, name)?;
+            entries::check_may_add(cx, index, name)?;
             let tree_copy = TreeCopy::new(
                 basis,
                 source,

@@ -143,7 +143,7 @@ fn find_top(
         // Beyond an edge that was made from a capability, the user is no administrator.
         require(Arc::ptr_eq(&past, &cx.attachment), Errno::NOENT).map(|()| top)
     });
-    cx.revert(&here)?;
+    cx.act_as(&here)?;
     then.map_err(|_| NOT_IN_SNAPSHOT)
 }
 
@@ -165,11 +165,11 @@ fn destination(
 ) -> Result<Destination> {
     let here = Arc::clone(&cx.attachment);
     match gate.resolve(cx, start, path) {
-        Err(fault) if fault.errno() == Errno::NOENT => cx.revert(&here)?,
+        Err(fault) if fault.errno() == Errno::NOENT => cx.act_as(&here)?,
         found => return Ok(Destination::Index(found?.index()?)),
     }
     let (directory, name) = gate.resolve_parent(cx, start, path)?;
-    entries::check_vacancy(cx, directory.index()?, name)?;
+    entries::check_may_add(cx, directory.index()?, name)?;
     Ok(Destination::Name(directory.index()?, name.into()))
 }
 

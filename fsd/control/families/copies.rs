@@ -93,11 +93,11 @@ fn plan_clone<'a>(
             "what is in a transaction cannot be cloned until it is committed",
         ));
     }
-    cx.revert(&here)?;
+    cx.act_as(&here)?;
     let (directory, name) = gate.resolve_parent(cx, start, path)?;
     let index = directory.index()?;
     require(!name.is_empty(), Errno::EXIST)?;
-    entries::check_vacancy(cx, index, name)?;
+    entries::check_may_add(cx, index, name)?;
     let guard = CopyGuard { server, reader, writer: Arc::clone(&cx.attachment) };
     Ok(Plan {
         guard,

@@ -123,7 +123,7 @@ fn preserve(
     let here = Arc::clone(&cx.attachment);
     let target = resolve(cx, start, target)?.object()?;
     let there = Arc::clone(&cx.attachment);
-    cx.revert(&here)?;
+    cx.act_as(&here)?;
     let (directory, name) = gate.resolve_parent(cx, start, path)?;
     rights::pair(&there, &cx.attachment)?;
     entries::preserve(cx, directory, name, target, None)
@@ -138,7 +138,7 @@ fn preserve_remote(
     let start = invocation.start();
     let (index, name, user) = invocation.step(|cx, gate| {
         let (directory, name) = gate.resolve_parent(cx, start, path)?;
-        entries::check_vacancy(cx, directory.index()?, name)?;
+        entries::check_may_add(cx, directory.index()?, name)?;
         Ok((directory.index()?, name.to_vec(), Arc::clone(&cx.attachment)))
     })?;
     if user.view != View::Present {
@@ -150,7 +150,7 @@ fn preserve_remote(
     Ok(Next::background(move |server, _, _| {
         server.cluster().import(capability, &|id, member, target_info| {
             run(server, &user, |cx| {
-                entries::check_vacancy(cx, index, &name)?;
+                entries::check_may_add(cx, index, &name)?;
                 Ok(portal::make(cx.step, (index, &name), id, member, target_info).map(drop)?)
             })
         })

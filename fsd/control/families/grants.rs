@@ -119,7 +119,7 @@ impl Family for Command {
 /// work.
 fn begin_revoking(invocation: &mut Invocation<'_, '_>, grant: Which) -> Result<Next> {
     let server = invocation.server();
-    if let Some(maker) = server.cluster().grant_maker(&grant) {
+    if let Some(maker) = server.cluster().grant_issuer(&grant) {
         rights::permit_if(
             invocation.user().is_administrator(),
             "another member has made that grant; revoke it there, or as the administrator",
@@ -199,9 +199,9 @@ fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report:
             else {
                 return Ok(None);
             };
-            let trail = index::path_to(step, top, grant.object)?;
-            let path = if trail.start == top {
-                trail
+            let object_path = index::path_to(step, top, grant.object)?;
+            let path = if object_path.start == top {
+                object_path
                     .names
                     .iter()
                     .fold(".".to_owned(), |path, name| path + "/" + &index::printable(name))
@@ -209,7 +209,7 @@ fn list(store: &Store, viewer: &Attachment, top: ObjectId) -> Result<Vec<report:
                 && viewer.is_administrator()
                 && object::find(step, grant.object)?.is_some()
             {
-                trail.to_string()
+                object_path.to_string()
             } else {
                 return Ok(None);
             };

@@ -91,7 +91,7 @@ fn keep_subject<'p>(
     match gate.resolve(cx, start, path) {
         Ok(place) if place.is_directory() => return Ok((place.index()?, None)),
         Err(fault) if fault.errno() != Errno::NOENT => return Err(fault),
-        _ => cx.revert(&here)?,
+        _ => cx.act_as(&here)?,
     }
     let (directory, name) = gate.resolve_parent(cx, start, path)?;
     let index = directory.index()?;

@@ -66,7 +66,10 @@ impl Family for Command {
 /// Lists the enforced locks on whole files, and the advisory locks on byte ranges. This blocks.
 fn list(server: &Server) -> Result<Vec<Lock>> {
     let path = |file| {
-        server.store().run(|step| history::last_path_to(step, file)).map(|trail| trail.to_string())
+        server
+            .store()
+            .run(|step| history::last_path_to(step, file))
+            .map(|object_path| object_path.to_string())
     };
     let mut all = Vec::new();
     for (file, peer, mode) in server.locks().claims().list() {

@@ -70,13 +70,20 @@ pub(crate) fn copy<'a>(
             require(server.may_continue(cancel), Errno::INTR)?;
             let progress = run(server, &writer, |cx| tree_copy.step(cx.step, &mut guard)).map_err(
                 |fault| {
-                    let trail = server.store().run(|step| {
+                    let object_path = server.store().run(|step| {
                         step.within(view, |step| index::path_to(step, source, subject))
                     });
-                    match trail.ok().filter(|trail| trail.start == source && subject != source) {
-                        Some(trail) => Fault::Described(
+                    match object_path
+                        .ok()
+                        .filter(|object_path| object_path.start == source && subject != source)
+                    {
+                        Some(object_path) => Fault::Described(
                             fault.errno(),
-                            format!("{}: {}", txn::path_from(source, &trail), fault.explanation()),
+                            format!(
+                                "{}: {}",
+                                txn::path_from(source, &object_path),
+                                fault.explanation()
+                            ),
                         ),
                         None => fault,
                     }
@@ -85,8 +92,8 @@ pub(crate) fn copy<'a>(
             tree_copy.absorb(progress);
         }
         match draft.commit(server.store())? {
-            Outcome::Conflict(trail) => {
-                conflict = txn::path_from(top, &trail);
+            Outcome::Conflict(object_path) => {
+                conflict = txn::path_from(top, &object_path);
                 // Freeing a deleted tree changes link counts, which may have caused the conflict.
                 // So finish that before trying again.
                 granta_store::reclaim(server.store())?;

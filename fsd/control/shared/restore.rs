@@ -53,7 +53,7 @@ fn descend(cx: &mut Context<'_, '_>, start: ObjectId, names: &[&[u8]]) -> Result
     let mut anchors = vec![Anchor { index: start, user: Arc::clone(&cx.attachment), depth: 0 }];
     for depth in 1..=names.len() {
         let last = &anchors[anchors.len() - 1];
-        cx.revert(&last.user)?;
+        cx.act_as(&last.user)?;
         match resolve(cx, last.index, &names[last.depth..depth].join(&b'/')) {
             Ok(Place::Control { .. }) => {}
             Ok(place) if place.is_directory() => {
@@ -100,7 +100,7 @@ pub(crate) fn plan<'a>(
     // If the same stub is still there, the user means the contents of its directory.
     let there = index::find(cx.step, *index, name)?;
     if there.is_some_and(|there| there.is_stub() && there.target == stub.target) {
-        cx.revert(&user)?;
+        cx.act_as(&user)?;
         return plan_names(cx, server, start, &names, false, when, gate);
     } else if stub.grant.is_some() {
         return Err(Fault::Explained(
@@ -127,7 +127,7 @@ fn plan_names<'a>(
     let anchors = descend(cx, start, &names[..names.len() - usize::from(has_name)])?;
     debug_assert!(!anchors.is_empty(), "`descend` returns at least one directory");
     let Anchor { index, ref user, depth } = anchors[anchors.len() - 1];
-    cx.revert(user)?;
+    cx.act_as(user)?;
     gate.check(user)?;
     access::directory(cx, index, Permission::EXECUTE)?;
     require(!names[depth..].contains(&DIRECTORY), Errno::PERM)?;
@@ -138,7 +138,7 @@ fn plan_names<'a>(
     let when = read_when(cx, when)?;
     let source = find(cx, &anchors, names, when)?;
     let guard = CopyGuard { server, reader: Arc::clone(&cx.attachment), writer: user.clone() };
-    cx.revert(user)?;
+    cx.act_as(user)?;
     let destination = match names.get(depth) {
         Some(name) => Destination::Name(index, name.to_vec()),
         None => Destination::Index(index),
@@ -172,7 +172,7 @@ fn find(
     let missing = &names[last.depth..];
     let nearest = above.iter().skip(above.len().saturating_sub(ANCHORS_MAX).max(1));
     for anchor in above.first().into_iter().chain(nearest) {
-        cx.revert(&anchor.user)?;
+        cx.act_as(&anchor.user)?;
         let way = names[anchor.depth..last.depth].join(&b'/');
         let found = enter(cx, anchor.index, when).and_then(|()| {
             match resolve(cx, anchor.index, &way)?.index()? {
@@ -195,7 +195,7 @@ fn find(
             Err(fault) => return Err(fault),
         }
     }
-    cx.revert(&last.user)?;
+    cx.act_as(&last.user)?;
     // Prefer the name's own list of versions. A keep may hold a version after the instants of its
     // time are gone, and that version is never further from the time than the nearest instant is.
     if let (When::Time(time), [name]) = (when, missing)

@@ -38,7 +38,7 @@ fn names(path: &[u8]) -> Result<Vec<Vec<u8>>> {
 /// The longer routes that end with this one: one from each directory above its start. They stop at
 /// the user's root, except for the administrator.
 fn above(cx: &mut Context<'_, '_>, user_route: &UserRoute) -> Result<Vec<UserRoute>> {
-    cx.revert(&user_route.viewer)?;
+    cx.act_as(&user_route.viewer)?;
     let (mut route, mut user_routes) = (user_route.route.clone(), Vec::<UserRoute>::new());
     while (route.start != user_route.viewer.root() || user_route.viewer.is_administrator())
         && let Some(home) = Place::directory(route.start).edge(cx)?

@@ -66,7 +66,7 @@ pub(crate) struct Authority {
 
 impl Authority {
     /// The authority of a client that needs no capability, such as one on the Unix socket.
-    pub(crate) fn inherent(rights: Rights) -> Self {
+    pub(crate) fn without_grant(rights: Rights) -> Self {
         Self {
             forwarding: None,
             rights,
@@ -105,7 +105,7 @@ impl Authority {
     }
 
     /// Whether it depends on a grant, of this server or of a member that the client came through.
-    pub(crate) fn is_borrowed(&self) -> bool {
+    pub(crate) fn depends_on_grant(&self) -> bool {
         !self.states.is_empty() || self.remote_grants().is_some()
     }
 

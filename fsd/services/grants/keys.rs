@@ -70,12 +70,12 @@ impl Keys {
     /// Proves this server's identity to another member, by signing a value that is unique to their
     /// TLS connection. At 32 bytes, the value is too short to be mistaken for anything that TLS
     /// itself signs with the same key.
-    pub(crate) fn prove(&self, unique: &[u8; 32]) -> Vec<u8> {
+    pub(crate) fn sign_handshake(&self, unique: &[u8; 32]) -> Vec<u8> {
         self.identity.sign(unique).as_ref().into()
     }
 
-    /// Verifies a signature that [`Self::prove`] made on the server whose key is `public`.
-    pub(crate) fn is_proof(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
+    /// Verifies a signature that [`Self::sign_handshake`] made on the server whose key is `public`.
+    pub(crate) fn verify_handshake(public: &[u8], unique: &[u8], signature: &[u8]) -> bool {
         public.last_chunk::<32>().is_some_and(|key| {
             UnparsedPublicKey::new(&ED25519, key).verify(unique, signature).is_ok()
         })

@@ -66,7 +66,7 @@ impl Grants {
     }
 
     /// A receiver that is woken whenever a grant ends that some fid relies on.
-    pub(crate) fn endings(&self) -> watch::Receiver<()> {
+    pub(crate) fn subscribe_to_revocations(&self) -> watch::Receiver<()> {
         self.endings.subscribe()
     }
 
@@ -141,7 +141,7 @@ impl Grants {
             uid: grant.uid,
             administrator: None,
             states: states.collect(),
-            ..Authority::inherent(Rights(grant.rights))
+            ..Authority::without_grant(Rights(grant.rights))
         }
     }
 

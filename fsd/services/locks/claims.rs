@@ -51,9 +51,9 @@ pub(crate) struct Claims {
 }
 
 /// Holds a claim, and releases it when dropped.
-pub(crate) struct Claimed(Arc<Claims>, ObjectId, BrokenFlag);
+pub(crate) struct ClaimGuard(Arc<Claims>, ObjectId, BrokenFlag);
 
-impl Drop for Claimed {
+impl Drop for ClaimGuard {
     fn drop(&mut self) {
         self.0.remove(self.1, |claim| Arc::ptr_eq(&claim.broken, &self.2));
     }
@@ -68,7 +68,7 @@ impl Claims {
         client: &Arc<Client>,
         mode: Mode,
         broken: BrokenFlag,
-    ) -> Result<Claimed> {
+    ) -> Result<ClaimGuard> {
         let mut files = self.files.lock();
         debug_assert_eq!(self.count.load(Relaxed), files.len());
         let is_compatible = |other: &Claim| match (mode, other.mode) {
@@ -87,7 +87,7 @@ impl Claims {
             _guarded: Guarded::new(step, file),
         });
         self.count.store(files.len(), Relaxed);
-        Ok(Claimed(self.clone(), file, broken))
+        Ok(ClaimGuard(self.clone(), file, broken))
     }
 
     /// Fails with EBUSY if another client's claim forbids this read or write.
