@@ -51,28 +51,38 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
     }
 }
 
-/// Whether a request may change the store, so that a later sync has to cover it.
+/// Whether a request may change the store, so that a later sync has to cover it. A new message is
+/// taken to, unless it is listed here.
 pub(super) fn changes(request: &Request<'_>) -> bool {
     use Request::*;
     match *request {
         Lopen { flags, .. } => flags & open_flag::TRUNC != 0,
         Open { mode, .. } => mode & (plain_mode::TRUNC | plain_mode::RCLOSE) != 0,
-        _ => matches!(
+        _ => !matches!(
             request,
-            Write { .. }
-                | Remove { .. }
-                | Create { .. }
-                | Wstat { .. }
-                | Lcreate { .. }
-                | Symlink { .. }
-                | Mknod { .. }
-                | Rename { .. }
-                | Setattr { .. }
-                | Xattrcreate { .. }
-                | Link { .. }
-                | Mkdir { .. }
-                | Renameat { .. }
-                | Unlinkat { .. }
+            Version { .. }
+                | Auth { .. }
+                | Attach { .. }
+                | Flush { .. }
+                | Walk { .. }
+                | Read { .. }
+                | Clunk { .. }
+                | Stat { .. }
+                | Statfs { .. }
+                | Readlink { .. }
+                | Getattr { .. }
+                | Xattrwalk { .. }
+                | Readdir { .. }
+                | Fsync { .. }
+                | Lock { .. }
+                | Getlock { .. }
+                | Begin { .. }
+                | Resume { .. }
+                | End { .. }
+                | Await { .. }
+                | Stamp { .. }
+                | Look { .. }
+                | Claim { .. }
         ),
     }
 }

@@ -16,7 +16,7 @@
 //! 4. Implement `From` the released struct, since other crates cannot write the wrapper as a
 //!    literal.
 //!
-//! The answer to a new command goes the same way, into a wrapper of [`Outcome`]. A struct that is
+//! A new command answers with a type of its own, and not with an [`Outcome`]. A struct that is
 //! nested in a released one cannot be swapped for its wrapper. Put its new facts in a new field of
 //! the outermost wrapper. A released enum gains no value, because old readers would fail to parse
 //! it.

@@ -141,7 +141,7 @@ impl ServerCommand for Load {
                     break;
                 }
             }
-            ctl::read_outcome(&ctl, written)
+            ctl::read_outcome::<Command>(&ctl, written)
                 .await?
                 .loaded
                 .context("the server did not confirm that the dump was loaded")
