@@ -1,21 +1,6 @@
-//! A server's address, and opening a byte stream to it: a Unix socket, TCP, or TLS over TCP.
+//! A server's address, and how people write one.
 
-use crate::{
-    error::{Error, Result},
-    tls,
-};
-use granta_wire::capability::Fingerprint;
-use std::{convert::Infallible, fmt, io, path::PathBuf, str::FromStr, time::Duration};
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpStream, UnixStream},
-};
-
-const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(30);
-
-/// Any byte stream that a connection can run over.
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+use std::{convert::Infallible, fmt, path::PathBuf, str::FromStr};
 
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,30 +31,6 @@ impl fmt::Display for Address {
         match self {
             Self::Unix(path) => path.display().fmt(f),
             Self::Tcp(address) => address.fmt(f),
-        }
-    }
-}
-
-impl Address {
-    /// Opens a stream to this address. If it is TCP and `server` is given, the stream uses TLS, and
-    /// the server must prove that it has the key with that fingerprint. A Unix socket ignores
-    /// `server`.
-    pub async fn dial(&self, server: Option<Fingerprint>) -> Result<Box<dyn Stream>> {
-        let failed = |cause| Error::Connect { address: self.clone(), cause };
-        let stream = match self {
-            Self::Unix(path) => {
-                return Ok(Box::new(UnixStream::connect(path).await.map_err(failed)?));
-            }
-            Self::Tcp(host) => TcpStream::connect(host).await.map_err(failed)?,
-        };
-        stream.set_nodelay(true).map_err(failed)?;
-        let Some(server) = server else { return Ok(Box::new(stream)) };
-        let handshake =
-            tokio::time::timeout(HANDSHAKE_TIME_MAX, tls::connect(stream, server, None)).await;
-        match handshake.unwrap_or(Err(io::ErrorKind::TimedOut.into())) {
-            Ok(stream) => Ok(Box::new(stream)),
-            Err(cause) if tls::is_wrong_key(&cause) => Err(Error::WrongServer(self.clone())),
-            Err(cause) => Err(failed(cause)),
         }
     }
 }

@@ -8,7 +8,8 @@
 //! - A connection that has closed stays closed. Reconnecting is up to the caller.
 
 use crate::{
-    address::{Address, Stream},
+    address::Address,
+    dial::Stream,
     error::{Error, Result},
 };
 use bytes::{Bytes, BytesMut};

@@ -6,11 +6,13 @@
 
 mod address;
 mod connection;
+mod dial;
 mod error;
 mod node;
 pub mod tls;
 
-pub use address::{Address, Stream};
+pub use address::Address;
 pub use connection::{Connection, Frame};
+pub use dial::Stream;
 pub use error::{Error, Result};
 pub use node::{Attr, Entry, Node};
