@@ -1,4 +1,5 @@
-//! Draws the bar chart in `docs/reference/performance.md`: fsd's speed over diod's, on a logarithmic axis.
+//! Draws the bar chart in `docs/reference/performance.md`: fsd's speed over diod's, on a
+//! logarithmic axis.
 
 use crate::compare::Row;
 use anyhow::Result;

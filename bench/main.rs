@@ -1,5 +1,6 @@
 //! The benchmark: `cargo bench --bench speed [-- PART...]`. It prints the tables of
-//! `docs/reference/performance.md`, which describes the method. The first four parts run by default.
+//! `docs/reference/performance.md`, which describes the method. The first four parts run by
+//! default.
 //!
 //! - `pinned`, `unpinned`: fsd against diod, another 9P server, on one CPU and on all.
 //! - `bullet`: reading, creating and deleting whole files of several sizes.

@@ -1,4 +1,5 @@
-//! `fsd`, the file server. Its layers, from the bottom up, each of which imports only from those below:
+//! `fsd`, the file server. Its layers, from the bottom up, each of which imports only from those
+//! below:
 //!
 //! 1. `base`: faults, limits, users, and what is known of one client.
 //! 2. `services`: the state that all connections share, such as grants, locks and mounts.

@@ -357,8 +357,8 @@ impl Connection {
         };
         self.output.rewind(mark);
         if fault.is_wait() {
-            // Count the data that is read for the request. It stays in the cache until the request
-            // runs again, which a client can put off by not reading its replies.
+            // Count the data being fetched towards this connection's limit, `WAITING_BYTES`. It
+            // stays cached until the retry, which a client can delay by not reading its replies.
             let incoming = if let Fault::Store(Error::Stalled(blocked)) = &fault {
                 blocked.data_bytes()
             } else {

@@ -133,7 +133,8 @@ fn a_restore_brings_back_hard_links_and_leaves_alone_what_has_not_changed() {
     raw.ok(Request::Clunk { fid: writer });
     assert_eq!(["d/a", "d/b", "c"].map(|path| server.text(path)), ["new\n"; 3]);
 
-    // A file that is now only outside the tree, and has changed there, is not the restore's to undo.
+    // A file that is now only outside the tree, and has changed there, is not the restore's to
+    // undo.
     server.shell("granta delete d/a; granta delete d/b; granta restore d --at s");
     assert_eq!(["d/a", "d/b", "c"].map(|path| server.text(path)), ["old\n", "old\n", "new\n"]);
     assert_eq!(inode(&server, "d/a"), inode(&server, "d/b"));

@@ -1,5 +1,5 @@
-//! What survives the death of fsd, and what it does about damage. Power cuts are the business of the
-//! store's simulator.
+//! What survives the death of fsd, and what it does about damage. Power cuts are the business of
+//! the store's simulator.
 
 use crate::{harness::*, raw::*};
 use granta_wire::{

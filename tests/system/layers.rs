@@ -25,7 +25,8 @@ struct Source {
     extends: BTreeSet<String>,
 }
 
-/// The paths that `tokens` begin with, each after `prefix`: one for `a::b`, and two for `a::{b, c}`.
+/// The paths that `tokens` begin with, each after `prefix`: one for `a::b`, and two for `a::{b,
+/// c}`.
 fn expand(tokens: &[TokenTree], mut prefix: Module) -> Vec<Module> {
     match tokens {
         [TokenTree::Group(group), ..] if group.delimiter() == Delimiter::Brace => {
@@ -54,7 +55,8 @@ fn starts_with_colons(tokens: &[TokenTree]) -> bool {
     matches!(tokens, [TokenTree::Punct(a), TokenTree::Punct(b), ..] if [a.as_char(), b.as_char()] == [':'; 2])
 }
 
-/// The type that `impl<T> Type<T> {` is for, given what follows `impl`. `None` for a trait's `impl`.
+/// The type that `impl<T> Type<T> {` is for, given what follows `impl`. `None` for a trait's
+/// `impl`.
 fn extended(tokens: &[TokenTree]) -> Option<String> {
     let (mut depth, mut name) = (0, None);
     for word in tokens.iter().map(ToString::to_string) {

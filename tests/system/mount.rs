@@ -72,8 +72,8 @@ fn relay(server: &Server) -> std::sync::Arc<Cuttable> {
     Cuttable::start(server.path("relay"), server.path("socket"))
 }
 
-/// Runs the body of a C program, for the calls that safe Rust cannot make. `OK` checks a call's result, and
-/// `map` gives a file a size and maps it.
+/// Runs the body of a C program, for the calls that safe Rust cannot make. `OK` checks a call's
+/// result, and `map` gives a file a size and maps it.
 fn run_c(server: &Server, body: &str) {
     run_c_with(server, "", body);
 }
@@ -97,7 +97,8 @@ fn run_c_with(server: &Server, functions: &str, body: &str) {
     server.shell("cc -pthread -o test test.c; ./test");
 }
 
-/// Runs one of the guest's scripts here, in name spaces of its own, so that it can leave nothing behind.
+/// Runs one of the guest's scripts here, in name spaces of its own, so that it can leave nothing
+/// behind.
 fn run(script: &str) {
     let folder = tempfile::TempDir::new().unwrap();
     let start = r#"ip link set lo up && mkdir -p /scratch && mount --bind "$0" /scratch && chmod 1777 /scratch && CLIENT=fuse bash "$@""#;

@@ -192,7 +192,8 @@ async fn audit(view: &Node) -> Result<()> {
     Ok(())
 }
 
-/// Makes transfers until the server dies. Each leaves a receipt, whose name is noted once it is committed.
+/// Makes transfers until the server dies. Each leaves a receipt, whose name is noted once it is
+/// committed.
 async fn teller(root: Node, receipts: &mut Vec<String>) -> Result<()> {
     loop {
         let (ctl, view) = begin(&root).await?;

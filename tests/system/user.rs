@@ -5,8 +5,9 @@
 use crate::harness::*;
 use std::path::Path;
 
-/// `is WANTED COMMAND...` checks the output of a command that succeeds, `says WORDS COMMAND...` its standard
-/// error, and `refused WORDS COMMAND...` that of one that fails. `serve NAME` mounts a new server at `~/NAME`.
+/// `is WANTED COMMAND...` checks the output of a command that succeeds, `says WORDS COMMAND...` its
+/// standard error, and `refused WORDS COMMAND...` that of one that fails. `serve NAME` mounts a new
+/// server at `~/NAME`.
 const PRELUDE: &str = r#"
 trap 'echo "FAILED at line $LINENO: $BASH_COMMAND" >&2; tail -n 20 ~/*.log ~/said >&2' ERR
 is() { local got; got=$("${@:2}"); [ "$got" = "$1" ] || { echo "${*:2} gave: $got" >&2; false; }; }

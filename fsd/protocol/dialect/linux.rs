@@ -398,7 +398,8 @@ fn read_directory(
             |Item { slot, name, place, view }| put(slot.0.saturating_add(DOTS), name, place, view),
         )
     });
-    // An empty reply means the end, so it must not stand for "the next entry is too long".
+    // Clients take an empty reply as the end of the directory. So if not even one entry fits, fail
+    // with EINVAL.
     if bytes.len() > start { Ok(()) } else { listed.and(require(!full, Errno::INVAL)) }
 }
 

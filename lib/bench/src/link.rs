@@ -207,8 +207,8 @@ impl Link {
     /// Writes all of `data`, one request at a time. A short write is an error.
     pub fn write(&mut self, fid: Fid, offset: u64, data: &[u8]) -> Result<()> {
         for (offset, part) in (offset..).step_by(self.io_bytes).zip(data.chunks(self.io_bytes)) {
-            // To avoid copying the data, encode an empty write, patch its two lengths, and send that
-            // header and the data in one vectored write.
+            // To avoid copying the data, encode an empty write, patch its two lengths, and send
+            // that header and the data in one vectored write.
             self.send(Tag(0), &Request::Write { fid, offset, data: Data(&[]) });
             let (head, count) = (self.output.len(), part.len() as u32);
             self.output[..4].copy_from_slice(&(head as u32 + count).to_le_bytes());

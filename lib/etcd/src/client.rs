@@ -117,8 +117,8 @@ impl Client {
 
     /// Renews a lease once. Returns false if it has already ended.
     pub async fn lease_keep_alive(&self, id: i64) -> Result<bool, Error> {
-        // etcd declares this call as a stream each way. On the wire, an ordinary call is a stream of
-        // one message that is read to its end, which etcd's metrics count as a success.
+        // etcd declares this call as a stream each way. On the wire, an ordinary call is a stream
+        // of one message that is read to its end, which etcd's metrics count as a success.
         let response: LeaseResponse =
             self.call("/etcdserverpb.Lease/LeaseKeepAlive", LeaseId { id }).await?;
         Ok(response.seconds > 0)

@@ -75,8 +75,8 @@ pub struct TxnOp {
 }
 
 impl TxnOp {
-    /// Creates or replaces a key. With a `lease`, etcd deletes the key when that lease ends. Without
-    /// one the key is permanent, even if it had a lease before.
+    /// Creates or replaces a key. With a `lease`, etcd deletes the key when that lease ends.
+    /// Without one the key is permanent, even if it had a lease before.
     pub fn put(key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>, lease: Option<i64>) -> Self {
         let put = Put { key: key.into(), value: value.into(), lease: lease.unwrap_or(0) };
         Self { put: Some(put), delete: None }

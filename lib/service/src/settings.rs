@@ -200,7 +200,8 @@ fn apply(mut command: Command, path: &Path, given: &ArgMatches) -> anyhow::Resul
         (command.get_name().to_owned(), Vec::from_iter(command.get_arguments().cloned()));
     let table = |name: &str| tables.get(name).and_then(|table| table.get_ref().as_table());
     let mut settings = Vec::new();
-    // `socket` under [fsd] is also the default for the clients' --server, so it need be set only once.
+    // `socket` under [fsd] is also the default for the clients' --server, so it need be set only
+    // once.
     settings.extend(
         table("fsd")
             .and_then(|fsd| fsd.get("socket"))

@@ -1,5 +1,5 @@
-//! The names that an earlier release gave to public items, so that programs written against it still
-//! compile. Each module here is re-exported by the public module of the same name.
+//! The names that an earlier release gave to public items, so that programs written against it
+//! still compile. Each module here is re-exported by the public module of the same name.
 //!
 //! Two more are methods of the trait `Disk`, and so must stand there: `foretell` and `grant`.
 

@@ -1,8 +1,9 @@
-//! Granta's store: a graph of files and indices (directories) in a checksummed, copy-on-write image.
+//! Granta's store: a graph of files and indices (directories) in a checksummed, copy-on-write
+//! image.
 //!
-//! [`open`] a [`Store`], then call the functions of [`object`], [`index`], [`file`](mod@file) and [`xattr`]
-//! inside [`Store::run`]. Each run is one [`Step`]: it is atomic, in memory and across a crash, and is
-//! durable once [`Store::sync`] has returned.
+//! [`open`] a [`Store`], then call the functions of [`object`], [`index`], [`file`](mod@file) and
+//! [`xattr`] inside [`Store::run`]. Each run is one [`Step`]: it is atomic, in memory and across a
+//! crash, and is durable once [`Store::sync`] has returned.
 //!
 //! The folders are layers. Each imports only from those listed before it:
 //!
@@ -21,8 +22,8 @@
 //! 13. `admin`: dumps, check, repair, scrub and mirrors.
 //! 14. `sim`: the simulator, which exists only in tests.
 //!
-//! The rest of this file is the public interface, grouped by topic. `docs/design.md` has the formats
-//! and protocols.
+//! The rest of this file is the public interface, grouped by topic. `docs/design.md` has the
+//! formats and protocols.
 
 mod admin;
 mod base;
@@ -291,7 +292,8 @@ pub mod scrub {
     pub use crate::admin::scrub::{Report, run};
 }
 
-/// For clients that cache and reconnect: which of their changes were export_edges, and what others changed.
+/// For clients that cache and reconnect: which of their changes were kept, and what others
+/// changed.
 pub mod stamp {
     pub use crate::{
         mvcc::changes::{Changes, Observer},

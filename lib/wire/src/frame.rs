@@ -1,5 +1,6 @@
-//! Framing. Each 9P message travels as one frame: `size[4] type[1] tag[2]`, and then its fields. The
-//! size counts the whole frame, itself included. `msize` is the largest size that a connection allows.
+//! Framing. Each 9P message travels as one frame: `size[4] type[1] tag[2]`, and then its fields.
+//! The size counts the whole frame, itself included. `msize` is the largest size that a connection
+//! allows.
 
 use crate::{
     codec::{Malformed, Wire},

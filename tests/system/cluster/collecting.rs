@@ -114,7 +114,8 @@ async fn the_servers_refuse_a_false_proposal() {
         .map(|place| u64::from_str_radix(members[place]["id"].as_str().unwrap(), 16).unwrap());
     let tree = Node::connect(&cluster.servers[0].address(), b"#collector").await.unwrap();
     let office = tree.walk("cluster").await.unwrap().open(open_flag::READ_WRITE).await.unwrap();
-    // Every index but the root and the exports: of all three, of the two that have no live edge of their own, and of one.
+    // Every index but the root and the exports: of all three, of the two that have no live edge of
+    // their own, and of one.
     for count in [3, 2, 1] {
         for &id in &ids[..count] {
             let pass = tree

@@ -12,7 +12,8 @@ const VICTIMS: [Victim; 4] =
 /// Longer than a lease, and than anybody waits for an answer.
 const OUTAGE: Duration = Duration::from_secs(7);
 
-/// Gives each victim and harm a cluster of its own. They spend their time waiting, so all run at once.
+/// Gives each victim and harm a cluster of its own. They spend their time waiting, so all run at
+/// once.
 fn for_each_fault(work: impl Fn(&mut Cluster, Victim, Harm) + Sync) {
     thread::scope(|scope| {
         for (victim, harm) in VICTIMS
@@ -32,7 +33,8 @@ fn for_each_fault(work: impl Fn(&mut Cluster, Victim, Harm) + Sync) {
 }
 
 impl Cluster {
-    /// Harms the victim once the step is reached, lets the protocol go on, and later mends the victim.
+    /// Harms the victim once the step is reached, lets the protocol go on, and later mends the
+    /// victim.
     fn strike(&mut self, (place, step): (usize, &str), victim: Victim, harm: Harm) {
         self.servers[place].await_step(step);
         self.set_harm(victim, harm, true);

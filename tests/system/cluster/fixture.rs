@@ -1,11 +1,13 @@
 //! The images of a cluster in each format version, which every later Granta must open whole.
 //!
-//! For a new version, run `GRANTA_FIXTURE=$PWD/tests/fixtures/cluster/vN.tar.gz cargo test --test system todays_cluster`.
+//! For a new version, run `GRANTA_FIXTURE=$PWD/tests/fixtures/cluster/vN.tar.gz cargo test --test
+//! system todays_cluster`.
 
 use super::*;
 use std::path::Path;
 
-/// Leaves a tree that has moved, an edge from a capability, a snapshot, and a commit in doubt on all three.
+/// Leaves a tree that has moved, an edge from a capability, a snapshot, and a commit in doubt on
+/// all three.
 fn make(archive: &Path) {
     let mut cluster = Cluster::new();
     cluster.open_accounts();

@@ -76,7 +76,8 @@ fn a_snapshot_lacks_an_edge_whose_export_it_lacks() {
 }
 
 /// The first member closes files, so each of its states is an instant. The others only make
-/// directories, so they keep one state a second: that must not cost them an export that it leads to.
+/// directories, so they keep one state a second: that must not cost them an export that it leads
+/// to.
 #[test]
 fn every_recent_time_has_the_targets_of_its_edges() {
     need_etcd!();

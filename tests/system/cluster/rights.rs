@@ -23,7 +23,8 @@ enum Needs {
     Administrator,
 }
 
-/// None changes anything, so all can be tried in one directory. Those with `true` work in a transaction.
+/// None changes anything, so all can be tried in one directory. Those with `true` work in a
+/// transaction.
 const COMMANDS: [(Needs, bool, &str); 41] = {
     use Needs::*;
     [

@@ -41,8 +41,7 @@ impl ServerCommand for Ls {
             Ok(found) if found.attr.file_type() == FileType::Directory => found,
             _ => {
                 // A dangling symlink is listed like any other file, but a stub whose directory
-                // cannot
-                // be reached is an error.
+                // cannot be reached is an error.
                 path.find(root, Follow::Stubs).await?;
                 let row =
                     Attributes::of(&path.find(root, Follow::Nothing).await?.node, path.name())

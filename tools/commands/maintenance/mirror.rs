@@ -81,8 +81,7 @@ impl ServerCommand for Mirror {
             }
         };
         // Go on after a failure, so that one unreachable replica does not stop the others from
-        // being
-        // brought up to date.
+        // being brought up to date.
         let mut failures = Vec::new();
         for command in commands {
             match ctl::call_and_sync(root, &command)

@@ -64,8 +64,7 @@ impl ServerCommand for Paranoia {
             .await;
             sent.with_context(|| format!("cannot set the paranoia factor of {path}"))?;
             // If the status cannot be read, as with a capability for only part of the store, give
-            // no
-            // warning.
+            // no warning.
             let replicas = status::read(root).await.map_or(usize::MAX, |full| {
                 full.status
                     .replicas

@@ -249,8 +249,8 @@ impl Inode {
         self.pages = if is_stale { Pages::Stale } else { Pages::Unchecked };
     }
 
-    /// Returns whether the kernel may keep its cached pages. If not, the caller must make the kernel
-    /// drop them, because from now on they count as valid.
+    /// Returns whether the kernel may keep its cached pages. If not, the caller must make the
+    /// kernel drop them, because from now on they count as valid.
     pub(crate) fn revalidate_pages(&mut self) -> bool {
         std::mem::replace(&mut self.pages, Pages::Valid) == Pages::Valid && self.is_cached()
     }
@@ -335,8 +335,8 @@ impl Inode {
         (self.incomplete_count, self.is_complete) = (self.incomplete_count + 1, false);
     }
 
-    /// Changes at each [`Self::mark_incomplete`]. A listing has seen every entry only if this is the
-    /// same at its end as at its start.
+    /// Changes at each [`Self::mark_incomplete`]. A listing has seen every entry only if this is
+    /// the same at its end as at its start.
     pub(crate) fn incomplete_count(&self) -> u64 {
         self.incomplete_count
     }

@@ -230,7 +230,8 @@ impl InodeTable {
         self.lease_expiry = expiry;
     }
 
-    /// Whether batch `seq` was sent after the latest notice came, so that its replies may be cached.
+    /// Whether batch `seq` was sent after the latest notice came, so that its replies may be
+    /// cached.
     pub(crate) fn is_newer_than_notices(&self, seq: BatchSeq) -> bool {
         seq > self.notice_seq
     }

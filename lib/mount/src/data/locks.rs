@@ -51,8 +51,8 @@ impl Locks {
         Self { inodes, open_files, writes }
     }
 
-    /// F_GETLK: returns a lock that conflicts with `range`, and its holder's process id. If there is
-    /// none, the returned range's kind is [`lock::UNLOCK`].
+    /// F_GETLK: returns a lock that conflicts with `range`, and its holder's process id. If there
+    /// is none, the returned range's kind is [`lock::UNLOCK`].
     pub(crate) fn test(
         &self,
         file: &OpenFile,
@@ -169,7 +169,8 @@ impl Locks {
             }
             return replies.map(drop);
         }
-        // An interrupted request may still be granted. So it is recorded too, for a close to unlock.
+        // An interrupted request may still be granted. So it is recorded too, for a close to
+        // unlock.
         if caller::check_interrupted().is_ok()
             && replies?.main()? != (Reply::Lock { status: lock::SUCCESS })
         {
@@ -231,7 +232,8 @@ impl Locks {
     fn release_delay(&self, ino: Ino, owner: u64, family: LockFamily) -> Duration {
         let mut rivals = self.open_files.of_inode(ino);
         rivals.retain(|file| file.locks().has_holder_other_than(owner));
-        // Any close that we hear of drops `fcntl` locks at once. An `flock` lasts until the release.
+        // Any close that we hear of drops `fcntl` locks at once. An `flock` lasts until the
+        // release.
         let window = (family == LockFamily::Flock).then_some(RELEASE_DELAY_MAX);
         match family {
             _ if rivals.iter().any(|file| file.may_be_closing(window)) => RELEASE_DELAY_MAX,

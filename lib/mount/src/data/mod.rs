@@ -1,7 +1,7 @@
 //! Operations on open files, from open to the last close.
 //!
-//! Writes are buffered in [`write_behind`]. An operation that must see them, in this layer or above,
-//! asks that to flush first.
+//! Writes are buffered in [`write_behind`]. An operation that must see them, in this layer or
+//! above, asks that to flush first.
 
 pub(crate) mod close;
 mod file_fid;

@@ -48,7 +48,8 @@ impl Reader {
         self.read_from_server(file, offset, len)
     }
 
-    /// Copies a file that is being opened into the disk cache, if it is immutable and not there yet.
+    /// Copies a file that is being opened into the disk cache, if it is immutable and not there
+    /// yet.
     pub(super) fn prefetch(&self, file: &OpenFile, info: &Info) {
         debug_assert!(file.mode() == OpenMode::Cached);
         if let Some(cache) = &self.disk_cache {

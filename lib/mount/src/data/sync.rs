@@ -18,8 +18,8 @@ use granta_wire::message::Request;
 
 /// Handles an fsync of a file.
 ///
-/// It reports, and then clears, three kinds of earlier failure: this open file's, any other's on the
-/// same inode, and the loss of any change on the mount.
+/// It reports, and then clears, three kinds of earlier failure: this open file's, any other's on
+/// the same inode, and the loss of any change on the mount.
 pub(crate) fn sync_file(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     let status = writes.inodes().session().status();
     writes.flush(file.ino())?;

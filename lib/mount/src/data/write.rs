@@ -81,8 +81,8 @@ fn write_control(writes: &WriteBehind, file: &OpenFile, offset: u64, bytes: &[u8
 /// Clears a file's setuid bit, and its setgid bit if the group may execute it. Call it before an
 /// unprivileged user writes to the file or truncates it.
 ///
-/// The server would not always clear them itself. It takes a change to be made by whoever opened the
-/// file, and that may be root, who then passed the descriptor on.
+/// The server would not always clear them itself. It takes a change to be made by whoever opened
+/// the file, and that may be root, who then passed the descriptor on.
 pub(crate) fn clear_setid(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     let inodes = writes.inodes();
     let is_known_setid = has_setid(inodes.table().get(file.ino())?.info());

@@ -103,8 +103,8 @@ impl WriteBehind {
             })
         };
         let sent = if buffer.is_append() {
-            // If an append were interrupted in flight, sending it again might double it, and dropping
-            // it might lose it. So only the wait before it is sent can be interrupted.
+            // If an append were interrupted in flight, sending it again might double it, and
+            // dropping it might lose it. So only the wait before it is sent can be interrupted.
             session.wait_for_server()?;
             caller::uninterruptible(|| write_at(APPEND))
         } else {
@@ -123,7 +123,8 @@ impl WriteBehind {
         let (file, ino, end) = (buffer.file(), buffer.file().ino(), buffer.end());
         let mut table = self.inodes.table();
         let Ok(inode) = table.get(ino) else { return };
-        // If another client has also appended, the bytes are not where the kernel's pages have them.
+        // If another client has also appended, the bytes are not where the kernel's pages have
+        // them.
         let landed_elsewhere =
             buffer.is_append() && (inode.info().stat.size != end || inode.buffered_end() != end);
         inode.set_buffered_end(0);

@@ -34,7 +34,8 @@ pub(crate) fn mount_config(options: &Options, source: String) -> Config {
 /// Turns on the FUSE features that the mount uses. Fails if the kernel lacks a required one.
 pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     // ATOMIC_O_TRUNC is left out on purpose. With it we would truncate as we open, but the kernel
-    // can still refuse the truncation after that, as it does for a running program or under Landlock.
+    // can still refuse the truncation after that, as it does for a running program or under
+    // Landlock.
     let required = InitFlags::FUSE_POSIX_LOCKS
         | InitFlags::FUSE_FLOCK_LOCKS
         | InitFlags::FUSE_DONT_MASK

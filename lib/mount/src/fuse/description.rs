@@ -36,7 +36,8 @@ pub struct Description {
     pub capability: Option<Capability>,
 }
 
-/// Describes the mount that a directory is on, or returns `None` if that is not a Granta FUSE mount.
+/// Describes the mount that a directory is on, or returns `None` if that is not a Granta FUSE
+/// mount.
 ///
 /// It needs the server only if the kernel does, to resolve the path `dir`.
 pub fn describe(dir: &Path) -> io::Result<Option<Description>> {

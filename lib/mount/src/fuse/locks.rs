@@ -51,7 +51,8 @@ pub(super) fn getlk(fs: &Services, args: LockArgs, reply: ReplyLock) {
     }
 }
 
-/// Locks or unlocks. With `waits`, the reply may be sent by another thread, after this has returned.
+/// Locks or unlocks. With `waits`, the reply may be sent by another thread, after this has
+/// returned.
 pub(super) fn setlk(
     fs: &Arc<Services>,
     caller: Caller,

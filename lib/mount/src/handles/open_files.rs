@@ -86,8 +86,8 @@ impl OpenFiles {
 
     /// Waits for the releases that are in progress, of one inode or, with `None`, of all.
     ///
-    /// `close` returns to the program before we handle its RELEASE. The program's next request waits
-    /// here if it depends on the file's being closed on the server.
+    /// `close` returns to the program before we handle its RELEASE. The program's next request
+    /// waits here if it depends on the file's being closed on the server.
     pub(crate) fn wait_for_releases(
         &self,
         interrupts: &Interrupts,

@@ -29,8 +29,9 @@ pub(crate) async fn listen(inodes: &Inodes) {
     loop {
         if let Ok(connection) = inodes.session().connector().open().await {
             let Err(error) = poll(inodes, &connection, has_missed_notices).await;
-            // ENOENT means that the server no longer has the session. After a timeout, the session's
-            // own connection is probably dead too. Either way, make the session reconnect.
+            // ENOENT means that the server no longer has the session. After a timeout, the
+            // session's own connection is probably dead too. Either way, make the session
+            // reconnect.
             if matches!(error, Error::Refused(Errno::NOENT | Errno::TIMEDOUT)) {
                 inodes.session().status().disconnect();
             }

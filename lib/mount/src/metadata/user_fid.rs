@@ -1,8 +1,9 @@
 //! A fid through which one batch acts on an inode as a particular user.
 //!
-//! The server checks permissions as the user that a fid belongs to. A cached inode's own fid belongs
-//! to the mount's owner, and an uncached one's to whoever looked it up. So most other requests need
-//! a temporary clone of it. The clone is made in the same batch, and costs no extra round trip.
+//! The server checks permissions as the user that a fid belongs to. A cached inode's own fid
+//! belongs to the mount's owner, and an uncached one's to whoever looked it up. So most other
+//! requests need a temporary clone of it. The clone is made in the same batch, and costs no extra
+//! round trip.
 
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
@@ -35,7 +36,8 @@ impl<'a> UserFid<'a> {
         Self { inodes, ino, user, clone: Some(inodes.session().new_fid()) }
     }
 
-    /// Returns the fid to use in a batch, and pushes onto `before` the request that makes it, if any.
+    /// Returns the fid to use in a batch, and pushes onto `before` the request that makes it, if
+    /// any.
     pub(crate) fn prepare(&self, epoch: Epoch, before: &mut Vec<Request<'_>>) -> Result<Fid> {
         let fid = self.inodes.fid(self.ino, epoch)?;
         let Some(clone) = &self.clone else { return Ok(fid) };

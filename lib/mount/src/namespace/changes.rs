@@ -137,7 +137,8 @@ pub(crate) fn rename(
         })
     })?;
     let mut table = inodes.table();
-    // Whether we are sure which inode was moved. Another client may have changed the old name first.
+    // Whether we are sure which inode was moved. Another client may have changed the old name
+    // first.
     let is_current =
         table.current_child(from, old_name).is_some() && table.is_newer_than_notices(replies.seq);
     table.update_after_change(from, &replies, 0);

@@ -1,7 +1,8 @@
 //! Listing a directory, with the attributes of each entry (FUSE's READDIRPLUS).
 //!
-//! Names are fetched from the server in large chunks, and handed to the kernel a bufferful at a time.
-//! The entries of each bufferful that the table lacks are looked up together, in one round trip.
+//! Names are fetched from the server in large chunks, and handed to the kernel a bufferful at a
+//! time. The entries of each bufferful that the table lacks are looked up together, in one round
+//! trip.
 //!
 //! Invariants:
 //! - An empty result means the end of the directory, and nothing else.

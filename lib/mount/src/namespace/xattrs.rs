@@ -1,7 +1,7 @@
 //! Extended attributes, which include POSIX ACLs.
 //!
-//! Their values are not cached. But an inode's attributes say whether it has any, so asking about an
-//! inode that has none needs no request to the server.
+//! Their values are not cached. But an inode's attributes say whether it has any, so asking about
+//! an inode that has none needs no request to the server.
 
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
@@ -44,8 +44,8 @@ pub(crate) fn set(
     flags: u32,
 ) -> Result<()> {
     let inodes = writes.inodes();
-    // In 9P, an empty value with REPLACE removes the attribute. So to really replace a value with an
-    // empty one, check here that the attribute exists, and then send no flag.
+    // In 9P, an empty value with REPLACE removes the attribute. So to really replace a value with
+    // an empty one, check here that the attribute exists, and then send no flag.
     let flags = match value {
         None => xattr_flag::REPLACE,
         Some([]) if flags == xattr_flag::REPLACE => get(inodes, ino, user, name).map(|_| 0)?,

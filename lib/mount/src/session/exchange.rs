@@ -88,7 +88,8 @@ impl Session {
     /// fails, or any before it.
     ///
     /// `build` is called again after each reconnection, because a new epoch needs new fids. It may
-    /// make exchanges of its own to get them, but not [`Retry::Stamped`] ones, which would deadlock.
+    /// make exchanges of its own to get them, but not [`Retry::Stamped`] ones, which would
+    /// deadlock.
     pub(crate) fn exchange<'a>(
         &self,
         retry: Retry,

@@ -86,7 +86,8 @@ impl SessionStatus {
         state.ledger.may_have_unsynced(state.down_since)
     }
 
-    /// Makes the next [`Self::report_loss`] fail. It is for an error that no program is waiting for.
+    /// Makes the next [`Self::report_loss`] fail. It is for an error that no program is waiting
+    /// for.
     pub(crate) fn record_loss(&self) {
         self.0.lock().ledger.record_loss();
     }
@@ -165,7 +166,8 @@ impl SessionStatus {
     /// Numbers a batch, and calls `enqueue` under the mutex to queue it on the connection.
     ///
     /// `enqueue` is given the failed writes that the batch must report. They stay listed until
-    /// [`Self::forget_failed_writes`], in case this connection is lost and another must report them.
+    /// [`Self::forget_failed_writes`], in case this connection is lost and another must report
+    /// them.
     pub(super) fn start_batch<T>(
         &self,
         enqueue: impl FnOnce(Vec<Arc<FidSlot>>) -> T,

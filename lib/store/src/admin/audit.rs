@@ -364,7 +364,8 @@ impl<F: FnMut(Finding)> Audit<F> {
                 (self.found)(Finding::Unmarked(object));
             }
         }
-        // In any cycle, some index has its home in one whose id is no lower. Only those need the search.
+        // In any cycle, some index has its home in one whose id is no lower. Only those need the
+        // search.
         if let Some(home) = attr.home().filter(|home| home.index >= object)
             && let Err(Error::Refused(Refusal::HomeCycle)) =
                 index::check_home(step, home.index, object)

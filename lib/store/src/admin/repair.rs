@@ -108,7 +108,8 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
 
 /// Mends the records until they agree, and returns what the objects have lost.
 fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>> {
-    // Only the earliest stage is mended in a round, since its faults cause findings of later stages.
+    // Only the earliest stage is mended in a round, since its faults cause findings of later
+    // stages.
     let stage = |finding: &Finding| match finding {
         Finding::BrokenEdge(_) | Finding::LostLoan(..) | Finding::UnrecordedLoan { .. } => 0,
         Finding::Attributes(_) => 1,
@@ -120,7 +121,8 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
         let mut findings = Vec::new();
         audit::run(store, |finding| findings.push(finding))?;
         let Some(first) = findings.iter().map(stage).min() else { break };
-        // The totals are set first: they were counted before this round's changes, which then add to them.
+        // The totals are set first: they were counted before this round's changes, which then add
+        // to them.
         findings.sort_by_key(|finding| !matches!(finding, Finding::Totals(_)));
         for finding in findings.iter().filter(|finding| stage(finding) == first) {
             match finding {

@@ -1,7 +1,8 @@
 //! Reads every copy of every block while the store serves, and heals what it can.
 //!
 //! It follows the cylinder maps, which hold every block's checksum, so it reads in disk order. Each
-//! batch is read with the maps locked, so that no checkpoint can let its blocks be reused meanwhile.
+//! batch is read with the maps locked, so that no checkpoint can let its blocks be reused
+//! meanwhile.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Damage, OpenError, Result};
@@ -33,7 +34,8 @@ pub struct Report {
     pub repaired: u64,
     /// Blocks of which no good copy is left, apart from those that only automatic history had.
     pub lost_blocks: u64,
-    /// What the first thousand lost blocks held, in words.
+    /// The first thousand losses, in words. Unlike `lost_blocks`, this includes those of automatic
+    /// history.
     pub losses: Vec<String>,
 }
 

@@ -245,7 +245,8 @@ impl Volume {
         }
     }
 
-    /// Runs `action` on each replica in service, and handles its errors as [`Self::retire_on_error`] does.
+    /// Runs `action` on each replica in service, and handles its errors as
+    /// [`Self::retire_on_error`] does.
     pub(crate) fn each(&self, action: impl Fn(&Replica) -> io::Result<()>) -> io::Result<()> {
         let replicas = self.replicas();
         let mut serving = replicas.iter().filter(|replica| replica.health() != Health::Failed);

@@ -46,8 +46,9 @@ pub(crate) struct DataCache {
     /// An upper bound on the number of stretches of consecutive dirty pages. Each will need an
     /// extent, for which space is held back.
     pub(super) dirty_stretches: u64,
-    /// How many pages have been pinned and not unpinned. One that is forgotten meanwhile still
-    /// counts, since the commit that is writing it holds its memory.
+    /// Pages pinned and not yet unpinned. This can exceed `pinned.len()`: when a block is freed its
+    /// page leaves that map, but the commit or checkpoint that will write it still holds its
+    /// memory.
     pinned_pages: usize,
     /// The pages written by the latest unbroken series of full commits. See [`Self::unpin`].
     streamed_pages: usize,
@@ -143,9 +144,10 @@ impl DataCache {
         }
     }
 
-    /// Drops one clean page, and returns false if there is none. It takes from probation, unless
-    /// the protected queue has more than 3/4 of the clean pages. A page that has been read enough
-    /// goes to the back of the protected queue instead, and needs one more read to survive again.
+    /// Evicts one clean page, or returns false if there is none. It looks at the oldest page on
+    /// probation, or at the oldest protected one if those are over three quarters of the clean
+    /// pages. A page with [`READS_TO_STAY`] reads is spared: it goes to the back of the protected
+    /// queue, and must be read again to be spared next time.
     pub(super) fn evict(&mut self) -> bool {
         loop {
             let crowded = self.protected.len() > 3 * self.probation.len();

@@ -107,7 +107,9 @@ impl Superblock {
         if self.version < FORMAT_VERSION {
             self.version = FORMAT_VERSION;
             self.publish(volume)?;
-            tracing::warn!("the image now has format version 2, which older releases cannot open");
+            tracing::warn!(
+                "the image now has format version {FORMAT_VERSION}, which older releases cannot open"
+            );
         }
         Ok(())
     }

@@ -4,8 +4,8 @@
 //! later instants sort first, and a forward search finds the nearest earlier one.
 //!
 //! Two of the totals are used throughout: `history.changed` is when an object last changed, and
-//! `history.latest_instant` is the latest instant that was made. So if `marked < changed`, the present is
-//! not an instant yet.
+//! `history.latest_instant` is the latest instant that was made. So if `marked < changed`, the
+//! present is not an instant yet.
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId};

@@ -156,9 +156,10 @@ pub(crate) fn attach(
     count_pages(step, attr, extent.ownership, extent.run().len.into())
 }
 
-/// The latest instant that must still see the data which a file gives up: data born by then moves
-/// to the past. A scratch file keeps only what a snapshot or a transaction may see, and what it had
-/// before it became scratch. A shadow file keeps nothing.
+/// The cut-off for data that a file overwrites or truncates: what was written at or before this
+/// instant moves to the past, and the rest is freed. A scratch file, which has no automatic
+/// history, keeps only what a snapshot or transaction may see, or what it had before it became
+/// scratch. A shadow file, which holds a draft's private pages, keeps nothing.
 pub(crate) fn horizon(step: &mut Step<'_>, attr: &Attr) -> Result<Instant> {
     Ok(match attr.class {
         Class::Shadow(_) => Instant::default(),

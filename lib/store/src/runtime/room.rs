@@ -54,9 +54,9 @@ pub(crate) fn make_floor(store: &Store) -> Result<()> {
     if enough { Ok(()) } else { checkpoint_for_room(store, FLOOR_BLOCKS) }
 }
 
-/// Writes a checkpoint, and fails with `NoSpace` unless `wanted` blocks are then free. A checkpoint
-/// lets freed blocks be reused, and releases what was set aside for the worst case of the changes
-/// that it writes.
+/// Writes a checkpoint, which makes freed blocks reusable and releases the space reserved for
+/// pending changes. Fails with `NoSpace` if fewer than `wanted` blocks are then free. Blocks that
+/// other writers have only reserved count as free.
 fn checkpoint_for_room(store: &Store, wanted: u64) -> Result<()> {
     checkpoint::run(&store.engine)?;
     let mut maps = store.engine.maps.lock();

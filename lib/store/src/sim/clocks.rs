@@ -34,7 +34,8 @@ fn mode_at(store: &Store, time: Instant) -> u16 {
     then.0[&ObjectId::ROOT].mode
 }
 
-/// The run takes less than the hour for which the retention policy keeps every instant, so none may be lost.
+/// The run takes less than the hour for which the retention policy keeps every instant, so none may
+/// be lost.
 fn run(seed: u64) {
     time::reset_clock();
     let (mut rng, mut disks) = (Rng::with_seed(seed), formatted(seed, seed.is_multiple_of(2)));

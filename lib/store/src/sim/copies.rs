@@ -1,7 +1,7 @@
 //! Restores, clones and loads of random graphs, under tight quotas and in a full store.
 //!
-//! A copy must equal its source in all that a user can see or has set, and change nothing else. These
-//! runs have no crashes, so they can afford many more copies than those of `world`.
+//! A copy must equal its source in all that a user can see or has set, and change nothing else.
+//! These runs have no crashes, so they can afford many more copies than those of `world`.
 
 use super::{
     backups,
@@ -411,12 +411,14 @@ impl Case {
         let to = after.link(index, name).unwrap().target;
         let copies = compare(way, (source, from), (after, to), &homeless_trees);
 
-        // A file that has a name in the tree, or in one without a home, is restored under all its names.
+        // A file that has a name in the tree, or in one without a home, is restored under all its
+        // names.
         let near = before.model.0.iter().filter(|(id, _)| !outside.contains(id));
         let linked =
             near.flat_map(|(_, index)| index.links.values()).filter(|link| !before.is_stub(**link));
         let linked = BTreeSet::from_iter(linked.map(|link| link.target));
-        // An index that has lost its home in the tree is still the tree's, whoever has a stub to it.
+        // An index that has lost its home in the tree is still the tree's, whoever has a stub to
+        // it.
         let shared = &before.homeless(&outside, border) - &tree;
         for &id in &(&(&outside | &shared) - &(&inside | &linked)) {
             assert!(

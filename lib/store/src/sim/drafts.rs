@@ -214,7 +214,8 @@ impl World {
         let outcome = draft.conclude(&self.store);
         self.interleavings.set(0);
         assert_eq!(self.history.borrow().len() - 1, place, "a change was made during a commit");
-        // Damage can stop a commit after its record is made. It stands, and the restart finishes it.
+        // Damage can stop a commit after its record is made. It stands, and the restart finishes
+        // it.
         let is_recorded = self.store.state().totals().applying == Some(draft.id());
         if !is_recorded && !matches!(outcome, Ok(Outcome::Committed)) {
             self.history.borrow_mut()[place] = before;

@@ -1,5 +1,5 @@
-//! A store that is full, and whose reserve has gone on deleting what a snapshot sees. Whatever frees
-//! space must still be deletable there.
+//! A store that is full, and whose reserve has gone on deleting what a snapshot sees. Whatever
+//! frees space must still be deletable there.
 
 use super::{
     model::{Op, bytes},

@@ -61,7 +61,8 @@ impl Picture {
         found
     }
 
-    /// The indices without a home that an edge leads to, other than `border`, from one of `indices`.
+    /// The indices without a home that an edge leads to, other than `border`, from one of
+    /// `indices`.
     pub(super) fn homeless(
         &self,
         indices: &BTreeSet<ObjectId>,
@@ -105,7 +106,8 @@ pub(super) enum Way {
 }
 
 /// Panics unless `to` in `copy` equals `from` in `source`. Settings are left to the caller. A stub
-/// that leaves the tree may lead where it did, but if that is one of `homeless_trees` it is compared too.
+/// that leaves the tree may lead where it did, but if that is one of `homeless_trees` it is
+/// compared too.
 pub(super) fn compare(
     way: Way,
     (source, from): (&Picture, ObjectId),

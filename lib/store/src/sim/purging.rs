@@ -1,6 +1,7 @@
 //! Purges of paths whose directories are deleted, replaced, renamed, cloned and restored.
 //!
-//! Each write has a mark of its own, so its bytes can be searched for in every view and on the disks.
+//! Each write has a mark of its own, so its bytes can be searched for in every view and on the
+//! disks.
 
 use super::{
     drafts::Anyone,
@@ -123,7 +124,8 @@ impl Run {
         self.attempt(&Op::Remove { index, name: name.clone(), removal: Removal::Force })
     }
 
-    /// Gives a path new contents, directly or by way of a file that a transaction makes and replaces.
+    /// Gives a path new contents, directly or by way of a file that a transaction makes and
+    /// replaces.
     fn write(&mut self) -> Result<()> {
         let path = self.path(false);
         let (index, name) = self.parent(&path)?;

@@ -128,8 +128,9 @@ impl World {
         }
     }
 
-    /// Turns the error for erased bytes into `None`. Panics unless history has had to give up
-    /// space, or the disk may have damaged it.
+    /// Turns `Refusal::Gone` into `None`. That error is expected only in a view of automatic
+    /// history or of a version, and only if history was dropped for space or an unmirrored disk may
+    /// be corrupt. Otherwise it causes a panic.
     pub(super) fn unless_erased<T>(
         &self,
         store: &Store,

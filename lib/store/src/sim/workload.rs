@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Workload {
-    /// Long names make for a deep catalog.
+    /// How many bytes are added to about half of the new names. Long names make the catalog deep.
     pub name_bytes: usize,
     pub write_bytes_max: usize,
     /// Whether it mostly rearranges indices.

@@ -1,8 +1,8 @@
 //! One seeded run: a store, its model, and power cuts at every kind of moment.
 //!
-//! A power cut does not stop the run. It copies what the disks might hold, and the copy is recovered
-//! and judged. Now and then the run carries on from such a copy. Clients also act in the middle of
-//! commits and checkpoints, from inside the disk's calls.
+//! A power cut does not stop the run. It copies what the disks might hold, and the copy is
+//! recovered and judged. Now and then the run carries on from such a copy. Clients also act in the
+//! middle of commits and checkpoints, from inside the disk's calls.
 
 use super::{
     disk::{Faults, Moment, OBSERVER, SimDisk},
@@ -408,7 +408,8 @@ impl World {
     }
 
     fn observe(&self, moment: Moment) {
-        // Judging a crash costs time in proportion to the data, so large stores and long steps get fewer.
+        // Judging a crash costs time in proportion to the data, so large stores and long steps get
+        // fewer.
         let odds = if moment == Moment::BeforeBarrier { 2 } else { 6 };
         let blocks = self.disks[0].blocks_written() as u32;
         let taken = self.crashes.borrow().len() as u32;

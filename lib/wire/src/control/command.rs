@@ -374,8 +374,8 @@ impl Command {
         }))
     }
 
-    /// The paths in the store that the command names, so that a client can rewrite them. The paths of
-    /// [`Self::Attach`] are not included.
+    /// The paths in the store that the command names, so that a client can rewrite them. The paths
+    /// of [`Self::Attach`] are not included.
     pub fn paths_mut(&mut self) -> Vec<&mut Word> {
         use Command::*;
         match self {

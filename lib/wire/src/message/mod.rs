@@ -1,10 +1,10 @@
 //! The messages of 9P2000, of 9P2000.L and of Granta's extensions, under their names in 9P.
 //!
 //! [`Request`] and [`Reply`] have every message, and are `#[non_exhaustive]` so that they can gain
-//! more. The enums of the same names at the root of the crate are exhaustive, and so are frozen with
-//! the messages of version 0.1.0. Both pairs are generated from one table, so a message has the same
-//! fields, bytes and cost in each. To move a program from the frozen pair to this one, change its
-//! imports, and refuse unknown requests in a `_` arm.
+//! more. The enums of the same names at the root of the crate are exhaustive, and so are frozen
+//! with the messages of version 0.1.0. Both pairs are generated from one table, so a message has
+//! the same fields, bytes and cost in each. To move a program from the frozen pair to this one,
+//! change its imports, and refuse unknown requests in a `_` arm.
 //!
 //! ```
 //! use granta_wire::{Fid, Tag, message::Request};

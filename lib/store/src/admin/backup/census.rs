@@ -155,7 +155,8 @@ impl Census {
                     pending.push((edge.target, Vec::new()));
                 }
             }
-            // The rest of this index comes before its children, so batch size does not affect the order.
+            // The rest of this index comes before its children, so batch size does not affect the
+            // order.
             pending.extend(next.map(|next| (index, next)));
         }
         Ok(census)

@@ -4,7 +4,8 @@
 //! "GRANTDMP" version[4], and then for each record: length[4] Borsh XXH3[8]
 //! ```
 //!
-//! Each checksum is seeded with the one before, so a record that is lost or out of place is noticed.
+//! Each checksum is seeded with the one before, so a record that is lost or out of place is
+//! noticed.
 
 use crate::admin::backup::backup_error::BackupError;
 use crate::base::block::digest;

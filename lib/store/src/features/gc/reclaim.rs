@@ -224,9 +224,9 @@ fn step_in_order(store: &Store) -> Result<bool> {
     }
 }
 
-/// Does the next piece of work on a queued object. One that still has edges only loses what lies
-/// past its end, or what it held before it became a portal. A dead one loses its entries, settings,
-/// bytes and extended attributes, and last its own record.
+/// Does one step of freeing a queued object. If it still has edges, only leftovers are freed: data
+/// cut off by a truncation, or its old contents if it has moved to another server. Otherwise its
+/// entries, settings, data and extended attributes are freed, and last its own record.
 fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result<Progress> {
     step.effects.uses_reserve = true;
     let mut attr = object::attr(step, object)?;

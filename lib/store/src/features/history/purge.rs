@@ -138,8 +138,8 @@ struct Purge<'a> {
     obstacles: BTreeSet<Obstacle>,
 }
 
-/// A few past records of the keys that begin with `prefix`, from the record `from` on, or else from
-/// the first.
+/// Up to [`RECORDS_PER_STEP`] past records whose original keys begin with `prefix`. It starts at
+/// `from`, if that is given.
 fn batch(step: &mut Step<'_>, prefix: &[u8], from: Option<&Key>) -> Result<Vec<Past>> {
     let first = Key::moved(prefix, Space::Past);
     step.gather(from.unwrap_or(&first), prefix.len(), RECORDS_PER_STEP, Past::from_record)

@@ -192,8 +192,8 @@ fn replace_side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) 
 }
 
 /// Applies a draft's changes to the pages of a file. First it drops the pages that the draft
-/// truncated away, those from `overlay.truncated_at` on. Then it moves the shadow file's extents to the
-/// file. Returns false if it needs another step.
+/// truncated away, those from `overlay.truncated_at` on. Then it moves the shadow file's extents to
+/// the file. Returns false if it needs another step.
 fn apply_overlay(
     step: &mut Step<'_>,
     record: &Key,
