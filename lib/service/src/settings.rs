@@ -122,7 +122,8 @@ fn without_empty_variables(command: Command) -> Command {
 fn warnings(command: &Command, matches: &ArgMatches) -> Vec<String> {
     let takes_durations = |arg: &&Arg| {
         let names = arg.get_value_names().unwrap_or_default();
-        names.iter().any(|name| ["DURATION", "LADDER", "WHEN"].contains(&name.as_str()))
+        // LADDER is what programs of version 0.1.0 call a POLICY.
+        names.iter().any(|name| ["DURATION", "LADDER", "POLICY", "WHEN"].contains(&name.as_str()))
     };
     let own = command.get_arguments().filter(takes_durations).flat_map(|arg| {
         let values = matches.get_raw(arg.get_id().as_str()).into_iter().flatten();

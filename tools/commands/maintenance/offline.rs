@@ -107,7 +107,7 @@ impl Check {
                 .into_iter()
                 .flat_map(|(label, list)| list.iter().map(move |line| format!("{label}: {line}")));
             let summary = format!(
-                "{} is sound: {}, {} of data",
+                "{} is sound: {}, {} in data blocks (small files need none)",
                 image.display(),
                 counted(result.objects, "object"),
                 size(result.data_bytes)

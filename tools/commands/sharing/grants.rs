@@ -35,7 +35,7 @@ pub(crate) struct Grant {
     /// The file or directory to give access to
     path: StorePath,
     /// r (read), rw (read and write), rg or rwg (may also grant access to others), or c (only for
-    /// the garbage collector, gcd)
+    /// the garbage collector, gcd); add h, as in rwh, to allow reading history
     #[arg(long)]
     rights: Rights,
     /// Also allow reading past versions and snapshots; the same as adding h to the rights
