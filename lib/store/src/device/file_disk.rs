@@ -8,7 +8,7 @@ use crate::base::error::{OpenError, Result};
 use crate::device::disk::{Disk, HostShare};
 use parking_lot::Mutex;
 use rustix::{
-    fs::{Advice, FallocateFlags, OFlags},
+    fs::{Advice, AtFlags, CWD, FallocateFlags, OFlags, StatxFlags, makedev, statx},
     io::{Errno, ReadWriteFlags},
 };
 use std::{
@@ -272,6 +272,12 @@ impl Disk for FileDisk {
 
     fn is_present(&self) -> bool {
         let Some((path, own)) = &self.identity else { return true };
+        // Every commit asks this, so it avoids `metadata`, which reads the file's times. Since Linux
+        // 6.13 that makes the next write stamp the inode anew, and the next flush then writes it.
+        let quick = statx(CWD, path, AtFlags::empty(), StatxFlags::INO);
+        if quick.is_ok_and(|s| [makedev(s.stx_dev_major, s.stx_dev_minor), s.stx_ino] == *own) {
+            return true;
+        }
         match path.metadata() {
             Ok(named) => inode(&named) == *own,
             Err(error) => {
