@@ -19,6 +19,7 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
         | Stamp { .. } => [None, None],
         Rename { fid, dfid, .. }
         | Link { fid, dfid, .. }
+        | Copy { fid, source_fid: dfid, .. }
         | Renameat { old_dfid: fid, new_dfid: dfid, .. } => [Some(fid), Some(dfid)],
         Walk { fid, .. }
         | Read { fid, .. }
@@ -44,6 +45,8 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
         | Getlock { fid, .. }
         | Look { fid, .. }
         | Claim { fid, .. }
+        | Allocate { fid, .. }
+        | Seek { fid, .. }
         | Mknod { dfid: fid, .. }
         | Mkdir { dfid: fid, .. }
         | Unlinkat { dfid: fid, .. } => [Some(fid), None],
@@ -83,6 +86,7 @@ pub(super) fn changes(request: &Request<'_>) -> bool {
                 | Stamp { .. }
                 | Look { .. }
                 | Claim { .. }
+                | Seek { .. }
         ),
     }
 }

@@ -67,6 +67,7 @@ pub(crate) mod open;
 pub(crate) mod permission;
 pub(crate) mod place;
 pub(crate) mod portals;
+pub(crate) mod ranges;
 pub(crate) mod remote;
 pub(crate) mod rights;
 pub(crate) mod time;

@@ -538,6 +538,7 @@ fn may_change(request: &Request<'_>) -> bool {
             | Getattr { .. }
             | Stat { .. }
             | Look { .. }
+            | Seek { .. }
             | Stamp { .. }
             | Await { .. }
     )

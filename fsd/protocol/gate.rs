@@ -14,7 +14,7 @@ use crate::{
     },
 };
 use granta_wire::{
-    Errno, PlainStat, capability::Rights, lock, message::Request, open_flag, plain_mode,
+    Errno, Fid, PlainStat, capability::Rights, lock, message::Request, open_flag, plain_mode,
 };
 
 /// What a request does. Together with the fid's place, this decides which right it needs.
@@ -63,7 +63,13 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
             (fid, None, Need::WriteOrCommand)
         }
         Lock { fid, kind: lock::WRITE, .. } => (fid, None, Need::Write),
+        Allocate { fid, .. } => (fid, None, Need::Write),
+        Copy { fid, source_fid, .. } => {
+            request_on(fids, source_fid, None, Need::Read)?;
+            (fid, None, Need::Write)
+        }
         Statfs { fid }
+        | Seek { fid, .. }
         | Readlink { fid }
         | Xattrwalk { fid, .. }
         | Fsync { fid, .. }
@@ -82,6 +88,11 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         | Renameat { old_dfid: fid, new_dfid: dfid, .. } => (fid, Some(dfid), Need::Write),
         _ => return Err(Errno::OPNOTSUPP.into()),
     };
+    request_on(fids, fid, second, need)
+}
+
+/// Checks one fid. `second` is the other fid of a request that joins two places, such as a link.
+fn request_on(fids: &Fids, fid: Fid, second: Option<Fid>, need: Need) -> Result<()> {
     let handle = fids.get(fid)?;
     let authority = &handle.attachment.authority;
     authority.confirm()?;

@@ -18,6 +18,12 @@ macro_rules! need_fuse {
     };
 }
 
+mod delegation;
+mod direct;
+mod fitting;
+mod model;
+mod posix;
+mod ranges;
 mod waits;
 mod writes;
 

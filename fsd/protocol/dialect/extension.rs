@@ -7,7 +7,7 @@
 //! - Tlook looks up a name, describes it and subscribes to its notices, in one round trip.
 //! - Tclaim takes an enforced lock on a whole file.
 
-use super::linux;
+use super::{linux, ranges};
 use crate::{
     base::{
         client::Origin,
@@ -74,6 +74,9 @@ pub(crate) fn handle(
             look(session, call, fid, newfid, uid, name)?
         }
         (&Request::Claim { fid, mode }, _) => claim(call, session.fids.get_mut(fid)?, mode)?,
+        (Request::Allocate { .. } | Request::Seek { .. } | Request::Copy { .. }, _) => {
+            ranges::handle(session, call, request)?
+        }
         _ => return Err(Errno::PROTO.into()),
     };
     call.reply(&reply)
@@ -148,6 +151,7 @@ fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
         (paranoia > 0, traits::PARANOID),
         (attr.meta.flags.exclusive, traits::EXCLUSIVE),
         (is_file, traits::APPENDS),
+        (true, traits::EXTENDED),
     ];
     all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()
 }

@@ -7,3 +7,4 @@
 pub(crate) mod extension;
 pub(crate) mod linux;
 pub(crate) mod plain;
+mod ranges;

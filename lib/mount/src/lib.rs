@@ -26,6 +26,6 @@ mod metadata;
 mod namespace;
 mod session;
 
-pub use app::mount::{Mounted, mount};
-pub use base::options::{Locking, Options};
+pub use app::mount::{Mounted, mount, mount_with};
+pub use base::options::{Locking, Options, Settings};
 pub use fuse::description::{Description, describe};

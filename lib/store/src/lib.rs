@@ -316,3 +316,8 @@ pub mod xattr {
         NAME_BYTES_MAX, TOTAL_BYTES_MAX, VALUE_BYTES_MAX, get, names, set,
     };
 }
+
+/// Reserving, freeing, searching and copying ranges of files.
+pub mod ranges {
+    pub use crate::objects::ranges::*;
+}

@@ -52,6 +52,9 @@ pub mod traits {
     pub const PARANOID: u8 = 16;
     /// The server that holds the file understands the offset [`super::APPEND`].
     pub const APPENDS: u8 = 32;
+    /// The server that holds the file understands the messages from Tallocate on. A server that
+    /// forwards them must too, so look for this bit on the mount's root as well.
+    pub const EXTENDED: u8 = 64;
 }
 
 impl Info {

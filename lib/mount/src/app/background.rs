@@ -7,7 +7,7 @@
 
 use crate::{
     cache::kernel::InvalidationQueue,
-    fuse::{filesystem::Fuse, services::Services},
+    fuse::{dispatch::Fuse, services::Services},
     metadata::notices,
     session::connector::threadless_runtime,
 };

@@ -2,10 +2,10 @@
 
 use crate::{
     app::background,
-    base::options::Options,
+    base::options::{Options, Settings},
     cache::{disk::DiskCache, kernel::KernelCache},
     data::{close, sync},
-    fuse::{config::mount_config, description::Description, filesystem::Fuse, services::Services},
+    fuse::{config::mount_config, description::Description, dispatch::Fuse, services::Services},
     metadata::inodes::Inodes,
     session::exchange::Session,
 };
@@ -22,15 +22,21 @@ pub struct Mounted {
 /// If root mounts, all users may use the mount. Any other user's mount is for that user alone. The
 /// mount's background threads run until the process exits.
 pub fn mount(options: Options, directory: &Path) -> io::Result<Mounted> {
+    mount_with(options, Settings::default(), directory)
+}
+
+/// Like [`mount`], with more choices.
+pub fn mount_with(options: Options, settings: Settings, directory: &Path) -> io::Result<Mounted> {
     let description = Description::new(&options)?;
-    let config = mount_config(&options, description.server.to_string());
+    let config = mount_config(&options, &settings, description.server.to_string());
     let (session, root) = Session::connect(&options)?;
     let disk_cache =
         options.copies.map(|(folder, limit)| DiskCache::open(folder, limit)).transpose()?;
     let (kernel, invalidations) = KernelCache::new();
     let (wake_maintenance, wakeups) = mpsc::sync_channel(1);
     let inodes = Inodes::new(session, root, kernel, wake_maintenance);
-    let fuse = Fuse::new(Services::new(description, inodes, disk_cache, options.locking))?;
+    let fuse =
+        Fuse::new(Services::new(description, inodes, disk_cache, options.locking, settings))?;
 
     let kernel_session = fuser::Session::new(fuse.clone(), directory, &config)?;
     fuse.services().inodes().kernel().set_notifier(kernel_session.notifier());

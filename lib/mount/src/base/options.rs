@@ -32,3 +32,11 @@ pub struct Options {
     /// Whether setuid bits and device nodes work, as with the mount options `suid` and `dev`.
     pub is_trusted: bool,
 }
+
+/// The choices that are newer than [`Options`], which is frozen. Start from the default.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Whether reading updates access times, as with the mount option `relatime`.
+    pub is_relatime: bool,
+}

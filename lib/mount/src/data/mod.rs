@@ -7,6 +7,7 @@ pub(crate) mod close;
 mod file_fid;
 pub(crate) mod locks;
 pub(crate) mod open;
+pub(crate) mod ranges;
 pub(crate) mod read;
 pub(crate) mod sync;
 pub(crate) mod write;

@@ -1,15 +1,13 @@
-//! What we ask of the kernel: the mount options, and the FUSE features agreed at INIT.
+//! The options with which the kernel is asked to mount.
 
-use crate::{base::options::Options, fuse::workers, handles::write_buffer::IO_BYTES_MAX};
-use fuser::{Config, InitFlags, KernelConfig, MountOption, SessionACL};
-use std::io;
-
-/// How many asynchronous requests the kernel may have outstanding. Releases and read-ahead share
-/// this limit, so it is high enough that a few releases waiting for the server do not stop reads.
-const BACKGROUND_REQUESTS_MAX: u16 = 128;
+use crate::{
+    base::options::{Options, Settings},
+    fuse::workers,
+};
+use fuser::{Config, MountOption, SessionACL};
 
 /// The mount options. `source` is what `mount` and `df` show as the device.
-pub(crate) fn mount_config(options: &Options, source: String) -> Config {
+pub(crate) fn mount_config(options: &Options, settings: &Settings, source: String) -> Config {
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::FSName(source),
@@ -17,8 +15,8 @@ pub(crate) fn mount_config(options: &Options, source: String) -> Config {
         MountOption::CUSTOM("subtype=granta".into()),
         // The kernel checks permissions. The server cannot, for requests that the cache answers.
         MountOption::DefaultPermissions,
-        MountOption::NoAtime,
     ];
+    config.mount_options.extend((!settings.is_relatime).then_some(MountOption::NoAtime));
     config.mount_options.extend(options.is_read_only.then_some(MountOption::RO));
     config.mount_options.extend(if options.is_trusted {
         [MountOption::Suid, MountOption::Dev]
@@ -29,24 +27,4 @@ pub(crate) fn mount_config(options: &Options, source: String) -> Config {
         if rustix::process::geteuid().is_root() { SessionACL::All } else { SessionACL::Owner };
     config.n_threads = Some(workers::READERS);
     config
-}
-
-/// Turns on the FUSE features that the mount uses. Fails if the kernel lacks a required one.
-pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
-    // ATOMIC_O_TRUNC is left out on purpose. With it we would truncate as we open, but the kernel
-    // can still refuse the truncation after that, as it does for a running program or under
-    // Landlock.
-    let required = InitFlags::FUSE_POSIX_LOCKS
-        | InitFlags::FUSE_FLOCK_LOCKS
-        | InitFlags::FUSE_DONT_MASK
-        | InitFlags::FUSE_DO_READDIRPLUS
-        | InitFlags::FUSE_PARALLEL_DIROPS
-        | InitFlags::FUSE_POSIX_ACL;
-    let refused = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
-    config.add_capabilities(required).map_err(refused)?;
-    // Without this, the kernel asks for the xattr `security.capability` before every write.
-    let _ = config.add_capabilities(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
-    let _ = config.set_max_write(IO_BYTES_MAX as u32);
-    let _ = config.set_max_background(BACKGROUND_REQUESTS_MAX);
-    Ok(())
 }

@@ -3,7 +3,7 @@
 //! Only this layer sees them all. Each part below is given just the others that it needs.
 
 use crate::{
-    base::options::Locking,
+    base::options::{Locking, Settings},
     cache::disk::DiskCache,
     data::{locks::Locks, open::Opener, read::Reader, write_behind::WriteBehind},
     fuse::description::Description,
@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub(crate) struct Services {
     pub(super) description: Description,
+    pub(super) settings: Settings,
     pub(super) inodes: Arc<Inodes>,
     pub(super) open_files: Arc<OpenFiles>,
     pub(super) writes: Arc<WriteBehind>,
@@ -30,6 +31,7 @@ impl Services {
         inodes: Inodes,
         disk_cache: Option<DiskCache>,
         locking: Option<Locking>,
+        settings: Settings,
     ) -> Self {
         let (inodes, open_files) = (Arc::new(inodes), Arc::new(OpenFiles::default()));
         let writes = Arc::new(WriteBehind::new(inodes.clone(), open_files.clone()));
@@ -37,7 +39,7 @@ impl Services {
         let opener = Opener::new(inodes.clone(), writes.clone(), reader.clone(), locking);
         let locks = Locks::new(inodes.clone(), open_files.clone(), writes.clone());
         let listings = Listings::new(inodes.clone());
-        Self { description, inodes, open_files, writes, reader, opener, locks, listings }
+        Self { description, settings, inodes, open_files, writes, reader, opener, locks, listings }
     }
 
     pub(crate) fn inodes(&self) -> &Inodes {

@@ -65,6 +65,7 @@ pub(crate) mod paranoia;
 pub(crate) mod paths;
 pub(crate) mod portal;
 pub(crate) mod queue;
+pub(crate) mod ranges;
 pub(crate) mod settings;
 pub(crate) mod sink;
 pub(crate) mod stamp;

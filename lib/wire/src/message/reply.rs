@@ -211,5 +211,18 @@ messages! {
         Claim = 163, {}
     }
 
-    added {}
+    added {
+        /// Extension: the range is changed.
+        Allocate = 165, {}
+        /// Extension: where the data or hole starts.
+        Seek = 167, {
+            /// Its offset in bytes.
+            offset: u64,
+        }
+        /// Extension: some or all of the range is copied.
+        Copy = 169, {
+            /// How many bytes. It is 0 only at the end of the source.
+            count: u64,
+        }
+    }
 }

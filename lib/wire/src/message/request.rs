@@ -360,7 +360,41 @@ messages! {
         }
     }
 
-    added {}
+    added {
+        /// Extension: reserves, frees or zeroes a range of a file, as fallocate(2) does.
+        Allocate = 164, {
+            /// The file, which must be open for writing.
+            fid: Fid,
+            /// The `FALLOC_FL_` bits of Linux.
+            mode: u32,
+            /// Where the range starts, in bytes.
+            offset: u64,
+            /// Its length in bytes.
+            length: u64,
+        }
+        /// Extension: finds the next data or hole in a file, as lseek(2) does.
+        Seek = 166, {
+            /// The file, which must be open.
+            fid: Fid,
+            /// Where to start looking, in bytes.
+            offset: u64,
+            /// 1 to find a hole, or 0 to find data.
+            is_hole: u8,
+        }
+        /// Extension: copies a range between files inside the server, as copy_file_range(2) does.
+        Copy = 168, {
+            /// The file to write, which must be open for writing.
+            fid: Fid,
+            /// Where to write, in bytes.
+            offset: u64,
+            /// The file to read, which must be open for reading.
+            source_fid: Fid,
+            /// Where to read, in bytes.
+            source_offset: u64,
+            /// The most bytes to copy.
+            length: u64,
+        }
+    }
 }
 
 macro_rules! impl_dialect {
