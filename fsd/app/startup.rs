@@ -95,6 +95,9 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         () = termination.requested() => {}
     }
     server.lifecycle().stop();
+    // Mounts may still have changes that they have reported as made.
+    let store = server.store().clone();
+    tokio::task::spawn_blocking(move || store.recall(None)).await?;
     if let Ok(cluster) = server.membership() {
         cluster.leave().await;
     }

@@ -143,11 +143,22 @@ pub(crate) struct ClusterService {
     pub(super) membership: OnceLock<Membership>,
     /// The links of each client that has crossed to another member.
     pub(super) links: Mutex<HashMap<ClientId, Arc<Links>>>,
+    /// The referrals that have not ended, by the forwarded client and its fid.
+    pub(super) referrals: Mutex<HashMap<(ClientId, granta_wire::Fid), Referral>>,
+}
+
+/// Lets a mount attach here with the authority that it has through another member.
+pub(super) struct Referral {
+    /// The secret that the mount presents.
+    pub aname: String,
+    pub attachment: Arc<crate::namespace::attachment::Attachment>,
+    pub expires: tokio::time::Instant,
 }
 
 impl ClusterService {
     pub(crate) fn new(server: Weak<Server>) -> Self {
-        Self { server, membership: OnceLock::new(), links: Mutex::default() }
+        let (membership, links, referrals) = Default::default();
+        Self { server, membership, links, referrals }
     }
 
     /// Gets this back from the server, which holds it as a `dyn Cluster`.

@@ -34,6 +34,7 @@
 //! - [`remote_fid`]: a client's fid whose file is on another member.
 //! - [`requests`]: classifies 9P requests.
 //! - [`forwarding`]: carries out a request on another member.
+//! - [`referrals`]: lets a forwarded mount come to this server itself.
 //!
 //! Entry points:
 //!
@@ -58,6 +59,7 @@ pub(crate) mod membership;
 mod moving;
 pub(crate) mod peer;
 mod purging;
+mod referrals;
 mod remote_fid;
 pub(crate) mod report;
 mod requests;

@@ -16,10 +16,14 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
         | Resume { .. }
         | End { .. }
         | Await { .. }
+        | Delegate { .. }
+        | Change { .. }
+        | Return { .. }
         | Stamp { .. } => [None, None],
         Rename { fid, dfid, .. }
         | Link { fid, dfid, .. }
-        | Copy { fid, source_fid: dfid, .. }
+        | Share { fid, source_fid: dfid, .. }
+        | Renameat2 { old_dfid: fid, new_dfid: dfid, .. }
         | Renameat { old_dfid: fid, new_dfid: dfid, .. } => [Some(fid), Some(dfid)],
         Walk { fid, .. }
         | Read { fid, .. }
@@ -47,6 +51,8 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
         | Claim { fid, .. }
         | Allocate { fid, .. }
         | Seek { fid, .. }
+        | Find { fid, .. }
+        | Refer { fid }
         | Mknod { dfid: fid, .. }
         | Mkdir { dfid: fid, .. }
         | Unlinkat { dfid: fid, .. } => [Some(fid), None],
@@ -87,6 +93,8 @@ pub(super) fn changes(request: &Request<'_>) -> bool {
                 | Look { .. }
                 | Claim { .. }
                 | Seek { .. }
+                | Find { .. }
+                | Refer { .. }
         ),
     }
 }

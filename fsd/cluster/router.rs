@@ -10,6 +10,7 @@ use super::{
     forwarding::{deliver, relay, remote_handle, remote_of, remove, share, walk, walk_name},
     link::Links,
     membership::ClusterService,
+    referrals,
     remote_fid::RemoteFid,
     requests::{fids, is_about_name},
     runtime::unblock,
@@ -20,7 +21,8 @@ use crate::{
         fault::{Cancel, Fault, Result, require},
     },
     namespace::{
-        call::Call, handle::Open, permission::Permission, place::Place, portals, remote, rights,
+        attach::Credential, call::Call, handle::Open, permission::Permission, place::Place,
+        portals, remote, rights,
     },
     protocol::{dispatch, session::Session},
     services::server::Server,
@@ -72,6 +74,9 @@ pub(crate) fn route(
     if let Request::Attach { fid, .. } = *request {
         return attach(session, call, request, fid);
     }
+    if let (&Request::Clunk { fid }, Origin::Peer(_)) = (request, session.origin) {
+        referrals::end(call.server, session.client.id, Some(fid));
+    }
     let [first, second] = fids(&mut request.clone()).map(|fid| fid.copied());
     if let (Request::Fsync { fid: Fid::NONE, .. }, Origin::Peer(_)) = (request, session.origin) {
         return Ok(sync_all(call.server, links_of(call.server, session)));
@@ -90,6 +95,11 @@ pub(crate) fn route(
         }
         (Some(_), ..) | (_, Some(Some(_)), _) => return Err(Errno::XDEV.into()),
         _ => {}
+    }
+    if let (&Request::Refer { fid }, Origin::Peer(_)) = (request, session.origin) {
+        let found = referrals::refer(call.server, fid, session.fids.get(fid)?)?;
+        let (address, aname) = (found.address.as_bytes(), found.aname.as_bytes());
+        return call.reply(&Reply::Refer { address, server: found.key, aname }).map(|()| None);
     }
     match (dispatch::handle(session, call, request), first) {
         (Err(Fault::Store(Error::Refused(Refusal::REMOTE))), Some(fid)) => {
@@ -212,9 +222,10 @@ fn cross(
         {
             Err(Fault::RetryAfter(Box::new(|_| Ok(()))))
         }
-        Request::Rename { .. } | Request::Renameat { .. } | Request::Link { .. } => {
-            Err(Errno::XDEV.into())
-        }
+        Request::Rename { .. }
+        | Request::Renameat { .. }
+        | Request::Renameat2 { .. }
+        | Request::Link { .. } => Err(Errno::XDEV.into()),
         _ => Err(Errno::REMOTE.into()),
     }
 }
@@ -229,7 +240,10 @@ fn attach(
     let server = call.server;
     let attached = session.attach(call, request, |session, aname| match session.origin {
         Origin::Peer(member) => credentials::read(server, member, aname),
-        _ => session.credential(aname),
+        _ => match referrals::redeem(server, aname)? {
+            Some(attachment) => Ok((Credential::Referral(attachment), Vec::new())),
+            None => session.credential(aname),
+        },
     });
     let Some((local, remote_attach)) = attached? else { return Ok(None) };
     let (mut remote, server, job) = (

@@ -1,8 +1,8 @@
 //! Implements [`Cluster`], the trait through which the layers below reach this one.
 
 use super::{
-    collector::ClusterCollector, edges, membership::ClusterService, moving, purging, report,
-    revoking, transactions, two_phase,
+    collector::ClusterCollector, edges, membership::ClusterService, moving, purging, referrals,
+    report, revoking, transactions, two_phase,
 };
 use crate::{
     base::fault::{Cancel, Result},
@@ -27,6 +27,7 @@ impl Cluster for ClusterService {
     fn disconnect(&self, client: ClientId) {
         let links = self.links.lock().remove(&client);
         links.iter().for_each(|links| links.close());
+        self.server().iter().for_each(|server| referrals::end(server, client, None));
     }
 
     fn open_collector(&self, client: ClientId) -> Result<Box<dyn CollectorFile>> {

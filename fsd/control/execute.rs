@@ -15,7 +15,7 @@ use crate::{
         handle::Handle,
     },
 };
-use granta_store::Error;
+use granta_store::{Error, delegation};
 use granta_wire::{
     Errno,
     capability::redact,
@@ -34,6 +34,10 @@ pub(crate) fn write(call: &mut Call<'_>, handle: &Handle, ctl: &Ctl, bytes: &[u8
         Ok(None) => return Ok(()),
         Err(words) => return answer.publish(ctl, Err(Fault::Described(Errno::INVAL, words))),
     };
+    // A command must see every change that a mount has reported as made. It may also end what a
+    // delegation relies on, such as a grant.
+    call.step_as(&handle.attachment, |cx| Ok(delegation::await_all(cx.step)?))
+        .or_else(|fault| if fault.is_wait() { Err(fault) } else { Ok(()) })?;
     let (gate, server, ctl) = (command.gate(), call.server.clone(), ctl.clone());
     let next = command.start(&mut Invocation::new(call, handle, start, gate.clone(), &mut answer));
     match next {

@@ -20,7 +20,7 @@ pub(crate) const STICKY: u16 = 0o1000;
 
 /// Whether the user owns the object. Root counts as owning everything.
 pub(crate) fn owns(cx: &Context<'_, '_>, attr: &Attr) -> bool {
-    cx.attachment.is_superuser() || cx.attachment.uid == attr.meta.uid
+    cx.passes_checks() || cx.attachment.uid == attr.meta.uid
 }
 
 /// Whether the mode and the ACL of an object give the user `wanted`. Root may do anything except
@@ -33,7 +33,7 @@ pub(crate) fn allows(
 ) -> Result<bool> {
     let mode = attr.meta.mode;
     let [owner, group, other] = [6, 3, 0].map(|shift| Permission(mode >> shift).includes(wanted));
-    if cx.attachment.is_superuser() {
+    if cx.passes_checks() {
         Ok(!wanted.includes(Permission::EXECUTE) || attr.is_index() || mode & 0o111 != 0)
     } else if cx.attachment.uid == attr.meta.uid {
         Ok(owner)
@@ -61,7 +61,7 @@ pub(crate) fn directory(
     index: ObjectId,
     wanted: Permission,
 ) -> Result<()> {
-    if cx.attachment.is_superuser() {
+    if cx.passes_checks() {
         return Ok(());
     }
     let attr = object::attr(cx.step, index)?;
@@ -76,7 +76,7 @@ pub(crate) fn entries(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<()> {
 /// Checks that the user may remove an entry from its directory. If the directory is sticky, the
 /// user must also own it or the entry's target.
 pub(crate) fn removal(cx: &mut Context<'_, '_>, edge: &Edge) -> Result<()> {
-    if cx.attachment.is_superuser() {
+    if cx.passes_checks() {
         return Ok(());
     }
     entries(cx, edge.index)?;

@@ -43,6 +43,8 @@ pub(crate) enum Credential {
     Capability(Capability),
     /// Another member's word for one of its clients.
     PeerClient(PeerClient),
+    /// The secret of a referral, which stands for what the client has here through another member.
+    Referral(Arc<Attachment>),
 }
 
 /// Attaches `path`, which starts at the credential's object, or without one at the store's root.
@@ -67,6 +69,11 @@ pub(crate) fn attach(
             Credential::None => false,
             Credential::Capability(capability) => cx.present_capability(capability, tickets)?,
             Credential::PeerClient(peer) => cx.enter_export(peer).map(|()| false)?,
+            Credential::Referral(forwarded) => {
+                let client = cx.attachment.client.clone();
+                cx.reattach(Attachment { client, qid_mask: 0, ..Attachment::clone(forwarded) });
+                cx.attachment.authority.confirm().map(|()| false)?
+            }
         };
         let ticket = spent.then(|| cx.attachment.authority.clone());
         let root = cx.attachment.root;

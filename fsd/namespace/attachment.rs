@@ -12,7 +12,7 @@ use crate::{
 };
 use granta_store::{Instant, ObjectId, Uid, View, history::Reader};
 use granta_wire::{Dialect, NO_UID, capability::Rights};
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 /// The user, the authority and the view that a fid acts with. The fids that are walked from one
 /// attach share it, until a walk follows a stub or enters another view.
@@ -104,6 +104,14 @@ impl Attachment {
     /// Whether the user is root, who passes Unix permission checks but gains no rights by that.
     pub(crate) fn is_superuser(&self) -> bool {
         self.uid == Uid(0)
+    }
+
+    /// Whether the client is a mount that is trusted to check Unix permissions on real objects.
+    ///
+    /// Only its kernel knows a process's groups and Linux capabilities. Trusting it gives nothing
+    /// away, since a client whose user no grant fixes could as well claim to be root.
+    pub(crate) fn checks_permissions(&self) -> bool {
+        self.authority.uid.is_none() && self.client.is_mount.load(Relaxed)
     }
 
     /// Whether the user may administer the whole store. That is root or the user who runs fsd,

@@ -127,7 +127,7 @@ fn authorize(
         require(!meta.flags.append || size == attr.size, Errno::PERM)?;
     }
     if let Some(uid) = change.uid {
-        require(cx.attachment.is_superuser() || (owns && uid == meta.uid), Errno::PERM)?;
+        require(cx.passes_checks() || (owns && uid == meta.uid), Errno::PERM)?;
     }
     if let Some(gid) = change.gid {
         require(owns && (gid == meta.gid || cx.is_in_group(gid)?), Errno::PERM)?;

@@ -7,6 +7,7 @@ use super::{
     attachment::Attachment,
     context::Context,
     handle::{Handle, Open},
+    place::Place,
     portals,
 };
 use crate::{
@@ -93,6 +94,8 @@ impl<'a> Call<'a> {
             if server.federation().has_moved() && !matches!(handle.open, Open::Remote { .. }) {
                 portals::require_local(cx, handle.place)?;
             }
+            cx.is_checked = matches!(handle.place, Place::Object { .. })
+                && handle.attachment.checks_permissions();
             work(cx)
         })
     }

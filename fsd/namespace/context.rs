@@ -13,7 +13,7 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Error, Gid, Hold, ObjectId, Step, Uid, View, class,
+    Error, Gid, Hold, ObjectId, Step, Uid, View, class, delegation,
     index::{self, Edge},
     object,
 };
@@ -29,6 +29,9 @@ pub(crate) struct Context<'a, 'store> {
     /// The host's users and groups.
     pub users: &'a Users,
     pub server: &'a Server,
+    /// Whether the client's kernel has checked the request's Unix permissions. See
+    /// [`Attachment::checks_permissions`].
+    pub is_checked: bool,
 }
 
 impl<'a, 'store> Context<'a, 'store> {
@@ -62,7 +65,9 @@ impl<'a, 'store> Context<'a, 'store> {
         attachment: &'a Arc<Attachment>,
         server: &'a Server,
     ) -> Self {
-        Self { step, attachment: Cow::Borrowed(attachment), users: server.users(), server }
+        delegation::serve(step, attachment.client.id);
+        let attachment = Cow::Borrowed(attachment);
+        Self { step, attachment, users: server.users(), server, is_checked: false }
     }
 
     /// Runs `work` in another view, for the same user. If `work` fails, the step stays in that
@@ -79,8 +84,19 @@ impl<'a, 'store> Context<'a, 'store> {
         Ok(outcome)
     }
 
-    /// Whether the user belongs to a group. Root counts as belonging to all.
+    /// Whether no Unix permission can refuse the request.
+    pub(crate) fn passes_checks(&self) -> bool {
+        self.is_checked || self.attachment.is_superuser()
+    }
+
+    /// Whether the user may act as a member of a group.
     pub(crate) fn is_in_group(&self, gid: Gid) -> Result<bool> {
+        Ok(self.is_checked || self.is_listed_in(gid)?)
+    }
+
+    /// Whether this host has the user in a group. Root counts as belonging to all. Use it for a
+    /// rule that a client's kernel may leave to the file system.
+    pub(crate) fn is_listed_in(&self, gid: Gid) -> Result<bool> {
         Ok(self.attachment.is_superuser() || self.users.is_member(self.attachment.uid, gid)?)
     }
 

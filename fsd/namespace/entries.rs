@@ -12,13 +12,14 @@ use super::{
 };
 use crate::base::fault::{Result, require};
 use granta_store::{
-    Gid, GrantId, ObjectId, class, file,
+    Gid, GrantId, Hold, ObjectId, Step, class, file,
     history::{self, keep},
     index::{self, Edge, Removal},
     object::{self, Device, Flags, Kind, Template},
     xattr,
 };
 use granta_wire::{Errno, Name, control};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The longest target of a symlink: Linux's PATH_MAX, less the terminating zero.
 pub(crate) const SYMLINK_BYTES_MAX: usize = 4095;
@@ -60,18 +61,53 @@ pub(crate) fn create(
 ) -> Result<Place> {
     let index = directory.index()?;
     check_may_add(cx, index, name)?;
-    require(new.device.is_none() || cx.attachment.is_superuser(), Errno::PERM)?;
+    make(cx, index, new, |step, template| {
+        let (edge, _) = index::create(step, index, name, template)?;
+        Ok((edge.target, Place::at(&edge)))
+    })
+}
+
+/// Like [`create`], for a file that gets no name, as with `O_TMPFILE`. It lasts as long as the hold.
+pub(crate) fn create_unnamed(
+    cx: &mut Context<'_, '_>,
+    directory: Place,
+    new: New,
+) -> Result<(Place, Hold)> {
+    let index = directory.index()?;
+    access::entries(cx, index)?;
+    make(cx, index, new, |step, template| {
+        let (file, hold) = index::create_unnamed(step, index, template)?;
+        Ok((file, (Place::nameless(file, Kind::File), hold)))
+    })
+}
+
+/// The group of a new object, outside a setgid directory. A grant that fixes the user allows only
+/// that user's groups.
+pub(crate) fn group_for(cx: &Context<'_, '_>, wanted: Option<Gid>) -> Result<Gid> {
+    match wanted {
+        Some(gid) if cx.attachment.authority.uid.is_none() || cx.is_in_group(gid)? => Ok(gid),
+        _ => Ok(cx.users.account(cx.attachment.uid)?.primary),
+    }
+}
+
+/// Works out what a new object inherits from `index`, and has `add` make it.
+fn make<T>(
+    cx: &mut Context<'_, '_>,
+    index: ObjectId,
+    new: New,
+    add: impl FnOnce(&mut Step<'_>, &Template) -> Result<(ObjectId, T)>,
+) -> Result<T> {
+    require(new.device.is_none() || cx.passes_checks(), Errno::PERM)?;
     let parent = object::attr(cx.step, index)?;
     let (uid, is_index, mut mode) = (cx.attachment.uid, new.kind == Kind::Index, new.mode & 0o7777);
     let inherits_group = parent.meta.mode & SETGID != 0;
-    let gid = match new.gid {
-        _ if inherits_group => parent.meta.gid,
-        Some(gid) if cx.attachment.authority.uid.is_none() || cx.is_in_group(gid)? => gid,
-        _ => cx.users.account(uid)?.primary,
-    };
+    let gid = if inherits_group { parent.meta.gid } else { group_for(cx, new.gid)? };
     if is_index {
         mode |= parent.meta.mode & SETGID;
-    } else if inherits_group && mode & (SETGID | 0o010) == SETGID | 0o010 && !cx.is_in_group(gid)? {
+    } else if inherits_group
+        && mode & (SETGID | 0o010) == SETGID | 0o010
+        && !cx.is_listed_in(gid)?
+    {
         mode &= !SETGID;
     }
     let default = Acl::default(cx, index, &parent)?.filter(|_| new.kind != Kind::Symlink);
@@ -79,16 +115,16 @@ pub(crate) fn create(
 
     let template =
         Template { kind: new.kind, mode, flags: new.flags, uid, gid, device: new.device };
-    let (edge, _) = index::create(cx.step, index, name, &template)?;
+    let (object, made) = add(cx.step, &template)?;
     if let Some(default) = default {
         if !default.is_plain() {
-            xattr::set(cx.step, edge.target, acl::ACCESS, Some(&default.with_mode(mode).encode()))?;
+            xattr::set(cx.step, object, acl::ACCESS, Some(&default.with_mode(mode).encode()))?;
         }
         if is_index {
-            xattr::set(cx.step, edge.target, acl::DEFAULT, Some(&default.encode()))?;
+            xattr::set(cx.step, object, acl::DEFAULT, Some(&default.encode()))?;
         }
     }
-    Ok(Place::at(&edge))
+    Ok(made)
 }
 
 /// Creates a symlink, which stores `target` as its contents.
@@ -152,8 +188,17 @@ pub(crate) fn link(
         }
         _ => (target.object()?, None),
     };
-    require(object::attr(cx.step, target)?.links > 0, Errno::NOENT)?;
-    preserve(cx, directory, name, target, grant)
+    if object::attr(cx.step, target)?.links > 0 {
+        return preserve(cx, directory, name, target, grant);
+    }
+    // A mount's kernel lets this through only for a file that was made with `O_TMPFILE`.
+    require(cx.attachment.client.is_mount.load(Relaxed) && grant.is_none(), Errno::NOENT)?;
+    check_may_add(cx, directory.index()?, name)?;
+    index::name_unnamed(cx.step, directory.index()?, name, target)?;
+    reveal(cx, target)?;
+    // The file is usually complete by now, so this makes a version as a rename into place does.
+    history::mark(cx.step)?;
+    Ok(keep::refresh(cx.step, directory.index()?, name)?)
 }
 
 /// Finds the entry `name` in a directory, for an operation that moves or removes it.
@@ -194,6 +239,16 @@ pub(crate) fn remove(cx: &mut Context<'_, '_>, edge: &Edge, removal: Removal) ->
     Ok(index::remove(cx.step, edge, removal)?)
 }
 
+/// Like [`remove`], for the entry `name` of a directory.
+pub(crate) fn remove_named(
+    cx: &mut Context<'_, '_>,
+    directory: Place,
+    name: Name<'_>,
+    removal: Removal,
+) -> Result<()> {
+    named(cx, directory, name).and_then(|edge| remove(cx, &edge, removal))
+}
+
 /// Carries out Tremove. Removing a transaction's directory in `.granta/txn/` aborts it.
 pub(crate) fn remove_place(cx: &mut Context<'_, '_>, place: Place) -> Result<()> {
     if let Place::Control { file: Control::TxnOf(id), .. } = place {
@@ -229,6 +284,32 @@ pub(crate) fn rename(
     history::mark(cx.step)?;
     keep::follow_rename(cx.step, edge)?;
     Ok(keep::refresh(cx.step, index, name)?)
+}
+
+/// Like [`rename`], but fails with EEXIST if the name is taken.
+pub(crate) fn rename_new(
+    cx: &mut Context<'_, '_>,
+    edge: &Edge,
+    directory: Place,
+    name: Name<'_>,
+) -> Result<()> {
+    check_may_add(cx, directory.index()?, name)?;
+    require(index::find(cx.step, directory.index()?, name)?.is_none(), Errno::EXIST)?;
+    rename(cx, edge, directory, name)
+}
+
+/// Swaps two entries.
+pub(crate) fn exchange(cx: &mut Context<'_, '_>, one: &Edge, other: &Edge) -> Result<()> {
+    for edge in [one, other] {
+        access::removal(cx, edge)?;
+        if edge.is_home && one.index != other.index {
+            access::directory(cx, edge.target, Permission::WRITE)?;
+        }
+        reveal(cx, edge.target)?;
+    }
+    index::exchange(cx.step, one, other)?;
+    history::mark(cx.step)?;
+    Ok([one, other].iter().try_for_each(|edge| keep::refresh(cx.step, edge.index, &edge.name))?)
 }
 
 /// Makes a file visible to everyone if it is still hidden while being created. A hidden file is

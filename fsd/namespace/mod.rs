@@ -31,13 +31,16 @@
 //! The operations:
 //! - [`attach`]: makes a client's first handle.
 //! - [`walk`]: looks up names and paths.
+//! - [`by_number`]: finds an object by its number.
 //! - [`listing`]: lists directories.
 //! - [`describe`]: gives a place's name and attributes.
 //! - [`attributes`]: changes mode, owner, size and times.
 //! - [`xattrs`]: extended attributes.
 //! - [`entries`]: creates, links, renames and removes.
 //! - [`open`]: opens, reads and writes.
+//! - [`ranges`]: holes, and blocks that files share.
 //! - [`writing`]: fsync and close.
+//! - [`edits`]: the changes that a mount makes under a delegation.
 //!
 //! The hidden `.granta` of each directory:
 //! - [`control_files`]: lookups in it, and its files that are only read.
@@ -53,12 +56,14 @@ pub(crate) mod acl;
 pub(crate) mod attach;
 pub(crate) mod attachment;
 pub(crate) mod attributes;
+pub(crate) mod by_number;
 pub(crate) mod call;
 pub(crate) mod confinement;
 pub(crate) mod context;
 pub(crate) mod control_files;
 pub(crate) mod ctl;
 pub(crate) mod describe;
+pub(crate) mod edits;
 pub(crate) mod entries;
 pub(crate) mod handle;
 pub(crate) mod item;

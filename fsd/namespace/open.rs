@@ -34,7 +34,7 @@ use granta_store::{
     xattr,
 };
 use granta_wire::{Dialect, Errno, Name, QId, capability::Rights, extension::APPEND};
-use std::sync::atomic::Ordering;
+use std::sync::{Arc, atomic::Ordering};
 
 /// Opens the in-memory file that `make` returns. Fails with EMFILE if the connection has too many.
 fn buffer(handle: &Handle, make: impl FnOnce() -> Result<Buffer>) -> Result<Open> {
@@ -202,12 +202,7 @@ pub(crate) fn create(
             Errno::ISDIR,
         )?;
         let place = entries::create(cx, directory, name, new)?;
-        let id = place.object()?;
-        let attr = object::attr(cx.step, id)?;
-        if attr.class.is_atomic() && !attr.is_index() && cx.step.view() == View::Present {
-            class::mark_unpublished(cx.step, id, cx.attachment.client.id)?;
-        }
-        Ok((place, hold(cx, place)?, opened(cx, id, &attr, mode, true)?, place.qid(cx)?))
+        open_new(cx, place, mode)
     });
     match made {
         Err(fault) if !exclusive && fault.errno() == Errno::EXIST => {
@@ -224,10 +219,37 @@ pub(crate) fn create(
         }
         made => {
             let qid;
-            (handle.place, handle.hold, handle.open, qid) = made?;
+            (*handle, qid) = made?;
             Ok(qid)
         }
     }
+}
+
+/// Like [`create`], for a file that gets no name.
+pub(crate) fn create_unnamed(
+    call: &mut Call<'_>,
+    handle: &mut Handle,
+    mode: Mode,
+    new: New,
+) -> Result<QId> {
+    require(matches!(handle.open, Open::No), Errno::BADF)?;
+    let qid;
+    (*handle, qid) = call.step(handle, |cx| {
+        let (place, _hold) = entries::create_unnamed(cx, handle.place, new)?;
+        open_new(cx, place, mode)
+    })?;
+    Ok(qid)
+}
+
+/// An open handle on an object that this step has created, and its qid.
+fn open_new(cx: &mut Context<'_, '_>, place: Place, mode: Mode) -> Result<(Handle, QId)> {
+    let id = place.object()?;
+    let attr = object::attr(cx.step, id)?;
+    if attr.class.is_atomic() && !attr.is_index() && cx.step.view() == View::Present {
+        class::mark_unpublished(cx.step, id, cx.attachment.client.id)?;
+    }
+    let (hold, open) = (hold(cx, place)?, opened(cx, id, &attr, mode, true)?);
+    Ok((Handle { attachment: Arc::clone(&cx.attachment), place, hold, open }, place.qid(cx)?))
 }
 
 /// Returns a new handle from which an extended attribute's value can be read, and the value's size.
@@ -350,7 +372,12 @@ pub(crate) fn write(
 ///
 /// O_APPEND on a fid is ignored, because v9fs writes cached pages back through fids that have it.
 /// `granta mount` asks for an append with the special offset [`APPEND`] instead.
-fn write_file(cx: &mut Context<'_, '_>, id: ObjectId, mut offset: u64, data: &[u8]) -> Result<()> {
+pub(super) fn write_file(
+    cx: &mut Context<'_, '_>,
+    id: ObjectId,
+    mut offset: u64,
+    data: &[u8],
+) -> Result<()> {
     cx.respect_claims(id, true)?;
     let attr = object::attr(cx.step, id)?;
     let uses_append_offset = || {

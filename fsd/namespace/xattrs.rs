@@ -138,7 +138,7 @@ fn set_acl(
     if name == acl::DEFAULT {
         require(attr.is_index() || acl.is_none(), Errno::ACCESS)?;
     } else if let Some(bits) = acl.as_ref().map(Acl::mode) {
-        let kept = if attr.meta.mode & SETGID == 0 || cx.is_in_group(attr.meta.gid)? {
+        let kept = if attr.meta.mode & SETGID == 0 || cx.is_listed_in(attr.meta.gid)? {
             0o7000
         } else {
             0o7000 & !SETGID

@@ -168,7 +168,10 @@ pub(crate) async fn serve(
     let hangup = connection.session.hangup.clone();
     let reason = tokio::select! {
         biased;
-        reason = connection.run(&mut socket) => reason,
+        reason = connection.run(&mut socket) => {
+            connection.server.delegations().note_drained(connection.session.client.id);
+            reason
+        }
         () = hangup.notified() => Ok(()),
     };
     match reason {
@@ -240,14 +243,23 @@ impl Connection {
     /// Sends the replies. It keeps handling revocations meanwhile, so that a client cannot hold on
     /// to its locks by refusing to read.
     async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        let mut sending = std::pin::pin!(self.output.send(socket));
-        loop {
-            tokio::select! {
-                biased;
-                sent = &mut sending => return sent,
-                _ = self.endings.changed() => self.session.release_revoked(),
+        let sent = {
+            let mut sending = std::pin::pin!(self.output.send(socket));
+            loop {
+                tokio::select! {
+                    biased;
+                    sent = &mut sending => break sent,
+                    _ = self.endings.changed() => self.session.release_revoked(),
+                }
             }
+        };
+        if sent.is_err() && self.session.mount().is_some() {
+            // A mount that has been killed may have left changes in the socket that it has reported
+            // as made. So go on until they have been read.
+            self.output = Output::default();
+            return Ok(());
         }
+        sent
     }
 
     /// Whether to take no more requests for now. That is so at the limits on waiting requests. It
@@ -539,6 +551,10 @@ fn may_change(request: &Request<'_>) -> bool {
             | Stat { .. }
             | Look { .. }
             | Seek { .. }
+            | Find { .. }
+            | Delegate { .. }
+            | Return { .. }
+            | Refer { .. }
             | Stamp { .. }
             | Await { .. }
     )

@@ -108,6 +108,9 @@ impl Listeners {
     pub(crate) async fn serve(&self, server: &Arc<Server>, policy: Policy) {
         let unix = async {
             let Some(socket) = &self.unix else { return };
+            if let Ok(id) = granta_wire::delegation::socket_id(&socket.path) {
+                server.delegations().socket.get_or_init(|| id);
+            }
             tracing::info!(socket = %socket.path.display(), "listening");
             loop {
                 if let Some((stream, permit)) =

@@ -12,6 +12,7 @@ use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
+use tokio::{sync::watch, time::timeout_at};
 
 /// How long a session is kept without a connection.
 const GRACE: Duration = Duration::from_secs(10);
@@ -27,13 +28,28 @@ impl<S> Default for Detached<S> {
 }
 
 impl<S: Send + 'static> Detached<S> {
-    /// Keeps a session until it is taken, or drops it after [`GRACE`].
-    pub(crate) fn keep(self: Arc<Self>, mount: &Mount, session: S) {
+    /// Keeps a session until it is taken, or drops it after [`GRACE`]. Meanwhile `on_signal` is
+    /// called with it whenever `signals` changes.
+    pub(crate) fn keep(
+        self: Arc<Self>,
+        mount: &Mount,
+        session: S,
+        mut signals: watch::Receiver<()>,
+        on_signal: fn(&mut S),
+    ) {
         let (name, since) = (mount.name, Instant::now());
         self.0.lock().insert(name, (session, since));
         mount.wake();
         tokio::spawn(async move {
-            tokio::time::sleep(GRACE).await;
+            let end = (since + GRACE).into();
+            loop {
+                self.0
+                    .lock()
+                    .get_mut(&name)
+                    .into_iter()
+                    .for_each(|(session, _)| on_signal(session));
+                let Ok(Ok(())) = timeout_at(end, signals.changed()).await else { break };
+            }
             let mut sessions = self.0.lock();
             // If the session was resumed and lost again meanwhile, a later timer is responsible for
             // it.

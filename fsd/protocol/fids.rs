@@ -66,6 +66,19 @@ impl Fids {
         self.table.insert(fid, (handle, permit));
     }
 
+    /// Adds a fid with its subscription, in place of any fid that has the same number.
+    pub(crate) fn bind(
+        &mut self,
+        fid: Fid,
+        handle: Handle,
+        subscription: Option<Subscription>,
+    ) -> Result<()> {
+        self.remove(fid);
+        self.insert(fid, handle, self.reserve(fid)?);
+        self.subscribe(fid, subscription);
+        Ok(())
+    }
+
     /// Keeps a subscription for as long as the fid.
     pub(crate) fn subscribe(&mut self, fid: Fid, subscription: Option<Subscription>) {
         self.subscriptions.extend(subscription.map(|subscription| (fid, subscription)));

@@ -40,9 +40,15 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         // These need no right. An attach is checked against its own credential.
         Version { .. } | Auth { .. } | Attach { .. } | Flush { .. } | Clunk { .. } => return Ok(()),
         // These act on a mount's session, for which the secret key is the proof.
-        Resume { .. } | Await { .. } | End { .. } | Stamp { .. } => return Ok(()),
+        Resume { .. } | Await { .. } | End { .. } | Stamp { .. } | Return { .. } => return Ok(()),
+        // These have no fid. Their handlers require `w` of the fid that began the session.
+        Delegate { .. } | Change { .. } => return Ok(()),
         // A Tclaim for writing also needs a fid that is open for writing, which its handler checks.
-        Begin { fid, .. } | Look { fid, .. } | Claim { fid, .. } => (fid, None, Need::Read),
+        Begin { fid, .. }
+        | Look { fid, .. }
+        | Find { fid, .. }
+        | Refer { fid }
+        | Claim { fid, .. } => (fid, None, Need::Read),
         Walk { fid, .. }
         | Read { fid, .. }
         | Readdir { fid, .. }
@@ -64,7 +70,7 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         }
         Lock { fid, kind: lock::WRITE, .. } => (fid, None, Need::Write),
         Allocate { fid, .. } => (fid, None, Need::Write),
-        Copy { fid, source_fid, .. } => {
+        Share { fid, source_fid, .. } => {
             request_on(fids, source_fid, None, Need::Read)?;
             (fid, None, Need::Write)
         }
@@ -85,6 +91,7 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         | Unlinkat { dfid: fid, .. } => (fid, None, Need::Write),
         Rename { fid, dfid, .. }
         | Link { fid, dfid, .. }
+        | Renameat2 { old_dfid: fid, new_dfid: dfid, .. }
         | Renameat { old_dfid: fid, new_dfid: dfid, .. } => (fid, Some(dfid), Need::Write),
         _ => return Err(Errno::OPNOTSUPP.into()),
     };

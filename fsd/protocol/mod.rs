@@ -6,8 +6,10 @@
 //! - [`dialect`]: the messages that only one dialect has.
 //! - [`session`]: the state of one client, and its Tversion and Tattach.
 //! - [`fids`]: a session's table of fids.
+//! - [`changes`]: what a mount's session remembers of its Tchange requests.
 //! - [`detached`]: the sessions of mounts that are waiting for a new connection.
 
+mod changes;
 pub(crate) mod detached;
 pub(crate) mod dialect;
 pub(crate) mod dispatch;

@@ -4,7 +4,7 @@
 //! Invariants: `msize` is always between `MSIZE_MIN` and `MSIZE_MAX`. Dropping a session aborts its
 //! open transactions and releases its fids.
 
-use super::{detached::Detached, fids::Fids};
+use super::{changes::Changes, detached::Detached, fids::Fids};
 use crate::{
     base::{
         client::{Client, Origin},
@@ -27,7 +27,7 @@ use crate::{
         server::Server,
     },
 };
-use granta_store::Uid;
+use granta_store::{ObjectId, Uid};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Tag,
     capability::Capability,
@@ -63,16 +63,22 @@ pub(crate) struct Session {
     /// Present once a Tbegin has made this a mount's session. Requests are then carried out in
     /// order.
     registration: Option<Registration>,
+    /// The attachment of the fid that the Tbegin gave.
+    root: Option<Arc<Attachment>>,
+    pub(super) changes: Changes,
     /// The stamp that a Tstamp has given for the next request.
     pub next_stamp: Option<Stamp>,
     /// The number of the last stamped request that has succeeded.
     pub applied: u64,
     /// When the Tawait arrived that is now waiting for notices, if one is.
     pub awaiting: Option<std::time::Instant>,
+    /// Whether the connection has had a Tawait.
+    pub has_awaited: bool,
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
+        self.end_mount();
         self.server.transactions().abandon_all(self.client.id);
         self.server.activity().remove_client(self.client.id);
         self.server.cluster().disconnect(self.client.id);
@@ -103,9 +109,12 @@ impl Session {
             on_attach,
             hangup: Arc::default(),
             registration: None,
+            root: None,
+            changes: Changes::default(),
             next_stamp: None,
             applied: 0,
             awaiting: None,
+            has_awaited: false,
         }
     }
 
@@ -115,13 +124,22 @@ impl Session {
     }
 
     /// Makes this a mount's session. `applied` is the last stamp that the store has for the mount.
-    pub(crate) fn begin_mount(&mut self, registration: Registration, applied: u64) {
-        (self.registration, self.applied) = (Some(registration), applied);
+    pub(crate) fn begin_mount(&mut self, mount: Registration, root: Arc<Attachment>, applied: u64) {
+        (self.registration, self.root, self.applied) = (Some(mount), Some(root), applied);
+    }
+
+    /// Who a mount acts for in the requests that have no fid.
+    pub(super) fn root(&self) -> Option<&Arc<Attachment>> {
+        self.root.as_ref()
     }
 
     /// Makes this an ordinary session again, which ends with its connection.
     pub(crate) fn end_mount(&mut self) {
-        self.registration = None;
+        if self.registration.take().is_some() {
+            self.server.delegations().end(self.client.id);
+            std::mem::take(&mut self.changes).close_all(&self.server);
+            self.root = None;
+        }
     }
 
     /// Records that the client has attached or shown a session's key, so that its connection is not
@@ -145,7 +163,8 @@ impl Session {
     /// Ends the session when its connection has gone. A mount's is kept for a while, to be resumed.
     pub(crate) fn close(self) {
         if let Some(mount) = self.mount().cloned() {
-            self.detached.clone().keep(&mount, self);
+            let endings = self.server.grants().subscribe_to_revocations();
+            self.detached.clone().keep(&mount, self, endings, Self::release_revoked);
         }
     }
 
@@ -154,6 +173,11 @@ impl Session {
     pub(crate) fn release_revoked(&mut self) {
         if self.fids.release_revoked() {
             self.mount().iter().for_each(|mount| mount.invalidate_all());
+        }
+        // The mount can get another referral, with which it must begin a new session.
+        if self.root.as_ref().is_some_and(|root| root.authority.has_lost_referral()) {
+            self.end_mount();
+            self.hangup.notify_one();
         }
     }
 
@@ -200,6 +224,12 @@ impl Session {
             && self.fids.get(*fid).is_ok_and(|handle| handle.open.is_writer())
         {
             self.note_failed_write(*fid, errno);
+        }
+        if let (&Request::Change { stamp, term, object, .. }, Some(mount)) = (request, self.mount())
+        {
+            self.server.delegations().spend_number(mount, ObjectId(object));
+            self.server.delegations().note_done(self.client.id, term, stamp);
+            self.changes.note_failure(stamp, errno);
         }
         if let Request::Clunk { fid } | Request::Remove { fid } = request {
             self.fids.remove(*fid);

@@ -6,6 +6,7 @@
 //! - [`budgets`]: the limits on connections and file handles.
 //! - [`cluster`]: the one trait through which the lower layers reach other members.
 //! - [`collector`]: answers the garbage collector's queries, and checks what it proposes.
+//! - [`delegations`]: which mounts hold a delegation, and recalling it.
 //! - [`federation`]: whether any object may be on another member.
 //! - [`grants`]: capabilities, and what they allow.
 //! - [`lifecycle`]: the start time and the stop flag.
@@ -22,6 +23,7 @@ pub(crate) mod activity;
 pub(crate) mod budgets;
 pub(crate) mod cluster;
 pub(crate) mod collector;
+pub(crate) mod delegations;
 pub(crate) mod federation;
 pub(crate) mod grants;
 pub(crate) mod lifecycle;

@@ -17,6 +17,7 @@ use foldhash::{HashMap, HashSet};
 use granta_store::{ClientId, ObjectId, Store, stamp::Changes};
 use granta_wire::{
     Errno,
+    delegation::RECALL,
     extension::{Key, LEASE, Notice, POLL, name_hash},
 };
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -61,7 +62,7 @@ pub(crate) struct Mount {
     /// The [`digest`] of the session's secret key. It identifies the session without revealing the
     /// key.
     pub name: Key,
-    client: ClientId,
+    pub client: ClientId,
     mailbox: Mutex<Mailbox>,
     /// Wakes the threads in [`Mounts::wait_for_acks`].
     acked: Condvar,
@@ -145,6 +146,18 @@ impl Mounts {
         Ok(self.all.read().get(&digest(key)).cloned().ok_or(Errno::NOENT)?)
     }
 
+    /// Whether `mount` alone has `object` cached, and has acknowledged every notice.
+    pub(crate) fn is_sole_user(&self, mount: &Mount, object: ObjectId) -> bool {
+        self.all.read().values().all(|other| {
+            let mailbox = other.mailbox.lock();
+            if other.client == mount.client {
+                mailbox.acked == mailbox.posted && !mailbox.is_all_stale
+            } else {
+                !mailbox.cached.contains_key(&object)
+            }
+        })
+    }
+
     /// A counter that grows whenever any mount gets a notice. If it is the same after a request as
     /// before, the request need not wait for acknowledgements.
     pub(crate) fn notice_count(&self) -> u64 {
@@ -223,14 +236,24 @@ impl Mount {
         self.changed.send_replace(());
     }
 
+    /// Tells this mount to return a delegation. Returns when it will have stopped using that, even
+    /// if it never hears.
+    pub(crate) fn recall(&self, term: u64) -> Instant {
+        let mut mailbox = self.mailbox.lock();
+        mailbox.notices.insert(Notice { object: RECALL, name: term });
+        self.changed.send_replace(());
+        mailbox.lease_end.unwrap_or_else(Instant::now)
+    }
+
     /// Answers a Tawait with whether the whole cache is stale, and with the queued notices. If
-    /// there is nothing to tell, the request is made to wait, for up to [`POLL`].
+    /// there is nothing to tell and it `may_wait`, it is made to wait, for up to [`POLL`].
     ///
     /// `since` holds the request's arrival time between attempts. It is `None` on the first
     /// attempt, which acknowledges all earlier notices and renews the lease.
     pub(crate) fn poll(
         self: &Arc<Self>,
         since: &mut Option<Instant>,
+        may_wait: bool,
     ) -> Result<(bool, Vec<Notice>)> {
         let (mut mailbox, is_new) = (self.mailbox.lock(), since.is_none());
         debug_assert!(mailbox.acked <= mailbox.sent && mailbox.sent <= mailbox.posted);
@@ -240,7 +263,8 @@ impl Mount {
             (mailbox.acked, mailbox.lease_end) = (mailbox.sent, Some(arrived + LEASE + LEASE / 10));
             self.acked.notify_all();
         }
-        if !mailbox.is_all_stale && mailbox.notices.is_empty() && arrived.elapsed() < POLL {
+        let is_quiet = !mailbox.is_all_stale && mailbox.notices.is_empty();
+        if may_wait && is_quiet && arrived.elapsed() < POLL {
             if is_new {
                 let mount = self.clone();
                 tokio::spawn(async move {

@@ -4,6 +4,7 @@ use super::{
     activity::Activity,
     budgets::Budgets,
     cluster::Cluster,
+    delegations::Delegations,
     federation::Federation,
     grants::{keys::Keys, registry::Grants},
     lifecycle::Lifecycle,
@@ -26,6 +27,7 @@ pub(crate) struct Server {
     grants: Grants,
     locks: Locks,
     mounts: Arc<Mounts>,
+    delegations: Arc<Delegations>,
     transactions: Transactions,
     budgets: Budgets,
     activity: Activity,
@@ -45,6 +47,7 @@ impl Server {
         make_cluster: impl FnOnce(Weak<Self>) -> Box<dyn Cluster>,
     ) -> anyhow::Result<Arc<Self>> {
         let mounts = Mounts::observing(&store);
+        let delegations = Delegations::serving(&store);
         let federation = Federation::load(&store)?;
         let keys = Keys::derive(&store.secret())?;
         Ok(Arc::new_cyclic(|server| Self {
@@ -53,6 +56,7 @@ impl Server {
             grants: Grants::new(keys),
             locks: Locks::default(),
             mounts,
+            delegations,
             transactions: Transactions::new(transaction_limit),
             budgets: Budgets::default(),
             activity: Activity::new(with_metrics),
@@ -81,6 +85,10 @@ impl Server {
 
     pub(crate) fn mounts(&self) -> &Arc<Mounts> {
         &self.mounts
+    }
+
+    pub(crate) fn delegations(&self) -> &Delegations {
+        &self.delegations
     }
 
     pub(crate) fn transactions(&self) -> &Transactions {

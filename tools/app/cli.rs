@@ -15,7 +15,7 @@ use std::{path::PathBuf, process::ExitCode};
 #[derive(clap::Parser)]
 #[command(name = "granta", version)]
 pub(super) struct Cli {
-    /// The server's Unix socket, or HOST:PORT [default: the server of the mount that you are in, or
+    /// The server's Unix socket, HOST:PORT or vsock:CID:PORT [default: the server of the mount that you are in, or
     /// else fsd's default socket]
     #[arg(long, global = true, display_order = 100, env = "GRANTA_SERVER", value_name = "ADDR")]
     pub server: Option<Address>,

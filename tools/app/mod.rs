@@ -2,4 +2,5 @@
 
 mod cli;
 mod help;
+mod mount_helper;
 pub(crate) mod start;

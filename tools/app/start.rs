@@ -1,7 +1,7 @@
 //! Runs the program, from its arguments to its exit status: 0 for success, 1 for failure, and 2 for
 //! a wrong command line.
 
-use super::{cli::Cli, help};
+use super::{cli::Cli, help, mount_helper};
 use crate::{
     base::output::{self, Printer},
     commands::transactions::namespace,
@@ -14,6 +14,8 @@ use std::{io, process::ExitCode};
 pub(crate) async fn main() -> ExitCode {
     if std::env::args_os().skip(1).eq([namespace::PROBE_FLAG]) {
         return namespace::probe();
+    } else if mount_helper::is_invoked() {
+        return mount_helper::main();
     }
     let parsed = granta_service::invocation(help::add_topics_and_examples(Cli::command()))
         .and_then(|invocation| Ok((Cli::from_arg_matches(&invocation.matches)?, invocation)));

@@ -4,10 +4,11 @@
 //! - Tbegin, Tresume and Tend start, take over and end a mount's session.
 //! - Tawait waits for notices: messages that say which cached objects have changed.
 //! - Tstamp numbers the next request, so that the mount can later tell whether it was applied.
-//! - Tlook looks up a name, describes it and subscribes to its notices, in one round trip.
+//! - Tlook and Tfind are in `look`, Tdelegate and Tchange in `delegation`, and those on ranges of
+//!   files in `ranges`. Treturn gives a delegation back.
 //! - Tclaim takes an enforced lock on a whole file.
 
-use super::{linux, ranges};
+use super::{delegation, linux, look, ranges};
 use crate::{
     base::{
         client::Origin,
@@ -16,20 +17,15 @@ use crate::{
     namespace::{
         call::{Call, Stamp},
         handle::{Handle, Open},
-        place::Place,
-        walk, writing,
     },
     protocol::session::Session,
-    services::{
-        locks::claims::Mode,
-        mounts::{Subscription, digest},
-    },
+    services::{locks::claims::Mode, mounts::digest},
 };
-use granta_store::{View, class::Class, object::Attr, stamp};
+use granta_store::{Gid, ObjectId, View, stamp};
 use granta_wire::{
-    Errno, Fid, Name,
+    Errno, Fid,
     capability::Rights,
-    extension::{Info, Key, claim, traits},
+    extension::{Key, claim},
     message::{Reply, Request},
 };
 use std::sync::atomic::Ordering;
@@ -51,7 +47,9 @@ pub(crate) fn handle(
         (Request::Await { key }, None) => {
             let mount = mounts.find(key)?;
             session.mark_authenticated();
-            let (is_total, notices) = mount.poll(&mut session.awaiting)?;
+            // The first is answered at once, since the mount has no lease until then.
+            let may_wait = std::mem::replace(&mut session.has_awaited, true);
+            let (is_total, notices) = mount.poll(&mut session.awaiting, may_wait)?;
             Reply::Await { is_total: is_total.into(), notices }
         }
         (Request::End {}, Some(mount)) => {
@@ -71,22 +69,29 @@ pub(crate) fn handle(
         (&Request::Look { fid, newfid, uid, name }, mount)
             if mount.is_some() || matches!(session.origin, Origin::Peer(_)) =>
         {
-            look(session, call, fid, newfid, uid, name)?
+            Reply::Look { info: look::look(session, call, (fid, newfid), uid, name)? }
         }
+        (&Request::Find { fid, newfid, object }, Some(_)) => {
+            Reply::Find { info: look::find(session, call, (fid, newfid), ObjectId(object))? }
+        }
+        (&Request::Delegate { object, gid, socket }, Some(mount)) => {
+            delegation::delegate(session, call, &mount, (ObjectId(object), Gid(gid)), socket)?
+        }
+        (Request::Change { .. }, Some(mount)) => {
+            delegation::change(session, call, &mount, request)?
+        }
+        (&Request::Return { ref key, term, stamp }, None) => {
+            call.server.delegations().note_returned(mounts.find(key)?.client, term, stamp);
+            Reply::Return {}
+        }
+        (Request::Renameat2 { .. }, _) => return linux::handle(session, call, request),
         (&Request::Claim { fid, mode }, _) => claim(call, session.fids.get_mut(fid)?, mode)?,
-        (Request::Allocate { .. } | Request::Seek { .. } | Request::Copy { .. }, _) => {
-            ranges::handle(session, call, request)?
+        (Request::Allocate { .. } | Request::Seek { .. } | Request::Share { .. }, _) => {
+            ranges::handle(&mut session.fids, call, request)?
         }
         _ => return Err(Errno::PROTO.into()),
     };
     call.reply(&reply)
-}
-
-/// Subscribes a mount to notices about the handle's object. `None` if the session is no mount's, or
-/// the handle is not on an object in the present.
-fn subscribe(session: &Session, handle: &Handle) -> Option<Subscription> {
-    let id = handle.place.object().ok().filter(|_| handle.attachment.view == View::Present)?;
-    Some(session.mount()?.subscribe(id))
 }
 
 /// Carries out Tbegin, which makes this the session of a mount whose root is `fid`. The reply has
@@ -104,56 +109,11 @@ fn begin(
     require(root.attachment.view == View::Present || !may_write, Errno::XDEV)?;
     let stamp =
         call.step(root, |cx| Ok(stamp::begin(cx.step, &registration.mount.name, may_write)?))?;
-    session.begin_mount(registration, stamp);
+    session.begin_mount(registration, root.attachment.clone(), stamp);
     session.client.is_mount.store(true, Ordering::Relaxed);
-    let subscription = subscribe(session, session.fids.get(fid)?);
+    let subscription = look::subscribe(session, session.fids.get(fid)?);
     session.fids.subscribe(fid, subscription);
     Ok(Reply::Begin { stamp, uid, server: digest(&call.server.grants().keys().fingerprint.0) })
-}
-
-/// Carries out Tlook: walks to `name` as the user `uid`, and describes what is there. An empty name
-/// describes `fid` itself. An existing `newfid` is replaced, so the request can safely be repeated.
-fn look(
-    session: &mut Session,
-    call: &mut Call<'_>,
-    fid: Fid,
-    newfid: Fid,
-    uid: u32,
-    name: Name<'_>,
-) -> Result<Reply<'static>> {
-    let mut found = session.fids.get(fid)?.as_user(uid);
-    if !name.is_empty() {
-        found = walk::walk(call, &found, &[name])?.1.ok_or(Errno::NOENT)?;
-    }
-    // Subscribe first, so that any change after the description is sure to send a notice.
-    let subscription = (newfid != Fid::NONE).then(|| subscribe(session, &found)).flatten();
-    let (description, paranoia) = call
-        .step(&found, |cx| Ok((found.place.describe(cx)?, writing::paranoia(cx, found.place)?)))?;
-    let (qid, stat, attr) =
-        (description.qid, linux::stat(&description, found.place), description.attr);
-    let traits = traits_of(&attr, found.place, paranoia);
-    if newfid != Fid::NONE {
-        session.fids.remove(newfid);
-        let permit = session.fids.reserve(newfid)?;
-        session.fids.insert(newfid, found, permit);
-        session.fids.subscribe(newfid, subscription);
-    }
-    Ok(Reply::Look { info: Info { qid, stat, version: attr.version, traits } })
-}
-
-/// The `traits` bits of an Rlook, which tell a mount how it may cache and write the object.
-fn traits_of(attr: &Attr, place: Place, paranoia: u8) -> u8 {
-    let is_file = !place.is_directory();
-    let all = [
-        (is_file && attr.class == Class::Immutable, traits::IMMUTABLE),
-        (is_file && attr.class.is_atomic(), traits::ATOMIC),
-        (attr.xattr_bytes > 0, traits::XATTRS),
-        (paranoia > 0, traits::PARANOID),
-        (attr.meta.flags.exclusive, traits::EXCLUSIVE),
-        (is_file, traits::APPENDS),
-        (true, traits::EXTENDED),
-    ];
-    all.into_iter().filter(|(holds, _)| *holds).map(|(_, bit)| bit).sum()
 }
 
 /// Carries out Tclaim, which takes an enforced lock that lasts until the fid is clunked.

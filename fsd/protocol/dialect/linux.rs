@@ -31,7 +31,9 @@ use granta_store::{
 };
 use granta_wire::{
     DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, SetAttr, SetAttrMask,
-    Stat, StatFs, Time, Wire, lock,
+    Stat, StatFs, Time, Wire,
+    extension::rename_flag,
+    lock,
     message::{Reply, Request},
     open_flag, xattr_flag,
 };
@@ -85,6 +87,13 @@ pub(crate) fn handle(
             )?;
             Reply::Lopen { qid: open::open(call, handle, open_mode(flags))?, iounit: 0 }
         }
+        Request::Lcreate { fid, flags, mode, gid, .. } if flags & open_flag::TMPFILE != 0 => {
+            let (handle, new) = (fids.get_mut(fid)?, new_object(Kind::File, mode, gid));
+            Reply::Lcreate {
+                qid: open::create_unnamed(call, handle, open_mode(flags), new)?,
+                iounit: 0,
+            }
+        }
         Request::Lcreate { fid, name, flags, mode, gid } => {
             let (exclusive, new) =
                 (flags & open_flag::EXCL != 0, new_object(Kind::File, mode, gid));
@@ -136,14 +145,8 @@ pub(crate) fn handle(
         }
         Request::Unlinkat { dfid, name, flags } => {
             let directory = fids.get(dfid)?;
-            let removal = if flags & REMOVE_DIRECTORY == 0 {
-                Removal::NonDirectory
-            } else {
-                Removal::Directory
-            };
             call.step(directory, |cx| {
-                entries::named(cx, directory.place, name)
-                    .and_then(|edge| entries::remove(cx, &edge, removal))
+                entries::remove_named(cx, directory.place, name, removal(flags))
             })?;
             Reply::Unlinkat {}
         }
@@ -154,6 +157,19 @@ pub(crate) fn handle(
                     .and_then(|edge| entries::rename(cx, &edge, to.place, new_name))
             })?;
             Reply::Renameat {}
+        }
+        Request::Renameat2 { old_dfid, old_name, new_dfid, new_name, flags } => {
+            let (from, to) = (fids.get(old_dfid)?, fids.get(new_dfid)?);
+            call.step(from, |cx| {
+                let edge = entries::named(cx, from.place, old_name)?;
+                match flags {
+                    rename_flag::NOREPLACE => entries::rename_new(cx, &edge, to.place, new_name),
+                    rename_flag::EXCHANGE => entries::named(cx, to.place, new_name)
+                        .and_then(|other| entries::exchange(cx, &edge, &other)),
+                    _ => Err(Errno::INVAL.into()),
+                }
+            })?;
+            Reply::Renameat2 {}
         }
         Request::Rename { fid, dfid, name } => {
             let (moved, to) = (fids.get(fid)?, fids.get(dfid)?);
@@ -212,7 +228,7 @@ fn group(gid: u32) -> Option<Gid> {
 }
 
 /// Decodes the mode and the gid of a request that creates an object.
-fn new_object(kind: Kind, mode: u32, gid: u32) -> New {
+pub(super) fn new_object(kind: Kind, mode: u32, gid: u32) -> New {
     New { kind, mode: mode as u16 & 0o7777, flags: Flags::default(), gid: group(gid), device: None }
 }
 
@@ -251,6 +267,11 @@ fn open_mode(flags: u32) -> Mode {
     Mode { permission, truncate: flags & open_flag::TRUNC != 0, sync, remove_on_close: false }
 }
 
+/// Decodes the flags of a Tunlinkat.
+pub(super) fn removal(flags: u32) -> Removal {
+    if flags & REMOVE_DIRECTORY == 0 { Removal::NonDirectory } else { Removal::Directory }
+}
+
 /// Decodes the flags of a Txattrcreate.
 fn condition(flags: u32) -> Result<Condition> {
     match flags {
@@ -261,7 +282,7 @@ fn condition(flags: u32) -> Result<Condition> {
     }
 }
 
-fn time(time: Timestamp) -> Time {
+pub(super) fn time(time: Timestamp) -> Time {
     Time { sec: time.seconds.cast_unsigned(), nsec: time.nanos.into() }
 }
 
@@ -306,7 +327,7 @@ pub(crate) fn stat(description: &Description, place: Place) -> Stat {
 }
 
 /// Decodes a Tsetattr. `valid` says which fields of `attr` are to be set.
-fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
+pub(super) fn change(valid: SetAttrMask, attr: &SetAttr) -> Result<Change> {
     let when = |asked, given, time: Time| match u32::try_from(time.nsec) {
         _ if !valid.contains(asked) => Ok(None),
         _ if !valid.contains(given) => Ok(Some(When::Now)),

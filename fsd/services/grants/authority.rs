@@ -62,6 +62,8 @@ pub(crate) struct Authority {
     pub since: Instant,
     /// Every grant of this server that the authority depends on, ancestors first.
     pub(super) states: Vec<Arc<GrantState>>,
+    /// For a mount that another member has referred here, a flag that is set when that ends.
+    pub referral: Option<Arc<AtomicBool>>,
 }
 
 impl Authority {
@@ -75,6 +77,7 @@ impl Authority {
             administrator: Some(Uid(rustix::process::geteuid().as_raw())),
             since: Instant::default(),
             states: Vec::new(),
+            referral: None,
         }
     }
 
@@ -93,6 +96,7 @@ impl Authority {
             administrator: limit.administrator.and(self.administrator),
             since: self.since.max(limit.since),
             states: self.states.iter().chain(added).cloned().collect(),
+            referral: self.referral.clone(),
         };
         require(narrowed.states.len() <= 2 * ANCESTORS_MAX, Errno::LOOP)?;
         debug_assert!(self.rights.includes(narrowed.rights) && narrowed.since >= self.since);
@@ -125,11 +129,17 @@ impl Authority {
         self.states.iter().map(|state| state.id)
     }
 
+    /// Whether it came from a referral that has ended.
+    pub(crate) fn has_lost_referral(&self) -> bool {
+        self.referral.as_ref().is_some_and(|has_ended| has_ended.load(Ordering::Acquire))
+    }
+
     /// Fails with EKEYEXPIRED or EKEYREVOKED once any grant that it depends on has ended.
     pub(crate) fn confirm(&self) -> Result<()> {
         require(!has_passed(self.expires), Errno::KEYEXPIRED)?;
         require(
-            !self.states.iter().any(|state| state.has_ended.load(Ordering::Acquire)),
+            !self.states.iter().any(|state| state.has_ended.load(Ordering::Acquire))
+                && !self.has_lost_referral(),
             Errno::KEYREVOKED,
         )
     }

@@ -154,8 +154,13 @@ impl Grants {
     fn stop(&self, id: GrantId) {
         if let Some(state) = self.state(id) {
             state.has_ended.store(true, Ordering::Release);
-            self.endings.send_replace(());
+            self.announce_ending();
         }
+    }
+
+    /// Has every connection release the fids whose authority has ended.
+    pub(crate) fn announce_ending(&self) {
+        self.endings.send_replace(());
     }
 
     /// Cuts off all who rely on a grant, and asks for a sweep. Call it after removing the record.

@@ -7,18 +7,39 @@ use std::{convert::Infallible, fmt, path::PathBuf, str::FromStr};
 pub enum Address {
     /// The path of a Unix socket.
     Unix(PathBuf),
-    /// `HOST:PORT`.
+    /// `HOST:PORT`, or `vsock:CID:PORT` for a socket between a virtual machine and its host.
     Tcp(String),
+}
+
+const VSOCK_PREFIX: &str = "vsock:";
+
+/// The context id and the port in what follows [`VSOCK_PREFIX`].
+fn parse_vsock(text: &str) -> Option<(u32, u32)> {
+    let (cid, port) = text.split_once(':')?;
+    Some((cid.parse().ok()?, port.parse().ok()?))
+}
+
+impl Address {
+    /// Whether it has the form `vsock:CID:PORT`, even if those are not numbers.
+    pub fn is_vsock(&self) -> bool {
+        matches!(self, Self::Tcp(text) if text.starts_with(VSOCK_PREFIX))
+    }
+
+    /// The context id and the port of a well-formed vsock address.
+    pub(crate) fn vsock(&self) -> Option<(u32, u32)> {
+        let Self::Tcp(text) = self else { return None };
+        parse_vsock(text.strip_prefix(VSOCK_PREFIX)?)
+    }
 }
 
 impl FromStr for Address {
     type Err = Infallible;
 
-    /// Text that ends in `:PORT` and has no slash is a TCP address. Anything else is a socket's
-    /// path.
+    /// Text that ends in `:PORT` and has no slash is a TCP address. Text that starts with `vsock:`
+    /// is a vsock address. Anything else is a socket's path.
     fn from_str(text: &str) -> Result<Self, Infallible> {
         let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        Ok(if has_port && !text.contains('/') {
+        Ok(if (has_port || text.starts_with(VSOCK_PREFIX)) && !text.contains('/') {
             Self::Tcp(text.into())
         } else {
             Self::Unix(text.into())

@@ -71,6 +71,9 @@ struct Table {
     closed: bool,
     /// Encoded requests that have yet to be written to the stream.
     output: Vec<u8>,
+    /// How many requests have been queued, and how many of those have been written to the stream.
+    queued: u64,
+    written: u64,
     /// The requests in flight, indexed by tag.
     waiters: Vec<Option<Waiter>>,
     free_tags: Vec<Tag>,
@@ -83,6 +86,8 @@ struct Table {
 struct Shared {
     table: Mutex<Table>,
     has_output: Notify,
+    /// Notified when requests have been written, and when the connection closes.
+    has_written: Notify,
 }
 
 /// The background task, which is stopped when this is dropped.
@@ -137,7 +142,7 @@ impl Connection {
         let task_shared = shared.clone();
         let io_task = tokio::spawn(async move {
             let _ = tokio::try_join!(task_shared.receive(reader), task_shared.transmit(writer));
-            *task_shared.table.lock() = Table { closed: true, ..Table::default() };
+            task_shared.close();
         });
         Self { shared, io_task: Arc::new(IoTask(io_task.abort_handle())), msize: MSIZE_MAX }
     }
@@ -146,7 +151,7 @@ impl Connection {
     /// [`Error::Disconnected`].
     pub fn close(&self) {
         self.io_task.0.abort();
-        *self.shared.table.lock() = Table { closed: true, ..Table::default() };
+        self.shared.close();
     }
 
     /// Whether the connection has been closed, or has been seen to fail.
@@ -177,6 +182,20 @@ impl Connection {
         await_reply(self.shared.send(request.kind(), encode, Waiter::Caller(sender)), receiver)
     }
 
+    /// Waits until every request queued so far has been written to the stream.
+    pub async fn flush(&self) -> Result<()> {
+        let queued = self.shared.table.lock().queued;
+        loop {
+            let has_written = self.shared.has_written.notified();
+            match &*self.shared.table.lock() {
+                table if table.closed => return Err(Error::Disconnected),
+                table if table.written >= queued => return Ok(()),
+                _ => {}
+            }
+            has_written.await;
+        }
+    }
+
     pub(crate) fn new_fid(&self) -> Fid {
         let mut table = self.shared.table.lock();
         table.free_fids.pop().unwrap_or_else(|| {
@@ -204,6 +223,11 @@ async fn await_reply(sent: Result<()>, receiver: oneshot::Receiver<Frame>) -> Re
 }
 
 impl Shared {
+    fn close(&self) {
+        *self.table.lock() = Table { closed: true, ..Table::default() };
+        self.has_written.notify_waiters();
+    }
+
     /// Takes a free tag, and has `encode` queue a request of type number `kind` under it.
     fn send(&self, kind: u8, encode: impl FnOnce(Tag, &mut Vec<u8>), waiter: Waiter) -> Result<()> {
         let mut table = self.table.lock();
@@ -225,6 +249,7 @@ impl Shared {
         // 9P sends Tversion with no tag. It is always the first request, so it waits in slot 0,
         // where `deliver` looks for it.
         encode(if kind == TVERSION { Tag::NONE } else { tag }, &mut table.output);
+        table.queued += 1;
         self.has_output.notify_one();
         Ok(())
     }
@@ -233,10 +258,16 @@ impl Shared {
         let mut bytes = Vec::new();
         loop {
             self.has_output.notified().await;
-            std::mem::swap(&mut bytes, &mut self.table.lock().output);
+            let queued = {
+                let mut table = self.table.lock();
+                std::mem::swap(&mut bytes, &mut table.output);
+                table.queued
+            };
             writer.write_all(&bytes).await?;
             writer.flush().await?;
             bytes.clear();
+            self.table.lock().written = queued;
+            self.has_written.notify_waiters();
         }
     }
 

@@ -1,4 +1,4 @@
-//! Opening a byte stream to a server: a Unix socket, TCP, or TLS over TCP.
+//! Opening a byte stream to a server: a Unix socket, a vsock, TCP, or TLS over TCP.
 
 use crate::{
     address::Address,
@@ -6,7 +6,8 @@ use crate::{
     tls,
 };
 use granta_wire::capability::Fingerprint;
-use std::{io, time::Duration};
+use socket2::{Domain, SockAddr, Socket, Type};
+use std::{io, os::fd::OwnedFd, time::Duration};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
@@ -18,15 +19,32 @@ const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(30);
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
+/// Tokio's `UnixStream` reads and writes any connected stream socket.
+async fn connect_vsock(address: &Address) -> io::Result<UnixStream> {
+    let (cid, port) = address.vsock().ok_or(io::Error::new(
+        io::ErrorKind::InvalidInput,
+        "a vsock address is vsock:CID:PORT, with two numbers; the host's CID is 2",
+    ))?;
+    let connect = move || {
+        let socket = Socket::new(Domain::VSOCK, Type::STREAM, None)?;
+        socket.connect(&SockAddr::vsock(cid, port))?;
+        socket.set_nonblocking(true).map(|()| OwnedFd::from(socket))
+    };
+    UnixStream::from_std(tokio::task::spawn_blocking(connect).await??.into())
+}
+
 impl Address {
     /// Opens a stream to this address. If it is TCP and `server` is given, the stream uses TLS, and
-    /// the server must prove that it has the key with that fingerprint. A Unix socket ignores
-    /// `server`.
+    /// the server must prove that it has the key with that fingerprint. A Unix socket and a vsock
+    /// ignore `server`.
     pub async fn dial(&self, server: Option<Fingerprint>) -> Result<Box<dyn Stream>> {
         let failed = |cause| Error::Connect { address: self.clone(), cause };
         let stream = match self {
             Self::Unix(path) => {
                 return Ok(Box::new(UnixStream::connect(path).await.map_err(failed)?));
+            }
+            _ if self.is_vsock() => {
+                return Ok(Box::new(connect_vsock(self).await.map_err(failed)?));
             }
             Self::Tcp(host) => TcpStream::connect(host).await.map_err(failed)?,
         };

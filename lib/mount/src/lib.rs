@@ -10,11 +10,12 @@
 //! 2. `session`: the connection to the server: fids, batches of requests, and reconnecting.
 //! 3. `handles`: the state of open files: their buffered writes, errors and locks.
 //! 4. `cache`: the inode table, the kernel's cache, and local copies of immutable files.
-//! 5. `metadata`: attributes and lookups, from the cache or the server, and the server's notices.
+//! 5. `metadata`: attributes and lookups, from the cache or the server, the server's notices,
+//!    and deferred changes.
 //! 6. `data`: operations on open files: open, read, write, sync, close and lock.
 //! 7. `namespace`: operations by name or inode: make, remove, rename, list, and set attributes.
-//! 8. `fuse`: the kernel's requests, translated into those operations.
-//! 9. `app`: mounting, the background threads, and unmounting.
+//! 8. `fuse`: the kernel's requests, translated into those operations, for each server in use.
+//! 9. `app`: mounting and unmounting.
 
 mod app;
 mod base;

@@ -235,8 +235,8 @@ pub mod index {
         objects::{
             edge::{Edge, edges, edges_to},
             index::{
-                Removal, create, find, is_within, list, locate, lookup, preserve, preserve_under,
-                rehome, remove, rename, within_since,
+                Removal, create, create_unnamed, exchange, find, is_within, list, locate, lookup,
+                name_unnamed, preserve, preserve_under, rehome, remove, rename, within_since,
             },
             paranoia::{any_paranoia, paranoia, set_paranoia},
             paths::path_to,
@@ -259,7 +259,7 @@ pub mod mirror {
 pub mod object {
     pub use crate::objects::{
         attr::{Attr, Device, Flags, Home, Kind, Listing, Meta, Template},
-        object::{attr, find, hold, is_alive, set_meta},
+        object::{attr, find, hold, is_alive, note_access, set_meta},
     };
 }
 
@@ -319,5 +319,17 @@ pub mod xattr {
 
 /// Reserving, freeing, searching and copying ranges of files.
 pub mod ranges {
-    pub use crate::objects::ranges::*;
+    pub use crate::objects::ranges::{Span, fill, punch, share, span_at};
+}
+
+/// Letting a client report a change as made before the store has seen it.
+pub mod delegation {
+    pub use crate::{
+        features::delegation::{
+            adopt, await_all, draw, end, grant, is_held_by, serve, settle, take_numbers, top_up,
+            use_number,
+        },
+        store::handle::Recaller,
+        tables::delegations::OBJECT_CREDIT,
+    };
 }

@@ -21,6 +21,8 @@ pub const POLL: Duration = Duration::from_secs(1);
 /// How long a client may trust its cache, counted from when it sent the last Tawait that has been
 /// answered.
 pub const LEASE: Duration = Duration::from_secs(3);
+/// How long the answer to a Trefer holds, unless the request is repeated.
+pub const REFERRAL: Duration = Duration::from_secs(15);
 /// As the offset of a session's Twrite, this means the end of the file, wherever that is when the
 /// write arrives. Use it only on a file that has [`traits::APPENDS`].
 pub const APPEND: u64 = u64::MAX;
@@ -93,6 +95,22 @@ pub mod claim {
     pub const WRITE: u8 = 1;
     /// For writing, but shared with the same client's other `COWRITE` and [`READ`] locks.
     pub const COWRITE: u8 = 2;
+}
+
+/// The modes of Tallocate.
+pub mod allocation {
+    /// Gives blocks to the holes in the range, and grows the file to hold it.
+    pub const FILL: u8 = 0;
+    /// Makes the range a hole. The file's size stays.
+    pub const PUNCH: u8 = 1;
+}
+
+/// The flags of Trenameat2.
+pub mod rename_flag {
+    /// Fails with EEXIST if the new name is taken.
+    pub const NOREPLACE: u32 = 1;
+    /// Swaps the two entries, which must both exist.
+    pub const EXCHANGE: u32 = 2;
 }
 
 fields! {

@@ -21,6 +21,7 @@ pub mod capability;
 mod codec;
 pub mod collector;
 pub mod control;
+pub mod delegation;
 mod deprecated;
 mod dialect;
 mod errno;

@@ -37,6 +37,8 @@ pub mod open_flag {
     pub const DIRECTORY: u32 = 0o200000;
     /// `O_SYNC`: like [`DSYNC`], for the file's attributes too.
     pub const SYNC: u32 = 0o4000000;
+    /// `O_TMPFILE`, which only Granta knows: Tlcreate ignores the name, and the file gets none.
+    pub const TMPFILE: u32 = 0o20000000;
 }
 
 /// The flag that makes Tunlinkat remove a directory rather than a file: `AT_REMOVEDIR`.

@@ -18,7 +18,7 @@ use crate::{
 };
 use anyhow::{Context, bail, ensure};
 use granta_client::{Address, Node};
-use granta_mount::{Locking, Options};
+use granta_mount::{Locking, Options, Settings};
 use granta_service::{Termination, log::Logging, paths};
 use granta_wire::{
     capability::Capability,
@@ -63,7 +63,7 @@ pub(crate) struct Mount {
     #[arg(long, default_value = "/")]
     path: StorePath,
     /// Use Linux's own 9P client (v9fs) instead of FUSE; it needs root, and does not reconnect
-    #[arg(long, conflicts_with_all = ["locks", "timeout", "cache_dir", "cache_size"])]
+    #[arg(long, conflicts_with_all = ["locks", "timeout", "cache_dir", "cache_size", "cached_files", "relatime", "local_locks"])]
     kernel: bool,
     /// Mount read-only
     #[arg(long)]
@@ -71,6 +71,16 @@ pub(crate) struct Mount {
     /// Honour setuid bits and device files; needs root
     #[arg(long)]
     suid: bool,
+    /// Refuse to run programs from the mount
+    #[arg(long)]
+    noexec: bool,
+    /// Update a file's access time when it is opened for reading, if that is older than its last
+    /// change or than a day
+    #[arg(long)]
+    relatime: bool,
+    /// Keep fcntl and flock locks on this machine; with --read-only, this also makes opens much faster
+    #[arg(long, conflicts_with = "locks")]
+    local_locks: bool,
     /// Lock each file for as long as it is open; the server enforces the lock against all clients
     #[arg(long, value_name = "MODE")]
     locks: Option<LockMode>,
@@ -84,6 +94,9 @@ pub(crate) struct Mount {
     /// How much disk space those copies may use; 0 turns them off
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_size)]
     cache_size: u64,
+    /// About how many files and directories the mount keeps in memory
+    #[arg(long, value_name = "COUNT", default_value = "400000", value_parser = clap::value_parser!(u32).range(1000..=800_000))]
+    cached_files: u32,
     /// Keep running until the store is unmounted, and log to standard error instead of mount.log
     #[arg(long)]
     foreground: bool,
@@ -165,7 +178,11 @@ async fn serve(
             is_read_only: args.read_only,
             is_trusted: args.suid,
         };
-        mount_fuse(options, dir.clone()).await
+        let mut settings = Settings::default();
+        (settings.is_relatime, settings.is_noexec) = (args.relatime, args.noexec);
+        (settings.has_local_locks, settings.cached_files) =
+            (args.local_locks, args.cached_files as usize);
+        mount_fuse(options, settings, dir.clone()).await
     };
     let mut served = served.map_err(|error| match error.downcast_ref() {
         Some(granta_client::Error::Refused(_)) => {
@@ -196,7 +213,10 @@ async fn serve(
 /// Runs this same command again in the background, and returns once that has mounted or failed.
 fn detach() -> anyhow::Result<ExitCode> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(std::env::args_os().skip(1)).arg("--detached");
+    // The flag must come before any `--`.
+    let mut args = Vec::from_iter(std::env::args_os().skip(1));
+    args.insert(args.iter().position(|arg| arg == "--").unwrap_or(args.len()), "--detached".into());
+    command.args(args);
     let mut child =
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
     let mut messages = Vec::new();
@@ -214,14 +234,20 @@ fn detach() -> anyhow::Result<ExitCode> {
 /// The task that serves a mount. It ends when the mount does.
 type ServeTask = tokio::task::JoinHandle<anyhow::Result<()>>;
 
-async fn mount_fuse(options: Options, dir: PathBuf) -> anyhow::Result<ServeTask> {
+async fn mount_fuse(
+    options: Options,
+    settings: Settings,
+    dir: PathBuf,
+) -> anyhow::Result<ServeTask> {
     if let Err(error) = File::options().read(true).write(true).open("/dev/fuse") {
         bail!(
             "cannot open /dev/fuse: {error}; load the fuse module and make that device \
              accessible to you, or as root try --kernel"
         );
     }
-    let mounted = tokio::task::spawn_blocking(move || granta_mount::mount(options, &dir)).await?;
+    let mounted =
+        tokio::task::spawn_blocking(move || granta_mount::mount_with(options, settings, &dir))
+            .await?;
     let mounted = mounted.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => {
             anyhow::Error::from(error).context("fusermount3 is needed; install the package fuse3")
@@ -262,6 +288,7 @@ async fn mount_v9fs(
     let mut flags =
         if args.suid { MountFlags::empty() } else { MountFlags::NOSUID | MountFlags::NODEV };
     flags.set(MountFlags::RDONLY, args.read_only);
+    flags.set(MountFlags::NOEXEC, args.noexec);
     let source = format!("{}{server}", capability.map_or("", |_| HIDDEN_CAPABILITY_PREFIX));
     match tokio::task::spawn_blocking(move || {
         rustix::mount::mount(source, &dir, "9p", flags, &*options)

@@ -4,16 +4,15 @@ use crate::{
     client::relay::relay,
     session::endpoint::{Endpoint, GlobalOptions, Workdir},
 };
-use anyhow::{Context, ensure};
-use granta_client::Address;
+use anyhow::Context;
 use granta_service::{Termination, log::Logging, socket::PrivateSocket};
 use std::{path::PathBuf, time::Duration};
 
-/// Let a 9P client that has no TLS, such as Linux's own, reach a server securely
+/// Serve one capability on a Unix socket, for a container, a virtual machine or a client without TLS
 ///
 /// The proxy listens on a Unix socket that only you and root can use. It forwards each connection
-/// to --server over TLS, with the capability in --cap-file, so the secret never appears in mount
-/// options.
+/// to --server, with the capability in --cap-file. So its clients reach only what that grants, and
+/// never see the secret. Over TCP it uses TLS.
 #[derive(clap::Args)]
 pub(crate) struct Proxy {
     /// The path of the Unix socket to create
@@ -27,13 +26,9 @@ impl Proxy {
         let Endpoint { server, capability, .. } = Workdir::current().endpoint(options)?;
         self.logging.start();
         let capability = capability.context(
-            "the proxy needs a capability, which also identifies the server for TLS; pass one \
-             with --cap-file",
+            "the proxy needs a capability, which says what its clients may reach; make one with \
+             `granta grant`, and pass it with --cap-file",
         )?;
-        ensure!(
-            matches!(server, Address::Tcp(_)),
-            "the proxy works only with a TCP server; pass --server HOST:PORT"
-        );
         let mut termination = Termination::catch()?;
         // Connect once now, so that a wrong address or server key is reported at startup. This does
         // not attach, so a one-use capability is not used up.

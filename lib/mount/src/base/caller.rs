@@ -10,7 +10,7 @@
 use crate::base::error::Result;
 use fuser::RequestId;
 use granta_wire::Errno;
-use std::{cell::Cell, time::Instant};
+use std::{cell::Cell, sync::LazyLock, time::Instant};
 
 /// A user id on this machine.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,7 +21,8 @@ impl User {
 
     /// The user that this process runs as, and so the one who mounted.
     pub(crate) fn mount_owner() -> Self {
-        Self(rustix::process::geteuid().as_raw())
+        static OWNER: LazyLock<u32> = LazyLock::new(|| rustix::process::geteuid().as_raw());
+        Self(*OWNER)
     }
 }
 
@@ -30,6 +31,7 @@ impl User {
 pub(crate) struct Caller {
     pub(crate) request: RequestId,
     pub(crate) user: User,
+    pub(crate) group: u32,
     /// The id of the thread that made the system call.
     pub(crate) thread: u32,
     pub(crate) received_at: Instant,
@@ -72,6 +74,11 @@ pub(super) fn current() -> Option<Caller> {
 /// The thread id of the [`current`] caller.
 pub(crate) fn current_thread() -> Option<u32> {
     current().map(|caller| caller.thread)
+}
+
+/// The group of the [`current`] caller, or else that of this process.
+pub(crate) fn current_group() -> u32 {
+    current().map_or_else(|| rustix::process::getegid().as_raw(), |caller| caller.group)
 }
 
 /// Makes [`check_interrupted`] fail for the rest of the current request.

@@ -15,6 +15,11 @@ impl Uptime {
         let time = clock_gettime(ClockId::Boottime);
         Self(Duration::new(time.tv_sec.cast_unsigned(), time.tv_nsec as u32))
     }
+
+    /// How long it is from now until then.
+    pub(crate) fn remaining(self) -> Duration {
+        self.0.saturating_sub(Self::now().0)
+    }
 }
 
 impl Add<Duration> for Uptime {

@@ -4,7 +4,7 @@
 //! usually ends the program, such as Ctrl-C's, and only once the request has taken half a second.
 //! The kernel's FUSE_INTERRUPT does not say which signal arrived, so we read that from `/proc`.
 
-use crate::base::{caller, error::Result};
+use crate::base::{caller, error::Result, readers};
 use foldhash::HashMap;
 use fuser::RequestId;
 use parking_lot::{Mutex, MutexGuard};
@@ -79,6 +79,10 @@ impl Interrupts {
 
     /// Locks a mutex, or fails with EINTR. Use it where the holder may be waiting for the server.
     pub(crate) fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>> {
+        if let Some(guard) = mutex.try_lock() {
+            return Ok(guard);
+        }
+        readers::before_waiting();
         loop {
             match mutex.try_lock_for(CHECK_INTERVAL) {
                 Some(guard) => return Ok(guard),

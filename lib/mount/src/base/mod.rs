@@ -6,3 +6,5 @@ pub(crate) mod error;
 pub(crate) mod ino;
 pub(crate) mod interrupts;
 pub(crate) mod options;
+pub(crate) mod readers;
+pub(crate) mod spin;

@@ -34,9 +34,23 @@ pub struct Options {
 }
 
 /// The choices that are newer than [`Options`], which is frozen. Start from the default.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Whether reading updates access times, as with the mount option `relatime`.
+    /// Whether opening a file to read it updates its access time, as with the mount option
+    /// `relatime`.
     pub is_relatime: bool,
+    /// Whether no program may be run from the mount, as with the mount option `noexec`.
+    pub is_noexec: bool,
+    /// Whether `fcntl` and `flock` locks stay on this machine, as with the mount option `nolock`.
+    /// A read-only mount is then not asked about opens either, which makes them much faster.
+    pub has_local_locks: bool,
+    /// About how many files and directories the mount keeps in memory.
+    pub cached_files: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { is_relatime: false, is_noexec: false, has_local_locks: false, cached_files: 400_000 }
+    }
 }

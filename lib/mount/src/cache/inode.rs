@@ -7,16 +7,29 @@
 
 use crate::{
     base::ino::Ino,
+    cache::directory::Directory,
     handles::write_buffer::WriteBuffer,
     session::{counters::BatchSeq, fid::FidSlot},
 };
-use foldhash::HashMap;
 use granta_wire::{
     QIdType, REMOTE_QID,
     extension::{Info, name_hash, traits},
 };
 use parking_lot::Mutex;
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+/// Long enough not to matter: what the kernel caches is dropped by our invalidations, not by age.
+const CACHED_TTL: Duration = Duration::from_hours(24);
+/// For a directory that is forwarded to another member. No notices come for that, but otherwise each
+/// name in a path would cost several trips to that member.
+const BRIEF_TTL: Duration = Duration::from_secs(1);
+/// How long the mount does not ask again for an object that the server would not delegate.
+const REFUSAL_TIME: Duration = Duration::from_millis(250);
+/// The setuid and setgid bits of a mode.
+pub(crate) const SETID: u32 = 0o6000;
 
 /// Whether these are the attributes of a control file or directory, such as `.granta`. The server
 /// makes those up rather than stores them, and marks them with a qid version of 0.
@@ -56,27 +69,26 @@ enum Pages {
     Stale,
 }
 
-/// An entry of a directory.
-#[derive(Clone, Copy)]
-pub(super) struct Child {
-    pub(super) ino: Ino,
-    /// Whether notices keep the entry right. If not, the kernel has been given it, but a lookup
-    /// must ask the server again.
-    pub(super) is_current: bool,
-}
-
 /// What the kernel is told of an inode: its attributes, and how long it may cache them.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry {
     pub(crate) ino: Ino,
     pub(crate) info: Info,
-    /// Whether the kernel may cache this until we invalidate it.
-    pub(crate) is_cacheable: bool,
-    /// Whether it is a directory on another member. No notices come for that, but it is cached for
-    /// a moment anyway. Otherwise each name in a path would cost several trips to that member.
-    pub(crate) is_briefly_cacheable: bool,
-    /// Whether it has buffered writes. Its times will change when those are sent.
-    pub(crate) has_buffered_writes: bool,
+    /// Whether the attributes are current, provided that the lease holds.
+    pub(crate) is_fresh: bool,
+    pub(crate) attribute_ttl: Duration,
+    pub(crate) name_ttl: Duration,
+}
+
+/// Whether an inode's object is delegated to the mount.
+#[derive(Clone, Copy, Default)]
+enum Tenancy {
+    #[default]
+    None,
+    /// It is for as long as this term lasts. Its `info` is then right, except maybe for its blocks.
+    Term(u64),
+    /// The server refused at this time.
+    Refused(Instant),
 }
 
 pub(crate) struct Inode {
@@ -85,6 +97,8 @@ pub(crate) struct Inode {
     scope: Scope,
     /// How many references the kernel holds. Each entry that it is given adds one.
     lookups: u64,
+    /// The table's count of uses, when it was last used.
+    pub(super) used_at: u64,
     /// The directories and names by which it has been found, the latest last.
     names: Vec<(Ino, Vec<u8>)>,
     info: Info,
@@ -92,19 +106,16 @@ pub(crate) struct Inode {
     info_seq: BatchSeq,
     /// Whether `info` is current, provided that the lease holds.
     is_fresh: bool,
-    /// Whether the kernel may still have a wrong name or size for it.
+    /// Whether the kernel may still have a wrong name for it.
     needs_revalidation: bool,
     pages: Pages,
-    /// A directory's known entries, by the hash of the name, which is all that a notice gives.
-    children: HashMap<u64, Child>,
-    /// Whether `children` has every entry, so that a name that it lacks does not exist.
-    is_complete: bool,
-    /// Counts the calls of [`Self::mark_incomplete`].
-    incomplete_count: u64,
+    tenancy: Tenancy,
+    /// Present for a directory, and only for one.
+    pub(super) directory: Option<Box<Directory>>,
     has_had_locks: bool,
     /// It has a mutex of its own, because that is held while the buffer is sent, and the table's
-    /// mutex must not be.
-    write_buffer: Arc<Mutex<Option<WriteBuffer>>>,
+    /// mutex must not be. The first write makes it.
+    write_buffer: Option<Arc<Mutex<Option<WriteBuffer>>>>,
     /// The offset just past the last buffered write, or 0 if nothing is buffered.
     buffered_end: u64,
 }
@@ -116,17 +127,17 @@ impl Inode {
             slot: slot.into(),
             scope,
             lookups: 0,
+            used_at: 0,
             names: Vec::new(),
             info,
             info_seq: BatchSeq::default(),
             is_fresh: false,
             needs_revalidation: false,
             pages: Pages::Valid,
-            children: HashMap::default(),
-            is_complete: false,
-            incomplete_count: 0,
+            tenancy: Tenancy::None,
+            directory: info.qid.typ.contains(QIdType::DIR).then(Box::default),
             has_had_locks: false,
-            write_buffer: Arc::default(),
+            write_buffer: None,
             buffered_end: 0,
         }
     }
@@ -197,15 +208,14 @@ impl Inode {
         debug_assert!(!self.is_fresh || self.is_cached());
         let mut info = self.info;
         info.stat.size = info.stat.size.max(self.buffered_end);
-        Entry {
-            ino,
-            info,
-            is_cacheable: self.is_fresh,
-            is_briefly_cacheable: self.is_remote()
-                && self.is_directory()
-                && self.scope == Scope::UNCACHED,
-            has_buffered_writes: self.buffered_end > 0,
-        }
+        let name_ttl = match self.scope {
+            _ if self.is_fresh => CACHED_TTL,
+            Scope::UNCACHED if self.is_remote() && self.is_directory() => BRIEF_TTL,
+            _ => Duration::ZERO,
+        };
+        // Its times will change when the buffered writes are sent.
+        let attribute_ttl = if self.buffered_end > 0 { Duration::ZERO } else { name_ttl };
+        Entry { ino, info, is_fresh: self.is_fresh, attribute_ttl, name_ttl }
     }
 
     /// Stores the attributes from batch `seq`, unless it has later ones. `is_current` says that no
@@ -222,31 +232,44 @@ impl Inode {
         }
         if self.is_cached() && is_remote(&info) {
             // The object has moved to another member, which sends us no notices.
-            (self.scope, self.pages, self.is_complete) = (Scope::UNCACHED, Pages::Stale, false);
+            (self.scope, self.pages) = (Scope::UNCACHED, Pages::Stale);
+            self.directory.iter_mut().for_each(|directory| directory.mark_incomplete());
         }
         (self.info, self.info_seq, self.is_fresh) = (info, seq, is_current && self.is_cached());
     }
 
+    /// Whether a change may have been deferred since our own change in batch `seq`. Its outcome was
+    /// then worked out from attributes that were out of date.
+    pub(super) fn is_overtaken(&self, seq: BatchSeq) -> bool {
+        seq < self.info_seq && matches!(self.tenancy, Tenancy::Term(_))
+    }
+
     /// Records that our own change, in batch `seq`, has made the attributes out of date.
-    pub(super) fn expire_attributes(&mut self, seq: BatchSeq) {
-        if seq >= self.info_seq {
-            (self.info_seq, self.is_fresh) = (seq, false);
+    pub(crate) fn expire_attributes(&mut self, seq: BatchSeq) {
+        if seq >= self.info_seq || self.is_overtaken(seq) {
+            self.info_seq = seq.max(self.info_seq);
+            (self.is_fresh, self.tenancy) = (false, Tenancy::None);
         }
     }
 
     /// Records that the attributes and the kernel's pages are both out of date.
     pub(crate) fn invalidate(&mut self) {
-        (self.is_fresh, self.pages) = (false, Pages::Stale);
-        self.needs_revalidation |= !self.is_directory();
+        (self.is_fresh, self.pages, self.tenancy) = (false, Pages::Stale, Tenancy::None);
+    }
+
+    /// Records that the kernel may have names and pages of it from before it was in the table.
+    pub(crate) fn suspect_kernel(&mut self) {
+        (self.needs_revalidation, self.pages) = (true, Pages::Stale);
     }
 
     /// Records that notices were missed, so that anything about it may have changed.
-    pub(super) fn distrust(&mut self, is_root: bool) {
-        self.mark_incomplete();
-        self.children.values_mut().for_each(|child| child.is_current = false);
-        (self.is_fresh, self.needs_revalidation) = (false, !is_root);
-        let is_stale = self.is_directory() || self.pages == Pages::Stale;
-        self.pages = if is_stale { Pages::Stale } else { Pages::Unchecked };
+    pub(super) fn distrust(&mut self) {
+        if let Some(directory) = &mut self.directory {
+            directory.mark_incomplete();
+            directory.children.values_mut().for_each(|child| child.is_current = false);
+        }
+        (self.is_fresh, self.needs_revalidation, self.tenancy) = (false, true, Tenancy::None);
+        self.pages = if self.pages == Pages::Stale { Pages::Stale } else { Pages::Unchecked };
     }
 
     /// Returns whether the kernel may keep its cached pages. If not, the caller must make the
@@ -255,8 +278,9 @@ impl Inode {
         std::mem::replace(&mut self.pages, Pages::Valid) == Pages::Valid && self.is_cached()
     }
 
-    pub(super) fn needs_revalidation(&self) -> bool {
-        self.needs_revalidation && self.is_cached()
+    /// Whether the kernel may have reached it by a name that has changed. It says so only once.
+    pub(crate) fn take_needs_revalidation(&mut self) -> bool {
+        std::mem::take(&mut self.needs_revalidation) && self.is_cached()
     }
 
     pub(super) fn set_needs_revalidation(&mut self, needs_revalidation: bool) {
@@ -266,9 +290,13 @@ impl Inode {
 
 /// The kernel's references, and the inode's own names.
 impl Inode {
-    /// Counts an entry that is being given to the kernel, which then has the right name and size.
+    /// Counts an entry that is being given to the kernel, which then has the right name.
     pub(super) fn add_lookup(&mut self) {
         (self.lookups, self.needs_revalidation) = (self.lookups + 1, false);
+    }
+
+    pub(crate) fn lookups(&self) -> u64 {
+        self.lookups
     }
 
     /// Returns how many references are left.
@@ -306,39 +334,35 @@ impl Inode {
     }
 }
 
-/// A directory's entries.
+/// Delegation.
 impl Inode {
-    pub(super) fn child(&self, hash: u64) -> Option<Child> {
-        self.children.get(&hash).copied()
+    pub(crate) fn is_delegated(&self, term: u64) -> bool {
+        matches!(self.tenancy, Tenancy::Term(own) if own == term)
     }
 
-    /// Returns the entry that had the same hash before.
-    pub(super) fn insert_child(&mut self, hash: u64, child: Child) -> Option<Child> {
-        self.children.insert(hash, child)
+    /// Whether the outcome of a change to it follows from its attributes.
+    pub(crate) fn is_plain(&self) -> bool {
+        let Info { qid, stat, traits, .. } = self.info;
+        self.is_cached()
+            && qid.path < Ino::OBJECTS_END
+            && traits & !traits::APPENDS == traits::EXTENDED
+            && (self.is_directory() || stat.mode & SETID == 0)
     }
 
-    pub(super) fn remove_child(&mut self, hash: u64) -> Option<Child> {
-        self.children.remove(&hash)
+    pub(crate) fn was_just_refused(&self) -> bool {
+        matches!(self.tenancy, Tenancy::Refused(at) if at.elapsed() < REFUSAL_TIME)
     }
 
-    /// Whether all its entries are known, so that a lookup can answer ENOENT without the server.
-    pub(crate) fn is_complete(&self) -> bool {
-        self.is_complete
+    /// Records the term in which it is delegated, or with `None` that the server has refused.
+    pub(crate) fn set_delegated(&mut self, term: Option<u64>) {
+        self.tenancy = term.map_or_else(|| Tenancy::Refused(Instant::now()), Tenancy::Term);
     }
 
-    pub(crate) fn set_complete(&mut self, is_complete: bool) {
-        self.is_complete = is_complete;
-    }
-
-    /// Records that the directory may have an entry that we do not know of.
-    pub(crate) fn mark_incomplete(&mut self) {
-        (self.incomplete_count, self.is_complete) = (self.incomplete_count + 1, false);
-    }
-
-    /// Changes at each [`Self::mark_incomplete`]. A listing has seen every entry only if this is
-    /// the same at its end as at its start.
-    pub(crate) fn incomplete_count(&self) -> u64 {
-        self.incomplete_count
+    /// Applies a deferred change, which was numbered `seq`. `change` says whether it could tell the
+    /// new count of blocks. If not, the next `stat` asks the server.
+    pub(crate) fn predict(&mut self, seq: BatchSeq, change: impl FnOnce(&mut Info) -> bool) {
+        self.is_fresh &= change(&mut self.info);
+        self.info_seq = seq;
     }
 }
 
@@ -354,8 +378,8 @@ impl Inode {
     }
 
     /// Unlock the table before locking this.
-    pub(crate) fn write_buffer(&self) -> Arc<Mutex<Option<WriteBuffer>>> {
-        self.write_buffer.clone()
+    pub(crate) fn write_buffer(&mut self) -> Arc<Mutex<Option<WriteBuffer>>> {
+        self.write_buffer.get_or_insert_default().clone()
     }
 
     /// The offset just past the last buffered write, or 0 if nothing is buffered.

@@ -1,71 +1,118 @@
 //! Telling the kernel to drop the pages, names and attributes that it has cached.
 //!
-//! An invalidation can block on the kernel's locks. A request may hold one of those while it waits
-//! for the server, which in turn may be waiting for us to acknowledge a notice. So invalidations
-//! are queued, and a thread of their own delivers them.
+//! Dropping a name or a file's pages can block on the kernel's locks. A request may hold one of those
+//! while it waits for the server, which in turn may be waiting for us to acknowledge a notice. So
+//! such invalidations are queued, and a thread of their own delivers them.
 //!
 //! Invariants:
 //! - Queueing never blocks, so it is safe while the inode table is locked.
-//! - Invalidations reach the kernel in the order in which they were queued.
+//! - Queued invalidations reach the kernel in order.
 
-use crate::base::ino::Ino;
-use fuser::{INodeNo, Notifier};
+use crate::base::{
+    ino::{Ino, Tag},
+    readers,
+};
+use fuser::Notifier;
+use parking_lot::{Condvar, Mutex};
 use std::{
+    collections::VecDeque,
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
-    sync::{OnceLock, mpsc},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
-const BARRIER_TIMEOUT: Duration = Duration::from_secs(1);
+const WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// What the kernel is to drop.
 pub(crate) enum Invalidation {
     /// An inode's attributes.
     Attributes(Ino),
-    /// An inode's pages, and its attributes too.
+    /// An inode's pages, and its attributes too. A directory's pages hold its listing.
     Pages(Ino),
-    /// A name in a directory.
+    /// A name in a directory, or its knowledge that there is no such name.
     Name(Ino, Vec<u8>),
     /// Only its trust in a name: the kernel keeps the name, but looks it up again at the next use.
     /// If it is unchanged, a program whose working directory is below it keeps a valid path.
     ExpireName(Ino, Vec<u8>),
-    /// Nothing. Dropping the sender tells a waiter that all earlier invalidations are done.
-    Barrier(#[expect(dead_code, reason = "held for its drop")] mpsc::Sender<()>),
 }
 
-pub(crate) struct KernelCache {
-    queue: mpsc::Sender<Invalidation>,
+/// A place in the queue. The default is before all others.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(u64);
+
+/// What all the trees of a mount share.
+#[derive(Default)]
+struct Shared {
+    /// The invalidations that are yet to be taken, and the ticket of the last one ever queued.
+    queue: Mutex<(VecDeque<(Tag, Invalidation)>, Ticket)>,
+    queued: Condvar,
+    /// The ticket of the last one that the kernel has had. It changes under the queue's lock.
+    delivered: AtomicU64,
+    progressed: Condvar,
     /// Set once the kernel has accepted the mount.
     notifier: OnceLock<Notifier>,
 }
 
-/// The receiving end of a [`KernelCache`]'s queue.
-pub(crate) struct InvalidationQueue(mpsc::Receiver<Invalidation>);
+/// The kernel's cache of one tree. Some thread must run [`Self::deliver`].
+#[derive(Clone, Default)]
+pub(crate) struct KernelCache {
+    shared: Arc<Shared>,
+    tag: Tag,
+}
 
 impl KernelCache {
-    /// Some thread must run [`InvalidationQueue::deliver`] on the queue that this returns.
-    pub(crate) fn new() -> (Self, InvalidationQueue) {
-        let (queue, receiver) = mpsc::channel();
-        (Self { queue, notifier: OnceLock::new() }, InvalidationQueue(receiver))
+    /// The cache of another tree of the same mount.
+    pub(crate) fn of_tree(&self, tag: Tag) -> Self {
+        Self { shared: self.shared.clone(), tag }
+    }
+
+    pub(crate) fn tag(&self) -> Tag {
+        self.tag
     }
 
     pub(crate) fn set_notifier(&self, notifier: Notifier) {
-        self.notifier.get_or_init(|| notifier);
+        self.shared.notifier.get_or_init(|| notifier);
     }
 
     /// Queues an invalidation, and returns without waiting for it.
-    pub(crate) fn invalidate(&self, invalidation: Invalidation) {
-        // This cannot fail, because the thread that receives lives as long as the process.
-        let _ = self.queue.send(invalidation);
+    pub(crate) fn invalidate(&self, invalidation: Invalidation) -> Ticket {
+        let (queue, last) = &mut *self.shared.queue.lock();
+        queue.push_back((self.tag, invalidation));
+        last.0 += 1;
+        self.shared.queued.notify_one();
+        *last
     }
 
-    /// Waits until the kernel has had every invalidation queued so far. It gives up after a second,
-    /// because one may be blocked by a kernel lock that the current request holds.
+    /// Delivers an invalidation on this thread. Use it only for attributes and for the pages of a
+    /// directory or a symlink, which no request keeps locked for long.
+    pub(crate) fn invalidate_now(&self, invalidation: &Invalidation) {
+        self.shared.send(self.tag, invalidation);
+    }
+
+    pub(crate) fn is_delivered(&self, ticket: Ticket) -> bool {
+        self.shared.delivered.load(SeqCst) >= ticket.0
+    }
+
+    /// Waits until the kernel has had an invalidation, and says whether it has. The wait must have
+    /// a limit, because the current request may hold the kernel lock that is in the way.
+    pub(crate) fn wait_for(&self, ticket: Ticket, limit: Duration) -> bool {
+        if !self.is_delivered(ticket) {
+            readers::before_waiting();
+            let (mut queue, is_due) =
+                (self.shared.queue.lock(), |_: &mut _| !self.is_delivered(ticket));
+            self.shared.progressed.wait_while_for(&mut queue, is_due, limit);
+        }
+        self.is_delivered(ticket)
+    }
+
+    /// Waits for up to a second, until the kernel has had every invalidation queued so far.
     pub(crate) fn wait_for_invalidations(&self) {
-        let (barrier, passed) = mpsc::channel();
-        self.invalidate(Invalidation::Barrier(barrier));
-        let _ = passed.recv_timeout(BARRIER_TIMEOUT);
+        let last = self.shared.queue.lock().1;
+        self.wait_for(last, WAIT_MAX);
     }
 
     /// Makes the kernel send us the pages of a range that were changed through `mmap`, and waits
@@ -73,30 +120,43 @@ impl KernelCache {
     ///
     /// FUSE can ask for this only by invalidating the range, so its clean pages are dropped too.
     pub(crate) fn write_back(&self, ino: Ino, start: u64, len: Option<u64>) {
+        readers::before_waiting();
         let (start, len) = (start.cast_signed(), len.unwrap_or(0).cast_signed());
-        let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), start, len);
+        let _ = self.shared.notifier.wait().inval_inode(self.tag.join(ino), start, len);
+    }
+
+    /// Passes each queued invalidation to the kernel. It never returns.
+    pub(crate) fn deliver(&self) {
+        let Shared { queue, queued, delivered, progressed, .. } = &*self.shared;
+        loop {
+            let mut locked = queue.lock();
+            queued.wait_while(&mut locked, |(waiting, _)| waiting.is_empty());
+            let next = locked.0.pop_front();
+            drop(locked);
+            next.iter().for_each(|(tag, invalidation)| self.shared.send(*tag, invalidation));
+            let _locked = queue.lock();
+            delivered.fetch_add(1, SeqCst);
+            progressed.notify_all();
+        }
     }
 }
 
-impl InvalidationQueue {
-    /// Passes each invalidation to the kernel, for as long as the [`KernelCache`] exists.
-    pub(crate) fn deliver(self, kernel: &Notifier) {
-        for invalidation in self.0 {
-            // An error is harmless: the kernel may have dropped the inode or the name already.
-            let _ = match invalidation {
-                // A negative offset leaves the pages alone, and a length of 0 means all of them.
-                Invalidation::Attributes(ino) => kernel.inval_inode(INodeNo(ino.0), -1, 0),
-                Invalidation::Pages(ino) => kernel.inval_inode(INodeNo(ino.0), 0, 0),
-                Invalidation::Name(parent, name) => {
-                    kernel.inval_entry(INodeNo(parent.0), OsStr::from_bytes(&name))
-                }
-                Invalidation::ExpireName(parent, name) => {
-                    let (parent, name) = (INodeNo(parent.0), OsStr::from_bytes(&name));
-                    // An older kernel cannot expire a name, and must drop it.
-                    kernel.expire_entry(parent, name).or_else(|_| kernel.inval_entry(parent, name))
-                }
-                Invalidation::Barrier(_) => Ok(()),
-            };
-        }
+impl Shared {
+    fn send(&self, tag: Tag, invalidation: &Invalidation) {
+        let kernel = self.notifier.wait();
+        // An error is harmless: the kernel may have dropped the inode or the name already.
+        let _ = match invalidation {
+            // A negative offset leaves the pages alone, and a length of 0 means all of them.
+            Invalidation::Attributes(ino) => kernel.inval_inode(tag.join(*ino), -1, 0),
+            Invalidation::Pages(ino) => kernel.inval_inode(tag.join(*ino), 0, 0),
+            Invalidation::Name(parent, name) => {
+                kernel.inval_entry(tag.join(*parent), OsStr::from_bytes(name))
+            }
+            Invalidation::ExpireName(parent, name) => {
+                let (parent, name) = (tag.join(*parent), OsStr::from_bytes(name));
+                // An older kernel cannot expire a name, and must drop it.
+                kernel.expire_entry(parent, name).or_else(|_| kernel.inval_entry(parent, name))
+            }
+        };
     }
 }

@@ -3,7 +3,11 @@
 //!
 //! This layer holds them and the rules for what is still valid. It sends nothing to the server.
 
+pub(crate) mod directory;
 pub(crate) mod disk;
+mod eviction;
 pub(crate) mod inode;
+pub(crate) mod invalidation;
 pub(crate) mod kernel;
+pub(crate) mod names;
 pub(crate) mod table;

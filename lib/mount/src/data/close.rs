@@ -1,7 +1,7 @@
 //! Closing files: the close of each descriptor (FUSE's FLUSH), and the last close (RELEASE).
 //!
 //! Invariants:
-//! - When a close succeeds, the server has all the writes that the kernel has passed to us.
+//! - When a close succeeds, the server is sure to get all the writes that the kernel has passed to us.
 //! - A release is never interrupted. No program gets its result, so a failure is kept for the next
 //!   fsync on the mount.
 
@@ -10,10 +10,10 @@ use crate::{
     cache::kernel::Invalidation,
     data::{sync::send_fsync, write_behind::WriteBehind},
     handles::file::{OpenFile, OpenMode},
-    metadata::inodes::Inodes,
+    metadata::{deferral::send_later, inodes::Inodes},
     session::batch::{Batch, Retry, getattr},
 };
-use granta_wire::{Errno, explain, extension::traits, message::Request};
+use granta_wire::{Errno, delegation::Edit, explain, extension::traits, message::Request};
 
 /// Handles the close of one descriptor: sends the buffered writes, and fails if any write through
 /// this open file has failed. It also syncs a file that has a paranoia factor.
@@ -21,7 +21,7 @@ pub(crate) fn close(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     let inodes = writes.inodes();
     let flushed = writes.flush(file.ino());
     file.record_close();
-    flushed?;
+    flushed.and_then(|()| writes.hand_over(file))?;
     let is_paranoid =
         file.is_writable() && inodes.table().get(file.ino())?.info().has(traits::PARANOID);
     // A special file is not synced. That would publish the writes so far, though more may follow.
@@ -56,6 +56,12 @@ fn close_on_server(writes: &WriteBehind, file: &OpenFile) {
     let (inodes, ino, slot) = (writes.inodes(), file.ino(), file.slot());
     let is_session_bound = file.mode() == OpenMode::SessionBound;
     let _ = writes.flush(ino);
+    if file.has_deferred() {
+        let _ = send_later(inodes, ino, file.user(), Edit::Close {});
+    }
+    if !slot.was_bound() && !is_session_bound {
+        return;
+    }
     let retry = if is_session_bound && file.is_writable() {
         // This clunk may publish the file's writes, so it counts as a change.
         inodes.retry_for_change(ino)

@@ -5,7 +5,7 @@
 //!   ended with the old session gives EIO instead.
 
 use crate::{
-    base::error::Result,
+    base::{error::Result, readers},
     handles::file::{OpenFile, OpenMode},
     metadata::inodes::Inodes,
     session::{
@@ -14,10 +14,7 @@ use crate::{
     },
 };
 use granta_wire::{Errno, Fid, NO_UID, message::Request};
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 const BUSY_WAIT_MAX: Duration = Duration::from_millis(250);
 
@@ -54,7 +51,7 @@ pub(super) fn retry_while_busy<T>(mut work: impl FnMut() -> Result<T>) -> Result
     loop {
         match work() {
             Err(Errno::BUSY) if started.elapsed() < BUSY_WAIT_MAX => {
-                thread::sleep(BUSY_WAIT_MAX / 100)
+                readers::sleep(BUSY_WAIT_MAX / 100)
             }
             result => return result,
         }

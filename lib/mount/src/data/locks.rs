@@ -12,6 +12,7 @@ use crate::{
         caller::{self, Caller},
         error::Result,
         ino::Ino,
+        readers,
     },
     cache::kernel::Invalidation,
     data::{file_fid::open_fid, write_behind::WriteBehind},
@@ -27,7 +28,7 @@ use granta_wire::{
     Errno, lock,
     message::{Reply, Request},
 };
-use std::{sync::Arc, thread, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 /// The pause between attempts starts at the first of these, and doubles up to the second.
 const POLL_MIN: Duration = Duration::from_millis(1);
@@ -103,7 +104,7 @@ impl Locks {
         let mut pause = POLL_MIN;
         loop {
             match self.attempt(file, holder, range, family) {
-                Err(Errno::AGAIN) if !left.is_zero() => thread::sleep(pause.min(left)),
+                Err(Errno::AGAIN) if !left.is_zero() => readers::sleep(pause.min(left)),
                 result => return result,
             }
             (left, pause) = (left.saturating_sub(pause), 2 * pause);
@@ -120,7 +121,7 @@ impl Locks {
     ) -> Result<()> {
         let mut pause = POLL_MIN;
         loop {
-            thread::sleep(pause);
+            readers::sleep(pause);
             if self.inodes.session().interrupts().is_requested(waiter.request) {
                 return Err(Errno::INTR);
             }
@@ -155,6 +156,7 @@ impl Locks {
             self.flush_released(ino, holder.owner, range)?;
         }
         self.writes.flush(ino)?;
+        let term = self.inodes.session().status().held().map_or(0, |held| held.term);
         let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
             let (fid, lock) =
                 (open_fid(&self.inodes, file, epoch)?, range.to_wire(holder.pid, &owner));
@@ -175,6 +177,9 @@ impl Locks {
             && replies?.main()? != (Reply::Lock { status: lock::SUCCESS })
         {
             return Err(Errno::AGAIN);
+        }
+        if !file.locks().has_holders() {
+            file.set_locked_in(term);
         }
         file.locks().add(holder, range);
         self.inodes.table().get(ino)?.set_has_had_locks();

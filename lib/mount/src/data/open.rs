@@ -1,36 +1,56 @@
 //! Opening and creating files.
 //!
 //! Opening a cached file for reading needs no request to the server, because notices keep the cache
-//! right. Any other open also opens the file on the server.
+//! right. Nor does opening or creating a file that is delegated. Any other open also opens the file on the server.
 //!
 //! Invariants:
 //! - An open sees whatever any client has closed, renamed or removed before it, even if the kernel
 //!   has not yet been told.
 
 use crate::{
-    base::{caller::User, error::Result, ino::Ino, options::Locking},
-    cache::inode::{Entry, is_control},
+    base::{caller::User, error::Result, ino::Ino, options::Locking, readers},
+    cache::{
+        inode::{Entry, is_control},
+        kernel::Invalidation,
+    },
     data::{
         file_fid::{open_fid, retry_while_busy},
         read::Reader,
         write_behind::WriteBehind,
     },
     handles::file::{OpenFile, OpenMode},
-    metadata::{inodes::Inodes, lookup::insert_created},
+    metadata::{
+        deferral::send_later,
+        inodes::Inodes,
+        lookup::insert_created,
+        predictions::{self, Author, New},
+    },
     session::{
         batch::{Batch, Retry, clone_fid, getattr},
         fid::FidSlot,
+        tenure::local_time,
     },
 };
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use granta_wire::{
-    Errno,
+    Errno, Time,
+    delegation::Edit,
     extension::{claim, traits},
     message::Request,
     open_flag,
 };
 use parking_lot::Mutex;
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+/// The type bits in a regular file's mode.
+const FILE: u32 = 0o100000;
+/// How long a walk through a directory waits for the kernel to drop a name.
+const NAME_WAIT: Duration = Duration::from_millis(500);
+/// How long after an ESTALE a thread's requests are taken to be the kernel's retry.
+const REWALK_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Opener {
     inodes: Arc<Inodes>,
@@ -39,6 +59,8 @@ pub(crate) struct Opener {
     locking: Option<Locking>,
     /// The threads whose last open was answered with ESTALE, and whose next is the kernel's retry.
     retrying: Mutex<HashSet<u32>>,
+    /// The threads whose walk through a directory was answered with ESTALE, and when.
+    rewalking: Mutex<HashMap<u32, Instant>>,
 }
 
 impl Opener {
@@ -48,10 +70,11 @@ impl Opener {
         reader: Arc<Reader>,
         locking: Option<Locking>,
     ) -> Self {
-        Self { inodes, writes, reader, locking, retrying: Mutex::default() }
+        let (retrying, rewalking) = Default::default();
+        Self { inodes, writes, reader, locking, retrying, rewalking }
     }
 
-    /// Checks a file or directory that a thread is opening, and returns its current attributes.
+    /// Checks a file that a thread is opening, and returns its current attributes.
     ///
     /// If the kernel may have reached it through an out-of-date name, this fails with ESTALE, which
     /// makes the kernel look the whole path up again. The kernel retries only once, so the same
@@ -61,14 +84,49 @@ impl Opener {
         self.writes.wait_for_atomic_close(ino)?;
         let may_be_stale = {
             let mut table = self.inodes.table();
-            table.get(ino)?.is_cached()
-                && (table.path_needs_revalidation(ino) || !table.has_lease())
+            let inode = table.get(ino)?;
+            inode.take_needs_revalidation() || (inode.is_cached() && !table.has_lease())
         };
-        if may_be_stale && !is_retry {
+        let has_rewalked =
+            self.rewalking.lock().remove(&thread).is_some_and(|at| at.elapsed() < REWALK_TIME);
+        if may_be_stale && !is_retry && !has_rewalked {
             self.retrying.lock().insert(thread);
             return Err(Errno::STALE);
         }
         self.inodes.attributes(ino)
+    }
+
+    /// Call this when the kernel asks for an inode's attributes, as it does before it walks through
+    /// a directory. It waits until the kernel has no name there that it should have dropped.
+    ///
+    /// The thread may itself hold the lock that keeps the name from being dropped. So after a while
+    /// this fails with ESTALE, once, which makes the kernel start again and trust none of its names.
+    pub(crate) fn await_names(&self, ino: Ino, thread: u32) -> Result<()> {
+        if !self.inodes.policy().hears_opens {
+            self.await_lease();
+        }
+        let Some(ticket) = self.inodes.table().overdue(ino) else { return Ok(()) };
+        let is_retry = self.retrying.lock().contains(&thread) || {
+            let mut rewalking = self.rewalking.lock();
+            rewalking.retain(|_, at| at.elapsed() < REWALK_TIME);
+            rewalking.contains_key(&thread)
+        };
+        if is_retry || self.inodes.kernel().wait_for(ticket, NAME_WAIT) {
+            return Ok(());
+        }
+        self.rewalking.lock().insert(thread, Instant::now());
+        Err(Errno::STALE)
+    }
+
+    /// Gives a server that can be reached a moment to renew the lease.
+    fn await_lease(&self) {
+        let started = Instant::now();
+        while !self.inodes.table().has_lease()
+            && !self.inodes.session().status().is_down()
+            && started.elapsed() < NAME_WAIT
+        {
+            readers::sleep(NAME_WAIT / 100);
+        }
     }
 
     /// Forgets that a thread is retrying an open, and returns whether it was. Call it when a lookup
@@ -88,18 +146,43 @@ impl Opener {
         }
         if file.mode() == OpenMode::Cached {
             self.reader.prefetch(&file, &entry.info);
-        } else {
+        } else if !self.is_delegated(&file)? {
             retry_while_busy(|| open_fid(&self.inodes, &file, session.status().epoch()))?;
             self.take_enforced_lock(&file)?;
         }
         Ok(file)
     }
 
-    /// Creates a file and opens it. The entry counts as one of the kernel's references.
+    /// Whether a file is, or can be, delegated. The server then has no reason to refuse an open.
+    fn is_delegated(&self, file: &OpenFile) -> Result<bool> {
+        let Some(author) = self.writes.author(file) else { return Ok(false) };
+        predictions::may_write(&self.inodes, file.ino(), author)
+    }
+
+    /// Updates the access time of a file that is being opened for reading, if `relatime` would.
+    pub(crate) fn note_access(&self, &Entry { ino, info, .. }: &Entry, user: User) -> Result<()> {
+        const DAY: i64 = 24 * 60 * 60;
+        let at = |time: Time| (time.sec.cast_signed(), time.nsec);
+        let (stat, now) = (info.stat, (local_time() / 1_000_000_000) as i64);
+        let is_due = at(stat.atime) <= at(stat.mtime).max(at(stat.ctime))
+            || at(stat.atime).0.saturating_add(DAY) <= now;
+        if is_due && self.inodes.is_cached(ino) && self.inodes.is_extended(ino) {
+            send_later(&self.inodes, ino, user, Edit::Access {})?;
+            self.inodes
+                .table()
+                .get(ino)?
+                .expire_attributes(self.inodes.session().status().last_seq());
+            self.inodes.kernel().invalidate_now(&Invalidation::Attributes(ino));
+        }
+        Ok(())
+    }
+
+    /// Creates a file and opens it. Without a name, it is as with `O_TMPFILE`. The entry counts as
+    /// one of the kernel's references.
     pub(crate) fn create(
         &self,
         parent: Ino,
-        name: &[u8],
+        name: Option<&[u8]>,
         user: User,
         flags: u32,
         mode: u32,
@@ -107,13 +190,28 @@ impl Opener {
     ) -> Result<(Entry, OpenFile)> {
         let (inodes, session) = (&self.inodes, self.inodes.session());
         let flags = flags & (open_flag::ACCESS_MASK | open_flag::EXCL | open_flag::TRUNC);
+        let (author, new) =
+            (Author { user, may_ask: true }, New { mode: FILE | mode & 0o7777, gid, target: b"" });
+        if let Some(name) = name
+            && let Some((entry, stamp)) = predictions::create(inodes, (parent, name), author, new)?
+        {
+            // Even a file that is only for reading has a close to report.
+            let file = self.new_file(&entry, user, flags | open_flag::TRUNC, session.new_fid());
+            file.slot().set_unbound();
+            file.set_has_deferred();
+            file.record_creation(stamp);
+            return Ok((entry, file));
+        } else if name.is_none() && !inodes.is_extended(parent) {
+            return Err(Errno::OPNOTSUPP);
+        }
+        let flags = flags | if name.is_none() { open_flag::TMPFILE } else { 0 };
         let (file_slot, inode_slot) = (session.new_fid(), session.new_fid());
         let replies = session.exchange(inodes.retry_for_change(parent), |epoch| {
             // Tlcreate turns a fid of the directory into an open fid of the new file.
             let (directory, fid) = (inodes.fid(parent, epoch)?, file_slot.fid());
             Ok(Batch {
                 before: vec![clone_fid(directory, fid, user.0)],
-                main: Request::Lcreate { fid, name, flags, mode, gid },
+                main: Request::Lcreate { fid, name: name.unwrap_or_default(), flags, mode, gid },
                 after: vec![
                     clone_fid(fid, inode_slot.fid(), User::mount_owner().0),
                     getattr(directory),
@@ -121,10 +219,18 @@ impl Opener {
             })
         })?;
         file_slot.set_bound(replies.main_epoch);
-        let entry = insert_created(inodes, parent, name, user, inode_slot, &replies)?;
+        let entry = match name {
+            Some(name) => insert_created(inodes, parent, name, user, inode_slot, &replies)?,
+            None => inodes.table().insert_unnamed(
+                parent,
+                inode_slot,
+                replies.after_info(0)?,
+                &replies,
+            )?,
+        };
         let file = self.new_file(&entry, user, flags, file_slot);
         file.record_creation(replies.stamp);
-        self.take_enforced_lock(&file).inspect_err(|_| inodes.table().forget(entry.ino, 1))?;
+        self.take_enforced_lock(&file).inspect_err(|_| _ = inodes.forget(entry.ino, 1))?;
         Ok((entry, file))
     }
 

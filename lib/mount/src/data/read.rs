@@ -5,7 +5,7 @@
 //! - The disk cache is optional. If it fails in any way, the server is read instead.
 
 use crate::{
-    base::{caller::User, error::Result},
+    base::{caller::User, error::Result, ino::Ino},
     cache::disk::DiskCache,
     data::{file_fid::open_fid, write_behind::WriteBehind},
     handles::{
@@ -13,7 +13,7 @@ use crate::{
         write_buffer::IO_BYTES_MAX,
     },
     metadata::{inodes::Inodes, user_fid::UserFid},
-    session::batch::{Batch, Retry},
+    session::batch::{Batch, Replies, Retry},
 };
 use granta_wire::{
     Errno,
@@ -26,14 +26,14 @@ use std::{os::unix::fs::FileExt, sync::Arc};
 pub(crate) struct Reader {
     inodes: Arc<Inodes>,
     writes: Arc<WriteBehind>,
-    disk_cache: Option<DiskCache>,
+    disk_cache: Option<Arc<DiskCache>>,
 }
 
 impl Reader {
     pub(crate) fn new(
         inodes: Arc<Inodes>,
         writes: Arc<WriteBehind>,
-        disk_cache: Option<DiskCache>,
+        disk_cache: Option<Arc<DiskCache>>,
     ) -> Self {
         Self { inodes, writes, disk_cache }
     }
@@ -78,28 +78,48 @@ impl Reader {
         Some(bytes)
     }
 
-    fn read_from_server(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Vec<u8>> {
-        // A cached file is usually not open on the server. It is opened for this read alone, in the
-        // same round trip, so that its own open and close stay free.
-        let temporary = (file.mode() == OpenMode::Cached && !file.slot().was_bound())
-            .then(|| UserFid::private(&self.inodes, file.ino(), User::mount_owner()));
-        let retry = if file.mode() == OpenMode::Control { Retry::Never } else { Retry::Idempotent };
-        let replies = self.inodes.session().exchange(retry, |epoch| {
+    /// Reads a file that the kernel has opened without asking us.
+    pub(crate) fn read_unopened(
+        &self,
+        ino: Ino,
+        user: User,
+        offset: u64,
+        len: usize,
+    ) -> Result<Vec<u8>> {
+        let user = if self.inodes.is_cached(ino) { User::mount_owner() } else { user };
+        self.read_once(UserFid::private(&self.inodes, ino, user), offset, len)
+    }
+
+    /// Opens a file for one read alone, in the same round trip.
+    fn read_once(&self, temporary: UserFid<'_>, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
             let mut before = Vec::new();
-            let fid = match &temporary {
-                None => open_fid(&self.inodes, file, epoch)?,
-                Some(temporary) => {
-                    let fid = temporary.prepare(epoch, &mut before)?;
-                    before.push(Request::Lopen { fid, flags: open_flag::READ });
-                    fid
-                }
-            };
+            let fid = temporary.prepare(epoch, &mut before)?;
+            before.push(Request::Lopen { fid, flags: open_flag::READ });
             let main = Request::Read { fid, offset, count: len as u32 };
             Ok(Batch { before, main, after: Vec::new() })
         })?;
-        match replies.main()? {
-            Reply::Read { data } if data.0.len() <= len => Ok(data.0.into()),
-            _ => Err(Errno::IO),
+        data_of(&replies, len)
+    }
+
+    fn read_from_server(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Vec<u8>> {
+        // A cached file is usually not open on the server, so that its open and close stay free.
+        if file.mode() == OpenMode::Cached && !file.slot().was_bound() {
+            let temporary = UserFid::private(&self.inodes, file.ino(), User::mount_owner());
+            return self.read_once(temporary, offset, len);
         }
+        let retry = if file.mode() == OpenMode::Control { Retry::Never } else { Retry::Idempotent };
+        let replies = self.inodes.session().exchange(retry, |epoch| {
+            let fid = open_fid(&self.inodes, file, epoch)?;
+            Ok(Request::Read { fid, offset, count: len as u32 }.into())
+        })?;
+        data_of(&replies, len)
+    }
+}
+
+fn data_of(replies: &Replies, len: usize) -> Result<Vec<u8>> {
+    match replies.main()? {
+        Reply::Read { data } if data.0.len() <= len => Ok(data.0.into()),
+        _ => Err(Errno::IO),
     }
 }

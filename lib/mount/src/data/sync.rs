@@ -25,6 +25,7 @@ pub(crate) fn sync_file(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     writes.flush(file.ino())?;
     let synced = send_fsync(writes.inodes(), file);
     caller::check_interrupted()?;
+    writes.collect_failure(file, None);
     let of_file = file.take_error(status);
     let of_inode = writes.errors().take(file.ino()).map_or(Ok(()), Err);
     of_file.and(of_inode).and(status.report_loss()).and(synced)
@@ -57,9 +58,9 @@ pub(crate) fn sync_all(writes: &WriteBehind) -> Result<()> {
     report_losses(writes).and(synced.map(drop))
 }
 
-/// The last sync, after an unmount. It skips the fsync if every change is known to be durable, so
-/// that a mount whose server went away long after its last change can still exit at once.
-pub(crate) fn sync_at_exit(writes: &WriteBehind) -> Result<()> {
+/// Like [`sync_all`], but skips the fsync if every change is known to be durable. So a mount whose
+/// server went away long after its last change can still exit at once.
+pub(crate) fn sync_if_changed(writes: &WriteBehind) -> Result<()> {
     writes.flush_all()?;
     if writes.inodes().session().status().may_have_unsynced() {
         sync_all(writes)

@@ -16,7 +16,7 @@ use crate::{
         file::{OpenFile, OpenMode},
         write_buffer::Write,
     },
-    metadata::inodes::Inodes,
+    metadata::{inodes::Inodes, predictions},
     session::batch::Retry,
 };
 use granta_wire::{
@@ -29,6 +29,11 @@ use std::sync::Arc;
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
 const GROUP_EXECUTE: u32 = 0o010;
+/// For filling in the attributes that a request does not set.
+pub(crate) const NO_ATTRIBUTES: SetAttr = {
+    let time = Time { sec: 0, nsec: 0 };
+    SetAttr { mode: 0, uid: 0, gid: 0, size: 0, atime: time, mtime: time }
+};
 
 fn has_setid(info: &Info) -> bool {
     info.stat.mode & (SETUID | SETGID) != 0
@@ -36,8 +41,7 @@ fn has_setid(info: &Info) -> bool {
 
 /// Makes the kernel drop an inode's cached mode, so that it stops honouring a cleared setuid bit.
 fn invalidate_mode(inodes: &Inodes, ino: Ino) {
-    inodes.kernel().invalidate(Invalidation::Attributes(ino));
-    inodes.kernel().wait_for_invalidations();
+    inodes.kernel().invalidate_now(&Invalidation::Attributes(ino));
 }
 
 /// Writes to a file. The bytes are usually only buffered when this returns.
@@ -92,9 +96,7 @@ pub(crate) fn clear_setid(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     let old = inodes.attributes(file.ino())?.info.stat.mode;
     let mode = old & !(SETUID | if old & GROUP_EXECUTE != 0 { SETGID } else { 0 });
     if mode != old {
-        let time = Time { sec: 0, nsec: 0 };
-        let attr = SetAttr { mode, uid: 0, gid: 0, size: 0, atime: time, mtime: time };
-        set_attributes(writes, file, SetAttrMask::MODE, attr)?;
+        set_attributes(writes, file, SetAttrMask::MODE, SetAttr { mode, ..NO_ATTRIBUTES })?;
         invalidate_mode(inodes, file.ino());
     }
     Ok(())
@@ -113,6 +115,14 @@ pub(crate) fn set_attributes(
     }
     let inodes = writes.inodes();
     writes.flush(file.ino())?;
+    if let Some(author) = writes.author(file)
+        && let Some(stamp) = predictions::set_attributes(inodes, file.ino(), author, (valid, attr))?
+    {
+        file.set_has_deferred();
+        file.record_change(inodes.session().status(), Ok(stamp));
+        // Unless the file has been closed already, its close sees to it that the change arrives.
+        return if file.was_closed() { writes.hand_over(file) } else { Ok(()) };
+    }
     let replies = retry_while_busy(|| {
         inodes.modify(file.ino(), |epoch, _| {
             Ok(Request::Setattr { fid: open_fid(inodes, file, epoch)?, valid, attr })

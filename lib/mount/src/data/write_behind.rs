@@ -1,7 +1,8 @@
 //! Write-behind: answering a write at once, and sending its bytes to the server later.
 //!
 //! Each inode has one buffer. It is sent when the next write cannot be merged into it, when it is a
-//! second old, or when another operation flushes it.
+//! second old, or when another operation flushes it. If the file is delegated, sending the buffer
+//! only makes it a deferred change.
 //!
 //! Invariants:
 //! - An inode's writes reach the server in order, because its buffer stays locked while it is sent.
@@ -10,15 +11,19 @@
 //! - An append is applied at most once.
 
 use crate::{
-    base::{caller, error::Result, ino::Ino},
+    base::{caller, error::Result, ino::Ino, readers},
     cache::kernel::Invalidation,
     data::file_fid::open_fid,
     handles::{
+        file::OpenFile,
         open_files::OpenFiles,
         write_buffer::{SPLIT_WAIT_MAX, Write, WriteBuffer},
         write_errors::WriteErrors,
     },
-    metadata::inodes::Inodes,
+    metadata::{
+        inodes::Inodes,
+        predictions::{self, Author},
+    },
 };
 use granta_wire::{
     Data, Errno, explain,
@@ -26,10 +31,13 @@ use granta_wire::{
     message::Request,
 };
 use parking_lot::Mutex;
-use std::{sync::Arc, thread, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 /// A buffer this old is sent in the background.
 const BUFFER_AGE_MAX: Duration = Duration::from_secs(1);
+
+/// Deferred writes are not held back once this many bytes of them are unsent.
+const UNSENT_BYTES_MAX: usize = 128 << 10;
 
 /// Where a write comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +65,7 @@ impl WriteBehind {
         &self.inodes
     }
 
-    pub(super) fn open_files(&self) -> &OpenFiles {
+    pub(crate) fn open_files(&self) -> &OpenFiles {
         &self.open_files
     }
 
@@ -86,7 +94,9 @@ impl WriteBehind {
         buffer.get_or_insert_with(|| WriteBuffer::starting_at(write)).push(write);
         self.inodes.table().get(ino)?.set_buffered_end(write.offset + write.bytes.len() as u64);
         if sends_now {
-            caller::uninterruptible(|| self.send(&mut buffer))?;
+            caller::uninterruptible(|| {
+                self.send(&mut buffer).and_then(|()| self.hand_over(write.file))
+            })?;
         }
         Ok(())
     }
@@ -96,6 +106,20 @@ impl WriteBehind {
     fn send(&self, locked: &mut Option<WriteBuffer>) -> Result<()> {
         let Some(buffer) = &*locked else { return Ok(()) };
         let (session, file) = (self.inodes.session(), buffer.file());
+        let offset = (!buffer.is_append()).then(|| buffer.offset());
+        if let Some(author) = self.author(file)
+            && let Some(stamp) =
+                predictions::write(&self.inodes, file.ino(), author, offset, buffer.bytes())?
+        {
+            file.set_has_deferred();
+            file.record_change(session.status(), Ok(stamp));
+            self.update_inode(buffer, None);
+            *locked = None;
+            if session.status().unsent_bytes() >= UNSENT_BYTES_MAX {
+                session.push()?;
+            }
+            return Ok(());
+        }
         let write_at = |offset| {
             self.inodes.modify(file.ino(), |epoch, _| {
                 let fid = open_fid(&self.inodes, file, epoch)?;
@@ -116,6 +140,33 @@ impl WriteBehind {
         self.update_inode(buffer, stamp.err());
         *locked = None;
         Ok(())
+    }
+
+    /// Who makes the changes through an open file, if they may be deferred.
+    pub(super) fn author(&self, file: &OpenFile) -> Option<Author> {
+        let term = self.inodes.session().status().held().map(|held| held.term);
+        file.may_defer(term).then(|| Author { user: file.user(), may_ask: true })
+    }
+
+    /// Makes sure that a file's deferred changes will reach the server, and records any failure of
+    /// theirs as that of a write. Fails only with EINTR.
+    pub(super) fn hand_over(&self, file: &OpenFile) -> Result<()> {
+        if file.has_deferred() {
+            let handed = self.inodes.session().hand_over();
+            caller::check_interrupted()?;
+            self.collect_failure(file, handed.err());
+        }
+        Ok(())
+    }
+
+    /// If a deferred change to a file has failed, or else with `error`, records a failed write.
+    pub(super) fn collect_failure(&self, file: &OpenFile, error: Option<Errno>) {
+        let (status, object) =
+            (self.inodes.session().status(), self.inodes.table().ino_of(file.ino().0));
+        if let Some(errno) = status.take_failure(object.0).or(error) {
+            file.record_change(status, Err(errno));
+            self.errors.record(file.ino(), errno);
+        }
     }
 
     /// Records in its inode that a buffer has been sent, or has failed with `error`.
@@ -164,7 +215,7 @@ impl WriteBehind {
                 Some(_) => return self.send(&mut locked),
             }
             drop(locked);
-            thread::sleep(SPLIT_WAIT_MAX / 100);
+            readers::sleep(SPLIT_WAIT_MAX / 100);
         }
     }
 
@@ -174,7 +225,8 @@ impl WriteBehind {
         writable.try_for_each(|file| self.flush_if_older(file.ino(), age))
     }
 
-    /// Sends the buffers that have waited for a second. Call it periodically.
+    /// Sends the buffers that have waited for a second. Call it periodically, and then send the
+    /// deferred changes.
     pub(crate) fn flush_expired(&self) {
         let _ = caller::uninterruptible(|| self.flush_all_older(BUFFER_AGE_MAX));
     }

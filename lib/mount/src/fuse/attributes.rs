@@ -1,19 +1,20 @@
-//! The handlers for SETATTR, and for reading extended attributes.
+//! The handlers for SETATTR and READLINK, and for reading extended attributes.
 
 use crate::{
     base::{caller::Caller, error::Result, ino::Ino},
-    cache::inode::Entry,
+    cache::{inode::Entry, kernel::Invalidation},
     data::write,
     fuse::{
         convert::{swap_uid, wire_time},
         description,
-        reply::errno,
+        dispatch::Reply,
+        reply,
         services::Services,
     },
     namespace::{attributes, xattrs},
 };
-use fuser::{FileHandle, ReplyXattr, TimeOrNow};
-use granta_wire::{Errno, SetAttr, SetAttrMask};
+use fuser::{FileHandle, ReplyData, ReplyXattr, TimeOrNow};
+use granta_wire::{Errno, SetAttr, SetAttrMask, control};
 
 /// The arguments of a SETATTR. An attribute that is `None` stays as it is.
 pub(super) struct SetattrArgs {
@@ -88,6 +89,17 @@ pub(super) fn setattr(
     Ok(entry)
 }
 
+/// Answers READLINK. The kernel caches the target, which never changes, except that a stub's has
+/// the stub's own name in it.
+pub(super) fn readlink(fs: &Services, ino: Ino, reply: ReplyData) {
+    reply::with(reply, attributes::read_link(&fs.inodes, ino), |reply, target| {
+        reply.data(&target);
+        if target.starts_with(control::DIRECTORY) {
+            fs.inodes.kernel().invalidate_now(&Invalidation::Pages(ino));
+        }
+    })
+}
+
 /// Answers GETXATTR, or LISTXATTR if `name` is empty. A `capacity` of 0 asks only for the length.
 pub(super) fn getxattr(
     fs: &Services,
@@ -98,14 +110,14 @@ pub(super) fn getxattr(
     reply: ReplyXattr,
 ) {
     let value = if name == description::ATTRIBUTE {
-        Ok(fs.description.encode(caller.user, caller.thread))
+        Ok(fs.common.description.encode(caller.user, caller.thread))
     } else {
         xattrs::get(&fs.inodes, ino, caller.user, name)
     };
     match value {
         Ok(value) if capacity == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() > capacity as usize => reply.error(errno(Errno::RANGE)),
+        Ok(value) if value.len() > capacity as usize => reply.fail(Errno::RANGE),
         Ok(value) => reply.data(&value),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.fail(error),
     }
 }

@@ -17,6 +17,7 @@ pub(crate) fn mount_config(options: &Options, settings: &Settings, source: Strin
         MountOption::DefaultPermissions,
     ];
     config.mount_options.extend((!settings.is_relatime).then_some(MountOption::NoAtime));
+    config.mount_options.extend(settings.is_noexec.then_some(MountOption::NoExec));
     config.mount_options.extend(options.is_read_only.then_some(MountOption::RO));
     config.mount_options.extend(if options.is_trusted {
         [MountOption::Suid, MountOption::Dev]

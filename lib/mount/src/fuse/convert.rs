@@ -1,30 +1,27 @@
 //! Converting attributes, times and user ids between 9P's form and FUSE's.
 
-use crate::{base::caller::User, cache::inode::Entry, metadata::inodes::Inodes};
-use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
+use crate::{
+    base::caller::User,
+    cache::inode::{Entry, is_control},
+    metadata::inodes::Inodes,
+};
+use fuser::{FileAttr, FileType, TimeOrNow};
 use granta_wire::Time;
 use rustix::fs::FileType as ModeType;
 use std::time::{Duration, SystemTime};
 
-/// Long enough not to matter: what the kernel caches is dropped by our invalidations, not by age.
-const CACHED_TTL: Duration = Duration::from_hours(24);
-const BRIEF_TTL: Duration = Duration::from_secs(1);
-
-/// How long the kernel may cache an entry's name and attributes.
-pub(super) fn ttl(entry: &Entry) -> &'static Duration {
-    match entry {
-        Entry { has_buffered_writes: true, .. } => &Duration::ZERO,
-        Entry { is_cacheable: true, .. } => &CACHED_TTL,
-        Entry { is_briefly_cacheable: true, .. } => &BRIEF_TTL,
-        _ => &Duration::ZERO,
-    }
-}
+/// The size of every control file on a mount that hears of no opens. The kernel would not read one
+/// whose size is 0, and it stops at the first short read.
+const UNOPENED_CONTROL_BYTES: u64 = 1 << 20;
 
 pub(super) fn file_attr(inodes: &Inodes, &Entry { ino, info, .. }: &Entry) -> FileAttr {
     let stat = info.stat;
+    let is_unopened_control = !inodes.policy().hears_opens
+        && is_control(&info)
+        && file_type(stat.mode) == FileType::RegularFile;
     FileAttr {
-        ino: INodeNo(ino.0),
-        size: stat.size,
+        ino: inodes.kernel().tag().join(ino),
+        size: if is_unopened_control { UNOPENED_CONTROL_BYTES } else { stat.size },
         blocks: stat.blocks,
         atime: system_time(stat.atime),
         mtime: system_time(stat.mtime),
@@ -47,8 +44,10 @@ pub(super) fn file_attr(inodes: &Inodes, &Entry { ino, info, .. }: &Entry) -> Fi
 /// files of 2000 are shown as 1000's, so that the kernel lets it use them, and those of 1000 are
 /// shown as 2000's. Root's mounts map nothing.
 pub(super) fn swap_uid(inodes: &Inodes, uid: u32) -> u32 {
+    if User::mount_owner() == User::ROOT {
+        return uid;
+    }
     match (User::mount_owner().0, inodes.session().status().identity().uid) {
-        (0, _) => uid,
         (local, on_server) if uid == on_server => local,
         (local, on_server) if uid == local => on_server,
         _ => uid,

@@ -1,64 +1,95 @@
-//! The handlers for OPENDIR and READDIRPLUS.
+//! The handlers for looking up, making and listing the entries of a directory.
 
 use crate::{
-    base::{caller::Caller, ino::Ino},
-    cache::inode::Entry,
+    base::{error::Result, ino::Ino},
+    cache::{inode::Entry, kernel::Invalidation},
     fuse::{
-        convert::{file_attr, ttl},
-        files::keep_cache_flag,
-        reply::{GENERATION, errno},
+        convert::file_attr,
+        dispatch::{Call, Reply},
+        files::flush_other_trees,
+        reply::{self, generation},
         services::Services,
     },
-    namespace::listing::Dirent,
+    metadata::lookup::{self, Found},
+    namespace::{
+        changes::{self, NewEntry},
+        listing::Dirent,
+    },
 };
-use fuser::{FileHandle, FopenFlags, INodeNo, ReplyDirectoryPlus, ReplyOpen};
-use granta_wire::Errno;
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
+use fuser::{FileAttr, Generation, INodeNo, ReplyDirectoryPlus, ReplyEntry};
+use granta_wire::{Errno, QIdType};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, time::Duration};
 
 /// Set in the inode number of an entry that is listed, but whose lookup failed. No inode in the
 /// table has this bit, so the entry's made-up attributes cannot replace a real inode's.
 const PLACEHOLDER_INO_BIT: u64 = 1 << 61;
 
-pub(super) fn opendir(fs: &Services, caller: Caller, ino: Ino, reply: ReplyOpen) {
-    if let Err(error) = fs.opener.revalidate(ino, caller.thread) {
-        return reply.error(errno(error));
+pub(super) fn lookup(Call { forest, fs, ino, caller }: Call<'_>, name: &[u8], reply: ReplyEntry) {
+    if matches!(name, b"." | b"..") {
+        return reply::entry(reply, &fs.inodes, lookup::lookup_dots(&fs.inodes, ino, name));
     }
-    let handle = FileHandle(fs.listings.open());
-    let flags = if fs.inodes.is_cached(ino) {
-        FopenFlags::FOPEN_CACHE_DIR | keep_cache_flag(fs, ino)
-    } else {
-        FopenFlags::empty()
-    };
-    reply.opened(handle, flags)
+    let found = lookup::lookup(&fs.inodes, ino, name, caller.user);
+    if let Ok(Found::Entry(entry)) = found {
+        drop_unwatched_pages(fs, &entry);
+        let (tree, entry) = forest.graft(fs, ino, entry);
+        return reply::entry(reply, &tree.inodes, Ok(entry));
+    }
+    fs.opener.end_retry(caller.thread);
+    let directory = fs.inodes.table().entry(ino);
+    match (found, directory) {
+        (Ok(Found::Nothing(ttl)), Some(directory)) if !ttl.is_zero() => {
+            // Inode 0 says that there is no such name. The other attributes are ignored.
+            let attr = FileAttr { ino: INodeNo(0), ..file_attr(&fs.inodes, &directory) };
+            reply.entry(&ttl, &attr, Generation(0))
+        }
+        (found, _) => reply.fail(found.err().unwrap_or(Errno::NOENT)),
+    }
+}
+
+/// On a mount that hears of no opens, drops the pages of a file that no notices cover. The kernel
+/// looks such a file up before each open.
+fn drop_unwatched_pages(fs: &Services, entry: &Entry) {
+    let is_file = entry.info.qid.typ == QIdType::FILE;
+    if !fs.inodes.policy().hears_opens && is_file && !fs.inodes.is_cached(entry.ino) {
+        let ticket = fs.inodes.kernel().invalidate(Invalidation::Pages(entry.ino));
+        fs.inodes.kernel().wait_for(ticket, Duration::from_secs(1));
+    }
+}
+
+/// Makes a name in the request's directory.
+pub(super) fn make(call: &Call<'_>, name: &[u8], new: Result<NewEntry<'_>>, reply: ReplyEntry) {
+    let Call { fs, ino, caller, .. } = call;
+    let made = new.and_then(|new| {
+        // A `mkdir` in a control directory may begin a transaction.
+        if fs.inodes.table().get(*ino)?.is_control() {
+            flush_other_trees(call)?;
+        }
+        changes::make(&fs.writes, *ino, name, caller.user, new)
+    });
+    reply::entry(reply, &fs.inodes, made)
 }
 
 pub(super) fn readdirplus(
-    fs: &Services,
-    caller: Caller,
-    ino: Ino,
-    handle: FileHandle,
+    Call { forest, fs, ino, caller }: Call<'_>,
     offset: u64,
     mut reply: ReplyDirectoryPlus,
 ) {
-    let Some(directory) = fs.inodes.table().entry(ino) else {
-        return reply.error(errno(Errno::STALE));
-    };
-    let capacity = reply.remaining_capacity();
-    let listed = match fs.listings.read(ino, handle.0, caller.user, offset, capacity) {
+    let Some(directory) = fs.inodes.table().entry(ino) else { return reply.fail(Errno::STALE) };
+    let listed = match fs.listings.read(ino, caller, offset, reply.remaining_capacity()) {
         Ok(listed) => listed,
-        Err(error) => return reply.error(errno(error)),
+        Err(errno) => return reply.fail(errno),
     };
     for (dirent, entry) in listed {
-        let entry = entry.unwrap_or_else(|| placeholder(fs, directory, &dirent));
+        let (tree, entry) = match entry {
+            Some(entry) => forest.graft(fs, ino, entry),
+            None => (fs.clone(), placeholder(fs, directory, &dirent)),
+        };
+        let (attr, ttl) =
+            (file_attr(&tree.inodes, &entry), entry.attribute_ttl.min(entry.name_ttl));
+        let name = OsStr::from_bytes(&dirent.name);
         // The buffer cannot be full, because `read` returned only as many entries as fit.
-        let _is_full = reply.add(
-            INodeNo(entry.ino.0),
-            dirent.next_offset,
-            OsStr::from_bytes(&dirent.name),
-            ttl(&entry),
-            &file_attr(&fs.inodes, &entry),
-            GENERATION,
-        );
+        let _is_full =
+            reply.add(attr.ino, dirent.next_offset, name, &ttl, &attr, generation(entry.ino));
     }
     reply.ok()
 }
@@ -66,12 +97,12 @@ pub(super) fn readdirplus(
 /// Attributes for `.`, `..`, or a name whose lookup failed, since READDIRPLUS needs some for every
 /// entry. Only the type and number mean anything, and the kernel may not cache them.
 fn placeholder(fs: &Services, directory: Entry, dirent: &Dirent) -> Entry {
-    let mut entry = Entry { is_cacheable: false, is_briefly_cacheable: false, ..directory };
+    let mut entry = Entry { name_ttl: Duration::ZERO, ..directory };
     entry.info.stat.mode = dirent.file_type;
     entry.ino = match &dirent.name[..] {
         b"." => directory.ino,
         b".." => fs.inodes.table().ino_of(dirent.qid.path),
-        _ => Ino(PLACEHOLDER_INO_BIT | dirent.qid.path),
+        _ => Ino(PLACEHOLDER_INO_BIT | (dirent.qid.path % Ino::OBJECTS_END)),
     };
     entry
 }

@@ -1,6 +1,6 @@
 //! The FUSE features that are agreed with the kernel at INIT.
 
-use crate::handles::write_buffer::IO_BYTES_MAX;
+use crate::{fuse::services::Common, handles::write_buffer::IO_BYTES_MAX};
 use fuser::{InitFlags, KernelConfig};
 use std::io;
 
@@ -9,16 +9,19 @@ use std::io;
 const BACKGROUND_REQUESTS_MAX: u16 = 128;
 
 /// Turns on the FUSE features that the mount uses. Fails if the kernel lacks a required one.
-pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+pub(super) fn negotiate(config: &mut KernelConfig, common: &Common) -> io::Result<()> {
     // ATOMIC_O_TRUNC is left out on purpose. With it we would truncate as we open, but the kernel
     // can still refuse the truncation after that, as it does for a running program or under
     // Landlock.
-    let required = InitFlags::FUSE_POSIX_LOCKS
-        | InitFlags::FUSE_FLOCK_LOCKS
-        | InitFlags::FUSE_DONT_MASK
+    let mut required = InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_NO_OPENDIR_SUPPORT
+        | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_EXPORT_SUPPORT
         | InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_POSIX_ACL;
+    let locks = InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
+    required.set(locks, !common.settings.has_local_locks);
     let refused = |flags| io::Error::other(format!("this kernel's FUSE lacks {flags:?}"));
     config.add_capabilities(required).map_err(refused)?;
     // Without this, the kernel asks for the xattr `security.capability` before every write.

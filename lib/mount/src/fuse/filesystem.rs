@@ -4,19 +4,16 @@
 //! - Every request that may wait goes through [`Fuse::serve`].
 
 use crate::{
-    base::ino::Ino,
     data::{close, sync},
     fuse::{
-        attributes::{SetattrArgs, getxattr, setattr},
-        directories,
-        dispatch::Fuse,
+        attributes::{SetattrArgs, getxattr, readlink, setattr},
+        directories::{self, make},
+        dispatch::{Call, Fuse},
         features, files,
         locks::{self, LockArgs},
-        ranges,
-        reply::{self, errno},
+        ranges, reply,
     },
     handles::locks::{LockFamily, LockHolder, LockRange},
-    metadata::lookup::lookup,
     namespace::{
         attributes,
         changes::{self, NewEntry},
@@ -29,7 +26,7 @@ use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path, time::SystemTime}
 
 impl Filesystem for Fuse {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        features::negotiate(config)
+        features::negotiate(config, &self.forest.trunk().common)
     }
 
     fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
@@ -40,22 +37,23 @@ impl Filesystem for Fuse {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            let found = lookup(&fs.inodes, Ino(parent.0), name, caller.user);
-            if found.is_err() {
-                fs.opener.end_retry(caller.thread);
-            }
-            reply::entry(reply, &fs.inodes, found);
+        self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
+            directories::lookup(call, name, reply)
         });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.serve_at_once(ino, |fs| fs.inodes.forget(Ino(ino.0), count));
+        self.forget_all([(ino, count)].into_iter());
+    }
+
+    fn batch_forget(&self, _: &Request, inodes: &[Forget]) {
+        self.forget_all(inodes.iter().map(|inode| (inode.ino(), inode.nlookup())));
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            reply::attr(reply, &fs.inodes, attributes::get(&fs.writes, Ino(ino.0)))
+        self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
+            let awaited = fs.opener.await_names(ino, caller.thread);
+            reply::attr(reply, &fs.inodes, awaited.and_then(|()| attributes::get(&fs.writes, ino)))
         });
     }
 
@@ -78,15 +76,15 @@ impl Filesystem for Fuse {
         clears_setid: bool,
         reply: ReplyAttr,
     ) {
-        let args = SetattrArgs { mode, uid, gid, size, atime, mtime, handle, clears_setid };
-        self.serve(request, ino, [], move |fs, caller, []| {
-            reply::attr(reply, &fs.inodes, setattr(fs, caller, Ino(ino.0), &args))
+        self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
+            let args = SetattrArgs { mode, uid, gid, size, atime, mtime, handle, clears_setid };
+            reply::attr(reply, &fs.inodes, setattr(fs, caller, ino, &args))
         });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            reply::data(reply, attributes::read_link(&fs.inodes, Ino(ino.0)))
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            readlink(call.fs, call.ino, reply)
         });
     }
 
@@ -101,13 +99,11 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            let (parent, device) = (Ino(parent.0), device.into());
-            let mode = apply_umask(&fs.inodes, parent, mode, umask);
+        self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
+            let (mode, device) =
+                (apply_umask(&call.fs.inodes, call.ino, mode, umask), device.into());
             let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-            let new = NewEntry::Node { mode, major, minor, gid };
-            let made = changes::make(&fs.writes, parent, name, caller.user, new);
-            reply::entry(reply, &fs.inodes, made);
+            make(&call, name, Ok(NewEntry::Node { mode, major, minor, gid }), reply)
         });
     }
 
@@ -121,12 +117,9 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            let parent = Ino(parent.0);
-            let new =
-                NewEntry::Directory { mode: apply_umask(&fs.inodes, parent, mode, umask), gid };
-            let made = changes::make(&fs.writes, parent, name, caller.user, new);
-            reply::entry(reply, &fs.inodes, made);
+        self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
+            let mode = apply_umask(&call.fs.inodes, call.ino, mode, umask);
+            make(&call, name, Ok(NewEntry::Directory { mode, gid }), reply)
         });
     }
 
@@ -139,12 +132,14 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyEntry,
     ) {
-        let borrowed = [name.as_bytes(), target.as_os_str().as_bytes()];
-        self.serve(request, parent, borrowed, move |fs, caller, [name, target]| {
-            let new = NewEntry::Symlink { target, gid };
-            let made = changes::make(&fs.writes, Ino(parent.0), name, caller.user, new);
-            reply::entry(reply, &fs.inodes, made);
-        });
+        self.serve(
+            (request, parent),
+            [name.as_bytes(), target.as_os_str().as_bytes()],
+            reply,
+            move |call, [name, target], reply| {
+                make(&call, name, Ok(NewEntry::Symlink { target, gid }), reply)
+            },
+        );
     }
 
     fn link(
@@ -155,25 +150,34 @@ impl Filesystem for Fuse {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.serve(request, ino, [name.as_bytes()], move |fs, caller, [name]| {
-            let new = NewEntry::HardLink(Ino(ino.0));
-            let made = changes::make(&fs.writes, Ino(parent.0), name, caller.user, new);
-            reply::entry(reply, &fs.inodes, made);
+        self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
+            make(&call, name, call.other(ino).map(NewEntry::HardLink), reply)
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            reply::empty(reply, changes::remove(&fs.inodes, Ino(parent.0), name, caller.user, 0))
-        });
+        self.serve(
+            (request, parent),
+            [name.as_bytes()],
+            reply,
+            move |Call { fs, ino, caller, .. }, [name], reply| {
+                reply::empty(reply, changes::remove(&fs.inodes, ino, name, caller.user, 0))
+            },
+        );
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            let removed =
-                changes::remove(&fs.inodes, Ino(parent.0), name, caller.user, REMOVE_DIRECTORY);
-            reply::empty(reply, removed)
-        });
+        self.serve(
+            (request, parent),
+            [name.as_bytes()],
+            reply,
+            move |Call { fs, ino, caller, .. }, [name], reply| {
+                reply::empty(
+                    reply,
+                    changes::remove(&fs.inodes, ino, name, caller.user, REMOVE_DIRECTORY),
+                )
+            },
+        );
     }
 
     fn rename(
@@ -188,23 +192,27 @@ impl Filesystem for Fuse {
         reply: ReplyEmpty,
     ) {
         self.serve(
-            request,
-            from,
+            (request, from),
             [old.as_bytes(), new.as_bytes()],
-            move |fs, caller, [old, new]| {
-                // 9P's rename has no flags, so RENAME_NOREPLACE and RENAME_EXCHANGE are refused.
-                if !flags.is_empty() {
-                    return reply.error(Errno::EINVAL);
-                }
-                let (old, new) = ((Ino(from.0), old), (Ino(to.0), new));
-                reply::empty(reply, changes::rename(&fs.writes, old, new, caller.user))
+            reply,
+            move |call, [old, new], reply| {
+                let rename = |to| {
+                    changes::rename(
+                        &call.fs.writes,
+                        (call.ino, old),
+                        (to, new),
+                        call.caller.user,
+                        flags.bits(),
+                    )
+                };
+                reply::empty(reply, call.other(to).and_then(rename))
             },
         );
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            files::open(fs, caller, Ino(ino.0), flags, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            files::open(&call, flags, reply)
         });
     }
 
@@ -220,10 +228,36 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(request, parent, [name.as_bytes()], move |fs, caller, [name]| {
-            let (parent, flags) = (Ino(parent.0), flags.cast_unsigned());
-            let mode = apply_umask(&fs.inodes, parent, mode, umask);
-            files::created(fs, fs.opener.create(parent, name, caller.user, flags, mode, gid), reply)
+        self.serve(
+            (request, parent),
+            [name.as_bytes()],
+            reply,
+            move |Call { fs, ino, caller, .. }, [name], reply| {
+                let (mode, flags) =
+                    (apply_umask(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
+                files::created(
+                    fs,
+                    fs.opener.create(ino, Some(name), caller.user, flags, mode, gid),
+                    reply,
+                )
+            },
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        Owner { gid, .. }: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.serve((request, parent), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
+            let (mode, flags) = (apply_umask(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
+            files::created(fs, fs.opener.create(ino, None, caller.user, flags, mode, gid), reply)
         });
     }
 
@@ -238,9 +272,10 @@ impl Filesystem for Fuse {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            let file = fs.open_files.get(handle.0);
-            reply::data(reply, file.and_then(|file| fs.reader.read(&file, offset, size as usize)))
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            reply::with(reply, files::read(&call, handle, offset, size as usize), |reply, bytes| {
+                reply.data(&bytes)
+            })
         });
     }
 
@@ -256,11 +291,9 @@ impl Filesystem for Fuse {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.serve(request, ino, [bytes], move |fs, _, [bytes]| {
-            match files::write(fs, handle, offset, bytes, write_flags, open_flags) {
-                Ok(()) => reply.written(bytes.len() as u32),
-                Err(error) => reply.error(errno(error)),
-            }
+        self.serve((request, ino), [bytes], reply, move |call, [bytes], reply| {
+            let written = files::write(&call, handle, offset, bytes, write_flags, open_flags);
+            reply::with(reply, written, |reply, ()| reply.written(bytes.len() as u32))
         });
     }
 
@@ -272,7 +305,9 @@ impl Filesystem for Fuse {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, ino, [], move |fs, _, []| files::flush(fs, handle, owner.0, reply));
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            files::flush(call.fs, handle, owner.0, reply)
+        });
     }
 
     fn release(
@@ -285,9 +320,9 @@ impl Filesystem for Fuse {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            close::release(&fs.writes, handle.0);
-            reply.ok();
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            close::release(&call.fs.writes, handle.0);
+            reply.ok()
         });
     }
 
@@ -299,9 +334,9 @@ impl Filesystem for Fuse {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            let file = fs.open_files.get(handle.0);
-            reply::empty(reply, file.and_then(|file| sync::sync_file(&fs.writes, &file)))
+        self.serve((request, ino), [], reply, move |Call { fs, .. }, [], reply| {
+            let sync = || sync::sync_file(&fs.writes, &*fs.open_files.get(handle.0)?);
+            reply::empty(reply, if fs.inodes.policy().hears_opens { sync() } else { Ok(()) })
         });
     }
 
@@ -315,8 +350,8 @@ impl Filesystem for Fuse {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            reply::empty(reply, ranges::allocate(fs, caller, (handle, offset), length, mode))
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            reply::empty(reply, ranges::allocate(&call, handle, (offset, length), mode))
         });
     }
 
@@ -329,8 +364,8 @@ impl Filesystem for Fuse {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            ranges::seek(fs, handle, offset, whence, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            reply::with(reply, ranges::seek(&call, handle, offset, whence), ReplyLseek::offset)
         });
     }
 
@@ -347,64 +382,59 @@ impl Filesystem for Fuse {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            let source = (Ino(source_ino.0), source, source_offset);
-            ranges::copy(fs, caller, source, (handle, offset), length, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            let copied =
+                ranges::copy(&call, (source_ino, source, source_offset), (handle, offset), length);
+            reply::with(reply, copied, ReplyWrite::written)
         });
     }
 
-    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            directories::opendir(fs, caller, Ino(ino.0), reply)
-        });
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        self.readers.take_turn(|| reply.error(Errno::ENOTTY));
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        // The kernel takes this as success, never asks again, and caches listings.
+        reply.error(Errno::ENOSYS);
     }
 
     fn readdirplus(
         &self,
         request: &Request,
         ino: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            directories::readdirplus(fs, caller, Ino(ino.0), handle, offset, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            directories::readdirplus(call, offset, reply)
         });
     }
 
-    fn releasedir(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        handle: FileHandle,
-        _: OpenFlags,
-        reply: ReplyEmpty,
-    ) {
-        reply.ok();
-        self.serve_at_once(ino, |fs| fs.listings.close(handle.0));
-    }
-
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            reply::empty(reply, sync::sync_all(&fs.writes))
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            reply::empty(reply, files::sync_all(&call))
         });
     }
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, ino, [], move |fs, _, []| {
-            match attributes::statfs(&fs.inodes, Ino(ino.0)) {
-                Ok(granta_wire::StatFs {
-                    blocks,
-                    bfree,
-                    bavail,
-                    files,
-                    ffree,
-                    bsize,
-                    namelen,
-                    ..
-                }) => reply.statfs(blocks, bfree, bavail, files, ffree, bsize, namelen, bsize),
-                Err(error) => reply.error(errno(error)),
-            }
+        self.serve((request, ino), [], reply, move |Call { fs, ino, .. }, [], reply| {
+            reply::with(reply, attributes::statfs(&fs.inodes, ino), |reply, it| {
+                let (bsize, namelen) = (it.bsize, it.namelen);
+                reply.statfs(
+                    it.blocks, it.bfree, it.bavail, it.files, it.ffree, bsize, namelen, bsize,
+                )
+            })
         });
     }
 
@@ -418,10 +448,18 @@ impl Filesystem for Fuse {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        self.serve(request, ino, [name.as_bytes(), value], move |fs, caller, [name, value]| {
-            let (ino, flags) = (Ino(ino.0), flags.cast_unsigned());
-            reply::empty(reply, xattrs::set(&fs.writes, ino, caller.user, name, Some(value), flags))
-        });
+        self.serve(
+            (request, ino),
+            [name.as_bytes(), value],
+            reply,
+            move |Call { fs, ino, caller, .. }, [name, value], reply| {
+                let flags = flags.cast_unsigned();
+                reply::empty(
+                    reply,
+                    xattrs::set(&fs.writes, ino, caller.user, name, Some(value), flags),
+                )
+            },
+        );
     }
 
     fn getxattr(
@@ -432,21 +470,26 @@ impl Filesystem for Fuse {
         size: u32,
         reply: ReplyXattr,
     ) {
-        self.serve(request, ino, [name.as_bytes()], move |fs, caller, [name]| {
-            getxattr(fs, caller, Ino(ino.0), name, size, reply)
+        self.serve((request, ino), [name.as_bytes()], reply, move |call, [name], reply| {
+            getxattr(call.fs, call.caller, call.ino, name, size, reply)
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        self.serve(request, ino, [], move |fs, caller, []| {
-            getxattr(fs, caller, Ino(ino.0), b"", size, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            getxattr(call.fs, call.caller, call.ino, b"", size, reply)
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(request, ino, [name.as_bytes()], move |fs, caller, [name]| {
-            reply::empty(reply, xattrs::set(&fs.writes, Ino(ino.0), caller.user, name, None, 0))
-        });
+        self.serve(
+            (request, ino),
+            [name.as_bytes()],
+            reply,
+            move |Call { fs, ino, caller, .. }, [name], reply| {
+                reply::empty(reply, xattrs::set(&fs.writes, ino, caller.user, name, None, 0))
+            },
+        );
     }
 
     fn getlk(
@@ -461,9 +504,10 @@ impl Filesystem for Fuse {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let args =
-            LockArgs { handle, holder: LockHolder { owner: owner.0, pid }, start, last, kind };
-        self.serve(request, ino, [], move |fs, _, []| locks::getlk(fs, args, reply));
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            let holder = LockHolder { owner: owner.0, pid };
+            locks::getlk(call.fs, LockArgs { handle, holder, start, last, kind }, reply)
+        });
     }
 
     fn setlk(
@@ -479,10 +523,10 @@ impl Filesystem for Fuse {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let args =
-            LockArgs { handle, holder: LockHolder { owner: owner.0, pid }, start, last, kind };
-        self.serve(request, ino, [], move |fs, caller, []| {
-            locks::setlk(fs, caller, args, LockFamily::Fcntl, waits, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            let args =
+                LockArgs { handle, holder: LockHolder { owner: owner.0, pid }, start, last, kind };
+            locks::setlk(call.fs, call.caller, args, LockFamily::Fcntl, waits, reply)
         });
     }
 
@@ -497,10 +541,10 @@ impl Filesystem for Fuse {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let holder = LockHolder { owner: owner.0, pid };
-        let args = LockArgs { handle, holder, start: 0, last: LockRange::END, kind };
-        self.serve(request, ino, [], move |fs, caller, []| {
-            locks::setlk(fs, caller, args, LockFamily::Flock, waits, reply)
+        self.serve((request, ino), [], reply, move |call, [], reply| {
+            let holder = LockHolder { owner: owner.0, pid };
+            let args = LockArgs { handle, holder, start: 0, last: LockRange::END, kind };
+            locks::setlk(call.fs, call.caller, args, LockFamily::Flock, waits, reply)
         });
     }
 }

@@ -9,10 +9,7 @@ use crate::{
         caller::{self, Caller},
         error::Result,
     },
-    fuse::{
-        reply::{self, errno},
-        services::Services,
-    },
+    fuse::{dispatch::Reply, reply, services::Services},
     handles::locks::{LockFamily, LockHolder, LockRange},
 };
 use fuser::{FileHandle, ReplyEmpty, ReplyLock};
@@ -47,7 +44,7 @@ pub(super) fn getlk(fs: &Services, args: LockArgs, reply: ReplyLock) {
             let kind = LOCK_KINDS.iter().position(|known| *known == kind).unwrap_or_default();
             reply.locked(start, last, kind as i32, pid)
         }
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.fail(error),
     }
 }
 
@@ -63,7 +60,7 @@ pub(super) fn setlk(
 ) {
     let (file, range) = match (fs.open_files.get(args.handle.0), args.range()) {
         (Ok(file), Ok(range)) => (file, range),
-        (Err(error), _) | (_, Err(error)) => return reply.error(errno(error)),
+        (Err(error), _) | (_, Err(error)) => return reply.fail(error),
     };
     if !waits {
         return reply::empty(reply, fs.locks.set_nonblocking(&file, args.holder, range, family));

@@ -1,7 +1,8 @@
 //! The kernel's side of the mount: FUSE requests in, and FUSE replies out.
 //!
 //! [`filesystem`] receives every request. One that takes more than a call and a reply has its
-//! handler in [`attributes`], [`files`], [`directories`] or [`locks`].
+//! handler in [`attributes`], [`files`], [`directories`], [`ranges`] or [`locks`]. [`dispatch`] finds
+//! the request's [`tree`] in the mount's [`forest`].
 
 mod attributes;
 pub(crate) mod config;
@@ -12,8 +13,10 @@ pub(crate) mod dispatch;
 mod features;
 mod files;
 mod filesystem;
+pub(crate) mod forest;
 mod locks;
 mod ranges;
 mod reply;
 pub(crate) mod services;
+pub(crate) mod tree;
 mod workers;

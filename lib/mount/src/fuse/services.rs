@@ -1,4 +1,4 @@
-//! The parts of one mount, wired together for the request handlers.
+//! The parts of one tree of a mount, wired together for the request handlers.
 //!
 //! Only this layer sees them all. Each part below is given just the others that it needs.
 
@@ -8,14 +8,24 @@ use crate::{
     data::{locks::Locks, open::Opener, read::Reader, write_behind::WriteBehind},
     fuse::description::Description,
     handles::open_files::OpenFiles,
-    metadata::inodes::Inodes,
+    metadata::inodes::{Inodes, Policy},
     namespace::listing::Listings,
 };
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+
+/// What all the trees of a mount have in common.
+pub(crate) struct Common {
+    pub(crate) description: Description,
+    pub(crate) settings: Settings,
+    pub(crate) policy: Policy,
+    pub(crate) locking: Option<Locking>,
+    /// How long an outage may last before requests stop waiting, and fail.
+    pub(crate) timeout: Duration,
+    pub(crate) disk_cache: Option<Arc<DiskCache>>,
+}
 
 pub(crate) struct Services {
-    pub(super) description: Description,
-    pub(super) settings: Settings,
+    pub(super) common: Arc<Common>,
     pub(super) inodes: Arc<Inodes>,
     pub(super) open_files: Arc<OpenFiles>,
     pub(super) writes: Arc<WriteBehind>,
@@ -26,27 +36,14 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    pub(crate) fn new(
-        description: Description,
-        inodes: Inodes,
-        disk_cache: Option<DiskCache>,
-        locking: Option<Locking>,
-        settings: Settings,
-    ) -> Self {
+    pub(super) fn new(common: Arc<Common>, inodes: Inodes) -> Self {
         let (inodes, open_files) = (Arc::new(inodes), Arc::new(OpenFiles::default()));
         let writes = Arc::new(WriteBehind::new(inodes.clone(), open_files.clone()));
-        let reader = Arc::new(Reader::new(inodes.clone(), writes.clone(), disk_cache));
-        let opener = Opener::new(inodes.clone(), writes.clone(), reader.clone(), locking);
+        let reader =
+            Arc::new(Reader::new(inodes.clone(), writes.clone(), common.disk_cache.clone()));
+        let opener = Opener::new(inodes.clone(), writes.clone(), reader.clone(), common.locking);
         let locks = Locks::new(inodes.clone(), open_files.clone(), writes.clone());
         let listings = Listings::new(inodes.clone());
-        Self { description, settings, inodes, open_files, writes, reader, opener, locks, listings }
-    }
-
-    pub(crate) fn inodes(&self) -> &Inodes {
-        &self.inodes
-    }
-
-    pub(crate) fn writes(&self) -> &WriteBehind {
-        &self.writes
+        Self { common, inodes, open_files, writes, reader, opener, locks, listings }
     }
 }

@@ -1,7 +1,8 @@
 //! The threads that serve the kernel's requests.
 //!
 //! A request is normally served by the thread that read it from `/dev/fuse`, which saves a context
-//! switch. The last free reader hands its requests to a thread pool instead.
+//! switch. The last free reader hands its requests to a thread pool instead. `base::readers` decides
+//! which of the free ones are reading.
 //!
 //! Invariants:
 //! - At least one reader is not waiting for the server. So interrupts, and requests that the cache

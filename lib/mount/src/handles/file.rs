@@ -27,7 +27,8 @@ pub(crate) enum OpenMode {
     /// A cached file, opened for reading. The server is not told of the open unless the file takes
     /// a lock.
     Cached,
-    /// It is open on the server. In a new session it is opened again, unless it held a lock.
+    /// It is opened on the server, unless all its changes can be deferred. In a new session it is
+    /// opened again, unless it held a lock.
     Reopenable,
     /// It is open on the server, which holds something for it that ends with the session: writes
     /// that appear only at the close, or an enforced lock. In a new session it fails with EIO.
@@ -65,6 +66,10 @@ struct State {
     closed_at: Option<Instant>,
     /// Whether the kernel was told to send no FLUSH, so that we hear only of the RELEASE.
     skips_flush: bool,
+    /// Whether a change through it has been deferred. The server must then be told of its close.
+    has_deferred: bool,
+    /// The delegation that the mount held when it was last locked, or 0.
+    locked_in: u64,
 }
 
 impl State {
@@ -176,6 +181,27 @@ impl OpenFile {
         let mut state = self.state.lock();
         state.closed_at = None;
         state.result()
+    }
+
+    pub(crate) fn set_has_deferred(&self) {
+        self.state.lock().has_deferred = true;
+    }
+
+    pub(crate) fn has_deferred(&self) -> bool {
+        self.state.lock().has_deferred
+    }
+
+    /// Records that it has been locked, while the mount held the delegation `term`.
+    pub(crate) fn set_locked_in(&self, term: u64) {
+        self.state.lock().locked_in = term;
+    }
+
+    /// Whether its changes can do without its fid. Only through that would the server tell us that
+    /// its locks have been broken or lost, either of which ends the delegation `term`.
+    pub(crate) fn may_defer(&self, term: Option<u64>) -> bool {
+        let state = self.state.lock();
+        self.mode == OpenMode::Reopenable
+            && (!state.locks.has_holders() || Some(state.locked_in) == term)
     }
 
     /// Records the stamp of the change that created the file.

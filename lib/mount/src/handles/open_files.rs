@@ -8,7 +8,7 @@ use crate::{
     base::{error::Result, ino::Ino, interrupts::Interrupts},
     handles::file::OpenFile,
 };
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use granta_wire::Errno;
 use parking_lot::Mutex;
 use std::sync::{
@@ -60,6 +60,18 @@ impl OpenFiles {
 
     pub(crate) fn all(&self) -> Vec<Arc<OpenFile>> {
         self.files.lock().values().map(|listed| listed.file.clone()).collect()
+    }
+
+    pub(crate) fn inodes(&self) -> HashSet<Ino> {
+        self.files.lock().values().map(|listed| listed.file.ino()).collect()
+    }
+
+    /// An open file of this inode that is being written, and so has a close yet to come.
+    pub(crate) fn unclosed_writer(&self, ino: Ino) -> Option<Arc<OpenFile>> {
+        let files = self.files.lock();
+        let is_wanted =
+            |file: &&Arc<OpenFile>| file.ino() == ino && file.is_writable() && !file.was_closed();
+        files.values().map(|listed| &listed.file).find(is_wanted).cloned()
     }
 
     pub(crate) fn with_handles(&self) -> Vec<(u64, Arc<OpenFile>)> {

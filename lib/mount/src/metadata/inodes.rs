@@ -15,30 +15,99 @@ use crate::{
         fid::FidSlot,
     },
 };
-use granta_wire::{Errno, Fid, NO_UID, extension::Info, message::Request};
+use granta_wire::{
+    Errno, Fid, NO_UID,
+    extension::{Info, traits},
+    message::Request,
+};
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::{Arc, mpsc};
 
 /// How many directories up to go when finding an inode again. Out-of-date names can form a cycle.
 const REBIND_DEPTH_MAX: usize = 512;
 
-/// The mount's inodes, with the server behind them and the kernel's cache in front.
+/// The inodes of one tree, with the server behind them and the kernel's cache in front.
 pub(crate) struct Inodes {
     session: Session,
     table: Mutex<InodeTable>,
     kernel: KernelCache,
+    policy: Policy,
     wake_maintenance: mpsc::SyncSender<()>,
 }
 
+/// What the user's options mean for the cache.
+#[derive(Clone, Copy)]
+pub(crate) struct Policy {
+    /// How many inodes the table may have before some are evicted.
+    pub(crate) inodes_max: usize,
+    /// Whether the mount asks for delegations.
+    pub(crate) defers: bool,
+    /// Whether the kernel asks us about each open of a file.
+    pub(crate) hears_opens: bool,
+}
+
 impl Inodes {
-    /// `wake_maintenance` is signalled when [`Session::maintain`] should run soon.
+    /// `wake_maintenance` is signalled when there is work for the background.
     pub(crate) fn new(
-        session: Session,
-        root: Info,
+        (session, root): (Session, Info),
         kernel: KernelCache,
+        policy: Policy,
         wake_maintenance: mpsc::SyncSender<()>,
     ) -> Self {
-        Self { session, table: Mutex::new(InodeTable::new(root)), kernel, wake_maintenance }
+        let table = Mutex::new(InodeTable::new(root, kernel.clone(), policy.hears_opens));
+        Self { session, table, kernel, policy, wake_maintenance }
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    pub(crate) fn wake_maintenance(&self) {
+        let _ = self.wake_maintenance.try_send(());
+    }
+
+    /// Whether our server, and the one that has the inode, know the messages from Tallocate on.
+    pub(crate) fn is_extended(&self, ino: Ino) -> bool {
+        let mut table = self.table();
+        [Ino::ROOT, ino]
+            .iter()
+            .all(|&ino| table.get(ino).is_ok_and(|it| it.info().has(traits::EXTENDED)))
+    }
+
+    /// Call this before serving a request about an inode. If the inode has been evicted, or comes
+    /// from a file handle, this finds it by its number. Returns whether it is cached.
+    pub(crate) fn recall_to_table(&self, ino: Ino) -> Result<bool> {
+        let object = {
+            let mut table = self.table();
+            if table.len() > self.policy.inodes_max {
+                self.wake_maintenance();
+            }
+            if let Ok(inode) = table.touch(ino) {
+                return Ok(inode.is_cached());
+            }
+            table.ino_of(ino.0).0
+        };
+        let slot = self.session.new_fid();
+        let replies = self.find(object, &slot)?;
+        let mut table = self.table();
+        let is_new = table.get(ino).is_err();
+        table.insert(None, slot, replies.main_info()?, (replies.epoch, replies.seq))?;
+        if is_new {
+            table.get(ino)?.suspect_kernel();
+        }
+        Ok(true)
+    }
+
+    /// Binds `slot` to the object that has a number. Fails with ESTALE if that cannot be done.
+    fn find(&self, object: u64, slot: &FidSlot) -> Result<Replies> {
+        if object >= Ino::OBJECTS_END || !self.is_cached(Ino::ROOT) || !self.is_extended(Ino::ROOT)
+        {
+            return Err(Errno::STALE);
+        }
+        self.session.exchange(Retry::Idempotent, |epoch| {
+            Ok(Request::Find { fid: self.fid(Ino::ROOT, epoch)?, newfid: slot.fid(), object }
+                .into())
+        })
     }
 
     pub(crate) fn session(&self) -> &Session {
@@ -67,7 +136,7 @@ impl Inodes {
     }
 
     /// The inode's own fid, which all threads share and none may open or clunk. In a new epoch,
-    /// this first looks the inode up again by its names.
+    /// this first looks the inode up again, by its names or its number.
     pub(crate) fn fid(&self, ino: Ino, epoch: Epoch) -> Result<Fid> {
         self.bound_slot(ino, epoch, 0).map(|slot| slot.fid())
     }
@@ -79,11 +148,15 @@ impl Inodes {
                 (Arc::new(self.session.new_fid()), inode.names().to_vec(), inode.info().qid.path)
             }
         };
-        for (parent, name) in names.iter().rev().filter(|_| depth < REBIND_DEPTH_MAX) {
-            let found = self.session.exchange(Retry::Idempotent, |epoch| {
-                let fid = self.bound_slot(*parent, epoch, depth + 1)?.fid();
-                Ok(Request::Look { fid, newfid: slot.fid(), uid: NO_UID, name }.into())
+        let by_name =
+            names.iter().rev().filter(|_| depth < REBIND_DEPTH_MAX).map(|(parent, name)| {
+                self.session.exchange(Retry::Idempotent, |epoch| {
+                    let fid = self.bound_slot(*parent, epoch, depth + 1)?.fid();
+                    Ok(Request::Look { fid, newfid: slot.fid(), uid: NO_UID, name }.into())
+                })
             });
+        let by_number = self.is_cached(ino).then_some(qid_path).into_iter();
+        for found in by_name.chain(by_number.map(|object| self.find(object, &slot))) {
             match found {
                 Ok(replies) if replies.main_info()?.qid.path == qid_path => {
                     slot.set_bound(replies.epoch);
@@ -91,7 +164,7 @@ impl Inodes {
                     let inode = table.get(ino)?;
                     // Another thread may have found it meanwhile, and be using the fid that it got.
                     if !inode.slot().is_bound(replies.epoch) {
-                        inode.set_slot(slot);
+                        inode.set_slot(slot.clone());
                     }
                     return Ok(inode.slot().clone());
                 }
@@ -108,7 +181,7 @@ impl Inodes {
     pub(super) fn cached_entry(&self, table: &mut InodeTable, ino: Ino) -> Option<Entry> {
         let entry = table.entry(ino)?;
         let is_usable_offline = table.get(ino).is_ok_and(|inode| inode.is_usable_offline());
-        let is_usable = (entry.is_cacheable && table.has_lease())
+        let is_usable = (entry.is_fresh && table.has_lease())
             || (is_usable_offline && self.session.status().is_down());
         is_usable.then_some(entry)
     }
@@ -139,18 +212,35 @@ impl Inodes {
             let main = request(epoch, &mut before)?;
             Ok(Batch { before, main, after: vec![getattr(self.fid(ino, epoch)?)] })
         })?;
-        self.table().update_after_change(ino, &replies, 0);
+        self.note_change(&mut self.table(), ino, &replies, 0);
         Ok(replies)
     }
 
-    /// Drops `count` of the kernel's references to an inode. It never waits for the server.
-    pub(crate) fn forget(&self, ino: Ino, count: u64) {
+    /// Drops `count` of the kernel's references to an inode, and says whether that was the last. It
+    /// never waits for the server.
+    pub(crate) fn forget(&self, ino: Ino, count: u64) -> bool {
         let mut table = self.table();
         let is_unlinked = table.get(ino).is_ok_and(|inode| inode.names().is_empty());
-        table.forget(ino, count);
+        let is_unused = table.forget(ino, count);
         // Until its fid is clunked, a deleted file keeps its space and blocks a purge.
-        if is_unlinked && table.get(ino).is_err() {
-            let _ = self.wake_maintenance.try_send(());
+        if is_unlinked && is_unused {
+            self.wake_maintenance();
         }
+        is_unused
+    }
+
+    /// Records the attributes that a batch's `after[position]` read after our own change.
+    pub(crate) fn note_change(
+        &self,
+        table: &mut InodeTable,
+        ino: Ino,
+        replies: &Replies,
+        position: usize,
+    ) {
+        replies
+            .after_info(position)
+            .iter()
+            .for_each(|it| self.session.status().note_time(it.stat.ctime));
+        table.update_after_change(ino, replies, position);
     }
 }

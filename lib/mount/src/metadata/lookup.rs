@@ -13,40 +13,66 @@ use crate::{
         fid::FidSlot,
     },
 };
-use granta_wire::{Errno, NO_UID, control, message::Request};
+use granta_wire::{Errno, Fid, NO_UID, message::Request};
+use std::time::Duration;
 
-const NAME_BYTES_MAX: usize = 255;
+/// What a lookup finds.
+pub(crate) enum Found {
+    Entry(Entry),
+    /// There is no such name, and the kernel may rely on that for this long.
+    Nothing(Duration),
+}
 
 /// Looks a name up, asking the server only if the table cannot say.
-pub(crate) fn lookup(inodes: &Inodes, parent: Ino, name: &[u8], user: User) -> Result<Entry> {
-    {
+pub(crate) fn lookup(inodes: &Inodes, parent: Ino, name: &[u8], user: User) -> Result<Found> {
+    let last_sent = {
         let mut table = inodes.table();
-        let is_absent =
-            table.get(parent)?.is_complete() && table.current_child(parent, name).is_none();
         if let Some(entry) = cached_child(inodes, &mut table, parent, name) {
-            return Ok(entry);
+            return Ok(Found::Entry(entry));
+        } else if table.is_absent(parent, name) && table.has_lease() {
+            return Ok(Found::Nothing(table.share_absent(parent, name)));
         }
-        // `.granta` exists though no listing has it, and too long a name must get ENAMETOOLONG.
-        if is_absent
-            && table.has_lease()
-            && name != control::DIRECTORY
-            && name.len() <= NAME_BYTES_MAX
-        {
-            return Err(Errno::NOENT);
-        }
-    }
+        inodes.session().status().last_seq()
+    };
     let (slot, uid) = (inodes.session().new_fid(), lookup_uid(inodes, parent, user));
     let replies = inodes.session().exchange(Retry::Idempotent, |epoch| {
         Ok(Request::Look { fid: inodes.fid(parent, epoch)?, newfid: slot.fid(), uid, name }.into())
     });
     let mut table = inodes.table();
-    let replies = replies.inspect_err(|&errno| {
-        if errno == Errno::NOENT {
+    match replies {
+        Ok(replies) => table
+            .insert_named((parent, name), slot, replies.main_info()?, &replies)
+            .map(Found::Entry),
+        Err(Errno::NOENT) => {
             slot.set_unbound();
             table.remove_name(parent, name);
+            let is_known = table.has_no_notice_after(last_sent) && table.get(parent)?.is_cached();
+            Ok(Found::Nothing(if is_known {
+                table.share_absent(parent, name)
+            } else {
+                Duration::ZERO
+            }))
         }
-    })?;
-    table.insert(parent, name, slot, replies.main_info()?, &replies)
+        Err(errno) => Err(errno),
+    }
+}
+
+/// Looks up `.` or `..`, which the kernel does only to make an inode out of a file handle.
+pub(crate) fn lookup_dots(inodes: &Inodes, ino: Ino, name: &[u8]) -> Result<Entry> {
+    let mut found = ino;
+    if name == b".." {
+        let replies = inodes.session().exchange(Retry::Idempotent, |epoch| {
+            let fid = inodes.fid(ino, epoch)?;
+            Ok(Request::Look { fid, newfid: Fid::NONE, uid: NO_UID, name }.into())
+        })?;
+        let parent = replies.main_info()?.qid.path;
+        found = inodes.is_cached(ino).then(|| inodes.table().ino_of(parent)).ok_or(Errno::STALE)?;
+        inodes.recall_to_table(found)?;
+    }
+    if inodes.attributes(found)?.info.stat.nlink == 0 {
+        return Err(Errno::STALE);
+    }
+    inodes.table().add_lookup(found)
 }
 
 /// Looks a name up in the table alone. `None` means that the table cannot say what has the name.
@@ -81,11 +107,12 @@ pub(crate) fn insert_created(
     replies: &Replies,
 ) -> Result<Entry> {
     let mut table = inodes.table();
-    table.update_after_change(parent, replies, 1);
+    inodes.note_change(&mut table, parent, replies, 1);
     if let Ok(info) = replies.after_info(0) {
-        return table.insert(parent, name, slot, info, replies);
+        return table.insert_named((parent, name), slot, info, replies);
     }
-    table.get(parent)?.mark_incomplete();
+    table.add_unknown_name(parent, name);
     drop(table);
-    lookup(inodes, parent, name, user)
+    let Found::Entry(entry) = lookup(inodes, parent, name, user)? else { return Err(Errno::NOENT) };
+    Ok(entry)
 }

@@ -7,8 +7,12 @@
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
     cache::inode::Entry,
-    data::write_behind::WriteBehind,
-    metadata::{inodes::Inodes, user_fid::UserFid},
+    data::{write::NO_ATTRIBUTES, write_behind::WriteBehind},
+    metadata::{
+        inodes::Inodes,
+        predictions::{self, Author},
+        user_fid::UserFid,
+    },
 };
 use granta_wire::{
     Errno, SetAttr, SetAttrMask, StatFs,
@@ -30,6 +34,21 @@ pub(crate) fn set(
 ) -> Result<Entry> {
     let inodes = writes.inodes();
     writes.flush(ino)?;
+    let (session, writer) = (inodes.session(), writes.open_files().unclosed_writer(ino));
+    // Far from the server, deferring saves time only if a close is yet to come and wait anyway.
+    if (writer.is_some() || session.is_direct())
+        && let Some(stamp) =
+            predictions::set_attributes(inodes, ino, Author { user, may_ask: true }, (valid, attr))?
+    {
+        match writer {
+            Some(file) => {
+                file.set_has_deferred();
+                file.record_change(session.status(), Ok(stamp));
+            }
+            None => session.hand_over()?,
+        }
+        return inodes.attributes(ino);
+    }
     let fid = UserFid::shared(inodes, ino, user);
     inodes.modify(ino, |epoch, before| {
         Ok(Request::Setattr { fid: fid.prepare(epoch, before)?, valid, attr })
@@ -37,7 +56,12 @@ pub(crate) fn set(
     inodes.attributes(ino)
 }
 
-/// A symlink's target. It is not cached, so this always asks the server.
+/// Like [`set`], for the mode alone.
+pub(super) fn set_mode(writes: &WriteBehind, ino: Ino, user: User, mode: u32) -> Result<()> {
+    set(writes, ino, user, SetAttrMask::MODE, SetAttr { mode, ..NO_ATTRIBUTES }).map(drop)
+}
+
+/// A symlink's target. Only the kernel caches it, so this always asks the server.
 pub(crate) fn read_link(inodes: &Inodes, ino: Ino) -> Result<Vec<u8>> {
     let fid = UserFid::shared(inodes, ino, User::mount_owner());
     match fid.call(|fid| Request::Readlink { fid })?.main()? {

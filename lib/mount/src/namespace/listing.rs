@@ -10,8 +10,12 @@
 //!   marked it incomplete meanwhile.
 
 use crate::{
-    base::{caller::User, error::Result, ino::Ino},
-    cache::inode::Entry,
+    base::{
+        caller::{Caller, User},
+        error::Result,
+        ino::Ino,
+    },
+    cache::{inode::Entry, kernel::Invalidation},
     metadata::{
         inodes::Inodes,
         lookup::{cached_child, lookup_uid},
@@ -26,14 +30,10 @@ use granta_wire::{
     open_flag,
 };
 use parking_lot::Mutex;
-use std::{
-    collections::VecDeque,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
+/// How many listings are remembered. One that is forgotten just fetches its entries again.
+const CURSORS_MAX: usize = 256;
 const FETCH_BYTES: u32 = 64 << 10;
 /// The most that one entry takes in the kernel's buffer, besides its name.
 const ENTRY_OVERHEAD_BYTES: usize = 160;
@@ -48,36 +48,26 @@ pub(crate) struct Dirent {
     pub(crate) next_offset: u64,
 }
 
-/// How far one open directory has been read.
-#[derive(Default)]
+/// How far one listing has got.
 struct Cursor {
-    offset: u64,
-    /// The entries from `offset` on that have been fetched, and not yet returned.
+    /// The entries that come next, which have been fetched and not yet returned.
     fetched: VecDeque<Dirent>,
     /// The directory's `incomplete_count` when the listing began, or `None` after a seek.
     incomplete_count: Option<u64>,
+    used_at: Instant,
 }
 
-/// The open directories.
+/// The listings that are in progress.
 pub(crate) struct Listings {
     inodes: Arc<Inodes>,
-    next_handle: AtomicU64,
-    /// A handle gets its cursor at its first read. Many never do, as the kernel caches listings.
-    cursors: Mutex<HashMap<u64, Arc<Mutex<Cursor>>>>,
+    /// By the directory, the thread that reads it, and the offset that it will ask for next. The
+    /// kernel does not tell us when a directory is opened or closed.
+    cursors: Mutex<HashMap<(Ino, u32, u64), Cursor>>,
 }
 
 impl Listings {
     pub(crate) fn new(inodes: Arc<Inodes>) -> Self {
-        Self { inodes, next_handle: 0.into(), cursors: Mutex::default() }
-    }
-
-    /// Returns the handle for a newly opened directory.
-    pub(crate) fn open(&self) -> u64 {
-        self.next_handle.fetch_add(1, Ordering::Relaxed)
-    }
-
-    pub(crate) fn close(&self, handle: u64) {
-        self.cursors.lock().remove(&handle);
+        Self { inodes, cursors: Mutex::default() }
     }
 
     /// Returns as many entries from `offset` on as fit in `capacity` bytes of the kernel's buffer.
@@ -87,21 +77,20 @@ impl Listings {
     pub(crate) fn read(
         &self,
         ino: Ino,
-        handle: u64,
-        user: User,
-        offset: u64,
+        caller: Caller,
+        mut offset: u64,
         capacity: usize,
     ) -> Result<Vec<(Dirent, Option<Entry>)>> {
-        let cursor = self.cursors.lock().entry(handle).or_default().clone();
-        let mut cursor = cursor.lock();
-        if offset == 0 || offset != cursor.offset {
-            let count = self.inodes.table().get(ino)?.incomplete_count();
-            let incomplete_count = (offset == 0).then_some(count);
-            *cursor = Cursor { offset, fetched: VecDeque::new(), incomplete_count };
-        }
+        let count = self.inodes.table().directory(ino)?.incomplete_count();
+        let mut cursor =
+            self.cursors.lock().remove(&(ino, caller.thread, offset)).unwrap_or(Cursor {
+                fetched: VecDeque::new(),
+                incomplete_count: (offset == 0).then_some(count),
+                used_at: Instant::now(),
+            });
         loop {
             if cursor.fetched.is_empty() {
-                cursor.fetched = self.fetch(ino, user, cursor.offset)?;
+                cursor.fetched = self.fetch(ino, caller.user, offset)?;
             }
             let mut used = 0;
             let fits = |dirent: &&Dirent| {
@@ -111,23 +100,41 @@ impl Listings {
             let count = cursor.fetched.iter().take_while(fits).count();
             let dirents = Vec::from_iter(cursor.fetched.drain(..count));
             let Some(last) = dirents.last() else {
-                let mut table = self.inodes.table();
-                let directory = table.get(ino)?;
-                if directory.is_cached()
-                    && cursor.fetched.is_empty()
-                    && cursor.incomplete_count == Some(directory.incomplete_count())
-                {
-                    directory.set_complete(true);
-                }
-                return Ok(Vec::new());
+                return self.finish(ino, &cursor).map(|()| Vec::new());
             };
-            cursor.offset = last.next_offset;
-            match self.look_up_all(ino, user, dirents) {
-                // They have all been removed. Returning nothing would end the listing, so go on.
-                Ok(found) if found.is_empty() => {}
-                found => return found,
+            offset = last.next_offset;
+            let found = self.look_up_all(ino, caller.user, dirents)?;
+            // If they have all been removed, go on. Returning nothing would end the listing.
+            if let Some((last, _)) = found.last() {
+                self.keep((ino, caller.thread, last.next_offset), cursor);
+                return Ok(found);
             }
         }
+    }
+
+    fn keep(&self, key: (Ino, u32, u64), cursor: Cursor) {
+        let mut cursors = self.cursors.lock();
+        if cursors.len() >= CURSORS_MAX {
+            let oldest = cursors.iter().min_by_key(|(_, cursor)| cursor.used_at);
+            oldest.map(|(&key, _)| key).map(|key| cursors.remove(&key));
+        }
+        cursors.insert(key, Cursor { used_at: Instant::now(), ..cursor });
+    }
+
+    /// Handles the end of a listing, after which the kernel would answer the next from its cache.
+    fn finish(&self, ino: Ino, cursor: &Cursor) -> Result<()> {
+        let mut table = self.inodes.table();
+        let (is_cached, directory) = (table.get(ino)?.is_cached(), table.directory(ino)?);
+        if is_cached
+            && cursor.fetched.is_empty()
+            && cursor.incomplete_count == Some(directory.incomplete_count())
+        {
+            directory.set_complete(true);
+        } else {
+            drop(table);
+            self.inodes.kernel().invalidate_now(&Invalidation::Pages(ino));
+        }
+        Ok(())
     }
 
     /// Fetches one chunk of entries from the server.
@@ -184,16 +191,17 @@ impl Listings {
         let replies = replies.transpose().inspect_err(|_| {
             // The kernel will not get the cached entries after all, so take back their references.
             let cached = pending.iter().flat_map(|(.., entry)| entry);
-            cached.for_each(|entry| table.forget(entry.ino, 1))
+            cached.for_each(|entry| _ = table.forget(entry.ino, 1))
         })?;
         for (slot, dirent, mut entry) in pending {
             if let (Some(slot), Some(replies)) = (slot, &replies) {
                 match replies.after_info(positions.next().unwrap_or_default()) {
                     Ok(info) => {
-                        entry = Some(table.insert(parent, &dirent.name, slot, info, replies)?)
+                        entry =
+                            Some(table.insert_named((parent, &dirent.name), slot, info, replies)?)
                     }
                     Err(Errno::NOENT) => continue,
-                    Err(_) => table.get(parent)?.mark_incomplete(),
+                    Err(_) => table.directory(parent)?.mark_incomplete(),
                 }
             }
             found.push((dirent, entry));

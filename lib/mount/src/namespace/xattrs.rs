@@ -5,18 +5,33 @@
 
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
+    cache::inode::SETID,
     data::write_behind::WriteBehind,
     metadata::{inodes::Inodes, user_fid::UserFid},
+    namespace::attributes,
     session::batch::{Batch, Retry, clone_fid},
 };
 use granta_wire::{
     Data, Errno,
-    extension::traits,
+    extension::{Info, traits},
     message::{Reply, Request},
     xattr_flag,
 };
 
 const VALUE_BYTES_MAX: u32 = 64 << 10;
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+
+/// The permission bits that an ACL gives, if it has entries only for the owner, the group and others.
+fn mode_of_acl(value: &[u8]) -> Option<u32> {
+    // After the version, each entry is a tag, the permissions and an id.
+    match value.strip_prefix(&[2, 0, 0, 0])?.as_chunks::<8>() {
+        (&[[1, 0, owner, 0, ..], [4, 0, group, 0, ..], [0x20, 0, others, 0, ..]], []) => Some(
+            [owner, group, others].iter().fold(0, |mode, &bits| mode << 3 | u32::from(bits & 7)),
+        ),
+        _ => None,
+    }
+}
 
 /// An attribute's value. For the empty name, it returns the list of names, as `listxattr` does.
 pub(crate) fn get(inodes: &Inodes, ino: Ino, user: User, name: &[u8]) -> Result<Vec<u8>> {
@@ -44,6 +59,19 @@ pub(crate) fn set(
     flags: u32,
 ) -> Result<()> {
     let inodes = writes.inodes();
+    if matches!(name, ACCESS_ACL | DEFAULT_ACL) && flags == 0 {
+        let Info { stat, traits, .. } = inodes.attributes(ino)?.info;
+        let bits =
+            value.and_then(mode_of_acl).filter(|_| name == ACCESS_ACL && stat.mode & SETID == 0);
+        // `cp -a` sets every mode in this way, and removes the default ACL of every directory.
+        match (traits & traits::XATTRS, value, bits) {
+            (0, None, _) => return Ok(()),
+            (0, _, Some(bits)) => {
+                return attributes::set_mode(writes, ino, user, stat.mode & 0o1000 | bits);
+            }
+            _ => {}
+        }
+    }
     // In 9P, an empty value with REPLACE removes the attribute. So to really replace a value with
     // an empty one, check here that the attribute exists, and then send no flag.
     let flags = match value {
@@ -73,6 +101,6 @@ pub(crate) fn set(
 /// The mode with which to create a file in `parent`. POSIX ignores the umask if the directory has a
 /// default ACL.
 pub(crate) fn apply_umask(inodes: &Inodes, parent: Ino, mode: u32, umask: u32) -> u32 {
-    let default_acl = get(inodes, parent, User::mount_owner(), b"system.posix_acl_default");
+    let default_acl = get(inodes, parent, User::mount_owner(), DEFAULT_ACL);
     if default_acl.is_ok() { mode } else { mode & !umask }
 }

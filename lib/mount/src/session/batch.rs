@@ -80,7 +80,7 @@ impl Replies {
         decode(self.main.as_ref().ok_or(Errno::IO)?)
     }
 
-    /// The attributes in the reply to the main request, which was a Tlook.
+    /// The attributes in the reply to the main request, which was a Tlook or a Tfind.
     pub(crate) fn main_info(&self) -> Result<Info> {
         info(self.main()?)
     }
@@ -97,5 +97,5 @@ pub(super) fn decode(frame: &Frame) -> Result<Reply<'_>> {
 }
 
 fn info(reply: Reply<'_>) -> Result<Info> {
-    if let Reply::Look { info } = reply { Ok(info) } else { Err(Errno::IO) }
+    if let Reply::Look { info } | Reply::Find { info } = reply { Ok(info) } else { Err(Errno::IO) }
 }

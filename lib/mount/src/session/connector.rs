@@ -9,7 +9,9 @@
 //!   because nothing in the cache would be true of it.
 
 use crate::{
-    base::{caller, error::Result, interrupts::Interrupts, options::Options},
+    base::{
+        caller, error::Result, interrupts::Interrupts, options::Options, readers, spin::Spinner,
+    },
     session::{
         counters::{Epoch, Stamp},
         fid::ROOT_FID,
@@ -20,15 +22,25 @@ use granta_client::{Address, Connection, Error};
 use granta_wire::{
     Errno, Fid,
     capability::{Capability, Fingerprint},
+    delegation::socket_id,
     extension::Key,
     message::{Reply, Request},
 };
-use parking_lot::{Mutex, MutexGuard};
-use std::{io, thread, time::Duration};
+use parking_lot::Mutex;
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    task::Poll,
+    time::Duration,
+};
 use tokio::runtime::Runtime;
 
 /// The limit on opening a connection, and separately on its handshake.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a thread polls for the server's reply before it sleeps.
+const SPIN_TIME: Duration = Duration::from_micros(200);
 const REDIAL_DELAY: Duration = Duration::from_millis(20);
 
 /// Builds a runtime that has no thread of its own. Whichever thread blocks on it does the I/O,
@@ -37,37 +49,92 @@ pub(crate) fn threadless_runtime() -> io::Result<Runtime> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
+/// Polls `work`, lets the runtime's tasks run without asking the kernel for events, and polls again.
+async fn poll_across_turn<T>(mut work: Pin<&mut impl Future<Output = T>>) -> Option<T> {
+    let mut is_first = true;
+    poll_fn(|context| match work.as_mut().poll(context) {
+        Poll::Ready(done) => Poll::Ready(Some(done)),
+        Poll::Pending if std::mem::take(&mut is_first) => {
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }
+        Poll::Pending => Poll::Ready(None),
+    })
+    .await
+}
+
+/// Where to connect, and what to attach there.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub(crate) server: Address,
+    /// What the server's TLS key must match, if TLS is to be used.
+    pub(crate) fingerprint: Option<Fingerprint>,
+    pub(crate) aname: Vec<u8>,
+    /// Whether `aname` is a referral, which is replaced by a new one if it ends.
+    pub(crate) is_referral: bool,
+}
+
+impl Target {
+    pub(crate) fn of(options: &Options) -> io::Result<Self> {
+        let (capability, _) = Capability::split(&options.aname).map_err(io::Error::other)?;
+        Ok(Self {
+            server: options.server.clone(),
+            fingerprint: capability.map(|capability| capability.claim.server),
+            aname: options.aname.clone(),
+            is_referral: false,
+        })
+    }
+}
+
 pub(crate) struct Connector {
     runtime: Runtime,
-    server: Address,
-    /// What the server's TLS certificate must match, if the mount uses a capability.
-    fingerprint: Option<Fingerprint>,
-    aname: Vec<u8>,
+    /// An error if a referral has been refused.
+    target: Mutex<Result<Target>>,
     key: Key,
     /// How long an outage may last before requests stop waiting, and fail.
     timeout: Duration,
     dialing: Mutex<()>,
+    is_stopped: AtomicBool,
+    spinner: Spinner,
     status: SessionStatus,
     interrupts: Interrupts,
 }
 
 impl Connector {
     /// Chooses the session's key. It does not connect yet.
-    pub(super) fn new(options: &Options) -> io::Result<Self> {
-        let (capability, _) = Capability::split(&options.aname).map_err(io::Error::other)?;
+    pub(super) fn new(target: Target, timeout: Duration) -> io::Result<Self> {
         let mut key = Key::default();
         getrandom::fill(&mut key).map_err(|error| io::Error::other(error.to_string()))?;
         Ok(Self {
             runtime: threadless_runtime()?,
-            server: options.server.clone(),
-            fingerprint: capability.map(|capability| capability.claim.server),
-            aname: options.aname.clone(),
+            target: Mutex::new(Ok(target)),
             key,
-            timeout: options.patience,
+            timeout,
             dialing: Mutex::default(),
+            is_stopped: false.into(),
+            spinner: Spinner::new(SPIN_TIME),
             status: SessionStatus::default(),
             interrupts: Interrupts::default(),
         })
+    }
+
+    /// Says where later connections are to go, or why they must fail.
+    pub(crate) fn set_target(&self, target: Result<Target>) {
+        *self.target.lock() = target;
+    }
+
+    fn target(&self) -> granta_client::Result<Target> {
+        self.target.lock().clone().map_err(Error::Refused)
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        matches!(*self.target.lock(), Ok(Target { server: Address::Unix(_), .. }))
+    }
+
+    /// Identifies the Unix socket that the mount connects to. It is all zeros if there is none.
+    pub(crate) fn socket_id(&self) -> Key {
+        let Ok(Target { server: Address::Unix(path), .. }) = self.target() else { return [0; 16] };
+        socket_id(&path).unwrap_or_default()
     }
 
     /// The secret that names the session to the server.
@@ -85,7 +152,24 @@ impl Connector {
 
     /// Runs the connection's I/O until `work` is done, or fails with EINTR.
     pub(super) fn block_on<T>(&self, work: impl Future<Output = T>) -> Result<T> {
-        self.runtime.block_on(self.interrupts.wait(work))
+        self.runtime.block_on(async {
+            let mut work = pin!(work);
+            // The first turn of the runtime writes what is queued, which may be all that is needed.
+            if let Some(done) = poll_across_turn(work.as_mut()).await {
+                return Ok(done);
+            }
+            if let Some(spin) = self.spinner.start() {
+                while spin.pause() {
+                    tokio::select! {
+                        biased;
+                        done = &mut work => return Ok(done),
+                        () = tokio::task::yield_now() => {}
+                    }
+                }
+            }
+            readers::before_waiting();
+            self.interrupts.wait(work).await
+        })
     }
 
     /// Runs the connection's I/O once. That is how an idle mount sees that the server has hung up.
@@ -95,8 +179,8 @@ impl Connector {
 
     /// Opens a new connection, without attaching it to the session.
     pub(crate) async fn open(&self) -> granta_client::Result<Connection> {
-        let opened =
-            tokio::time::timeout(DIAL_TIMEOUT, Connection::open(&self.server, self.fingerprint));
+        let Target { server, fingerprint, .. } = self.target()?;
+        let opened = tokio::time::timeout(DIAL_TIMEOUT, Connection::open(&server, fingerprint));
         opened.await.unwrap_or(Err(Error::Disconnected))
     }
 
@@ -112,7 +196,7 @@ impl Connector {
                 // EEXIST: an earlier Tbegin arrived late. The next dial resumes its session.
                 Err(Error::Refused(errno)) if errno != Errno::EXIST => return Err(errno),
                 Err(_) if self.status.is_down_longer_than(self.timeout) => return Err(Errno::IO),
-                Err(_) => thread::sleep(REDIAL_DELAY),
+                Err(_) => readers::sleep(REDIAL_DELAY),
             }
             self.interrupts.check_signals()?;
         }
@@ -123,6 +207,8 @@ impl Connector {
         let _dialing = self.interrupts.lock(&self.dialing).map_err(Error::Refused)?;
         if let Some(current) = self.status.connection() {
             return Ok(current);
+        } else if self.is_stopped() {
+            return Err(Error::Refused(Errno::STALE));
         }
         let dialed = self.block_on(async {
             let connection = self.open().await?;
@@ -137,9 +223,15 @@ impl Connector {
             .inspect_err(|error| self.status.set_down(error))
     }
 
-    /// Blocks every later attempt to dial, for ever, so that an ended session is not begun again.
+    /// Makes every later attempt to dial fail, so that an ended session is not begun again.
     pub(super) fn stop_dialing(&self) {
-        MutexGuard::leak(self.dialing.lock());
+        let _dialing = self.dialing.lock();
+        self.is_stopped.store(true, Relaxed);
+    }
+
+    /// Whether the session has been ended for good.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Relaxed)
     }
 
     /// Resumes the session on a new connection, or else begins a new session.
@@ -156,14 +248,18 @@ impl Connector {
 
     /// Attaches the root and begins a session. Returns the last stamp that the server has from us.
     async fn begin_session(&self, connection: &Connection) -> granta_client::Result<Stamp> {
+        let Target { aname, is_referral, .. } = self.target()?;
         let attach = Request::Attach {
             fid: ROOT_FID,
             afid: Fid::NONE,
             uname: b"",
-            aname: &self.aname,
+            aname: &aname,
             n_uname: Some(rustix::process::geteuid().as_raw()),
         };
-        connection.request(&attach).await?.decode()?;
+        match connection.request(&attach).await?.decode() {
+            Err(Error::Refused(Errno::KEYREVOKED)) if is_referral => Err(Error::Disconnected),
+            attached => attached.map(drop),
+        }?;
         self.status.set_beginning();
         let begun = connection.request(&Request::Begin { fid: ROOT_FID, key: self.key }).await?;
         let Reply::Begin { stamp, uid, server } = begun.decode()? else {

@@ -1,15 +1,15 @@
 //! Sending a batch of requests and getting its replies, across any number of reconnections.
 //!
 //! Invariants:
-//! - No change is applied twice. Each has a stamp, and only one is awaited at a time. So after a
-//!   reconnection, the server's last stamp shows whether the change in flight was applied.
+//! - No change is applied twice. Each has a stamp, and none follows one that is awaited. So after a
+//!   reconnection, the server's last stamp shows whether that one was applied.
 //! - The server hears of a failed write before any later request, such as a commit.
 
 use crate::{
-    base::{caller, error::Result, interrupts::Interrupts, options::Options},
+    base::{caller, error::Result, interrupts::Interrupts},
     session::{
         batch::{self, Batch, Replies, Retry, getattr},
-        connector::Connector,
+        connector::{Connector, Target},
         counters::{BatchSeq, Epoch, Stamp},
         fid::{FidPool, FidSlot, ROOT_FID},
         status::SessionStatus,
@@ -20,26 +20,36 @@ use granta_wire::{Data, Errno, QIdType, extension::Info, message::Request};
 use parking_lot::Mutex;
 use std::{
     io,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
+    time::Duration,
 };
+
+/// Whether a request is about an object that the mount has no fid for. Only such an object can be
+/// delegated to another client.
+fn reaches_new_object(request: &Request<'_>) -> bool {
+    matches!(request, Request::Look { name: [_, ..], .. } | Request::Find { .. })
+}
 
 /// The mount's way to the server. Any number of threads may use it at once.
 pub(crate) struct Session {
     connector: Connector,
     fids: FidPool,
     /// The last stamp that was given out. It stays locked for the whole exchange of a change.
-    last_stamp: Mutex<Stamp>,
+    pub(super) last_stamp: Mutex<Stamp>,
+    /// How many requests are in flight that rule out deferring a change.
+    pub(super) deferral_pauses: AtomicUsize,
     /// Whether a change was sent, and its caller was interrupted before the reply came.
     has_abandoned_change: AtomicBool,
 }
 
 impl Session {
     /// Connects, with a single attempt. Also returns the attributes of the directory to be mounted.
-    pub(crate) fn connect(options: &Options) -> io::Result<(Self, Info)> {
+    pub(crate) fn connect(target: Target, timeout: Duration) -> io::Result<(Self, Info)> {
         let session = Self {
-            connector: Connector::new(options)?,
+            connector: Connector::new(target, timeout)?,
             fids: FidPool::default(),
             last_stamp: Mutex::default(),
+            deferral_pauses: 0.into(),
             has_abandoned_change: false.into(),
         };
         session.connector.dial().map_err(io::Error::other)?;
@@ -96,8 +106,7 @@ impl Session {
         mut build: impl FnMut(Epoch) -> Result<Batch<'a>>,
     ) -> Result<Replies> {
         let is_stamped = matches!(retry, Retry::Stamped { .. });
-        let mut last_stamp =
-            is_stamped.then(|| self.interrupts().lock(&self.last_stamp)).transpose()?;
+        let mut last_stamp = is_stamped.then(|| self.lock_stamps()).transpose()?;
         let stamp = last_stamp.as_mut().map_or(Stamp(0), |last| {
             last.0 += 1;
             **last
@@ -154,6 +163,7 @@ impl Session {
         connection: &Connection,
         requests: &[Request<'_>],
     ) -> Option<(Vec<Frame>, BatchSeq)> {
+        let _pause = requests.iter().any(reaches_new_object).then(|| self.pause_deferring());
         let clunks = self.fids.take_clunks();
         let ((calls, failed_writes), seq) = self.status().start_batch(|failed_writes| {
             // These fids are not open, so a write to one fails on the server. That has the same
@@ -181,14 +191,18 @@ impl Session {
             self.status().forget_failed_writes(&failed_writes);
         }
         self.fids.finish_clunks(clunks, frames.is_some());
+        self.status().take_answers();
         Some((frames?, seq))
     }
 
     /// Does what an idle mount would otherwise leave undone: it notices a lost connection, tries
-    /// once to reconnect, and sends the queued clunks. Call it periodically.
+    /// once to reconnect, and sends the deferred changes and the queued clunks. Call it
+    /// periodically.
     pub(crate) fn maintain(&self) {
         self.connector.poll_io();
+        self.status().take_answers();
         if let Ok((connection, _)) = self.connector.dial() {
+            let _ = self.push();
             while self.fids.has_clunks() && self.send(&connection, &[]).is_some() {}
         }
     }

@@ -39,9 +39,11 @@ impl Ledger {
 
     /// Records the last stamp that the server reports on a new connection. If the session is new
     /// too, the server may have crashed, and any later stamps that it had acknowledged are lost.
-    pub(super) fn reconcile(&mut self, applied: Stamp, is_new_session: bool) {
+    /// Returns whether any are.
+    pub(super) fn reconcile(&mut self, applied: Stamp, is_new_session: bool) -> bool {
         self.applied = applied;
-        if is_new_session && applied < self.acknowledged {
+        let has_lost = is_new_session && applied < self.acknowledged;
+        if has_lost {
             tracing::error!(
                 changes = self.acknowledged.0 - applied.0,
                 "the server has lost changes that were not synced"
@@ -49,6 +51,7 @@ impl Ledger {
             self.lost.push(Stamp(applied.0 + 1)..=self.acknowledged);
             (self.acknowledged, self.has_unreported_loss) = (applied, true);
         }
+        has_lost
     }
 
     /// Whether a change had reached the server by the time that the current connection was made.

@@ -5,19 +5,27 @@
 //!   while the inode table or an open file is locked.
 //! - A batch gets its number and is queued on the connection under that mutex, so the numbers are
 //!   in the order in which the server runs the batches.
+//! - Every deferred change is queued ahead of any later batch.
 //! - The identity never changes once it is set.
 
 use crate::{
     base::error::Result,
     session::{
+        change_log::{Answer, ChangeLog, Subject},
         counters::{BatchSeq, Epoch, Stamp},
         fid::FidSlot,
         ledger::Ledger,
+        tenure::{Held, Tenure},
     },
 };
+use foldhash::HashMap;
 use granta_client::{Connection, Error};
-use granta_wire::{Errno, extension::Key};
-use parking_lot::Mutex;
+use granta_wire::{
+    Errno, Time,
+    delegation::{Edit, Terms},
+    extension::Key,
+};
+use parking_lot::{Mutex, MutexGuard};
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -49,6 +57,150 @@ struct State {
     ledger: Ledger,
     /// The files that have had a write fail, of which the server has not yet been told.
     failed_writes: Vec<Arc<FidSlot>>,
+    log: ChangeLog,
+    tenure: Tenure,
+    /// The objects whose deferred changes have failed, until a program has been told.
+    failed_changes: HashMap<u64, Errno>,
+    /// Those objects too, until the cache has been corrected.
+    mispredicted: Vec<u64>,
+}
+
+impl State {
+    fn take_answers(&mut self) {
+        while let Some(answer) = self.log.pop_answered() {
+            self.note_answer(answer);
+        }
+    }
+
+    fn note_answer(&mut self, Answer { stamp, subject, is_vital, result }: Answer) {
+        match result {
+            Ok(credit) => {
+                // A crash that loses only the mark of a close, say, has lost nothing.
+                self.ledger.acknowledge(if is_vital { stamp } else { Stamp::default() }, is_vital);
+                self.tenure.add_credit(subject.term, credit);
+            }
+            Err(errno) if is_vital => {
+                let (inode, error) = (subject.object, granta_wire::explain(errno));
+                tracing::error!(inode, error, "a change has failed after it was reported as made");
+                self.ledger.record_loss();
+                self.failed_changes.entry(subject.object).or_insert(errno);
+                self.mispredicted.push(subject.object);
+                self.tenure.end(None);
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn send_changes(&mut self) {
+        if let Some(connection) = self.connection.as_ref().filter(|_| self.log.has_unsent()) {
+            self.log.send(connection);
+        }
+    }
+}
+
+/// The session's state, locked so that changes can be deferred.
+pub(crate) struct Journal<'a> {
+    state: MutexGuard<'a, State>,
+    last_stamp: &'a mut Stamp,
+    /// The server's time.
+    pub(crate) now: Time,
+}
+
+impl Journal<'_> {
+    /// The delegation, unless the connection on which it was given has been lost.
+    pub(crate) fn held(&self) -> Option<Held> {
+        let is_connected = self.state.connection.as_ref().is_some_and(|it| !it.is_closed());
+        self.state.tenure.held().filter(|_| is_connected)
+    }
+
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.state.epoch
+    }
+
+    /// The user that the server treats the mount as.
+    pub(crate) fn uid(&self) -> u32 {
+        self.state.identity.unwrap_or_default().uid
+    }
+
+    pub(crate) fn take_number(&mut self) -> Option<u64> {
+        self.state.tenure.take_number()
+    }
+
+    /// Adds an edit to the log. It is numbered like a batch, since the server runs it in that order.
+    pub(crate) fn record(&mut self, subject: Subject, edit: Edit<'_>) -> (Stamp, BatchSeq) {
+        let state = &mut *self.state;
+        let stamp = state.log.push(self.last_stamp, subject, (self.now, edit));
+        if subject.term != 0 {
+            state.tenure.spend(edit.cost(), stamp);
+        }
+        state.last_seq.0 += 1;
+        (stamp, state.last_seq)
+    }
+}
+
+/// Deferred changes, and the delegation that they rely on.
+impl SessionStatus {
+    pub(crate) fn journal<'a>(&'a self, last_stamp: &'a mut Stamp) -> Journal<'a> {
+        let mut state = self.0.lock();
+        Journal { now: state.tenure.now(), state, last_stamp }
+    }
+
+    pub(crate) fn held(&self) -> Option<Held> {
+        self.0.lock().tenure.held()
+    }
+
+    pub(super) fn is_direct(&self) -> Option<bool> {
+        self.0.lock().tenure.is_direct
+    }
+
+    /// See [`Tenure::accept`]. The reply came in `epoch`.
+    pub(crate) fn accept_terms(&self, terms: Terms, gid: u32, sent: i128, epoch: Epoch) -> bool {
+        let mut state = self.0.lock();
+        state.epoch == epoch && state.tenure.accept(terms, gid, sent)
+    }
+
+    /// Stops using the delegation `term`, or with `None` whichever is held.
+    pub(crate) fn end_delegation(&self, term: Option<u64>) {
+        self.0.lock().tenure.end(term);
+    }
+
+    /// The Treturn that is due, if any.
+    pub(crate) fn take_return(&self) -> Option<(u64, u64)> {
+        self.0.lock().tenure.take_return().map(|(term, stamp)| (term, stamp.0))
+    }
+
+    /// Records a time that the server has given to a change of ours.
+    pub(crate) fn note_time(&self, time: Time) {
+        self.0.lock().tenure.note_time(time);
+    }
+
+    /// Queues the deferred changes on the connection. Returns how many are unanswered.
+    pub(super) fn send_changes(&self) -> usize {
+        let mut state = self.0.lock();
+        state.send_changes();
+        state.log.len()
+    }
+
+    /// Handles the replies that have come. Returns the first and last stamp of the changes left.
+    pub(super) fn take_answers(&self) -> Option<(Stamp, Stamp)> {
+        let mut state = self.0.lock();
+        state.take_answers();
+        state.log.stamps()
+    }
+
+    pub(crate) fn unsent_bytes(&self) -> usize {
+        self.0.lock().log.unsent_bytes()
+    }
+
+    /// Why a deferred change to an object has failed, if one has since the last call.
+    pub(crate) fn take_failure(&self, object: u64) -> Option<Errno> {
+        self.0.lock().failed_changes.remove(&object)
+    }
+
+    /// The objects whose deferred changes have failed since the last call.
+    pub(crate) fn take_mispredicted(&self) -> Vec<u64> {
+        std::mem::take(&mut self.0.lock().mispredicted)
+    }
 }
 
 impl SessionStatus {
@@ -83,7 +235,7 @@ impl SessionStatus {
     /// Whether any of the mount's changes may not be durable yet.
     pub(crate) fn may_have_unsynced(&self) -> bool {
         let state = self.0.lock();
-        state.ledger.may_have_unsynced(state.down_since)
+        state.log.len() > 0 || state.ledger.may_have_unsynced(state.down_since)
     }
 
     /// Makes the next [`Self::report_loss`] fail. It is for an error that no program is waiting
@@ -119,6 +271,8 @@ impl SessionStatus {
     pub(super) fn set_connected(&self, connection: Connection) -> (Connection, Epoch) {
         let mut state = self.0.lock();
         state.down_since.take().inspect(|_| tracing::info!("connected again"));
+        state.log.rewind();
+        state.tenure.end(None);
         (state.connection.insert(connection).clone(), state.epoch)
     }
 
@@ -150,7 +304,14 @@ impl SessionStatus {
         let mut state = self.0.lock();
         let is_new_session = std::mem::take(&mut state.is_beginning);
         state.epoch.0 += u64::from(is_new_session);
-        state.ledger.reconcile(applied, is_new_session);
+        state.take_answers();
+        if is_new_session {
+            state.tenure.forget_numbers();
+        }
+        // The changes in the log may build on those that are lost, so they must not be made.
+        if state.ledger.reconcile(applied, is_new_session) {
+            state.log.abandon().for_each(|answer| state.note_answer(answer));
+        }
     }
 
     /// Whether a change had reached the server by the time that the current connection was made.
@@ -173,6 +334,7 @@ impl SessionStatus {
         enqueue: impl FnOnce(Vec<Arc<FidSlot>>) -> T,
     ) -> (T, BatchSeq) {
         let mut state = self.0.lock();
+        state.send_changes();
         state.last_seq.0 += 1;
         (enqueue(state.failed_writes.clone()), state.last_seq)
     }

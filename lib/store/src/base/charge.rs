@@ -18,13 +18,16 @@ pub(crate) struct Charge {
 }
 
 impl Charge {
+    /// The sum of two charges to one account.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        let bytes = self.bytes.saturating_add(other.bytes);
+        Self { bytes, objects: self.objects.saturating_add(other.objects), ..self }
+    }
+
     /// Adds this charge to the sum for the same account in `charges`, or starts such a sum.
     pub(crate) fn add_to(self, charges: &mut Charges) {
         match charges.iter_mut().find(|sum| sum.account == self.account) {
-            Some(sum) => {
-                (sum.bytes, sum.objects) =
-                    (sum.bytes.saturating_add(self.bytes), sum.objects + self.objects)
-            }
+            Some(sum) => *sum = sum.plus(self),
             None => charges.push(self),
         }
     }

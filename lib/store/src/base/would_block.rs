@@ -7,7 +7,7 @@
 use crate::base::block::{BLOCK_SIZE, Checksum};
 use crate::base::charge::Charge;
 use crate::base::node_pointer::NodePointer;
-use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run, TransactionId};
+use crate::base::units::{BlockNo, ClientId, Instant, ObjectId, PageNo, Run, TransactionId};
 
 /// A block of a file that is not cached.
 #[derive(Clone, Copy, Debug)]
@@ -62,6 +62,8 @@ pub(crate) enum WaitFor {
     Decision(TransactionId),
     /// A tree that is frozen while it moves to another member must be released.
     Thaw,
+    /// This client, or with `None` every client, must return what is delegated to it.
+    Recall(Option<ClientId>),
 }
 
 /// Why a step could not run without waiting. Give it to `Store::wait_for`, and then try again.

@@ -77,7 +77,7 @@ pub(crate) fn is_crowded_by_history(state: &State) -> bool {
 
 /// How many spare blocks the pool should hold, so that writers seldom wait for the host.
 pub(super) fn refill_target_blocks(state: &State) -> u64 {
-    reserve_blocks(state) + u64::from(state.pool.geometry().cylinder_blocks)
+    reserve_blocks(state) + state.credit_blocks + u64::from(state.pool.geometry().cylinder_blocks)
 }
 
 /// Whether the pool is running low although the image has more to give.

@@ -36,6 +36,8 @@ pub(crate) struct State {
     pub(super) read_only: bool,
     /// The image is durably marked with at least this version.
     pub(super) format_version: u32,
+    /// The spare blocks that are promised to the holders of delegations.
+    pub(crate) credit_blocks: u64,
 }
 
 impl State {
@@ -53,6 +55,7 @@ impl State {
             events: Events::default(),
             read_only: false,
             format_version: superblock.version,
+            credit_blocks: 0,
         }
     }
 
@@ -124,6 +127,11 @@ impl State {
     /// Whether the next object number may be given out without a commit first.
     pub(crate) fn has_reserved_number(&self) -> bool {
         self.totals.next_number < self.pending.numbers_reserved
+    }
+
+    /// How many object numbers may be given out without a commit first.
+    pub(crate) fn reserved_numbers(&self) -> u64 {
+        self.pending.numbers_reserved.0.saturating_sub(self.totals.next_number.0)
     }
 
     /// The changes to the cylinder maps that the next checkpoint will make.

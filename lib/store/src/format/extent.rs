@@ -5,7 +5,7 @@
 
 use crate::base::block::{BLOCK_BYTES, Checksum};
 use crate::base::encoding::{decode, encode};
-use crate::base::error::{Damage, Result};
+use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use crate::format::cylinder_map::{BlockOwner, Intention};
 use crate::format::key::{Field, Key, Parts, Space};
@@ -106,6 +106,15 @@ impl Extent {
             sums: self.sums[(first - self.first.0) as usize..(end - self.first.0) as usize]
                 .to_vec(),
         })
+    }
+
+    /// This extent of `file`, as another file has it that borrows its blocks.
+    pub(crate) fn lent_by(self, file: ObjectId) -> Result<Self> {
+        match self.ownership {
+            Ownership::Own => Ok(Self { ownership: Ownership::Borrowed(file), ..self }),
+            Ownership::Borrowed(_) => Ok(self),
+            Ownership::Erased => Err(Refusal::Gone.into()),
+        }
     }
 
     /// How many blocks it owns: all of them, or none if they are borrowed or erased.

@@ -12,8 +12,9 @@
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{DraftId, Instant};
+use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::tree::Tree;
-use crate::format::key::{Key, PREFIX_BYTES};
+use crate::format::key::{Key, PREFIX_BYTES, object_of};
 use crate::format::past::{Past, PastState};
 use crate::format::record::{birth_of, payload};
 use crate::mvcc::draft_records;
@@ -137,7 +138,23 @@ impl Step<'_> {
         if let Some(id) = self.draft().filter(|_| key.is_versioned()) {
             self.tables.drafts.note_read(id, key)?;
         }
+        self.await_holder(key)?;
         self.peek(key)
+    }
+
+    /// Makes the step wait if `key` is of an object that is delegated to another client, whose
+    /// latest changes to it may not have arrived.
+    fn await_holder(&self, key: &Key) -> Result<()> {
+        let delegations = &self.tables.delegations;
+        if let Some(client) = self.client.filter(|_| !delegations.by_holder.is_empty())
+            && self.resolved.at.is_none()
+            && key.is_versioned()
+            && let Some(holder) = delegations.holder(object_of(key)?)
+            && holder != client
+        {
+            return Err(WouldBlock::new(WaitFor::Recall(Some(holder))).into());
+        }
+        Ok(())
     }
 
     /// Like [`Self::record`], but the read is not noted, so it cannot make a transaction conflict.
@@ -170,6 +187,7 @@ impl Step<'_> {
         shared: usize,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
+        self.await_holder(from)?;
         if self.resolved.view == View::Present || !from.is_versioned() {
             return self.raw_scan(from, shared, visit);
         }

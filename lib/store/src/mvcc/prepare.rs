@@ -46,6 +46,7 @@ pub(crate) fn prepare(
     action: PreparedAction,
 ) -> Result<()> {
     await_decision(step)?;
+    step.tables.delegations.await_all()?;
     let record = PrepareRecord {
         transaction,
         earliest: Instant(step.instant()?.0.saturating_add(LEEWAY_NANOS)),

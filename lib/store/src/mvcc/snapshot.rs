@@ -64,6 +64,7 @@ pub fn find(step: &mut Step<'_>, name: &[u8]) -> Result<Option<Snapshot>> {
 
 /// Makes a snapshot of the present. Fails with `Exists` if the name is taken.
 pub fn create(step: &mut Step<'_>, name: &[u8]) -> Result<Snapshot> {
+    step.tables.delegations.await_all()?;
     if find(step, name)?.is_some() {
         return Err(Refusal::Exists.into());
     }

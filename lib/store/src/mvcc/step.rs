@@ -57,6 +57,8 @@ pub(crate) struct Effects {
     pub is_unconditional: bool,
     /// Set by a step that hands a frozen tree over to another member, and so may change that tree.
     pub is_mover: bool,
+    /// Set by a step whose space and quota were promised to the holder of a delegation.
+    pub is_on_credit: bool,
     /// What the step adds to quota accounts in the present.
     pub charges: Charges,
     /// The draft that the step changes, and what it adds to quota accounts there.
@@ -79,6 +81,11 @@ pub struct Step<'a> {
     /// The client that asked for the step. The observer is told it, so that this client is not sent
     /// notices of its own changes.
     pub author: Option<ClientId>,
+    /// The client that the step serves. If set, the step waits for a recall before it reads an
+    /// object that is delegated to another.
+    pub(crate) client: Option<ClientId>,
+    /// What [`Self::fresh_number`] is to return next, having been given out in advance.
+    pub(crate) chosen_number: Option<u64>,
 }
 
 impl<'a> Step<'a> {
@@ -97,6 +104,8 @@ impl<'a> Step<'a> {
             resolved: ResolvedView::default(),
             effects: Effects::default(),
             author: None,
+            client: None,
+            chosen_number: None,
         }
     }
 
@@ -122,6 +131,13 @@ impl<'a> Step<'a> {
             };
         }
         Ok(wall)
+    }
+
+    /// Makes `time` the mtime or ctime of the step's further changes. History is not affected.
+    pub fn set_time(&mut self, time: Timestamp) -> Result<()> {
+        self.begin_change()?;
+        self.start.iter_mut().for_each(|(_, wall)| *wall = time);
+        Ok(())
     }
 
     /// Whether the step has begun to change anything.
@@ -182,6 +198,10 @@ impl<'a> Step<'a> {
     /// is never given out again, even after a crash.
     pub(crate) fn fresh_number(&mut self) -> Result<u64> {
         let number = self.totals_mut()?.next_number;
+        if let Some(chosen) = self.chosen_number.take() {
+            debug_assert!(chosen < number.0, "a number is used that was never given out");
+            return Ok(chosen);
+        }
         if number >= ObjectId::MAX {
             return Err(Refusal::NoSpace.into());
         } else if !self.state.has_reserved_number() {
@@ -203,6 +223,11 @@ impl<'a> Step<'a> {
     pub(crate) fn totals_mut(&mut self) -> Result<&mut Totals> {
         self.begin_change()?;
         Ok(self.state.totals_mut())
+    }
+
+    /// Records how many blocks are promised to delegations. This is not rolled back.
+    pub(crate) fn set_credit_blocks(&mut self, blocks: u64) {
+        self.state.credit_blocks = blocks;
     }
 
     /// The counters for metrics. They are not rolled back.

@@ -86,8 +86,16 @@ pub(crate) fn apply_charges(step: &mut Step<'_>) -> Result<()> {
             continue;
         }
         let mut account = get(step, charge.account)?;
-        if !step.effects.uses_reserve && !account.admits(charge) {
-            return Err(WouldBlock::new(WaitFor::Quota(charge)).into());
+        if !step.effects.uses_reserve && !step.effects.is_on_credit {
+            let promised = step.tables.delegations.promised(charge.account);
+            if !account.admits(charge) {
+                return Err(WouldBlock::new(WaitFor::Quota(charge)).into());
+            } else if (charge.bytes > 0 || charge.objects > 0)
+                && promised.bytes > 0
+                && !account.admits(charge.plus(promised))
+            {
+                step.tables.delegations.await_all()?;
+            }
         }
         account.usage.bytes = account.usage.bytes.saturating_add_signed(charge.bytes);
         account.usage.objects = account.usage.objects.saturating_add_signed(charge.objects);

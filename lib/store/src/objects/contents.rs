@@ -228,12 +228,7 @@ impl Contents {
         Overlay::prepare(step, self.file, attr)?;
         Overlay::extend(step, self.file, attr, end, |step, shadow, shadow_attr| {
             extents.into_iter().try_for_each(|extent| {
-                let ownership = match extent.ownership {
-                    Ownership::Own => Ownership::Borrowed(source),
-                    Ownership::Erased => return Err(Refusal::Gone.into()),
-                    borrowed => borrowed,
-                };
-                pages::attach(step, shadow, shadow_attr, Extent { ownership, ..extent })
+                pages::attach(step, shadow, shadow_attr, extent.lent_by(source)?)
             })
         })
     }

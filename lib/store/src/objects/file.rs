@@ -16,7 +16,7 @@ use crate::objects::sink::Sink;
 use crate::objects::{object, pages};
 
 /// The attributes of an object that has bytes in this store: neither an index nor a portal.
-fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
+pub(crate) fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
     match object::attr(step, file)? {
         attr if attr.is_index() => Err(Refusal::IsIndex.into()),
         attr if attr.class.is_portal() => Err(Refusal::REMOTE.into()),

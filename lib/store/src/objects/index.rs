@@ -14,7 +14,8 @@ use crate::mvcc::step::Step;
 use crate::objects::attr::{Attr, Home, Kind, Template};
 use crate::objects::edge::{self, Edge};
 use crate::objects::object;
-use crate::objects::queue::ReclaimCause;
+use crate::objects::queue::{self, ReclaimCause};
+use crate::tables::holds::Hold;
 use smallvec::SmallVec;
 use std::ops::ControlFlow;
 
@@ -51,7 +52,8 @@ pub fn locate(step: &mut Step<'_>, target: ObjectId, edge: EdgeId) -> Result<Opt
 }
 
 /// Visits the edges in slots after `after`, in order, until `visit` breaks. An edge keeps its slot
-/// until it is removed or renamed, so a listing can be resumed whatever has changed.
+/// when it is renamed, so a listing can be resumed whatever has changed, and renames never prolong
+/// it.
 ///
 /// This may fail with `Error::Stalled` after some visits. Those visits were correct, so the caller
 /// can keep their results and resume from the last slot.
@@ -101,6 +103,38 @@ pub fn create(
     object::save(step, edge.target, &attr)?;
     edge.add_to_index(step)?;
     Ok((edge, attr))
+}
+
+/// Makes a file that has no edge, as if it had been created in `index` and removed again. It lasts
+/// while it is held, unless [`name_unnamed`] gives it an edge.
+pub fn create_unnamed(
+    step: &mut Step<'_>,
+    index: ObjectId,
+    template: &Template,
+) -> Result<(ObjectId, Hold)> {
+    let Attr { account, class, listing, .. } = object::attr(step, index)?;
+    listing.ok_or(Refusal::NotIndex)?;
+    let (file, kind) = (ObjectId(step.fresh_number()?), Kind::File);
+    let attr = Attr::new(&Template { kind, ..*template }, step.begin_change()?);
+    object::register(step, file, kind)?;
+    object::save(step, file, &Attr { account, class: class.inherited_by(kind), ..attr })?;
+    queue::enqueue(step, file, ReclaimCause::Dropped)?;
+    Ok((file, step.holds().acquire(file, false)))
+}
+
+/// Gives an edge to a file that has none. The caller must hold the file.
+pub fn name_unnamed(
+    step: &mut Step<'_>,
+    index: ObjectId,
+    name: &[u8],
+    file: ObjectId,
+) -> Result<Edge> {
+    if object::attr(step, file)?.is_index() {
+        return Err(Refusal::IsIndex.into());
+    }
+    // The reclaimer has passed over it while it was held, and must now take it off its queue.
+    step.holds().revisit(file);
+    attach(step, index, name, file, None)
 }
 
 /// Adds an edge to an object that exists: a hard link to a file, or a stub for an index.
@@ -229,6 +263,8 @@ pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) ->
     // A name that is replaced keeps its slot, so a listing in progress meets it exactly once.
     let slot = match &replaced {
         Some(replaced) => replaced.slot,
+        None if index == edge.index => edge.slot,
+        None if Edge::get(step, &Edge::slot_key(index, edge.slot))?.is_none() => edge.slot,
         None => Slot(step.fresh_number()?),
     };
     if let Some(replaced) = replaced {
@@ -244,6 +280,28 @@ pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) ->
     moved.update_target(step, 0)?;
     if edge.kind == Kind::Index && index != edge.index {
         step.holds().set_pass_needed(true);
+    }
+    Ok(())
+}
+
+/// Swaps what two edges lead to, as `RENAME_EXCHANGE` does. Each name keeps its slot.
+pub fn exchange(step: &mut Step<'_>, one: &Edge, other: &Edge) -> Result<()> {
+    if one.id == other.id {
+        return Ok(());
+    }
+    for (edge, place) in [(one, other), (other, one)] {
+        if edge.is_home && place.index != edge.index {
+            check_home(step, place.index, edge.target)?;
+        }
+        edge.remove_from_index(step)?;
+    }
+    for (edge, Edge { index, name, slot, .. }) in [(one, other.clone()), (other, one.clone())] {
+        let moved = Edge { index, name, slot, ..edge.clone() };
+        moved.add_to_index(step)?;
+        moved.update_target(step, 0)?;
+        if edge.kind == Kind::Index && index != edge.index {
+            step.holds().set_pass_needed(true);
+        }
     }
     Ok(())
 }

@@ -81,6 +81,15 @@ pub fn set_meta(
     })
 }
 
+/// Sets an object's access time to the step's, and leaves its ctime alone.
+pub fn note_access(step: &mut Step<'_>, object: ObjectId) -> Result<()> {
+    let note = |attr: &mut Attr, now| {
+        attr.meta.atime = now;
+        Ok(())
+    };
+    update(step, object, note).map(drop)
+}
+
 /// Counts a new object in the totals, and adds an index to the collector's graph. In a draft, this
 /// is left to the commit.
 pub(crate) fn register(step: &mut Step<'_>, object: ObjectId, kind: Kind) -> Result<()> {

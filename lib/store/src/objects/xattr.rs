@@ -17,9 +17,10 @@ pub const VALUE_BYTES_MAX: usize = 64 << 10;
 pub const NAME_BYTES_MAX: usize = 255;
 /// The limit for all the extended attributes of one object. Each counts its name, its value and 768
 /// bytes more.
-pub const TOTAL_BYTES_MAX: u32 = 256 << 10;
-/// What each attribute counts besides its name and value. This limits their number, so that the
-/// list of names fits in the 64 KiB that Linux can return.
+pub const TOTAL_BYTES_MAX: u32 = 2 << 20;
+/// The limit for their names, each with a zero byte. Linux can return no longer a list.
+const LIST_BYTES_MAX: usize = 64 << 10;
+/// What each attribute counts besides its name and value.
 const OVERHEAD_BYTES: usize = 768;
 /// How much of a value one record holds.
 const PART_BYTES: usize = 1700;
@@ -76,7 +77,7 @@ pub(crate) fn all(step: &mut Step<'_>, object: ObjectId) -> Result<Xattrs> {
 }
 
 /// Sets an extended attribute, or removes it if `value` is `None`. Removing one that does not exist
-/// fails with `NoXattr`, and exceeding [`TOTAL_BYTES_MAX`] fails with `NoSpace`.
+/// fails with `NoXattr`, and exceeding a limit fails with `NoSpace`.
 pub fn set(step: &mut Step<'_>, object: ObjectId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let old_len = get(step, object, name)?.map(|old| old.len());
     let new_len = value.map(<[u8]>::len);
@@ -85,13 +86,20 @@ pub fn set(step: &mut Step<'_>, object: ObjectId, name: &[u8], value: Option<&[u
     } else if old_len.or(new_len).is_none() {
         return Err(Refusal::NoXattr.into());
     }
-    object::update(step, object, |attr, now| {
+    let attr = object::update(step, object, |attr, now| {
         let cost = |len: Option<usize>| len.map_or(0, |len| cost(name.len(), len));
         attr.xattr_bytes =
             attr.xattr_bytes.saturating_sub(cost(old_len)).saturating_add(cost(new_len));
         attr.ctime = now;
         if attr.xattr_bytes > TOTAL_BYTES_MAX { Err(Refusal::NoSpace.into()) } else { Ok(()) }
     })?;
+    // A name takes at most a quarter of its attribute's cost, so most lists need not be measured.
+    if old_len.is_none() && attr.xattr_bytes as usize > 4 * LIST_BYTES_MAX {
+        let listed: usize = names(step, object)?.iter().map(|name| name.len() + 1).sum();
+        if listed + name.len() >= LIST_BYTES_MAX {
+            return Err(Refusal::NoSpace.into());
+        }
+    }
     let parts = |len: Option<usize>| len.map_or(0, |len| len.div_ceil(PART_BYTES).max(1));
     let prefix = prefix(object, name)?;
     let mut chunks = value.unwrap_or_default().chunks(PART_BYTES);

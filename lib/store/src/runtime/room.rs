@@ -1,8 +1,9 @@
 //! Finds space for a step that could not run for lack of it, on the disk or under a quota.
 //!
-//! The remedies are tried from the cheapest on: preallocate more cylinders on the host, free dead
-//! objects, write a checkpoint, and last give up automatic history. If none helps, the step fails
-//! with `NoSpace`. `engine::space` says how much room each kind of change needs.
+//! The remedies are tried from the cheapest on: preallocate more cylinders on the host, take back
+//! the credit of delegations, free dead objects, write a checkpoint, and last give up automatic
+//! history. If none helps, the step fails with `NoSpace`. `engine::space` says how much room each
+//! kind of change needs.
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::charge::Charge;
@@ -18,7 +19,11 @@ use crate::store::handle::Store;
 /// Makes room for a change that adds `blocks`, on top of the reserve. This may use every remedy.
 pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
     let wanted = space::reserve_blocks(&store.state()) + SLACK_BLOCKS + blocks;
-    if supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted)? {
+    let credit = store.state().credit_blocks;
+    if supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted + credit)? {
+        return Ok(());
+    } else if credit > 0 {
+        store.recall(None);
         return Ok(());
     }
     while reclaim::step(store)? {}

@@ -33,6 +33,10 @@ pub(crate) fn resolve(store: &Store, blocked: &WouldBlock) -> Result<()> {
         WaitFor::Draft => validation::finish_commit(store),
         WaitFor::Decision(transaction) => two_phase::wait(store, *transaction),
         WaitFor::Thaw => freeze::wait(store),
+        WaitFor::Recall(holder) => {
+            store.recall(*holder);
+            Ok(())
+        }
         WaitFor::Trim(object) => {
             while store.run(|step| file::trim_step(step, *object))? {}
             Ok(())

@@ -51,13 +51,14 @@ fn check_conflicts(step: &mut Step<'_>) -> Result<()> {
 }
 
 /// Makes the step wait if it takes space from the reserve, which the store keeps so that deleting
-/// always works.
+/// always works, or from the credit of delegations.
 fn check_room(step: &Step<'_>) -> Result<()> {
     let (effects, state) = (&step.effects, step.state());
     let grows = effects.growth_bytes > 0 || effects.growth_blocks > 0;
     if grows
+        && !effects.is_on_credit
         && (!effects.uses_reserve || effects.drafted.is_some())
-        && space::spare_blocks(state) < space::reserve_blocks(state)
+        && space::spare_blocks(state) < space::reserve_blocks(state) + state.credit_blocks
     {
         // Estimate the blocks to wait for, generously: one for each KiB of records, and one more
         // for each 16 data blocks, for their extents.

@@ -10,7 +10,7 @@
 use crate::base::counter::Counter;
 use crate::base::error::{Error, Result};
 use crate::base::retention::RetentionPolicy;
-use crate::base::units::{ChangeSeq, Timestamp};
+use crate::base::units::{ChangeSeq, ClientId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
@@ -69,6 +69,9 @@ impl RetryState {
 /// finishing a transaction, so whoever opens the store supplies this. It is the only call upwards.
 pub(crate) type Resolver = fn(&Store, &WouldBlock) -> Result<()>;
 
+/// Blocks until a client, or with `None` every client, has had its delegation ended.
+pub type Recaller = Box<dyn Fn(Option<ClientId>) + Send + Sync>;
+
 /// An open image. Any number of threads may share it.
 pub struct Store {
     /// Held by the thread that is dropping history to make room, so that only one does at a time.
@@ -86,6 +89,8 @@ pub struct Store {
     pub(crate) replicas_wanted: AtomicUsize,
     /// Once set, this is called after each step that changes anything.
     pub observer: OnceLock<Observer>,
+    /// It must be set before anything is delegated.
+    pub recaller: OnceLock<Recaller>,
 }
 
 impl Store {
@@ -107,6 +112,7 @@ impl Store {
             ladder: options.ladder,
             client_steps: Counter::default(),
             observer: OnceLock::new(),
+            recaller: OnceLock::new(),
         }
     }
 
@@ -163,6 +169,11 @@ impl Store {
         (self.resolver)(self, blocked)
     }
 
+    /// Blocks until a client, or with `None` every client, has returned what is delegated to it.
+    pub fn recall(&self, holder: Option<ClientId>) {
+        self.recaller.get().iter().for_each(|recall| recall(holder));
+    }
+
     /// Like [`Self::wait_for`], but returns `None` instead of blocking.
     fn resolve_if_ready(&self, blocked: &WouldBlock) -> Option<()> {
         match blocked.need {
@@ -178,6 +189,15 @@ impl Store {
             &mut RetryState { retries: RetryState::RETRIES_MAX, is_committing: false },
             work,
         )
+    }
+
+    /// Runs `work`, which must change no record, even while a draft is being committed.
+    pub(crate) fn with_step<T>(&self, work: impl FnOnce(&mut Step<'_>) -> T) -> T {
+        let locked = &mut *self.engine.lock();
+        let mut step = Step::new(&self.engine, locked, &self.ladder);
+        let value = work(&mut step);
+        debug_assert!(!step.has_changed(), "a change was made outside a step");
+        value
     }
 
     /// Makes one attempt at a step: takes the lock, runs `work` and the checks, and then accepts

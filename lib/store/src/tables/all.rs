@@ -3,6 +3,7 @@
 
 use crate::base::units::Instant;
 use crate::tables::clock::Readings;
+use crate::tables::delegations::Delegations;
 use crate::tables::drafts::Drafts;
 use crate::tables::frozen_set::FrozenSet;
 use crate::tables::in_doubt::InDoubt;
@@ -13,6 +14,7 @@ use crate::tables::readers::Readers;
 /// changes it last, or in a way that does no harm if the step then runs again.
 #[derive(Default)]
 pub(crate) struct Tables {
+    pub delegations: Delegations,
     pub drafts: Drafts,
     pub passes: Passes,
     /// The two-phase commit that this store has prepared, until it is told the outcome.

@@ -5,6 +5,7 @@
 //!
 //! - `all`: the struct of all the tables that the store's main lock guards.
 //! - `clock`: the host's clock, and the eras that relate the store's instants to it.
+//! - `delegations`: the objects that clients may change without asking first.
 //! - `drafts`: the open drafts, and what each transaction has read.
 //! - `frozen_set`: the objects of a tree that is moving to another member.
 //! - `holds`: the objects that clients are using, and the reclaimer's place in its queue.
@@ -14,6 +15,7 @@
 
 pub(crate) mod all;
 pub(crate) mod clock;
+pub(crate) mod delegations;
 pub(crate) mod drafts;
 pub(crate) mod frozen_set;
 pub(crate) mod holds;

@@ -4,6 +4,7 @@
 use super::declare::messages;
 use crate::{
     codec::{Data, Name},
+    delegation::Terms,
     extension::{Info, Key, Notice},
     record::{Lock, PlainStat},
 };
@@ -212,17 +213,52 @@ messages! {
     }
 
     added {
-        /// Extension: the range is changed.
-        Allocate = 165, {}
-        /// Extension: where the data or hole starts.
-        Seek = 167, {
-            /// Its offset in bytes.
+        /// Extension: a part of the range is done.
+        Allocate = 165, {
+            /// The offset from which to go on. It may not have advanced.
             offset: u64,
         }
-        /// Extension: some or all of the range is copied.
-        Copy = 169, {
-            /// How many bytes. It is 0 only at the end of the source.
-            count: u64,
+        /// Extension: what the file has at that offset.
+        Seek = 167, {
+            /// 1 for data, or 0 for a hole.
+            is_data: u8,
+            /// An offset up to which it has the same.
+            end: u64,
+        }
+        /// Extension: a part of the range is shared.
+        Share = 169, {
+            /// The offset from which to go on. It may not have advanced.
+            offset: u64,
+        }
+        /// Extension: the entry is moved, or the entries are swapped.
+        Renameat2 = 171, {}
+        /// Extension: the object is found.
+        Find = 173, {
+            /// Its description.
+            info: Info,
+        }
+        /// Extension: the object is delegated.
+        Delegate = 175, {
+            /// The object's description.
+            info: Info,
+            /// What the session now holds.
+            terms: Terms,
+        }
+        /// Extension: the edits are made.
+        Change = 177, {
+            /// How many bytes this adds to the delegation's credit.
+            credit: u64,
+        }
+        /// Extension: the server has noted the return.
+        Return = 179, {}
+        /// Extension: how to reach the directory.
+        Refer = 181, {
+            /// The member's `HOST:PORT`.
+            address: Name<'a>,
+            /// The fingerprint of its TLS key.
+            server: Key,
+            /// The secret to attach with.
+            aname: Name<'a>,
         }
     }
 }

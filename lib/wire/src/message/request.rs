@@ -361,38 +361,99 @@ messages! {
     }
 
     added {
-        /// Extension: reserves, frees or zeroes a range of a file, as fallocate(2) does.
+        /// Extension: does the first part of reserving or freeing a range of a file.
         Allocate = 164, {
             /// The file, which must be open for writing.
             fid: Fid,
-            /// The `FALLOC_FL_` bits of Linux.
-            mode: u32,
+            /// One of [`allocation`](crate::extension::allocation).
+            mode: u8,
             /// Where the range starts, in bytes.
             offset: u64,
-            /// Its length in bytes.
-            length: u64,
+            /// The offset just past it.
+            end: u64,
         }
-        /// Extension: finds the next data or hole in a file, as lseek(2) does.
+        /// Extension: asks whether a file has data or a hole at an offset, and how far that goes.
+        /// At the end of the file, it fails with ENXIO.
         Seek = 166, {
             /// The file, which must be open.
             fid: Fid,
-            /// Where to start looking, in bytes.
+            /// The offset, in bytes.
             offset: u64,
-            /// 1 to find a hole, or 0 to find data.
-            is_hole: u8,
         }
-        /// Extension: copies a range between files inside the server, as copy_file_range(2) does.
-        Copy = 168, {
-            /// The file to write, which must be open for writing.
+        /// Extension: makes the first part of a range of one file share the blocks that another has
+        /// at the same offsets. It fails with EOPNOTSUPP if that part must be copied instead.
+        Share = 168, {
+            /// The file to change, which must be open for writing.
             fid: Fid,
-            /// Where to write, in bytes.
-            offset: u64,
-            /// The file to read, which must be open for reading.
+            /// The other file, which must be open for reading.
             source_fid: Fid,
-            /// Where to read, in bytes.
-            source_offset: u64,
-            /// The most bytes to copy.
-            length: u64,
+            /// Where the range starts, in bytes.
+            offset: u64,
+            /// The offset just past it.
+            end: u64,
+        }
+        /// Extension: like Trenameat, with the flags of renameat2(2).
+        Renameat2 = 170, {
+            /// The directory that has the entry.
+            old_dfid: Fid,
+            /// Its name there.
+            old_name: Name<'a>,
+            /// The directory to move it to.
+            new_dfid: Fid,
+            /// Its name there.
+            new_name: Name<'a>,
+            /// One of [`rename_flag`](crate::extension::rename_flag).
+            flags: u32,
+        }
+        /// Extension: like Tlook, but finds an object by its number. It fails with ESTALE unless
+        /// the fid's user could walk to that object from the fid's root.
+        Find = 172, {
+            /// Any fid of the same attach.
+            fid: Fid,
+            /// The fid to bind to the object.
+            newfid: Fid,
+            /// The object's number, which is its qid path.
+            object: u64,
+        }
+        /// Extension: asks that an object be [delegated](crate::delegation) to the session. It fails
+        /// with EAGAIN if the object cannot be, for now.
+        Delegate = 174, {
+            /// The object's number.
+            object: u64,
+            /// A group that the client wants to give to new objects.
+            gid: u32,
+            /// The [`socket_id`](crate::delegation::socket_id) of the Unix socket that the client
+            /// has connected to, or zeros.
+            socket: Key,
+        }
+        /// Extension: makes [edits](crate::delegation::Edit) to one object, all or none.
+        Change = 176, {
+            /// Numbers the change as Tstamp would. A number that the session has seen is answered as
+            /// before, and changes nothing.
+            stamp: u64,
+            /// The delegation that the client relies on, or 0.
+            term: u64,
+            /// The user to act as.
+            uid: u32,
+            /// The object's number.
+            object: u64,
+            /// Each edit follows the time at which the client says that it was made.
+            edits: Data<'a>,
+        }
+        /// Extension: returns a delegation. It is sent on the connection of Tawait.
+        Return = 178, {
+            /// The session's key.
+            key: Key,
+            /// The delegation.
+            term: u64,
+            /// The last Tchange that relied on it. It ends once that has been carried out.
+            stamp: u64,
+        }
+        /// Extension: asks how to reach a directory on the member that has it. The answer holds
+        /// while the fid lasts and this is repeated every [`REFERRAL`](crate::extension::REFERRAL).
+        Refer = 180, {
+            /// A directory on another member.
+            fid: Fid,
         }
     }
 }

@@ -83,7 +83,10 @@ impl<'a> Freeze<'a> {
         let mut freeze = Self { store, top, entrances, grants, exits };
         store.run(|step| match object::attr(step, top)? {
             attr if attr.class.is_portal() => Err(Refusal::REMOTE.into()),
-            attr => freeze_object(step, top, &attr),
+            attr => {
+                step.tables.delegations.await_all()?;
+                freeze_object(step, top, &attr)
+            }
         })?;
         freeze.freeze_below_top()?;
         let mut after = GrantId::default();

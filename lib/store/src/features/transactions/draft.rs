@@ -41,6 +41,7 @@ impl Draft {
     /// Begins a transaction that sees the store as it is now. `top` is the index that the client
     /// works from: it is kept alive, and the path of a conflict is given from it.
     pub fn transaction(step: &mut Step<'_>, top: ObjectId) -> Result<Self> {
+        step.tables.delegations.await_all()?;
         step.tables.drafts.close_abandoned();
         if step.tables.drafts.transaction_count() >= TRANSACTIONS_MAX {
             return Err(Refusal::TooManyDrafts.into());
@@ -104,6 +105,7 @@ impl Draft {
         // A file's draft is committed when the file is closed, and few programs check whether a
         // close fails. So it skips the quota check, and may use the reserve.
         let (wanted, need) = if self.at.is_some() {
+            step.tables.delegations.await_all()?;
             quota::check_result(step, self.id())?;
             (space::reserve_blocks(step.state()) + blocks, WaitFor::Room { blocks })
         } else {
