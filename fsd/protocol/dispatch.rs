@@ -44,8 +44,7 @@ pub(crate) fn handle(
         }
         Request::Write { fid, offset, data } => {
             open::write(call, session.fids.get_mut(fid)?, offset, data.0, execute::write)?;
-            call.server.activity().count_written(data.0.len());
-            session.client.written_bytes.fetch_add(data.0.len() as u64, Relaxed);
+            session.count_written(data.0.len());
             Reply::Write { count: data.0.len() as u32 }
         }
         Request::Clunk { fid } => {

@@ -34,7 +34,7 @@ use granta_wire::{
     message::{Reply, Request},
     strerror,
 };
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 use tokio::sync::{Notify, oneshot};
 
 /// What the server holds for one client. It ends with its connection, unless it is a mount's, which
@@ -126,6 +126,12 @@ impl Session {
     /// Makes this a mount's session. `applied` is the last stamp that the store has for the mount.
     pub(crate) fn begin_mount(&mut self, mount: Registration, root: Arc<Attachment>, applied: u64) {
         (self.registration, self.root, self.applied) = (Some(mount), Some(root), applied);
+    }
+
+    /// Counts bytes that the client has written to a file, for the metrics and `granta top`.
+    pub(super) fn count_written(&self, bytes: usize) {
+        self.server.activity().count_written(bytes);
+        self.client.written_bytes.fetch_add(bytes as u64, Relaxed);
     }
 
     /// Who a mount acts for in the requests that have no fid.

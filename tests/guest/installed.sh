@@ -72,6 +72,14 @@ systemctl start mnt.mount
 systemctl stop granta-fsd granta-gcd
 [ ! -e /mnt/f ]
 
+echo "== so does its line for our own mount"
+sed -n 's|^ *\(/run/granta/fsd.sock /mnt granta .*\)|\1|p' /usr/share/doc/granta/docs/workstation.md >/etc/fstab
+systemctl daemon-reload
+systemctl start mnt.mount
+[ "$(cat /mnt/f) $(findmnt -rno source,fstype /mnt)" = "kept /run/granta/fsd.sock fuse.granta" ]
+systemctl stop granta-fsd granta-gcd
+[[ ! -e /mnt/f && $(pgrep -cx granta) == 0 ]]
+
 echo "== an address that comes up late"
 sed -i 's/^\[fsd\]/&\nlisten = "192.0.2.1:5640"/' /etc/granta/granta.toml
 systemctl start --no-block granta-fsd

@@ -58,6 +58,11 @@ fn one_mount_uses_three_servers() {
 }
 
 #[test]
+fn a_guest_mounts_over_vsock_through_a_proxy() {
+    run("vsock", &[], &["perl"]);
+}
+
+#[test]
 fn commands_know_the_v9fs_mount_that_they_are_typed_in() {
     run("paths", &[], &["pgrep"]);
 }

@@ -19,7 +19,6 @@ macro_rules! need_fuse {
 }
 
 mod delegation;
-mod direct;
 mod fitting;
 mod model;
 mod posix;

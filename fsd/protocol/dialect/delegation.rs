@@ -141,6 +141,11 @@ pub(super) fn change(
     call.record_stamp();
     session.applied = stamp;
     remember(session, object, &edits);
+    for (_, edit) in &edits {
+        if let Edit::Write { data, .. } = edit {
+            session.count_written(data.0.len());
+        }
+    }
     if let Some((newfid, handle)) = newfid.zip(made) {
         delegations.spend_number(mount, object);
         bind(session, newfid, handle, mount);

@@ -1,6 +1,7 @@
 //! Three servers and a real etcd.
 
 mod collecting;
+mod direct;
 mod edges;
 mod endings;
 mod failures;

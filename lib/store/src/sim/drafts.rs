@@ -150,7 +150,7 @@ impl World {
     fn change_in(&self, open: &mut Open) -> Result<()> {
         let live = open.file().map_or(open.model.reach([]), |file| [ObjectId::ROOT, file].into());
         let is_fit = |op: &Op| match op {
-            Op::Write { .. } | Op::Truncate { .. } => true,
+            Op::Write { .. } | Op::Truncate { .. } | Op::Punch { .. } => true,
             _ if open.file.is_some() => false,
             Op::Preserve { target, .. } => {
                 live.contains(target) && !open.model.0[target].is_unpublished
@@ -161,7 +161,7 @@ impl World {
                 .get(name)
                 .is_none_or(|link| !open.model.0[&link.target].is_unpublished),
             Op::Close { file } => !open.model.0[file].is_unpublished,
-            Op::Class { .. } | Op::CreateUnpublished { .. } => false,
+            Op::Class { .. } | Op::CreateUnpublished { .. } | Op::Share { .. } => false,
             _ => true,
         };
         let workload = Workload { graph_heavy: false, ..self.plan.workload };

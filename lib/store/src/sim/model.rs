@@ -6,10 +6,11 @@ use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use crate::objects::attr::{Class, Kind, Template};
 use crate::objects::index::{self, Removal};
-use crate::objects::{class, edge, file, object, xattr};
+use crate::objects::{class, edge, file, object, ranges, xattr};
 use crate::store::handle::Store;
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    ops::Range,
     rc::Rc,
 };
 
@@ -71,6 +72,16 @@ pub(super) enum Op {
     Truncate {
         file: ObjectId,
         size: usize,
+    },
+    Punch {
+        file: ObjectId,
+        bytes: Range<usize>,
+    },
+    /// Copies a range to the same offsets of `file`, by sharing blocks where that is possible.
+    Share {
+        file: ObjectId,
+        source: ObjectId,
+        bytes: Range<usize>,
     },
     Chmod {
         object: ObjectId,
@@ -141,6 +152,14 @@ impl Op {
                 file::write(step, *file, *offset as u64, &bytes(*len, *seed))?
             }
             Self::Truncate { file, size } => file::truncate(step, *file, *size as u64)?,
+            Self::Punch { file, bytes } => {
+                let (mut offset, end) = (bytes.start as u64, bytes.end as u64);
+                begin_change(step, *file)?;
+                while offset < end {
+                    offset = ranges::punch(step, *file, offset..end)?;
+                }
+            }
+            Self::Share { file, source, bytes } => share(step, *file, *source, bytes)?,
             Self::Chmod { object, mode } => {
                 object::set_meta(step, *object, |meta, _| meta.mode = *mode)?;
             }
@@ -150,6 +169,31 @@ impl Op {
         }
         Ok(None)
     }
+}
+
+/// Meets the refusals that any change to a file would, even if the rest turns out to do nothing.
+fn begin_change(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
+    let size = object::attr(step, file)?.size;
+    file::truncate(step, file, size)
+}
+
+fn share(
+    step: &mut Step<'_>,
+    file: ObjectId,
+    source: ObjectId,
+    bytes: &Range<usize>,
+) -> Result<()> {
+    begin_change(step, file)?;
+    let (mut offset, end) =
+        (bytes.start as u64, object::attr(step, source)?.size.min(bytes.end as u64));
+    while offset < end {
+        let Some(reached) = ranges::share(step, file, source, offset..end)? else {
+            let rest = file::read_to_vec(step, source, offset, (end - offset) as usize)?;
+            return file::write(step, file, offset, &rest);
+        };
+        offset = reached;
+    }
+    Ok(())
 }
 
 /// The refusals that an operation may meet. Some depend on whether garbage has been freed yet.
@@ -308,7 +352,10 @@ impl Model {
                 len.is_none() && !self.0[object].xattrs.contains_key(name),
                 Refusal::NoXattr,
             ),
-            Op::Write { file, .. } | Op::Truncate { file, .. } => {
+            Op::Write { file, .. }
+            | Op::Truncate { file, .. }
+            | Op::Punch { file, .. }
+            | Op::Share { file, .. } => {
                 refuse_if(self.0[file].class == Class::Immutable, Refusal::Immutable)
             }
             Op::Class { object, class } => match &self.0[object] {
@@ -385,6 +432,19 @@ impl Model {
                 data[offset..][..len].copy_from_slice(&bytes(len, seed));
             }
             Op::Truncate { file, size } => self.get_mut(file).data.resize(size, 0),
+            Op::Punch { file, bytes } => {
+                let data = self.get_mut(file).data.iter_mut();
+                data.take(bytes.end).skip(bytes.start).for_each(|byte| *byte = 0);
+            }
+            Op::Share { file, source, bytes } => {
+                let source = self.0[&source].clone();
+                let bytes = bytes.start..bytes.end.min(source.data.len());
+                if !bytes.is_empty() {
+                    let data = &mut self.get_mut(file).data;
+                    data.resize(data.len().max(bytes.end), 0);
+                    data[bytes.clone()].copy_from_slice(&source.data[bytes]);
+                }
+            }
             Op::Chmod { object, mode } => self.get_mut(object).mode = mode,
             Op::Xattr { object, name, len: Some(len), seed } => {
                 drop(self.get_mut(object).xattrs.insert(name, bytes(len, seed)))

@@ -48,7 +48,10 @@ impl Workload {
             }
             _ => {}
         }
-        match (rng.u32(..if self.graph_heavy { 60 } else { 100 }), rng.choice(files)) {
+        match (
+            rng.u32(..if self.graph_heavy { 60 } else { 100 }),
+            rng.choice(files.iter().copied()),
+        ) {
             (0..14, _) => Op::Create { index, name: new_name, is_index: true },
             (14..22, _) => Op::Preserve { index, name: new_name, target: to },
             // Links to any object, even garbage, as the holder of a capability may.
@@ -76,6 +79,14 @@ impl Workload {
                 seed,
             },
             (68..75, Some(file)) => Op::Truncate { file, size: rng.usize(..scale) },
+            (kind @ 75..81, Some(file)) => {
+                let start = [0, rng.usize(..scale), 4096 * rng.usize(..6)][rng.usize(..3)];
+                let bytes = start..start + rng.usize(1..4 * scale);
+                match kind {
+                    75..77 => Op::Punch { file, bytes },
+                    _ => Op::Share { file, source: *rng.choice(&files).unwrap(), bytes },
+                }
+            }
             (_, Some(file)) => {
                 let offset =
                     [0, model.0[&file].data.len(), rng.usize(..scale), 4096 * rng.usize(..12)]

@@ -341,8 +341,11 @@ impl World {
         let live = model.reach(self.held());
         let op = self.plan.workload.op(&mut Rng::with_seed(seed), &model, &live);
         let mut expected = model.expect(&op, &live);
-        if let Op::Write { file, .. } | Op::Truncate { file, .. } | Op::Class { object: file, .. } =
-            op
+        if let Op::Write { file, .. }
+        | Op::Truncate { file, .. }
+        | Op::Punch { file, .. }
+        | Op::Share { file, .. }
+        | Op::Class { object: file, .. } = op
             && self.drafts.borrow().iter().any(|open| open.file() == Some(file))
         {
             let is_idle = matches!(op, Op::Class { class, .. } if class == model.0[&file].class && class == Class::SCRATCH);
