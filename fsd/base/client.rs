@@ -39,6 +39,8 @@ pub(crate) struct Client {
     /// Whether it is `granta mount`. A mount must reopen its files after fsd restarts, so it may
     /// open a file that its user owns whatever the file's mode.
     pub is_mount: AtomicBool,
+    /// Whether it has said that its kernel checks Unix permissions.
+    pub checks_permissions: AtomicBool,
     /// How many requests it has sent. This and the byte counts are shown by `granta top`.
     pub requests: AtomicU64,
     pub read_bytes: AtomicU64,
@@ -80,6 +82,7 @@ impl Client {
             peer,
             attach: Mutex::default(),
             is_mount: false.into(),
+            checks_permissions: false.into(),
             requests: 0.into(),
             read_bytes: 0.into(),
             written_bytes: 0.into(),

@@ -67,6 +67,8 @@ struct AuthorityDetails {
     since: Instant,
     /// A hash of the grants that the client has relied on to get here, if any.
     remote_grants: Option<GrantDigest>,
+    /// Whether the client has said that its kernel checks Unix permissions.
+    checks_permissions: bool,
 }
 
 fn put_details(details: &Option<AuthorityDetails>, out: &mut impl io::Write) -> io::Result<()> {
@@ -132,6 +134,7 @@ impl PeerCredentials {
                 administrator: authority.administrator,
                 since: if portals::is_a_time(since) { time_of(since) } else { since },
                 remote_grants: remote_grants(server, authority),
+                checks_permissions: user.client.checks_permissions.load(Relaxed),
             }),
         })
     }
@@ -163,6 +166,7 @@ impl PeerCredentials {
                 administrator: authority.administrator.filter(|_| self.is_administrator),
                 since: if depends_on_grant { Instant::NEVER } else { Instant::default() },
                 remote_grants: depends_on_grant.then(GrantDigest::default),
+                checks_permissions: false,
             }
         });
         authority.forwarding =
@@ -181,6 +185,7 @@ pub(crate) fn read(
 ) -> Result<(Credential, Vec<u8>)> {
     let credentials: PeerCredentials = borsh::from_slice(aname).or(Err(Errno::PROTO))?;
     let authority = credentials.authority();
+    let checks_permissions = credentials.details.is_some_and(|it| it.checks_permissions);
     let PeerCredentials { portal, path, view, uid, is_mount, wants_empty, .. } = credentials;
     let draft = match (view, portal) {
         (RemoteView::Transaction(txid), Some(id)) => {
@@ -188,6 +193,16 @@ pub(crate) fn read(
         }
         _ => None,
     };
-    let peer = PeerClient { member, portal, uid, authority, is_mount, view, draft, wants_empty };
+    let peer = PeerClient {
+        member,
+        portal,
+        uid,
+        authority,
+        is_mount,
+        checks_permissions,
+        view,
+        draft,
+        wants_empty,
+    };
     Ok((Credential::PeerClient(peer), path))
 }

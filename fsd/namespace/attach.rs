@@ -126,6 +126,8 @@ pub(crate) struct PeerClient {
     pub authority: Authority,
     /// Whether the client is a `granta mount`.
     pub is_mount: bool,
+    /// Whether the client has said that its kernel checks Unix permissions.
+    pub checks_permissions: bool,
     /// Whether the client is in the present, the past or a transaction.
     pub view: RemoteView,
     /// If the client is in a transaction, the view of this server's part of it.
@@ -180,6 +182,7 @@ impl Context<'_, '_> {
             authority.since = self.instant_of(authority.since)?;
         }
         self.attachment.client.is_mount.fetch_or(peer.is_mount, Relaxed);
+        self.attachment.client.checks_permissions.fetch_or(peer.checks_permissions, Relaxed);
         self.reattach(Attachment { uid, authority, ..Attachment::clone(&self.attachment) });
         let Some(id) = peer.portal else {
             return require(peer.authority.rights == Rights::COLLECT, Errno::PERM);

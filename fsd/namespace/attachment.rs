@@ -111,7 +111,7 @@ impl Attachment {
     /// Only its kernel knows a process's groups and Linux capabilities. Trusting it gives nothing
     /// away, since a client whose user no grant fixes could as well claim to be root.
     pub(crate) fn checks_permissions(&self) -> bool {
-        self.authority.uid.is_none() && self.client.is_mount.load(Relaxed)
+        self.authority.uid.is_none() && self.client.checks_permissions.load(Relaxed)
     }
 
     /// Whether the user may administer the whole store. That is root or the user who runs fsd,

@@ -31,6 +31,7 @@ use granta_store::{ObjectId, Uid};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, NO_UID, Name, Tag,
     capability::Capability,
+    extension::CHECKING_UNAME,
     message::{Reply, Request},
     strerror,
 };
@@ -310,6 +311,9 @@ impl Session {
             Some(uid) => Uid(uid),
             None => call.server.users().uid(uname)?.unwrap_or(NOBODY),
         };
+        self.client
+            .checks_permissions
+            .fetch_or(uname == CHECKING_UNAME && n_uname.is_some(), Relaxed);
         let permit = self.fids.reserve(fid)?;
         let mut attachment = Attachment::new(uid, self.dialect(), self.origin, self.client.clone());
         if let Origin::Peer(_) = self.origin {

@@ -357,6 +357,8 @@ fn a_lost_truncation_is_told_to_the_file_whose_open_made_it() {
         round += 1;
         server.shell(&format!("echo old | dd of=m/{round} conv=fsync status=none"));
         let mut file = File::create(mount.path(&round.to_string())).unwrap();
+        // Any request to the server takes the truncation along.
+        rustix::fs::fstatfs(&file).unwrap();
         server.crash_and_restart();
         let is_lost = !server.cat(&round.to_string()).is_empty();
         // The stat sends the first write, and so the second learns of the loss.

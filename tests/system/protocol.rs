@@ -247,7 +247,7 @@ fn xattrs_may_exceed_msize_and_commit_at_the_clunk() {
     assert!(raw.get_xattr("", "user.big").unwrap() == value);
     raw.set_xattr("", "user.big", b"", xattr_flag::REPLACE).unwrap();
     assert_eq!(raw.get_xattr("", "").unwrap(), b"user.empty\0");
-    let fills = (0..5).map(|n| raw.set_xattr("", &format!("user.{n}"), &value, 0));
+    let fills = (0..33).map(|n| raw.set_xattr("", &format!("user.{n}"), &value, 0));
     assert_eq!(fills.last().unwrap(), refusal(Errno::NOSPC));
 }
 

@@ -91,6 +91,26 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
         (W, Renameat { old_dfid: dfid, old_name: b"f", new_dfid: dfid, new_name: b"new" }),
         (W, Unlinkat { dfid, name: b"f", flags: 0 }),
         (W, Remove { fid }),
+        (R, Seek { fid: OPEN, offset: 0 }),
+        (
+            W,
+            Allocate {
+                fid: OPEN,
+                mode: granta_wire::extension::allocation::PUNCH,
+                offset: 0,
+                end: 1,
+            },
+        ),
+        (
+            W,
+            Renameat2 {
+                old_dfid: dfid,
+                old_name: b"f",
+                new_dfid: dfid,
+                new_name: b"new",
+                flags: 1,
+            },
+        ),
     ]
 }
 
@@ -273,9 +293,10 @@ fn the_table_has_every_request_and_command() {
     let tried: BTreeSet<_> = requests().iter().map(|(_, request)| request.kind()).collect();
     let others =
         Request::KINDS.iter().filter(|(kind, _)| !tried.contains(kind)).map(|(_, name)| *name);
+    // Tests of the mount and of the cluster try those of a session.
     assert_eq!(
-        Vec::from_iter(others),
-        ["Version", "Auth", "Attach", "Clunk", "Resume", "End", "Await", "Stamp", "Look"]
+        Vec::from_iter(others).join(" "),
+        "Version Auth Attach Clunk Resume End Await Stamp Look Share Find Delegate Change Return Refer"
     );
     assert_has_every_verb(COMMANDS.map(|(_, command)| command).into_iter().chain(["attach"]));
 }

@@ -120,15 +120,14 @@ impl Helper {
         if self.options().any(|option| option == "remount") {
             return self.remount();
         }
-        let [suid, dev] =
-            [("suid", "nosuid"), ("dev", "nodev")].map(|(yes, no)| self.choice(yes, no));
-        ensure!(
-            suid.zip(dev).is_none_or(|(suid, dev)| suid == dev),
-            "the options suid and dev go together: give both, or neither"
-        );
+        // mount(8) passes on only the negative options, since the positive ones are its default.
+        let is_trusted = rustix::process::geteuid().is_root()
+            && [("suid", "nosuid"), ("dev", "nodev")]
+                .iter()
+                .all(|(yes, no)| self.choice(yes, no) != Some(false));
         let switches = [
             ("--read-only", self.choice("ro", "rw")),
-            ("--suid", suid.or(dev)),
+            ("--suid", Some(is_trusted)),
             ("--noexec", self.choice("noexec", "exec")),
             ("--relatime", self.choice("relatime", "noatime")),
             ("--local-locks", self.choice("nolock", "lock")),

@@ -26,6 +26,9 @@ pub const REFERRAL: Duration = Duration::from_secs(15);
 /// As the offset of a session's Twrite, this means the end of the file, wherever that is when the
 /// write arrives. Use it only on a file that has [`traits::APPENDS`].
 pub const APPEND: u64 = u64::MAX;
+/// As the uname of a Tattach that also has a numeric user, this says that the client checks Unix
+/// permissions itself. The server then leaves them to it, unless a grant fixes the user.
+pub const CHECKING_UNAME: &[u8] = b"granta:checks-permissions";
 
 /// What Rlook says about a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -156,10 +156,10 @@ fn a_snapshot_a_transaction_and_a_dump_from_elsewhere_have_what_was_closed() {
     let _mounts = ["m", "other"].map(|name| Mount::new(&server, name, &[]));
     let seen = server.shell(
         "put() { sleep 0.1; mkdir m/$1; echo $1 >m/$1/f; }
-        put a; granta snapshot create s; granta cat .granta/snap/s/a/f
+        put a; granta snapshot create s >/dev/null; granta cat .granta/snap/s/a/f
         put b; granta run other -- cat b/f
         put c; granta clone c copy; granta cat copy/f
-        put d; granta dump / dump >/dev/null; granta load dump loaded >/dev/null; granta cat loaded/d/f
+        put d; granta dump --out dump >/dev/null; granta load dump loaded >/dev/null; granta cat loaded/d/f
         put e; sync m; echo again >m/e/f; sync m; ls m/e/.granta/versions/f | wc -l",
     );
     assert_eq!(seen, "a\nb\nc\nd\n2\n");
@@ -220,6 +220,11 @@ fn an_object_number_gives_nothing_that_the_capability_does_not() {
     let raw = &mut session(&server, &server.grant("t", "r", &[]));
     assert!(find(raw, inside).is_ok() && delegate(raw, inside).is_err());
     assert!(change(raw, 1, inside, write).is_err());
+    let fid = raw.open("f", open_flag::READ).unwrap();
+    assert_eq!(
+        raw.call(Request::Share { fid, source_fid: fid, offset: 0, end: 1 }),
+        refusal(Errno::ROFS)
+    );
 
     let raw = &mut session(&server, &server.grant("t", "rw", &["--uid", "1234"]));
     assert_eq!(change(raw, 1, inside, write), failure(Errno::ACCESS));

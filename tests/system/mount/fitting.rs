@@ -26,10 +26,10 @@ fn mount_and_fstab_take_the_usual_options() {
         mount -o remount,rw m; touch m/g; umount m
 
         granta grant t --rights rw --out key
-        echo "$GRANTA_SERVER $HOME/m granta ro,noexec,relatime,_netdev,nofail,x-systemd.automount,cap-file=$HOME/key,path=/sub 0 0" >fstab
+        echo "$GRANTA_SERVER $HOME/m granta ro,nosuid,noexec,relatime,_netdev,nofail,x-systemd.automount,cap-file=$HOME/key,path=/sub 0 0" >fstab
         mount -T fstab -a; mount -T fstab -a; is 1 sh -c 'findmnt -n m | wc -l'
         is text cat m/f; has ro; has noexec; has nosuid; umount m
-        mount -t granta -o suid,dev,timeout=5s ~/s.sock m; if has nosuid; then false; fi; umount m"#
+        mount -t granta -o defaults,timeout=5s ~/s.sock m; if has nosuid; then false; fi; umount m"#
     ));
 }
 

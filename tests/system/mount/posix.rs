@@ -166,7 +166,7 @@ fn a_file_has_a_thousand_xattrs() {
         setxattr(&path, name(number), &noise(1000, number), XattrFlags::CREATE).unwrap();
     }
     assert_eq!(listxattr(&path, &mut buffer[..]), Ok(1000 * (name(0).len() + 1)));
-    server.shell("granta clone f copy; granta dump / dump; granta load dump loaded");
+    server.shell("granta clone f copy; granta dump --out dump; granta load dump loaded");
     for (file, number) in [("f", 0), ("copy", 500), ("loaded/f", 999)] {
         let len = getxattr(mount.path(file), name(number), &mut buffer[..]).unwrap();
         assert!(buffer[..len] == noise(1000, number));

@@ -123,7 +123,8 @@ fn a_change_that_was_given_up_leaves_the_cache_right() {
     need_fuse!();
     let mut server = Server::new();
     let mount = Mount::new(&server, "m", &["--timeout", "150s"]);
-    server.shell("mkdir m/d; touch m/d/f; ls -l m/d");
+    // The listing by another client takes the directory back, so that the unlink must wait.
+    server.shell("mkdir m/d; touch m/d/f; granta ls d; ls -l m/d");
     server.process().send(Signal::STOP);
     end(&mut waiting(&server, "exec unlink m/d/f"), Signal::TERM);
     server.process().send(Signal::CONT);

@@ -110,6 +110,8 @@ pub(crate) struct Inode {
     needs_revalidation: bool,
     pages: Pages,
     tenancy: Tenancy,
+    /// Whether nobody else can have changed it since our last deferred write.
+    is_as_written: bool,
     /// Present for a directory, and only for one.
     pub(super) directory: Option<Box<Directory>>,
     has_had_locks: bool,
@@ -135,6 +137,7 @@ impl Inode {
             needs_revalidation: false,
             pages: Pages::Valid,
             tenancy: Tenancy::None,
+            is_as_written: false,
             directory: info.qid.typ.contains(QIdType::DIR).then(Box::default),
             has_had_locks: false,
             write_buffer: None,
@@ -255,6 +258,7 @@ impl Inode {
     /// Records that the attributes and the kernel's pages are both out of date.
     pub(crate) fn invalidate(&mut self) {
         (self.is_fresh, self.pages, self.tenancy) = (false, Pages::Stale, Tenancy::None);
+        self.is_as_written = false;
     }
 
     /// Records that the kernel may have names and pages of it from before it was in the table.
@@ -269,6 +273,7 @@ impl Inode {
             directory.children.values_mut().for_each(|child| child.is_current = false);
         }
         (self.is_fresh, self.needs_revalidation, self.tenancy) = (false, true, Tenancy::None);
+        self.is_as_written = false;
         self.pages = if self.pages == Pages::Stale { Pages::Stale } else { Pages::Unchecked };
     }
 
@@ -356,6 +361,15 @@ impl Inode {
     /// Records the term in which it is delegated, or with `None` that the server has refused.
     pub(crate) fn set_delegated(&mut self, term: Option<u64>) {
         self.tenancy = term.map_or_else(|| Tenancy::Refused(Instant::now()), Tenancy::Term);
+    }
+
+    /// Its version, if the copies of pages that were written in that version may be used.
+    pub(crate) fn written_version(&self) -> Option<u32> {
+        (self.is_as_written && self.is_fresh).then_some(self.info.version)
+    }
+
+    pub(crate) fn set_as_written(&mut self) {
+        self.is_as_written = true;
     }
 
     /// Applies a deferred change, which was numbered `seq`. `change` says whether it could tell the

@@ -1,5 +1,5 @@
-//! The three caches: our table of inodes, the kernel's pages and names, and copies on the local
-//! disk.
+//! The caches: our table of inodes, pages that have just been written, the kernel's pages and
+//! names, and copies on the local disk.
 //!
 //! This layer holds them and the rules for what is still valid. It sends nothing to the server.
 
@@ -11,3 +11,4 @@ pub(crate) mod invalidation;
 pub(crate) mod kernel;
 pub(crate) mod names;
 pub(crate) mod table;
+pub(crate) mod written;

@@ -17,6 +17,7 @@ use crate::{
         directory::Directory,
         inode::{Entry, Inode, Scope},
         kernel::KernelCache,
+        written::WrittenPages,
     },
     session::{
         batch::Replies,
@@ -51,6 +52,7 @@ pub(crate) struct InodeTable {
     pub(super) kernel: KernelCache,
     /// Whether the kernel asks us about each open of a file.
     pub(super) hears_opens: bool,
+    pub(crate) written: WrittenPages,
 }
 
 impl InodeTable {
@@ -66,6 +68,7 @@ impl InodeTable {
             lease_expiry: None,
             kernel,
             hears_opens,
+            written: WrittenPages::default(),
         }
     }
 
@@ -121,6 +124,13 @@ impl InodeTable {
             }
         }
         Some(entry)
+    }
+
+    /// Takes a part of a file from the copies of what has just been written, if they are current.
+    pub(crate) fn take_written(&mut self, ino: Ino, offset: u64, len: usize) -> Option<Vec<u8>> {
+        let inode = self.inodes.get(&ino).filter(|_| self.has_lease())?;
+        let state = (inode.written_version()?, inode.info().stat.size);
+        self.written.take(ino, state, offset, len)
     }
 
     /// Stores the attributes that batch `seq` returned, unless the inode has later ones.

@@ -196,7 +196,9 @@ impl Locks {
             file.locks().release_write_locks(owner, range, &mut released);
         }
         if files.iter().any(|file| file.may_be_mapped()) {
-            for part in &released {
+            // SQLite's locks, for one, lie far past the end of the file.
+            let size = self.inodes.table().entry(ino).map_or(u64::MAX, |it| it.info.stat.size);
+            for part in released.iter().filter(|part| part.start < size) {
                 self.inodes.kernel().write_back(ino, part.start, part.len());
             }
         }

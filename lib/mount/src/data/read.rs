@@ -1,4 +1,4 @@
-//! Reading the data that the kernel has not cached, from the disk cache or from the server.
+//! Reading the data that the kernel has not cached, from our own caches or from the server.
 //!
 //! Invariants:
 //! - A read sees every earlier write through this mount, because the write buffer is sent first.
@@ -45,7 +45,11 @@ impl Reader {
             return Ok(bytes);
         }
         self.writes.flush(file.ino())?;
-        self.read_from_server(file, offset, len)
+        // Only the server can tell a file that its locks have been lost or broken.
+        let may_skip_server = file.mode() == OpenMode::Cached || self.writes.author(file).is_some();
+        let written =
+            may_skip_server.then(|| self.inodes.table().take_written(file.ino(), offset, len));
+        written.flatten().map_or_else(|| self.read_from_server(file, offset, len), Ok)
     }
 
     /// Copies a file that is being opened into the disk cache, if it is immutable and not there

@@ -106,10 +106,8 @@ impl WriteBehind {
     fn send(&self, locked: &mut Option<WriteBuffer>) -> Result<()> {
         let Some(buffer) = &*locked else { return Ok(()) };
         let (session, file) = (self.inodes.session(), buffer.file());
-        let offset = (!buffer.is_append()).then(|| buffer.offset());
         if let Some(author) = self.author(file)
-            && let Some(stamp) =
-                predictions::write(&self.inodes, file.ino(), author, offset, buffer.bytes())?
+            && let Some(stamp) = predictions::write(&self.inodes, author, buffer)?
         {
             file.set_has_deferred();
             file.record_change(session.status(), Ok(stamp));

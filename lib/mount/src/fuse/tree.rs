@@ -61,6 +61,7 @@ fn maintain(tree: &Services, wakeups: &mpsc::Receiver<()>) {
             let open = tree.open_files.inodes();
             inodes.table().evict(len - limit + limit / 8, &open);
         }
+        inodes.table().written.trim();
         session.maintain();
         if !session.status().is_down() {
             tree.writes.flush_expired();

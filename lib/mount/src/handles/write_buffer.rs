@@ -17,6 +17,8 @@ use std::{
 
 /// The most data that one read or write request carries.
 pub(crate) const IO_BYTES_MAX: usize = 1 << 20;
+/// The unit in which the server stores a file, and usually that in which the kernel caches it.
+pub(crate) const PAGE_BYTES: u64 = 4096;
 /// How long the first part of a split append waits for the second.
 pub(crate) const SPLIT_WAIT_MAX: Duration = Duration::from_millis(100);
 
@@ -50,6 +52,8 @@ pub(crate) struct WriteBuffer {
     offset: u64,
     is_append: bool,
     bytes: Vec<u8>,
+    /// The numbers of the pages within which a write has ended, in order.
+    partial_pages: Vec<u64>,
     created_at: Instant,
     /// Set if the last write may be only the first part of an append.
     split: Option<SplitAppend>,
@@ -69,6 +73,7 @@ impl WriteBuffer {
             offset: first.offset,
             is_append: first.is_append,
             bytes: Vec::new(),
+            partial_pages: Vec::new(),
             created_at: Instant::now(),
             split: None,
         }
@@ -87,6 +92,10 @@ impl WriteBuffer {
     pub(crate) fn push(&mut self, write: Write<'_>) {
         debug_assert!(self.bytes.is_empty() || self.accepts(write));
         self.bytes.extend_from_slice(write.bytes);
+        let (page, within) = (self.end() / PAGE_BYTES, self.end() % PAGE_BYTES);
+        if within > 0 && self.partial_pages.last() != Some(&page) {
+            self.partial_pages.push(page);
+        }
         self.split = write
             .may_be_split()
             .then(|| SplitAppend { at: Instant::now(), thread: caller::current_thread() });
@@ -119,6 +128,10 @@ impl WriteBuffer {
 
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    pub(crate) fn partial_pages(&self) -> &[u64] {
+        &self.partial_pages
     }
 
     /// How long the oldest byte has been waiting.

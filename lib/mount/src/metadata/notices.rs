@@ -14,6 +14,7 @@ use crate::{
     base::clock::Uptime,
     cache::{invalidation::Urgent, kernel::Invalidation, table::InodeTable},
     metadata::inodes::Inodes,
+    session::connector::DIAL_TIMEOUT,
 };
 use granta_client::{Connection, Error, Frame};
 use granta_wire::{
@@ -22,7 +23,10 @@ use granta_wire::{
     extension::{LEASE, POLL},
     message::{Reply, Request},
 };
-use std::{convert::Infallible, time::Duration};
+use std::{
+    convert::Infallible,
+    time::{Duration, Instant},
+};
 
 const RECONNECT_DELAY: Duration = Duration::from_millis(50);
 /// The server answers a Tawait within [`POLL`]. After this long, the network is taken to be down.
@@ -34,6 +38,7 @@ const KERNEL_WAIT: Duration = Duration::from_millis(50);
 pub(crate) async fn listen(inodes: &Inodes) {
     let (session, mut has_missed_notices) = (inodes.session(), false);
     while !session.connector().is_stopped() {
+        let started = Instant::now();
         if let Ok(connection) = session.connector().open().await {
             let Err(error) = poll(inodes, &connection, has_missed_notices).await;
             // ENOENT means that the server no longer has the session. After a timeout, the
@@ -43,6 +48,8 @@ pub(crate) async fn listen(inodes: &Inodes) {
                 session.status().disconnect();
             }
             drop_lease(inodes);
+        } else if started.elapsed() >= DIAL_TIMEOUT {
+            session.status().disconnect();
         }
         has_missed_notices = true;
         tokio::time::sleep(RECONNECT_DELAY).await;

@@ -7,7 +7,11 @@
 
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
-    cache::inode::{Entry, SETID},
+    cache::{
+        inode::{Entry, SETID},
+        written::Written,
+    },
+    handles::write_buffer::{PAGE_BYTES, WriteBuffer},
     metadata::{
         deferral::{Deferral, Needs, defer},
         inodes::Inodes,
@@ -24,7 +28,6 @@ use rustix::fs::FileType;
 const SETGID: u32 = 0o2000;
 /// The permission bits needed to change a directory's entries.
 const WRITE_AND_SEARCH: u32 = 0o3;
-const PAGE_BYTES: u64 = 4096;
 /// The server keeps a file this small in its catalog, and counts its blocks differently.
 const INLINE_BYTES_MAX: u64 = 1920;
 const SYMLINK_BYTES_MAX: usize = 4095;
@@ -245,26 +248,33 @@ pub(crate) fn rename(
     })
 }
 
-/// Writes to a file at `offset`, or with `None` at its end.
+/// Makes the writes in a buffer.
 pub(crate) fn write(
     inodes: &Inodes,
-    ino: Ino,
     author: Author,
-    offset: Option<u64>,
-    bytes: &[u8],
+    buffer: &WriteBuffer,
 ) -> Result<Option<Stamp>> {
+    let (ino, bytes) = (buffer.file().ino(), buffer.bytes());
     defer(inodes, author.needs(&[ino], bytes.len()), |it| {
         let Info { qid, stat, .. } = it.info(ino).filter(|info| it.may(info, 0))?;
-        let (offset, now) = (offset.unwrap_or(stat.size), it.journal.now);
+        let (offset, now) =
+            (if buffer.is_append() { stat.size } else { buffer.offset() }, it.journal.now);
         let end =
             offset.checked_add(bytes.len() as u64).filter(|&end| i64::try_from(end).is_ok())?;
         let (stamp, seq) = it.record(qid.path, Edit::Write { offset, data: Data(bytes) });
-        it.table.get(ino).ok()?.predict(seq, |info| {
+        let inode = it.table.get(ino).ok()?;
+        let old_version = inode.written_version();
+        inode.predict(seq, |info| {
             touch(info, now);
             info.stat.size = stat.size.max(end);
             info.stat.blocks = dense_blocks(info.stat.size);
             offset <= stat.size && stat.blocks == dense_blocks(stat.size)
         });
+        inode.set_as_written();
+        let (new_version, partial_pages) = (inode.info().version, buffer.partial_pages());
+        it.table
+            .written
+            .record(ino, Written { old_version, new_version, offset, bytes, partial_pages });
         Some(stamp)
     })
 }

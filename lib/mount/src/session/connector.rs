@@ -23,7 +23,7 @@ use granta_wire::{
     Errno, Fid,
     capability::{Capability, Fingerprint},
     delegation::socket_id,
-    extension::Key,
+    extension::{CHECKING_UNAME, Key},
     message::{Reply, Request},
 };
 use parking_lot::Mutex;
@@ -38,7 +38,7 @@ use std::{
 use tokio::runtime::Runtime;
 
 /// The limit on opening a connection, and separately on its handshake.
-const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a thread polls for the server's reply before it sleeps.
 const SPIN_TIME: Duration = Duration::from_micros(200);
 const REDIAL_DELAY: Duration = Duration::from_millis(20);
@@ -252,7 +252,7 @@ impl Connector {
         let attach = Request::Attach {
             fid: ROOT_FID,
             afid: Fid::NONE,
-            uname: b"",
+            uname: CHECKING_UNAME,
             aname: &aname,
             n_uname: Some(rustix::process::geteuid().as_raw()),
         };
