@@ -19,7 +19,7 @@ use super::{
 };
 use crate::base::fault::{Result, require};
 use granta_store::{
-    ObjectId,
+    ObjectId, View,
     class::{self, Class},
     delegation, index,
     object::{self, Flags, Kind},
@@ -40,6 +40,7 @@ pub(crate) fn may_delegate(cx: &mut Context<'_, '_>, place: Place) -> Result<boo
         && paranoia == 0
         // A hidden file has a name that the mount would take to be free.
         && !class::may_hide(cx.step)?
+        && !cx.server.locks().ranges().is_held_by_other((View::Present, id), cx.attachment.client.id)
         && cx.respect_claims(id, true).is_ok())
 }
 

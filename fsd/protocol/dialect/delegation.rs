@@ -2,7 +2,7 @@
 //!
 //! Both act with the authority of the fid that the session was begun with.
 
-use super::{linux, look};
+use super::{linux, locks, look};
 use crate::{
     base::{
         client::Origin,
@@ -123,6 +123,10 @@ pub(super) fn change(
     let newfid = match edits.first().ok_or(Errno::PROTO)?.1 {
         Edit::Create { .. } if !delegations.has_number(mount, object) => Err(Errno::STALE),
         Edit::Create { newfid, .. } => Ok(Some(newfid)),
+        Edit::Lock { fid, kind, lock } => {
+            locks::set_late(session, call, fid, kind, lock)?;
+            Ok(None)
+        }
         _ => Ok(None),
     }?;
     let cost = edits.iter().map(|(_, edit)| edit.cost()).sum();
@@ -172,6 +176,7 @@ fn apply_all(
     for &(time, edit) in edits {
         cx.step.set_time(time.unwrap_or_else(Timestamp::now))?;
         let place = match (edit, known) {
+            (Edit::Lock { .. }, _) => continue,
             (Edit::Close {}, _) if !is_unclosed => continue,
             (Edit::Close {}, _) => return edits::close(cx, object).map(|()| None),
             (Edit::Create { directory, name, mode, gid, target, .. }, _) => {

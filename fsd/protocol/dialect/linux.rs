@@ -1,9 +1,10 @@
 //! The messages of 9P2000.L, translated onto the name space. They mirror Linux's system calls, and
 //! are sent by `granta mount` and by v9fs, the 9P client in the Linux kernel.
 
+use super::locks;
 use crate::{
     base::{
-        fault::{Fault, Result, require},
+        fault::{Result, require},
         output::Output,
     },
     namespace::{
@@ -12,7 +13,7 @@ use crate::{
         context::Context,
         describe::Description,
         entries::{self, New},
-        handle::{Handle, Mode, Open},
+        handle::{Handle, Mode},
         item::Item,
         listing, open,
         permission::Permission,
@@ -21,7 +22,6 @@ use crate::{
         xattrs::Condition,
     },
     protocol::session::Session,
-    services::locks::ranges::{self, Owner},
 };
 use granta_store::{
     BLOCK_BYTES, Gid, Slot, Timestamp, Uid,
@@ -30,10 +30,9 @@ use granta_store::{
     object::{Device, Flags, Kind},
 };
 use granta_wire::{
-    DirEntry, Errno, Fid, GetAttrMask, Lock, NO_UID, QId, REMOVE_DIRECTORY, SetAttr, SetAttrMask,
-    Stat, StatFs, Time, Wire,
+    DirEntry, Errno, GetAttrMask, NO_UID, QId, REMOVE_DIRECTORY, SetAttr, SetAttrMask, Stat,
+    StatFs, Time, Wire,
     extension::rename_flag,
-    lock,
     message::{Reply, Request},
     open_flag, xattr_flag,
 };
@@ -46,8 +45,6 @@ const V9FS_MAGIC: u32 = 0x0102_1997;
 const DOTS: u64 = 2;
 /// The `st_blksize` of every file. It is large because each read or write costs a round trip.
 const PREFERRED_IO_BYTES: u64 = 128 << 10;
-/// The longest client name in a lock request. The server keeps the name with each lock.
-const CLIENT_ID_BYTES_MAX: usize = 255;
 
 /// Each kind of object, and the Unix file type that it appears as.
 const FILE_TYPES: [(Kind, FileType); 7] = [
@@ -206,9 +203,9 @@ pub(crate) fn handle(
             Reply::Xattrcreate {}
         }
         Request::Lock { fid, kind, flags, lock } => {
-            set_lock(session, call, fid, kind, flags, &lock)?
+            locks::set(session, call, fid, kind, flags, &lock)?
         }
-        Request::Getlock { fid, kind, lock } => return get_lock(session, call, fid, kind, lock),
+        Request::Getlock { fid, kind, lock } => return locks::test(session, call, fid, kind, lock),
         _ => return Err(Errno::OPNOTSUPP.into()),
     };
     call.reply(&reply)
@@ -422,84 +419,4 @@ fn read_directory(
     // Clients take an empty reply as the end of the directory. So if not even one entry fits, fail
     // with EINVAL.
     if bytes.len() > start { Ok(()) } else { listed.and(require(!full, Errno::INVAL)) }
-}
-
-/// Decodes the range and the owner of a lock request. A length of 0 means "to the end of the file",
-/// and a `mode` of `None` unlocks.
-fn wanted_lock(
-    session: &Session,
-    fid: Fid,
-    mode: Option<ranges::Mode>,
-    lock: &Lock<'_>,
-) -> Result<ranges::Lock> {
-    let last =
-        if lock.length == 0 { Some(u64::MAX) } else { lock.start.checked_add(lock.length - 1) };
-    require(lock.client_id.len() <= CLIENT_ID_BYTES_MAX, Errno::INVAL)?;
-    let owner =
-        Owner { session: session.client.id, client: lock.client_id.into(), process: lock.proc_id };
-    Ok(ranges::Lock {
-        owner,
-        fid,
-        broken: None,
-        bytes: lock.start..=last.ok_or(Errno::INVAL)?,
-        mode,
-    })
-}
-
-/// Carries out Tlock, which takes or releases an advisory byte-range lock.
-fn set_lock(
-    session: &mut Session,
-    call: &Call<'_>,
-    fid: Fid,
-    kind: u8,
-    flags: u32,
-    lock: &Lock<'_>,
-) -> Result<Reply<'static>> {
-    let mode = match kind {
-        lock::READ => Some(ranges::Mode::Shared),
-        lock::WRITE => Some(ranges::Mode::Exclusive),
-        _ => require(kind == lock::UNLOCK, Errno::INVAL).map(|()| None)?,
-    };
-    let mut wanted = wanted_lock(session, fid, mode, lock)?;
-    let handle = session.fids.get_mut(fid)?;
-    let key = handle.file_key();
-    let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
-    wanted.broken = Some(file.broken.get_or_insert_default().clone());
-    match call.server.locks().ranges().set(key?, wanted, &session.locks) {
-        // When v9fs is told "blocked", it sleeps for its whole `locktimeout` before it asks again.
-        // So a blocking request waits in the server for as long as it is allowed to.
-        Err(Fault::RetryOnChange(_))
-            if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock =>
-        {
-            Ok(Reply::Lock { status: lock::BLOCKED })
-        }
-        outcome => outcome.map(|()| Reply::Lock { status: lock::SUCCESS }),
-    }
-}
-
-/// Carries out Tgetlock: replies with a lock that conflicts, or with "unlock" if none does.
-fn get_lock(
-    session: &Session,
-    call: &mut Call<'_>,
-    fid: Fid,
-    kind: u8,
-    lock: Lock<'_>,
-) -> Result<()> {
-    // v9fs always sends the type "unlock", whatever the program asked, so take that as a write
-    // lock.
-    let mode = if kind == lock::READ { ranges::Mode::Shared } else { ranges::Mode::Exclusive };
-    let (file, wanted) =
-        (session.fids.get(fid)?.file_key()?, wanted_lock(session, fid, Some(mode), &lock)?);
-    let Some(ranges::Lock { owner, bytes, mode, .. }) =
-        call.server.locks().ranges().conflict(file, &wanted)
-    else {
-        return call.reply(&Reply::Getlock { kind: lock::UNLOCK, lock });
-    };
-    let length = bytes.end().checked_add(1).map_or(0, |end| end - bytes.start());
-    let lock =
-        Lock { start: *bytes.start(), length, proc_id: owner.process, client_id: &owner.client };
-    call.reply(&Reply::Getlock {
-        kind: if mode == Some(ranges::Mode::Shared) { lock::READ } else { lock::WRITE },
-        lock,
-    })
 }

@@ -109,6 +109,14 @@ impl RangeLocks {
         outcome
     }
 
+    /// Whether any client but `session` has a lock on a file.
+    pub(crate) fn is_held_by_other(&self, file: FileKey, session: ClientId) -> bool {
+        let files = self.0.lock();
+        files
+            .get(&file)
+            .is_some_and(|it| it.held.iter().any(|(lock, _)| lock.owner.session != session))
+    }
+
     pub(crate) fn list(&self) -> Vec<(FileKey, Lock)> {
         self.0
             .lock()

@@ -12,6 +12,7 @@ use crate::{
     codec::{Data, Malformed, Name, Wire, fields},
     extension::Key,
     id::Fid,
+    record::Lock,
 };
 use rs9p::{SetAttr, SetAttrMask, Time};
 use std::{io, os::unix::fs::MetadataExt, path::Path};
@@ -148,6 +149,16 @@ edits! {
     }
     /// Sets the access time, and leaves the change time alone. It must be the only edit.
     Access = 7 {}
+    /// Like a Tlock that does not wait. If it fails, the fid's locks count as broken. It must be the
+    /// only edit.
+    Lock = 8 {
+        /// The file, which must be open.
+        fid: Fid,
+        /// As in Tlock.
+        kind: u8,
+        /// The range and its owner.
+        lock: Lock<'a>,
+    }
 }
 
 impl Edit<'_> {

@@ -122,6 +122,40 @@ fn of_mounts_that_race_for_a_name_exactly_one_gets_it() {
     mounts.iter().for_each(|mount| File::open(&mount.dir).unwrap().sync_all().unwrap());
 }
 
+#[test]
+fn a_lock_that_the_mount_grants_by_itself_holds_against_everyone() {
+    use granta_wire::lock::{BLOCKED, SUCCESS, UNLOCK, WRITE};
+    use rustix::fs::{FlockOperation::*, flock};
+    need_fuse!();
+    let mut server = Server::new();
+    let (mount, mut raw) = (Mount::new(&server, "m", &[]), Raw::linux(&server, 0));
+    raw.save("f", "").unwrap();
+    let fid = raw.open("f", open_flag::READ_WRITE).unwrap();
+    let mut theirs = |kind| raw.ok(lock(fid, kind, 0, 0, 0));
+    let [granted, blocked] = [SUCCESS, BLOCKED].map(|status| Reply::Lock { status });
+    let [file, neighbour] = [(); 2].map(|()| mount.open("f").unwrap());
+    // A write gets the file delegated, unless it has only just been refused or recalled.
+    let write = || {
+        std::thread::sleep(std::time::Duration::from_millis(260));
+        file.write_all_at(b"x", 0).and_then(|()| file.sync_all()).unwrap();
+    };
+    for _ in 0..5 {
+        write();
+        for _ in 0..20 {
+            flock(&file, Unlock).and(flock(&file, NonBlockingLockExclusive)).unwrap();
+        }
+        assert_eq!(theirs(WRITE), blocked);
+        write();
+        assert_eq!(flock(&neighbour, NonBlockingLockShared), Err(Errno::AGAIN));
+        flock(&file, Unlock).unwrap();
+        assert_eq!(theirs(WRITE), granted);
+        write();
+        assert_eq!(flock(&file, NonBlockingLockShared), Err(Errno::AGAIN));
+        assert_eq!(theirs(UNLOCK), granted);
+    }
+    assert!(requests(&mut server, "lock") < 200.0, "no lock was deferred");
+}
+
 /// Two mounts write files until a close fails. Every file whose close succeeded must be whole.
 #[test]
 fn a_lack_of_room_is_told_no_later_than_close() {

@@ -1,4 +1,5 @@
-//! Taking and dropping advisory locks (`fcntl` and `flock`), which the server arbitrates.
+//! Taking and dropping advisory locks (`fcntl` and `flock`), which the server arbitrates unless the
+//! file is delegated.
 //!
 //! Invariants:
 //! - What was written under a lock reaches the server before the lock is dropped.
@@ -18,17 +19,26 @@ use crate::{
     data::{file_fid::open_fid, write_behind::WriteBehind},
     handles::{
         file::OpenFile,
-        locks::{LockFamily, LockHolder, LockRange},
+        locks::{LockFamily, LockHolder, LockRange, LockRequest, LockRequests},
         open_files::OpenFiles,
     },
-    metadata::inodes::Inodes,
+    metadata::{
+        inodes::Inodes,
+        predictions::{self, Author},
+    },
     session::batch::Retry,
 };
 use granta_wire::{
     Errno, lock,
     message::{Reply, Request},
 };
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 /// The pause between attempts starts at the first of these, and doubles up to the second.
 const POLL_MIN: Duration = Duration::from_millis(1);
@@ -36,11 +46,16 @@ const POLL_MAX: Duration = Duration::from_millis(50);
 /// How long a lock may outlast its holder's `close`. The kernel reports a last close only after
 /// `close` has returned.
 const RELEASE_DELAY_MAX: Duration = Duration::from_millis(100);
+/// After this many locks, a file's further ones wait for the server, which has limits to enforce.
+const DEFERRED_LOCKS_MAX: usize = 64;
 
 pub(crate) struct Locks {
     inodes: Arc<Inodes>,
     open_files: Arc<OpenFiles>,
     writes: Arc<WriteBehind>,
+    requests: LockRequests,
+    /// Whether an uncached inode has ever been locked. It may be the same file as a cached one.
+    has_locked_uncached: AtomicBool,
 }
 
 impl Locks {
@@ -49,7 +64,8 @@ impl Locks {
         open_files: Arc<OpenFiles>,
         writes: Arc<WriteBehind>,
     ) -> Self {
-        Self { inodes, open_files, writes }
+        let (requests, has_locked_uncached) = Default::default();
+        Self { inodes, open_files, writes, requests, has_locked_uncached }
     }
 
     /// F_GETLK: returns a lock that conflicts with `range`, and its holder's process id. If there
@@ -147,21 +163,20 @@ impl Locks {
         files.iter().map(|file| unlock(file)).fold(Ok(()), Result::and)
     }
 
-    /// Sends one Tlock, and keeps the cache coherent around it. Fails with EAGAIN on a conflict.
+    /// Makes one request for a lock, and keeps the cache coherent around it. Fails with EAGAIN on a
+    /// conflict.
     fn set(&self, file: &OpenFile, holder: LockHolder, range: LockRange) -> Result<()> {
         let ino = file.ino();
         self.wait_for_releases(ino)?;
-        let (holder, owner) = (self.as_first_seen(ino, holder), holder.owner.to_le_bytes());
+        let holder = self.as_first_seen(ino, holder);
         if range.kind != lock::WRITE {
             self.flush_released(ino, holder.owner, range)?;
         }
         self.writes.flush(ino)?;
+        let request = self.requests.begin();
+        let deferred = self.defer(file, holder, range, &request)?;
         let term = self.inodes.session().status().held().map_or(0, |held| held.term);
-        let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
-            let (fid, lock) =
-                (open_fid(&self.inodes, file, epoch)?, range.to_wire(holder.pid, &owner));
-            Ok(Request::Lock { fid, kind: range.kind, flags: 0, lock }.into())
-        });
+        let outcome = if deferred.is_some() { Ok(()) } else { self.ask(file, holder, range) };
         if range.kind == lock::UNLOCK {
             caller::check_interrupted()?;
             // Forget the holder even on an error. If its locks ended with an earlier session, this
@@ -169,22 +184,58 @@ impl Locks {
             if range.is_whole_file() {
                 file.locks().remove_holder(holder);
             }
-            return replies.map(drop);
+            let session = self.inodes.session();
+            let has_writes = deferred.is_some() && session.status().has_unsent_vital();
+            return if has_writes { session.hand_over() } else { outcome };
         }
         // An interrupted request may still be granted. So it is recorded too, for a close to
         // unlock.
-        if caller::check_interrupted().is_ok()
-            && replies?.main()? != (Reply::Lock { status: lock::SUCCESS })
-        {
-            return Err(Errno::AGAIN);
+        if caller::check_interrupted().is_ok() {
+            outcome?;
         }
         if !file.locks().has_holders() {
-            file.set_locked_in(term);
+            file.set_locked_in(deferred.unwrap_or(term));
         }
         file.locks().add(holder, range);
         self.inodes.table().get(ino)?.set_has_had_locks();
         caller::check_interrupted()?;
         self.drop_stale_pages(ino)
+    }
+
+    /// Sends a Tlock, and waits for the answer.
+    fn ask(&self, file: &OpenFile, holder: LockHolder, range: LockRange) -> Result<()> {
+        let owner = holder.owner.to_le_bytes();
+        let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
+            let (fid, lock) =
+                (open_fid(&self.inodes, file, epoch)?, range.to_wire(holder.pid, &owner));
+            Ok(Request::Lock { fid, kind: range.kind, flags: 0, lock }.into())
+        })?;
+        (replies.main()? == Reply::Lock { status: lock::SUCCESS }).then_some(()).ok_or(Errno::AGAIN)
+    }
+
+    /// Grants a request without the server, if the file is delegated and nothing here can conflict.
+    /// Returns the delegation's term.
+    fn defer(
+        &self,
+        file: &OpenFile,
+        holder: LockHolder,
+        range: LockRange,
+        request: &LockRequest<'_>,
+    ) -> Result<Option<u64>> {
+        let ino = file.ino();
+        if !self.inodes.is_cached(ino) {
+            self.has_locked_uncached.store(true, SeqCst);
+        }
+        let is_rival = |other: &Arc<OpenFile>| other.locks().has_holder_other_than(holder.owner);
+        let may_defer = !self.has_locked_uncached.load(SeqCst)
+            && file.locks().taken < DEFERRED_LOCKS_MAX
+            && !self.open_files.of_inode(ino).iter().any(is_rival);
+        let Some(Author { user, .. }) = self.writes.author(file).filter(|_| may_defer) else {
+            return Ok(None);
+        };
+        let (author, owner) = (Author { user, may_ask: false }, holder.owner.to_le_bytes());
+        let lock = (range.kind, range.to_wire(holder.pid, &owner));
+        predictions::lock(&self.inodes, (ino, file.slot()), author, lock, || request.is_alone())
     }
 
     /// Before a range is unlocked or made read-only, sends what may have been written under the

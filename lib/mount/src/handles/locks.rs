@@ -7,6 +7,7 @@
 //! - [`HeldLocks`] may list a lock that is no longer held, but never omits one that may be.
 
 use granta_wire::{Lock, lock};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// Who holds or wants a lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,6 +74,8 @@ pub(crate) struct HeldLocks {
     holders: Vec<LockHolder>,
     /// The write locks, each with its [`LockHolder::owner`].
     write_locks: Vec<(u64, LockRange)>,
+    /// How many locks have been taken since there was no holder.
+    pub(crate) taken: usize,
 }
 
 impl HeldLocks {
@@ -92,6 +95,7 @@ impl HeldLocks {
     /// Records a lock that the server has granted, or may yet grant.
     pub(crate) fn add(&mut self, holder: LockHolder, range: LockRange) {
         debug_assert_ne!(range.kind, lock::UNLOCK);
+        self.taken = if self.has_holders() { self.taken + 1 } else { 1 };
         self.remove_holder(holder);
         self.holders.push(holder);
         if range.kind == lock::WRITE && !self.write_locks.contains(&(holder.owner, range)) {
@@ -120,5 +124,39 @@ impl HeldLocks {
             released.extend(part);
             part != Some(held)
         });
+    }
+}
+
+/// Counts the requests for locks, so that one can tell whether any other overlaps it in time.
+#[derive(Default)]
+pub(crate) struct LockRequests {
+    begun: AtomicU64,
+    ended: AtomicU64,
+}
+
+/// One request, until its outcome has been recorded in [`HeldLocks`].
+pub(crate) struct LockRequest<'a> {
+    all: &'a LockRequests,
+    /// Its number, if all earlier requests had ended when it began.
+    number: Option<u64>,
+}
+
+impl LockRequests {
+    pub(crate) fn begin(&self) -> LockRequest<'_> {
+        let (ended, earlier) = (self.ended.load(SeqCst), self.begun.fetch_add(1, SeqCst));
+        LockRequest { all: self, number: (ended == earlier).then_some(earlier + 1) }
+    }
+}
+
+impl LockRequest<'_> {
+    /// Whether no other request has been in progress since this one began.
+    pub(crate) fn is_alone(&self) -> bool {
+        self.number == Some(self.all.begun.load(SeqCst))
+    }
+}
+
+impl Drop for LockRequest<'_> {
+    fn drop(&mut self) {
+        self.all.ended.fetch_add(1, SeqCst);
     }
 }

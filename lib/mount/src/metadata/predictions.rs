@@ -16,10 +16,13 @@ use crate::{
         deferral::{Deferral, Needs, defer},
         inodes::Inodes,
     },
-    session::counters::{BatchSeq, Stamp},
+    session::{
+        counters::{BatchSeq, Stamp},
+        fid::FidSlot,
+    },
 };
 use granta_wire::{
-    Data, QId, QIdType, REMOVE_DIRECTORY, SetAttr, SetAttrMask, Stat, Time,
+    Data, Lock, QId, QIdType, REMOVE_DIRECTORY, SetAttr, SetAttrMask, Stat, Time,
     delegation::Edit,
     extension::{Info, traits},
 };
@@ -326,4 +329,20 @@ pub(crate) fn may_write(inodes: &Inodes, ino: Ino, author: Author) -> Result<boo
     let owned =
         defer(inodes, author.needs(&[ino], 0), |it| it.info(ino).filter(|info| it.may(info, 0)));
     owned.map(|info| info.is_some())
+}
+
+/// Takes or releases a lock through `slot`, if `is_free` says that no lock on this mount conflicts.
+/// Returns the delegation's term.
+pub(crate) fn lock(
+    inodes: &Inodes,
+    (ino, slot): (Ino, &FidSlot),
+    author: Author,
+    (kind, lock): (u8, Lock<'_>),
+    is_free: impl FnOnce() -> bool,
+) -> Result<Option<u64>> {
+    defer(inodes, author.needs(&[ino], 0), |it| {
+        let file = it.info(ino).filter(|_| slot.is_bound(it.journal.epoch()) && is_free())?;
+        it.record(file.qid.path, Edit::Lock { fid: slot.fid(), kind, lock });
+        Some(it.held.term)
+    })
 }

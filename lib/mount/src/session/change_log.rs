@@ -43,7 +43,7 @@ struct Change {
     edits: Vec<u8>,
     /// How many more edits it may get.
     room: usize,
-    /// Whether its failure would lose anything that a program has asked for.
+    /// Whether its failure would lose a change to the store that a program has asked for.
     is_vital: bool,
     /// The reply, once it has been sent on the current connection.
     reply: Option<PendingReply>,
@@ -87,7 +87,7 @@ impl ChangeLog {
                 subject,
                 edits: Vec::with_capacity(256),
                 room: if edit.is_combinable() { EDITS_MAX } else { 1 },
-                is_vital: !matches!(edit, Edit::Close {} | Edit::Access {}),
+                is_vital: !matches!(edit, Edit::Close {} | Edit::Access {} | Edit::Lock { .. }),
                 reply: None,
             });
         }
@@ -153,6 +153,11 @@ impl ChangeLog {
 
     pub(super) fn has_unsent(&self) -> bool {
         self.sent < self.changes.len()
+    }
+
+    /// Whether a change that has not been sent would be a loss if it were never made.
+    pub(super) fn has_unsent_vital(&self) -> bool {
+        self.changes.range(self.sent..).any(|change| change.is_vital)
     }
 
     pub(super) fn unsent_bytes(&self) -> usize {

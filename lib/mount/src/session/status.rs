@@ -87,6 +87,8 @@ impl State {
                 self.mispredicted.push(subject.object);
                 self.tenure.end(None);
             }
+            // If it was a lock, the file must now go to the server, which reports it as broken.
+            Err(_) if subject.term != 0 => self.tenure.end(Some(subject.term)),
             Err(_) => {}
         }
     }
@@ -186,6 +188,10 @@ impl SessionStatus {
         let mut state = self.0.lock();
         state.take_answers();
         state.log.stamps()
+    }
+
+    pub(crate) fn has_unsent_vital(&self) -> bool {
+        self.0.lock().log.has_unsent_vital()
     }
 
     pub(crate) fn unsent_bytes(&self) -> usize {
