@@ -5,8 +5,7 @@ grep -qw vsock_loopback /proc/modules
 start
 granta mkdir -p sandboxes/one private
 granta grant sandboxes/one --rights rw --out one.cap
-granta proxy /scratch/v.sock_5640 --cap-file one.cap 2>>fsd.log &
-proxy=$!
+for _ in first second; do granta proxy /scratch/v.sock_5640 --cap-file one.cap; done 2>>fsd.log &
 perl "$project/tests/guest/vsock.pl" 5640 /scratch/v.sock &
 eventually granta --server vsock:1:5640 ls /
 
@@ -22,9 +21,7 @@ same copy "$(ls m)"
 step "it carries on when its connections are closed"
 exec 3>m/log
 echo before >&3
-kill $proxy
-wait $proxy
-granta proxy /scratch/v.sock_5640 --cap-file one.cap 2>>fsd.log 3>&- &
+pkill -f '^granta proxy'
 echo after >&3
 exec 3>&-
 same "before after" "$(granta cat sandboxes/one/log | xargs)"
@@ -40,3 +37,4 @@ step "mistakes"
 refused "vsock:1:9" granta --server vsock:1:9 ls /
 finish
 jobs -p | xargs kill
+pkill -f '^granta proxy'

@@ -59,7 +59,7 @@ fn one_mount_uses_three_servers() {
 
 #[test]
 fn a_guest_mounts_over_vsock_through_a_proxy() {
-    run("vsock", &[], &["perl"]);
+    run("vsock", &[], &["perl", "pkill"]);
 }
 
 #[test]

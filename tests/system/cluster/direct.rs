@@ -40,6 +40,8 @@ fn a_tree_on_another_member_is_neither_forwarded_nor_read_twice() {
     a.shell("exec 3>>m/far/t/log; echo one >&3; sync m");
     b.crash_and_restart();
     *cluster.relays[1][0].target.lock().unwrap() = b.process().logged("address=");
+    cluster.await_health();
+    let a = &cluster.servers[0];
     assert_eq!(a.shell("echo two >>m/far/t/log; sync m; cat m/far/t/log"), "one\ntwo\n");
     drop(mounted);
     cluster.stop_and_check();
