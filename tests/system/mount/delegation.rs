@@ -50,8 +50,14 @@ fn a_closed_file_survives_its_mount_being_killed_before_the_server_has_read_it()
         fs::create_dir(mount.path(&round.to_string())).unwrap();
         let file = mount.path(&format!("{round}/f"));
         server.process().send(Signal::STOP);
-        let closed = std::thread::spawn(move || fs::write(file, "closed"));
-        std::thread::sleep(std::time::Duration::from_millis(500));
+        // Only a copy of the descriptor is closed, since the last close would send the file anyway.
+        let closed = std::thread::spawn(move || {
+            let mut file = File::create(file)?;
+            file.write_all(b"closed").and_then(|()| file.try_clone()).map(drop).map(|()| file)
+        });
+        for _ in (0..500).take_while(|_| !closed.is_finished()) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
         // On a slow machine the delegation may have been returned. The close then waits.
         let is_closed = closed.is_finished();
         mount.process.signal(Signal::KILL);

@@ -28,7 +28,10 @@ pub(crate) struct Urgent {
     pub(crate) at_once: Vec<Invalidation>,
     /// The last urgent invalidation in the queue.
     pub(crate) ticket: Ticket,
-    /// The directories that are overdue unless that is delivered.
+    /// The last invalidation of any name. Calls that open nothing, such as `chmod` or an exclusive
+    /// create, trust a file's name too. So it is waited for if that is cheap.
+    pub(crate) last_name: Ticket,
+    /// The directories that are overdue unless `ticket` is delivered.
     pub(crate) directories: Vec<Ino>,
 }
 
@@ -82,9 +85,12 @@ impl InodeTable {
             child.set_needs_revalidation(true);
             names.extend(child.take_names(ino, notice.name));
         }
-        let tickets =
-            names.into_iter().map(|name| self.kernel.invalidate(Invalidation::Name(ino, name)));
-        if let Some(ticket) = tickets.max().filter(|_| is_urgent) {
+        let last = names
+            .into_iter()
+            .map(|name| self.kernel.invalidate(Invalidation::Name(ino, name)))
+            .max();
+        urgent.last_name = last.unwrap_or(urgent.last_name);
+        if let Some(ticket) = last.filter(|_| is_urgent) {
             urgent.wait_for(ino, ticket);
             self.directory(ino).into_iter().for_each(|it| it.contended_at = Some(Instant::now()));
         }

@@ -114,10 +114,15 @@ async fn poll(
 /// Lets `apply` invalidate parts of the table, and then does what is urgent in the kernel.
 fn invalidate<T>(inodes: &Inodes, apply: impl FnOnce(&mut InodeTable, &mut Urgent) -> T) -> T {
     let (kernel, mut urgent) = (inodes.kernel(), Urgent::default());
-    let applied = apply(&mut inodes.table(), &mut urgent);
+    let (applied, started) = (apply(&mut inodes.table(), &mut urgent), Instant::now());
     if !kernel.wait_for(urgent.ticket, KERNEL_WAIT) {
         inodes.table().set_overdue(&urgent.directories, urgent.ticket);
     }
+    // A change of ours may hold the kernel's lock, and be waiting for this acknowledgement.
+    while !kernel.wait_for(urgent.last_name, KERNEL_WAIT / 50)
+        && !inodes.session().is_changing()
+        && started.elapsed() < KERNEL_WAIT
+    {}
     urgent.at_once.iter().for_each(|invalidation| kernel.invalidate_now(invalidation));
     applied
 }

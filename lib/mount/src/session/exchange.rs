@@ -75,6 +75,11 @@ impl Session {
         self.connector.interrupts()
     }
 
+    /// Whether a change is in flight.
+    pub(crate) fn is_changing(&self) -> bool {
+        self.last_stamp.is_locked()
+    }
+
     /// Reserves a fid, without telling the server.
     pub(crate) fn new_fid(&self) -> FidSlot {
         self.fids.allocate()
