@@ -23,6 +23,7 @@ mod fitting;
 mod model;
 mod posix;
 mod ranges;
+mod restarts;
 mod waits;
 mod writes;
 

@@ -1,6 +1,9 @@
 //! What the mount knows of a directory's entries, and of the names that it lacks.
 
-use crate::{base::ino::Ino, cache::kernel::Ticket};
+use crate::{
+    base::{clock::Uptime, ino::Ino},
+    cache::kernel::Ticket,
+};
 use foldhash::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
@@ -14,6 +17,15 @@ pub(super) struct Child {
     /// Whether notices keep the entry right. If not, the kernel has been given it, but a lookup
     /// must ask the server again.
     pub(super) is_current: bool,
+}
+
+/// Names that the kernel must drop because the lease ended early.
+#[derive(Clone, Copy)]
+pub(crate) struct Lapse {
+    /// The invalidation of the last of them.
+    pub(crate) ticket: Ticket,
+    /// When the lease would have ended. The kernel distrusts them from then on anyway.
+    pub(crate) expiry: Uptime,
 }
 
 #[derive(Default)]
@@ -33,6 +45,8 @@ pub(crate) struct Directory {
     /// Until this has been delivered, the kernel may have a wrong name in it that another client
     /// has been told is right.
     pub(super) overdue: Ticket,
+    /// A walk through it must wait until this is over.
+    pub(super) lapse: Option<Lapse>,
     /// When another client last had to wait for the kernel to drop one of its names.
     pub(super) contended_at: Option<Instant>,
 }

@@ -183,6 +183,11 @@ impl Inode {
         self.info.qid.typ.contains(QIdType::DIR)
     }
 
+    /// Whether the kernel can use its name on the way to another inode, and so without asking us.
+    pub(super) fn is_walked_through(&self) -> bool {
+        self.is_directory() || self.info.qid.typ.contains(QIdType::SYMLINK)
+    }
+
     pub(crate) fn is_control(&self) -> bool {
         is_control(&self.info)
     }

@@ -5,7 +5,7 @@
 //!
 //! - An open of a file does ask. So the file's names and pages may be dropped later, and meanwhile
 //!   the open gets ESTALE, which makes the kernel look the path up again.
-//! - Using a listing, a directory's name or a name's absence does not. Those are *urgent*: the
+//! - Using a listing, the name of a directory or symlink, or a name's absence does not. Those are *urgent*: the
 //!   acknowledgement waits for them. If a lock in the kernel holds one up, its directory is marked as
 //!   overdue instead. The kernel has lost that directory's attributes, so its next walk must ask for
 //!   them, and is made to wait.
@@ -13,6 +13,7 @@
 use crate::{
     base::ino::Ino,
     cache::{
+        directory::Lapse,
         kernel::{Invalidation, Ticket},
         table::InodeTable,
     },
@@ -28,8 +29,8 @@ pub(crate) struct Urgent {
     pub(crate) at_once: Vec<Invalidation>,
     /// The last urgent invalidation in the queue.
     pub(crate) ticket: Ticket,
-    /// The last invalidation of any name. Calls that open nothing, such as `chmod` or an exclusive
-    /// create, trust a file's name too. So it is waited for if that is cheap.
+    /// The last invalidation of any name. A `stat` trusts a file's name without asking us, so this
+    /// is waited for if that is cheap.
     pub(crate) last_name: Ticket,
     /// The directories that are overdue unless `ticket` is delivered.
     pub(crate) directories: Vec<Ino>,
@@ -81,7 +82,7 @@ impl InodeTable {
         // A hash of 0 means that the directory itself has changed, and is no entry's.
         let child = directory.children.remove(&notice.name);
         if let Some(child) = child.and_then(|child| self.inodes.get_mut(&child.ino)) {
-            is_urgent |= child.is_directory() || !self.hears_opens;
+            is_urgent |= child.is_walked_through() || !self.hears_opens;
             child.set_needs_revalidation(true);
             names.extend(child.take_names(ino, notice.name));
         }
@@ -104,7 +105,7 @@ impl InodeTable {
         for is_urgent in [true, false] {
             let (kernel, hears_opens) = (&self.kernel, self.hears_opens);
             for (&ino, inode) in self.inodes.iter_mut().filter(|(_, inode)| inode.is_cached()) {
-                if is_urgent != (inode.is_directory() || !hears_opens) {
+                if is_urgent != (inode.is_walked_through() || !hears_opens) {
                     continue;
                 }
                 inode.distrust();
@@ -131,10 +132,33 @@ impl InodeTable {
         }
     }
 
-    /// Every cached directory.
-    pub(crate) fn directories(&self) -> Vec<Ino> {
-        let all = self.inodes.iter().filter(|(_, inode)| inode.is_cached() && inode.is_directory());
-        all.map(|(&ino, _)| ino).collect()
+    /// Ends the lease early, and has the kernel drop the names that it would use without asking us.
+    /// Returns the directories whose attributes the caller must make the kernel drop.
+    ///
+    /// The table keeps its own names, so that immutable files stay readable without the server.
+    pub(crate) fn end_lease(&mut self) -> Vec<Ino> {
+        let expiry = self.lease_expiry.take().filter(|expiry| !expiry.remaining().is_zero());
+        let Some(expiry) = expiry else { return Vec::new() };
+        let (mut directories, mut names) = (Vec::new(), Vec::new());
+        for (&ino, inode) in self.inodes.iter_mut().filter(|(_, inode)| inode.is_cached()) {
+            for (parent, name) in inode.names().iter().filter(|_| inode.is_walked_through()) {
+                names.push((*parent, Invalidation::ExpireName(*parent, name.clone())));
+            }
+            if let Some(directory) = &mut inode.directory {
+                names.extend(directory.take_absent().map(|it| (ino, Invalidation::Name(ino, it))));
+                directories.push(ino);
+            }
+        }
+        for (parent, name) in names {
+            let lapse = Some(Lapse { ticket: self.kernel.invalidate(name), expiry });
+            self.directory(parent).into_iter().for_each(|directory| directory.lapse = lapse);
+        }
+        directories
+    }
+
+    /// What [`Self::end_lease`] last left a walk through an inode to wait for, if anything.
+    pub(crate) fn lapse(&mut self, ino: Ino) -> Option<Lapse> {
+        self.directory(ino).ok()?.lapse
     }
 
     /// Makes walks through some directories wait until the kernel has had an invalidation.

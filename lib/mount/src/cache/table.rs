@@ -48,7 +48,7 @@ pub(crate) struct InodeTable {
     /// The last batch that had been sent when the latest notice came.
     pub(super) notice_seq: BatchSeq,
     /// When the lease ends. It is `None` while there is no connection for notices.
-    lease_expiry: Option<Uptime>,
+    pub(super) lease_expiry: Option<Uptime>,
     pub(super) kernel: KernelCache,
     /// Whether the kernel asks us about each open of a file.
     pub(super) hears_opens: bool,
@@ -109,20 +109,22 @@ impl InodeTable {
     ///
     /// The kernel asks nothing before it uses a directory's cached listing or names, as long as it
     /// has the directory's attributes. So it may keep those only while all that is sure to be right.
+    /// The name of a directory or a symlink lasts no longer than the lease, for the same reason.
     pub(crate) fn entry(&self, ino: Ino) -> Option<Entry> {
         let inode = self.inodes.get(&ino)?;
         let mut entry = inode.entry(ino);
-        if let Some(directory) = inode.directory.as_ref().filter(|_| inode.is_cached()) {
-            let is_right = self.kernel.is_delivered(directory.overdue);
-            entry.attribute_ttl = entry.attribute_ttl.min(self.lease_left() * u32::from(is_right));
-            let parent = inode.names().last().and_then(|(parent, _)| self.inodes.get(parent));
-            if parent
-                .and_then(|parent| parent.directory.as_deref())
-                .is_some_and(Directory::is_contended)
-            {
-                entry.name_ttl = Duration::ZERO;
-            }
+        if !inode.is_cached() || !inode.is_walked_through() {
+            return Some(entry);
         }
+        let lease_left = self.lease_left();
+        if let Some(directory) = &inode.directory {
+            let is_right = self.kernel.is_delivered(directory.overdue);
+            entry.attribute_ttl = entry.attribute_ttl.min(lease_left * u32::from(is_right));
+        }
+        let parent = inode.names().last().and_then(|(parent, _)| self.inodes.get(parent));
+        let is_contended =
+            parent.and_then(|it| it.directory.as_deref()).is_some_and(Directory::is_contended);
+        entry.name_ttl = entry.name_ttl.min(lease_left * u32::from(!is_contended));
         Some(entry)
     }
 
@@ -262,8 +264,8 @@ impl InodeTable {
         self.lease_expiry.map_or(Duration::ZERO, Uptime::remaining)
     }
 
-    pub(crate) fn set_lease_expiry(&mut self, expiry: Option<Uptime>) {
-        self.lease_expiry = expiry;
+    pub(crate) fn renew_lease(&mut self, expiry: Uptime) {
+        self.lease_expiry = Some(expiry);
     }
 
     /// Whether batch `seq` was sent after the latest notice came, so that its replies may be

@@ -2,13 +2,9 @@
 //!
 //! Opening a cached file for reading needs no request to the server, because notices keep the cache
 //! right. Nor does opening or creating a file that is delegated. Any other open also opens the file on the server.
-//!
-//! Invariants:
-//! - An open sees whatever any client has closed, renamed or removed before it, even if the kernel
-//!   has not yet been told.
 
 use crate::{
-    base::{caller::User, error::Result, ino::Ino, options::Locking, readers},
+    base::{caller::User, error::Result, ino::Ino, options::Locking},
     cache::{
         inode::{Entry, is_control},
         kernel::Invalidation,
@@ -31,7 +27,6 @@ use crate::{
         tenure::local_time,
     },
 };
-use foldhash::{HashMap, HashSet};
 use granta_wire::{
     Errno, Time,
     delegation::Edit,
@@ -39,28 +34,16 @@ use granta_wire::{
     message::Request,
     open_flag,
 };
-use parking_lot::Mutex;
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
 /// The type bits in a regular file's mode.
 const FILE: u32 = 0o100000;
-/// How long a walk through a directory waits for the kernel to drop a name.
-const NAME_WAIT: Duration = Duration::from_millis(500);
-/// How long after an ESTALE a thread's requests are taken to be the kernel's retry.
-const REWALK_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Opener {
     inodes: Arc<Inodes>,
     writes: Arc<WriteBehind>,
     reader: Arc<Reader>,
     locking: Option<Locking>,
-    /// The threads whose last open was answered with ESTALE, and whose next is the kernel's retry.
-    retrying: Mutex<HashSet<u32>>,
-    /// The threads whose walk through a directory was answered with ESTALE, and when.
-    rewalking: Mutex<HashMap<u32, Instant>>,
 }
 
 impl Opener {
@@ -70,72 +53,10 @@ impl Opener {
         reader: Arc<Reader>,
         locking: Option<Locking>,
     ) -> Self {
-        let (retrying, rewalking) = Default::default();
-        Self { inodes, writes, reader, locking, retrying, rewalking }
+        Self { inodes, writes, reader, locking }
     }
 
-    /// Checks a file that a thread is opening, and returns its current attributes.
-    ///
-    /// If the kernel may have reached it through an out-of-date name, this fails with ESTALE, which
-    /// makes the kernel look the whole path up again. The kernel retries only once, so the same
-    /// thread's next open is let through.
-    pub(crate) fn revalidate(&self, ino: Ino, thread: u32) -> Result<Entry> {
-        let is_retry = self.end_retry(thread);
-        self.writes.wait_for_atomic_close(ino)?;
-        let may_be_stale = {
-            let mut table = self.inodes.table();
-            let inode = table.get(ino)?;
-            inode.take_needs_revalidation() || (inode.is_cached() && !table.has_lease())
-        };
-        let has_rewalked =
-            self.rewalking.lock().remove(&thread).is_some_and(|at| at.elapsed() < REWALK_TIME);
-        if may_be_stale && !is_retry && !has_rewalked {
-            self.retrying.lock().insert(thread);
-            return Err(Errno::STALE);
-        }
-        self.inodes.attributes(ino)
-    }
-
-    /// Call this when the kernel asks for an inode's attributes, as it does before it walks through
-    /// a directory. It waits until the kernel has no name there that it should have dropped.
-    ///
-    /// The thread may itself hold the lock that keeps the name from being dropped. So after a while
-    /// this fails with ESTALE, once, which makes the kernel start again and trust none of its names.
-    pub(crate) fn await_names(&self, ino: Ino, thread: u32) -> Result<()> {
-        if !self.inodes.policy().hears_opens {
-            self.await_lease();
-        }
-        let Some(ticket) = self.inodes.table().overdue(ino) else { return Ok(()) };
-        let is_retry = self.retrying.lock().contains(&thread) || {
-            let mut rewalking = self.rewalking.lock();
-            rewalking.retain(|_, at| at.elapsed() < REWALK_TIME);
-            rewalking.contains_key(&thread)
-        };
-        if is_retry || self.inodes.kernel().wait_for(ticket, NAME_WAIT) {
-            return Ok(());
-        }
-        self.rewalking.lock().insert(thread, Instant::now());
-        Err(Errno::STALE)
-    }
-
-    /// Gives a server that can be reached a moment to renew the lease.
-    fn await_lease(&self) {
-        let started = Instant::now();
-        while !self.inodes.table().has_lease()
-            && !self.inodes.session().status().is_down()
-            && started.elapsed() < NAME_WAIT
-        {
-            readers::sleep(NAME_WAIT / 100);
-        }
-    }
-
-    /// Forgets that a thread is retrying an open, and returns whether it was. Call it when a lookup
-    /// fails, since the retry then ends without reaching [`Self::revalidate`].
-    pub(crate) fn end_retry(&self, thread: u32) -> bool {
-        self.retrying.lock().remove(&thread)
-    }
-
-    /// Opens an existing file, given the entry from [`Self::revalidate`] and the flags of `open`.
+    /// Opens an existing file, given its current entry and the flags of `open`.
     pub(crate) fn open(&self, entry: &Entry, user: User, flags: u32) -> Result<OpenFile> {
         let session = self.inodes.session();
         let file = self.new_file(entry, user, flags, session.new_fid());

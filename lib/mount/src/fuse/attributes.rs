@@ -1,4 +1,4 @@
-//! The handlers for SETATTR and READLINK, and for reading extended attributes.
+//! The handlers for SETATTR and READLINK, and for extended attributes.
 
 use crate::{
     base::{caller::Caller, error::Result, ino::Ino},
@@ -63,6 +63,7 @@ pub(super) fn setattr(
     ino: Ino,
     args: &SetattrArgs,
 ) -> Result<Entry> {
+    fs.stale_names.check_change(ino, caller.thread)?;
     let (valid, attr) = args.to_wire(fs);
     let handle = match (args.size, args.handle) {
         (Some(_), Some(handle)) => Some(handle.0),
@@ -98,6 +99,19 @@ pub(super) fn readlink(fs: &Services, ino: Ino, reply: ReplyData) {
             fs.inodes.kernel().invalidate_now(&Invalidation::Pages(ino));
         }
     })
+}
+
+/// Sets an extended attribute, or with no `value` removes it.
+pub(super) fn setxattr(
+    fs: &Services,
+    caller: Caller,
+    ino: Ino,
+    name: &[u8],
+    value: Option<&[u8]>,
+    flags: u32,
+) -> Result<()> {
+    fs.stale_names.check_change(ino, caller.thread)?;
+    xattrs::set(&fs.writes, ino, caller.user, name, value, flags)
 }
 
 /// Answers GETXATTR, or LISTXATTR if `name` is empty. A `capacity` of 0 asks only for the length.

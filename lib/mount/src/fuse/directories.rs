@@ -30,11 +30,12 @@ pub(super) fn lookup(Call { forest, fs, ino, caller }: Call<'_>, name: &[u8], re
     }
     let found = lookup::lookup(&fs.inodes, ino, name, caller.user);
     if let Ok(Found::Entry(entry)) = found {
+        fs.stale_names.note_lookup(caller.thread, Some(&entry.info));
         drop_unwatched_pages(fs, &entry);
         let (tree, entry) = forest.graft(fs, ino, entry);
         return reply::entry(reply, &tree.inodes, Ok(entry));
     }
-    fs.opener.end_retry(caller.thread);
+    fs.stale_names.note_lookup(caller.thread, None);
     let directory = fs.inodes.table().entry(ino);
     match (found, directory) {
         (Ok(Found::Nothing(ttl)), Some(directory)) if !ttl.is_zero() => {
@@ -60,6 +61,9 @@ fn drop_unwatched_pages(fs: &Services, entry: &Entry) {
 pub(super) fn make(call: &Call<'_>, name: &[u8], new: Result<NewEntry<'_>>, reply: ReplyEntry) {
     let Call { fs, ino, caller, .. } = call;
     let made = new.and_then(|new| {
+        if let NewEntry::HardLink(linked) = new {
+            fs.stale_names.check_change(linked, caller.thread)?;
+        }
         // A `mkdir` in a control directory may begin a transaction.
         if fs.inodes.table().get(*ino)?.is_control() {
             flush_other_trees(call)?;

@@ -49,7 +49,9 @@ pub(super) fn open(call: &Call<'_>, flags: OpenFlags, reply: ReplyOpen) {
         // The kernel takes this as success, and never asks again.
         return reply.fail(Errno::NOSYS);
     }
-    let opened = fs.opener.revalidate(*ino, caller.thread).and_then(|entry| {
+    let opened = fs.writes.wait_for_atomic_close(*ino).and_then(|()| {
+        fs.stale_names.check_open(*ino, caller.thread)?;
+        let entry = fs.inodes.attributes(*ino)?;
         if is_control(&entry.info) && flags & open_flag::ACCESS_MASK != open_flag::READ {
             flush_other_trees(call)?;
         }

@@ -6,7 +6,7 @@
 use crate::{
     data::{close, sync},
     fuse::{
-        attributes::{SetattrArgs, getxattr, readlink, setattr},
+        attributes::{SetattrArgs, getxattr, readlink, setattr, setxattr},
         directories::{self, make},
         dispatch::{Call, Fuse},
         features, files,
@@ -17,7 +17,7 @@ use crate::{
     namespace::{
         attributes,
         changes::{self, NewEntry},
-        xattrs::{self, apply_umask},
+        xattrs::apply_umask,
     },
 };
 use fuser::*;
@@ -52,7 +52,7 @@ impl Filesystem for Fuse {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
-            let awaited = fs.opener.await_names(ino, caller.thread);
+            let awaited = fs.stale_names.check_walk(ino, caller.thread);
             reply::attr(reply, &fs.inodes, awaited.and_then(|()| attributes::get(&fs.writes, ino)))
         });
     }
@@ -453,10 +453,9 @@ impl Filesystem for Fuse {
             [name.as_bytes(), value],
             reply,
             move |Call { fs, ino, caller, .. }, [name, value], reply| {
-                let flags = flags.cast_unsigned();
                 reply::empty(
                     reply,
-                    xattrs::set(&fs.writes, ino, caller.user, name, Some(value), flags),
+                    setxattr(fs, caller, ino, name, Some(value), flags.cast_unsigned()),
                 )
             },
         );
@@ -487,7 +486,7 @@ impl Filesystem for Fuse {
             [name.as_bytes()],
             reply,
             move |Call { fs, ino, caller, .. }, [name], reply| {
-                reply::empty(reply, xattrs::set(&fs.writes, ino, caller.user, name, None, 0))
+                reply::empty(reply, setxattr(fs, caller, ino, name, None, 0))
             },
         );
     }

@@ -5,7 +5,10 @@
 use crate::{
     base::options::{Locking, Settings},
     cache::disk::DiskCache,
-    data::{locks::Locks, open::Opener, read::Reader, write_behind::WriteBehind},
+    data::{
+        locks::Locks, open::Opener, read::Reader, stale_names::StaleNames,
+        write_behind::WriteBehind,
+    },
     fuse::description::Description,
     handles::open_files::OpenFiles,
     metadata::inodes::{Inodes, Policy},
@@ -31,6 +34,7 @@ pub(crate) struct Services {
     pub(super) writes: Arc<WriteBehind>,
     pub(super) reader: Arc<Reader>,
     pub(super) opener: Opener,
+    pub(super) stale_names: StaleNames,
     pub(super) locks: Locks,
     pub(super) listings: Listings,
 }
@@ -42,8 +46,9 @@ impl Services {
         let reader =
             Arc::new(Reader::new(inodes.clone(), writes.clone(), common.disk_cache.clone()));
         let opener = Opener::new(inodes.clone(), writes.clone(), reader.clone(), common.locking);
+        let stale_names = StaleNames::new(inodes.clone(), open_files.clone());
         let locks = Locks::new(inodes.clone(), open_files.clone(), writes.clone());
         let listings = Listings::new(inodes.clone());
-        Self { common, inodes, open_files, writes, reader, opener, locks, listings }
+        Self { common, inodes, open_files, writes, reader, opener, stale_names, locks, listings }
     }
 }

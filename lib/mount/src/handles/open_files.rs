@@ -66,6 +66,10 @@ impl OpenFiles {
         self.files.lock().values().map(|listed| listed.file.ino()).collect()
     }
 
+    pub(crate) fn has(&self, ino: Ino) -> bool {
+        self.files.lock().values().any(|listed| listed.file.ino() == ino)
+    }
+
     /// An open file of this inode that is being written, and so has a close yet to come.
     pub(crate) fn unclosed_writer(&self, ino: Ino) -> Option<Arc<OpenFile>> {
         let files = self.files.lock();

@@ -60,10 +60,8 @@ pub(crate) async fn listen(inodes: &Inodes) {
 fn drop_lease(inodes: &Inodes) {
     let directories = {
         let mut table = inodes.table();
-        let had_lease = table.has_lease();
-        table.set_lease_expiry(None);
         inodes.session().status().end_delegation(None);
-        if had_lease { table.directories() } else { Vec::new() }
+        table.end_lease()
     };
     for ino in directories {
         inodes.kernel().invalidate_now(&Invalidation::Attributes(ino));
@@ -103,7 +101,7 @@ async fn poll(
             }
             status.take_return()
         });
-        inodes.table().set_lease_expiry(Some(sent_at + LEASE));
+        inodes.table().renew_lease(sent_at + LEASE);
         if let Some((term, stamp)) = returned {
             inodes.wake_maintenance();
             drop(connection.request(&Request::Return { key, term, stamp }));
