@@ -11,6 +11,15 @@ fn across_restart(cache: &str, change: impl Fn(&Path), check: impl Fn(&Path)) {
         let name = round.to_string();
         server.shell(&format!("mkdir m/{name}; cd m/{name}; {cache}; sync ."));
         server.stop();
+        if round % 4 == 3 {
+            // Once the mount knows of the outage, it answers for directories from its cache.
+            let outages =
+                || fs::read_to_string(server.path("m.log")).unwrap().matches("waiting").count();
+            let before = outages();
+            for _ in (0..200).take_while(|_| outages() == before) {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+        }
         server.start();
         change(&theirs.path(&name));
         check(&ours.path(&name));

@@ -188,6 +188,7 @@ impl Inodes {
 
     /// An inode's current attributes. It asks the server only if the cached ones cannot be used.
     pub(crate) fn attributes(&self, ino: Ino) -> Result<Entry> {
+        self.session.connector().confirm_outage();
         if let Some(entry) = self.cached_entry(&mut self.table(), ino) {
             return Ok(entry);
         }

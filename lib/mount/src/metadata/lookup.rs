@@ -25,6 +25,7 @@ pub(crate) enum Found {
 
 /// Looks a name up, asking the server only if the table cannot say.
 pub(crate) fn lookup(inodes: &Inodes, parent: Ino, name: &[u8], user: User) -> Result<Found> {
+    inodes.session().connector().confirm_outage();
     let last_sent = {
         let mut table = inodes.table();
         if let Some(entry) = cached_child(inodes, &mut table, parent, name) {

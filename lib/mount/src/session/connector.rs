@@ -33,7 +33,7 @@ use std::{
     pin::{Pin, pin},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     task::Poll,
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::runtime::Runtime;
 
@@ -42,6 +42,8 @@ pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a thread polls for the server's reply before it sleeps.
 const SPIN_TIME: Duration = Duration::from_micros(200);
 const REDIAL_DELAY: Duration = Duration::from_millis(20);
+/// An attempt to connect that fails within this time is cheap enough to repeat for each request.
+const QUICK_FAILURE: Duration = Duration::from_millis(100);
 
 /// Builds a runtime that has no thread of its own. Whichever thread blocks on it does the I/O,
 /// which saves a context switch for each request.
@@ -94,6 +96,8 @@ pub(crate) struct Connector {
     /// How long an outage may last before requests stop waiting, and fail.
     timeout: Duration,
     dialing: Mutex<()>,
+    /// Whether the latest attempt to connect failed within [`QUICK_FAILURE`].
+    has_failed_quickly: AtomicBool,
     is_stopped: AtomicBool,
     spinner: Spinner,
     status: SessionStatus,
@@ -111,6 +115,7 @@ impl Connector {
             key,
             timeout,
             dialing: Mutex::default(),
+            has_failed_quickly: false.into(),
             is_stopped: false.into(),
             spinner: Spinner::new(SPIN_TIME),
             status: SessionStatus::default(),
@@ -210,6 +215,7 @@ impl Connector {
         } else if self.is_stopped() {
             return Err(Error::Refused(Errno::STALE));
         }
+        let started = Instant::now();
         let dialed = self.block_on(async {
             let connection = self.open().await?;
             tokio::time::timeout(DIAL_TIMEOUT, self.handshake(&connection))
@@ -217,10 +223,21 @@ impl Connector {
                 .unwrap_or(Err(Error::Disconnected))?;
             Ok(connection)
         });
-        dialed
+        let dialed = dialed
             .map_err(Error::Refused)?
             .map(|connection| self.status.set_connected(connection))
-            .inspect_err(|error| self.status.set_down(error))
+            .inspect_err(|error| self.status.set_down(error));
+        let has_failed_quickly = dialed.is_err() && started.elapsed() < QUICK_FAILURE;
+        self.has_failed_quickly.store(has_failed_quickly, Relaxed);
+        dialed
+    }
+
+    /// During an outage, checks whether the server is back, if that is cheap. Call it before using
+    /// what is cached for want of a server, which another client may already have changed.
+    pub(crate) fn confirm_outage(&self) {
+        if self.has_failed_quickly.load(Relaxed) {
+            let _ = self.dial();
+        }
     }
 
     /// Makes every later attempt to dial fail, so that an ended session is not begun again.
