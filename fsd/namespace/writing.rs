@@ -105,7 +105,13 @@ pub(crate) fn sync(call: &mut Call<'_>, handle: &Handle) -> Result<()> {
         // empty step only checks that the view and the grants are still valid.
         return call.step(handle, |_| Ok(()));
     } else if handle.place.is_directory() {
+        let is_durable = call.server.store().unsynced().is_none();
         call.step(handle, |cx| ignore_read_only(history::mark(cx.step)))?;
+        if is_durable {
+            // The instant alone is not worth a flush. If a crash loses it, the store is left in the
+            // same state, and the first change in a later second makes that an instant again.
+            return Ok(());
+        }
     } else if let Some(writing) =
         writing_of(handle).filter(|writing| writing.is_atomic.load(Relaxed))
     {

@@ -52,6 +52,25 @@ fn a_file_that_stays_open_has_an_instant_for_each_second() {
 }
 
 #[test]
+fn the_instant_of_a_directory_sync_needs_no_commit_of_its_own_and_survives_a_kill() {
+    let mut server = Server::new();
+    let (mut raw, commits) = (Raw::linux(&server, 0), server.metric("granta_commits_total"));
+    let file = raw.create("log", 0o644).unwrap();
+    for round in 10..50 {
+        raw.write(file, 0, round.to_string().as_bytes()).unwrap();
+        for fid in [file, ROOT] {
+            raw.ok(Request::Fsync { fid, datasync: Some(0) });
+        }
+    }
+    let (then, commits) = (now(), server.metric("granta_commits_total") - commits);
+    assert!((40.0..70.0).contains(&commits), "{commits}");
+    server.crash_and_restart();
+    sleep(Duration::from_millis(1100));
+    server.put("log", b"later");
+    assert_eq!(server.text(&format!(".granta/at/{then}/log")), "49");
+}
+
+#[test]
 fn a_time_is_explained_or_refused() {
     let server = Server::new();
     server.put("f", b"old");
