@@ -11,17 +11,19 @@ use crate::{
 use foldhash::{HashMap, HashSet};
 use granta_wire::Errno;
 use parking_lot::Mutex;
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 #[derive(Default)]
-pub(crate) struct OpenFiles {
-    next_handle: AtomicU64,
-    files: Mutex<HashMap<u64, Listed>>,
+pub(crate) struct OpenFiles(Mutex<Lists>);
+
+#[derive(Default)]
+struct Lists {
+    next_handle: u64,
+    files: HashMap<u64, Listed>,
+    /// The inode and the handle of each of those.
+    by_inode: BTreeSet<(Ino, u64)>,
     /// For an inode and a thread, the handle of that thread's latest open of it for writing.
-    latest_writers: Mutex<HashMap<(Ino, u32), u64>>,
+    latest_writers: HashMap<(Ino, u32), u64>,
 }
 
 struct Listed {
@@ -30,66 +32,67 @@ struct Listed {
     writer: Option<u32>,
 }
 
+impl Lists {
+    fn of_inode(&self, ino: Ino) -> impl Iterator<Item = &Arc<OpenFile>> {
+        let handles = self.by_inode.range((ino, 0)..=(ino, u64::MAX));
+        handles.filter_map(|(_, handle)| Some(&self.files.get(handle)?.file))
+    }
+}
+
 impl OpenFiles {
     /// Lists a file, and returns its handle. Give the thread that opened it as `opener`, for
     /// [`Self::take_latest_writer`] to find it.
     pub(crate) fn insert(&self, file: OpenFile, opener: Option<u32>) -> u64 {
-        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
-        let writer = opener.filter(|_| file.is_writable());
+        let mut lists = self.0.lock();
+        let (handle, writer) = (lists.next_handle, opener.filter(|_| file.is_writable()));
+        lists.next_handle += 1;
         if let Some(thread) = writer {
-            self.latest_writers.lock().insert((file.ino(), thread), handle);
+            lists.latest_writers.insert((file.ino(), thread), handle);
         }
-        let replaced = self.files.lock().insert(handle, Listed { file: file.into(), writer });
-        debug_assert!(replaced.is_none());
+        lists.by_inode.insert((file.ino(), handle));
+        lists.files.insert(handle, Listed { file: file.into(), writer });
+        debug_assert_eq!(lists.files.len(), lists.by_inode.len());
         handle
     }
 
     pub(crate) fn remove(&self, handle: u64) {
-        let removed = self.files.lock().remove(&handle);
-        if let Some(Listed { file, writer: Some(thread) }) = removed {
-            let mut writers = self.latest_writers.lock();
-            if writers.get(&(file.ino(), thread)) == Some(&handle) {
-                writers.remove(&(file.ino(), thread));
-            }
+        let mut lists = self.0.lock();
+        let Some(Listed { file, writer }) = lists.files.remove(&handle) else { return };
+        lists.by_inode.remove(&(file.ino(), handle));
+        if let Some(key) = writer.map(|thread| (file.ino(), thread))
+            && lists.latest_writers.get(&key) == Some(&handle)
+        {
+            lists.latest_writers.remove(&key);
         }
     }
 
     pub(crate) fn get(&self, handle: u64) -> Result<Arc<OpenFile>> {
-        self.files.lock().get(&handle).map(|listed| listed.file.clone()).ok_or(Errno::BADF)
+        self.0.lock().files.get(&handle).map(|listed| listed.file.clone()).ok_or(Errno::BADF)
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<OpenFile>> {
-        self.files.lock().values().map(|listed| listed.file.clone()).collect()
+        self.0.lock().files.values().map(|listed| listed.file.clone()).collect()
     }
 
     pub(crate) fn inodes(&self) -> HashSet<Ino> {
-        self.files.lock().values().map(|listed| listed.file.ino()).collect()
+        self.0.lock().by_inode.iter().map(|&(ino, _)| ino).collect()
     }
 
     pub(crate) fn has(&self, ino: Ino) -> bool {
-        self.files.lock().values().any(|listed| listed.file.ino() == ino)
+        self.0.lock().of_inode(ino).next().is_some()
     }
 
     /// An open file of this inode that is being written, and so has a close yet to come.
     pub(crate) fn unclosed_writer(&self, ino: Ino) -> Option<Arc<OpenFile>> {
-        let files = self.files.lock();
-        let is_wanted =
-            |file: &&Arc<OpenFile>| file.ino() == ino && file.is_writable() && !file.was_closed();
-        files.values().map(|listed| &listed.file).find(is_wanted).cloned()
+        self.0.lock().of_inode(ino).find(|file| file.is_writable() && !file.was_closed()).cloned()
     }
 
     pub(crate) fn with_handles(&self) -> Vec<(u64, Arc<OpenFile>)> {
-        self.files.lock().iter().map(|(&handle, listed)| (handle, listed.file.clone())).collect()
+        self.0.lock().files.iter().map(|(&handle, listed)| (handle, listed.file.clone())).collect()
     }
 
     pub(crate) fn of_inode(&self, ino: Ino) -> Vec<Arc<OpenFile>> {
-        let files = self.files.lock();
-        files
-            .values()
-            .map(|listed| &listed.file)
-            .filter(|file| file.ino() == ino)
-            .cloned()
-            .collect()
+        self.0.lock().of_inode(ino).cloned().collect()
     }
 
     /// The handle of a thread's latest open of an inode for writing. It is returned only once.
@@ -97,7 +100,7 @@ impl OpenFiles {
     /// For O_TRUNC, the kernel follows the open with a truncation that names no handle. This finds
     /// the open file that it belongs to, which must get an error if the truncation is lost.
     pub(crate) fn take_latest_writer(&self, ino: Ino, thread: u32) -> Option<u64> {
-        self.latest_writers.lock().remove(&(ino, thread))
+        self.0.lock().latest_writers.remove(&(ino, thread))
     }
 
     /// Waits for the releases that are in progress, of one inode or, with `None`, of all.
