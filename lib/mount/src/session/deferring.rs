@@ -56,8 +56,10 @@ impl Session {
     /// Writes the deferred changes to the socket, and says whether that worked.
     pub(crate) fn push(&self) -> Result<bool> {
         let Some((connection, _)) = self.status().connection() else { return Ok(false) };
-        let unanswered = self.status().send_changes();
-        let is_written = self.connector().block_on(connection.flush())?.is_ok();
+        // Queueing from outside the runtime would cost a system call to wake it.
+        let (unanswered, is_written) = self
+            .connector()
+            .block_on(async { (self.status().send_changes(), connection.flush().await.is_ok()) })?;
         if unanswered >= UNANSWERED_MAX {
             self.connector().poll_io();
             self.status().take_answers();
