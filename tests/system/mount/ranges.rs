@@ -43,6 +43,14 @@ fn space_is_reserved_and_holes_are_punched_and_found() {
 }
 
 #[test]
+fn the_space_of_a_file_that_was_just_removed_can_be_reserved() {
+    need_fuse!();
+    let server = Server::with(&["image", "--size", "256M"]);
+    let _mount = Mount::new(&server, "m", &[]);
+    server.shell("for _ in 1 2 3 4; do fallocate -l 150M m/f; rm m/f; done");
+}
+
+#[test]
 fn random_ranges_leave_the_same_bytes_as_on_the_local_disk() {
     need_fuse!();
     let mut server = Server::new();

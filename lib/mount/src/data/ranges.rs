@@ -5,7 +5,7 @@
 //! Invariants: a file's buffered writes are sent before its range is changed or searched.
 
 use crate::{
-    base::{caller::User, error::Result},
+    base::{caller::User, error::Result, readers},
     data::{
         file_fid::open_fid,
         write::{NO_ATTRIBUTES, clear_setid, set_attributes},
@@ -21,12 +21,17 @@ use granta_wire::{
     message::{Reply, Request},
 };
 use rustix::fs::FallocateFlags;
-use std::ops::Range;
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
 
 /// A smaller range is copied sooner than it is shared.
 const SHARED_BYTES_MIN: u64 = 64 << 10;
 /// The most that one call copies. Its result must fit in 32 bits.
 const SHARED_BYTES_MAX: u64 = 1 << 30;
+/// If the free space has not grown for this long, the server has nothing more to free.
+const FREEING_PAUSE_MAX: Duration = Duration::from_millis(250);
 
 /// Sends a file's buffered writes. Fails with EOPNOTSUPP if its server has no ranges.
 fn prepare(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
@@ -115,15 +120,21 @@ pub(crate) fn allocate(
     })
 }
 
-/// Fails with ENOSPC if the store or the file's quota has less than `bytes` free.
+/// Fails with ENOSPC if the store or the file's quota has less than `bytes` free. The server frees
+/// deleted files in the background, so this waits for as long as the free space is growing.
 fn check_room(inodes: &Inodes, file: &OpenFile, bytes: u64) -> Result<()> {
     let fid = UserFid::shared(inodes, file.ino(), User::mount_owner());
-    let replies = fid.call(|fid| Request::Statfs { fid })?;
-    let Reply::Statfs { statfs } = replies.main()? else { return Err(Errno::IO) };
-    if statfs.bavail.saturating_mul(statfs.bsize.into()) < bytes {
-        Err(Errno::NOSPC)
-    } else {
-        Ok(())
+    let (mut most, mut grew_at) = (0, Instant::now());
+    loop {
+        let replies = fid.call(|fid| Request::Statfs { fid })?;
+        let Reply::Statfs { statfs } = replies.main()? else { return Err(Errno::IO) };
+        match statfs.bavail.saturating_mul(statfs.bsize.into()) {
+            free if free >= bytes => return Ok(()),
+            free if free > most => (most, grew_at) = (free, Instant::now()),
+            _ if grew_at.elapsed() > FREEING_PAUSE_MAX => return Err(Errno::NOSPC),
+            _ => {}
+        }
+        readers::sleep(FREEING_PAUSE_MAX / 25);
     }
 }
 
