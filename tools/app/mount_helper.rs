@@ -29,7 +29,7 @@ const WITH_VALUES: [&str; 9] = [
     "config",
 ];
 /// The options that only mount(8) or systemd acts on, or that ask for what the mount does anyway.
-const IGNORED: [&str; 18] = [
+const IGNORED: [&str; 23] = [
     "",
     "defaults",
     "auto",
@@ -46,6 +46,11 @@ const IGNORED: [&str; 18] = [
     "nodiratime",
     "lazytime",
     "nolazytime",
+    "acl",
+    "user-xattr",
+    "nomand",
+    "silent",
+    "loud",
     "allow-other",
     "default-permissions",
 ];
