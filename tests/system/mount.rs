@@ -24,6 +24,7 @@ mod model;
 mod posix;
 mod ranges;
 mod restarts;
+mod scans;
 mod waits;
 mod writes;
 
@@ -72,6 +73,13 @@ impl Mount {
 
 fn errno<T>(outcome: std::io::Result<T>) -> Result<T, Errno> {
     outcome.map_err(|error| Errno::from_io_error(&error).unwrap())
+}
+
+/// How many requests of one kind the server has had.
+fn requests(server: &mut Server, op: &str) -> f64 {
+    let (page, name) =
+        (server.process().metrics(), format!("granta_requests_total{{op=\"{op}\"}} "));
+    page.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok()).unwrap_or(0.0)
 }
 
 fn relay(server: &Server) -> std::sync::Arc<Cuttable> {

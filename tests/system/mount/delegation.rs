@@ -8,12 +8,6 @@ use granta_wire::{
 };
 use rustix::process::Signal;
 
-fn requests(server: &mut Server, op: &str) -> f64 {
-    let (page, name) =
-        (server.process().metrics(), format!("granta_requests_total{{op=\"{op}\"}} "));
-    page.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok()).unwrap_or(0.0)
-}
-
 /// Makes a directory that is delegated to the mount, and will be for the next second.
 fn delegated_directory(server: &mut Server, mount: &Mount) -> PathBuf {
     let mut round = 0;

@@ -28,8 +28,11 @@ const CACHED_TTL: Duration = Duration::from_hours(24);
 const BRIEF_TTL: Duration = Duration::from_secs(1);
 /// How long the mount does not ask again for an object that the server would not delegate.
 const REFUSAL_TIME: Duration = Duration::from_millis(250);
-/// The setuid and setgid bits of a mode.
-pub(crate) const SETID: u32 = 0o6000;
+/// Bits of a mode.
+pub(crate) const SETUID: u32 = 0o4000;
+pub(crate) const SETGID: u32 = 0o2000;
+pub(crate) const SETID: u32 = SETUID | SETGID;
+pub(crate) const GROUP_EXECUTE: u32 = 0o010;
 
 /// Whether these are the attributes of a control file or directory, such as `.granta`. The server
 /// makes those up rather than stores them, and marks them with a qid version of 0.
@@ -112,6 +115,10 @@ pub(crate) struct Inode {
     tenancy: Tenancy,
     /// Whether nobody else can have changed it since our last deferred write.
     is_as_written: bool,
+    /// For a regular file, the next regular file in the last listing that had it.
+    next_listed: Option<Ino>,
+    /// Whether its current contents have been read from the server, or written through this mount.
+    was_fetched: bool,
     /// Present for a directory, and only for one.
     pub(super) directory: Option<Box<Directory>>,
     has_had_locks: bool,
@@ -138,6 +145,8 @@ impl Inode {
             pages: Pages::Valid,
             tenancy: Tenancy::None,
             is_as_written: false,
+            next_listed: None,
+            was_fetched: false,
             directory: info.qid.typ.contains(QIdType::DIR).then(Box::default),
             has_had_locks: false,
             write_buffer: None,
@@ -226,6 +235,11 @@ impl Inode {
         Entry { ino, info, is_fresh: self.is_fresh, attribute_ttl, name_ttl }
     }
 
+    /// Whether its attributes are current, provided that the lease holds.
+    pub(super) fn is_fresh(&self) -> bool {
+        self.is_fresh
+    }
+
     /// Stores the attributes from batch `seq`, unless it has later ones. `is_current` says that no
     /// notice has come since that batch was sent.
     pub(super) fn update(&mut self, info: Info, seq: BatchSeq, is_current: bool, has_lease: bool) {
@@ -263,7 +277,7 @@ impl Inode {
     /// Records that the attributes and the kernel's pages are both out of date.
     pub(crate) fn invalidate(&mut self) {
         (self.is_fresh, self.pages, self.tenancy) = (false, Pages::Stale, Tenancy::None);
-        self.is_as_written = false;
+        (self.is_as_written, self.was_fetched) = (false, false);
     }
 
     /// Records that the kernel may have names and pages of it from before it was in the table.
@@ -374,7 +388,7 @@ impl Inode {
     }
 
     pub(crate) fn set_as_written(&mut self) {
-        self.is_as_written = true;
+        (self.is_as_written, self.was_fetched) = (true, true);
     }
 
     /// Applies a deferred change, which was numbered `seq`. `change` says whether it could tell the
@@ -382,6 +396,26 @@ impl Inode {
     pub(crate) fn predict(&mut self, seq: BatchSeq, change: impl FnOnce(&mut Info) -> bool) {
         self.is_fresh &= change(&mut self.info);
         self.info_seq = seq;
+    }
+}
+
+/// Following a scan of its directory.
+impl Inode {
+    pub(super) fn next_listed(&self) -> Option<Ino> {
+        self.next_listed
+    }
+
+    pub(crate) fn set_next_listed(&mut self, next: Ino) {
+        self.next_listed = Some(next);
+    }
+
+    pub(super) fn was_fetched(&self) -> bool {
+        self.was_fetched
+    }
+
+    /// Records that its contents are being read from the server. Returns whether they were before.
+    pub(super) fn mark_fetched(&mut self) -> bool {
+        std::mem::replace(&mut self.was_fetched, true)
     }
 }
 

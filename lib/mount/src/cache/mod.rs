@@ -1,5 +1,5 @@
-//! The caches: our table of inodes, pages that have just been written, the kernel's pages and
-//! names, and copies on the local disk.
+//! The caches: our table of inodes, pages that have just been written, files fetched ahead of a scan,
+//! the kernel's pages and names, and copies on the local disk.
 //!
 //! This layer holds them and the rules for what is still valid. It sends nothing to the server.
 
@@ -10,5 +10,6 @@ pub(crate) mod inode;
 pub(crate) mod invalidation;
 pub(crate) mod kernel;
 pub(crate) mod names;
+pub(crate) mod scanned;
 pub(crate) mod table;
 pub(crate) mod written;

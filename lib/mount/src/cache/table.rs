@@ -1,5 +1,5 @@
-//! The table of the inodes that the kernel holds. `names`, `invalidation` and `eviction` have more
-//! of its methods.
+//! The table of the inodes that the kernel holds. `names`, `invalidation`, `eviction` and `scanned`
+//! have more of its methods.
 //!
 //! Replies and notices arrive on different connections, so a reply can be handled after a notice
 //! that has already made it out of date. The table therefore remembers the last batch that had been
@@ -17,6 +17,7 @@ use crate::{
         directory::Directory,
         inode::{Entry, Inode, Scope},
         kernel::KernelCache,
+        scanned::ScannedFiles,
         written::WrittenPages,
     },
     session::{
@@ -53,6 +54,7 @@ pub(crate) struct InodeTable {
     /// Whether the kernel asks us about each open of a file.
     pub(super) hears_opens: bool,
     pub(crate) written: WrittenPages,
+    pub(crate) scanned: ScannedFiles,
 }
 
 impl InodeTable {
@@ -69,6 +71,7 @@ impl InodeTable {
             kernel,
             hears_opens,
             written: WrittenPages::default(),
+            scanned: ScannedFiles::default(),
         }
     }
 

@@ -9,6 +9,7 @@ pub(crate) mod locks;
 pub(crate) mod open;
 pub(crate) mod ranges;
 pub(crate) mod read;
+mod scan;
 pub(crate) mod stale_names;
 pub(crate) mod sync;
 pub(crate) mod write;

@@ -7,7 +7,7 @@
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
     cache::disk::DiskCache,
-    data::{file_fid::open_fid, write_behind::WriteBehind},
+    data::{file_fid::open_fid, scan::Scan, write_behind::WriteBehind},
     handles::{
         file::{OpenFile, OpenMode},
         write_buffer::IO_BYTES_MAX,
@@ -91,26 +91,33 @@ impl Reader {
         len: usize,
     ) -> Result<Vec<u8>> {
         let user = if self.inodes.is_cached(ino) { User::mount_owner() } else { user };
-        self.read_once(UserFid::private(&self.inodes, ino, user), offset, len)
+        self.read_once(ino, user, offset, len)
     }
 
-    /// Opens a file for one read alone, in the same round trip.
-    fn read_once(&self, temporary: UserFid<'_>, offset: u64, len: usize) -> Result<Vec<u8>> {
+    /// Opens a file for one read alone, in the same round trip. A read of its start may also fetch
+    /// the files that follow it in its directory.
+    fn read_once(&self, ino: Ino, user: User, offset: u64, len: usize) -> Result<Vec<u8>> {
+        if let Some(bytes) = self.inodes.table().read_scanned(ino, offset, len) {
+            return Ok(bytes);
+        }
+        let temporary = UserFid::private(&self.inodes, ino, user);
+        let scan = (offset == 0).then(|| Scan::after(&self.inodes, ino));
         let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
             let mut before = Vec::new();
             let fid = temporary.prepare(epoch, &mut before)?;
             before.push(Request::Lopen { fid, flags: open_flag::READ });
             let main = Request::Read { fid, offset, count: len as u32 };
-            Ok(Batch { before, main, after: Vec::new() })
+            let after = scan.iter().flat_map(|scan| scan.requests(epoch)).collect();
+            Ok(Batch { before, main, after })
         })?;
+        scan.inspect(|scan| scan.keep(&replies));
         data_of(&replies, len)
     }
 
     fn read_from_server(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Vec<u8>> {
         // A cached file is usually not open on the server, so that its open and close stay free.
         if file.mode() == OpenMode::Cached && !file.slot().was_bound() {
-            let temporary = UserFid::private(&self.inodes, file.ino(), User::mount_owner());
-            return self.read_once(temporary, offset, len);
+            return self.read_once(file.ino(), User::mount_owner(), offset, len);
         }
         let retry = if file.mode() == OpenMode::Control { Retry::Never } else { Retry::Idempotent };
         let replies = self.inodes.session().exchange(retry, |epoch| {

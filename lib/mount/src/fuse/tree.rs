@@ -62,6 +62,7 @@ fn maintain(tree: &Services, wakeups: &mpsc::Receiver<()>) {
             inodes.table().evict(len - limit + limit / 8, &open);
         }
         inodes.table().written.trim();
+        inodes.table().scanned.trim();
         session.maintain();
         if !session.status().is_down() {
             tree.writes.flush_expired();

@@ -30,6 +30,7 @@ use granta_wire::{
     open_flag,
 };
 use parking_lot::Mutex;
+use rustix::fs::FileType;
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 /// How many listings are remembered. One that is forgotten just fetches its entries again.
@@ -54,6 +55,8 @@ struct Cursor {
     fetched: VecDeque<Dirent>,
     /// The directory's `incomplete_count` when the listing began, or `None` after a seek.
     incomplete_count: Option<u64>,
+    /// The last regular file that has been returned.
+    last_file: Option<Ino>,
     used_at: Instant,
 }
 
@@ -86,6 +89,7 @@ impl Listings {
             self.cursors.lock().remove(&(ino, caller.thread, offset)).unwrap_or(Cursor {
                 fetched: VecDeque::new(),
                 incomplete_count: (offset == 0).then_some(count),
+                last_file: None,
                 used_at: Instant::now(),
             });
         loop {
@@ -106,8 +110,21 @@ impl Listings {
             let found = self.look_up_all(ino, caller.user, dirents)?;
             // If they have all been removed, go on. Returning nothing would end the listing.
             if let Some((last, _)) = found.last() {
+                self.link_files(&mut cursor, &found);
                 self.keep((ino, caller.thread, last.next_offset), cursor);
                 return Ok(found);
+            }
+        }
+    }
+
+    /// Records the order of the regular files, which is the order in which a scan would read them.
+    fn link_files(&self, cursor: &mut Cursor, found: &[(Dirent, Option<Entry>)]) {
+        let is_file = |entry: &&Entry| FileType::from_raw_mode(entry.info.stat.mode).is_file();
+        let mut table = self.inodes.table();
+        for entry in found.iter().flat_map(|(_, entry)| entry).filter(is_file) {
+            if let Some(Ok(previous)) = cursor.last_file.replace(entry.ino).map(|it| table.get(it))
+            {
+                previous.set_next_listed(entry.ino);
             }
         }
     }

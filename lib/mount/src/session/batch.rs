@@ -87,7 +87,12 @@ impl Replies {
 
     /// The attributes in the reply to `after[position]`, which was a Tlook.
     pub(crate) fn after_info(&self, position: usize) -> Result<Info> {
-        info(decode(self.after.get(position).ok_or(Errno::IO)?)?)
+        info(self.after(position)?)
+    }
+
+    /// The reply to `after[position]`.
+    pub(crate) fn after(&self, position: usize) -> Result<Reply<'_>> {
+        decode(self.after.get(position).ok_or(Errno::IO)?)
     }
 }
 
