@@ -19,7 +19,7 @@ use granta_store::{
 use granta_wire::Errno;
 
 /// Holds a program's Linux file capabilities, which have nothing to do with Granta's capabilities.
-const CAPABILITIES: &[u8] = b"security.capability";
+pub(super) const CAPABILITIES: &[u8] = b"security.capability";
 
 /// A new value for a timestamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -91,13 +91,7 @@ impl<'a, 'store> Context<'a, 'store> {
 
     /// Whether the user may act as a member of a group.
     pub(crate) fn is_in_group(&self, gid: Gid) -> Result<bool> {
-        Ok(self.is_checked || self.is_listed_in(gid)?)
-    }
-
-    /// Whether this host has the user in a group. Root counts as belonging to all. Use it for a
-    /// rule that a client's kernel may leave to the file system.
-    pub(crate) fn is_listed_in(&self, gid: Gid) -> Result<bool> {
-        Ok(self.attachment.is_superuser() || self.users.is_member(self.attachment.uid, gid)?)
+        Ok(self.passes_checks() || self.users.is_member(self.attachment.uid, gid)?)
     }
 
     /// Fails if another client's enforced lock (a claim) forbids reading `file`, or with `writes`

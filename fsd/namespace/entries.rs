@@ -104,10 +104,7 @@ fn make<T>(
     let gid = if inherits_group { parent.meta.gid } else { group_for(cx, new.gid)? };
     if is_index {
         mode |= parent.meta.mode & SETGID;
-    } else if inherits_group
-        && mode & (SETGID | 0o010) == SETGID | 0o010
-        && !cx.is_listed_in(gid)?
-    {
+    } else if inherits_group && mode & (SETGID | 0o010) == SETGID | 0o010 && !cx.is_in_group(gid)? {
         mode &= !SETGID;
     }
     let default = Acl::default(cx, index, &parent)?.filter(|_| new.kind != Kind::Symlink);

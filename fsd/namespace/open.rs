@@ -274,7 +274,7 @@ pub(crate) fn write_xattr(
 ) -> Result<()> {
     require(matches!(handle.open, Open::No), Errno::BADF)?;
     require(size <= xattr::VALUE_BYTES_MAX as u64, Errno::TOOBIG)?;
-    call.step(handle, |cx| xattrs::authorize(cx, handle.place, name, condition))?;
+    call.step(handle, |cx| xattrs::authorize(cx, handle.place, name, size as usize, condition))?;
     handle.open = buffer(handle, || {
         Ok(Buffer::Xattr { name: name.into(), size: size as usize, value: Vec::new(), condition })
     })?;

@@ -4,6 +4,7 @@
 use super::{
     access::{self, SETGID, STICKY},
     acl::{self, Acl},
+    attributes::CAPABILITIES,
     context::Context,
     permission::Permission,
     place::Place,
@@ -76,11 +77,17 @@ pub(crate) fn get(cx: &mut Context<'_, '_>, place: Place, name: Name<'_>) -> Res
     Ok(xattr::get(cx.step, id, name)?.filter(|_| visible(name)).ok_or(Errno::NODATA)?)
 }
 
+/// Whether a request is for a removal. v9fs asks for one by replacing the value with an empty one.
+fn removes(value_bytes: usize, condition: Condition) -> bool {
+    value_bytes == 0 && condition == Condition::Present
+}
+
 /// Checks that the user may set or remove an attribute, and returns the object's `Attr`.
 pub(crate) fn authorize(
     cx: &mut Context<'_, '_>,
     place: Place,
     name: Name<'_>,
+    value_bytes: usize,
     condition: Condition,
 ) -> Result<Attr> {
     let (id, namespace) = (place.object()?, Namespace::of(name)?);
@@ -92,9 +99,13 @@ pub(crate) fn authorize(
             require(matches!(attr.kind, Kind::File | Kind::Index) && !guarded, Errno::PERM)?;
             access::check(cx, id, &attr, Permission::WRITE)?;
         }
-        Namespace::Trusted | Namespace::Security => {
-            require(cx.attachment.is_superuser(), Errno::PERM)?
+        // Before a write, the client's kernel removes file capabilities in the name of the writer.
+        Namespace::Security if name == CAPABILITIES && removes(value_bytes, condition) => {
+            let may_change =
+                access::owns(cx, &attr) || access::allows(cx, id, &attr, Permission::WRITE)?;
+            require(may_change, Errno::PERM)?
         }
+        Namespace::Trusted | Namespace::Security => require(cx.passes_checks(), Errno::PERM)?,
         Namespace::Acl => {
             require(attr.kind != Kind::Symlink, Errno::OPNOTSUPP)?;
             return require(access::owns(cx, &attr), Errno::PERM).map(|()| attr);
@@ -107,8 +118,7 @@ pub(crate) fn authorize(
     }
 }
 
-/// Sets an attribute. An empty value with [`Condition::Present`] removes it instead, because that
-/// is how v9fs asks for a removal.
+/// Sets an attribute. An empty value with [`Condition::Present`] removes it instead.
 pub(crate) fn set(
     cx: &mut Context<'_, '_>,
     place: Place,
@@ -116,14 +126,13 @@ pub(crate) fn set(
     value: &[u8],
     condition: Condition,
 ) -> Result<()> {
-    let (id, attr) = (place.object()?, authorize(cx, place, name, condition)?);
+    let (id, attr) = (place.object()?, authorize(cx, place, name, value.len(), condition)?);
     if Namespace::of(name)? == Namespace::Acl {
         // An empty value, or only the 4 bytes of the version, removes the ACL.
         let acl = (!matches!(value.len(), 0 | 4)).then(|| Acl::parse(value)).transpose()?;
         return set_acl(cx, id, &attr, name, acl);
     }
-    let removes = value.is_empty() && condition == Condition::Present;
-    Ok(xattr::set(cx.step, id, name, Some(value).filter(|_| !removes))?)
+    Ok(xattr::set(cx.step, id, name, Some(value).filter(|_| !removes(value.len(), condition)))?)
 }
 
 /// Sets or removes an ACL. An access ACL also sets the mode's permission bits, and is not stored if
@@ -138,7 +147,7 @@ fn set_acl(
     if name == acl::DEFAULT {
         require(attr.is_index() || acl.is_none(), Errno::ACCESS)?;
     } else if let Some(bits) = acl.as_ref().map(Acl::mode) {
-        let kept = if attr.meta.mode & SETGID == 0 || cx.is_listed_in(attr.meta.gid)? {
+        let kept = if attr.meta.mode & SETGID == 0 || cx.is_in_group(attr.meta.gid)? {
             0o7000
         } else {
             0o7000 & !SETGID

@@ -33,6 +33,80 @@ fn a_process_has_its_own_groups_unless_the_grant_fixes_the_user() {
 }
 
 #[test]
+fn a_process_keeps_a_setgid_bit_only_in_one_of_its_own_groups() {
+    need_fuse!("setpriv", "setfacl");
+    let server = Server::new();
+    let _mount = Mount::new(&server, "m", &[]);
+    // The host lists the user 65534 in the group 65534, and not in 4242.
+    let seen = server.shell(
+        r#"chmod 755 .; cd m; umask 0
+        try() {
+            mkdir $1; touch $1/{acl,written}; chown -R 65534:$2 $1; chmod 2777 $1 $1/acl; chmod 2666 $1/written
+            setpriv --reuid 65534 $3 sh -ec "cd $1; setfacl -m u:7:r acl; echo >>written
+                perl -MFcntl -e 'sysopen F, q(made), O_CREAT, 02755 or die'"
+            echo $(stat -c %a $1/*)
+        }
+        try first 4242 '--regid 4242 --clear-groups'
+        try other 4242 '--regid 7 --groups 8,4242'
+        try listed 65534 '--regid 7 --clear-groups'"#,
+    );
+    assert_eq!(seen, "2777 2755 2666\n2777 2755 2666\n777 755 666\n");
+}
+
+#[test]
+fn a_change_by_an_ordinary_user_removes_file_capabilities() {
+    need_fuse!("setpriv", "setfattr");
+    let server = Server::new();
+    server.shell("chmod 755 .; granta grant / --rights rw --uid 65534 --out fixed");
+    let _mounts =
+        [Mount::new(&server, "m", &[]), Mount::new(&server, "f", &["--cap-file", "fixed"])];
+    let seen = server.shell(
+        r#"as() { setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec "$1"; }
+        grant='setfattr -n security.capability -v 0x0100000280000000000000000000000000000000'
+        echo x >m/program; chmod 777 m/program
+        for file in {m,f}/program; do
+            for change in 'echo >>' 'truncate -s 1' 'fallocate -l 9'; do
+                $grant m/program; as "$change $file"; getfattr -m - m/program
+            done
+            as "$grant $file 2>/dev/null || echo refused"
+        done"#,
+    );
+    assert_eq!(seen, "refused\nrefused\n");
+}
+
+#[test]
+fn the_process_that_completes_a_circle_of_locks_gets_edeadlk() {
+    need_fuse!("cc");
+    let server = Server::new();
+    let _mount = Mount::new(&server, "m", &[]);
+    // Three processes each hold a byte and want the next. In the first round the last only waits.
+    run_c_with(
+        &server,
+        "#include <sys/wait.h>
+        int lock(int file, int byte) {
+            return fcntl(file, F_SETLKW, &(struct flock) { .l_type = F_WRLCK, .l_start = byte, .l_len = 1 });
+        }",
+        r#"alarm(60);
+        for (int is_circle = 0; is_circle < 2; is_circle++) {
+            int file = OK(open("m/f", O_RDWR | O_CREAT, 0644)), ready[2], status, refused = 0;
+            OK(pipe(ready));
+            for (int byte = 0; byte < 3; byte++) {
+                if (OK(fork())) continue;
+                alarm(60), OK(lock(file, byte)), close(ready[1]), OK(read(ready[0], &status, 1));
+                if (byte == 2 && !is_circle) usleep(500000), exit(0);
+                exit(lock(file, (byte + 1) % 3) ? errno : 0);
+            }
+            close(ready[1]);
+            while (wait(&status) > 0) {
+                assert(WIFEXITED(status) && (!status || WEXITSTATUS(status) == EDEADLK));
+                refused += status != 0;
+            }
+            assert(refused == is_circle);
+        }"#,
+    );
+}
+
+#[test]
 fn a_file_without_a_name_can_be_given_one_or_is_freed() {
     need_fuse!();
     let mut server = Server::new();

@@ -10,7 +10,7 @@
 use crate::base::error::Result;
 use fuser::RequestId;
 use granta_wire::Errno;
-use std::{cell::Cell, sync::LazyLock, time::Instant};
+use std::{cell::Cell, fs, sync::LazyLock, time::Instant};
 
 /// A user id on this machine.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,6 +79,22 @@ pub(crate) fn current_thread() -> Option<u32> {
 /// The group of the [`current`] caller, or else that of this process.
 pub(crate) fn current_group() -> u32 {
     current().map_or_else(|| rustix::process::getegid().as_raw(), |caller| caller.group)
+}
+
+/// Whether the [`current`] caller is root or has a group, as it must to keep a setgid bit. The kernel
+/// tells us only its first group, so the others count only if `/proc` shows the thread.
+pub(crate) fn is_in_group(gid: u32) -> bool {
+    let has_as_other = |Caller { thread, user, .. }| {
+        let status = fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        let lists = |field, id: u32| {
+            let ids = status.lines().find_map(|line| line.strip_prefix(field));
+            ids.is_some_and(|ids| ids.split_whitespace().any(|own| own.parse() == Ok(id)))
+        };
+        // If `/proc` is that of another PID namespace, this may be another user's process.
+        lists("Uid:", user.0) && lists("Groups:", gid)
+    };
+    current().is_some_and(|it| it.user == User::ROOT || it.group == gid || has_as_other(it))
 }
 
 /// Makes [`check_interrupted`] fail for the rest of the current request.

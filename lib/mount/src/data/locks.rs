@@ -19,6 +19,7 @@ use crate::{
     data::{file_fid::open_fid, write_behind::WriteBehind},
     handles::{
         file::OpenFile,
+        lock_waits::LockWaits,
         locks::{LockFamily, LockHolder, LockRange, LockRequest, LockRequests},
         open_files::OpenFiles,
     },
@@ -37,7 +38,8 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
-    time::Duration,
+    thread,
+    time::{Duration, Instant},
 };
 
 /// The pause between attempts starts at the first of these, and doubles up to the second.
@@ -54,6 +56,7 @@ pub(crate) struct Locks {
     open_files: Arc<OpenFiles>,
     writes: Arc<WriteBehind>,
     requests: LockRequests,
+    waits: LockWaits,
     /// Whether an uncached inode has ever been locked. It may be the same file as a cached one.
     has_locked_uncached: AtomicBool,
 }
@@ -64,18 +67,18 @@ impl Locks {
         open_files: Arc<OpenFiles>,
         writes: Arc<WriteBehind>,
     ) -> Self {
-        let (requests, has_locked_uncached) = Default::default();
-        Self { inodes, open_files, writes, requests, has_locked_uncached }
+        let (requests, waits, has_locked_uncached) = Default::default();
+        Self { inodes, open_files, writes, requests, waits, has_locked_uncached }
     }
 
-    /// F_GETLK: returns a lock that conflicts with `range`, and its holder's process id. If there
+    /// F_GETLK: returns a lock that conflicts with `range`, and its holder. If there
     /// is none, the returned range's kind is [`lock::UNLOCK`].
     pub(crate) fn test(
         &self,
         file: &OpenFile,
         holder: LockHolder,
         range: LockRange,
-    ) -> Result<(LockRange, u32)> {
+    ) -> Result<(LockRange, LockHolder)> {
         self.wait_for_releases(file.ino())?;
         let (holder, owner) = (self.as_first_seen(file.ino(), holder), holder.owner.to_le_bytes());
         let replies = self.inodes.session().exchange(Retry::Idempotent, |epoch| {
@@ -84,7 +87,9 @@ impl Locks {
             Ok(Request::Getlock { fid, kind: range.kind, lock }.into())
         })?;
         let Reply::Getlock { kind, lock } = replies.main()? else { return Err(Errno::IO) };
-        Ok((LockRange::from_wire(kind, &lock), lock.proc_id))
+        // Other kinds of client name their owners differently.
+        let owner = lock.client_id.try_into().map_or(0, u64::from_le_bytes);
+        Ok((LockRange::from_wire(kind, &lock), LockHolder { owner, pid: lock.proc_id }))
     }
 
     /// Makes one attempt to lock or unlock a range. Fails with EAGAIN if another holder conflicts.
@@ -127,17 +132,19 @@ impl Locks {
         }
     }
 
-    /// Polls for a lock after [`Self::attempt`] has failed. Any signal to `waiter` gives EINTR.
+    /// Polls for a lock after [`Self::attempt`] has failed. Any signal to `waiter` gives EINTR, and
+    /// a deadlock among the `fcntl` locks of this mount's programs gives EDEADLK.
     pub(crate) fn wait(
         &self,
         file: &OpenFile,
         holder: LockHolder,
-        range: LockRange,
+        (range, family): (LockRange, LockFamily),
         waiter: Caller,
     ) -> Result<()> {
-        let mut pause = POLL_MIN;
+        let (waiting, mut pause) = (self.waits.begin(file.ino(), holder), POLL_MIN);
+        readers::before_waiting();
         loop {
-            readers::sleep(pause);
+            thread::park_timeout(pause);
             if self.inodes.session().interrupts().is_requested(waiter.request) {
                 return Err(Errno::INTR);
             }
@@ -145,7 +152,19 @@ impl Locks {
                 Err(Errno::AGAIN) => pause = POLL_MAX.min(2 * pause),
                 result => return result,
             }
+            if family == LockFamily::Fcntl && pause == POLL_MAX && !waiting.is_alone() {
+                let asked_at = Instant::now();
+                let (found, blocker) = self.test(file, holder, range)?;
+                if found.kind != lock::UNLOCK && waiting.is_deadlocked_by(blocker.owner, asked_at) {
+                    return Err(Errno::DEADLK);
+                }
+            }
         }
+    }
+
+    /// Has the programs that wait for a lock on an inode try again now.
+    pub(crate) fn wake(&self, ino: Ino) {
+        self.waits.wake(ino);
     }
 
     /// Drops all of an owner's locks on an inode, through whichever open files they were taken.
@@ -178,6 +197,7 @@ impl Locks {
         let term = self.inodes.session().status().held().map_or(0, |held| held.term);
         let outcome = if deferred.is_some() { Ok(()) } else { self.ask(file, holder, range) };
         if range.kind == lock::UNLOCK {
+            self.wake(ino);
             caller::check_interrupted()?;
             // Forget the holder even on an error. If its locks ended with an earlier session, this
             // unlock reports that, and the file can then be reopened and used again.

@@ -6,8 +6,15 @@
 //! - When a write clears a setuid or setgid bit, the kernel is told before the write returns.
 
 use crate::{
-    base::{caller::User, error::Result, ino::Ino},
-    cache::kernel::Invalidation,
+    base::{
+        caller::{self, User},
+        error::Result,
+        ino::Ino,
+    },
+    cache::{
+        inode::{GROUP_EXECUTE, SETGID, SETID, SETUID},
+        kernel::Invalidation,
+    },
     data::{
         file_fid::{open_fid, retry_while_busy},
         write_behind::{WriteBehind, WriteSource},
@@ -20,15 +27,12 @@ use crate::{
     session::batch::Retry,
 };
 use granta_wire::{
-    Data, SetAttr, SetAttrMask, Time,
+    Data, SetAttr, SetAttrMask, Stat, Time,
     extension::{Info, traits},
     message::Request,
 };
 use std::sync::Arc;
 
-const SETUID: u32 = 0o4000;
-const SETGID: u32 = 0o2000;
-const GROUP_EXECUTE: u32 = 0o010;
 /// For filling in the attributes that a request does not set.
 pub(crate) const NO_ATTRIBUTES: SetAttr = {
     let time = Time { sec: 0, nsec: 0 };
@@ -36,7 +40,7 @@ pub(crate) const NO_ATTRIBUTES: SetAttr = {
 };
 
 fn has_setid(info: &Info) -> bool {
-    info.stat.mode & (SETUID | SETGID) != 0
+    info.stat.mode & SETID != 0
 }
 
 /// Makes the kernel drop an inode's cached mode, so that it stops honouring a cleared setuid bit.
@@ -82,8 +86,8 @@ fn write_control(writes: &WriteBehind, file: &OpenFile, offset: u64, bytes: &[u8
     written.map(drop)
 }
 
-/// Clears a file's setuid bit, and its setgid bit if the group may execute it. Call it before an
-/// unprivileged user writes to the file or truncates it.
+/// Clears a file's setuid bit, and its setgid bit if the group may execute it or the caller is not in
+/// the group. Call it before an unprivileged user writes to the file or truncates it.
 ///
 /// The server would not always clear them itself. It takes a change to be made by whoever opened
 /// the file, and that may be root, who then passed the descriptor on.
@@ -93,8 +97,9 @@ pub(crate) fn clear_setid(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     if file.mode() == OpenMode::Control || (file.user() != User::ROOT && !is_known_setid) {
         return Ok(());
     }
-    let old = inodes.attributes(file.ino())?.info.stat.mode;
-    let mode = old & !(SETUID | if old & GROUP_EXECUTE != 0 { SETGID } else { 0 });
+    let Stat { mode: old, gid, .. } = inodes.attributes(file.ino())?.info.stat;
+    let keeps_setgid = old & (SETGID | GROUP_EXECUTE) == SETGID && caller::is_in_group(gid);
+    let mode = old & !if keeps_setgid { SETUID } else { SETID };
     if mode != old {
         set_attributes(writes, file, SetAttrMask::MODE, SetAttr { mode, ..NO_ATTRIBUTES })?;
         invalidate_mode(inodes, file.ino());

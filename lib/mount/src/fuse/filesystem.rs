@@ -17,7 +17,7 @@ use crate::{
     namespace::{
         attributes,
         changes::{self, NewEntry},
-        xattrs::apply_umask,
+        xattrs::creation_mode,
     },
 };
 use fuser::*;
@@ -101,7 +101,7 @@ impl Filesystem for Fuse {
     ) {
         self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
             let (mode, device) =
-                (apply_umask(&call.fs.inodes, call.ino, mode, umask), device.into());
+                (creation_mode(&call.fs.inodes, call.ino, mode, umask), device.into());
             let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
             make(&call, name, Ok(NewEntry::Node { mode, major, minor, gid }), reply)
         });
@@ -118,7 +118,7 @@ impl Filesystem for Fuse {
         reply: ReplyEntry,
     ) {
         self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
-            let mode = apply_umask(&call.fs.inodes, call.ino, mode, umask);
+            let mode = creation_mode(&call.fs.inodes, call.ino, mode, umask);
             make(&call, name, Ok(NewEntry::Directory { mode, gid }), reply)
         });
     }
@@ -234,7 +234,7 @@ impl Filesystem for Fuse {
             reply,
             move |Call { fs, ino, caller, .. }, [name], reply| {
                 let (mode, flags) =
-                    (apply_umask(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
+                    (creation_mode(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
                 files::created(
                     fs,
                     fs.opener.create(ino, Some(name), caller.user, flags, mode, gid),
@@ -256,7 +256,8 @@ impl Filesystem for Fuse {
         reply: ReplyCreate,
     ) {
         self.serve((request, parent), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
-            let (mode, flags) = (apply_umask(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
+            let (mode, flags) =
+                (creation_mode(&fs.inodes, ino, mode, umask), flags.cast_unsigned());
             files::created(fs, fs.opener.create(ino, None, caller.user, flags, mode, gid), reply)
         });
     }
@@ -322,6 +323,7 @@ impl Filesystem for Fuse {
     ) {
         self.serve((request, ino), [], reply, move |call, [], reply| {
             close::release(&call.fs.writes, handle.0);
+            call.fs.locks.wake(call.ino);
             reply.ok()
         });
     }

@@ -40,7 +40,7 @@ impl LockArgs {
 pub(super) fn getlk(fs: &Services, args: LockArgs, reply: ReplyLock) {
     let file = fs.open_files.get(args.handle.0);
     match file.and_then(|file| fs.locks.test(&file, args.holder, args.range()?)) {
-        Ok((LockRange { start, last, kind }, pid)) => {
+        Ok((LockRange { start, last, kind }, LockHolder { pid, .. })) => {
             let kind = LOCK_KINDS.iter().position(|known| *known == kind).unwrap_or_default();
             reply.locked(start, last, kind as i32, pid)
         }
@@ -68,8 +68,9 @@ pub(super) fn setlk(
     match fs.locks.attempt(&file, args.holder, range, family) {
         Err(Errno::AGAIN) => {
             let fs = fs.clone();
-            let wait =
-                move || reply::empty(reply, fs.locks.wait(&file, args.holder, range, caller));
+            let wait = move || {
+                reply::empty(reply, fs.locks.wait(&file, args.holder, (range, family), caller))
+            };
             // If no thread can be started, the reply is dropped, and fuser then fails the request.
             let _ = thread::Builder::new().spawn(move || caller::on_behalf_of(caller, wait));
         }

@@ -8,7 +8,7 @@
 use crate::{
     base::{caller::User, error::Result, ino::Ino},
     cache::{
-        inode::{Entry, SETID},
+        inode::{Entry, SETGID, SETID},
         written::Written,
     },
     handles::write_buffer::{PAGE_BYTES, WriteBuffer},
@@ -28,7 +28,6 @@ use granta_wire::{
 };
 use rustix::fs::FileType;
 
-const SETGID: u32 = 0o2000;
 /// The permission bits needed to change a directory's entries.
 const WRITE_AND_SEARCH: u32 = 0o3;
 /// The server keeps a file this small in its catalog, and counts its blocks differently.

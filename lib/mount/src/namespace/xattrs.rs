@@ -4,15 +4,19 @@
 //! an inode that has none needs no request to the server.
 
 use crate::{
-    base::{caller::User, error::Result, ino::Ino},
-    cache::inode::SETID,
+    base::{
+        caller::{self, User},
+        error::Result,
+        ino::Ino,
+    },
+    cache::inode::{GROUP_EXECUTE, SETGID, SETID},
     data::write_behind::WriteBehind,
     metadata::{inodes::Inodes, user_fid::UserFid},
     namespace::attributes,
     session::batch::{Batch, Retry, clone_fid},
 };
 use granta_wire::{
-    Data, Errno,
+    Data, Errno, Stat,
     extension::{Info, traits},
     message::{Reply, Request},
     xattr_flag,
@@ -61,6 +65,14 @@ pub(crate) fn set(
     let inodes = writes.inodes();
     if matches!(name, ACCESS_ACL | DEFAULT_ACL) && flags == 0 {
         let Info { stat, traits, .. } = inodes.attributes(ino)?.info;
+        // The kernel leaves this rule to us, and the server does not know the caller's groups.
+        if name == ACCESS_ACL
+            && value.is_some()
+            && stat.mode & SETGID != 0
+            && !caller::is_in_group(stat.gid)
+        {
+            attributes::set_mode(writes, ino, user, stat.mode & 0o7777 & !SETGID)?;
+        }
         let bits =
             value.and_then(mode_of_acl).filter(|_| name == ACCESS_ACL && stat.mode & SETID == 0);
         // `cp -a` sets every mode in this way, and removes the default ACL of every directory.
@@ -100,7 +112,15 @@ pub(crate) fn set(
 
 /// The mode with which to create a file in `parent`. POSIX ignores the umask if the directory has a
 /// default ACL.
-pub(crate) fn apply_umask(inodes: &Inodes, parent: Ino, mode: u32, umask: u32) -> u32 {
+pub(crate) fn creation_mode(inodes: &Inodes, parent: Ino, mut mode: u32, umask: u32) -> u32 {
+    // A setgid directory must not give the caller a program that runs in a group which it is not in.
+    // Older kernels leave that rule to us.
+    let is_foreign = |above: Stat| above.mode & SETGID != 0 && !caller::is_in_group(above.gid);
+    if mode & (SETGID | GROUP_EXECUTE) == SETGID | GROUP_EXECUTE
+        && inodes.attributes(parent).map_or(true, |above| is_foreign(above.info.stat))
+    {
+        mode &= !SETGID;
+    }
     let default_acl = get(inodes, parent, User::mount_owner(), DEFAULT_ACL);
     if default_acl.is_ok() { mode } else { mode & !umask }
 }
