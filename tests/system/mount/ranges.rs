@@ -43,6 +43,19 @@ fn space_is_reserved_and_holes_are_punched_and_found() {
 }
 
 #[test]
+fn a_file_without_holes_is_searched_for_them_without_the_server() {
+    need_fuse!();
+    let mut server = Server::new();
+    server.put("f", &noise(MIB + 1, 1));
+    let _mount = Mount::new(&server, "m", &[]);
+    let file = File::open(server.path("m/f")).unwrap();
+    let found =
+        [SeekFrom::Data(7), SeekFrom::Hole(7), SeekFrom::Hole(M + 1)].map(|to| seek(&file, to));
+    assert_eq!(found, [Ok(7), Ok(M + 1), Err(Errno::NXIO)]);
+    assert_eq!(requests(&mut server, "seek"), 0.0);
+}
+
+#[test]
 fn the_space_of_a_file_that_was_just_removed_can_be_reserved() {
     need_fuse!();
     let server = Server::with(&["image", "--size", "256M"]);

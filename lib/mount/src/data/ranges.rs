@@ -16,7 +16,7 @@ use crate::{
     session::{batch::Retry, counters::Epoch},
 };
 use granta_wire::{
-    Errno, SetAttr, SetAttrMask,
+    Errno, SetAttr, SetAttrMask, Stat,
     extension::allocation,
     message::{Reply, Request},
 };
@@ -147,9 +147,10 @@ pub(crate) fn seek(
     wants_data: bool,
 ) -> Result<u64> {
     let (inodes, mut offset) = (writes.inodes(), start);
-    if prepare(writes, file) == Err(Errno::OPNOTSUPP) {
-        writes.flush(file.ino())?;
-        let size = inodes.attributes(file.ino())?.info.stat.size;
+    writes.flush(file.ino())?;
+    let Stat { size, blocks, .. } = inodes.attributes(file.ino())?.info.stat;
+    // Most files have as many blocks as their size needs, and `grep` asks about each large one.
+    if blocks.saturating_mul(512) >= size || prepare(writes, file) == Err(Errno::OPNOTSUPP) {
         return (start < size).then_some(if wants_data { start } else { size }).ok_or(Errno::NXIO);
     }
     loop {
