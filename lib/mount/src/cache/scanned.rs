@@ -9,7 +9,7 @@
 //!   same contents.
 //! - Each read earns an allowance, and each copy spends it. So little is fetched in vain.
 
-use crate::{base::ino::Ino, cache::table::InodeTable, handles::write_buffer::PAGE_BYTES};
+use crate::{base::ino::Ino, cache::inode::Inode, handles::write_buffer::PAGE_BYTES};
 use foldhash::HashMap;
 use granta_wire::{Time, extension::Info};
 use std::time::{Duration, Instant};
@@ -74,53 +74,59 @@ impl ScannedFiles {
         let old = self.copies.extract_if(|_, copy| copy.fetched_at.elapsed() > AGE_MAX);
         self.bytes -= old.map(|(_, copy)| weight(copy.info.stat.size)).sum::<u64>();
     }
-}
 
-impl InodeTable {
     /// Reads from the copy of a file, if there is a current one. The read that reaches the end of
-    /// the file drops the copy.
-    pub(crate) fn read_scanned(&mut self, ino: Ino, offset: u64, len: usize) -> Option<Vec<u8>> {
-        let copy = self.scanned.copies.get(&ino)?;
-        let inode = self.inodes.get(&ino).filter(|it| it.is_fresh() && it.is_plain());
-        if !self.has_lease() || inode.is_none_or(|it| contents(it.info()) != contents(&copy.info)) {
-            self.scanned.remove(ino);
+    /// the file drops the copy. Call it only while the lease holds.
+    pub(super) fn read(
+        &mut self,
+        (ino, inode): (Ino, &Inode),
+        offset: u64,
+        len: usize,
+    ) -> Option<Vec<u8>> {
+        let copy = self.copies.get(&ino)?;
+        if !inode.is_fresh() || !inode.is_plain() || contents(inode.info()) != contents(&copy.info)
+        {
+            self.remove(ino);
             return None;
         }
         let rest = copy.bytes.get(usize::try_from(offset).ok()?..)?;
         let (bytes, size) = (rest[..len.min(rest.len())].to_vec(), copy.info.stat.size);
         if len >= rest.len() {
-            self.scanned.remove(ino);
-            self.scanned.earn(size);
+            self.remove(ino);
+            self.earn(size);
         }
         Some(bytes)
     }
 
     /// Chooses the files to fetch along with the start of `ino`. Each comes with its size.
-    pub(crate) fn plan_scan(&mut self, ino: Ino) -> Vec<(Ino, u32)> {
-        let Some(first) = self.inodes.get_mut(&ino) else { return Vec::new() };
+    pub(super) fn plan(
+        &mut self,
+        inodes: &mut HashMap<Ino, Box<Inode>>,
+        ino: Ino,
+    ) -> Vec<(Ino, u32)> {
+        let Some(first) = inodes.get_mut(&ino) else { return Vec::new() };
         // If the kernel has dropped a file that it had, it has probably dropped the next ones too.
         let is_repeat = first.mark_fetched();
-        let (size, mut next, scanned) =
-            (first.info().stat.size, first.next_listed(), &mut self.scanned);
-        let (mut chosen, mut room) = (Vec::new(), BYTES_MAX.saturating_sub(scanned.bytes));
+        let (size, mut next) = (first.info().stat.size, first.next_listed());
+        let (mut chosen, mut room) = (Vec::new(), BYTES_MAX.saturating_sub(self.bytes));
         for _ in 0..LOOKAHEAD_MAX {
             // Listings from different times can form a circle.
             let Some(other) = next.filter(|&other| other != ino) else { break };
-            let Some(inode) = self.inodes.get_mut(&other) else { break };
+            let Some(inode) = inodes.get_mut(&other) else { break };
             let size = inode.info().stat.size;
             next = inode.next_listed();
             let is_wanted = (1..=FILE_BYTES_MAX).contains(&size)
                 && inode.is_plain()
                 && inode.is_fresh()
                 && (is_repeat || !inode.was_fetched())
-                && !scanned.copies.contains_key(&other);
-            if is_wanted && weight(size) <= scanned.allowance.min(room) {
-                (scanned.allowance, room) = (scanned.allowance - weight(size), room - weight(size));
+                && !self.copies.contains_key(&other);
+            if is_wanted && weight(size) <= self.allowance.min(room) {
+                (self.allowance, room) = (self.allowance - weight(size), room - weight(size));
                 inode.mark_fetched();
                 chosen.push((other, size as u32));
             }
         }
-        scanned.earn(size);
+        self.earn(size);
         chosen
     }
 }

@@ -1,5 +1,5 @@
-//! The table of the inodes that the kernel holds. `names`, `invalidation`, `eviction` and `scanned`
-//! have more of its methods.
+//! The table of the inodes that the kernel holds. `names`, `invalidation` and `eviction` have more
+//! of its methods.
 //!
 //! Replies and notices arrive on different connections, so a reply can be handled after a notice
 //! that has already made it out of date. The table therefore remembers the last batch that had been
@@ -136,6 +136,17 @@ impl InodeTable {
         let inode = self.inodes.get(&ino).filter(|_| self.has_lease())?;
         let state = (inode.written_version()?, inode.info().stat.size);
         self.written.take(ino, state, offset, len)
+    }
+
+    /// Reads a part of a file from the copy that was fetched ahead of a scan, if that is current.
+    pub(crate) fn read_scanned(&mut self, ino: Ino, offset: u64, len: usize) -> Option<Vec<u8>> {
+        let inode = self.inodes.get(&ino).filter(|_| self.has_lease())?;
+        self.scanned.read((ino, inode), offset, len)
+    }
+
+    /// See [`ScannedFiles::plan`].
+    pub(crate) fn plan_scan(&mut self, ino: Ino) -> Vec<(Ino, u32)> {
+        self.scanned.plan(&mut self.inodes, ino)
     }
 
     /// Stores the attributes that batch `seq` returned, unless the inode has later ones.
