@@ -81,12 +81,17 @@ pub(crate) fn current_group() -> u32 {
     current().map_or_else(|| rustix::process::getegid().as_raw(), |caller| caller.group)
 }
 
+/// The text of a thread's `status` file, if `/proc` shows the thread.
+pub(super) fn thread_status(thread: u32) -> Option<String> {
+    let status = fs::read(format!("/proc/{thread}/status")).ok()?;
+    Some(String::from_utf8_lossy(&status).into_owned())
+}
+
 /// Whether the [`current`] caller is root or has a group, as it must to keep a setgid bit. The kernel
 /// tells us only its first group, so the others count only if `/proc` shows the thread.
 pub(crate) fn is_in_group(gid: u32) -> bool {
     let has_as_other = |Caller { thread, user, .. }| {
-        let status = fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
+        let status = thread_status(thread).unwrap_or_default();
         let lists = |field, id: u32| {
             let ids = status.lines().find_map(|line| line.strip_prefix(field));
             ids.is_some_and(|ids| ids.split_whitespace().any(|own| own.parse() == Ok(id)))

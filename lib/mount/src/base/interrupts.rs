@@ -9,10 +9,7 @@ use foldhash::HashMap;
 use fuser::RequestId;
 use parking_lot::{Mutex, MutexGuard};
 use rustix::process::Signal;
-use std::{
-    fs,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 /// How long a FUSE_INTERRUPT is remembered. fuser repeats it at least once a second while its
@@ -32,8 +29,7 @@ const TERMINATING_SIGNALS: [Signal; 5] =
 /// A signal that has killed a program stays pending while the program's files are closed, so it
 /// interrupts those closes too.
 fn has_terminating_signal(thread: u32) -> Option<bool> {
-    let status = fs::read(format!("/proc/{thread}/status")).ok()?;
-    let status = String::from_utf8_lossy(&status);
+    let status = caller::thread_status(thread)?;
     let mask = |name: &str| {
         status
             .lines()

@@ -16,6 +16,7 @@ use granta_wire::{
     extension::{Info, name_hash, traits},
 };
 use parking_lot::Mutex;
+use rustix::fs::FileType;
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -38,6 +39,11 @@ pub(crate) const GROUP_EXECUTE: u32 = 0o010;
 /// makes those up rather than stores them, and marks them with a qid version of 0.
 pub(crate) fn is_control(info: &Info) -> bool {
     info.qid.version == 0
+}
+
+/// Whether these are the attributes of a regular file.
+pub(crate) fn is_file(info: &Info) -> bool {
+    FileType::from_raw_mode(info.stat.mode).is_file()
 }
 
 fn is_remote(info: &Info) -> bool {

@@ -33,9 +33,13 @@ const SHARED_BYTES_MAX: u64 = 1 << 30;
 /// If the free space has not grown for this long, the server has nothing more to free.
 const FREEING_PAUSE_MAX: Duration = Duration::from_millis(250);
 
+fn has_ranges(inodes: &Inodes, file: &OpenFile) -> bool {
+    file.mode() != OpenMode::Control && inodes.is_extended(file.ino())
+}
+
 /// Sends a file's buffered writes. Fails with EOPNOTSUPP if its server has no ranges.
 fn prepare(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
-    if file.mode() == OpenMode::Control || !writes.inodes().is_extended(file.ino()) {
+    if !has_ranges(writes.inodes(), file) {
         return Err(Errno::OPNOTSUPP);
     }
     writes.flush(file.ino())
@@ -150,7 +154,7 @@ pub(crate) fn seek(
     writes.flush(file.ino())?;
     let Stat { size, blocks, .. } = inodes.attributes(file.ino())?.info.stat;
     // Most files have as many blocks as their size needs, and `grep` asks about each large one.
-    if blocks.saturating_mul(512) >= size || prepare(writes, file) == Err(Errno::OPNOTSUPP) {
+    if blocks.saturating_mul(512) >= size || !has_ranges(inodes, file) {
         return (start < size).then_some(if wants_data { start } else { size }).ok_or(Errno::NXIO);
     }
     loop {

@@ -9,14 +9,13 @@
 
 use crate::{
     base::{error::Result, ino::Ino, readers},
-    cache::directory::Lapse,
+    cache::{directory::Lapse, inode::is_file},
     handles::open_files::OpenFiles,
     metadata::inodes::Inodes,
 };
 use foldhash::HashMap;
 use granta_wire::{Errno, extension::Info};
 use parking_lot::Mutex;
-use rustix::fs::FileType;
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -39,10 +38,6 @@ struct Retry {
     purpose: Purpose,
     /// Whether its path has led to a file. A `link` then goes on to look up a name that is absent.
     has_found_file: bool,
-}
-
-fn is_file(info: &Info) -> bool {
-    FileType::from_raw_mode(info.stat.mode).is_file()
 }
 
 pub(crate) struct StaleNames {

@@ -15,7 +15,10 @@ use crate::{
         error::Result,
         ino::Ino,
     },
-    cache::{inode::Entry, kernel::Invalidation},
+    cache::{
+        inode::{Entry, is_file},
+        kernel::Invalidation,
+    },
     metadata::{
         inodes::Inodes,
         lookup::{cached_child, lookup_uid},
@@ -30,7 +33,6 @@ use granta_wire::{
     open_flag,
 };
 use parking_lot::Mutex;
-use rustix::fs::FileType;
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 /// How many listings are remembered. One that is forgotten just fetches its entries again.
@@ -119,9 +121,8 @@ impl Listings {
 
     /// Records the order of the regular files, which is the order in which a scan would read them.
     fn link_files(&self, cursor: &mut Cursor, found: &[(Dirent, Option<Entry>)]) {
-        let is_file = |entry: &&Entry| FileType::from_raw_mode(entry.info.stat.mode).is_file();
         let mut table = self.inodes.table();
-        for entry in found.iter().flat_map(|(_, entry)| entry).filter(is_file) {
+        for entry in found.iter().flat_map(|(_, entry)| entry).filter(|it| is_file(&it.info)) {
             if let Some(Ok(previous)) = cursor.last_file.replace(entry.ino).map(|it| table.get(it))
             {
                 previous.set_next_listed(entry.ino);
