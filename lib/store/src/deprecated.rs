@@ -130,7 +130,7 @@ pub(crate) mod grant {
 
 pub(crate) mod portal {
     use crate::base::units::Slot;
-    use crate::objects::{edge::Edge, portal};
+    use crate::{format::edge::Edge, objects::portal};
 
     renamed_functions! {
         kept(after: Slot, most: usize) -> Vec<Edge> = portal::export_edges, "use `export_edges`";

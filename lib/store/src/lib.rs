@@ -84,8 +84,8 @@ pub use crate::{
 pub mod account {
     pub use crate::{
         features::subtrees::adopt_tree,
+        format::attr::EDGE_BYTES,
         objects::account::{Account, Quota, Usage, get, of, set_quota},
-        objects::charges::EDGE_BYTES,
     };
 }
 
@@ -107,9 +107,9 @@ pub mod check {
 /// File classes, and what closing a file does in each.
 pub mod class {
     pub use crate::deprecated::class::*;
-    pub use crate::objects::{
-        attr::Class,
-        class::{discard, finish, is_shown, mark_unpublished, may_hide, publish, set},
+    pub use crate::format::attr::Class;
+    pub use crate::objects::class::{
+        discard, finish, is_shown, mark_unpublished, may_hide, publish, set,
     };
 }
 
@@ -117,6 +117,16 @@ pub mod class {
 pub mod collector {
     pub use crate::features::gc::collector::{
         Border, Cursor, Pass, Trial, losses, pass_needed, successors, successors_of_each,
+    };
+}
+
+/// What has changed in a tree between two instants.
+pub mod diff {
+    pub use crate::features::diff::{
+        changes::{Change, Diff},
+        contents::TEXT_BYTES_MAX,
+        patch::{FilePatch, PatchSide},
+        state::Entry,
     };
 }
 
@@ -130,10 +140,18 @@ pub mod draft {
 
 /// The bytes of a file.
 pub mod file {
+    pub use crate::format::attr::{INLINE_BYTES_MAX, SIZE_MAX};
     pub use crate::objects::{
-        attr::{INLINE_BYTES_MAX, SIZE_MAX},
         file::{read, read_to_vec, truncate, write},
         sink::Sink,
+    };
+}
+
+/// Forks: writable copies of a tree that take no time or space to make.
+pub mod fork {
+    pub use crate::{
+        features::forks::create::{ForkInfo, Plan, enclosing, top_above, tops, was_unchanged},
+        tables::forks::DEPTH_MAX,
     };
 }
 
@@ -151,7 +169,8 @@ pub mod grant {
     pub use crate::{
         features::gc::grant_sweep::{HasEnded, Sweep},
         objects::grant::{
-            ANCESTORS_MAX, FAMILY_MAX, Grant, Use, find, lent_since, make, next, revoke, spend,
+            ANCESTORS_MAX, FAMILY_MAX, Grant, Use, find, lent_since, made_at, make, next, revoke,
+            spend,
         },
     };
 }
@@ -231,9 +250,9 @@ pub mod index {
     pub use crate::deprecated::index::*;
     pub use crate::{
         base::object_path::{ObjectPath, printable},
-        format::name::NAME_BYTES_MAX,
+        format::{edge::Edge, name::NAME_BYTES_MAX},
         objects::{
-            edge::{Edge, edges, edges_to},
+            edge::{edges, edges_to},
             index::{
                 Removal, create, create_unnamed, exchange, find, is_within, list, locate, lookup,
                 name_unnamed, preserve, preserve_under, rehome, remove, rename, within_since,
@@ -241,6 +260,14 @@ pub mod index {
             paranoia::{any_paranoia, paranoia, set_paranoia},
             paths::path_to,
         },
+    };
+}
+
+/// Applying a fork's changes to its origin.
+pub mod merge {
+    pub use crate::features::merge::{
+        apply::merge,
+        options::{Clash, Outcome, Prefer, Report, Runner},
     };
 }
 
@@ -257,9 +284,9 @@ pub mod mirror {
 
 /// The attributes that every file and index has.
 pub mod object {
-    pub use crate::objects::{
-        attr::{Attr, Device, Flags, Home, Kind, Listing, Meta, Template},
-        object::{attr, find, hold, is_alive, note_access, set_meta},
+    pub use crate::{
+        format::attr::{Attr, Device, Flags, Home, Kind, Listing, Meta, Template},
+        objects::object::{attr, find, hold, is_alive, note_access, set_meta},
     };
 }
 

@@ -9,8 +9,12 @@ use crate::base::encoding::decode;
 use crate::base::error::{Damage, Error, Refusal, Result};
 use crate::base::object_path::printable;
 use crate::base::units::{EdgeId, GrantId, ObjectId};
+use crate::features::gc::charting;
+use crate::format::attr::{Attr, Class, Home, Kind};
+use crate::format::edge::Edge;
 use crate::format::extent::{Extent, Ownership};
-use crate::format::key::{Field, Key, Parts, Space, graph_key};
+use crate::format::fork::{Fork, Stage};
+use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, Space, graph_key, leading_number};
 use crate::format::past::Past;
 use crate::format::record::payload;
 use crate::format::totals::{HistoryTotals, Totals};
@@ -19,14 +23,15 @@ use crate::mvcc::snapshot::Snapshot;
 use crate::mvcc::step::Step;
 use crate::mvcc::{draft_records, loans};
 use crate::objects::account::{self, Account, Usage};
-use crate::objects::attr::{Attr, Class, Home, Kind};
-use crate::objects::edge::Edge;
+use crate::objects::edge::EdgeRecords;
 use crate::objects::grant::{self, Grant};
 use crate::objects::queue::queue_key;
 use crate::objects::{charges, index, keep, object, xattr};
 use crate::store::handle::Store;
 use crate::tables::in_doubt::PrepareRecord;
-use std::{collections::BTreeMap, fmt};
+use Field::*;
+use std::collections::BTreeMap;
+use std::fmt;
 
 const RECORDS_PER_STEP: usize = 1024;
 
@@ -52,6 +57,8 @@ pub(crate) enum Finding {
     /// The key of an extent whose shared blocks their owner does not have, and the clone that maps
     /// them.
     LostLoan(Key, ObjectId),
+    /// The key and the value of an inherited extent whose pages its file has replaced.
+    Unmasked(Key, Vec<u8>),
     /// One of this snapshot's two records is missing.
     BrokenSnapshot(Snapshot),
     /// The store-wide counts are wrong. These are the right ones.
@@ -91,6 +98,9 @@ impl fmt::Display for Finding {
                 write!(f, "file {borrower} shares blocks with {owner}, which has no record of that")
             }
             Self::LostLoan(_, file) => write!(f, "file {file} shares blocks that nobody owns"),
+            Self::Unmasked(key, _) => {
+                write!(f, "a fork has two extents for the key {:02x?}", &key[..])
+            }
             Self::BrokenSnapshot(snapshot) => {
                 write!(f, "a record of snapshot {} is missing", printable(&snapshot.name))
             }
@@ -125,7 +135,7 @@ impl Tally {
         (attr.links, attr.pages, attr.xattr_bytes) = (self.links, self.pages, self.xattr_bytes);
         attr.inline = self.inline_bytes.is_some();
         attr.size = attr.size.max(self.inline_bytes.unwrap_or(0));
-        attr.trimming |= self.end > attr.size.div_ceil(BLOCK_BYTES);
+        attr.upkeep.trimming |= self.end > attr.size.div_ceil(BLOCK_BYTES);
         attr.listing = (attr.kind == Kind::Index).then(|| {
             let mut listing = attr.listing.unwrap_or_default();
             (listing.home, listing.edges, listing.homes) = (self.home, self.edges, self.homes);
@@ -177,6 +187,12 @@ pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
         })?;
     }
     store.inspect(|step| audit.conclude(step))?;
+    for fork in store.tables().forks.from(ObjectId::FORKED) {
+        if let Some((account, kept)) = fork.account.zip(fork.kept_bytes) {
+            let usage = audit.accounts.entry(account).or_default();
+            usage.bytes = usage.bytes.saturating_add(kept);
+        }
+    }
     for (id, usage) in audit.accounts {
         let recorded = store.inspect(|step| account::get(step, id))?.usage;
         if recorded != usage || usage.objects == 0 {
@@ -208,9 +224,20 @@ impl<F: FnMut(Finding)> Audit<F> {
                     true
                 })
             }
+            Some(Parts { space: Space::Graph, field: Field::Main, object, .. })
+                if object.is_forked() =>
+            {
+                self.totals.indices += 1;
+                Ok(step.tables.forks.is_discarded(object)
+                    || object::find(step, object)?.is_some_and(|attr| attr.is_index()))
+            }
             Some(parts) => side_record(step, parts, &key, value),
             None => Ok(false),
         };
+        self.report_if_stray(key, belongs)
+    }
+
+    fn report_if_stray(&mut self, key: Key, belongs: Result<bool>) -> Result<()> {
         match belongs {
             Ok(true) => {}
             Ok(false) | Err(Error::Damaged(Damage::Malformed(_))) => {
@@ -231,6 +258,70 @@ impl<F: FnMut(Finding)> Audit<F> {
         if self.tally.as_ref().is_some_and(|tally| tally.object != parts.object) {
             self.conclude(step)?;
         }
+        let Some(fork) = step.tables.forks.of(parts.object) else {
+            return self.count_record(step, parts, key, value);
+        };
+        if self.tally.is_none() {
+            self.count_forked(step, &fork, parts.object)?;
+        }
+        Ok(true)
+    }
+
+    /// Counts all the records that an object of a fork has, whether its own or inherited. Of a fork
+    /// that has been discarded, only what takes space counts.
+    fn count_forked(&mut self, step: &mut Step<'_>, fork: &Fork, object: ObjectId) -> Result<()> {
+        let is_discarded = matches!(fork.stage, Stage::Discarded(_));
+        self.tally = Some(Tally { object, ..Tally::default() });
+        let fields: &[Field] =
+            if is_discarded { &[Main] } else { &[Main, Back, Inline, Xattr, Name, Edge] };
+        for &field in fields {
+            let records = step.gather(
+                &Key::object(object, field),
+                PREFIX_BYTES,
+                usize::MAX,
+                |key, value| Ok((Key::from(key), value.to_vec())),
+            )?;
+            // The source's past has the settings of a freed index under `Inline`.
+            for (key, value) in
+                records.into_iter().filter(|(key, _)| field != Inline || key.len() == PREFIX_BYTES)
+            {
+                let counted = Parts::of(&key)
+                    .map_or(Ok(false), |parts| self.count_record(step, parts, &key, &value));
+                self.report_if_stray(key, counted)?;
+            }
+        }
+        let map = ExtentMap::present(object);
+        let mut inherited =
+            if is_discarded { Vec::new() } else { map.inherited(step, 0..u64::MAX, usize::MAX)? };
+        for own in map.recorded(step, 0..u64::MAX, usize::MAX)? {
+            let key = own.key(object);
+            for hidden in map.inherited(step, own.pages(), usize::MAX)? {
+                inherited.retain(|other| other.first != hidden.first);
+                (self.found)(Finding::Unmasked(hidden.key(object), hidden.value()));
+            }
+            let counted = Parts::of(&key)
+                .map_or(Ok(false), |parts| self.count_record(step, parts, &key, &own.value()));
+            self.report_if_stray(key, counted)?;
+        }
+        if let Some(tally) = &mut self.tally {
+            tally.pages += inherited.iter().map(|extent| extent.sums.len() as u64).sum::<u64>();
+            tally.end = tally.end.max(inherited.last().map_or(0, |last| last.pages().end));
+            // Its counts may include edges that the fork has left out.
+            if let Some(listing) = tally.attr.and_then(|attr| attr.listing) {
+                (tally.edges, tally.homes) =
+                    (tally.edges.max(listing.edges), tally.homes.max(listing.homes));
+            }
+        }
+        Ok(())
+    }
+
+    fn count_record(
+        &mut self,
+        step: &mut Step<'_>,
+        parts: Parts<'_>,
+        key: &[u8],
+        value: &[u8],
+    ) -> Result<bool> {
         let tally = self.tally.get_or_insert(Tally { object: parts.object, ..Tally::default() });
         match parts.field {
             Field::Main => tally.attr = Some(decode(payload(value)?)?),
@@ -309,7 +400,7 @@ impl<F: FnMut(Finding)> Audit<F> {
         extent: &Extent,
     ) -> Result<()> {
         let Ownership::Borrowed(owner) = extent.ownership else { return Ok(()) };
-        let mut owned = ExtentMap::present(owner).extents(step, extent.pages(), usize::MAX)?;
+        let mut owned = ExtentMap::present(owner).recorded(step, extent.pages(), usize::MAX)?;
         ExtentMap::scan_past(step, owner, &extent.pages(), |_, past| {
             owned.push(past);
             true
@@ -334,11 +425,23 @@ impl<F: FnMut(Finding)> Audit<F> {
         let object = tally.object;
         self.totals.objects += 1;
         self.totals.data_blocks += tally.own_blocks;
-        self.totals.next_number = self.totals.next_number.max(object.next());
-        if let Some((attr, account)) = tally.attr.and_then(|attr| Some((attr, attr.account?))) {
-            let usage = self.accounts.entry(account).or_default();
-            usage.bytes = usage.bytes.saturating_add(charges::cost_bytes(&attr));
+        if !object.is_forked() {
+            self.totals.next_number = self.totals.next_number.max(object.next());
+        }
+        if let Some(charge) = tally
+            .attr
+            .and_then(|attr| charges::charge_for(&attr, 1))
+            .filter(|charge| charge.objects > 0)
+        {
+            let usage = self.accounts.entry(charge.account).or_default();
+            usage.bytes = usage.bytes.saturating_add_signed(charge.bytes);
             usage.objects += 1;
+        }
+        // A portal that a moved fork has left may have lost the records that it inherited.
+        let is_remnant =
+            object.is_forked() && tally.attr.is_some_and(|attr| attr.class.is_portal());
+        if is_remnant || step.tables.forks.is_discarded(object) {
+            return Ok(());
         }
         let agrees = |attr: &Attr| {
             tally.reconcile(*attr) == *attr && tally.kind.is_none_or(|kind| kind == attr.kind)
@@ -347,18 +450,18 @@ impl<F: FnMut(Finding)> Audit<F> {
             (self.found)(Finding::Attributes(Box::new(tally)));
             return Ok(());
         };
-        let queued =
-            (attr.links == 0 || attr.trimming) && step.get_bytes(&queue_key(object))?.is_some();
+        let queued = (attr.links == 0 || attr.upkeep.trimming)
+            && step.get_bytes(&queue_key(object))?.is_some();
         if let Class::Shadow(draft) = attr.class {
             if !queued && !draft_records::has_records(step, draft)? {
                 (self.found)(Finding::Unqueued(object));
             }
         } else if attr.links == 0 && object != ObjectId::ROOT && !queued {
             (self.found)(Finding::Unlinked(object));
-        } else if attr.trimming && !queued {
+        } else if attr.upkeep.trimming && !queued && !object.is_forked() {
             (self.found)(Finding::Unqueued(object));
         }
-        if attr.is_index() {
+        if attr.is_index() && !object.is_forked() {
             self.totals.indices += 1;
             if step.get_bytes(&graph_key(object, Field::Main))?.is_none() {
                 (self.found)(Finding::Unmarked(object));
@@ -383,14 +486,23 @@ fn is_whole(step: &mut Step<'_>, edge: &Edge) -> Result<bool> {
             return Ok(false);
         }
     }
+    if !charting::is_charted(step, edge.index)? {
+        return Ok(true);
+    }
     edge.side_keys().try_fold(true, |whole, key| Ok(whole && step.get(&key)? == Some(edge.target)))
 }
 
 /// Whether a record that is not part of an object refers to something that exists.
 fn side_record(step: &mut Step<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -> Result<bool> {
     match (parts.space, parts.field, parts.number()) {
-        (Space::Graph | Space::Grant, Field::Edge, Some(edge)) => {
-            let edge = Edge::get(step, &Edge::back_key(decode(payload(value)?)?, EdgeId(edge)))?;
+        (Space::Fork, Field::Main, _) => {
+            Ok(!parts.object.is_forked() || step.tables.forks.of(parts.object).is_some())
+        }
+        (Space::Fork | Space::Mask, ..) => Ok(parts.object.is_forked()),
+        _ if step.tables.forks.is_discarded(parts.object) => Ok(true),
+        (Space::Graph | Space::Grant, Field::Edge, _) => {
+            let id = EdgeId(leading_number(parts.rest)?);
+            let edge = Edge::get(step, &Edge::back_key(decode(payload(value)?)?, id))?;
             Ok(edge.is_some_and(|edge| edge.side_keys().any(|own| own == *key)))
         }
         // The sweep and the reclaimer remove these when they are no longer needed.

@@ -11,13 +11,13 @@ use crate::btree::walk::{self, Visit};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::disk::Disk;
 use crate::device::volume::{Health, ReadMode};
-use crate::features::transactions::validation;
 use crate::format::cylinder_map::{BlockOwner, MapEntry, MapPage};
 use crate::format::superblock::Superblock;
 use crate::runtime::election;
-use crate::runtime::recovery::{Loaded, OnLogDamage};
+use crate::runtime::recovery::{Loaded, OnLogDamage, resume_commits};
 use crate::store::handle::{Options, Store};
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// Problems listed one by one; any more are only counted.
 const PROBLEMS_LISTED_MAX: usize = 1000;
@@ -84,7 +84,7 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
         check_logged_data(store, &mut report);
         // A commit that a crash cut short is finished in memory, as a restart would finish it.
         store.state().set_read_only();
-        report.tolerate(validation::finish_commit(store))?;
+        report.tolerate(resume_commits(store))?;
         let audited = audit::run(store, |finding| report.add(finding));
         report.tolerate(audited)?;
     }

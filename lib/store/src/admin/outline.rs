@@ -5,10 +5,11 @@ use crate::base::encoding::decode;
 use crate::base::error::Result;
 use crate::base::units::{CylinderNo, EdgeId, ObjectId};
 use crate::engine::supply;
+use crate::format::edge::Edge;
 use crate::format::extent::EXTENT_BLOCKS_MAX;
 use crate::format::key::{Field, Key, Parts, graph_key};
 use crate::format::record::payload;
-use crate::objects::edge::Edge;
+use crate::objects::edge::EdgeRecords;
 use crate::objects::object;
 use crate::store::handle::Store;
 

@@ -18,14 +18,15 @@ use crate::base::retention::RetentionPolicy;
 use crate::base::units::{EdgeId, Gid, ObjectId, PassId, Uid};
 use crate::device::disk::Disk;
 use crate::features::history::thinning;
+use crate::format::attr::{Attr, Kind, SIZE_MAX, Template};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, graph_key};
 use crate::format::name;
 use crate::format::totals::HistoryTotals;
-use crate::mvcc::loans;
 use crate::mvcc::step::Step;
+use crate::mvcc::{loans, masks};
 use crate::objects::account::{self, Account, Quota};
-use crate::objects::attr::{Attr, Kind, SIZE_MAX, Template};
-use crate::objects::edge::{self, Edge};
+use crate::objects::edge::{self, EdgeRecords};
 use crate::objects::index::{self, Removal};
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::{object, paths};
@@ -111,7 +112,10 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
     // Only the earliest stage is mended in a round, since its faults cause findings of later
     // stages.
     let stage = |finding: &Finding| match finding {
-        Finding::BrokenEdge(_) | Finding::LostLoan(..) | Finding::UnrecordedLoan { .. } => 0,
+        Finding::BrokenEdge(_)
+        | Finding::Unmasked(..)
+        | Finding::LostLoan(..)
+        | Finding::UnrecordedLoan { .. } => 0,
         Finding::Attributes(_) => 1,
         Finding::Totals(_) | Finding::Account(..) => 2,
         _ => 3,
@@ -183,6 +187,10 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
         thinning::drop_automatic(store)?;
         report.lost.push("all automatic history; snapshots and kept versions may have gaps".into());
     }
+    let has_lost_any = history_is_lost || !losses.is_empty();
+    if has_lost_any && !store.tables().forks.is_empty() {
+        report.lost.push("forks may have lost the same, where they had not changed it".into());
+    }
     Ok(losses)
 }
 
@@ -193,6 +201,12 @@ fn restore_record(step: &mut Step<'_>, finding: &Finding) -> Result<()> {
         Finding::Stray(key) | Finding::LostLoan(key, _) => step.write(key.clone(), None),
         Finding::UnrecordedLoan { owner, borrower } => loans::record(step, *owner, *borrower),
         Finding::BrokenSnapshot(snapshot) => snapshot.write_records(step),
+        Finding::Unmasked(key, value) => match step.fork_of_key(key) {
+            Some(fork) if masks::covering(step, key)?.is_none() => {
+                step.mask(&fork, key, Some(value))
+            }
+            _ => Ok(()),
+        },
         Finding::Unmarked(index) => {
             step.put(graph_key(*index, Field::Main), &PassId::default(), &[])
         }

@@ -13,6 +13,7 @@ use crate::btree::walk::{self, Visit, read_node};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::ReadMode;
 use crate::engine::checkpoint;
+use crate::format::attr::SIZE_MAX;
 use crate::format::cylinder_map::{BlockOwner, Intention, MapEntry};
 use crate::format::extent::{Extent, Ownership};
 use crate::format::key::Key;
@@ -20,7 +21,6 @@ use crate::format::node::Node;
 use crate::format::past::{Past, PastState};
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
-use crate::objects::attr::SIZE_MAX;
 use crate::store::handle::Store;
 use std::collections::BTreeMap;
 

@@ -11,12 +11,11 @@ use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::ReadMode;
 use crate::format::cylinder_map::{BlockOwner, MapEntry};
 use crate::format::extent::{Extent, Ownership};
-use crate::format::past::Past;
+use crate::format::past::{NeededBy, Past};
 use crate::format::superblock::Superblock;
 use crate::mvcc::extent_map::ExtentMap;
-use crate::mvcc::needed_by::{self, NeededBy};
-use crate::mvcc::past_records;
 use crate::mvcc::step::Step;
+use crate::mvcc::{needed_by, past_records};
 use crate::objects::paths;
 use crate::store::handle::Store;
 

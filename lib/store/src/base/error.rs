@@ -81,8 +81,12 @@ pub enum Refusal {
     /// A grant would have too many ancestors, or one of those too many descendants.
     #[error("too many grants depend on one another")]
     TooManyGrants,
-    /// An edge that was made from a capability cannot become an index's home.
-    #[error("a name made from a capability cannot be a directory's home")]
+    /// An edge that was made from a capability cannot become an index's home. This is also
+    /// [`Self::CROSSES_FORK`].
+    #[error(
+        "a name made from a capability cannot be a directory's home, and no name can be moved \
+             or linked into or out of a fork"
+    )]
     BorrowedEdge,
     /// The file's class forbids changing it.
     #[error("the file is immutable")]
@@ -243,6 +247,8 @@ pub enum OpenError {
 impl Refusal {
     /// The object is on another member. This is the plain name of [`Self::Abroad`].
     pub const REMOTE: Self = Self::Abroad;
+    /// An edge would be moved, or would lead, across the border of a fork.
+    pub const CROSSES_FORK: Self = Self::BorrowedEdge;
 }
 
 impl OpenError {

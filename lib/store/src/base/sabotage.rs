@@ -36,6 +36,12 @@ pub(crate) enum Sabotage {
     UnseenTwin,
     /// A wipe does not overwrite free blocks.
     NoWipe,
+    /// A fork changes an inherited record without masking it.
+    NoMask,
+    /// The sweep frees past records that a fork inherits.
+    NoPins,
+    /// Other steps see a large commit before it has been applied.
+    HalfCommit,
 }
 
 #[cfg(test)]

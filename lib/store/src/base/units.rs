@@ -24,7 +24,8 @@ macro_rules! newtypes {
 }
 
 newtypes! {
-    /// Identifies a file or an index. It is from the id counter, has 48 bits, and is never reused.
+    /// Identifies a file or an index. It has 48 bits. It is from the id counter, and never reused,
+/// unless it is one that a fork gives to what it inherits.
     ObjectId(u64);
     /// Identifies an edge (a directory entry), through any renames. It is from the id counter.
     EdgeId(u64);
@@ -74,6 +75,19 @@ impl ObjectId {
     pub const EXPORTS: Self = Self(2);
     /// The greatest id. A catalog key has six bytes for it.
     pub const MAX: Self = Self((1 << 48) - 1);
+
+    /// The least id of an object that a fork has inherited. The id counter stays below it.
+    pub(crate) const FORKED: Self = Self(1 << 47);
+
+    /// Whether this is the number that a fork gives to an object of the tree that it was made from.
+    pub fn is_forked(self) -> bool {
+        self >= Self::FORKED
+    }
+
+    /// Whether the object may have existed when the id counter gave out `number`.
+    pub(crate) fn may_predate(self, number: u64) -> bool {
+        self.0 < number || self.is_forked()
+    }
 
     /// The id after this one.
     #[must_use]

@@ -58,6 +58,10 @@ pub(crate) enum WaitFor {
     Upgrade,
     /// A draft's commit must finish. It takes many steps, and no other step may see it half done.
     Draft,
+    /// The large commit, which goes on beside other steps, must finish.
+    LargeCommit,
+    /// The large commit must apply its records for the keys that begin with these bytes.
+    Apply(Box<[u8]>),
     /// This two-phase commit, which is in doubt and conflicts with the step, must be decided.
     Decision(TransactionId),
     /// A tree that is frozen while it moves to another member must be released.

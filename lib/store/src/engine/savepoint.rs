@@ -32,11 +32,12 @@ pub(crate) struct Savepoint {
 
 impl State {
     /// Begins a set of changes. It fails with [`WouldBlock`] if too much is waiting for the disk,
-    /// or if there is no room for even the smallest change.
-    pub(crate) fn savepoint(&self) -> Result<Savepoint> {
+    /// or if there is no room for even the smallest change. `is_applying` says that they are
+    /// those of a draft that has committed.
+    pub(crate) fn savepoint(&self, is_applying: bool) -> Result<Savepoint> {
         debug_assert_eq!(self.undo.len(), 0, "the last step was neither accepted nor rolled back");
         let spare_blocks = space::spare_blocks(self);
-        if self.read_only && self.totals.applying.is_some() {
+        if self.read_only && is_applying {
             // The store turned read-only in the middle of a draft's commit. Readers must not see
             // half of it, so let the commit finish in memory.
         } else if self.read_only {

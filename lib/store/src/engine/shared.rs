@@ -3,6 +3,7 @@
 //! Invariants: locks are taken in the order of [`Engine`]'s fields. A request that finds all it
 //! needs in the cache takes only `locked`, which is called the main lock.
 
+use crate::base::counter::Counter;
 use crate::base::error::{Refusal, Result};
 use crate::base::signal::Signals;
 use crate::base::units::ChangeSeq;
@@ -15,10 +16,8 @@ use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
 use crate::tables::holds::Holds;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// What the main lock guards. A step has both parts to itself.
 pub(crate) struct Locked {
@@ -41,6 +40,9 @@ pub(crate) struct Engine {
     pub(super) reuse: RwLock<u64>,
     /// The main lock.
     locked: Mutex<Locked>,
+    /// How many times a thread has found the main lock taken, and how many of those have had it
+    /// since.
+    lock_waits: [Counter; 2],
     pub clock: HostClock,
     /// The objects that are in use, and so must not be freed although they may have no name.
     pub holds: Arc<Holds>,
@@ -69,6 +71,7 @@ impl Engine {
             superblock: Mutex::new(superblock),
             reuse: RwLock::new(0),
             locked: Mutex::new(Locked { state, tables: Tables::default() }),
+            lock_waits: Default::default(),
             clock,
             holds: Holds::new(signals.clone()),
             volume,
@@ -79,7 +82,23 @@ impl Engine {
 
     /// Takes the main lock.
     pub(crate) fn lock(&self) -> MutexGuard<'_, Locked> {
-        self.locked.lock()
+        self.locked.try_lock().unwrap_or_else(|| {
+            let [begun, ended] = &self.lock_waits;
+            begun.add(1);
+            let locked = self.locked.lock();
+            ended.add(1);
+            locked
+        })
+    }
+
+    /// Returns once as many threads have had the main lock as are waiting for it now. A job that
+    /// runs step after step would otherwise take it again before they have woken, time after time.
+    pub(crate) fn let_waiters_in(&self) {
+        let [begun, ended] = &self.lock_waits;
+        let ahead = begun.get();
+        while ended.get() < ahead {
+            std::thread::yield_now();
+        }
     }
 
     #[cfg(test)]

@@ -75,15 +75,22 @@ pub(crate) fn is_crowded_by_history(state: &State) -> bool {
     yielding > capacity / 64 && vacant_blocks(state) < (capacity / 8).min(yielding / 2)
 }
 
+/// The spare blocks that an ordinary change must leave: the reserve, and what is promised to
+/// delegations and to the large commit.
+pub(crate) fn withheld_blocks(state: &State) -> u64 {
+    reserve_blocks(state) + state.credit_blocks + state.commit_blocks
+}
+
 /// How many spare blocks the pool should hold, so that writers seldom wait for the host.
 pub(super) fn refill_target_blocks(state: &State) -> u64 {
-    reserve_blocks(state) + state.credit_blocks + u64::from(state.pool.geometry().cylinder_blocks)
+    withheld_blocks(state) + u64::from(state.pool.geometry().cylinder_blocks)
 }
 
 /// Whether the pool is running low although the image has more to give.
 pub(crate) fn needs_refill(state: &State) -> bool {
     let (spare, target) = (spare_blocks(state), refill_target_blocks(state));
-    spare < target * 3 / 4 && vacant_blocks(state) > target
+    let low = (target - state.commit_blocks) * 3 / 4 + state.commit_blocks;
+    spare < low && vacant_blocks(state) > target
 }
 
 /// Whether the running step may have begun with fewer than [`HEADROOM_BLOCKS`] spare blocks, and so

@@ -38,6 +38,8 @@ pub(crate) struct State {
     pub(super) format_version: u32,
     /// The spare blocks that are promised to the holders of delegations.
     pub(crate) credit_blocks: u64,
+    /// The spare blocks that are set aside for the large commit, as of the latest step.
+    pub(crate) commit_blocks: u64,
 }
 
 impl State {
@@ -56,6 +58,7 @@ impl State {
             read_only: false,
             format_version: superblock.version,
             credit_blocks: 0,
+            commit_blocks: 0,
         }
     }
 

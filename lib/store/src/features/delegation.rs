@@ -8,7 +8,8 @@
 //! Invariants:
 //! - A step that serves another client reads no delegated object.
 //! - No transaction or snapshot begins or commits, and no tree is frozen, while anything is
-//!   delegated. Nothing is delegated while a commit is in doubt or a tree is frozen.
+//!   delegated. Nothing is delegated during a large commit, while one is in doubt, or while a tree
+//!   is frozen.
 //! - A step that is not on credit leaves room for all credit, in the store and in each account.
 
 use crate::base::block::BLOCK_BYTES;
@@ -45,7 +46,8 @@ pub fn is_held_by(step: &Step<'_>, holder: ClientId, object: ObjectId) -> bool {
 pub fn grant(step: &mut Step<'_>, holder: ClientId, object: ObjectId) -> Result<bool> {
     let account = object::attr(step, object)?.account;
     let tables = &*step.tables;
-    if tables.in_doubt.is_some() || tables.frozen.is_active() || step.state().is_read_only() {
+    let is_committing = tables.in_doubt.is_some() || tables.drafts.large.is_some();
+    if is_committing || tables.frozen.is_active() || step.state().is_read_only() {
         return Ok(false);
     }
     let held = tables.delegations.by_holder.get(&holder);
@@ -129,10 +131,11 @@ pub fn end(store: &Store, holder: ClientId) {
     locked.state.credit_blocks = locked.tables.delegations.credit().div_ceil(BLOCK_BYTES);
 }
 
-/// Gives out from 1 to `most` object numbers in advance. Nothing else gets them, even after a crash.
+/// Gives out from 1 to `most` object numbers in advance. Nothing else gets them, even after a
+/// crash.
 pub fn take_numbers(step: &mut Step<'_>, most: u64) -> Result<Range<u64>> {
     let first = step.fresh_number()?;
-    let count = most.min(1 + step.state().reserved_numbers()).min(ObjectId::MAX.0 - first);
+    let count = most.min(1 + step.state().reserved_numbers()).min(ObjectId::FORKED.0 - 1 - first);
     step.totals_mut()?.next_number = ObjectId(first + count.max(1));
     Ok(first..first + count.max(1))
 }

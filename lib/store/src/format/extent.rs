@@ -117,6 +117,16 @@ impl Extent {
         }
     }
 
+    /// This extent of `file`, as a fork that was made at `birth` inherits it.
+    pub(crate) fn inherited_from(self, file: ObjectId, birth: Instant) -> Self {
+        let is_own = self.ownership == Ownership::Own;
+        Self {
+            birth,
+            ownership: if is_own { Ownership::Borrowed(file) } else { self.ownership },
+            ..self
+        }
+    }
+
     /// How many blocks it owns: all of them, or none if they are borrowed or erased.
     pub(crate) fn own_blocks(&self) -> u64 {
         if self.ownership == Ownership::Own { self.sums.len() as u64 } else { 0 }

@@ -11,7 +11,7 @@
 //! Queue       object    Main                       why the object is to be reclaimed
 //! Setting     index     Main                       the paranoia factor
 //! Graph       index     Main                       the last collector pass that called it garbage
-//! Graph       index     Edge     edge[8]           the index that the edge leads to
+//! Graph       index     Edge     edge[8] target[8] the index that the edge leads to; `target` if forked
 //! Grant       grant     Main                       its terms, and the grants that it depends on
 //! Grant       grant     Back     grant[8]          nothing: that grant descends from this one
 //! Grant       grant     Edge     edge[8]           the target of an edge made from the grant
@@ -26,12 +26,18 @@
 //! Keep        file      Back     when[8] index[8] name       the same, for finding it by file
 //! Loan        file      Main     borrower[8]       nothing: that clone may use the file's blocks
 //! Draft       draft     Main     an Object key     the draft's value; no bytes at all if deleted
+//! Draft       draft     Main     254 a Fork key    a record of a fork that its commit will write
 //! Draft       draft     Main     255 index[8] topic          a setting that its commit will make
 //! Draft       draft     Back     object[8] name    nothing: its commit may have to keep a version
 //! Draft       draft     Name     an Object key     nothing: the prepared draft has read that key
+//! Draft       draft     Name                       nothing: it was committed at this birth
 //! Stamp       0         Main     session[16]       the last change that the session has made
 //! Prepared    0         Main                       the two-phase commit that is in doubt
 //! Era         0         Main     after[8]          how later instants relate to the host's clock
+//! Fork        0         Main                       the number at which the next fork may begin
+//! Fork        fork      Main                       its source, its numbers and its base
+//! Fork        fork      Back     object[8]         what a merge made of that object in the origin
+//! Mask        object    any      0 end, or 1       the start of a range of inherited keys not in use
 //! Object      object    Main                       attributes
 //! Object      object    Back     edge[8]           an edge that leads to the object
 //! Object      file      Inline                     the bytes of a small file
@@ -83,6 +89,10 @@ pub(crate) enum Space {
     Prepared = 13,
     /// The offsets between the store's clock and the host's.
     Era = 14,
+    /// Forks, each under the first number of its objects.
+    Fork = 15,
+    /// The records of their sources that forks have replaced or deleted.
+    Mask = 16,
     /// Records of `Object` that have been replaced or deleted.
     Past = 64,
     /// The present state of files and indices. It sorts last, so that new objects are appended to
@@ -145,6 +155,14 @@ impl Key {
         Self::from(&[space as u8][..]).with(key.get(1..).unwrap_or_default())
     }
 
+    /// The same key, for another object.
+    #[must_use]
+    pub(crate) fn renumbered(key: &[u8], object: ObjectId) -> Self {
+        let mut key = Self::from(key);
+        key.0[1..PREFIX_BYTES - 1].copy_from_slice(&object.0.to_be_bytes()[2..]);
+        key
+    }
+
     /// Whether the key is in the space `Object`. Only those records have a history and appear in
     /// drafts as they are.
     pub(crate) fn is_versioned(&self) -> bool {
@@ -205,6 +223,8 @@ impl<'a> Parts<'a> {
                 Stamp,
                 Prepared,
                 Era,
+                Fork,
+                Mask,
             ]
             .into_iter()
             .find(|s| *s as u8 == prefix[0])?,
@@ -239,6 +259,12 @@ pub(crate) fn grant_key(grant: GrantId, field: Field) -> Key {
 /// The key of an object's attributes.
 pub(crate) fn attr_key(object: ObjectId) -> Key {
     Key::object(object, Field::Main)
+}
+
+/// Whether a key is in the space `Object`, and about an object that a fork has inherited.
+pub(crate) fn is_forked(key: &[u8]) -> bool {
+    const _: () = assert!(ObjectId::FORKED.0 >> 40 == 0x80);
+    key.len() >= PREFIX_BYTES && key[0] == Space::Object as u8 && key[1] >= 0x80
 }
 
 /// The object that a key is about.

@@ -12,12 +12,18 @@
 //! - `node`: one node of the catalog (the B+tree).
 //! - `key`: the catalog's keys, with a table of every kind of record.
 //! - `record`: the birth time that starts every record's value.
+//! - `attr`: an object's attributes.
+//! - `edge`: a directory entry, and its three records.
+//! - `fork`: the record of a fork, and how its objects are numbered.
 //! - `extent`: the record that maps a file's pages to blocks.
 //! - `past`: a record that has been replaced or deleted, and is kept as history.
 //! - `name`: what a valid name is.
 
+pub(crate) mod attr;
 pub(crate) mod cylinder_map;
+pub(crate) mod edge;
 pub(crate) mod extent;
+pub(crate) mod fork;
 pub(crate) mod geometry;
 pub(crate) mod key;
 pub(crate) mod log;

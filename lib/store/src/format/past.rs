@@ -32,6 +32,21 @@ pub(crate) enum PastState {
     Erased,
 }
 
+/// Who needs a past record, from the weakest need to the strongest. If several apply, the strongest
+/// counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum NeededBy {
+    /// Nothing can see it, so it may be removed.
+    Nobody,
+    /// Only instants of automatic history see it, so its data may be erased to make room.
+    History,
+    /// An open transaction sees it, or a clone's automatic history borrows its blocks. It must stay
+    /// until those have gone.
+    Held,
+    /// A snapshot, a kept version, a clone or a fork needs it. It stays however short space is.
+    Pinned,
+}
+
 /// A past record, decoded.
 #[derive(Clone, Debug)]
 pub(crate) struct Past {

@@ -7,13 +7,16 @@
 use crate::base::charge::Charges;
 use crate::base::error::Result;
 use crate::base::units::{DraftId, ObjectId};
-use crate::format::key::{Field, Key, PREFIX_BYTES, Space};
+use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, Space};
 use crate::mvcc::step::Step;
 
 /// How many of a draft's records a long job handles in one step, while it holds the lock.
 pub(crate) const RECORDS_PER_STEP: usize = 32;
 /// The first byte of a setting's key within a draft, where other keys have their `Space`.
 pub(crate) const SETTING: u8 = 255;
+
+/// The same for a record of a fork, which a merge writes with its changes.
+pub(crate) const MERGED: u8 = 254;
 
 /// The prefix of a draft's records of one kind: `Main` for its changes, `Name` for the reads of a
 /// prepared draft, and `Back` for names whose kept versions its commit must update.
@@ -45,8 +48,8 @@ pub(crate) fn set(
     value: Option<&[u8]>,
 ) -> Result<()> {
     debug_assert!(
-        inner.is_versioned() || inner.first() == Some(&SETTING),
-        "a draft holds only the records of objects, and settings"
+        inner.is_versioned() || matches!(inner.first(), Some(&(SETTING | MERGED))),
+        "a draft cannot hold this kind of record"
     );
     step.effects.drafted.get_or_insert((id, Charges::new()));
     step.write(key(id, inner), Some(value.unwrap_or_default()))
@@ -67,4 +70,35 @@ pub(crate) fn records(
     step.gather(&prefix(id, Field::Main), PREFIX_BYTES - 1, most, |key, value| {
         Ok((key.into(), value.to_vec()))
     })
+}
+
+/// The key of the record whose birth is the instant at which a large draft was committed.
+pub(crate) fn commit_key(id: DraftId) -> Key {
+    prefix(id, Field::Name)
+}
+
+/// The first few of a committed draft's records, with their full keys, that must be applied before
+/// the keys that begin with `wanted` can be used. An object's attributes and data go together.
+pub(crate) fn needed_for(
+    step: &mut Step<'_>,
+    id: DraftId,
+    wanted: &[u8],
+    most: usize,
+) -> Result<Vec<(Key, Vec<u8>)>> {
+    const TOGETHER: [Field; 3] = [Field::Main, Field::Inline, Field::Extent];
+    let mut found = Vec::new();
+    let mut gather = |wanted: &[u8]| -> Result<()> {
+        let from = key(id, wanted);
+        found.extend(
+            step.gather(&from, from.len(), most, |key, value| Ok((key.into(), value.to_vec())))?,
+        );
+        Ok(())
+    };
+    match Parts::of(wanted).filter(|parts| TOGETHER.contains(&parts.field)) {
+        Some(parts) => {
+            TOGETHER.into_iter().try_for_each(|field| gather(&Key::object(parts.object, field)))?
+        }
+        None => gather(wanted)?,
+    }
+    Ok(found)
 }

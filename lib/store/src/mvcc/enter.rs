@@ -4,7 +4,7 @@
 //! draft may end. So each step that enters a view checks that the view still exists.
 
 use crate::base::error::{Error, Refusal, Result};
-use crate::base::units::{DraftId, Instant};
+use crate::base::units::{DraftId, Instant, ObjectId};
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{ResolvedView, RetainedBy, View};
 use crate::mvcc::{instants, needed_by, snapshot};
@@ -15,7 +15,10 @@ fn check_retained(step: &mut Step<'_>, at: Instant, retained_by: RetainedBy) -> 
         RetainedBy::History => instants::latest(step, at)? == Some(at),
         RetainedBy::Snapshot => snapshot::first_from(step, at)? == Some(at),
         RetainedBy::Version(file) => needed_by::is_version_retained(step, file, at)?,
-        RetainedBy::Draft(id) => step.tables.drafts.basis(id)? == Some(at),
+        RetainedBy::Draft(id) => match step.tables.forks.with_top(ObjectId(id.0)) {
+            Some(fork) => fork.base == at,
+            None => step.tables.drafts.basis(id)? == Some(at),
+        },
     };
     if is_retained { Ok(()) } else { Err(Refusal::Gone.into()) }
 }

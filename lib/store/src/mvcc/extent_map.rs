@@ -8,8 +8,9 @@ use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, PageNo, Run};
 use crate::base::would_block::{MissingBlock, WaitFor, WouldBlock};
 use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
-use crate::format::key::PREFIX_BYTES;
+use crate::format::key::{Key, PREFIX_BYTES, leading_number};
 use crate::format::past::Past;
+use crate::mvcc::masks;
 use crate::mvcc::step::Step;
 use std::ops::{ControlFlow, Range};
 
@@ -44,6 +45,51 @@ impl ExtentMap {
 
     /// Up to `most` of the extents that hold any of `pages`.
     pub(crate) fn extents(
+        self,
+        step: &mut Step<'_>,
+        pages: Range<u64>,
+        most: usize,
+    ) -> Result<Vec<Extent>> {
+        let mut found = self.recorded(step, pages.clone(), most)?;
+        if self.file.is_forked() {
+            // No more are wanted beyond the last of `most`.
+            let end = found.get(most.saturating_sub(1)).map_or(pages.end, |last| last.first.0);
+            found.extend(self.inherited(step, pages.start..end, most)?);
+            found.sort_by_key(|extent| extent.first);
+            found.truncate(most);
+        }
+        Ok(found)
+    }
+
+    /// Like [`Self::extents`], for those that the file inherits from the source of its fork.
+    pub(crate) fn inherited(
+        self,
+        step: &mut Step<'_>,
+        pages: Range<u64>,
+        most: usize,
+    ) -> Result<Vec<Extent>> {
+        let (mut found, mut first) = (Vec::new(), pages.start);
+        let Some(fork) = step.tables.forks.of(self.file).filter(|fork| self.sees(fork.born)) else {
+            return Ok(found);
+        };
+        let source = Self { file: fork.down(self.file), at: Some(fork.at) };
+        let page_of = |key: &Key| leading_number(&key[PREFIX_BYTES..]);
+        while first < pages.end && found.len() < most {
+            let mask = masks::next(step, &Extent::key_for(self.file, PageNo(first)))?;
+            let end =
+                mask.as_ref().map_or(Ok(u64::MAX), |mask| page_of(&mask.start))?.min(pages.end);
+            if first < end {
+                let extents = source.extents(step, first..end, most - found.len())?.into_iter();
+                found.extend(extents.map(|extent| extent.inherited_from(source.file, fork.born)));
+            }
+            let next = mask.and_then(|mask| mask.end).map_or(Ok(u64::MAX), |end| page_of(&end))?;
+            first = next.max(first + 1);
+        }
+        Ok(found)
+    }
+
+    /// Like [`Self::extents`], for those that the catalog records under the file's own number.
+    pub(crate) fn recorded(
         self,
         step: &mut Step<'_>,
         pages: Range<u64>,

@@ -112,6 +112,9 @@ pub fn mark_before_deletion(step: &mut Step<'_>) -> Result<()> {
 /// This is also where automatic instants come from. The state before the step is made one if the
 /// last change was in an earlier second, or if this step ends a series of deletions.
 pub(crate) fn horizon(step: &mut Step<'_>) -> Result<Instant> {
+    if let Some(at) = step.effects.applies_at {
+        return Ok(step.totals().history.latest_instant.min(at.previous()));
+    }
     let (now, changed) = (step.instant()?, step.totals().history.changed);
     let builds = !step.effects.deletes && !step.effects.uses_reserve;
     let ends_deleting =

@@ -3,7 +3,7 @@
 //! A view's value for a key is the first of these that exists:
 //!
 //! - the draft's own value, if the view is a draft;
-//! - the present value, if it was born by the view's instant;
+//! - the present value, which in a fork may be inherited, if it was born by the view's instant;
 //! - the past value that was alive at that instant.
 //!
 //! Only the records of objects have versions. All others are read from the present in every view.
@@ -11,58 +11,18 @@
 
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
-use crate::base::units::{DraftId, Instant};
+use crate::base::sabotage::Sabotage;
+use crate::base::units::Instant;
 use crate::base::would_block::{WaitFor, WouldBlock};
-use crate::btree::tree::Tree;
-use crate::format::key::{Key, PREFIX_BYTES, object_of};
+use crate::format::key::{self, Key, PREFIX_BYTES, object_of};
 use crate::format::past::{Past, PastState};
 use crate::format::record::{birth_of, payload};
+use crate::mvcc::cursor::Cursor;
 use crate::mvcc::draft_records;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use borsh::BorshDeserialize;
-use smallvec::SmallVec;
 use std::ops::ControlFlow;
-
-/// One of the places that a view's records come from.
-#[derive(Clone, Copy)]
-enum Source {
-    /// A draft's own changes. An empty value marks a deletion.
-    Draft(DraftId),
-    /// The present records that were born by this instant.
-    Present(Instant),
-    /// The past records that were alive at this instant.
-    Past(Instant),
-}
-
-/// A key and its value, copied out of the catalog.
-type OwnedRecord = (Key, Vec<u8>);
-
-impl Source {
-    /// The source's first record from `from` on, among those that begin with the first `shared`
-    /// bytes of `from`.
-    fn first(self, tree: &mut Tree, from: &[u8], shared: usize) -> Result<Option<OwnedRecord>> {
-        let mut found = None;
-        let mut take = |is_seen: bool, key: &[u8], value: &[u8]| {
-            found = is_seen.then(|| (Key::from(key), value.to_vec()));
-            Ok(if is_seen { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        };
-        match self {
-            Self::Draft(id) => {
-                let start = draft_records::key(id, from);
-                let prefix = start.len() - from.len();
-                tree.scan(&start, prefix + shared, |key, value| take(true, &key[prefix..], value))
-            }
-            Self::Present(at) => {
-                tree.scan(from, shared, |key, value| take(birth_of(value)? <= at, key, value))
-            }
-            Self::Past(at) => tree.scan_past(from, shared, |past| {
-                take(past.life().contains(&at), &past.key, &past.value)
-            }),
-        }?;
-        Ok(found)
-    }
-}
 
 impl Step<'_> {
     /// A record's value, without its birth.
@@ -159,19 +119,26 @@ impl Step<'_> {
 
     /// Like [`Self::record`], but the read is not noted, so it cannot make a transaction conflict.
     pub(crate) fn peek(&mut self, key: &Key) -> Result<Option<&[u8]>> {
-        let draft_key = self.draft().map(|id| draft_records::key(id, key));
-        let tree = self.state.tree_mut();
-        if let Some(draft_key) = draft_key
-            && tree.get(&draft_key)?.is_some()
+        if let Some(draft_key) = self.draft().map(|id| draft_records::key(id, key))
+            && self.raw_get(&draft_key)?.is_some()
         {
-            return Ok(tree.get(&draft_key)?.filter(|value| !value.is_empty()));
+            return Ok(self.raw_get(&draft_key)?.filter(|value| !value.is_empty()));
         }
+        self.await_applied(key, key.len())?;
         let Some(at) = self.resolved.at.filter(|_| key.is_versioned()) else {
-            return tree.get(key);
+            return self.present_value(key);
         };
-        if tree.get(key)?.map(birth_of).transpose()?.is_some_and(|birth| birth <= at) {
-            return tree.get(key);
+        match self.raw_get(key)?.map(birth_of).transpose()? {
+            Some(birth) if birth <= at => return self.raw_get(key),
+            None if self.fork_of_key(key).is_some_and(|fork| fork.born <= at) => {
+                self.inherited_value = self.inherited(key)?;
+                if self.inherited_value.is_some() {
+                    return Ok(self.inherited_value.as_deref());
+                }
+            }
+            _ => {}
         }
+        let tree = self.state.tree_mut();
         match tree.past_outliving(key, at)?.filter(|past| past.birth <= at) {
             Some(past) if past.state == PastState::Erased => Err(Refusal::Gone.into()),
             // Borrow the value from the catalog, and skip the byte that holds its `PastState`.
@@ -188,35 +155,52 @@ impl Step<'_> {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         self.await_holder(from)?;
-        if self.resolved.view == View::Present || !from.is_versioned() {
+        if shared >= PREFIX_BYTES {
+            self.await_applied(from, shared)?;
+        }
+        let may_inherit = shared >= PREFIX_BYTES && key::is_forked(from);
+        if (self.resolved.view == View::Present && !may_inherit) || !from.is_versioned() {
             return self.raw_scan(from, shared, visit);
         }
         if let Some(id) = self.draft() {
             self.tables.drafts.note_read(id, &from[..PREFIX_BYTES])?;
         }
-        // Merge the sources. `heads` has the next record of each.
-        let present = Source::Present(self.resolved.at.unwrap_or(Instant::NEVER));
-        let sources =
-            [self.draft().map(Source::Draft), Some(present), self.resolved.at.map(Source::Past)];
-        let tree = self.state.tree_mut();
-        let mut heads = SmallVec::<[(Source, Option<OwnedRecord>); 3]>::new();
-        for source in sources.into_iter().flatten() {
-            heads.push((source, source.first(tree, from, shared)?));
-        }
-        // Of equal keys this takes the first, which is the draft's.
-        while let Some((key, value)) =
-            heads.iter().filter_map(|(_, head)| head.as_ref()).min_by_key(|(key, _)| &key[..])
-        {
-            if !value.is_empty() && visit(key, value)?.is_break() {
+
+        let (mut cursor, mut from) = (Cursor::new(self, self.resolved, from, shared), from.clone());
+        while let Some((key, value)) = cursor.first(self, &from)? {
+            if visit(key, value)?.is_break() {
                 break;
             }
-            let next = key.clone().successor();
-            for (source, head) in &mut heads {
-                if head.as_ref().is_some_and(|(key, _)| **key < *next) {
-                    *head = source.first(tree, &next, shared)?;
-                }
-            }
+            from = key.clone().successor();
         }
         Ok(())
+    }
+
+    /// The value, with its birth, that a key has in the present, whatever the view. It may be
+    /// inherited.
+    pub(crate) fn present_value(&mut self, key: &Key) -> Result<Option<&[u8]>> {
+        if !key::is_forked(key) || self.raw_get(key)?.is_some() {
+            return self.raw_get(key);
+        }
+        self.inherited_value = self.inherited(key)?;
+        Ok(self.inherited_value.as_deref())
+    }
+
+    /// Makes the step wait if the large commit has yet to apply a record that it is about to use:
+    /// one whose key begins with the first `shared` bytes of `key`.
+    pub(crate) fn await_applied(&mut self, key: &Key, shared: usize) -> Result<()> {
+        let Some((id, at)) = self.tables.drafts.large_instant() else { return Ok(()) };
+        let is_earlier = self.resolved.at.is_some_and(|view| view < at);
+        if is_earlier
+            || self.effects.is_large_commit
+            || !key.is_versioned()
+            || Sabotage::HalfCommit.is_on()
+        {
+            return Ok(());
+        }
+        if draft_records::needed_for(self, id, &key[..shared], 1)?.is_empty() {
+            return Ok(());
+        }
+        Err(WouldBlock::new(WaitFor::Apply(key[..shared].into())).into())
     }
 }

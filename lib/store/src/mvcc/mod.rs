@@ -22,6 +22,7 @@
 //! - `view`: the views that a step can have.
 //! - `enter`: switching a step's view.
 //! - `lookup`: reading records in that view.
+//! - `cursor`: merging the places that a view's records come from.
 //! - `write`: writing records in that view.
 //! - `extent_map`: finding a file's blocks, now or at an instant.
 //! - `changes`: telling an observer what a step has changed.
@@ -37,18 +38,28 @@
 //! - `kept_versions`: whether a keep needs a past record.
 //! - `loans`: which files share blocks with their clones.
 //! - `needed_by`: the strongest reason, if any, to retain a past record.
+//!
+//! Forks:
+//!
+//! - `inheritance`: the records that a fork's objects have from its source.
+//! - `masks`: which of those a fork has replaced or deleted.
+//! - `pins`: which forks need a past record.
 
 pub(crate) mod calendar;
 pub(crate) mod changes;
+pub(crate) mod cursor;
 pub(crate) mod draft_records;
 pub(crate) mod enter;
 pub(crate) mod extent_map;
+pub(crate) mod inheritance;
 pub(crate) mod instants;
 pub(crate) mod kept_versions;
 pub(crate) mod loans;
 pub(crate) mod lookup;
+pub(crate) mod masks;
 pub(crate) mod needed_by;
 pub(crate) mod past_records;
+pub(crate) mod pins;
 pub(crate) mod prepare;
 pub(crate) mod snapshot;
 pub(crate) mod step;

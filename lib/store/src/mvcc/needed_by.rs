@@ -1,19 +1,19 @@
 //! Deciding whether anything still needs a past record, and how strongly.
 //!
 //! A record is needed by each snapshot, kept version, transaction and instant that falls within its
-//! life. An extent is also needed by each clone that has borrowed its blocks. The sweep removes the
-//! records that nobody needs. When space is short, it also erases those that only automatic history
-//! needs.
+//! life. So is each fork whose source has it, and an extent is needed by each clone that has
+//! borrowed its blocks. The sweep removes the records that nobody needs. When space is short, it
+//! also erases those that only automatic history needs.
 
 use crate::base::error::Result;
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{Instant, ObjectId};
 use crate::format::extent::{Extent, Ownership};
 use crate::format::key::{Field, Key, attr_key};
-use crate::format::past::{Past, PastState};
+use crate::format::past::{NeededBy, Past, PastState};
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
-use crate::mvcc::{instants, kept_versions, loans, snapshot};
+use crate::mvcc::{instants, kept_versions, loans, pins, snapshot};
 
 /// How strongly one clone, in the present or through its history, needs the blocks of `extent`.
 pub(crate) fn one_borrower(
@@ -24,7 +24,8 @@ pub(crate) fn one_borrower(
     let borrows = |other: &Extent| {
         matches!(other.ownership, Ownership::Borrowed(_)) && other.shares_blocks(extent)
     };
-    if ExtentMap::present(borrower).extents(step, extent.pages(), usize::MAX)?.iter().any(borrows) {
+    if ExtentMap::present(borrower).recorded(step, extent.pages(), usize::MAX)?.iter().any(borrows)
+    {
         return Ok(NeededBy::Pinned);
     }
     let mut needed_by = NeededBy::Nobody;
@@ -53,21 +54,6 @@ pub(crate) fn any_borrower(
     Ok(needed_by)
 }
 
-/// Who needs a past record, from the weakest need to the strongest. If several apply, the strongest
-/// counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum NeededBy {
-    /// Nothing can see it, so it may be removed.
-    Nobody,
-    /// Only instants of automatic history see it, so its data may be erased to make room.
-    History,
-    /// An open transaction sees it, or a clone's automatic history borrows its blocks. It must stay
-    /// until those have gone.
-    Held,
-    /// A snapshot, a kept version or a clone needs it. It stays however short space is.
-    Pinned,
-}
-
 /// The strongest need for a past record. If a transaction is the reason, this notes that another
 /// sweep is due when transactions end.
 pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> {
@@ -77,16 +63,19 @@ pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> 
     {
         return Ok(NeededBy::Pinned);
     }
-    let owned = past.extent()?.filter(|extent| extent.ownership == Ownership::Own);
-    let borrowers =
-        owned.map_or(Ok(NeededBy::Nobody), |extent| any_borrower(step, past.object, &extent))?;
+    let mut copies = pins::need(step, past)?;
+    if let Some(extent) = past.extent()?.filter(|extent| extent.ownership == Ownership::Own)
+        && copies < NeededBy::Pinned
+    {
+        copies = copies.max(any_borrower(step, past.object, &extent)?);
+    }
     if step.tables.drafts.any_sees(&life) {
         step.tables.drafts.note_holding_back_history();
-        return Ok(borrowers.max(NeededBy::Held));
+        return Ok(copies.max(NeededBy::Held));
     }
     let is_seen = instants::latest_in(step, &life)?.is_some()
         && !(Sabotage::EarlySweep.is_on() && past.field == Field::Extent);
-    Ok(borrowers.max(if is_seen { NeededBy::History } else { NeededBy::Nobody }))
+    Ok(copies.max(if is_seen { NeededBy::History } else { NeededBy::Nobody }))
 }
 
 /// Of the values that a key has had or has, the first that had not died by `at`. It may have been
@@ -96,10 +85,11 @@ pub(crate) fn first_alive_after(
     key: &Key,
     at: Instant,
 ) -> Result<Option<Past>> {
+    step.await_applied(key, key.len())?;
     if let Some(past) = step.past_outliving(key, at)? {
         return Ok(Some(past));
     }
-    let value = step.raw_get(key)?.filter(|_| at < Instant::NEVER).map(<[u8]>::to_vec);
+    let value = step.present_value(key)?.filter(|_| at < Instant::NEVER).map(<[u8]>::to_vec);
     value.map(|value| Past::new(key.clone(), value, Instant::NEVER, PastState::Pinned)).transpose()
 }
 

@@ -6,11 +6,11 @@
 use crate::base::error::Result;
 use crate::format::extent::{Extent, Ownership};
 use crate::format::key::{Field, Key};
-use crate::format::past::{Past, PastState};
+use crate::format::past::{NeededBy, Past, PastState};
 use crate::format::record::BIRTH_BYTES;
 use crate::format::totals::SweepCause;
 use crate::mvcc::step::Step;
-use crate::mvcc::{kept_versions, loans};
+use crate::mvcc::{kept_versions, loans, pins};
 
 /// Asks for a sweep, the background job that removes the past records which nothing needs. The
 /// request is stored in the totals, so it survives a restart.
@@ -23,7 +23,8 @@ pub(crate) fn request_sweep(step: &mut Step<'_>, cause: SweepCause) -> Result<()
 }
 
 /// Adds to the past a record that the step has just replaced or deleted in the present. It is
-/// pinned if a snapshot, a kept version or a clone may need it; a sweep corrects a wrong guess.
+/// pinned if a snapshot, a kept version, a clone or a fork may need it; a sweep corrects a
+/// wrong guess.
 pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Result<()> {
     debug_assert!(key.is_versioned(), "only the records of objects have a past");
     let mut past = Past::new(key, value, step.instant()?, PastState::Automatic)?;
@@ -31,6 +32,7 @@ pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Res
     if past.birth <= step.totals().history.snapshot
         || kept_versions::needs(step, &past)?
         || (owned.is_some() && loans::any(step, past.object)?)
+        || pins::need(step, &past)? == NeededBy::Pinned
     {
         past.state = PastState::Pinned;
     } else if step.retention().is_off() {
@@ -42,6 +44,10 @@ pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Res
     }
     if let Some(extent) = owned {
         step.relabel(&extent, past.object, Some(past.death))?;
+    }
+    pins::note_kept(step, &past)?;
+    if past.field == Field::Main {
+        step.tables.recent.note(past.death, past.object);
     }
     step.totals_mut()?.history.count(&past, 1)?;
     step.write_history(past.record_key(), &past.record_value())

@@ -47,6 +47,9 @@ pub(crate) fn prepare(
 ) -> Result<()> {
     await_decision(step)?;
     step.tables.delegations.await_all()?;
+    if !matches!(action, PreparedAction::Commit { .. }) {
+        step.tables.drafts.await_large()?;
+    }
     let record = PrepareRecord {
         transaction,
         earliest: Instant(step.instant()?.0.saturating_add(LEEWAY_NANOS)),

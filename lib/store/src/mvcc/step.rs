@@ -23,6 +23,8 @@ use crate::engine::savepoint::Savepoint;
 use crate::engine::shared::{Engine, Locked};
 use crate::engine::space;
 use crate::engine::state::State;
+use crate::format::fork::Fork;
+use crate::format::key::Key;
 use crate::format::totals::Totals;
 use crate::mvcc::changes::{Changes, Observer};
 use crate::mvcc::view::{ResolvedView, View};
@@ -63,6 +65,17 @@ pub(crate) struct Effects {
     pub charges: Charges,
     /// The draft that the step changes, and what it adds to quota accounts there.
     pub drafted: Option<(DraftId, Charges)>,
+    /// What the table of forks had before each of the step's changes to it.
+    pub former_forks: Vec<(ObjectId, Option<Fork>)>,
+    /// For each past record that a paying fork keeps: that fork, the record's object, and its
+    /// bytes.
+    pub kept: Vec<(ObjectId, ObjectId, u64)>,
+    /// Set by the steps that carry out the large commit.
+    pub is_large_commit: bool,
+    /// Set by those of them that move its records. It is the commit's instant, and so their birth.
+    pub applies_at: Option<Instant>,
+    /// Keys that the large commit will change, which the observer is to be told of in advance.
+    pub announced: Vec<Key>,
 }
 
 /// One atomic operation on the store, which `Store::run` hands to its closure. Pass it to the
@@ -86,6 +99,8 @@ pub struct Step<'a> {
     pub(crate) client: Option<ClientId>,
     /// What [`Self::fresh_number`] is to return next, having been given out in advance.
     pub(crate) chosen_number: Option<u64>,
+    /// The inherited value that was read last, so that it can be lent out like one in the catalog.
+    pub(super) inherited_value: Option<Vec<u8>>,
 }
 
 impl<'a> Step<'a> {
@@ -95,6 +110,8 @@ impl<'a> Step<'a> {
         locked: &'a mut Locked,
         retention: &'a RetentionPolicy,
     ) -> Self {
+        locked.state.commit_blocks =
+            locked.tables.drafts.large.as_ref().map_or(0, |large| large.blocks);
         Self {
             engine,
             retention,
@@ -106,6 +123,7 @@ impl<'a> Step<'a> {
             author: None,
             client: None,
             chosen_number: None,
+            inherited_value: None,
         }
     }
 
@@ -119,12 +137,15 @@ impl<'a> Step<'a> {
         } else if let Some((_, wall)) = self.start {
             return Ok(wall);
         }
-        let savepoint = self.state.savepoint()?;
+        let is_applying = self.is_applying();
+        let savepoint = self.state.savepoint(is_applying)?;
         let (wall, shifted) = self.read_clock()?;
         self.start = Some((savepoint, wall));
         let totals = self.state.totals_mut();
         // All the steps that apply one draft share one instant, so history never shows half of it.
-        if totals.applying.is_none() {
+        if self.effects.applies_at.is_none()
+            && self.tables.drafts.exclusive(totals.applying).is_none()
+        {
             totals.clock = match &self.tables.in_doubt {
                 Some(in_doubt) => in_doubt.tick(totals.clock, shifted),
                 None => totals.clock.tick(shifted),
@@ -153,13 +174,19 @@ impl<'a> Step<'a> {
     /// Keeps the step's changes, shows them to `observer`, and wakes the background work that is
     /// due.
     pub(crate) fn accept(&mut self, observer: Option<&Observer>) {
+        let announced = &self.effects.announced[..];
+        if let Some(observer) = observer.filter(|_| self.start.is_some() || !announced.is_empty()) {
+            observer(&Changes { undo: self.state.undo_log(), announced, author: self.author });
+        }
         let Some((savepoint, _)) = self.start.take() else { return };
         debug_assert!(self.effects.charges.is_empty(), "a quota account was not charged");
         if let Some((draft, charges)) = &self.effects.drafted {
-            self.tables.drafts.note_step(*draft, charges, self.effects.growth_bytes);
-        }
-        if let Some(observer) = observer {
-            observer(&Changes { undo: self.state.undo_log(), author: self.author });
+            self.tables.drafts.note_step(
+                *draft,
+                charges,
+                self.effects.growth_bytes,
+                self.effects.growth_blocks,
+            );
         }
         self.state.accept(savepoint);
         let (state, signals) = (&*self.state, &self.engine.signals);
@@ -178,12 +205,15 @@ impl<'a> Step<'a> {
         if let Some((savepoint, _)) = self.start.take() {
             self.state.roll_back(savepoint);
         }
+        while let Some((first, fork)) = self.effects.former_forks.pop() {
+            self.tables.forks.set(first, fork);
+        }
     }
 
     /// Returns the host's time, and that time shifted as the present era's instants are.
     pub(crate) fn read_clock(&mut self) -> Result<(Timestamp, Timestamp)> {
         let (wall, totals) = (self.clock().now(), self.state.totals());
-        let may_wait = !self.state.is_read_only() && totals.applying.is_none();
+        let may_wait = !self.state.is_read_only() && !self.is_applying();
         self.tables.readings.observe(wall.into(), may_wait)?;
         let shift = self.clock().present_era(totals.clock).shift_nanos / Instant::SECOND;
         Ok((wall, Timestamp { seconds: wall.seconds.saturating_add(shift.cast_signed()), ..wall }))
@@ -191,7 +221,21 @@ impl<'a> Step<'a> {
 
     /// The birth of every record that this step writes. Asking for it counts as a change.
     pub(crate) fn instant(&mut self) -> Result<Instant> {
-        Ok(self.totals_mut()?.clock)
+        let clock = self.totals_mut()?.clock;
+        Ok(self.effects.applies_at.unwrap_or(clock))
+    }
+
+    /// Whether the step applies a draft that has committed, and so may not be refused.
+    pub(crate) fn is_applying(&self) -> bool {
+        let drafts = &self.tables.drafts;
+        drafts.exclusive(self.totals().applying).is_some()
+            || (self.effects.is_large_commit && drafts.large_instant().is_some())
+    }
+
+    /// The latest instant that a snapshot, a transaction or a fork sees.
+    pub(crate) fn latest_pinned(&self) -> Instant {
+        let snapshot = self.totals().history.snapshot;
+        snapshot.max(self.tables.drafts.latest_basis()).max(self.tables.forks.latest_pin())
     }
 
     /// A number for a new object, edge, slot, grant or draft. Once the step is accepted, the number
@@ -202,7 +246,7 @@ impl<'a> Step<'a> {
             debug_assert!(chosen < number.0, "a number is used that was never given out");
             return Ok(chosen);
         }
-        if number >= ObjectId::MAX {
+        if number.next() >= ObjectId::FORKED {
             return Err(Refusal::NoSpace.into());
         } else if !self.state.has_reserved_number() {
             return Err(WouldBlock::new(WaitFor::Commit).into());

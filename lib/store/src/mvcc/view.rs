@@ -28,7 +28,8 @@ pub enum RetainedBy {
     Snapshot,
     /// Anything that retains this version of this file. Only that file may be read in the view.
     Version(ObjectId),
-    /// The open transaction that began at the instant.
+    /// The open transaction that began at the instant. With the number of a fork's top, that fork,
+    /// whose base the instant is. Only the fork's tree may be read in such a view.
     Draft(DraftId),
 }
 

@@ -14,7 +14,7 @@ use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use crate::engine::cache::DirtyPage;
 use crate::format::cylinder_map::Intention;
 use crate::format::extent::Extent;
-use crate::format::key::Key;
+use crate::format::key::{self, Key};
 use crate::format::record::birth_of;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
@@ -42,6 +42,7 @@ impl Step<'_> {
             // not drafted. The draft's commit derives them from the records that it applies.
             (View::Draft(_), false) => Ok(()),
             (_, true) => {
+                self.await_applied(&key, key.len())?;
                 let horizon = instants::horizon(self)?;
                 self.supersede(key, value, horizon)
             }
@@ -92,6 +93,9 @@ impl Step<'_> {
     /// Sets or removes exactly this record, whatever the view.
     pub(crate) fn write(&mut self, key: Key, value: Option<&[u8]>) -> Result<()> {
         self.begin_change()?;
+        if key::is_forked(&key) {
+            self.copy_up(&key)?;
+        }
         self.effects.growth_bytes += self.state.write_record(key, value)?;
         Ok(())
     }

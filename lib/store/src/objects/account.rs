@@ -11,10 +11,11 @@ use crate::base::charge::Charge;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
 use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::format::attr::Attr;
+use crate::format::fork::Fork;
 use crate::format::key::{Field, Key, Space};
 use crate::mvcc::step::Step;
-use crate::objects::attr::Attr;
-use crate::objects::object;
+use crate::objects::{fork, object};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// The limits of an account.
@@ -121,10 +122,17 @@ pub fn set_quota(
 
 /// Moves an object's charge to `account`, even if that puts the account over its quota.
 pub(crate) fn transfer(step: &mut Step<'_>, object: ObjectId, account: ObjectId) -> Result<()> {
-    let attr = object::attr(step, object)?;
+    let mut attr = object::attr(step, object)?;
     step.effects.uses_reserve = true;
     if attr.account == Some(account) {
         return Ok(());
+    }
+    if let Some(inherited) = &mut attr.upkeep.inherited {
+        inherited.is_counted |= object == account;
+    }
+    // What a fork has not changed is in the account of its top, without a record for each object.
+    if let Some(fork) = step.tables.forks.with_top(object).filter(|_| step.draft().is_none()) {
+        fork::recharge(step, &fork, Fork { account: Some(account), ..fork })?;
     }
     object::save(step, object, &Attr { account: Some(account), ..attr })
 }

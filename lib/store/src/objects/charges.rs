@@ -7,20 +7,17 @@ use crate::base::block::BLOCK_BYTES;
 use crate::base::charge::{Charge, Charges};
 use crate::base::error::Result;
 use crate::base::units::ObjectId;
+use crate::format::attr::Attr;
 use crate::format::key::attr_key;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, INLINE_BYTES_MAX};
-
-/// What an entry costs its index, so that a quota of bytes bounds empty files and links too.
-pub const EDGE_BYTES: u64 = 512;
 
 /// The bytes that an object is charged for: its data, its extended attributes and, for an index,
-/// its entries. The cap keeps sums from overflowing even if the attributes are damaged.
+/// its entries. What it has inherited in a fork is free. The cap keeps sums from overflowing even
+/// if the attributes are damaged.
 pub(crate) fn cost_bytes(attr: &Attr) -> u64 {
-    let inline = if attr.inline { attr.size.min(INLINE_BYTES_MAX) } else { 0 };
-    let edges = attr.listing.map_or(0, |listing| listing.edges).saturating_mul(EDGE_BYTES);
-    let small = inline + u64::from(attr.xattr_bytes);
-    attr.pages.saturating_mul(BLOCK_BYTES).saturating_add(edges).saturating_add(small).min(1 << 60)
+    let free = attr.upkeep.inherited.unwrap_or_default();
+    let data = attr.pages.saturating_sub(free.pages).saturating_mul(BLOCK_BYTES);
+    data.saturating_add(attr.catalog_bytes().saturating_sub(free.bytes)).min(1 << 60)
 }
 
 /// The charge for making an object, with a `sign` of 1, or for freeing it, with -1. `None` if the
@@ -28,7 +25,9 @@ pub(crate) fn cost_bytes(attr: &Attr) -> u64 {
 pub(crate) fn charge_for(attr: &Attr, sign: i64) -> Option<Charge> {
     debug_assert!(sign == 1 || sign == -1, "a charge is for one object");
     let bytes = sign * cost_bytes(attr).cast_signed();
-    attr.account.map(|account| Charge { account, bytes, objects: sign, draft: None })
+    let is_counted = bytes != 0 || attr.upkeep.inherited.is_none_or(|free| free.is_counted);
+    let objects = if is_counted { sign } else { 0 };
+    attr.account.map(|account| Charge { account, bytes, objects, draft: None })
 }
 
 /// Notes the charge for replacing an object's attributes with `new`, or for removing them. Call

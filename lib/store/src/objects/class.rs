@@ -7,12 +7,12 @@
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{ClientId, EdgeId, ObjectId};
+use crate::format::attr::{Attr, Class};
 use crate::format::key::{Field, Key, Space, attr_key, object_of};
 use crate::format::record::payload;
 use crate::mvcc::instants;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
-use crate::objects::attr::{Attr, Class};
 use crate::objects::index::{self, Removal};
 use crate::objects::{edge, keep, object};
 

@@ -1,17 +1,19 @@
-//! Whether a change must wait for a commit in doubt, or for a frozen tree.
+//! Whether a change must wait for a pending commit, or for a frozen tree.
 //!
 //! A prepared transaction has promised that it can commit, so nothing that it has read may change
-//! until its outcome is known. And nothing in a tree may change while it is frozen for a move to
-//! another member.
+//! until its outcome is known. The same goes for what a large commit has checked, until it has
+//! checked the rest. And nothing in a tree may change while it is frozen for a move to another
+//! member.
 
 use crate::base::encoding::decode;
 use crate::base::error::Result;
+use crate::format::attr::Attr;
 use crate::format::key::{Field, PREFIX_BYTES, Parts, Space};
 use crate::format::record::payload;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
-use crate::objects::attr::Attr;
 use crate::objects::object::DraftedAttr;
+use crate::tables::in_doubt::has_read;
 
 /// The attributes whose change makes a transaction that has read them conflict. An index's times
 /// and counts are left out. Otherwise any two transactions that added names to it would conflict.
@@ -24,7 +26,14 @@ pub(crate) fn significant_fields(attr: Attr) -> impl PartialEq {
     (meta, attr.links, attr.home(), attr.class, attr.xattr_bytes, contents)
 }
 
-/// Makes the step wait if the record at `key` belongs to a frozen object, or if the commit in doubt
+/// Whether [`wait_for_conflict`] could make the step wait at all.
+pub(crate) fn are_possible(step: &Step<'_>) -> bool {
+    let tables = &step.tables;
+    let is_checking = tables.drafts.protected_reads().is_some() && !step.effects.is_large_commit;
+    tables.in_doubt.is_some() || tables.frozen.is_active() || is_checking
+}
+
+/// Makes the step wait if the record at `key` belongs to a frozen object, or if a pending commit
 /// has read it. If the record holds attributes, `attrs` is called for the old and the new ones, and
 /// only a change of the significant fields counts.
 pub(crate) fn wait_for_conflict(
@@ -36,7 +45,9 @@ pub(crate) fn wait_for_conflict(
         |parts: &Parts<'_>| parts.space == Space::Object && parts.field != Field::Extent;
     let Some(parts) = Parts::of(key).filter(is_content) else { return Ok(()) };
     prepare::await_thaw(step, parts.object)?;
-    if step.tables.in_doubt.as_ref().is_none_or(|in_doubt| !in_doubt.has_read(key)) {
+    let is_in_doubt = step.tables.in_doubt.as_ref().is_some_and(|in_doubt| in_doubt.has_read(key));
+    let checked = step.tables.drafts.protected_reads().filter(|_| !step.effects.is_large_commit);
+    if !is_in_doubt && checked.is_none_or(|checked| !has_read(checked, key)) {
         return Ok(());
     } else if parts.field == Field::Main {
         let [old, new] = attrs(step)?.map(|attr| attr.map(significant_fields));
@@ -44,7 +55,11 @@ pub(crate) fn wait_for_conflict(
             return Ok(());
         }
     }
-    prepare::await_decision(step)
+    if is_in_doubt {
+        prepare::await_decision(step)
+    } else {
+        Ok(step.tables.drafts.await_large()?)
+    }
 }
 
 /// Like [`wait_for_conflict`], for one of a draft's records, given its full key and its value.

@@ -13,12 +13,12 @@ use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::ObjectId;
 use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::format::attr::{Attr, Class, Kind};
 use crate::format::extent::{Extent, Ownership};
 use crate::format::key::{Field, Key};
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
-use crate::objects::attr::{Attr, Class, Kind};
 use crate::objects::overlay::Overlay;
 use crate::objects::pages;
 use crate::objects::sink::Sink;
@@ -174,7 +174,7 @@ impl Contents {
             Overlay::prepare(step, self.file, attr)
         } else if step.tables.drafts.is_writing(self.file) {
             Err(Refusal::BeingWritten.into())
-        } else if attr.trimming && end > attr.size {
+        } else if attr.upkeep.trimming && end > attr.size {
             // Growing now would bring back old data that a truncation has yet to free.
             Err(WouldBlock::new(WaitFor::Trim(self.file)).into())
         } else {
@@ -234,7 +234,7 @@ impl Contents {
     }
 
     /// Removes the data past `attr.size`, and zeroes the rest of the last page. If there is too
-    /// much to free in one step, it sets `attr.trimming`.
+    /// much to free in one step, it sets `attr.upkeep.trimming`.
     pub(crate) fn cut(self, step: &mut Step<'_>, attr: &mut Attr) -> Result<()> {
         if attr.inline && attr.size == 0 {
             return self.set_inline(step, attr, None);
@@ -243,7 +243,7 @@ impl Contents {
             let kept = inline[..inline.len().min(attr.size as usize)].to_vec();
             return self.set_inline(step, attr, Some(&kept));
         } else if attr.pages == 0 {
-            attr.trimming = false;
+            attr.upkeep.trimming = false;
             return Ok(());
         }
         let (last, kept) = (attr.size / BLOCK_BYTES, (attr.size % BLOCK_BYTES) as usize);

@@ -8,8 +8,8 @@
 use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
+use crate::format::attr::{Attr, INLINE_BYTES_MAX, SIZE_MAX};
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, INLINE_BYTES_MAX, SIZE_MAX};
 use crate::objects::contents::{self, Contents};
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::sink::Sink;
@@ -117,9 +117,9 @@ pub fn truncate(step: &mut Step<'_>, file: ObjectId, size: u64) -> Result<()> {
     if size < std::mem::replace(&mut attr.size, size) {
         step.effects.uses_reserve = true;
         contents.cut(step, &mut attr)?;
-        if attr.trimming && attr.links > 0 {
+        if attr.upkeep.trimming && attr.links > 0 {
             queue::enqueue(step, file, ReclaimCause::Dropped)?;
-        } else if attr.trimming {
+        } else if attr.upkeep.trimming {
             // A file without edges is in the reclaim queue already.
             step.holds().revisit(file);
         }
@@ -129,7 +129,7 @@ pub fn truncate(step: &mut Step<'_>, file: ObjectId, size: u64) -> Result<()> {
 
 /// Frees some of the extents past a file's end, and says whether there were any.
 pub(crate) fn trim_step(step: &mut Step<'_>, file: ObjectId) -> Result<bool> {
-    let Some(mut attr) = object::find(step, file)?.filter(|attr| attr.trimming) else {
+    let Some(mut attr) = object::find(step, file)?.filter(|attr| attr.upkeep.trimming) else {
         return Ok(false);
     };
     step.effects.uses_reserve = true;

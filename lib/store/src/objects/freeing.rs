@@ -8,25 +8,25 @@
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, Slot};
 use crate::engine::space;
+use crate::format::edge::Edge;
 use crate::format::extent::Ownership;
-use crate::format::past::{Past, PastState};
+use crate::format::past::{NeededBy, Past, PastState};
 use crate::mvcc::extent_map::ExtentMap;
-use crate::mvcc::needed_by::{self, NeededBy};
+use crate::mvcc::needed_by;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
-use crate::objects::edge::{self, Edge};
-use crate::objects::object;
+use crate::objects::{edge, object};
 
 /// The most edges that one search of a tree looks at, since it holds the store's lock.
 const EDGES_MAX: usize = 1 << 16;
 
 /// Whether emptying a file would give back any block.
 pub(crate) fn frees_blocks(step: &mut Step<'_>, file: ObjectId) -> Result<bool> {
-    let pinned = step.totals().history.snapshot.max(step.tables.drafts.latest_basis());
+    let pinned = step.latest_pinned();
     if step.state().cache().dirty_in(file, 0..u64::MAX).any(|(_, page)| page.birth > pinned) {
         return Ok(true);
     }
-    for extent in ExtentMap::present(file).extents(step, 0..u64::MAX, usize::MAX)? {
+    for extent in ExtentMap::present(file).recorded(step, 0..u64::MAX, usize::MAX)? {
         let past = Past::new(extent.key(file), extent.value(), Instant::NEVER, PastState::Pinned)?;
         if extent.ownership == Ownership::Own
             && needed_by::past_record(step, &past)? <= NeededBy::History

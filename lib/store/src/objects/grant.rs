@@ -9,11 +9,11 @@
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{GrantId, Instant, ObjectId, Timestamp, Uid};
+use crate::format::edge::Edge;
 use crate::format::key::{self, Field, Key, PREFIX_BYTES, Parts};
 use crate::format::record::birth_of;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
-use crate::objects::edge::Edge;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// How many ancestors a grant may have.
@@ -87,6 +87,11 @@ pub(crate) fn record(step: &mut Step<'_>, id: GrantId) -> Result<Option<Grant>> 
 /// A grant, unless it or an ancestor has been revoked. It may have expired.
 pub fn find(step: &mut Step<'_>, id: GrantId) -> Result<Option<Grant>> {
     let Some(grant) = record(step, id)? else { return Ok(None) };
+    // The numbers of a fork that is long gone can be given to another.
+    let born = step.tables.forks.of(grant.object).map(|fork| fork.born);
+    if born.is_some() && Some(made_at(step, id)?) < born {
+        return Ok(None);
+    }
     for &ancestor in &grant.ancestors {
         if step.get_bytes(&key::grant_key(ancestor, Field::Main))?.is_none() {
             return Ok(None);
@@ -129,4 +134,9 @@ pub fn next(step: &mut Step<'_>, after: GrantId) -> Result<Option<GrantId>> {
             _ => return Ok(None),
         }
     }
+}
+
+/// When a grant was made, or if it is a ticket, presented.
+pub fn made_at(step: &mut Step<'_>, id: GrantId) -> Result<Instant> {
+    birth_of(step.record(&key::grant_key(id, Field::Main))?.ok_or(Refusal::NotFound)?)
 }

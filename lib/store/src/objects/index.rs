@@ -8,13 +8,15 @@
 
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::{EdgeId, GrantId, Instant, ObjectId, Slot};
+use crate::format::attr::{Attr, Home, Kind, Template};
+use crate::format::edge::Edge;
 use crate::format::name::check_name;
 use crate::format::record::birth_of;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Home, Kind, Template};
-use crate::objects::edge::{self, Edge};
-use crate::objects::object;
+use crate::objects::edge::{self, EdgeRecords};
+use crate::objects::linking::Linking;
 use crate::objects::queue::{self, ReclaimCause};
+use crate::objects::{fork, object};
 use crate::tables::holds::Hold;
 use smallvec::SmallVec;
 use std::ops::ControlFlow;
@@ -173,6 +175,9 @@ pub(crate) fn attach(
     grant: Option<GrantId>,
 ) -> Result<Edge> {
     let kind = object::attr(step, target)?.kind;
+    if fork::crosses_border(step, index, target, grant)? {
+        return Err(Refusal::CROSSES_FORK.into());
+    }
     let edge = Edge { grant, ..new_edge(step, index, name, target, kind)? };
     edge.add_to_index(step)?;
     edge.update_target(step, 1)?;
@@ -189,9 +194,13 @@ fn check_removal(step: &mut Step<'_>, edge: &Edge, removal: Removal) -> Result<(
         // Only the other server knows whether it is empty.
         _ if edge.is_home && object::attr(step, edge.target)?.class.is_portal() => Refusal::REMOTE,
         _ => match object::attr(step, edge.target)?.listing.unwrap_or_default() {
-            // Listing the edges records a read, so a transaction conflicts if one is added.
-            listing if listing.edges == 0 => {
-                return edge::edges(step, edge.target, Slot::default(), 1).map(drop);
+            // Listing the edges records a read, so a transaction conflicts if one is added. And the
+            // count of an inherited index may include edges that its fork has left out.
+            listing
+                if (listing.edges == 0 || edge.target.is_forked())
+                    && edge::edges(step, edge.target, Slot::default(), 1)?.is_empty() =>
+            {
+                return Ok(());
             }
             _ if edge.is_home => Refusal::NotEmpty,
             // A tree with no home is reached only by stubs. `tar` and `mv` copy a stub but not its
@@ -252,11 +261,13 @@ pub(crate) fn check_home(step: &mut Step<'_>, index: ObjectId, target: ObjectId)
 pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) -> Result<()> {
     let replaced = find(step, index, name)?;
     let same = |other: &Edge| {
-        other.id == edge.id || (other.target == edge.target && !edge.is_stub() && !other.is_stub())
+        other.target == edge.target
+            && (other.id == edge.id || (!edge.is_stub() && !other.is_stub()))
     };
     if replaced.as_ref().is_some_and(same) {
         return Ok(());
     }
+    fork::check_move(step, edge, index)?;
     if edge.is_home && index != edge.index {
         check_home(step, index, edge.target)?;
     }
@@ -279,17 +290,18 @@ pub fn rename(step: &mut Step<'_>, edge: &Edge, index: ObjectId, name: &[u8]) ->
     moved.add_to_index(step)?;
     moved.update_target(step, 0)?;
     if edge.kind == Kind::Index && index != edge.index {
-        step.holds().set_pass_needed(true);
+        edge.note_loss(step)?;
     }
     Ok(())
 }
 
 /// Swaps what two edges lead to, as `RENAME_EXCHANGE` does. Each name keeps its slot.
 pub fn exchange(step: &mut Step<'_>, one: &Edge, other: &Edge) -> Result<()> {
-    if one.id == other.id {
+    if (one.id, one.target) == (other.id, other.target) {
         return Ok(());
     }
     for (edge, place) in [(one, other), (other, one)] {
+        fork::check_move(step, edge, place.index)?;
         if edge.is_home && place.index != edge.index {
             check_home(step, place.index, edge.target)?;
         }
@@ -300,7 +312,7 @@ pub fn exchange(step: &mut Step<'_>, one: &Edge, other: &Edge) -> Result<()> {
         moved.add_to_index(step)?;
         moved.update_target(step, 0)?;
         if edge.kind == Kind::Index && index != edge.index {
-            step.holds().set_pass_needed(true);
+            edge.note_loss(step)?;
         }
     }
     Ok(())
@@ -322,7 +334,8 @@ pub(crate) fn move_home(step: &mut Step<'_>, edge: &Edge) -> Result<()> {
     let listing = object::attr(step, edge.target)?.listing.ok_or(Refusal::NotIndex)?;
     if let Some(home) = listing.home {
         let former = Edge::get(step, &Edge::back_key(edge.target, home.edge))?;
-        set_home(step, former.ok_or(Damage::Malformed("a home edge is missing"))?, false)?;
+        set_home(step, former.ok_or(Damage::Malformed("a home edge is missing"))?, false)?
+            .chart_if_forked(step)?;
     }
     set_home(step, edge.clone(), true)?.update_target(step, 0).map(drop)
 }
@@ -333,7 +346,7 @@ pub(crate) fn unhome(step: &mut Step<'_>, edge: Edge) -> Result<()> {
         attr.listing.as_mut().ok_or(Refusal::NotIndex)?.home = None;
         Ok(())
     })?;
-    set_home(step, edge, false).map(drop)
+    set_home(step, edge, false)?.chart_if_forked(step)
 }
 
 /// The time since which `index` has been at its present place below `top`: the latest birth of the

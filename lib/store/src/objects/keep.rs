@@ -11,6 +11,7 @@
 use crate::base::encoding::decode;
 use crate::base::error::Result;
 use crate::base::units::{EdgeId, Instant, ObjectId};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES};
 use crate::format::name::check_name;
 use crate::format::record::payload;
@@ -18,8 +19,7 @@ use crate::format::totals::SweepCause;
 use crate::mvcc::past_records::request_sweep;
 use crate::mvcc::step::Step;
 use crate::mvcc::{instants, kept_versions};
-use crate::objects::edge::{self, Edge};
-use crate::objects::{index, versions};
+use crate::objects::{edge, index, versions};
 
 /// The most versions that a name can keep.
 pub const KEEP_MAX: u16 = 1000;

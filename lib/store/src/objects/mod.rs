@@ -7,7 +7,6 @@
 //!
 //! Objects:
 //!
-//! - `attr`: the types of an object's attributes.
 //! - `object`: reading and saving attributes, and holding an object.
 //! - `class`: file classes, unpublished files, and what closing a file does.
 //! - `xattr`: extended attributes.
@@ -23,9 +22,10 @@
 //! Names:
 //!
 //! - `index`: looking up, creating, removing and renaming entries.
-//! - `edge`: an edge and its records.
+//! - `edge`: reading and writing the records of an edge.
 //! - `linking`: keeping the counts of both ends right when an edge comes or goes.
 //! - `paths`: finding a path to an object.
+//! - `fork`: the border around a fork, which names do not cross.
 //! - `portal`: edges between the members of a cluster.
 //! - `versions`: the contents that a name has had.
 //!
@@ -41,18 +41,19 @@
 //!
 //! - `queue`: the queue of objects for the reclaimer to free.
 //! - `freeing`: whether deleting something would give blocks back.
-//! - `conflicts`: whether a change must wait for a commit in doubt or a frozen tree.
+//! - `conflicts`: whether a change must wait for a pending commit or a frozen tree.
 //! - `grant`: the records that capabilities depend on.
 //! - `stamp`: which of a client's changes have survived a crash.
 
 pub(crate) mod account;
-pub(crate) mod attr;
+
 pub(crate) mod charges;
 pub(crate) mod class;
 pub(crate) mod conflicts;
 pub(crate) mod contents;
 pub(crate) mod edge;
 pub(crate) mod file;
+pub(crate) mod fork;
 pub(crate) mod freeing;
 pub(crate) mod grant;
 pub(crate) mod index;

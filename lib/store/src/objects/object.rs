@@ -5,12 +5,12 @@
 use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{DraftId, ObjectId, PassId, Timestamp};
+use crate::format::attr::{Attr, Kind, Meta, Template};
 use crate::format::key::{Field, attr_key, graph_key};
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use crate::mvcc::{draft_records, prepare};
-use crate::objects::attr::{Attr, Kind, Meta, Template};
 use crate::objects::charges;
 use crate::tables::holds::Hold;
 
@@ -113,10 +113,13 @@ pub(crate) fn create_root(step: &mut Step<'_>, template: &Template) -> Result<()
 }
 
 /// Whether an object may be held or given a new edge. It may not if it has neither edges nor holds,
-/// or if the collector has condemned it. If that verdict is still in doubt, the step waits.
+/// if its fork has been discarded, or if the collector has condemned it. If that verdict is still
+/// in doubt, the step waits.
 pub fn is_alive(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<bool> {
     if step.view() != View::Present {
         return Ok(attr.links > 0 || object == ObjectId::ROOT);
+    } else if step.tables.forks.is_discarded(object) {
+        return Ok(false);
     } else if attr.links == 0 && object != ObjectId::ROOT && !step.holds().is_held(object) {
         return Ok(false);
     }

@@ -8,9 +8,9 @@ use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{Gid, ObjectId, Uid};
 use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::format::attr::{Attr, Class, Kind, SIZE_MAX, Template};
 use crate::format::key::{Field, Key};
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Class, Kind, SIZE_MAX, Template};
 use crate::objects::{object, pages};
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -40,10 +40,11 @@ impl Overlay {
     /// Readies a file for a change in a draft. A file that has pages gets its overlay now. If the
     /// shadow is still being trimmed after a truncation, the step waits for that.
     pub(crate) fn prepare(step: &mut Step<'_>, file: ObjectId, attr: &mut Attr) -> Result<()> {
-        attr.trimming = false;
+        attr.upkeep.trimming = false;
         match Self::find(step, file)? {
             Some(Self { shadow: Some(shadow), .. }) => {
-                let is_trimming = step.in_present(|step| object::attr(step, shadow))?.trimming;
+                let is_trimming =
+                    step.in_present(|step| object::attr(step, shadow))?.upkeep.trimming;
                 if is_trimming {
                     Err(WouldBlock::new(WaitFor::Trim(shadow)).into())
                 } else {
@@ -123,6 +124,9 @@ impl Overlay {
     ) -> Result<()> {
         attr.pages =
             self.original_pages.min(self.truncated_at).saturating_add(shadow_pages).min(end);
+        if let Some(inherited) = &mut attr.upkeep.inherited {
+            inherited.pages = inherited.pages.min(attr.pages.saturating_sub(shadow_pages));
+        }
         step.put(Self::key(file), &self, &[])
     }
 }

@@ -15,13 +15,13 @@ use crate::base::block::{BLOCK_BYTES, Checksum, Page};
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, PageNo};
 use crate::engine::cache::DirtyPage;
+use crate::format::attr::{Attr, Class};
 use crate::format::extent::{Extent, Ownership};
 use crate::format::totals::SweepCause;
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::past_records::{self, request_sweep};
 use crate::mvcc::step::Step;
 use crate::mvcc::{instants, loans};
-use crate::objects::attr::{Attr, Class};
 use std::ops::Range;
 
 /// Extents freed in one step. The simulator's files are small, and must still take several.
@@ -99,6 +99,9 @@ pub(crate) fn clear(
         }
         count_pages(step, attr, lost.ownership, -i64::from(lost.run().len))?;
         let is_own = lost.ownership == Ownership::Own;
+        if let Some(inherited) = attr.upkeep.inherited.as_mut().filter(|_| !is_own) {
+            inherited.pages = inherited.pages.saturating_sub(lost.run().len.into());
+        }
         if lost.birth <= horizon || (is_own && is_lent) {
             past_records::move_to_past(step, lost.key(file), lost.value())?;
         } else if is_own {
@@ -123,7 +126,7 @@ pub(crate) fn clear_from(
 
 /// Frees a step's worth of the pages past the end of the file.
 pub(crate) fn trim(step: &mut Step<'_>, file: ObjectId, attr: &mut Attr) -> Result<()> {
-    attr.trimming = clear_from(step, file, attr, attr.size.div_ceil(BLOCK_BYTES))?;
+    attr.upkeep.trimming = clear_from(step, file, attr, attr.size.div_ceil(BLOCK_BYTES))?;
     Ok(())
 }
 
@@ -158,15 +161,12 @@ pub(crate) fn attach(
 
 /// The cut-off for data that a file overwrites or truncates: what was written at or before this
 /// instant moves to the past, and the rest is freed. A scratch file, which has no automatic
-/// history, keeps only what a snapshot or transaction may see, or what it had before it became
-/// scratch. A shadow file, which holds a draft's private pages, keeps nothing.
+/// history, keeps only what a snapshot, transaction or fork may see, or what it had before it
+/// became scratch. A shadow file, which holds a draft's private pages, keeps nothing.
 pub(crate) fn horizon(step: &mut Step<'_>, attr: &Attr) -> Result<Instant> {
     Ok(match attr.class {
         Class::Shadow(_) => Instant::default(),
-        Class::Scratch { since } => {
-            let pinned = step.totals().history.snapshot.max(step.tables.drafts.latest_basis());
-            instants::horizon(step)?.min(since.max(pinned))
-        }
+        Class::Scratch { since } => instants::horizon(step)?.min(since.max(step.latest_pinned())),
         _ => instants::horizon(step)?,
     })
 }

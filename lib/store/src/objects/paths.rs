@@ -3,10 +3,11 @@
 use crate::base::error::Result;
 use crate::base::object_path::ObjectPath;
 use crate::base::units::{EdgeId, ObjectId};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES};
 use crate::format::past::Past;
 use crate::mvcc::step::Step;
-use crate::objects::edge::{self, Edge};
+use crate::objects::edge::{self, EdgeRecords};
 use crate::objects::object;
 use std::ops::ControlFlow;
 

@@ -12,14 +12,15 @@
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{EdgeId, Gid, GrantId, Instant, MemberId, ObjectId, Slot, Uid};
+use crate::format::attr::{Attr, Class, Kind, Meta, Template};
+use crate::format::edge::Edge;
 use crate::format::key::{PREFIX_BYTES, attr_key};
 use crate::format::record::birth_of;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Class, Kind, Meta, Template};
-use crate::objects::edge::{self, Edge};
 use crate::objects::index::{self, Removal};
-use crate::objects::object;
+use crate::objects::linking::Linking;
+use crate::objects::{edge, object};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Names a portal throughout the cluster.

@@ -8,11 +8,11 @@
 use crate::base::block::{BLOCK_BYTES, ZEROS};
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
+use crate::format::attr::{Attr, SIZE_MAX};
 use crate::format::extent::Extent;
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
-use crate::objects::attr::{Attr, SIZE_MAX};
 use crate::objects::contents::Contents;
 use crate::objects::file::{self, file_attr};
 use crate::objects::{freeing, object, pages};

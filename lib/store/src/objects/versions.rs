@@ -8,6 +8,8 @@
 use crate::base::encoding::decode;
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, Slot};
+use crate::format::attr::Attr;
+use crate::format::edge::Edge;
 use crate::format::key::{Key, PREFIX_BYTES, attr_key};
 use crate::format::name::check_name;
 use crate::format::past::Past;
@@ -15,8 +17,6 @@ use crate::format::record::payload;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::mvcc::{instants, needed_by};
-use crate::objects::attr::Attr;
-use crate::objects::edge::Edge;
 use std::ops::ControlFlow;
 
 /// A file that is still being written is a version only if it stays unchanged this long.

@@ -13,18 +13,16 @@ use crate::engine::checkpoint::{self, Logging};
 use crate::engine::space::{self, FLOOR_BLOCKS};
 use crate::engine::supply;
 use crate::features::transactions::two_phase;
+use crate::format::attr::Template;
 use crate::format::geometry::Geometry;
 use crate::format::superblock::Superblock;
-use crate::objects::attr::Template;
 use crate::objects::{class, object};
 use crate::runtime::recovery::{Loaded, OnLogDamage};
 use crate::runtime::{election, waits};
 use crate::store::handle::{Options, Store};
-use std::{
-    io::{self, IoSlice},
-    path::Path,
-    sync::Arc,
-};
+use std::io::{self, IoSlice};
+use std::path::Path;
+use std::sync::Arc;
 
 /// Makes a new, empty image in a file at `path`, which must not exist. `root` gives the root
 /// directory's owner and mode.

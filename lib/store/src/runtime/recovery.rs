@@ -12,8 +12,9 @@ use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::{Caching, ReadMode, Volume};
 use crate::engine::checkpoint::{self, Logging};
 use crate::engine::{replay, supply};
+use crate::features::forks::lifetime;
 use crate::features::history::eras;
-use crate::features::transactions::validation;
+use crate::features::transactions::{large, validation};
 use crate::format::log::{LogGroup, LogRecord};
 use crate::format::superblock::Superblock;
 use crate::runtime::waits;
@@ -101,12 +102,23 @@ impl Loaded {
         drop(log);
         checkpoint::run_holding(&store.engine, &mut maps, Logging::Never)?;
         drop(maps);
-        validation::finish_commit(&store)?;
+        resume_commits(&store)?;
         eras::resume(&store)?;
         store.engine.holds.revisit(ObjectId::ROOT);
         store.engine.signals.history.raise(false);
         Ok(store)
     }
+}
+
+/// Loads the forks, and finishes the commits that a crash cut short.
+pub(crate) fn resume_commits(store: &Store) -> Result<()> {
+    lifetime::load(store)?;
+    large::resume(store)?;
+    validation::finish_commit(store)?;
+    large::finish(store)?;
+    let clock = store.state().totals().clock;
+    store.tables().recent.complete_after = clock;
+    Ok(())
 }
 
 /// The file data that a log group wrote outside the log, or `None` if any of it fails its checksum.

@@ -18,7 +18,8 @@ use crate::store::handle::Store;
 
 /// Makes room for a change that adds `blocks`, on top of the reserve. This may use every remedy.
 pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
-    let wanted = space::reserve_blocks(&store.state()) + SLACK_BLOCKS + blocks;
+    let committing = store.state().commit_blocks;
+    let wanted = space::reserve_blocks(&store.state()) + SLACK_BLOCKS + blocks + committing;
     let credit = store.state().credit_blocks;
     if supply::refill(&store.engine, &mut store.engine.maps.lock(), wanted + credit)? {
         return Ok(());

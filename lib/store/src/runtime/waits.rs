@@ -10,7 +10,7 @@ use crate::engine::space::{CLEARANCE_BLOCKS, HEADROOM_BLOCKS};
 use crate::engine::{checkpoint, commit, fetch, placement};
 use crate::features::federation::freeze;
 use crate::features::history::eras;
-use crate::features::transactions::{two_phase, validation};
+use crate::features::transactions::{large, two_phase, validation};
 use crate::objects::file;
 use crate::runtime::room;
 use crate::store::handle::Store;
@@ -31,6 +31,8 @@ pub(crate) fn resolve(store: &Store, blocked: &WouldBlock) -> Result<()> {
         WaitFor::Quota(charge) => room::make_quota_room(store, *charge),
         WaitFor::Era(foreign) => eras::begin_era(store, *foreign),
         WaitFor::Draft => validation::finish_commit(store),
+        WaitFor::LargeCommit => large::finish(store),
+        WaitFor::Apply(wanted) => large::apply_for(store, wanted),
         WaitFor::Decision(transaction) => two_phase::wait(store, *transaction),
         WaitFor::Thaw => freeze::wait(store),
         WaitFor::Recall(holder) => {

@@ -3,16 +3,13 @@
 //! A copy must equal its source in all that a user can see or has set, and change nothing else.
 //! These runs have no crashes, so they can afford many more copies than those of `world`.
 
-use super::{
-    backups,
-    disk::OBSERVER,
-    drafts::Anyone,
-    model::{Model, Name, Op, bytes, template},
-    picture::{Counterparts, Picture, Way, compare},
-    setting, time,
-    workload::{Collector, Workload},
-    world::{erased, formatted, options},
-};
+use super::disk::OBSERVER;
+use super::drafts::Anyone;
+use super::model::{Model, Name, Op, bytes, template};
+use super::picture::{Counterparts, Picture, Way, compare};
+use super::workload::{Collector, Workload};
+use super::world::{erased, formatted, options};
+use super::{backups, setting, time};
 use crate::admin::backup::backup_error::BackupError;
 use crate::admin::backup::dump::Dump;
 use crate::admin::backup::load::Load;
@@ -27,10 +24,10 @@ use crate::features::subtrees;
 use crate::features::transactions::draft::Draft;
 use crate::features::tree_copy::options::{Destination, Purpose};
 use crate::features::tree_copy::state::TreeCopy;
+use crate::format::attr::{Class, Kind};
 use crate::mvcc::snapshot::{self, Snapshot};
 use crate::mvcc::view::{RetainedBy, View};
 use crate::objects::account::{self, Quota};
-use crate::objects::attr::{Class, Kind};
 use crate::objects::index::{self, Removal};
 use crate::objects::settings::{self, Setting};
 use crate::objects::{class, file, object};
@@ -39,10 +36,8 @@ use crate::store::handle::{Options, Store};
 use crate::tables::drafts::Outcome;
 use crate::tables::holds::Hold;
 use fastrand::Rng;
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    panic::{AssertUnwindSafe, catch_unwind},
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 const ROOT: ObjectId = ObjectId::ROOT;
 const ROUNDS: usize = 8;

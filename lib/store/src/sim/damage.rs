@@ -1,10 +1,8 @@
 //! Destroys chosen blocks of a populated image, and checks what the store makes of it.
 
-use super::{
-    disk::{OBSERVER, SimDisk},
-    model::{Model, bytes, template},
-    world::{Disks, erased, formatted, options},
-};
+use super::disk::{OBSERVER, SimDisk};
+use super::model::{Model, bytes, template};
+use super::world::{Disks, erased, formatted, options};
 use crate::admin::{check, mirror, repair, scrub};
 use crate::base::block::{BLOCK_SIZE, digest};
 use crate::base::error::{Damage, Error, OpenError};
@@ -14,15 +12,18 @@ use crate::btree::walk::{self, Visit};
 use crate::device::disk::Disk;
 use crate::device::volume::{Health, ReadMode};
 use crate::engine::commit;
+use crate::format::attr::Kind;
 use crate::format::cylinder_map::{BlockOwner, PageRef};
 use crate::format::geometry::Side;
 use crate::mvcc::extent_map::ExtentMap;
-use crate::objects::attr::Kind;
 use crate::objects::{file, index, xattr};
 use crate::runtime::open;
 use crate::store::handle::{Options, Store};
 use fastrand::Rng;
-use std::{cell::RefCell, collections::BTreeMap, rc::Rc, sync::Arc};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
 
 fn roomy() -> Options {
     options(4 << 20)

@@ -3,23 +3,25 @@
 //! A commit is right if doing all that its draft did, again, on the model's present, reads the same
 //! and gives what the store then holds. That is serializability.
 
-use super::{
-    model::{Model, Object, Op, read_object},
-    workload::Workload,
-    world::World,
-};
+use super::model::{Model, Object, Op, read_object};
+use super::workload::Workload;
+use super::world::World;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::ObjectId;
+use crate::features::gc::reclaim;
 use crate::features::transactions::draft::Draft;
+use crate::features::transactions::large;
 use crate::features::tree_copy::options::{Destination, Guard, Purpose, Sharing};
 use crate::features::tree_copy::state::TreeCopy;
+use crate::format::attr::{Attr, Class, Meta};
+use crate::format::edge::Edge;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Class, Meta};
-use crate::objects::edge::Edge;
 use crate::objects::{file, object};
+use crate::store::handle::RetryState;
 use crate::tables::drafts::Outcome;
 use crate::tables::holds::Hold;
-use std::{collections::BTreeMap, rc::Rc};
+use std::collections::BTreeMap;
+use std::rc::Rc;
 
 enum Action {
     Change(Op, Option<ObjectId>),
@@ -203,10 +205,90 @@ impl World {
         Ok(())
     }
 
+    /// Goes on with the commit of a large draft, while others work. `result` gives the model after
+    /// it. Only if that `is_replayed` on the present may others make changes before the commit
+    /// record.
+    fn commit_large(
+        &self,
+        draft: &Draft,
+        result: impl Fn() -> Option<Model>,
+        is_replayed: bool,
+        interleavings: u32,
+    ) -> Result<bool> {
+        let (store, id) = (&self.store, draft.id());
+        let stage = || {
+            store
+                .tables()
+                .drafts
+                .large
+                .as_ref()
+                .filter(|large| large.draft == id)
+                .map(|large| large.at)
+        };
+        while stage() == Some(None) {
+            if is_replayed && self.roll(4) == 0 {
+                // One that would upset the commit has to wait.
+                drop(self.change(self.roll(u32::MAX).into(), &mut RetryState::default()));
+            }
+            large::step(store, id)?;
+        }
+        if stage().is_none() {
+            return draft.conclude(store).map(|_| false);
+        }
+        self.advance(result().expect("a transaction that could not have run has committed"));
+        self.count(|c| &mut c.large_commits, 1);
+        let meanwhile = || -> Result<()> {
+            for _ in 0..self.roll(40) {
+                match self.roll(12) {
+                    _ if stage().is_none() => break,
+                    0 | 1 => {
+                        self.change_and_wait()?;
+                        self.count(|c| &mut c.changes_during_large_commits, 1);
+                    }
+                    2 => self.durably(|| store.sync())?,
+                    3 => {
+                        let model = self.model();
+                        let id = self.rng.borrow_mut().choice(model.reach([])).unwrap();
+                        assert!(
+                            store.run(|step| read_object(step, id))? == *model.0[&id],
+                            "half a commit is seen"
+                        );
+                    }
+                    4 => drop(reclaim::step(store)?),
+                    5 if self.roll(3) == 0 => {
+                        self.step_in_drafts()?;
+                        self.count(|c| &mut c.commits_during_large_commits, 1);
+                    }
+                    _ => large::step(store, id)?,
+                }
+            }
+            Ok(())
+        };
+        let outcome = meanwhile();
+        self.interleavings.set(interleavings);
+        let concluded = draft.conclude(store);
+        self.interleavings.set(0);
+        outcome.and(concluded)?;
+        assert!(
+            Model::read(store, self.held())? == self.model().pruned(self.held()),
+            "a large commit differs from the model"
+        );
+        Ok(true)
+    }
+
     /// Commits a draft that is to result in `model`, and says whether it met no conflict.
-    fn commit(&self, draft: &Draft, model: Option<Model>, interleavings: u32) -> Result<bool> {
-        let before = self.model();
+    pub(super) fn commit(
+        &self,
+        draft: &Draft,
+        model: impl Fn() -> Option<Model>,
+        is_replayed: bool,
+        interleavings: u32,
+    ) -> Result<bool> {
         self.store.run(|step| draft.submit(step))?;
+        if self.store.tables().drafts.validating().is_none() {
+            return self.commit_large(draft, model, is_replayed, interleavings);
+        }
+        let (before, model) = (self.model(), model());
         // A crash from here on may leave the result, and no client may get a step in.
         self.history.borrow_mut().push(model.clone().unwrap_or(before.clone()));
         self.interleavings.set(interleavings);
@@ -232,7 +314,12 @@ impl World {
 
     fn end_draft(&self, open: &Open, interleavings: u32) -> Result<()> {
         let has_company = self.history.borrow().len() > open.began && !open.actions.is_empty();
-        let is_committed = self.commit(&open.draft, open.replayed(self.model()), interleavings)?;
+        let is_committed = self.commit(
+            &open.draft,
+            || open.replayed(self.model()),
+            open.file.is_none(),
+            interleavings,
+        )?;
         assert!(is_committed || open.file.is_none(), "a special file met a conflict");
         self.count(|c| &mut c.special_commits, open.file.is_some().into());
         self.count(
@@ -241,6 +328,27 @@ impl World {
         );
         self.count(|c| &mut c.conflicts, (!is_committed).into());
         Ok(())
+    }
+
+    /// The model that committing a draft gives, if the present has not changed since it began.
+    pub(super) fn read_result(&self, draft: &Draft) -> Result<Model> {
+        let (store, present) = (&self.store, self.model());
+        let live = present.reach([]);
+        // What the draft has cut off may be reached again, so it is read too.
+        let mut result = present;
+        let mut roots = self.held();
+        roots.retain(|&id| {
+            store.run(|step| object::attr(step, id)).is_ok_and(|attr| attr.links > 0)
+        });
+        for id in live.iter().copied().chain(roots) {
+            let has_edge =
+                store.run(|step| step.within(draft.view(), |step| object::attr(step, id)))?.links
+                    > 0;
+            if has_edge || id == ObjectId::ROOT {
+                result.0.extend(Model::read_in(store, draft.view(), [id])?.0);
+            }
+        }
+        Ok(result)
     }
 
     fn copy_tree(&self, interleavings: u32) -> Result<()> {
@@ -285,20 +393,7 @@ impl World {
             let Some(progress) = self.unless_erased(store, view, progress)? else { return Ok(()) };
             tree_copy.absorb(progress);
         }
-        // What the tree copy cut off may be reached again, so it is read too.
-        let mut result = present.clone();
-        let mut roots = self.held();
-        roots.retain(|&id| {
-            store.run(|step| object::attr(step, id)).is_ok_and(|attr| attr.links > 0)
-        });
-        for id in live.iter().copied().chain(roots) {
-            let has_edge =
-                store.run(|step| step.within(draft.view(), |step| object::attr(step, id)))?.links
-                    > 0;
-            if has_edge || id == ObjectId::ROOT {
-                result.0.extend(Model::read_in(store, draft.view(), [id])?.0);
-            }
-        }
+        let result = self.read_result(&draft)?;
         let to = result.0[&index].links[&name].target;
         check_copy(&source, from, &result, to, purpose == Purpose::Clone);
         if purpose == Purpose::Clone {
@@ -306,7 +401,7 @@ impl World {
             rest.get_mut(index).links.remove(&name);
             assert!(rest.pruned([]) == present.pruned([]), "a clone has changed something else");
         }
-        let is_committed = self.commit(&draft, Some(result), interleavings)?;
+        let is_committed = self.commit(&draft, || Some(result.clone()), false, interleavings)?;
         self.count(
             |c| if purpose == Purpose::Clone { &mut c.clones } else { &mut c.restores },
             is_committed.into(),

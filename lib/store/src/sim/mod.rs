@@ -2,13 +2,13 @@
 //! with a simple model.
 //!
 //! `world` is the main simulation, with crashes. It is built from `disk`, `model`, `workload`,
-//! `time`, `drafts` and `backups`. The others each try one subject harder, without crashes or with
-//! fewer: `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `purging` and
-//! `two_phase`.
+//! `time`, `drafts`, `forks` and `backups`. The others each try one subject harder, without crashes
+//! or with fewer: `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `merges`,
+//! `purging` and `two_phase`.
 //!
 //! Every run is decided by its seed. `GRANTA_SIM_SEED=N` starts from seed N, which replays a
 //! failure. `GRANTA_SIM_CRASHES` sets how many crash points to try, and `GRANTA_SIM_COPIES` how
-//! many seeds of restores, clones and loads.
+//! many seeds of restores, clones, loads and merges.
 
 mod backups;
 mod clocks;
@@ -17,7 +17,9 @@ mod copies;
 mod damage;
 mod disk;
 mod drafts;
+mod forks;
 mod full;
+mod merges;
 mod model;
 mod picture;
 mod purging;
@@ -104,4 +106,19 @@ fn catches_a_clone_that_records_no_loan() {
 #[test]
 fn catches_a_sweep_that_frees_what_an_instant_sees() {
     catches(Sabotage::EarlySweep);
+}
+
+#[test]
+fn catches_a_fork_that_shows_what_it_has_deleted() {
+    catches(Sabotage::NoMask);
+}
+
+#[test]
+fn catches_a_sweep_that_frees_what_a_fork_inherits() {
+    catches(Sabotage::NoPins);
+}
+
+#[test]
+fn catches_a_large_commit_that_is_seen_half_applied() {
+    catches(Sabotage::HalfCommit);
 }

@@ -2,19 +2,28 @@
 
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::{ClientId, Gid, ObjectId, Slot, Uid};
+use crate::format::attr::{Class, Kind, Template};
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
-use crate::objects::attr::{Class, Kind, Template};
 use crate::objects::index::{self, Removal};
 use crate::objects::{class, edge, file, object, ranges, xattr};
 use crate::store::handle::Store;
-use std::{
-    collections::{BTreeMap, BTreeSet, btree_map::Entry},
-    ops::Range,
-    rc::Rc,
-};
+use std::cell::RefCell;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::rc::Rc;
 
 pub(super) type Name = Vec<u8>;
+
+thread_local! {
+/// The top of every fork that this run has made.
+pub(super) static TOPS: RefCell<BTreeSet<ObjectId>> = RefCell::default();
+}
+
+fn is_top(id: ObjectId) -> bool {
+    TOPS.with_borrow(|tops| tops.contains(&id))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Link {
@@ -283,7 +292,12 @@ impl Model {
 
     pub(super) fn expect(&self, op: &Op, live: &BTreeSet<ObjectId>) -> Expectation {
         let mut possible = Vec::new();
-        let certain = self.rules(op, live, &mut possible).err();
+        let mut certain = self.rules(op, live, &mut possible).err();
+        match self.crosses_border(op) {
+            Some(false) => {}
+            Some(true) if certain.is_none() => certain = Some(Refusal::CROSSES_FORK),
+            _ => possible.push(Refusal::CROSSES_FORK),
+        }
         Expectation { certain, possible }
     }
 
@@ -369,6 +383,48 @@ impl Model {
             },
             Op::Chmod { .. } | Op::Close { .. } => Ok(()),
         }
+    }
+
+    /// What `top` leads to.
+    pub(super) fn below(&self, top: ObjectId) -> BTreeSet<ObjectId> {
+        self.sides(top).into_keys().collect()
+    }
+
+    /// The top of the fork that each object is in, or else the root. Only for what `top` reaches.
+    fn sides(&self, top: ObjectId) -> BTreeMap<ObjectId, ObjectId> {
+        let (mut pending, mut sides) = (vec![(top, top)], BTreeMap::new());
+        while let Some((id, side)) = pending.pop() {
+            let side = if is_top(id) { id } else { side };
+            if let Entry::Vacant(gap) = sides.entry(id) {
+                gap.insert(side);
+                pending.extend(self.0[&id].links.values().map(|link| (link.target, side)));
+            }
+        }
+        sides
+    }
+
+    /// Whether an operation takes a name across the border of a fork. `None` if that depends on
+    /// garbage.
+    fn crosses_border(&self, op: &Op) -> Option<bool> {
+        let (index, target) = match op {
+            _ if TOPS.with_borrow(BTreeSet::is_empty) => return Some(false),
+            Op::Preserve { index, target, .. } => (*index, *target),
+            Op::Rename { index, name, to, .. } if index != to => {
+                (*to, self.link(*index, name).ok()?.target)
+            }
+            _ => return Some(false),
+        };
+        let sides = self.sides(ObjectId::ROOT);
+        Some(!is_top(target) && sides.get(&index)? != sides.get(&target)?)
+    }
+
+    /// Whether an ordinary index is in a fork or leads into one. If that fork is discarded, holding
+    /// the index does not keep what the fork had inherited.
+    pub(super) fn depends_on_fork(&self, id: ObjectId) -> bool {
+        let is_inside =
+            self.sides(ObjectId::ROOT).get(&id).is_some_and(|side| *side != ObjectId::ROOT);
+        let leads_in = self.sides(id).iter().any(|(below, side)| below.is_forked() && *side == id);
+        !id.is_forked() && self.0[&id].is_index && (is_inside || leads_in)
     }
 
     fn is_idle_rename(&self, op: &Op) -> bool {

@@ -2,8 +2,8 @@
 
 use super::model::{Link, Model, Name, Object};
 use crate::base::units::ObjectId;
+use crate::format::attr::{Attr, Class};
 use crate::mvcc::view::View;
-use crate::objects::attr::{Attr, Class};
 use crate::objects::object;
 use crate::objects::settings::{self, Setting};
 use crate::store::handle::Store;

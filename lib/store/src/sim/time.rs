@@ -1,25 +1,21 @@
 //! The model's memory of every instant, and the steps that look into the past or take from it.
 
-use super::{
-    model::{Model, Name, read_object},
-    world::World,
-};
+use super::model::{Model, Name, read_object};
+use super::world::World;
 use crate::admin::wipe;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::retention::{RetentionPolicy, RetentionTier};
 use crate::base::units::{Instant, ObjectId, Timestamp};
 use crate::features::history::{maintenance, pressure, purge};
+use crate::format::attr::Class;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::mvcc::{calendar, snapshot};
-use crate::objects::attr::Class;
 use crate::objects::{keep, versions};
 use crate::store::handle::Store;
 use fastrand::Rng;
-use std::{
-    cell::Cell,
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 /// Every retention policy of the simulator that keeps any history keeps every instant for this
 /// long.
@@ -336,7 +332,7 @@ impl World {
                 let has_yielded = self.timeline.borrow().has_yielded || self.plan.may_lose();
                 self.timeline.borrow_mut().kept = (!has_yielded).then_some((index, name, whole));
             }
-            (16..18, Some((index, name))) => self.purge(index, &name)?,
+            (16..18, Some((index, name))) if !self.plan.uses_forks => self.purge(index, &name)?,
             (18 | 19, _) => self.back_up()?,
             _ => {
                 if let Some(view) = self.some_past(store)? {

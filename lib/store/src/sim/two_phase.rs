@@ -1,10 +1,8 @@
 //! Power cuts at every moment of one server's part in a two-phase commit.
 
-use super::{
-    disk::OBSERVER,
-    time,
-    world::{Disks, erased, formatted, options},
-};
+use super::disk::OBSERVER;
+use super::time;
+use super::world::{Disks, erased, formatted, options};
 use crate::admin::check;
 use crate::base::error::{Error, Result};
 use crate::base::retention::RetentionPolicy;
@@ -14,17 +12,18 @@ use crate::features::gc::collector::{Pass, Trial};
 use crate::features::gc::reclaim;
 use crate::features::transactions::draft::Draft;
 use crate::features::transactions::two_phase;
+use crate::format::attr::{Kind, Template};
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::mvcc::{calendar, instants};
-use crate::objects::attr::{Kind, Template};
 use crate::objects::index::{self, Removal};
 use crate::objects::portal::{self, Portal};
 use crate::objects::{file, object};
 use crate::runtime::open;
 use crate::store::handle::{Options, RetryState, Store};
 use fastrand::Rng;
-use std::{cell::RefCell, rc::Rc};
+use std::cell::RefCell;
+use std::rc::Rc;
 
 const TRANSACTION: TransactionId = TransactionId { coordinator: MemberId(9), number: 1 };
 const OLD: &[u8] = &[1; 30_000];

@@ -5,7 +5,7 @@ use crate::base::error::Result;
 use crate::base::units::ObjectId;
 use crate::features::gc::collector::{self, Cursor, Pass, Trial};
 use crate::features::gc::reclaim;
-use crate::objects::attr::Class;
+use crate::format::attr::Class;
 use crate::objects::index::Removal;
 use crate::store::handle::Store;
 use fastrand::Rng;
@@ -148,9 +148,18 @@ impl Collector {
 
     /// Frees all garbage.
     pub(super) fn sweep(store: &Store) -> Result<()> {
-        reclaim::reclaim(store)?;
-        let mut collector = Self::default();
-        while collector.step(store, false)?.is_none() {}
-        reclaim::reclaim(store)
+        loop {
+            reclaim::reclaim(store)?;
+            let mut collector = Self::default();
+            let condemned = loop {
+                if let Some(count) = collector.step(store, false)? {
+                    break count;
+                }
+            };
+            // A fork in the garbage can have cycles that only the next pass sees.
+            if condemned == 0 || store.tables().forks.is_empty() {
+                return reclaim::reclaim(store);
+            }
+        }
     }
 }

@@ -4,13 +4,11 @@
 //! recovered and judged. Now and then the run carries on from such a copy. Clients also act in the
 //! middle of commits and checkpoints, from inside the disk's calls.
 
-use super::{
-    disk::{Faults, Moment, OBSERVER, SimDisk},
-    drafts::Open,
-    model::{Model, Op, template},
-    time::{self, Timeline},
-    workload::{Collector, Workload},
-};
+use super::disk::{Faults, Moment, OBSERVER, SimDisk};
+use super::drafts::Open;
+use super::model::{Model, Op, template};
+use super::time::{self, Timeline};
+use super::workload::{Collector, Workload};
 use crate::admin::{check, compact, mirror, scrub};
 use crate::base::error::{Damage, Error, OpenError, Refusal, Result};
 use crate::base::retention::RetentionPolicy;
@@ -20,18 +18,19 @@ use crate::device::volume::Health;
 use crate::engine::batch::{self, CommitBatch};
 use crate::engine::{commit, placement};
 use crate::features::gc::reclaim;
-use crate::objects::attr::{Class, Kind};
+use crate::format::attr::{Class, Kind};
+use crate::format::key::attr_key;
 use crate::objects::{account, object};
 use crate::runtime::open;
+use crate::sim::model::TOPS;
 use crate::store::handle::{Options, RetryState, Store};
 use crate::tables::holds::Hold;
 use fastrand::Rng;
-use std::{
-    cell::{Cell, RefCell},
-    ops::Range,
-    rc::Rc,
-    sync::Arc,
-};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
 
 pub(super) const IMAGE_BYTES: u64 = 8 << 20;
 const LIVES: usize = 4;
@@ -93,12 +92,26 @@ pub(super) struct Coverage {
     pub clones: u64,
     pub restores: u64,
     pub increments_loaded: u64,
+    pub large_commits: u64,
+    pub changes_during_large_commits: u64,
+    pub commits_during_large_commits: u64,
+    pub crashes_in_large_commits: u64,
+    pub forks: u64,
+    pub forks_of_the_past: u64,
+    pub forks_of_forks: u64,
+    pub changes_in_forks: u64,
+    pub forks_discarded: u64,
+    pub diffs: u64,
+    pub merges: u64,
+    pub merges_compared: u64,
+    pub merge_conflicts: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Plan {
     pub workload: Workload,
     pub options: Options,
+    pub uses_forks: bool,
     mirrored: bool,
     steps_per_life: usize,
     /// They strike the first disk only.
@@ -128,6 +141,7 @@ impl Plan {
             && rng.u32(..if faults.failure + faults.corruption > 0 { 2 } else { 8 }) == 0;
         Self {
             workload,
+            uses_forks: rng.bool(),
             options: Options {
                 ladder: time::retention(rng),
                 ..options([100 << 10, 400 << 10, 4 << 20][rng.usize(..3)])
@@ -163,6 +177,10 @@ pub(super) struct World {
     pub store: Store,
     pub timeline: RefCell<Timeline>,
     pub drafts: RefCell<Vec<Open>>,
+    /// The model as it was when each fork of the present was made, until the fork is merged.
+    pub sources: RefCell<BTreeMap<ObjectId, Model>>,
+    /// If set, random changes are made only to what this index leads to.
+    pub focus: Cell<Option<ObjectId>>,
     /// The model after each change. The last is the present.
     pub history: RefCell<Vec<Model>>,
     /// The place in `history` of the oldest state that a crash may leave, since that one has been
@@ -180,6 +198,7 @@ pub(super) struct World {
 pub(super) fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
     OBSERVER.set(None);
     time::reset_clock();
+    TOPS.take();
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
     let disks = formatted(seed, plan.mirrored);
@@ -197,6 +216,8 @@ pub(super) fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
         let world = Rc::new(World {
             timeline: RefCell::new(timeline),
             drafts: RefCell::default(),
+            sources: RefCell::default(),
+            focus: Cell::new(None),
             plan,
             rng: RefCell::new(rng.fork()),
             disks,
@@ -286,9 +307,10 @@ impl World {
 
     fn step(&self, collector: &mut Collector) -> Result<()> {
         let store = &self.store;
-        match self.roll(if self.plan.workload.uses_history { 150 } else { 100 }) {
+        match self.roll(if self.plan.workload.uses_history { 162 } else { 100 }) {
             100..115 => self.step_in_time()?,
-            115.. => self.step_in_drafts()?,
+            115..150 => self.step_in_drafts()?,
+            150.. if self.plan.uses_forks => self.step_in_forks()?,
             41 if self.roll(4) == 0 => {
                 self.count(|c| &mut c.compacted_bytes, compact::compact(store, &mut || true)?)
             }
@@ -318,7 +340,7 @@ impl World {
 
     /// Makes one random change, waiting for whatever it lacks. If other changes were made during a
     /// wait, a new one is drawn.
-    fn change_and_wait(&self) -> Result<()> {
+    pub(super) fn change_and_wait(&self) -> Result<()> {
         let (seed, mut retries) = (self.rng.borrow_mut().u64(..), RetryState::default());
         loop {
             match self.change(seed, &mut retries) {
@@ -336,10 +358,19 @@ impl World {
     }
 
     /// Tries one random change, without waiting, and compares the outcome with the model's.
-    fn change(&self, seed: u64, retries: &mut RetryState) -> Result<()> {
+    pub(super) fn change(&self, seed: u64, retries: &mut RetryState) -> Result<()> {
         let mut model = self.model();
         let live = model.reach(self.held());
-        let op = self.plan.workload.op(&mut Rng::with_seed(seed), &model, &live);
+        let near = self.focus.get().filter(|top| live.contains(top)).map(|top| model.below(top));
+        let op = self.plan.workload.op(
+            &mut Rng::with_seed(seed),
+            &model,
+            near.as_ref().unwrap_or(&live),
+        );
+        if matches!(op, Op::Preserve { target, .. } if !live.contains(&target) && model.depends_on_fork(target))
+        {
+            return Ok(());
+        }
         let mut expected = model.expect(&op, &live);
         if let Op::Write { file, .. }
         | Op::Truncate { file, .. }
@@ -359,6 +390,10 @@ impl World {
                     matches!(op, Op::Preserve { target, .. } if !live.contains(&target)).into(),
                 );
                 self.count(|c| &mut c.changes, 1);
+                self.count(
+                    |c| &mut c.changes_in_forks,
+                    matches!(op, Op::Write { file, .. } if file.is_forked()).into(),
+                );
                 model.apply(&op, created);
                 self.advance(model);
                 if let Op::Close { file } = op {
@@ -385,6 +420,9 @@ impl World {
         }
         let model = self.model();
         let id = *self.rng.borrow_mut().choice(model.0.keys()).unwrap();
+        if model.depends_on_fork(id) {
+            return Ok(());
+        }
         self.interleavings.set(0);
         match self
             .store
@@ -425,6 +463,12 @@ impl World {
                 .try_lock()
                 .is_some_and(|locked| locked.state.totals().applying.is_some());
             self.count(|c| &mut c.crashes_in_commits, is_applying.into());
+            let is_large = self
+                .store
+                .engine
+                .try_lock()
+                .is_some_and(|locked| locked.tables.drafts.large_instant().is_some());
+            self.count(|c| &mut c.crashes_in_large_commits, is_large.into());
         }
         let store = &self.store;
         if self.roll(6) > 0 || store.engine.try_lock().is_none() || self.interleavings.get() == 0 {
@@ -539,7 +583,12 @@ impl World {
         }
         if !briefly || self.roll(4) == 0 {
             Collector::sweep(&store)?;
-            assert_eq!(store.stats().objects, found.0.len() as u64, "garbage was not freed");
+            let mut recorded = 0;
+            for &id in found.0.keys() {
+                recorded +=
+                    u64::from(store.run(|step| Ok(step.raw_get(&attr_key(id))?.is_some()))?);
+            }
+            assert_eq!(store.stats().objects, recorded, "garbage was not freed");
         }
         self.resync(&store, &crash.disks);
         if self.plan.faults.corruption > 0 && scrub::run(&store, |_| true)?.lost_blocks > 0 {

@@ -13,7 +13,7 @@ use crate::engine::savepoint::Savepoint;
 use crate::engine::space::{self, CLEARANCE_BLOCKS, HEADROOM_BLOCKS};
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
-use crate::objects::{account, conflicts};
+use crate::objects::{account, conflicts, fork};
 use crate::store::draft_quota;
 
 /// Checks a step whose work is done.
@@ -22,11 +22,12 @@ pub(crate) fn run(step: &mut Step<'_>) -> Result<()> {
         return Ok(());
     }
     step.in_present(|step| {
+        fork::charge_for_kept(step)?;
         account::apply_charges(step)?;
         draft_quota::check_step(step)?;
         // The remaining checks are skipped for a step that cannot be undone, and for one that
         // applies a committed draft, which was checked before its commit.
-        if step.effects.is_unconditional || step.totals().applying.is_some() {
+        if step.effects.is_unconditional || step.is_applying() {
             return Ok(());
         }
         check_conflicts(step)?;
@@ -34,9 +35,9 @@ pub(crate) fn run(step: &mut Step<'_>) -> Result<()> {
     })
 }
 
-/// Makes the step wait if it changed what a commit in doubt has read, or a tree that is frozen.
+/// Makes the step wait if it changed what a pending commit has read, or a tree that is frozen.
 fn check_conflicts(step: &mut Step<'_>) -> Result<()> {
-    if step.tables.in_doubt.is_none() && !step.tables.frozen.is_active() {
+    if !conflicts::are_possible(step) {
         return Ok(());
     }
     for position in 0..step.state().undo_log().len() {
@@ -51,14 +52,15 @@ fn check_conflicts(step: &mut Step<'_>) -> Result<()> {
 }
 
 /// Makes the step wait if it takes space from the reserve, which the store keeps so that deleting
-/// always works, or from the credit of delegations.
+/// always works, or from what is promised to delegations and the large commit.
 fn check_room(step: &Step<'_>) -> Result<()> {
     let (effects, state) = (&step.effects, step.state());
+
     let grows = effects.growth_bytes > 0 || effects.growth_blocks > 0;
     if grows
         && !effects.is_on_credit
         && (!effects.uses_reserve || effects.drafted.is_some())
-        && space::spare_blocks(state) < space::reserve_blocks(state) + state.credit_blocks
+        && space::spare_blocks(state) < space::withheld_blocks(state)
     {
         // Estimate the blocks to wait for, generously: one for each KiB of records, and one more
         // for each 16 data blocks, for their extents.

@@ -4,7 +4,7 @@
 //! Invariants:
 //!
 //! - A step is accepted or rolled back before the main lock is released.
-//! - While a draft is being committed, only the steps of that commit run. So nobody sees half of
+//! - While a small draft is being committed, only the steps of commits run. So nobody sees half of
 //!   it.
 
 use crate::base::counter::Counter;
@@ -16,7 +16,7 @@ use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
 use crate::engine::shared::{Engine, Locked};
 use crate::engine::state::State;
-use crate::engine::{checkpoint, commit, fetch, placement};
+use crate::engine::{checkpoint, commit, fetch, placement, space, supply};
 use crate::format::superblock::Superblock;
 use crate::mvcc::changes::Observer;
 use crate::mvcc::step::Step;
@@ -140,11 +140,40 @@ impl Store {
         mut retry: RetryState,
         mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
+        let mut is_bulk = false;
         loop {
-            match self.run_once(&mut retry, &mut work) {
+            self.engine.let_waiters_in();
+            let outcome = self.run_once(&mut retry, |step| {
+                let value = work(step);
+                is_bulk = step.effects.is_large_commit || step.effects.drafted.is_some();
+                value
+            });
+            match outcome {
                 Err(Error::Stalled(blocked)) => self.wait_for(&blocked)?,
+                Ok(value) if is_bulk && !retry.is_committing => {
+                    self.clear_backlog();
+                    return Ok(value);
+                }
                 outcome => return outcome,
             }
+        }
+    }
+
+    /// Does the commit, checkpoint or refill that is due. A job that fills or applies a draft calls
+    /// this between steps, so that it never builds the backlog at which clients must wait.
+    ///
+    /// The step before has been accepted, so a failure here is left for the next one to meet.
+    fn clear_backlog(&self) {
+        let engine = &self.engine;
+        let is_due = |test: fn(&State) -> bool| test(&engine.state());
+        if is_due(|state| state.needs_checkpoint(1)) {
+            let _ = checkpoint::catch_up(engine);
+        }
+        if is_due(|state| state.needs_commit(1)) {
+            let _ = commit::catch_up(engine);
+        }
+        if is_due(space::needs_refill) {
+            let _ = supply::refill(engine, &mut engine.maps.lock(), 0);
         }
     }
 
@@ -208,7 +237,8 @@ impl Store {
         work: impl FnOnce(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
         let locked = &mut *self.engine.lock();
-        let committing = locked.tables.drafts.validating().or(locked.state.totals().applying);
+        let drafts = &locked.tables.drafts;
+        let committing = drafts.validating().or(drafts.exclusive(locked.state.totals().applying));
         if !retry.is_committing && committing.is_some() {
             return Err(WouldBlock::new(WaitFor::Draft).into());
         }

@@ -5,10 +5,12 @@ use crate::base::units::Instant;
 use crate::tables::clock::Readings;
 use crate::tables::delegations::Delegations;
 use crate::tables::drafts::Drafts;
+use crate::tables::forks::Forks;
 use crate::tables::frozen_set::FrozenSet;
 use crate::tables::in_doubt::InDoubt;
 use crate::tables::passes::Passes;
 use crate::tables::readers::Readers;
+use crate::tables::recent::RecentChanges;
 
 /// What the store's features keep in memory. None of it is undone when a step fails, so a step
 /// changes it last, or in a way that does no harm if the step then runs again.
@@ -16,11 +18,13 @@ use crate::tables::readers::Readers;
 pub(crate) struct Tables {
     pub delegations: Delegations,
     pub drafts: Drafts,
+    pub forks: Forks,
     pub passes: Passes,
     /// The two-phase commit that this store has prepared, until it is told the outcome.
     pub in_doubt: Option<InDoubt>,
     pub frozen: FrozenSet,
     pub readers: Readers,
+    pub recent: RecentChanges,
     /// What the host's clock has shown, from which the store notices that it has jumped.
     pub readings: Readings,
     /// When an object last changed, other than by deleting or freeing. With `last_deleted`, this

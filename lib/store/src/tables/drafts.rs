@@ -18,23 +18,35 @@ use crate::base::charge::Charges;
 use crate::base::error::{Refusal, Result};
 use crate::base::object_path::ObjectPath;
 use crate::base::units::{DraftId, Instant, ObjectId, TransactionId};
+use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::format::key::{Field, Key, Parts};
 use crate::tables::holds::{Hold, Holds};
 use crate::tables::in_doubt::ReadSet;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use std::{
-    collections::BTreeMap,
-    ops::Range,
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 /// How many names, objects and listings one transaction may read. All open transactions together
 /// may read twice as many.
 pub const READS_MAX: usize = 1 << 20;
+
+/// About how many records a commit may have and still be small. A small one takes a millisecond or
+/// two.
+pub(crate) const SMALL_RECORDS_MAX: usize = if cfg!(test) { 16 } else { 512 };
+
+/// The commit of a large draft. Other steps run beside it, and there is at most one at a time.
+pub(crate) struct LargeCommit {
+    pub draft: DraftId,
+    /// Its instant. `None` while its reads are still being checked.
+    pub at: Option<Instant>,
+    /// The first of its records that the observer has not been told of. `None` when it has of all.
+    pub unannounced: Option<Key>,
+    /// The spare blocks that other steps must leave it.
+    pub blocks: u64,
+}
 
 /// How the commit of a draft ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,6 +65,8 @@ struct DraftStatus {
     is_abandoned: AtomicBool,
     /// How the draft ended. It is set when the draft is closed.
     outcome: Mutex<Option<Result<Outcome>>>,
+    /// Its reads, once it is closed. Freeing them takes too long to do with the main lock held.
+    litter: Mutex<[ReadSet; 2]>,
 }
 
 impl DraftStatus {
@@ -76,9 +90,10 @@ pub(crate) struct OpenDraft {
     pub basis: DraftBasis,
     /// What a transaction has read, and its commit has not checked yet.
     reads: ReadSet,
+    /// What its commit has found unchanged.
+    pub checked: ReadSet,
     /// Set if the draft is part of a two-phase commit, and so is to be prepared instead of applied.
-    /// It has that commit's id, and gathers the reads that have been checked.
-    pub preparing: Option<(TransactionId, ReadSet)>,
+    pub preparing: Option<TransactionId>,
     /// Where to go on checking the draft's changes against a commit in doubt or a frozen tree.
     /// `None` before that check has begun.
     pub unchecked: Option<Key>,
@@ -95,9 +110,18 @@ pub(crate) struct OpenDraft {
     pub revision: u64,
     /// The size of its records in the catalog.
     pub record_bytes: u64,
+    /// How many pages it has written.
+    pages: u64,
 }
 
 impl OpenDraft {
+    /// Whether its commit would take too long for all other steps to wait for it.
+    pub(crate) fn is_large(&self) -> bool {
+        self.record_bytes > 64 * SMALL_RECORDS_MAX as u64
+            || self.reads.len() > SMALL_RECORDS_MAX
+            || self.pages > 32 * SMALL_RECORDS_MAX as u64
+    }
+
     /// Up to `most` of the reads that the commit has yet to check.
     pub(crate) fn unchecked_reads(&self, most: usize) -> Vec<Key> {
         self.reads.iter().take(most).map(|key| Key::from(&**key)).collect()
@@ -148,8 +172,9 @@ pub(crate) struct Drafts {
     /// Drafts whose tokens have been dropped, and which are yet to be closed. This has a lock of
     /// its own, so that a token can be dropped anywhere.
     abandoned: Arc<Mutex<Vec<DraftId>>>,
-    /// The draft whose reads are being checked.
+    /// The small draft whose reads are being checked.
     validating: Option<DraftId>,
+    pub large: Option<LargeCommit>,
     /// Whether the catalog may hold records of drafts that are not open. It starts as true, since a
     /// restart ends the drafts that were open.
     may_have_orphans: bool,
@@ -167,6 +192,7 @@ impl Default for Drafts {
             reads: 0,
             abandoned: Arc::default(),
             validating: None,
+            large: None,
             may_have_orphans: true,
             holds_back_history: false,
         }
@@ -195,6 +221,8 @@ impl Drafts {
             is_over_quota: false,
             revision: 0,
             record_bytes: 0,
+            pages: 0,
+            checked: ReadSet::new(),
         };
         self.open.insert(id, open);
         DraftToken { id, status, abandoned: self.abandoned.clone(), holds }
@@ -223,7 +251,28 @@ impl Drafts {
         self.transactions.len()
     }
 
-    /// The draft whose commit is checking its reads. No other step runs meanwhile.
+    /// The large draft that has committed and is being applied, and the instant of its commit.
+    pub(crate) fn large_instant(&self) -> Option<(DraftId, Instant)> {
+        self.large.as_ref().and_then(|large| Some((large.draft, large.at?)))
+    }
+
+    /// `applying`, from the totals, if that is a small draft. No other step runs beside those.
+    pub(crate) fn exclusive(&self, applying: Option<DraftId>) -> Option<DraftId> {
+        applying.filter(|&id| self.large.as_ref().is_none_or(|large| large.draft != id))
+    }
+
+    /// What the large commit has found unchanged, for as long as that must stay so.
+    pub(crate) fn protected_reads(&self) -> Option<&ReadSet> {
+        let large = self.large.as_ref().filter(|large| large.at.is_none())?;
+        Some(&self.open.get(&large.draft)?.checked)
+    }
+
+    /// Fails, so that the step waits, while there is a large commit.
+    pub(crate) fn await_large(&self) -> Result<(), WouldBlock> {
+        if self.large.is_none() { Ok(()) } else { Err(WouldBlock::new(WaitFor::LargeCommit)) }
+    }
+
+    /// The small draft whose commit is checking its reads. No other step runs meanwhile.
     pub(crate) fn validating(&self) -> Option<DraftId> {
         self.validating
     }
@@ -239,7 +288,7 @@ impl Drafts {
             && let Some(read) = open.reads.take(read)
         {
             self.reads -= 1;
-            open.preparing.as_mut().map(|(_, checked)| checked.insert(read));
+            open.checked.insert(read);
         }
     }
 
@@ -326,7 +375,7 @@ impl Drafts {
         // Two kinds of read need no note. A file's data cannot change unless its attributes do. And
         // an object with a higher number than the draft's was made by the draft itself.
         let can_conflict = Parts::of(key).is_some_and(|parts| {
-            parts.object.0 < id.0 && !matches!(parts.field, Field::Inline | Field::Extent)
+            parts.object.may_predate(id.0) && !matches!(parts.field, Field::Inline | Field::Extent)
         });
         if let Some(OpenDraft { basis: DraftBasis::Instant { .. }, reads, .. }) =
             self.open.get_mut(&id)
@@ -343,12 +392,19 @@ impl Drafts {
     }
 
     /// Adds an accepted step's quota charges and catalog growth to the draft that it changed.
-    pub(crate) fn note_step(&mut self, id: DraftId, charges: &Charges, growth_bytes: isize) {
+    pub(crate) fn note_step(
+        &mut self,
+        id: DraftId,
+        charges: &Charges,
+        growth_bytes: isize,
+        pages: u64,
+    ) {
         if let Some(open) = self.open.get_mut(&id) {
             charges.iter().for_each(|charge| charge.add_to(&mut open.charges));
             open.freed.clear();
             open.is_over_quota = false;
             open.revision += 1;
+            open.pages += pages;
             open.record_bytes = open.record_bytes.saturating_add_signed(growth_bytes as i64);
         }
     }
@@ -368,7 +424,9 @@ impl Drafts {
             "only transactions have reads"
         );
         self.validating.take_if(|validating| *validating == id);
+        self.large.take_if(|large| large.draft == id && large.at.is_none());
         self.may_have_orphans = true;
+        *open.status.litter.lock() = [open.reads, open.checked];
         *open.status.outcome.lock() = Some(outcome);
     }
 

@@ -14,7 +14,9 @@ use crate::base::signal::Signals;
 use crate::base::units::ObjectId;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use std::{collections::hash_map::Entry, sync::Arc};
+use std::collections::hash_map::Entry;
+use std::ops::Range;
+use std::sync::Arc;
 
 /// What is known of one held object.
 struct Held {
@@ -86,6 +88,13 @@ impl Holds {
     /// the reclaimer.
     pub(crate) fn await_release(&self, object: ObjectId) -> bool {
         self.table.lock().held.get_mut(&object).map(|held| held.is_awaited = true).is_some()
+    }
+
+    /// Like [`Self::await_release`], for any one held object in `range`.
+    pub(crate) fn await_any(&self, range: Range<ObjectId>) -> bool {
+        let mut table = self.table.lock();
+        let held = table.held.iter_mut().find(|(object, _)| range.contains(object));
+        held.map(|(_, held)| held.is_awaited = true).is_some()
     }
 
     /// Wakes the reclaimer, and makes it look at its queue from `object` on, or from earlier.
@@ -178,7 +187,8 @@ impl Drop for Hold {
             table.losses += u64::from(is_loss);
             drop(table);
             if held.is_awaited {
-                self.holds.revisit(self.object);
+                // An inherited object holds up the top of its fork, whose number may be lower.
+                self.holds.revisit(self.object.min(ObjectId::FORKED));
             }
         }
     }

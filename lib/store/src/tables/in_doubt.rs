@@ -39,6 +39,11 @@ pub(crate) struct PrepareRecord {
 /// The keys that a transaction has read, and the prefixes of those that it has scanned.
 pub(crate) type ReadSet = BTreeSet<Box<[u8]>>;
 
+/// Whether `reads` has this key, or a scan that includes it.
+pub(crate) fn has_read(reads: &ReadSet, key: &[u8]) -> bool {
+    reads.contains(key) || key.get(..PREFIX_BYTES).is_some_and(|prefix| reads.contains(prefix))
+}
+
 /// A prepared commit, with what must be protected until its outcome is known.
 pub(crate) struct InDoubt {
     record: PrepareRecord,
@@ -83,8 +88,7 @@ impl InDoubt {
 
     /// Whether the prepared draft has read this key, or scanned a range that includes it.
     pub(crate) fn has_read(&self, key: &[u8]) -> bool {
-        let is_read = |key| self.reads.contains(key);
-        is_read(key) || key.get(..PREFIX_BYTES).is_some_and(is_read)
+        has_read(&self.reads, key)
     }
 
     /// The error that makes a step wait for the outcome.

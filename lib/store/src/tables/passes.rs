@@ -88,7 +88,7 @@ impl Passes {
     /// since it began: their numbers are above its own.
     pub(crate) fn note(&mut self, index: ObjectId) {
         self.forget_closed();
-        for notes in self.passes.iter_mut().filter(|notes| index.0 < notes.pass.0) {
+        for notes in self.passes.iter_mut().filter(|notes| index.may_predate(notes.pass.0)) {
             if let Some(indices) =
                 notes.indices.as_mut().filter(|_| !Sabotage::MissedNotice.is_on())
             {

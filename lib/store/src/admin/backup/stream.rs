@@ -13,7 +13,7 @@ use crate::base::encoding::encode;
 use crate::base::error::Result;
 use crate::base::object_path::printable;
 use crate::base::units::Instant;
-use crate::objects::attr::{Class, Device, Kind, Meta};
+use crate::format::attr::{Class, Device, Kind, Meta};
 use crate::objects::settings::Setting;
 use borsh::{BorshDeserialize, BorshSerialize};
 

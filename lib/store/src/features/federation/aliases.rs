@@ -12,16 +12,18 @@ use crate::base::units::{EdgeId, Instant, MemberId, ObjectId};
 use crate::features::federation::freeze::Names;
 use crate::features::history::lineage::{self, Route};
 use crate::features::history::purge::Subjects;
+use crate::format::attr::{Attr, Kind};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES, attr_key};
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Kind};
-use crate::objects::edge::{self, Edge};
+use crate::objects::edge::{self, EdgeRecords};
 use crate::objects::object;
 use crate::objects::portal::Portal;
 use crate::store::handle::Store;
 use borsh::{BorshDeserialize, BorshSerialize};
-use std::{collections::BTreeSet, ops::ControlFlow};
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 /// A path that any member can look up, because it starts from a portal and not from a root.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]

@@ -12,13 +12,13 @@
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{EdgeId, GrantId, MemberId, ObjectId, Slot};
 use crate::features::transactions::draft::Draft;
+use crate::format::attr::Attr;
+use crate::format::edge::Edge;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
 use crate::objects::account::{self, Quota};
-use crate::objects::attr::Attr;
-use crate::objects::edge::{self, Edge};
 use crate::objects::portal::{self, Portal, TargetInfo};
-use crate::objects::{grant, keep, object, paranoia, paths, settings};
+use crate::objects::{edge, grant, keep, object, paranoia, paths, settings};
 use crate::store::handle::Store;
 use crate::tables::all::Tables;
 use crate::tables::drafts::Outcome;
@@ -85,6 +85,7 @@ impl<'a> Freeze<'a> {
             attr if attr.class.is_portal() => Err(Refusal::REMOTE.into()),
             attr => {
                 step.tables.delegations.await_all()?;
+                step.tables.drafts.await_large()?;
                 freeze_object(step, top, &attr)
             }
         })?;

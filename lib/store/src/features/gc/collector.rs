@@ -21,18 +21,20 @@ use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{EdgeId, MemberId, ObjectId, PassId, TransactionId};
 use crate::engine::shared::Locked;
+use crate::features::gc::charting;
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, Parts, graph_key};
 use crate::format::record::payload;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
-use crate::objects::edge::{self, Edge};
-use crate::objects::object;
 use crate::objects::portal::{self, Portal};
+use crate::objects::{edge, object};
 use crate::store::handle::Store;
 use crate::tables::holds::Holds;
 use crate::tables::in_doubt::PreparedAction;
 use bitvec::vec::BitVec;
-use std::{ops::ControlFlow, sync::Arc};
+use std::ops::ControlFlow;
+use std::sync::Arc;
 
 /// How many passes may be open at once. Each keeps its own notes in memory.
 const PASSES_MAX: usize = 8;
@@ -104,17 +106,22 @@ impl Pass {
         let from = cursor.0.clone().unwrap_or(graph_key(ObjectId::ROOT, Field::Main));
         let keys =
             step.gather(&from, 1, BATCH, |key, _| Ok(Parts::of(key).map(|p| (p.object, p.field))))?;
-        let keys = keys.into_iter().flatten().take_while(|(index, _)| index.0 < self.id.0);
-        let Some((last, _)) = keys.clone().last() else { return Ok(None) };
-        cursor.0 = Some(graph_key(last.next(), Field::Main));
-        Ok(Some(keys.filter(|(_, field)| *field == Field::Main).map(|(index, _)| index).collect()))
+        let Some(&(last, _)) = keys.iter().flatten().last() else { return Ok(None) };
+        let next = if last.may_predate(self.id.0) { last.next() } else { ObjectId::FORKED };
+        cursor.0 = Some(graph_key(next, Field::Main));
+        let older = keys
+            .into_iter()
+            .flatten()
+            .filter(|(index, field)| *field == Field::Main && index.may_predate(self.id.0));
+        Ok(Some(older.map(|(index, _)| index).collect()))
     }
 
-    /// Where marking must start: the root, and the indices that are held or have been noted. Fails
-    /// if the pass has gathered too many notes.
+    /// Where marking must start: the root, the indices that are held or have been noted, and those
+    /// that are in an index which the graph lacks. Fails if the pass has gathered too many notes.
     pub fn roots(&self, step: &mut Step<'_>) -> Result<Vec<ObjectId>> {
         let mut roots = self.holds.held_indices();
         roots.extend(step.tables.passes.noted(self.id)?.iter().chain([&ObjectId::ROOT]));
+        roots.extend(charting::uncharted_successors(step)?);
         roots.sort_unstable();
         roots.dedup();
         Ok(roots)
@@ -225,7 +232,7 @@ impl Trial {
                 return Err(Box::new((pass, proposed)));
             }
         }
-        proposed.retain(|index| index.0 < pass.id.0 && *index != ObjectId::ROOT);
+        proposed.retain(|index| index.may_predate(pass.id.0) && *index != ObjectId::ROOT);
         proposed.sort_unstable();
         proposed.dedup();
         let candidates = BitVec::repeat(true, proposed.len());
@@ -297,7 +304,17 @@ impl Trial {
             let is_index = object::find(step, index)?.is_some_and(|attr| attr.is_index());
             let is_candidate =
                 self.candidates[place] && is_index && !store.engine.holds.is_held(index);
-            is_candidate.then(|| edge::edges_to(step, index, after, BATCH)).transpose()
+            if !is_candidate || !charting::is_charted(step, index)? {
+                return Ok(None);
+            }
+            let edges = edge::edges_to(step, index, after, BATCH)?;
+            // Sparing follows the graph, so an edge that it lacks counts as one from outside.
+            for edge in &edges {
+                if !charting::is_charted(step, edge.index)? {
+                    return Ok(None);
+                }
+            }
+            Ok(Some(edges))
         })?;
         self.examined = (place + 1, EdgeId::default());
         let is_inside = |edge: &Edge| {
@@ -337,6 +354,8 @@ impl Trial {
             if count == 0 {
                 return Ok(Vec::new());
             }
+            // A commit makes its notes only as it is applied.
+            step.tables.drafts.await_large()?;
             // Taking the notes cannot be undone, so all that may fail comes before it.
             step.begin_change()?;
             if let Some(transaction) = self.ballot

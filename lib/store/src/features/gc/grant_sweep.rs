@@ -6,11 +6,13 @@
 use crate::base::encoding::decode;
 use crate::base::error::Result;
 use crate::base::units::{EdgeId, GrantId};
+use crate::format::edge::Edge;
 use crate::format::key::{self, Field, Key, Parts};
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
-use crate::objects::edge::Edge;
+use crate::objects::edge::EdgeRecords;
 use crate::objects::grant::{self, Grant};
+use crate::objects::linking::Linking;
 use crate::objects::queue::ReclaimCause;
 use crate::store::handle::Store;
 

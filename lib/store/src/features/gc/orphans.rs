@@ -36,9 +36,11 @@ pub(crate) fn clear_some(store: &Store) -> Result<bool> {
                 PreparedAction::Commit { draft, .. } => draft.0 == id.0,
                 _ => false,
             };
-            let is_open = step.tables.drafts.get(DraftId(id.0)).is_some();
+            let (drafts, draft) = (&step.tables.drafts, DraftId(id.0));
+            let is_open = drafts.get(draft).is_some()
+                || drafts.large_instant().is_some_and(|(large, _)| large == draft);
             if !is_open && !prepare::recorded(step)?.is_some_and(is_prepared) {
-                return clear_records(step, DraftId(id.0)).map(|()| true);
+                return clear_records(step, draft).map(|()| true);
             }
             from = draft_records::prefix(DraftId(id.next().0), Field::Main);
         }

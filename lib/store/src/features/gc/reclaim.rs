@@ -17,16 +17,18 @@ use crate::base::encoding::decode;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::{ObjectId, PassId, Slot};
 use crate::engine::space;
-use crate::features::gc::orphans;
+use crate::features::gc::{charting, discard, orphans};
+use crate::format::attr::Attr;
+use crate::format::edge::Edge;
+use crate::format::fork::Stage;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, Space, graph_key, object_of};
 use crate::format::record::payload;
 use crate::mvcc::prepare;
 use crate::mvcc::step::Step;
-use crate::objects::attr::Attr;
 use crate::objects::contents::Contents;
-use crate::objects::edge::{self, Edge};
+use crate::objects::linking::Linking;
 use crate::objects::queue::{ReclaimCause, queue_key};
-use crate::objects::{charges, class, file, freeing, keep, object, portal, settings, xattr};
+use crate::objects::{charges, class, edge, file, freeing, keep, object, portal, settings, xattr};
 use crate::store::handle::Store;
 use crate::tables::in_doubt::PreparedAction;
 use std::ops::ControlFlow;
@@ -138,12 +140,23 @@ fn free_blocks(
     object: ObjectId,
     cause: ReclaimCause,
 ) -> Result<Option<Progress>> {
+    if step
+        .tables
+        .forks
+        .of(object)
+        .is_some_and(|fork| fork.top() == object || step.tables.forks.is_discarded(object))
+    {
+        step.holds().revisit(object);
+        let is_queued = step.get_bytes(&queue_key(object))?.is_some();
+        let progress = if is_queued { advance_fork(step, object, cause)? } else { None };
+        return Ok(progress.filter(|progress| !matches!(progress, Progress::Skipped)));
+    }
     let Some(attr) = object::find(step, object)? else { return Ok(None) };
     let is_dead = !object::is_alive(step, object, &attr)?;
     if is_dead && let Some(edge) = freeing::find_freeing_edge(step, object)? {
         step.effects.frees = true;
         return edge.remove(step, cause).map(|()| Some(Progress::Worked));
-    } else if (is_dead || attr.trimming) && freeing::frees_blocks(step, object)? {
+    } else if (is_dead || attr.upkeep.trimming) && freeing::frees_blocks(step, object)? {
         step.holds().revisit(object);
         step.effects.frees = true;
         return advance(step, object, cause).map(Some);
@@ -229,6 +242,9 @@ fn step_in_order(store: &Store) -> Result<bool> {
 /// entries, settings, data and extended attributes are freed, and last its own record.
 fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result<Progress> {
     step.effects.uses_reserve = true;
+    if let Some(progress) = advance_fork(step, object, cause)? {
+        return Ok(progress);
+    }
     let mut attr = object::attr(step, object)?;
     if attr.pages > 0 {
         freeing::note_if_freeing(step, object)?;
@@ -236,6 +252,8 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     if file::trim_step(step, object)?
         || (attr.class.is_portal() && free_old_contents(step, object, attr)?)
     {
+        return Ok(Progress::Worked);
+    } else if attr.links > 0 && attr.is_index() && charting::chart_some(step, object)? {
         return Ok(Progress::Worked);
     } else if attr.links > 0 || object == ObjectId::ROOT {
         return step.delete(queue_key(object)).map(|()| Progress::Worked);
@@ -250,13 +268,14 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     }
     attr.size = 0;
     Contents::of(step, object).cut(step, &mut attr)?;
-    if attr.trimming || remove_some_xattrs(step, object, &mut attr)? {
+    if attr.upkeep.trimming || remove_some_xattrs(step, object, &mut attr)? {
         return object::save(step, object, &attr).map(|()| Progress::Worked);
     }
     debug_assert!(!step.holds().is_held(object), "a held object is being freed");
+    let is_charted = charting::is_charted(step, object)?;
     let totals = step.totals_mut()?;
     totals.objects = totals.objects.saturating_sub(1);
-    if attr.is_index() {
+    if attr.is_index() && is_charted {
         totals.indices = totals.indices.saturating_sub(1);
         step.delete(graph_key(object, Field::Main))?;
     }
@@ -269,6 +288,31 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     object::set_record(step, object, &attr, None)?;
     step.delete(queue_key(object))
         .map(|()| Progress::Freed { cause, was_portal: attr.class.is_portal() })
+}
+
+/// Does [`advance`] for the top of a fork that has lost its last edge, and for any object of a fork
+/// that has been discarded. Returns `None` for other objects.
+fn advance_fork(
+    step: &mut Step<'_>,
+    object: ObjectId,
+    cause: ReclaimCause,
+) -> Result<Option<Progress>> {
+    let Some(fork) = step.tables.forks.of(object) else { return Ok(None) };
+    let is_top = object == fork.top();
+    Ok(Some(match fork.stage {
+        Stage::Live if is_top && object::attr(step, object)?.links == 0 => {
+            if step.holds().await_any(fork.range()) {
+                return Ok(Some(Progress::Skipped));
+            }
+            discard::begin(step, fork).map(|()| Progress::Worked)?
+        }
+        Stage::Live | Stage::Moved(_) => return Ok(None),
+        Stage::Discarded(_) if !is_top => {
+            step.delete(queue_key(object)).map(|()| Progress::Worked)?
+        }
+        Stage::Discarded(_) if discard::free_some(step, &fork)? => Progress::Worked,
+        Stage::Discarded(_) => Progress::Freed { cause, was_portal: false },
+    }))
 }
 
 /// Removes a few of an index's edges, and says whether it had any.
@@ -352,6 +396,7 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
     // only in a step that changes nothing.
     let index = object_of(key)?;
     let removed_any = *condemned
+        && !step.tables.forks.is_discarded(index)
         && (remove_export(step, index)?
             || remove_some_edges(step, index, ReclaimCause::Collected)?);
     step.tables.passes.set_emptied_to(Some(if removed_any {

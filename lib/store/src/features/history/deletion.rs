@@ -5,14 +5,16 @@
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId};
+use crate::format::attr::Kind;
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space, attr_key};
 use crate::format::past::Past;
 use crate::mvcc::step::Step;
 use crate::mvcc::{instants, needed_by};
-use crate::objects::attr::Kind;
-use crate::objects::edge::{self, Edge};
+use crate::objects::edge;
 use crate::store::handle::Store;
-use std::{collections::BTreeSet, ops::Range};
+use std::collections::BTreeSet;
+use std::ops::Range;
 
 /// How many past edges one step reads.
 const EDGES_PER_STEP: usize = 64;

@@ -4,13 +4,13 @@
 use crate::base::encoding::decode;
 use crate::base::error::Result;
 use crate::base::units::{Instant, MemberId, ObjectId};
+use crate::format::attr::{Attr, Kind};
+use crate::format::edge::Edge;
 use crate::format::key::attr_key;
 use crate::format::name::check_name;
 use crate::format::record::payload;
 use crate::mvcc::needed_by;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Kind};
-use crate::objects::edge::Edge;
 use crate::objects::object;
 use crate::store::handle::Store;
 use std::ops::Range;

@@ -16,13 +16,13 @@ use crate::base::retention;
 use crate::base::units::{Instant, ObjectId};
 use crate::features::history::sweep::{self, SweepAction};
 use crate::features::history::thinning::{self, Sparing};
+use crate::format::edge::Edge;
 use crate::format::key::Field;
-use crate::format::past::Past;
-use crate::mvcc::needed_by::NeededBy;
-use crate::objects::edge::Edge;
+use crate::format::past::{NeededBy, Past};
 use crate::store::handle::Store;
 use foldhash::{HashMap, HashSet};
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 /// A file is ignored if its bytes are under one part in this many of automatic history. That bounds
 /// the memory that [`UsageByName`] takes.

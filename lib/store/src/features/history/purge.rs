@@ -14,23 +14,27 @@ use crate::base::object_path::ObjectPath;
 use crate::base::proceed::Proceed;
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{EdgeId, Instant, ObjectId};
+use crate::features::forks::lifetime;
 use crate::features::gc::reclaim;
 use crate::features::history::lineage::{self, Binding, Exit, Route};
 use crate::features::history::sweep::{self, SweepAction};
 use crate::features::history::twins::{self, Twins};
 use crate::features::history::unnamed;
+use crate::features::transactions::large;
+use crate::format::attr::Kind;
+use crate::format::edge::Edge;
 use crate::format::extent::Ownership;
+use crate::format::fork::Fork;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space, attr_key};
-use crate::format::past::Past;
+use crate::format::past::{NeededBy, Past};
 use crate::mvcc::extent_map::ExtentMap;
-use crate::mvcc::needed_by::{self, NeededBy};
 use crate::mvcc::step::Step;
-use crate::mvcc::{loans, past_records, snapshot};
-use crate::objects::attr::Kind;
-use crate::objects::edge::{self, Edge};
-use crate::objects::{index, keep, object, paths};
+use crate::mvcc::{loans, needed_by, past_records, pins, snapshot};
+use crate::objects::contents::inline_key;
+use crate::objects::{edge, index, keep, object, paths};
 use crate::store::handle::Store;
-use std::{collections::BTreeSet, ops::ControlFlow};
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 /// How many small files with the same bytes a purge reports as origins, and how many as equals.
 const EQUALS_MAX: usize = 8;
@@ -48,7 +52,8 @@ pub enum Obstacle {
     Name(String),
     /// A file that once had the purged name is deleted, but still open.
     Open,
-    /// The file at this path, or its history, is a clone of a version that is to be purged.
+    /// The file at this path, or its history, is a clone of a version that is to be purged. Or the
+    /// fork at this path has such a version.
     Clone(String),
 }
 
@@ -167,8 +172,9 @@ impl Purge<'_> {
         }
     }
 
-    /// The snapshots, transactions and clones that need one past record. A clone that is being
-    /// purged too does not count.
+    /// The snapshots, transactions, forks and clones that need one past record. A clone that is
+    /// being purged too does not count, and nor does a fork that only automatic history still
+    /// shows.
     fn obstacles_to(&self, step: &mut Step<'_>, past: &Past) -> Result<Vec<Obstacle>> {
         let mut found = Vec::from_iter(
             step.tables.drafts.any_sees(&past.life()).then_some(Obstacle::Transaction),
@@ -178,6 +184,13 @@ impl Purge<'_> {
                 .into_iter()
                 .filter(|snapshot| past.life().contains(&snapshot.at));
             found.extend(seeing.map(|snapshot| Obstacle::Snapshot(snapshot.name)));
+        }
+        for fork in forks_needing(step, past)? {
+            if past.life().contains(&fork.at)
+                && step.tables.forks.need(fork.first) > NeededBy::History
+            {
+                found.push(Obstacle::Clone(paths::last_path_to(step, fork.top())?.to_string()));
+            }
         }
         let mut from = ObjectId::default();
         while let Some(extent) = past.extent()?.filter(|extent| extent.ownership == Ownership::Own)
@@ -217,6 +230,7 @@ impl Purge<'_> {
                 })
                 .collect())
         })?);
+        self.origins.extend(self.store.tables().forks.of(file).map(|fork| fork.down(file)));
         if !self.present.contains(&file) {
             self.obstacles.extend(self.store.run(|step| {
                 if object::find(step, file)?.is_none_or(|attr| attr.class.is_portal()) {
@@ -259,12 +273,16 @@ impl Purge<'_> {
     fn erase(&mut self, prefix: &[u8]) -> Result<()> {
         let found = self.for_each_past(prefix, |step, past| {
             let obstacles = self.obstacles_to(step, past)?;
-            if obstacles.is_empty() && !is_borrowed(step, past)? {
-                if past.field == Field::Back {
-                    forget_edge(step, past)?;
-                }
-                past_records::remove(step, past)?;
+            if !obstacles.is_empty() || is_borrowed(step, past)? {
+                return Ok(obstacles);
             }
+            // A fork must not find a hole where the bytes were, or miss the file in its base.
+            if past.field != Field::Xattr && !forks_needing(step, past)?.is_empty() {
+                return past_records::erase(step, past).map(|()| obstacles);
+            } else if past.field == Field::Back {
+                forget_edge(step, past)?;
+            }
+            past_records::remove(step, past)?;
             Ok(obstacles)
         })?;
         self.obstacles.extend(found);
@@ -287,6 +305,16 @@ impl Purge<'_> {
         }
         Ok(())
     }
+}
+
+/// The forks that have a past record in their source or their base.
+fn forks_needing(step: &mut Step<'_>, past: &Past) -> Result<Vec<Fork>> {
+    let mut found = Vec::new();
+    pins::each_fork(step, past, |forks, first| {
+        found.extend(forks.of(first));
+        ControlFlow::Continue(())
+    })?;
+    Ok(found)
 }
 
 /// Whether a past record owns blocks that another file, or its history, still maps.
@@ -326,7 +354,9 @@ pub fn run(store: &Store, index: ObjectId, name: &[u8], proceed: Proceed<'_>) ->
 ///
 /// The erased bytes remain in free blocks of the image until [`crate::wipe`] overwrites them.
 pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result<Findings> {
+    large::finish(store)?;
     reclaim::reclaim(store)?;
+    lifetime::review(store, proceed)?;
     let (Subjects { files, present, .. }, (origins, obstacles)) = (subjects, Default::default());
     let mut purge = Purge { store, files, present, origins, obstacles };
     // Unnamed files may have borrowed blocks from the subjects, or lent blocks to them. So they are
@@ -356,8 +386,8 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
     let origins = store.run(|step| {
         let mut found = Vec::new();
         for &origin in purge.origins.difference(files) {
-            let mut has_extents =
-                !ExtentMap::present(origin).extents(step, 0..u64::MAX, 1)?.is_empty();
+            let mut has_extents = step.present_value(&inline_key(origin))?.is_some()
+                || !ExtentMap::present(origin).extents(step, 0..u64::MAX, 1)?.is_empty();
             step.scan_past(&Key::object(origin, Field::Extent), PREFIX_BYTES, |_| {
                 has_extents = true;
                 Ok(ControlFlow::Break(()))

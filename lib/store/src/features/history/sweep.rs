@@ -8,12 +8,12 @@
 use crate::base::error::{Error, Result};
 use crate::base::proceed::Proceed;
 use crate::base::units::ObjectId;
+use crate::features::forks::lifetime;
 use crate::format::key::{Field, Key, Space};
-use crate::format::past::{Past, PastState};
+use crate::format::past::{NeededBy, Past, PastState};
 use crate::format::totals::SweepCause;
-use crate::mvcc::needed_by::{self, NeededBy};
 use crate::mvcc::step::Step;
-use crate::mvcc::{loans, past_records};
+use crate::mvcc::{loans, needed_by, past_records};
 use crate::store::handle::Store;
 
 /// How many past records one step looks at.
@@ -42,6 +42,7 @@ pub(crate) fn run(
         let history = step.totals().history;
         history.automatic_bytes.saturating_add(history.pinned_bytes)
     };
+    lifetime::review(store, proceed)?;
     let mut from = Some(Key::new(Space::Past, ObjectId::default(), Field::Main));
     while let Some(start) = from.take() {
         let (kept, bytes);

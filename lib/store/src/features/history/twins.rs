@@ -11,15 +11,16 @@ use crate::base::encoding::decode;
 use crate::base::error::{Error, Result};
 use crate::base::proceed::Proceed;
 use crate::base::units::{Instant, ObjectId, Timestamp};
+use crate::format::attr::Attr;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, Space, attr_key};
-use crate::format::past::{Past, PastState};
+use crate::format::past::{NeededBy, Past, PastState};
 use crate::format::record::payload;
-use crate::mvcc::needed_by::{self, NeededBy};
+use crate::mvcc::needed_by;
 use crate::mvcc::step::Step;
-use crate::objects::attr::Attr;
 use crate::store::handle::Store;
 use foldhash::HashMap;
-use std::{collections::BTreeSet, ops::ControlFlow};
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 /// How many catalog records one step scans.
 const RECORDS_PER_STEP: usize = if cfg!(test) { 40 } else { 512 };

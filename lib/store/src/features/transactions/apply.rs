@@ -2,38 +2,39 @@
 //! derived from them, such as the collector's graph and kept versions.
 //!
 //! Invariants:
-//! - No other step runs until the whole draft has been applied.
+//! - No other step uses a record while the draft still has a value for it.
 //! - Each record of the draft is deleted in the step that finishes applying it. So after a crash,
 //!   the records that remain are exactly the work that remains.
 
 use crate::base::encoding::decode;
 use crate::base::error::{Damage, Error, Refusal, Result};
 use crate::base::units::{DraftId, ObjectId};
+use crate::format::attr::{Attr, Class, Inherited, Kind, Listing, Meta, Upkeep};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, leading_number};
 use crate::format::record::payload;
-use crate::mvcc::draft_records::{self, SETTING};
+use crate::mvcc::draft_records::{self, MERGED, SETTING};
 use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Class, Kind, Listing, Meta};
 use crate::objects::contents::Contents;
-use crate::objects::edge::Edge;
+use crate::objects::edge::EdgeRecords;
+use crate::objects::linking::Linking;
 use crate::objects::object::{self, DraftedAttr};
 use crate::objects::overlay::Overlay;
 use crate::objects::queue::{self, ReclaimCause};
-use crate::objects::{file, keep, pages, settings};
+use crate::objects::{file, fork, keep, pages, settings};
 
 /// Records applied in one step. Each can dirty a few leaves of the catalog, and a step must fit in
 /// `FLOOR_BLOCKS`, the space that even a full store keeps for it.
-const RECORDS_PER_STEP: usize = if cfg!(test) { 2 } else { 12 };
+pub(super) const RECORDS_PER_STEP: usize = if cfg!(test) { 2 } else { 12 };
 /// Extents moved from a shadow file to its real file in one step.
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 8 };
 const MALFORMED: Damage = Damage::Malformed("a draft's record does not decode");
 
-/// Applies a few records, and says whether there were any.
-pub(crate) fn step(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
-    debug_assert!(step.totals().applying == Some(id), "the draft has no commit record");
-    let records = draft_records::records(step, id, RECORDS_PER_STEP)?;
-    for (key, value) in &records {
+/// Applies a few of a draft's records in order, or as many of them as fit in the step.
+pub(super) fn records(step: &mut Step<'_>, id: DraftId, records: &[(Key, Vec<u8>)]) -> Result<()> {
+    debug_assert!(step.is_applying(), "the draft has no commit record");
+    for (key, value) in records {
         match apply_record(step, id, key, value) {
             Ok(false) => break,
             Ok(true) => {}
@@ -44,14 +45,14 @@ pub(crate) fn step(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
         }
         step.delete(key.clone())?;
     }
-    Ok(!records.is_empty())
+    Ok(())
 }
 
 /// Applies one record of a draft, or a part of it. Returns false if it needs another step.
 fn apply_record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) -> Result<bool> {
     let draft_parts = Parts::of(record).ok_or(MALFORMED)?;
     if draft_parts.field == Field::Name {
-        // This only lists a key that a prepared draft has read. There is nothing to apply.
+        // This only lists a key that a prepared draft has read, or dates the commit.
         return Ok(true);
     } else if draft_parts.field == Field::Back {
         // A reminder, written below, to update the kept versions of a file or of a name.
@@ -64,6 +65,8 @@ fn apply_record(step: &mut Step<'_>, id: DraftId, record: &Key, value: &[u8]) ->
     } else if draft_parts.rest.first() == Some(&SETTING) {
         let (index, setting) = decode(payload(value)?)?;
         return settings::apply(step, index, &setting).map(|()| true);
+    } else if draft_parts.rest.first() == Some(&MERGED) {
+        return fork::apply_note(step, decode(payload(value)?)?).map(|()| true);
     }
     let key = Key::from(&record[PREFIX_BYTES..]);
     let Parts { object, field, rest, .. } =
@@ -148,6 +151,11 @@ fn merge(found: &Attr, mine: &Attr, present: Attr) -> Attr {
         }
     });
     let is_touched = mine.version != found.version;
+    let inherited = present
+        .upkeep
+        .inherited
+        .zip(mine.upkeep.inherited)
+        .map(|(present, mine)| Inherited { bytes: present.bytes.min(mine.bytes), ..present });
     Attr {
         meta: Meta {
             mode: pick!(meta.mode),
@@ -170,6 +178,7 @@ fn merge(found: &Attr, mine: &Attr, present: Attr) -> Attr {
         class: pick!(class),
         account: pick!(account),
         unfinished: present.unfinished && !is_touched,
+        upkeep: Upkeep { inherited, ..present.upkeep },
         listing,
         ..present
     }
@@ -181,7 +190,7 @@ fn replace_side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) 
     if let Some(old) = Edge::get(step, back_key)? {
         old.side_keys().try_for_each(|key| step.delete(key))?;
         if old.kind == Kind::Index {
-            step.holds().set_pass_needed(true);
+            old.note_loss(step)?;
         }
     }
     let Some(new) = new else { return Ok(()) };
@@ -203,7 +212,7 @@ fn apply_overlay(
     let mut attr = object::attr(step, file)?;
     if overlay.truncated_at < u64::MAX {
         let more = pages::clear_from(step, file, &mut attr, overlay.truncated_at)?;
-        attr.trimming &= more;
+        attr.upkeep.trimming &= more;
         object::save(step, file, &attr)?;
         if more {
             return Ok(false);

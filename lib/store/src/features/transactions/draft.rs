@@ -16,15 +16,14 @@ use crate::base::object_path::ObjectPath;
 use crate::base::units::{DraftId, Instant, ObjectId, TransactionId};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::engine::space::{self, HEADROOM_BLOCKS};
-use crate::features::transactions::{quota, validation};
+use crate::features::transactions::{large, quota, validation};
 use crate::format::key::attr_key;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::mvcc::{instants, prepare};
 use crate::objects::{conflicts, object};
 use crate::store::handle::Store;
-use crate::tables::drafts::{DraftBasis, DraftToken, Outcome};
-use crate::tables::in_doubt::ReadSet;
+use crate::tables::drafts::{DraftBasis, DraftToken, LargeCommit, Outcome};
 use std::sync::Arc;
 
 /// How many transactions may be open at once.
@@ -93,12 +92,17 @@ impl Draft {
         self.at.map_or(View::Present, |at| View::Past(at, RetainedBy::Draft(self.id())))
     }
 
-    /// Starts the commit. No later step runs until the commit has ended; call [`Self::conclude`]
-    /// for the outcome. This must be all that its step does. If it fails, the draft is still open.
+    /// Starts the commit; call [`Self::conclude`] to finish it and get the outcome. This must be
+    /// all that its step does. If it fails, the draft is still open.
     pub fn submit(&self, step: &mut Step<'_>) -> Result<()> {
         let open = step.tables.drafts.live(self.id()).ok_or(Refusal::Gone)?;
         // Applying moves records, so it needs room only for nodes that end up less full.
-        let blocks = open.record_bytes / 4096;
+        let (blocks, is_large) = (open.record_bytes / 4096, open.is_large());
+        if is_large {
+            step.tables.drafts.await_large()?;
+        } else {
+            large::allow_overlap(step)?;
+        }
         if let DraftBasis::File(file) = open.basis {
             await_file(step, file)?;
         }
@@ -116,7 +120,12 @@ impl Draft {
         } else if space::spare_blocks(step.state()) < wanted {
             return Err(WouldBlock::new(need).into());
         }
-        step.tables.drafts.set_validating(Some(self.id()));
+        if is_large {
+            step.tables.drafts.large =
+                Some(LargeCommit { draft: self.id(), at: None, unannounced: None, blocks });
+        } else {
+            step.tables.drafts.set_validating(Some(self.id()));
+        }
         Ok(())
     }
 
@@ -124,6 +133,9 @@ impl Draft {
     /// once the store has been synced.
     pub fn conclude(&self, store: &Store) -> Result<Outcome> {
         validation::finish_commit(store)?;
+        if store.tables().drafts.large.as_ref().is_some_and(|large| large.draft == self.id()) {
+            large::finish(store)?;
+        }
         self.token.take_outcome()
     }
 
@@ -139,9 +151,10 @@ impl Draft {
     pub fn prepare(&self, store: &Store, transaction: TransactionId) -> Result<Option<ObjectPath>> {
         store.run(|step| {
             prepare::await_decision(step)?;
+            step.tables.drafts.await_large()?;
             self.submit(step)?;
             if let Some(open) = step.tables.drafts.get_mut(self.id()) {
-                open.preparing = Some((transaction, ReadSet::new()));
+                open.preparing = Some(transaction);
             }
             Ok(())
         })?;

@@ -17,12 +17,13 @@
 
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{Instant, ObjectId, TransactionId};
-use crate::features::transactions::validation;
+use crate::features::transactions::{large, validation};
 use crate::format::key::{Key, PREFIX_BYTES};
 use crate::mvcc::snapshot::{self, Snapshot};
 use crate::mvcc::{calendar, draft_records, instants, prepare};
 use crate::store::handle::Store;
 use crate::tables::all::Tables;
+use crate::tables::drafts::SMALL_RECORDS_MAX;
 use crate::tables::in_doubt::{InDoubt, PreparedAction, ReadSet};
 use std::time::Duration;
 
@@ -88,6 +89,8 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
         let Some(action) = in_doubt.map(|in_doubt| in_doubt.record().action.clone()) else {
             return Ok(());
         };
+        // What a large commit has checked must not change under it.
+        step.tables.drafts.await_large()?;
         step.delete(prepare::key())?;
         match (action, at) {
             (PreparedAction::Commit { draft, .. }, Some(at)) => {
@@ -95,6 +98,11 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
                 calendar::advance_to(step, at)?;
                 instants::horizon(step)?;
                 step.totals_mut()?.applying = Some(draft);
+                if draft_records::records(step, draft, SMALL_RECORDS_MAX)?.len()
+                    == SMALL_RECORDS_MAX
+                {
+                    large::begin_applying(step, draft, 0)?;
+                }
                 step.events_mut().transaction_commits += 1;
             }
             (PreparedAction::Snapshot(name), Some(made))
@@ -116,7 +124,8 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
         store.wake_waiters();
         Ok(())
     })?;
-    validation::finish_commit(store)
+    validation::finish_commit(store)?;
+    large::finish(store)
 }
 
 /// Blocks until `transaction` has been decided, or fails after [`WAIT_MAX`].

@@ -11,25 +11,28 @@
 //! A draft that is part of a two-phase commit is prepared after stage 1, and other steps run while
 //! it is in doubt. The decision to commit it is stage 2.
 //!
+//! This file drives the commit of a small draft. `large` drives the others, through the same
+//! stages.
+//!
 //! Invariants:
-//! - At most one draft is being checked or applied.
+//! - At most one small draft is being checked or applied.
 //! - No other step runs meanwhile, so nobody sees half a commit. A thread whose step must wait
 //!   calls [`finish_commit`] and so helps to finish.
 //! - Once the commit record is written, the commit cannot be aborted. An error after that turns the
 //!   store read-only.
 
 use crate::base::encoding::decode;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Refusal, Result};
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{DraftId, Instant, ObjectId, Slot, TransactionId};
 use crate::engine::shared::Locked;
 use crate::features::transactions::apply;
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Parts, attr_key};
 use crate::format::record::{birth_of, payload};
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{ResolvedView, RetainedBy};
 use crate::mvcc::{draft_records, instants, prepare};
-use crate::objects::edge::Edge;
 use crate::objects::object::{self, DraftedAttr};
 use crate::objects::{conflicts, paths};
 use crate::store::handle::Store;
@@ -40,73 +43,101 @@ use std::ops::ControlFlow;
 /// How many of a draft's reads, or of its changes, one step checks.
 const READS_PER_STEP: usize = if cfg!(test) { 3 } else { 64 };
 
-/// Runs the commit that is in progress, if there is one, to its end. Any number of threads may call
-/// this at once. The outcome goes to the draft's handle, not to the caller.
+/// Runs the small commit that is in progress, if there is one, to its end. Any number of threads
+/// may call this at once. The outcome goes to the draft's handle, not to the caller.
 pub(crate) fn finish_commit(store: &Store) -> Result<()> {
     loop {
         let mut committing = None;
         let stepped = store.run_committing(|step| {
+            let drafts = &step.tables.drafts;
+            let (applying, validating) =
+                (drafts.exclusive(step.totals().applying), drafts.validating());
             debug_assert!(
-                step.totals().applying.is_none() || step.tables.drafts.validating().is_none(),
-                "two drafts are being committed"
+                applying.is_none() || validating.is_none(),
+                "two small drafts are being committed"
             );
-            committing = step.totals().applying.or(step.tables.drafts.validating());
-            match (committing, step.totals().applying) {
+            committing = applying.or(validating);
+            match (committing, applying) {
                 (Some(id), Some(_)) => apply_some(step, id),
-                (Some(id), None) => validate(step, id),
+                (Some(id), None) => {
+                    if validate(step, id)? {
+                        record_commit(step, id)?;
+                        step.tables.drafts.set_validating(None);
+                    }
+                    Ok(())
+                }
                 (None, _) => Ok(()),
             }
         });
         let Some(id) = committing else { return Ok(()) };
-        let Err(error) = stepped else { continue };
-        let mut locked = store.engine.lock();
-        let Locked { state, tables } = &mut *locked;
-        // An error before the commit record aborts the draft. After it there is no way back: the
-        // store turns read-only, and the rest is applied in memory if that can be done.
-        if tables.drafts.validating() == Some(id) {
-            tables.drafts.close(id, Err(error));
-        } else if state.totals().applying == Some(id) {
-            let is_permanent = state.is_read_only() && matches!(error, Error::Damaged(_));
-            drop(locked);
-            let failure = store.engine.or_read_only(Err(error));
-            if is_permanent {
-                return failure;
-            }
+        stepped.or_else(|error| give_up(store, id, error))?;
+    }
+}
+
+/// Deals with an error in the commit of `id`, and returns it if the commit cannot go on.
+pub(super) fn give_up(store: &Store, id: DraftId, error: Error) -> Result<()> {
+    let mut locked = store.engine.lock();
+    let Locked { state, tables } = &mut *locked;
+    // An error before the commit record aborts the draft. After it there is no way back: the
+    // store turns read-only, and the rest is applied in memory if that can be done.
+    let large =
+        tables.drafts.large.as_ref().filter(|large| large.draft == id).map(|large| large.at);
+    if tables.drafts.validating() == Some(id) || large == Some(None) {
+        tables.drafts.close(id, Err(error));
+    } else if state.totals().applying == Some(id) || large.is_some() {
+        let is_permanent = state.is_read_only() && matches!(error, Error::Damaged(_));
+        drop(locked);
+        let failure = store.engine.or_read_only(Err(error));
+        if is_permanent {
+            return failure;
         }
     }
+    Ok(())
 }
 
 /// Stages 3 and 4: applies a few of the draft's records, or ends the commit if none is left.
 fn apply_some(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     step.effects.uses_reserve = true;
-    if apply::step(step, id)? {
-        return Ok(());
+    let records = draft_records::records(step, id, apply::RECORDS_PER_STEP)?;
+    if !records.is_empty() {
+        return apply::records(step, id, &records);
     }
     instants::mark(step)?;
+    let large = step.tables.drafts.large_instant().map(|(large, _)| large);
+    end_commit(step, id, large)
+}
+
+/// Stage 2: writes the commit record.
+pub(super) fn record_commit(step: &mut Step<'_>, id: DraftId) -> Result<()> {
+    instants::mark(step)?;
+    instants::horizon(step)?;
+    step.totals_mut()?.applying = Some(id);
+    Ok(())
+}
+
+/// Ends a commit whose records are all in place. `next` is the draft that is still being applied.
+pub(super) fn end_commit(step: &mut Step<'_>, id: DraftId, next: Option<DraftId>) -> Result<()> {
     step.begin_change()?;
     // The draft is closed below, which cannot be undone, so the step must not fail. With `applying`
     // unset, the check for room at its end could refuse it.
     step.effects.is_unconditional = true;
-    step.totals_mut()?.applying = None;
+    step.totals_mut()?.applying = next;
     step.events_mut().transaction_commits += u64::from(step.tables.drafts.is_transaction(id));
     step.tables.drafts.close(id, Ok(Outcome::Committed));
     Ok(())
 }
 
-/// Stages 1 and 2: checks a few of the draft's reads or changes. When all have passed, this writes
-/// the commit record, or prepares the draft. The draft of one file needs no checks.
-fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
-    let Some(open) = step.tables.drafts.get(id) else {
-        step.tables.drafts.set_validating(None);
-        return Ok(());
-    };
+/// Stage 1: checks a few of the draft's reads or changes, and says whether it may now commit. A
+/// draft that is part of a two-phase commit is prepared instead. That of one file needs no checks.
+pub(super) fn validate(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
+    let open = step.tables.drafts.get(id).ok_or(Refusal::Gone)?;
     if let DraftBasis::Instant { at, top } = &open.basis {
         let (then, top) = (ResolvedView::past(*at, RetainedBy::Draft(id)), top.object());
-        let transaction = open.preparing.as_ref().map(|(transaction, _)| *transaction);
+        let transaction = open.preparing;
         let reads: Vec<Key> = open.unchecked_reads(READS_PER_STEP);
         for read in &reads {
             if !is_unchanged(step, then, read)? && !Sabotage::NoValidation.is_on() {
-                return end_in_conflict(step, id, then, top, read);
+                return end_in_conflict(step, id, then, top, read).map(|()| false);
             } else if transaction.is_none() {
                 step.tables.drafts.note_checked(id, read);
             }
@@ -120,28 +151,26 @@ fn validate(step: &mut Step<'_>, id: DraftId) -> Result<()> {
             reads.iter().for_each(|read| step.tables.drafts.note_checked(id, read));
         }
         if !reads.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         match check_changes(step, id)? {
-            ControlFlow::Break(blocked) => return end_in_conflict(step, id, then, top, &blocked),
-            ControlFlow::Continue(true) => return Ok(()),
+            ControlFlow::Break(blocked) => {
+                return end_in_conflict(step, id, then, top, &blocked).map(|()| false);
+            }
+            ControlFlow::Continue(true) => return Ok(false),
             ControlFlow::Continue(false) => {}
         }
         if let Some(file) = changed_busy_file(step, id)? {
-            return end_in_conflict(step, id, then, top, &attr_key(file));
+            return end_in_conflict(step, id, then, top, &attr_key(file)).map(|()| false);
         } else if let Some(transaction) = transaction {
-            return finish_preparing(step, id, top, transaction);
+            return finish_preparing(step, id, top, transaction).map(|()| false);
         }
     }
     debug_assert!(
         step.tables.drafts.get(id).is_none_or(|open| open.unchecked_reads(1).is_empty()),
         "a draft is being committed with reads unchecked"
     );
-    instants::mark(step)?;
-    instants::horizon(step)?;
-    step.totals_mut()?.applying = Some(id);
-    step.tables.drafts.set_validating(None);
-    Ok(())
+    Ok(true)
 }
 
 /// A file whose contents or class the transaction has changed, although it is protected by a
@@ -158,11 +187,11 @@ fn changed_busy_file(step: &mut Step<'_>, id: DraftId) -> Result<Option<ObjectId
     Ok(None)
 }
 
-/// Checks that a few more of a transaction's changes neither spoil the commit in doubt nor touch a
+/// Checks that a few more of a transaction's changes neither spoil a pending commit nor touch a
 /// frozen tree. Breaks with the key of the first that does. Otherwise it says whether there may be
 /// more to check.
 fn check_changes(step: &mut Step<'_>, id: DraftId) -> Result<ControlFlow<Key, bool>> {
-    let must_check = step.tables.in_doubt.is_some() || step.tables.frozen.is_active();
+    let must_check = conflicts::are_possible(step);
     let Some(open) = step.tables.drafts.get(id).filter(|_| must_check) else {
         return Ok(ControlFlow::Continue(false));
     };
@@ -195,8 +224,8 @@ fn finish_preparing(
     transaction: TransactionId,
 ) -> Result<()> {
     prepare::prepare(step, transaction, PreparedAction::Commit { draft: id, top })?;
-    let checked = step.tables.drafts.get_mut(id).and_then(|open| open.preparing.take());
-    if let Some((in_doubt, (_, reads))) = step.tables.in_doubt.as_mut().zip(checked) {
+    let checked = step.tables.drafts.get_mut(id).map(|open| std::mem::take(&mut open.checked));
+    if let Some((in_doubt, reads)) = step.tables.in_doubt.as_mut().zip(checked) {
         in_doubt.set_reads(reads);
     }
     step.tables.drafts.close(id, Ok(Outcome::Committed));
@@ -253,7 +282,7 @@ fn end_in_conflict(
     match field {
         Field::Name => path.names.push(rest.to_vec()),
         Field::Edge => {
-            path.names.extend(name_added_since(step, object, then.at.unwrap_or_default())?)
+            path.names.extend(name_added_since(step, id, object, then.at.unwrap_or_default())?)
         }
         _ => {}
     }
@@ -268,10 +297,11 @@ fn end_in_conflict(
 /// exact.
 fn name_added_since(
     step: &mut Step<'_>,
+    id: DraftId,
     index: ObjectId,
     since: Instant,
 ) -> Result<Option<Vec<u8>>> {
-    let first = Slot(step.tables.drafts.validating().unwrap_or_default().0);
+    let first = Slot(id.0);
     let newer = step.gather(&Edge::slot_key(index, first), PREFIX_BYTES, 1, |key, value| {
         Ok((birth_of(value)? > since).then_some(Edge::from_record(key, value)?))
     })?;

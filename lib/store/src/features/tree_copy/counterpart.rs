@@ -17,11 +17,12 @@ use crate::base::units::{EdgeId, ObjectId, Slot};
 use crate::features::tree_copy::options::{Destination, Guard, Purpose};
 use crate::features::tree_copy::state::TreeCopy;
 use crate::features::tree_copy::task::{Comparison, EDGES_PER_STEP, Entry, Remaining};
+use crate::format::attr::{Attr, Class};
+use crate::format::edge::Edge;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
-use crate::objects::attr::{Attr, Class};
 use crate::objects::contents::Contents;
-use crate::objects::edge::{self, Edge};
+use crate::objects::edge::{self, EdgeRecords};
 use crate::objects::{class, index, object, xattr};
 
 /// How many of the edges that lead to one object are looked at. This bounds the work of a step.

@@ -2,20 +2,60 @@
 //! borrowed, not copied. Only the bytes of a small file, which are in the catalog, are copied.
 
 use crate::base::block::BLOCK_BYTES;
-use crate::base::error::Result;
+use crate::base::error::{Refusal, Result};
 use crate::base::sabotage::Sabotage;
+use crate::base::units::ObjectId;
 use crate::features::tree_copy::options::{Guard, Purpose};
 use crate::features::tree_copy::state::TreeCopy;
 use crate::features::tree_copy::task::{Pair, Task};
+use crate::format::attr::{Attr, Class};
 use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
 use crate::objects::account::{self, Quota};
-use crate::objects::attr::{Attr, Class};
 use crate::objects::contents::Contents;
 use crate::objects::settings::{self, Setting};
 use crate::objects::{file, object, xattr};
 
 /// How many extents of the source one step lends to its counterpart.
 const EXTENTS_PER_STEP: usize = if cfg!(test) { 2 } else { 16 };
+
+/// Empties the file `to` of a draft, and gives it the size of `from`, whose attributes are `attr`.
+/// A small file gets its bytes too.
+pub(crate) fn begin_copy(
+    step: &mut Step<'_>,
+    (view, from): (View, ObjectId),
+    attr: &Attr,
+    to: ObjectId,
+) -> Result<()> {
+    file::truncate(step, to, 0)?;
+    if attr.inline {
+        let bytes =
+            step.within(view, |step| Contents::of(step, from).inline(step).map(<[u8]>::to_vec))?;
+        file::write(step, to, 0, &bytes)?;
+    }
+    file::truncate(step, to, attr.size)
+}
+
+/// Has `to` borrow a few of the extents of `from`, from the page `first` on. Returns the page to go
+/// on from, if there may be more.
+pub(crate) fn share_some(
+    step: &mut Step<'_>,
+    (view, from): (View, ObjectId),
+    to: ObjectId,
+    first: u64,
+) -> Result<Option<u64>> {
+    let size = step.within(view, |step| object::find(step, from))?.ok_or(Refusal::Gone)?.size;
+    let range = first..size.div_ceil(BLOCK_BYTES);
+    let extents =
+        Contents::in_view(step, view, from)?.extents(step, range.clone(), EXTENTS_PER_STEP)?;
+    let extents: Vec<_> =
+        extents.iter().filter_map(|extent| extent.clipped(range.clone())).collect();
+    let Some(end) = extents.last().map(|last| last.pages().end) else { return Ok(None) };
+    let mut attr = object::attr(step, to)?;
+    Contents::of(step, to).borrow(step, &mut attr, from, extents)?;
+    object::save(step, to, &attr)?;
+    Ok((end < range.end).then_some(end))
+}
 
 impl TreeCopy {
     /// Empties a file and gives it its source's size, unless it has the right bytes already. A
@@ -37,30 +77,15 @@ impl TreeCopy {
         if !is_new {
             guard.change(step, to)?;
         }
-        file::truncate(step, to, 0)?;
-        if attr.inline {
-            let bytes = step.within(self.source, |step| {
-                Contents::of(step, from).inline(step).map(<[u8]>::to_vec)
-            })?;
-            file::write(step, to, 0, &bytes)?;
-        }
-        file::truncate(step, to, attr.size)?;
+        begin_copy(step, (self.source, from), attr, to)?;
         Ok((attr.pages > 0).then_some(Task::Pages(pair, 0)))
     }
 
     /// Has the counterpart borrow a few of the source's extents, from the page `first` on. Returns
     /// the task for the rest, if there is any.
     pub(super) fn pages(&self, step: &mut Step<'_>, pair: Pair, first: u64) -> Result<Vec<Task>> {
-        let range = first..self.source_attr(step, pair.from)?.size.div_ceil(BLOCK_BYTES);
-        let source = Contents::in_view(step, self.source, pair.from)?;
-        let extents = source.extents(step, range.clone(), EXTENTS_PER_STEP)?;
-        let extents: Vec<_> =
-            extents.iter().filter_map(|extent| extent.clipped(range.clone())).collect();
-        let Some(end) = extents.last().map(|last| last.pages().end) else { return Ok(Vec::new()) };
-        let mut attr = object::attr(step, pair.to)?;
-        Contents::of(step, pair.to).borrow(step, &mut attr, pair.from, extents)?;
-        object::save(step, pair.to, &attr)?;
-        Ok(Vec::from_iter((end < range.end).then_some(Task::Pages(pair, end))))
+        let next = share_some(step, (self.source, pair.from), pair.to, first)?;
+        Ok(Vec::from_iter(next.map(|next| Task::Pages(pair, next))))
     }
 
     /// The tasks that copy the settings and the extended attributes.

@@ -3,9 +3,9 @@
 
 use crate::base::error::{Error, Result};
 use crate::base::units::ObjectId;
+use crate::format::attr::{Attr, Meta};
+use crate::format::edge::Edge;
 use crate::mvcc::step::Step;
-use crate::objects::attr::{Attr, Meta};
-use crate::objects::edge::Edge;
 
 /// The permission checks of a tree copy. The store knows nothing of users' rights, so it asks the
 /// caller before it reads or changes an object, and an error fails the step. In each call, the step

@@ -11,12 +11,12 @@ use crate::features::tree_copy::counterpart::Choice;
 use crate::features::tree_copy::options::{Guard, Purpose, Sharing};
 use crate::features::tree_copy::state::TreeCopy;
 use crate::features::tree_copy::task::{EDGES_PER_STEP, Entry, Location, Pair, Progress, Task};
+use crate::format::attr::{Meta, Template};
+use crate::format::edge::Edge;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
-use crate::objects::attr::{Meta, Template};
-use crate::objects::edge::{self, Edge};
 use crate::objects::index::{self, Removal};
-use crate::objects::{class, grant, object};
+use crate::objects::{class, edge, fork, grant, object};
 
 impl TreeCopy {
     /// Checks that the user may add a name at `location`. If the name is taken, a restore removes
@@ -264,7 +264,9 @@ impl TreeCopy {
             there.is_stub() && (there.target, there.grant) == (target, edge.grant)
         }) {
             return Ok(Vec::new());
-        } else if self.may_share(step, guard, edge)? {
+        } else if self.may_share(step, guard, edge)?
+            && !fork::crosses_border(step, location.index, target, edge.grant)?
+        {
             self.free_name(step, guard, location)?;
             index::attach(step, location.index, &location.name, target, edge.grant)?;
         } else if is_plain {

@@ -4,7 +4,7 @@
 
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{ObjectId, Slot};
-use crate::objects::edge::Edge;
+use crate::format::edge::Edge;
 use crate::objects::settings::Setting;
 
 /// How many entries of a source index one step lists.

@@ -7,12 +7,16 @@ use crate::base::units::{
     ClientId, DraftId, EdgeId, Gid, Instant, MemberId, ObjectId, Timestamp, Uid,
 };
 use borsh::{BorshDeserialize, BorshSerialize};
+use std::io;
 
 /// The largest size of a file, in bytes.
 pub const SIZE_MAX: u64 = i64::MAX as u64;
 /// A file that has no data beyond this many bytes can be kept *inline*: in a catalog record,
 /// instead of in a block.
 pub const INLINE_BYTES_MAX: u64 = 1920;
+
+/// What an entry costs its index, so that a quota of bytes bounds empty files and links too.
+pub const EDGE_BYTES: u64 = 512;
 
 /// A file's class, which says how it may be written and what history it gets. An index has a class
 /// only to pass it on to what is created in it.
@@ -181,8 +185,8 @@ pub struct Attr {
     /// Whether its data is in a catalog record. It then has no pages, and any bytes between that
     /// record's end and `size` are zeros.
     pub inline: bool,
-    /// Whether extents past the end are still waiting to be freed.
-    pub(crate) trimming: bool,
+    /// What only the store itself needs to know.
+    pub(crate) upkeep: Upkeep,
     /// How it may be written, and what history it gets.
     pub class: Class,
     /// Whether it has been written since it was last closed.
@@ -198,6 +202,47 @@ pub struct Attr {
     pub device: Option<Device>,
     /// Present for an index, and only for one.
     pub listing: Option<Listing>,
+}
+
+/// The attributes that only the store itself needs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Upkeep {
+    /// Whether extents past the end are still waiting to be freed.
+    pub trimming: bool,
+    /// Present for an object that a fork has inherited.
+    pub inherited: Option<Inherited>,
+}
+
+/// What an object of a fork still has from the fork's source, and so is not charged for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Inherited {
+    /// The pages that have not been overwritten or freed.
+    pub pages: u64,
+    /// What its entries, inline data and extended attributes cost. A write to a file makes it 0.
+    pub bytes: u64,
+    /// Whether it counts as an object even if it costs no bytes, which keeps its account open.
+    pub is_counted: bool,
+}
+
+/// One byte of flags, and then `inherited` if it is present. So without that, the encoding is the
+/// single `bool` that format version 1 has.
+impl BorshSerialize for Upkeep {
+    fn serialize<W: io::Write>(&self, out: &mut W) -> io::Result<()> {
+        (u8::from(self.trimming) | u8::from(self.inherited.is_some()) << 1).serialize(out)?;
+        self.inherited.map_or(Ok(()), |inherited| inherited.serialize(out))
+    }
+}
+
+impl BorshDeserialize for Upkeep {
+    fn deserialize_reader<R: io::Read>(bytes: &mut R) -> io::Result<Self> {
+        let flags = u8::deserialize_reader(bytes)?;
+        let inherited = match flags >> 1 {
+            0 => None,
+            1 => Some(Inherited::deserialize_reader(bytes)?),
+            _ => return Err(io::ErrorKind::InvalidData.into()),
+        };
+        Ok(Self { trimming: flags & 1 == 1, inherited })
+    }
 }
 
 /// The attributes that the creator of an object chooses.
@@ -243,7 +288,7 @@ impl Attr {
             size: 0,
             pages: 0,
             inline: false,
-            trimming: false,
+            upkeep: Upkeep::default(),
             class: Class::Normal,
             unfinished: false,
             unborn: None,
@@ -274,9 +319,19 @@ impl Attr {
         self.listing?.home
     }
 
+    /// What its entries, inline data and extended attributes count towards a quota.
+    pub(crate) fn catalog_bytes(&self) -> u64 {
+        let inline = if self.inline { self.size.min(INLINE_BYTES_MAX) } else { 0 };
+        let edges = self.listing.map_or(0, |listing| listing.edges).saturating_mul(EDGE_BYTES);
+        edges.saturating_add(inline + u64::from(self.xattr_bytes))
+    }
+
     /// Records a change of contents.
     pub(crate) fn touch(&mut self, now: Timestamp) {
         (self.meta.mtime, self.ctime) = (now, now);
         self.version = self.version.checked_add(1).unwrap_or(1);
+        if let (Some(inherited), None) = (&mut self.upkeep.inherited, self.listing) {
+            inherited.bytes = 0;
+        }
     }
 }
