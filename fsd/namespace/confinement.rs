@@ -53,7 +53,7 @@ impl Context<'_, '_> {
 
     /// Switches the rest of the step to `view`, in which only the tree at `root` can be seen, and
     /// returns the place of `root`. A view of the past is read-only.
-    pub(super) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
+    pub(crate) fn enter_view(&mut self, view: View, root: ObjectId) -> Result<Place> {
         self.step.enter(view)?;
         let attr = object::attr(self.step, root)?;
         let mut inside = Attachment {

@@ -273,6 +273,10 @@ impl Place {
     pub(crate) fn bare_qid(self, viewer: &Attachment, view: View) -> QId {
         let (family, number) = match self {
             Self::Object { id, .. } => (0, id.0),
+            // A fork's edges have the ids of their originals. Ordinary numbers lack the top bit.
+            Self::Stub { edge, target, .. } if target.is_forked() => {
+                (1, hash(&[&edge.0.to_le_bytes(), &target.0.to_le_bytes()]) | 1 << 47)
+            }
             Self::Stub { edge, .. } => (1, edge.0),
             Self::Control { index, file } => match file {
                 Control::Directory => (2, index.0),

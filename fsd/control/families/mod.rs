@@ -11,7 +11,10 @@
 //! - [`class`] handles `class`.
 //! - [`cluster`] handles `cluster` and `move`.
 //! - [`copies`] handles `restore` and `clone`.
+//! - [`diff`] handles `diff`.
 //! - [`edges`] handles `preserve`, `delete` and `rehome`.
+//! - [`fork`] handles `fork`.
+//! - [`forks`] handles `forks`.
 //! - [`grants`] handles `grant`, `grants` and `revoke`.
 //! - [`instant`] handles `instant`.
 //! - [`keep`] handles `keep`.
@@ -19,6 +22,7 @@
 //! - [`locks`] handles `locks` and `unlock`.
 //! - [`log`] handles `log`.
 //! - [`maintenance`] handles `scrub`, `compact`, `grow` and `mirror`.
+//! - [`merge`] handles `merge`.
 //! - [`paranoia`] handles `paranoia`.
 //! - [`purge`] handles `purge`.
 //! - [`quota`] handles `quota`.
@@ -30,7 +34,10 @@ mod backup;
 mod class;
 mod cluster;
 mod copies;
+mod diff;
 mod edges;
+mod fork;
+mod forks;
 mod grants;
 mod instant;
 mod keep;
@@ -38,6 +45,7 @@ mod layout;
 mod locks;
 mod log;
 mod maintenance;
+mod merge;
 mod paranoia;
 mod purge;
 mod quota;
@@ -55,6 +63,10 @@ pub(super) const FAMILIES: &[Syntax] = &[
     Syntax::of::<snapshots::Command>(),
     Syntax::of::<log::Command>(),
     Syntax::of::<copies::Command>(),
+    Syntax::of::<fork::Command>(),
+    Syntax::of::<forks::Command>(),
+    Syntax::of::<diff::Command>(),
+    Syntax::of::<merge::Command>(),
     Syntax::of::<class::Command>(),
     Syntax::of::<keep::Command>(),
     Syntax::of::<purge::Command>(),

@@ -39,7 +39,12 @@ pub(crate) struct Outgoing<S>(Mutex<Option<S>>);
 impl<S: Source> Outgoing<S> {
     /// Has the reads of the `ctl` that follow the command return the bytes of `source`.
     pub(crate) fn start(source: S) -> Next {
-        Next::Stream(Arc::new(Self(Mutex::new(Some(source)))))
+        Next::Stream(Self::stream(source))
+    }
+
+    /// The stream of the bytes of `source`.
+    pub(crate) fn stream(source: S) -> Arc<dyn Stream> {
+        Arc::new(Self(Mutex::new(Some(source))))
     }
 
     /// Buffers the next batch. This blocks.

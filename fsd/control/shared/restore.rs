@@ -10,17 +10,17 @@ use super::{
 };
 use crate::{
     base::fault::{Fault, Result, require},
-    control::gate::Gate,
-    namespace::{
-        access, attachment::Attachment, context::Context, permission::Permission, place::Place,
-        time, walk::resolve,
+    control::{
+        gate::Gate,
+        shared::past::{Anchor, When, descend, read_when, view_of},
     },
+    namespace::{access, context::Context, permission::Permission, time, walk::resolve},
     services::server::Server,
 };
 use granta_store::{
-    Instant, ObjectId, RetainedBy, View,
+    ObjectId, View,
     draft::Draft,
-    history::{snapshot, tree_copy::Destination, versions},
+    history::{tree_copy::Destination, versions},
     index::{self, printable},
 };
 use granta_wire::{Errno, control::DIRECTORY};
@@ -30,53 +30,6 @@ use std::sync::Arc;
 /// moved.
 const ANCHORS_MAX: usize = 8;
 const NOT_THEN: Fault = Fault::Explained(Errno::NOENT, "it did not exist then, or has no history");
-
-/// The point in the past to restore from.
-#[derive(Clone, Copy)]
-enum When {
-    Snapshot(Instant),
-    Time(Instant),
-}
-
-/// A directory that the path leads through now, from which its past can be searched.
-struct Anchor {
-    index: ObjectId,
-    /// The user's authority in that directory.
-    user: Arc<Attachment>,
-    /// How many of the path's names lead to it.
-    depth: usize,
-}
-
-/// Walks `names` in the present, for as far as they exist. Returns the directories on the way, from
-/// the last `..` on. There is always at least one.
-fn descend(cx: &mut Context<'_, '_>, start: ObjectId, names: &[&[u8]]) -> Result<Vec<Anchor>> {
-    let mut anchors = vec![Anchor { index: start, user: Arc::clone(&cx.attachment), depth: 0 }];
-    for depth in 1..=names.len() {
-        let last = &anchors[anchors.len() - 1];
-        cx.act_as(&last.user)?;
-        match resolve(cx, last.index, &names[last.depth..depth].join(&b'/')) {
-            Ok(Place::Control { .. }) => {}
-            Ok(place) if place.is_directory() => {
-                if names[depth - 1] == b".." {
-                    anchors.clear();
-                }
-                anchors.push(Anchor {
-                    index: place.index()?,
-                    user: Arc::clone(&cx.attachment),
-                    depth,
-                });
-            }
-            Ok(_) => {
-                let name = printable(names[depth - 1]);
-                let words = format!("{name} is not a directory now; restore that, or move it away");
-                return Err(Fault::Described(Errno::NOTDIR, words));
-            }
-            Err(fault) if fault.errno() == Errno::NOENT => break,
-            Err(fault) => return Err(fault),
-        }
-    }
-    Ok(anchors)
-}
 
 /// Plans the restore of `path` as it was at `when`, which is a time or the name of a snapshot.
 pub(crate) fn plan<'a>(
@@ -146,20 +99,6 @@ fn plan_names<'a>(
     Ok(Plan { guard, source, destination, draft: Draft::transaction(cx.step, index)? })
 }
 
-/// Reads `text` as the name of a snapshot, or if there is no such snapshot, as a time.
-fn read_when(cx: &mut Context<'_, '_>, text: &[u8]) -> Result<When> {
-    if !text.contains(&b'/')
-        && !text.is_empty()
-        && let Some(snapshot) = snapshot::find(cx.step, text)?
-    {
-        return Ok(When::Snapshot(snapshot.at));
-    }
-    let time = time::parse(text).map_err(|fault| {
-        Fault::Described(Errno::INVAL, fault.explanation() + ", nor is it a snapshot")
-    })?;
-    Ok(When::Time(time::locate(cx, time)?))
-}
-
 /// Finds what the path named at `when`, and leaves `cx` in that past view. It searches from the
 /// first directory of the path, and then from later ones in case they have been moved there since.
 fn find(
@@ -212,10 +151,7 @@ fn find(
 
 /// Switches `cx` to the past view of the directory `index` at `when`.
 fn enter(cx: &mut Context<'_, '_>, index: ObjectId, when: When) -> Result<()> {
-    let view = match when {
-        When::Snapshot(at) => View::Past(at, RetainedBy::Snapshot),
-        When::Time(time) => View::Past(time::instant(cx, time)?, RetainedBy::History),
-    };
+    let view = view_of(cx, when)?;
     time::enter(cx, index, view, index).map(drop)
 }
 

@@ -21,7 +21,7 @@ use crate::{
     protocol::session::Session,
     services::{grants::authority::has_passed, mounts::Mount},
 };
-use granta_store::{Gid, ObjectId, Timestamp, delegation, object::Kind};
+use granta_store::{Gid, ObjectId, Timestamp, delegation, fork, object::Kind};
 use granta_wire::{
     Errno, Fid, SetAttrMask, Time, Wire,
     delegation::{Edit, Terms},
@@ -83,6 +83,7 @@ pub(super) fn delegate(
         terms.credit = delegation::top_up(cx.step, mount.client)?;
         terms.is_user_fixed = cx.attachment.authority.uid.is_some().into();
         terms.is_direct = is_direct.into();
+        terms.fork = fork::top_above(cx.step, object)?.unwrap_or_default().0;
         Ok(Reply::Delegate { info, terms })
     })
 }

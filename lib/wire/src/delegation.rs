@@ -44,17 +44,30 @@ pub struct Terms {
     pub is_direct: u8,
     /// The server's time.
     pub time: Time,
+    /// The number of the fork that the object is in, or 0. No name can be moved or linked from one
+    /// fork to another.
+    pub fork: u64,
 }
 
 impl Terms {
     /// Terms that give nothing, for filling in.
     pub fn new(term: u64, time: Time) -> Self {
         let (credit, first_number, end_number, gid, is_user_fixed, is_direct) = Default::default();
-        Self { term, credit, first_number, end_number, gid, is_user_fixed, is_direct, time }
+        Self {
+            term,
+            credit,
+            first_number,
+            end_number,
+            gid,
+            is_user_fixed,
+            is_direct,
+            time,
+            fork: 0,
+        }
     }
 }
 
-fields! { Terms { term, credit, first_number, end_number, gid, is_user_fixed, is_direct, time } }
+fields! { Terms { term, credit, first_number, end_number, gid, is_user_fixed, is_direct, time, fork } }
 
 /// Identifies the file of a Unix socket, under any path and in any container. By comparing these,
 /// a server can tell that no proxy stands between it and a client.
@@ -149,8 +162,8 @@ edits! {
     }
     /// Sets the access time, and leaves the change time alone. It must be the only edit.
     Access = 7 {}
-    /// Like a Tlock that does not wait. If it fails, the fid's locks count as broken. It must be the
-    /// only edit.
+    /// Like a Tlock that does not wait. If it fails, the fid's locks count as broken. It must be
+    /// the only edit.
     Lock = 8 {
         /// The file, which must be open.
         fid: Fid,

@@ -3,6 +3,7 @@
 //! - [`message`]: the requests and replies of 9P, the file protocol. [`extension`] has the types
 //!   and constants of the messages that Granta adds to it.
 //! - [`control`] and [`report`]: the commands written to control files, and the JSON read back.
+//!   [`changes`] has that of the commands for forks.
 //! - [`capability`]: the secret strings that give access to a server.
 //! - [`collector`]: the protocol between the garbage collector and the server.
 //! - [`when`]: times as people type them.
@@ -18,6 +19,7 @@
 //! - File names are bytes, and need not be UTF-8.
 
 pub mod capability;
+pub mod changes;
 mod codec;
 pub mod collector;
 pub mod control;

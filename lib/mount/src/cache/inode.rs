@@ -24,8 +24,8 @@ use std::{
 
 /// Long enough not to matter: what the kernel caches is dropped by our invalidations, not by age.
 const CACHED_TTL: Duration = Duration::from_hours(24);
-/// For a directory that is forwarded to another member. No notices come for that, but otherwise each
-/// name in a path would cost several trips to that member.
+/// For a directory that is forwarded to another member. No notices come for that, but otherwise
+/// each name in a path would cost several trips to that member.
 const BRIEF_TTL: Duration = Duration::from_secs(1);
 /// How long the mount does not ask again for an object that the server would not delegate.
 const REFUSAL_TIME: Duration = Duration::from_millis(250);
@@ -119,6 +119,8 @@ pub(crate) struct Inode {
     needs_revalidation: bool,
     pages: Pages,
     tenancy: Tenancy,
+    /// While it is delegated, the number of the fork that it is in, or 0.
+    pub(crate) fork: u64,
     /// Whether nobody else can have changed it since our last deferred write.
     is_as_written: bool,
     /// For a regular file, the next regular file in the last listing that had it.
@@ -150,6 +152,7 @@ impl Inode {
             needs_revalidation: false,
             pages: Pages::Valid,
             tenancy: Tenancy::None,
+            fork: 0,
             is_as_written: false,
             next_listed: None,
             was_fetched: false,

@@ -156,6 +156,7 @@ fn ask_for(inodes: &Inodes, ino: Ino) -> Result<()> {
     let inode = table.get(ino)?;
     if is_held && is_current && *inode.info() == info {
         inode.set_delegated(Some(terms.term));
+        inode.fork = terms.fork;
     }
     Ok(())
 }

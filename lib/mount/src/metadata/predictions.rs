@@ -66,6 +66,12 @@ impl Deferral<'_> {
         self.info(ino).filter(|info| info.stat.nlink > 0 && self.may(info, WRITE_AND_SEARCH))
     }
 
+    /// Whether two delegated inodes are in the same fork, or both in none.
+    fn in_same_fork(&mut self, inos: [Ino; 2]) -> Option<()> {
+        let [one, other] = inos.map(|ino| self.table.get(ino).ok().map(|inode| inode.fork));
+        (one? == other?).then_some(())
+    }
+
     /// The object that a name leads to, unless that is a stub or a special file.
     fn child(&mut self, parent: Ino, name: &[u8]) -> Option<(Ino, Info)> {
         let ino = self.table.current_child(parent, name)?;
@@ -165,7 +171,10 @@ pub(crate) fn create(
         it.touch_directory(parent, seq, is_directory.into());
         let ino =
             it.table.insert(Some((parent, name)), slot, info, (it.journal.epoch(), seq)).ok()?;
-        it.table.get(ino).ok()?.set_delegated(Some(it.held.term));
+        let fork = it.table.get(parent).ok()?.fork;
+        let inode = it.table.get(ino).ok()?;
+        inode.set_delegated(Some(it.held.term));
+        inode.fork = fork;
         it.table.directory(ino).into_iter().for_each(|directory| directory.set_complete(true));
         Some((it.table.add_lookup(ino).ok()?, stamp))
     })
@@ -181,6 +190,7 @@ pub(crate) fn link(
     defer(inodes, author.needs(&[parent, ino], 0), |it| {
         let directory = it.directory(parent).filter(|_| it.table.is_absent(parent, name))?.qid.path;
         let file = it.info(ino).filter(|info| (1..u32::MAX.into()).contains(&info.stat.nlink))?;
+        it.in_same_fork([parent, ino])?;
         let (_, seq) = it.record(file.qid.path, Edit::Link { directory, name });
         it.touch_directory(parent, seq, 0);
         it.add_links(ino, seq, 1);
@@ -228,6 +238,7 @@ pub(crate) fn rename(
     defer(inodes, author.needs(&[from, to], 0), |it| {
         let (old, new, (moved, info)) =
             (it.directory(from)?, it.directory(to)?, it.child(from, name)?);
+        it.in_same_fork([from, to])?;
         let is_directory = |info: Info| info.qid.typ.contains(QIdType::DIR);
         let replaced = if it.table.is_absent(to, new_name) {
             (from == to || !is_directory(info)).then_some(None)?
