@@ -4,7 +4,8 @@
 
 use crate::{
     commands::{
-        cluster, files, history, links, maintenance, monitoring, service, sharing, transactions,
+        cluster, files, forks, history, links, maintenance, monitoring, service, sharing,
+        transactions,
     },
     session::{command::execute, endpoint::GlobalOptions},
 };
@@ -15,8 +16,8 @@ use std::{path::PathBuf, process::ExitCode};
 #[derive(clap::Parser)]
 #[command(name = "granta", version)]
 pub(super) struct Cli {
-    /// The server's Unix socket, HOST:PORT or vsock:CID:PORT [default: the server of the mount that you are in, or
-    /// else fsd's default socket]
+    /// The server's Unix socket, HOST:PORT or vsock:CID:PORT [default: the server of the mount that
+    /// you are in, or else fsd's default socket]
     #[arg(long, global = true, display_order = 100, env = "GRANTA_SERVER", value_name = "ADDR")]
     pub server: Option<Address>,
     /// A file that holds a capability (an access token from `granta grant`); over TCP, this also
@@ -51,6 +52,10 @@ pub(super) enum Command {
     Snapshot(history::snapshot::Snapshot),
     Keep(history::keep::Keep),
     Purge(history::purge::Purge),
+    Fork(forks::fork::Fork),
+    Forks(forks::list::List),
+    Diff(forks::diff::Diff),
+    Merge(forks::merge::Merge),
     Run(transactions::run::Run),
     Class(transactions::class::Class),
     Grant(sharing::grants::Grant),
@@ -102,6 +107,10 @@ impl Command {
             Self::Snapshot(command) => execute(command, options).await,
             Self::Keep(command) => execute(command, options).await,
             Self::Purge(command) => execute(command, options).await,
+            Self::Fork(command) => execute(command, options).await,
+            Self::Forks(command) => execute(command, options).await,
+            Self::Diff(command) => execute(command, options).await,
+            Self::Merge(command) => execute(command, options).await,
             Self::Run(command) => return command.run().await,
             Self::Class(command) => execute(command, options).await,
             Self::Grant(command) => execute(command, options).await,

@@ -14,7 +14,7 @@ use clap::{
 type Example = (&'static str, &'static str);
 
 /// The headings of `granta --help`, each with its subcommands.
-const TOPICS: [(&str, &[Example]); 9] = [
+const TOPICS: [(&str, &[Example]); 10] = [
     (
         "Start and stop",
         &[
@@ -52,6 +52,15 @@ const TOPICS: [(&str, &[Example]); 9] = [
             ("snapshot", "create before-upgrade"),
             ("keep", "/src 5"),
             ("purge", "/src/secrets.env"),
+        ],
+    ),
+    (
+        "Forks",
+        &[
+            ("fork", "/project /sandboxes/one --quota 2G --out one.cap"),
+            ("forks", "/project"),
+            ("diff", "/sandboxes/one --patch"),
+            ("merge", "/sandboxes/one --dry-run"),
         ],
     ),
     ("Transactions", &[("run", "/mnt/site -- git checkout release"), ("class", "/build scratch")]),
@@ -102,12 +111,13 @@ Run `granta COMMAND --help` for details and an example.";
 
 /// Command names that people know from other tools, each with a tip on what to use here. clap's own
 /// suggestions go by spelling, and would answer `rm` with `format`.
-const FAMILIAR_COMMANDS: [(&[&str], &str); 10] = [
+const FAMILIAR_COMMANDS: [(&[&str], &str); 11] = [
     (
         &["rm", "rmdir", "remove", "unlink", "del"],
         "'delete' removes a file, or a directory with everything in it",
     ),
     (&["cp", "copy"], "'clone' copies within the store; 'put' and 'get' copy in and out"),
+    (&["branch", "worktree"], "'fork' makes a copy of a directory that can be merged back"),
     (&["mv", "rename"], "use mv on a mount; 'move' sends a tree to another server"),
     (&["ln", "link"], "'preserve' gives a file or directory another name"),
     (&["umount", "unmount"], "`fusermount3 -u DIR` unmounts; 'down' stops what 'up' started"),

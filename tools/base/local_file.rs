@@ -1,10 +1,14 @@
 //! Classifies the local paths that commands read and write: streams, such as `-` and pipes, and
 //! images that must not be overwritten.
 
+use anyhow::Context;
 use std::{
     fs::File,
     io,
-    os::{fd::AsFd, unix::fs::FileTypeExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileTypeExt, OpenOptionsExt},
+    },
     path::Path,
 };
 
@@ -49,4 +53,10 @@ pub(crate) fn check_replaceable(local: &Path) -> anyhow::Result<()> {
         local.display()
     );
     Ok(())
+}
+
+/// Creates a new file for a capability, which only its owner can read.
+pub(crate) fn create_secret(path: &Path) -> anyhow::Result<File> {
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+    file.with_context(|| format!("cannot create {}", path.display()))
 }

@@ -5,11 +5,13 @@
 //! - A capability is a secret, so any that appears in a warning or an error is hidden.
 
 use granta_wire::capability::redact;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use std::{
     fmt::Display,
     io::{self, Write},
     sync::OnceLock,
+    time::Duration,
 };
 
 /// The format that the command line asked for. It is global so that [`warn`] and [`error`] can be
@@ -77,4 +79,20 @@ fn write_diagnostic(kind: &str, message: &dyn Display) {
     };
     // If standard error is closed, there is nowhere to report that.
     let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// Awaits `work`. If that takes a while, a terminal shows that `doing` is going on.
+pub(crate) async fn with_spinner<T>(doing: &'static str, work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    if let Ok(outcome) = tokio::time::timeout(Duration::from_secs(1), &mut work).await {
+        return outcome;
+    }
+    let style = ProgressStyle::with_template("{spinner} {msg} ({elapsed})")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let bar = ProgressBar::new_spinner()
+        .with_style(style)
+        .with_message(doing)
+        .with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    work.await
 }

@@ -1,5 +1,6 @@
-//! Formats sizes, counts and file names for people to read.
+//! Formats sizes, counts and file names for people to read, and reads the names of users.
 
+use anyhow::Context;
 pub(crate) use granta_store::index::printable as escape;
 use std::fmt::Display;
 
@@ -18,4 +19,10 @@ pub(crate) fn counted(number: impl Display, noun: &str) -> String {
         None if noun.ends_with('s') => format!("{number} {noun}es"),
         None => format!("{number} {noun}s"),
     }
+}
+
+/// Reads the name or the number of a user.
+pub(crate) fn parse_user(text: &str) -> anyhow::Result<u32> {
+    text.parse()
+        .or_else(|_| Ok(nix::unistd::User::from_name(text)?.context("no such user")?.uid.as_raw()))
 }

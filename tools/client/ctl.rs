@@ -115,8 +115,9 @@ pub(crate) async fn read_outcome<C: ControlCommand>(
     let json = ctl.read_fully(0, usize::MAX).await?;
     let outcome = serde_json::from_slice(&json).unwrap_or_default();
     match (written, serde_json::from_slice::<Failure>(&json).unwrap_or_default().error) {
+        _ if C::reports_failure(&outcome) => Ok(outcome),
         (_, Some(cause)) => Err(anyhow!(cause)),
-        (Err(error), None) if !C::reports_failure(&outcome) => Err(error.into()),
+        (Err(error), None) => Err(error.into()),
         _ => Ok(outcome),
     }
 }

@@ -178,3 +178,36 @@ impl StorePath {
         Ok(Found { attr: node.attr().await?, node, path })
     }
 }
+
+/// Follows the links in as many of `path`'s directories as still exist, and leaves the rest as it
+/// is. For example, if `/a` is a link to `/b` and `/b/gone` was deleted, `/a/gone/f` gives
+/// `/b/gone/f`. The last component is never followed.
+pub(crate) async fn resolve_existing_part(
+    root: &Node,
+    path: &StorePath,
+) -> anyhow::Result<Vec<u8>> {
+    let (mut existing, mut missing) = (path.clone(), StorePath::default());
+    while let Some((parent, name)) = existing.split() {
+        missing = StorePath::default().join(name).join_path(&missing);
+        match parent.find(root, Follow::All).await {
+            Ok(found) => return Ok(found.path.join_path(&missing).to_bytes()),
+            Err(error) => {
+                let errno = error.downcast_ref().and_then(granta_client::Error::errno);
+                if !matches!(errno, Some(Errno::NOENT | Errno::NOTDIR)) {
+                    return Err(error.context(format!("cannot reach {path}")));
+                }
+            }
+        }
+        existing = parent;
+    }
+    Ok(path.to_bytes())
+}
+
+/// Like [`resolve_existing_part`], but if the last component leads to a directory, that is followed
+/// too.
+pub(crate) async fn resolve_directory(root: &Node, path: &StorePath) -> anyhow::Result<Vec<u8>> {
+    match path.resolve(root, Follow::All).await {
+        Ok(found) if found.attr.file_type() == FileType::Directory => Ok(found.path.to_bytes()),
+        _ => resolve_existing_part(root, path).await,
+    }
+}

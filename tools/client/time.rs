@@ -37,3 +37,9 @@ pub(crate) async fn is_snapshot(root: &Node, name: &[u8]) -> anyhow::Result<bool
     let snapshots = ctl::call(root, &Command::SnapshotList).await?.snapshots.unwrap_or_default();
     Ok(snapshots.iter().any(|snapshot| snapshot.name == escape(name)))
 }
+
+/// WHEN as the server is to get it: the name of a snapshot as it is, or else as [`for_server`]
+/// gives it.
+pub(crate) async fn snapshot_or_time(root: &Node, when: Vec<u8>) -> anyhow::Result<Vec<u8>> {
+    Ok(if is_snapshot(root, &when).await? { when } else { for_server(&when) })
+}

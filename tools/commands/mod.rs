@@ -10,6 +10,7 @@
 
 pub(crate) mod cluster;
 pub(crate) mod files;
+pub(crate) mod forks;
 pub(crate) mod history;
 pub(crate) mod links;
 pub(crate) mod maintenance;

@@ -1,9 +1,11 @@
 //! `granta log`.
 
-use super::paths::resolve_existing_part;
 use crate::{
     base::{output::Printer, text::size},
-    client::{ctl, path::StorePath},
+    client::{
+        ctl,
+        path::{StorePath, resolve_existing_part},
+    },
     session::{
         command::ServerCommand,
         operands::{Need, Operand},

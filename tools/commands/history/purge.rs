@@ -1,9 +1,12 @@
 //! `granta purge`.
 
-use super::paths::{resolve_existing_part, symlink_note};
+use super::paths::symlink_note;
 use crate::{
     base::{output::Printer, text::counted},
-    client::{ctl, path::StorePath},
+    client::{
+        ctl,
+        path::{StorePath, resolve_existing_part},
+    },
     session::{
         command::ServerCommand,
         operands::{Need, Operand},

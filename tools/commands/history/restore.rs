@@ -1,9 +1,13 @@
 //! `granta restore`.
 
-use super::paths::{resolve_existing_part, symlink_note};
+use super::paths::symlink_note;
 use crate::{
     base::output::{Printer, warn},
-    client::{ctl, path::StorePath, time},
+    client::{
+        ctl,
+        path::{StorePath, resolve_existing_part},
+        time,
+    },
     session::{
         command::ServerCommand,
         operands::{Need, Operand},
@@ -40,8 +44,7 @@ impl ServerCommand for Restore {
     async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
         let (path, at) = (&self.path, self.at);
         let restored = async {
-            let at = at.into_vec();
-            let when = if time::is_snapshot(root, &at).await? { at } else { time::for_server(&at) };
+            let when = time::snapshot_or_time(root, at.into_vec()).await?;
             ctl::call_and_sync(
                 root,
                 &Command::Restore { path: resolve_existing_part(root, path).await?, when },

@@ -5,7 +5,7 @@
 //! the grant.
 
 use crate::{
-    base::output::Printer,
+    base::{local_file::create_secret, output::Printer, text::parse_user},
     client::{
         ctl,
         path::{Follow, StorePath},
@@ -23,7 +23,7 @@ use granta_wire::{
     report::{self, Ticket},
 };
 use serde::Serialize;
-use std::{fs, io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf, time::Duration};
+use std::{fs, io::Write, path::PathBuf, time::Duration};
 
 /// Create a capability: a secret token that gives access to one file or directory tree
 ///
@@ -56,11 +56,6 @@ pub(crate) struct Grant {
     out: Option<PathBuf>,
 }
 
-fn parse_user(text: &str) -> anyhow::Result<u32> {
-    text.parse()
-        .or_else(|_| Ok(nix::unistd::User::from_name(text)?.context("no such user")?.uid.as_raw()))
-}
-
 /// What `grant --json` prints. `capability` is null if it was written to a file.
 #[derive(Serialize)]
 struct Granted {
@@ -87,12 +82,8 @@ impl ServerCommand for Grant {
             uid: self.uid,
             is_ticket: self.ticket,
         };
-        let create = |out: &PathBuf| {
-            let file = fs::File::options().write(true).create_new(true).mode(0o600).open(out);
-            file.with_context(|| format!("cannot create {}", out.display()))
-        };
         // Create the file first, so that a bad path does not leave a grant that nobody holds.
-        let file = self.out.as_ref().map(create).transpose()?;
+        let file = self.out.as_deref().map(create_secret).transpose()?;
         let sent = ctl::call_and_sync(root, &Command::Grant { path, terms }).await;
         let outcome = sent.inspect_err(|_| drop(self.out.as_ref().map(fs::remove_file)));
         let outcome = outcome.with_context(|| format!("cannot grant access to {}", self.path))?;

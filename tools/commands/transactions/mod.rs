@@ -2,5 +2,7 @@
 
 mod background;
 pub(crate) mod class;
+mod keep;
 pub(crate) mod namespace;
+mod reply;
 pub(crate) mod run;

@@ -3,13 +3,14 @@
 //! This works through a mount, with no connection of its own. Opening `DIR/.granta/txn/new` begins
 //! a transaction, and reading that file gives its NAME. `DIR/.granta/txn/NAME/root` then shows DIR
 //! with the transaction's changes, and we bind-mount it over DIR for the program alone. Writing
-//! `commit` to the open file commits.
+//! `commit` to the open file commits. With `--keep`, a new fork of DIR takes the place of that
+//! root, and nothing is committed.
 //!
 //! Invariants:
 //! - The server aborts the transaction when that file is closed. So nothing is committed if this
 //!   process fails or is killed before it writes `commit`.
 
-use super::{background::TransactionScope, namespace::BindMount};
+use super::{background::TransactionScope, keep, namespace::BindMount, reply::read_reply};
 use crate::base::output;
 use anyhow::{Context, bail, ensure};
 use granta_service::Termination;
@@ -21,7 +22,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use std::{
     ffi::{OsStr, OsString},
     fs::File,
-    io::{Read, Write},
+    io::Write,
     os::unix::{ffi::OsStrExt, process::ExitStatusExt},
     path::PathBuf,
     process::ExitCode,
@@ -35,23 +36,20 @@ use std::{
 pub(crate) struct Run {
     /// A directory on a Granta mount; the command starts there
     dir: PathBuf,
+    /// Commit nothing, and leave the command's changes in a new fork at this path, whatever its
+    /// exit status
+    #[arg(long, value_name = "PATH")]
+    keep: Option<PathBuf>,
     /// The program to run, and its arguments
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
 }
 
-/// Reads the server's reply from the transaction's control file.
-fn read_reply(ctl: &mut File) -> anyhow::Result<String> {
-    let mut text = String::new();
-    // Try twice: v9fs can report the error of a refused write on the next read instead.
-    ctl.read_to_string(&mut text).or_else(|_| ctl.read_to_string(&mut text))?;
-    Ok(text)
-}
-
 impl Run {
-    /// Returns the program's exit status if it fails, and success only after a commit.
+    /// Returns the program's exit status if it fails, and success only once its changes are
+    /// durable.
     pub(crate) async fn run(self) -> anyhow::Result<ExitCode> {
-        let Self { dir, command } = self;
+        let Self { dir, keep, command } = self;
         let [program, arguments @ ..] = &command[..] else {
             bail!("no command was given; put it after --")
         };
@@ -64,10 +62,20 @@ impl Run {
                 dir.display()
             );
         }
-        let opened = File::options().read(true).write(true).open(txn_directory.join("new"));
-        let mut ctl =
-            opened.with_context(|| format!("cannot begin a transaction in {}", dir.display()))?;
-        let root = txn_directory.join(read_reply(&mut ctl)?.trim()).join("root");
+        let (mut ctl, root) = if let Some(path) = &keep {
+            let root = keep::fork(&dir, path)
+                .with_context(|| format!("cannot make the fork {}", path.display()))?;
+            (File::open(&root)?, root)
+        } else {
+            let opened = File::options().read(true).write(true).open(txn_directory.join("new"));
+            let mut ctl = opened
+                .with_context(|| format!("cannot begin a transaction in {}", dir.display()))?;
+            let name = read_reply(&mut ctl)?;
+            (ctl, txn_directory.join(name.trim()).join("root"))
+        };
+        let kept =
+            keep.as_ref().map(|_| format!(", and its changes are in the fork {}", root.display()));
+        let kept = kept.as_deref().unwrap_or_default();
         let bind_mount = BindMount::mount(&root, &dir).inspect_err(|error| {
             output::warn(format_args!(
                 "this host allows no private mount namespace ({error:#}), so the command runs in \
@@ -92,7 +100,7 @@ impl Run {
         let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
         let finished = async {
             let status = child.wait().await?;
-            if status.success() {
+            if status.success() && keep.is_none() {
                 scope.wait_for_writers().await?;
             }
             anyhow::Ok(status)
@@ -102,7 +110,7 @@ impl Run {
             () = termination.requested() => {
                 let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
                 let _ = pid.map(|pid| kill_process(pid, Signal::TERM));
-                bail!("interrupted; nothing was committed");
+                bail!("interrupted; nothing was committed{kept}");
             }
             status = finished => status?,
         };
@@ -113,14 +121,21 @@ impl Run {
              outside it",
             dir.display()
         );
+        if keep.is_some() {
+            rustix::fs::syncfs(&ctl)
+                .context("what the command wrote did not all reach the fork")?;
+            ctl.sync_all()?;
+        }
         if !status.success() {
             output::error(format_args!(
-                "{} failed ({status}); nothing was committed",
+                "{} failed ({status}); nothing was committed{kept}",
                 program.display()
             ));
             return Ok(ExitCode::from(
                 status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8,
             ));
+        } else if keep.is_some() {
+            return Ok(ExitCode::SUCCESS);
         }
         // Flush the writes that v9fs has cached. The kernel does not pass `syncfs` on to our FUSE
         // mount, but that flushes by itself before a commit.
