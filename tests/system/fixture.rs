@@ -65,6 +65,11 @@ fn make(archive: &Path) {
         granta delete t/d/hard; granta dump t --since s --out more.dump; granta put t/small purged; granta delete purged; granta purge purged
         granta mkdir pending; granta class pending immutable",
     );
+    server.shell(
+"granta mkdir origin; granta clone clone/large origin/large; granta clone t/small origin/gone
+        granta fork origin discarded; granta fork discarded deep; granta delete discarded
+        granta fork origin fork --quota 1M; granta clone t/small fork/merged; granta merge fork
+        granta put - fork/merged <<<again; granta delete fork/gone; granta delete origin/large");
     let mut plain = Raw::plain(&server, "root");
     let fid = plain.walk("");
     plain.ok(Request::Create {
@@ -117,6 +122,11 @@ fn open(archive: &Path) {
     server.shell("granta load whole.dump loaded; granta load more.dump loaded");
     assert_eq!(server.manifest("loaded"), server.manifest("t"));
     if server.format_version("whole.dump") > 1 {
+        assert_eq!(server.granta(&["merge", "fork"]), "D gone\nM merged\n");
+        assert_eq!(server.text("origin/merged"), "again\n");
+        for fork in ["deep", "fork"] {
+            assert!(server.cat(&format!("{fork}/large")) == server.cat(".granta/snap/s/t/large"));
+        }
         server.granta(&["restore", "freed", "--at", "earlier"]);
         assert_eq!(server.json(&["quota", "freed"])["limit_objects"], 7);
         assert_eq!(server.json(&["keep", "freed"])["keep"], 5);

@@ -66,3 +66,9 @@ fn a_guest_mounts_over_vsock_through_a_proxy() {
 fn commands_know_the_v9fs_mount_that_they_are_typed_in() {
     run("paths", &[], &["pgrep"]);
 }
+
+#[test]
+fn five_forks_are_built_at_once() {
+    need!(Path::new(".git").is_dir(), "a git clone of the project");
+    run("forks", &[], &["git", "rustc"]);
+}

@@ -20,6 +20,7 @@ macro_rules! need_fuse {
 
 mod delegation;
 mod fitting;
+mod forks;
 mod model;
 mod posix;
 mod ranges;

@@ -115,7 +115,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 40] = [
+const COMMANDS: [(Needs, &str); 46] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -125,6 +125,12 @@ const COMMANDS: [(Needs, &str); 40] = [
     (Needs::Read, "keep f"),
     (Needs::Write, "class f special"),
     (Needs::Write, "clone d copy"),
+    (Needs::Write, "fork d fork"),
+    (Needs::Administrator, "fork d limited bytes=1M"),
+    (Needs::Read, "forks"),
+    (Needs::Read, "diff tried"),
+    (Needs::History, "diff d from=now"),
+    (Needs::Write, "merge tried"),
     (Needs::History, "instant now"),
     (Needs::History, "log f"),
     (Needs::History, "snapshot list"),
@@ -192,6 +198,7 @@ fn furnish(admin: &mut Raw, path: &str) {
     admin.write(fid, 0, b"contents").unwrap();
     admin.ok(Request::Symlink { fid: dfid, name: b"link", target: b"f", gid: 0 });
     admin.ok(Request::Mkdir { dfid, name: b"d", mode: 0o755, gid: 0 });
+    admin.command(path, "fork d tried").unwrap();
     admin.command(path, "preserve d stub").unwrap();
 }
 

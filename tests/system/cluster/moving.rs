@@ -195,3 +195,23 @@ fn a_fid_finds_its_tree_again_once_the_home_it_knew_has_let_go() {
     raw.ok(Request::Lopen { fid: file, flags: open_flag::READ });
     assert_eq!(raw.read(file, 0, 100), b"text\n");
 }
+
+#[test]
+fn forks_work_on_any_member_and_can_be_moved() {
+    need_etcd!();
+    let mut cluster = Cluster::new();
+    let a = &mut cluster.servers[0];
+    a.furnish();
+    let before = a.manifest("t");
+    a.shell("granta fork t f; granta fork t g; granta move f b; granta move g/d c");
+    assert_eq!((a.manifest("f"), a.names("g/d")), (before, a.names("t/d")));
+    a.refused(&["fork", "g", "h"], "d is on another server");
+    a.refused(&["diff", "f"], "not in a fork");
+
+    a.shell("granta fork f/d f/e; echo new | granta put - f/e/new");
+    assert_eq!(a.granta(&["diff", "f/e"]), "A new\n");
+    a.granta(&["merge", "f/e"]);
+    assert_eq!(a.text("f/d/new"), "new\n");
+    a.shell("granta delete g; granta move t c");
+    cluster.stop_and_check();
+}

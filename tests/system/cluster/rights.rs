@@ -25,7 +25,7 @@ enum Needs {
 
 /// None changes anything, so all can be tried in one directory. Those with `true` work in a
 /// transaction.
-const COMMANDS: [(Needs, bool, &str); 41] = {
+const COMMANDS: [(Needs, bool, &str); 47] = {
     use Needs::*;
     [
         (Rights("w"), true, "preserve f f"),
@@ -39,6 +39,12 @@ const COMMANDS: [(Needs, bool, &str); 41] = {
         (Rights("w"), false, "paranoia . 200"),
         (Rights("w"), false, "class link special"),
         (Rights("w"), false, "clone f f"),
+        (Rights("w"), false, "fork f f"),
+        (Steward, false, "fork f f bytes=1M"),
+        (Rights(""), false, "forks"),
+        (Rights(""), false, "diff ."),
+        (Rights("h"), false, "diff . from=now"),
+        (Rights("w"), false, "merge ."),
         (Rights("h"), false, "instant now"),
         (Rights("h"), false, "log f"),
         (Rights("h"), false, "snapshot list"),
