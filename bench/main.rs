@@ -7,6 +7,7 @@
 //! - `cold`: reading a file that is in no cache.
 //! - `tenant`, `history`, `cluster`: the cost of a capability and a quota, of history, of a
 //!   cluster.
+//! - `forks`, `commits`: what a fork costs, and how long others wait for a large commit.
 //! - `scale`, `ageing`: a store of ten million files, and a fragmented store.
 //!
 //! In the environment, `DIOD` names the diod to use, `BASELINE` another fsd for `history` to
@@ -16,6 +17,7 @@ mod chart;
 mod cluster;
 mod compare;
 mod floor;
+mod forks;
 mod samples;
 mod scale;
 mod servers;
@@ -39,11 +41,13 @@ fn main() -> Result<()> {
             "tenant" => on_one_cpu(compare::tenant)?,
             "history" => on_one_cpu(compare::history)?,
             "cluster" => on_one_cpu(cluster::run)?,
+            "forks" => forks::costs()?,
+            "commits" => forks::waits()?,
             "scale" => scale::growth()?,
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, scale and ageing"
+                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, forks, commits, scale and ageing"
                 )
             }
         }
