@@ -337,10 +337,13 @@ fn history_transactions_cycles_and_purge_work_in_a_fork() {
 
         granta fork /p /g; rm p/secret
         refused "/g" granta purge /p/secret; same hunter2 "$(cat g/secret)"
-        echo swordfish >>g/one; rm g/one; granta purge /g/one; same 0 "$(grep -c swordfish $top/image || true)"
+        echo swordfish >>g/one; rm g/one; same 1 "$(granta purge /g/one 2>&1 | grep -c 'cloned from /p/one')"
+        same 0 "$(grep -c swordfish $top/image || true)"
         same "D one" "$(changes /g)"
-        echo own | granta put - /g/ring/in/file; granta delete /g/ring; sync .
     "#);
+    // The restored copy of the first fork has left a cycle too.
+    site.server.collect();
+    site.run("echo own | granta put - /g/ring/in/file; granta delete /g/ring; sync .");
     site.server.wait_for_reclaiming();
     let before = site.server.status("objects");
     site.server.collect();

@@ -383,7 +383,7 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
         purge.erase_unnamed(&unnamed, proceed)?;
         sweep::run(store, proceed, &|_| SweepAction::Stay, &mut |_, _| ())?;
     }
-    let origins = store.run(|step| {
+    let mut origins = store.run(|step| {
         let mut found = Vec::new();
         for &origin in purge.origins.difference(files) {
             let mut has_extents = step.present_value(&inline_key(origin))?.is_some()
@@ -403,11 +403,17 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
             .map(|file| store.run(|step| paths::last_path_to(step, file)));
         found.collect::<Result<Vec<_>>>()
     };
+    // An origin can be found in both ways, and two can have had one path.
+    for path in paths_of(twins.origins)? {
+        if !origins.contains(&path) {
+            origins.push(path);
+        }
+    }
     let report = Report {
         obstacles: purge.obstacles,
         files: files.len() as u64,
         is_present: !present.is_empty(),
-        origins: [origins, paths_of(twins.origins)?].concat(),
+        origins,
     };
     Ok(Findings { report, equals: paths_of(twins.equals)? })
 }
