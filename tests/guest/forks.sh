@@ -1,9 +1,10 @@
 # Five forks of this repository are changed and built at once, and two are merged. In the guest, the
 # fifth is built over v9fs and the others on our own mount.
 #
-# BUILD is the command that builds a fork. By default it compiles one file, to be quick.
+# BUILD is the command that builds a fork. By default it compiles one file, to be quick. The second
+# argument can name the compiler for that.
 . tests/guest/common.sh
-build=${BUILD:-rustc --edition 2024 --crate-type lib --emit metadata --out-dir target lib/store/src/base/proceed.rs}
+build=${BUILD:-${2:-rustc} --edition 2024 --crate-type lib --emit metadata --out-dir target lib/store/src/base/proceed.rs}
 source_file=lib/store/src/base/proceed.rs
 start
 CLIENT=fuse attach /scratch/m

@@ -70,5 +70,7 @@ fn commands_know_the_v9fs_mount_that_they_are_typed_in() {
 #[test]
 fn five_forks_are_built_at_once() {
     need!(Path::new(".git").is_dir(), "a git clone of the project");
-    run("forks", &[], &["git", "rustc"]);
+    // The guest has another home, in which rustup would find no toolchain.
+    let sysroot = succeed(&mut command("rustc", ["--print", "sysroot"]));
+    run("forks", &[&format!("{}/bin/rustc", sysroot.trim())], &["git"]);
 }
