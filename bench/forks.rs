@@ -19,7 +19,7 @@ const FILES: u64 = 100_000;
 const FILES_PER_DIRECTORY: u64 = 100;
 const FILE_BYTES: usize = 3000;
 /// How many files each sample of everyday work uses.
-const OPERATIONS: u64 = 5000;
+const OPERATIONS: u64 = 1000;
 
 fn path(top: &str, file: u64) -> Vec<u8> {
     format!("{top}/{}/{}", file / FILES_PER_DIRECTORY, file % FILES_PER_DIRECTORY).into()
@@ -63,11 +63,12 @@ fn settle(server: &Server) -> Result<f64> {
     Ok((status.capacity_bytes - after.free_bytes + after.history_bytes) as f64)
 }
 
-/// The microseconds that it takes to read, to overwrite and to create a file below each of `tops`.
-/// They take turns, and each round uses files that no earlier one has, from `first` on.
-fn work<const N: usize>(server: &Server, tops: [&str; N], first: u64) -> Result<[[f64; 3]; N]> {
-    let (mut link, mut samples) = (server.link()?, tops.map(|_| <[Samples; 3]>::default()));
-    for round in 0..5 {
+/// The microseconds that it takes to read a file below each of `tops`, to overwrite it, to do so
+/// again, and to create one. They take turns, and each round uses files that no earlier one has,
+/// from `first` on.
+fn work<const N: usize>(server: &Server, tops: [&str; N], first: u64) -> Result<[[f64; 4]; N]> {
+    let (mut link, mut samples) = (server.link()?, tops.map(|_| <[Samples; 4]>::default()));
+    for round in 0..25 {
         for (top, samples) in tops.iter().zip(&mut samples) {
             for (operation, samples) in samples.iter_mut().enumerate() {
                 let mut paths =
@@ -75,7 +76,7 @@ fn work<const N: usize>(server: &Server, tops: [&str; N], first: u64) -> Result<
                 let took = millis(|| {
                     paths.try_for_each(|path| match operation {
                         0 => Ok(link.get(&path, FILE_BYTES as u64)?),
-                        1 => overwrite(&mut link, &path, 1),
+                        1 | 2 => overwrite(&mut link, &path, 1),
                         _ => {
                             Ok(link.put(&[&path[..], b"-new"].concat(), &[2; FILE_BYTES], false)?)
                         }
@@ -134,7 +135,7 @@ pub(crate) fn costs() -> Result<()> {
     }
     let [later, origin] =
         server.process.on_one_cpu(|| work(&server, ["plain", "large"], FILES / 2))?;
-    println!("\n| Work | Read | Overwrite | Create |\n|---|--:|--:|--:|");
+    println!("\n| Work | Read | Overwrite | Overwrite again | Create |\n|---|--:|--:|--:|--:|");
     println!(
         "| In a plain tree, µs | {} |",
         plain.map(|micros| format!("{micros:.0}")).join(" | ")
@@ -147,7 +148,7 @@ pub(crate) fn costs() -> Result<()> {
     ] {
         println!(
             "| {name} | {} |",
-            [0, 1, 2].map(|column| format!("{:.2}", row[column] / plain[column])).join(" | ")
+            [0, 1, 2, 3].map(|column| format!("{:.2}", row[column] / plain[column])).join(" | ")
         );
     }
     println!(

@@ -17,7 +17,7 @@ use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::dirty_nodes::DirtyNodes;
 use crate::btree::walk::{MISPLACED, read_node};
 use crate::device::volume::{ReadMode, Volume};
-use crate::format::key::Key;
+use crate::format::key::{Key, is_forked};
 use crate::format::node::{CAPACITY, Node, Root};
 use foldhash::{HashMap, HashSet, fast::RandomState};
 use hashlink::LinkedHashMap;
@@ -49,6 +49,16 @@ struct Cached {
 /// The branches above a leaf, from the root down, and which child was taken in each.
 type BranchPath = SmallVec<[(NodeId, usize); 8]>;
 
+/// How many values [`region_of`] has.
+const REGIONS: usize = 64;
+
+/// Tells apart the keys that a step reads by turns although they lie far apart: those of different
+/// spaces, and those of a fork and of its source.
+fn region_of(key: &[u8]) -> usize {
+    let space = key.first().map_or(0, |&space| usize::from(space));
+    (2 * space + usize::from(is_forked(key))) % REGIONS
+}
+
 /// The catalog as it is now: the last checkpoint's nodes, with all changes since made in the cache.
 pub(crate) struct Tree {
     root: Root,
@@ -63,6 +73,9 @@ pub(crate) struct Tree {
     merge_candidates: Vec<Key>,
     /// See [`Self::read_in_place`].
     source: Option<(Arc<Volume>, usize)>,
+    /// For each region of the keys, the lowest branch that the last read there went through, and
+    /// the child that it took. None of those branches has been discarded since.
+    fingers: [Option<(NodeId, usize)>; REGIONS],
     hits: u64,
 }
 
@@ -78,6 +91,7 @@ impl Tree {
             abandoned: Vec::new(),
             merge_candidates: Vec::new(),
             source: None,
+            fingers: [None; REGIONS],
             hits: 0,
         };
         if !root.pointer.is_written() {
@@ -212,6 +226,35 @@ impl Tree {
         }
     }
 
+    /// Like [`Self::descend`], but only for reading: `path` may get just the lowest branch, which
+    /// then has a later child too.
+    fn locate(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
+        let region = region_of(key);
+        if let Some(finger) = self.fingers[region]
+            && let Some(leaf) = self.leaf_at(finger, key)
+        {
+            self.hits += 1;
+            path.push(finger);
+            return Ok(leaf);
+        }
+        let leaf = self.descend(key, path)?;
+        self.fingers[region] = path.last().copied();
+        Ok(leaf)
+    }
+
+    /// The child of a branch, if it is a cached leaf and the branch shows that it covers `key`.
+    fn leaf_at(&mut self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<NodeId> {
+        let branch = self.cache.get_mut(&branch).filter(|branch| {
+            let node = &branch.node;
+            (1..node.len().saturating_sub(1)).contains(&index)
+                && (node.record(index).0..node.record(index + 1).0).contains(&key)
+        })?;
+        branch.used = true;
+        let id = branch.node.child_id(index);
+        self.cache.get_mut(&id).filter(|leaf| leaf.node.level == 0)?.used = true;
+        Some(id)
+    }
+
     /// Handles a node that is not cached: reads it if [`Self::read_in_place`] is on, and otherwise
     /// fails with [`WouldBlock`].
     fn fetch(&mut self, pointer: NodePointer) -> Result<()> {
@@ -253,7 +296,7 @@ impl Tree {
 
     /// The value of the record with this key, if there is one.
     pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
-        let leaf = self.descend(key, &mut BranchPath::new())?;
+        let leaf = self.locate(key, &mut BranchPath::new())?;
         let node = self.node(leaf);
         Ok(node.search(key).ok().map(|index| node.record(index).1))
     }
@@ -272,7 +315,7 @@ impl Tree {
         let mut next = Key::from(from);
         loop {
             let mut path = BranchPath::new();
-            let leaf = self.descend(&next, &mut path)?;
+            let leaf = self.locate(&next, &mut path)?;
             let node = self.node(leaf);
             for index in node.search(&next).unwrap_or_else(|after| after)..node.len() {
                 let (key, value) = node.record(index);
@@ -361,6 +404,7 @@ impl Tree {
     /// blocks.
     fn discard(&mut self, id: NodeId) -> Arc<Node> {
         let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
+        self.fingers = [None; REGIONS];
         self.dirty.remove(&id);
         self.root.nodes = self.root.nodes.saturating_sub(1);
         self.abandoned.extend(cached.pointer.is_written().then_some(cached.pointer));

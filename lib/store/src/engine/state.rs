@@ -208,10 +208,16 @@ impl State {
 
     /// Brings the cache back within its limit, as far as it can. It drops clean data until that is
     /// down to an eighth of the cache, then clean nodes, and then the rest of the clean data.
+    ///
+    /// The end of a checkpoint can make tens of thousands of nodes clean. Dropping them all would
+    /// hold the main lock too long, so this leaves the rest to later calls.
     pub(crate) fn evict(&mut self) {
-        while self.cache_bytes() > self.limits.cache_bytes {
+        const EVICTIONS_MAX: usize = 1024;
+        for _ in 0..EVICTIONS_MAX {
             let plenty = self.cache.clean_pages() * PAGE_COST_BYTES > self.limits.cache_bytes / 8;
-            if !((plenty && self.cache.evict()) || self.tree.evict() || self.cache.evict()) {
+            if self.cache_bytes() <= self.limits.cache_bytes
+                || !((plenty && self.cache.evict()) || self.tree.evict() || self.cache.evict())
+            {
                 break;
             }
         }
