@@ -118,9 +118,9 @@ pub(crate) fn create_root(step: &mut Step<'_>, template: &Template) -> Result<()
 pub fn is_alive(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<bool> {
     if step.view() != View::Present {
         return Ok(attr.links > 0 || object == ObjectId::ROOT);
-    } else if step.tables.forks.is_discarded(object) {
-        return Ok(false);
-    } else if attr.links == 0 && object != ObjectId::ROOT && !step.holds().is_held(object) {
+    } else if step.tables.forks.is_discarded(object)
+        || (attr.links == 0 && object != ObjectId::ROOT && !step.holds().is_held(object))
+    {
         return Ok(false);
     }
     let verdict = step.totals().verdict;

@@ -251,9 +251,8 @@ fn advance(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause) -> Result
     }
     if file::trim_step(step, object)?
         || (attr.class.is_portal() && free_old_contents(step, object, attr)?)
+        || (attr.links > 0 && attr.is_index() && charting::chart_some(step, object)?)
     {
-        return Ok(Progress::Worked);
-    } else if attr.links > 0 && attr.is_index() && charting::chart_some(step, object)? {
         return Ok(Progress::Worked);
     } else if attr.links > 0 || object == ObjectId::ROOT {
         return step.delete(queue_key(object)).map(|()| Progress::Worked);
