@@ -344,6 +344,9 @@ fn open_files_carry_on_after_a_restart_and_each_loss_is_told() {
     let mut offset = 8;
     eventually("a write is lost", || {
         plain.write_all_at(b"lost", offset).and_then(|()| plain.metadata()).unwrap();
+        // Any request takes a deferred write along. Were it still held, the child that is to
+        // become fsd would wait for fsd as it closes the file.
+        rustix::fs::fstatfs(&plain).unwrap();
         server.crash_and_restart();
         let is_lost = server.cat("moved/b/plain").len() as u64 == offset;
         assert_eq!(errno(plain.sync_all()), if is_lost { Err(Errno::IO) } else { Ok(()) });
