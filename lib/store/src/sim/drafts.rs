@@ -225,17 +225,23 @@ impl World {
                 .filter(|large| large.draft == id)
                 .map(|large| large.at)
         };
+        let mut earlier_crashes = 0;
         while stage() == Some(None) {
             if is_replayed && self.roll(4) == 0 {
                 // One that would upset the commit has to wait.
                 drop(self.change(self.roll(u32::MAX).into(), &mut RetryState::default()));
             }
+            earlier_crashes = self.crashes.borrow().len();
             large::step(store, id)?;
         }
         if stage().is_none() {
             return draft.conclude(store).map(|_| false);
         }
         self.advance(result().expect("a transaction that could not have run has committed"));
+        // The step that made the commit record may have gone on to log it.
+        for crash in &mut self.crashes.borrow_mut()[earlier_crashes..] {
+            crash.states.end = self.history.borrow().len();
+        }
         self.count(|c| &mut c.large_commits, 1);
         let meanwhile = || -> Result<()> {
             for _ in 0..self.roll(40) {
@@ -299,6 +305,7 @@ impl World {
         // Damage can stop a commit after its record is made. It stands, and the restart finishes
         // it.
         let is_recorded = self.store.state().totals().applying == Some(draft.id());
+        self.count(|c| &mut c.commits_stopped_by_damage, is_recorded.into());
         if !is_recorded && !matches!(outcome, Ok(Outcome::Committed)) {
             self.history.borrow_mut()[place] = before;
             return outcome.map(|_| false);

@@ -88,6 +88,7 @@ pub(super) struct Coverage {
     pub commits_past_other_changes: u64,
     pub conflicts: u64,
     pub crashes_in_commits: u64,
+    pub commits_stopped_by_damage: u64,
     pub special_commits: u64,
     pub clones: u64,
     pub restores: u64,
@@ -165,9 +166,9 @@ impl Plan {
 
 /// What the disks hold after a power cut, and the range of `World::history` that a recovery may
 /// yield.
-struct Crash {
+pub(super) struct Crash {
     disks: Disks,
-    states: Range<usize>,
+    pub states: Range<usize>,
 }
 
 pub(super) struct World {
@@ -187,7 +188,7 @@ pub(super) struct World {
     /// synced.
     synced: Cell<usize>,
     holds: RefCell<Vec<Hold>>,
-    crashes: RefCell<Vec<Crash>>,
+    pub crashes: RefCell<Vec<Crash>>,
     /// How many more changes other clients may make during this step's I/O. Without a limit they
     /// would starve the step.
     pub interleavings: Cell<u32>,
