@@ -113,6 +113,20 @@ pub(crate) fn need(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> {
     Ok(need)
 }
 
+/// The strongest need that any fork has for a tree that held `index` at some time within `span`.
+pub(crate) fn need_for_index(
+    step: &mut Step<'_>,
+    index: ObjectId,
+    span: &Range<Instant>,
+) -> Result<NeededBy> {
+    if !step.tables.forks.any_pin_in(span) {
+        return Ok(NeededBy::Nobody);
+    }
+    let (tops, forks) = (ancestry(step, index)?, &step.tables.forks);
+    let pinning = tops.iter().flat_map(|(top, when)| forks.pinning(*top, overlap(when, span)));
+    Ok(pinning.map(|first| forks.need(first)).max().unwrap_or(NeededBy::Nobody))
+}
+
 /// Notes the forks that must pay for keeping a record of their source, which has just moved to the
 /// past.
 pub(crate) fn note_kept(step: &mut Step<'_>, past: &Past) -> Result<()> {

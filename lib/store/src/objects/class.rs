@@ -111,7 +111,10 @@ pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>)
 pub fn finish(step: &mut Step<'_>, file: ObjectId) -> Result<()> {
     publish(step, file)?;
     let attr = object::attr(step, file)?;
-    let class = if attr.class == Class::WRITE_ONCE { Class::Immutable } else { attr.class };
+    // If another writer's changes are still held back in a draft, its own close seals the file.
+    let seals = attr.class == Class::WRITE_ONCE
+        && !(step.view() == View::Present && step.tables.drafts.is_writing(file));
+    let class = if seals { Class::Immutable } else { attr.class };
     if attr.unfinished || class != attr.class {
         object::save(step, file, &Attr { unfinished: false, class, ..attr })?;
     }

@@ -40,6 +40,12 @@ fn by_number(step: &Step<'_>, object: ObjectId) -> Option<Fork> {
     step.tables.forks.of(object).filter(|fork| !has_moved(fork))
 }
 
+/// An object's attributes. A transaction does not depend on the objects that tell a side, so this
+/// read is not noted.
+fn peek_attr(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
+    step.peek(&attr_key(object))?.map(|value| decode(payload(value)?)).transpose()
+}
+
 /// Finds an object's side by climbing from it.
 fn climb(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
     let (mut pending, mut seen) = (vec![object], HashSet::default());
@@ -51,11 +57,7 @@ fn climb(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
         } else if !seen.insert(object) {
             continue;
         }
-        // A transaction does not depend on the indices above, so this read is not noted.
-        let attr = step
-            .peek(&attr_key(object))?
-            .map(|value| decode::<Attr>(payload(value)?))
-            .transpose()?;
+        let attr = peek_attr(step, object)?;
         match attr.and_then(|attr| attr.home()) {
             Some(home) => {
                 // The home may be in a deleted tree, which leaves the stubs.
@@ -76,7 +78,8 @@ fn holders(step: &mut Step<'_>, object: ObjectId) -> Result<Vec<ObjectId>> {
     Ok(edges.iter().filter(|edge| edge.grant.is_none()).map(|edge| edge.index).collect())
 }
 
-/// An object's side. A detached tree is on the side of the inherited objects in it, if it has any.
+/// An object's side. A detached tree is on the side of the inherited objects in it, or of those that
+/// it shares with a tree that is not detached, if it has any.
 fn side(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
     let side = climb(step, object)?;
     let (mut pending, mut seen) =
@@ -87,7 +90,15 @@ fn side(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
                 _ if edge.grant.is_some() || !seen.insert(edge.target) => {}
                 Some(fork) if fork.top() != edge.target => return Ok(Side::In(fork)),
                 Some(_) => {}
-                None => pending.extend((edge.kind == Kind::Index).then_some(edge.target)),
+                None => {
+                    let is_shared = edge.target == ObjectId::ROOT
+                        || peek_attr(step, edge.target)?.is_some_and(|attr| attr.links > 1);
+                    match if is_shared { climb(step, edge.target)? } else { Side::Detached } {
+                        Side::Detached => {}
+                        side => return Ok(side),
+                    }
+                    pending.extend((edge.kind == Kind::Index).then_some(edge.target));
+                }
             }
         }
     }

@@ -3,7 +3,7 @@
 //! A commit is right if doing all that its draft did, again, on the model's present, reads the same
 //! and gives what the store then holds. That is serializability.
 
-use super::model::{Model, Object, Op, read_object};
+use super::model::{Model, Object, Op, read_contents, read_object};
 use super::workload::Workload;
 use super::world::World;
 use crate::base::error::{Error, Refusal, Result};
@@ -170,7 +170,16 @@ impl World {
         let mut ops =
             std::iter::repeat_with(|| workload.op(&mut self.rng.borrow_mut(), &open.model, &live));
         let op = ops.find(is_fit).unwrap();
-        let expected = open.model.expect(&op, &live);
+        let mut expected = open.model.expect(&op, &live);
+        // A transaction still sees a fork that has been discarded, but can give its top no new name.
+        let moved = match &op {
+            Op::Preserve { target, .. } => Some(*target),
+            Op::Rename { index, name, .. } => open.model.0[index].links.get(name).map(|link| link.target),
+            _ => None,
+        };
+        if moved.is_some_and(|moved| self.store.tables().forks.is_discarded(moved)) {
+            expected.possible.push(Refusal::CROSSES_FORK);
+        }
         match self.store.run(|step| step.within(open.draft.view(), |step| op.run(step))) {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed in a draft");
@@ -179,8 +188,6 @@ impl World {
             }
             Err(Error::Refused(refusal))
                 if expected.certain == Some(refusal) || expected.possible.contains(&refusal) => {}
-            // Another may have made the file immutable, or have closed it.
-            Err(Error::Refused(Refusal::Immutable)) if open.file.is_some() => {}
             Err(error) => return Err(error),
         }
         Ok(())
@@ -275,10 +282,9 @@ impl World {
         let concluded = draft.conclude(store);
         self.interleavings.set(0);
         outcome.and(concluded)?;
-        assert!(
-            Model::read(store, self.held())? == self.model().pruned(self.held()),
-            "a large commit differs from the model"
-        );
+        let difference =
+            Model::read(store, self.held())?.difference(&self.model().pruned(self.held()));
+        assert!(difference.is_empty(), "a large commit differs from the model: {difference}");
         Ok(true)
     }
 
@@ -353,6 +359,11 @@ impl World {
                     > 0;
             if has_edge || id == ObjectId::ROOT {
                 result.0.extend(Model::read_in(store, draft.view(), [id])?.0);
+            } else {
+                // A merge empties an index before it removes it, which a holder can see.
+                let object =
+                    store.run(|step| step.within(draft.view(), |step| read_contents(step, id)))?;
+                result.0.insert(id, object.into());
             }
         }
         Ok(result)

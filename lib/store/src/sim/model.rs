@@ -539,6 +539,12 @@ pub(super) fn read_object(step: &mut Step<'_>, id: ObjectId) -> Result<Object> {
     if !object::is_alive(step, id, &attr)? {
         return Err(Error::Refused(Refusal::NotFound));
     }
+    read_contents(step, id)
+}
+
+/// Reads an object, even one that is dead.
+pub(super) fn read_contents(step: &mut Step<'_>, id: ObjectId) -> Result<Object> {
+    let attr = object::attr(step, id)?;
     let class = if let Class::Scratch { .. } = attr.class { Class::SCRATCH } else { attr.class };
     let mut object = Object {
         is_index: attr.is_index(),

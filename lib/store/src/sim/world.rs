@@ -24,6 +24,7 @@ use crate::objects::{account, object};
 use crate::runtime::open;
 use crate::sim::model::TOPS;
 use crate::store::handle::{Options, RetryState, Store};
+use crate::tables::drafts::DraftBasis;
 use crate::tables::holds::Hold;
 use fastrand::Rng;
 use std::cell::{Cell, RefCell};
@@ -368,7 +369,10 @@ impl World {
             &model,
             near.as_ref().unwrap_or(&live),
         );
-        if matches!(op, Op::Preserve { target, .. } if !live.contains(&target) && model.depends_on_fork(target))
+        // The model does not know that such a close leaves the sealing to the draft's writer.
+        if matches!(op, Op::Close { file } if model.0[&file].class == Class::WRITE_ONCE
+            && self.store.tables().drafts.is_writing(file))
+            || matches!(op, Op::Preserve { target, .. } if !live.contains(&target) && model.depends_on_fork(target))
         {
             return Ok(());
         }
@@ -383,6 +387,13 @@ impl World {
             let is_idle = matches!(op, Op::Class { class, .. } if class == model.0[&file].class && class == Class::SCRATCH);
             expected.certain = expected.certain.or((!is_idle).then_some(Refusal::BeingWritten));
         }
+        // A special file has no other writer until its large commit has ended.
+        let is_committing = {
+            let drafts = &self.store.tables().drafts;
+            let open = drafts.large.as_ref().and_then(|large| drafts.get(large.draft));
+            open.is_some_and(|open| matches!(open.basis, DraftBasis::File(_)))
+        };
+        expected.possible.extend(is_committing.then_some(Refusal::BeingWritten));
         match self.store.try_run(retries, |step| op.run(step)) {
             Ok(created) => {
                 assert_eq!(expected.certain, None, "{op:?} was allowed");
@@ -566,6 +577,9 @@ impl World {
         briefly: bool,
     ) -> Result<(Store, Model), OpenError> {
         let found = Model::read(&store, [])?;
+        if self.plan.may_lose() && found != found.published() {
+            return Err(OpenError::Damaged(Damage::Malformed("an unpublished file has to stay")));
+        }
         let first = if self.plan.may_lose() { 0 } else { crash.states.start };
         let age = self.history.borrow()[first..crash.states.end]
             .iter()

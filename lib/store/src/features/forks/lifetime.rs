@@ -12,7 +12,7 @@ use crate::format::key::{Field, Key, Space, attr_key, object_of};
 use crate::format::past::NeededBy;
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
-use crate::mvcc::{instants, snapshot};
+use crate::mvcc::{instants, pins, snapshot};
 use crate::objects::queue::queue_key;
 use crate::objects::{fork, portal};
 use crate::store::handle::Store;
@@ -56,9 +56,11 @@ fn need(step: &mut Step<'_>, fork: &Fork) -> Result<NeededBy> {
     if is_being_freed || snapshot::first_from(step, life.start)?.is_some_and(|at| at < life.end) {
         return Ok(NeededBy::Pinned);
     }
+    // It may have been inside another fork when that was last merged, and so be in that one's base.
+    let in_base = pins::need_for_index(step, fork.top(), &life)?;
     let forks = &step.tables.forks;
     let above = forks.from(ObjectId::FORKED).filter(|other| other.builds_on(fork));
-    let need = above.map(|other| forks.need(other.first)).max().unwrap_or(NeededBy::Nobody);
+    let need = above.map(|other| forks.need(other.first)).fold(in_base, NeededBy::max);
     if step.tables.drafts.any_sees(&life) {
         step.tables.drafts.note_holding_back_history();
         return Ok(need.max(NeededBy::Held));

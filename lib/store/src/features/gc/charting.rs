@@ -55,9 +55,8 @@ fn may_be_garbage(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
     if !index::is_within(step, index, fork.top())? {
         return Ok(true);
     }
-    // A top that loses its last edge is discarded. It needs the collector only if it has a stub.
-    let top = object::attr(step, fork.top())?;
-    Ok(top.links > u32::from(top.home().is_some())
+    // A top that has lost its last edge is discarded, without the collector.
+    Ok(object::attr(step, fork.top())?.links > 0
         && !index::is_within(step, fork.top(), ObjectId::ROOT)?)
 }
 

@@ -161,16 +161,11 @@ impl<R: Runner> Applier<'_, R> {
                 Ok(Edge { is_home, ..edge.clone() }.release_target(step, ReclaimCause::Dropped)?)
             })?;
         }
-        let mut changed = Vec::from_iter(plan.contents.iter().filter_map(
-            |(target, (combined, path))| match target {
-                Target::Existing(id) => Some((*id, combined, path)),
-                Target::New(_) => None,
-            },
-        ));
-        changed.sort_by_key(|(id, ..)| *id);
-        changed
-            .into_iter()
-            .try_for_each(|(id, combined, path)| self.fill(id, combined, path, false))?;
+        for (target, (combined, path)) in &plan.contents {
+            if let Target::Existing(id) = *target {
+                self.fill(id, combined, path, false)?;
+            }
+        }
         // An index gets its mode and times last, because its entries need and change them.
         made.iter().rev().try_for_each(|(id, combined, path)| self.fill(*id, combined, path, true))
     }

@@ -13,12 +13,12 @@ use crate::features::merge::origin::{Found, Origin};
 use crate::format::attr::Kind;
 use crate::format::edge::Edge;
 use crate::objects::{index, object, portal};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 
 /// An object of the origin.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Target {
     Existing(ObjectId),
     /// The copy that the merge makes of this object of the fork.
@@ -53,9 +53,9 @@ pub(super) struct Plan<'a> {
     pub prefers_fork: bool,
     pub actions: Vec<Action>,
     /// What each object is to hold that is not simply left alone or copied, and its path.
-    pub contents: HashMap<Target, (Combined, Vec<u8>)>,
+    pub contents: BTreeMap<Target, (Combined, Vec<u8>)>,
     /// The object that stands, or will stand, for each object of the fork that has been met.
-    pub targets: HashMap<ObjectId, Target>,
+    pub targets: BTreeMap<ObjectId, Target>,
     /// The edges of the origin that some action takes away, by index and name.
     pub claimed: HashSet<(ObjectId, SmallVec<[u8; 32]>)>,
     pub conflicts: BTreeMap<Vec<u8>, Clash>,
@@ -70,7 +70,7 @@ impl<'a> Plan<'a> {
         proceed: Proceed<'_>,
     ) -> Result<Self> {
         let targets =
-            HashMap::from_iter([(origin.fork.top(), Target::Existing(origin.fork.origin))]);
+            BTreeMap::from([(origin.fork.top(), Target::Existing(origin.fork.origin))]);
         let (actions, contents, claimed, conflicts, left_out) = Default::default();
         let mut plan = Self {
             diff,

@@ -29,16 +29,26 @@ struct Shape {
 impl Shape {
     fn of(actions: &[Action]) -> Self {
         let mut shape = Self::default();
+        // What gets a name in each new index, and what gets one in an index that is there already.
+        let (mut entries, mut reached) = (HashMap::<Target, Vec<Target>>::default(), Vec::new());
         for (number, action) in actions.iter().enumerate().filter(|(_, action)| !action.is_dropped)
         {
             shape.vacated.extend(action.from.iter().map(place_of));
             if let Some(to) = &action.to {
                 shape.taken.entry(to.clone()).or_insert(number);
-                shape.made.insert(action.target);
+                match to.0 {
+                    Target::Existing(_) => reached.push(action.target),
+                    new => entries.entry(new).or_default().push(action.target),
+                }
             }
             if action.is_home && (action.to.is_some() || action.must_be_empty) {
                 shape.parents.insert(action.target, action.to.as_ref().map(|(index, _)| *index));
             }
+        }
+        // New indices that have names only in one another are not made.
+        while let Some(target) = reached.pop() {
+            shape.made.insert(target);
+            reached.extend(entries.remove(&target).unwrap_or_default());
         }
         shape
     }
