@@ -5,10 +5,12 @@ use crate::base::units::ObjectId;
 use crate::features::diff::changes::Diff;
 use crate::features::forks::create::{self, Plan};
 use crate::features::history::sweep::{self, SweepAction};
+use crate::features::history::thinning;
 use crate::features::merge::apply::merge;
 use crate::features::merge::options::{Prefer, Report};
 use crate::features::transactions::draft::Draft;
 use crate::format::attr::{Class, Kind};
+use crate::mvcc::instants;
 use crate::objects::index::{self, Removal};
 use crate::objects::{class, file, object};
 use crate::runtime::open;
@@ -50,6 +52,13 @@ impl Case {
         removed.unwrap();
     }
 
+    /// Frees all of the past that only automatic history needs.
+    fn forget_history(&self) {
+        self.0.run(instants::mark).unwrap();
+        thinning::thin(&self.0, &mut || true).unwrap();
+        sweep::run(&self.0, &mut || true, &|_| SweepAction::Stay, &mut |_, _| ()).unwrap();
+    }
+
     fn draft(&self) -> Draft {
         self.0.run(|step| Draft::transaction(step, ROOT)).unwrap()
     }
@@ -79,7 +88,7 @@ fn the_base_of_a_fork_keeps_an_inner_fork_that_has_been_discarded() {
     case.merge(outer, None);
     case.remove(outer, "inner");
     Collector::sweep(&case.0).unwrap();
-    sweep::run(&case.0, &mut || true, &|_| SweepAction::Stay, &mut |_, _| ()).unwrap();
+    case.forget_history();
 
     let base = case.0.run(|step| create::enclosing(step, outer)).unwrap().unwrap().base;
     let now = case.draft();
@@ -101,6 +110,39 @@ fn a_new_cycle_whose_name_loses_a_conflict_is_not_merged() {
     assert_eq!(case.merge(top, Some(Prefer::Origin)).conflicts.len(), 1);
     let find = |name: &[u8]| case.0.run(|step| index::lookup(step, origin, name)).unwrap();
     assert_eq!((find(b"name").target, find(b"other").kind), (file, Kind::File));
+}
+
+#[test]
+fn a_merge_gives_the_root_no_home() {
+    let case = Case::new();
+    let top = case.fork(ROOT, ROOT, "fork");
+    let homeless = case.make(top, "home", Kind::Index);
+    case.link(top, "stub", homeless).unwrap();
+    case.remove(top, "home");
+    case.link(homeless, "top", top).unwrap();
+    let rehomed = case.0.run(|step| {
+        let edge = index::lookup(step, homeless, b"top")?;
+        index::rehome(step, &edge)
+    });
+    rehomed.unwrap();
+
+    case.merge(top, None);
+    assert!(case.0.run(|step| object::attr(step, ROOT)).unwrap().home().is_none());
+}
+
+#[test]
+fn a_merge_leaves_the_origin_its_home() {
+    let case = Case::new();
+    let above = case.make(ROOT, "above", Kind::Index);
+    let origin = case.make(above, "origin", Kind::Index);
+    case.link(origin, "up", above).unwrap();
+    let top = case.fork(origin, ROOT, "fork");
+    let copy = case.0.run(|step| index::lookup(step, top, b"up")).unwrap().target;
+    case.remove(copy, "origin");
+    case.make(copy, "origin", Kind::File);
+
+    assert_eq!(case.merge(top, Some(Prefer::Fork)).conflicts.len(), 1);
+    assert_eq!(case.0.run(|step| index::lookup(step, above, b"origin")).unwrap().target, origin);
 }
 
 #[test]

@@ -357,6 +357,7 @@ fn link(
     let Some(edge) = action.from.as_ref().filter(|edge| edge.target == id) else {
         let edge = index::attach(step, index, name, id, None)?;
         let gets_home = action.is_home
+            && id != ObjectId::ROOT
             && object::attr(step, id)?.home().is_none()
             && !index::is_within(step, index, id)?;
         return if gets_home { index::move_home(step, &edge) } else { Ok(()) };

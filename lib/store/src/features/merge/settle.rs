@@ -180,9 +180,11 @@ impl Plan<'_> {
         Ok(index == top)
     }
 
-    /// Takes an edge of the origin away: to where the fork has it, or else for good.
+    /// Takes an edge of the origin away: to where the fork has it, or else for good. The origin's
+    /// own home, which a stub can bring into its tree, stays.
     fn evict(&mut self, edge: Edge, path: &[u8], originals: &Originals) -> Result<()> {
-        if self.claimed.contains(&(edge.index, edge.name.clone())) {
+        let is_own_home = edge.is_home && edge.target == self.origin.fork.origin;
+        if is_own_home || self.claimed.contains(&(edge.index, edge.name.clone())) {
             return Ok(());
         }
         let own = originals.get(&edge.target).copied().or(self.origin.fork.up(edge.target));
