@@ -158,6 +158,21 @@ fn a_cycle_through_an_inner_fork_is_collected() {
 }
 
 #[test]
+fn a_cycle_through_a_fork_in_a_homeless_fork_is_collected() {
+    let case = Case::new();
+    let origin = case.make(ROOT, "origin", Kind::Index);
+    let outer = case.fork(origin, ROOT, "outer");
+    case.link(ROOT, "stub", outer).unwrap();
+    case.remove(ROOT, "outer");
+    Collector::sweep(&case.0).unwrap();
+    let inner = case.fork(origin, outer, "inner");
+    case.link(inner, "back", outer).unwrap();
+    case.remove(ROOT, "stub");
+    Collector::sweep(&case.0).unwrap();
+    assert_eq!(case.0.stats().objects, 2);
+}
+
+#[test]
 fn a_deleted_tree_is_no_bridge_out_of_a_fork() {
     let case = Case::new();
     let (origin, deleted) = (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "deleted", Kind::Index));

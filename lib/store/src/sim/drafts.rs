@@ -281,6 +281,7 @@ impl World {
         self.interleavings.set(interleavings);
         let concluded = draft.conclude(store);
         self.interleavings.set(0);
+        self.count(|c| &mut c.commits_stopped_by_damage, stage().is_some().into());
         outcome.and(concluded)?;
         let difference =
             Model::read(store, self.held())?.difference(&self.model().pruned(self.held()));
@@ -363,6 +364,8 @@ impl World {
                 // A merge empties an index before it removes it, which a holder can see.
                 let object =
                     store.run(|step| step.within(draft.view(), |step| read_contents(step, id)))?;
+                let entries = object.links.values().map(|link| link.target);
+                result.0.extend(Model::read_in(store, draft.view(), entries)?.0);
                 result.0.insert(id, object.into());
             }
         }

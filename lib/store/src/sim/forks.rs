@@ -129,7 +129,11 @@ impl World {
             (Plan::new(store, view, origin)?, format!("fork{}", draft.id()).into_bytes());
         let top = store.run(|step| plan.create(step, index, &name))?.top;
         let fork = store.tables().forks.with_top(top).unwrap();
-        TOPS.with_borrow_mut(|tops| tops.insert(top));
+        TOPS.with_borrow_mut(|tops| {
+            // A crash may have lost a fork that had these numbers.
+            tops.retain(|old| !fork.range().contains(old));
+            tops.insert(top);
+        });
         if past.is_none() {
             self.sources.borrow_mut().insert(top, model.clone());
         }

@@ -71,7 +71,7 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_commit_that_damage_stops_is_finished_by_the_restart() {
-    assert!(simulate(100_299, 1).unwrap().commits_stopped_by_damage > 0);
+    assert!(simulate(27_036, 1).unwrap().commits_stopped_by_damage > 0);
 }
 
 fn catches(sabotage: Sabotage) {

@@ -226,6 +226,10 @@ impl Plan {
         let edge = Edge { target: fork.top(), is_home: true, ..edge };
         edge.add_to_index(step)?;
         edge.update_target(step, 1)?;
+        // This may be a part of another fork that has been charted, and will not be again.
+        if fork::enclosing(step, index)?.is_some() {
+            edge.chart_if_forked(step)?;
+        }
         // What the fork replaces must move to the past, since it is part of the base.
         instants::make_instant(step)?;
         if !matches!(retained_by, RetainedBy::Draft(_)) {

@@ -63,7 +63,7 @@ fn may_be_garbage(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
 /// Charts a few edges of a queued index, if it may be garbage, and queues the indices that they
 /// lead to. Says whether there is more to do.
 pub(crate) fn chart_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
-    if !may_be_garbage(step, index)? || (index.is_forked() && is_charted(step, index)?) {
+    if !may_be_garbage(step, index)? {
         step.tables.forks.charting.remove(&index);
         return Ok(false);
     }
@@ -75,8 +75,8 @@ pub(crate) fn chart_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
                 step.put(key, &edge.target, &[])?;
             }
         }
-        // Following only homes to ordinary indices keeps this from going round a cycle for ever.
-        if (edge.is_home && !edge.target.is_forked()) || !is_charted(step, edge.target)? {
+        // What is charted may have gained entries that are not. Homes form no cycle, so this ends.
+        if edge.is_home || !is_charted(step, edge.target)? {
             edge.chart_if_forked(step)?;
         }
     }
@@ -85,7 +85,7 @@ pub(crate) fn chart_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
         step.effects.is_unconditional = true;
         step.tables.forks.charting.insert(index, last.slot);
         return Ok(true);
-    } else if index.is_forked() {
+    } else if !is_charted(step, index)? {
         step.put(graph_key(index, Field::Main), &PassId::default(), &[])?;
         step.totals_mut()?.indices += 1;
     }
