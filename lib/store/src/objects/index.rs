@@ -13,6 +13,7 @@ use crate::format::edge::Edge;
 use crate::format::name::check_name;
 use crate::format::record::birth_of;
 use crate::mvcc::step::Step;
+use crate::mvcc::view::View;
 use crate::objects::edge::{self, EdgeRecords};
 use crate::objects::linking::Linking;
 use crate::objects::queue::{self, ReclaimCause};
@@ -232,6 +233,9 @@ pub(crate) fn find_in_ancestors<T>(
     loop {
         if let Some(result) = visit(step, index)? {
             return Ok(Some(result));
+        } else if step.view() == View::Present && step.tables.forks.is_discarded(index) {
+            // Those above it may have been freed already.
+            return Ok(None);
         }
         let Some(home) = object::attr(step, index)?.home() else { return Ok(None) };
         (index, steps) = (home.index, steps + 1);

@@ -115,7 +115,10 @@ pub fn get(step: &mut Step<'_>, index: ObjectId, name: Option<&[u8]>) -> Result<
 /// Chooses again which versions of a name are kept: the latest ones, as many as its keep says. In a
 /// draft this does nothing, and the commit does it instead.
 pub fn refresh(step: &mut Step<'_>, index: ObjectId, name: &[u8]) -> Result<()> {
-    if !step.totals().history.has_keeps || step.draft().is_some() {
+    if !step.totals().history.has_keeps
+        || step.draft().is_some()
+        || step.tables.forks.is_discarded(index)
+    {
         return Ok(());
     }
     let count = usize::from(get(step, index, Some(name))?);

@@ -4,6 +4,7 @@ use crate::base::error::{Error, Refusal};
 use crate::base::units::ObjectId;
 use crate::features::diff::changes::Diff;
 use crate::features::forks::create::{self, Plan};
+use crate::features::gc::reclaim;
 use crate::features::history::sweep::{self, SweepAction};
 use crate::features::history::thinning;
 use crate::features::merge::apply::merge;
@@ -12,7 +13,7 @@ use crate::features::transactions::draft::Draft;
 use crate::format::attr::{Class, Kind};
 use crate::mvcc::instants;
 use crate::objects::index::{self, Removal};
-use crate::objects::{class, file, object};
+use crate::objects::{class, file, keep, object};
 use crate::runtime::open;
 use crate::sim::disk::OBSERVER;
 use crate::sim::forks::Unchecked;
@@ -22,6 +23,7 @@ use crate::sim::workload::Collector;
 use crate::sim::world::{erased, formatted, options};
 use crate::store::handle::Store;
 use crate::tables::drafts::Outcome;
+use crate::tables::holds::Hold;
 
 const ROOT: ObjectId = ObjectId::ROOT;
 
@@ -57,6 +59,10 @@ impl Case {
         self.0.run(instants::mark).unwrap();
         thinning::thin(&self.0, &mut || true).unwrap();
         sweep::run(&self.0, &mut || true, &|_| SweepAction::Stay, &mut |_, _| ()).unwrap();
+    }
+
+    fn hold(&self, id: ObjectId) -> Hold {
+        self.0.run(|step| object::attr(step, id).and_then(|attr| object::hold(step, id, &attr))).unwrap()
     }
 
     fn draft(&self) -> Draft {
@@ -178,12 +184,34 @@ fn a_deleted_tree_is_no_bridge_out_of_a_fork() {
     let (origin, deleted) = (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "deleted", Kind::Index));
     let top = case.fork(origin, ROOT, "fork");
     case.link(deleted, "out", origin).unwrap();
-    let hold = case.0.run(|step| object::attr(step, deleted).and_then(|attr| object::hold(step, deleted, &attr)));
-    let _hold = hold.unwrap();
+    let _hold = case.hold(deleted);
     case.remove(ROOT, "deleted");
 
     assert!(matches!(case.link(top, "in", deleted), Err(Error::Refused(Refusal::CROSSES_FORK))));
     case.link(ROOT, "again", deleted).unwrap();
+}
+
+#[test]
+fn a_file_can_be_closed_while_its_fork_is_being_discarded() {
+    let case = Case::new();
+    case.0.run(|step| keep::set(step, ROOT, None, Some(2))).unwrap();
+    let origin = case.make(ROOT, "origin", Kind::Index);
+    case.make(case.make(origin, "a", Kind::Index), "b", Kind::Index);
+    let top = case.fork(origin, ROOT, "fork");
+    let find = |index, name: &[u8]| case.0.run(|step| index::lookup(step, index, name)).unwrap();
+    let above = find(top, b"a").target;
+    case.make(above, "changed", Kind::File);
+    let inherited = find(above, b"b").target;
+    let indices = [inherited, case.make(inherited, "new", Kind::Index)];
+    let files = (0..20).map(|number| case.make(indices[number % 2], &number.to_string(), Kind::File));
+    let holds = Vec::from_iter(files.map(|file| case.hold(file)));
+    case.remove(ROOT, "fork");
+    while reclaim::step(&case.0).unwrap() {
+        for hold in &holds {
+            case.0.run(|step| class::finish(step, hold.object())).unwrap();
+        }
+    }
+    assert!(case.0.tables().forks.with_top(top).is_none());
 }
 
 #[test]

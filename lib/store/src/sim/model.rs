@@ -427,6 +427,22 @@ impl Model {
         !id.is_forked() && self.0[&id].is_index && (is_inside || leads_in)
     }
 
+    /// Whether an operation names a part of a deleted tree in a fork. The store may allow that,
+    /// although the rest of the tree can then be named outside it.
+    pub(super) fn splits_deleted_tree(&self, op: &Op) -> bool {
+        let (index, target) = match op {
+            Op::Preserve { index, target, .. } => (*index, *target),
+            Op::Rename { index, name, to, .. } => match self.link(*index, name) {
+                Ok(link) => (*to, link.target),
+                Err(_) => return false,
+            },
+            _ => return false,
+        };
+        let sides = self.sides(ObjectId::ROOT);
+        let has_name = self.0.values().any(|index| index.links.values().any(|link| link.target == target));
+        sides.get(&index).is_some_and(|side| *side != ObjectId::ROOT) && !sides.contains_key(&target) && has_name
+    }
+
     fn is_idle_rename(&self, op: &Op) -> bool {
         let Op::Rename { index, name, to, new_name } = op else { return false };
         let link = self.link(*index, name).unwrap();

@@ -370,8 +370,10 @@ impl World {
             near.as_ref().unwrap_or(&live),
         );
         // The model does not know that such a close leaves the sealing to the draft's writer.
-        if matches!(op, Op::Close { file } if model.0[&file].class == Class::WRITE_ONCE
-            && self.store.tables().drafts.is_writing(file))
+        let is_sealed_later = matches!(op, Op::Close { file } if model.0[&file].class == Class::WRITE_ONCE
+            && self.store.tables().drafts.is_writing(file));
+        if is_sealed_later
+            || model.splits_deleted_tree(&op)
             || matches!(op, Op::Preserve { target, .. } if !live.contains(&target) && model.depends_on_fork(target))
         {
             return Ok(());
