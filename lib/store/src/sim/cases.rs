@@ -62,7 +62,9 @@ impl Case {
     }
 
     fn hold(&self, id: ObjectId) -> Hold {
-        self.0.run(|step| object::attr(step, id).and_then(|attr| object::hold(step, id, &attr))).unwrap()
+        self.0
+            .run(|step| object::attr(step, id).and_then(|attr| object::hold(step, id, &attr)))
+            .unwrap()
     }
 
     fn draft(&self) -> Draft {
@@ -87,7 +89,8 @@ impl Case {
 #[test]
 fn the_base_of_a_fork_keeps_an_inner_fork_that_has_been_discarded() {
     let case = Case::new();
-    let (origin, other) = (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "other", Kind::Index));
+    let (origin, other) =
+        (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "other", Kind::Index));
     case.make(other, "file", Kind::File);
     let outer = case.fork(origin, ROOT, "outer");
     case.fork(other, outer, "inner");
@@ -100,7 +103,10 @@ fn the_base_of_a_fork_keeps_an_inner_fork_that_has_been_discarded() {
     let now = case.draft();
     let diff = Diff::new(&case.0, (base, Some(outer)), (now.basis(), Some(outer)), &mut || true);
     let changes = diff.unwrap().changes;
-    assert_eq!(Vec::from_iter(changes.iter().map(|change| change.path())), [&b"inner"[..], b"inner/file"]);
+    assert_eq!(
+        Vec::from_iter(changes.iter().map(|change| change.path())),
+        [&b"inner"[..], b"inner/file"]
+    );
 }
 
 #[test]
@@ -181,7 +187,8 @@ fn a_cycle_through_a_fork_in_a_homeless_fork_is_collected() {
 #[test]
 fn a_deleted_tree_is_no_bridge_out_of_a_fork() {
     let case = Case::new();
-    let (origin, deleted) = (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "deleted", Kind::Index));
+    let (origin, deleted) =
+        (case.make(ROOT, "origin", Kind::Index), case.make(ROOT, "deleted", Kind::Index));
     let top = case.fork(origin, ROOT, "fork");
     case.link(deleted, "out", origin).unwrap();
     let _hold = case.hold(deleted);
@@ -203,7 +210,8 @@ fn a_file_can_be_closed_while_its_fork_is_being_discarded() {
     case.make(above, "changed", Kind::File);
     let inherited = find(above, b"b").target;
     let indices = [inherited, case.make(inherited, "new", Kind::Index)];
-    let files = (0..20).map(|number| case.make(indices[number % 2], &number.to_string(), Kind::File));
+    let files =
+        (0..20).map(|number| case.make(indices[number % 2], &number.to_string(), Kind::File));
     let holds = Vec::from_iter(files.map(|file| case.hold(file)));
     case.remove(ROOT, "fork");
     while reclaim::step(&case.0).unwrap() {
@@ -221,7 +229,9 @@ fn only_its_writer_seals_a_file_that_has_a_draft() {
     let file = case.make(ROOT, "file", Kind::File);
     let class = || case.0.run(|step| object::attr(step, file)).unwrap().class;
     let draft = case.0.run(|step| Draft::of_file(step, file)).unwrap();
-    case.0.run(|step| step.within(draft.view(), |step| file::write(step, file, 0, b"new"))).unwrap();
+    case.0
+        .run(|step| step.within(draft.view(), |step| file::write(step, file, 0, b"new")))
+        .unwrap();
 
     case.0.run(|step| class::finish(step, file)).unwrap();
     assert_eq!(class(), Class::WRITE_ONCE);

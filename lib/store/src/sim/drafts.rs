@@ -174,7 +174,9 @@ impl World {
         // A transaction still sees a fork that has been discarded, but can give its top no new name.
         let moved = match &op {
             Op::Preserve { target, .. } => Some(*target),
-            Op::Rename { index, name, .. } => open.model.0[index].links.get(name).map(|link| link.target),
+            Op::Rename { index, name, .. } => {
+                open.model.0[index].links.get(name).map(|link| link.target)
+            }
             _ => None,
         };
         if moved.is_some_and(|moved| self.store.tables().forks.is_discarded(moved)) {

@@ -439,8 +439,11 @@ impl Model {
             _ => return false,
         };
         let sides = self.sides(ObjectId::ROOT);
-        let has_name = self.0.values().any(|index| index.links.values().any(|link| link.target == target));
-        sides.get(&index).is_some_and(|side| *side != ObjectId::ROOT) && !sides.contains_key(&target) && has_name
+        let has_name =
+            self.0.values().any(|index| index.links.values().any(|link| link.target == target));
+        sides.get(&index).is_some_and(|side| *side != ObjectId::ROOT)
+            && !sides.contains_key(&target)
+            && has_name
     }
 
     fn is_idle_rename(&self, op: &Op) -> bool {

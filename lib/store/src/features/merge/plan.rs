@@ -69,8 +69,7 @@ impl<'a> Plan<'a> {
         prefers_fork: bool,
         proceed: Proceed<'_>,
     ) -> Result<Self> {
-        let targets =
-            BTreeMap::from([(origin.fork.top(), Target::Existing(origin.fork.origin))]);
+        let targets = BTreeMap::from([(origin.fork.top(), Target::Existing(origin.fork.origin))]);
         let (actions, contents, claimed, conflicts, left_out) = Default::default();
         let mut plan = Self {
             diff,
