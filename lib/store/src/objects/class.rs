@@ -4,12 +4,10 @@
 //! closes it. If the client goes away or the server restarts first, the file is discarded. So
 //! nobody sees it half written.
 
-use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{ClientId, EdgeId, ObjectId};
 use crate::format::attr::{Attr, Class};
-use crate::format::key::{Field, Key, Space, attr_key, object_of};
-use crate::format::record::payload;
+use crate::format::key::{Field, Key, Space, object_of};
 use crate::mvcc::instants;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
@@ -95,8 +93,7 @@ pub fn may_hide(step: &mut Step<'_>) -> Result<bool> {
 /// Whether `client` should see an object that has an edge in the step's view. Hidden are files that
 /// are unpublished, files that have been purged, and scratch files in automatic history.
 pub fn is_shown(step: &mut Step<'_>, object: ObjectId, client: Option<ClientId>) -> Result<bool> {
-    let Some(value) = step.peek(&attr_key(object))? else { return Ok(false) };
-    let attr: Attr = decode(payload(value)?)?;
+    let Some(attr) = object::peek(step, object)? else { return Ok(false) };
     Ok(match step.view() {
         View::Present => !attr.is_unpublished() || attr.unborn == client,
         View::Past(_, RetainedBy::History | RetainedBy::Version(_)) if attr.is_scratch_file() => {

@@ -6,14 +6,12 @@
 //! holds by looking at their tops, and a fork can be discarded without a walk.
 
 use crate::base::charge::Charge;
-use crate::base::encoding::decode;
 use crate::base::error::{Refusal, Result};
 use crate::base::units::{EdgeId, GrantId, Instant, ObjectId, Slot};
-use crate::format::attr::{Attr, Kind};
+use crate::format::attr::Kind;
 use crate::format::edge::Edge;
 use crate::format::fork::{Fork, Stage};
-use crate::format::key::{Key, attr_key};
-use crate::format::record::payload;
+use crate::format::key::Key;
 use crate::format::totals::SweepCause;
 use crate::mvcc::draft_records::{self, MERGED};
 use crate::mvcc::past_records::request_sweep;
@@ -40,12 +38,6 @@ fn by_number(step: &Step<'_>, object: ObjectId) -> Option<Fork> {
     step.tables.forks.of(object).filter(|fork| !has_moved(fork))
 }
 
-/// An object's attributes. A transaction does not depend on the objects that tell a side, so this
-/// read is not noted.
-fn peek_attr(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
-    step.peek(&attr_key(object))?.map(|value| decode(payload(value)?)).transpose()
-}
-
 /// Finds an object's side by climbing from it.
 fn climb(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
     let (mut pending, mut seen) = (vec![object], HashSet::default());
@@ -57,7 +49,8 @@ fn climb(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
         } else if !seen.insert(object) {
             continue;
         }
-        let attr = peek_attr(step, object)?;
+        // A transaction does not depend on the indices above.
+        let attr = object::peek(step, object)?;
         match attr.and_then(|attr| attr.home()) {
             Some(home) => {
                 // The home may be in a deleted tree, which leaves the stubs.
@@ -92,7 +85,7 @@ fn side(step: &mut Step<'_>, object: ObjectId) -> Result<Side> {
                 Some(_) => {}
                 None => {
                     let is_shared = edge.target == ObjectId::ROOT
-                        || peek_attr(step, edge.target)?.is_some_and(|attr| attr.links > 1);
+                        || object::peek(step, edge.target)?.is_some_and(|attr| attr.links > 1);
                     match if is_shared { climb(step, edge.target)? } else { Side::Detached } {
                         Side::Detached => {}
                         side => return Ok(side),

@@ -24,6 +24,11 @@ pub fn find(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
     step.get(&attr_key(object))
 }
 
+/// Like [`find`], but the read is not noted, so it cannot make a transaction conflict.
+pub(crate) fn peek(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Attr>> {
+    step.peek(&attr_key(object))?.map(|value| decode(payload(value)?)).transpose()
+}
+
 /// Like [`find`], but fails with `NotFound` if the object does not exist.
 pub fn attr(step: &mut Step<'_>, object: ObjectId) -> Result<Attr> {
     Ok(find(step, object)?.ok_or(Refusal::NotFound)?)
