@@ -11,6 +11,7 @@ use crate::features::merge::apply::merge;
 use crate::features::merge::options::{Prefer, Report};
 use crate::features::transactions::draft::Draft;
 use crate::format::attr::{Class, Kind};
+use crate::format::edge::Edge;
 use crate::mvcc::instants;
 use crate::objects::index::{self, Removal};
 use crate::objects::{class, file, keep, object};
@@ -42,16 +43,17 @@ impl Case {
         made.unwrap().0.target
     }
 
+    fn find(&self, index: ObjectId, name: &str) -> Edge {
+        self.0.run(|step| index::lookup(step, index, name.as_bytes())).unwrap()
+    }
+
     fn link(&self, index: ObjectId, name: &str, target: ObjectId) -> Result<(), Error> {
         self.0.run(|step| index::preserve(step, index, name.as_bytes(), target)).map(drop)
     }
 
     fn remove(&self, index: ObjectId, name: &str) {
-        let removed = self.0.run(|step| {
-            let edge = index::lookup(step, index, name.as_bytes())?;
-            index::remove(step, &edge, Removal::Force)
-        });
-        removed.unwrap();
+        let edge = self.find(index, name);
+        self.0.run(|step| index::remove(step, &edge, Removal::Force)).unwrap();
     }
 
     /// Frees all of the past that only automatic history needs.
@@ -120,8 +122,8 @@ fn a_new_cycle_whose_name_loses_a_conflict_is_not_merged() {
     let file = case.make(origin, "name", Kind::File);
 
     assert_eq!(case.merge(top, Some(Prefer::Origin)).conflicts.len(), 1);
-    let find = |name: &[u8]| case.0.run(|step| index::lookup(step, origin, name)).unwrap();
-    assert_eq!((find(b"name").target, find(b"other").kind), (file, Kind::File));
+    assert_eq!(case.find(origin, "name").target, file);
+    assert_eq!(case.find(origin, "other").kind, Kind::File);
 }
 
 #[test]
@@ -132,11 +134,8 @@ fn a_merge_gives_the_root_no_home() {
     case.link(top, "stub", homeless).unwrap();
     case.remove(top, "home");
     case.link(homeless, "top", top).unwrap();
-    let rehomed = case.0.run(|step| {
-        let edge = index::lookup(step, homeless, b"top")?;
-        index::rehome(step, &edge)
-    });
-    rehomed.unwrap();
+    let edge = case.find(homeless, "top");
+    case.0.run(|step| index::rehome(step, &edge)).unwrap();
 
     case.merge(top, None);
     assert!(case.0.run(|step| object::attr(step, ROOT)).unwrap().home().is_none());
@@ -149,12 +148,12 @@ fn a_merge_leaves_the_origin_its_home() {
     let origin = case.make(above, "origin", Kind::Index);
     case.link(origin, "up", above).unwrap();
     let top = case.fork(origin, ROOT, "fork");
-    let copy = case.0.run(|step| index::lookup(step, top, b"up")).unwrap().target;
+    let copy = case.find(top, "up").target;
     case.remove(copy, "origin");
     case.make(copy, "origin", Kind::File);
 
     assert_eq!(case.merge(top, Some(Prefer::Fork)).conflicts.len(), 1);
-    assert_eq!(case.0.run(|step| index::lookup(step, above, b"origin")).unwrap().target, origin);
+    assert_eq!(case.find(above, "origin").target, origin);
 }
 
 #[test]
@@ -205,10 +204,9 @@ fn a_file_can_be_closed_while_its_fork_is_being_discarded() {
     let origin = case.make(ROOT, "origin", Kind::Index);
     case.make(case.make(origin, "a", Kind::Index), "b", Kind::Index);
     let top = case.fork(origin, ROOT, "fork");
-    let find = |index, name: &[u8]| case.0.run(|step| index::lookup(step, index, name)).unwrap();
-    let above = find(top, b"a").target;
+    let above = case.find(top, "a").target;
     case.make(above, "changed", Kind::File);
-    let inherited = find(above, b"b").target;
+    let inherited = case.find(above, "b").target;
     let indices = [inherited, case.make(inherited, "new", Kind::Index)];
     let files =
         (0..20).map(|number| case.make(indices[number % 2], &number.to_string(), Kind::File));

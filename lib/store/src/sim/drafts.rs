@@ -172,14 +172,9 @@ impl World {
         let op = ops.find(is_fit).unwrap();
         let mut expected = open.model.expect(&op, &live);
         // A transaction still sees a fork that has been discarded, but can give its top no new name.
-        let moved = match &op {
-            Op::Preserve { target, .. } => Some(*target),
-            Op::Rename { index, name, .. } => {
-                open.model.0[index].links.get(name).map(|link| link.target)
-            }
-            _ => None,
-        };
-        if moved.is_some_and(|moved| self.store.tables().forks.is_discarded(moved)) {
+        if let Some((_, target)) = open.model.naming(&op)
+            && self.store.tables().forks.is_discarded(target)
+        {
             expected.possible.push(Refusal::CROSSES_FORK);
         }
         match self.store.run(|step| step.within(open.draft.view(), |step| op.run(step))) {

@@ -403,15 +403,23 @@ impl Model {
         sides
     }
 
+    /// The index in which a link or a rename gives an object a new name, and that object. `None`
+    /// for other operations, and if the old name is missing.
+    pub(super) fn naming(&self, op: &Op) -> Option<(ObjectId, ObjectId)> {
+        match op {
+            Op::Preserve { index, target, .. } => Some((*index, *target)),
+            Op::Rename { index, name, to, .. } => Some((*to, self.link(*index, name).ok()?.target)),
+            _ => None,
+        }
+    }
+
     /// Whether an operation takes a name across the border of a fork. `None` if that depends on
     /// garbage.
     fn crosses_border(&self, op: &Op) -> Option<bool> {
         let (index, target) = match op {
             _ if TOPS.with_borrow(BTreeSet::is_empty) => return Some(false),
-            Op::Preserve { index, target, .. } => (*index, *target),
-            Op::Rename { index, name, to, .. } if index != to => {
-                (*to, self.link(*index, name).ok()?.target)
-            }
+            Op::Preserve { .. } => self.naming(op)?,
+            Op::Rename { index, to, .. } if index != to => self.naming(op)?,
             _ => return Some(false),
         };
         let sides = self.sides(ObjectId::ROOT);
@@ -430,14 +438,7 @@ impl Model {
     /// Whether an operation names a part of a deleted tree in a fork. The store may allow that,
     /// although the rest of the tree can then be named outside it.
     pub(super) fn splits_deleted_tree(&self, op: &Op) -> bool {
-        let (index, target) = match op {
-            Op::Preserve { index, target, .. } => (*index, *target),
-            Op::Rename { index, name, to, .. } => match self.link(*index, name) {
-                Ok(link) => (*to, link.target),
-                Err(_) => return false,
-            },
-            _ => return false,
-        };
+        let Some((index, target)) = self.naming(op) else { return false };
         let sides = self.sides(ObjectId::ROOT);
         let has_name =
             self.0.values().any(|index| index.links.values().any(|link| link.target == target));
