@@ -5,7 +5,7 @@
 
 pub(crate) mod ctl;
 pub(crate) mod files;
-pub(crate) mod forks;
+pub(crate) mod line;
 pub(crate) mod path;
 pub(crate) mod relay;
 pub(crate) mod status;

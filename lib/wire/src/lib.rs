@@ -3,7 +3,8 @@
 //! - [`message`]: the requests and replies of 9P, the file protocol. [`extension`] has the types
 //!   and constants of the messages that Granta adds to it.
 //! - [`control`] and [`report`]: the commands written to control files, and the JSON read back.
-//!   [`changes`] has that of the commands for forks.
+//!   [`changes`] has that of the commands for forks, [`past`] of those that search history, and
+//!   [`watch`] the stream of changes. [`path`] is how those two give a path exactly.
 //! - [`capability`]: the secret strings that give access to a server.
 //! - [`collector`]: the protocol between the garbage collector and the server.
 //! - [`when`]: times as people type them.
@@ -31,8 +32,11 @@ pub mod extension;
 mod frame;
 mod id;
 pub mod message;
+pub mod past;
+pub mod path;
 mod record;
 pub mod report;
+pub mod watch;
 pub mod when;
 
 pub use codec::{Data, Malformed, Name, Wire};

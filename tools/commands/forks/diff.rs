@@ -7,7 +7,7 @@ use crate::{
     },
     client::{
         ctl,
-        forks::Line,
+        line::Line,
         path::{StorePath, resolve_directory},
         time,
     },

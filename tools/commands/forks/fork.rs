@@ -4,7 +4,7 @@ use crate::{
     base::{local_file::create_secret, output::Printer, text::parse_user},
     client::{
         ctl,
-        forks::Line,
+        line::Line,
         path::{Follow, StorePath, resolve_directory},
         time,
     },

@@ -7,7 +7,7 @@ use crate::{
     },
     client::{
         ctl,
-        forks::Line,
+        line::Line,
         path::{Follow, StorePath},
     },
     session::{

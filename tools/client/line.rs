@@ -1,9 +1,11 @@
-//! The control commands for forks and differences.
+//! The control commands that are newer than version 0.1.0: a verb, paths, and then options.
 
 use crate::client::ctl::ControlCommand;
 use granta_wire::{
     changes::{Changes, Forked, Forks, Merge},
     control::join_words,
+    past::{Deletions, Timeline, Undeleted, Usage},
+    watch,
 };
 use serde::de::DeserializeOwned;
 use std::marker::PhantomData;
@@ -37,6 +39,26 @@ impl Answer for Forks {
 
 impl Answer for Changes {
     const VERB: &str = "diff";
+}
+
+impl Answer for Deletions {
+    const VERB: &str = "deleted";
+}
+
+impl Answer for Undeleted {
+    const VERB: &str = "undelete";
+}
+
+impl Answer for Timeline {
+    const VERB: &str = "timeline";
+}
+
+impl Answer for Usage {
+    const VERB: &str = "du";
+}
+
+impl Answer for watch::Line {
+    const VERB: &str = "watch";
 }
 
 impl Answer for Merge {
