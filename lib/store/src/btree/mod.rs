@@ -5,10 +5,13 @@
 //!
 //! - `tree`: the cached nodes, and searching and changing them.
 //! - `past_scan`: searching for the earlier values of a key.
+//! - `alive_scan`: scanning for the records of one instant, and `gaps`, which lets that skip nodes.
 //! - `dirty_nodes`: writing the changed nodes at a checkpoint.
 //! - `walk`: reading one node, or all of a checkpoint's nodes, straight from the disk.
 
+mod alive_scan;
 pub(crate) mod dirty_nodes;
+mod gaps;
 pub(crate) mod past_scan;
 pub(crate) mod tree;
 pub(crate) mod walk;

@@ -25,14 +25,36 @@ impl Tree {
         &mut self,
         from: &[u8],
         shared: usize,
-        mut visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
+        visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.scan(&Key::moved(from, Space::Past), shared, |key, value| {
-            let past = Past::from_record(key, value)?;
-            // The death at the end of a past key can make a shorter key seem to match, so test the
-            // key itself.
-            let belongs = *past.key >= *from && past.key.starts_with(&from[..shared]);
-            if belongs { visit(past) } else { Ok(ControlFlow::Continue(())) }
-        })
+        self.scan(&Key::moved(from, Space::Past), shared, decoding(from, shared, visit))
+    }
+
+    /// Like [`Self::scan_past`], for the records that were alive at `at`, up to any key `end`.
+    pub(crate) fn scan_past_at(
+        &mut self,
+        (from, shared): (&[u8], usize),
+        end: Option<&[u8]>,
+        at: Instant,
+        visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let (start, end) =
+            (Key::moved(from, Space::Past), end.map(|end| Key::moved(end, Space::Past)));
+        self.scan_alive((&start, shared), end.as_deref(), at, decoding(from, shared, visit))
+    }
+}
+
+/// Makes a visitor of catalog records out of one of past records.
+fn decoding(
+    from: &[u8],
+    shared: usize,
+    mut visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
+) -> impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>> {
+    move |key, value| {
+        let past = Past::from_record(key, value)?;
+        // The death at the end of a past key can make a shorter key seem to match, so test the key
+        // itself.
+        let belongs = *past.key >= *from && past.key.starts_with(&from[..shared]);
+        if belongs { visit(past) } else { Ok(ControlFlow::Continue(())) }
     }
 }

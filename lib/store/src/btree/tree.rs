@@ -15,6 +15,7 @@ use crate::base::node_pointer::NodePointer;
 use crate::base::units::{BlockNo, NodeId};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::dirty_nodes::DirtyNodes;
+use crate::btree::gaps::Gaps;
 use crate::btree::walk::{MISPLACED, read_node};
 use crate::device::volume::{ReadMode, Volume};
 use crate::format::key::{Key, is_forked};
@@ -77,6 +78,7 @@ pub(crate) struct Tree {
     /// the child that it took. None of those branches has been discarded since.
     fingers: [Option<(NodeId, usize)>; REGIONS],
     hits: u64,
+    pub(super) gaps: Gaps,
 }
 
 impl Tree {
@@ -93,6 +95,7 @@ impl Tree {
             source: None,
             fingers: [None; REGIONS],
             hits: 0,
+            gaps: Gaps::default(),
         };
         if !root.pointer.is_written() {
             tree.set_root(Node::new(0));
@@ -200,11 +203,39 @@ impl Tree {
         false
     }
 
-    /// Finds the leaf that covers `key`, and records the branches above it in `path`.
-    fn descend(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
+    fn evict_if_reading_in_place(&mut self) {
         if let Some((_, keep)) = self.source {
             while self.clean_nodes() > keep && self.evict() {}
         }
+    }
+
+    /// The root, and its level.
+    pub(super) fn root(&self) -> (NodePointer, u8) {
+        (self.root.pointer, self.root.level)
+    }
+
+    /// The node that `pointer` leads to, which must be at `level`.
+    pub(super) fn load(&mut self, pointer: NodePointer, level: u8) -> Result<Arc<Node>> {
+        self.evict_if_reading_in_place();
+        if !self.cache.contains_key(&pointer.id) {
+            self.fetch(pointer)?;
+        }
+        let cached = self.cache.get_mut(&pointer.id).filter(|cached| cached.node.level == level);
+        let cached = cached.ok_or(MISPLACED)?;
+        cached.used = true;
+        self.hits += u64::from(level == 0);
+        Ok(cached.node.clone())
+    }
+
+    /// The leaf that covers `key`.
+    pub(super) fn leaf_for(&mut self, key: &[u8]) -> Result<&Node> {
+        let leaf = self.locate(key, &mut BranchPath::new())?;
+        Ok(self.node(leaf))
+    }
+
+    /// Finds the leaf that covers `key`, and records the branches above it in `path`.
+    fn descend(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
+        self.evict_if_reading_in_place();
         let (mut id, mut level) = (self.root.pointer.id, self.root.level);
         loop {
             let Some(cached) = self.cache.get_mut(&id) else {
@@ -296,8 +327,7 @@ impl Tree {
 
     /// The value of the record with this key, if there is one.
     pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
-        let leaf = self.locate(key, &mut BranchPath::new())?;
-        let node = self.node(leaf);
+        let node = self.leaf_for(key)?;
         Ok(node.search(key).ok().map(|index| node.record(index).1))
     }
 
@@ -345,6 +375,7 @@ impl Tree {
     ) -> Result<()> {
         let mut path = BranchPath::new();
         let leaf = self.descend(key, &mut path)?;
+        self.gaps.forget(path.iter().map(|&(id, _)| id).chain([leaf]));
         let node = self.leaf_mut(leaf, &path);
         let mut sequential = false;
         let place = node.search(key);
@@ -406,6 +437,7 @@ impl Tree {
         let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
         self.fingers = [None; REGIONS];
         self.dirty.remove(&id);
+        self.gaps.forget([id]);
         self.root.nodes = self.root.nodes.saturating_sub(1);
         self.abandoned.extend(cached.pointer.is_written().then_some(cached.pointer));
         cached.node
@@ -460,6 +492,7 @@ impl Tree {
         if moved.level > 0 {
             Arc::make_mut(&mut moved).set_first_key(&separator);
         }
+        self.gaps.forget([lower]);
         self.node_mut(lower).append(&moved);
         self.node_mut(parent).remove(upper);
         true

@@ -63,6 +63,14 @@ pub(crate) struct Past {
     pub state: PastState,
 }
 
+/// Takes the death off the end of a past record's key.
+fn split_death(key: &[u8]) -> Result<(&[u8], Instant)> {
+    match key.split_last_chunk::<SUFFIX_BYTES>() {
+        Some((key, &[0, ref death @ ..])) => Ok((key, Instant(u64::from_be_bytes(*death)))),
+        _ => Err(MALFORMED.into()),
+    }
+}
+
 impl Past {
     /// The past record for a key and value that are replaced or deleted at `death`.
     pub(crate) fn new(key: Key, value: Vec<u8>, death: Instant, state: PastState) -> Result<Self> {
@@ -72,13 +80,20 @@ impl Past {
 
     /// Decodes a catalog record of the space `Past`.
     pub(crate) fn from_record(key: &[u8], mut value: &[u8]) -> Result<Self> {
-        let (key, &[0, ref death @ ..]) =
-            key.split_last_chunk::<SUFFIX_BYTES>().ok_or(MALFORMED)?
-        else {
-            return Err(MALFORMED.into());
-        };
-        let (death, state) = (Instant(u64::from_be_bytes(*death)), take(&mut value)?);
+        let ((key, death), state) = (split_death(key)?, take(&mut value)?);
         Self::new(Key::moved(key, Space::Object), value.to_vec(), death, state)
+    }
+
+    /// The life of a catalog record of the space `Past`, without decoding the rest of it.
+    pub(crate) fn life_of(key: &[u8], value: &[u8]) -> Result<Range<Instant>> {
+        Ok(birth_of(value.get(1..).ok_or(MALFORMED)?)?..split_death(key)?.1)
+    }
+
+    /// The least catalog key after the past record `key` at which `at` may see another. Of a key's
+    /// versions, it can see only the first that outlives it.
+    pub(crate) fn next_to_see(key: &[u8], at: Instant) -> Result<Key> {
+        let (key, death) = split_death(key)?;
+        Ok(Self::key_for(key, if death <= at { at } else { Instant::NEVER }).successor())
     }
 
     /// The catalog key of the version of `key` that ended at `death`.

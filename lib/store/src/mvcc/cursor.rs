@@ -4,7 +4,6 @@ use crate::base::error::Result;
 use crate::base::units::{DraftId, Instant};
 use crate::format::fork::Fork;
 use crate::format::key::{Key, object_of};
-use crate::format::record::birth_of;
 use crate::mvcc::draft_records;
 use crate::mvcc::inheritance::source_view;
 use crate::mvcc::masks::{self, Mask};
@@ -45,24 +44,20 @@ impl Source {
         shared: usize,
     ) -> Result<Option<OwnedRecord>> {
         let mut found = None;
-        let mut take = |is_seen: bool, key: &[u8], value: &[u8]| {
-            found = is_seen.then(|| (Key::from(key), value.to_vec()));
-            Ok(if is_seen { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        let mut take = |key: &[u8], value: &[u8]| {
+            found = Some((Key::from(key), value.to_vec()));
+            Ok(ControlFlow::Break(()))
         };
         match self {
             Self::Draft(id) => {
                 let start = draft_records::key(*id, from);
                 let prefix = start.len() - from.len();
-                step.raw_scan(&start, prefix + shared, |key, value| {
-                    take(true, &key[prefix..], value)
-                })
+                step.raw_scan(&start, prefix + shared, |key, value| take(&key[prefix..], value))
             }
-            Self::Present(at) => {
-                step.raw_scan(from, shared, |key, value| take(birth_of(value)? <= *at, key, value))
+            Self::Present(at) => step.state.tree_mut().scan_alive((from, shared), None, *at, take),
+            Self::Past(at) => {
+                step.scan_past_at((from, shared), None, *at, |past| take(&past.key, &past.value))
             }
-            Self::Past(at) => step.scan_past(from, shared, |past| {
-                take(past.life().contains(at), &past.key, &past.value)
-            }),
             Self::Inherited(inherited) => {
                 return first_inherited(step, &inherited.0, &mut inherited.1, from);
             }

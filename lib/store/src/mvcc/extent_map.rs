@@ -111,9 +111,15 @@ impl ExtentMap {
         )?;
         if let Some(at) = self.at {
             let most_of_both = most.saturating_add(found.len());
-            Self::scan_past(step, self.file, &pages, |past, extent| {
-                found.extend(past.life().contains(&at).then_some(extent));
-                found.len() < most_of_both
+            // Extents are sorted by their last page, which may lie beyond `pages`.
+            let beyond = pages.end.checked_add(EXTENT_BLOCKS_MAX.into());
+            let end = beyond.map(|page| Extent::key_for(self.file, PageNo(page)));
+            let from = Extent::key_for(self.file, PageNo(pages.start));
+            step.scan_past_at((&from, PREFIX_BYTES), end.as_deref(), at, |past| {
+                let extent = past.extent()?.filter(|extent| extent.first.0 < pages.end);
+                let is_wanted = extent.is_some();
+                found.extend(extent);
+                continue_if(is_wanted && found.len() < most_of_both)
             })?;
             found.sort_by_key(|extent| extent.first);
             found.truncate(most);

@@ -88,6 +88,18 @@ impl Step<'_> {
         self.state.tree_mut().scan_past(from, shared, visit)
     }
 
+    /// Like [`Self::scan_past`], for the records that were alive at `at`, up to any key `end`. The
+    /// others cost next to nothing.
+    pub(crate) fn scan_past_at(
+        &mut self,
+        start: (&[u8], usize),
+        end: Option<&[u8]>,
+        at: Instant,
+        visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        self.state.tree_mut().scan_past_at(start, end, at, visit)
+    }
+
     /// Of the values that `key` has had, the first that was replaced after `at`.
     pub(crate) fn past_outliving(&mut self, key: &[u8], at: Instant) -> Result<Option<Past>> {
         self.state.tree_mut().past_outliving(key, at)

@@ -91,24 +91,31 @@ pub(super) fn edges(
     proceed: Proceed<'_>,
 ) -> Result<[Vec<Edge>; 2]> {
     let [mut gone, mut come] = [Vec::new(), Vec::new()];
-    let backwards = span.end..span.start;
+    let (first, backwards) = (Key::object(index, Field::Edge), span.end..span.start);
+    let end = Key::object(index.next(), Field::Main);
     // A record only moves from the present to the past, so in this order none is missed.
-    for space in [Space::Object, Space::Past] {
-        let (from, end) =
-            (Key::new(space, index, Field::Edge), Key::new(space, index.next(), Field::Main));
-        scan(store, from, &end, proceed, |key, value| {
-            if space == Space::Past {
-                let past = Past::from_record(key, value)?;
-                for (list, span) in [(&mut gone, span), (&mut come, &backwards)] {
+    scan(store, first.clone(), &end, proceed, |key, value| {
+        if ends_in(&(birth_of(value)?..Instant::NEVER), &backwards) {
+            come.push(Edge::from_record(key, value)?);
+        }
+        Ok(())
+    })?;
+    for (list, span) in [(&mut gone, span), (&mut come, &backwards)] {
+        let mut next = Some(first.clone());
+        while let Some(from) = next.take() {
+            store.run(|step| {
+                let mut left = RECORDS_PER_STEP;
+                step.scan_past_at((&from, PREFIX_BYTES), None, span.start, |past| {
                     if ends_in(&past.life(), span) {
                         list.push(Edge::from_record(&past.key, &past.value)?);
                     }
-                }
-            } else if ends_in(&(birth_of(value)?..Instant::NEVER), &backwards) {
-                come.push(Edge::from_record(key, value)?);
-            }
-            Ok(())
-        })?;
+                    left -= 1;
+                    next = (left == 0).then(|| past.key.successor());
+                    Ok(if left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+                })
+            })?;
+            proceed().then_some(()).ok_or(Error::Abandoned)?;
+        }
     }
     Ok([gone, come].map(|mut edges| {
         edges.sort_by_key(|edge| edge.slot);
