@@ -47,6 +47,8 @@ const TOPICS: [(&str, &[Example]); 10] = [
         "History",
         &[
             ("log", "/src/Makefile"),
+            ("deleted", "/src --name '*.c' --since 2h"),
+            ("undelete", "/src/parser"),
             ("restore", "/src --at 10m"),
             ("clone", "/src /try --at 'yesterday 9:00'"),
             ("snapshot", "create before-upgrade"),
@@ -97,6 +99,7 @@ const TOPICS: [(&str, &[Example]); 10] = [
             ("mirror", "add /disk2/store.img"),
             ("paranoia", "/mail 2"),
             ("scrub", "--rate 50M"),
+            ("du", "/builds"),
             ("compact", ""),
             ("grow", "200G"),
             ("check", "store.img --repair"),
@@ -111,7 +114,7 @@ Run `granta COMMAND --help` for details and an example.";
 
 /// Command names that people know from other tools, each with a tip on what to use here. clap's own
 /// suggestions go by spelling, and would answer `rm` with `format`.
-const FAMILIAR_COMMANDS: [(&[&str], &str); 11] = [
+const FAMILIAR_COMMANDS: [(&[&str], &str); 12] = [
     (
         &["rm", "rmdir", "remove", "unlink", "del"],
         "'delete' removes a file, or a directory with everything in it",
@@ -124,6 +127,7 @@ const FAMILIAR_COMMANDS: [(&[&str], &str); 11] = [
     (&["init", "start", "serve"], "'up' creates a store, serves it and mounts it"),
     (&["stop"], "'down' stops what 'up' started"),
     (&["df", "info"], "'status' shows the space and health of the store"),
+    (&["trash", "recover", "unrm"], "'deleted' lists what has gone, and 'undelete' brings it back"),
     (&["history", "versions"], "'log' lists the past versions of a file"),
     (&["undo", "revert", "checkout", "reset"], "'restore' puts a file or tree back as it was"),
 ];

@@ -11,7 +11,9 @@
 //! - [`class`] handles `class`.
 //! - [`cluster`] handles `cluster` and `move`.
 //! - [`copies`] handles `restore` and `clone`.
+//! - [`deleted`] handles `deleted`.
 //! - [`diff`] handles `diff`.
+//! - [`du`] handles `du`.
 //! - [`edges`] handles `preserve`, `delete` and `rehome`.
 //! - [`fork`] handles `fork`.
 //! - [`forks`] handles `forks`.
@@ -27,6 +29,8 @@
 //! - [`purge`] handles `purge`.
 //! - [`quota`] handles `quota`.
 //! - [`snapshots`] handles `snapshot`.
+//! - [`timeline`] handles `timeline`.
+//! - [`undelete`] handles `undelete`.
 
 mod activity;
 mod attach;
@@ -34,7 +38,9 @@ mod backup;
 mod class;
 mod cluster;
 mod copies;
+mod deleted;
 mod diff;
+mod du;
 mod edges;
 mod fork;
 mod forks;
@@ -50,6 +56,8 @@ mod paranoia;
 mod purge;
 mod quota;
 mod snapshots;
+mod timeline;
+mod undelete;
 
 use super::family::Syntax;
 
@@ -62,6 +70,9 @@ pub(super) const FAMILIES: &[Syntax] = &[
     Syntax::of::<instant::Command>(),
     Syntax::of::<snapshots::Command>(),
     Syntax::of::<log::Command>(),
+    Syntax::of::<timeline::Command>(),
+    Syntax::of::<deleted::Command>(),
+    Syntax::of::<undelete::Command>(),
     Syntax::of::<copies::Command>(),
     Syntax::of::<fork::Command>(),
     Syntax::of::<forks::Command>(),
@@ -72,6 +83,7 @@ pub(super) const FAMILIES: &[Syntax] = &[
     Syntax::of::<purge::Command>(),
     Syntax::of::<backup::Command>(),
     Syntax::of::<layout::Command>(),
+    Syntax::of::<du::Command>(),
     Syntax::of::<activity::Command>(),
     Syntax::of::<locks::Command>(),
     Syntax::of::<attach::Command>(),

@@ -24,6 +24,7 @@ use granta_store::{
 use granta_wire::{
     Errno,
     changes::{Change, ChangeKind},
+    path::Path,
 };
 use std::sync::Arc;
 
@@ -90,6 +91,11 @@ pub(crate) fn check_listing(
 /// A path from the top of a tree, for people to read.
 pub(crate) fn shown(path: &[u8]) -> String {
     if path.is_empty() { ".".into() } else { printable(path) }
+}
+
+/// A path from the top of a tree, both for people and for programs.
+pub(crate) fn exact(path: &[u8]) -> Path {
+    Path::new(if path.is_empty() { b"." } else { path }, shown(path))
 }
 
 /// The changes as they are reported. One that is both a rename and a modification gives two.

@@ -82,6 +82,18 @@ pub(crate) fn descend(
     Ok(anchors)
 }
 
+/// The directory at which `path` starts, and its names.
+pub(crate) fn split<'p>(
+    cx: &mut Context<'_, '_>,
+    start: ObjectId,
+    path: &'p [u8],
+) -> Result<(ObjectId, Vec<&'p [u8]>)> {
+    require(!path.is_empty(), Errno::NOENT)?;
+    let start = resolve(cx, start, if path.starts_with(b"/") { b"/" } else { b"" })?.index()?;
+    let names = path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
+    Ok((start, names.collect()))
+}
+
 /// The directories that `path` leads through now, and its names. A last name that is a symlink, or
 /// not a directory, is not among the directories.
 pub(crate) fn anchors<'p>(
@@ -89,11 +101,7 @@ pub(crate) fn anchors<'p>(
     start: ObjectId,
     path: &'p [u8],
 ) -> Result<(Vec<Anchor>, Vec<&'p [u8]>)> {
-    require(!path.is_empty(), Errno::NOENT)?;
-    let start = resolve(cx, start, if path.starts_with(b"/") { b"/" } else { b"" })?.index()?;
-    let names = Vec::from_iter(
-        path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")),
-    );
+    let (start, names) = split(cx, start, path)?;
     let user = Arc::clone(&cx.attachment);
     let anchors = match descend(cx, start, &names) {
         Err(fault) if fault.errno() == Errno::NOTDIR => {

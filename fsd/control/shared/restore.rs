@@ -101,7 +101,7 @@ fn plan_names<'a>(
 
 /// Finds what the path named at `when`, and leaves `cx` in that past view. It searches from the
 /// first directory of the path, and then from later ones in case they have been moved there since.
-fn find(
+pub(crate) fn find(
     cx: &mut Context<'_, '_>,
     anchors: &[Anchor],
     names: &[&[u8]],

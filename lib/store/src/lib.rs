@@ -186,7 +186,9 @@ pub mod history {
         features::history::maintenance::maintain,
         mvcc::{
             calendar::{at, current_instant as now},
-            instants::{Reader, earliest_in, mark, mark_before_deletion, oldest},
+            instants::{
+                Reader, back_from, earliest_in, latest_in, mark, mark_before_deletion, oldest,
+            },
         },
         objects::paths::last_path_to,
     };
@@ -199,9 +201,12 @@ pub mod history {
         };
     }
 
-    /// Finding the last whole state of a tree that was deleted one name at a time.
+    /// Finding what was deleted, and the last whole state of a tree that went one name at a time.
     pub mod deletion {
-        pub use crate::features::history::deletion::whole_states;
+        pub use crate::features::history::{
+            deleted::{Ending, bindings, ending, last_state, shown_at},
+            deletion::whole_states,
+        };
     }
 
     /// Keeps: a least number of versions for a name.
@@ -213,7 +218,9 @@ pub mod history {
 
     /// The indices that a path has led through, including deleted and replaced ones.
     pub mod lineage {
-        pub use crate::features::history::lineage::{Binding, Exit, Lineage, Route, trace};
+        pub use crate::features::history::lineage::{
+            Binding, Exit, Lineage, Route, bindings, trace,
+        };
     }
 
     /// Erasing from history every file that a path has named.
@@ -335,6 +342,11 @@ pub mod two_phase {
         features::transactions::two_phase::{WAIT_MAX, current, decide},
         mvcc::prepare::{await_object, await_snapshot, await_time, prepare_snapshot},
     };
+}
+
+/// What takes the space, and what deleting it would free.
+pub mod usage {
+    pub use crate::admin::usage::{Share, Usage, measure};
 }
 
 /// Extended attributes.

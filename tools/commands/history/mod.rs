@@ -4,9 +4,11 @@
 //! snapshot is an instant with a name, which is kept until it is deleted.
 
 pub(crate) mod clone;
+pub(crate) mod deleted;
 pub(crate) mod keep;
 pub(crate) mod log;
 mod paths;
 pub(crate) mod purge;
 pub(crate) mod restore;
 pub(crate) mod snapshot;
+pub(crate) mod undelete;

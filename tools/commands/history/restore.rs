@@ -13,7 +13,7 @@ use crate::{
         operands::{Need, Operand},
     },
 };
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use granta_client::Node;
 use granta_wire::control::Command;
 use serde_json::json;
@@ -27,9 +27,10 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 pub(crate) struct Restore {
     /// A path in the store, which may have been deleted
     path: StorePath,
-    /// A time such as 'yesterday 9:00', an age such as 10m, or a snapshot's name
+    /// A time such as 'yesterday 9:00', an age such as 10m, or a snapshot's name [default: the
+    /// last version before the present one that `granta log` lists]
     #[arg(long, value_name = "WHEN")]
-    at: OsString,
+    at: Option<OsString>,
 }
 
 impl ServerCommand for Restore {
@@ -44,12 +45,12 @@ impl ServerCommand for Restore {
     async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
         let (path, at) = (&self.path, self.at);
         let restored = async {
-            let when = time::snapshot_or_time(root, at.into_vec()).await?;
-            ctl::call_and_sync(
-                root,
-                &Command::Restore { path: resolve_existing_part(root, path).await?, when },
-            )
-            .await
+            let path = resolve_existing_part(root, path).await?;
+            let when = match at {
+                Some(at) => time::snapshot_or_time(root, at.into_vec()).await?,
+                None => previous_version(root, &path).await?.into(),
+            };
+            ctl::call_and_sync(root, &Command::Restore { path, when }).await
         };
         let instant = restored
             .await
@@ -61,4 +62,12 @@ impl ServerCommand for Restore {
             vec![format!("restored {path} as it was at {instant}")]
         })
     }
+}
+
+/// The time of the last version of `path` that is not the present one.
+async fn previous_version(root: &Node, path: &[u8]) -> anyhow::Result<String> {
+    ensure!(path != b"/", "the root has no list of versions; give a time with --at");
+    let versions = ctl::call(root, &Command::Log { path: path.into() }).await?.versions;
+    let previous = versions.into_iter().flatten().rfind(|version| !version.current);
+    Ok(previous.context("history has no earlier version of it")?.time)
 }

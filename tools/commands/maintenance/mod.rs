@@ -1,6 +1,7 @@
 //! Commands that protect and maintain the image, the file or block device that holds the store.
 
 pub(crate) mod backup;
+pub(crate) mod du;
 pub(crate) mod mirror;
 pub(crate) mod offline;
 pub(crate) mod paranoia;

@@ -19,4 +19,5 @@ pub(crate) mod outline;
 pub(crate) mod repair;
 pub(crate) mod salvage;
 pub(crate) mod scrub;
+pub(crate) mod usage;
 pub(crate) mod wipe;

@@ -30,7 +30,7 @@ pub(crate) fn key(at: Instant) -> Key {
 }
 
 /// Up to `most` instants, from `from` backwards.
-pub(crate) fn back_from(step: &mut Step<'_>, from: Instant, most: usize) -> Result<Vec<Instant>> {
+pub fn back_from(step: &mut Step<'_>, from: Instant, most: usize) -> Result<Vec<Instant>> {
     step.gather(&key(from), PREFIX_BYTES, most, |key, _| {
         Ok(Instant(!leading_number(&key[PREFIX_BYTES..])?))
     })
@@ -42,7 +42,7 @@ pub(crate) fn latest(step: &mut Step<'_>, by: Instant) -> Result<Option<Instant>
 }
 
 /// The latest retained instant within `life`, which is the span from a record's birth to its death.
-pub(crate) fn latest_in(step: &mut Step<'_>, life: &Range<Instant>) -> Result<Option<Instant>> {
+pub fn latest_in(step: &mut Step<'_>, life: &Range<Instant>) -> Result<Option<Instant>> {
     Ok(latest(step, life.end.previous())?.filter(|at| life.contains(at)))
 }
 

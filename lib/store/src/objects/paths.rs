@@ -43,15 +43,7 @@ pub fn last_path_to(step: &mut Step<'_>, object: ObjectId) -> Result<ObjectPath>
         && path.names.len() < DEPTH_MAX
         && edge::edges_to(step, path.start, EdgeId::default(), 1)?.is_empty()
     {
-        let mut last: Option<Past> = None;
-        step.scan_past(&Key::object(path.start, Field::Back), PREFIX_BYTES, |past| {
-            last = last.take().into_iter().chain([past]).max_by_key(|past| past.death);
-            Ok(ControlFlow::Continue(()))
-        })?;
-        let Some(edge) = last.map(|past| Edge::from_record(&past.key, &past.value)).transpose()?
-        else {
-            break;
-        };
+        let Some(edge) = last_edge_to(step, path.start)? else { break };
         let above = path_to(step, ObjectId::ROOT, edge.index)?;
         path = ObjectPath {
             start: above.start,
@@ -59,4 +51,14 @@ pub fn last_path_to(step: &mut Step<'_>, object: ObjectId) -> Result<ObjectPath>
         };
     }
     Ok(path)
+}
+
+/// Of the edges to an object that have been removed or renamed, the last that history has.
+pub(crate) fn last_edge_to(step: &mut Step<'_>, object: ObjectId) -> Result<Option<Edge>> {
+    let mut last: Option<Past> = None;
+    step.scan_past(&Key::object(object, Field::Back), PREFIX_BYTES, |past| {
+        last = last.take().into_iter().chain([past]).max_by_key(|past| past.death);
+        Ok(ControlFlow::Continue(()))
+    })?;
+    last.map(|past| Edge::from_record(&past.key, &past.value)).transpose()
 }

@@ -68,7 +68,7 @@ pub struct Lineage {
 }
 
 /// The edges that a name of an index has been during `window`, the oldest first.
-fn bindings(
+pub fn bindings(
     store: &Store,
     index: ObjectId,
     name: &[u8],

@@ -4,6 +4,7 @@
 //! History shrinks in two stages: *thinning* drops instants, and then a *sweep* frees the past
 //! records that nothing can see any more.
 //!
+//! - `deleted`: the edges that an index has had, for finding what was deleted.
 //! - `deletion`: finding the last whole state of a tree that was deleted one name at a time.
 //! - `eras`: recording that the host's clock was set back, and turning instants into its times.
 //! - `lineage`: following a path through every edge that its names have been.
@@ -15,6 +16,7 @@
 //! - `twins`: for a purge, finding copies of small files.
 //! - `unnamed`: for a purge, finding past files that never had a name.
 
+pub(crate) mod deleted;
 pub(crate) mod deletion;
 pub(crate) mod eras;
 pub(crate) mod lineage;
