@@ -10,6 +10,7 @@ mod commands;
 mod control;
 mod copies;
 mod cuttable;
+mod deleted;
 mod durability;
 mod fixture;
 mod guest;
