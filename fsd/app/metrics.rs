@@ -72,6 +72,7 @@ pub(crate) fn refresh(server: &Server) {
             stats.pinned_bytes,
         ),
         ("granta_instants", "Points in history that are kept.", stats.instants),
+        ("granta_watches", "Open watches.", server.watchers().count() as u64),
         ("granta_transactions", "Open transactions.", server.transactions().count() as u64),
         ("granta_cache_bytes", "Memory in the block cache.", stats.cache_bytes),
         ("granta_cache_limit_bytes", "Limit of the block cache.", stats.cache_limit_bytes),

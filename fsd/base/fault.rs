@@ -28,8 +28,8 @@ pub(crate) enum Fault {
     Store(Error),
     /// Run this job, and then run the request again.
     RetryAfter(Job),
-    /// Run the request again when this channel signals that a lock has changed, or that a mount has
-    /// a notice.
+    /// Run the request again when this channel signals that a lock has changed, that a mount has a
+    /// notice, or that a watch has lines.
     RetryOnChange(watch::Receiver<()>),
 }
 

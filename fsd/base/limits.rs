@@ -35,6 +35,11 @@ pub(crate) const WAITING_LOCKS_PER_CONNECTION: usize = 1024;
 /// again. The wait is short because only SIGKILL can interrupt a program while Linux's 9P client
 /// waits for a reply.
 pub(crate) const LOCK_WAIT_MAX: std::time::Duration = std::time::Duration::from_secs(1);
+/// How long another member's read of a watch waits. It is then refused with EAGAIN, and that member
+/// asks again unless its client has given up.
+pub(crate) const PEER_READ_WAIT_MAX: std::time::Duration = std::time::Duration::from_millis(250);
+/// Watches of all connections together.
+pub(crate) const WATCHES: usize = 1024;
 /// Byte-range locks that one connection holds.
 pub(crate) const LOCKS_PER_CONNECTION: usize = 1 << 16;
 /// Byte-range locks on one file, of all clients together.

@@ -164,7 +164,7 @@ pub(super) async fn walk(
 /// link's. `other` is the handle of its second fid, if it has one.
 ///
 /// `name` replaces the name in the reply to a Tstat, since a portal's name is known only here.
-/// `lock_wait` is present for a lock request that should wait, and cancels that wait.
+/// `lock_wait` is present for a lock or a read that may wait, and cancels that wait.
 pub(super) async fn relay(
     frame: Vec<u8>,
     from: Handle,
@@ -199,7 +199,16 @@ pub(super) async fn relay(
         links.note_change(link);
     }
     let started = Instant::now();
-    let (mut answer, mut pause) = (links.call(link, &request).await?, Duration::from_millis(1));
+    let mut answer = links.call(link, &request).await;
+    // The other member gives up a read of a watch from time to time, so that it can be cancelled.
+    while let (Some(cancel), Request::Read { .. }, Err(fault)) = (&lock_wait, &request, &answer)
+        && fault.errno() == Errno::AGAIN
+    {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        require(!cancel.is_set(), Errno::INTR).and(from.attachment.authority.confirm())?;
+        answer = links.call(link, &request).await;
+    }
+    let (mut answer, mut pause) = (answer?, Duration::from_millis(1));
     while let Some(cancel) = lock_wait.as_ref().filter(|_| {
         started.elapsed() < LOCK_WAIT_MAX
             && answer.decode().is_ok_and(|reply| reply == Reply::Lock { status: lock::BLOCKED })

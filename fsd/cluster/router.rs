@@ -44,7 +44,7 @@ pub(crate) struct Forward {
     pub work: BoxFuture<'static, Result<Delivery>>,
     /// Ends a wait for a lock.
     pub cancel: Cancel,
-    /// Whether the request may wait for a lock.
+    /// Whether the request may wait for a lock, or for a watched change.
     pub is_lock_wait: bool,
 }
 
@@ -303,8 +303,12 @@ fn forward_remote(
     }
     let (mut frame, cancel) = (Vec::new(), Cancel::default());
     request.encode(Tag::NONE, &mut frame);
-    let is_lock_wait = call.may_wait_for_lock
-        && matches!(request, Request::Lock { flags, .. } if flags & lock::FLAG_BLOCK != 0);
+    let is_lock_wait = call.may_wait
+        && match request {
+            Request::Lock { flags, .. } => flags & lock::FLAG_BLOCK != 0,
+            Request::Read { .. } => matches!(from.open, Open::Remote { is_control: true, .. }),
+            _ => false,
+        };
     let work = relay(frame, from, other, name, is_lock_wait.then(|| cancel.clone())).boxed();
     call.server.activity().count_forwarded();
     Ok(Some(Forward { work, cancel, is_lock_wait }))

@@ -43,8 +43,8 @@ pub(crate) struct Call<'a> {
     output: &'a mut Output,
     /// What the store remembers from the earlier attempts at this request.
     retries: &'a mut RetryState,
-    /// Whether a blocking Tlock may wait in the server. If not, it is answered "blocked" at once.
-    pub may_wait_for_lock: bool,
+    /// Whether the request may still wait in the server for a lock, a notice or a watched change.
+    pub may_wait: bool,
     /// A job that must succeed before the reply is sent, such as a wait for the disk.
     pub reply_after: Option<Job>,
     /// The request's stamp, if a Tstamp came before it.
@@ -66,14 +66,14 @@ impl<'a> Call<'a> {
         tag: Tag,
         output: &'a mut Output,
         retries: &'a mut RetryState,
-        may_wait_for_lock: bool,
+        may_wait: bool,
     ) -> Self {
         Self {
             server,
             tag,
             output,
             retries,
-            may_wait_for_lock,
+            may_wait,
             reply_after: None,
             stamp: None,
             has_stamped: false,

@@ -119,6 +119,22 @@ impl Context<'_, '_> {
         Ok(since)
     }
 
+    /// The instant from which the user may know what the directory `index` has held. Without the right
+    /// `h`, that is when the user could first have looked.
+    pub(crate) fn known_since(&mut self, index: ObjectId) -> Result<Instant> {
+        let (mut since, user) = (self.shared_since(index)?, Arc::clone(&self.attachment));
+        if rights::history(&user).is_err() {
+            // It is not known when another member made a grant.
+            if user.authority.forwarding.is_some() {
+                return Ok(Instant::NEVER);
+            }
+            for id in user.authority.grants() {
+                since = since.max(grant::made_at(self.step, id)?);
+            }
+        }
+        Ok(since)
+    }
+
     /// The earliest instant at which the user may see a directory. Fails if it may see no history.
     ///
     /// For example, if a directory was moved into a granted tree on Tuesday, the capability's

@@ -42,9 +42,33 @@ impl ReadBuffer {
     }
 }
 
+/// Whether a client follows a short read with another, to fill a program's buffer, as v9fs does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Gathering {
+    Always,
+    /// Plain 9P2000 has no flag by which v9fs can be known.
+    Perhaps,
+    Never,
+}
+
+/// One attempt at a read.
+#[derive(Clone, Copy)]
+pub(crate) struct Reading {
+    pub offset: u64,
+    pub count: usize,
+    pub gathering: Gathering,
+    /// Whether it may wait for something that another client must do.
+    pub may_wait: bool,
+}
+
 /// A transfer that a command starts, and that later reads or writes of the `ctl` file carry on.
 /// `dump` sends its data this way, and `load` receives it.
 pub(crate) trait Stream: Send + Sync {
+    /// Is offered each read. A stream that has a buffer of its own carries it out.
+    fn read(&self, _reading: Reading, _output: &mut Output) -> Option<Result<()>> {
+        None
+    }
+
     /// Is called when a read finds nothing buffered. Returns the job that buffers more, after
     /// which the read is run again. With `None`, the read gives the end of the file.
     fn refill(self: Arc<Self>, server: &Arc<Server>, ctl: &Ctl) -> Option<Job>;
@@ -86,16 +110,18 @@ impl Ctl {
     pub(crate) fn read(
         &self,
         server: &Arc<Server>,
-        count: usize,
+        reading: Reading,
         output: &mut Output,
     ) -> Result<()> {
-        if self.unread.len() == 0 {
-            let stream = self.stream.lock().clone();
-            if let Some(job) = stream.and_then(|stream| stream.refill(server, self)) {
+        let stream = self.stream.lock().clone().filter(|_| self.unread.len() == 0);
+        if let Some(stream) = stream {
+            if let Some(done) = stream.read(reading, output) {
+                return done;
+            } else if let Some(job) = stream.refill(server, self) {
                 return Err(Fault::RetryAfter(job));
             }
         }
-        self.unread.read(count, output);
+        self.unread.read(reading.count, output);
         Ok(())
     }
 

@@ -59,7 +59,6 @@ impl Place {
             Self::Control { file: Control::VersionsOf(_), .. } => {
                 cx.attachment.versions_of.as_deref().unwrap_or_default().into()
             }
-            Self::Control { file: Control::Id, .. } => Control::UNLISTED.0.into(),
             Self::Control { file: Control::TxnNew, .. } => place::NEW.into(),
             Self::Control { file: Control::TxnCtl(_), .. } => place::CTL.into(),
             Self::Control { file: Control::TxnOf(id), .. } => cx
@@ -68,9 +67,10 @@ impl Place {
                 .report(id)
                 .map_or(id.to_string(), |report| report.name)
                 .into(),
-            Self::Control { file, .. } => {
-                find(&Control::FILES, file).unwrap_or(control::DIRECTORY).into()
-            }
+            Self::Control { file, .. } => find(&Control::FILES, file)
+                .or(find(&Control::UNLISTED, file))
+                .unwrap_or(control::DIRECTORY)
+                .into(),
             Self::Collector(file) => find(&Collector::FILES, file).unwrap_or(b"/").into(),
             Self::Object { id, .. } if id == cx.attachment.root => b"/".into(),
             // A stat must have a name, so an object that has lost its own is called `#NUMBER`.
@@ -140,4 +140,14 @@ impl Place {
         (attr.links, attr.size) = (1, size);
         Ok(attr)
     }
+}
+
+/// A path from the top of a tree, for people to read.
+pub(crate) fn shown(path: &[u8]) -> String {
+    if path.is_empty() { ".".into() } else { index::printable(path) }
+}
+
+/// A path from the top of a tree, both for people and for programs.
+pub(crate) fn exact(path: &[u8]) -> granta_wire::path::Path {
+    granta_wire::path::Path::new(if path.is_empty() { b"." } else { path }, shown(path))
 }

@@ -274,6 +274,7 @@ pub(crate) fn rename(
     if edge.is_home && index != edge.index {
         access::directory(cx, edge.target, Permission::WRITE)?;
     }
+    history::mark_before_rename(cx.step, edge)?;
     reveal(cx, edge.target)?;
     index::rename(cx.step, edge, index, name)?;
     // Editors save by renaming a new file over the old, so a rename makes a version as a close
@@ -302,6 +303,7 @@ pub(crate) fn exchange(cx: &mut Context<'_, '_>, one: &Edge, other: &Edge) -> Re
         if edge.is_home && one.index != other.index {
             access::directory(cx, edge.target, Permission::WRITE)?;
         }
+        history::mark_before_rename(cx.step, edge)?;
         reveal(cx, edge.target)?;
     }
     index::exchange(cx.step, one, other)?;

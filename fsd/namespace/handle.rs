@@ -2,9 +2,10 @@
 
 use super::{
     attachment::Attachment,
-    ctl::{Ctl, TxnCtl},
+    ctl::{Ctl, Gathering, TxnCtl},
     permission::Permission,
     place::Place,
+    watch::stream::Watch,
     xattrs::Condition,
 };
 use crate::{
@@ -71,6 +72,7 @@ pub(crate) struct Mode {
     pub sync: bool,
     /// Plain 9P2000's ORCLOSE: the name is removed when the fid is clunked.
     pub remove_on_close: bool,
+    pub gathering: Gathering,
 }
 
 /// Whether a fid is open, and the state that goes with that.
@@ -131,7 +133,9 @@ pub(crate) enum Buffer {
     /// Read-only contents, fixed when the file was opened.
     Text(Vec<u8>),
     /// `.granta/ctl`.
-    Ctl(Ctl),
+    Ctl(Ctl, Gathering),
+    /// `.granta/watch`.
+    Watch(Watch, Gathering),
     /// A file through which gcd, the garbage collector, runs a pass.
     Collector(Box<dyn CollectorFile>),
     /// A file in `.granta/txn/` that takes `commit` and `abort`.

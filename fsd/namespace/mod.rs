@@ -46,6 +46,7 @@
 //! - [`control_files`]: lookups in it, and its files that are only read.
 //! - [`time`]: `at/`, `snap/` and `versions/`, which show the past.
 //! - [`txn`]: `txn/`, which holds transactions.
+//! - [`watch`]: `watch`, which streams changes.
 //!
 //! For clusters:
 //! - [`portals`]: recognizes places that stand for an object on another member.
@@ -78,5 +79,6 @@ pub(crate) mod rights;
 pub(crate) mod time;
 pub(crate) mod txn;
 pub(crate) mod walk;
+pub(crate) mod watch;
 pub(crate) mod writing;
 pub(crate) mod xattrs;

@@ -9,12 +9,17 @@ use super::{
     call::Call,
     context::{Context, as_written, hold},
     control_files,
-    ctl::Ctl,
+    ctl::{Ctl, Reading},
     entries::{self, New},
     handle::{Buffer, File, Handle, Mode, Open},
     permission::Permission,
     place::{Collector, Control, Place},
-    txn, walk, writing,
+    txn, walk,
+    watch::{
+        lines::{Form, Lines, Rest},
+        stream::Watch,
+    },
+    writing,
     xattrs::{self, Condition},
 };
 use crate::{
@@ -101,7 +106,7 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
     let qid = call.step(handle, |cx| place.qid(cx))?;
     handle.open = match place {
         Place::Control { file: Control::Ctl, .. } => {
-            buffer(handle, || Ok(Buffer::Ctl(Ctl::default())))?
+            buffer(handle, || Ok(Buffer::Ctl(Ctl::default(), mode.gathering)))?
         }
         Place::Control { index, file: file @ (Control::TxnNew | Control::TxnCtl(_)) } => {
             buffer(handle, || txn::open(call, handle, index, file).map(Buffer::Transaction))?
@@ -114,6 +119,13 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
             call.server.cluster().open_collector(handle.attachment.client.id).map(Buffer::Collector)
         })?,
         _ if writes => return Err(Errno::ACCESS.into()),
+        Place::Control { index, file: Control::Watch } => buffer(handle, || {
+            let lines = call.step(handle, |cx| Lines::open(cx, (index, None), None, Form::Text))?;
+            Ok(Buffer::Watch(
+                Watch::start(call.server, lines, Vec::new(), Rest::Ready)?,
+                mode.gathering,
+            ))
+        })?,
         Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
             call.step(handle, |cx| access::directory(cx, index, Permission::READ))?;
             directory(mode)
@@ -290,6 +302,8 @@ pub(crate) fn read(
     count: usize,
     output: &mut Output,
 ) -> Result<()> {
+    let may_wait = call.may_wait;
+    let reading = |gathering| Reading { offset, count, gathering, may_wait };
     match &handle.open {
         Open::File(file) if file.mode.permission != Permission::WRITE => {
             let (id, start) = (handle.place.object()?, output.mark());
@@ -308,7 +322,8 @@ pub(crate) fn read(
                     .unwrap_or_default();
                 output.copy(&rest[..rest.len().min(count)]);
             }
-            Buffer::Ctl(ctl) => ctl.read(call.server, count, output)?,
+            Buffer::Ctl(ctl, gathering) => ctl.read(call.server, reading(*gathering), output)?,
+            Buffer::Watch(watch, gathering) => watch.read(reading(*gathering), output)?,
             Buffer::Transaction(ctl) => ctl.unread.read(count, output),
             Buffer::Collector(file) => file.read(count, output)?,
             Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
@@ -344,7 +359,7 @@ pub(crate) fn write(
             }
         }
         Open::Buffer(buffer, _) => match &mut **buffer {
-            Buffer::Ctl(ctl) => {
+            Buffer::Ctl(ctl, _) => {
                 let ctl = ctl.clone();
                 run_command(call, handle, &ctl, data)?;
             }
@@ -361,7 +376,7 @@ pub(crate) fn write(
                 )?;
                 value.extend(data);
             }
-            Buffer::Text(_) => return Err(Errno::BADF.into()),
+            Buffer::Text(_) | Buffer::Watch(..) => return Err(Errno::BADF.into()),
         },
         _ => return Err(Errno::BADF.into()),
     }

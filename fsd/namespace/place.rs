@@ -55,6 +55,8 @@ pub(crate) enum Control {
     Quota,
     /// `status`: the state of the server.
     Status,
+    /// `watch`, which streams the changes below the directory.
+    Watch,
     /// `via/`, which has the target of each stub.
     Via,
     /// `why/`, which has a file for each entry.
@@ -95,8 +97,9 @@ impl Control {
         (b"why", Self::Why),
     ];
 
-    /// `id` can be opened in every view, but is meant for programs and is never listed.
-    pub(super) const UNLISTED: (&[u8], Self) = (b"id", Self::Id);
+    /// The names that are never listed. `id` is meant for programs. A read of `watch` never ends, so
+    /// a program that read all that is listed would hang.
+    pub(super) const UNLISTED: [(&[u8], Self); 2] = [(b"id", Self::Id), (b"watch", Self::Watch)];
 
     /// What `.granta` lists in a view.
     pub(crate) fn files(view: View) -> impl Iterator<Item = (&'static [u8], Self)> {
@@ -109,7 +112,10 @@ impl Control {
 
     /// The file of `.granta` that has this name in a view.
     pub(crate) fn named(name: &[u8], view: View) -> Option<Self> {
-        let mut all = Self::files(view).chain([Self::UNLISTED]);
+        let unlisted = Self::UNLISTED
+            .into_iter()
+            .filter(|(_, file)| view == View::Present || *file == Self::Id);
+        let mut all = Self::files(view).chain(unlisted);
         all.find(|(known, _)| *known == name).map(|(_, file)| file)
     }
 
@@ -296,6 +302,7 @@ impl Place {
                 Control::TxnOf(id) => (17, id.0),
                 Control::TxnCtl(id) => (18, id.0),
                 Control::Id => (19, index.0),
+                Control::Watch => (20, index.0),
             },
             Self::Collector(file) => (8, file.number()),
         };

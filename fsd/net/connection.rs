@@ -16,6 +16,7 @@
 
 use crate::{
     base::{
+        client::Origin,
         fault::{Cancel, Fault, Job, Result},
         limits::{self, Permit},
         output::Output,
@@ -29,13 +30,15 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use granta_store::{Error, RetryState};
 use granta_wire::{
-    Errno, Fid, Malformed, Tag, frame_len,
+    Errno, Fid, Malformed, Tag,
+    extension::POLL,
+    frame_len,
     message::{Reply, Request},
 };
 use std::{
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
@@ -80,8 +83,8 @@ struct RequestState {
     posts_before: Option<u64>,
     /// The fid, if it is a Twrite. A failed write must stop its transaction from committing.
     write_fid: Option<Fid>,
-    /// If it is a Tlock, when it stops waiting for the lock.
-    lock_deadline: Option<time::Instant>,
+    /// When it stops waiting for a lock, a notice or a watched change, if it ever does.
+    deadline: Option<time::Instant>,
 }
 
 /// What to do with a parked request when its wait is over.
@@ -111,7 +114,7 @@ struct Parked {
     /// The task that does the waiting.
     task: AbortHandle,
     cancel: Cancel,
-    /// Whether it waits for a lock or a notice. Such a wait may end only through a later request,
+    /// Whether it waits for a lock, a notice or a watched change. Such a wait may end only through a later request,
     /// so it must not count towards the limits that stop the connection from being read.
     is_lock_wait: bool,
     /// The memory that it ties up: its message, and the file data being read for it. It is 0 for a
@@ -289,8 +292,8 @@ impl Connection {
             stamp,
             posts_before,
             write_fid: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
-            lock_deadline: matches!(request, Request::Lock { .. })
-                .then(|| time::Instant::now() + limits::LOCK_WAIT_MAX),
+            deadline: wait_max(&request, self.session.origin)
+                .map(|most| time::Instant::now() + most),
         };
         match request {
             // Tversion starts the connection afresh, which abandons every request in progress.
@@ -335,10 +338,9 @@ impl Connection {
     /// Runs a request once. It ends up either answered or parked.
     fn attempt(&mut self, tag: Tag, request: &Request<'_>, frame: &[u8], mut state: RequestState) {
         let mark = self.output.mark();
-        let may_wait_for_lock = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
-            && state.lock_deadline.is_none_or(|deadline| time::Instant::now() < deadline);
-        let mut call =
-            Call::new(&self.server, tag, &mut self.output, &mut state.retries, may_wait_for_lock);
+        let may_wait = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
+            && state.deadline.is_none_or(|deadline| time::Instant::now() < deadline);
+        let mut call = Call::new(&self.server, tag, &mut self.output, &mut state.retries, may_wait);
         call.stamp = state.stamp;
         let outcome = match handle(&mut self.session, &mut call, request) {
             Ok(None) => {
@@ -398,9 +400,11 @@ impl Connection {
         let task = match wait {
             Wait::Local(Fault::RetryOnChange(mut changed)) => {
                 is_lock_wait = true;
-                let deadline = state.lock_deadline.unwrap_or_else(time::Instant::now);
                 self.tasks.spawn(async move {
-                    let _ = time::timeout_at(deadline, changed.changed()).await;
+                    match state.deadline {
+                        Some(deadline) => drop(time::timeout_at(deadline, changed.changed()).await),
+                        None => drop(changed.changed().await),
+                    }
                     (tag, Ok(None))
                 })
             }
@@ -536,6 +540,16 @@ fn handle(
         router::route(session, call, request)
     } else {
         dispatch::handle(session, call, request).map(|()| None)
+    }
+}
+
+/// The longest that a request waits for something that another client must do.
+fn wait_max(request: &Request<'_>, origin: Origin) -> Option<Duration> {
+    match (request, origin) {
+        (Request::Lock { .. }, _) => Some(limits::LOCK_WAIT_MAX),
+        (Request::Await { .. }, _) => Some(POLL),
+        (Request::Read { .. }, Origin::Peer(_)) => Some(limits::PEER_READ_WAIT_MAX),
+        _ => None,
     }
 }
 

@@ -18,6 +18,7 @@
 //! - [`sweeper`]: removes ended grants in the background.
 //! - [`traffic`]: the Prometheus metrics of requests.
 //! - [`transactions`]: the transactions that users have open.
+//! - [`watchers`]: wakes those who watch a tree.
 
 pub(crate) mod activity;
 pub(crate) mod budgets;
@@ -36,3 +37,4 @@ pub(crate) mod status;
 pub(crate) mod sweeper;
 pub(crate) mod traffic;
 pub(crate) mod transactions;
+pub(crate) mod watchers;

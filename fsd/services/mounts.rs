@@ -18,7 +18,8 @@ use granta_store::{ClientId, ObjectId, Store, stamp::Changes};
 use granta_wire::{
     Errno,
     delegation::RECALL,
-    extension::{Key, LEASE, Notice, POLL, name_hash},
+    extension::{Key, LEASE, Notice, name_hash},
+    watch::LINES,
 };
 use parking_lot::{Condvar, Mutex, RwLock};
 use std::{
@@ -174,6 +175,14 @@ impl Mounts {
         self.post(author, |notify| notify(object, None));
     }
 
+    /// Tells the mount of `client` that its watch has lines to read. Nobody waits for it to hear.
+    pub(crate) fn announce_lines(&self, client: ClientId) {
+        for mount in self.all.read().values().filter(|mount| mount.client == client) {
+            mount.mailbox.lock().notices.insert(Notice { object: LINES, name: 0 });
+            mount.wake();
+        }
+    }
+
     /// Tells every mount that its whole cache is stale.
     pub(crate) fn invalidate_all(&self) {
         self.all.read().values().for_each(|mount| mount.invalidate_all());
@@ -246,12 +255,12 @@ impl Mount {
     }
 
     /// Answers a Tawait with whether the whole cache is stale, and with the queued notices. If
-    /// there is nothing to tell and it `may_wait`, it is made to wait, for up to [`POLL`].
+    /// there is nothing to tell and it `may_wait`, it is made to wait.
     ///
     /// `since` holds the request's arrival time between attempts. It is `None` on the first
     /// attempt, which acknowledges all earlier notices and renews the lease.
     pub(crate) fn poll(
-        self: &Arc<Self>,
+        &self,
         since: &mut Option<Instant>,
         may_wait: bool,
     ) -> Result<(bool, Vec<Notice>)> {
@@ -264,14 +273,7 @@ impl Mount {
             self.acked.notify_all();
         }
         let is_quiet = !mailbox.is_all_stale && mailbox.notices.is_empty();
-        if may_wait && is_quiet && arrived.elapsed() < POLL {
-            if is_new {
-                let mount = self.clone();
-                tokio::spawn(async move {
-                    tokio::time::sleep(POLL).await;
-                    mount.changed.send_replace(());
-                });
-            }
+        if may_wait && is_quiet {
             return Err(Fault::RetryOnChange(self.changed.subscribe()));
         }
         (*since, mailbox.sent) = (None, mailbox.posted);

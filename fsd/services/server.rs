@@ -12,6 +12,7 @@ use super::{
     maintenance::Maintenance,
     mounts::Mounts,
     transactions::Transactions,
+    watchers::Watchers,
 };
 use crate::base::{fault::Cancel, users::Users};
 use granta_store::{Pace, Store};
@@ -29,6 +30,7 @@ pub(crate) struct Server {
     mounts: Arc<Mounts>,
     delegations: Arc<Delegations>,
     transactions: Transactions,
+    watchers: Watchers,
     budgets: Budgets,
     activity: Activity,
     maintenance: Maintenance,
@@ -48,6 +50,7 @@ impl Server {
     ) -> anyhow::Result<Arc<Self>> {
         let mounts = Mounts::observing(&store);
         let delegations = Delegations::serving(&store);
+        let watchers = Watchers::following(&store);
         let federation = Federation::load(&store)?;
         let keys = Keys::derive(&store.secret())?;
         Ok(Arc::new_cyclic(|server| Self {
@@ -58,6 +61,7 @@ impl Server {
             mounts,
             delegations,
             transactions: Transactions::new(transaction_limit),
+            watchers,
             budgets: Budgets::default(),
             activity: Activity::new(with_metrics),
             maintenance: Maintenance::default(),
@@ -93,6 +97,10 @@ impl Server {
 
     pub(crate) fn transactions(&self) -> &Transactions {
         &self.transactions
+    }
+
+    pub(crate) fn watchers(&self) -> &Watchers {
+        &self.watchers
     }
 
     pub(crate) fn budgets(&self) -> &Budgets {

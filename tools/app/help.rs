@@ -50,6 +50,7 @@ const TOPICS: [(&str, &[Example]); 10] = [
             ("deleted", "/src --name '*.c' --since 2h"),
             ("undelete", "/src/parser"),
             ("restore", "/src --at 10m"),
+            ("watch", "/src"),
             ("clone", "/src /try --at 'yesterday 9:00'"),
             ("snapshot", "create before-upgrade"),
             ("keep", "/src 5"),

@@ -6,12 +6,11 @@ use crate::{
     control::{
         family::{Family, Invocation, Next, text},
         shared::{
-            changes::exact,
             deleted::{self, Directory, Lost, Occupants, Search},
             past::{self, When},
         },
     },
-    namespace::{attachment::Attachment, permission::Permission, rights, time},
+    namespace::{attachment::Attachment, describe::exact, permission::Permission, rights, time},
 };
 use globset::{GlobBuilder, GlobMatcher};
 use granta_store::{Instant, history::deletion, portal};

@@ -135,10 +135,9 @@ impl Command {
         cx.act_as(&user)?;
         let fork = match self.from {
             Some(_) => None,
-            None => Some((
-                fork::enclosing(cx.step, index)?.ok_or(NOT_A_FORK)?,
-                changes::known_since(cx, index)?,
-            )),
+            None => {
+                Some((fork::enclosing(cx.step, index)?.ok_or(NOT_A_FORK)?, cx.known_since(index)?))
+            }
         };
         let draft = Draft::transaction(cx.step, index)?;
         let mut views = Vec::new();

@@ -128,5 +128,5 @@ fn describe(
     row.age_seconds =
         std::time::Duration::from_nanos(calendar::now(cx.step)?.0.saturating_sub(made.0)).as_secs();
     row.made = time::name(cx.server.store(), fork.born);
-    Ok(is_listed.then_some((row, fork, changes::known_since(cx, top)?)))
+    Ok(is_listed.then_some((row, fork, cx.known_since(top)?)))
 }

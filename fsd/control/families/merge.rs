@@ -14,7 +14,7 @@ use crate::{
         attachment::Attachment,
         by_number,
         context::{self, Context},
-        rights, txn,
+        describe, rights, txn,
         walk::resolve,
     },
     services::server::Server,
@@ -145,7 +145,7 @@ impl Command {
                 "it is only a part of a fork; give the path of the fork itself",
             ));
         }
-        let (reader, since) = (Arc::clone(&cx.attachment), changes::known_since(cx, top)?);
+        let (reader, since) = (Arc::clone(&cx.attachment), cx.known_since(top)?);
         // A merge changes the fork too, by moving its base.
         CopyGuard { server, reader: reader.clone(), writer: reader.clone() }
             .change(cx.step, top)?;
@@ -183,10 +183,10 @@ impl Command {
 fn describe(report: &Report) -> Merge {
     let mut merge = Merge::default();
     merge.changes = changes::report(&report.changes);
-    merge.left_out = report.left_out.iter().map(|path| changes::shown(path)).collect();
+    merge.left_out = report.left_out.iter().map(|path| describe::shown(path)).collect();
     for (path, clash) in &report.conflicts {
         let mut conflict = Conflict::default();
-        (conflict.path, conflict.cause) = (changes::shown(path), clash.to_string());
+        (conflict.path, conflict.cause) = (describe::shown(path), clash.to_string());
         merge.conflicts.push(conflict);
     }
     merge

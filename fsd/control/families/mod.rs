@@ -31,6 +31,7 @@
 //! - [`snapshots`] handles `snapshot`.
 //! - [`timeline`] handles `timeline`.
 //! - [`undelete`] handles `undelete`.
+//! - [`watch`] handles `watch`.
 
 mod activity;
 mod attach;
@@ -58,6 +59,7 @@ mod quota;
 mod snapshots;
 mod timeline;
 mod undelete;
+mod watch;
 
 use super::family::Syntax;
 
@@ -77,6 +79,7 @@ pub(super) const FAMILIES: &[Syntax] = &[
     Syntax::of::<fork::Command>(),
     Syntax::of::<forks::Command>(),
     Syntax::of::<diff::Command>(),
+    Syntax::of::<watch::Command>(),
     Syntax::of::<merge::Command>(),
     Syntax::of::<class::Command>(),
     Syntax::of::<keep::Command>(),

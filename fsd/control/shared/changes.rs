@@ -6,42 +6,20 @@
 use crate::{
     base::fault::{Fault, Result},
     control::shared::copy_guard::CopyGuard,
-    namespace::{
-        attachment::Attachment,
-        context::{self, Context},
-        rights,
-    },
+    namespace::{attachment::Attachment, context, describe::shown},
     services::server::Server,
 };
 use granta_store::{
     Instant, ObjectId, Store, View,
     diff::{self, Diff},
     fork::{self, ForkInfo},
-    grant,
     history::tree_copy::Guard,
-    index::printable,
 };
 use granta_wire::{
     Errno,
     changes::{Change, ChangeKind},
-    path::Path,
 };
 use std::sync::Arc;
-
-/// The instant from which the user may know what the directory `index` of a fork has held.
-pub(crate) fn known_since(cx: &mut Context<'_, '_>, index: ObjectId) -> Result<Instant> {
-    let (mut since, user) = (cx.shared_since(index)?, Arc::clone(&cx.attachment));
-    if rights::history(&user).is_err() {
-        // It is not known when another member made a grant.
-        if user.authority.forwarding.is_some() {
-            return Ok(Instant::NEVER);
-        }
-        for id in user.authority.grants() {
-            since = since.max(grant::made_at(cx.step, id)?);
-        }
-    }
-    Ok(since)
-}
 
 /// Refuses a fork's base to a user who has known the fork only `since` it was changed. This blocks.
 pub(crate) fn check_base(store: &Store, fork: &ForkInfo, since: Instant) -> Result<()> {
@@ -86,16 +64,6 @@ pub(crate) fn check_listing(
     diff.indices()?
         .into_iter()
         .try_for_each(|(view, index, path)| check_reading(server, user, view, index, &path))
-}
-
-/// A path from the top of a tree, for people to read.
-pub(crate) fn shown(path: &[u8]) -> String {
-    if path.is_empty() { ".".into() } else { printable(path) }
-}
-
-/// A path from the top of a tree, both for people and for programs.
-pub(crate) fn exact(path: &[u8]) -> Path {
-    Path::new(if path.is_empty() { b"." } else { path }, shown(path))
 }
 
 /// The changes as they are reported. One that is both a rename and a modification gives two.

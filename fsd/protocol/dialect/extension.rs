@@ -48,7 +48,7 @@ pub(crate) fn handle(
             let mount = mounts.find(key)?;
             session.mark_authenticated();
             // The first is answered at once, since the mount has no lease until then.
-            let may_wait = std::mem::replace(&mut session.has_awaited, true);
+            let may_wait = std::mem::replace(&mut session.has_awaited, true) && call.may_wait;
             let (is_total, notices) = mount.poll(&mut session.awaiting, may_wait)?;
             Reply::Await { is_total: is_total.into(), notices }
         }

@@ -11,6 +11,7 @@ use crate::{
         attributes::{self, Change, When},
         call::Call,
         context::Context,
+        ctl::Gathering,
         describe::Description,
         entries::{self, New},
         handle::{Handle, Mode},
@@ -261,7 +262,15 @@ fn open_mode(flags: u32) -> Mode {
         _ => Permission::READ | Permission::WRITE,
     };
     let sync = flags & (open_flag::SYNC | open_flag::DSYNC) != 0;
-    Mode { permission, truncate: flags & open_flag::TRUNC != 0, sync, remove_on_close: false }
+    let gathering =
+        if flags & open_flag::LARGEFILE != 0 { Gathering::Always } else { Gathering::Never };
+    Mode {
+        permission,
+        truncate: flags & open_flag::TRUNC != 0,
+        sync,
+        remove_on_close: false,
+        gathering,
+    }
 }
 
 /// Decodes the flags of a Tunlinkat.

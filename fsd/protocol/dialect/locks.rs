@@ -99,9 +99,7 @@ pub(super) fn set(
     match if mode.is_some() { undelegated(call, session.fids.get(fid)?, set) } else { set() } {
         // When v9fs is told "blocked", it sleeps for its whole `locktimeout` before it asks again.
         // So a blocking request waits in the server for as long as it is allowed to.
-        Err(Fault::RetryOnChange(_))
-            if flags & lock::FLAG_BLOCK == 0 || !call.may_wait_for_lock =>
-        {
+        Err(Fault::RetryOnChange(_)) if flags & lock::FLAG_BLOCK == 0 || !call.may_wait => {
             Ok(Reply::Lock { status: lock::BLOCKED })
         }
         outcome => outcome.map(|()| Reply::Lock { status: lock::SUCCESS }),

@@ -187,7 +187,8 @@ pub mod history {
         mvcc::{
             calendar::{at, current_instant as now},
             instants::{
-                Reader, back_from, earliest_in, latest_in, mark, mark_before_deletion, oldest,
+                Reader, back_from, earliest_in, latest_in, mark, mark_before_deletion,
+                mark_before_rename, oldest,
             },
         },
         objects::paths::last_path_to,
@@ -349,6 +350,18 @@ pub mod usage {
     pub use crate::admin::usage::{Share, Usage, measure};
 }
 
+/// Following the changes to a tree as they are made.
+pub mod watch {
+    pub use crate::{
+        features::watch::{
+            events::Event,
+            feed::{Batch, Feed, set_waker, was_lost},
+            locator::Position,
+        },
+        tables::journal::{Aspects, Waker},
+    };
+}
+
 /// Extended attributes.
 pub mod xattr {
     pub use crate::objects::xattr::{
@@ -365,8 +378,8 @@ pub mod ranges {
 pub mod delegation {
     pub use crate::{
         features::delegation::{
-            adopt, await_all, draw, end, grant, is_held_by, serve, settle, take_numbers, top_up,
-            use_number,
+            adopt, await_all, draw, end, grant, is_held_by, look_on, serve, settle, take_numbers,
+            top_up, use_number,
         },
         store::handle::Recaller,
         tables::delegations::OBJECT_CREDIT,

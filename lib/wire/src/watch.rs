@@ -7,6 +7,10 @@ use crate::{
 };
 use serde::{Deserialize, Serialize};
 
+/// The object of a [`Notice`](crate::extension::Notice) which tells a mount that its watch has lines
+/// to read. No real object has this number.
+pub const LINES: u64 = u64::MAX;
+
 /// One change below the watched path.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -57,6 +61,8 @@ pub struct Detail {
     pub object: u64,
     /// The number of the directory that holds the path's last name.
     pub parent: u64,
+    /// For a rename, the number of the directory that held the name before.
+    pub from_parent: Option<u64>,
     /// The object that had the path until this change, if another has it now.
     pub replaced: Option<u64>,
     /// Whether a file's contents have changed.

@@ -12,3 +12,4 @@ pub(crate) mod purge;
 pub(crate) mod restore;
 pub(crate) mod snapshot;
 pub(crate) mod undelete;
+pub(crate) mod watch;

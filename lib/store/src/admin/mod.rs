@@ -8,6 +8,7 @@
 //! - `grow`, `compact` and `wipe`: enlarge the image, defragment its free space, and zero that
 //!   space.
 //! - `outline`: lists the graph and the free space, for pictures.
+//! - `usage`: what takes the space, and what deleting it would free.
 
 pub(crate) mod audit;
 pub(crate) mod backup;

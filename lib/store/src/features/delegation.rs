@@ -32,6 +32,12 @@ pub fn serve(step: &mut Step<'_>, client: ClientId) {
     step.client = Some(client);
 }
 
+/// Lets the rest of the step read what is delegated without recalling it. What it reads may lack the
+/// holder's latest changes.
+pub fn look_on(step: &mut Step<'_>) {
+    step.client = None;
+}
+
 /// Makes the step wait until nothing is delegated.
 pub fn await_all(step: &Step<'_>) -> Result<()> {
     Ok(step.tables.delegations.await_all()?)

@@ -11,6 +11,7 @@
 //! - `subtrees`: extending a new quota or keep to an existing tree.
 //! - `transactions`: drafts, their commit, and two-phase commit.
 //! - `tree_copy`: clones and restores.
+//! - `watch`: following the changes to a tree as they are made.
 
 pub(crate) mod delegation;
 pub(crate) mod diff;
@@ -22,3 +23,4 @@ pub(crate) mod merge;
 pub(crate) mod subtrees;
 pub(crate) mod transactions;
 pub(crate) mod tree_copy;
+pub(crate) mod watch;

@@ -9,7 +9,9 @@
 
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId};
+use crate::format::edge::Edge;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space, leading_number};
+use crate::format::record::birth_of;
 use crate::mvcc::step::Step;
 use std::{ops::Range, sync::Arc};
 
@@ -92,6 +94,13 @@ pub fn mark(step: &mut Step<'_>) -> Result<()> {
         make_instant(step)?;
     }
     Ok(())
+}
+
+/// Call this before renaming an edge for a client. It makes the present an instant unless one has seen
+/// the edge, so that history knows every name that a watcher may have been told of.
+pub fn mark_before_rename(step: &mut Step<'_>, edge: &Edge) -> Result<()> {
+    let birth = step.peek(&Edge::back_key(edge.target, edge.id))?.map(birth_of).transpose()?;
+    if birth > Some(step.totals().history.latest_instant) { mark(step) } else { Ok(()) }
 }
 
 /// Call this before deleting a name for a client. It makes the present an instant, unless only

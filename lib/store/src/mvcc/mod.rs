@@ -26,6 +26,7 @@
 //! - `write`: writing records in that view.
 //! - `extent_map`: finding a file's blocks, now or at an instant.
 //! - `changes`: telling an observer what a step has changed.
+//! - `journaling`: adding that to the journal, for those who watch a tree.
 //! - `draft_records`: where a draft's private records lie in the catalog.
 //! - `prepare`: preparing a two-phase commit, and waiting for its outcome.
 //!
@@ -53,6 +54,7 @@ pub(crate) mod enter;
 pub(crate) mod extent_map;
 pub(crate) mod inheritance;
 pub(crate) mod instants;
+pub(crate) mod journaling;
 pub(crate) mod kept_versions;
 pub(crate) mod loans;
 pub(crate) mod lookup;

@@ -27,6 +27,7 @@ use crate::format::fork::Fork;
 use crate::format::key::Key;
 use crate::format::totals::Totals;
 use crate::mvcc::changes::{Changes, Observer};
+use crate::mvcc::journaling::Replaced;
 use crate::mvcc::view::{ResolvedView, View};
 use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
@@ -76,6 +77,8 @@ pub(crate) struct Effects {
     pub applies_at: Option<Instant>,
     /// Keys that the large commit will change, which the observer is to be told of in advance.
     pub announced: Vec<Key>,
+    /// What the step has replaced, if the journal is on.
+    pub replaced: Option<Box<Replaced>>,
 }
 
 /// One atomic operation on the store, which `Store::run` hands to its closure. Pass it to the
@@ -187,6 +190,10 @@ impl<'a> Step<'a> {
                 self.effects.growth_bytes,
                 self.effects.growth_blocks,
             );
+        }
+        if let Some(replaced) = self.effects.replaced.take() {
+            let at = self.effects.applies_at.unwrap_or(self.totals().clock);
+            replaced.enter(&mut self.tables.journal, at, self.client);
         }
         self.state.accept(savepoint);
         let (state, signals) = (&*self.state, &self.engine.signals);

@@ -61,7 +61,12 @@ impl Step<'_> {
         debug_assert!(self.draft().is_none(), "a draft would change the present");
         self.write(key, value)?;
         let undo = self.state.undo_log();
-        if let Some((key, Some(old))) = undo.record(undo.len() - 1)
+        let record = undo.record(undo.len() - 1);
+        if let Some((key, old)) = record.filter(|_| self.tables.journal.is_on()) {
+            // A record that does not decode must still be replaceable.
+            let _ = self.effects.replaced.get_or_insert_default().note(key, [old, value]);
+        }
+        if let Some((key, Some(old))) = record
             && birth_of(old).is_ok_and(|birth| birth <= horizon)
         {
             past_records::move_to_past(self, key.clone(), old.to_vec())?;

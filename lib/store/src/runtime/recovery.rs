@@ -17,6 +17,7 @@ use crate::features::history::eras;
 use crate::features::transactions::{large, validation};
 use crate::format::log::{LogGroup, LogRecord};
 use crate::format::superblock::Superblock;
+use crate::mvcc::calendar;
 use crate::runtime::waits;
 use crate::store::handle::{Options, Store};
 use std::sync::Arc;
@@ -117,7 +118,10 @@ pub(crate) fn resume_commits(store: &Store) -> Result<()> {
     validation::finish_commit(store)?;
     large::finish(store)?;
     let clock = store.state().totals().clock;
-    store.tables().recent.complete_after = clock;
+    store.with_step(|step| {
+        step.tables.recent.complete_after = clock;
+        step.tables.journal.recovered = (clock, calendar::current_instant(step));
+    });
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use crate::tables::drafts::Drafts;
 use crate::tables::forks::Forks;
 use crate::tables::frozen_set::FrozenSet;
 use crate::tables::in_doubt::InDoubt;
+use crate::tables::journal::Journal;
 use crate::tables::passes::Passes;
 use crate::tables::readers::Readers;
 use crate::tables::recent::RecentChanges;
@@ -24,6 +25,7 @@ pub(crate) struct Tables {
     pub in_doubt: Option<InDoubt>,
     pub frozen: FrozenSet,
     pub readers: Readers,
+    pub journal: Journal,
     pub recent: RecentChanges,
     /// What the host's clock has shown, from which the store notices that it has jumped.
     pub readings: Readings,

@@ -11,6 +11,7 @@
 //! - `frozen_set`: the objects of a tree that is moving to another member.
 //! - `holds`: the objects that clients are using, and the reclaimer's place in its queue.
 //! - `in_doubt`: the two-phase commit that is prepared and not yet decided.
+//! - `journal`: the latest changes to names and attributes, for those who watch a tree.
 //! - `passes`: the indices that each open pass of the collector may have missed.
 //! - `readers`: the instants that clients are reading.
 //! - `recent`: the objects that have changed lately.
@@ -23,6 +24,7 @@ pub(crate) mod forks;
 pub(crate) mod frozen_set;
 pub(crate) mod holds;
 pub(crate) mod in_doubt;
+pub(crate) mod journal;
 pub(crate) mod passes;
 pub(crate) mod readers;
 pub(crate) mod recent;
