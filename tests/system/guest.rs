@@ -74,3 +74,8 @@ fn five_forks_are_built_at_once() {
     let sysroot = succeed(&mut command("rustc", ["--print", "sysroot"]));
     run("forks", &[&format!("{}/bin/rustc", sysroot.trim())], &["git"]);
 }
+
+#[test]
+fn cat_watches_a_tree() {
+    run("watch", &[], &[]);
+}

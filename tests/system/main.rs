@@ -43,4 +43,5 @@ mod tour;
 mod transactions;
 mod up;
 mod user;
+mod watch;
 mod wrong_input;

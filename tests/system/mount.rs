@@ -22,6 +22,7 @@ mod delegation;
 mod fitting;
 mod forks;
 mod model;
+mod notify;
 mod posix;
 mod ranges;
 mod restarts;

@@ -115,7 +115,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 46] = [
+const COMMANDS: [(Needs, &str); 51] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -133,6 +133,11 @@ const COMMANDS: [(Needs, &str); 46] = [
     (Needs::Write, "merge tried"),
     (Needs::History, "instant now"),
     (Needs::History, "log f"),
+    (Needs::History, "deleted ."),
+    (Needs::History, "timeline ."),
+    (Needs::WriteAndHistory, "undelete gone"),
+    (Needs::Read, "watch ."),
+    (Needs::Administrator, "du"),
     (Needs::History, "snapshot list"),
     (Needs::WriteAndHistory, "restore f now"),
     (Needs::WriteAndHistory, "keep f 3"),
@@ -198,6 +203,8 @@ fn furnish(admin: &mut Raw, path: &str) {
     admin.write(fid, 0, b"contents").unwrap();
     admin.ok(Request::Symlink { fid: dfid, name: b"link", target: b"f", gid: 0 });
     admin.ok(Request::Mkdir { dfid, name: b"d", mode: 0o755, gid: 0 });
+    admin.ok(Request::Mkdir { dfid, name: b"gone", mode: 0o755, gid: 0 });
+    admin.command(path, "delete gone").unwrap();
     admin.command(path, "fork d tried").unwrap();
     admin.command(path, "preserve d stub").unwrap();
 }

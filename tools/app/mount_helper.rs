@@ -136,6 +136,7 @@ impl Helper {
             ("--noexec", self.choice("noexec", "exec")),
             ("--relatime", self.choice("relatime", "noatime")),
             ("--local-locks", self.choice("nolock", "lock")),
+            ("--notify", self.choice("notify", "nonotify")),
             ("--kernel", self.choice("kernel", "fuse")),
         ];
         let mut command = Command::new(std::env::current_exe()?);
@@ -155,8 +156,7 @@ impl Helper {
 
     /// The flag for an option that has a value. `None` for any other option that is known.
     fn flag_for(&self, option: &str) -> anyhow::Result<Option<String>> {
-        const SWITCHES: &str =
-            "ro rw suid nosuid dev nodev exec noexec relatime noatime lock nolock kernel fuse";
+        const SWITCHES: &str = "ro rw suid nosuid dev nodev exec noexec relatime noatime lock nolock notify nonotify kernel fuse";
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
         let name = name.replace('_', "-");

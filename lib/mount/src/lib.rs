@@ -14,8 +14,9 @@
 //!    and deferred changes.
 //! 6. `data`: operations on open files: open, read, write, sync, close and lock.
 //! 7. `namespace`: operations by name or inode: make, remove, rename, list, and set attributes.
-//! 8. `fuse`: the kernel's requests, translated into those operations, for each server in use.
-//! 9. `app`: mounting and unmounting.
+//! 8. `notify`: raising inotify events for the changes of other clients.
+//! 9. `fuse`: the kernel's requests, translated into those operations, for each server in use.
+//! 10. `app`: mounting and unmounting.
 
 mod app;
 mod base;
@@ -25,6 +26,7 @@ mod fuse;
 mod handles;
 mod metadata;
 mod namespace;
+mod notify;
 mod session;
 
 pub use app::mount::{Mounted, mount, mount_with};

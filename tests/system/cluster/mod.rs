@@ -14,6 +14,7 @@ mod past;
 mod purging;
 mod release;
 mod rights;
+mod searching;
 mod transactions;
 
 use crate::{harness::*, raw::Raw};

@@ -25,7 +25,7 @@ enum Needs {
 
 /// None changes anything, so all can be tried in one directory. Those with `true` work in a
 /// transaction.
-const COMMANDS: [(Needs, bool, &str); 47] = {
+const COMMANDS: [(Needs, bool, &str); 52] = {
     use Needs::*;
     [
         (Rights("w"), true, "preserve f f"),
@@ -47,6 +47,11 @@ const COMMANDS: [(Needs, bool, &str); 47] = {
         (Rights("w"), false, "merge ."),
         (Rights("h"), false, "instant now"),
         (Rights("h"), false, "log f"),
+        (Rights("h"), false, "deleted absent"),
+        (Rights("h"), false, "timeline . intervals=1"),
+        (Rights("wh"), false, "undelete absent"),
+        (Rights(""), false, "watch . since=fffffffffffffff0"),
+        (Administrator, false, "du"),
         (Rights("h"), false, "snapshot list"),
         (Rights("wh"), false, "restore absent now"),
         (Rights("wh"), false, "keep absent 3"),

@@ -63,7 +63,7 @@ pub(crate) struct Mount {
     #[arg(long, default_value = "/")]
     path: StorePath,
     /// Use Linux's own 9P client (v9fs) instead of FUSE; it needs root, and does not reconnect
-    #[arg(long, conflicts_with_all = ["locks", "timeout", "cache_dir", "cache_size", "cached_files", "relatime", "local_locks"])]
+    #[arg(long, conflicts_with_all = ["locks", "timeout", "cache_dir", "cache_size", "cached_files", "relatime", "local_locks", "notify"])]
     kernel: bool,
     /// Mount read-only
     #[arg(long)]
@@ -81,6 +81,10 @@ pub(crate) struct Mount {
     /// Keep fcntl and flock locks on this machine; with --read-only, this also makes opens much faster
     #[arg(long, conflicts_with = "locks")]
     local_locks: bool,
+    /// Raise inotify events for the changes that other clients make, so that editors and dev servers
+    /// reload; to refuse writes as well, use a read-only capability instead of --read-only
+    #[arg(long, conflicts_with = "read_only")]
+    notify: bool,
     /// Lock each file for as long as it is open; the server enforces the lock against all clients
     #[arg(long, value_name = "MODE")]
     locks: Option<LockMode>,
@@ -182,6 +186,7 @@ async fn serve(
         (settings.is_relatime, settings.is_noexec) = (args.relatime, args.noexec);
         (settings.has_local_locks, settings.cached_files) =
             (args.local_locks, args.cached_files as usize);
+        settings.notifies = args.notify;
         mount_fuse(options, settings, dir.clone()).await
     };
     let mut served = served.map_err(|error| match error.downcast_ref() {

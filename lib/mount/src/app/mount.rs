@@ -9,6 +9,7 @@ use crate::{
     },
     handles::write_buffer::IO_BYTES_MAX,
     metadata::inodes::Policy,
+    notify::listener,
     session::{connector::Target, exchange::Session},
 };
 use rustix::fs::{AtFlags, CWD, StatxFlags};
@@ -30,6 +31,9 @@ pub fn mount(options: Options, directory: &Path) -> io::Result<Mounted> {
 
 /// Like [`mount`], with more choices.
 pub fn mount_with(options: Options, settings: Settings, directory: &Path) -> io::Result<Mounted> {
+    if settings.notifies && options.is_read_only {
+        return Err(io::Error::other("Linux lets no inotify event be raised on a read-only mount"));
+    }
     let description = Description::new(&options)?;
     let config = mount_config(&options, &settings, description.server.to_string());
     let connected = Session::connect(Target::of(&options)?, options.patience)?;
@@ -55,6 +59,9 @@ pub fn mount_with(options: Options, settings: Settings, directory: &Path) -> io:
     });
     let kernel = KernelCache::default();
     let fuse = Fuse::new(Forest::new(tree::start(&common, kernel.clone(), connected)?))?;
+    if common.settings.notifies {
+        listener::start(fuse.forest.top_inodes(), fuse.script.clone(), &directory.canonicalize()?)?;
+    }
 
     let kernel_session = fuser::Session::new(fuse.clone(), directory, &config)?;
     let device = kernel_session.as_fd().try_clone_to_owned()?;

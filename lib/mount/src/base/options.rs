@@ -47,10 +47,18 @@ pub struct Settings {
     pub has_local_locks: bool,
     /// About how many files and directories the mount keeps in memory.
     pub cached_files: usize,
+    /// Whether the changes of other clients raise inotify events. The mount must not be read-only.
+    pub notifies: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { is_relatime: false, is_noexec: false, has_local_locks: false, cached_files: 400_000 }
+        Self {
+            is_relatime: false,
+            is_noexec: false,
+            has_local_locks: false,
+            cached_files: 400_000,
+            notifies: false,
+        }
     }
 }

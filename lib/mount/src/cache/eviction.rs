@@ -26,6 +26,7 @@ impl Inode {
 impl InodeTable {
     /// Evicts up to `count` of the inodes that were used least recently, except those in `open`.
     pub(crate) fn evict(&mut self, count: usize, open: &HashSet<Ino>) {
+        self.has_evicted = true;
         let may_go = |ino: &Ino, inode: &Inode| {
             *ino != Ino::ROOT
                 && inode.used_at + RECENT_USES < self.uses

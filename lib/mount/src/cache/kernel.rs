@@ -88,7 +88,8 @@ impl KernelCache {
     }
 
     /// Delivers an invalidation on this thread. Use it only for attributes and for the pages of a
-    /// directory or a symlink, which no request keeps locked for long.
+    /// directory or a symlink, which no request keeps locked for long, or on a thread that no
+    /// request waits for.
     pub(crate) fn invalidate_now(&self, invalidation: &Invalidation) {
         self.shared.send(self.tag, invalidation);
     }

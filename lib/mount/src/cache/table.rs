@@ -53,6 +53,8 @@ pub(crate) struct InodeTable {
     pub(super) kernel: KernelCache,
     /// Whether the kernel asks us about each open of a file.
     pub(super) hears_opens: bool,
+    /// Whether any inode has been evicted, so that the kernel may have some that are not here.
+    pub(super) has_evicted: bool,
     pub(crate) written: WrittenPages,
     pub(crate) scanned: ScannedFiles,
 }
@@ -70,6 +72,7 @@ impl InodeTable {
             lease_expiry: None,
             kernel,
             hears_opens,
+            has_evicted: false,
             written: WrittenPages::default(),
             scanned: ScannedFiles::default(),
         }
@@ -84,6 +87,18 @@ impl InodeTable {
             _ if qid_path == Ino::ROOT.0 => Ino(self.root_qid_path),
             _ => Ino(qid_path),
         }
+    }
+
+    pub(crate) fn has_evicted(&self) -> bool {
+        self.has_evicted
+    }
+
+    /// Whether a name is known to lead to a directory.
+    pub(crate) fn has_subdirectory(&mut self, parent: Ino, name: &[u8]) -> bool {
+        let child = self.directory(parent).ok().and_then(|it| it.children.get(&name_hash(name)));
+        child
+            .map(|child| child.ino)
+            .is_some_and(|ino| self.get(ino).is_ok_and(|it| it.is_directory()))
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -24,7 +24,13 @@ use std::{ffi::OsStr, os::unix::ffi::OsStrExt, time::Duration};
 /// table has this bit, so the entry's made-up attributes cannot replace a real inode's.
 const PLACEHOLDER_INO_BIT: u64 = 1 << 61;
 
-pub(super) fn lookup(Call { forest, fs, ino, caller }: Call<'_>, name: &[u8], reply: ReplyEntry) {
+/// Looks a name up. The kernel is to ask again at its next use, unless it `may_cache` the answer.
+pub(super) fn lookup(
+    Call { forest, fs, ino, caller }: Call<'_>,
+    name: &[u8],
+    may_cache: bool,
+    reply: ReplyEntry,
+) {
     if matches!(name, b"." | b"..") {
         return reply::entry(reply, &fs.inodes, lookup::lookup_dots(&fs.inodes, ino, name));
     }
@@ -33,12 +39,13 @@ pub(super) fn lookup(Call { forest, fs, ino, caller }: Call<'_>, name: &[u8], re
         fs.stale_names.note_lookup(caller.thread, Some(&entry.info));
         drop_unwatched_pages(fs, &entry);
         let (tree, entry) = forest.graft(fs, ino, entry);
-        return reply::entry(reply, &tree.inodes, Ok(entry));
+        let name_ttl = entry.name_ttl * u32::from(may_cache);
+        return reply::entry(reply, &tree.inodes, Ok(Entry { name_ttl, ..entry }));
     }
     fs.stale_names.note_lookup(caller.thread, None);
     let directory = fs.inodes.table().entry(ino);
     match (found, directory) {
-        (Ok(Found::Nothing(ttl)), Some(directory)) if !ttl.is_zero() => {
+        (Ok(Found::Nothing(ttl)), Some(directory)) if may_cache && !ttl.is_zero() => {
             // Inode 0 says that there is no such name. The other attributes are ignored.
             let attr = FileAttr { ino: INodeNo(0), ..file_attr(&fs.inodes, &directory) };
             reply.entry(&ttl, &attr, Generation(0))

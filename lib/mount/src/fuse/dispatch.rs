@@ -8,6 +8,7 @@ use crate::{
     },
     fuse::{forest::Forest, services::Services, workers::Workers},
     metadata::notices,
+    notify::script::Script,
 };
 use fuser::{INodeNo, Request, RequestId};
 use granta_wire::Errno;
@@ -18,6 +19,7 @@ use std::{io, sync::Arc, time::Instant};
 pub(crate) struct Fuse {
     pub(crate) forest: Arc<Forest>,
     pub(crate) readers: Arc<Readers>,
+    pub(crate) script: Arc<Script>,
     workers: Arc<Workers>,
 }
 
@@ -48,7 +50,12 @@ pub(super) trait Reply: Send + 'static {
 
 impl Fuse {
     pub(crate) fn new(forest: Arc<Forest>) -> io::Result<Self> {
-        Ok(Self { forest, readers: Readers::new(), workers: Workers::new()?.into() })
+        Ok(Self {
+            forest,
+            readers: Readers::new(),
+            script: Arc::default(),
+            workers: Workers::new()?.into(),
+        })
     }
 
     /// Remembers that the kernel has asked to interrupt a request.

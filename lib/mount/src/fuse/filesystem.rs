@@ -2,8 +2,10 @@
 //!
 //! Invariants:
 //! - Every request that may wait goes through [`Fuse::serve`].
+//! - A request that an echo can cause, and that would change anything, goes to `echoes` instead.
 
 use crate::{
+    base::ino::Ino,
     data::{close, sync},
     fuse::{
         attributes::{SetattrArgs, getxattr, readlink, setattr, setxattr},
@@ -37,8 +39,12 @@ impl Filesystem for Fuse {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if let Some(part) = self.scripted(request, parent, name) {
+            return self.echo_lookup(request, part, reply);
+        }
+        let may_cache = !self.script.has(Ino(parent.0), name.as_bytes());
         self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
-            directories::lookup(call, name, reply)
+            directories::lookup(call, name, may_cache, reply)
         });
     }
 
@@ -76,6 +82,9 @@ impl Filesystem for Fuse {
         clears_setid: bool,
         reply: ReplyAttr,
     ) {
+        if self.is_echo(request) {
+            return self.echo_setattr(request, ino, reply);
+        }
         self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
             let args = SetattrArgs { mode, uid, gid, size, atime, mtime, handle, clears_setid };
             reply::attr(reply, &fs.inodes, setattr(fs, caller, ino, &args))
@@ -99,6 +108,9 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyEntry,
     ) {
+        if self.is_echo(request) {
+            return self.echo_creation(false, reply);
+        }
         self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
             let (mode, device) =
                 (creation_mode(&call.fs.inodes, call.ino, mode, umask), device.into());
@@ -117,6 +129,9 @@ impl Filesystem for Fuse {
         Owner { gid, .. }: Owner,
         reply: ReplyEntry,
     ) {
+        if self.is_echo(request) {
+            return self.echo_creation(true, reply);
+        }
         self.serve((request, parent), [name.as_bytes()], reply, move |call, [name], reply| {
             let mode = creation_mode(&call.fs.inodes, call.ino, mode, umask);
             make(&call, name, Ok(NewEntry::Directory { mode, gid }), reply)
@@ -156,6 +171,9 @@ impl Filesystem for Fuse {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        if self.is_echo(request) {
+            return self.echo_removal(&[(parent, name)], reply);
+        }
         self.serve(
             (request, parent),
             [name.as_bytes()],
@@ -167,6 +185,9 @@ impl Filesystem for Fuse {
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        if self.is_echo(request) {
+            return self.echo_removal(&[(parent, name)], reply);
+        }
         self.serve(
             (request, parent),
             [name.as_bytes()],
@@ -191,6 +212,9 @@ impl Filesystem for Fuse {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        if self.is_echo(request) {
+            return self.echo_removal(&[(from, old), (to, new)], reply);
+        }
         self.serve(
             (request, from),
             [old.as_bytes(), new.as_bytes()],
@@ -211,6 +235,9 @@ impl Filesystem for Fuse {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.is_echo(request) {
+            return self.echo_open(reply);
+        }
         self.serve((request, ino), [], reply, move |call, [], reply| {
             files::open(&call, flags, reply)
         });

@@ -19,6 +19,7 @@ use crate::{
     },
     cache::inode::{Entry, is_control},
     fuse::{services::Services, tree},
+    metadata::inodes::Inodes,
     session::{batch::Retry, connector::Target, exchange::Session},
 };
 use foldhash::HashMap;
@@ -85,6 +86,11 @@ impl Forest {
             Some(branch) => Some(branch.tree.clone()),
             None => (tag == Tag::default()).then(|| self.trunk.clone()),
         }
+    }
+
+    /// The inodes of the tree that has the mounted directory.
+    pub(crate) fn top_inodes(&self) -> Arc<Inodes> {
+        self.tree(Tag::default()).as_ref().unwrap_or(&self.trunk).inodes.clone()
     }
 
     /// Every tree, the trunk last.

@@ -2,7 +2,7 @@
 //!
 //! [`filesystem`] receives every request. One that takes more than a call and a reply has its
 //! handler in [`attributes`], [`files`], [`directories`], [`ranges`] or [`locks`]. [`dispatch`] finds
-//! the request's [`tree`] in the mount's [`forest`].
+//! the request's [`tree`] in the mount's [`forest`]. [`echoes`] answers the calls that raise inotify events.
 
 mod attributes;
 pub(crate) mod config;
@@ -10,6 +10,7 @@ mod convert;
 pub(crate) mod description;
 mod directories;
 pub(crate) mod dispatch;
+mod echoes;
 mod features;
 mod files;
 mod filesystem;

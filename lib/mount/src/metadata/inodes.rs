@@ -21,7 +21,7 @@ use granta_wire::{
     message::Request,
 };
 use parking_lot::{Mutex, MutexGuard};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 
 /// How many directories up to go when finding an inode again. Out-of-date names can form a cycle.
 const REBIND_DEPTH_MAX: usize = 512;
@@ -33,6 +33,8 @@ pub(crate) struct Inodes {
     kernel: KernelCache,
     policy: Policy,
     wake_maintenance: mpsc::SyncSender<()>,
+    /// Wakes the thread that reads the mount's watch, if there is one.
+    wake_listener: OnceLock<mpsc::SyncSender<()>>,
 }
 
 /// What the user's options mean for the cache.
@@ -55,7 +57,7 @@ impl Inodes {
         wake_maintenance: mpsc::SyncSender<()>,
     ) -> Self {
         let table = Mutex::new(InodeTable::new(root, kernel.clone(), policy.hears_opens));
-        Self { session, table, kernel, policy, wake_maintenance }
+        Self { session, table, kernel, policy, wake_maintenance, wake_listener: OnceLock::new() }
     }
 
     pub(crate) fn policy(&self) -> Policy {
@@ -64,6 +66,18 @@ impl Inodes {
 
     pub(crate) fn wake_maintenance(&self) {
         let _ = self.wake_maintenance.try_send(());
+    }
+
+    /// Returns what [`Self::announce_lines`] signals. Only the first call's result ever is.
+    pub(crate) fn subscribe_to_lines(&self) -> mpsc::Receiver<()> {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        self.wake_listener.get_or_init(|| sender);
+        receiver
+    }
+
+    /// Says that the mount's watch may have lines to read.
+    pub(super) fn announce_lines(&self) {
+        let _ = self.wake_listener.get().map(|sender| sender.try_send(()));
     }
 
     /// Whether our server, and the one that has the inode, know the messages from Tallocate on.

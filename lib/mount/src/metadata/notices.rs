@@ -22,6 +22,7 @@ use granta_wire::{
     delegation::RECALL,
     extension::{LEASE, POLL},
     message::{Reply, Request},
+    watch::LINES,
 };
 use std::{
     convert::Infallible,
@@ -86,11 +87,13 @@ async fn poll(
         let Reply::Await { is_total, notices } = frame.decode()? else {
             return Err(Error::Unexpected);
         };
+        let has_lines = has_missed_notices || notices.iter().any(|notice| notice.object == LINES);
         let returned = invalidate(inodes, |table, urgent| {
             let last_sent = status.last_seq();
             for notice in notices {
                 match notice.object {
                     RECALL => status.end_delegation(Some(notice.name)),
+                    LINES => {}
                     _ => table.apply_notice(notice, last_sent, urgent),
                 }
             }
@@ -102,6 +105,9 @@ async fn poll(
             status.take_return()
         });
         inodes.table().renew_lease(sent_at + LEASE);
+        if has_lines {
+            inodes.announce_lines();
+        }
         if let Some((term, stamp)) = returned {
             inodes.wake_maintenance();
             drop(connection.request(&Request::Return { key, term, stamp }));
