@@ -39,6 +39,8 @@ pub(crate) struct Client {
     /// Whether it is `granta mount`. A mount must reopen its files after fsd restarts, so it may
     /// open a file that its user owns whatever the file's mode.
     pub is_mount: AtomicBool,
+    /// Whether it has looked a file up in the way that only Linux's own client does.
+    pub is_v9fs: AtomicBool,
     /// Whether it has said that its kernel checks Unix permissions.
     pub checks_permissions: AtomicBool,
     /// How many requests it has sent. This and the byte counts are shown by `granta top`.
@@ -82,6 +84,7 @@ impl Client {
             peer,
             attach: Mutex::default(),
             is_mount: false.into(),
+            is_v9fs: false.into(),
             checks_permissions: false.into(),
             requests: 0.into(),
             read_bytes: 0.into(),

@@ -1,6 +1,7 @@
 //! The state of an open `ctl` file: the answer that is waiting to be read, and the stream that its
 //! last command may have started. The commands themselves are in the `control` layer.
 
+use super::attachment::Attachment;
 use crate::{
     base::{
         fault::{Fault, Job, Result},
@@ -9,8 +10,12 @@ use crate::{
     services::{server::Server, transactions::AbortOnDrop},
 };
 use granta_store::DraftId;
+use granta_wire::Dialect;
 use parking_lot::Mutex;
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 /// Bytes that are waiting to be read. Clones share them, so a job can add more from another thread.
 #[derive(Clone, Default)]
@@ -46,9 +51,19 @@ impl ReadBuffer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Gathering {
     Always,
-    /// Plain 9P2000 has no flag by which v9fs can be known.
+    /// Plain 9P2000 has no request by which v9fs can be known.
     Perhaps,
     Never,
+}
+
+impl Gathering {
+    pub(crate) fn of(user: &Attachment) -> Self {
+        match user.dialect {
+            Dialect::Plain => Self::Perhaps,
+            Dialect::Linux if user.client.is_v9fs.load(Relaxed) => Self::Always,
+            Dialect::Linux => Self::Never,
+        }
+    }
 }
 
 /// One attempt at a read.

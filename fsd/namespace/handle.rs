@@ -2,7 +2,7 @@
 
 use super::{
     attachment::Attachment,
-    ctl::{Ctl, Gathering, TxnCtl},
+    ctl::{Ctl, TxnCtl},
     permission::Permission,
     place::Place,
     watch::stream::Watch,
@@ -72,7 +72,6 @@ pub(crate) struct Mode {
     pub sync: bool,
     /// Plain 9P2000's ORCLOSE: the name is removed when the fid is clunked.
     pub remove_on_close: bool,
-    pub gathering: Gathering,
 }
 
 /// Whether a fid is open, and the state that goes with that.
@@ -133,9 +132,9 @@ pub(crate) enum Buffer {
     /// Read-only contents, fixed when the file was opened.
     Text(Vec<u8>),
     /// `.granta/ctl`.
-    Ctl(Ctl, Gathering),
+    Ctl(Ctl),
     /// `.granta/watch`.
-    Watch(Watch, Gathering),
+    Watch(Watch),
     /// A file through which gcd, the garbage collector, runs a pass.
     Collector(Box<dyn CollectorFile>),
     /// A file in `.granta/txn/` that takes `commit` and `abort`.

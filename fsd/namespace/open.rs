@@ -9,7 +9,7 @@ use super::{
     call::Call,
     context::{Context, as_written, hold},
     control_files,
-    ctl::{Ctl, Reading},
+    ctl::{Ctl, Gathering, Reading},
     entries::{self, New},
     handle::{Buffer, File, Handle, Mode, Open},
     permission::Permission,
@@ -106,7 +106,7 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
     let qid = call.step(handle, |cx| place.qid(cx))?;
     handle.open = match place {
         Place::Control { file: Control::Ctl, .. } => {
-            buffer(handle, || Ok(Buffer::Ctl(Ctl::default(), mode.gathering)))?
+            buffer(handle, || Ok(Buffer::Ctl(Ctl::default())))?
         }
         Place::Control { index, file: file @ (Control::TxnNew | Control::TxnCtl(_)) } => {
             buffer(handle, || txn::open(call, handle, index, file).map(Buffer::Transaction))?
@@ -121,10 +121,7 @@ pub(crate) fn open(call: &mut Call<'_>, handle: &mut Handle, mode: Mode) -> Resu
         _ if writes => return Err(Errno::ACCESS.into()),
         Place::Control { index, file: Control::Watch } => buffer(handle, || {
             let lines = call.step(handle, |cx| Lines::open(cx, (index, None), None, Form::Text))?;
-            Ok(Buffer::Watch(
-                Watch::start(call.server, lines, Vec::new(), Rest::Ready)?,
-                mode.gathering,
-            ))
+            Ok(Buffer::Watch(Watch::start(call.server, lines, Vec::new(), Rest::Ready)?))
         })?,
         Place::Control { index, file: Control::Via | Control::Why | Control::Versions } => {
             call.step(handle, |cx| access::directory(cx, index, Permission::READ))?;
@@ -303,7 +300,8 @@ pub(crate) fn read(
     output: &mut Output,
 ) -> Result<()> {
     let may_wait = call.may_wait;
-    let reading = |gathering| Reading { offset, count, gathering, may_wait };
+    let reading =
+        || Reading { offset, count, gathering: Gathering::of(&handle.attachment), may_wait };
     match &handle.open {
         Open::File(file) if file.mode.permission != Permission::WRITE => {
             let (id, start) = (handle.place.object()?, output.mark());
@@ -322,8 +320,8 @@ pub(crate) fn read(
                     .unwrap_or_default();
                 output.copy(&rest[..rest.len().min(count)]);
             }
-            Buffer::Ctl(ctl, gathering) => ctl.read(call.server, reading(*gathering), output)?,
-            Buffer::Watch(watch, gathering) => watch.read(reading(*gathering), output)?,
+            Buffer::Ctl(ctl) => ctl.read(call.server, reading(), output)?,
+            Buffer::Watch(watch) => watch.read(reading(), output)?,
             Buffer::Transaction(ctl) => ctl.unread.read(count, output),
             Buffer::Collector(file) => file.read(count, output)?,
             Buffer::Xattr { .. } => return Err(Errno::BADF.into()),
@@ -359,7 +357,7 @@ pub(crate) fn write(
             }
         }
         Open::Buffer(buffer, _) => match &mut **buffer {
-            Buffer::Ctl(ctl, _) => {
+            Buffer::Ctl(ctl) => {
                 let ctl = ctl.clone();
                 run_command(call, handle, &ctl, data)?;
             }
@@ -376,7 +374,7 @@ pub(crate) fn write(
                 )?;
                 value.extend(data);
             }
-            Buffer::Text(_) | Buffer::Watch(..) => return Err(Errno::BADF.into()),
+            Buffer::Text(_) | Buffer::Watch(_) => return Err(Errno::BADF.into()),
         },
         _ => return Err(Errno::BADF.into()),
     }

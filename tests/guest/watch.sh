@@ -2,7 +2,7 @@
 . tests/guest/common.sh
 start
 number=0
-for options in version=9p2000.L version=9p2000.L,msize=8192 version=9p2000.L,msize=1048576,cache=mmap version=9p2000; do
+for options in version=9p2000.L version=9p2000.L,msize=8192 version=9p2000.L,msize=1048576,cache=mmap version=9p2000,uname=root; do
     step "$options"
     number=$((number + 1))
     attach "m$number" "$options"

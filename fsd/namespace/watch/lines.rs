@@ -284,7 +284,7 @@ fn kind_of(event: &Event) -> Option<ChangeKind> {
         (None, None) => return None,
         (Some(_), None) => ChangeKind::Deleted,
         (None, Some(_)) if event.replaced.is_none() => ChangeKind::Added,
-        (Some(old), Some(new)) if old.path != new.path => ChangeKind::Renamed,
+        (Some(_), Some(_)) if !event.is_in_place() => ChangeKind::Renamed,
         (_, Some(_)) => ChangeKind::Modified,
     })
 }

@@ -11,7 +11,6 @@ use crate::{
         attributes::{self, Change, When},
         call::Call,
         context::Context,
-        ctl::Gathering,
         describe::Description,
         entries::{self, New},
         handle::{Handle, Mode},
@@ -66,7 +65,13 @@ pub(crate) fn handle(
 ) -> Result<()> {
     let fids = &mut session.fids;
     let reply = match *request {
-        Request::Getattr { fid, .. } => getattr(call, fids.get(fid)?)?,
+        Request::Getattr { fid, mask } => {
+            let handle = fids.get(fid)?;
+            if mask == GetAttrMask::BASIC | GetAttrMask::GEN {
+                handle.attachment.client.is_v9fs.store(true, std::sync::atomic::Ordering::Relaxed);
+            }
+            getattr(call, handle)?
+        }
         Request::Setattr { fid, valid, attr } => {
             let (handle, change) = (fids.get(fid)?, change(valid, &attr)?);
             if change.size.is_some() {
@@ -262,15 +267,7 @@ fn open_mode(flags: u32) -> Mode {
         _ => Permission::READ | Permission::WRITE,
     };
     let sync = flags & (open_flag::SYNC | open_flag::DSYNC) != 0;
-    let gathering =
-        if flags & open_flag::LARGEFILE != 0 { Gathering::Always } else { Gathering::Never };
-    Mode {
-        permission,
-        truncate: flags & open_flag::TRUNC != 0,
-        sync,
-        remove_on_close: false,
-        gathering,
-    }
+    Mode { permission, truncate: flags & open_flag::TRUNC != 0, sync, remove_on_close: false }
 }
 
 /// Decodes the flags of a Tunlinkat.

@@ -12,7 +12,6 @@ use crate::{
         attributes::{self, Change, When},
         call::Call,
         context::Context,
-        ctl::Gathering,
         describe::Description,
         entries::{self, New},
         handle::{Handle, Mode, Open},
@@ -103,7 +102,6 @@ fn open_mode(mode: u8) -> Mode {
         _ => Permission::EXECUTE,
     };
     Mode {
-        gathering: Gathering::Perhaps,
         permission,
         truncate: mode & plain_mode::TRUNC != 0,
         sync: false,

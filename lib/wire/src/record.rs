@@ -33,8 +33,6 @@ pub mod open_flag {
     pub const APPEND: u32 = 0o2000;
     /// `O_DSYNC`: a write is answered only once its data is durable.
     pub const DSYNC: u32 = 0o10000;
-    /// `O_LARGEFILE`, which v9fs sends with every open.
-    pub const LARGEFILE: u32 = 0o100000;
     /// `O_DIRECTORY`: fail unless it is a directory.
     pub const DIRECTORY: u32 = 0o200000;
     /// `O_SYNC`: like [`DSYNC`], for the file's attributes too.

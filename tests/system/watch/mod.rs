@@ -85,7 +85,7 @@ fn each_kind_of_change_is_one_line_in_order() {
         echo saved >tmp; mv tmp one; echo x >../outside/in; mv ../outside/in .; mv new ../outside; echo y >../outside/in; mv ../outside/in .
         heard 'A tmp|R tmp -> one|A in|D new|M in'
         ln one link; mkdir gap; echo x >>link; ln -s one symlink; granta preserve ./moved ./stub; echo x >moved/f
-        heard 'A link|A gap|M one|M link|A symlink|A stub|A moved/f'
+        heard 'A link|A gap|M link|M one|A symlink|A stub|A moved/f'
         rm link stub symlink; granta clone ./moved ./copy; granta fork ./moved ./fork; rm fork/f; granta delete ./copy; granta undelete copy
         heard 'D link|D stub|D symlink|A copy|A copy/f|A fork|D fork/f|D copy|A copy|A copy/f'
         granta merge ./fork; granta delete ./fork

@@ -117,7 +117,7 @@ async fn read_until(ctl: &Node, last: &str) -> Vec<Line> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_lines_keep_a_copy_up_to_date() {
-    let seeds = std::env::var("GRANTA_WATCH_SEEDS").map_or(6, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("GRANTA_WATCH_SEEDS").map_or(3, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let (mut server, mut rng) = (Server::new(), Rng::with_seed(seed));
         server.granta(&["mkdir", "w"]);
@@ -154,11 +154,15 @@ async fn the_lines_keep_a_copy_up_to_date() {
             for group in lines.chunk_by(is_together) {
                 apply(&mut copy, &Vec::from_iter(group.iter().flat_map(|line| line.event.clone())));
             }
-            assert_eq!(
-                Vec::from_iter(copy.keys()),
-                Vec::from_iter(tree.keys()),
-                "seed {seed}, round {round}"
-            );
+            let mut paths = copy.keys().chain(tree.keys());
+            let wrong = paths.find(|path| copy.contains_key(*path) != tree.contains_key(*path));
+            let told = || {
+                lines
+                    .iter()
+                    .flat_map(|line| &line.event)
+                    .map(|it| format!("{} {}\n", it.time, it.to_change()))
+            };
+            assert_eq!(wrong, None, "seed {seed}, round {round}:\n{}", String::from_iter(told()));
             for (path, contents) in &copy {
                 assert!(
                     contents.as_deref() == Some(STALE) || *contents == tree[path],

@@ -52,7 +52,7 @@ pub(crate) fn start(inodes: Arc<Inodes>, script: Arc<Script>, root: &Path) -> io
     let watch = listener.open().map_err(|errno| {
         refused(match errno {
             Errno::INVAL => "the server is too old to be watched; upgrade fsd".into(),
-            Errno::NOENT | Errno::XDEV => "only the present can be watched".into(),
+            Errno::BADF | Errno::XDEV => "only the present can be watched".into(),
             errno => granta_wire::explain(errno),
         })
     })?;

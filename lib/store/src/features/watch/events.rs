@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashSet};
 use std::sync::Arc;
 
 /// What has happened to one name in the tree. With only `new` it was added, and with only `old`
-/// deleted. With both it was renamed, unless their paths are equal.
+/// deleted. With both it was renamed, unless it [`is_in_place`](Self::is_in_place).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Event {
@@ -30,7 +30,20 @@ pub struct Event {
     pub aspects: Aspects,
 }
 
+/// The index and the name of one side of an event.
+fn name(side: &Option<Position>) -> Option<(ObjectId, Vec<u8>)> {
+    side.as_ref().map(|position| (position.edge.index, position.edge.name.to_vec()))
+}
+
 impl Event {
+    /// Whether the name is the same before and after, in the same index.
+    pub fn is_in_place(&self) -> bool {
+        let both = self.old.as_ref().zip(self.new.as_ref());
+        both.is_some_and(|(old, new)| {
+            (old.edge.index, &old.edge.name) == (new.edge.index, &new.edge.name)
+        })
+    }
+
     fn new(entry: &Entry, old: Option<Position>, new: Option<Position>) -> Self {
         Self {
             at: entry.at,
@@ -79,8 +92,7 @@ pub(super) fn after(
                 .flatten();
             let mut event = Event::new(entry, old.clone(), new);
             // A stub that becomes a directory, or the reverse, keeps its name.
-            event.aspects.attributes =
-                old.as_ref().zip(event.new.as_ref()).is_some_and(|(old, new)| old.path == new.path);
+            event.aspects.attributes = event.is_in_place();
             return Ok(Vec::from_iter((old.is_some() || event.new.is_some()).then_some(event)));
         }
         What::Published => None,
@@ -102,54 +114,78 @@ pub(super) fn after(
     Ok(events)
 }
 
+/// Makes one rename of the removal of an edge and the addition of another to the same object. A
+/// restore moves a directory that way, and its entries have no events of their own.
+fn pair_moves(events: &mut Vec<Event>) {
+    let identity =
+        |position: &Position| (position.edge.target, position.edge.is_home, position.edge.grant);
+    let mut removals = HashMap::<_, Vec<usize>>::default();
+    for (place, event) in events.iter().enumerate().filter(|(_, event)| event.new.is_none()) {
+        event.old.iter().for_each(|old| removals.entry(identity(old)).or_default().push(place));
+    }
+    for place in 0..events.len() {
+        if let Event { old: None, new: Some(new), .. } = &events[place]
+            && let Some(removal) = removals.get_mut(&identity(new)).and_then(Vec::pop)
+        {
+            events[place].old = events[removal].old.take();
+        }
+    }
+    events.retain(|event| event.old.is_some() || event.new.is_some());
+}
+
+/// Folds the removal of a name into the event that has given it to another object.
+fn pair_replacements(events: &mut Vec<Event>) {
+    let removals = events.iter().enumerate().filter(|(_, event)| event.new.is_none());
+    let removals = HashMap::from_iter(removals.map(|(place, event)| (name(&event.old), place)));
+    for place in 0..events.len() {
+        let event = &events[place];
+        let removal = removals.get(&name(&event.new)).filter(|_| !event.is_in_place());
+        let Some((&removal, new)) = removal.zip(event.new.as_ref()) else { continue };
+        let is_rename = event.old.is_some();
+        // A directory's entries go with it, so its replacement stays a deletion and an addition.
+        let sort = (new.edge.is_home, new.edge.kind);
+        let is_alike = |old: &mut Position| {
+            (old.edge.is_home, old.edge.kind) == sort && (is_rename || !sort.0)
+        };
+        let Some(old) = events[removal].old.take_if(is_alike) else { continue };
+        let event = &mut events[place];
+        event.replaced = Some(old.edge.target);
+        if !is_rename {
+            (event.old, event.aspects.written, event.aspects.closed) = (Some(old), true, true);
+        }
+    }
+    events.retain(|event| event.old.is_some() || event.new.is_some());
+}
+
+/// Leaves one modification of each name. What is done to an object as it is made is part of its
+/// addition.
+fn fold_modifications(events: &mut Vec<Event>) {
+    let mut modified = HashMap::<_, Aspects>::default();
+    let is_modification = |event: &Event| event.is_in_place() && event.replaced.is_none();
+    for event in events.iter().filter(|event| is_modification(event)) {
+        let aspects = modified.entry(name(&event.new)).or_default();
+        *aspects = *aspects | event.aspects;
+    }
+    let is_arrival =
+        |event: &Event| event.old.is_none() || (event.is_in_place() && event.replaced.is_some());
+    for event in events.iter_mut().filter(|event| is_arrival(event)) {
+        event.aspects = event.aspects | modified.remove(&name(&event.new)).unwrap_or_default();
+    }
+    events.retain_mut(|event| {
+        !is_modification(event)
+            || modified.remove(&name(&event.new)).map(|all| event.aspects = all).is_some()
+    });
+}
+
 /// Pairs and orders the events of one instant.
 pub(super) fn settle(mut events: Vec<Event>) -> Vec<Event> {
     if events.len() < 2 {
         return events;
     }
+    pair_moves(&mut events);
+    pair_replacements(&mut events);
+    fold_modifications(&mut events);
     let path = |side: &Option<Position>| side.as_ref().map(|position| position.path.clone());
-    let is_in_place = |event: &Event| {
-        event.old.as_ref().map(|it| &it.path) == event.new.as_ref().map(|it| &it.path)
-    };
-    let deleted: HashMap<_, _> = (events.iter().filter(|event| event.new.is_none()))
-        .filter_map(|event| Some((path(&event.old)?, event.old.clone()?)))
-        .collect();
-    // What is done to a new object as it is made is part of its addition.
-    let mut modified = HashMap::<_, Aspects>::default();
-    for event in events.iter().filter(|event| is_in_place(event)) {
-        let aspects = modified.entry(path(&event.new)).or_default();
-        *aspects = *aspects | event.aspects;
-    }
-    let mut replaced = HashSet::default();
-    for event in events.iter_mut().filter(|event| !is_in_place(event)) {
-        let Some(new) = &event.new else { continue };
-        if event.old.is_none() {
-            event.aspects = event.aspects | modified.remove(&path(&event.new)).unwrap_or_default();
-        }
-        // A directory's entries go with it, so its replacement stays a deletion and an addition.
-        let is_alike = |old: &&Position| {
-            (old.edge.is_home, old.edge.kind) == (new.edge.is_home, new.edge.kind)
-        };
-        if let Some(old) = deleted
-            .get(&new.path)
-            .filter(is_alike)
-            .filter(|old| !old.edge.is_home || event.old.is_some())
-        {
-            event.replaced = Some(old.edge.target);
-            replaced.insert(Some(new.path.clone()));
-            if event.old.is_none() {
-                (event.old, event.aspects.written, event.aspects.closed) =
-                    (Some(old.clone()), true, true);
-            }
-        }
-    }
-    events.retain_mut(|event| match event.new {
-        None => !replaced.contains(&path(&event.old)),
-        Some(_) if is_in_place(event) && event.replaced.is_none() => {
-            modified.remove(&path(&event.new)).map(|aspects| event.aspects = aspects).is_some()
-        }
-        Some(_) => true,
-    });
     // A directory is made before its entries, and deleted after them. What is moved out of a deleted
     // directory must go before that, unless its own new place is in the way.
     let arrivals = HashSet::from_iter(events.iter().filter_map(|event| path(&event.new)));
