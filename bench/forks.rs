@@ -2,7 +2,7 @@
 //! works elsewhere waits while 100,000 files are committed.
 
 use crate::{
-    samples::Samples,
+    samples::{Samples, millis},
     servers::{Server, wait_for},
 };
 use anyhow::Result;
@@ -11,7 +11,6 @@ use granta_wire::open_flag;
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
-    time::Instant,
 };
 use tempfile::TempDir;
 
@@ -42,11 +41,6 @@ fn overwrite(link: &mut Link, path: &[u8], byte: u8) -> Result<()> {
     let fid = link.open(path, open_flag::READ_WRITE)?;
     link.write(fid, 0, &[byte; FILE_BYTES])?;
     Ok(link.clunk(fid)?)
-}
-
-fn millis(work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let started = Instant::now();
-    work().map(|()| started.elapsed().as_secs_f64() * 1e3)
 }
 
 /// Times a `granta` command, with the start of its process.

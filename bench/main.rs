@@ -8,6 +8,7 @@
 //! - `tenant`, `history`, `cluster`: the cost of a capability and a quota, of history, of a
 //!   cluster.
 //! - `forks`, `commits`: what a fork costs, and how long others wait for a large commit.
+//! - `past`, `watch`: reading and searching history after churn, and watching a tree.
 //! - `scale`, `ageing`: a store of ten million files, and a fragmented store.
 //!
 //! In the environment, `DIOD` names the diod to use, `BASELINE` another fsd for `history` to
@@ -18,6 +19,7 @@ mod cluster;
 mod compare;
 mod floor;
 mod forks;
+mod past;
 mod samples;
 mod scale;
 mod servers;
@@ -43,11 +45,13 @@ fn main() -> Result<()> {
             "cluster" => on_one_cpu(cluster::run)?,
             "forks" => forks::costs()?,
             "commits" => forks::waits()?,
+            "past" => on_one_cpu(|| past::churned().and_then(|()| past::searches()))?,
+            "watch" => past::watching()?,
             "scale" => scale::growth()?,
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, forks, commits, scale and ageing"
+                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
                 )
             }
         }

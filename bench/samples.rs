@@ -1,5 +1,14 @@
 //! Repeated measurements of one quantity, and how a table shows them.
 
+use anyhow::Result;
+use std::time::Instant;
+
+/// How many milliseconds `work` takes.
+pub(crate) fn millis(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let started = Instant::now();
+    work().map(|()| started.elapsed().as_secs_f64() * 1e3)
+}
+
 /// The values that were measured, in any order.
 #[derive(Clone, Default)]
 pub(crate) struct Samples(pub(crate) Vec<f64>);
