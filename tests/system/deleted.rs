@@ -128,7 +128,7 @@ fn a_capability_finds_only_what_it_could_have_seen() {
 }
 
 #[test]
-fn du_foretells_what_each_deletion_frees() {
+fn du_predicts_what_each_deletion_frees() {
     let server = Server::new();
     let put = |path: &str, mib: usize| server.put(path, &noise(mib * MIB, path.len() as u64));
     server.granta(&["mkdir", "a", "b", "origin"]);
@@ -145,6 +145,9 @@ fn du_foretells_what_each_deletion_frees() {
     server.granta(&["delete", "origin/replaced"]);
     put("fork/own", 2);
     put("b/plain", 17);
+    server.granta(&["delete", "b/plain"]);
+    server.wait_for_reclaiming();
+    server.granta(&["undelete", "b/plain"]);
     put("b/linked", 4);
     server.granta(&["preserve", "b/linked", "link"]);
     put("b/automatic", 6);
@@ -169,7 +172,7 @@ fn du_foretells_what_each_deletion_frees() {
     assert_eq!(row(&server.json(&["du", "b"]), "entries", "/b/plain"), [17, 0, 17]);
     assert!(server.granta(&["du"]).contains("DELETING FREES"));
 
-    for (command, foretold) in [
+    for (command, predicted) in [
         (&["snapshot", "delete", "first"][..], 5),
         (&["delete", "fork"], 15),
         (&["delete", "b"], 17),
@@ -177,7 +180,7 @@ fn du_foretells_what_each_deletion_frees() {
         let before = server.status("free_bytes");
         server.granta(command);
         eventually("the space is free", || {
-            server.status("free_bytes").abs_diff(before + (foretold << 20)) < MIB as u64 / 2
+            server.status("free_bytes").abs_diff(before + (predicted << 20)) < MIB as u64 / 2
         });
     }
 }

@@ -21,7 +21,7 @@ use crate::{
         batch::Retry,
         change_log::Subject,
         counters::{BatchSeq, Stamp},
-        status::Journal,
+        status::Deferrer,
         tenure::{Held, local_time},
     },
 };
@@ -45,7 +45,7 @@ pub(super) struct Needs<'a> {
 /// A change that is being deferred.
 pub(super) struct Deferral<'a> {
     pub(super) table: &'a mut InodeTable,
-    pub(super) journal: Journal<'a>,
+    pub(super) deferrer: Deferrer<'a>,
     pub(super) held: Held,
     /// Whom the server will act as.
     pub(super) user: User,
@@ -67,7 +67,7 @@ impl Deferral<'_> {
     }
 
     pub(super) fn record(&mut self, object: u64, edit: Edit<'_>) -> (Stamp, BatchSeq) {
-        self.journal.record(Subject { object, user: self.user, term: self.held.term }, edit)
+        self.deferrer.record(Subject { object, user: self.user, term: self.held.term }, edit)
     }
 }
 
@@ -113,11 +113,11 @@ pub(super) fn defer<T>(
         }
         let lack = {
             let (mut last_stamp, mut table) = (session.lock_stamps()?, inodes.table());
-            let journal = session.status().journal(&mut last_stamp);
-            match (lack(&mut table, journal.held(), needs), journal.held()) {
+            let deferrer = session.status().deferrer(&mut last_stamp);
+            match (lack(&mut table, deferrer.held(), needs), deferrer.held()) {
                 (None, Some(held)) if session.may_defer() => {
-                    let user = if held.is_user_fixed { User(journal.uid()) } else { needs.user };
-                    return Ok(change(&mut Deferral { table: &mut table, journal, held, user }));
+                    let user = if held.is_user_fixed { User(deferrer.uid()) } else { needs.user };
+                    return Ok(change(&mut Deferral { table: &mut table, deferrer, held, user }));
                 }
                 (lack, _) => lack.unwrap_or(Lack::Hope),
             }
@@ -166,14 +166,14 @@ fn ask_for(inodes: &Inodes, ino: Ino) -> Result<()> {
 pub(crate) fn send_later(inodes: &Inodes, ino: Ino, user: User, edit: Edit<'_>) -> Result<()> {
     let session = inodes.session();
     let (mut last_stamp, mut table) = (session.lock_stamps()?, inodes.table());
-    let (mut journal, inode) = (session.status().journal(&mut last_stamp), table.get(ino)?);
+    let (mut deferrer, inode) = (session.status().deferrer(&mut last_stamp), table.get(ino)?);
     // If it relies on the delegation, a recall waits for it.
     let is_covered = |held: &Held| {
         inode.is_delegated(held.term) && held.credit >= edit.cost() && session.may_defer()
     };
-    let term = journal.held().filter(is_covered).map_or(0, |held| held.term);
-    journal.record(Subject { object: inode.info().qid.path, user, term }, edit);
-    drop((journal, table));
+    let term = deferrer.held().filter(is_covered).map_or(0, |held| held.term);
+    deferrer.record(Subject { object: inode.info().qid.path, user, term }, edit);
+    drop((deferrer, table));
     drop(last_stamp);
     if term == 0 {
         session.push()?;

@@ -81,7 +81,7 @@ impl Deferral<'_> {
 
     /// Changes an inode's attributes if it is delegated, and otherwise marks them as out of date.
     fn update(&mut self, ino: Ino, seq: BatchSeq, change: impl FnOnce(&mut Info, Time)) {
-        let (now, Ok(inode)) = (self.journal.now, self.table.get(ino)) else { return };
+        let (now, Ok(inode)) = (self.deferrer.now, self.table.get(ino)) else { return };
         if !inode.is_delegated(self.held.term) {
             return inode.expire_attributes(seq);
         }
@@ -149,7 +149,7 @@ pub(crate) fn create(
             (asked, given) => (asked == gid).then_some(given)?,
         };
         let (path, slot, now) =
-            (it.journal.take_number()?, inodes.session().new_fid(), it.journal.now);
+            (it.deferrer.take_number()?, inodes.session().new_fid(), it.deferrer.now);
         let (directory, newfid) = (above.qid.path, slot.fid());
         let (stamp, seq) =
             it.record(path, Edit::Create { directory, name, mode, gid, target, newfid });
@@ -170,7 +170,7 @@ pub(crate) fn create(
         let info = Info { qid, stat, version, traits: traits::EXTENDED | kind_traits };
         it.touch_directory(parent, seq, is_directory.into());
         let ino =
-            it.table.insert(Some((parent, name)), slot, info, (it.journal.epoch(), seq)).ok()?;
+            it.table.insert(Some((parent, name)), slot, info, (it.deferrer.epoch(), seq)).ok()?;
         let fork = it.table.get(parent).ok()?.fork;
         let inode = it.table.get(ino).ok()?;
         inode.set_delegated(Some(it.held.term));
@@ -271,7 +271,7 @@ pub(crate) fn write(
     defer(inodes, author.needs(&[ino], bytes.len()), |it| {
         let Info { qid, stat, .. } = it.info(ino).filter(|info| it.may(info, 0))?;
         let (offset, now) =
-            (if buffer.is_append() { stat.size } else { buffer.offset() }, it.journal.now);
+            (if buffer.is_append() { stat.size } else { buffer.offset() }, it.deferrer.now);
         let end =
             offset.checked_add(bytes.len() as u64).filter(|&end| i64::try_from(end).is_ok())?;
         let (stamp, seq) = it.record(qid.path, Edit::Write { offset, data: Data(bytes) });
@@ -300,7 +300,7 @@ pub(crate) fn set_attributes(
     (valid, attr): (SetAttrMask, SetAttr),
 ) -> Result<Option<Stamp>> {
     defer(inodes, author.needs(&[ino], 0), |it| {
-        let (old, now) = (it.info(ino).filter(|info| it.may(info, 0))?, it.journal.now);
+        let (old, now) = (it.info(ino).filter(|info| it.may(info, 0))?, it.deferrer.now);
         let pick = |bit, new, old| if valid.contains(bit) { new } else { old };
         let mut new = old;
         new.stat.mode =
@@ -351,7 +351,7 @@ pub(crate) fn lock(
     is_free: impl FnOnce() -> bool,
 ) -> Result<Option<u64>> {
     defer(inodes, author.needs(&[ino], 0), |it| {
-        let file = it.info(ino).filter(|_| slot.is_bound(it.journal.epoch()) && is_free())?;
+        let file = it.info(ino).filter(|_| slot.is_bound(it.deferrer.epoch()) && is_free())?;
         it.record(file.qid.path, Edit::Lock { fid: slot.fid(), kind, lock });
         Some(it.held.term)
     })

@@ -37,7 +37,7 @@ impl Session {
         DeferralPause(&self.deferral_pauses)
     }
 
-    /// Ask while holding a `Journal`, which keeps any new batch behind what is deferred now.
+    /// Ask while holding a `Deferrer`, which keeps any new batch behind what is deferred now.
     pub(crate) fn may_defer(&self) -> bool {
         self.deferral_pauses.load(SeqCst) == 0
     }

@@ -101,14 +101,14 @@ impl State {
 }
 
 /// The session's state, locked so that changes can be deferred.
-pub(crate) struct Journal<'a> {
+pub(crate) struct Deferrer<'a> {
     state: MutexGuard<'a, State>,
     last_stamp: &'a mut Stamp,
     /// The server's time.
     pub(crate) now: Time,
 }
 
-impl Journal<'_> {
+impl Deferrer<'_> {
     /// The delegation, unless the connection on which it was given has been lost.
     pub(crate) fn held(&self) -> Option<Held> {
         let is_connected = self.state.connection.as_ref().is_some_and(|it| !it.is_closed());
@@ -142,9 +142,9 @@ impl Journal<'_> {
 
 /// Deferred changes, and the delegation that they rely on.
 impl SessionStatus {
-    pub(crate) fn journal<'a>(&'a self, last_stamp: &'a mut Stamp) -> Journal<'a> {
+    pub(crate) fn deferrer<'a>(&'a self, last_stamp: &'a mut Stamp) -> Deferrer<'a> {
         let mut state = self.0.lock();
-        Journal { now: state.tenure.now(), state, last_stamp }
+        Deferrer { now: state.tenure.now(), state, last_stamp }
     }
 
     pub(crate) fn held(&self) -> Option<Held> {

@@ -15,9 +15,10 @@ use crate::format::extent::Ownership;
 use crate::format::fork::{Fork, Stage};
 use crate::format::key::{Field, Key, Space};
 use crate::format::past::{NeededBy, Past, PastState};
+use crate::mvcc::extent_map::ExtentMap;
 use crate::mvcc::snapshot::{self, Snapshot};
 use crate::mvcc::step::Step;
-use crate::mvcc::{kept_versions, needed_by, pins};
+use crate::mvcc::{kept_versions, loans, needed_by, pins};
 use crate::objects::{edge, paths};
 use crate::store::handle::Store;
 use foldhash::HashMap;
@@ -194,6 +195,31 @@ impl Census {
         })
     }
 
+    /// Like [`Self::examine`]. But past blocks that only one present file has borrowed, as after an
+    /// undelete, count as that file's.
+    fn attribute(&mut self, step: &mut Step<'_>, record: &Past) -> Result<Finding> {
+        let own = self.examine(step, record)?;
+        let is_lent = own.is_cloned && !own.is_present;
+        let Some(extent) = record.extent()?.filter(|_| is_lent) else { return Ok(own) };
+        let (mut borrowers, mut from) = (Vec::new(), ObjectId::default());
+        while borrowers.len() < 2
+            && let Some(next) = loans::borrower(step, record.object, from)?
+        {
+            let is_needed = needed_by::one_borrower(step, next, &extent)? == NeededBy::Pinned;
+            borrowers.extend(is_needed.then_some(next));
+            from = next.next();
+        }
+        let [heir] = borrowers[..] else { return Ok(own) };
+        let extents = ExtentMap::present(heir).recorded(step, extent.pages(), usize::MAX)?;
+        let borrowed = extents.iter().filter(|other| other.shares_blocks(&extent));
+        let Some(oldest) = borrowed.min_by_key(|other| other.birth) else { return Ok(own) };
+        let record =
+            Past::new(oldest.key(heir), oldest.value(), Instant::NEVER, PastState::Automatic)?;
+        let finding = self.examine(step, &record)?;
+        let is_needed_anyway = own.is_kept || !own.snapshots.is_empty() || !own.forks.is_empty();
+        Ok(Finding { bytes: own.bytes, is_cloned: is_needed_anyway, ..finding })
+    }
+
     fn count(&mut self, finding: Finding) {
         let Finding { bytes, is_present, place, snapshots, forks, is_kept, is_cloned } = finding;
         let (usage, mut unplaced) = (&mut self.usage, Share::default());
@@ -282,7 +308,7 @@ pub fn measure(store: &Store, top: ObjectId, proceed: Proceed<'_>) -> Result<Usa
                         ControlFlow::Continue(())
                     })
                 })?;
-                let findings = records.iter().map(|record| census.examine(step, record));
+                let findings = records.iter().map(|record| census.attribute(step, record));
                 Ok((findings.collect::<Result<Vec<_>>>()?, next.filter(|next| **next > *start)))
             })?;
             findings.into_iter().for_each(|finding| census.count(finding));
