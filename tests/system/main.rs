@@ -44,4 +44,5 @@ mod transactions;
 mod up;
 mod user;
 mod watch;
+mod web;
 mod wrong_input;

@@ -5,7 +5,7 @@
 use crate::{
     commands::{
         cluster, files, forks, history, links, maintenance, monitoring, service, sharing,
-        transactions,
+        transactions, web,
     },
     session::{command::execute, endpoint::GlobalOptions},
 };
@@ -73,6 +73,7 @@ pub(super) enum Command {
     Move(cluster::move_tree::Move),
     Status(monitoring::status::Status),
     Top(monitoring::top::Top),
+    Web(web::Web),
     Graph(monitoring::graph::Graph),
     Map(monitoring::map::Map),
     Bench(monitoring::bench::Bench),
@@ -132,6 +133,7 @@ impl Command {
             Self::Move(command) => execute(command, options).await,
             Self::Status(command) => execute(command, options).await,
             Self::Top(command) => execute(command, options).await,
+            Self::Web(command) => command.run(options).await,
             Self::Graph(command) => execute(command, options).await,
             Self::Map(command) => execute(command, options).await,
             Self::Bench(command) => command.run(options).await,

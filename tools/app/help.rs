@@ -86,6 +86,7 @@ const TOPICS: [(&str, &[Example]); 10] = [
         &[
             ("status", "--json"),
             ("top", "--interval 2s"),
+            ("web", "--listen 127.0.0.1:5680"),
             ("graph", "| dot -Tsvg >graph.svg"),
             ("map", ""),
             ("bench", "getattr read"),

@@ -5,6 +5,7 @@
 
 pub(crate) mod ctl;
 pub(crate) mod files;
+pub(crate) mod graph;
 pub(crate) mod line;
 pub(crate) mod path;
 pub(crate) mod relay;

@@ -9,7 +9,7 @@ use anyhow::Context;
 use granta_client::Node;
 use granta_wire::{
     control::{Command, DIRECTORY},
-    report::{Cluster, FullStatus, ReplicaState, Status},
+    report::{Cluster, Cylinder, FullStatus, ReplicaState, Status},
 };
 
 /// Fails if the connection uses a capability for less than the whole store.
@@ -96,4 +96,14 @@ pub(crate) fn problem_lines(status: &Status) -> impl Iterator<Item = String> {
         ),
     ];
     problems.into_iter().filter_map(|(applies, line)| applies.then_some(line))
+}
+
+/// The space in several cylinders, as if they were one.
+pub(crate) fn sum_cylinders(cylinders: &[Cylinder]) -> Cylinder {
+    let total = |field: fn(&Cylinder) -> u64| cylinders.iter().map(field).sum();
+    Cylinder {
+        bytes: total(|one| one.bytes),
+        free_bytes: total(|one| one.free_bytes),
+        scattered_bytes: total(|one| one.scattered_bytes),
+    }
 }

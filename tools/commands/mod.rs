@@ -18,3 +18,4 @@ pub(crate) mod monitoring;
 pub(crate) mod service;
 pub(crate) mod sharing;
 pub(crate) mod transactions;
+pub(crate) mod web;

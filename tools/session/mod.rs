@@ -11,3 +11,4 @@ pub(crate) mod endpoint;
 mod locate;
 pub(crate) mod operands;
 pub(crate) mod overlap;
+pub(crate) mod reconnecting;

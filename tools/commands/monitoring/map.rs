@@ -7,7 +7,7 @@ use crate::{
         output::Printer,
         text::{counted, size},
     },
-    client::ctl,
+    client::{ctl, status::sum_cylinders},
     session::{command::ServerCommand, operands::Operand},
 };
 use anyhow::Context;
@@ -40,15 +40,6 @@ impl ServerCommand for Map {
     }
 }
 
-fn sum(cylinders: &[Cylinder]) -> Cylinder {
-    let total = |field: fn(&Cylinder) -> u64| cylinders.iter().map(field).sum();
-    Cylinder {
-        bytes: total(|one| one.bytes),
-        free_bytes: total(|one| one.free_bytes),
-        scattered_bytes: total(|one| one.scattered_bytes),
-    }
-}
-
 /// The bar for the fraction `part / whole`, rounded up so that only zero shows as empty.
 fn bar(part: u64, whole: u64) -> char {
     BARS[(part.saturating_mul(8).div_ceil(whole.max(1)) as usize).min(8)]
@@ -56,7 +47,7 @@ fn bar(part: u64, whole: u64) -> char {
 
 fn draw(cylinders: &[Cylinder]) -> Vec<String> {
     let per_cell = cylinders.len().div_ceil(COLUMNS * ROWS_MAX).max(1);
-    let cells = Vec::from_iter(cylinders.chunks(per_cell).map(sum));
+    let cells = Vec::from_iter(cylinders.chunks(per_cell).map(sum_cylinders));
     let mut lines = vec![format!(
         "{:>8}  {:<COLUMNS$}  Free, but in pieces under 512 KiB",
         "Cylinder", "In use"
@@ -69,7 +60,7 @@ fn draw(cylinders: &[Cylinder]) -> Vec<String> {
             String::from_iter(cells.iter().map(|cell| bar(cell.scattered_bytes, cell.bytes)));
         lines.push(format!("{:>8}  {used:<COLUMNS$}  {scattered}", row * COLUMNS * per_cell));
     }
-    let Cylinder { bytes, free_bytes, scattered_bytes } = sum(cylinders);
+    let Cylinder { bytes, free_bytes, scattered_bytes } = sum_cylinders(cylinders);
     let (cell, share) = (
         size(cells.last_chunk::<2>().map_or(bytes, |[whole, _]| whole.bytes)),
         100 * scattered_bytes / free_bytes.max(1),
