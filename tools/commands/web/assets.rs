@@ -12,7 +12,36 @@ macro_rules! embed {
     };
 }
 
-const FILES: &[(&str, &str)] = embed![];
+const FILES: &[(&str, &str)] = embed![
+    "base.css",
+    "files/details.js",
+    "files/files.css",
+    "files/list.js",
+    "files/restoring.js",
+    "files/rows.js",
+    "files/timeline.js",
+    "files/view.js",
+    "forks/diff.js",
+    "forks/forks.css",
+    "forks/review.js",
+    "forks/view.js",
+    "logo.svg",
+    "main.js",
+    "server/activity.js",
+    "server/drawing.js",
+    "server/graph.js",
+    "server/server.css",
+    "server/space.js",
+    "shared/api.js",
+    "shared/dialogs.js",
+    "shared/dom.js",
+    "shared/format.js",
+    "shared/icons.js",
+    "shared/live.js",
+    "shared/names.js",
+    "shared/route.js",
+    "shared/widgets.js",
+];
 
 pub(super) async fn index() -> Html<&'static str> {
     Html(include_str!("page/index.html"))

@@ -1,4 +1,4 @@
-//! Every URL. `page/api.js` is the other end, and has the types of the answers.
+//! Every URL. `page/shared/answers.d.ts` has the types of the answers, as the page sees them.
 //!
 //! Invariants: only a POST changes the store, and only the page's own files need no token.
 
