@@ -1,6 +1,9 @@
 //! What a handler takes and gives: a handle on the store's root, and an answer or a failure.
 
-use crate::session::reconnecting::Reconnecting;
+use crate::{
+    client::ctl::{self, ControlCommand},
+    session::reconnecting::Reconnecting,
+};
 use axum::{
     Json,
     extract::FromRequestParts,
@@ -22,6 +25,25 @@ impl FromRequestParts<Arc<Reconnecting>> for Root {
     async fn from_request_parts(_: &mut Parts, link: &Arc<Reconnecting>) -> Result<Self, Failure> {
         let root = link.root().await;
         root.map(Self).map_err(|error| Failure::new(StatusCode::SERVICE_UNAVAILABLE, error))
+    }
+}
+
+impl Root {
+    /// Like [`ctl::open_stream`], for a command about the root or the whole store. A failure keeps
+    /// its error number as well as its words, so the page can tell a lack of rights from a fault.
+    pub(super) async fn start<C: ControlCommand>(&self, command: &C) -> Result<Node, Failure> {
+        let ctl = ctl::open(&self.0).await?;
+        let Err(error) = ctl.write(0, &command.to_line()).await else { return Ok(ctl) };
+        let mut failure = Failure::from(error);
+        if let Err(words) = ctl::read_outcome::<C>(&ctl, Ok(())).await {
+            failure.words = words.to_string();
+        }
+        Err(failure)
+    }
+
+    /// Runs such a command, and reads its answer.
+    pub(super) async fn ask<C: ControlCommand>(&self, command: &C) -> Result<C::Answer, Failure> {
+        Ok(ctl::read_outcome::<C>(&self.start(command).await?, Ok(())).await?)
     }
 }
 

@@ -4,10 +4,7 @@
 //! first, each with the way to it, and then the top of the tree.
 
 use super::exchange::{Answer, Root};
-use crate::client::{
-    ctl,
-    graph::{self, DirectoryGraph, EXPORTS, Edge, Index, ROOT},
-};
+use crate::client::graph::{self, DirectoryGraph, EXPORTS, Edge, Index, ROOT};
 use axum::Json;
 use foldhash::{HashMap, HashSet};
 use granta_wire::control::Command;
@@ -17,7 +14,7 @@ use serde::Serialize;
 const READ_BYTES_MAX: usize = 32 << 20;
 const NODES_MAX: usize = 150;
 /// Ordinary directories are added only while the picture has fewer nodes than this.
-const FILL_NODES_MAX: usize = 36;
+const FILL_NODES_MAX: usize = 20;
 const FILL_CHILDREN_MAX: usize = 8;
 const LINKS_MAX: usize = 300;
 
@@ -186,9 +183,8 @@ fn picture(graph: &DirectoryGraph, partial: bool) -> Picture<'_> {
     }
 }
 
-pub(super) async fn graph(Root(root): Root) -> Answer<serde_json::Value> {
-    let text =
-        ctl::open_stream(&root, &Command::Graph).await?.read_fully(0, READ_BYTES_MAX).await?;
+pub(super) async fn graph(root: Root) -> Answer<serde_json::Value> {
+    let text = root.start(&Command::Graph).await?.read_fully(0, READ_BYTES_MAX).await?;
     let draw = move || {
         let whole = text.iter().rposition(|&byte| byte == b'\n').unwrap_or(0);
         let lines = serde_json::Deserializer::from_slice(&text[..whole]).into_iter();

@@ -28,9 +28,9 @@ pub(super) struct Span {
     from: Option<Time>,
 }
 
-pub(super) async fn timeline(Root(root): Root, Query(span): Query<Span>) -> Answer<Timeline> {
+pub(super) async fn timeline(root: Root, Query(span): Query<Span>) -> Answer<Timeline> {
     let line = Line::new([b"/".into()]).option("from", span.from);
-    Ok(Json(ctl::call(&root, &line.option("intervals", Some(INTERVALS))).await?))
+    Ok(Json(root.ask(&line.option("intervals", Some(INTERVALS))).await?))
 }
 
 #[derive(Deserialize)]

@@ -1,18 +1,12 @@
 //! Reports on the server: its health, its space, its clients and its grants.
 
-use super::{
-    exchange::{Answer, Root},
-    place::Place,
-};
+use super::exchange::{Answer, Root};
 use crate::{
-    client::{ctl, line::Line, status},
+    client::{line::Line, status},
     session::reconnecting::Reconnecting,
 };
 use anyhow::Context;
-use axum::{
-    Json,
-    extract::{Query, State},
-};
+use axum::{Json, extract::State};
 use granta_wire::{
     capability::Rights,
     control::{Command, DIRECTORY},
@@ -69,13 +63,13 @@ pub(super) async fn health(Root(root): Root) -> Answer<Health> {
     Ok(Json(Health { status, problems, cluster }))
 }
 
-pub(super) async fn activity(Root(root): Root) -> Answer<Activity> {
-    let activity = ctl::call(&root, &Command::Activity).await?.activity;
+pub(super) async fn activity(root: Root) -> Answer<Activity> {
+    let activity = root.ask(&Command::Activity).await?.activity;
     Ok(Json(activity.context("the server's reply has no counters")?))
 }
 
-pub(super) async fn grants(Root(root): Root) -> Answer<Vec<Grant>> {
-    let grants = ctl::call(&root, &Command::Grants { path: b"/".into() }).await?.grants;
+pub(super) async fn grants(root: Root) -> Answer<Vec<Grant>> {
+    let grants = root.ask(&Command::Grants { path: b"/".into() }).await?.grants;
     Ok(Json(grants.unwrap_or_default()))
 }
 
@@ -83,8 +77,8 @@ pub(super) async fn quota(Root(root): Root) -> Answer<Quota> {
     Ok(Json(serde_json::from_slice(&root.read_file([DIRECTORY, b"/quota"].concat()).await?)?))
 }
 
-pub(super) async fn usage(Root(root): Root, Query(place): Query<Place>) -> Answer<Usage> {
-    Ok(Json(ctl::call(&root, &Line::new([place.path.to_path().to_bytes()])).await?))
+pub(super) async fn usage(root: Root) -> Answer<Usage> {
+    Ok(Json(root.ask(&Line::new([b"/".into()])).await?))
 }
 
 #[derive(Serialize)]
@@ -93,8 +87,10 @@ pub(super) struct Map {
     cylinders_per_cell: usize,
 }
 
-pub(super) async fn map(Root(root): Root) -> Answer<Map> {
-    let cylinders = ctl::call_for_lines(&root, &Command::Map).await?;
+pub(super) async fn map(root: Root) -> Answer<Map> {
+    let text = root.start(&Command::Map).await?.read_fully(0, usize::MAX).await?;
+    let lines = serde_json::Deserializer::from_slice(&text).into_iter();
+    let cylinders: Vec<Cylinder> = lines.collect::<Result<_, _>>()?;
     let cylinders_per_cell = cylinders.len().div_ceil(CELLS_MAX).max(1);
     let cells = cylinders.chunks(cylinders_per_cell).map(status::sum_cylinders).collect();
     Ok(Json(Map { cells, cylinders_per_cell }))

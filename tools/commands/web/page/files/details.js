@@ -80,10 +80,12 @@ export class Details {
     const { path } = subject;
     const at = version ?? subject.deletion?.instant ?? subject.at;
     const [preview, log] = await Promise.allSettled([get("preview", { path, at }), session.may_see_history && get("versions", { path })]);
-    if (subject !== this.#subject) return;
+    if (path !== this.#subject?.path || subject.at !== this.#subject.at) return;
     const hadFocus = this.#versions.contains(document.activeElement);
+    const scrolled = this.element.inert ? 0 : this.#file.querySelector(".preview")?.scrollTop;
     if (preview.status === "fulfilled") this.#drawFile(subject, at, preview.value);
     else fill(this.#file, h("h2", {}, name(last(path))), failed(preview.reason));
+    this.#file.querySelector(".preview")?.scrollTo({ top: scrolled });
     if (log.status === "rejected") fill(this.#versions, h("h3", {}, "Versions"), note(explain(log.reason)));
     else if (log.value) this.#drawVersions(log.value, at);
     else fill(this.#versions);
@@ -96,9 +98,10 @@ export class Details {
     const { kind } = preview;
     const isDirectory = kind === "directory";
     const address = url("download", { path, at, stamp: preview.stamp });
-    const isLastState = deletion && at === deletion.instant;
+    const isLastState = deletion && !this.#version;
     const bringBack = async () => {
-      if (!at || !await (isLastState ? undelete(path) : restore(path, at, isDirectory))) return;
+      // In the past, the name may have been used again since this deletion.
+      if (!at || !await (isLastState && !this.#subject?.at ? undelete(path) : restore(path, at, isDirectory))) return;
       this.#version = undefined;
       this.#restored(path);
     };

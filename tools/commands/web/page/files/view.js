@@ -30,6 +30,8 @@ class Files {
   #route = current();
   /** @type {Directory | undefined} */
   #directory;
+  /** The directory's stamp when its rows were last refreshed. @type {string | undefined} */
+  #stamp;
   /** The deletions for a path and the text of a search. @type {{ of: string, found: Deleted, error?: unknown } | undefined} */
   #deletions;
   /** Whether to scroll to the selected row when it appears. */
@@ -147,7 +149,8 @@ class Files {
   async #keepLive() {
     const directory = this.#directory;
     if (!directory || !this.#isLoaded) return;
-    if (directory.error || (!directory.at && await this.#loadAttributes().then(() => this.#stamp !== directory.stamp))) await this.#reload();
+    if (!directory.at) await this.#loadAttributes();
+    if (directory.error || isOffline(this.#deletions?.error) || this.#stamp !== directory.stamp) await this.#reload();
   }
 
   #loadDirectory = serial(async () => {
@@ -169,9 +172,6 @@ class Files {
       .then((found) => ({ of, found }), (error) => ({ of, found: NONE_DELETED, error }));
     this.#drawRows();
   });
-
-  /** The directory's stamp when its rows were last refreshed. @type {string | undefined} */
-  #stamp;
 
   #loadAttributes = serial(async () => {
     const directory = this.#directory;
@@ -230,7 +230,8 @@ class Files {
   /** @param {Directory} directory */
   #whyEmpty({ error, at }) {
     if (error instanceof Failure && error.status === 404) {
-      return notice("directory", at ? "This directory did not exist then" : "There is no such directory", explain(error));
+      return at ? notice("clock", "This directory did not exist then", "Move the slider to another time.")
+        : notice("directory", "There is no such directory", "If it has been deleted, look for it in the directory above.");
     }
     if (error) return failed(error);
     if (!this.#search.value) return notice("directory", at ? "This directory was empty then" : "This directory is empty");

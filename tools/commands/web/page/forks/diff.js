@@ -2,8 +2,8 @@
 
 import { h } from "../shared/dom.js";
 import { counted, number } from "../shared/format.js";
-import { join, last, parent, printed, undisguised } from "../shared/names.js";
-import { href } from "../shared/route.js";
+import { join, printed, undisguised } from "../shared/names.js";
+import { fileHref } from "../shared/route.js";
 import { badge, explain, note, notice, prose } from "../shared/widgets.js";
 
 /** @import { Change, Diff, Key, Patch } from "../shared/answers" */
@@ -65,7 +65,7 @@ function box({ kind, path, from, key, patch }, fork, isOpen) {
     patch?.binary && h("span", { class: "muted" }, "binary, or too large to compare"),
     patch && patch.added > 0 && h("span", { class: "plus" }, `+${number(patch.added)}`),
     patch && patch.removed > 0 && h("span", { class: "minus" }, `−${number(patch.removed)}`),
-    place && h("a", { href: href({ view: "files", path: parent(place), select: last(place) }) }, "View"),
+    place && h("a", { href: fileHref(place) }, "View"),
   ];
   if (!patch || patch.added + patch.removed === 0) return h("div", { class: "card change" }, h("div", { class: "heading" }, ...heading));
   const element = h("details", { class: "card change", open: isOpen }, h("summary", { class: "heading" }, ...heading));

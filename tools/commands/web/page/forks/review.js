@@ -1,13 +1,13 @@
 // One fork: whether it can be merged, what it has changed, and the buttons that settle its fate.
 
-import { get, post, whyReadOnly } from "../shared/api.js";
+import { get, isOffline, post, whyReadOnly } from "../shared/api.js";
 import { ask, attempt } from "../shared/dialogs.js";
 import { fill, h } from "../shared/dom.js";
 import { age, counted } from "../shared/format.js";
 import { icon } from "../shared/icons.js";
 import { panel, poll } from "../shared/live.js";
-import { name, printed } from "../shared/names.js";
-import { href } from "../shared/route.js";
+import { join, keyOf, name, printed } from "../shared/names.js";
+import { fileHref, href } from "../shared/route.js";
 import { button, explain, note } from "../shared/widgets.js";
 import { drawDiff } from "./diff.js";
 
@@ -54,6 +54,14 @@ export function review(element, fork, path, changed, signal) {
     if (isDone) await changed();
   }
 
+  /** @param {Merged["conflicts"][0]} conflict */
+  function drawConflict({ path: place, cause }) {
+    const key = keyOf(place);
+    /** @param {string} label @param {Key | null} top */
+    const link = (label, top) => key && top && h("a", { href: fileHref(join(top, key)) }, label);
+    return h("li", {}, printed(place), h("span", { class: "muted" }, cause), link("In the origin", fork.origin_key), link("In the fork", path));
+  }
+
   /** @param {Merged | { refusal: string }} plan @returns {Child[]} */
   function drawPlan(plan) {
     if ("refusal" in plan) return [verdict("", "lock", "It cannot be merged from here", explain(plan.refusal))];
@@ -63,7 +71,7 @@ export function review(element, fork, path, changed, signal) {
       return [
         verdict("bad", "alert", counted(conflict_count, "conflict"), "Make the two sides agree, or choose the one that wins.",
           button("Merge, prefer origin", () => merge(plan, "origin")), button("Merge, prefer fork", () => merge(plan, "fork"))),
-        h("ul", { class: "conflicts" }, ...conflicts.map(({ path, cause }) => h("li", {}, printed(path), h("span", { class: "muted" }, cause)))),
+        h("ul", { class: "conflicts" }, ...conflicts.map(drawConflict)),
         leftOut,
       ];
     }
@@ -75,7 +83,10 @@ export function review(element, fork, path, changed, signal) {
   }
 
   const [plan, changes] = [h("section", { class: "card plan", "aria-label": "Merging" }), h("div", { class: "changes" })];
-  const loadPlan = async () => (whyReadOnly ? { refusal: whyReadOnly } : get("conflicts", { path }).catch((error) => ({ refusal: String(error.message) })));
+  const loadPlan = async () => (whyReadOnly ? { refusal: whyReadOnly } : get("conflicts", { path }).catch((error) => {
+    if (isOffline(error)) throw error;
+    return { refusal: String(error.message) };
+  }));
   const panels = [panel(plan, loadPlan, drawPlan), panel(changes, () => get("diff", { path }), (diff) => drawDiff(diff, path))];
   const refresh = () => Promise.all(panels.map((load) => load()));
   fill(element,

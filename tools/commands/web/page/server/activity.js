@@ -52,7 +52,7 @@ const leftOut = (count) => count > ROWS_MAX && note(`${number(count - ROWS_MAX)}
 function drawGrants(grants) {
   if (grants.length === 0) return [notice("lock", "There are no grants", prose("`granta grant` gives a guest one directory."))];
   return [table(["Grant", "Path", "Rights", "User", "Made", "Expires"], grants.slice(0, ROWS_MAX).map(({ id, path, rights, uid, ticket, made, expires }) => [
-    String(id), printed(path), h("span", {}, h("code", {}, rights), " ", ticket && badge(`${ticket} ticket`)),
+    String(id), printed(path.replace(/^\.\/?/, "/")), h("span", {}, h("code", {}, rights), " ", ticket && badge(`${ticket} ticket`)),
     String(uid ?? "any"), age(made), expires ? age(expires) : "never",
   ])), leftOut(grants.length)];
 }

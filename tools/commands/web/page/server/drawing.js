@@ -6,12 +6,16 @@ import { counted, number } from "../shared/format.js";
 /** @import { Graph, GraphLink, GraphNode } from "../shared/answers" */
 /** @typedef {{ x: number, y: number }} Point The middle of a node's left side. */
 
-const [WIDTH, HEIGHT, COLUMN, ROW, MARGIN] = [148, 26, 204, 36, 24];
+const [WIDTH, HEIGHT, COLUMN, ROW, MARGIN] = [136, 26, 182, 38, 28];
 const LABEL_MAX = 17;
 
 /** Gives each leaf a row, and centres each other node on its children. @param {Graph} graph */
 function layOut({ nodes, links }) {
   const tree = links.filter((link) => link.tree);
+  const linked = new Set(links.filter((link) => !link.home).flatMap(({ from, to }) => [from, to]));
+  for (const { from, to } of tree.toSorted((a, b) => b.to - a.to)) if (linked.has(to)) linked.add(from);
+  // Branches with stubs go first and together, so that their links are short.
+  tree.sort((a, b) => Number(linked.has(b.to)) - Number(linked.has(a.to)));
   /** @type {Point[]} */
   const points = [];
   let rows = 0;
@@ -54,11 +58,12 @@ function drawLink({ from, to, name, home, in_cycle, tree }, points) {
 /** @param {GraphNode} node @param {Point | undefined} point */
 function drawNode({ id, name, entries, open, garbage, in_cycle, hidden }, point) {
   const label = [...name ?? `#${id}`];
+  const room = LABEL_MAX - (hidden > 0 ? number(hidden).length + 2 : 0);
   const states = [counted(entries, "entry", "entries"), in_cycle && "in a cycle", garbage && "unreachable", open && "open in a client"];
   return point && svg("g", { class: `node ${in_cycle ? "cycle" : ""} ${garbage ? "garbage" : ""}`, transform: `translate(${point.x} ${point.y})` },
     svg("title", {}, `${label.join("")}: ${states.filter(Boolean).join(", ")}`),
     svg("rect", { y: -HEIGHT / 2, width: WIDTH, height: HEIGHT, rx: 6 }),
-    svg("text", { x: 10, y: 4 }, label.length > LABEL_MAX ? `${label.slice(0, LABEL_MAX - 1).join("")}…` : label.join("")),
+    svg("text", { x: 10, y: 4 }, label.length > room ? `${label.slice(0, room - 1).join("")}…` : label.join("")),
     hidden > 0 && svg("text", { class: "more", x: WIDTH - 7, y: 4 }, `+${number(hidden)}`));
 }
 

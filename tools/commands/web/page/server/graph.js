@@ -63,7 +63,7 @@ export function graph(main, signal) {
     facts([
       ["State", counts.awaits_collector ? "A pass is due, or running" : "Nothing to do"],
       ["Passes", number(counts.collector_passes)],
-      ["Freed by it", counted(counts.collected_objects, "object")],
+      ["Collected", counted(counts.collected_objects, "object")],
       ["Freed in all", counted(counts.freed_objects, "object")],
     ]),
     note("These count from when fsd started. Only what a cycle holds needs the collector."),

@@ -10,6 +10,9 @@ import { badge, button, card, facts, figure, legend, note, notice, prose, table 
 /** @import { Cells, Consumer, Health, Quota, Usage } from "../shared/answers" */
 /** @import { View } from "../shared/route.js" */
 
+/** A store with fewer objects than this is measured as soon as the view opens. */
+const SMALL_STORE_OBJECTS = 50_000;
+
 /** @param {[string, number][]} parts The class and the size of each. @param {number} whole */
 const meter = (parts, whole) => h("div", { class: "meter" },
   ...parts.map(([kind, bytes]) => bytes > 0 && h("i", { class: kind, style: `width: ${100 * bytes / whole}%` })));
@@ -21,7 +24,7 @@ function drawTotals({ capacity_bytes, free_bytes, history_bytes, pinned_bytes, h
     ["present", "Files", Math.max(0, capacity_bytes - free_bytes - pinned_bytes), "What exists now"],
     ["pinned", "Pinned history", pinned_bytes, "For snapshots, forks, keeps and clones"],
     ["history", "Automatic history", history_bytes, "Given up when space runs short"],
-    ["unused", "Unused", Math.max(0, free_bytes - history_bytes), host_limited ? "Limited by the host's disk" : "Holds nothing"],
+    ["unused", "Unused", Math.max(0, free_bytes - history_bytes), host_limited ? "Limited by the host's disk" : "Holds neither files nor history"],
   ];
   return [
     h("p", { class: "headline" }, h("strong", {}, size(free_bytes)), ` available of ${size(capacity_bytes)}`),
@@ -44,14 +47,14 @@ function drawQuota({ bytes, limit_bytes, objects, limit_objects }) {
 function drawMap({ cells, cylinders_per_cell }) {
   const sum = (/** @type {"free_bytes" | "scattered_bytes"} */ field) => cells.reduce((total, cell) => total + cell[field], 0);
   const scattered = Math.floor(100 * sum("scattered_bytes") / Math.max(1, sum("free_bytes")));
-  const columns = Math.max(16, Math.ceil(Math.sqrt(cells.length * 2) / 8) * 8);
+  const columns = cells.length > 128 ? 64 : 32;
   return [
     h("div", { class: "cylinders", role: "img", "aria-label": "The use of each cylinder", style: `--columns: ${columns}` },
       ...cells.map(({ bytes, free_bytes, scattered_bytes }, position) => h("div",
         { title: `Cylinder ${position * cylinders_per_cell}: ${size(bytes - free_bytes)} in use, ${size(scattered_bytes)} free in small pieces` },
         scattered_bytes > 0 && h("i", { class: "scattered", style: `height: ${100 * scattered_bytes / bytes}%` }),
         free_bytes < bytes && h("i", { class: "present", style: `height: ${100 * (1 - free_bytes / bytes)}%` })))),
-    note(prose(`Each cell is ${counted(cylinders_per_cell, "cylinder")} of the image (${size(cells[0]?.bytes ?? 0)}). ${scattered}% of the free space is in pieces under 512 KiB.${scattered >= 25 ? " `granta compact` gathers them." : ""}`)),
+    note(prose(`Each cell is ${counted(cylinders_per_cell, "cylinder")} of the image (${size(Math.max(0, ...cells.map(({ bytes }) => bytes)))}). ${scattered}% of the free space is in pieces under 512 KiB.${scattered >= 25 ? " `granta compact` gathers them." : ""}`)),
   ];
 }
 
@@ -72,12 +75,19 @@ function drawUsage({ entries, omitted, snapshots, forks }) {
 export function space(main, signal) {
   const [totals, quota, map] = [h("div", { class: "body" }), h("div", { class: "body" }), h("div", { class: "body" })];
   const usage = h("div", { class: "usage" }, notice("space", "Not measured yet", "Measuring reads the whole catalog, which takes a while in a large store."));
-  const measure = button("Measure", () => panel(usage, () => get("usage", { path: "/" }), drawUsage)(),
+  let isMeasured = Boolean(session.rights);
+  const measure = button("Measure", () => panel(usage, () => get("usage"), drawUsage)(),
     { refusal: session.rights ? "Only the administrator may, and not through a capability." : undefined });
   if (session.rights) fill(usage, notice("lock", "Not permitted", measure.title));
-  fill(main, session.rights && card("Quota", quota), card("Store", totals), h("div", { class: "pair" },
-    card("Cylinder map", map, legend([["present", "In use"], ["scattered", "Free, in small pieces"]])), card("What takes the space", usage, measure)));
-  poll(panel(totals, async () => (await get("health")).status, drawTotals), 2, signal);
+  fill(main, session.rights && card("Quota", quota), card("Store", totals),
+    card("Cylinder map", map, legend([["present", "In use"], ["scattered", "Free, in small pieces"]])), card("What takes the space", usage, measure));
+  async function loadStatus() {
+    const { status } = await get("health");
+    if (!isMeasured && status.objects < SMALL_STORE_OBJECTS) measure.click();
+    isMeasured = true;
+    return status;
+  }
+  poll(panel(totals, loadStatus, drawTotals), 2, signal);
   // Each reading of the map makes the server write a checkpoint.
   poll(panel(map, () => get("map"), drawMap), 10, signal);
   if (session.rights) poll(panel(quota, () => get("quota"), drawQuota), 2, signal);

@@ -6,8 +6,8 @@ import { failed, loading } from "./widgets.js";
 
 /** @import { Child } from "./dom.js" */
 
-/** After each poll, the server is left alone for at least this many times as long as it took. */
-const REST = 4;
+/** After each poll, the server is left alone for this many times as long as it took, up to a minute. */
+const REST = 9;
 
 /**
  * Wraps `work` so that it never runs twice at once. Calls during a run cause one more run after it.

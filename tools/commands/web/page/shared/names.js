@@ -48,6 +48,9 @@ export const canonical = (part) => part.replace(/%[0-9a-f]{2}|[^\w/.-]/gi, (foun
   return /[\w/.-]/.test(character) ? character : `%${byte.toString(16).toUpperCase().padStart(2, "0")}`;
 });
 
+/** The key of a path that the server has made printable, unless that may have changed it. @param {string} path */
+export const keyOf = (path) => (path.includes("\\x") ? undefined : canonical(encodeURIComponent(path)));
+
 /** @param {Key} path */
 export const components = (path) => path.split("/").filter(Boolean);
 /** @param {Key[]} paths */

@@ -1,6 +1,6 @@
 // Where the user is, kept in the address after `#`: `#files/a/b?at=TIME&select=NAME`.
 
-import { canonical, join } from "./names.js";
+import { canonical, join, last, parent } from "./names.js";
 
 /** @import { Key } from "./answers" */
 /**
@@ -28,6 +28,9 @@ export function href({ view, path, at, select }) {
   const query = [at && `at=${at}`, select && `select=${select}`].filter(Boolean).join("&");
   return `#${view}${path}${query && `?${query}`}`;
 }
+
+/** The address that shows a file, selected in its directory. @param {Key} path */
+export const fileHref = (path) => href({ view: "files", path: parent(path), select: last(path) });
 
 /** @param {Route} route */
 export function go(route) {
