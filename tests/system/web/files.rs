@@ -117,13 +117,13 @@ fn the_keyboard_alone_goes_back_in_time_and_restores() {
     browser.press(&[END, UP].concat());
     browser.shows(PREVIEW, &["two\n"]);
 
-    // The first stop of the slider is before anything was made.
+    // The first stop of the slider is the oldest state of all.
     browser.says(".axis", "now");
     browser.press("[");
     browser.says(".timeline", "As it was at");
     browser.run("document.querySelector('[type=range]').focus()", &[]);
     browser.press(HOME);
-    browser.shows(NAMES, &[]);
+    eventually("g is not yet there", || !browser.texts(NAMES).contains(&"g".into()));
     browser.press(END);
     browser.shows(NAMES, &["f", "g"]);
 

@@ -1,13 +1,15 @@
 //! Reports on the server: its health, its space, its clients and its grants.
 
-use super::exchange::{Answer, Root};
+use super::exchange::{Answer, Failure, Root};
 use crate::{
     client::{line::Line, status},
     session::reconnecting::Reconnecting,
 };
 use anyhow::Context;
-use axum::{Json, extract::State};
+use axum::{Json, extract::State, http::StatusCode};
+use granta_client::Error;
 use granta_wire::{
+    Errno,
     capability::Rights,
     control::{Command, DIRECTORY},
     past::Usage,
@@ -49,7 +51,13 @@ pub(super) struct Health {
 }
 
 pub(super) async fn health(Root(root): Root) -> Answer<Health> {
-    let status = status::read(&root).await?;
+    let status = status::read(&root).await.map_err(|error| match error.downcast_ref() {
+        Some(Error::Refused(Errno::ACCESS)) => Failure::new(
+            StatusCode::FORBIDDEN,
+            "a capability for a part of the store cannot read the server's status",
+        ),
+        _ => error.into(),
+    })?;
     let problems = status::problem_lines(&status.status);
     let mut problems = Vec::from_iter(problems.chain(status::missing_mirrors_line(&status)));
     // This fails on a server that is in no cluster.

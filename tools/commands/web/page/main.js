@@ -50,6 +50,10 @@ function navigate() {
 
 async function checkHealth() {
   let [state, words, lost] = ["good", "Healthy", /** @type {unknown} */ (undefined)];
+  const patience = setTimeout(() => {
+    health.dataset.state = "unknown";
+    health.textContent = "Waiting for the server";
+  }, 5000);
   try {
     const { problems } = await get("health");
     if (problems.length > 0) [state, words] = ["bad", counted(problems.length, "problem")];
@@ -57,6 +61,7 @@ async function checkHealth() {
     // A capability for a part of the store may not read the status.
     [state, words, lost] = isOffline(error) ? ["bad", "Disconnected", error] : ["unknown", "Connected", undefined];
   }
+  clearTimeout(patience);
   health.dataset.state = state;
   health.textContent = words;
   const cause = lost ? explain(lost) : undefined;

@@ -1,6 +1,6 @@
 // The time slider, over a chart of how often the store has changed.
 //
-// The slider has a stop for each bar, which shows the last state in that bar, and then one for now.
+// The slider has a stop at the start of each bar, before the changes in it, and then one for now.
 
 import { get, isOffline } from "../shared/api.js";
 import { fill, h } from "../shared/dom.js";
@@ -89,21 +89,20 @@ export class TimeSlider {
   get #stop() {
     const at = this.#at;
     if (!at) return this.#intervals.length;
-    const exact = this.#intervals.findIndex(({ start, last }) => at === (last ?? start));
+    const exact = this.#intervals.findIndex(({ start }) => start === at);
     return exact >= 0 ? exact : Math.max(0, this.#intervals.findLastIndex(({ start }) => Date.parse(start) <= Date.parse(at)));
   }
 
   /** @param {number} stop */
   #pick(stop) {
-    const interval = this.#intervals[stop];
-    this.#choose(interval?.last ?? interval?.start);
+    this.#choose(this.#intervals[stop]?.start);
   }
 
-  /** Goes to the nearest bar in which something changed. @param {1 | -1} direction */
+  /** Steps over the nearest bar in which something changed. @param {1 | -1} direction */
   step(direction) {
-    let stop = this.#stop + direction;
-    while (this.#intervals[stop]?.instants === 0) stop += direction;
-    if (stop >= 0) this.#pick(stop);
+    let bar = direction < 0 ? this.#stop - 1 : this.#stop;
+    while (this.#intervals[bar]?.instants === 0) bar += direction;
+    if (bar >= 0) this.#pick(direction < 0 ? bar : bar + 1);
   }
 
   /** @param {string | undefined} at */
@@ -117,7 +116,7 @@ export class TimeSlider {
     this.#label.textContent = at ? "As it was at" : "Now";
     this.#back.hidden = this.#exact.hidden = !at;
     this.element.classList.toggle("past", Boolean(at));
-    [...this.#bars.children].forEach((bar, position) => bar.classList.toggle("later", position > stop));
+    [...this.#bars.children].forEach((bar, position) => bar.classList.toggle("later", position >= stop));
     const time = new Date(at ?? NaN);
     if (document.activeElement !== this.#exact && time.getTime() > 0) {
       this.#exact.value = new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);

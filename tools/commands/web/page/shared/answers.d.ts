@@ -20,7 +20,7 @@ export interface Listing { stamp: string; entries: [Key, Kind][]; omitted: numbe
 export interface Deletion { path: Key; deleted: string; instant: string; directory: boolean; size: number }
 export interface Deleted { deleted: Deletion[]; omitted: number; unsearched: number }
 export interface Version { time: string; directory: boolean; size: number; current: boolean; unlinked: string | null }
-export interface Timeline { intervals: { start: string; instants: number; last: string | null }[]; end: string }
+export interface Timeline { intervals: { start: string; instants: number }[]; end: string }
 
 export interface Fork {
   path: string; key: Key | null; origin: string | null; origin_key: Key | null;

@@ -10,7 +10,7 @@ export const counted = (count, noun, plural = `${noun}s`) => `${number(count)} $
 
 /** @param {number} bytes */
 export function size(bytes) {
-  const power = Math.min(6, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  const power = Math.min(6, Math.floor(Math.log2(Math.max(bytes, 1) * 1.024) / 10));
   const value = bytes / 1024 ** power;
   return `${value.toFixed(power > 0 && value < 100 ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power]}`;
 }
