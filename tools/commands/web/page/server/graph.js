@@ -31,9 +31,10 @@ export function graph(main, signal) {
       if (isGarbage) garbage.set(id, name ?? `#${id}`);
       else garbage.delete(id);
     }
-    fill(figures, figure("Directories", number(graph.directories)), figure("Stubs", number(graph.stubs)),
-      figure("In cycles", number(graph.in_cycles)), figure("Unreachable", graph.partial ? "Unknown" : number(graph.garbage)));
-    const part = graph.partial ? "The graph is too large to read here, so these figures are of a part. " : "";
+    const count = (/** @type {number} */ value) => `${graph.partial ? "At least " : ""}${number(value)}`;
+    fill(figures, figure("Directories", count(graph.directories)), figure("Stubs", count(graph.stubs)),
+      figure("In cycles", count(graph.in_cycles)), figure("Unreachable", graph.partial ? "Unknown" : number(graph.garbage)));
+    const part = graph.partial ? "The graph is too large to read whole. " : "";
     return [drawGraph(graph), graph.nodes.length < graph.directories
       && note(prose(`${part}${number(graph.nodes.length)} directories are drawn: garbage, cycles and stubs first. \`granta graph\` prints them all.`))];
   });
