@@ -96,7 +96,7 @@ export function activity(main, signal) {
     return rows.sort((a, b) => a.id - b.id);
   }
 
-  fill(main, figures, card("Clients", clients), h("div", { class: "pair" }, card("Health", health), card("Grants", grants)));
+  fill(main, figures, card("Clients", clients, note("The rates leave out clients that come and go within a second.")), h("div", { class: "pair" }, card("Health", health), card("Grants", grants)));
   poll(panel(clients, loadClients, drawClients), 1, signal);
   poll(panel(health, () => get("health"), drawHealth), 3, signal);
   poll(panel(grants, () => get("grants"), drawGrants), 3, signal);
