@@ -163,6 +163,20 @@ fn raising_events_changes_nothing_and_disturbs_nobody() {
 }
 
 #[test]
+fn every_name_of_a_deleted_tree_is_heard_of_in_its_own_directory() {
+    need_fuse!();
+    let server = Server::new();
+    let (_a, b) = pair(&server);
+    let directories = server
+        .shell("cd a; mkdir -p t/{1..20}/{1..10}; touch t/{1..20}/{1..10}/{x,y,z}; find t -type d");
+    let mut ear = Ear::new(&b, &Vec::from_iter(directories.lines().chain(["."])));
+    server.shell("rm -r a/t; mkdir a/end");
+    let heard = ear.expect(". CREATE end/");
+    let count = |kind: &str| heard.iter().filter(|event| event.contains(kind)).count();
+    assert_eq!((count("DELETE "), count("DELETE_SELF")), (821, 221));
+}
+
+#[test]
 fn events_go_on_after_a_restart_and_a_kill_leaves_no_process() {
     need_fuse!();
     let mut server = Server::new();

@@ -117,13 +117,18 @@ impl Fuse {
         self.readers.take_turn(|| if is_scripted { reply.ok() } else { reply.fail(Errno::AGAIN) });
     }
 
-    /// Answers a SETATTR with the attributes as they are.
-    pub(super) fn echo_setattr(&self, request: &Request, ino: INodeNo, reply: ReplyAttr) {
+    /// Answers a GETATTR or a SETATTR with the attributes as they are. A deleted inode still shows a
+    /// link, or the kernel would end its watches before they had heard of the earlier changes.
+    pub(super) fn echo_attributes(&self, request: &Request, ino: INodeNo, reply: ReplyAttr) {
         if ino.0 & PHANTOM_BITS == PHANTOM_BITS {
             return self.readers.take_turn(|| reply.attr(&PHANTOM_TTL, &phantom_attr(ino)));
         }
         self.serve((request, ino), [], reply, move |Call { fs, ino, .. }, [], reply| {
-            reply::attr(reply, &fs.inodes, attributes::get(&fs.writes, ino))
+            reply::with(reply, attributes::get(&fs.writes, ino), |reply, entry| {
+                let attr = file_attr(&fs.inodes, &entry);
+                let ttl = entry.attribute_ttl * u32::from(attr.nlink > 0);
+                reply.attr(&ttl, &FileAttr { nlink: attr.nlink.max(1), ..attr })
+            })
         });
     }
 

@@ -57,6 +57,9 @@ impl Filesystem for Fuse {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        if self.is_echo(request) {
+            return self.echo_attributes(request, ino, reply);
+        }
         self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
             let awaited = fs.stale_names.check_walk(ino, caller.thread);
             reply::attr(reply, &fs.inodes, awaited.and_then(|()| attributes::get(&fs.writes, ino)))
@@ -83,7 +86,7 @@ impl Filesystem for Fuse {
         reply: ReplyAttr,
     ) {
         if self.is_echo(request) {
-            return self.echo_setattr(request, ino, reply);
+            return self.echo_attributes(request, ino, reply);
         }
         self.serve((request, ino), [], reply, move |Call { fs, ino, caller, .. }, [], reply| {
             let args = SetattrArgs { mode, uid, gid, size, atime, mtime, handle, clears_setid };

@@ -59,6 +59,18 @@ pub(super) enum Call {
     Look(Spot),
 }
 
+impl Call {
+    pub(super) fn spots_mut(&mut self) -> Vec<&mut Spot> {
+        match self {
+            Self::Move { from, to } => vec![from, to],
+            Self::Create { spot, .. }
+            | Self::Delete { spot, .. }
+            | Self::Change { spot, .. }
+            | Self::Look(spot) => vec![spot],
+        }
+    }
+}
+
 pub(super) struct Caller {
     calls: mpsc::Sender<Call>,
     results: mpsc::Receiver<Result<()>>,

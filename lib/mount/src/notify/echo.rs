@@ -11,6 +11,7 @@ use crate::{
         caller::{Call, Caller, PROOF, Spot, UNREACHABLE},
         script::{Part, Script},
     },
+    session::batch::{Retry, getattr},
 };
 use granta_wire::{
     Errno,
@@ -82,8 +83,13 @@ impl Echoes {
         table.get(ino).is_ok_and(|inode| ino == Ino::ROOT || inode.lookups() > 0).then_some(ino)
     }
 
+    /// This asks the server, because the notice of a deletion may still be on its way.
     fn is_deleted(&self, ino: Ino) -> bool {
-        self.inodes.attributes(ino).is_ok_and(|entry| entry.info.stat.nlink == 0)
+        let replies = self
+            .inodes
+            .session()
+            .exchange(Retry::Idempotent, |epoch| Ok(getattr(self.inodes.fid(ino, epoch)?).into()));
+        replies.and_then(|replies| replies.main_info()).is_ok_and(|info| info.stat.nlink == 0)
     }
 
     /// The part for an object that loses a name, or with `is_move` only changes it.
@@ -102,17 +108,27 @@ impl Echoes {
             Some(slash) => (&path[..slash], &path[slash + 1..]),
             None => (&[][..], path),
         };
-        let is_gone =
-            self.known(parent).is_some_and(|ino| ino != Ino::ROOT && self.is_deleted(ino));
-        let parent = self.inodes.table().ino_of(parent);
-        Spot { parent, way: if is_gone { GONE } else { way }.into(), name: name.into() }
+        Spot { parent: self.inodes.table().ino_of(parent), way: way.into(), name: name.into() }
     }
 
-    /// Makes one call, in which the kernel must look up the names of `cues` and gets their parts.
-    fn call(&self, call: Call, spots: &[&Spot], cues: &[Cue<'_>]) -> Result<()> {
-        let gone = spots.iter().find(|spot| spot.way == GONE);
-        let gone =
-            gone.map(|spot| (Ino::ROOT, GONE, Part::Real { ino: spot.parent, loses_link: true }));
+    /// Makes one call, in which the kernel must look up the names of `cues` and gets their parts. A
+    /// directory that has been deleted since is reached by the name [`GONE`].
+    fn call(&self, mut call: Call, cues: &[Cue<'_>]) -> Result<()> {
+        let outcome = self.call_with(call.clone(), cues, None);
+        if outcome != Err(UNREACHABLE) {
+            return outcome;
+        }
+        let is_gone =
+            |spot: &&mut Spot| self.inodes.is_cached(spot.parent) && self.is_deleted(spot.parent);
+        let gone = call.spots_mut().into_iter().find(is_gone).ok_or(UNREACHABLE)?.parent;
+        for spot in call.spots_mut().into_iter().filter(|spot| spot.parent == gone) {
+            spot.way = GONE.into();
+        }
+        self.call_with(call, cues, Some(gone))
+    }
+
+    fn call_with(&self, call: Call, cues: &[Cue<'_>], gone: Option<Ino>) -> Result<()> {
+        let gone = gone.map(|ino| (Ino::ROOT, GONE, Part::Real { ino, loses_link: true }));
         let names = cues.iter().map(|(spot, part)| (spot.parent, &spot.name[..], *part));
         self.script.set(names.chain(gone).chain([(Ino::ROOT, PROOF, Part::Nothing)]));
         for (spot, _) in cues {
@@ -127,13 +143,12 @@ impl Echoes {
     /// Like [`Self::call`]. A listing can give the kernel a name again between its expiry and the call,
     /// which then fails. So this tries again, and in the end without the real inodes.
     fn insist(&self, call: &Call, cues: &[Cue<'_>], is_directory: bool) -> Result<()> {
-        let spots = Vec::from_iter(cues.iter().map(|(spot, _)| *spot));
         let phantom =
             |part| if let Part::Real { .. } = part { Part::Phantom { is_directory } } else { part };
         let plain = Vec::from_iter(cues.iter().map(|&(spot, part)| (spot, phantom(part))));
         let mut outcome = Ok(());
         for cues in [cues; 4].into_iter().chain([&plain[..]; 12]) {
-            outcome = self.call(call.clone(), &spots, cues);
+            outcome = self.call(call.clone(), cues);
             if !matches!(
                 outcome,
                 Err(Errno::EXIST
@@ -147,11 +162,11 @@ impl Echoes {
             }
         }
         // A directory that has the name now must get it back, for the programs that are working in it.
-        for spot in spots {
+        for &(spot, _) in cues {
             let is_moved_here =
                 is_directory && matches!(call, Call::Move { to, .. } if to.name == spot.name);
             if is_moved_here || self.inodes.table().has_subdirectory(spot.parent, &spot.name) {
-                let _ = self.call(Call::Look(spot.clone()), &[spot], &[]);
+                let _ = self.call(Call::Look(spot.clone()), &[]);
             }
         }
         outcome
@@ -209,7 +224,7 @@ impl Echoes {
         let change = Call::Change { spot: spot.clone(), modify, attrib, close };
         if self.known(detail.object).is_some() {
             // The real name is tried first. That fails if it has gone, or if we do not own the file.
-            let changed = self.call(change.clone(), &[&spot], &[]);
+            let changed = self.call(change.clone(), &[]);
             if changed.is_ok() || is_directory {
                 return changed
                     .or_else(|errno| if errno == Errno::NOENT { Ok(()) } else { Err(errno) });
