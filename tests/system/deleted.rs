@@ -154,6 +154,8 @@ fn du_predicts_what_each_deletion_frees() {
     server.granta(&["delete", "b/automatic"]);
     server.wait_for_reclaiming();
 
+    // What has been undeleted no longer counts as free.
+    eventually("history is swept", || server.status("history_bytes") >> 20 == 6);
     let mib = |bytes: &Value| bytes.as_u64().unwrap() >> 20;
     let usage = server.json(&["du"]);
     assert_eq!(

@@ -153,7 +153,14 @@ pub(crate) fn attach(
     let extent = Extent { birth: step.instant()?, ..extent };
     step.write(extent.key(file), Some(&extent.value()))?;
     match extent.ownership {
-        Ownership::Borrowed(owner) => loans::record(step, owner, file)?,
+        Ownership::Borrowed(owner) => {
+            loans::record(step, owner, file)?;
+            // Blocks of the past count as free space until a sweep has found that they are in use.
+            let owned = ExtentMap::present(owner).recorded(step, extent.pages(), 1)?;
+            if !owned.iter().any(|own| own.shares_blocks(&extent)) {
+                past_records::request_sweep(step, SweepCause::Thinning)?;
+            }
+        }
         _ => step.relabel(&extent, file, None)?,
     }
     count_pages(step, attr, extent.ownership, extent.run().len.into())
