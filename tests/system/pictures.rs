@@ -40,6 +40,16 @@ fn the_graph_marks_cycles_and_garbage_and_keeps_names_as_text() {
     );
 }
 
+#[test]
+fn the_graph_has_each_fork_once() {
+    let server = Server::new();
+    server.shell("granta mkdir -p origin/in/deep boxes; granta fork origin boxes/1; granta fork origin boxes/2; granta mkdir boxes/2/in/deep/new");
+    let graph = server.json(&["graph"]);
+    let [indices, edges] = ["indices", "edges"].map(|list| graph[list].as_array().unwrap());
+    assert_eq!((indices.len(), edges.len()), (10, 9), "{graph}");
+    assert!(indices.iter().all(|index| index["reachable"] == true), "{graph}");
+}
+
 #[tokio::test]
 async fn the_map_shows_scattered_space_and_that_compacting_gathers_it() {
     let server = Server::with(&["image", "--size", "64M", "--history", "off"]);

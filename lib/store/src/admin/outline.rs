@@ -2,16 +2,18 @@
 //! map` to draw.
 
 use crate::base::encoding::decode;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::units::{CylinderNo, EdgeId, ObjectId};
 use crate::engine::supply;
 use crate::format::edge::Edge;
 use crate::format::extent::EXTENT_BLOCKS_MAX;
-use crate::format::key::{Field, Key, Parts, graph_key};
+use crate::format::key::{Field, Key, Parts, graph_key, leading_number};
 use crate::format::record::payload;
+use crate::mvcc::step::Step;
 use crate::objects::edge::EdgeRecords;
 use crate::objects::object;
 use crate::store::handle::Store;
+use std::collections::BTreeSet;
 
 const RECORDS_PER_STEP: usize = 64;
 
@@ -32,40 +34,79 @@ pub enum Part {
 
 /// A listing of all indices, reachable or not. It is read in many steps, so changes that are made
 /// meanwhile may or may not show.
-pub struct Graph(Option<Key>);
+pub struct Graph {
+    from: Option<Key>,
+    /// The inherited indices that have been listed, although the collector's graph lacks them.
+    inherited: BTreeSet<ObjectId>,
+}
 
 impl Default for Graph {
     fn default() -> Self {
-        Self(Some(graph_key(ObjectId::ROOT, Field::Main)))
+        Self { from: Some(graph_key(ObjectId::ROOT, Field::Main)), inherited: BTreeSet::new() }
     }
 }
 
+fn index_part(step: &mut Step<'_>, id: ObjectId) -> Result<Option<Part>> {
+    let listing = object::find(step, id)?.and_then(|attr| attr.listing);
+    Ok(listing.map(|listing| Part::Index {
+        id,
+        entries: listing.edges,
+        is_held: step.holds().is_held(id),
+    }))
+}
+
 impl Graph {
+    /// The collector's graph lacks what forks inherit. This adds such an index and those above it, so
+    /// that a fork shows, and what was made in it is seen to be reachable.
+    fn add_inherited(
+        &self,
+        step: &mut Step<'_>,
+        mut id: ObjectId,
+        added: &mut BTreeSet<ObjectId>,
+        parts: &mut Vec<Part>,
+    ) -> Result<()> {
+        while id.is_forked()
+            && !self.inherited.contains(&id)
+            && step.get_bytes(&graph_key(id, Field::Main))?.is_none()
+            && added.insert(id)
+        {
+            parts.extend(index_part(step, id)?);
+            let Some(home) = object::find(step, id)?.and_then(|attr| attr.home()) else { break };
+            let edge = Edge::get(step, &Edge::back_key(id, home.edge))?;
+            let key = edge.as_ref().and_then(|edge| edge.side_keys().next());
+            let is_listed =
+                key.map(|key| Ok::<_, Error>(step.get_bytes(&key)?.is_some())).transpose()?;
+            parts.extend(edge.filter(|_| is_listed == Some(false)).map(Part::Edge));
+            id = home.index;
+        }
+        Ok(())
+    }
+
     /// The next few parts. `None` at the end.
     pub fn next(&mut self, store: &Store) -> Result<Option<Vec<Part>>> {
-        let Some(from) = self.0.take() else { return Ok(None) };
-        let parts;
-        (parts, self.0) = store.run(|step| {
+        let Some(from) = self.from.take() else { return Ok(None) };
+        let (parts, added);
+        (parts, added, self.from) = store.run(|step| {
             let records = step.gather(&from, 1, RECORDS_PER_STEP, |key, value| {
                 Ok((Key::from(key), decode::<ObjectId>(payload(value)?)?))
             })?;
-            let mut parts = Vec::new();
+            let (mut parts, mut added) = (Vec::new(), BTreeSet::new());
             for (key, target) in &records {
-                let Some(key @ Parts { object: id, .. }) = Parts::of(key) else { continue };
-                parts.extend(match key.number() {
-                    Some(edge) => {
-                        Edge::get(step, &Edge::back_key(*target, EdgeId(edge)))?.map(Part::Edge)
-                    }
-                    None => object::attr(step, id)?.listing.map(|listing| Part::Index {
-                        id,
-                        entries: listing.edges,
-                        is_held: store.engine.holds.is_held(id),
-                    }),
-                });
+                let Some(Parts { object, field, rest, .. }) = Parts::of(key) else { continue };
+                if field == Field::Main {
+                    parts.extend(index_part(step, object)?);
+                    continue;
+                }
+                let edge = Edge::back_key(*target, EdgeId(leading_number(rest)?));
+                parts.extend(Edge::get(step, &edge)?.map(Part::Edge));
+                for end in [object, *target] {
+                    self.add_inherited(step, end, &mut added, &mut parts)?;
+                }
             }
             let next = records.last().map(|(key, _)| key.clone().successor());
-            Ok((parts, next.filter(|next| **next > *from)))
+            Ok((parts, added, next.filter(|next| **next > *from)))
         })?;
+        self.inherited.extend(added);
         Ok(Some(parts))
     }
 }
