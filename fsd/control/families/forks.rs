@@ -10,6 +10,7 @@ use crate::{
         attachment::Attachment,
         by_number,
         context::{self, Context},
+        describe::exact,
         rights, time,
     },
 };
@@ -26,6 +27,7 @@ use granta_wire::{
     capability::Rights,
     changes::{Fork, Forks},
     control::BadCommand,
+    path::Path,
 };
 use std::sync::Arc;
 
@@ -101,13 +103,13 @@ impl Family for Command {
 }
 
 /// The path from the user's root to a directory, if the user could walk there.
-fn path_of(cx: &mut Context<'_, '_>, directory: ObjectId) -> Result<Option<String>> {
+fn path_of(cx: &mut Context<'_, '_>, directory: ObjectId) -> Result<Option<Path>> {
     match by_number::find(cx, directory) {
         Err(fault) if fault.errno() == Errno::STALE => return Ok(None),
         found => drop(found?),
     }
     let names = index::path_to(cx.step, cx.attachment.root(), directory)?.names;
-    Ok(Some(format!("/{}", index::printable(&names.join(&b'/')))))
+    Ok(Some(exact(&[&b"/"[..], &names.join(&b'/')].concat())))
 }
 
 /// The row of the fork `top`, without its counts, and since when the user has known it. `None` if
@@ -121,7 +123,10 @@ fn describe(
         return Ok(None);
     };
     let mut row = Fork::default();
-    (row.path, row.origin) = (path, path_of(cx, fork.origin)?);
+    (row.path, row.path_hex) = (path.path, path.path_hex);
+    if let Some(origin) = path_of(cx, fork.origin)? {
+        (row.origin, row.origin_hex) = (Some(origin.path), origin.path_hex);
+    }
     let is_listed = index::is_within(cx.step, top, within)?
         || (row.origin.is_some() && index::is_within(cx.step, fork.origin, within)?);
     let made = calendar::time_of(cx.server.store(), fork.born);

@@ -1,6 +1,7 @@
 //! The JSON answers of the control commands `fork`, `forks`, `diff` and `merge`. The rules of
 //! [`report`](crate::report) hold here too. In paths, unprintable bytes are written as `\xNN`.
 
+use crate::path::Path;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -105,6 +106,12 @@ pub struct Fork {
     pub path: String,
     /// The directory that it is a copy of. `None` if that is gone, or out of the client's reach.
     pub origin: Option<String>,
+    /// The bytes of `path` in hexadecimal, if they differ from it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path_hex: Option<String>,
+    /// The same for `origin`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin_hex: Option<String>,
     /// When it was made.
     pub made: String,
     /// How many seconds ago that was.
@@ -113,6 +120,19 @@ pub struct Fork {
     pub changes: Option<u64>,
     /// The space that those changes take.
     pub bytes: Option<u64>,
+}
+
+impl Fork {
+    /// Its exact path, and that of its origin.
+    pub fn exact_paths(&self) -> (Vec<u8>, Option<Vec<u8>>) {
+        let exact = |path: &String, hex: &Option<String>| {
+            Path { path: path.clone(), path_hex: hex.clone() }.to_bytes()
+        };
+        (
+            exact(&self.path, &self.path_hex),
+            self.origin.as_ref().map(|origin| exact(origin, &self.origin_hex)),
+        )
+    }
 }
 
 /// The answer to `forks`.

@@ -30,61 +30,26 @@ async fn forks_in(root: &Node, path: &StorePath) -> anyhow::Result<Vec<Fork>> {
     Ok(ctl::call(root, &Line::<Forks>::new([path.to_bytes()])).await?.forks)
 }
 
-/// The paths that print as `shown`. There can be several: `\xff` is one byte, or four.
-async fn paths_shown_as(root: &Node, shown: &str) -> Vec<StorePath> {
-    let mut paths = vec![StorePath::default()];
-    for name in shown.split('/').filter(|name| !name.is_empty()) {
-        for parent in std::mem::take(&mut paths) {
-            if !name.contains("\\x") {
-                paths.push(parent.join(name.as_bytes()));
-                continue;
-            }
-            let listed = async { root.walk(parent.to_bytes()).await?.list().await }.await;
-            let entries = listed.into_iter().flatten().filter(|entry| escape(&entry.name) == name);
-            paths.extend(entries.map(|entry| parent.join(&entry.name)));
-        }
-    }
-    paths
-}
-
 /// Whether the fork at `path` is the one that was made at `made`.
 async fn is_fork(root: &Node, path: &StorePath, made: &str) -> anyhow::Result<bool> {
     let shown = path.to_string();
     Ok(forks_in(root, path).await?.iter().any(|fork| fork.path == shown && fork.made == made))
 }
 
-/// The exact path of a fork, which the server gives only as text.
-async fn exact_path(root: &Node, fork: &Fork) -> Option<Key> {
-    let paths = paths_shown_as(root, &fork.path).await;
-    for path in &paths {
-        if paths.len() == 1 || is_fork(root, path, &fork.made).await.unwrap_or(false) {
-            return Some(Key(path.to_bytes()));
-        }
-    }
-    None
-}
-
 #[derive(Serialize)]
 pub(super) struct Listed {
     #[serde(flatten)]
     fork: Fork,
-    /// `None` if the fork's path has odd bytes, and lies in a directory that the user may not list.
-    key: Option<Key>,
+    key: Key,
     origin_key: Option<Key>,
 }
 
 pub(super) async fn list(Root(root): Root) -> Answer<Vec<Listed>> {
-    let mut rows = Vec::new();
-    for fork in forks_in(&root, &StorePath::default()).await? {
-        let mut origin_key = None;
-        if let Some(origin) = &fork.origin
-            && let [only] = &paths_shown_as(&root, origin).await[..]
-        {
-            origin_key = Some(Key(only.to_bytes()));
-        }
-        rows.push(Listed { key: exact_path(&root, &fork).await, origin_key, fork });
-    }
-    Ok(Json(rows))
+    let rows = forks_in(&root, &StorePath::default()).await?.into_iter().map(|fork| {
+        let (path, origin) = fork.exact_paths();
+        Listed { key: Key(path), origin_key: origin.map(Key), fork }
+    });
+    Ok(Json(rows.collect()))
 }
 
 #[derive(Deserialize)]

@@ -13,10 +13,10 @@ import { review } from "./review.js";
 /** @import { View } from "../shared/route.js" */
 
 /** @param {Fork} fork */
-function item({ key, path, origin, made, changes, bytes }) {
+function item({ key, origin, made, changes, bytes }) {
   const amount = changes === null ? "Changes are hidden" : changes === 0 ? "No changes" : `${counted(changes, "change")}, ${size(bytes ?? 0)}`;
-  return h("a", { href: key ? href({ view: "forks", path: key }) : undefined },
-    h("strong", {}, key ? name(key) : printed(path)),
+  return h("a", { href: href({ view: "forks", path: key }) },
+    h("strong", {}, name(key)),
     origin && h("span", {}, "from ", printed(origin)),
     h("span", {}, amount, " · ", age(made)));
 }
@@ -31,8 +31,8 @@ export function forks(main, signal) {
 
   function choose() {
     const { path } = current();
-    const fork = all.find(({ key }) => key === path) ?? all.find(({ key }) => key && (path === "/" || shown));
-    const address = fork?.key ? href({ view: "forks", path: fork.key }) : undefined;
+    const fork = all.find(({ key }) => key === path) ?? (path === "/" || shown ? all[0] : undefined);
+    const address = fork ? href({ view: "forks", path: fork.key }) : undefined;
     for (const link of list.querySelectorAll("a")) link.ariaCurrent = link.hash === address ? "true" : null;
     // A fork that appears later must not take the place of the one that is being read.
     if (address && !signal.aborted) history.replaceState(null, "", address);
@@ -40,7 +40,7 @@ export function forks(main, signal) {
     if (id === shown?.id) return;
     shown?.life.abort();
     shown = fork && { id, life: new AbortController() };
-    if (fork?.key && shown) review(detail, fork, fork.key, refresh, AbortSignal.any([signal, shown.life.signal]));
+    if (fork && shown) review(detail, fork, fork.key, refresh, AbortSignal.any([signal, shown.life.signal]));
     else fill(detail, all.length > 0 && notice("fork", "There is no such fork", "Choose one from the list."));
   }
 

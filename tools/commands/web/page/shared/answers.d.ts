@@ -23,7 +23,7 @@ export interface Version { time: string; directory: boolean; size: number; curre
 export interface Timeline { intervals: { start: string; instants: number }[]; end: string }
 
 export interface Fork {
-  path: string; key: Key | null; origin: string | null; origin_key: Key | null;
+  path: string; key: Key; origin: string | null; origin_key: Key | null;
   made: string; changes: number | null; bytes: number | null;
 }
 export interface Patch {
