@@ -177,10 +177,10 @@ fn every_name_of_a_deleted_tree_is_heard_of_in_its_own_directory() {
 }
 
 #[test]
-fn events_go_on_after_a_restart_and_a_kill_leaves_no_process() {
+fn events_go_on_after_a_restart() {
     need_fuse!();
     let mut server = Server::new();
-    let mut b = Mount::new(&server, "b", &["--notify"]);
+    let b = Mount::new(&server, "b", &["--notify"]);
     let mut ear = Ear::new(&b, &["."]);
     server.granta(&["mkdir", "first"]);
     ear.expect(". CREATE first/");
@@ -190,21 +190,39 @@ fn events_go_on_after_a_restart_and_a_kill_leaves_no_process() {
     server.granta(&["mkdir", "later"]);
     b.process.send(rustix::process::Signal::CONT);
     assert_eq!(ear.expect(". CREATE later/"), [". CREATE missed/", ". CREATE later/"]);
+}
 
-    let mut raw = Raw::linux(&server, 0);
-    (0..3000).for_each(|number| raw.mkdir(&number.to_string(), 0o755));
-    ear.expect(". CREATE 0/");
-    b.process.signal(rustix::process::Signal::KILL);
+#[test]
+fn a_mount_that_is_killed_during_an_echo_exits() {
+    need_fuse!("perl");
+    let server = Server::new();
+    let _a = Mount::new(&server, "a", &[]);
+    server.shell("cd a; touch f; perl -e 'link q(f), $_ for 1..2000'");
+    for round in 0..12 {
+        let mut b = Mount::new(&server, &format!("b{round}"), &["--notify"]);
+        let (mut ear, dir) = (Ear::new(&b, &["."]), b.dir.clone());
+        server.shell("echo x >>a/f");
+        ear.expect(". MODIFY 1");
+        let (sender, exited) = std::sync::mpsc::channel();
+        std::thread::scope(|scope| {
+            scope.spawn(|| sender.send(b.process.signal(rustix::process::Signal::KILL)));
+            let outcome = exited.recv_timeout(std::time::Duration::from_secs(60));
+            // That ends a process which is stuck.
+            command("umount", ["-fq".as_ref(), dir.as_os_str()]).status().unwrap();
+            outcome.expect("the mount has not exited");
+        });
+    }
 }
 
 #[test]
 fn an_echo_never_reaches_what_is_mounted_over_or_inside_the_mount() {
-    need_user!();
+    need_user!("inotifywait");
     as_root(
         r#"serve a; granta --server a.sock mount b --notify --cache-dir cache; mkdir a/d a/inner; echo x >a/f; ls b/d b/inner
         mount -t tmpfs tmpfs b/inner; echo local >b/inner/f; echo x >a/inner/f; rm a/inner/f; chmod 700 a/inner
+        inotifywait -m b >heard 2>log & eventually grep -q established log; mkdir a/end; eventually grep -q end heard
         exec 3<b; mount -t tmpfs tmpfs b; echo local >b/f; rm a/f
-        eventually grep -q 'could not be raised' cache/mount.log; is local cat b/f
+        eventually grep -q 'could not be raised.*No such device' cache/mount.log; is local cat b/f
         umount b; is local cat b/inner/f
         refused 'cannot be used with' granta --server a.sock mount c --notify --read-only
         refused 'only the present' granta --server a.sock mount c --notify --path /.granta/at/now"#,
