@@ -77,7 +77,30 @@ fn restore_without_a_time_goes_back_one_version() {
         granta restore f; is three cat f
         rm f; granta restore f; is three cat f
         mkdir d; echo x >d/x; echo y >d/y; rm d/*; granta restore d; is 'x y' xargs < <(ls d)
+        echo good >slow; (sleep 2.2; echo bad) >slow; granta restore slow; is good cat slow
         refused 'give a time' granta restore /"#,
+    );
+}
+
+#[test]
+fn restore_of_a_tree_without_a_time_undoes_only_its_last_change() {
+    need_user!();
+    as_user(
+        r#"serve m; cd m; mkdir -p d/sub; for f in a b sub/c; do echo old >d/$f; done
+        for f in a sub/c b; do echo new >d/$f; done
+        granta restore d; is 'new new' xargs < <(cat d/a d/sub/c); test -e d/b; test "$(cat d/b)" != new
+        granta restore d; is 'new new new' xargs < <(cat d/a d/b d/sub/c)
+        echo newer >d/sub/c; touch d/junk; granta restore d; test ! -e d/junk; is newer cat d/sub/c
+        mv d e; mkdir d; granta restore d; is newer cat d/sub/c"#,
+    );
+}
+
+#[test]
+fn an_owner_gets_back_what_its_mode_did_not_let_it_read() {
+    need_user!();
+    as_user(
+        r#"serve m; cd m; mkdir d; echo x >d/z; chmod 0 d/z; rm -rf d; granta undelete d
+        is 0 stat -c %a d/z; chmod 600 d/z; is x cat d/z"#,
     );
 }
 

@@ -5,6 +5,7 @@ use granta_wire::{
     changes::{Changes, Forked, Forks, Merge},
     control::join_words,
     past::{Deletions, Timeline, Undeleted, Usage},
+    report::Version,
     watch,
 };
 use serde::de::DeserializeOwned;
@@ -43,6 +44,17 @@ impl Answer for Changes {
 
 impl Answer for Deletions {
     const VERB: &str = "deleted";
+}
+
+/// The answer to `log`.
+#[derive(Clone, Default, serde::Deserialize)]
+#[serde(default)]
+pub(crate) struct Versions {
+    pub versions: Vec<Version>,
+}
+
+impl Answer for Versions {
+    const VERB: &str = "log";
 }
 
 impl Answer for Undeleted {

@@ -6,7 +6,7 @@
 //! Invariants: reading the path at the time that is listed for a version shows that version.
 
 use crate::{
-    base::fault::{Result, require},
+    base::fault::{Cancel, Result, require},
     control::{
         family::{Family, Invocation, Next},
         shared::routes::{self, UserRoute},
@@ -43,14 +43,16 @@ use std::{
 #[derive(Clone)]
 pub(super) struct Command {
     path: Vec<u8>,
+    /// Whether to list only the state from before the last change.
+    only_previous: bool,
 }
 
 impl Family for Command {
-    const USAGES: &[&str] = &["log PATH"];
+    const USAGES: &[&str] = &["log PATH [previous]"];
 
     fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
-        let [_, path] = *words else { return Ok(None) };
-        Ok(Some(Self { path: path.into() }))
+        let ([_, path] | [_, path, b"previous"]) = *words else { return Ok(None) };
+        Ok(Some(Self { path: path.into(), only_previous: words.len() > 2 }))
     }
 
     fn authorize(&self, user: &Attachment) -> Result<()> {
@@ -64,8 +66,13 @@ impl Family for Command {
     fn run(self, invocation: &mut Invocation<'_, '_>) -> Result<Next> {
         let start = invocation.start();
         let user_routes = invocation.step(|cx, gate| routes::find(cx, start, &self.path, gate))?;
-        Ok(Next::background(move |server, _, answer| {
-            let versions = Some(log(server, &user_routes)?);
+        Ok(Next::background(move |server, cancel, answer| {
+            let mut lines = lines(server, &user_routes)?;
+            if self.only_previous {
+                let previous = previous(server, &lines, cancel)?;
+                lines = previous.into_iter().map(|line| (line.version.at, line)).collect();
+            }
+            let versions = Some(report(server, lines)?);
             answer.set(Outcome { versions, ..Outcome::default() });
             Ok(())
         }))
@@ -210,7 +217,7 @@ fn deletion_time(server: &Server, unlinked: Instant, next: Option<Instant>) -> R
 }
 
 /// Lists the versions that the routes have led to, oldest first. This blocks.
-fn log(server: &Server, user_routes: &[UserRoute]) -> Result<Vec<report::Version>> {
+fn lines(server: &Server, user_routes: &[UserRoute]) -> Result<BTreeMap<Instant, Line>> {
     // A directory's present version needs an instant, but a full or read-only store can make none.
     match server.store().run(history::mark) {
         Ok(()) | Err(Error::Refused(_)) => {}
@@ -239,7 +246,43 @@ fn log(server: &Server, user_routes: &[UserRoute]) -> Result<Vec<report::Version
     require(is_known || !found.is_empty(), Errno::NOENT)?;
     let mut lines = found.into_values().map(|line| (line.version.at, line)).collect();
     show_whole_trees(server, &mut lines)?;
+    Ok(lines)
+}
 
+/// The state of the path from before its last change. This blocks.
+fn previous(
+    server: &Server,
+    lines: &BTreeMap<Instant, Line>,
+    cancel: &Cancel,
+) -> Result<Option<Line>> {
+    let mut earlier = lines.values().rev().filter(|line| !line.is_current);
+    let Some(Line { version: current, .. }) = lines.values().find(|line| line.is_current) else {
+        return Ok(earlier.next().cloned());
+    };
+    let is_same = |line: &&Line| line.version.object == current.object;
+    if !current.attr.is_index() {
+        // `slow >file` leaves versions that its writer had not finished.
+        let is_whole = |line: &&Line| {
+            !line.version.attr.unfinished || current.attr.unfinished || !is_same(line)
+        };
+        return Ok(earlier.clone().find(is_whole).or(earlier.next()).cloned());
+    }
+    // A directory's versions say nothing of edits below it, which going back to one would undo.
+    let named =
+        earlier.clone().take_while(is_same).last().map_or(current.at, |line| line.version.at);
+    let (store, top) = (server.store(), current.object);
+    let at = match deletion::whole_states(store, top, &(named..Instant::NEVER))?.first() {
+        Some(removals) => Some(removals.start),
+        None => {
+            let changed = history::last_change(store, top, &mut server.paced(cancel))?;
+            store.run(|step| history::latest_in(step, &(named..changed)))?
+        }
+    };
+    let state = at.map(|at| Line { version: Version { at, ..current.clone() }, is_current: false });
+    Ok(state.or_else(|| earlier.find(|line| !is_same(line)).cloned()))
+}
+
+fn report(server: &Server, lines: BTreeMap<Instant, Line>) -> Result<Vec<report::Version>> {
     let (name, mut ends) = (|at| time::name(server.store(), at), BTreeMap::new());
     for unlinked in lines.values().filter_map(|line| line.version.unlinked) {
         if let Entry::Vacant(end) = ends.entry(unlinked) {

@@ -43,8 +43,8 @@ const TAKEN: Fault = Fault::Explained(
 );
 const UNKNOWN: Fault = Fault::Explained(
     Errno::NOENT,
-    "history has nothing that was deleted there; it may have been renamed, or its history may have \
-     expired. `deleted` lists what can be brought back",
+    "history has nothing that was deleted there; it may have been renamed, or been a scratch file, \
+     or history may be off or have expired. `deleted` lists what can be brought back",
 );
 
 #[derive(Clone)]

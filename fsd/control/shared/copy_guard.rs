@@ -6,12 +6,12 @@ use crate::{
     base::fault::{Fault, Result, require},
     namespace::{
         access, attachment::Attachment, attributes, context::Context, entries,
-        permission::Permission,
+        permission::Permission, rights,
     },
     services::server::Server,
 };
 use granta_store::{
-    ObjectId, Step,
+    ObjectId, Step, View,
     history::tree_copy::{Guard, Sharing},
     index::{self, Edge, Removal},
     object::{self, Attr, Meta},
@@ -35,7 +35,13 @@ impl Guard for CopyGuard<'_> {
         let attr = object::attr(step, id)?;
         let wanted =
             if attr.is_index() { Permission::READ | Permission::EXECUTE } else { Permission::READ };
-        access::check(&mut Context::new(step, &self.reader, self.server), id, &attr, wanted)
+        let cx = &mut Context::new(step, &self.reader, self.server);
+        // An owner could have given itself permission with `chmod`, which the past does not allow.
+        let is_past = matches!(cx.step.view(), View::Past(..));
+        if is_past && access::owns(cx, &attr) && rights::write(&self.reader).is_ok() {
+            return Ok(());
+        }
+        access::check(cx, id, &attr, wanted)
     }
 
     fn change(&mut self, step: &mut Step<'_>, id: ObjectId) -> Result<()> {

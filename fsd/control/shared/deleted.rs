@@ -4,7 +4,8 @@
 //! were deleted or replaced. The search goes down through all of them together, a name at a time.
 //!
 //! Invariants: only a directory that the user could list is listed, and only for the time in which
-//! the user's capability has covered it. Whatever is found can be brought back.
+//! the user's capability has covered it. Whatever is found can be brought back, unless a full store
+//! has dropped its contents.
 
 use crate::{
     base::fault::{Fault, Result},

@@ -183,7 +183,7 @@ pub mod history {
             proceed::Proceed,
             retention::{BadRetentionPolicy, RetentionPolicy, RetentionTier},
         },
-        features::history::maintenance::maintain,
+        features::history::{last_change::last_change, maintenance::maintain},
         mvcc::{
             calendar::{at, current_instant as now},
             instants::{

@@ -97,6 +97,10 @@ fn the_watchers_of_directories_and_of_files_hear_each_kind_of_change() {
             "d DELETE new|d CREATE new|d DELETE sub/|d CREATE sub/",
         ),
         ("granta run . -- sed -i s/2/3/ d/saved", "d MODIFY saved"),
+        (
+            "granta run . -- sh -c 'echo x >d/made'",
+            "d CREATE made|d MODIFY made|d CLOSE_WRITE made",
+        ),
     ] {
         server.shell(&format!("cd a; {script}"));
         ear.expect(events);

@@ -93,11 +93,22 @@ fn each_kind_of_change_is_one_line_in_order() {
         granta run . -- sh -c 'echo x >never; false' || true
         granta run . -- sh -c 'sed -i s/saved/edited/ one; mkdir -p t/u; echo x >t/u/v; rm -r copy'
         heard 'M one|A t|A t/u|A t/u/v|D copy/f|D copy'
+        mkdir o; echo x >o/a; echo x >o/b; heard 'A o|A o/a|A o/b'
+        granta run . -- sh -c 'mv o/a o/a.old; echo y >o/a'; heard 'R o/a -> o/a.old|A o/a'
+        granta run . -- sh -c 'mv o/b o/c; mv o/a o/b'; heard 'R o/b -> o/c|R o/a -> o/b'
+        granta run . -- sh -c 'cd o; mv b x; mv c b; mv x c'; heard 'D o/c|R o/b -> o/c|A o/b'
+        granta run . -- sh -c 'mv o p; mv p/b p/d; rm p/c'; heard 'R o -> p|R p/b -> p/d|D p/c'
         mkdir atomic; granta class ./atomic special; exec 3>atomic/f; echo half >&3; mkdir meanwhile; exec 3>&-
         heard 'A atomic|A meanwhile|A atomic/f'
         mv ../w ../renamed; echo x >f; mv ../renamed ../w; heard 'A f'
         cd ..; granta delete ./w; wait $!; is 'D .' lines"#
     ));
+}
+
+#[test]
+fn it_ends_when_its_reader_does() {
+    let server = Server::new();
+    server.shell("set -o pipefail; timeout 30 granta watch / | true");
 }
 
 #[test]

@@ -58,42 +58,30 @@ async fn change(top: &Node, rng: &mut Rng) -> granta_client::Result<()> {
     }
 }
 
-/// Applies the events of one step or commit. Their old paths are from before all of them.
+/// Applies some events one by one.
 fn apply(copy: &mut Tree, events: &[Event]) {
     let take = |copy: &mut Tree, path: &str| {
         let below =
             copy.extract_if(.., |other, _| other == path || other.starts_with(&format!("{path}/")));
         Vec::from_iter(below.map(|(other, contents)| (other[path.len()..].to_owned(), contents)))
     };
-    let old_path = |event: &Event| {
-        event.from.clone().or((event.kind == ChangeKind::Deleted).then(|| event.path.path.clone()))
-    };
-    let (mut leaving, mut moved) =
-        (Vec::from_iter(events.iter().filter_map(old_path)), BTreeMap::new());
-    leaving.sort();
-    for path in leaving.into_iter().rev() {
-        assert!(copy.contains_key(&path), "{path} is not in the copy: {events:#?}");
-        moved.insert(path.clone(), take(copy, &path));
-    }
-    for event in events.iter().filter(|event| event.kind != ChangeKind::Deleted) {
+    for event in events {
         let path = &event.path.path;
+        let moved = event.from.as_ref().map(|from| take(copy, from));
         assert!(
             path.rsplit_once('/').is_none_or(|(above, _)| copy.get(above) == Some(&None)),
-            "{events:#?}"
+            "{path} has no directory: {events:#?}"
         );
-        if let Some(from) = &event.from {
+        if let Some(moved) = moved {
+            assert!(!moved.is_empty(), "nothing to move to {path}: {events:#?}");
             take(copy, path);
-            copy.extend(
-                moved
-                    .remove(from)
-                    .unwrap()
-                    .into_iter()
-                    .map(|(rest, it)| (format!("{path}{rest}"), it)),
-            );
+            copy.extend(moved.into_iter().map(|(rest, it)| (format!("{path}{rest}"), it)));
+        } else if event.kind == ChangeKind::Deleted {
+            assert!(!take(copy, path).is_empty(), "{path} is not in the copy: {events:#?}");
         } else if path != "." {
             let was_there =
                 copy.insert(path.clone(), (!event.directory).then(|| STALE.into())).is_some();
-            assert_eq!(was_there, event.kind == ChangeKind::Modified, "{events:#?}");
+            assert_eq!(was_there, event.kind == ChangeKind::Modified, "{path}: {events:#?}");
         }
     }
 }

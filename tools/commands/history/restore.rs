@@ -5,6 +5,7 @@ use crate::{
     base::output::{Printer, warn},
     client::{
         ctl,
+        line::{Line, Versions},
         path::{StorePath, resolve_existing_part},
         time,
     },
@@ -27,8 +28,8 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 pub(crate) struct Restore {
     /// A path in the store, which may have been deleted
     path: StorePath,
-    /// A time such as 'yesterday 9:00', an age such as 10m, or a snapshot's name [default: the
-    /// last version before the present one that `granta log` lists]
+    /// A time such as 'yesterday 9:00', an age such as 10m, or a snapshot's name [default: just
+    /// before its last change]
     #[arg(long, value_name = "WHEN")]
     at: Option<OsString>,
 }
@@ -64,10 +65,10 @@ impl ServerCommand for Restore {
     }
 }
 
-/// The time of the last version of `path` that is not the present one.
+/// A time from just before the last change to `path`.
 async fn previous_version(root: &Node, path: &[u8]) -> anyhow::Result<String> {
     ensure!(path != b"/", "the root has no list of versions; give a time with --at");
-    let versions = ctl::call(root, &Command::Log { path: path.into() }).await?.versions;
-    let previous = versions.into_iter().flatten().rfind(|version| !version.current);
+    let line = Line::<Versions>::new([path.into()]).flag("previous", true);
+    let previous = ctl::call(root, &line).await?.versions.pop();
     Ok(previous.context("history has no earlier version of it")?.time)
 }

@@ -21,13 +21,14 @@ use granta_wire::past::{Deletions, Undeleted};
 
 /// Bring back a deleted file or directory tree
 ///
-/// A tree comes back whole, as it was before its deletion began. Missing parent directories are
-/// made again. Nothing is overwritten: if the name is in use, give another with --to.
+/// A tree comes back as it was before its deletion began, except for scratch files, which have no
+/// history. Missing parent directories are made again. Nothing is overwritten: if the name is in
+/// use, give another with --to.
 #[derive(clap::Args)]
 pub(crate) struct Undelete {
     /// The path that it had; `granta deleted` lists those
     path: StorePath,
-    /// Put it at this new path instead
+    /// Give it this path instead, which must not exist
     #[arg(long, value_name = "PATH")]
     to: Option<StorePath>,
 }

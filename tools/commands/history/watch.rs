@@ -18,6 +18,10 @@ use anyhow::{Context, anyhow};
 use granta_client::Node;
 use granta_service::Termination;
 use granta_wire::{control::parse_lifetime, watch};
+use rustix::{
+    event::{PollFd, PollFlags, poll},
+    io::retry_on_intr,
+};
 use std::{
     cell::RefCell,
     io::{self, Write},
@@ -62,6 +66,7 @@ impl Watch {
                 outcome => return outcome,
             },
             () = termination.requested() => Ok(()),
+            () = reader_gone() => return Ok(()),
         };
         if let Progress { cursor: Some(cursor), heard_at: Some(_) } = progress.into_inner() {
             warn(format_args!("to go on from here, add --since {cursor}"));
@@ -84,6 +89,20 @@ impl Watch {
             }
             tokio::time::sleep(RECONNECT_DELAY).await;
         }
+    }
+}
+
+/// Returns once standard output is a pipe that nobody reads any more, as after `| head -1`.
+async fn reader_gone() {
+    let (sender, gone) = tokio::sync::oneshot::channel();
+    std::thread::spawn(move || {
+        // With no event asked for, this returns only for an error or a hangup.
+        let output = io::stdout();
+        let mut polled = [PollFd::new(&output, PollFlags::empty())];
+        retry_on_intr(|| poll(&mut polled, None)).map(|_| sender.send(()))
+    });
+    if gone.await.is_err() {
+        std::future::pending().await
     }
 }
 

@@ -64,7 +64,10 @@ impl Replaced {
             add(object, What::Edge { old, new, is_hidden: is_hidden(object) });
         }
         for (object, [old, new]) in &self.attributes {
-            let what = old.as_ref().and_then(|old| What::of_attributes(old, new.as_ref()));
+            let what = match old {
+                Some(old) => What::of_attributes(old, new.as_ref()),
+                None => new.as_ref().and_then(What::of_first_attributes),
+            };
             what.into_iter().for_each(|what| add(*object, what));
         }
         for &object in self.extended.iter().filter(|&&object| !is_hidden(object)) {

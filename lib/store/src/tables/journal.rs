@@ -7,7 +7,7 @@
 //! `complete_after`.
 
 use crate::base::units::{ClientId, Instant, ObjectId};
-use crate::format::attr::Attr;
+use crate::format::attr::{Attr, Kind};
 use crate::format::edge::Edge;
 use foldhash::HashMap;
 use std::collections::VecDeque;
@@ -89,6 +89,13 @@ impl What {
         }
         let aspects = Aspects::between(old, new);
         (aspects != Aspects::default()).then_some(Self::Modified(aspects))
+    }
+
+    /// What an object's first attributes say. A file from a commit is written and closed already.
+    pub(crate) fn of_first_attributes(first: &Attr) -> Option<Self> {
+        let is_whole = first.kind == Kind::File && first.size > 0 && !first.unfinished;
+        let aspects = Aspects { written: true, closed: true, attributes: false };
+        (is_whole && !first.is_unpublished()).then_some(Self::Modified(aspects))
     }
 }
 

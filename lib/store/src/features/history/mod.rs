@@ -7,6 +7,7 @@
 //! - `deleted`: the edges that an index has had, for finding what was deleted.
 //! - `deletion`: finding the last whole state of a tree that was deleted one name at a time.
 //! - `eras`: recording that the host's clock was set back, and turning instants into its times.
+//! - `last_change`: finding when a tree last changed.
 //! - `lineage`: following a path through every edge that its names have been.
 //! - `maintenance`: the periodic job that thins and sweeps.
 //! - `pressure`: making automatic history give up space when the store is short of it.
@@ -19,6 +20,7 @@
 pub(crate) mod deleted;
 pub(crate) mod deletion;
 pub(crate) mod eras;
+pub(crate) mod last_change;
 pub(crate) mod lineage;
 pub(crate) mod maintenance;
 pub(crate) mod pressure;

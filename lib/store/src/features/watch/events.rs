@@ -1,14 +1,15 @@
 //! Works out what the entries of one instant come to, for a user.
 //!
 //! A commit's entries come in the order of its records, and a replaced name takes two. So events are
-//! paired here, and put in an order in which they could have been made one by one.
+//! paired here.
 
 use crate::base::error::Result;
 use crate::base::units::{ClientId, Instant, ObjectId};
 use crate::features::watch::locator::{Locator, Position};
+use crate::features::watch::order;
 use crate::mvcc::step::Step;
 use crate::tables::journal::{Aspects, Entry, What};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use std::sync::Arc;
 
 /// What has happened to one name in the tree. With only `new` it was added, and with only `old`
@@ -185,20 +186,5 @@ pub(super) fn settle(mut events: Vec<Event>) -> Vec<Event> {
     pair_moves(&mut events);
     pair_replacements(&mut events);
     fold_modifications(&mut events);
-    let path = |side: &Option<Position>| side.as_ref().map(|position| position.path.clone());
-    // A directory is made before its entries, and deleted after them. What is moved out of a deleted
-    // directory must go before that, unless its own new place is in the way.
-    let arrivals = HashSet::from_iter(events.iter().filter_map(|event| path(&event.new)));
-    let is_in_the_way = |path: &[u8]| {
-        let ends = (0..=path.len()).filter(|&end| path.get(end).is_none_or(|&byte| byte == b'/'));
-        ends.into_iter().any(|end| arrivals.contains(&path[..end]))
-    };
-    events.sort_by_cached_key(|event| match (&event.old, &event.new) {
-        (Some(old), None) => {
-            let stage = if is_in_the_way(&old.path) { 0 } else { 2 };
-            (stage, std::cmp::Reverse(old.way.len()), old.path.clone())
-        }
-        _ => (1, std::cmp::Reverse(0), path(&event.new).unwrap_or_default()),
-    });
-    events
+    order::replayable(events)
 }

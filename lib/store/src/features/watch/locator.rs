@@ -22,7 +22,8 @@ pub struct Position {
     pub edge: Edge,
     /// The names that lead to it from the top, joined by slashes. It is empty for the top itself.
     pub path: Vec<u8>,
-    /// The indices on that path, from the top down to the one that holds the edge.
+    /// The indices on that path, from the top down to the one that holds the edge. If one of them
+    /// was moved earlier in the same commit, those on the path before that follow.
     pub way: Arc<[ObjectId]>,
 }
 

@@ -131,6 +131,8 @@ fn story(store: &Store, object: ObjectId, span: &Range<Instant>) -> Result<Vec<(
                 closed: is_file && !first.unfinished,
             };
             story.push((life.start, What::Modified(aspects)));
+        } else if !was_there && life.start != born(store, object) {
+            story.extend(What::of_first_attributes(first).map(|what| (life.start, what)));
         }
     }
     for [(old, _), (new, life)] in versions.array_windows() {
