@@ -6,7 +6,7 @@ use crate::{
     base::fault::{Fault, Result, require},
     namespace::{
         access, attachment::Attachment, attributes, context::Context, entries,
-        permission::Permission, rights,
+        permission::Permission,
     },
     services::server::Server,
 };
@@ -27,6 +27,13 @@ pub(crate) struct CopyGuard<'a> {
     pub writer: Arc<Attachment>,
 }
 
+impl CopyGuard<'_> {
+    /// Whether the source and the destination rely on the same grants.
+    fn has_one_authority(&self) -> bool {
+        self.reader.authority.grants().eq(self.writer.authority.grants())
+    }
+}
+
 impl Guard for CopyGuard<'_> {
     type Error = Fault;
 
@@ -37,8 +44,9 @@ impl Guard for CopyGuard<'_> {
             if attr.is_index() { Permission::READ | Permission::EXECUTE } else { Permission::READ };
         let cx = &mut Context::new(step, &self.reader, self.server);
         // An owner could have given itself permission with `chmod`, which the past does not allow.
-        let is_past = matches!(cx.step.view(), View::Past(..));
-        if is_past && access::owns(cx, &attr) && rights::write(&self.reader).is_ok() {
+        // That took the right to write, which the source has only if it has the destination's grants.
+        let is_past = matches!(self.reader.view, View::Past(..));
+        if is_past && access::owns(cx, &attr) && self.has_one_authority() {
             return Ok(());
         }
         access::check(cx, id, &attr, wanted)
@@ -104,7 +112,7 @@ impl Guard for CopyGuard<'_> {
     /// two sides rely on different grants, since the new stub would give access after a grant was
     /// revoked.
     fn sharing(&self) -> Sharing {
-        if !self.reader.authority.grants().eq(self.writer.authority.grants()) {
+        if !self.has_one_authority() {
             Sharing::None
         } else if self.writer.is_administrator() {
             Sharing::All

@@ -85,22 +85,22 @@ impl Lines {
         form: Form,
     ) -> Result<Self> {
         access::directory(cx, top, Permission::READ | Permission::EXECUTE)?;
-        if let Some(since) = since {
-            if watch::was_lost(cx.step, since.last) {
-                return Err(UNDONE);
-            } else if since.through < cx.known_since(top)? {
-                return Err(Fault::Explained(
-                    Errno::ACCESS,
-                    "the cursor is too old: the capability did not cover the directory then",
-                ));
-            }
-        }
         let feed = match Feed::open(cx.step, top, since.map(|since| since.through)) {
             Err(Error::Refused(Refusal::BeforeHistory)) => {
                 return Err(Fault::Explained(Errno::INVAL, "the cursor is not from this store"));
             }
             feed => feed?,
         };
+        if let Some(since) = since {
+            if watch::was_lost(cx.step, since.last) {
+                return Err(UNDONE);
+            } else if since.through < cx.known_since(top)? {
+                return Err(Fault::Explained(
+                    Errno::ACCESS,
+                    "the cursor is too old: the capability is not known to have covered the directory then",
+                ));
+            }
+        }
         let (user, last) = (Arc::clone(&cx.attachment), since.unwrap_or_default().last);
         Ok(Self { feed, user, top, name, form, sent: None, last })
     }
