@@ -202,7 +202,12 @@ fn a_mount_that_is_killed_during_an_echo_exits() {
     let server = Server::new();
     let _a = Mount::new(&server, "a", &[]);
     server.shell("cd a; touch f; perl -e 'link q(f), $_ for 1..2000'");
-    for round in 0..12 {
+    // On an idle host, the kill rarely finds a request between its receipt and its reply.
+    let (_busy, stop) = std::sync::mpsc::channel::<()>();
+    std::thread::spawn(
+        move || while stop.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {},
+    );
+    for round in 0..40 {
         let mut b = Mount::new(&server, &format!("b{round}"), &["--notify"]);
         let (mut ear, dir) = (Ear::new(&b, &["."]), b.dir.clone());
         server.shell("echo x >>a/f");
@@ -210,7 +215,7 @@ fn a_mount_that_is_killed_during_an_echo_exits() {
         let (sender, exited) = std::sync::mpsc::channel();
         std::thread::scope(|scope| {
             scope.spawn(|| sender.send(b.process.signal(rustix::process::Signal::KILL)));
-            let outcome = exited.recv_timeout(std::time::Duration::from_secs(60));
+            let outcome = exited.recv_timeout(std::time::Duration::from_secs(30));
             // That ends a process which is stuck.
             command("umount", ["-fq".as_ref(), dir.as_os_str()]).status().unwrap();
             outcome.expect("the mount has not exited");
