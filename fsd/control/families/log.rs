@@ -1,4 +1,4 @@
-//! `log`: lists the versions that a path has had.
+//! `log`: lists the versions that a path has had, or only its state before its last change.
 //!
 //! They come from the directory that the path's last name is in now, and from the directories that
 //! were in its place before.

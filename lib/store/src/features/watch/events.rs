@@ -6,7 +6,6 @@
 use crate::base::error::Result;
 use crate::base::units::{ClientId, Instant, ObjectId};
 use crate::features::watch::locator::{Locator, Position};
-use crate::features::watch::order;
 use crate::mvcc::step::Step;
 use crate::tables::journal::{Aspects, Entry, What};
 use foldhash::HashMap;
@@ -178,7 +177,7 @@ fn fold_modifications(events: &mut Vec<Event>) {
     });
 }
 
-/// Pairs and orders the events of one instant.
+/// Pairs the events of one instant.
 pub(super) fn settle(mut events: Vec<Event>) -> Vec<Event> {
     if events.len() < 2 {
         return events;
@@ -186,5 +185,5 @@ pub(super) fn settle(mut events: Vec<Event>) -> Vec<Event> {
     pair_moves(&mut events);
     pair_replacements(&mut events);
     fold_modifications(&mut events);
-    order::replayable(events)
+    events
 }

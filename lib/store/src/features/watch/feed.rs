@@ -9,7 +9,7 @@ use crate::base::proceed::Proceed;
 use crate::base::units::{Instant, ObjectId};
 use crate::features::watch::events::{self, Event};
 use crate::features::watch::locator::Locator;
-use crate::features::watch::replay;
+use crate::features::watch::{order, replay};
 use crate::format::attr::Attr;
 use crate::format::key::attr_key;
 use crate::format::record::payload;
@@ -182,7 +182,7 @@ impl Feed {
             let found = self.for_each(store, instant, |locator, step, place| {
                 events::after(locator, step, &instant[place], &olds[place])
             })?;
-            events.extend(events::settle(found.into_iter().flatten().collect()));
+            events.extend(order::replayable(events::settle(found.into_iter().flatten().collect())));
         }
         if through >= self.journal_after {
             (self.locator.replayed, self.journal_after) = (None, through);

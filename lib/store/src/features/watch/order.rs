@@ -87,6 +87,9 @@ impl Told {
 }
 
 pub(super) fn replayable(mut events: Vec<Event>) -> Vec<Event> {
+    if events.len() < 2 {
+        return events;
+    }
     // Where nothing else decides: by new path, and then the deletions, the deepest first.
     events.sort_by_cached_key(|event| match (&event.old, &event.new) {
         (Some(old), None) => (true, Reverse(old.way.len()), old.path.clone()),
