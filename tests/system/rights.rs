@@ -133,6 +133,7 @@ const COMMANDS: [(Needs, &str); 51] = [
     (Needs::Write, "merge tried"),
     (Needs::History, "instant now"),
     (Needs::History, "log f"),
+    (Needs::History, "previous f"),
     (Needs::History, "deleted ."),
     (Needs::History, "timeline ."),
     (Needs::WriteAndHistory, "undelete gone"),

@@ -46,7 +46,7 @@ impl Answer for Deletions {
     const VERB: &str = "deleted";
 }
 
-/// The answer to `log`.
+/// The answer to `previous`.
 #[derive(Clone, Default, serde::Deserialize)]
 #[serde(default)]
 pub(crate) struct Versions {
@@ -54,7 +54,7 @@ pub(crate) struct Versions {
 }
 
 impl Answer for Versions {
-    const VERB: &str = "log";
+    const VERB: &str = "previous";
 }
 
 impl Answer for Undeleted {

@@ -1,4 +1,4 @@
-//! `log`: lists the versions that a path has had, or only its state before its last change.
+//! `log` lists the versions that a path has had, and `previous` only its state before its last change.
 //!
 //! They come from the directory that the path's last name is in now, and from the directories that
 //! were in its place before.
@@ -48,11 +48,11 @@ pub(super) struct Command {
 }
 
 impl Family for Command {
-    const USAGES: &[&str] = &["log PATH [previous]"];
+    const USAGES: &[&str] = &["log PATH", "previous PATH"];
 
     fn parse(words: &[&[u8]]) -> Result<Option<Self>, BadCommand> {
-        let ([_, path] | [_, path, b"previous"]) = *words else { return Ok(None) };
-        Ok(Some(Self { path: path.into(), only_previous: words.len() > 2 }))
+        let [verb, path] = *words else { return Ok(None) };
+        Ok(Some(Self { path: path.into(), only_previous: verb == b"previous" }))
     }
 
     fn authorize(&self, user: &Attachment) -> Result<()> {

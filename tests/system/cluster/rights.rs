@@ -47,6 +47,7 @@ const COMMANDS: [(Needs, bool, &str); 52] = {
         (Rights("w"), false, "merge ."),
         (Rights("h"), false, "instant now"),
         (Rights("h"), false, "log f"),
+        (Rights("h"), false, "previous f"),
         (Rights("h"), false, "deleted absent"),
         (Rights("h"), false, "timeline . intervals=1"),
         (Rights("wh"), false, "undelete absent"),

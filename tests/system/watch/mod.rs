@@ -210,7 +210,7 @@ fn it_shows_only_what_the_capability_could_see() {
         gid: 0,
     });
     let capability = server.grant("shared", "r", &["--uid", "4321"]);
-    server.refused_with(&capability, &["watch", "--since", &early], "did not cover");
+    server.refused_with(&capability, &["watch", "--since", &early], "not known to have covered");
     server.refused_with(&capability, &["watch", "private"], "Permission denied");
     let [whole, part] =
         [&["watch"][..], &["watch", "open"]].map(|args| server.holding(&capability, GRANTA, args));

@@ -68,7 +68,7 @@ impl ServerCommand for Restore {
 /// A time from just before the last change to `path`.
 async fn previous_version(root: &Node, path: &[u8]) -> anyhow::Result<String> {
     ensure!(path != b"/", "the root has no list of versions; give a time with --at");
-    let line = Line::<Versions>::new([path.into()]).flag("previous", true);
+    let line = Line::<Versions>::new([path.into()]);
     let previous = ctl::call(root, &line).await?.versions.pop();
     Ok(previous.context("history has no earlier version of it")?.time)
 }
