@@ -25,7 +25,7 @@ enum Needs {
 
 /// None changes anything, so all can be tried in one directory. Those with `true` work in a
 /// transaction.
-const COMMANDS: [(Needs, bool, &str); 52] = {
+const COMMANDS: [(Needs, bool, &str); 53] = {
     use Needs::*;
     [
         (Rights("w"), true, "preserve f f"),

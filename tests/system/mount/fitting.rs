@@ -68,7 +68,9 @@ fn a_proxy_confines_our_own_mount_to_its_capability() {
     // Resuming a snapshot of a virtual machine closes its connections.
     let file = mount.open("d/f").unwrap();
     running.signal(rustix::process::Signal::TERM);
-    let _running = Process::spawn(&mut proxy, server.path("proxy.log"));
+    // A new process closes its copy of `file`. After the write, that would wait for the proxy itself.
+    let mut running = Process::spawn(&mut proxy, server.path("again.log"));
+    running.logged("socket=");
     file.write_all_at(b"again", 0).and_then(|()| file.sync_all()).unwrap();
     assert!(server.text("t/d/f").starts_with("again"));
     drop((file, mount));
