@@ -24,7 +24,7 @@ use crate::{
     services::server::Server,
 };
 use granta_store::{
-    Error, MemberId, ObjectId, history,
+    MemberId, ObjectId, history,
     portal::{self, Portal, TargetInfo},
 };
 use granta_wire::{Errno, capability::Capability};
@@ -44,10 +44,8 @@ const RECONCILE_INTERVAL: Duration = Duration::from_secs(3600);
 /// another member changes the other half. So neither a crash nor a view of the past shows the
 /// second change without the first. This blocks.
 pub(crate) fn settle(server: &Server) -> Result<()> {
-    match server.store().run(history::mark) {
-        Ok(()) | Err(Error::Refused(_)) => Ok(server.store().sync()?),
-        Err(error) => Err(error.into()),
-    }
+    history::mark_if_possible(server.store())?;
+    Ok(server.store().sync()?)
 }
 
 /// Makes the export for `portal`, durably, and describes its target. This blocks.

@@ -218,11 +218,8 @@ fn deletion_time(server: &Server, unlinked: Instant, next: Option<Instant>) -> R
 
 /// Lists the versions that the routes have led to, oldest first. This blocks.
 fn lines(server: &Server, user_routes: &[UserRoute]) -> Result<BTreeMap<Instant, Line>> {
-    // A directory's present version needs an instant, but a full or read-only store can make none.
-    match server.store().run(history::mark) {
-        Ok(()) | Err(Error::Refused(_)) => {}
-        Err(error) => return Err(error.into()),
-    }
+    // A directory's present version needs an instant.
+    history::mark_if_possible(server.store())?;
     let (mut found, mut is_known) = (BTreeMap::new(), false);
     let (own, former): (Vec<_>, Vec<_>) =
         user_routes.iter().partition(|user_route| user_route.route.names.len() == 1);

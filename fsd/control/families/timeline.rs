@@ -8,7 +8,7 @@ use crate::{
     },
     namespace::{attachment::Attachment, rights, time},
 };
-use granta_store::{Error, Instant, history};
+use granta_store::{Instant, history};
 use granta_wire::{
     Errno,
     control::BadCommand,
@@ -56,11 +56,7 @@ impl Family for Command {
             (invocation.start(), invocation.user().clone(), invocation.gate().clone());
         Ok(Next::background(move |server, cancel, answer| {
             let store = server.store();
-            // The latest changes need an instant, but a full or read-only store can make none.
-            match store.run(history::mark) {
-                Ok(()) | Err(Error::Refused(_)) => {}
-                Err(error) => return Err(error.into()),
-            }
+            history::mark_if_possible(store)?;
             let (first, now) = gate.run(server, &user, |cx| {
                 let anchor = past::anchors(cx, start, &self.path)?.0.pop().ok_or(Errno::NOENT)?;
                 gate.check(&anchor.user).and_then(|()| cx.act_as(&anchor.user))?;

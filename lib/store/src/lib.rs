@@ -183,7 +183,9 @@ pub mod history {
             proceed::Proceed,
             retention::{BadRetentionPolicy, RetentionPolicy, RetentionTier},
         },
-        features::history::{last_change::last_change, maintenance::maintain},
+        features::history::{
+            last_change::last_change, maintenance::maintain, marking::mark_if_possible,
+        },
         mvcc::{
             calendar::{at, current_instant as now},
             instants::{

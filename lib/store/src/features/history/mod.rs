@@ -10,6 +10,7 @@
 //! - `last_change`: finding when a tree last changed.
 //! - `lineage`: following a path through every edge that its names have been.
 //! - `maintenance`: the periodic job that thins and sweeps.
+//! - `marking`: making an instant, unless the store refuses.
 //! - `pressure`: making automatic history give up space when the store is short of it.
 //! - `purge`: erasing from history every file that a path has named.
 //! - `sweep`: one pass over the past records, which frees those that are not needed.
@@ -23,6 +24,7 @@ pub(crate) mod eras;
 pub(crate) mod last_change;
 pub(crate) mod lineage;
 pub(crate) mod maintenance;
+pub(crate) mod marking;
 pub(crate) mod pressure;
 pub(crate) mod purge;
 pub(crate) mod sweep;

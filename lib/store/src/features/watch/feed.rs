@@ -7,6 +7,7 @@ use crate::base::encoding::decode;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::proceed::Proceed;
 use crate::base::units::{Instant, ObjectId};
+use crate::features::history::marking::mark_if_possible;
 use crate::features::watch::events::{self, Event};
 use crate::features::watch::locator::Locator;
 use crate::features::watch::{order, replay};
@@ -14,7 +15,7 @@ use crate::format::attr::Attr;
 use crate::format::key::attr_key;
 use crate::format::record::payload;
 use crate::mvcc::step::Step;
-use crate::mvcc::{calendar, instants, needed_by};
+use crate::mvcc::{calendar, needed_by};
 use crate::objects::object;
 use crate::store::handle::Store;
 use crate::tables::journal::{Entry, Waker, What};
@@ -106,11 +107,7 @@ impl Feed {
 
     /// Rebuilds from history what the journal lacks.
     fn replay(&mut self, store: &Store, proceed: Proceed<'_>) -> Result<()> {
-        // The latest changes need an instant, but a full or read-only store can make none.
-        match store.run(instants::mark) {
-            Ok(()) | Err(Error::Refused(_)) => {}
-            Err(error) => return Err(error),
-        }
+        mark_if_possible(store)?;
         let check = |step: &mut Step<'_>| {
             step.tables.drafts.await_large()?;
             replay::reaches(step, self.through)?.then_some(()).ok_or(Refusal::Gone)?;
