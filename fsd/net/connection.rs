@@ -246,6 +246,12 @@ impl Connection {
     /// Sends the replies. It keeps handling revocations meanwhile, so that a client cannot hold on
     /// to its locks by refusing to read.
     async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        if self.session.has_lost_referral() {
+            // The mount would pass our refusals on to its programs. With no reply, it gets a new
+            // referral and asks again.
+            self.session.release_revoked();
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
         let sent = {
             let mut sending = std::pin::pin!(self.output.send(socket));
             loop {

@@ -66,6 +66,8 @@ pub(crate) struct Session {
     registration: Option<Registration>,
     /// The attachment of the fid that the Tbegin gave.
     root: Option<Arc<Attachment>>,
+    /// Whether `root` was dropped because its referral had ended.
+    has_lost_referral: bool,
     pub(super) changes: Changes,
     /// The stamp that a Tstamp has given for the next request.
     pub next_stamp: Option<Stamp>,
@@ -111,6 +113,7 @@ impl Session {
             hangup: Arc::default(),
             registration: None,
             root: None,
+            has_lost_referral: false,
             changes: Changes::default(),
             next_stamp: None,
             applied: 0,
@@ -182,10 +185,17 @@ impl Session {
             self.mount().iter().for_each(|mount| mount.invalidate_all());
         }
         // The mount can get another referral, with which it must begin a new session.
-        if self.root.as_ref().is_some_and(|root| root.authority.has_lost_referral()) {
+        if self.has_lost_referral() {
+            self.has_lost_referral = true;
             self.end_mount();
             self.hangup.notify_one();
         }
+    }
+
+    /// Whether the session began with a referral that has ended.
+    pub(crate) fn has_lost_referral(&self) -> bool {
+        self.has_lost_referral
+            || self.root.as_ref().is_some_and(|root| root.authority.has_lost_referral())
     }
 
     /// The dialect that Tversion has chosen. Until then, errors are sent in the plain one.

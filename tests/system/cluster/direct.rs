@@ -48,6 +48,21 @@ fn a_tree_on_another_member_is_neither_forwarded_nor_read_twice() {
 }
 
 #[test]
+fn a_direct_tree_keeps_its_session_while_its_name_is_looked_up_again() {
+    need_mounts!();
+    let mut cluster = Cluster::new();
+    let [a, b, _] = &mut cluster.servers;
+    a.shell("granta mkdir far; echo text >f; granta put f far/f; granta move far b");
+    let _mounted = mount(a, &[]);
+    a.shell("cat m/far/f");
+    let sessions = r#"granta_requests_total{op="begin"}"#;
+    let before = b.metric(sessions);
+    assert!(before > 0.0);
+    a.shell("for n in $(seq 30); do cat m/far/f; ls -l m; mkdir m/$n; sleep 0.1; done");
+    assert_eq!(b.metric(sessions), before);
+}
+
+#[test]
 fn a_direct_tree_has_only_the_rights_of_the_way_to_it_and_ends_with_them() {
     need_mounts!();
     let cluster = Cluster::new();

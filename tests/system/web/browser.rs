@@ -38,7 +38,9 @@ impl Browser {
     /// Opens the page at `place`, which is what follows `#`.
     pub(super) fn open(page: &Page, place: &str) -> Self {
         let folder = TempDir::new().unwrap();
-        let mut start = command("sh", ["-c", "echo group=$$ >&2; exec chromedriver --port=0 >&2"]);
+        // The driver picks a port that is free for IPv6, and exits if that is taken for IPv4.
+        let script = "echo group=$$ >&2; for try in $(seq 20); do chromedriver --port=0 >&2; done";
+        let mut start = command("sh", ["-c", script]);
         for name in ["HOME", "TMPDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"] {
             start.env(name, folder.path());
         }

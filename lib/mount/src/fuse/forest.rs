@@ -5,7 +5,8 @@
 //! with that member. The kernel is then given the branch's root in place of the forwarded inode.
 //!
 //! Invariants:
-//! - A branch holds one reference to its forwarded inode, whose fid keeps the referral alive.
+//! - A branch holds one reference to its forwarded inode. It also holds the fid on which its referral
+//!   was given, since the inode gets a new fid at each lookup, and a clunk would end the referral.
 //! - A branch is closed when the kernel has forgotten its root.
 //! - A forwarded inode that the kernel has been given is never replaced by a branch, since that would
 //!   cut off the programs whose working directory is below it.
@@ -20,7 +21,7 @@ use crate::{
     cache::inode::{Entry, is_control},
     fuse::{services::Services, tree},
     metadata::inodes::Inodes,
-    session::{batch::Retry, connector::Target, exchange::Session},
+    session::{batch::Retry, connector::Target, exchange::Session, fid::FidSlot},
 };
 use foldhash::HashMap;
 use granta_client::Address;
@@ -32,6 +33,7 @@ use granta_wire::{
 };
 use parking_lot::{Mutex, RwLock};
 use std::{
+    cell::RefCell,
     collections::hash_map::Entry as Slot,
     sync::{
         Arc,
@@ -142,7 +144,8 @@ impl Forest {
         if self.branches.read().len() >= BRANCHES_MAX || !parent.inodes.is_extended(ino) {
             return Err(Errno::OPNOTSUPP);
         }
-        let (target, timeout) = (refer(parent, ino)?, parent.common.timeout);
+        let mut referred = None;
+        let (target, timeout) = (refer(parent, ino, &mut referred)?, parent.common.timeout);
         let (sender, connected) = mpsc::channel();
         let connect = move || {
             if let Err(mpsc::SendError(Ok((late, _)))) =
@@ -163,7 +166,9 @@ impl Forest {
         let branch =
             Arc::new(Branch { tree, parent: (parent.clone(), ino), is_cut_off: false.into() });
         let renewed = branch.clone();
-        let _ = thread::Builder::new().name("refer".into()).spawn(move || renewed.keep_referred());
+        let _ = thread::Builder::new()
+            .name("refer".into())
+            .spawn(move || renewed.keep_referred(referred));
         self.branches.write().insert(tag, branch.clone());
         Ok(branch)
     }
@@ -205,7 +210,7 @@ impl Forest {
 
 impl Branch {
     /// Renews the referral until the branch is closed, and gets a new one whenever it has ended.
-    fn keep_referred(&self) {
+    fn keep_referred(&self, mut referred: Option<Arc<FidSlot>>) {
         let (session, mut renewed_at) = (self.tree.inodes.session(), Instant::now());
         // Since when the member has been up, and yet out of our reach.
         let mut unreached_since = None;
@@ -213,7 +218,7 @@ impl Branch {
             thread::sleep(RENEWAL_TICK);
             let is_down = session.status().is_down();
             if is_down || renewed_at.elapsed() > REFERRAL / 5 {
-                let target = refer(&self.parent.0, self.parent.1);
+                let target = refer(&self.parent.0, self.parent.1, &mut referred);
                 unreached_since =
                     unreached_since.or(Some(Instant::now())).filter(|_| target.is_ok());
                 renewed_at = Instant::now();
@@ -231,14 +236,19 @@ fn is_remote_directory(Entry { info, .. }: &Entry) -> bool {
     info.qid.path / REMOTE_QID == 1 && info.qid.typ.contains(QIdType::DIR) && !is_control(info)
 }
 
-/// Asks how to reach a forwarded directory on its own member.
-fn refer(parent: &Services, ino: Ino) -> Result<Target> {
+/// Asks how to reach a forwarded directory on its own member. `referred` is the fid that has the
+/// referral. That is renewed if it can be, and otherwise the inode's own fid gets a new one.
+fn refer(parent: &Services, ino: Ino, referred: &mut Option<Arc<FidSlot>>) -> Result<Target> {
+    let slot = RefCell::new(referred.take());
     let replies = caller::uninterruptible(|| {
         parent.inodes.session().exchange(Retry::Idempotent, |epoch| {
-            Ok(Request::Refer { fid: parent.inodes.fid(ino, epoch)? }.into())
+            let held = slot.take().filter(|slot| slot.is_bound(epoch));
+            let held = held.map_or_else(|| parent.inodes.slot(ino, epoch), Ok)?;
+            Ok(Request::Refer { fid: slot.borrow_mut().insert(held).fid() }.into())
         })
     })?;
     let Reply::Refer { address, server, aname } = replies.main()? else { return Err(Errno::IO) };
+    *referred = slot.into_inner();
     Ok(Target {
         server: Address::Tcp(String::from_utf8_lossy(address).into()),
         fingerprint: Some(Fingerprint(server)),

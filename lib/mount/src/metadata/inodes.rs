@@ -152,7 +152,12 @@ impl Inodes {
     /// The inode's own fid, which all threads share and none may open or clunk. In a new epoch,
     /// this first looks the inode up again, by its names or its number.
     pub(crate) fn fid(&self, ino: Ino, epoch: Epoch) -> Result<Fid> {
-        self.bound_slot(ino, epoch, 0).map(|slot| slot.fid())
+        self.slot(ino, epoch).map(|slot| slot.fid())
+    }
+
+    /// Like [`Self::fid`], for a caller that needs the fid to outlast the inode's use of it.
+    pub(crate) fn slot(&self, ino: Ino, epoch: Epoch) -> Result<Arc<FidSlot>> {
+        self.bound_slot(ino, epoch, 0)
     }
 
     fn bound_slot(&self, ino: Ino, epoch: Epoch, depth: usize) -> Result<Arc<FidSlot>> {
