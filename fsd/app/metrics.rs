@@ -104,6 +104,9 @@ pub(crate) fn refresh(server: &Server) {
         describe_gauge!(name, help);
         gauge!(name).set(value as f64);
     }
+    let locked = "granta_store_locked_seconds";
+    describe_gauge!(locked, "Time for which the store has been locked against readers.");
+    gauge!(locked).set(server.store().exclusive_time().as_secs_f64());
     let events = stats.events;
     let counters = [
         (

@@ -39,7 +39,10 @@ pub(crate) fn main() -> ExitCode {
 fn run(args: Args) -> anyhow::Result<()> {
     limits::raise_open_files();
     limits::share_one_heap();
-    let runtime = tokio::runtime::Runtime::new()?;
+    // Even one processor gets a second thread, which takes over if a `LoneSync` stalls.
+    let threads = std::thread::available_parallelism().map_or(2, |count| count.get().max(2));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let (server, background) = runtime.block_on(serve(args))?;
     // This ends every connection, which cancels the jobs that it began.
     runtime.shutdown_timeout(Duration::from_secs(10));

@@ -34,6 +34,18 @@ pub(crate) struct Stamp {
     pub is_quiet: bool,
 }
 
+/// How a client is using the server, which decides how its wait for the disk is arranged.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Load {
+    /// This request is all that the server has to do.
+    Alone,
+    /// It has written little since it last waited for the disk.
+    Light,
+    /// It has written much, or nothing is known.
+    #[default]
+    Heavy,
+}
+
 /// One attempt at one request. It runs the request's steps, and takes its reply.
 pub(crate) struct Call<'a> {
     pub server: &'a Arc<Server>,
@@ -45,6 +57,7 @@ pub(crate) struct Call<'a> {
     retries: &'a mut RetryState,
     /// Whether the request may still wait in the server for a lock, a notice or a watched change.
     pub may_wait: bool,
+    pub load: Load,
     /// A job that must succeed before the reply is sent, such as a wait for the disk.
     pub reply_after: Option<Job>,
     /// The request's stamp, if a Tstamp came before it.
@@ -74,6 +87,7 @@ impl<'a> Call<'a> {
             output,
             retries,
             may_wait,
+            load: Load::default(),
             reply_after: None,
             stamp: None,
             has_stamped: false,
@@ -153,9 +167,19 @@ impl<'a> Call<'a> {
     /// Delays the reply until every change so far is durable. The reply becomes EIO if that fails,
     /// or if fewer than `replicas` replicas are healthy.
     pub(crate) fn hold_until_durable(&mut self, replicas: usize) {
-        let store = self.server.store().clone();
+        let store = self.server.store();
         let unsynced = store.unsynced();
+        if let Some(change) = unsynced.filter(|_| self.load == Load::Alone)
+            && self.server.lone_sync().try_sync(store, change)
+            && store.replicas_at_last_check() >= replicas
+        {
+            return;
+        }
+        if unsynced.is_some() && self.load == Load::Light {
+            store.hurry_commits();
+        }
         if unsynced.is_some() || (replicas > 1 && store.healthy_replicas() < replicas) {
+            let store = store.clone();
             self.reply_after = Some(Box::new(move |_| {
                 let synced = unsynced.is_none_or(|change| store.sync_to(change).is_ok());
                 require(synced && store.healthy_replicas() >= replicas, Errno::IO)

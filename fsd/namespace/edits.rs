@@ -21,7 +21,9 @@ use crate::base::fault::{Result, require};
 use granta_store::{
     ObjectId, View,
     class::{self, Class},
-    delegation, index,
+    delegation,
+    file::Payload,
+    index,
     object::{self, Flags, Kind},
 };
 use granta_wire::{Errno, Name};
@@ -84,7 +86,12 @@ fn check_writable(cx: &mut Context<'_, '_>, place: Place) -> Result<ObjectId> {
     Ok(id)
 }
 
-pub(crate) fn write(cx: &mut Context<'_, '_>, file: Place, offset: u64, data: &[u8]) -> Result<()> {
+pub(crate) fn write(
+    cx: &mut Context<'_, '_>,
+    file: Place,
+    offset: u64,
+    data: &Payload<'_>,
+) -> Result<()> {
     let id = check_writable(cx, file)?;
     open::write_file(cx, id, offset, data)
 }

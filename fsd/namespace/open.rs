@@ -34,7 +34,7 @@ use granta_store::{
     ObjectId, Slot, View,
     class::{self, Class},
     collector::{self, Pass},
-    file::{self, Sink},
+    file::{self, Payload, Sink},
     object::{self, Attr, Kind},
     xattr,
 };
@@ -346,7 +346,8 @@ pub(crate) fn write(
         let id = handle.place.object()?;
         file.confirm_locks()?;
         writing::prepare(call, handle)?;
-        call.step(handle, |cx| as_written(cx, id, |cx| write_file(cx, id, offset, data)))?;
+        let payload = payload(offset, data);
+        call.step(handle, |cx| as_written(cx, id, |cx| write_file(cx, id, offset, &payload)))?;
     }
     let is_writer = handle.open.is_writer();
     match &mut handle.open {
@@ -381,6 +382,11 @@ pub(crate) fn write(
     Ok(())
 }
 
+/// Prepares a write before its step. An append is guessed to begin a block, as large ones mostly do.
+pub(crate) fn payload(offset: u64, data: &[u8]) -> Payload<'_> {
+    Payload::new(if offset == APPEND { 0 } else { offset }, data)
+}
+
 /// Writes to a regular file, and then drops its setuid and similar privileges.
 ///
 /// O_APPEND on a fid is ignored, because v9fs writes cached pages back through fids that have it.
@@ -389,7 +395,7 @@ pub(super) fn write_file(
     cx: &mut Context<'_, '_>,
     id: ObjectId,
     mut offset: u64,
-    data: &[u8],
+    payload: &Payload<'_>,
 ) -> Result<()> {
     cx.respect_claims(id, true)?;
     let attr = object::attr(cx.step, id)?;
@@ -405,6 +411,6 @@ pub(super) fn write_file(
         require(cx.attachment.dialect == Dialect::Plain || offset >= attr.size, Errno::PERM)?;
         offset = if cx.attachment.dialect == Dialect::Plain { attr.size } else { offset };
     }
-    file::write(cx.step, id, offset, data)?;
-    if data.is_empty() { Ok(()) } else { attributes::drop_privileges(cx, id, &attr) }
+    file::write_payload(cx.step, id, offset, payload)?;
+    if payload.bytes().is_empty() { Ok(()) } else { attributes::drop_privileges(cx, id, &attr) }
 }

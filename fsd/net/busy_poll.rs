@@ -25,8 +25,6 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// The most that one poll reads. It is enough for any request but a large write.
 const GUESS_BYTES: usize = 8 << 10;
-/// After this many right guesses in a row, the connection yields so that others get a turn.
-const STREAK_MAX: u32 = 16;
 /// The limit of the backoff: the most replies that are sent between one guess and the next.
 const BACKOFF_MAX: u32 = 256;
 /// The longest that a connection spins for one request.
@@ -73,8 +71,6 @@ pub(crate) struct BusyPollSocket<S> {
     has_replied: bool,
     /// Held while this connection spins.
     permit: Option<SpinPermit>,
-    /// Right guesses in a row that were made without yielding.
-    streak: u32,
     /// How many more replies to send before guessing again.
     skips: u32,
     /// What `skips` becomes after the next wrong guess. Wrong guesses double it; right ones halve
@@ -84,14 +80,14 @@ pub(crate) struct BusyPollSocket<S> {
 
 impl<S> BusyPollSocket<S> {
     pub(crate) fn new(socket: S) -> Self {
-        Self { socket, has_replied: false, permit: None, streak: 0, skips: 0, backoff: 0 }
+        Self { socket, has_replied: false, permit: None, skips: 0, backoff: 0 }
     }
 
     /// Stops spinning and adjusts the backoff. `found` says whether a request came. One that came
     /// after the permit had expired counts as a wrong guess.
     fn end_guess(&mut self, found: bool) {
         if self.permit.take().is_some_and(|permit| permit.has_lapsed()) || !found {
-            (self.streak, self.skips) = (0, self.backoff);
+            self.skips = self.backoff;
             self.backoff = (2 * self.backoff + 1).min(BACKOFF_MAX);
         } else {
             self.backoff /= 2;
@@ -120,8 +116,8 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
         if self.permit.is_none() {
             if !has_replied {
                 return Poll::Pending;
-            } else if self.skips > 0 || self.streak >= STREAK_MAX {
-                (self.skips, self.streak) = (self.skips.saturating_sub(1), 0);
+            } else if self.skips > 0 {
+                self.skips -= 1;
                 return Poll::Pending;
             }
         }
@@ -129,7 +125,6 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
         let space = buffer.initialize_unfilled_to(buffer.remaining().min(GUESS_BYTES));
         match rustix::net::recv(&self.socket, space, RecvFlags::DONTWAIT) {
             Ok((len, _)) => {
-                self.streak += 1;
                 self.end_guess(true);
                 buffer.advance(len);
                 return Poll::Ready(Ok(()));
@@ -139,7 +134,6 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
         }
         self.permit = self.permit.take().or_else(SpinPermit::take);
         if self.permit.as_ref().is_some_and(|permit| !permit.has_lapsed()) {
-            self.streak = 0;
             thread::yield_now();
             poll_again(cx);
         } else {

@@ -14,15 +14,18 @@
 //! - `parked_bytes`, `lock_waits` and `blocked` are totals over the parked requests. Only `park`
 //!   and `unpark` change them.
 
+use super::{
+    requests::{may_change, mostly_reads, wait_max},
+    turns::Turn,
+};
 use crate::{
     base::{
-        client::Origin,
         fault::{Cancel, Fault, Job, Result},
         limits::{self, Permit},
         output::Output,
     },
     cluster::router::{self, Delivery, Forward},
-    namespace::call::{Call, Stamp},
+    namespace::call::{Call, Load, Stamp},
     protocol::{dispatch, session::Session},
     services::server::Server,
 };
@@ -30,15 +33,13 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use granta_store::{Error, RetryState};
 use granta_wire::{
-    Errno, Fid, Malformed, Tag,
-    extension::POLL,
-    frame_len,
+    Errno, Fid, Malformed, Tag, frame_len,
     message::{Reply, Request},
 };
 use std::{
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Instant,
 };
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
@@ -49,9 +50,10 @@ use tokio::{
 
 /// How much is read from the socket at a time, unless a larger message is on its way.
 const READ_BYTES: usize = 32 << 10;
-/// How many requests are served before other connections get a turn. Each 4 KiB that is received or
-/// sent counts as one more request.
-const REQUESTS_PER_TURN: usize = 512;
+/// A client is flooding the server if this much of its requests has arrived and is yet to be served.
+const FLOOD_BYTES: usize = 16 << 10;
+/// The most that a client may send in floods between two fsyncs, and still have commits hurried.
+const LIGHT_BYTES: usize = 128 << 10;
 
 /// Why a connection was closed, other than by the client's choice.
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +78,8 @@ struct RequestState {
     started: Option<Instant>,
     /// What the store remembers of the earlier attempts.
     retries: RetryState,
+    /// How the client was using the server when it arrived.
+    load: Load,
     /// The sequence number that a mount gave it with Tstamp, to learn after a crash whether it ran.
     stamp: Option<Stamp>,
     /// The server's count of notices when it arrived. If the count has grown by the end, the reply
@@ -148,6 +152,9 @@ struct Connection {
     /// How many parked requests have yet to be carried out, here or on another member, not counting
     /// lock waits.
     blocked: usize,
+    turn: Turn,
+    /// How many bytes of changes have come in floods since the client last asked for an fsync.
+    flooded_bytes: usize,
 }
 
 /// Serves a connection until it closes, fails or is hung up, and then closes its session.
@@ -158,6 +165,8 @@ pub(crate) async fn serve(
     _permit: Permit,
 ) {
     let mut connection = Connection {
+        turn: Turn::new(session.client.id),
+        flooded_bytes: 0,
         session,
         endings: server.grants().subscribe_to_revocations(),
         server,
@@ -194,8 +203,9 @@ impl Connection {
         &mut self,
         socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
     ) -> Result<(), CloseReason> {
-        let (mut input, mut effort) = (Vec::new(), 0);
+        let mut input = Vec::new();
         loop {
+            self.turn.resume();
             let mut done = 0;
             let wanted = loop {
                 let len = frame_len(&input[done..], self.session.msize())?;
@@ -204,19 +214,18 @@ impl Connection {
                 else {
                     break len.unwrap_or(0);
                 };
-                self.receive(frame)?;
-                (done, effort) = (done + frame.len(), effort + 1 + frame.len() / 4096);
-                if self.output.len() >= limits::OUTPUT_BYTES || effort >= REQUESTS_PER_TURN {
-                    effort += self.output.len() / 4096;
-                    self.send(socket).await?;
+                if done > 0 {
+                    self.turn.give_way_if_due().await;
                 }
-                if effort >= REQUESTS_PER_TURN {
-                    effort = 0;
-                    task::yield_now().await;
+                done += frame.len();
+                self.receive(frame, input.len() - done)?;
+                if self.output.len() >= limits::OUTPUT_BYTES {
+                    self.send(socket).await?;
                 }
             };
             input.drain(..done);
             self.send(socket).await?;
+            self.turn.give_way_if_due().await;
             // Read no further than the end of a large message, so that nothing has to be moved to
             // the front of the buffer afterwards.
             let room =
@@ -280,7 +289,8 @@ impl Connection {
     }
 
     /// Decodes a new request, checks it against the rules of 9P, and makes the first attempt at it.
-    fn receive(&mut self, frame: &[u8]) -> Result<(), CloseReason> {
+    /// `queued_bytes` have arrived behind it.
+    fn receive(&mut self, frame: &[u8], queued_bytes: usize) -> Result<(), CloseReason> {
         let (tag, request) = Request::decode(frame)?;
         // A Tawait is a long poll, so its time would only distort the latency figures.
         let is_timed =
@@ -291,10 +301,12 @@ impl Connection {
             self.session.next_stamp.take(),
             may_change(&request).then(|| self.server.mounts().notice_count()),
         );
+        let (retries, load) = self.weigh(&request, frame.len(), queued_bytes);
         let state = RequestState {
             kind: request.kind(),
             started,
-            retries: RetryState::default(),
+            retries,
+            load,
             stamp,
             posts_before,
             write_fid: if let Request::Write { fid, .. } = request { Some(fid) } else { None },
@@ -319,6 +331,33 @@ impl Connection {
         }
         self.attempt(tag, &request, frame, state);
         Ok(())
+    }
+
+    /// Decides how a new request of `bytes` shares the store and the disk with other clients.
+    fn weigh(
+        &mut self,
+        request: &Request<'_>,
+        bytes: usize,
+        queued_bytes: usize,
+    ) -> (RetryState, Load) {
+        let retries = if mostly_reads(request) {
+            RetryState::for_reading()
+        } else if bytes + queued_bytes >= FLOOD_BYTES {
+            self.flooded_bytes = self.flooded_bytes.saturating_add(bytes);
+            RetryState::for_flood()
+        } else {
+            RetryState::default()
+        };
+        let is_only_request = queued_bytes == 0 && self.parked.len() == self.lock_waits;
+        let load = match self.flooded_bytes {
+            _ if is_only_request && self.turn.is_alone() => Load::Alone,
+            ..=LIGHT_BYTES => Load::Light,
+            _ => Load::Heavy,
+        };
+        if let Request::Fsync { .. } = request {
+            self.flooded_bytes = 0;
+        }
+        (retries, load)
     }
 
     /// Handles a Tflush, whose own tag is `tag`, of the request `oldtag`. Returns true if the
@@ -347,7 +386,7 @@ impl Connection {
         let may_wait = self.lock_waits < limits::WAITING_LOCKS_PER_CONNECTION
             && state.deadline.is_none_or(|deadline| time::Instant::now() < deadline);
         let mut call = Call::new(&self.server, tag, &mut self.output, &mut state.retries, may_wait);
-        call.stamp = state.stamp;
+        (call.stamp, call.load) = (state.stamp, state.load);
         let outcome = match handle(&mut self.session, &mut call, request) {
             Ok(None) => {
                 if let Some(stamp) = state.stamp.filter(|stamp| stamp.number > 0) {
@@ -547,37 +586,6 @@ fn handle(
     } else {
         dispatch::handle(session, call, request).map(|()| None)
     }
-}
-
-/// The longest that a request waits for something that another client must do.
-fn wait_max(request: &Request<'_>, origin: Origin) -> Option<Duration> {
-    match (request, origin) {
-        (Request::Lock { .. }, _) => Some(limits::LOCK_WAIT_MAX),
-        (Request::Await { .. }, _) => Some(POLL),
-        (Request::Read { .. }, Origin::Peer(_)) => Some(limits::PEER_READ_WAIT_MAX),
-        _ => None,
-    }
-}
-
-/// Whether a request might change something that a mount has cached.
-fn may_change(request: &Request<'_>) -> bool {
-    use Request::*;
-    !matches!(
-        request,
-        Walk { .. }
-            | Read { .. }
-            | Readdir { .. }
-            | Getattr { .. }
-            | Stat { .. }
-            | Look { .. }
-            | Seek { .. }
-            | Find { .. }
-            | Delegate { .. }
-            | Return { .. }
-            | Refer { .. }
-            | Stamp { .. }
-            | Await { .. }
-    )
 }
 
 /// Extends `job`, which a reply waits for, so that it also waits until mounts have acknowledged any

@@ -11,6 +11,7 @@
 //! - [`grants`]: capabilities, and what they allow.
 //! - [`lifecycle`]: the start time and the stop flag.
 //! - [`locks`]: file locks of every kind.
+//! - [`lone_sync`]: lets a lone client's commit skip the hand-over to another thread.
 //! - [`maintenance`]: scrubbing, compacting, growing and filling replicas.
 //! - [`mounts`]: keeps the caches of mounts up to date.
 //! - [`purge`]: erases files from history.
@@ -29,6 +30,7 @@ pub(crate) mod federation;
 pub(crate) mod grants;
 pub(crate) mod lifecycle;
 pub(crate) mod locks;
+pub(crate) mod lone_sync;
 pub(crate) mod maintenance;
 pub(crate) mod mounts;
 pub(crate) mod purge;

@@ -9,6 +9,7 @@ use super::{
     grants::{keys::Keys, registry::Grants},
     lifecycle::Lifecycle,
     locks::table::Locks,
+    lone_sync::LoneSync,
     maintenance::Maintenance,
     mounts::Mounts,
     transactions::Transactions,
@@ -34,6 +35,7 @@ pub(crate) struct Server {
     budgets: Budgets,
     activity: Activity,
     maintenance: Maintenance,
+    lone_sync: LoneSync,
     lifecycle: Lifecycle,
     federation: Federation,
     cluster: Box<dyn Cluster>,
@@ -53,6 +55,7 @@ impl Server {
         let watchers = Watchers::following(&store);
         let federation = Federation::load(&store)?;
         let keys = Keys::derive(&store.secret())?;
+        let lone_sync = LoneSync::start()?;
         Ok(Arc::new_cyclic(|server| Self {
             store,
             users: Users::default(),
@@ -65,6 +68,7 @@ impl Server {
             budgets: Budgets::default(),
             activity: Activity::new(with_metrics),
             maintenance: Maintenance::default(),
+            lone_sync,
             lifecycle: Lifecycle::start(),
             federation,
             cluster: make_cluster(server.clone()),
@@ -113,6 +117,10 @@ impl Server {
 
     pub(crate) fn maintenance(&self) -> &Maintenance {
         &self.maintenance
+    }
+
+    pub(crate) fn lone_sync(&self) -> &LoneSync {
+        &self.lone_sync
     }
 
     pub(crate) fn lifecycle(&self) -> &Lifecycle {

@@ -15,13 +15,14 @@ use crate::{
         context::{Context, hold},
         edits, entries,
         handle::{Handle, Open},
+        open,
         place::Place,
         rights,
     },
     protocol::session::Session,
     services::{grants::authority::has_passed, mounts::Mount},
 };
-use granta_store::{Gid, ObjectId, Timestamp, delegation, fork, object::Kind};
+use granta_store::{Gid, ObjectId, Timestamp, delegation, file::Payload, fork, object::Kind};
 use granta_wire::{
     Errno, Fid, SetAttrMask, Time, Wire,
     delegation::{Edit, Terms},
@@ -132,11 +133,15 @@ pub(super) fn change(
     }?;
     let cost = edits.iter().map(|(_, edit)| edit.cost()).sum();
     let is_unclosed = session.changes.is_unclosed(object);
+    let payloads = Vec::from_iter(edits.iter().filter_map(|(_, edit)| match *edit {
+        Edit::Write { offset, data } => Some(open::payload(offset, data.0)),
+        _ => None,
+    }));
     call.stamp = Some(Stamp { session: mount.name, number: stamp, is_quiet: true });
     let (made, is_on_credit) = call.step(&root, |cx| {
         let is_on_credit =
             delegations.is_current(holder, term) && delegation::draw(cx.step, holder, cost);
-        let place = apply_all(cx, object, &edits, is_unclosed)?;
+        let place = apply_all(cx, object, &edits, &payloads, is_unclosed)?;
         if newfid.is_some() {
             delegation::adopt(cx.step, holder, object);
         }
@@ -166,14 +171,16 @@ pub(super) fn change(
     Ok(Reply::Change { credit: credit.unwrap_or(0) })
 }
 
-/// Makes the edits in order, and returns the object's place if any of them needed it.
+/// Makes the edits in order, and returns the object's place if any of them needed it. `payloads`
+/// has the data of each write.
 fn apply_all(
     cx: &mut Context<'_, '_>,
     object: ObjectId,
     edits: &[(Option<Timestamp>, Edit<'_>)],
+    payloads: &[Payload<'_>],
     is_unclosed: bool,
 ) -> Result<Option<Place>> {
-    let mut known = None;
+    let (mut known, mut payloads) = (None, payloads.iter());
     for &(time, edit) in edits {
         cx.step.set_time(time.unwrap_or_else(Timestamp::now))?;
         let place = match (edit, known) {
@@ -189,7 +196,9 @@ fn apply_all(
         };
         known = Some(place);
         match edit {
-            Edit::Write { offset, data } => edits::write(cx, place, offset, data.0)?,
+            Edit::Write { offset, .. } => {
+                edits::write(cx, place, offset, payloads.next().ok_or(Errno::PROTO)?)?
+            }
             Edit::Setattr { valid, attr } => {
                 edits::set_attributes(cx, place, linux::change(valid, &attr)?)?
             }

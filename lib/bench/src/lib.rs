@@ -3,7 +3,9 @@
 //! [`Bench`] runs a [`Workload`] in a scratch directory on the server, through the client [`Link`].
 
 mod link;
+mod measure;
 mod workload;
 
 pub use link::{DIRECTORY, Link, Target};
+pub use measure::Measure;
 pub use workload::{Bench, IO_BYTES, MIB, Scale, Workload, repeat};

@@ -135,6 +135,8 @@ pub struct Bench {
     rng: fastrand::Rng,
     /// The open large file, once it has been written.
     large: Option<Fid>,
+    /// Whether nothing has used the large file since it was written.
+    is_large_new: bool,
     /// Whether the directory of small files exists.
     has_small: bool,
     /// Counts the directories that `new_directory` has made, to give each a new name.
@@ -158,6 +160,7 @@ impl Bench {
             random_data,
             rng,
             large: None,
+            is_large_new: false,
             has_small: false,
             runs: 0,
         })
@@ -240,6 +243,17 @@ impl Bench {
         }
     }
 
+    /// Times the first read of the large file after it has been written, in MiB/s. It writes the
+    /// file anew if that has been used since.
+    pub fn first_read(&mut self) -> Result<f64> {
+        if !self.is_large_new {
+            self.write_large()?;
+        }
+        let (fid, size_bytes, started) = (self.large()?, self.scale.size_bytes, Instant::now());
+        self.link.read(fid, 0, size_bytes)?;
+        Ok(size_bytes as f64 / MIB as f64 / started.elapsed().as_secs_f64())
+    }
+
     /// Measures files of one size, up to 1 MiB, as the paper on the Bullet file server did. Returns
     /// the mean time to read such a file, and the mean time to create, write and delete one.
     pub fn whole_files(&mut self, size_bytes: u64) -> Result<[Duration; 2]> {
@@ -264,6 +278,7 @@ impl Bench {
         if self.large.is_none() {
             self.write_large()?;
         }
+        self.is_large_new = false;
         self.large.ok_or(Error::Unexpected)
     }
 
@@ -281,7 +296,7 @@ impl Bench {
             )?;
         }
         self.link.fsync(fid)?;
-        self.large = Some(fid);
+        (self.large, self.is_large_new) = (Some(fid), true);
         Ok(size as f64 / MIB as f64 / started.elapsed().as_secs_f64())
     }
 

@@ -142,7 +142,8 @@ pub mod draft {
 pub mod file {
     pub use crate::format::attr::{INLINE_BYTES_MAX, SIZE_MAX};
     pub use crate::objects::{
-        file::{read, read_to_vec, truncate, write},
+        file::{read, read_to_vec, truncate, write, write_payload},
+        payload::Payload,
         sink::Sink,
     };
 }

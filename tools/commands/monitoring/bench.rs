@@ -9,7 +9,7 @@ use crate::{
 };
 use anyhow::{Context, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use granta_bench::{Scale, Target, Workload};
+use granta_bench::{Measure, Scale, Target};
 use granta_client::Address;
 use granta_wire::control::parse_size;
 use serde::Serialize;
@@ -22,7 +22,7 @@ use std::time::Duration;
 pub(crate) struct Bench {
     /// The workloads to run [default: all]
     #[arg(value_name = "WORKLOAD", value_parser = workload_parser())]
-    workloads: Vec<Workload>,
+    workloads: Vec<Measure>,
     /// The export to use (9P's aname), for a server that has several, as diod does
     #[arg(long)]
     aname: Option<String>,
@@ -40,14 +40,9 @@ pub(crate) struct Bench {
     duration: Duration,
 }
 
-fn workload_parser() -> impl TypedValueParser<Value = Workload> {
-    PossibleValuesParser::new(Workload::ALL.map(|(_, name, _)| name)).try_map(|wanted| {
-        Workload::ALL
-            .iter()
-            .find(|(_, name, _)| *name == wanted)
-            .map(|found| found.0)
-            .ok_or("no such workload")
-    })
+fn workload_parser() -> impl TypedValueParser<Value = Measure> {
+    PossibleValuesParser::new(Measure::all().map(Measure::name))
+        .try_map(|wanted| Measure::all().find(|it| it.name() == wanted).ok_or("no such workload"))
 }
 
 #[derive(Serialize)]
@@ -77,16 +72,13 @@ impl Bench {
             path: self.dir.to_bytes(),
         };
         let scale = Scale { size_bytes: self.size, files: self.files, duration: self.duration };
-        let workloads = if self.workloads.is_empty() {
-            Workload::ALL.map(|(workload, ..)| workload).into()
-        } else {
-            self.workloads
-        };
+        let workloads =
+            if self.workloads.is_empty() { Measure::all().collect() } else { self.workloads };
         let mut bench = granta_bench::Bench::begin(&target, scale)
             .with_context(|| format!("cannot create the benchmark's directory in {}", self.dir))?;
-        let measure = |workload: Workload| {
+        let measure = |workload: Measure| {
             let rate =
-                bench.run(workload).with_context(|| format!("{} failed", workload.name()))?;
+                workload.run(&mut bench).with_context(|| format!("{} failed", workload.name()))?;
             Ok(Row { workload: workload.name(), rate, unit: workload.unit() })
         };
         let rows: anyhow::Result<Vec<_>> = workloads.into_iter().map(measure).collect();

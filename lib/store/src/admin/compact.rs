@@ -114,7 +114,7 @@ fn relocate(
     let (mut data, mut missing) = (Vec::new(), Vec::new());
     for page in extent.pages() {
         let (block, sum) = extent.locate(page);
-        match step.cache_mut().get(block) {
+        match step.state().cache().get(block) {
             Some(cached) => data.push(cached.clone()),
             None => missing.push(MissingBlock { page: PageNo(page), block, sum }),
         }
@@ -135,7 +135,7 @@ fn relocate(
 
     let (mut pieces, mut rest) = (Vec::<Extent>::new(), Some(extent.clone()));
     while let Some(whole) = rest.take()
-        && let Some(run) = step.pool_mut().allocate_outside(from, whole.run().len)
+        && let Some(run) = step.pool_mut()?.allocate_outside(from, whole.run().len)
     {
         let end = whole.first.0 + u64::from(run.len);
         pieces.extend(whole.clipped(0..end).map(|piece| Extent { start: run.start, ..piece }));
@@ -148,12 +148,13 @@ fn relocate(
         Err(Refusal::NoSpace.into())
     };
     if let Err(error) = rewritten {
-        pieces.iter().for_each(|piece| step.pool_mut().release(piece.run()));
+        let pool = step.pool_mut()?;
+        pieces.iter().for_each(|piece| pool.release(piece.run()));
         return if is_whole { Err(error) } else { Ok(0) };
     }
     step.effects.is_unconditional = true;
     for (block, page) in pieces.iter().flat_map(|piece| piece.run().blocks()).zip(data) {
-        step.write_block(block, page);
+        step.write_block(block, page)?;
     }
     Ok(blocks)
 }

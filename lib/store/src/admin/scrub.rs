@@ -182,7 +182,7 @@ fn describe_data(
 ) -> Result<Option<String>> {
     store.run(|step| {
         let Some(past) = holder(step, block, object, page)? else { return Ok(None) };
-        step.events_mut().damaged_reads += 1;
+        step.events_mut()?.damaged_reads += 1;
         let (path, start) = (paths::last_path_to(step, object)?, page.0 * BLOCK_BYTES);
         let version = if past.is_some() { " of an earlier version" } else { "" };
         Ok(Some(format!(

@@ -1,13 +1,14 @@
 //! Blocks in memory, and their checksums.
 //!
-//! Invariants: a [`Page`] always has exactly [`BLOCK_SIZE`] bytes.
+//! Invariants: a [`Page`] always has exactly [`BLOCK_SIZE`] bytes, and is aligned to that.
 
+use crate::base::frames::Frame;
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::{ops::Deref, sync::Arc};
 use twox_hash::XxHash3_64;
 
-/// The bytes in a block, which is the unit of allocation, caching and checksumming.
-pub const BLOCK_SIZE: usize = 4096;
+pub use crate::base::frames::BLOCK_SIZE;
+
 /// [`BLOCK_SIZE`] as a `u64`, for arithmetic on offsets and sizes.
 pub const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
 
@@ -16,12 +17,17 @@ pub(crate) static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
 
 /// One block's bytes. Clones share them, so a reply can go to the socket without a copy.
 #[derive(Clone)]
-pub struct Page(Arc<[u8]>);
+pub struct Page(Arc<Frame>);
 
 impl Page {
     /// A new page of zeros.
     pub fn zeroed() -> Self {
-        Self(Arc::from(&ZEROS[..]))
+        Self::holding(&[])
+    }
+
+    /// A page with any contents, even another file's. The caller must overwrite all of it.
+    pub(crate) fn recycled() -> Self {
+        Self(Arc::new(Frame::recycled()))
     }
 
     /// A page that starts with `bytes`, and is padded with zeros.
@@ -30,18 +36,17 @@ impl Page {
     ///
     /// If `bytes` is longer than a block.
     pub fn holding(bytes: &[u8]) -> Self {
-        if bytes.len() == BLOCK_SIZE {
-            return Self(Arc::from(bytes));
-        }
-        let mut page = Self::zeroed();
-        page.bytes_mut()[..bytes.len()].copy_from_slice(bytes);
-        page
+        let mut frame = Frame::recycled();
+        let (start, rest) = frame.split_at_mut(bytes.len());
+        start.copy_from_slice(bytes);
+        rest.fill(0);
+        Self(Arc::new(frame))
     }
 
     /// The bytes, for changing. If a clone shares them they are copied first, so the clone does not
     /// see the change.
     pub fn bytes_mut(&mut self) -> &mut [u8] {
-        Arc::make_mut(&mut self.0)
+        &mut Arc::make_mut(&mut self.0)[..]
     }
 }
 
@@ -50,6 +55,19 @@ impl Deref for Page {
 
     fn deref(&self) -> &[u8] {
         &self.0
+    }
+}
+
+/// A page, and its checksum.
+#[derive(Clone)]
+pub(crate) struct SummedPage {
+    pub page: Page,
+    pub sum: Checksum,
+}
+
+impl From<Page> for SummedPage {
+    fn from(page: Page) -> Self {
+        Self { sum: Checksum::of(&page), page }
     }
 }
 

@@ -3,6 +3,7 @@
 //!
 //! - `units`: ids, block numbers and times.
 //! - `block`: a block's bytes in memory, and checksums.
+//! - `frames`: the memory that blocks live in.
 //! - `encoding`: turning structures into bytes and back.
 //! - `error`: every way that an operation, or opening an image, can fail.
 //! - `would_block`: what a step can have to wait for.
@@ -13,6 +14,8 @@
 //! - `signal`: waking the background threads.
 //! - `proceed`: the callback that paces or cancels a long job.
 //! - `counter`: an atomic counter for statistics.
+//! - `per_thread`: a copy of some state for each thread.
+//! - `maybe_mut`: a reference that may or may not allow changes.
 //! - `random`: random numbers from the operating system.
 //! - `sabotage`: deliberate bugs, with which the tests test the simulator.
 
@@ -21,8 +24,11 @@ pub(crate) mod charge;
 pub(crate) mod counter;
 pub(crate) mod encoding;
 pub(crate) mod error;
+pub(crate) mod frames;
+pub(crate) mod maybe_mut;
 pub(crate) mod node_pointer;
 pub(crate) mod object_path;
+pub(crate) mod per_thread;
 pub(crate) mod proceed;
 pub(crate) mod random;
 pub(crate) mod retention;

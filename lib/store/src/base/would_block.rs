@@ -20,6 +20,8 @@ pub(crate) struct MissingBlock {
 /// What must happen before the step can succeed.
 #[derive(Debug)]
 pub(crate) enum WaitFor {
+    /// The step shares the main lock, and must have it to itself.
+    Exclusive,
     /// This catalog node must be read into the cache.
     Node(NodePointer),
     /// Blocks of a file must be read into the cache.

@@ -7,7 +7,7 @@
 use crate::base::error::Result;
 use crate::base::node_pointer::NodePointer;
 use crate::base::units::Instant;
-use crate::btree::tree::Tree;
+use crate::btree::search::Search;
 use crate::format::key::{Key, Space};
 use crate::format::node::Node;
 use crate::format::past::Past;
@@ -67,19 +67,19 @@ impl<V: FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>> Scan<'_, V> {
         Ok(ControlFlow::Continue(gap))
     }
 
-    fn node(&mut self, tree: &mut Tree, pointer: NodePointer, level: u8) -> Result<Passage> {
-        if let Some(gap) = tree.gaps.around(pointer.id, self.at) {
+    fn node(&mut self, tree: &mut Search<'_>, pointer: NodePointer, level: u8) -> Result<Passage> {
+        if let Some(gap) = tree.0.gaps.lock().around(pointer.id, self.at) {
             return Ok(ControlFlow::Continue(Some(gap)));
         }
         let node = tree.load(pointer, level)?;
         let passage = if level == 0 { self.leaf(&node)? } else { self.branch(tree, &node)? };
         if let ControlFlow::Continue(Some(gap)) = &passage {
-            tree.gaps.add(pointer.id, gap.clone());
+            tree.0.gaps.lock().add(pointer.id, gap.clone());
         }
         Ok(passage)
     }
 
-    fn branch(&mut self, tree: &mut Tree, branch: &Node) -> Result<Passage> {
+    fn branch(&mut self, tree: &mut Search<'_>, branch: &Node) -> Result<Passage> {
         let (mut gap, mut next) = (Some(Instant::default()..Instant::NEVER), 0);
         while next < branch.len() {
             let is_behind = next + 1 < branch.len() && branch.record(next + 1).0 <= &self.from[..];
@@ -98,7 +98,7 @@ impl<V: FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>> Scan<'_, V> {
     }
 }
 
-impl Tree {
+impl Search<'_> {
     /// Like [`Self::scan`], but visits only the records that were alive at `at`, and stops before
     /// any key `end`. The keys must be of the space `Object` or `Past`.
     pub(crate) fn scan_alive(
@@ -116,7 +116,7 @@ impl Tree {
         if scan.leaf(self.leaf_for(from)?)?.is_break() {
             return Ok(());
         }
-        let (root, level) = self.root();
+        let (root, level) = self.0.root();
         scan.node(self, root, level).map(drop)
     }
 }
@@ -125,6 +125,7 @@ impl Tree {
 mod tests {
     use super::*;
     use crate::base::units::ObjectId;
+    use crate::btree::tree::Tree;
     use crate::format::key::Field;
     use crate::format::node::Root;
     use crate::format::past::PastState;
@@ -148,7 +149,7 @@ mod tests {
             found.push((past.key, past.death));
             Ok(ControlFlow::Continue(()))
         };
-        tree.scan_past_at((&key(from), 8), None, Instant(at), keep).unwrap();
+        tree.search().scan_past_at((&key(from), 8), None, Instant(at), keep).unwrap();
         (found, tree.hits() - before)
     }
 

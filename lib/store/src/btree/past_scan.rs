@@ -2,12 +2,12 @@
 
 use crate::base::error::Result;
 use crate::base::units::Instant;
-use crate::btree::tree::Tree;
+use crate::btree::search::Search;
 use crate::format::key::{Key, Space};
 use crate::format::past::Past;
 use std::ops::ControlFlow;
 
-impl Tree {
+impl Search<'_> {
     /// The oldest past value of `key` that was replaced after `at`. That is the value which `at`
     /// sees, provided that it was born by then; the caller checks that.
     pub(crate) fn past_outliving(&mut self, key: &[u8], at: Instant) -> Result<Option<Past>> {

@@ -1,4 +1,4 @@
-//! The catalog's cached nodes, and searching and changing them.
+//! The catalog's cached nodes, and finding and changing them.
 //!
 //! Invariants:
 //! - A method that needs a node which is not cached fails with [`WouldBlock`] before it changes
@@ -10,20 +10,25 @@
 //! - Checkpoints do not overlap: each [`Tree::begin_checkpoint`] is followed by [`Tree::end_checkpoint`] before the
 //!   next.
 
-use crate::base::error::{Damage, Refusal, Result};
+use crate::base::counter::Counter;
+use crate::base::error::{Damage, Error, Refusal, Result};
 use crate::base::node_pointer::NodePointer;
+use crate::base::per_thread::PerThread;
 use crate::base::units::{BlockNo, NodeId};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::dirty_nodes::DirtyNodes;
+use crate::btree::fingers::Fingers;
 use crate::btree::gaps::Gaps;
 use crate::btree::walk::{MISPLACED, read_node};
 use crate::device::volume::{ReadMode, Volume};
-use crate::format::key::{Key, is_forked};
+use crate::format::key::Key;
 use crate::format::node::{CAPACITY, Node, Root};
 use foldhash::{HashMap, HashSet, fast::RandomState};
 use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
 use smallvec::SmallVec;
-use std::{ops::ControlFlow, sync::Arc};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// How a cached node relates to the disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,21 +49,25 @@ struct Cached {
     pointer: NodePointer,
     status: Status,
     /// Set by each search, and cleared by eviction, which passes over the node once if it is set.
-    used: bool,
+    used: AtomicBool,
+}
+
+impl Cached {
+    fn new(node: Node, pointer: NodePointer, status: Status) -> Self {
+        Self { node: Arc::new(node), pointer, status, used: true.into() }
+    }
+
+    /// Marks the node as used. It writes only if it must, since other threads read the same memory.
+    fn touch(&self) -> &Arc<Node> {
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+        &self.node
+    }
 }
 
 /// The branches above a leaf, from the root down, and which child was taken in each.
-type BranchPath = SmallVec<[(NodeId, usize); 8]>;
-
-/// How many values [`region_of`] has.
-const REGIONS: usize = 64;
-
-/// Tells apart the keys that a step reads by turns although they lie far apart: those of different
-/// spaces, and those of a fork and of its source.
-fn region_of(key: &[u8]) -> usize {
-    let space = key.first().map_or(0, |&space| usize::from(space));
-    (2 * space + usize::from(is_forked(key))) % REGIONS
-}
+pub(super) type BranchPath = SmallVec<[(NodeId, usize); 8]>;
 
 /// The catalog as it is now: the last checkpoint's nodes, with all changes since made in the cache.
 pub(crate) struct Tree {
@@ -74,11 +83,9 @@ pub(crate) struct Tree {
     merge_candidates: Vec<Key>,
     /// See [`Self::read_in_place`].
     source: Option<(Arc<Volume>, usize)>,
-    /// For each region of the keys, the lowest branch that the last read there went through, and
-    /// the child that it took. None of those branches has been discarded since.
-    fingers: [Option<(NodeId, usize)>; REGIONS],
-    hits: u64,
-    pub(super) gaps: Gaps,
+    fingers: Fingers,
+    hits: PerThread<Counter>,
+    pub(super) gaps: Mutex<Gaps>,
 }
 
 impl Tree {
@@ -93,9 +100,9 @@ impl Tree {
             abandoned: Vec::new(),
             merge_candidates: Vec::new(),
             source: None,
-            fingers: [None; REGIONS],
-            hits: 0,
-            gaps: Gaps::default(),
+            fingers: Fingers::default(),
+            hits: PerThread::default(),
+            gaps: Mutex::default(),
         };
         if !root.pointer.is_written() {
             tree.set_root(Node::new(0));
@@ -151,7 +158,7 @@ impl Tree {
 
     /// How many searches have found their leaf.
     pub(crate) fn hits(&self) -> u64 {
-        self.hits
+        self.hits.sum()
     }
 
     /// With `Some((volume, keep))`, a missing node is read on the spot instead of making the caller
@@ -184,9 +191,7 @@ impl Tree {
     /// stays, because it may be newer.
     pub(crate) fn install(&mut self, pointer: NodePointer, node: Node) {
         if !self.cache.contains_key(&pointer.id) {
-            let cached =
-                Cached { node: Arc::new(node), pointer, status: Status::Clean, used: true };
-            self.cache.insert(pointer.id, cached);
+            self.cache.insert(pointer.id, Cached::new(node, pointer, Status::Clean));
         }
     }
 
@@ -195,7 +200,7 @@ impl Tree {
     pub(crate) fn evict(&mut self) -> bool {
         for _ in 0..if self.clean_nodes() > 0 { 2 * self.cache.len() } else { 0 } {
             let Some((id, mut cached)) = self.cache.pop_front() else { break };
-            if !std::mem::take(&mut cached.used) && cached.status == Status::Clean {
+            if !std::mem::take(cached.used.get_mut()) && cached.status == Status::Clean {
                 return true;
             }
             self.cache.insert(id, cached);
@@ -214,93 +219,95 @@ impl Tree {
         (self.root.pointer, self.root.level)
     }
 
-    /// The node that `pointer` leads to, which must be at `level`.
-    pub(super) fn load(&mut self, pointer: NodePointer, level: u8) -> Result<Arc<Node>> {
-        self.evict_if_reading_in_place();
-        if !self.cache.contains_key(&pointer.id) {
-            self.fetch(pointer)?;
-        }
-        let cached = self.cache.get_mut(&pointer.id).filter(|cached| cached.node.level == level);
-        let cached = cached.ok_or(MISPLACED)?;
-        cached.used = true;
-        self.hits += u64::from(level == 0);
-        Ok(cached.node.clone())
-    }
-
-    /// The leaf that covers `key`.
-    pub(super) fn leaf_for(&mut self, key: &[u8]) -> Result<&Node> {
-        let leaf = self.locate(key, &mut BranchPath::new())?;
-        Ok(self.node(leaf))
+    /// The cached node that `pointer` leads to, which must be at `level`.
+    pub(super) fn visit(&self, pointer: NodePointer, level: u8) -> Result<&Arc<Node>> {
+        let node = self.cache.get(&pointer.id).ok_or_else(|| self.missing(pointer))?.touch();
+        self.hits.own().add((level == 0).into());
+        if node.level == level { Ok(node) } else { Err(MISPLACED.into()) }
     }
 
     /// Finds the leaf that covers `key`, and records the branches above it in `path`.
-    fn descend(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
-        self.evict_if_reading_in_place();
+    fn descend(&self, key: &[u8], path: &mut BranchPath) -> Result<(NodeId, &Node)> {
         let (mut id, mut level) = (self.root.pointer.id, self.root.level);
         loop {
-            let Some(cached) = self.cache.get_mut(&id) else {
+            let Some(node) = self.cache.get(&id).map(Cached::touch) else {
                 let parent = path.last().map(|&(parent, index)| self.node(parent).child(index));
-                self.fetch(parent.unwrap_or(self.root.pointer))?;
-                continue;
+                return Err(self.missing(parent.unwrap_or(self.root.pointer)));
             };
-            cached.used = true;
-            if cached.node.level != level {
+            if node.level != level {
                 return Err(MISPLACED.into());
             }
             if level == 0 {
-                self.hits += 1;
-                return Ok(id);
+                self.hits.own().add(1);
+                return Ok((id, node));
             }
-            let index = cached.node.route(key);
+            let index = node.route(key);
             path.push((id, index));
-            (id, level) = (cached.node.child_id(index), level - 1);
+            (id, level) = (node.child_id(index), level - 1);
         }
     }
 
     /// Like [`Self::descend`], but only for reading: `path` may get just the lowest branch, which
     /// then has a later child too.
-    fn locate(&mut self, key: &[u8], path: &mut BranchPath) -> Result<NodeId> {
-        let region = region_of(key);
-        if let Some(finger) = self.fingers[region]
-            && let Some(leaf) = self.leaf_at(finger, key)
+    pub(super) fn locate(&self, key: &[u8], path: &mut BranchPath) -> Result<&Node> {
+        let finger = self.fingers.of(key);
+        if let Some(last) = finger.get()
+            && let Some(leaf) = self.leaf_at(last, key)
         {
-            self.hits += 1;
-            path.push(finger);
+            self.hits.own().add(1);
+            path.push(last);
             return Ok(leaf);
         }
-        let leaf = self.descend(key, path)?;
-        self.fingers[region] = path.last().copied();
+        let (_, leaf) = self.descend(key, path)?;
+        path.last().iter().for_each(|&&last| finger.set(last));
         Ok(leaf)
     }
 
     /// The child of a branch, if it is a cached leaf and the branch shows that it covers `key`.
-    fn leaf_at(&mut self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<NodeId> {
-        let branch = self.cache.get_mut(&branch).filter(|branch| {
-            let node = &branch.node;
+    fn leaf_at(&self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<&Node> {
+        let branch = self.cache.get(&branch).filter(|Cached { node, .. }| {
             (1..node.len().saturating_sub(1)).contains(&index)
                 && (node.record(index).0..node.record(index + 1).0).contains(&key)
         })?;
-        branch.used = true;
-        let id = branch.node.child_id(index);
-        self.cache.get_mut(&id).filter(|leaf| leaf.node.level == 0)?.used = true;
-        Some(id)
+        let leaf = self.cache.get(&branch.touch().child_id(index))?;
+        (leaf.node.level == 0).then(|| &**leaf.touch())
     }
 
-    /// Handles a node that is not cached: reads it if [`Self::read_in_place`] is on, and otherwise
-    /// fails with [`WouldBlock`].
-    fn fetch(&mut self, pointer: NodePointer) -> Result<()> {
+    /// The error of a search that needs a node which is not cached.
+    fn missing(&self, pointer: NodePointer) -> Error {
         if pointer.id > self.root.last_id {
-            return Err(Damage::Malformed("a catalog node has an id that was never given").into());
+            return Damage::Malformed("a catalog node has an id that was never given").into();
         }
-        let Some((volume, _)) = &self.source else {
-            return Err(WouldBlock::new(WaitFor::Node(pointer)).into());
-        };
-        let node = read_node(volume, pointer, ReadMode::FirstGood)?;
-        self.install(pointer, node);
+        WouldBlock::new(WaitFor::Node(pointer)).into()
+    }
+
+    /// If [`Self::read_in_place`] is on, caches the nodes that lead to `key`.
+    pub(super) fn read_path(&mut self, key: &[u8]) -> Result<()> {
+        self.read_missing(|tree| tree.descend(key, &mut BranchPath::new()).map(drop))
+    }
+
+    /// If [`Self::read_in_place`] is on, caches one node.
+    pub(super) fn read_node(&mut self, pointer: NodePointer) -> Result<()> {
+        self.read_missing(|tree| match tree.cache.contains_key(&pointer.id) {
+            true => Ok(()),
+            false => Err(tree.missing(pointer)),
+        })
+    }
+
+    /// If [`Self::read_in_place`] is on, reads each node that `search` lacks.
+    fn read_missing(&mut self, search: impl Fn(&Self) -> Result<()>) -> Result<()> {
+        self.evict_if_reading_in_place();
+        while let Some((volume, _)) = &self.source
+            && let Err(Error::Stalled(blocked)) = search(self)
+            && let WaitFor::Node(pointer) = blocked.need
+        {
+            let node = read_node(volume, pointer, ReadMode::FirstGood)?;
+            self.install(pointer, node);
+        }
         Ok(())
     }
 
-    fn node(&self, id: NodeId) -> &Node {
+    pub(super) fn node(&self, id: NodeId) -> &Node {
         &self.cache[&id].node
     }
 
@@ -325,46 +332,6 @@ impl Tree {
         self.node_mut(leaf)
     }
 
-    /// The value of the record with this key, if there is one.
-    pub(crate) fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
-        let node = self.leaf_for(key)?;
-        Ok(node.search(key).ok().map(|index| node.record(index).1))
-    }
-
-    /// Visits records in key order, from the key `from` on, for as long as their keys start with
-    /// the first `shared` bytes of `from`. `visit` can stop it earlier.
-    ///
-    /// It can fail with [`WouldBlock`] after it has visited some records.
-    pub(crate) fn scan(
-        &mut self,
-        from: &[u8],
-        shared: usize,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        let prefix = &from[..shared];
-        let mut next = Key::from(from);
-        loop {
-            let mut path = BranchPath::new();
-            let leaf = self.locate(&next, &mut path)?;
-            let node = self.node(leaf);
-            for index in node.search(&next).unwrap_or_else(|after| after)..node.len() {
-                let (key, value) = node.record(index);
-                if !key.starts_with(prefix) || visit(key, value)?.is_break() {
-                    return Ok(());
-                }
-            }
-            // Leaves are not linked. The next one starts at the next key of the lowest branch that
-            // has one.
-            let mut above = path.iter().rev().map(|&(id, index)| (self.node(id), index + 1));
-            match above.find(|(node, index)| *index < node.len()) {
-                Some((node, index)) if node.record(index).0.starts_with(prefix) => {
-                    next = node.record(index).0.into();
-                }
-                _ => return Ok(()),
-            }
-        }
-    }
-
     /// Sets a record, or removes it if `value` is `None`. Calls `replaced` with the old value, if
     /// there was one.
     pub(crate) fn set(
@@ -374,8 +341,9 @@ impl Tree {
         replaced: impl FnOnce(&[u8]),
     ) -> Result<()> {
         let mut path = BranchPath::new();
-        let leaf = self.descend(key, &mut path)?;
-        self.gaps.forget(path.iter().map(|&(id, _)| id).chain([leaf]));
+        self.read_path(key)?;
+        let (leaf, _) = self.descend(key, &mut path)?;
+        self.gaps.get_mut().forget(path.iter().map(|&(id, _)| id).chain([leaf]));
         let node = self.leaf_mut(leaf, &path);
         let mut sequential = false;
         let place = node.search(key);
@@ -418,8 +386,7 @@ impl Tree {
     fn add(&mut self, node: Node) -> NodePointer {
         let pointer = self.with_new_id(NodePointer::default());
         self.root.nodes += 1;
-        let cached = Cached { node: Arc::new(node), pointer, status: Status::Dirty, used: true };
-        self.cache.insert(pointer.id, cached);
+        self.cache.insert(pointer.id, Cached::new(node, pointer, Status::Dirty));
         self.dirty.insert(pointer.id);
         pointer
     }
@@ -435,9 +402,11 @@ impl Tree {
     /// blocks.
     fn discard(&mut self, id: NodeId) -> Arc<Node> {
         let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
-        self.fingers = [None; REGIONS];
+        if cached.node.level > 0 {
+            self.fingers.clear();
+        }
         self.dirty.remove(&id);
-        self.gaps.forget([id]);
+        self.gaps.get_mut().forget([id]);
         self.root.nodes = self.root.nodes.saturating_sub(1);
         self.abandoned.extend(cached.pointer.is_written().then_some(cached.pointer));
         cached.node
@@ -450,7 +419,8 @@ impl Tree {
     pub(crate) fn tidy(&mut self) {
         while let Some(key) = self.merge_candidates.pop() {
             let mut path = BranchPath::new();
-            let Ok(mut id) = self.descend(&key, &mut path) else { continue };
+            let found = self.read_path(&key).and_then(|()| self.descend(&key, &mut path));
+            let Ok((mut id, _)) = found else { continue };
             while self.dirty.contains(&id)
                 && let Some((parent, index)) = path.pop()
                 && self.shrink(parent, index)
@@ -492,7 +462,7 @@ impl Tree {
         if moved.level > 0 {
             Arc::make_mut(&mut moved).set_first_key(&separator);
         }
-        self.gaps.forget([lower]);
+        self.gaps.get_mut().forget([lower]);
         self.node_mut(lower).append(&moved);
         self.node_mut(parent).remove(upper);
         true

@@ -17,7 +17,7 @@ use std::{
     num::NonZeroU64,
     os::{
         fd::AsRawFd,
-        unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
+        unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
     },
     path::{Path, PathBuf},
 };
@@ -44,45 +44,32 @@ pub struct FileDisk {
     identity: Option<(PathBuf, [u64; 2])>,
     /// The handle for uncached writes, or `None` if the host cannot do them. Every write takes this
     /// lock, because the host reports EIO if a cached write races with a direct one nearby.
-    direct: Mutex<Option<Direct>>,
+    direct: Mutex<Option<File>>,
 }
 
-/// The same file, opened with O_DIRECT, and a buffer that can be aligned for that.
-struct Direct {
-    file: File,
-    buffer: Vec<u8>,
+/// Opens `file` again with O_DIRECT. Returns `None` if it is read-only, or if the host's file
+/// system does not support that.
+fn reopen_direct(file: &File) -> Option<File> {
+    let mut options = File::options();
+    options.write(true).custom_flags(OFlags::DIRECT.bits().cast_signed());
+    let is_writable = rustix::fs::fcntl_getfl(file).ok()?.contains(OFlags::RDWR);
+    is_writable.then(|| options.open(format!("/proc/self/fd/{}", file.as_raw_fd())))?.ok()
 }
 
-impl Direct {
-    /// The most that one system call writes.
-    const WRITE_BYTES: usize = 2 << 20;
-
-    /// Opens `file` again with O_DIRECT. Returns `None` if it is read-only, or if the host's file
-    /// system does not support that.
-    fn reopen(file: &File) -> Option<Self> {
-        let mut options = File::options();
-        options.write(true).custom_flags(OFlags::DIRECT.bits().cast_signed());
-        let is_writable = rustix::fs::fcntl_getfl(file).ok()?.contains(OFlags::RDWR);
-        let file = is_writable
-            .then(|| options.open(format!("/proc/self/fd/{}", file.as_raw_fd())))?
-            .ok()?;
-        Some(Self { file, buffer: vec![0; Self::WRITE_BYTES + BLOCK_SIZE] })
-    }
-
-    /// Copies the buffers to memory that is aligned to a block, as O_DIRECT needs, and writes that.
-    fn write(&mut self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        let start = self.buffer.as_ptr().addr().wrapping_neg() % BLOCK_SIZE;
-        let (aligned, mut len) = (&mut self.buffer[start..][..Self::WRITE_BYTES], 0);
-        for block in buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE)) {
-            if len + block.len() > aligned.len() {
-                self.file.write_all_at(&aligned[..len], offset)?;
-                (offset, len) = (offset + len as u64, 0);
+fn write_all(file: &File, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+    while !buffers.is_empty() {
+        let count = buffers.len().min(BUFFERS_MAX);
+        match rustix::io::pwritev(file, &buffers[..count], offset) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(done) => {
+                offset += done as u64;
+                IoSlice::advance_slices(&mut buffers, done);
             }
-            aligned[len..][..block.len()].copy_from_slice(block);
-            len += block.len();
+            Err(Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
         }
-        self.file.write_all_at(&aligned[..len], offset)
     }
+    Ok(())
 }
 
 /// The device and inode numbers, which together identify a file.
@@ -145,7 +132,7 @@ impl FileDisk {
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
         match file.try_lock() {
             Ok(()) => Ok(Self {
-                direct: Mutex::new(Direct::reopen(&file)),
+                direct: Mutex::new(reopen_direct(&file)),
                 file,
                 name,
                 is_device,
@@ -213,26 +200,17 @@ impl Disk for FileDisk {
         }
     }
 
-    fn write(&self, mut offset: u64, mut buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
         let _one_at_a_time = self.direct.lock();
-        while !buffers.is_empty() {
-            let count = buffers.len().min(BUFFERS_MAX);
-            match rustix::io::pwritev(&self.file, &buffers[..count], offset) {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Ok(done) => {
-                    offset += done as u64;
-                    IoSlice::advance_slices(&mut buffers, done);
-                }
-                Err(Errno::INTR) => {}
-                Err(errno) => return Err(errno.into()),
-            }
-        }
-        Ok(())
+        write_all(&self.file, offset, buffers)
     }
 
     fn write_uncached(&self, offset: u64, buffers: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let is_aligned = buffers.iter().all(|it| (it.as_ptr().addr() | it.len()) % BLOCK_SIZE == 0);
         let mut direct = self.direct.lock();
-        match direct.as_mut().map(|direct| direct.write(offset, buffers)) {
+        let file = direct.as_ref().filter(|_| is_aligned);
+        // A write uses up its list of buffers, and the fallback needs the list whole.
+        match file.map(|file| write_all(file, offset, &mut buffers.to_vec())) {
             // The host wants a coarser alignment than a block.
             Some(Err(error)) if error.kind() == io::ErrorKind::InvalidInput => *direct = None,
             Some(outcome) => return outcome,

@@ -66,6 +66,11 @@ impl Replica {
         *self.health.lock()
     }
 
+    /// Whether it is current, and its file was there at the last check.
+    pub(crate) fn was_healthy(&self) -> bool {
+        self.health() == Health::Current && !self.is_gone.load(Ordering::Relaxed)
+    }
+
     /// Flushes the disk. The host reports a lost write to only one caller, and a later flush would
     /// seem to succeed. So barriers run one at a time, and after one has failed, all fail.
     fn barrier(&self) -> io::Result<()> {
@@ -440,8 +445,9 @@ pub(crate) fn is_host_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// Pages for a read to fill.
 fn blank_pages(count: usize) -> Vec<Page> {
-    (0..count).map(|_| Page::zeroed()).collect()
+    (0..count).map(|_| Page::recycled()).collect()
 }
 
 /// The pages as buffers for a vectored read.

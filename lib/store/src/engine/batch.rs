@@ -34,8 +34,16 @@ pub(crate) struct CommitBatch {
     seq: ChangeSeq,
     /// The encoded log records.
     records: Vec<u8>,
-    /// The file data that is not carried in `records`, and so must be written to its blocks.
+    /// The file data that goes into the log after them.
+    carried: Vec<(BlockNo, Page)>,
+    /// The file data that must be written to its blocks.
     blocks: Vec<(BlockNo, Page)>,
+}
+
+/// Whether a commit now would be one short write to the log.
+pub(super) fn is_small(state: &State) -> bool {
+    state.uncommitted_pages() <= CARRIED_BLOCKS_MAX
+        && state.pending.uncommitted.records.len() <= CARRIED_BLOCKS_MAX * BLOCK_SIZE
 }
 
 /// Whether the log has room for everything uncommitted.
@@ -45,25 +53,36 @@ pub(crate) fn fits(state: &State, log: &Log) -> bool {
     log.has_room(state.pending.log_tail, records.len() + carried * CARRY_BYTES)
 }
 
+/// Lets the cache evict pages that have been written, taking the main lock for a few at a time.
+fn unpin(engine: &Engine, blocks: &[(BlockNo, Page)]) {
+    for part in blocks.chunks(256) {
+        engine.locked.let_waiters_in();
+        engine.state().unpin(part);
+    }
+}
+
 impl CommitBatch {
     /// Takes everything uncommitted out of `state`. Every dirty page must have been given a block.
     /// With `may_carry`, a small amount of data goes into the log records.
     pub(crate) fn take(state: &mut State, may_carry: bool) -> Self {
         debug_assert!(state.cache.dirty.is_empty(), "a commit would leave out a dirty page");
         debug_assert_eq!(state.undo.len(), 0, "a commit would include half of a step");
-        let Uncommitted { mut records, mut blocks } =
-            std::mem::take(&mut state.pending.uncommitted);
+        // The next batch starts with room for a small commit, so that it need not grow in steps.
+        let next = Uncommitted { records: Vec::with_capacity(2 * BLOCK_SIZE), blocks: Vec::new() };
+        let Uncommitted { records, mut blocks } =
+            std::mem::replace(&mut state.pending.uncommitted, next);
+        let mut carried = Vec::new();
         if may_carry && blocks.len() <= CARRIED_BLOCKS_MAX {
-            for (block, page) in &blocks {
-                LogRecord::Carry { block: *block, data: page }.encode(&mut records);
-            }
-            state.pending.uncheckpointed.carried.append(&mut blocks);
+            std::mem::swap(&mut carried, &mut blocks);
+            state.pending.uncheckpointed.carried.extend_from_slice(&carried);
         }
+        state.hurried_commits = state.hurried_commits.saturating_sub(1);
         let next_number = ObjectId(state.totals.next_number.0.saturating_add(NUMBERS_RESERVED));
         Self {
             totals: Totals { next_number, ..state.totals },
             seq: state.pending.latest,
             records,
+            carried,
             blocks,
         }
     }
@@ -72,13 +91,16 @@ impl CommitBatch {
     /// durable without the log.
     pub(super) fn write_data(&mut self, engine: &Engine) -> Result<()> {
         engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
-        engine.state().unpin(&std::mem::take(&mut self.blocks));
+        unpin(engine, &std::mem::take(&mut self.blocks));
         Ok(())
     }
 
     /// Makes the batch durable: writes its data and its log group, and issues one barrier.
     pub(crate) fn log(mut self, engine: &Engine, log: &mut Log) -> Result<()> {
         engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
+        for (block, page) in &self.carried {
+            LogRecord::Carry { block: *block, data: page }.encode(&mut self.records);
+        }
         log.append(&engine.volume, self.totals, &self.records)?;
         if !Sabotage::NoCommitBarrier.is_on() {
             engine.volume.barrier()?;
@@ -88,7 +110,7 @@ impl CommitBatch {
         if engine.volume.listed_replicas_changed() {
             engine.superblock.lock().publish(&engine.volume)?;
         }
-        engine.state().unpin(&self.blocks);
+        unpin(engine, &self.blocks);
         self.acknowledge(engine);
         Ok(())
     }

@@ -5,18 +5,19 @@
 //! - *Clean*: the same as its block on the disk. Only these can be evicted.
 //!
 //! A clean page starts in the probation queue, and moves to the protected queue only if it is read
-//! twice. So one long scan cannot push out what is in steady use.
+//! twice. So one long scan, or one long write, cannot push out what is in steady use.
 //!
 //! Invariants: a block is in at most one of `pinned`, `probation` and `protected`.
 
-use crate::base::block::{BLOCK_SIZE, Checksum, Page};
+use crate::base::block::{Checksum, Page};
+use crate::base::counter::Counter;
+use crate::base::per_thread::PerThread;
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use foldhash::{HashMap, fast::RandomState};
 use hashlink::LinkedHashMap;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::{collections::BTreeMap, ops::Range};
 
-/// How much of a stream of writes stays cached. See [`DataCache::unpin`].
-const STREAM_PAGES_KEPT: usize = (64 << 20) / BLOCK_SIZE;
 /// How many reads save a page from eviction. The read that brought it in counts as one.
 const READS_TO_STAY: u8 = 2;
 
@@ -36,12 +37,20 @@ pub(crate) struct DirtyPage {
 struct Cached {
     page: Page,
     /// How often it has been read, up to [`READS_TO_STAY`].
-    reads: u8,
+    reads: AtomicU8,
+}
+
+impl Cached {
+    fn new(page: Page, reads: u8) -> Self {
+        Self { page, reads: reads.into() }
+    }
 }
 
 /// The cached pages of all files.
 #[derive(Default)]
 pub(crate) struct DataCache {
+    /// How many pages have been read from memory.
+    pub hits: PerThread<Counter>,
     pub(super) dirty: BTreeMap<(ObjectId, PageNo), DirtyPage>,
     /// An upper bound on the number of stretches of consecutive dirty pages. Each will need an
     /// extent, for which space is held back.
@@ -49,9 +58,7 @@ pub(crate) struct DataCache {
     /// Pages pinned and not yet unpinned. This can exceed `pinned.len()`: when a block is freed its
     /// page leaves that map, but the commit or checkpoint that will write it still holds its
     /// memory.
-    pinned_pages: usize,
-    /// The pages written by the latest unbroken series of full commits. See [`Self::unpin`].
-    streamed_pages: usize,
+    pub(super) pinned_pages: usize,
     /// The pages of blocks that the disk does not hold yet.
     pinned: HashMap<BlockNo, Page>,
     /// Clean pages that are new to the cache, oldest first.
@@ -92,10 +99,13 @@ impl DataCache {
     }
 
     /// A block's page, if it is cached. This counts as a read.
-    pub(crate) fn get(&mut self, block: BlockNo) -> Option<&Page> {
-        match self.probation.get_mut(&block).or_else(|| self.protected.get_mut(&block)) {
+    pub(crate) fn get(&self, block: BlockNo) -> Option<&Page> {
+        match self.probation.get(&block).or_else(|| self.protected.get(&block)) {
             Some(cached) => {
-                cached.reads = READS_TO_STAY.min(cached.reads + 1);
+                let reads = cached.reads.load(Relaxed);
+                if reads < READS_TO_STAY {
+                    cached.reads.store(reads + 1, Relaxed);
+                }
                 Some(&cached.page)
             }
             None => self.pinned.get(&block),
@@ -105,7 +115,7 @@ impl DataCache {
     /// Caches a page that has been read from the disk, unless its block is cached already.
     pub(super) fn insert(&mut self, block: BlockNo, page: Page) {
         if !self.contains(block) {
-            self.probation.insert(block, Cached { page, reads: 0 });
+            self.probation.insert(block, Cached::new(page, 0));
         }
     }
 
@@ -117,19 +127,11 @@ impl DataCache {
     }
 
     /// Turns pinned pages into clean ones, now that their blocks have been written.
-    ///
-    /// A commit `is_full` if it reached the limit on dirty pages. A series of those means that a
-    /// client is streaming data. Past the first 64 MiB of a series, the pages are dropped instead,
-    /// so that they do not push out what others are reading.
-    pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)], is_full: bool) {
+    pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
         debug_assert!(blocks.len() <= self.pinned_pages, "a page was unpinned twice");
-        if !blocks.is_empty() {
-            self.streamed_pages = if is_full { self.streamed_pages + blocks.len() } else { 0 };
-        }
-        let keep = self.streamed_pages <= STREAM_PAGES_KEPT;
         for (block, _) in blocks {
-            if let Some(page) = self.pinned.remove(block).filter(|_| keep) {
-                self.probation.insert(*block, Cached { page, reads: 0 });
+            if let Some(page) = self.pinned.remove(block) {
+                self.probation.insert(*block, Cached::new(page, 0));
             }
         }
         self.pinned_pages -= blocks.len();
@@ -153,10 +155,10 @@ impl DataCache {
             let crowded = self.protected.len() > 3 * self.probation.len();
             let queue = if crowded { &mut self.protected } else { &mut self.probation };
             let Some((block, cached)) = queue.pop_front() else { return false };
-            if cached.reads < READS_TO_STAY {
+            if cached.reads.into_inner() < READS_TO_STAY {
                 return true;
             }
-            self.protected.insert(block, Cached { reads: READS_TO_STAY - 1, ..cached });
+            self.protected.insert(block, Cached::new(cached.page, READS_TO_STAY - 1));
         }
     }
 }

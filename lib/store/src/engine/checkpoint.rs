@@ -19,6 +19,7 @@ use crate::btree::dirty_nodes::DirtyNodes;
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Caching;
 use crate::engine::batch::{self, CommitBatch};
+use crate::engine::limits::Backlog;
 use crate::engine::pending::Uncheckpointed;
 use crate::engine::shared::Engine;
 use crate::engine::state::State;
@@ -43,7 +44,7 @@ pub(crate) fn run(engine: &Engine) -> Result<()> {
 
 /// Checkpoints for a step that is waiting for one, unless another thread has just done so.
 pub(crate) fn catch_up(engine: &Engine) -> Result<()> {
-    run_if(engine, |state| state.needs_checkpoint(1))
+    run_if(engine, |state| state.needs_checkpoint(Backlog::Due))
 }
 
 /// Waits for any running checkpoint to end, and then checkpoints if `wanted` still says so.

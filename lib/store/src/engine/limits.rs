@@ -8,8 +8,26 @@ pub(super) const PAGE_COST_BYTES: usize = 4096 + 160;
 /// The memory that a cached catalog node takes, with its bookkeeping.
 pub(super) const NODE_COST_BYTES: usize = 4096 + 400;
 
+/// Levels of the changes that wait for the disk. Each value is in quarters of a limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Backlog {
+    /// The work starts in the background.
+    Due = 4,
+    /// The steps of a client that floods the store wait, which leaves the rest of the room to others.
+    Crowded = 7,
+    /// Every step that changes anything waits.
+    #[default]
+    Full = 8,
+}
+
+impl Backlog {
+    pub(super) fn is_reached(self, amount: usize, limit: usize) -> bool {
+        4 * amount >= self as usize * limit
+    }
+}
+
 /// The size of the cache, and the amounts at which a commit or a checkpoint starts in the
-/// background. At twice those amounts, steps that change anything wait for it.
+/// background. See [`Backlog`] for when steps wait for it.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
     /// The most memory for pages and nodes together.

@@ -7,6 +7,7 @@
 //!
 //! What is in memory:
 //! - `shared`: the `Engine`, which has all the parts and their locks.
+//! - `main_lock`: the lock that steps take.
 //! - `state`: the catalog, the cache and the allocator, under the main lock.
 //! - `cache`: file data.
 //! - `fetch`: reading into the cache what a step found missing.
@@ -36,6 +37,7 @@ pub(crate) mod commit;
 pub(crate) mod events;
 pub(crate) mod fetch;
 pub(crate) mod limits;
+pub(crate) mod main_lock;
 pub(crate) mod pending;
 pub(crate) mod placement;
 pub(crate) mod replay;

@@ -11,15 +11,17 @@ use crate::base::units::{ObjectId, PageNo};
 use crate::base::would_block::WaitFor;
 use crate::engine::cache::DirtyPage;
 use crate::engine::fetch;
-use crate::engine::shared::Engine;
+use crate::engine::shared::{Engine, StateGuard};
 use crate::engine::state::State;
 use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
 use crate::format::log::LogRecord;
-use parking_lot::MappedMutexGuard;
+
+/// About how many pages are placed before other threads get the main lock.
+const PAGES_PER_HOLD: usize = 256;
 
 /// Gives every dirty page a block. Returns with the main lock held, so that the caller can take a
 /// commit batch before another page becomes dirty.
-pub(crate) fn place_all(engine: &Engine) -> Result<MappedMutexGuard<'_, State>> {
+pub(crate) fn place_all(engine: &Engine) -> Result<StateGuard<'_>> {
     let mut state = place(engine, None)?;
     state.cache.dirty_stretches = 0;
     Ok(state)
@@ -27,20 +29,27 @@ pub(crate) fn place_all(engine: &Engine) -> Result<MappedMutexGuard<'_, State>> 
 
 /// Gives blocks to the dirty pages of one file, or of all files if `file` is `None`. It releases
 /// the main lock to read any catalog node that it lacks, and returns with the lock held.
-pub(crate) fn place(
-    engine: &Engine,
-    file: Option<ObjectId>,
-) -> Result<MappedMutexGuard<'_, State>> {
+pub(crate) fn place(engine: &Engine, file: Option<ObjectId>) -> Result<StateGuard<'_>> {
+    // Others get the lock between the first extents. The rest are placed in one hold, since a writer
+    // could otherwise keep this from ever finishing.
+    let mut pauses = None;
     loop {
         let mut state = engine.state();
+        let pauses = pauses.get_or_insert(state.cache.dirty.len() / PAGES_PER_HOLD);
+        let pause_at = state.cache.dirty.len().saturating_sub(PAGES_PER_HOLD);
         if state.read_only && file.is_none() {
             return Err(Refusal::ReadOnly.into());
         }
         let mut placed = Ok(true);
-        while matches!(placed, Ok(true)) {
+        while matches!(placed, Ok(true)) && (*pauses == 0 || state.cache.dirty.len() > pause_at) {
             placed = place_next(&mut state, file);
         }
         match placed {
+            Ok(true) => {
+                *pauses -= 1;
+                drop(state);
+                engine.locked.let_waiters_in();
+            }
             Err(Error::Stalled(mut blocked)) => {
                 blocked.checkpoints = state.events.checkpoints;
                 drop(state);
@@ -77,7 +86,7 @@ fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
     let mut goal = None;
     if let Some(previous) = first.0.checked_sub(1) {
         let key = Extent::key_for(object, PageNo(previous));
-        let record = state.tree.get(&key)?.map(|value| Extent::from_record(&key, value));
+        let record = state.tree.search().get(&key)?.map(|value| Extent::from_record(&key, value));
         goal = record.transpose()?.flatten().map(|(_, extent)| extent.run().end());
     }
     let run = state.pool.allocate_data(goal, len).ok_or(Refusal::NoSpace)?;

@@ -9,6 +9,7 @@ use crate::base::sabotage::Sabotage;
 use crate::base::units::{ChangeSeq, ObjectId, PageNo};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::engine::cache::DirtyPage;
+use crate::engine::limits::Backlog;
 use crate::engine::space;
 use crate::engine::state::State;
 use crate::engine::undo::UndoLog;
@@ -31,10 +32,10 @@ pub(crate) struct Savepoint {
 }
 
 impl State {
-    /// Begins a set of changes. It fails with [`WouldBlock`] if too much is waiting for the disk,
+    /// Begins a set of changes. It fails with [`WouldBlock`] if the backlog has reached `waits_at`,
     /// or if there is no room for even the smallest change. `is_applying` says that they are
     /// those of a draft that has committed.
-    pub(crate) fn savepoint(&self, is_applying: bool) -> Result<Savepoint> {
+    pub(crate) fn savepoint(&self, is_applying: bool, waits_at: Backlog) -> Result<Savepoint> {
         debug_assert_eq!(self.undo.len(), 0, "the last step was neither accepted nor rolled back");
         let spare_blocks = space::spare_blocks(self);
         if self.read_only && is_applying {
@@ -42,9 +43,9 @@ impl State {
             // half of it, so let the commit finish in memory.
         } else if self.read_only {
             return Err(Refusal::ReadOnly.into());
-        } else if self.needs_checkpoint(2) {
+        } else if self.needs_checkpoint(waits_at) {
             return Err(WouldBlock::new(WaitFor::Checkpoint).into());
-        } else if self.needs_commit(2) {
+        } else if self.needs_commit(waits_at) {
             return Err(WouldBlock::new(WaitFor::Commit).into());
         } else if spare_blocks < space::FLOOR_BLOCKS {
             return Err(WouldBlock::new(WaitFor::Floor).into());

@@ -3,27 +3,29 @@
 //! Invariants: locks are taken in the order of [`Engine`]'s fields. A request that finds all it
 //! needs in the cache takes only `locked`, which is called the main lock.
 
-use crate::base::counter::Counter;
 use crate::base::error::{Refusal, Result};
 use crate::base::signal::Signals;
 use crate::base::units::ChangeSeq;
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
+use crate::engine::main_lock::{Exclusive, MainLock, Part};
 use crate::engine::state::State;
 use crate::format::log::Log;
 use crate::format::superblock::{FORMAT_VERSION, Superblock};
 use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
 use crate::tables::holds::Holds;
-use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// What the main lock guards. A step has both parts to itself.
+/// What the main lock guards.
 pub(crate) struct Locked {
     pub state: State,
     pub tables: Tables,
 }
+
+pub(crate) type StateGuard<'a> = Part<'a, Locked, State>;
 
 /// The shared parts of an open image.
 pub(crate) struct Engine {
@@ -39,10 +41,7 @@ pub(crate) struct Engine {
     /// read.
     pub(super) reuse: RwLock<u64>,
     /// The main lock.
-    locked: Mutex<Locked>,
-    /// How many times a thread has found the main lock taken, and how many of those have had it
-    /// since.
-    lock_waits: [Counter; 2],
+    pub locked: MainLock<Locked>,
     pub clock: HostClock,
     /// The objects that are in use, and so must not be freed although they may have no name.
     pub holds: Arc<Holds>,
@@ -51,6 +50,8 @@ pub(crate) struct Engine {
     pub signals: Arc<Signals>,
     /// The latest [`ChangeSeq`] that is on the disk.
     durable: AtomicU64,
+    /// How many microseconds a small commit has taken lately. See `commit::sync_if_quick`.
+    pub(super) small_commit_micros: AtomicU64,
 }
 
 impl Engine {
@@ -70,45 +71,29 @@ impl Engine {
             log: Mutex::new(log),
             superblock: Mutex::new(superblock),
             reuse: RwLock::new(0),
-            locked: Mutex::new(Locked { state, tables: Tables::default() }),
-            lock_waits: Default::default(),
+            locked: MainLock::new(Locked { state, tables: Tables::default() }),
             clock,
             holds: Holds::new(signals.clone()),
             volume,
             signals,
             durable: AtomicU64::new(0),
+            small_commit_micros: AtomicU64::new(u64::MAX),
         }
     }
 
-    /// Takes the main lock.
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Locked> {
-        self.locked.try_lock().unwrap_or_else(|| {
-            let [begun, ended] = &self.lock_waits;
-            begun.add(1);
-            let locked = self.locked.lock();
-            ended.add(1);
-            locked
-        })
+    /// Takes the main lock exclusively.
+    pub(crate) fn lock(&self) -> Exclusive<'_, Locked> {
+        self.locked.write()
     }
 
-    /// Returns once as many threads have had the main lock as are waiting for it now. A job that
-    /// runs step after step would otherwise take it again before they have woken, time after time.
-    pub(crate) fn let_waiters_in(&self) {
-        let [begun, ended] = &self.lock_waits;
-        let ahead = begun.get();
-        while ended.get() < ahead {
-            std::thread::yield_now();
-        }
+    /// Like [`Self::lock`], for the state alone.
+    pub(crate) fn state(&self) -> StateGuard<'_> {
+        self.lock().part(|locked| &locked.state, |locked| &mut locked.state)
     }
 
-    #[cfg(test)]
-    pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, Locked>> {
-        self.locked.try_lock()
-    }
-
-    /// Takes the main lock, for the state alone.
-    pub(crate) fn state(&self) -> MappedMutexGuard<'_, State> {
-        MutexGuard::map(self.lock(), |locked| &mut locked.state)
+    /// Looks at the state, beside other readers.
+    pub(crate) fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.locked.read().state)
     }
 
     /// Whether the changes up to `seq` would survive a crash. It takes no lock.
@@ -143,6 +128,6 @@ impl Engine {
 
     /// Fails if the store has turned read-only.
     pub(crate) fn ensure_writable(&self) -> Result<()> {
-        if self.state().read_only { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
+        if self.peek(State::is_read_only) { Err(Refusal::ReadOnly.into()) } else { Ok(()) }
     }
 }

@@ -5,19 +5,24 @@
 //! records only through a step.
 
 use crate::base::block::Page;
+use crate::base::frames;
 use crate::base::units::{BlockNo, ChangeSeq, LogPosition};
+use crate::btree::search::Search;
 use crate::btree::tree::Tree;
 use crate::cylinders::pool::Pool;
 use crate::device::volume::Volume;
 use crate::engine::cache::DataCache;
 use crate::engine::events::Events;
-use crate::engine::limits::{Limits, NODE_COST_BYTES, PAGE_COST_BYTES};
-use crate::engine::pending::{Pending, Uncheckpointed, Uncommitted};
+use crate::engine::limits::{Backlog, Limits, NODE_COST_BYTES, PAGE_COST_BYTES};
+use crate::engine::pending::{Pending, Uncheckpointed};
 use crate::engine::undo::UndoLog;
 use crate::format::cylinder_map::Intention;
 use crate::format::superblock::Superblock;
 use crate::format::totals::Totals;
 use std::{collections::BTreeSet, sync::Arc};
+
+/// The limit on dirty pages while commits are hurried.
+const HURRIED_PAGES: usize = 64;
 
 /// The engine's part of what the main lock guards.
 pub(crate) struct State {
@@ -32,6 +37,9 @@ pub(crate) struct State {
     pub(super) undo: UndoLog,
     pub(super) limits: Limits,
     pub(super) events: Events,
+    /// How many more commits are to be kept small, because a client with little to write waits for
+    /// them behind one with much.
+    pub(super) hurried_commits: u32,
     /// Set after a failure that leaves the disk in doubt. Only a restart clears it.
     pub(super) read_only: bool,
     /// The image is durably marked with at least this version.
@@ -55,6 +63,7 @@ impl State {
             undo: UndoLog::default(),
             limits: Limits::new(cache_bytes, superblock.geometry.log_blocks),
             events: Events::default(),
+            hurried_commits: 0,
             read_only: false,
             format_version: superblock.version,
             credit_blocks: 0,
@@ -66,17 +75,13 @@ impl State {
         &self.tree
     }
 
-    /// For searches, which mark the nodes that they use. Changes go through [`Self::write_record`].
-    pub(crate) fn tree_mut(&mut self) -> &mut Tree {
-        &mut self.tree
+    /// Searches the catalog. Changes go through [`Self::write_record`].
+    pub(crate) fn search(&mut self) -> Search<'_> {
+        self.tree.search()
     }
 
     pub(crate) fn cache(&self) -> &DataCache {
         &self.cache
-    }
-
-    pub(crate) fn cache_mut(&mut self) -> &mut DataCache {
-        &mut self.cache
     }
 
     pub(crate) fn pool(&self) -> &Pool {
@@ -175,26 +180,41 @@ impl State {
 
     /// Lets the cache evict the pages of blocks that have now been written.
     pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
-        self.cache.unpin(blocks, blocks.len() >= self.limits.dirty_pages);
+        self.cache.unpin(blocks);
     }
 
-    /// Whether the uncommitted changes have reached `factor` times their limit. At 1 a commit
-    /// should start, and at 2 steps must wait for it.
-    pub(crate) fn needs_commit(&self, factor: usize) -> bool {
-        let Uncommitted { records, blocks } = &self.pending.uncommitted;
-        self.cache.dirty.len() + blocks.len() >= factor * self.limits.dirty_pages
-            || records.len() >= factor * self.limits.record_bytes
+    /// Whether the uncommitted changes have reached `level`.
+    pub(crate) fn needs_commit(&self, level: Backlog) -> bool {
+        let is_hurried = self.hurried_commits > 0 && level != Backlog::Full;
+        let pages =
+            self.limits.dirty_pages.min(if is_hurried { HURRIED_PAGES } else { usize::MAX });
+        level.is_reached(self.uncommitted_pages(), pages)
+            || level.is_reached(self.pending.uncommitted.records.len(), self.limits.record_bytes)
+    }
+
+    pub(super) fn uncommitted_pages(&self) -> usize {
+        self.cache.dirty.len() + self.pending.uncommitted.blocks.len()
+    }
+
+    /// Keeps the next commits small, if large ones are being made.
+    pub(crate) fn hurry(&mut self) {
+        const COMMITS: u32 = 256;
+        let writing =
+            self.cache.pinned_pages.saturating_sub(self.pending.uncheckpointed.carried.len());
+        if self.cache.dirty.len() + writing >= HURRIED_PAGES {
+            self.hurried_commits = COMMITS;
+        }
     }
 
     /// Like [`Self::needs_commit`], for the changes that wait for a checkpoint.
-    pub(crate) fn needs_checkpoint(&self, factor: usize) -> bool {
+    pub(crate) fn needs_checkpoint(&self, level: Backlog) -> bool {
         const INTENTIONS: usize = 1 << 15;
-        const MOVED_BLOCKS: u64 = 1 << 18;
+        const MOVED_BLOCKS: usize = 1 << 18;
         let Uncheckpointed { intentions, carried, moved_blocks } = &self.pending.uncheckpointed;
-        self.tree.dirty_nodes() >= factor * self.limits.dirty_nodes
-            || carried.len() >= factor * self.limits.carried_pages
-            || intentions.len() >= factor * INTENTIONS
-            || *moved_blocks >= factor as u64 * MOVED_BLOCKS
+        level.is_reached(self.tree.dirty_nodes(), self.limits.dirty_nodes)
+            || level.is_reached(carried.len(), self.limits.carried_pages)
+            || level.is_reached(intentions.len(), INTENTIONS)
+            || level.is_reached(*moved_blocks as usize, MOVED_BLOCKS)
     }
 
     /// The memory that cached pages and catalog nodes take now.
@@ -206,6 +226,21 @@ impl State {
         self.limits.cache_bytes
     }
 
+    pub(crate) fn needs_eviction(&self) -> bool {
+        self.cache_bytes() > self.limits.cache_bytes
+    }
+
+    /// How many more pages the cache has room for.
+    pub(crate) fn room_pages(&self) -> usize {
+        self.limits.cache_bytes.saturating_sub(self.cache_bytes()) / PAGE_COST_BYTES
+    }
+
+    /// Whether more memory is kept for new pages than the cache could use.
+    pub(crate) fn needs_trim(&self) -> bool {
+        const SLACK_PAGES: usize = 512;
+        frames::spare() > self.room_pages() + SLACK_PAGES
+    }
+
     /// Brings the cache back within its limit, as far as it can. It drops clean data until that is
     /// down to an eighth of the cache, then clean nodes, and then the rest of the clean data.
     ///
@@ -215,7 +250,7 @@ impl State {
         const EVICTIONS_MAX: usize = 1024;
         for _ in 0..EVICTIONS_MAX {
             let plenty = self.cache.clean_pages() * PAGE_COST_BYTES > self.limits.cache_bytes / 8;
-            if self.cache_bytes() <= self.limits.cache_bytes
+            if !self.needs_eviction()
                 || !((plenty && self.cache.evict()) || self.tree.evict() || self.cache.evict())
             {
                 break;

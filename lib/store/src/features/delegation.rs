@@ -64,8 +64,8 @@ pub fn grant(step: &mut Step<'_>, holder: ClientId, object: ObjectId) -> Result<
     {
         return Ok(false);
     }
-    step.tables.delegations.add(holder, object);
-    step.tables.delegations.by_holder.entry(holder).or_default().accounts.extend(new);
+    step.tables.write()?.delegations.add(holder, object);
+    step.tables.write()?.delegations.by_holder.entry(holder).or_default().accounts.extend(new);
     Ok(true)
 }
 
@@ -91,7 +91,7 @@ pub fn top_up(step: &mut Step<'_>, holder: ClientId) -> Result<u64> {
             more /= 2;
         }
     }
-    set_credit(step, holder, |credit| credit + more);
+    set_credit(step, holder, |credit| credit + more)?;
     Ok(more)
 }
 
@@ -109,24 +109,27 @@ pub fn draw(step: &mut Step<'_>, holder: ClientId, cost: u64) -> bool {
 /// Takes `cost` from a holder's credit, and tops that up if it is getting low. Returns the bytes
 /// added. This never blocks.
 pub fn settle(store: &Store, holder: ClientId, cost: u64) -> u64 {
-    store.with_step(|step| {
-        let left = set_credit(step, holder, |credit| credit.saturating_sub(cost));
-        if left < CREDIT_MAX / 4 * 3 { top_up(step, holder).unwrap_or(0) } else { 0 }
-    })
+    let added = store.with_step(|step| {
+        let left = set_credit(step, holder, |credit| credit.saturating_sub(cost))?;
+        if left < CREDIT_MAX / 4 * 3 { top_up(step, holder) } else { Ok(0) }
+    });
+    added.unwrap_or(0)
 }
 
-fn set_credit(step: &mut Step<'_>, holder: ClientId, new: impl FnOnce(u64) -> u64) -> u64 {
-    let Some(held) = step.tables.delegations.by_holder.get_mut(&holder) else { return 0 };
+fn set_credit(step: &mut Step<'_>, holder: ClientId, new: impl FnOnce(u64) -> u64) -> Result<u64> {
+    let delegations = &mut step.tables.write()?.delegations;
+    let Some(held) = delegations.by_holder.get_mut(&holder) else { return Ok(0) };
     held.credit = new(held.credit);
-    let credit = held.credit;
-    step.set_credit_blocks(step.tables.delegations.credit().div_ceil(BLOCK_BYTES));
-    credit
+    let (credit, blocks) = (held.credit, delegations.credit().div_ceil(BLOCK_BYTES));
+    step.set_credit_blocks(blocks).map(|()| credit)
 }
 
 /// Adds an object that the step has made to its holder's delegation, if the step is on credit.
 pub fn adopt(step: &mut Step<'_>, holder: ClientId, object: ObjectId) {
-    if step.effects.is_on_credit {
-        step.tables.delegations.add(holder, object);
+    if step.effects.is_on_credit
+        && let Ok(tables) = step.tables.write()
+    {
+        tables.delegations.add(holder, object);
     }
 }
 

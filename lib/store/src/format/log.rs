@@ -10,7 +10,7 @@
 //!   proof for the last group.
 //! - The head never overwrites the tail, which is the first group after the last checkpoint.
 
-use crate::base::block::{BLOCK_SIZE, digest};
+use crate::base::block::{BLOCK_SIZE, Page, digest};
 use crate::base::encoding::{decode, encode, take};
 use crate::base::error::{Damage, Result};
 use crate::base::units::{BlockNo, LogPosition, Run};
@@ -194,18 +194,16 @@ impl Log {
             totals,
         };
         let blocks = Self::blocks_for(records.len());
-        let mut bytes = Vec::with_capacity(blocks as usize * BLOCK_SIZE);
-        encode(&header, &mut bytes);
-        bytes.resize(HEADER_BYTES - 8, 0);
-        let previous = digest(self.seed, &bytes);
-        bytes.extend(previous.to_le_bytes());
-        bytes.extend_from_slice(records);
-        bytes.resize(blocks as usize * BLOCK_SIZE, 0);
-        let mut rest = &bytes[..];
+        let mut first = Page::encoding(&header);
+        let (head, body) = first.bytes_mut().split_at_mut(HEADER_BYTES);
+        let previous = digest(self.seed, &head[..HEADER_BYTES - 8]);
+        head[HEADER_BYTES - 8..].copy_from_slice(&previous.to_le_bytes());
+        let (start, rest) = records.split_at(records.len().min(body.len()));
+        body[..start.len()].copy_from_slice(start);
+        let mut pages = [first].into_iter().chain(rest.chunks(BLOCK_SIZE).map(Page::holding));
         for run in self.runs(self.head.position, blocks) {
-            let part;
-            (part, rest) = rest.split_at(run.len as usize * BLOCK_SIZE);
-            volume.write(run.start, [part].into_iter(), Caching::None)?;
+            let part: Vec<_> = pages.by_ref().take(run.len as usize).collect();
+            volume.write(run.start, part.iter().map(|page| &**page), Caching::None)?;
         }
         let position = LogPosition(self.head.position.0 + blocks);
         Ok(LogCursor { position, previous, ..self.head })

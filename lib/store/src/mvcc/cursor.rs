@@ -54,7 +54,7 @@ impl Source {
                 let prefix = start.len() - from.len();
                 step.raw_scan(&start, prefix + shared, |key, value| take(&key[prefix..], value))
             }
-            Self::Present(at) => step.state.tree_mut().scan_alive((from, shared), None, *at, take),
+            Self::Present(at) => step.catalog().scan_alive((from, shared), None, *at, take),
             Self::Past(at) => {
                 step.scan_past_at((from, shared), None, *at, |past| take(&past.key, &past.value))
             }

@@ -44,14 +44,16 @@ impl Step<'_> {
     pub(crate) fn save_fork(&mut self, fork: Fork) -> Result<()> {
         debug_assert!(fork.is_valid() && self.draft().is_none());
         self.put(Fork::key(fork.first), &fork, &[])?;
-        self.effects.former_forks.push((fork.first, self.tables.forks.set(fork.first, Some(fork))));
+        self.effects
+            .former_forks
+            .push((fork.first, self.tables.write()?.forks.set(fork.first, Some(fork))));
         Ok(())
     }
 
     /// Removes a fork's record. Its objects then inherit nothing.
     pub(crate) fn remove_fork(&mut self, first: ObjectId) -> Result<()> {
         self.delete(Fork::key(first))?;
-        self.effects.former_forks.push((first, self.tables.forks.set(first, None)));
+        self.effects.former_forks.push((first, self.tables.write()?.forks.set(first, None)));
         Ok(())
     }
 

@@ -22,7 +22,7 @@ pub struct Reader(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 impl Reader {
     /// Registers a reader of the instant `at`.
     pub fn new(step: &mut Step<'_>, at: Instant) -> Self {
-        Self(step.tables.readers.add(at))
+        Self(step.tables.write().map(|tables| tables.readers.add(at)).unwrap_or_default())
     }
 }
 
@@ -133,9 +133,9 @@ pub(crate) fn horizon(step: &mut Step<'_>) -> Result<Instant> {
     }
     step.totals_mut()?.history.changed = now;
     if builds {
-        step.tables.last_non_deletion = now;
+        step.tables.write()?.last_non_deletion = now;
     } else if step.effects.deletes {
-        step.tables.last_deleted = now;
+        step.tables.write()?.last_deleted = now;
     }
     // An instant at this step's own time sees the step's final state, so it needs none of the
     // values that the step replaces.

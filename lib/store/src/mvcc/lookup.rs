@@ -64,7 +64,7 @@ impl Step<'_> {
 
     /// The value, with its birth, that the catalog holds under exactly this key, whatever the view.
     pub(crate) fn raw_get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
-        self.state.tree_mut().get(key)
+        self.catalog().get(key)
     }
 
     /// Like [`Self::scan_records`], but over the catalog's own keys, whatever the view.
@@ -74,7 +74,7 @@ impl Step<'_> {
         shared: usize,
         visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.state.tree_mut().scan(from, shared, visit)
+        self.catalog().scan(from, shared, visit)
     }
 
     /// Visits the past records of the keys from `from` on that begin with its first `shared` bytes,
@@ -85,7 +85,7 @@ impl Step<'_> {
         shared: usize,
         visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.state.tree_mut().scan_past(from, shared, visit)
+        self.catalog().scan_past(from, shared, visit)
     }
 
     /// Like [`Self::scan_past`], for the records that were alive at `at`, up to any key `end`. The
@@ -97,18 +97,18 @@ impl Step<'_> {
         at: Instant,
         visit: impl FnMut(Past) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.state.tree_mut().scan_past_at(start, end, at, visit)
+        self.catalog().scan_past_at(start, end, at, visit)
     }
 
     /// Of the values that `key` has had, the first that was replaced after `at`.
     pub(crate) fn past_outliving(&mut self, key: &[u8], at: Instant) -> Result<Option<Past>> {
-        self.state.tree_mut().past_outliving(key, at)
+        self.catalog().past_outliving(key, at)
     }
 
     /// A record's value, with its birth. In a transaction, this notes the read.
     pub(crate) fn record(&mut self, key: &Key) -> Result<Option<&[u8]>> {
         if let Some(id) = self.draft().filter(|_| key.is_versioned()) {
-            self.tables.drafts.note_read(id, key)?;
+            self.tables.write()?.drafts.note_read(id, key)?;
         }
         self.await_holder(key)?;
         self.peek(key)
@@ -150,11 +150,10 @@ impl Step<'_> {
             }
             _ => {}
         }
-        let tree = self.state.tree_mut();
-        match tree.past_outliving(key, at)?.filter(|past| past.birth <= at) {
+        match self.past_outliving(key, at)?.filter(|past| past.birth <= at) {
             Some(past) if past.state == PastState::Erased => Err(Refusal::Gone.into()),
             // Borrow the value from the catalog, and skip the byte that holds its `PastState`.
-            Some(past) => Ok(tree.get(&past.record_key())?.and_then(|value| value.get(1..))),
+            Some(past) => Ok(self.raw_get(&past.record_key())?.and_then(|value| value.get(1..))),
             None => Ok(None),
         }
     }
@@ -175,7 +174,7 @@ impl Step<'_> {
             return self.raw_scan(from, shared, visit);
         }
         if let Some(id) = self.draft() {
-            self.tables.drafts.note_read(id, &from[..PREFIX_BYTES])?;
+            self.tables.write()?.drafts.note_read(id, &from[..PREFIX_BYTES])?;
         }
 
         let (mut cursor, mut from) = (Cursor::new(self, self.resolved, from, shared), from.clone());

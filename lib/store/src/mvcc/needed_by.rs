@@ -70,7 +70,7 @@ pub(crate) fn past_record(step: &mut Step<'_>, past: &Past) -> Result<NeededBy> 
         copies = copies.max(any_borrower(step, past.object, &extent)?);
     }
     if step.tables.drafts.any_sees(&life) {
-        step.tables.drafts.note_holding_back_history();
+        step.tables.write()?.drafts.note_holding_back_history();
         return Ok(copies.max(NeededBy::Held));
     }
     let is_seen = instants::latest_in(step, &life)?.is_some()

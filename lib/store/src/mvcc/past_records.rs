@@ -47,7 +47,7 @@ pub(crate) fn move_to_past(step: &mut Step<'_>, key: Key, value: Vec<u8>) -> Res
     }
     pins::note_kept(step, &past)?;
     if past.field == Field::Main {
-        step.tables.recent.note(past.death, past.object);
+        step.tables.write()?.recent.note(past.death, past.object);
     }
     step.totals_mut()?.history.count(&past, 1)?;
     step.write_history(past.record_key(), &past.record_value())

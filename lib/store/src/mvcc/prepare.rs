@@ -57,7 +57,7 @@ pub(crate) fn prepare(
     };
     step.put(key(), &record, &[])?;
     step.effects.is_unconditional = true;
-    step.tables.in_doubt = Some(InDoubt::new(record, step.holds()));
+    step.tables.write()?.in_doubt = Some(InDoubt::new(record, step.holds()));
     Ok(())
 }
 

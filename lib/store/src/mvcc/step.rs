@@ -4,6 +4,9 @@
 //! A step never waits. If it needs something that is not ready, such as a block that is not cached,
 //! it fails with `Error::Stalled`, is rolled back, and is run again once that is ready.
 //!
+//! A step that is expected only to read shares the lock with others like it. If it tries to change
+//! anything, it is run again with the lock to itself.
+//!
 //! This file has the step's life cycle and its access to the engine. Reading records is in
 //! `lookup`, writing them in `write`, and choosing the view in `enter`.
 //!
@@ -12,13 +15,15 @@
 
 use crate::base::charge::Charges;
 use crate::base::error::{Refusal, Result};
+use crate::base::maybe_mut::MaybeMut;
 use crate::base::retention::RetentionPolicy;
 use crate::base::signal::Signals;
 use crate::base::units::{ClientId, DraftId, Instant, ObjectId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::btree::search::Search;
 use crate::cylinders::pool::Pool;
-use crate::engine::cache::DataCache;
 use crate::engine::events::Events;
+use crate::engine::limits::Backlog;
 use crate::engine::savepoint::Savepoint;
 use crate::engine::shared::{Engine, Locked};
 use crate::engine::space;
@@ -87,13 +92,15 @@ pub struct Step<'a> {
     engine: &'a Engine,
     /// How much automatic history is kept.
     retention: &'a RetentionPolicy,
-    pub(super) state: &'a mut State,
-    pub(crate) tables: &'a mut Tables,
+    pub(super) state: MaybeMut<'a, State>,
+    pub(crate) tables: MaybeMut<'a, Tables>,
     /// Set at the first change: the state to roll back to, and the host's time at that moment.
     start: Option<(Savepoint, Timestamp)>,
     /// The view that the step reads and writes in.
     pub(super) resolved: ResolvedView,
     pub(crate) effects: Effects,
+    /// The backlog at which the step waits before it changes anything.
+    pub(crate) waits_at: Backlog,
     /// The client that asked for the step. The observer is told it, so that this client is not sent
     /// notices of its own changes.
     pub author: Option<ClientId>,
@@ -115,14 +122,40 @@ impl<'a> Step<'a> {
     ) -> Self {
         locked.state.commit_blocks =
             locked.tables.drafts.large.as_ref().map_or(0, |large| large.blocks);
+        let Locked { state, tables } = locked;
+        Self::over(engine, MaybeMut::Exclusive(state), MaybeMut::Exclusive(tables), retention)
+    }
+
+    /// Like [`Self::new`], for a step that shares the lock. It changes nothing, so it needs no end.
+    pub(crate) fn shared(
+        engine: &'a Engine,
+        Locked { state, tables }: &'a Locked,
+        retention: &'a RetentionPolicy,
+    ) -> Self {
+        Self::over(engine, MaybeMut::shared(state), MaybeMut::shared(tables), retention)
+    }
+
+    /// Whether the step shares the lock and has tried to change something, so that its outcome
+    /// counts for nothing.
+    pub(crate) fn needs_exclusive(&self) -> bool {
+        self.state.was_refused() || self.tables.was_refused()
+    }
+
+    fn over(
+        engine: &'a Engine,
+        state: MaybeMut<'a, State>,
+        tables: MaybeMut<'a, Tables>,
+        retention: &'a RetentionPolicy,
+    ) -> Self {
         Self {
             engine,
             retention,
-            state: &mut locked.state,
-            tables: &mut locked.tables,
+            state,
+            tables,
             start: None,
             resolved: ResolvedView::default(),
             effects: Effects::default(),
+            waits_at: Backlog::Full,
             author: None,
             client: None,
             chosen_number: None,
@@ -141,10 +174,10 @@ impl<'a> Step<'a> {
             return Ok(wall);
         }
         let is_applying = self.is_applying();
-        let savepoint = self.state.savepoint(is_applying)?;
+        let savepoint = self.state.write()?.savepoint(is_applying, self.waits_at)?;
         let (wall, shifted) = self.read_clock()?;
         self.start = Some((savepoint, wall));
-        let totals = self.state.totals_mut();
+        let totals = self.state.write()?.totals_mut();
         // All the steps that apply one draft share one instant, so history never shows half of it.
         if self.effects.applies_at.is_none()
             && self.tables.drafts.exclusive(totals.applying).is_none()
@@ -182,9 +215,10 @@ impl<'a> Step<'a> {
             observer(&Changes { undo: self.state.undo_log(), announced, author: self.author });
         }
         let Some((savepoint, _)) = self.start.take() else { return };
+        let (Ok(state), Ok(tables)) = (self.state.write(), self.tables.write()) else { return };
         debug_assert!(self.effects.charges.is_empty(), "a quota account was not charged");
         if let Some((draft, charges)) = &self.effects.drafted {
-            self.tables.drafts.note_step(
+            tables.drafts.note_step(
                 *draft,
                 charges,
                 self.effects.growth_bytes,
@@ -192,13 +226,13 @@ impl<'a> Step<'a> {
             );
         }
         if let Some(replaced) = self.effects.replaced.take() {
-            let at = self.effects.applies_at.unwrap_or(self.totals().clock);
-            replaced.enter(&mut self.tables.journal, at, self.client);
+            let at = self.effects.applies_at.unwrap_or(state.totals().clock);
+            replaced.enter(&mut tables.journal, at, self.client);
         }
-        self.state.accept(savepoint);
-        let (state, signals) = (&*self.state, &self.engine.signals);
-        signals.commit.raise(state.needs_commit(1));
-        signals.checkpoint.raise(state.needs_checkpoint(1));
+        state.accept(savepoint);
+        let signals = &self.engine.signals;
+        signals.commit.raise(state.needs_commit(Backlog::Due));
+        signals.checkpoint.raise(state.needs_checkpoint(Backlog::Due));
         if self.effects.makes_history {
             signals.history.raise(space::is_crowded_by_history(state));
         }
@@ -209,11 +243,12 @@ impl<'a> Step<'a> {
 
     /// Takes back the step's changes to records, pages and totals.
     pub(crate) fn roll_back(&mut self) {
+        let (Ok(state), Ok(tables)) = (self.state.write(), self.tables.write()) else { return };
         if let Some((savepoint, _)) = self.start.take() {
-            self.state.roll_back(savepoint);
+            state.roll_back(savepoint);
         }
         while let Some((first, fork)) = self.effects.former_forks.pop() {
-            self.tables.forks.set(first, fork);
+            tables.forks.set(first, fork);
         }
     }
 
@@ -221,7 +256,7 @@ impl<'a> Step<'a> {
     pub(crate) fn read_clock(&mut self) -> Result<(Timestamp, Timestamp)> {
         let (wall, totals) = (self.clock().now(), self.state.totals());
         let may_wait = !self.state.is_read_only() && !self.is_applying();
-        self.tables.readings.observe(wall.into(), may_wait)?;
+        self.tables.write()?.readings.observe(wall.into(), may_wait)?;
         let shift = self.clock().present_era(totals.clock).shift_nanos / Instant::SECOND;
         Ok((wall, Timestamp { seconds: wall.seconds.saturating_add(shift.cast_signed()), ..wall }))
     }
@@ -258,12 +293,19 @@ impl<'a> Step<'a> {
         } else if !self.state.has_reserved_number() {
             return Err(WouldBlock::new(WaitFor::Commit).into());
         }
-        self.state.totals_mut().next_number = number.next();
+        self.state.write()?.totals_mut().next_number = number.next();
         Ok(number.0)
     }
 
     pub(crate) fn state(&self) -> &State {
-        self.state
+        &self.state
+    }
+
+    pub(super) fn catalog(&mut self) -> Search<'_> {
+        match &mut self.state {
+            MaybeMut::Shared(state, _) => state.tree().search_shared(),
+            MaybeMut::Exclusive(state) => state.search(),
+        }
     }
 
     pub(crate) fn totals(&self) -> &Totals {
@@ -273,27 +315,22 @@ impl<'a> Step<'a> {
     /// The store-wide counters, for changing. They are rolled back with the step.
     pub(crate) fn totals_mut(&mut self) -> Result<&mut Totals> {
         self.begin_change()?;
-        Ok(self.state.totals_mut())
+        Ok(self.state.write()?.totals_mut())
     }
 
     /// Records how many blocks are promised to delegations. This is not rolled back.
-    pub(crate) fn set_credit_blocks(&mut self, blocks: u64) {
-        self.state.credit_blocks = blocks;
+    pub(crate) fn set_credit_blocks(&mut self, blocks: u64) -> Result<()> {
+        self.state.write().map(|state| state.credit_blocks = blocks)
     }
 
     /// The counters for metrics. They are not rolled back.
-    pub(crate) fn events_mut(&mut self) -> &mut Events {
-        self.state.events_mut()
-    }
-
-    /// For reading cached blocks, which marks them as used.
-    pub(crate) fn cache_mut(&mut self) -> &mut DataCache {
-        self.state.cache_mut()
+    pub(crate) fn events_mut(&mut self) -> Result<&mut Events> {
+        self.state.write().map(State::events_mut)
     }
 
     /// The allocator. A step that takes blocks and then fails must give them back itself.
-    pub(crate) fn pool_mut(&mut self) -> &mut Pool {
-        self.state.pool_mut()
+    pub(crate) fn pool_mut(&mut self) -> Result<&mut Pool> {
+        self.state.write().map(State::pool_mut)
     }
 
     pub(crate) fn holds(&self) -> &'a Arc<Holds> {

@@ -90,7 +90,7 @@ impl Step<'_> {
     /// delete.
     pub(crate) fn write_history(&mut self, key: Key, value: &[u8]) -> Result<()> {
         self.begin_change()?;
-        self.state.write_record(key, Some(value))?;
+        self.state.write()?.write_record(key, Some(value))?;
         self.effects.makes_history = true;
         Ok(())
     }
@@ -101,7 +101,7 @@ impl Step<'_> {
         if key::is_forked(&key) {
             self.copy_up(&key)?;
         }
-        self.effects.growth_bytes += self.state.write_record(key, value)?;
+        self.effects.growth_bytes += self.state.write()?.write_record(key, value)?;
         Ok(())
     }
 
@@ -112,27 +112,27 @@ impl Step<'_> {
         page: Option<DirtyPage>,
     ) -> Result<()> {
         self.begin_change()?;
-        self.state.write_page(key, page);
+        self.state.write()?.write_page(key, page);
         Ok(())
     }
 
     /// Notes that the pages about to be set do not continue a stretch of dirty pages. They will
     /// need an extent of their own, for which space must be set aside.
-    pub(crate) fn begin_dirty_stretch(&mut self) {
+    pub(crate) fn begin_dirty_stretch(&mut self) -> Result<()> {
         debug_assert!(self.has_changed(), "this could not be rolled back");
-        self.state.begin_dirty_stretch();
+        self.state.write().map(|state| state.begin_dirty_stretch())
     }
 
     /// Has the next commit write `page` to a block that the step has allocated.
-    pub(crate) fn write_block(&mut self, block: BlockNo, page: Page) {
+    pub(crate) fn write_block(&mut self, block: BlockNo, page: Page) -> Result<()> {
         debug_assert!(self.effects.is_unconditional, "this cannot be rolled back");
-        self.state.write_block(block, page);
+        self.state.write().map(|state| state.write_block(block, page))
     }
 
     /// Logs a change to the cylinder maps.
     pub(crate) fn intend(&mut self, intention: Intention) -> Result<()> {
         self.begin_change()?;
-        self.state.intend(intention);
+        self.state.write()?.intend(intention);
         Ok(())
     }
 

@@ -47,7 +47,7 @@ pub fn mark_unpublished(step: &mut Step<'_>, file: ObjectId, maker: ClientId) ->
         attr.unborn = Some(maker);
         Ok(())
     })?;
-    step.tables.any_unpublished = true;
+    step.tables.write()?.any_unpublished = true;
     step.put(unpublished_key(file), &(), &[])
 }
 

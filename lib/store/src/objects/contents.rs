@@ -9,7 +9,7 @@
 //!
 //! A small file has no pages in any view. Its bytes are *inline*, in one catalog record.
 
-use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
+use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, SummedPage, ZEROS};
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::ObjectId;
 use crate::base::would_block::{WaitFor, WouldBlock};
@@ -120,7 +120,7 @@ impl Contents {
             cursors.push(MapCursor { map, end, extents });
         }
         'pages: for number in pages.clone() {
-            let (part, cache) = (part_of(number, bytes), step.cache_mut());
+            let (part, cache) = (part_of(number, bytes), step.state().cache());
             for MapCursor { map, end, extents } in
                 cursors.iter_mut().filter(|cursor| number < cursor.end)
             {
@@ -147,7 +147,7 @@ impl Contents {
             }
             sink.copy(&ZEROS[part]);
         }
-        step.events_mut().cache_hits += pages.end - pages.start;
+        step.state().cache().hits.own().add(pages.end - pages.start);
         Ok(())
     }
 
@@ -204,7 +204,7 @@ impl Contents {
         step: &mut Step<'_>,
         attr: &mut Attr,
         first: u64,
-        new: Vec<Page>,
+        new: Vec<SummedPage>,
     ) -> Result<()> {
         if !self.is_drafted(step) {
             return pages::replace(step, self.file, attr, first, new);
@@ -251,7 +251,7 @@ impl Contents {
             let mut page = self.copy_page(step, last)?;
             if page[kept..] != ZEROS[kept..] {
                 page.bytes_mut()[kept..].fill(0);
-                self.replace_pages(step, attr, last, vec![page])?;
+                self.replace_pages(step, attr, last, vec![page.into()])?;
             }
         }
         if self.is_drafted(step) {

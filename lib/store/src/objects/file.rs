@@ -11,6 +11,7 @@ use crate::base::units::ObjectId;
 use crate::format::attr::{Attr, INLINE_BYTES_MAX, SIZE_MAX};
 use crate::mvcc::step::Step;
 use crate::objects::contents::{self, Contents};
+use crate::objects::payload::Payload;
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::sink::Sink;
 use crate::objects::{object, pages};
@@ -65,6 +66,17 @@ pub fn read_to_vec(
 
 /// Writes all of `data` at `offset`, growing the file if need be.
 pub fn write(step: &mut Step<'_>, file: ObjectId, offset: u64, data: &[u8]) -> Result<()> {
+    write_payload(step, file, offset, &Payload::unprepared(data))
+}
+
+/// Like [`write`], for data that was prepared before the step, which keeps the step short.
+pub fn write_payload(
+    step: &mut Step<'_>,
+    file: ObjectId,
+    offset: u64,
+    payload: &Payload<'_>,
+) -> Result<()> {
+    let data = payload.bytes();
     let (mut attr, contents) = (file_attr(step, file)?, Contents::of(step, file));
     let end = offset.checked_add(data.len() as u64).filter(|&end| end <= SIZE_MAX);
     let bytes = offset..end.ok_or(Refusal::TooLarge)?;
@@ -83,20 +95,20 @@ pub fn write(step: &mut Step<'_>, file: ObjectId, offset: u64, data: &[u8]) -> R
     } else {
         if attr.inline {
             contents.set_inline(step, &mut attr, None)?;
-            contents.replace_pages(step, &mut attr, 0, vec![Page::holding(&inline)])?;
+            contents.replace_pages(step, &mut attr, 0, vec![Page::holding(&inline).into()])?;
         }
-        let mut pages = Vec::new();
+        let mut pages = Vec::with_capacity(data.len() / BLOCK_SIZE + 2);
         for number in contents::pages_of(&bytes) {
             let part = contents::part_of(number, &bytes);
-            let source =
-                &data[(number * BLOCK_BYTES + part.start as u64 - offset) as usize..][..part.len()];
+            let start = (number * BLOCK_BYTES + part.start as u64 - offset) as usize;
+            let source = &data[start..][..part.len()];
             // Old bytes need not be read if none of them survives.
             if part.start == 0 && (part.end == BLOCK_SIZE || bytes.end >= attr.size) {
-                pages.push(Page::holding(source));
+                pages.push(payload.page_at(start));
             } else {
                 let mut page = contents.copy_page(step, number)?;
                 page.bytes_mut()[part].copy_from_slice(source);
-                pages.push(page);
+                pages.push(page.into());
             }
         }
         step.effects.growth_blocks += pages.len() as u64;

@@ -61,7 +61,7 @@ impl Linking for Edge {
             Ok(())
         })?;
         if self.kind == Kind::Index {
-            step.tables.passes.note(self.target);
+            step.tables.write()?.passes.note(self.target);
         }
         self.write_records(step)
     }

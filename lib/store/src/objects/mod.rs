@@ -14,6 +14,7 @@
 //! The data of files:
 //!
 //! - `file`: read, write and truncate.
+//! - `payload`: the data of a write, prepared before its step.
 //! - `sink`: the trait that receives what is read.
 //! - `contents`: a file's data in any view.
 //! - `pages`: changing a file's pages in the present.
@@ -64,6 +65,7 @@ pub(crate) mod overlay;
 pub(crate) mod pages;
 pub(crate) mod paranoia;
 pub(crate) mod paths;
+pub(crate) mod payload;
 pub(crate) mod portal;
 pub(crate) mod queue;
 pub(crate) mod ranges;

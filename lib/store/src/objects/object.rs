@@ -147,8 +147,8 @@ pub fn hold(step: &mut Step<'_>, object: ObjectId, attr: &Attr) -> Result<Hold> 
     if !is_alive(step, object, attr)? {
         return Err(Refusal::NotFound.into());
     }
-    if attr.is_index() {
-        step.tables.passes.note(object);
+    if attr.is_index() && step.tables.passes.count() > 0 {
+        step.tables.write()?.passes.note(object);
     }
     Ok(step.holds().acquire(object, attr.is_index()))
 }

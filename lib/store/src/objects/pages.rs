@@ -11,7 +11,7 @@
 //! - `Attr::pages` counts a file's pages that are not holes, and `Totals::data_blocks` counts those
 //!   of all files, except borrowed ones.
 
-use crate::base::block::{BLOCK_BYTES, Checksum, Page};
+use crate::base::block::{BLOCK_BYTES, SummedPage};
 use crate::base::error::Result;
 use crate::base::units::{Instant, ObjectId, PageNo};
 use crate::engine::cache::DirtyPage;
@@ -48,7 +48,7 @@ pub(crate) fn replace(
     file: ObjectId,
     attr: &mut Attr,
     first: u64,
-    pages: Vec<Page>,
+    pages: Vec<SummedPage>,
 ) -> Result<()> {
     clear(step, file, attr, first..first + pages.len() as u64, usize::MAX)?;
     let (birth, marked) = (step.instant()?, step.totals().history.latest_instant);
@@ -57,11 +57,11 @@ pub(crate) fn replace(
     let latest_instant = if attr.class.is_shadow() { Default::default() } else { marked };
     let before = first.checked_sub(1).and_then(|page| step.state().cache().dirty_page(file, page));
     if before.is_none_or(|page| page.latest_instant != latest_instant) {
-        step.begin_dirty_stretch();
+        step.begin_dirty_stretch()?;
     }
     count_pages(step, attr, Ownership::Own, pages.len() as i64)?;
-    for (number, page) in (first..).zip(pages) {
-        let dirty = DirtyPage { sum: Checksum::of(&page), page, birth, latest_instant };
+    for (number, SummedPage { page, sum }) in (first..).zip(pages) {
+        let dirty = DirtyPage { page, sum, birth, latest_instant };
         step.set_page((file, PageNo(number)), Some(dirty))?;
     }
     Ok(())

@@ -29,16 +29,16 @@ impl Pace {
 
     /// Starts to pace a job that begins now.
     pub fn new(store: &Store) -> Self {
-        Self { client_steps: store.client_steps.get(), since: Instant::now() }
+        Self { client_steps: store.client_steps.sum(), since: Instant::now() }
     }
 
     /// Sleeps if the job has had its turn and clients are active. Call this between steps, with no
     /// lock held.
     pub fn give_way(&mut self, store: &Store) {
         if self.since.elapsed() >= Self::WORK {
-            let (mut seen, first) = (self.client_steps, store.client_steps.get());
+            let (mut seen, first) = (self.client_steps, store.client_steps.sum());
             for _ in 0..Self::NAPS_MAX {
-                let steps = store.client_steps.get();
+                let steps = store.client_steps.sum();
                 if std::mem::replace(&mut seen, steps) == steps || steps - first >= Self::REST_STEPS
                 {
                     break;

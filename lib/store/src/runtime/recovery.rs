@@ -119,10 +119,10 @@ pub(crate) fn resume_commits(store: &Store) -> Result<()> {
     large::finish(store)?;
     let clock = store.state().totals().clock;
     store.with_step(|step| {
-        step.tables.recent.complete_after = clock;
-        step.tables.journal.recovered = (clock, calendar::current_instant(step));
-    });
-    Ok(())
+        step.tables.write()?.recent.complete_after = clock;
+        step.tables.write()?.journal.recovered = (clock, calendar::current_instant(step));
+        Ok(())
+    })
 }
 
 /// The file data that a log group wrote outside the log, or `None` if any of it fails its checksum.

@@ -20,6 +20,7 @@ pub(crate) fn resolve(store: &Store, blocked: &WouldBlock) -> Result<()> {
     let engine = &store.engine;
     match &blocked.need {
         WaitFor::Node(_) | WaitFor::Data { .. } => fetch::read(engine, blocked),
+        WaitFor::Exclusive => Ok(()),
         WaitFor::Commit => commit::catch_up(engine),
         WaitFor::Checkpoint => checkpoint::catch_up(engine),
         WaitFor::Placement(file) => placement::place(engine, Some(*file)).map(drop),

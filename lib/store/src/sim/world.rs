@@ -485,7 +485,7 @@ impl World {
             self.count(|c| &mut c.crashes_in_large_commits, is_large.into());
         }
         let store = &self.store;
-        if self.roll(6) > 0 || store.engine.try_lock().is_none() || self.interleavings.get() == 0 {
+        if self.roll(6) > 0 || store.engine.locked.is_taken() || self.interleavings.get() == 0 {
             return;
         }
         let left = self.interleavings.replace(0) - 1;

@@ -9,12 +9,15 @@
 
 use crate::base::counter::Counter;
 use crate::base::error::{Error, Result};
+use crate::base::per_thread::PerThread;
 use crate::base::retention::RetentionPolicy;
 use crate::base::units::{ChangeSeq, ClientId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
-use crate::engine::shared::{Engine, Locked};
+use crate::engine::limits::Backlog;
+use crate::engine::main_lock::Part;
+use crate::engine::shared::{Engine, Locked, StateGuard};
 use crate::engine::state::State;
 use crate::engine::{checkpoint, commit, fetch, placement, space, supply};
 use crate::format::superblock::Superblock;
@@ -23,7 +26,7 @@ use crate::mvcc::step::Step;
 use crate::store::checks;
 use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
-use parking_lot::{Condvar, MappedMutexGuard, Mutex, MutexGuard};
+use parking_lot::Mutex;
 use std::{
     sync::{Arc, OnceLock, atomic::AtomicUsize},
     time::Duration,
@@ -58,11 +61,46 @@ pub struct RetryState {
     retries: u32,
     /// Set for the steps that commit a draft, while all others wait.
     is_committing: bool,
+    /// Whether the step is tried with the lock shared.
+    is_shared: bool,
+    /// The backlog at which the step waits for the disk.
+    waits_at: Backlog,
 }
 
 impl RetryState {
+    /// For an operation that will probably only read, so that its steps can run beside others. If
+    /// one changes something after all, it is run again alone.
+    pub fn for_reading() -> Self {
+        Self { is_shared: true, ..Self::default() }
+    }
+
+    /// For a change by a client that is flooding the store. It waits for the disk sooner than other
+    /// changes, so that those need not wait at all.
+    pub fn for_flood() -> Self {
+        Self { waits_at: Backlog::Crowded, ..Self::default() }
+    }
+
     /// After this many retries, a step reads catalog nodes with the lock held.
     const RETRIES_MAX: u32 = 64;
+
+    /// Makes the step wait if a draft is being committed, unless the step is part of that.
+    fn await_commit(self, Locked { state, tables }: &Locked) -> Result<()> {
+        let drafts = &tables.drafts;
+        match drafts.validating().or(drafts.exclusive(state.totals().applying)) {
+            Some(_) if !self.is_committing => Err(WouldBlock::new(WaitFor::Draft).into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes the outcome of an attempt, and says whether to evict now. Evicting after a failed
+    /// attempt could drop what the retry needs, so that is done only at every eighth retry.
+    fn note<T>(&mut self, outcome: &mut Result<T>, state: &State) -> bool {
+        if let Err(Error::Stalled(blocked)) = outcome {
+            self.retries = self.retries.saturating_add(1);
+            blocked.checkpoints = state.events().checkpoints;
+        }
+        outcome.is_ok() || self.retries.is_multiple_of(8)
+    }
 }
 
 /// Does, or waits for, what a step lacked. That can be the work of any layer, such as reclaiming or
@@ -79,12 +117,10 @@ pub struct Store {
     pub(crate) freeing_history: Mutex<()>,
     pub(crate) engine: Engine,
     resolver: Resolver,
-    /// Notified when a commit in doubt has been decided, or a tree is no longer frozen.
-    tables_changed: Condvar,
     /// The retention policy: how much automatic history is kept.
     pub ladder: RetentionPolicy,
     /// Counts the calls of [`Self::try_run`]. Background work watches it to give way to clients.
-    pub(crate) client_steps: Counter,
+    pub(crate) client_steps: PerThread<Counter>,
     /// How many replicas the image had when it was opened, less those removed on purpose.
     pub(crate) replicas_wanted: AtomicUsize,
     /// Once set, this is called after each step that changes anything.
@@ -108,9 +144,8 @@ impl Store {
             freeing_history: Mutex::new(()),
             engine: Engine::new(volume, superblock, maps, cache_bytes, clock),
             resolver,
-            tables_changed: Condvar::new(),
             ladder: options.ladder,
-            client_steps: Counter::default(),
+            client_steps: PerThread::default(),
             observer: OnceLock::new(),
             recaller: OnceLock::new(),
         }
@@ -123,6 +158,11 @@ impl Store {
     /// store must be safe to repeat.
     pub fn run<T>(&self, work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
         self.run_with(RetryState::default(), work)
+    }
+
+    /// Like [`Self::run`], with [`RetryState::for_reading`].
+    pub fn read<T>(&self, work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
+        self.run_with(RetryState::for_reading(), work)
     }
 
     /// Runs a step of a draft's commit. Unlike other steps, it does not wait for that commit to
@@ -142,8 +182,10 @@ impl Store {
     ) -> Result<T> {
         let mut is_bulk = false;
         loop {
-            self.engine.let_waiters_in();
-            let outcome = self.run_once(&mut retry, |step| {
+            if !retry.is_shared {
+                self.engine.locked.let_waiters_in();
+            }
+            let outcome = self.attempt(&mut retry, |step| {
                 let value = work(step);
                 is_bulk = step.effects.is_large_commit || step.effects.drafted.is_some();
                 value
@@ -165,11 +207,11 @@ impl Store {
     /// The step before has been accepted, so a failure here is left for the next one to meet.
     fn clear_backlog(&self) {
         let engine = &self.engine;
-        let is_due = |test: fn(&State) -> bool| test(&engine.state());
-        if is_due(|state| state.needs_checkpoint(1)) {
+        let is_due = |test: fn(&State) -> bool| engine.peek(test);
+        if is_due(|state| state.needs_checkpoint(Backlog::Due)) {
             let _ = checkpoint::catch_up(engine);
         }
-        if is_due(|state| state.needs_commit(1)) {
+        if is_due(|state| state.needs_commit(Backlog::Due)) {
             let _ = commit::catch_up(engine);
         }
         if is_due(space::needs_refill) {
@@ -184,9 +226,9 @@ impl Store {
         retry: &mut RetryState,
         mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.client_steps.add(1);
+        self.client_steps.own().add(1);
         loop {
-            match self.run_once(retry, &mut work) {
+            match self.attempt(retry, &mut work) {
                 Err(Error::Stalled(blocked)) if self.resolve_if_ready(&blocked).is_some() => {}
                 outcome => return outcome,
             }
@@ -215,7 +257,7 @@ impl Store {
     /// clients, so it is for offline work such as checking and repair.
     pub(crate) fn inspect<T>(&self, work: impl FnOnce(&mut Step<'_>) -> Result<T>) -> Result<T> {
         self.run_once(
-            &mut RetryState { retries: RetryState::RETRIES_MAX, is_committing: false },
+            &mut RetryState { retries: RetryState::RETRIES_MAX, ..RetryState::default() },
             work,
         )
     }
@@ -229,7 +271,41 @@ impl Store {
         value
     }
 
-    /// Makes one attempt at a step: takes the lock, runs `work` and the checks, and then accepts
+    /// Makes one attempt at a step, with the lock shared if that is allowed and is enough.
+    fn attempt<T>(
+        &self,
+        retry: &mut RetryState,
+        mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
+    ) -> Result<T> {
+        if retry.is_shared && retry.retries < RetryState::RETRIES_MAX {
+            let locked = self.engine.locked.read();
+            retry.await_commit(&locked)?;
+            let mut step = Step::shared(&self.engine, &locked, &self.ladder);
+            let mut outcome = work(&mut step);
+            if !step.needs_exclusive() {
+                let evicts =
+                    retry.note(&mut outcome, &locked.state) && locked.state.needs_eviction();
+                drop(step);
+                drop(locked);
+                if evicts {
+                    self.evict(&mut self.state());
+                }
+                return outcome;
+            }
+            retry.is_shared = false;
+        }
+        self.run_once(retry, work)
+    }
+
+    /// Brings the cache back within its limit, and has the memory of what it drops given back.
+    fn evict(&self, state: &mut State) {
+        state.evict();
+        if state.needs_trim() {
+            self.engine.signals.trim.raise(false);
+        }
+    }
+
+    /// Makes one attempt at a step: takes the lock exclusively, runs `work` and the checks, and then accepts
     /// the step or rolls it back.
     fn run_once<T>(
         &self,
@@ -237,16 +313,13 @@ impl Store {
         work: impl FnOnce(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
         let locked = &mut *self.engine.lock();
-        let drafts = &locked.tables.drafts;
-        let committing = drafts.validating().or(drafts.exclusive(locked.state.totals().applying));
-        if !retry.is_committing && committing.is_some() {
-            return Err(WouldBlock::new(WaitFor::Draft).into());
-        }
+        retry.await_commit(locked)?;
         let reads_in_place = retry.retries >= RetryState::RETRIES_MAX;
         if reads_in_place {
             locked.state.read_nodes_in_place(Some(&self.engine.volume));
         }
         let mut step = Step::new(&self.engine, locked, &self.ladder);
+        step.waits_at = retry.waits_at;
         let mut outcome = work(&mut step).and_then(|value| checks::run(&mut step).map(|()| value));
         if outcome.is_ok() {
             step.accept(self.observer.get())
@@ -257,21 +330,15 @@ impl Store {
         if reads_in_place {
             locked.state.read_nodes_in_place(None);
         }
-        if let Err(Error::Stalled(blocked)) = &mut outcome {
-            retry.retries = retry.retries.saturating_add(1);
-            blocked.checkpoints = locked.state.events().checkpoints;
-        }
-        // Evicting after a failed attempt could drop what the retry needs, so do it only at every
-        // eighth retry, to keep the cache bounded.
-        if outcome.is_ok() || retry.retries.is_multiple_of(8) {
-            locked.state.evict();
+        if retry.note(&mut outcome, &locked.state) {
+            self.evict(&mut locked.state);
         }
         outcome
     }
 
     /// The latest change, for [`Self::sync_to`]. `None` if all changes are durable already.
     pub fn unsynced(&self) -> Option<ChangeSeq> {
-        let latest = self.state().latest_change();
+        let latest = self.engine.peek(State::latest_change);
         (!self.engine.is_durable(latest)).then_some(latest)
     }
 
@@ -279,6 +346,19 @@ impl Store {
     /// at the same time share one disk flush.
     pub fn sync_to(&self, seq: ChangeSeq) -> Result<()> {
         commit::sync(&self.engine, seq)
+    }
+
+    /// Like [`Self::sync_to`], but only if the commit is small, has the disk to itself, and can be
+    /// expected to take under half a millisecond. Returns whether the changes are now durable.
+    pub fn sync_to_if_quick(&self, seq: ChangeSeq) -> bool {
+        commit::sync_if_quick(&self.engine);
+        self.engine.is_durable(seq)
+    }
+
+    /// Says that a client which has written little is about to wait for a commit. If others are
+    /// writing much, the next commits are kept small, so that such waits are short.
+    pub fn hurry_commits(&self) {
+        self.state().hurry();
     }
 
     /// Waits until all changes so far are durable.
@@ -303,24 +383,23 @@ impl Store {
     }
 
     /// Takes the main lock, for the state.
-    pub(crate) fn state(&self) -> MappedMutexGuard<'_, State> {
+    pub(crate) fn state(&self) -> StateGuard<'_> {
         self.engine.state()
     }
 
     /// Takes the main lock, for the tables.
-    pub(crate) fn tables(&self) -> MappedMutexGuard<'_, Tables> {
-        MutexGuard::map(self.engine.lock(), |locked| &mut locked.tables)
+    pub(crate) fn tables(&self) -> Part<'_, Locked, Tables> {
+        self.engine.lock().part(|locked| &locked.tables, |locked| &mut locked.tables)
     }
 
     /// Blocks while `condition` is true, but for no longer than `limit`. Returns false if the time
     /// ran out. The condition is tested again after each [`Self::wake_waiters`].
     pub(crate) fn wait_while(&self, condition: impl Fn(&Tables) -> bool, limit: Duration) -> bool {
-        let is_true = |locked: &mut Locked| condition(&locked.tables);
-        !self.tables_changed.wait_while_for(&mut self.engine.lock(), is_true, limit).timed_out()
+        self.engine.locked.wait_while(|locked| condition(&locked.tables), limit)
     }
 
     /// Wakes the threads in [`Self::wait_while`]. Call it after changing what they wait for.
     pub(crate) fn wake_waiters(&self) {
-        self.tables_changed.notify_all();
+        self.engine.locked.wake_waiters();
     }
 }

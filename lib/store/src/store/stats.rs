@@ -51,11 +51,21 @@ impl Store {
         self.engine.volume.healths().iter().filter(|(_, health)| *health == Health::Current).count()
     }
 
+    /// Like [`Self::healthy_replicas`], but as of the last commit or other look at the replicas' files.
+    pub fn replicas_at_last_check(&self) -> usize {
+        self.engine.volume.replicas().iter().filter(|replica| replica.was_healthy()).count()
+    }
+
+    /// For how long the store has been locked against readers, since it was opened.
+    pub fn exclusive_time(&self) -> std::time::Duration {
+        self.engine.locked.exclusive_time()
+    }
+
     /// The store's sizes and counters, as they are now.
     pub fn stats(&self) -> Stats {
         let Engine { volume, holds, .. } = &self.engine;
         let (replicas, host) = (volume.healths(), HostBudget::of(volume));
-        let Locked { state, tables } = &*self.engine.lock();
+        let Locked { state, tables } = &*self.engine.locked.read();
         let (totals, (capacity_blocks, free_blocks)) =
             (state.totals(), host_space::limit(state, host));
         Stats {
@@ -81,7 +91,7 @@ impl Store {
                 .load(Ordering::Relaxed)
                 .saturating_sub(replicas.len()) as u64,
             events: Events {
-                cache_hits: state.events().cache_hits + state.tree().hits(),
+                cache_hits: state.cache().hits.sum() + state.tree().hits(),
                 barriers: volume.barriers.get(),
                 disk_reads: volume.reads.get(),
                 bad_copies: volume.bad_copies.get(),

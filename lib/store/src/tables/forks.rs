@@ -10,6 +10,7 @@ use crate::base::units::{Instant, ObjectId, Slot};
 use crate::format::fork::{Fork, Stage};
 use crate::format::past::NeededBy;
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,25 +23,26 @@ const CACHED_MAX: usize = 1 << 16;
 /// The pinned tops from which an index could be reached, each with the time when it could.
 pub(crate) type Ancestry = Arc<[(ObjectId, Range<Instant>)]>;
 
-/// A map that forgets everything when it is full.
-pub(crate) struct Cache<K, V>(HashMap<K, V>);
+/// A map that forgets everything when it is full. Steps that share the main lock can add to it.
+pub(crate) struct Cache<K, V>(Mutex<HashMap<K, V>>);
 
 impl<K, V> Default for Cache<K, V> {
     fn default() -> Self {
-        Self(HashMap::default())
+        Self(Mutex::default())
     }
 }
 
 impl<K: Eq + std::hash::Hash, V: Clone> Cache<K, V> {
     pub(crate) fn get(&self, key: &K) -> Option<V> {
-        self.0.get(key).cloned()
+        self.0.lock().get(key).cloned()
     }
 
-    pub(crate) fn insert(&mut self, key: K, value: V) {
-        if self.0.len() >= CACHED_MAX {
-            self.0.clear();
+    pub(crate) fn insert(&self, key: K, value: V) {
+        let mut map = self.0.lock();
+        if map.len() >= CACHED_MAX {
+            map.clear();
         }
-        self.0.insert(key, value);
+        map.insert(key, value);
     }
 }
 

@@ -68,7 +68,7 @@ fn freeze_object(step: &mut Step<'_>, id: ObjectId, attr: &Attr) -> Result<bool>
     if attr.is_unpublished() || step.tables.drafts.is_writing(id) {
         return Err(Refusal::BeingWritten.into());
     }
-    step.tables.frozen.insert(id);
+    step.tables.write()?.frozen.insert(id);
     Ok(step.holds().is_held(id))
 }
 

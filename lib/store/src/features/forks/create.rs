@@ -235,7 +235,7 @@ impl Plan {
         if !matches!(retained_by, RetainedBy::Draft(_)) {
             // The source has past records that are not marked as pinned yet, and may be in a fork
             // that has ended.
-            step.tables.forks.needs.clear();
+            step.tables.write()?.forks.needs.clear();
             request_sweep(step, SweepCause::Thinning)?;
         }
         Ok(ForkInfo::new(&fork))

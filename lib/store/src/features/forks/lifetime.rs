@@ -62,7 +62,7 @@ fn need(step: &mut Step<'_>, fork: &Fork) -> Result<NeededBy> {
     let above = forks.from(ObjectId::FORKED).filter(|other| other.builds_on(fork));
     let need = above.map(|other| forks.need(other.first)).fold(in_base, NeededBy::max);
     if step.tables.drafts.any_sees(&life) {
-        step.tables.drafts.note_holding_back_history();
+        step.tables.write()?.drafts.note_holding_back_history();
         return Ok(need.max(NeededBy::Held));
     }
     Ok(need.max(instants::latest_in(step, &life)?.map_or(NeededBy::Nobody, |_| NeededBy::History)))
@@ -100,7 +100,7 @@ pub(crate) fn review(store: &Store, proceed: Proceed<'_>) -> Result<()> {
             };
             match need(step, &fork)? {
                 NeededBy::Nobody => step.remove_fork(fork.first)?,
-                need => drop(step.tables.forks.needs.insert(fork.first, need)),
+                need => drop(step.tables.write()?.forks.needs.insert(fork.first, need)),
             }
             Ok(())
         })?;

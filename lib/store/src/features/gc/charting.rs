@@ -64,7 +64,7 @@ fn may_be_garbage(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
 /// lead to. Says whether there is more to do.
 pub(crate) fn chart_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
     if !may_be_garbage(step, index)? {
-        step.tables.forks.charting.remove(&index);
+        step.tables.write()?.forks.charting.remove(&index);
         return Ok(false);
     }
     let after = step.tables.forks.charting.get(&index).copied().unwrap_or_default();
@@ -83,13 +83,13 @@ pub(crate) fn chart_some(step: &mut Step<'_>, index: ObjectId) -> Result<bool> {
     if let Some(last) = edges.last() {
         // The place in the listing cannot be rolled back.
         step.effects.is_unconditional = true;
-        step.tables.forks.charting.insert(index, last.slot);
+        step.tables.write()?.forks.charting.insert(index, last.slot);
         return Ok(true);
     } else if !is_charted(step, index)? {
         step.put(graph_key(index, Field::Main), &PassId::default(), &[])?;
         step.totals_mut()?.indices += 1;
     }
-    step.tables.forks.charting.remove(&index);
+    step.tables.write()?.forks.charting.remove(&index);
     step.holds().set_pass_needed(true);
     Ok(false)
 }

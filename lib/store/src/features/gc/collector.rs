@@ -91,7 +91,7 @@ impl Pass {
         Ok(Self {
             id,
             indices: step.totals().indices,
-            _open: step.tables.passes.open(id),
+            _open: step.tables.write()?.passes.open(id),
             holds,
             complete: false,
         })
@@ -120,7 +120,7 @@ impl Pass {
     /// that are in an index which the graph lacks. Fails if the pass has gathered too many notes.
     pub fn roots(&self, step: &mut Step<'_>) -> Result<Vec<ObjectId>> {
         let mut roots = self.holds.held_indices();
-        roots.extend(step.tables.passes.noted(self.id)?.iter().chain([&ObjectId::ROOT]));
+        roots.extend(step.tables.write()?.passes.noted(self.id)?.iter().chain([&ObjectId::ROOT]));
         roots.extend(charting::uncharted_successors(step)?);
         roots.sort_unstable();
         roots.dedup();
@@ -361,6 +361,7 @@ impl Trial {
             if let Some(transaction) = self.ballot
                 && step
                     .tables
+                    .write()?
                     .passes
                     .noted(self.pass.id)?
                     .iter()
@@ -368,7 +369,7 @@ impl Trial {
             {
                 prepare::prepare(step, transaction, PreparedAction::Verdict)?;
             }
-            let notes = std::mem::take(step.tables.passes.noted(self.pass.id)?);
+            let notes = std::mem::take(step.tables.write()?.passes.noted(self.pass.id)?);
             let noted: Vec<_> =
                 notes.into_iter().filter(|&index| self.candidate_place(index).is_some()).collect();
             if noted.is_empty() {
@@ -378,7 +379,7 @@ impl Trial {
                     "a held index is being condemned"
                 );
                 step.totals_mut()?.verdict = Some(self.pass.id);
-                step.tables.is_starved = false;
+                step.tables.write()?.is_starved = false;
                 store.engine.holds.revisit(ObjectId::ROOT);
                 store.engine.signals.reclaim.raise(true);
             }

@@ -21,7 +21,7 @@ use crate::tables::in_doubt::{PrepareRecord, PreparedAction};
 /// Removes a few records of drafts that have ended, and says whether there may be more.
 pub(crate) fn clear_some(store: &Store) -> Result<bool> {
     store.run(|step| {
-        step.tables.drafts.close_abandoned();
+        step.tables.write()?.drafts.close_abandoned();
         let mut from = draft_records::prefix(DraftId::default(), Field::Main);
         while step.tables.drafts.may_have_orphans() {
             let Some(id) = step.gather(&from, 1, 1, |key, _| object_of(key))?.pop() else {
@@ -29,7 +29,7 @@ pub(crate) fn clear_some(store: &Store) -> Result<bool> {
                 if step.tables.drafts.holds_back_history() {
                     request_sweep(step, SweepCause::Release)?;
                 }
-                step.tables.drafts.note_clean();
+                step.tables.write()?.drafts.note_clean();
                 break;
             };
             let is_prepared = |record: PrepareRecord| match record.action {

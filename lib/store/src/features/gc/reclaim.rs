@@ -199,7 +199,7 @@ fn step_in_order(store: &Store) -> Result<bool> {
     let progress = store.run(|step| {
         front = None;
         if step.tables.is_starved && space::free_blocks(step.state()) > 0 {
-            step.tables.is_starved = false;
+            step.tables.write()?.is_starved = false;
             store.engine.holds.revisit(ObjectId::ROOT);
         }
         let Some(from) = store.engine.holds.take_work() else { return Ok(None) };
@@ -377,7 +377,7 @@ fn graph_records(step: &mut Step<'_>, from: &Key, verdict: PassId) -> Result<Vec
 /// Every edge to one of them is an export or comes from another of them. So once those edges are
 /// removed, each is queued like any object that has lost its last edge.
 fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
-    step.events_mut().drains += u64::from(step.totals().verdict.is_none());
+    step.events_mut()?.drains += u64::from(step.totals().verdict.is_none());
     let Some(verdict) = decided_verdict(step)?.filter(|_| !step.tables.is_starved) else {
         return Ok(step.holds().has_work());
     };
@@ -388,7 +388,7 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
         records.iter().find(|(_, condemned)| *condemned).or(records.last())
     else {
         step.totals_mut()?.verdict = None;
-        step.tables.passes.set_emptied_to(None);
+        step.tables.write()?.passes.set_emptied_to(None);
         return Ok(true);
     };
     // The cursor is in memory, and is not rolled back if the step fails. So it moves past a record
@@ -398,7 +398,7 @@ fn execute_verdict(step: &mut Step<'_>) -> Result<bool> {
         && !step.tables.forks.is_discarded(index)
         && (remove_export(step, index)?
             || remove_some_edges(step, index, ReclaimCause::Collected)?);
-    step.tables.passes.set_emptied_to(Some(if removed_any {
+    step.tables.write()?.passes.set_emptied_to(Some(if removed_any {
         key.clone()
     } else {
         key.clone().successor()

@@ -43,18 +43,18 @@ pub(crate) fn begin_era(store: &Store, remote: Option<Instant>) -> Result<()> {
         };
         let Some(era) = era else { return Ok(()) };
         // Stop watching the clock for a moment, or this step would itself wait for a new era.
-        let highest = step.tables.readings.replace_highest(None);
+        let highest = step.tables.write()?.readings.replace_highest(None);
         // No object changes at this step's own instant, so the era can begin after it.
         let recorded = step.instant().and_then(|now| {
             let era = Era { after: era.after.max(now), ..era };
             step.put(key().numbered(era.after.0), &era, &[]).map(|()| era)
         });
-        step.tables.readings.replace_highest(highest);
+        step.tables.write()?.readings.replace_highest(highest);
         let era = recorded?;
         step.effects.is_unconditional = true;
         step.clock().add_era(era);
         if remote.is_none() {
-            step.tables.readings = Readings::starting_at(era.began);
+            step.tables.write()?.readings = Readings::starting_at(era.began);
             tracing::warn!(
                 seconds = highest.unwrap_or_default().minus(era.began.0).0 / Instant::SECOND,
                 "the host's clock has gone back; earlier changes keep the times that it showed then"

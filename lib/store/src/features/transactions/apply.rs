@@ -195,7 +195,7 @@ fn replace_side_records(step: &mut Step<'_>, back_key: &Key, new: Option<Edge>) 
     }
     let Some(new) = new else { return Ok(()) };
     if new.kind == Kind::Index {
-        step.tables.passes.note(new.target);
+        step.tables.write()?.passes.note(new.target);
     }
     new.side_keys().try_for_each(|key| step.put(key, &new.target, &[]))
 }

@@ -41,7 +41,7 @@ impl Draft {
     /// works from: it is kept alive, and the path of a conflict is given from it.
     pub fn transaction(step: &mut Step<'_>, top: ObjectId) -> Result<Self> {
         step.tables.delegations.await_all()?;
-        step.tables.drafts.close_abandoned();
+        step.tables.write()?.drafts.close_abandoned();
         if step.tables.drafts.transaction_count() >= TRANSACTIONS_MAX {
             return Err(Refusal::TooManyDrafts.into());
         }
@@ -54,7 +54,7 @@ impl Draft {
     /// the frozen tree.
     pub(crate) fn of_mover(step: &mut Step<'_>) -> Result<Self> {
         let draft = Self::transaction(step, ObjectId::ROOT)?;
-        if let Some(open) = step.tables.drafts.get_mut(draft.id()) {
+        if let Some(open) = step.tables.write()?.drafts.get_mut(draft.id()) {
             open.is_mover = true;
         }
         Ok(draft)
@@ -73,7 +73,7 @@ impl Draft {
     fn begin(step: &mut Step<'_>, basis: DraftBasis) -> Result<Self> {
         let (id, holds) = (DraftId(step.fresh_number()?), step.holds().clone());
         let at = if let DraftBasis::Instant { at, .. } = basis { Some(at) } else { None };
-        Ok(Self { token: step.tables.drafts.open(id, basis, holds), at })
+        Ok(Self { token: step.tables.write()?.drafts.open(id, basis, holds), at })
     }
 
     /// The number under which the draft's records are stored.
@@ -121,10 +121,10 @@ impl Draft {
             return Err(WouldBlock::new(need).into());
         }
         if is_large {
-            step.tables.drafts.large =
+            step.tables.write()?.drafts.large =
                 Some(LargeCommit { draft: self.id(), at: None, unannounced: None, blocks });
         } else {
-            step.tables.drafts.set_validating(Some(self.id()));
+            step.tables.write()?.drafts.set_validating(Some(self.id()));
         }
         Ok(())
     }
@@ -153,7 +153,7 @@ impl Draft {
             prepare::await_decision(step)?;
             step.tables.drafts.await_large()?;
             self.submit(step)?;
-            if let Some(open) = step.tables.drafts.get_mut(self.id()) {
+            if let Some(open) = step.tables.write()?.drafts.get_mut(self.id()) {
                 open.preparing = Some(transaction);
             }
             Ok(())
@@ -169,7 +169,7 @@ pub struct Guarded(#[expect(dead_code, reason = "held for its drop")] Arc<()>);
 impl Guarded {
     /// Begins to protect `file`.
     pub fn new(step: &mut Step<'_>, file: ObjectId) -> Self {
-        Self(step.tables.drafts.guard(file))
+        Self(step.tables.write().map(|tables| tables.drafts.guard(file)).unwrap_or_default())
     }
 }
 

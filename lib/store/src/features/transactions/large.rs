@@ -40,7 +40,7 @@ pub(super) fn begin_applying(step: &mut Step<'_>, draft: DraftId, blocks: u64) -
     let (at, unannounced) =
         (Some(step.instant()?), Some(draft_records::prefix(draft, Field::Main)));
     step.effects.is_unconditional = true;
-    step.tables.drafts.large = Some(LargeCommit { draft, at, unannounced, blocks });
+    step.tables.write()?.drafts.large = Some(LargeCommit { draft, at, unannounced, blocks });
     Ok(())
 }
 
@@ -57,7 +57,7 @@ pub(crate) fn resume(store: &Store) -> Result<()> {
             if let Some(at) =
                 step.raw_get(&draft_records::commit_key(draft))?.map(birth_of).transpose()?
             {
-                step.tables.drafts.large =
+                step.tables.write()?.drafts.large =
                     Some(LargeCommit { draft, at: Some(at), unannounced: None, blocks: 0 });
             }
             Ok(Some(DraftId(draft.0 + 1)))
@@ -106,7 +106,7 @@ fn advance(step: &mut Step<'_>, id: DraftId) -> Result<()> {
         step.effects.applies_at = at;
     } else if records.is_empty() {
         validation::end_commit(step, id, None)?;
-        step.tables.drafts.large = None;
+        step.tables.write()?.drafts.large = None;
         return Ok(());
     }
     apply::records(step, id, &records)
@@ -130,7 +130,7 @@ fn announce_some(step: &mut Step<'_>) -> Result<bool> {
     });
     keys.retain(|key| !is_new(key));
     step.effects.announced = keys;
-    if let Some(large) = &mut step.tables.drafts.large {
+    if let Some(large) = &mut step.tables.write()?.drafts.large {
         large.unannounced =
             next.map(|next| draft_records::key(id, &next)).filter(|next| **next > *from);
     }

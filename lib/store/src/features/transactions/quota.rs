@@ -52,7 +52,7 @@ fn excess(step: &mut Step<'_>, id: DraftId, freed: &Charges) -> Result<Option<Ch
 pub(crate) fn check_result(step: &mut Step<'_>, id: DraftId) -> Result<()> {
     let freed = step.tables.drafts.live(id).ok_or(Refusal::Gone)?.freed.clone();
     let found = excess(step, id, &freed)?;
-    let open = step.tables.drafts.get_mut(id);
+    let open = step.tables.write()?.drafts.get_mut(id);
     let is_over = open.is_some_and(|open| std::mem::take(&mut open.is_over_quota));
     match found {
         Some(_) if is_over => Err(Refusal::OverQuota.into()),

@@ -46,7 +46,7 @@ pub(crate) fn resume(store: &Store) -> Result<()> {
     debug_assert!(store.tables().in_doubt.is_none(), "the store has only just been opened");
     store.run_committing(|step| {
         if let Some(record) = prepare::recorded(step)? {
-            step.tables.in_doubt = Some(InDoubt::new(record, step.holds()));
+            step.tables.write()?.in_doubt = Some(InDoubt::new(record, step.holds()));
         }
         Ok(())
     })
@@ -103,7 +103,7 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
                 {
                     large::begin_applying(step, draft, 0)?;
                 }
-                step.events_mut().transaction_commits += 1;
+                step.events_mut()?.transaction_commits += 1;
             }
             (PreparedAction::Snapshot(name), Some(made))
                 if snapshot::find(step, &name)?.is_none() =>
@@ -118,8 +118,8 @@ pub fn decide(store: &Store, transaction: TransactionId, at: Option<Instant>) ->
             // A committed verdict is in the totals already. An aborted draft is now orphaned.
             _ => {}
         }
-        (step.effects.is_unconditional, step.tables.in_doubt) = (true, None);
-        step.tables.drafts.note_orphans();
+        (step.effects.is_unconditional, step.tables.write()?.in_doubt) = (true, None);
+        step.tables.write()?.drafts.note_orphans();
         store.engine.holds.revisit(ObjectId::MAX);
         store.wake_waiters();
         Ok(())

@@ -62,7 +62,7 @@ pub(crate) fn finish_commit(store: &Store) -> Result<()> {
                 (Some(id), None) => {
                     if validate(step, id)? {
                         record_commit(step, id)?;
-                        step.tables.drafts.set_validating(None);
+                        step.tables.write()?.drafts.set_validating(None);
                     }
                     Ok(())
                 }
@@ -122,8 +122,8 @@ pub(super) fn end_commit(step: &mut Step<'_>, id: DraftId, next: Option<DraftId>
     // unset, the check for room at its end could refuse it.
     step.effects.is_unconditional = true;
     step.totals_mut()?.applying = next;
-    step.events_mut().transaction_commits += u64::from(step.tables.drafts.is_transaction(id));
-    step.tables.drafts.close(id, Ok(Outcome::Committed));
+    step.events_mut()?.transaction_commits += u64::from(step.tables.drafts.is_transaction(id));
+    step.tables.write()?.drafts.close(id, Ok(Outcome::Committed));
     Ok(())
 }
 
@@ -139,7 +139,7 @@ pub(super) fn validate(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
             if !is_unchanged(step, then, read)? && !Sabotage::NoValidation.is_on() {
                 return end_in_conflict(step, id, then, top, read).map(|()| false);
             } else if transaction.is_none() {
-                step.tables.drafts.note_checked(id, read);
+                step.tables.write()?.drafts.note_checked(id, read);
             }
         }
         // A prepared draft's reads must stay unchanged even across a restart, so they are stored.
@@ -148,7 +148,8 @@ pub(super) fn validate(step: &mut Step<'_>, id: DraftId) -> Result<bool> {
                 .iter()
                 .try_for_each(|read| step.put(draft_records::read_key(id, read), &(), &[]))?;
             step.effects.is_unconditional = true;
-            reads.iter().for_each(|read| step.tables.drafts.note_checked(id, read));
+            let drafts = &mut step.tables.write()?.drafts;
+            reads.iter().for_each(|read| drafts.note_checked(id, read));
         }
         if !reads.is_empty() {
             return Ok(false);
@@ -209,7 +210,7 @@ fn check_changes(step: &mut Step<'_>, id: DraftId) -> Result<ControlFlow<Key, bo
         }
     }
     let Some((last, _)) = records.last() else { return Ok(ControlFlow::Continue(false)) };
-    if let Some(open) = step.tables.drafts.get_mut(id) {
+    if let Some(open) = step.tables.write()?.drafts.get_mut(id) {
         open.unchecked = Some(last.clone().successor());
     }
     Ok(ControlFlow::Continue(true))
@@ -224,11 +225,12 @@ fn finish_preparing(
     transaction: TransactionId,
 ) -> Result<()> {
     prepare::prepare(step, transaction, PreparedAction::Commit { draft: id, top })?;
-    let checked = step.tables.drafts.get_mut(id).map(|open| std::mem::take(&mut open.checked));
-    if let Some((in_doubt, reads)) = step.tables.in_doubt.as_mut().zip(checked) {
+    let checked =
+        step.tables.write()?.drafts.get_mut(id).map(|open| std::mem::take(&mut open.checked));
+    if let Some((in_doubt, reads)) = step.tables.write()?.in_doubt.as_mut().zip(checked) {
         in_doubt.set_reads(reads);
     }
-    step.tables.drafts.close(id, Ok(Outcome::Committed));
+    step.tables.write()?.drafts.close(id, Ok(Outcome::Committed));
     Ok(())
 }
 
@@ -286,8 +288,8 @@ fn end_in_conflict(
         }
         _ => {}
     }
-    step.events_mut().transaction_conflicts += 1;
-    step.tables.drafts.close(id, Ok(Outcome::Conflict(path)));
+    step.events_mut()?.transaction_conflicts += 1;
+    step.tables.write()?.drafts.close(id, Ok(Outcome::Conflict(path)));
     // This wakes the reclaimer, which removes the draft's records.
     step.holds().revisit(ObjectId::MAX);
     Ok(())

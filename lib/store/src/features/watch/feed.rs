@@ -69,7 +69,7 @@ impl Feed {
             return Err(Refusal::BeforeHistory.into());
         }
         let through = since.map_or(changed, |since| since.min(changed));
-        let _reader = step.tables.journal.join(changed);
+        let _reader = step.tables.write()?.journal.join(changed);
         Ok(Self { through, journal_after: through, locator: Locator::new(top, None), _reader })
     }
 
@@ -112,7 +112,7 @@ impl Feed {
             step.tables.drafts.await_large()?;
             replay::reaches(step, self.through)?.then_some(()).ok_or(Refusal::Gone)?;
             let changed = step.totals().history.changed;
-            step.tables.journal.note_read(changed);
+            step.tables.write()?.journal.note_read(changed);
             Ok(changed)
         };
         let span = self.through..store.run(check)?;
@@ -166,7 +166,7 @@ impl Feed {
                 .map_or(self.through, |last| last.at)
                 .max(step.totals().history.changed);
             let through = next.map_or(latest, Instant::previous);
-            step.tables.journal.note_read(through);
+            step.tables.write()?.journal.note_read(through);
             Ok((entries, through, next.is_some()))
         })?;
         let mut events = Vec::new();

@@ -1,0 +1,160 @@
+//! The main lock, which many readers can share without slowing one another down.
+//!
+//! Most holds last a few microseconds, and waking a sleeping thread takes much longer. So where
+//! there are several processors, a thread that finds the lock taken polls it for a while first.
+
+use crate::base::counter::Counter;
+use crossbeam_utils::CachePadded;
+use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::ops::{Deref, DerefMut};
+use std::sync::{LazyLock, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// How long a thread polls before it sleeps.
+static POLL_TIME: LazyLock<Duration> = LazyLock::new(|| {
+    let has_several = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+    Duration::from_micros(if has_several { 100 } else { 0 })
+});
+
+pub(crate) struct MainLock<T> {
+    /// A writer takes this first, so that only one at a time competes with the readers.
+    turn: CachePadded<Mutex<()>>,
+    value: ShardedLock<T>,
+    /// How many times a thread has found the lock taken, and how many of those have had it since.
+    waits: CachePadded<[Counter; 2]>,
+    /// For how long writers have held it.
+    exclusive_nanos: CachePadded<Counter>,
+    changed: Condvar,
+}
+
+/// The lock, held exclusively.
+pub(crate) struct Exclusive<'a, T> {
+    value: ShardedLockWriteGuard<'a, T>,
+    _turn: MutexGuard<'a, ()>,
+    since: Instant,
+    nanos: &'a Counter,
+}
+
+/// Like [`Exclusive`], for one part of what the lock guards.
+pub(crate) struct Part<'a, T, P> {
+    whole: Exclusive<'a, T>,
+    get: fn(&T) -> &P,
+    get_mut: fn(&mut T) -> &mut P,
+}
+
+impl<T> MainLock<T> {
+    pub(crate) fn new(value: T) -> Self {
+        let (turn, waits, exclusive_nanos, changed) = Default::default();
+        Self { turn, value: ShardedLock::new(value), waits, exclusive_nanos, changed }
+    }
+
+    /// Takes the lock beside other readers.
+    pub(crate) fn read(&self) -> ShardedLockReadGuard<'_, T> {
+        let block = || self.value.read().unwrap_or_else(PoisonError::into_inner);
+        self.value.try_read().unwrap_or_else(|_| {
+            let is_free = || !self.turn.is_locked();
+            self.wait(|| is_free().then(|| self.value.try_read().ok()).flatten(), block)
+        })
+    }
+
+    pub(crate) fn write(&self) -> Exclusive<'_, T> {
+        let turn = self.turn.try_lock();
+        self.enter(turn.unwrap_or_else(|| self.wait(|| self.turn.try_lock(), || self.turn.lock())))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_taken(&self) -> bool {
+        self.turn.is_locked()
+    }
+
+    /// Waits for the readers to leave.
+    fn enter<'a>(&'a self, turn: MutexGuard<'a, ()>) -> Exclusive<'a, T> {
+        let value = self.value.write().unwrap_or_else(PoisonError::into_inner);
+        Exclusive { value, _turn: turn, since: Instant::now(), nanos: &self.exclusive_nanos }
+    }
+
+    fn wait<G>(&self, poll: impl Fn() -> Option<G>, block: impl FnOnce() -> G) -> G {
+        let ([begun, ended], started) = (&*self.waits, Instant::now());
+        begun.add(1);
+        let guard = loop {
+            match poll() {
+                Some(guard) => break guard,
+                None if started.elapsed() >= *POLL_TIME => break block(),
+                None => std::hint::spin_loop(),
+            }
+        };
+        ended.add(1);
+        guard
+    }
+
+    /// Returns once as many threads have had the lock as are waiting for it now. A job that runs
+    /// step after step would otherwise take it again before they have woken, time after time.
+    pub(crate) fn let_waiters_in(&self) {
+        let [begun, ended] = &*self.waits;
+        let ahead = begun.get();
+        while ended.get() < ahead {
+            thread::yield_now();
+        }
+    }
+
+    /// Blocks while `condition` is true, but for no longer than `limit`. Returns false if the time
+    /// ran out. The condition is tested again after each [`Self::wake_waiters`].
+    pub(crate) fn wait_while(&self, condition: impl Fn(&T) -> bool, limit: Duration) -> bool {
+        let is_true = |(): &mut ()| condition(&self.read());
+        !self.changed.wait_while_for(&mut self.turn.lock(), is_true, limit).timed_out()
+    }
+
+    pub(crate) fn wake_waiters(&self) {
+        self.changed.notify_all();
+    }
+
+    pub(crate) fn exclusive_time(&self) -> Duration {
+        Duration::from_nanos(self.exclusive_nanos.get())
+    }
+}
+
+impl<'a, T> Exclusive<'a, T> {
+    pub(crate) fn part<P>(
+        self,
+        get: fn(&T) -> &P,
+        get_mut: fn(&mut T) -> &mut P,
+    ) -> Part<'a, T, P> {
+        Part { whole: self, get, get_mut }
+    }
+}
+
+impl<T> Drop for Exclusive<'_, T> {
+    fn drop(&mut self) {
+        self.nanos.add(self.since.elapsed().as_nanos() as u64);
+    }
+}
+
+impl<T> Deref for Exclusive<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Exclusive<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}
+
+impl<T, P> Deref for Part<'_, T, P> {
+    type Target = P;
+
+    fn deref(&self) -> &P {
+        (self.get)(&self.whole)
+    }
+}
+
+impl<T, P> DerefMut for Part<'_, T, P> {
+    fn deref_mut(&mut self) -> &mut P {
+        (self.get_mut)(&mut self.whole)
+    }
+}
