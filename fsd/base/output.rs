@@ -1,18 +1,19 @@
-//! The buffer of replies on their way to the socket. Whole blocks of file data are not copied into
-//! it, but are sent straight from the cache's pages.
+//! The buffer of replies on their way to the socket. Whole blocks of file data are copied into it
+//! only when it is sent, so that the store is not locked meanwhile.
+//!
+//! They are not sent straight from the cache. A page is aligned, and follows a header of 11 bytes.
+//! On AMD's processors, the kernel's copy is several times slower at just that offset.
 //!
 //! Invariants: the offsets in `pages` never decrease, and none is past the end of `bytes`.
 
 use super::fault::Result;
 use granta_store::{BLOCK_SIZE, Page, file::Sink};
 use granta_wire::{HEADER_BYTES, Tag, begin_data};
-use std::{
-    io::{self, IoSlice},
-    ops::Range,
-};
+use std::{io, ops::Range};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-/// The capacity that the buffer keeps between sends. Any more goes back to the allocator.
+/// The capacity that the buffer keeps after a small send. After a large one it keeps all, since
+/// another is likely, and new memory is slow to touch.
 const KEPT_BYTES: usize = 64 << 10;
 
 /// The replies that one connection has yet to send.
@@ -79,28 +80,23 @@ impl Output {
 
     /// Writes everything to the socket, and empties the buffer.
     pub(crate) async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        if self.pages.is_empty() {
-            socket.write_all(&self.bytes).await?;
-        } else {
-            let (mut slices, mut done) = (Vec::with_capacity(self.pages.len() + 2), 0);
-            for (offset, page) in &self.pages {
-                slices.extend((*offset > done).then(|| IoSlice::new(&self.bytes[done..*offset])));
-                slices.push(IoSlice::new(page));
-                done = *offset;
+        if let Some(&(first, _)) = self.pages.first() {
+            let (rest, mut done) = (self.bytes.split_off(first), 0);
+            self.bytes.reserve(rest.len() + self.pages.len() * BLOCK_SIZE);
+            for (offset, page) in self.pages.drain(..) {
+                self.bytes.extend_from_slice(&rest[done..offset - first]);
+                self.bytes.extend_from_slice(&page);
+                done = offset - first;
             }
-            slices.push(IoSlice::new(&self.bytes[done..]));
-            let mut slices = &mut slices[..];
-            while !slices.is_empty() {
-                match socket.write_vectored(slices).await? {
-                    0 => return Err(io::ErrorKind::WriteZero.into()),
-                    sent => IoSlice::advance_slices(&mut slices, sent),
-                }
-            }
+            self.bytes.extend_from_slice(&rest[done..]);
         }
+        socket.write_all(&self.bytes).await?;
         socket.flush().await?;
-        self.pages.clear();
+        let is_small = (1..KEPT_BYTES).contains(&self.bytes.len());
         self.bytes.clear();
-        self.bytes.shrink_to(KEPT_BYTES);
+        if is_small {
+            self.bytes.shrink_to(KEPT_BYTES);
+        }
         Ok(())
     }
 }

@@ -23,8 +23,6 @@ use std::{
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// The most that one poll reads. It is enough for any request but a large write.
-const GUESS_BYTES: usize = 8 << 10;
 /// The limit of the backoff: the most replies that are sent between one guess and the next.
 const BACKOFF_MAX: u32 = 256;
 /// The longest that a connection spins for one request.
@@ -122,7 +120,7 @@ impl<S: AsyncRead + AsFd + Unpin> AsyncRead for BusyPollSocket<S> {
             }
         }
         // Ask the kernel directly: tokio would not read until epoll has reported the socket ready.
-        let space = buffer.initialize_unfilled_to(buffer.remaining().min(GUESS_BYTES));
+        let space = buffer.initialize_unfilled();
         match rustix::net::recv(&self.socket, space, RecvFlags::DONTWAIT) {
             Ok((len, _)) => {
                 self.end_guess(true);

@@ -203,10 +203,11 @@ impl Connection {
         &mut self,
         socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
     ) -> Result<(), CloseReason> {
-        let mut input = Vec::new();
+        // The first `filled` bytes of the buffer have arrived, and have yet to be served.
+        let (mut buffer, mut filled) = (Vec::new(), 0);
         loop {
             self.turn.resume();
-            let mut done = 0;
+            let (input, mut done) = (&buffer[..filled], 0);
             let wanted = loop {
                 let len = frame_len(&input[done..], self.session.msize())?;
                 let Some(frame) =
@@ -223,15 +224,17 @@ impl Connection {
                     self.send(socket).await?;
                 }
             };
-            input.drain(..done);
+            buffer.copy_within(done..filled, 0);
+            filled -= done;
             self.send(socket).await?;
             self.turn.give_way_if_due().await;
             // Read no further than the end of a large message, so that nothing has to be moved to
             // the front of the buffer afterwards.
-            let room =
-                if wanted > READ_BYTES { wanted.saturating_sub(input.len()) } else { READ_BYTES };
-            input.reserve_exact(room);
-            let mut space = bytes::BufMut::limit(&mut input, room);
+            let room = if wanted > READ_BYTES { wanted.saturating_sub(filled) } else { READ_BYTES };
+            if buffer.len() < filled + room {
+                buffer.reserve_exact(filled + room - buffer.len());
+                buffer.resize(filled + room, 0);
+            }
             tokio::select! {
                 biased;
                 Some(joined) = self.tasks.join_next_with_id(), if !self.tasks.is_empty() => {
@@ -242,9 +245,10 @@ impl Connection {
                 _ = self.endings.changed(), if self.session.fids.any_granted => {
                     self.session.release_revoked();
                 }
-                read = socket.read_buf(&mut space), if !self.is_saturated() && room > 0 => {
-                    if read? == 0 {
-                        return Ok(());
+                read = socket.read(&mut buffer[filled..filled + room]), if !self.is_saturated() && room > 0 => {
+                    match read? {
+                        0 => return Ok(()),
+                        len => filled += len,
                     }
                 }
                 else => {}

@@ -11,8 +11,8 @@ use std::{
 
 /// A turn while other connections are active. It is about as long as one small request and reply.
 const SHARED_TURN: Duration = Duration::from_micros(20);
-/// A turn while none is. At its end the runtime looks for others, which takes a system call.
-const LONE_TURN: Duration = Duration::from_micros(250);
+/// A turn while none is. At its end the runtime looks for others, which wakes another thread.
+const LONE_TURN: Duration = Duration::from_millis(1);
 /// A connection is alone once it has been served this many times in a row.
 const STREAK_ALONE: u32 = 64;
 

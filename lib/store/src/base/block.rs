@@ -79,6 +79,11 @@ impl From<Page> for SummedPage {
 pub(crate) struct Checksum(u32);
 
 impl Checksum {
+    /// The checksum that is stored as these bytes.
+    pub(crate) fn from_bytes(bytes: [u8; 4]) -> Self {
+        Self(u32::from_le_bytes(bytes))
+    }
+
     pub(crate) fn of(bytes: &[u8]) -> Self {
         Self(digest(0, bytes) as u32)
     }

@@ -1,34 +1,47 @@
-//! Where each thread last searched the catalog, so that a search nearby need not descend again.
+//! Where each thread last found things in the catalog, so that it need not descend again.
 //!
-//! A *finger* is the lowest branch that a search went through, and the child that it took.
+//! A *finger* is a node and an index in it. It is only a guess, which its user must check.
 //!
-//! Invariants: no finger names a branch that has been removed from the tree.
+//! Invariants: no finger names a node that has been removed from the tree.
 
 use crate::base::per_thread::PerThread;
 use crate::base::units::NodeId;
 use crate::format::key::is_forked;
+use foldhash::fast::FixedState;
+use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// How many fingers each thread has.
-const REGIONS: usize = 32;
-/// A finger is one word. Its low bits are the child's index, and the rest the branch's id.
+/// How many fingers of each kind a thread has.
+const FINGERS: usize = 32;
+/// A finger is one word. Its low bits are the index, and the rest the node's id.
 const INDEX_BITS: u32 = 12;
 
 #[derive(Default)]
-pub(super) struct Fingers(PerThread<[AtomicU64; REGIONS]>);
+pub(super) struct Fingers {
+    branches: PerThread<[AtomicU64; FINGERS]>,
+    records: PerThread<[AtomicU64; FINGERS]>,
+}
 
 pub(super) struct Finger<'a>(&'a AtomicU64);
 
 impl Fingers {
-    /// This thread's finger for `key`. Keys that a step reads by turns although they lie far apart
-    /// have different ones: those of different spaces, and those of a fork and of its source.
-    pub(super) fn of(&self, key: &[u8]) -> Finger<'_> {
+    /// The lowest branch that the last search near `key` went through, and the child that it took.
+    /// Keys that a step reads by turns although they lie far apart have different fingers: those of
+    /// different spaces, and those of a fork and of its source.
+    pub(super) fn branch(&self, key: &[u8]) -> Finger<'_> {
         let space = key.first().map_or(0, |&space| usize::from(space));
-        Finger(&self.0.own()[(2 * space + usize::from(is_forked(key))) % REGIONS])
+        Finger(&self.branches.own()[(2 * space + usize::from(is_forked(key))) % FINGERS])
     }
 
-    pub(super) fn clear(&mut self) {
-        self.0.all().flatten().for_each(|finger| finger.store(0, Relaxed));
+    /// The leaf and the place in it where exactly this key was last found.
+    pub(super) fn record(&self, key: &[u8]) -> Finger<'_> {
+        Finger(&self.records.own()[FixedState::default().hash_one(key) as usize % FINGERS])
+    }
+
+    /// Call this when a node of `level` is removed from the tree.
+    pub(super) fn forget(&mut self, level: u8) {
+        let fingers = if level == 0 { &self.records } else { &self.branches };
+        fingers.all().flatten().for_each(|finger| finger.store(0, Relaxed));
     }
 }
 
@@ -38,9 +51,9 @@ impl Finger<'_> {
         (word != 0).then_some((NodeId(word >> INDEX_BITS), (word % (1 << INDEX_BITS)) as usize))
     }
 
-    pub(super) fn set(&self, (branch, index): (NodeId, usize)) {
-        debug_assert!(index < 1 << INDEX_BITS, "a branch has more children than bytes");
-        let word = branch.0.checked_mul(1 << INDEX_BITS).map_or(0, |high| high + index as u64);
+    pub(super) fn set(&self, (node, index): (NodeId, usize)) {
+        debug_assert!(index < 1 << INDEX_BITS, "a node has more records than bytes");
+        let word = node.0.checked_mul(1 << INDEX_BITS).map_or(0, |high| high + index as u64);
         self.0.store(word, Relaxed);
     }
 }

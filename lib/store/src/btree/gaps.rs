@@ -33,8 +33,12 @@ impl Gaps {
         gaps.insert(0, gap);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn forget(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
-        if !self.0.is_empty() {
+        if !self.is_empty() {
             nodes.into_iter().for_each(|node| drop(self.0.remove(&node)));
         }
     }

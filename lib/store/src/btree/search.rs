@@ -39,14 +39,13 @@ impl<'a> Search<'a> {
     /// The leaf that covers `key`.
     pub(super) fn leaf_for(&mut self, key: &[u8]) -> Result<&Node> {
         self.prepare(key)?;
-        self.0.locate(key, &mut BranchPath::new())
+        Ok(self.0.locate(key, &mut BranchPath::new())?.1)
     }
 
     /// The value of the record with this key, if there is one.
     pub(crate) fn get(mut self, key: &[u8]) -> Result<Option<&'a [u8]>> {
         self.prepare(key)?;
-        let node = self.0.into_ref().locate(key, &mut BranchPath::new())?;
-        Ok(node.search(key).ok().map(|index| node.record(index).1))
+        self.0.into_ref().value(key)
     }
 
     /// Visits records in key order, from the key `from` on, for as long as their keys start with
@@ -64,7 +63,7 @@ impl<'a> Search<'a> {
         loop {
             self.prepare(&next)?;
             let mut path = BranchPath::new();
-            let node = self.0.locate(&next, &mut path)?;
+            let (_, node) = self.0.locate(&next, &mut path)?;
             for index in node.search(&next).unwrap_or_else(|after| after)..node.len() {
                 let (key, value) = node.record(index);
                 if !key.starts_with(prefix) || visit(key, value)?.is_break() {

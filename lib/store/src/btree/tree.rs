@@ -249,8 +249,8 @@ impl Tree {
 
     /// Like [`Self::descend`], but only for reading: `path` may get just the lowest branch, which
     /// then has a later child too.
-    pub(super) fn locate(&self, key: &[u8], path: &mut BranchPath) -> Result<&Node> {
-        let finger = self.fingers.of(key);
+    pub(super) fn locate(&self, key: &[u8], path: &mut BranchPath) -> Result<(NodeId, &Node)> {
+        let finger = self.fingers.branch(key);
         if let Some(last) = finger.get()
             && let Some(leaf) = self.leaf_at(last, key)
         {
@@ -258,19 +258,41 @@ impl Tree {
             path.push(last);
             return Ok(leaf);
         }
-        let (_, leaf) = self.descend(key, path)?;
+        let leaf = self.descend(key, path)?;
         path.last().iter().for_each(|&&last| finger.set(last));
         Ok(leaf)
     }
 
     /// The child of a branch, if it is a cached leaf and the branch shows that it covers `key`.
-    fn leaf_at(&self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<&Node> {
+    fn leaf_at(&self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<(NodeId, &Node)> {
         let branch = self.cache.get(&branch).filter(|Cached { node, .. }| {
             (1..node.len().saturating_sub(1)).contains(&index)
                 && (node.record(index).0..node.record(index + 1).0).contains(&key)
         })?;
-        let leaf = self.cache.get(&branch.touch().child_id(index))?;
-        (leaf.node.level == 0).then(|| &**leaf.touch())
+        let id = branch.touch().child_id(index);
+        let leaf = self.cache.get(&id)?;
+        (leaf.node.level == 0).then(|| (id, &**leaf.touch()))
+    }
+
+    /// The value of the record with this key, if there is one.
+    pub(super) fn value(&self, key: &[u8]) -> Result<Option<&[u8]>> {
+        if let Some((_, leaf, index)) = self.found_before(key) {
+            self.hits.own().add(1);
+            return Ok(Some(leaf.touch().record(index).1));
+        }
+        let (id, leaf) = self.locate(key, &mut BranchPath::new())?;
+        let Ok(index) = leaf.search(key) else { return Ok(None) };
+        self.fingers.record(key).set((id, index));
+        Ok(Some(leaf.record(index).1))
+    }
+
+    /// The leaf and the index of a record, if it is still where this thread last found it.
+    fn found_before(&self, key: &[u8]) -> Option<(NodeId, &Cached, usize)> {
+        let (id, index) = self.fingers.record(key).get()?;
+        let leaf = self.cache.get(&id)?;
+        let Cached { node, .. } = leaf;
+        (node.level == 0 && index < node.len() && node.record(index).0 == key)
+            .then_some((id, leaf, index))
     }
 
     /// The error of a search that needs a node which is not cached.
@@ -340,6 +362,17 @@ impl Tree {
         value: Option<&[u8]>,
         replaced: impl FnOnce(&[u8]),
     ) -> Result<()> {
+        // The branches are not needed if they are dirty already, and nothing in them will change.
+        if let Some((value, (id, leaf, index))) = value.zip(self.found_before(key))
+            && leaf.status == Status::Dirty
+            && leaf.node.size() - leaf.node.record(index).1.len() + value.len() <= CAPACITY
+            && self.gaps.get_mut().is_empty()
+        {
+            let node = self.node_mut(id);
+            replaced(node.record(index).1);
+            node.set_value(index, value);
+            return Ok(());
+        }
         let mut path = BranchPath::new();
         self.read_path(key)?;
         let (leaf, _) = self.descend(key, &mut path)?;
@@ -402,9 +435,7 @@ impl Tree {
     /// blocks.
     fn discard(&mut self, id: NodeId) -> Arc<Node> {
         let cached = self.cache.remove(&id).expect("only cached nodes are discarded");
-        if cached.node.level > 0 {
-            self.fingers.clear();
-        }
+        self.fingers.forget(cached.node.level);
         self.dirty.remove(&id);
         self.gaps.get_mut().forget([id]);
         self.root.nodes = self.root.nodes.saturating_sub(1);

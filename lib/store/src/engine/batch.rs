@@ -38,6 +38,8 @@ pub(crate) struct CommitBatch {
     carried: Vec<(BlockNo, Page)>,
     /// The file data that must be written to its blocks.
     blocks: Vec<(BlockNo, Page)>,
+    /// Whether our cache keeps that data afterwards. If not, it is left in the host's.
+    is_kept: bool,
 }
 
 /// Whether a commit now would be one short write to the log.
@@ -51,14 +53,6 @@ pub(crate) fn fits(state: &State, log: &Log) -> bool {
     let Uncommitted { records, blocks } = &state.pending.uncommitted;
     let carried = if blocks.len() <= CARRIED_BLOCKS_MAX { blocks.len() } else { 0 };
     log.has_room(state.pending.log_tail, records.len() + carried * CARRY_BYTES)
-}
-
-/// Lets the cache evict pages that have been written, taking the main lock for a few at a time.
-fn unpin(engine: &Engine, blocks: &[(BlockNo, Page)]) {
-    for part in blocks.chunks(256) {
-        engine.locked.let_waiters_in();
-        engine.state().unpin(part);
-    }
 }
 
 impl CommitBatch {
@@ -76,6 +70,7 @@ impl CommitBatch {
             std::mem::swap(&mut carried, &mut blocks);
             state.pending.uncheckpointed.carried.extend_from_slice(&carried);
         }
+        let is_kept = state.will_keep(blocks.len());
         state.hurried_commits = state.hurried_commits.saturating_sub(1);
         let next_number = ObjectId(state.totals.next_number.0.saturating_add(NUMBERS_RESERVED));
         Self {
@@ -83,21 +78,30 @@ impl CommitBatch {
             seq: state.pending.latest,
             records,
             carried,
+            is_kept,
             blocks,
         }
     }
 
-    /// Writes only the file data, with no barrier. It is for a batch that a checkpoint makes
-    /// durable without the log.
+    /// Writes the file data that is not carried, with no barrier.
     pub(super) fn write_data(&mut self, engine: &Engine) -> Result<()> {
-        engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
-        unpin(engine, &std::mem::take(&mut self.blocks));
+        let caching = if self.is_kept { Caching::None } else { Caching::Host };
+        engine.volume.write_scattered(&mut self.blocks, caching)?;
         Ok(())
+    }
+
+    /// Lets the cache evict the data that has been written. It takes the main lock for a little at
+    /// a time.
+    pub(super) fn unpin(&mut self, engine: &Engine) {
+        for part in std::mem::take(&mut self.blocks).chunks(256) {
+            engine.locked.let_waiters_in();
+            engine.state().cache.unpin(part, self.is_kept);
+        }
     }
 
     /// Makes the batch durable: writes its data and its log group, and issues one barrier.
     pub(crate) fn log(mut self, engine: &Engine, log: &mut Log) -> Result<()> {
-        engine.volume.write_scattered(&mut self.blocks, Caching::None)?;
+        self.write_data(engine)?;
         for (block, page) in &self.carried {
             LogRecord::Carry { block: *block, data: page }.encode(&mut self.records);
         }
@@ -110,7 +114,7 @@ impl CommitBatch {
         if engine.volume.listed_replicas_changed() {
             engine.superblock.lock().publish(&engine.volume)?;
         }
-        unpin(engine, &self.blocks);
+        self.unpin(engine);
         self.acknowledge(engine);
         Ok(())
     }

@@ -13,10 +13,13 @@ use crate::base::block::{Checksum, Page};
 use crate::base::counter::Counter;
 use crate::base::per_thread::PerThread;
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
-use foldhash::{HashMap, fast::RandomState};
+use crate::engine::block_hash::BlockHash;
 use hashlink::LinkedHashMap;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::{collections::BTreeMap, ops::Range};
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::Range,
+};
 
 /// How many reads save a page from eviction. The read that brought it in counts as one.
 const READS_TO_STAY: u8 = 2;
@@ -60,11 +63,11 @@ pub(crate) struct DataCache {
     /// memory.
     pub(super) pinned_pages: usize,
     /// The pages of blocks that the disk does not hold yet.
-    pinned: HashMap<BlockNo, Page>,
+    pinned: HashMap<BlockNo, Page, BlockHash>,
     /// Clean pages that are new to the cache, oldest first.
-    probation: LinkedHashMap<BlockNo, Cached, RandomState>,
+    probation: LinkedHashMap<BlockNo, Cached, BlockHash>,
     /// Clean pages that were read again while on probation, oldest first.
-    protected: LinkedHashMap<BlockNo, Cached, RandomState>,
+    protected: LinkedHashMap<BlockNo, Cached, BlockHash>,
 }
 
 impl DataCache {
@@ -126,11 +129,12 @@ impl DataCache {
         self.pinned_pages += 1;
     }
 
-    /// Turns pinned pages into clean ones, now that their blocks have been written.
-    pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
+    /// Turns pinned pages into clean ones, now that their blocks have been written. Unless `keep`, it
+    /// drops them instead.
+    pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)], keep: bool) {
         debug_assert!(blocks.len() <= self.pinned_pages, "a page was unpinned twice");
         for (block, _) in blocks {
-            if let Some(page) = self.pinned.remove(block) {
+            if let Some(page) = self.pinned.remove(block).filter(|_| keep) {
                 self.probation.insert(*block, Cached::new(page, 0));
             }
         }

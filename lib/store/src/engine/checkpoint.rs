@@ -97,7 +97,9 @@ pub(crate) fn run_holding(
     // This batch is not in the log, so a later group would be replayed without it after a crash. If
     // it has any changes, keep the log locked until the checkpoint has made them durable.
     let _log = changed.then_some(log);
-    engine.or_read_only(batch.write_data(engine).and_then(|()| checkpoint.write(engine, maps)))?;
+    engine.or_read_only(batch.write_data(engine))?;
+    batch.unpin(engine);
+    engine.or_read_only(checkpoint.write(engine, maps))?;
     batch.acknowledge(engine);
     Ok(())
 }
@@ -145,7 +147,7 @@ impl Checkpoint {
         );
         state.pending.log_tail = self.log_start.position;
         state.tree.end_checkpoint(&moved);
-        state.unpin(carried);
+        state.cache.unpin(carried, true);
         let outside = release(&mut state, intentions);
         drop((state, reuse));
 

@@ -9,7 +9,7 @@
 //! - `shared`: the `Engine`, which has all the parts and their locks.
 //! - `main_lock`: the lock that steps take.
 //! - `state`: the catalog, the cache and the allocator, under the main lock.
-//! - `cache`: file data.
+//! - `cache`: file data, which it finds by `block_hash`.
 //! - `fetch`: reading into the cache what a step found missing.
 //! - `pending`: the changes that still wait for a commit or a checkpoint.
 //! - `limits`: how many of those there may be.
@@ -31,6 +31,7 @@
 //! - `supply`: moving cylinders into and out of the allocator's pool.
 
 pub(crate) mod batch;
+mod block_hash;
 pub(crate) mod cache;
 pub(crate) mod checkpoint;
 pub(crate) mod commit;

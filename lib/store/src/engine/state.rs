@@ -40,6 +40,8 @@ pub(crate) struct State {
     /// How many more commits are to be kept small, because a client with little to write waits for
     /// them behind one with much.
     pub(super) hurried_commits: u32,
+    /// The pages of the stream that is being written. See [`Self::will_keep`].
+    streamed_pages: usize,
     /// Set after a failure that leaves the disk in doubt. Only a restart clears it.
     pub(super) read_only: bool,
     /// The image is durably marked with at least this version.
@@ -64,6 +66,7 @@ impl State {
             limits: Limits::new(cache_bytes, superblock.geometry.log_blocks),
             events: Events::default(),
             hurried_commits: 0,
+            streamed_pages: 0,
             read_only: false,
             format_version: superblock.version,
             credit_blocks: 0,
@@ -178,16 +181,30 @@ impl State {
         self.tree.read_in_place(volume.map(|volume| (volume.clone(), keep)));
     }
 
-    /// Lets the cache evict the pages of blocks that have now been written.
-    pub(super) fn unpin(&mut self, blocks: &[(BlockNo, Page)]) {
-        self.cache.unpin(blocks);
+    /// Says whether the cache should keep the `pages` that the next commit writes.
+    ///
+    /// A series of commits that each reach the limit on dirty pages is a stream. The cache keeps
+    /// only as much of its start as fits. If it kept the end instead, a client that read the
+    /// stream back would evict each page just before it needed it.
+    pub(super) fn will_keep(&mut self, pages: usize) -> bool {
+        if pages > 0 {
+            let is_stream = pages >= self.dirty_pages_limit();
+            self.streamed_pages = if is_stream { self.streamed_pages + pages } else { 0 };
+        }
+        let room = self.limits.cache_bytes / PAGE_COST_BYTES / 8 * 7;
+        self.streamed_pages + 4 * self.limits.dirty_pages <= room
+    }
+
+    /// How many dirty pages start a commit.
+    fn dirty_pages_limit(&self) -> usize {
+        let limit = self.limits.dirty_pages;
+        if self.hurried_commits > 0 { limit.min(HURRIED_PAGES) } else { limit }
     }
 
     /// Whether the uncommitted changes have reached `level`.
     pub(crate) fn needs_commit(&self, level: Backlog) -> bool {
-        let is_hurried = self.hurried_commits > 0 && level != Backlog::Full;
         let pages =
-            self.limits.dirty_pages.min(if is_hurried { HURRIED_PAGES } else { usize::MAX });
+            if level == Backlog::Full { self.limits.dirty_pages } else { self.dirty_pages_limit() };
         level.is_reached(self.uncommitted_pages(), pages)
             || level.is_reached(self.pending.uncommitted.records.len(), self.limits.record_bytes)
     }

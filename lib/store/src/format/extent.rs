@@ -4,7 +4,7 @@
 //! exactly one extent, of the present or of the past, although others may borrow it.
 
 use crate::base::block::{BLOCK_BYTES, Checksum};
-use crate::base::encoding::{decode, encode};
+use crate::base::encoding::{encode, take};
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use crate::format::cylinder_map::{BlockOwner, Intention};
@@ -63,12 +63,15 @@ impl Extent {
 
     /// Decodes a catalog record into its file and its extent. Returns `None` if the record is not
     /// an extent in the space `Object`.
-    pub(crate) fn from_record(key: &[u8], value: &[u8]) -> Result<Option<(ObjectId, Self)>> {
+    pub(crate) fn from_record(key: &[u8], mut value: &[u8]) -> Result<Option<(ObjectId, Self)>> {
         let Some(parts @ Parts { space: Space::Object, field: Field::Extent, .. }) = Parts::of(key)
         else {
             return Ok(None);
         };
-        let (birth, start, ownership, sums): (_, _, _, Vec<_>) = decode(value)?;
+        // Borsh would decode the checksums one at a time, which takes ten times as long.
+        let (birth, start, ownership, count): (_, _, _, u32) = take(&mut value)?;
+        let sums = value.as_chunks().0.get(..count as usize).unwrap_or_default();
+        let sums = Vec::from_iter(sums.iter().map(|&bytes| Checksum::from_bytes(bytes)));
         let last = parts.number().filter(|&last| last <= i64::MAX as u64 / BLOCK_BYTES);
         let first = last.and_then(|last| (last + 1).checked_sub(sums.len() as u64));
         match first {
