@@ -8,7 +8,7 @@ use crate::{
     servers::{Server, drop_page_cache, sync_host},
 };
 use anyhow::Result;
-use granta_bench::{Bench, IO_BYTES, Link, MIB, Scale, Workload};
+use granta_bench::{Bench, IO_BYTES, Link, MIB, Measure, Scale, Workload};
 use granta_wire::open_flag;
 use std::{
     path::Path,
@@ -20,7 +20,7 @@ const ROUNDS: usize = 5;
 
 /// The results of one workload.
 pub(crate) struct Row {
-    pub(crate) workload: Workload,
+    pub(crate) workload: Measure,
     /// The rates of each server, in the order in which the servers were given.
     rates: Vec<Samples>,
 }
@@ -37,9 +37,16 @@ type Start<'a> = &'a dyn Fn(&Path) -> Result<Server>;
 
 /// Runs every workload on each server by turns, and prints a table.
 fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
+    compare_on(title, servers, Measure::all())
+}
+
+fn compare_on(
+    title: &str,
+    servers: &[(&str, Start<'_>)],
+    workloads: impl Iterator<Item = Measure>,
+) -> Result<Vec<Row>> {
     let rates = vec![Samples::default(); servers.len()];
-    let mut rows =
-        Vec::from(Workload::ALL.map(|(workload, ..)| Row { workload, rates: rates.clone() }));
+    let mut rows = Vec::from_iter(workloads.map(|workload| Row { workload, rates: rates.clone() }));
     for round in 0..ROUNDS {
         let mut running = Vec::new();
         for (_, start) in servers {
@@ -49,10 +56,14 @@ fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
         }
         for row in &mut rows {
             // The floor is always the third server. It stores nothing, so it cannot run `readdir`.
-            let count = if row.workload == Workload::Readdir { 2 } else { servers.len() };
+            let count = if row.workload == Measure::Workload(Workload::Readdir) {
+                2
+            } else {
+                servers.len()
+            };
             for which in (round..round + count).map(|turn| turn % count) {
                 let (bench, _, folder) = &mut running[which];
-                row.rates[which].0.push(bench.run(row.workload)?);
+                row.rates[which].0.push(row.workload.run(bench)?);
                 // Have fsd flush now, not during the next server's turn. diod refuses to sync a
                 // directory that is not open, so errors are ignored.
                 let _ = bench.link.fsync(granta_bench::DIRECTORY);
@@ -92,6 +103,15 @@ pub(crate) fn table(title: &str) -> Result<Vec<Row>> {
         compare(title, &[("fsd", &fsd), ("diod", &Server::diod), ("Floor", &|_| Server::floor())])?;
     shared_barriers()?;
     Ok(rows)
+}
+
+/// Compares fsd with diod on the large file, which is twice the size of fsd's default cache.
+pub(crate) fn default_cache() -> Result<()> {
+    let [write, read, random] =
+        [Workload::Write, Workload::Read, Workload::RandomRead].map(Measure::Workload);
+    let workloads = [write, Measure::FirstRead, read, random].into_iter();
+    let fsd = |folder: &Path| Server::fsd(folder, &[]);
+    compare_on("The default cache", &[("fsd", &fsd), ("diod", &Server::diod)], workloads).map(drop)
 }
 
 /// Compares fsd under a capability and a quota with fsd under neither.

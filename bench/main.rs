@@ -1,8 +1,11 @@
 //! The benchmark: `cargo bench --bench speed [-- PART...]`. It prints the tables of
-//! `docs/reference/performance.md`, which describes the method. The first four parts run by
-//! default.
+//! `docs/reference/performance.md`, which describes the method. By default it runs `pinned`,
+//! `unpinned`, `bullet` and `cold`.
 //!
 //! - `pinned`, `unpinned`: fsd against diod, another 9P server, on one CPU and on all.
+//! - `default-cache`: the same for a large file, which that cache cannot hold.
+//! - `cores`, `lock`: the store on two threads, and how much of the time it is locked.
+//! - `floods`, `reclaim`: how much another client, or freeing a large tree, slows a client down.
 //! - `bullet`: reading, creating and deleting whole files of several sizes.
 //! - `cold`: reading a file that is in no cache.
 //! - `tenant`, `history`, `cluster`: the cost of a capability and a quota, of history, of a
@@ -12,11 +15,13 @@
 //! - `scale`, `ageing`: a store of ten million files, and a fragmented store.
 //!
 //! In the environment, `DIOD` names the diod to use, `BASELINE` another fsd for `history` to
-//! compare with, and `TMPDIR` the disk to measure on.
+//! compare with or for `floods` and `reclaim` to measure, and `TMPDIR` the disk to measure on.
 
 mod chart;
 mod cluster;
 mod compare;
+mod cores;
+mod floods;
 mod floor;
 mod forks;
 mod past;
@@ -38,6 +43,11 @@ fn main() -> Result<()> {
             "floor" => floor::serve()?,
             "pinned" => on_one_cpu(|| chart::save(&compare::table("One CPU")?))?,
             "unpinned" => drop(compare::table("Unpinned")?),
+            "default-cache" => on_one_cpu(compare::default_cache)?,
+            "cores" => cores::threads()?,
+            "lock" => on_one_cpu(cores::lock_shares)?,
+            "floods" => floods::table()?,
+            "reclaim" => scale::reclaiming()?,
             "bullet" => on_one_cpu(compare::bullet)?,
             "cold" => compare::cold()?,
             "tenant" => on_one_cpu(compare::tenant)?,
@@ -51,7 +61,7 @@ fn main() -> Result<()> {
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
+                    "{other} is not one of pinned, unpinned, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
                 )
             }
         }

@@ -200,11 +200,27 @@ fn background(server: &Server) -> Result<()> {
     let mut gcd = server.gcd()?;
     let collecting = p99(server, || Ok(gcd.field("marking_seconds=")?.is_some()))?;
     drop(gcd);
+    println!("p99 of getattr, µs: {idle:.0} idle, {collecting:.0} during a pass");
+    reclaim(server, "ten million")
+}
+
+/// Prints how much freeing a tree of a million files slows a client down.
+pub(crate) fn reclaiming() -> Result<()> {
+    let folder = TempDir::new()?;
+    let server = Server::baseline_or_fsd(folder.path(), &[])?;
+    populate(&server, "files", 0..MILLION / FILES_PER_DIRECTORY, false)?;
+    thread::sleep(Duration::from_secs(7));
+    reclaim(&server, "a million")
+}
+
+/// Deletes the tree `files`, and times a client before and while it is freed.
+fn reclaim(server: &Server, count: &str) -> Result<()> {
+    let idle = p99_for(server, 10)?;
     server.granta(&["delete", "files"])?;
     let reclaiming = p99_for(server, 15)?;
     anyhow::ensure!(server.status()?.reclaiming, "the tree was gone before the measurement ended");
     println!(
-        "p99 of getattr, µs: {idle:.0} idle, {collecting:.0} during a pass, {reclaiming:.0} while ten million files are reclaimed"
+        "p99 of getattr, µs: {idle:.0} idle, {reclaiming:.0} while {count} files are reclaimed"
     );
     Ok(())
 }

@@ -128,6 +128,14 @@ impl Server {
         Self::fsd_from(env!("CARGO_BIN_EXE_fsd").as_ref(), folder, args)
     }
 
+    /// Like `fsd`, with the program that `BASELINE` names if that is set.
+    pub(crate) fn baseline_or_fsd(folder: &Path, args: &[&str]) -> Result<Self> {
+        match std::env::var_os("BASELINE") {
+            Some(program) => Self::fsd_from(program.as_ref(), folder, args),
+            None => Self::fsd(folder, args),
+        }
+    }
+
     /// Like `fsd`, with another build of the program.
     pub(crate) fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
         let mut command = Command::new(program);
@@ -218,10 +226,21 @@ pub(crate) fn drop_page_cache(path: &Path) -> Result<()> {
     Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
 }
 
-/// Runs `work` pinned to one CPU. The threads and processes that it starts inherit that CPU.
+/// The CPUs that the calling thread may use.
+pub(crate) fn allowed_cpus() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(None)?;
+    Ok((0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect())
+}
+
+/// Like [`on_cpu`], with the last CPU.
 pub(crate) fn on_one_cpu<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    on_cpu(allowed_cpus()?.pop().unwrap_or(0), work)
+}
+
+/// Runs `work` pinned to a CPU. The threads and processes that it starts inherit that CPU.
+pub(crate) fn on_cpu<T>(cpu: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let (all, mut one) = (sched_getaffinity(None)?, CpuSet::new());
-    one.set((0..CpuSet::MAX_CPU).rfind(|&cpu| all.is_set(cpu)).unwrap_or(0));
+    one.set(cpu);
     sched_setaffinity(None, &one)?;
     let outcome = work();
     sched_setaffinity(None, &all)?;

@@ -15,7 +15,8 @@
 //!   and `unpark` change them.
 
 use super::{
-    requests::{may_change, mostly_reads, wait_max},
+    demand::Demand,
+    requests::{may_change, wait_max},
     turns::Turn,
 };
 use crate::{
@@ -50,10 +51,6 @@ use tokio::{
 
 /// How much is read from the socket at a time, unless a larger message is on its way.
 const READ_BYTES: usize = 32 << 10;
-/// A client is flooding the server if this much of its requests has arrived and is yet to be served.
-const FLOOD_BYTES: usize = 16 << 10;
-/// The most that a client may send in floods between two fsyncs, and still have commits hurried.
-const LIGHT_BYTES: usize = 128 << 10;
 
 /// Why a connection was closed, other than by the client's choice.
 #[derive(Debug, thiserror::Error)]
@@ -153,8 +150,7 @@ struct Connection {
     /// lock waits.
     blocked: usize,
     turn: Turn,
-    /// How many bytes of changes have come in floods since the client last asked for an fsync.
-    flooded_bytes: usize,
+    demand: Demand,
 }
 
 /// Serves a connection until it closes, fails or is hung up, and then closes its session.
@@ -166,7 +162,7 @@ pub(crate) async fn serve(
 ) {
     let mut connection = Connection {
         turn: Turn::new(session.client.id),
-        flooded_bytes: 0,
+        demand: Demand::default(),
         session,
         endings: server.grants().subscribe_to_revocations(),
         server,
@@ -219,7 +215,7 @@ impl Connection {
                     self.turn.give_way_if_due().await;
                 }
                 done += frame.len();
-                self.receive(frame, input.len() - done)?;
+                self.receive(frame, input.len() - frame.len(), done == input.len())?;
                 if self.output.len() >= limits::OUTPUT_BYTES {
                     self.send(socket).await?;
                 }
@@ -235,6 +231,7 @@ impl Connection {
                 buffer.reserve_exact(filled + room - buffer.len());
                 buffer.resize(filled + room, 0);
             }
+            let may_read = !self.is_saturated() && room > 0;
             tokio::select! {
                 biased;
                 Some(joined) = self.tasks.join_next_with_id(), if !self.tasks.is_empty() => {
@@ -245,7 +242,7 @@ impl Connection {
                 _ = self.endings.changed(), if self.session.fids.any_granted => {
                     self.session.release_revoked();
                 }
-                read = socket.read(&mut buffer[filled..filled + room]), if !self.is_saturated() && room > 0 => {
+                read = self.turn.after(socket.read(&mut buffer[filled..filled + room])), if may_read => {
                     match read? {
                         0 => return Ok(()),
                         len => filled += len,
@@ -293,8 +290,13 @@ impl Connection {
     }
 
     /// Decodes a new request, checks it against the rules of 9P, and makes the first attempt at it.
-    /// `queued_bytes` have arrived behind it.
-    fn receive(&mut self, frame: &[u8], queued_bytes: usize) -> Result<(), CloseReason> {
+    /// It arrived with `other_bytes` of other requests, and `is_last` says that none is behind it.
+    fn receive(
+        &mut self,
+        frame: &[u8],
+        other_bytes: usize,
+        is_last: bool,
+    ) -> Result<(), CloseReason> {
         let (tag, request) = Request::decode(frame)?;
         // A Tawait is a long poll, so its time would only distort the latency figures.
         let is_timed =
@@ -305,7 +307,9 @@ impl Connection {
             self.session.next_stamp.take(),
             may_change(&request).then(|| self.server.mounts().notice_count()),
         );
-        let (retries, load) = self.weigh(&request, frame.len(), queued_bytes);
+        let retries = self.demand.note(&request, frame.len(), other_bytes + self.parked_bytes);
+        let is_alone = is_last && self.parked.len() == self.lock_waits && self.turn.is_alone();
+        let load = self.demand.load(&request, is_alone);
         let state = RequestState {
             kind: request.kind(),
             started,
@@ -335,33 +339,6 @@ impl Connection {
         }
         self.attempt(tag, &request, frame, state);
         Ok(())
-    }
-
-    /// Decides how a new request of `bytes` shares the store and the disk with other clients.
-    fn weigh(
-        &mut self,
-        request: &Request<'_>,
-        bytes: usize,
-        queued_bytes: usize,
-    ) -> (RetryState, Load) {
-        let retries = if mostly_reads(request) {
-            RetryState::for_reading()
-        } else if bytes + queued_bytes >= FLOOD_BYTES {
-            self.flooded_bytes = self.flooded_bytes.saturating_add(bytes);
-            RetryState::for_flood()
-        } else {
-            RetryState::default()
-        };
-        let is_only_request = queued_bytes == 0 && self.parked.len() == self.lock_waits;
-        let load = match self.flooded_bytes {
-            _ if is_only_request && self.turn.is_alone() => Load::Alone,
-            ..=LIGHT_BYTES => Load::Light,
-            _ => Load::Heavy,
-        };
-        if let Request::Fsync { .. } = request {
-            self.flooded_bytes = 0;
-        }
-        (retries, load)
     }
 
     /// Handles a Tflush, whose own tag is `tag`, of the request `oldtag`. Returns true if the

@@ -4,11 +4,13 @@
 //! - [`connection`]: one task for each client. It runs the client's requests, and parks those that
 //!   must wait for the disk, for a lock or for another member.
 //! - [`requests`]: which requests read, change or wait.
+//! - [`demand`]: whether a client is flooding the store.
 //! - [`turns`]: when a busy connection lets the others go first.
 //! - [`busy_poll`]: a socket wrapper that cuts latency by polling briefly before it sleeps.
 
 pub(crate) mod busy_poll;
 pub(crate) mod connection;
+mod demand;
 pub(crate) mod listen;
 mod requests;
 mod turns;

@@ -5,6 +5,8 @@
 
 use granta_store::ClientId;
 use std::{
+    future::poll_fn,
+    pin::pin,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
@@ -46,6 +48,19 @@ impl Turn {
         self.counted_to = Instant::now();
     }
 
+    /// Awaits `wait`. If that does not end at once, others have had their chance, so a new turn begins.
+    pub(super) async fn after<T>(&mut self, wait: impl Future<Output = T>) -> T {
+        let mut wait = pin!(wait);
+        poll_fn(|cx| {
+            let poll = wait.as_mut().poll(cx);
+            if poll.is_pending() {
+                self.used = Duration::ZERO;
+            }
+            poll
+        })
+        .await
+    }
+
     /// Whether no other connection has been active lately.
     pub(super) fn is_alone(&self) -> bool {
         self.streak >= STREAK_ALONE
@@ -55,10 +70,16 @@ impl Turn {
     pub(super) async fn give_way_if_due(&mut self) {
         let now = Instant::now();
         self.used += now - std::mem::replace(&mut self.counted_to, now);
-        if self.used >= if self.is_alone() { LONE_TURN } else { SHARED_TURN } {
-            self.used = Duration::ZERO;
+        if self.is_alone() && self.used < LONE_TURN {
+            return;
+        }
+        // One request can take many turns. The connection then sits out as many, unless nobody else
+        // uses them.
+        self.used = self.used.min(LONE_TURN);
+        while let Some(rest) = self.used.checked_sub(SHARED_TURN) {
             tokio::task::yield_now().await;
             self.resume();
+            self.used = if self.streak == 0 { rest } else { Duration::ZERO };
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Whole-system tests: the real programs, over real sockets and mounts.
 
 mod backups;
+mod caching;
 mod capabilities;
 mod classes;
 mod clock;
@@ -36,6 +37,7 @@ mod rights;
 mod sets;
 mod settings;
 mod space;
+mod stalls;
 mod startup;
 mod tenant;
 mod tls;

@@ -36,7 +36,11 @@ impl DirtyNodes {
     ) -> Result<HashMap<NodeId, NodePointer>> {
         intentions.extend(self.replaced.drain(..).flat_map(Intention::free_node));
         let mut moved = HashMap::default();
-        let mut blocks: Vec<(BlockNo, Page)> = Vec::new();
+        // A read tries the first copy, so only that is worth a place in the host's cache.
+        let mut copies = [(Vec::new(), Caching::Host), (Vec::new(), Caching::None)];
+        let write = |(blocks, caching): &mut (Vec<(BlockNo, Page)>, Caching)| {
+            volume.write_scattered(&mut std::mem::take(blocks), *caching)
+        };
         for (id, places, mut node) in self.nodes.drain(..) {
             if node.level > 0 {
                 Arc::make_mut(&mut node).repoint(|child| moved.get(&child).copied());
@@ -45,13 +49,14 @@ impl DirtyNodes {
             let pointer = NodePointer { id, blocks: places, sum: Checksum::of(&page) };
             moved.insert(id, pointer);
             intentions.extend(Intention::allocate_node(pointer));
-            blocks.extend(places.map(|place| (place, page.clone())));
-            if blocks.len() >= 2 * NODES_PER_WRITE {
-                volume.write_scattered(&mut blocks, Caching::Host)?;
-                blocks.clear();
+            for (place, (blocks, _)) in places.into_iter().zip(&mut copies) {
+                blocks.push((place, page.clone()));
+            }
+            if moved.len().is_multiple_of(NODES_PER_WRITE) {
+                copies.iter_mut().try_for_each(write)?;
             }
         }
-        volume.write_scattered(&mut blocks, Caching::Host)?;
+        copies.iter_mut().try_for_each(write)?;
         if let Some(&pointer) = moved.get(&self.root.pointer.id) {
             self.root.pointer = pointer;
         }

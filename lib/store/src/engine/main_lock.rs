@@ -8,15 +8,9 @@ use crossbeam_utils::CachePadded;
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::ops::{Deref, DerefMut};
-use std::sync::{LazyLock, PoisonError};
+use std::sync::PoisonError;
 use std::thread;
 use std::time::{Duration, Instant};
-
-/// How long a thread polls before it sleeps.
-static POLL_TIME: LazyLock<Duration> = LazyLock::new(|| {
-    let has_several = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
-    Duration::from_micros(if has_several { 100 } else { 0 })
-});
 
 pub(crate) struct MainLock<T> {
     /// A writer takes this first, so that only one at a time competes with the readers.
@@ -27,6 +21,8 @@ pub(crate) struct MainLock<T> {
     /// For how long writers have held it.
     exclusive_nanos: CachePadded<Counter>,
     changed: Condvar,
+    /// How long a thread polls before it sleeps.
+    poll_time: Duration,
 }
 
 /// The lock, held exclusively.
@@ -47,7 +43,9 @@ pub(crate) struct Part<'a, T, P> {
 impl<T> MainLock<T> {
     pub(crate) fn new(value: T) -> Self {
         let (turn, waits, exclusive_nanos, changed) = Default::default();
-        Self { turn, value: ShardedLock::new(value), waits, exclusive_nanos, changed }
+        let has_several = thread::available_parallelism().is_ok_and(|count| count.get() > 1);
+        let poll_time = Duration::from_micros(if has_several { 100 } else { 0 });
+        Self { turn, value: ShardedLock::new(value), waits, exclusive_nanos, changed, poll_time }
     }
 
     /// Takes the lock beside other readers.
@@ -65,8 +63,8 @@ impl<T> MainLock<T> {
     }
 
     #[cfg(test)]
-    pub(crate) fn is_taken(&self) -> bool {
-        self.turn.is_locked()
+    pub(crate) fn try_write(&self) -> Option<ShardedLockWriteGuard<'_, T>> {
+        self.value.try_write().ok()
     }
 
     /// Waits for the readers to leave.
@@ -81,7 +79,7 @@ impl<T> MainLock<T> {
         let guard = loop {
             match poll() {
                 Some(guard) => break guard,
-                None if started.elapsed() >= *POLL_TIME => break block(),
+                None if started.elapsed() >= self.poll_time => break block(),
                 None => std::hint::spin_loop(),
             }
         };

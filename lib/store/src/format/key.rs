@@ -128,7 +128,9 @@ impl Key {
         // An id that is out of range sorts after every object of its space, and so finds nothing.
         let middle =
             if object > ObjectId::MAX { (1 << 56) - 1 } else { object.0 << 8 | field as u64 };
-        Self(SmallVec::from_slice(&((space as u64) << 56 | middle).to_be_bytes()))
+        let mut bytes = [0; _];
+        bytes[..PREFIX_BYTES].copy_from_slice(&((space as u64) << 56 | middle).to_be_bytes());
+        Self(SmallVec::from_buf_and_len(bytes, PREFIX_BYTES))
     }
 
     /// The prefix of a record in the present state of `object`.

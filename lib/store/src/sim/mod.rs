@@ -4,7 +4,7 @@
 //! `world` is the main simulation, with crashes. It is built from `disk`, `model`, `workload`,
 //! `time`, `drafts`, `forks` and `backups`. The others each try one subject harder, without crashes
 //! or with fewer: `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `merges`,
-//! `purging` and `two_phase`. `cases` has fixed examples.
+//! `purging` and `two_phase`. `cases` and `sharing` have fixed examples.
 //!
 //! Every run is decided by its seed. `GRANTA_SIM_SEED=N` starts from seed N, which replays a
 //! failure. `GRANTA_SIM_CRASHES` sets how many crash points to try, and `GRANTA_SIM_COPIES` how
@@ -24,6 +24,7 @@ mod merges;
 mod model;
 mod picture;
 mod purging;
+mod sharing;
 mod time;
 mod two_phase;
 mod workload;

@@ -474,18 +474,23 @@ impl World {
             let is_applying = self
                 .store
                 .engine
-                .try_lock()
+                .locked
+                .try_write()
                 .is_some_and(|locked| locked.state.totals().applying.is_some());
             self.count(|c| &mut c.crashes_in_commits, is_applying.into());
             let is_large = self
                 .store
                 .engine
-                .try_lock()
+                .locked
+                .try_write()
                 .is_some_and(|locked| locked.tables.drafts.large_instant().is_some());
             self.count(|c| &mut c.crashes_in_large_commits, is_large.into());
         }
         let store = &self.store;
-        if self.roll(6) > 0 || store.engine.locked.is_taken() || self.interleavings.get() == 0 {
+        if self.roll(6) > 0
+            || store.engine.locked.try_write().is_none()
+            || self.interleavings.get() == 0
+        {
             return;
         }
         let left = self.interleavings.replace(0) - 1;
