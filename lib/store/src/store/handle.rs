@@ -157,7 +157,8 @@ impl Store {
     /// `work` runs again from the start after each wait, so any effect that it has outside the
     /// store must be safe to repeat.
     pub fn run<T>(&self, work: impl FnMut(&mut Step<'_>) -> Result<T>) -> Result<T> {
-        self.run_with(RetryState::default(), work)
+        // The simulator tries every step with the lock shared, to show that none is harmed by that.
+        self.run_with(RetryState { is_shared: cfg!(test), ..RetryState::default() }, work)
     }
 
     /// Like [`Self::run`], with [`RetryState::for_reading`].
