@@ -74,8 +74,8 @@ impl RetryState {
         Self { is_shared: true, ..Self::default() }
     }
 
-    /// For a change by a client that is flooding the store. It waits for the disk sooner than other
-    /// changes, so that those need not wait at all.
+    /// For a change by a client that is flooding the store. It lets others have the lock first. And
+    /// it waits for the disk sooner than other changes, so that those need not wait at all.
     pub fn for_flood() -> Self {
         Self { waits_at: Backlog::Crowded, ..Self::default() }
     }
@@ -228,6 +228,9 @@ impl Store {
         mut work: impl FnMut(&mut Step<'_>) -> Result<T>,
     ) -> Result<T> {
         self.client_steps.own().add(1);
+        if retry.waits_at == Backlog::Crowded {
+            self.engine.locked.let_waiters_in();
+        }
         loop {
             match self.attempt(retry, &mut work) {
                 Err(Error::Stalled(blocked)) if self.resolve_if_ready(&blocked).is_some() => {}
