@@ -129,7 +129,7 @@ fn bench_runs_every_workload_and_leaves_nothing() {
     let rows = server.json(&["bench", "--size", "1M", "--files", "20", "--duration", "5ms"]);
     let rates =
         Vec::from_iter(rows.as_array().unwrap().iter().map(|row| row["rate"].as_f64().unwrap()));
-    assert!(rates.len() == 13 && rates.iter().all(|&rate| rate > 0.0), "{rows}");
+    assert!(rates.len() == 14 && rates.iter().all(|&rate| rate > 0.0), "{rows}");
     assert_eq!(server.granta(&["ls"]), "");
 }
 

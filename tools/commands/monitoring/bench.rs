@@ -9,7 +9,7 @@ use crate::{
 };
 use anyhow::{Context, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use granta_bench::{Measure, Scale, Target};
+use granta_bench::{Measure, Scale, Target, Workload};
 use granta_client::Address;
 use granta_wire::control::parse_size;
 use serde::Serialize;
@@ -72,8 +72,13 @@ impl Bench {
             path: self.dir.to_bytes(),
         };
         let scale = Scale { size_bytes: self.size, files: self.files, duration: self.duration };
-        let workloads =
-            if self.workloads.is_empty() { Measure::all().collect() } else { self.workloads };
+        let workloads = if self.workloads.is_empty() {
+            // The rows of the first release keep their places, for scripts that rely on those.
+            let released = Workload::ALL.map(|(workload, ..)| Measure::Workload(workload));
+            released.into_iter().chain([Measure::FirstRead]).collect()
+        } else {
+            self.workloads
+        };
         let mut bench = granta_bench::Bench::begin(&target, scale)
             .with_context(|| format!("cannot create the benchmark's directory in {}", self.dir))?;
         let measure = |workload: Measure| {

@@ -99,11 +99,9 @@ pub(crate) fn spare() -> usize {
 
 /// Gives the memory of all but `keep` spare frames back to the host. This may take milliseconds.
 pub(crate) fn trim(keep: usize) {
-    // The host can only take back whole pages of its own.
-    let is_possible = rustix::param::page_size() == BLOCK_SIZE;
     let mut unused = UNUSED.lock();
     let surplus = unused.spare.len().saturating_sub(keep);
-    if surplus == 0 || !is_possible {
+    if surplus == 0 {
         return;
     }
     let mut frames: Vec<_> = unused.spare.drain(..surplus).collect();
@@ -114,7 +112,13 @@ pub(crate) fn trim(keep: usize) {
     regions.iter().for_each(|region| allow_huge_pages(region, false));
     frames.sort_unstable_by_key(|frame| frame.as_ptr().addr());
     for run in frames.chunk_by_mut(|a, b| a.as_ptr_range().end == b.as_ptr()) {
-        let (start, len) = (run[0].as_mut_ptr().cast(), run.len() * BLOCK_SIZE);
+        // The host takes back only whole pages of its own, which may be larger than a frame.
+        let per_page = (rustix::param::page_size() / BLOCK_SIZE).max(1);
+        let skipped = (run[0].as_ptr().addr() / BLOCK_SIZE).wrapping_neg() % per_page;
+        let len = run.len().saturating_sub(skipped) / per_page * per_page * BLOCK_SIZE;
+        let Some(start) = run.get_mut(skipped).map(|frame| frame.as_mut_ptr().cast()) else {
+            continue;
+        };
         // SAFETY: these frames are adjacent, and nothing else refers to them. They are private
         // memory with no file behind it, so this is like writing zeros to them.
         #[expect(unsafe_code)]
