@@ -12,9 +12,11 @@ use granta_wire::{HEADER_BYTES, Tag, begin_data};
 use std::{io, ops::Range};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-/// The capacity that the buffer keeps after a small send. After a large one it keeps all, since
-/// another is likely, and new memory is slow to touch.
+/// The capacity that the buffer always keeps.
 const KEPT_BYTES: usize = 64 << 10;
+/// After this many sends in a row that needed no more, the rest goes back to the allocator. New
+/// memory is slow to touch, so it is kept across the small replies between two large files.
+const SMALL_SENDS_MAX: u32 = 1000;
 
 /// The replies that one connection has yet to send.
 #[derive(Default)]
@@ -23,6 +25,8 @@ pub(crate) struct Output {
     pub bytes: Vec<u8>,
     /// Whole pages of file data, each with the offset in `bytes` at which it is to be inserted.
     pages: Vec<(usize, Page)>,
+    /// How many sends in a row have fitted in [`KEPT_BYTES`].
+    small_sends: u32,
 }
 
 /// A position in an [`Output`], taken before a reply is written so that it can be undone. It is
@@ -92,9 +96,10 @@ impl Output {
         }
         socket.write_all(&self.bytes).await?;
         socket.flush().await?;
-        let is_small = (1..KEPT_BYTES).contains(&self.bytes.len());
+        let is_small = self.bytes.len() <= KEPT_BYTES;
+        self.small_sends = if is_small { self.small_sends.saturating_add(1) } else { 0 };
         self.bytes.clear();
-        if is_small {
+        if self.small_sends >= SMALL_SENDS_MAX {
             self.bytes.shrink_to(KEPT_BYTES);
         }
         Ok(())
