@@ -89,7 +89,8 @@ impl Output {
             self.bytes.reserve(rest.len() + self.pages.len() * BLOCK_SIZE);
             for (offset, page) in self.pages.drain(..) {
                 self.bytes.extend_from_slice(&rest[done..offset - first]);
-                self.bytes.extend_from_slice(&page);
+                // For a whole page, the C library would use the same slow instruction as the kernel.
+                page.chunks(1024).for_each(|part| self.bytes.extend_from_slice(part));
                 done = offset - first;
             }
             self.bytes.extend_from_slice(&rest[done..]);

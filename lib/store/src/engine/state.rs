@@ -215,7 +215,7 @@ impl State {
 
     /// Keeps the next commits small, if large ones are being made.
     pub(crate) fn hurry(&mut self) {
-        const COMMITS: u32 = 256;
+        const COMMITS: u32 = 16;
         let writing =
             self.cache.pinned_pages.saturating_sub(self.pending.uncheckpointed.carried.len());
         if self.cache.dirty.len() + writing >= HURRIED_PAGES {
