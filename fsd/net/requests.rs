@@ -14,30 +14,8 @@ pub(super) fn wait_max(request: &Request<'_>, origin: Origin) -> Option<Duration
     }
 }
 
-/// Whether a request might change something that a mount has cached.
-pub(super) fn may_change(request: &Request<'_>) -> bool {
-    use Request::*;
-    !matches!(
-        request,
-        Walk { .. }
-            | Read { .. }
-            | Readdir { .. }
-            | Getattr { .. }
-            | Stat { .. }
-            | Look { .. }
-            | Seek { .. }
-            | Find { .. }
-            | Delegate { .. }
-            | Return { .. }
-            | Refer { .. }
-            | Stamp { .. }
-            | Await { .. }
-    )
-}
-
-/// Whether a request will probably change nothing in the store, so that it can run beside others.
-/// A wrong guess costs only time.
-pub(super) fn mostly_reads(request: &Request<'_>) -> bool {
+/// Whether a request only looks at what is there.
+fn is_query(request: &Request<'_>) -> bool {
     use Request::*;
     matches!(
         request,
@@ -49,10 +27,26 @@ pub(super) fn mostly_reads(request: &Request<'_>) -> bool {
             | Look { .. }
             | Seek { .. }
             | Find { .. }
-            | Lopen { .. }
-            | Open { .. }
-            | Readlink { .. }
-            | Statfs { .. }
-            | Xattrwalk { .. }
     )
+}
+
+/// Whether a request might change something that a mount has cached.
+pub(super) fn may_change(request: &Request<'_>) -> bool {
+    use Request::*;
+    !is_query(request)
+        && !matches!(
+            request,
+            Delegate { .. } | Return { .. } | Refer { .. } | Stamp { .. } | Await { .. }
+        )
+}
+
+/// Whether a request will probably change nothing in the store, so that it can run beside others.
+/// A wrong guess costs only time.
+pub(super) fn mostly_reads(request: &Request<'_>) -> bool {
+    use Request::*;
+    is_query(request)
+        || matches!(
+            request,
+            Lopen { .. } | Open { .. } | Readlink { .. } | Statfs { .. } | Xattrwalk { .. }
+        )
 }

@@ -1,5 +1,5 @@
 //! Lets a client that has the server to itself make its own commit, on its connection's thread.
-//! That saves handing the commit to another thread and back, which can cost a third of a flush.
+//! That saves handing the commit to another thread and back.
 //!
 //! The thread then waits for the disk, and serves nobody. So the store allows this only while its
 //! commits are quick. If the disk stalls all the same, a watchdog has another thread take over the
