@@ -1,15 +1,22 @@
-//! The buffer of replies on their way to the socket. Whole blocks of file data are copied into it
-//! only when it is sent, so that the store is not locked meanwhile.
+//! The buffer of replies on their way to the socket. It refers to whole pages of file data, and does
+//! not copy them, so that the store is locked only briefly.
 //!
-//! They are not sent straight from the cache. A page is aligned, and follows a header of 11 bytes.
-//! On AMD's processors, the kernel's copy is several times slower at just that offset.
+//! A read that bypasses the cache has a buffer of its own, and is sent from there.
 //!
-//! Invariants: the offsets in `pages` never decrease, and none is past the end of `bytes`.
+//! Invariants: the offsets in `bypassed` and then `pages` never decrease, and none is past the end
+//! of `bytes`.
 
 use super::fault::Result;
-use granta_store::{BLOCK_SIZE, Page, file::Sink};
+use granta_store::{
+    BLOCK_SIZE, Page, Store,
+    file::{Bypass, Sink},
+};
 use granta_wire::{HEADER_BYTES, Tag, begin_data};
-use std::{io, ops::Range};
+use std::{
+    io::{self, IoSlice},
+    ops::Range,
+    sync::LazyLock,
+};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 /// The capacity that the buffer always keeps.
@@ -18,11 +25,22 @@ const KEPT_BYTES: usize = 64 << 10;
 /// memory is slow to touch, so it is kept across the small replies between two large files.
 const SMALL_SENDS_MAX: u32 = 1000;
 
+/// Whether pages are copied into the buffer before they are sent. A page is aligned, and follows a
+/// header of 11 bytes. On AMD's processors, the kernel's copy is several times slower at just that
+/// offset, so an extra copy is the faster way.
+static COPIES_PAGES: LazyLock<bool> = LazyLock::new(|| {
+    std::fs::read_to_string("/proc/cpuinfo").is_ok_and(|info| info.contains("AuthenticAMD"))
+});
+
 /// The replies that one connection has yet to send.
 #[derive(Default)]
 pub(crate) struct Output {
-    /// The encoded replies, except for the data in `pages`.
+    /// The encoded replies, except for the data in `bypassed` and `pages`.
     pub bytes: Vec<u8>,
+    /// The data of one read, as an offset in `bytes` at which to insert a part of `bypass_buffer`.
+    bypassed: Option<(usize, Range<usize>)>,
+    /// It keeps its length between reads, so that it need not be cleared for each.
+    bypass_buffer: Vec<u8>,
     /// Whole pages of file data, each with the offset in `bytes` at which it is to be inserted.
     pages: Vec<(usize, Page)>,
     /// How many sends in a row have fitted in [`KEPT_BYTES`].
@@ -35,22 +53,24 @@ pub(crate) struct Output {
 pub(crate) struct Mark {
     bytes: usize,
     pages: usize,
+    len: usize,
 }
 
 impl Output {
     /// How many bytes are waiting to be sent, pages included.
     pub(crate) fn len(&self) -> usize {
-        self.bytes.len() + self.pages.len() * BLOCK_SIZE
+        let bypassed = self.bypassed.as_ref().map_or(0, |(_, part)| part.len());
+        self.bytes.len() + bypassed + self.pages.len() * BLOCK_SIZE
     }
 
     /// The current end of the output.
     pub(crate) fn mark(&self) -> Mark {
-        Mark { bytes: self.bytes.len(), pages: self.pages.len() }
+        Mark { bytes: self.bytes.len(), pages: self.pages.len(), len: self.len() }
     }
 
     /// How many bytes have been added since `mark`.
     pub(crate) fn len_since(&self, mark: Mark) -> usize {
-        self.len() - mark.bytes - mark.pages * BLOCK_SIZE
+        self.len() - mark.len
     }
 
     /// Discards everything that has been added since `mark`.
@@ -58,9 +78,30 @@ impl Output {
         debug_assert!(mark.bytes <= self.bytes.len() && mark.pages <= self.pages.len());
         self.bytes.truncate(mark.bytes);
         self.pages.truncate(mark.pages);
+        if self.len() > mark.len {
+            self.bypassed = None;
+        }
     }
 
-    /// Removes and returns the reply written since `mark`, to send it later. It must have no pages.
+    /// Whether [`Self::read_bypassing`] may be called.
+    pub(crate) fn can_bypass(&self) -> bool {
+        self.bypassed.is_none() && self.pages.is_empty()
+    }
+
+    /// Appends the data of a read that bypasses the cache. Returns false, and appends nothing, if
+    /// the store could not read it so.
+    pub(crate) fn read_bypassing(&mut self, store: &Store, bypass: &Bypass) -> bool {
+        debug_assert!(self.can_bypass(), "data would be sent out of order");
+        let buffer = &mut self.bypass_buffer;
+        buffer.resize(buffer.len().max(bypass.buffer_bytes() + BLOCK_SIZE), 0);
+        // Start in the middle of a page, far from the offset that `COPIES_PAGES` avoids.
+        let start = (BLOCK_SIZE / 2).wrapping_sub(buffer.as_ptr().addr()) % BLOCK_SIZE;
+        let part = store.read_bypassing(bypass, &mut buffer[start..]);
+        self.bypassed = part.map(|part| (self.bytes.len(), start + part.start..start + part.end));
+        self.bypassed.is_some()
+    }
+
+    /// Removes and returns the reply written since `mark`, to send it later. It must have no file data.
     pub(crate) fn retract(&mut self, mark: Mark) -> Vec<u8> {
         self.bytes.split_off(mark.bytes)
     }
@@ -84,26 +125,59 @@ impl Output {
 
     /// Writes everything to the socket, and empties the buffer.
     pub(crate) async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        if let Some(&(first, _)) = self.pages.first() {
-            let (rest, mut done) = (self.bytes.split_off(first), 0);
-            self.bytes.reserve(rest.len() + self.pages.len() * BLOCK_SIZE);
-            for (offset, page) in self.pages.drain(..) {
-                self.bytes.extend_from_slice(&rest[done..offset - first]);
-                // For a whole page, the C library would use the same slow instruction as the kernel.
-                page.chunks(1024).for_each(|part| self.bytes.extend_from_slice(part));
-                done = offset - first;
-            }
-            self.bytes.extend_from_slice(&rest[done..]);
+        let is_small = self.len() <= KEPT_BYTES;
+        if !self.pages.is_empty() && (*COPIES_PAGES || is_small) {
+            self.copy_pages();
         }
-        socket.write_all(&self.bytes).await?;
+        if self.len() == self.bytes.len() {
+            socket.write_all(&self.bytes).await?;
+        } else {
+            let mut slices = self.slices();
+            let mut rest = &mut slices[..];
+            while !rest.is_empty() {
+                match socket.write_vectored(rest).await? {
+                    0 => return Err(io::ErrorKind::WriteZero.into()),
+                    sent => IoSlice::advance_slices(&mut rest, sent),
+                }
+            }
+        }
         socket.flush().await?;
-        let is_small = self.bytes.len() <= KEPT_BYTES;
         self.small_sends = if is_small { self.small_sends.saturating_add(1) } else { 0 };
         self.bytes.clear();
+        self.pages.clear();
+        self.bypassed = None;
         if self.small_sends >= SMALL_SENDS_MAX {
             self.bytes.shrink_to(KEPT_BYTES);
+            self.bypass_buffer = Vec::new();
         }
         Ok(())
+    }
+
+    /// Moves the data in `pages` into `bytes`.
+    fn copy_pages(&mut self) {
+        let Some(&(first, _)) = self.pages.first() else { return };
+        let (rest, mut done) = (self.bytes.split_off(first), 0);
+        self.bytes.reserve(rest.len() + self.pages.len() * BLOCK_SIZE);
+        for (offset, page) in self.pages.drain(..) {
+            self.bytes.extend_from_slice(&rest[done..offset - first]);
+            // For a whole page, the C library would use the same instruction as the kernel.
+            page.chunks(1024).for_each(|part| self.bytes.extend_from_slice(part));
+            done = offset - first;
+        }
+        self.bytes.extend_from_slice(&rest[done..]);
+    }
+
+    /// All that is to be sent, in order. None of the slices is empty.
+    fn slices(&self) -> Vec<IoSlice<'_>> {
+        let bypassed = self.bypassed.clone().map(|(at, part)| (at, &self.bypass_buffer[part]));
+        let pages = self.pages.iter().map(|(at, page)| (*at, &**page));
+        let (mut slices, mut done) = (Vec::with_capacity(self.pages.len() + 3), 0);
+        for (at, data) in bypassed.into_iter().chain(pages).chain([(self.bytes.len(), &[][..])]) {
+            let parts = [&self.bytes[done..at], data].into_iter();
+            slices.extend(parts.filter(|part| !part.is_empty()).map(IoSlice::new));
+            done = at;
+        }
+        slices
     }
 }
 

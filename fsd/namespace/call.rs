@@ -182,7 +182,7 @@ impl<'a> Call<'a> {
             let store = store.clone();
             self.reply_after = Some(Box::new(move |_| {
                 let synced = unsynced.is_none_or(|change| store.sync_to(change).is_ok());
-                require(synced && store.healthy_replicas() >= replicas, Errno::IO)
+                require(synced && store.replicas_at_last_check() >= replicas, Errno::IO)
             }));
         }
     }

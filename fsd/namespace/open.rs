@@ -305,12 +305,23 @@ pub(crate) fn read(
     match &handle.open {
         Open::File(file) if file.mode.permission != Permission::WRITE => {
             let (id, start) = (handle.place.object()?, output.mark());
-            call.step(handle, |cx| {
-                // The step may be run again, so drop what an earlier run has appended.
-                output.rewind(start);
-                file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
-                as_written(cx, id, |cx| Ok(file::read(cx.step, id, offset, count, output)?))
-            })?;
+            // If a read cannot bypass the cache after all, it is made again through the cache.
+            for may_bypass in [output.can_bypass(), false] {
+                let bypass = call.step(handle, |cx| {
+                    // The step may be run again, so drop what an earlier run has appended.
+                    output.rewind(start);
+                    file.confirm_locks().and_then(|()| cx.respect_claims(id, false))?;
+                    as_written(cx, id, |cx| {
+                        if may_bypass && let Some(it) = file::bypass(cx.step, id, offset, count)? {
+                            return Ok(Some(it));
+                        }
+                        Ok(file::read(cx.step, id, offset, count, output).map(|_| None)?)
+                    })
+                })?;
+                if bypass.is_none_or(|bypass| output.read_bypassing(call.server.store(), &bypass)) {
+                    break;
+                }
+            }
         }
         Open::Buffer(buffer, _) => match &**buffer {
             Buffer::Text(text) => {

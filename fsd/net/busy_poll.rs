@@ -160,6 +160,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for BusyPollSocket<S> {
         Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
     }
 
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_flush(cx)
     }

@@ -140,9 +140,10 @@ pub mod draft {
 
 /// The bytes of a file.
 pub mod file {
+    pub use crate::engine::bypass::Bypass;
     pub use crate::format::attr::{INLINE_BYTES_MAX, SIZE_MAX};
     pub use crate::objects::{
-        file::{read, read_to_vec, truncate, write, write_payload},
+        file::{bypass, read, read_to_vec, truncate, write, write_payload},
         payload::Payload,
         sink::Sink,
     };

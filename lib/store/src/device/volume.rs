@@ -10,7 +10,7 @@
 //! - A replica whose file is deleted counts as failed too. If it is the last, it goes on serving,
 //!   so that it can still be copied to a new mirror.
 
-use crate::base::block::{BLOCK_BYTES, Checksum, Page};
+use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Checksum, Page};
 use crate::base::counter::Counter;
 use crate::base::units::{BlockNo, ReplicaId, Run};
 use crate::device::disk::Disk;
@@ -382,12 +382,24 @@ impl Volume {
 
     /// Reads consecutive blocks only if the host has them cached and all match their checksums.
     pub(crate) fn read_if_ready(&self, start: BlockNo, sums: &[Checksum]) -> Option<Vec<Page>> {
-        let replica = self.first_current()?;
         let mut pages = blank_pages(sums.len());
+        self.fill_if_ready(start, sums, pages.iter_mut().map(Page::bytes_mut))?;
+        Some(pages)
+    }
+
+    /// Like [`Self::read_if_ready`], into buffers of whole blocks. On failure they may hold anything.
+    pub(crate) fn fill_if_ready<'a>(
+        &self,
+        start: BlockNo,
+        sums: &[Checksum],
+        buffers: impl Iterator<Item = &'a mut [u8]>,
+    ) -> Option<()> {
+        let (replica, mut buffers) = (self.first_current()?, Vec::from_iter(buffers));
+        let mut slices = Vec::from_iter(buffers.iter_mut().map(|buffer| IoSliceMut::new(buffer)));
         self.reads.add(1);
-        let ready = replica.disk.read_if_ready(start.offset_bytes(), &mut buffers(&mut pages));
-        let good = ready && pages.iter().zip(sums).all(|(page, sum)| Checksum::of(page) == *sum);
-        good.then_some(pages)
+        let is_ready = replica.disk.read_if_ready(start.offset_bytes(), &mut slices);
+        let found = buffers.iter().flat_map(|buffer| buffer.chunks(BLOCK_SIZE)).map(Checksum::of);
+        (is_ready && found.eq(sums.iter().copied())).then_some(())
     }
 
     /// Tells the host that these runs will soon be read. Only the first current replica is told,

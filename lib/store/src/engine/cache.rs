@@ -101,6 +101,11 @@ impl DataCache {
             || self.pinned.contains_key(&block)
     }
 
+    /// Whether a block has yet to be written, so that only the cache has its contents.
+    pub(crate) fn is_pinned(&self, block: BlockNo) -> bool {
+        self.pinned.contains_key(&block)
+    }
+
     /// A block's page, if it is cached. This counts as a read.
     pub(crate) fn get(&self, block: BlockNo) -> Option<&Page> {
         match self.probation.get(&block).or_else(|| self.protected.get(&block)) {

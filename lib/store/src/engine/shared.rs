@@ -8,6 +8,7 @@ use crate::base::signal::Signals;
 use crate::base::units::ChangeSeq;
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
+use crate::engine::bypass::Bypassed;
 use crate::engine::main_lock::{Exclusive, MainLock, Part};
 use crate::engine::state::State;
 use crate::format::log::Log;
@@ -42,6 +43,7 @@ pub(crate) struct Engine {
     pub(super) reuse: RwLock<u64>,
     /// The main lock.
     pub locked: MainLock<Locked>,
+    pub bypassed: Bypassed,
     pub clock: HostClock,
     /// The objects that are in use, and so must not be freed although they may have no name.
     pub holds: Arc<Holds>,
@@ -72,6 +74,7 @@ impl Engine {
             superblock: Mutex::new(superblock),
             reuse: RwLock::new(0),
             locked: MainLock::new(Locked { state, tables: Tables::default() }),
+            bypassed: Bypassed::default(),
             clock,
             holds: Holds::new(signals.clone()),
             volume,

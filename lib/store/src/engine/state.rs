@@ -213,14 +213,17 @@ impl State {
         self.cache.dirty.len() + self.pending.uncommitted.blocks.len()
     }
 
-    /// Keeps the next commits small, if large ones are being made.
-    pub(crate) fn hurry(&mut self) {
-        const COMMITS: u32 = 16;
+    /// Whether a large commit is being made, or would be now.
+    pub(crate) fn has_bulk_writes(&self) -> bool {
         let writing =
             self.cache.pinned_pages.saturating_sub(self.pending.uncheckpointed.carried.len());
-        if self.cache.dirty.len() + writing >= HURRIED_PAGES {
-            self.hurried_commits = COMMITS;
-        }
+        self.cache.dirty.len() + writing >= HURRIED_PAGES
+    }
+
+    /// Keeps the next commits small.
+    pub(crate) fn hurry(&mut self) {
+        const COMMITS: u32 = 16;
+        self.hurried_commits = COMMITS;
     }
 
     /// Like [`Self::needs_commit`], for the changes that wait for a checkpoint.

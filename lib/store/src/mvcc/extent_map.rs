@@ -4,9 +4,11 @@
 //! but has no block yet is *dirty*: it is in the cache, and in no extent. A page that is neither
 //! dirty nor in an extent is a hole.
 
+use crate::base::block::BLOCK_BYTES;
 use crate::base::error::Result;
-use crate::base::units::{Instant, ObjectId, PageNo, Run};
+use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use crate::base::would_block::{MissingBlock, WaitFor, WouldBlock};
+use crate::engine::bypass::Bypass;
 use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
 use crate::format::key::{Key, PREFIX_BYTES, leading_number};
 use crate::format::past::Past;
@@ -185,6 +187,44 @@ impl ExtentMap {
         let coming =
             if in_order { self.runs_to_prefetch(step, pages.start..ahead)? } else { Vec::new() };
         Ok(WouldBlock::new(WaitFor::Data { object, blocks, needed, coming }))
+    }
+
+    /// Says where `bytes` are on the disk, if a read of them should bypass the cache. They must not
+    /// be empty.
+    pub(crate) fn bypass(self, step: &mut Step<'_>, bytes: &Range<u64>) -> Result<Option<Bypass>> {
+        let pages = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        let found = self.extents(step, pages.clone(), usize::MAX)?;
+        let (cache, bypassed) = (step.state().cache(), step.bypassed());
+        // The last page stands for all. The first may be cached as the end of the read before.
+        let last = found.last().filter(|last| last.pages().end >= pages.end);
+        if last.is_none_or(|last| cache.contains(last.locate(pages.end - 1).0))
+            || bypassed.has_reached(self.file, bytes.end)
+        {
+            return Ok(None);
+        }
+        let (mut runs, mut next) = (Vec::<(BlockNo, Vec<_>)>::new(), pages.start);
+        for part in found.iter().filter_map(|extent| extent.clipped(pages.clone())) {
+            if part.first.0 != next
+                || part.ownership == Ownership::Erased
+                || part.run().blocks().any(|block| cache.is_pinned(block))
+            {
+                return Ok(None);
+            }
+            next = part.pages().end;
+            match runs.last_mut() {
+                Some((start, sums)) if start.plus(sums.len() as u64) == part.start => {
+                    sums.extend(part.sums);
+                }
+                _ => runs.push((part.start, part.sums)),
+            }
+        }
+        let in_order = bypassed.has_reached(self.file, bytes.start);
+        let coming = if in_order { self.runs_to_prefetch(step, pages)? } else { Vec::new() };
+        let state = step.state();
+        step.bypassed().note(self.file, bytes, state.cache_limit_bytes() as u64 / 2);
+        let skipped = (bytes.start % BLOCK_BYTES) as usize;
+        let wanted = skipped..skipped + (bytes.end - bytes.start) as usize;
+        Ok(Some(Bypass { runs, wanted, coming, checkpoints: state.events().checkpoints }))
     }
 
     /// The runs of blocks that a sequential read will need from `pages` on, if there are several.

@@ -22,6 +22,7 @@ use crate::base::units::{ClientId, DraftId, Instant, ObjectId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::search::Search;
 use crate::cylinders::pool::Pool;
+use crate::engine::bypass::Bypassed;
 use crate::engine::events::Events;
 use crate::engine::limits::Backlog;
 use crate::engine::savepoint::Savepoint;
@@ -331,6 +332,10 @@ impl<'a> Step<'a> {
     /// The allocator. A step that takes blocks and then fails must give them back itself.
     pub(crate) fn pool_mut(&mut self) -> Result<&mut Pool> {
         self.state.write().map(State::pool_mut)
+    }
+
+    pub(super) fn bypassed(&self) -> &'a Bypassed {
+        &self.engine.bypassed
     }
 
     pub(crate) fn holds(&self) -> &'a Arc<Holds> {

@@ -13,6 +13,7 @@ use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, SummedPage, ZEROS};
 use crate::base::error::{Damage, Refusal, Result};
 use crate::base::units::ObjectId;
 use crate::base::would_block::{WaitFor, WouldBlock};
+use crate::engine::bypass::Bypass;
 use crate::format::attr::{Attr, Class, Kind};
 use crate::format::extent::{Extent, Ownership};
 use crate::format::key::{Field, Key};
@@ -149,6 +150,11 @@ impl Contents {
         }
         step.state().cache().hits.own().add(pages.end - pages.start);
         Ok(())
+    }
+
+    /// See [`ExtentMap::bypass`]. A draft's reads never do that.
+    pub(crate) fn bypass(self, step: &mut Step<'_>, bytes: &Range<u64>) -> Result<Option<Bypass>> {
+        if self.is_drafted(step) { Ok(None) } else { self.base.bypass(step, bytes) }
     }
 
     /// A copy of one page, for changing. Any part of it past the end of the file is zeros.

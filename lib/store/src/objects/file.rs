@@ -8,6 +8,7 @@
 use crate::base::block::{BLOCK_BYTES, BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Refusal, Result};
 use crate::base::units::ObjectId;
+use crate::engine::bypass::Bypass;
 use crate::format::attr::{Attr, INLINE_BYTES_MAX, SIZE_MAX};
 use crate::mvcc::step::Step;
 use crate::objects::contents::{self, Contents};
@@ -15,6 +16,7 @@ use crate::objects::payload::Payload;
 use crate::objects::queue::{self, ReclaimCause};
 use crate::objects::sink::Sink;
 use crate::objects::{object, pages};
+use std::ops::Range;
 
 /// The attributes of an object that has bytes in this store: neither an index nor a portal.
 pub(crate) fn file_attr(step: &mut Step<'_>, file: ObjectId) -> Result<Attr> {
@@ -35,7 +37,7 @@ pub fn read(
     sink: &mut impl Sink,
 ) -> Result<usize> {
     let (attr, contents) = (file_attr(step, file)?, Contents::of(step, file));
-    let bytes = offset..offset.saturating_add(len as u64).min(attr.size).min(SIZE_MAX);
+    let bytes = within(&attr, offset, len);
     if bytes.is_empty() {
         return Ok(0);
     }
@@ -50,6 +52,34 @@ pub fn read(
         sink.copy(&ZEROS[..BLOCK_SIZE.min(len - start)]);
     }
     Ok(len)
+}
+
+/// Like [`read`], but says where the bytes are on the disk, for [`crate::Store::read_bypassing`].
+/// Returns `None` if the read should go through the cache: if it is small, or of a small file, or
+/// cached, or has been made recently.
+pub fn bypass(
+    step: &mut Step<'_>,
+    file: ObjectId,
+    offset: u64,
+    len: usize,
+) -> Result<Option<Bypass>> {
+    // The simulator's files are small.
+    const READ_BYTES_MIN: u64 = if cfg!(test) { 1 } else { 64 << 10 };
+    const FILE_BYTES_MIN: u64 = if cfg!(test) { 1 } else { 4 << 20 };
+    if (len as u64) < READ_BYTES_MIN {
+        return Ok(None);
+    }
+    let attr = file_attr(step, file)?;
+    let bytes = within(&attr, offset, len);
+    if bytes.is_empty() || attr.size < FILE_BYTES_MIN {
+        return Ok(None);
+    }
+    Contents::of(step, file).bypass(step, &bytes)
+}
+
+/// Those of `len` bytes from `offset` on that a file has.
+fn within(attr: &Attr, offset: u64, len: usize) -> Range<u64> {
+    offset..offset.saturating_add(len as u64).min(attr.size).min(SIZE_MAX)
 }
 
 /// Like [`read`], but returns the bytes.

@@ -15,6 +15,7 @@ use crate::base::units::{ChangeSeq, ClientId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
+use crate::engine::bypass::Bypass;
 use crate::engine::limits::Backlog;
 use crate::engine::main_lock::Part;
 use crate::engine::shared::{Engine, Locked, StateGuard};
@@ -28,6 +29,7 @@ use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
 use parking_lot::Mutex;
 use std::{
+    ops::Range,
     sync::{Arc, OnceLock, atomic::AtomicUsize},
     time::Duration,
 };
@@ -244,6 +246,13 @@ impl Store {
         (self.resolver)(self, blocked)
     }
 
+    /// Reads into `buffer`, which must have [`Bypass::buffer_bytes`], and returns the part of it that
+    /// holds what was asked for. It does not wait for the disk or report damage. In those cases it
+    /// returns `None`, and the caller must use `file::read`.
+    pub fn read_bypassing(&self, bypass: &Bypass, buffer: &mut [u8]) -> Option<Range<usize>> {
+        bypass.read(&self.engine, buffer)
+    }
+
     /// Blocks until a client, or with `None` every client, has returned what is delegated to it.
     pub fn recall(&self, holder: Option<ClientId>) {
         self.recaller.get().iter().for_each(|recall| recall(holder));
@@ -362,7 +371,9 @@ impl Store {
     /// Says that a client which has written little is about to wait for a commit. If others are
     /// writing much, the next commits are kept small, so that such waits are short.
     pub fn hurry_commits(&self) {
-        self.state().hurry();
+        if self.engine.peek(State::has_bulk_writes) {
+            self.state().hurry();
+        }
     }
 
     /// Waits until all changes so far are durable.

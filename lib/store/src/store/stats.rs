@@ -92,6 +92,7 @@ impl Store {
                 .saturating_sub(replicas.len()) as u64,
             events: Events {
                 cache_hits: state.cache().hits.sum() + state.tree().hits(),
+                cache_misses: state.events().cache_misses + self.engine.bypassed.blocks.get(),
                 barriers: volume.barriers.get(),
                 disk_reads: volume.reads.get(),
                 bad_copies: volume.bad_copies.get(),
