@@ -3,6 +3,7 @@
 //! `unpinned`, `bullet` and `cold`.
 //!
 //! - `pinned`, `unpinned`: fsd against diod, another 9P server, on one CPU and on all.
+//! - `disk`: what the disk alone takes to make data durable.
 //! - `default-cache`: the same for a large file, which that cache cannot hold.
 //! - `cores`, `lock`: the store on two threads, and how much of the time it is locked.
 //! - `floods`, `reclaim`: how much another client, or freeing a large tree, slows a client down.
@@ -21,6 +22,7 @@ mod chart;
 mod cluster;
 mod compare;
 mod cores;
+mod disk;
 mod floods;
 mod floor;
 mod forks;
@@ -43,6 +45,7 @@ fn main() -> Result<()> {
             "floor" => floor::serve()?,
             "pinned" => on_one_cpu(|| chart::save(&compare::table("One CPU")?))?,
             "unpinned" => drop(compare::table("Unpinned")?),
+            "disk" => on_one_cpu(disk::table)?,
             "default-cache" => on_one_cpu(compare::default_cache)?,
             "cores" => cores::threads()?,
             "lock" => on_one_cpu(cores::lock_shares)?,
@@ -61,7 +64,7 @@ fn main() -> Result<()> {
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
+                    "{other} is not one of pinned, unpinned, disk, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
                 )
             }
         }

@@ -99,10 +99,10 @@ fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
     state.tree.set(&key, Some(&value), |_| ()).inspect_err(|_| state.pool.release(run))?;
     LogRecord::Put { key: &key, value: &value }.encode(&mut state.pending.uncommitted.records);
     state.pending.intend(extent.claim(object, None));
-    for (page, block) in extent.pages().zip(run.blocks()) {
-        if let Some(dirty) = state.cache.dirty.remove(&(object, PageNo(page))) {
-            state.write_block(block, dirty.page);
-        }
+    let keys = (object, first)..(object, PageNo(extent.pages().end));
+    let placed = Vec::from_iter(state.cache.dirty.extract_if(keys, |_, _| true));
+    for ((_, dirty), block) in placed.into_iter().zip(run.blocks()) {
+        state.write_block(block, dirty.page);
     }
     Ok(true)
 }

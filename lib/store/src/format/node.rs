@@ -158,7 +158,17 @@ impl Node {
 
     /// The index of the record with this key, or as `Err` the index at which it would be inserted.
     pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.starts.binary_search_by(|&start| compare(self.key_at(start), key))
+        // The library's search has no branches, so the processor cannot fetch the next key early.
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            match compare(self.key_at(self.starts[middle]), key) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
     }
 
     /// Which child of a branch covers `key`.
@@ -280,12 +290,16 @@ fn lengths(record: &[u8]) -> (usize, usize) {
     (length(0), length(2))
 }
 
-/// Compares as bytes. Most keys differ in their first eight, which one instruction compares.
-fn compare(a: &[u8], b: &[u8]) -> Ordering {
-    match (a.split_first_chunk(), b.split_first_chunk()) {
-        (Some((a, a_rest)), Some((b, b_rest))) => {
-            u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)).then_with(|| a_rest.cmp(b_rest))
+/// Compares as bytes. Keys are short, so taking eight at a time is faster than a call of `memcmp`.
+#[inline]
+fn compare(mut a: &[u8], mut b: &[u8]) -> Ordering {
+    while let Some(((a_word, a_rest), (b_word, b_rest))) =
+        a.split_first_chunk().zip(b.split_first_chunk())
+    {
+        if a_word != b_word {
+            return u64::from_be_bytes(*a_word).cmp(&u64::from_be_bytes(*b_word));
         }
-        _ => a.cmp(b),
+        (a, b) = (a_rest, b_rest);
     }
+    a.iter().cmp(b)
 }

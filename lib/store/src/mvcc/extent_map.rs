@@ -227,8 +227,9 @@ impl ExtentMap {
         Ok(Some(Bypass { runs, wanted, coming, checkpoints: state.events().checkpoints }))
     }
 
-    /// The runs of blocks that a sequential read will need from `pages` on, if there are several.
-    /// The host's own read-ahead follows the image, so it helps only a file that is in one piece.
+    /// The runs of blocks that a sequential read will need from `pages` on, if there are more than
+    /// two. The host's own read-ahead is cheaper, but it follows the image, so it helps only a file
+    /// that is in long pieces.
     fn runs_to_prefetch(self, step: &mut Step<'_>, pages: Range<u64>) -> Result<Vec<Run>> {
         const STRIDE: u64 = PREFETCH_PAGES / 8;
         let mut runs: Vec<Run> = Vec::new();
@@ -242,6 +243,6 @@ impl ExtentMap {
                 }
             }
         }
-        Ok(if runs.len() > 1 { runs } else { Vec::new() })
+        Ok(if runs.len() > 2 { runs } else { Vec::new() })
     }
 }

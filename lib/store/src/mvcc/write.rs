@@ -20,7 +20,6 @@ use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
 use crate::mvcc::{draft_records, instants, past_records};
 use borsh::BorshSerialize;
-use smallvec::SmallVec;
 
 impl Step<'_> {
     /// Writes a record that holds `value` followed by `tail`.
@@ -79,8 +78,8 @@ impl Step<'_> {
         &mut self,
         value: &impl BorshSerialize,
         tail: &[u8],
-    ) -> Result<SmallVec<[u8; 256]>> {
-        let mut bytes = SmallVec::new();
+    ) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(256 + tail.len());
         encode(&(self.instant()?, value), &mut bytes);
         bytes.extend_from_slice(tail);
         Ok(bytes)
