@@ -9,7 +9,7 @@
 use super::fault::Result;
 use granta_store::{
     BLOCK_SIZE, Page, Store,
-    file::{Bypass, Sink},
+    file::{Bypass, BypassBuffer, Sink},
 };
 use granta_wire::{HEADER_BYTES, Tag, begin_data};
 use std::{
@@ -37,10 +37,10 @@ static COPIES_PAGES: LazyLock<bool> = LazyLock::new(|| {
 pub(crate) struct Output {
     /// The encoded replies, except for the data in `bypassed` and `pages`.
     pub bytes: Vec<u8>,
-    /// The data of one read, as an offset in `bytes` at which to insert a part of `bypass_buffer`.
-    bypassed: Option<(usize, Range<usize>)>,
-    /// It keeps its length between reads, so that it need not be cleared for each.
-    bypass_buffer: Vec<u8>,
+    /// The offset in `bytes` at which the data in `bypass_buffer` is to be inserted, if it is.
+    bypassed: Option<usize>,
+    /// It is boxed, and made only when needed, because an `Output` is moved for each read.
+    bypass_buffer: Option<Box<BypassBuffer>>,
     /// Whole pages of file data, each with the offset in `bytes` at which it is to be inserted.
     pages: Vec<(usize, Page)>,
     /// How many sends in a row have fitted in [`KEPT_BYTES`].
@@ -59,7 +59,7 @@ pub(crate) struct Mark {
 impl Output {
     /// How many bytes are waiting to be sent, pages included.
     pub(crate) fn len(&self) -> usize {
-        let bypassed = self.bypassed.as_ref().map_or(0, |(_, part)| part.len());
+        let bypassed = self.bypassed_data().map_or(0, |(_, data)| data.len());
         self.bytes.len() + bypassed + self.pages.len() * BLOCK_SIZE
     }
 
@@ -90,15 +90,22 @@ impl Output {
 
     /// Appends the data of a read that bypasses the cache. Returns false, and appends nothing, if
     /// the store could not read it so.
-    pub(crate) fn read_bypassing(&mut self, store: &Store, bypass: &Bypass) -> bool {
+    pub(crate) fn read_bypassing(&mut self, store: &Store, bypass: Bypass) -> bool {
         debug_assert!(self.can_bypass(), "data would be sent out of order");
-        let buffer = &mut self.bypass_buffer;
-        buffer.resize(buffer.len().max(bypass.buffer_bytes() + BLOCK_SIZE), 0);
-        // Start in the middle of a page, far from the offset that `COPIES_PAGES` avoids.
-        let start = (BLOCK_SIZE / 2).wrapping_sub(buffer.as_ptr().addr()) % BLOCK_SIZE;
-        let part = store.read_bypassing(bypass, &mut buffer[start..]);
-        self.bypassed = part.map(|part| (self.bytes.len(), start + part.start..start + part.end));
-        self.bypassed.is_some()
+        let is_read = store.read_bypassing(bypass, self.bypass_buffer.get_or_insert_default());
+        self.bypassed = is_read.then_some(self.bytes.len());
+        is_read
+    }
+
+    /// Reads what the client will probably ask for next. Call it after a send, so that it overlaps
+    /// with the client's receiving.
+    pub(crate) fn read_ahead(&mut self, store: &Store) {
+        debug_assert!(self.bypassed.is_none(), "unsent data would be overwritten");
+        self.bypass_buffer.iter_mut().for_each(|buffer| store.read_ahead(buffer));
+    }
+
+    fn bypassed_data(&self) -> Option<(usize, &[u8])> {
+        Some((self.bypassed?, self.bypass_buffer.as_ref()?.bytes()))
     }
 
     /// Removes and returns the reply written since `mark`, to send it later. It must have no file data.
@@ -148,7 +155,7 @@ impl Output {
         self.bypassed = None;
         if self.small_sends >= SMALL_SENDS_MAX {
             self.bytes.shrink_to(KEPT_BYTES);
-            self.bypass_buffer = Vec::new();
+            self.bypass_buffer = None;
         }
         Ok(())
     }
@@ -169,7 +176,7 @@ impl Output {
 
     /// All that is to be sent, in order. None of the slices is empty.
     fn slices(&self) -> Vec<IoSlice<'_>> {
-        let bypassed = self.bypassed.clone().map(|(at, part)| (at, &self.bypass_buffer[part]));
+        let bypassed = self.bypassed_data();
         let pages = self.pages.iter().map(|(at, page)| (*at, &**page));
         let (mut slices, mut done) = (Vec::with_capacity(self.pages.len() + 3), 0);
         for (at, data) in bypassed.into_iter().chain(pages).chain([(self.bytes.len(), &[][..])]) {

@@ -318,7 +318,7 @@ pub(crate) fn read(
                         Ok(file::read(cx.step, id, offset, count, output).map(|_| None)?)
                     })
                 })?;
-                if bypass.is_none_or(|bypass| output.read_bypassing(call.server.store(), &bypass)) {
+                if bypass.is_none_or(|bypass| output.read_bypassing(call.server.store(), bypass)) {
                     break;
                 }
             }

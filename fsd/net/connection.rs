@@ -223,6 +223,7 @@ impl Connection {
             buffer.copy_within(done..filled, 0);
             filled -= done;
             self.send(socket).await?;
+            self.output.read_ahead(self.server.store());
             self.turn.give_way_if_due().await;
             // Read no further than the end of a large message, so that nothing has to be moved to
             // the front of the buffer afterwards.

@@ -140,7 +140,7 @@ pub mod draft {
 
 /// The bytes of a file.
 pub mod file {
-    pub use crate::engine::bypass::Bypass;
+    pub use crate::engine::bypass::{Bypass, BypassBuffer};
     pub use crate::format::attr::{INLINE_BYTES_MAX, SIZE_MAX};
     pub use crate::objects::{
         file::{bypass, read, read_to_vec, truncate, write, write_payload},

@@ -130,6 +130,8 @@ impl FileDisk {
 
     /// Takes the exclusive lock on an open file, or fails at once if another process has it.
     fn lock(file: File, name: String, is_device: bool) -> Result<Self, OpenError> {
+        // This doubles how far the host reads ahead, once it sees that reads are in order.
+        let _ = rustix::fs::fadvise(&file, 0, None::<NonZeroU64>, Advice::Sequential);
         match file.try_lock() {
             Ok(()) => Ok(Self {
                 direct: Mutex::new(reopen_direct(&file)),

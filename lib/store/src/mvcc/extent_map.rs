@@ -8,7 +8,7 @@ use crate::base::block::BLOCK_BYTES;
 use crate::base::error::Result;
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
 use crate::base::would_block::{MissingBlock, WaitFor, WouldBlock};
-use crate::engine::bypass::Bypass;
+use crate::engine::bypass::{Bypass, Located};
 use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
 use crate::format::key::{Key, PREFIX_BYTES, leading_number};
 use crate::format::past::Past;
@@ -192,14 +192,29 @@ impl ExtentMap {
     /// Says where `bytes` are on the disk, if a read of them should bypass the cache. They must not
     /// be empty.
     pub(crate) fn bypass(self, step: &mut Step<'_>, bytes: &Range<u64>) -> Result<Option<Bypass>> {
-        let pages = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        let (bypassed, len) = (step.bypassed(), bytes.end - bytes.start);
+        let pages = |start: u64| start / BLOCK_BYTES..(start + len).div_ceil(BLOCK_BYTES);
+        let blocks = self.locate_uncached(step, pages(bytes.start))?;
+        let Some(blocks) = blocks.filter(|_| !bypassed.has_reached(self.file, bytes.end)) else {
+            return Ok(None);
+        };
+        let (mut next, mut coming) = (None, Vec::new());
+        if bypassed.has_reached(self.file, bytes.start) {
+            next = self.locate_uncached(step, pages(bytes.end))?;
+            coming = self.runs_to_prefetch(step, pages(bytes.start))?;
+        }
+        bypassed.note(self.file, bytes, step.state().cache_limit_bytes() as u64 / 2);
+        let skipped = (bytes.start % BLOCK_BYTES) as usize;
+        Ok(Some(Bypass { blocks, wanted: skipped..skipped + len as usize, next, coming }))
+    }
+
+    /// The blocks of `pages`, if the disk has them all and the cache lacks the last. That one stands
+    /// for all, because the first may be cached as the end of the read before.
+    fn locate_uncached(self, step: &mut Step<'_>, pages: Range<u64>) -> Result<Option<Located>> {
         let found = self.extents(step, pages.clone(), usize::MAX)?;
-        let (cache, bypassed) = (step.state().cache(), step.bypassed());
-        // The last page stands for all. The first may be cached as the end of the read before.
-        let last = found.last().filter(|last| last.pages().end >= pages.end);
-        if last.is_none_or(|last| cache.contains(last.locate(pages.end - 1).0))
-            || bypassed.has_reached(self.file, bytes.end)
-        {
+        let cache = step.state().cache();
+        let last = found.last().filter(|last| last.pages().contains(&(pages.end - 1)));
+        if last.is_none_or(|last| cache.contains(last.locate(pages.end - 1).0)) {
             return Ok(None);
         }
         let (mut runs, mut next) = (Vec::<(BlockNo, Vec<_>)>::new(), pages.start);
@@ -218,13 +233,7 @@ impl ExtentMap {
                 _ => runs.push((part.start, part.sums)),
             }
         }
-        let in_order = bypassed.has_reached(self.file, bytes.start);
-        let coming = if in_order { self.runs_to_prefetch(step, pages)? } else { Vec::new() };
-        let state = step.state();
-        step.bypassed().note(self.file, bytes, state.cache_limit_bytes() as u64 / 2);
-        let skipped = (bytes.start % BLOCK_BYTES) as usize;
-        let wanted = skipped..skipped + (bytes.end - bytes.start) as usize;
-        Ok(Some(Bypass { runs, wanted, coming, checkpoints: state.events().checkpoints }))
+        Ok(Some(Located { runs, checkpoints: step.state().events().checkpoints }))
     }
 
     /// The runs of blocks that a sequential read will need from `pages` on, if there are more than

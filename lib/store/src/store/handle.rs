@@ -15,7 +15,7 @@ use crate::base::units::{ChangeSeq, ClientId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
-use crate::engine::bypass::Bypass;
+use crate::engine::bypass::{Bypass, BypassBuffer};
 use crate::engine::limits::Backlog;
 use crate::engine::main_lock::Part;
 use crate::engine::shared::{Engine, Locked, StateGuard};
@@ -29,7 +29,6 @@ use crate::tables::all::Tables;
 use crate::tables::clock::HostClock;
 use parking_lot::Mutex;
 use std::{
-    ops::Range,
     sync::{Arc, OnceLock, atomic::AtomicUsize},
     time::Duration,
 };
@@ -246,11 +245,16 @@ impl Store {
         (self.resolver)(self, blocked)
     }
 
-    /// Reads into `buffer`, which must have [`Bypass::buffer_bytes`], and returns the part of it that
-    /// holds what was asked for. It does not wait for the disk or report damage. In those cases it
-    /// returns `None`, and the caller must use `file::read`.
-    pub fn read_bypassing(&self, bypass: &Bypass, buffer: &mut [u8]) -> Option<Range<usize>> {
-        bypass.read(&self.engine, buffer)
+    /// Reads into `buffer`. It does not wait for the disk or report damage. In those cases it returns
+    /// false, and the caller must use `file::read`.
+    pub fn read_bypassing(&self, bypass: Bypass, buffer: &mut BypassBuffer) -> bool {
+        buffer.read(&self.engine, bypass).is_some()
+    }
+
+    /// Prepares the next [`Self::read_bypassing`], if a file is being read in order. Call it once
+    /// the buffer's data is no longer needed, at a time when the caller would be idle.
+    pub fn read_ahead(&self, buffer: &mut BypassBuffer) {
+        buffer.read_ahead(&self.engine);
     }
 
     /// Blocks until a client, or with `None` every client, has returned what is delegated to it.
