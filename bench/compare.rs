@@ -207,7 +207,7 @@ pub(crate) fn cold() -> Result<()> {
     write_file(&mut Server::fsd(ours.path(), &[])?.link()?, "f", size_bytes)?;
     write_file(&mut diod.link()?, "f", size_bytes)?;
     let mut rates: [Samples; 2] = Default::default();
-    for _ in 0..ROUNDS {
+    for _ in 0..3 * ROUNDS {
         rates[0].0.push(read_cold(
             &Server::fsd(ours.path(), &[])?,
             &ours.path().join("image"),

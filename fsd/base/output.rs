@@ -6,7 +6,7 @@
 //! Invariants: the offsets in `bypassed` and then `pages` never decrease, and none is past the end
 //! of `bytes`.
 
-use super::fault::Result;
+use super::{fault::Result, limits};
 use granta_store::{
     BLOCK_SIZE, Page, Store,
     file::{Bypass, BypassBuffer, Sink},
@@ -61,6 +61,11 @@ impl Output {
     pub(crate) fn len(&self) -> usize {
         let bypassed = self.bypassed_data().map_or(0, |(_, data)| data.len());
         self.bytes.len() + bypassed + self.pages.len() * BLOCK_SIZE
+    }
+
+    /// Whether it should be sent before another request is served.
+    pub(crate) fn is_full(&self) -> bool {
+        self.len() >= limits::OUTPUT_BYTES || self.bypassed.is_some()
     }
 
     /// The current end of the output.

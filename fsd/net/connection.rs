@@ -216,7 +216,7 @@ impl Connection {
                 }
                 done += frame.len();
                 self.receive(frame, input.len() - frame.len(), done == input.len())?;
-                if self.output.len() >= limits::OUTPUT_BYTES {
+                if self.output.is_full() {
                     self.send(socket).await?;
                 }
             };

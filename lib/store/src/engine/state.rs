@@ -250,6 +250,11 @@ impl State {
         self.cache_bytes() > self.limits.cache_bytes
     }
 
+    #[cfg(test)]
+    pub(crate) fn drop_clean_pages(&mut self) {
+        while self.cache.evict() {}
+    }
+
     /// How many more pages the cache has room for.
     pub(crate) fn room_pages(&self) -> usize {
         self.limits.cache_bytes.saturating_sub(self.cache_bytes()) / PAGE_COST_BYTES

@@ -3,7 +3,7 @@
 //!
 //! `world` is the main simulation, with crashes. It is built from `disk`, `model`, `workload`,
 //! `time`, `drafts`, `forks` and `backups`. The others each try one subject harder, without crashes
-//! or with fewer: `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `merges`,
+//! or with fewer: `bypassing`, `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `merges`,
 //! `purging` and `two_phase`. `cases` and `sharing` have fixed examples.
 //!
 //! Every run is decided by its seed. `GRANTA_SIM_SEED=N` starts from seed N, which replays a
@@ -11,6 +11,7 @@
 //! many seeds of restores, clones, loads and merges.
 
 mod backups;
+mod bypassing;
 mod cases;
 mod clocks;
 mod collecting;

@@ -14,7 +14,7 @@ use crate::store::handle::{RetryState, Store};
 use std::{sync::mpsc, thread, time::Duration};
 
 /// A store with one file, which holds `old`.
-fn store_with_file() -> (Store, ObjectId) {
+pub(super) fn store_with_file() -> (Store, ObjectId) {
     OBSERVER.set(None);
     time::reset_clock();
     let store = open::open(erased(&formatted(0, false)), options(4 << 20)).unwrap();
