@@ -76,6 +76,8 @@ fn time_during(cpu: usize, work: Work, flood: Work) -> Result<[f64; 2]> {
     let [alone, _] = time(&mut link, work)?;
     thread::scope(|scope| {
         let flooding = scope.spawn(|| {
+            // Otherwise the other client would wait for their CPU, and not only for fsd.
+            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
             while !stop.load(Relaxed) {
                 flood(&mut flooder, &fresh_name())?;
             }
