@@ -134,6 +134,32 @@ fn bench_runs_every_workload_and_leaves_nothing() {
 }
 
 #[test]
+fn bench_does_not_start_what_cannot_fit_and_so_spares_history() {
+    let server = Server::new();
+    server.put("notes", b"precious");
+    server.granta(&["delete", "notes"]);
+    server.refused(&["bench", "write"], "give a smaller --size");
+    server.granta(&["undelete", "notes"]);
+    assert_eq!(server.granta(&["ls"]), "notes\n");
+}
+
+#[test]
+fn an_interrupted_bench_leaves_nothing() {
+    let server = Server::new();
+    for workload in ["random-read", "64-create-fsync"] {
+        let args = ["bench", workload, "--size", "1M", "--duration", "1h"];
+        let mut bench =
+            Process::spawn(&mut server.command(GRANTA, &args), server.path("bench.log"));
+        eventually("the workload to begin", || {
+            server.names("/").first().is_some_and(|name| !server.names(name).is_empty())
+        });
+        assert_eq!(bench.signal(rustix::process::Signal::INT).code(), Some(1));
+        assert!(bench.log().contains("interrupted"), "{}", bench.log());
+        assert_eq!(server.granta(&["ls"]), "");
+    }
+}
+
+#[test]
 fn put_and_get_take_streams() {
     let server = Server::new();
     server.shell(

@@ -13,6 +13,10 @@ use std::{
     io::{IoSlice, Read, Write},
     net::TcpStream,
     os::{fd::OwnedFd, unix::net::UnixStream},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 /// The fid of a [`Link`]'s working directory, from which its paths start.
@@ -46,6 +50,8 @@ pub struct Link {
     /// The most data in one read or write.
     pub io_bytes: usize,
     gid: u32,
+    /// Once this is set, every call fails.
+    pub(crate) stop: Arc<AtomicBool>,
 }
 
 impl Link {
@@ -67,6 +73,7 @@ impl Link {
             last_fid: SCRATCH,
             io_bytes: 0,
             gid: rustix::process::getegid().as_raw(),
+            stop: Arc::default(),
         };
         link.send(Tag::NONE, &Request::Version { msize: 1 << 20, version: b"9P2000.L" });
         let Ok((_, Reply::Version { msize: msize @ 8192.., version: b"9P2000.L" })) =
@@ -102,6 +109,9 @@ impl Link {
     /// Returns the next reply. Queued requests are written only when no whole reply is buffered, so
     /// pipelined requests share a system call.
     fn receive(&mut self) -> Result<(Tag, Reply<'_>)> {
+        if self.stop.load(Relaxed) {
+            return Err(Error::Disconnected);
+        }
         let len = loop {
             match frame_len(&self.input[self.start..self.end], MSIZE_MAX)? {
                 Some(len) if len <= self.end - self.start => break len,
@@ -190,6 +200,16 @@ impl Link {
     /// Asks for a file's attributes, and discards them.
     pub fn getattr(&mut self, fid: Fid) -> Result<()> {
         self.call(&Request::Getattr { fid, mask: GetAttrMask::BASIC }).map(drop)
+    }
+
+    /// How many more bytes the working directory can take, if the server says.
+    pub fn free_bytes(&mut self) -> Option<u64> {
+        match self.call(&Request::Statfs { fid: DIRECTORY }) {
+            Ok(Reply::Statfs { statfs }) if statfs.blocks > 0 => {
+                Some(statfs.bavail.saturating_mul(statfs.bsize.into()))
+            }
+            _ => None,
+        }
     }
 
     /// Reads exactly `len` bytes, and discards them. A short read is an error.

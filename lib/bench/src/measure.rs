@@ -38,6 +38,15 @@ impl Measure {
         }
     }
 
+    /// Whether it needs the large file.
+    pub fn uses_large_file(self) -> bool {
+        use Workload::{RandomRead, RandomWriteSync, Read, Write};
+        matches!(
+            self,
+            Self::FirstRead | Self::Workload(Write | Read | RandomRead | RandomWriteSync)
+        )
+    }
+
     /// Measures it, and returns its rate in its unit.
     pub fn run(self, bench: &mut Bench) -> Result<f64> {
         match self {

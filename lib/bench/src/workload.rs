@@ -9,7 +9,7 @@ use crate::link::{DIRECTORY, Link, Target};
 use granta_client::{Error, Result};
 use granta_wire::{Fid, GetAttrMask, Request};
 use std::{
-    sync::Barrier,
+    sync::{Arc, Barrier, atomic::AtomicBool},
     thread,
     time::{Duration, Instant},
 };
@@ -164,6 +164,12 @@ impl Bench {
             has_small: false,
             runs: 0,
         })
+    }
+
+    /// A flag that another thread can set, to make the running workload and all later ones fail.
+    /// [`Self::end`] still works.
+    pub fn stop_flag(&self) -> Arc<AtomicBool> {
+        self.link.stop.clone()
     }
 
     /// Removes the scratch directory and all that is in it.
@@ -323,6 +329,7 @@ impl Bench {
         let links = (0..CLIENTS).map(|_| Link::connect(&target)).collect::<Result<Vec<_>>>()?;
         let (start, duration) = (Barrier::new(links.len()), self.scale.duration);
         let client = |client_number: u64, mut link: Link| {
+            link.stop = self.stop_flag();
             start.wait();
             let (started, mut count) = (Instant::now(), 0);
             repeat(duration, |number| {

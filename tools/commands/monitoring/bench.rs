@@ -1,23 +1,27 @@
 //! `granta bench`: the command line for the workloads in `granta_bench`.
 
 use crate::{
+    base::text::size,
     client::path::StorePath,
     session::{
         endpoint::{Endpoint, GlobalOptions},
         operands::endpoint_for_directory,
     },
 };
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use granta_bench::{Measure, Scale, Target, Workload};
+use granta_bench::{Link, Measure, Scale, Target, Workload};
 use granta_client::Address;
+use granta_service::Termination;
 use granta_wire::control::parse_size;
 use serde::Serialize;
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 /// Measure the speed of this or any other 9P2000.L file server
 ///
-/// The workloads run in a temporary directory on the server, which is removed afterwards.
+/// The workloads run in a temporary directory on the server, which is removed afterwards. Like
+/// any other writes, theirs stay in history, and push out the oldest if space is short. This
+/// command cannot use TLS.
 #[derive(clap::Args)]
 pub(crate) struct Bench {
     /// The workloads to run [default: all]
@@ -62,6 +66,13 @@ impl Bench {
             "the benchmark cannot use TLS; run it against the socket of `granta proxy`, or send \
              the capability unencrypted with --aname"
         );
+        let place = match (&self.aname, &capability) {
+            (Some(_), _) => format!("{} of the export that --aname names", self.dir),
+            (None, None) if !matches!(server, Address::Unix(_)) => {
+                format!("{}, with no capability or --aname", self.dir)
+            }
+            _ => self.dir.to_string(),
+        };
         let target = Target {
             address: server,
             aname: self
@@ -79,15 +90,43 @@ impl Bench {
         } else {
             self.workloads
         };
-        let mut bench = granta_bench::Bench::begin(&target, scale)
-            .with_context(|| format!("cannot create the benchmark's directory in {}", self.dir))?;
-        let measure = |workload: Measure| {
-            let rate =
-                workload.run(&mut bench).with_context(|| format!("{} failed", workload.name()))?;
-            Ok(Row { workload: workload.name(), rate, unit: workload.unit() })
+        let failure = || format!("cannot create the benchmark's directory in {place}");
+        // Filling the store would cost it its history, and measure nothing.
+        if workloads.iter().any(|workload| workload.uses_large_file())
+            && let Some(free) = Link::connect(&target).with_context(failure)?.free_bytes()
+            && free < self.size
+        {
+            bail!(
+                "the large file needs {}, but {} has room for {}; give a smaller --size",
+                size(self.size),
+                self.dir,
+                size(free)
+            );
+        }
+        let mut termination = Termination::catch_with_hangup()?;
+        let mut bench = granta_bench::Bench::begin(&target, scale).with_context(failure)?;
+        let stop = bench.stop_flag();
+        let mut running = tokio::task::spawn_blocking(move || {
+            let measure = |workload: Measure| {
+                let name = workload.name();
+                let rate = workload.run(&mut bench).with_context(|| format!("{name} failed"))?;
+                Ok(Row { workload: name, rate, unit: workload.unit() })
+            };
+            let rows: anyhow::Result<Vec<_>> = workloads.into_iter().map(measure).collect();
+            (rows, bench.end().context("cannot remove the benchmark's directory"))
+        });
+        let (rows, removed) = tokio::select! {
+            done = &mut running => done?,
+            () = termination.requested() => {
+                stop.store(true, Relaxed);
+                tokio::select! {
+                    done = running => done?.1?,
+                    // The server may never answer, and the runtime would wait for the thread.
+                    () = termination.requested() => std::process::exit(1),
+                }
+                bail!("interrupted");
+            }
         };
-        let rows: anyhow::Result<Vec<_>> = workloads.into_iter().map(measure).collect();
-        let removed = bench.end().context("cannot remove the benchmark's directory");
         options.printer.show(&rows?, |rows| {
             rows.iter()
                 .map(|row| format!("{:<20}{:>12.0} {}", row.workload, row.rate, row.unit))

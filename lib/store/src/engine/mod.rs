@@ -11,7 +11,7 @@
 //! - `state`: the catalog, the cache and the allocator, under the main lock.
 //! - `cache`: file data, which it finds by `block_hash`.
 //! - `fetch`: reading into the cache what a step found missing.
-//! - `bypass`: large reads that go past the cache.
+//! - `bypass`: large reads that go past the cache. `bypassed` remembers the latest.
 //! - `pending`: the changes that still wait for a commit or a checkpoint.
 //! - `limits`: how many of those there may be.
 //! - `events`: counters for statistics.
@@ -34,6 +34,7 @@
 pub(crate) mod batch;
 mod block_hash;
 pub(crate) mod bypass;
+pub(crate) mod bypassed;
 pub(crate) mod cache;
 pub(crate) mod checkpoint;
 pub(crate) mod commit;

@@ -8,7 +8,7 @@ use crate::base::signal::Signals;
 use crate::base::units::ChangeSeq;
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::volume::Volume;
-use crate::engine::bypass::Bypassed;
+use crate::engine::bypassed::Bypassed;
 use crate::engine::main_lock::{Exclusive, MainLock, Part};
 use crate::engine::state::State;
 use crate::format::log::Log;

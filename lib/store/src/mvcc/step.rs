@@ -22,7 +22,7 @@ use crate::base::units::{ClientId, DraftId, Instant, ObjectId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::btree::search::Search;
 use crate::cylinders::pool::Pool;
-use crate::engine::bypass::Bypassed;
+use crate::engine::bypassed::Bypassed;
 use crate::engine::events::Events;
 use crate::engine::limits::Backlog;
 use crate::engine::savepoint::Savepoint;

@@ -40,6 +40,14 @@ fn a_bypassing_read_gives_what_the_file_held_at_its_step() {
         }
         store.read_ahead(&mut buffer);
         offset += len;
+        // Sometimes make what has just been read ahead stale.
+        if offset < model.len() && rng.u32(..10) == 0 {
+            let at = rng.usize(offset..model.len().min(offset + len));
+            model[at] = !model[at];
+            store.run(|step| file::write(step, id, at as u64, &model[at..=at])).unwrap();
+            store.checkpoint().unwrap();
+            store.state().drop_clean_pages();
+        }
     }
     assert!(bypassed > 1000, "only {bypassed} reads bypassed the cache");
 }
