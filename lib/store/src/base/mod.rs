@@ -3,7 +3,7 @@
 //!
 //! - `units`: ids, block numbers and times.
 //! - `block`: a block's bytes in memory, and checksums.
-//! - `frames`: the memory that blocks live in.
+//! - `frames`: the memory that blocks live in. `frame_vec` is an array of bytes there.
 //! - `encoding`: turning structures into bytes and back.
 //! - `error`: every way that an operation, or opening an image, can fail.
 //! - `would_block`: what a step can have to wait for.
@@ -24,6 +24,7 @@ pub(crate) mod charge;
 pub(crate) mod counter;
 pub(crate) mod encoding;
 pub(crate) mod error;
+pub(crate) mod frame_vec;
 pub(crate) mod frames;
 pub(crate) mod maybe_mut;
 pub(crate) mod node_pointer;

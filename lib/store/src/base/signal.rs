@@ -82,8 +82,6 @@ pub(crate) struct Signals {
     pub checkpoint: Signal,
     /// The allocator's pool needs more cylinders.
     pub refill: Signal,
-    /// More frames are spare than the cache has room for.
-    pub trim: Signal,
     /// There may be dead objects to free.
     pub reclaim: Signal,
     /// History may need thinning or sweeping, or should give up space.

@@ -5,7 +5,6 @@
 //! records only through a step.
 
 use crate::base::block::Page;
-use crate::base::frames;
 use crate::base::units::{BlockNo, ChangeSeq, LogPosition};
 use crate::btree::search::Search;
 use crate::btree::tree::Tree;
@@ -253,17 +252,6 @@ impl State {
     #[cfg(test)]
     pub(crate) fn drop_clean_pages(&mut self) {
         while self.cache.evict() {}
-    }
-
-    /// How many more pages the cache has room for.
-    pub(crate) fn room_pages(&self) -> usize {
-        self.limits.cache_bytes.saturating_sub(self.cache_bytes()) / PAGE_COST_BYTES
-    }
-
-    /// Whether more memory is kept for new pages than the cache could use.
-    pub(crate) fn needs_trim(&self) -> bool {
-        const SLACK_PAGES: usize = 512;
-        frames::spare() > self.room_pages() + SLACK_PAGES
     }
 
     /// Brings the cache back within its limit, as far as it can. It drops clean data until that is

@@ -13,6 +13,7 @@
 use crate::base::block::{BLOCK_SIZE, Page};
 use crate::base::encoding::decode;
 use crate::base::error::{Damage, Result};
+use crate::base::frame_vec::FrameVec;
 use crate::base::node_pointer::{NodePointer, POINTER_BYTES};
 use crate::base::units::NodeId;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -51,11 +52,12 @@ impl Root {
 
 /// A node in memory. The records stay packed as on the disk, so reading and writing a node are
 /// little more than a copy.
+#[derive(Clone)]
 pub(crate) struct Node {
     /// The height above the leaves.
     pub level: u8,
     /// The records, in order, without the node's header.
-    bytes: Vec<u8>,
+    bytes: FrameVec,
     /// Where each record starts in `bytes`.
     starts: Vec<u16>,
     /// The index after the last inserted record. If the next insertion is there too, the node is
@@ -63,23 +65,9 @@ pub(crate) struct Node {
     next_in_sequence: usize,
 }
 
-impl Clone for Node {
-    // Not derived, so that the clone has room for a full block and need not reallocate as it grows.
-    fn clone(&self) -> Self {
-        let mut bytes = Vec::with_capacity(BLOCK_SIZE);
-        bytes.extend_from_slice(&self.bytes);
-        Self { bytes, starts: self.starts.clone(), ..*self }
-    }
-}
-
 impl Node {
     pub(crate) fn new(level: u8) -> Self {
-        Self {
-            level,
-            bytes: Vec::with_capacity(BLOCK_SIZE),
-            starts: Vec::new(),
-            next_in_sequence: 0,
-        }
+        Self { level, bytes: FrameVec::holding(&[]), starts: Vec::new(), next_in_sequence: 0 }
     }
 
     /// Decodes a block, and checks the invariants.
@@ -108,7 +96,7 @@ impl Node {
             node.starts.push(at as u16);
             (at, previous) = (at + LENGTHS_BYTES + record.len(), Some(key));
         }
-        node.bytes.extend_from_slice(&body[..at]);
+        node.extend(&body[..at]);
         (level == 0 || count > 0).then_some(node)
     }
 
@@ -139,11 +127,6 @@ impl Node {
         self.starts.get(index).map_or(self.bytes.len(), |&start| start.into())
     }
 
-    fn key_at(&self, start: u16) -> &[u8] {
-        let record = &self.bytes[start.into()..];
-        &record[LENGTHS_BYTES..][..lengths(record).0]
-    }
-
     /// The key and the value of record number `index`.
     pub(crate) fn record(&self, index: usize) -> (&[u8], &[u8]) {
         let record = &self.bytes[self.starts[index].into()..];
@@ -159,10 +142,11 @@ impl Node {
     /// The index of the record with this key, or as `Err` the index at which it would be inserted.
     pub(crate) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         // The library's search has no branches, so the processor cannot fetch the next key early.
-        let (mut low, mut high) = (0, self.len());
+        let (bytes, mut low, mut high) = (&*self.bytes, 0, self.len());
         while low < high {
             let middle = low.midpoint(high);
-            match compare(self.key_at(self.starts[middle]), key) {
+            let record = &bytes[self.starts[middle].into()..];
+            match compare(&record[LENGTHS_BYTES..][..lengths(record).0], key) {
                 Ordering::Less => low = middle + 1,
                 Ordering::Equal => return Ok(middle),
                 Ordering::Greater => high = middle,
@@ -239,11 +223,10 @@ impl Node {
         }
         let len = self.bytes.len();
         if new > old {
-            self.bytes.reserve_exact(new - old);
-            self.bytes.resize(len + new - old, 0);
+            self.bytes.set_len(len + new - old);
         }
         self.bytes.copy_within(at + old..len, at + new);
-        self.bytes.truncate(len + new - old);
+        self.bytes.set_len(len + new - old);
         let shift = (new as u16).wrapping_sub(old as u16);
         self.starts[later..].iter_mut().for_each(|start| *start = start.wrapping_add(shift));
     }
@@ -266,11 +249,10 @@ impl Node {
         }
         let mut upper = Self::new(self.level);
         let boundary = self.start(at);
-        upper.bytes.extend_from_slice(&self.bytes[boundary..]);
+        upper.extend(&self.bytes[boundary..]);
         upper.starts.extend(self.starts.drain(at..).map(|start| start - boundary as u16));
         upper.next_in_sequence = self.next_in_sequence.saturating_sub(at);
-        self.bytes.truncate(boundary);
-        self.bytes.shrink_to(BLOCK_SIZE);
+        self.bytes.set_len(boundary);
         upper
     }
 
@@ -280,7 +262,14 @@ impl Node {
         debug_assert!(self.size() + upper.size() <= CAPACITY, "a merged node is overfull");
         let shift = self.size() as u16;
         self.starts.extend(upper.starts.iter().map(|start| start + shift));
-        self.bytes.extend_from_slice(&upper.bytes);
+        self.extend(&upper.bytes);
+    }
+
+    /// Appends to `bytes`. The caller sees to `starts`.
+    fn extend(&mut self, records: &[u8]) {
+        let len = self.bytes.len();
+        self.bytes.set_len(len + records.len());
+        self.bytes[len..].copy_from_slice(records);
     }
 }
 

@@ -1,11 +1,10 @@
 //! The store's background threads. They commit, write checkpoints, refill the pool of space
-//! preallocated on the host, give unused memory back, reclaim dead objects, and thin history.
+//! preallocated on the host, reclaim dead objects, and thin history.
 //!
 //! Each sleeps until its signal is raised, so an idle store does no work. It then waits for its
 //! delay, to let more work gather, unless the signal is urgent.
 
 use crate::base::error::{Error, Result};
-use crate::base::frames;
 use crate::base::signal::{Level, Signal, Signals};
 use crate::engine::{checkpoint, commit, space, supply};
 use crate::features::gc::reclaim;
@@ -39,7 +38,7 @@ struct Worker {
     work: fn(&Store, bool) -> Result<()>,
 }
 
-const WORKERS: [Worker; 6] = [
+const WORKERS: [Worker; 5] = [
     Worker { name: "commit", signal: |s| &s.commit, delay: COMMIT_DELAY, work: commit },
     Worker {
         name: "checkpoint",
@@ -48,7 +47,6 @@ const WORKERS: [Worker; 6] = [
         work: checkpoint,
     },
     Worker { name: "refill", signal: |s| &s.refill, delay: Duration::ZERO, work: refill },
-    Worker { name: "trim", signal: |s| &s.trim, delay: Duration::ZERO, work: trim },
     Worker { name: "reclaim", signal: |s| &s.reclaim, delay: RECLAIM_DELAY, work: reclaim },
     Worker {
         name: "history",
@@ -87,13 +85,6 @@ fn refill(store: &Store, _urgent: bool) -> Result<()> {
         // only spin.
         thread::sleep(Duration::from_millis(100));
     }
-    Ok(())
-}
-
-/// Gives back the memory of evicted pages, once catalog nodes have taken their place in the cache.
-fn trim(store: &Store, _urgent: bool) -> Result<()> {
-    let keep = store.state().room_pages();
-    frames::trim(keep);
     Ok(())
 }
 

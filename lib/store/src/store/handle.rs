@@ -305,21 +305,13 @@ impl Store {
                 drop(step);
                 drop(locked);
                 if evicts {
-                    self.evict(&mut self.state());
+                    self.state().evict();
                 }
                 return outcome;
             }
             retry.is_shared = false;
         }
         self.run_once(retry, work)
-    }
-
-    /// Brings the cache back within its limit, and has the memory of what it drops given back.
-    fn evict(&self, state: &mut State) {
-        state.evict();
-        if state.needs_trim() {
-            self.engine.signals.trim.raise(false);
-        }
     }
 
     /// Makes one attempt at a step: takes the lock exclusively, runs `work` and the checks, and then accepts
@@ -348,7 +340,7 @@ impl Store {
             locked.state.read_nodes_in_place(None);
         }
         if retry.note(&mut outcome, &locked.state) {
-            self.evict(&mut locked.state);
+            locked.state.evict();
         }
         outcome
     }
