@@ -5,7 +5,7 @@
 
 use crate::{
     samples::Samples,
-    servers::{Server, drop_page_cache, sync_host},
+    servers::{Server, drop_page_cache, sync_host, warm_free_memory},
 };
 use anyhow::Result;
 use granta_bench::{Bench, IO_BYTES, Link, MIB, Measure, Scale, Workload};
@@ -63,6 +63,9 @@ fn compare_on(
             };
             for which in (round..round + count).map(|turn| turn % count) {
                 let (bench, _, folder) = &mut running[which];
+                if row.workload == Measure::Workload(Workload::Write) {
+                    warm_free_memory(3 * Scale::default().size_bytes);
+                }
                 row.rates[which].0.push(row.workload.run(bench)?);
                 // Have fsd flush now, not during the next server's turn. diod refuses to sync a
                 // directory that is not open, so errors are ignored.
@@ -193,6 +196,7 @@ pub(crate) fn read_cold(
     let mut link = server.link()?;
     let fid = link.open(name.as_bytes(), open_flag::READ)?;
     drop_page_cache(backing)?;
+    warm_free_memory(3 * size_bytes);
     let started = Instant::now();
     link.read(fid, 0, size_bytes)?;
     Ok((size_bytes / MIB) as f64 / started.elapsed().as_secs_f64())

@@ -219,6 +219,14 @@ pub(crate) fn sync_host(folder: &Path) -> Result<()> {
     Ok(rustix::fs::syncfs(File::open(folder)?)?)
 }
 
+/// Touches and frees `size_bytes` of memory, which the next program to need memory then gets.
+///
+/// A virtual machine may return free memory to its host after a few seconds. Using that again is
+/// several times slower than writing to the disk, and would hide the differences between servers.
+pub(crate) fn warm_free_memory(size_bytes: u64) {
+    drop(std::hint::black_box(vec![1_u8; size_bytes as usize]));
+}
+
 /// Evicts a file from the host's page cache, so that the next read of it goes to the disk.
 pub(crate) fn drop_page_cache(path: &Path) -> Result<()> {
     let file = File::open(path)?;

@@ -172,8 +172,8 @@ impl Output {
         self.bytes.reserve(rest.len() + self.pages.len() * BLOCK_SIZE);
         for (offset, page) in self.pages.drain(..) {
             self.bytes.extend_from_slice(&rest[done..offset - first]);
-            // For a whole page, the C library would use the same instruction as the kernel.
-            page.chunks(1024).for_each(|part| self.bytes.extend_from_slice(part));
+            // With larger parts, glibc copies backwards or with the kernel's slow instruction.
+            page.chunks(256).for_each(|part| self.bytes.extend_from_slice(part));
             done = offset - first;
         }
         self.bytes.extend_from_slice(&rest[done..]);
