@@ -24,6 +24,8 @@ const KEPT_BYTES: usize = 64 << 10;
 /// After this many sends in a row that needed no more, the rest goes back to the allocator. New
 /// memory is slow to touch, so it is kept across the small replies between two large files.
 const SMALL_SENDS_MAX: u32 = 1000;
+/// The most that one write sends while other connections are active. It takes about one turn.
+const SHARED_WRITE_BYTES: usize = 128 << 10;
 
 /// Whether pages are copied into the buffer before they are sent. A page is aligned, and follows a
 /// header of 11 bytes. On AMD's processors, the kernel's copy is several times slower at just that
@@ -135,21 +137,36 @@ impl Output {
         Ok(count)
     }
 
-    /// Writes everything to the socket, and empties the buffer.
-    pub(crate) async fn send(&mut self, socket: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    /// Writes everything to the socket, and empties the buffer. Unless the connection `is_alone`, it
+    /// lets others run after every [`SHARED_WRITE_BYTES`].
+    pub(crate) async fn send(
+        &mut self,
+        socket: &mut (impl AsyncWrite + Unpin),
+        is_alone: bool,
+    ) -> io::Result<()> {
         let is_small = self.len() <= KEPT_BYTES;
         if !self.pages.is_empty() && (*COPIES_PAGES || is_small) {
             self.copy_pages();
         }
-        if self.len() == self.bytes.len() {
+        if is_small && self.bypassed.is_none() {
             socket.write_all(&self.bytes).await?;
         } else {
-            let mut slices = self.slices();
+            let write_max = if is_alone { usize::MAX } else { SHARED_WRITE_BYTES };
+            let mut slices = self.slices(write_max);
             let mut rest = &mut slices[..];
             while !rest.is_empty() {
-                match socket.write_vectored(rest).await? {
+                let mut total = 0;
+                let fit = rest.iter().take_while(|slice| {
+                    total += slice.len();
+                    total <= write_max
+                });
+                let count = fit.count();
+                match socket.write_vectored(&rest[..count]).await? {
                     0 => return Err(io::ErrorKind::WriteZero.into()),
                     sent => IoSlice::advance_slices(&mut rest, sent),
+                }
+                if !is_alone && !rest.is_empty() {
+                    tokio::task::yield_now().await;
                 }
             }
         }
@@ -179,14 +196,14 @@ impl Output {
         self.bytes.extend_from_slice(&rest[done..]);
     }
 
-    /// All that is to be sent, in order. None of the slices is empty.
-    fn slices(&self) -> Vec<IoSlice<'_>> {
+    /// All that is to be sent, in order. None of the slices is empty, or longer than `len_max`.
+    fn slices(&self, len_max: usize) -> Vec<IoSlice<'_>> {
         let bypassed = self.bypassed_data();
         let pages = self.pages.iter().map(|(at, page)| (*at, &**page));
         let (mut slices, mut done) = (Vec::with_capacity(self.pages.len() + 3), 0);
         for (at, data) in bypassed.into_iter().chain(pages).chain([(self.bytes.len(), &[][..])]) {
             let parts = [&self.bytes[done..at], data].into_iter();
-            slices.extend(parts.filter(|part| !part.is_empty()).map(IoSlice::new));
+            slices.extend(parts.flat_map(|part| part.chunks(len_max)).map(IoSlice::new));
             done = at;
         }
         slices

@@ -264,7 +264,7 @@ impl Connection {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         let sent = {
-            let mut sending = std::pin::pin!(self.output.send(socket));
+            let mut sending = std::pin::pin!(self.output.send(socket, self.turn.is_alone()));
             loop {
                 tokio::select! {
                     biased;
