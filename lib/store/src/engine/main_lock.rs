@@ -50,11 +50,13 @@ impl<T> MainLock<T> {
 
     /// Takes the lock beside other readers.
     pub(crate) fn read(&self) -> ShardedLockReadGuard<'_, T> {
-        let block = || self.value.read().unwrap_or_else(PoisonError::into_inner);
-        self.value.try_read().unwrap_or_else(|_| {
-            let is_free = || !self.turn.is_locked();
-            self.wait(|| is_free().then(|| self.value.try_read().ok()).flatten(), block)
-        })
+        // Stay out while a writer has the turn, so that its polling succeeds.
+        let poll = || (!self.turn.is_locked()).then(|| self.value.try_read().ok()).flatten();
+        poll().unwrap_or_else(|| self.wait(poll, || self.read_blocking()))
+    }
+
+    fn read_blocking(&self) -> ShardedLockReadGuard<'_, T> {
+        self.value.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn write(&self) -> Exclusive<'_, T> {
@@ -69,22 +71,28 @@ impl<T> MainLock<T> {
 
     /// Waits for the readers to leave.
     fn enter<'a>(&'a self, turn: MutexGuard<'a, ()>) -> Exclusive<'a, T> {
-        let value = self.value.write().unwrap_or_else(PoisonError::into_inner);
+        let poll = || self.value.try_write().ok();
+        let block = || self.value.write().unwrap_or_else(PoisonError::into_inner);
+        let value = poll().or_else(|| self.poll_briefly(poll)).unwrap_or_else(block);
         Exclusive { value, _turn: turn, since: Instant::now(), nanos: &self.exclusive_nanos }
     }
 
     fn wait<G>(&self, poll: impl Fn() -> Option<G>, block: impl FnOnce() -> G) -> G {
-        let ([begun, ended], started) = (&*self.waits, Instant::now());
+        let [begun, ended] = &*self.waits;
         begun.add(1);
-        let guard = loop {
-            match poll() {
-                Some(guard) => break guard,
-                None if started.elapsed() >= self.poll_time => break block(),
-                None => std::hint::spin_loop(),
-            }
-        };
+        let guard = self.poll_briefly(poll).unwrap_or_else(block);
         ended.add(1);
         guard
+    }
+
+    fn poll_briefly<G>(&self, poll: impl Fn() -> Option<G>) -> Option<G> {
+        let started = Instant::now();
+        loop {
+            match poll() {
+                None if started.elapsed() < self.poll_time => std::hint::spin_loop(),
+                guard => return guard,
+            }
+        }
     }
 
     /// Returns once as many threads have had the lock as are waiting for it now. A job that runs
@@ -100,7 +108,7 @@ impl<T> MainLock<T> {
     /// Blocks while `condition` is true, but for no longer than `limit`. Returns false if the time
     /// ran out. The condition is tested again after each [`Self::wake_waiters`].
     pub(crate) fn wait_while(&self, condition: impl Fn(&T) -> bool, limit: Duration) -> bool {
-        let is_true = |(): &mut ()| condition(&self.read());
+        let is_true = |(): &mut ()| condition(&self.read_blocking());
         !self.changed.wait_while_for(&mut self.turn.lock(), is_true, limit).timed_out()
     }
 
