@@ -4,7 +4,7 @@ use crate::{base::retention, cluster::join};
 use anyhow::ensure;
 use clap::{Parser, builder::BoolishValueParser};
 use granta_service::log::Logging;
-use granta_store::{CACHE_BYTES_MIN, history::RetentionPolicy};
+use granta_store::{CACHE_BYTES_MIN, compression::Compression, history::RetentionPolicy};
 use granta_wire::control::{parse_lifetime, parse_size};
 use std::{path::PathBuf, time::Duration};
 
@@ -50,6 +50,15 @@ pub(crate) struct Args {
     /// be repeated
     #[arg(long, env = "GRANTA_FSD_MIRROR", value_name = "IMAGE")]
     pub(super) mirror: Vec<PathBuf>,
+    /// Compress what is written from now on: zstd, lz4 or off. The image remembers this. `granta
+    /// compress` sets it for a directory, and compresses older data [default: as before, or off]
+    #[arg(long, env = "GRANTA_FSD_COMPRESS", value_name = "METHOD")]
+    pub(super) compress: Option<Compression>,
+    /// The key of an encrypted image: a file with a passphrase, or with at least 32 random bytes. A
+    /// new image or mirror is encrypted with it. To encrypt an existing image, give it a new --mirror
+    /// [default: the systemd credential granta.key, if there is one]
+    #[arg(long, env = "GRANTA_FSD_KEY_FILE", value_name = "FILE")]
+    pub(super) key_file: Option<PathBuf>,
     /// How much history to keep: `off`, or INTERVAL:AGE pairs. For example, all:1h,1m:1d keeps
     /// every past state for an hour, and one a minute for a day
     #[arg(long, env = "GRANTA_FSD_HISTORY", value_name = "POLICY", value_parser = retention::parse)]

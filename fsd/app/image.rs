@@ -1,10 +1,13 @@
 //! Finds, makes and opens the image and its mirrors at start. Each of those files is a replica.
 //!
-//! Invariants: a new, empty store is made only if no replica exists.
+//! Invariants: a new, empty store is made only if no replica exists. With a key, the store is
+//! served only if it has an encrypted replica, or is about to get one.
 
 use anyhow::{Context, bail};
 use granta_store::{
-    Access, Disk, FileDisk, Gid, OpenError, Options, Store, Uid, is_blank, mirror,
+    Access, Disk, FileDisk, Gid, OpenError, Options, Store, Uid,
+    encryption::{self, Key, KeyError},
+    is_blank, mirror,
     object::{Kind, Template},
 };
 use rustix::process::{getegid, geteuid};
@@ -27,12 +30,13 @@ pub(crate) struct Image {
     disks: Vec<Arc<dyn Disk>>,
     /// The replicas that have yet to be made or cannot be opened, in the order they were named.
     absent: Vec<PathBuf>,
+    key: Option<Key>,
 }
 
 /// Whether an error may be the fault of the disk, and not of the flags. A mirror that fails in this
 /// way must not keep fsd from starting.
 fn is_disk_failure(error: &OpenError) -> bool {
-    matches!(error, OpenError::Io { .. })
+    matches!(error, OpenError::Io { .. }) && KeyError::within(error).is_none()
 }
 
 fn is_device(path: &Path) -> bool {
@@ -42,7 +46,11 @@ fn is_device(path: &Path) -> bool {
 impl Image {
     /// Locks the replicas that exist, so that no other process can use them. Writes nothing to
     /// them. With no `path`, it uses the default image, and makes that image's directory.
-    pub(crate) fn lock(path: Option<PathBuf>, mirrors: &[PathBuf]) -> anyhow::Result<Self> {
+    pub(crate) fn lock(
+        path: Option<PathBuf>,
+        mirrors: &[PathBuf],
+        key: Option<Key>,
+    ) -> anyhow::Result<Self> {
         let path = match path {
             Some(path) => path::absolute(path)?,
             None => {
@@ -55,7 +63,7 @@ impl Image {
                 path
             }
         };
-        let mut image = Self { path, disks: Vec::new(), absent: Vec::new() };
+        let mut image = Self { path, disks: Vec::new(), absent: Vec::new(), key };
         let mut named = Vec::new();
         for replica in [&image.path].into_iter().chain(mirrors) {
             let replica = path::absolute(replica)?;
@@ -70,7 +78,9 @@ impl Image {
             let is_mirror = named.len() > 1;
             match FileDisk::open(&replica, Access::Write) {
                 Ok(disk) if is_device(&replica) && is_blank(&disk) => image.absent.push(replica),
-                Ok(disk) => image.disks.push(Arc::new(disk)),
+                Ok(disk) => {
+                    image.disks.push(encryption::unlock(Arc::new(disk), image.key.as_ref())?)
+                }
                 Err(OpenError::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => {
                     image.absent.push(replica)
                 }
@@ -79,6 +89,16 @@ impl Image {
                 }
                 Err(error) => return Err(error.into()),
             }
+        }
+        let is_plain = image.disks.iter().all(|disk| disk.encryption().is_none());
+        if image.key.is_some() && is_plain && image.absent.is_empty() {
+            // What is no image at all is refused as that.
+            mirror::roster(image.disks.clone())?;
+            bail!(
+                "{} is not encrypted, but a key was given; to encrypt it, also give --mirror with \
+                 the name of a new file, which will be an encrypted copy",
+                image.path.display()
+            );
         }
         Ok(image)
     }
@@ -112,11 +132,26 @@ impl Image {
             }
             let root =
                 Template::new(Kind::Index, 0o755, Uid(geteuid().as_raw()), Gid(getegid().as_raw()));
-            granta_store::create(&self.path, size_bytes.unwrap_or(SIZE_BYTES_DEFAULT), &root)?;
+            let size_bytes = size_bytes.unwrap_or(SIZE_BYTES_DEFAULT);
+            FileDisk::create(&self.path, |disk| {
+                let disk = encryption::encrypt(Arc::new(disk), size_bytes, self.key.as_ref())?;
+                granta_store::format(disk, size_bytes, &root, Options::default())
+            })?;
             tracing::info!(image = %self.path.display(), "made a new image");
-            self.disks.push(Arc::new(FileDisk::open(&self.absent.remove(0), Access::Write)?));
+            let disk = Arc::new(FileDisk::open(&self.absent.remove(0), Access::Write)?);
+            self.disks.push(encryption::unlock(disk, self.key.as_ref())?);
         }
         let store = granta_store::open(self.disks, options)?;
+        if let Some(key) = self.key {
+            store.key.get_or_init(|| key);
+            for replica in store.unencrypted_replicas() {
+                tracing::warn!(
+                    replica,
+                    "a replica is not encrypted; once an encrypted one is current, run \
+                     `granta mirror remove` on it, and delete it"
+                );
+            }
+        }
         let actual = store.stats().size_bytes;
         if size_bytes.is_some_and(|asked| asked.abs_diff(actual) >= granta_store::BLOCK_BYTES) {
             tracing::warn!(

@@ -6,7 +6,7 @@ use crate::{
     services::{server::Server, traffic},
 };
 use granta_service::metrics::Condition;
-use granta_store::{Health, Stats};
+use granta_store::{Health, Stats, compression};
 use metrics::{describe_gauge, gauge};
 
 /// The upper bounds, in seconds, of the buckets of the request latency histogram.
@@ -70,6 +70,21 @@ pub(crate) fn refresh(server: &Server) {
             "granta_pinned_bytes",
             "History that snapshots, keeps and clones need.",
             stats.pinned_bytes,
+        ),
+        (
+            "granta_compression_saved_bytes",
+            "Space that compression saves.",
+            server.store().saved_bytes(),
+        ),
+        (
+            "granta_compression_pending",
+            "1 while written data waits for the compressor.",
+            compression::is_pending(server.store()).into(),
+        ),
+        (
+            "granta_replicas_unencrypted",
+            "Replicas that are not encrypted.",
+            server.store().unencrypted_replicas().len() as u64,
         ),
         ("granta_instants", "Points in history that are kept.", stats.instants),
         ("granta_watches", "Open watches.", server.watchers().count() as u64),

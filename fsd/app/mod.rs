@@ -2,12 +2,14 @@
 //!
 //! - [`args`]: the flags.
 //! - [`image`]: finding, making and opening the image and its mirrors.
+//! - [`key`]: finding the key of an encrypted image.
 //! - [`metrics`]: what `/metrics` and `/health` report.
 //! - [`replicas`]: bringing stale replicas up to date at start.
 //! - [`startup`]: `main`, and the order of starting and stopping.
 
 pub(crate) mod args;
 pub(crate) mod image;
+pub(crate) mod key;
 pub(crate) mod metrics;
 pub(crate) mod replicas;
 pub(crate) mod startup;

@@ -1,6 +1,6 @@
 //! Starts the server, runs it until a signal comes, and stops it cleanly.
 
-use super::{args::Args, image, metrics, replicas};
+use super::{args::Args, image, key, metrics, replicas};
 use crate::{
     base::limits,
     cluster::{
@@ -12,7 +12,7 @@ use crate::{
 };
 use anyhow::Context;
 use granta_service::{Termination, metrics::Endpoint};
-use granta_store::{Background, Options};
+use granta_store::{Background, ObjectId, Options, compression};
 use std::{process::ExitCode, sync::Arc, time::Duration};
 
 /// Checks the flags, starts logging, and runs the server.
@@ -55,7 +55,7 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     let mut termination = Termination::catch()?;
     // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
     // image is made last, so that a mistake in the other flags leaves none behind.
-    let image = image::Image::lock(args.image, &args.mirror)?;
+    let image = image::Image::lock(args.image, &args.mirror, key::read(args.key_file)?)?;
     let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
     let plan = args.cluster.plan(listeners.address())?;
     let endpoint = match &args.metrics {
@@ -66,6 +66,11 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         args.size,
         Options { cache_bytes: args.cache, ladder: args.history, ..Options::default() },
     )?);
+    if args.compress.is_some() {
+        let set = store.run(|step| compression::set(step, ObjectId::ROOT, args.compress));
+        // A store that is full must still start, so that it can be emptied.
+        set.unwrap_or_else(|error| tracing::error!(%error, "cannot apply --compress"));
+    }
     let background = Background::start(&store)?;
     let server = Server::new(store, endpoint.is_some(), args.transaction_limit, |server| {
         Box::new(ClusterService::new(server))

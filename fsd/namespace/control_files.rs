@@ -20,7 +20,7 @@ use crate::{
     services::status,
 };
 use granta_store::{
-    EdgeId, ObjectId, account, history,
+    EdgeId, ObjectId, account, compression, history,
     index::{self, Edge},
     object,
 };
@@ -95,15 +95,19 @@ pub(crate) fn text(
             }))
         }
         Control::Status => {
-            let oldest = call.step(handle, |cx| Ok(history::oldest(cx.step)?))?;
-            let mut status = status::summary(call.server, oldest);
+            let (oldest, method) = call.step(handle, |cx| {
+                Ok((history::oldest(cx.step)?, compression::get(cx.step, ObjectId::ROOT)?))
+            })?;
+            let mut full =
+                status::complete(call.server, status::summary(call.server, oldest), method);
             // A capability must be for the whole store, and even then does not show the host's
             // paths.
             if handle.attachment.authority.is_granted() {
                 require(handle.attachment.root == ObjectId::ROOT, Errno::ACCESS)?;
-                status.replicas.iter_mut().for_each(|replica| replica.image.clear());
+                full.status.replicas.iter_mut().for_each(|replica| replica.image.clear());
+                full.unencrypted_replicas.iter_mut().for_each(String::clear);
             }
-            json(&status::complete(call.server, status))
+            json(&full)
         }
         _ => return Err(Errno::BADF.into()),
     })

@@ -54,7 +54,7 @@ impl Server {
         let delegations = Delegations::serving(&store);
         let watchers = Watchers::following(&store);
         let federation = Federation::load(&store)?;
-        let keys = Keys::derive(&store.secret())?;
+        let keys = Keys::derive(&store)?;
         let lone_sync = LoneSync::start()?;
         Ok(Arc::new_cyclic(|server| Self {
             store,

@@ -2,7 +2,10 @@
 
 use super::server::Server;
 use crate::base::retention;
-use granta_store::{Health, Instant};
+use granta_store::{
+    Health, Instant,
+    compression::{self, Compression},
+};
 use granta_wire::report::{FullStatus, Replica, ReplicaState, Status};
 
 /// The main figures. The caller supplies `oldest_instant`, since finding it takes a step of the
@@ -45,11 +48,18 @@ pub(crate) fn summary(server: &Server, oldest_instant: Option<Instant>) -> Statu
 }
 
 /// Adds the fields that only `.granta/status` has. They are in a separate type because [`Status`]
-/// is public and cannot gain fields.
-pub(crate) fn complete(server: &Server, status: Status) -> FullStatus {
+/// is public and cannot gain fields. The caller supplies the root's `compression`.
+pub(crate) fn complete(server: &Server, status: Status, compression: Compression) -> FullStatus {
     let (mut full, host) = (FullStatus::from(status), server.store().host_space());
     full.host_free_bytes = host.map(|host| host.free_bytes);
     full.host_limited = host.is_some_and(|host| host.is_limit);
     full.missing_replicas = server.store().stats().missing_replicas;
+    full.compression = compression.to_string();
+    full.saved_bytes = server.store().saved_bytes();
+    full.compressing = compression::is_pending(server.store());
+    if server.store().key.get().is_some() {
+        full.unencrypted_replicas = server.store().unencrypted_replicas();
+        full.encrypted = full.unencrypted_replicas.is_empty();
+    }
     full
 }

@@ -1,10 +1,14 @@
 //! Whatever an image holds, checking, serving and repairing it must end without a panic.
 //!
-//! The input is a list of edits to the blocks of a sample image. When fuzzing, the store ignores
+//! The input is a list of edits to the blocks of a sample image, which has compressed files. The
+//! first edit also says whether the image is encrypted. When fuzzing, the store ignores
 //! checksums, so the edits reach the code behind them.
 
 use granta_store::{
-    BLOCK_SIZE, Disk, Gid, ObjectId, Options, Result, Slot, Store, Timestamp, Uid, check, file,
+    BLOCK_SIZE, Disk, Gid, ObjectId, Options, Result, Slot, Store, Timestamp, Uid, check,
+    compression::{self, Compression},
+    encryption::{self, Key},
+    file,
     index::{self, Removal},
     object::{Kind, Template},
     repair, xattr,
@@ -71,7 +75,7 @@ fn populate(store: &Store, name: &[u8]) -> Result<()> {
         let template = |kind| Template::new(kind, 0o700, Uid(0), Gid(0));
         let folder = index::create(step, ObjectId::ROOT, name, &template(Kind::Index))?.0.target;
         index::preserve(step, folder, b"up", ObjectId::ROOT)?;
-        for (letter, len) in [(b'a', 10), (b'b', 1900), (b'c', 9000)] {
+        for (letter, len) in [(b'a', 10), (b'b', 1900), (b'c', 9000), (b'd', 30_000)] {
             let file = index::create(step, folder, &[letter; 100], &template(Kind::File))?.0.target;
             file::write(step, file, 0, &vec![0; len])?;
             xattr::set(step, file, b"user.x", Some(b"value"))?;
@@ -81,24 +85,41 @@ fn populate(store: &Store, name: &[u8]) -> Result<()> {
     store.sync()
 }
 
+fn key() -> Key {
+    Key::new(&[0xff; 32]).unwrap()
+}
+
 /// An image with a checkpoint and a log after it, less its blank blocks.
-static SAMPLE: LazyLock<Blocks> = LazyLock::new(|| {
-    let disk = Arc::new(Memory::default());
-    granta_store::format(
-        disk.clone(),
-        SIZE,
-        &Template::new(Kind::Index, 0o700, Uid(0), Gid(0)),
-        OPTIONS,
-    )
-    .unwrap();
+fn sample(is_encrypted: bool) -> Blocks {
+    let memory = Arc::new(Memory::default());
+    let disk = encryption::encrypt(memory.clone(), SIZE, is_encrypted.then(key).as_ref()).unwrap();
+    let root = Template::new(Kind::Index, 0o700, Uid(0), Gid(0));
+    granta_store::format(disk.clone(), SIZE, &root, OPTIONS).unwrap();
     let store = granta_store::open(vec![disk.clone()], OPTIONS).unwrap();
-    [b"one", b"two"].iter().for_each(|name| populate(&store, *name).unwrap());
+    for (name, method) in [(b"one", Compression::Zstd), (b"two", Compression::Lz4)] {
+        store.run(|step| compression::set(step, ObjectId::ROOT, Some(method))).unwrap();
+        populate(&store, name).unwrap();
+        assert!(compression::catch_up(&store, &mut || true).unwrap().freed_blocks > 0);
+        store
+            .run(|step| {
+                let folder = index::lookup(step, ObjectId::ROOT, name)?.target;
+                let split = index::lookup(step, folder, &[b'd'; 100])?.target;
+                file::write(step, split, 9000, b"in the middle of a unit")
+            })
+            .unwrap();
+    }
     store.checkpoint().unwrap();
     populate(&store, b"logged").unwrap();
-    let mut blocks = disk.0.lock().unwrap().clone();
-    blocks.retain(|_, block| block.iter().any(|&byte| byte != 0));
+    let mut blocks = memory.0.lock().unwrap().clone();
+    blocks.retain(|number, _| {
+        let mut block = [1; BLOCK_SIZE];
+        disk.read(number * BLOCK_SIZE as u64, &mut [IoSliceMut::new(&mut block)]).unwrap();
+        block != [0; BLOCK_SIZE]
+    });
     blocks
-});
+}
+
+static SAMPLES: LazyLock<[Blocks; 2]> = LazyLock::new(|| [false, true].map(sample));
 
 fn exercise(store: &Store) -> Result<()> {
     for folder in store.run(|step| index::edges(step, ObjectId::ROOT, Slot::default(), 8))? {
@@ -113,18 +134,23 @@ fn exercise(store: &Store) -> Result<()> {
         store.run(|step| index::remove(step, &folder, Removal::Force))?;
     }
     granta_store::reclaim(store)?;
+    compression::compress_tree(store, ObjectId::ROOT, &mut || true)?;
     populate(store, b"new")?;
     store.checkpoint()
 }
 
 /// Says whether the check found the edited image sound.
 pub(crate) fn image(edits: &[u8]) -> bool {
-    let mut blocks = SAMPLE.clone();
+    let sample = &SAMPLES[usize::from(edits.get(2).is_some_and(|high| *high >= 0xc0))];
+    let mut blocks = sample.clone();
     for &[which, low, high, value] in edits.as_chunks().0.iter().take(16) {
-        let block = blocks.values_mut().nth(usize::from(which) % SAMPLE.len()).unwrap();
+        let block = blocks.values_mut().nth(usize::from(which) % sample.len()).unwrap();
         Arc::make_mut(block)[usize::from(u16::from_le_bytes([low, high])) % BLOCK_SIZE] = value;
     }
-    let disk = || vec![Arc::new(Memory(Mutex::new(blocks.clone()))) as Arc<dyn Disk>];
+    let disk = || {
+        let raw: Arc<dyn Disk> = Arc::new(Memory(Mutex::new(blocks.clone())));
+        vec![encryption::unlock(raw.clone(), Some(&key())).unwrap_or(raw)]
+    };
     let sound = check::run(disk(), OPTIONS).is_ok_and(|report| report.is_sound());
     if let Ok(store) = granta_store::open(disk(), OPTIONS) {
         let _ = exercise(&store);

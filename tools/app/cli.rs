@@ -84,10 +84,13 @@ pub(super) enum Command {
     Paranoia(maintenance::paranoia::Paranoia),
     Scrub(maintenance::scrub::Scrub),
     Du(maintenance::du::Du),
+    Compress(maintenance::compress::Compress),
     Compact(maintenance::space::Compact),
     Grow(maintenance::space::Grow),
     Check(maintenance::offline::Check),
     Format(maintenance::offline::Format),
+    ChangeKey(maintenance::keys::ChangeKey),
+    ReplaceSecret(maintenance::keys::ReplaceSecret),
 }
 
 impl Command {
@@ -144,9 +147,12 @@ impl Command {
             Self::Paranoia(command) => execute(command, options).await,
             Self::Scrub(command) => execute(command, options).await,
             Self::Du(command) => execute(command, options).await,
+            Self::Compress(command) => execute(command, options).await,
             Self::Compact(command) => execute(command, options).await,
             Self::Grow(command) => execute(command, options).await,
             Self::Check(command) => command.run(options.printer),
+            Self::ChangeKey(command) => command.run(options.printer),
+            Self::ReplaceSecret(command) => command.run(options.printer),
             Self::Format(command) => command.run(options.printer),
         };
         result.map(|()| ExitCode::SUCCESS)

@@ -102,10 +102,13 @@ const TOPICS: [(&str, &[Example]); 10] = [
             ("paranoia", "/mail 2"),
             ("scrub", "--rate 50M"),
             ("du", "/builds"),
+            ("compress", "/builds zstd --now"),
             ("compact", ""),
             ("grow", "200G"),
             ("check", "store.img --repair"),
             ("format", "/dev/vdb"),
+            ("change-key", "store.img --key-file old.key --new-key-file new.key"),
+            ("replace-secret", "store.img"),
         ],
     ),
 ];

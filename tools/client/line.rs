@@ -5,7 +5,7 @@ use granta_wire::{
     changes::{Changes, Forked, Forks, Merge},
     control::join_words,
     past::{Deletions, Timeline, Undeleted, Usage},
-    report::Version,
+    report::{Compression, Version},
     watch,
 };
 use serde::de::DeserializeOwned;
@@ -67,6 +67,10 @@ impl Answer for Timeline {
 
 impl Answer for Usage {
     const VERB: &str = "du";
+}
+
+impl Answer for Compression {
+    const VERB: &str = "compress";
 }
 
 impl Answer for watch::Line {

@@ -55,6 +55,7 @@ impl Family for Command {
                 (usage.present_bytes, usage.history_bytes);
             (report.pinned_bytes, report.kept_bytes) = (usage.pinned_bytes, usage.kept_bytes);
             report.cloned_bytes = usage.cloned_bytes;
+            report.saved_bytes = usage.saved_bytes.try_into().unwrap_or(0);
             for (snapshot, share) in usage.snapshots {
                 report.snapshots.push(consumer(printable(&snapshot.name), share));
             }
@@ -85,5 +86,6 @@ fn consumer(name: String, share: Share) -> Consumer {
     let mut consumer = Consumer::default();
     (consumer.name, consumer.frees_bytes) = (name, share.frees_bytes);
     (consumer.present_bytes, consumer.past_bytes) = (share.present_bytes, share.past_bytes);
+    consumer.saved_bytes = share.saved_bytes.try_into().unwrap_or(0);
     consumer
 }

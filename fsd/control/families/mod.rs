@@ -10,6 +10,7 @@
 //! - [`backup`] handles `dump` and `load`.
 //! - [`class`] handles `class`.
 //! - [`cluster`] handles `cluster` and `move`.
+//! - [`compress`] handles `compress`.
 //! - [`copies`] handles `restore` and `clone`.
 //! - [`deleted`] handles `deleted`.
 //! - [`diff`] handles `diff`.
@@ -38,6 +39,7 @@ mod attach;
 mod backup;
 mod class;
 mod cluster;
+mod compress;
 mod copies;
 mod deleted;
 mod diff;
@@ -69,6 +71,7 @@ pub(super) const FAMILIES: &[Syntax] = &[
     Syntax::of::<grants::Command>(),
     Syntax::of::<quota::Command>(),
     Syntax::of::<paranoia::Command>(),
+    Syntax::of::<compress::Command>(),
     Syntax::of::<instant::Command>(),
     Syntax::of::<snapshots::Command>(),
     Syntax::of::<log::Command>(),

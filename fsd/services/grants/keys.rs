@@ -2,7 +2,7 @@
 
 use crate::base::member::{PEER_PROTOCOL, member_id};
 use anyhow::Context;
-use granta_store::MemberId;
+use granta_store::{MemberId, Store};
 use granta_wire::capability::{Capability, Claim, Fingerprint};
 use ring::{
     hmac,
@@ -36,12 +36,13 @@ pub(crate) struct Keys {
 }
 
 impl Keys {
-    /// Derives all the keys from the image's secret.
-    pub(crate) fn derive(secret: &[u8]) -> anyhow::Result<Self> {
-        let derive =
-            |purpose: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), purpose);
-        let private =
-            any_eddsa_type(&[PKCS8_PREFIX, derive(b"identity").as_ref()].concat().into())?;
+    /// Derives all the keys from the image's secrets.
+    pub(crate) fn derive(store: &Store) -> anyhow::Result<Self> {
+        let derive = |secret: [u8; 32], purpose: &[u8]| {
+            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), purpose)
+        };
+        let seed = derive(store.identity_secret(), b"identity");
+        let private = any_eddsa_type(&[PKCS8_PREFIX, seed.as_ref()].concat().into())?;
         let public =
             private.public_key().context("cannot derive the server's public key")?.to_vec();
         let fingerprint = granta_client::tls::fingerprint(&public);
@@ -55,8 +56,9 @@ impl Keys {
             .with_cert_resolver(Arc::new(identity));
         config.send_tls13_tickets = 0;
         config.alpn_protocols = vec![PEER_PROTOCOL.into()];
-        let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(b"capabilities").as_ref());
-        let identity = Ed25519KeyPair::from_seed_unchecked(derive(b"identity").as_ref())
+        let checks =
+            hmac::Key::new(hmac::HMAC_SHA256, derive(store.secret(), b"capabilities").as_ref());
+        let identity = Ed25519KeyPair::from_seed_unchecked(seed.as_ref())
             .ok()
             .context("cannot derive the server's signing key")?;
         Ok(Self { checks, identity, public, fingerprint, tls: Arc::new(config).into() })

@@ -120,6 +120,18 @@ pub mod collector {
     };
 }
 
+/// Compressing file data: the setting of an index, and doing the work on request.
+pub mod compression {
+    pub use crate::{
+        base::unit::{BadCompression, Compression},
+        features::compressor::{
+            region::Report,
+            rounds::{catch_up, compress_tree, is_pending},
+        },
+        objects::compression::{get, own, set},
+    };
+}
+
 /// What has changed in a tree between two instants.
 pub mod diff {
     pub use crate::features::diff::{
@@ -135,6 +147,17 @@ pub mod draft {
     pub use crate::{
         features::transactions::draft::{Draft, Guarded, TRANSACTIONS_MAX},
         tables::drafts::{Outcome, READS_MAX},
+    };
+}
+
+/// Encryption at rest.
+pub mod encryption {
+    pub use crate::{
+        device::{
+            disk::Encryption,
+            key_file::{Key, KeyError},
+        },
+        runtime::encryption::{change_key, encrypt, unlock},
     };
 }
 
@@ -329,6 +352,11 @@ pub mod repair {
 /// Reading every copy of every block while the store serves, and healing bad ones.
 pub mod scrub {
     pub use crate::admin::scrub::{Report, run};
+}
+
+/// Replacing the secret behind capabilities.
+pub mod secret {
+    pub use crate::admin::secret::{Report, replace};
 }
 
 /// For clients that cache and reconnect: which of their changes were kept, and what others

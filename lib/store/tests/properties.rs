@@ -5,7 +5,7 @@ mod properties;
 
 #[test]
 fn no_image_causes_a_panic() {
-    assert!(properties::image(&[]));
+    assert!(properties::image(&[]) && properties::image(&[0, 0, 0xc0]));
     let mut rng = fastrand::Rng::with_seed(1);
     let unsound = (0..1000).filter(|_| {
         let mut edits = vec![0; 4 * rng.usize(1..16)];

@@ -80,6 +80,9 @@ pub struct Consumer {
     pub past_bytes: u64,
     /// At least this much would become available if it were deleted.
     pub frees_bytes: u64,
+    /// For an entry, how much more its present and past would take without compression.
+    #[serde(default)]
+    pub saved_bytes: u64,
 }
 
 /// The answer to `du`. The totals and the snapshots are those of the whole store.
@@ -96,6 +99,9 @@ pub struct Usage {
     pub kept_bytes: u64,
     /// The part of it which clones need.
     pub cloned_bytes: u64,
+    /// How much more all of that would take without compression.
+    #[serde(default)]
+    pub saved_bytes: u64,
     /// The largest entries of the directory that was asked about, deleted ones included.
     pub entries: Vec<Consumer>,
     /// How many smaller entries were left out.

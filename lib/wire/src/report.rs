@@ -88,11 +88,53 @@ pub struct FullStatus {
     /// How many mirrors the image had when it was last served that fsd was not given this time.
     #[serde(default)]
     pub missing_replicas: u64,
+    /// The image's own setting: `zstd`, `lz4` or `off`. Directories may have others.
+    #[serde(default)]
+    pub compression: String,
+    /// How much more space files and history would take without compression.
+    #[serde(default)]
+    pub saved_bytes: u64,
+    /// Whether data has been written that the compressor has yet to look at.
+    #[serde(default)]
+    pub compressing: bool,
+    /// Whether every replica is encrypted.
+    #[serde(default)]
+    pub encrypted: bool,
+    /// If the server has a key, the replicas that are not encrypted. See [`Replica::image`].
+    #[serde(default)]
+    pub unencrypted_replicas: Vec<String>,
+}
+
+/// The answer to `compress`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+#[serde(default)]
+pub struct Compression {
+    /// What applies to the directory: `zstd`, `lz4` or `off`.
+    pub method: String,
+    /// Whether that comes from a directory above.
+    pub inherited: bool,
+    /// The space that `now` has freed.
+    pub freed_bytes: u64,
+    /// What it left alone because clones share it.
+    pub shared_bytes: u64,
+    /// What it left alone because some of it is damaged.
+    pub damaged_bytes: u64,
 }
 
 impl From<Status> for FullStatus {
     fn from(status: Status) -> Self {
-        Self { status, host_free_bytes: None, host_limited: false, missing_replicas: 0 }
+        Self {
+            status,
+            host_free_bytes: None,
+            host_limited: false,
+            missing_replicas: 0,
+            compression: String::new(),
+            saved_bytes: 0,
+            compressing: false,
+            encrypted: false,
+            unencrypted_replicas: Vec::new(),
+        }
     }
 }
 

@@ -59,18 +59,26 @@ fn lines(usage: &Usage) -> Vec<String> {
         ),
         format!("pinned   {:>10}  the past that must stay{parts}", size(usage.pinned_bytes)),
     ];
+    let is_compressed = usage.saved_bytes > 0;
+    lines.extend(is_compressed.then(|| {
+        format!("saved    {:>10}  by compression, and not counted above", size(usage.saved_bytes))
+    }));
     let mut table =
         |heading: &str, consumers: &[Consumer], more: u64| {
-            let row = |[present, past, frees]: [String; 3], name: &str| {
-                format!("{present:>10}  {past:>10}  {frees:>14}  {name}")
+            let has_saving = is_compressed && heading == "PATH";
+            let row = |[present, past, frees, saved]: [String; 4], name: &str| {
+                let saved = if has_saving { format!("{saved:>10}  ") } else { String::new() };
+                format!("{present:>10}  {past:>10}  {frees:>14}  {saved}{name}")
             };
             if !consumers.is_empty() {
                 lines.extend([
                     String::new(),
-                    row(["PRESENT", "PAST", "DELETING FREES"].map(String::from), heading),
+                    row(["PRESENT", "PAST", "DELETING FREES", "SAVED"].map(String::from), heading),
                 ]);
             }
-            let sizes = |it: &Consumer| [it.present_bytes, it.past_bytes, it.frees_bytes].map(size);
+            let sizes = |it: &Consumer| {
+                [it.present_bytes, it.past_bytes, it.frees_bytes, it.saved_bytes].map(size)
+            };
             lines.extend(consumers.iter().map(|consumer| row(sizes(consumer), &consumer.name)));
             lines.extend((more > 0).then(|| {
                 row(Default::default(), &format!("and {}", counted(more, "smaller entry")))

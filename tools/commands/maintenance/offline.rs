@@ -1,19 +1,21 @@
 //! `granta check` and `granta format`, which open an image directly instead of going through a
 //! server.
 
+use super::replicas::Replicas;
 use crate::base::{
     output::{Printer, warn},
     text::{counted, size},
 };
 use anyhow::{Context, ensure};
 use granta_store::{
-    Access, BLOCK_BYTES, Disk, FileDisk, Gid, OpenError, Options, Uid, mirror,
+    Access, BLOCK_BYTES, Disk, FileDisk, Gid, Options, Uid,
+    encryption::{self, Key},
     object::{Kind, Template},
 };
 use granta_wire::control::parse_size;
 use rustix::process::{getegid, geteuid};
 use serde::Serialize;
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 /// The result of `check`. The field names are those that `--json` prints.
 #[derive(Serialize)]
@@ -33,46 +35,18 @@ struct CheckReport {
 /// problem. To check a running server, use `granta scrub`.
 #[derive(clap::Args)]
 pub(crate) struct Check {
-    /// The image file or block device
-    image: PathBuf,
+    #[command(flatten)]
+    replicas: Replicas,
     /// Repair what can be repaired, and list what is lost; make a copy of the image first
     #[arg(long)]
     repair: bool,
-    /// A mirror of the image, to check with it and to take good copies from; may be repeated
-    #[arg(long, value_name = "IMAGE")]
-    mirror: Vec<PathBuf>,
 }
 
 impl Check {
     pub(crate) fn run(self, printer: Printer) -> anyhow::Result<()> {
-        let Self { image, repair, mirror: mirrors } = self;
+        let (repair, image) = (self.repair, &self.replicas.image);
         let access = if repair { Access::Write } else { Access::Read };
-        let open = |path: &PathBuf| Ok(Arc::new(FileDisk::open(path, access)?) as Arc<dyn Disk>);
-        let mut named = BTreeSet::new();
-        for path in [&image].into_iter().chain(&mirrors) {
-            ensure!(
-                named.insert(mirror::canonical(path)),
-                "{} is named twice; give each replica once",
-                path.display()
-            );
-        }
-        let disks = [&image]
-            .into_iter()
-            .chain(&mirrors)
-            .map(open)
-            .collect::<Result<Vec<_>, OpenError>>()?;
-        let roster = mirror::roster(disks.clone())?;
-        for stale in &roster.stale {
-            let message = format!(
-                "{stale} is stale (older than another replica), so it was not checked; fsd will \
-                 bring it up to date"
-            );
-            ensure!(
-                stale != disks[0].name(),
-                "{message}. Check it alone, or give the newer replica first"
-            );
-            warn(message);
-        }
+        let (disks, roster) = self.replicas.open(access, "checked")?;
         let mut report = granta_store::check::run(disks.clone(), Options::default())?;
         if !report.is_sound() && roster.absent > 0 {
             warn(format_args!(
@@ -142,11 +116,15 @@ pub(crate) struct Format {
     /// Format the device even if it is not blank, destroying what it holds
     #[arg(long)]
     force: bool,
+    /// Encrypt the store with this key: a file with a passphrase, or at least 32 random bytes
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 impl Format {
     pub(crate) fn run(self, printer: Printer) -> anyhow::Result<()> {
-        let Self { device, size, force } = self;
+        let Self { device, size, force, key_file } = self;
+        let key = key_file.as_deref().map(Key::read).transpose()?;
         let disk = FileDisk::open(&device, Access::Write)?;
         let device_bytes = disk.size_bytes()?;
         ensure!(
@@ -156,12 +134,9 @@ impl Format {
         );
         let root =
             Template::new(Kind::Index, 0o755, Uid(geteuid().as_raw()), Gid(getegid().as_raw()));
-        granta_store::format(
-            Arc::new(disk),
-            size.unwrap_or(device_bytes),
-            &root,
-            Options::default(),
-        )?;
+        let size = size.unwrap_or(device_bytes);
+        let disk = encryption::encrypt(Arc::new(disk), size, key.as_ref())?;
+        granta_store::format(disk, size, &root, Options::default())?;
         printer.confirm(&serde_json::json!({ "image": device.to_string_lossy() }))
     }
 }

@@ -3,7 +3,7 @@
 use crate::{
     base::{
         output::Printer,
-        text::{counted, size},
+        text::{counted, escape, size},
     },
     client::status,
     session::{command::ServerCommand, operands::Operand},
@@ -48,6 +48,12 @@ fn lines(full: &FullStatus) -> Vec<String> {
         );
     }
 
+    if full.saved_bytes > 0 || !matches!(&*full.compression, "off" | "") {
+        let pending = if full.compressing { ", and more is being compressed" } else { "" };
+        let setting = if full.compression == "off" { "off for /" } else { &full.compression };
+        row("compress:", format!("{setting}; {} saved{pending}", size(full.saved_bytes)));
+    }
+
     let oldest = status.oldest_instant.as_ref().map(|time| format!(", back to {time}"));
     let instants = counted(status.instants, "past state");
     row("history:", format!("{instants}{}", oldest.unwrap_or_default()));
@@ -65,6 +71,16 @@ fn lines(full: &FullStatus) -> Vec<String> {
     );
     row("clients:", status::client_summary(status));
     status::replica_lines(status).for_each(|line| row("image:", line));
+    if full.encrypted {
+        row("", "encrypted".into());
+    }
+    lines.extend(full.unencrypted_replicas.iter().map(|image| {
+        format!(
+            "NOT ENCRYPTED: {0}; once an encrypted mirror is current, run `granta mirror remove {0}` \
+             and delete it",
+            escape(image.as_bytes())
+        )
+    }));
     lines.extend(status::problem_lines(status));
     lines.extend(status::missing_mirrors_line(full));
     lines

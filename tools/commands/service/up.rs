@@ -22,6 +22,7 @@ use crate::{
 use anyhow::{Context, bail, ensure};
 use granta_client::{Address, Node};
 use granta_service::Termination;
+use granta_store::compression::Compression;
 use granta_wire::control::parse_size;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
@@ -55,6 +56,13 @@ pub(crate) struct Up {
     /// [default: 64G]
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
+    /// Compress what is written from now on: zstd, lz4 or off; the image remembers this
+    #[arg(long, value_name = "METHOD")]
+    compress: Option<Compression>,
+    /// The key of an encrypted image: a file with a passphrase, or at least 32 random bytes; an image
+    /// that has to be created is encrypted with it
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 /// How the store is mounted: with our FUSE client, or with Linux's own 9P client.
@@ -129,6 +137,9 @@ impl Supervisor {
         fsd_args.extend(args.image.clone().map(OsString::from));
         fsd_args
             .extend(args.size.iter().flat_map(|size| ["--size".into(), size.to_string().into()]));
+        let method = args.compress.map(|method| OsString::from(method.to_string()));
+        fsd_args.extend(method.into_iter().flat_map(|method| ["--compress".into(), method]));
+        fsd_args.extend(args.key_file.iter().flat_map(|file| ["--key-file".into(), file.into()]));
         // Name the socket only if it is not the default. fsd creates the default socket's directory
         // only when it is given no `--socket`.
         if socket != granta_service::paths::default_socket() {

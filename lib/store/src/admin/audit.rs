@@ -8,6 +8,7 @@ use crate::base::block::BLOCK_BYTES;
 use crate::base::encoding::decode;
 use crate::base::error::{Damage, Error, Refusal, Result};
 use crate::base::object_path::printable;
+use crate::base::unit::Compression;
 use crate::base::units::{EdgeId, GrantId, ObjectId};
 use crate::features::gc::charting;
 use crate::format::attr::{Attr, Class, Home, Kind};
@@ -19,9 +20,10 @@ use crate::format::past::Past;
 use crate::format::record::payload;
 use crate::format::totals::{HistoryTotals, Totals};
 use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::extent_record::ExtentRecord;
 use crate::mvcc::snapshot::Snapshot;
 use crate::mvcc::step::Step;
-use crate::mvcc::{draft_records, loans};
+use crate::mvcc::{draft_records, loans, to_compress};
 use crate::objects::account::{self, Account, Usage};
 use crate::objects::edge::EdgeRecords;
 use crate::objects::grant::{self, Grant};
@@ -122,7 +124,6 @@ pub(crate) struct Tally {
     pub edges: u64,
     homes: u64,
     pub pages: u64,
-    own_blocks: u64,
     /// The end of the last extent, in pages.
     pub end: u64,
     pub inline_bytes: Option<u64>,
@@ -165,7 +166,8 @@ pub(crate) fn run(store: &Store, found: impl FnMut(Finding)) -> Result<()> {
         pinned_bytes: 0,
         ..recorded.history
     };
-    let totals = Totals { objects: 0, indices: 0, data_blocks: 0, history, ..recorded };
+    let totals =
+        Totals { objects: 0, indices: 0, data_blocks: 0, saved_blocks: 0, history, ..recorded };
     // The root comes first, and must exist even if it has no records.
     let mut audit = Audit {
         tally: Some(Tally { object: ObjectId::ROOT, ..Tally::default() }),
@@ -338,7 +340,7 @@ impl<F: FnMut(Finding)> Audit<F> {
                 }
                 (tally.pages, tally.end) =
                     (tally.pages + extent.sums.len() as u64, extent.pages().end);
-                tally.own_blocks += extent.own_blocks();
+                self.totals.count_extent(&extent, 1);
                 self.loan(step, key, parts.object, &extent)?;
             }
             Field::Back | Field::Name | Field::Edge => {
@@ -371,7 +373,7 @@ impl<F: FnMut(Finding)> Audit<F> {
         match parts.space {
             Space::Past => {
                 let past = Past::from_record(key, value)?;
-                self.totals.history.count(&past, 1)?;
+                self.totals.count_past(&past, 1)?;
                 past.extent()?
                     .map_or(Ok(()), |extent| self.loan(step, key, past.object, &extent))?;
             }
@@ -391,7 +393,7 @@ impl<F: FnMut(Finding)> Audit<F> {
         Ok(true)
     }
 
-    /// If an extent is borrowed, checks that its owner has the blocks and knows of the loan.
+    /// If an extent uses another's blocks, checks that their owner has them, and knows of any loan.
     fn loan(
         &mut self,
         step: &mut Step<'_>,
@@ -399,21 +401,22 @@ impl<F: FnMut(Finding)> Audit<F> {
         borrower: ObjectId,
         extent: &Extent,
     ) -> Result<()> {
-        let Ownership::Borrowed(owner) = extent.ownership else { return Ok(()) };
-        let mut owned = ExtentMap::present(owner).recorded(step, extent.pages(), usize::MAX)?;
-        ExtentMap::scan_past(step, owner, &extent.pages(), |_, past| {
-            owned.push(past);
-            true
-        })?;
-        owned.retain(|own| own.ownership == Ownership::Own);
+        let owner = match extent.ownership {
+            Ownership::Borrowed(owner) => owner,
+            Ownership::Sibling => borrower,
+            Ownership::Own | Ownership::Erased => return Ok(()),
+        };
+        let mut owned = ExtentRecord::all_in(step, owner, extent.reach())?;
+        owned.retain(|own| own.extent.ownership == Ownership::Own);
         let is_owned = |page| {
-            owned
-                .iter()
-                .any(|own| own.pages().contains(&page) && own.locate(page) == extent.locate(page))
+            owned.iter().any(|ExtentRecord { extent: own, .. }| match extent.unit {
+                Some(_) => (own.start, own.stored_sums()) == (extent.start, extent.stored_sums()),
+                None => own.pages().contains(&page) && own.locate(page) == extent.locate(page),
+            })
         };
         if !extent.pages().all(is_owned) {
             (self.found)(Finding::LostLoan(key.into(), borrower));
-        } else if step.get_bytes(&loans::key(owner, borrower))?.is_none() {
+        } else if !extent.is_original() && step.get_bytes(&loans::key(owner, borrower))?.is_none() {
             (self.found)(Finding::UnrecordedLoan { owner, borrower });
         }
         Ok(())
@@ -424,7 +427,6 @@ impl<F: FnMut(Finding)> Audit<F> {
         let Some(tally) = self.tally.take() else { return Ok(()) };
         let object = tally.object;
         self.totals.objects += 1;
-        self.totals.data_blocks += tally.own_blocks;
         if !object.is_forked() {
             self.totals.next_number = self.totals.next_number.max(object.next());
         }
@@ -508,6 +510,8 @@ fn side_record(step: &mut Step<'_>, parts: Parts<'_>, key: &Key, value: &[u8]) -
         // The sweep and the reclaimer remove these when they are no longer needed.
         (Space::Loan | Space::Era, Field::Main, Some(_)) | (Space::Draft, ..) => Ok(true),
         (Space::Prepared, Field::Main, _) => decode::<PrepareRecord>(payload(value)?).map(|_| true),
+        (Space::Compression, Field::Back, _) => Ok(*key == to_compress::reminder_key()),
+        (Space::Compression, ..) if decode::<Compression>(payload(value)?).is_err() => Ok(false),
         (Space::Stamp, Field::Main, _) => decode::<u64>(payload(value)?).map(|_| true),
         (Space::Keep, Field::Edge | Field::Back, _) => keep::has_both_records(step, key),
         (Space::Keep, Field::Name, _) => Ok(object::find(step, parts.object)?.is_some()),

@@ -11,7 +11,7 @@ use crate::btree::walk::{self, Visit};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::disk::Disk;
 use crate::device::volume::{Health, ReadMode};
-use crate::format::cylinder_map::{BlockOwner, MapEntry, MapPage};
+use crate::format::cylinder_map::{MapEntry, MapPage};
 use crate::format::superblock::Superblock;
 use crate::runtime::election;
 use crate::runtime::recovery::{Loaded, OnLogDamage, resume_commits};
@@ -68,6 +68,10 @@ pub fn run(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenEr
     for replica in volume.replicas().iter().filter(|replica| replica.health() == Health::Current) {
         for place in Superblock::find(&*replica.disk)?.damaged {
             report.add(format!("{}: a superblock is damaged (block {place})", replica.disk.name()));
+        }
+        for copy in replica.disk.encryption().into_iter().flat_map(|disk| disk.damaged_headers()) {
+            let (name, place) = (replica.disk.name(), copy.place);
+            report.add(format!("{name}: a copy of the key's header is damaged (block {place})"));
         }
     }
     let mut loaded = Loaded::new(volume, superblock, options);
@@ -141,9 +145,7 @@ fn check_maps(store: &Store, lost_maps: &[CylinderNo], report: &mut Report) -> R
             }
         }
         for (&number, page) in &pages {
-            let files = page
-                .taken(number)
-                .filter(|(_, entry)| matches!(entry.owner, BlockOwner::File { .. }));
+            let files = page.taken(number).filter(|(_, entry)| entry.owner.data().is_some());
             let entries: Vec<_> = files
                 .map(|(offset, entry)| (maps.geometry.block(cylinder, offset), entry))
                 .collect();

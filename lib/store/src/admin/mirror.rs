@@ -4,7 +4,8 @@
 //! tell current replicas from stale ones.
 //!
 //! Invariants: a replica that fails or is absent is taken off the list, durably, before another
-//! commit is acknowledged. A replica that is being filled is not on its own list.
+//! commit is acknowledged. A replica that is being filled is not on its own list. A store that has a
+//! key fills only encrypted replicas.
 
 use crate::admin::scrub;
 use crate::base::block::BLOCK_BYTES;
@@ -13,10 +14,11 @@ use crate::base::random;
 use crate::base::units::{ReplicaId, Run};
 use crate::device::disk::{AbsentDisk, Disk};
 use crate::device::file_disk::{Access, FileDisk};
+use crate::device::key_file::KeyError;
 use crate::device::volume::{Health, REPLICAS_MAX, Replica};
 use crate::engine::checkpoint::{self, Logging};
 use crate::format::superblock::{FoundSuperblock, Superblock};
-use crate::runtime::{election, open};
+use crate::runtime::{election, encryption, open};
 use crate::store::handle::Store;
 use std::{
     os::unix::fs::FileTypeExt,
@@ -66,10 +68,26 @@ pub fn enlist(store: &Store, disk: Arc<dyn Disk>) -> Result<(), OpenError> {
         .map_err(OpenError::io(disk.name()))
 }
 
+/// Like [`enlist`], but encrypts the disk first if the store has a key.
+fn enlist_raw(store: &Store, mut disk: Arc<dyn Disk>) -> Result<(), OpenError> {
+    if let Some(key) = store.key.get() {
+        let geometry = store.engine.superblock.lock().geometry;
+        disk = encryption::initialize(disk, geometry, key)?;
+    }
+    enlist(store, disk)
+}
+
+/// Refuses to copy an encrypted store to a disk that is not.
+fn require_encryption(store: &Store, disk: &dyn Disk) -> Result<(), OpenError> {
+    let is_exposed = store.key.get().is_some() && disk.encryption().is_none();
+    if is_exposed { Err(KeyError::Exposing.about(disk.name())) } else { Ok(()) }
+}
+
 /// Takes on a stale or empty replica of this image. It is out of service until [`resync`].
 pub fn attach(store: &Store, disk: Arc<dyn Disk>) -> Result<(), OpenError> {
     let _alone = store.engine.maps.lock();
     let found = Superblock::find(&*disk)?;
+    require_encryption(store, &*disk)?;
     let replicas = store.engine.volume.replicas();
     let superblock = store.engine.superblock.lock().clone();
     let others = replicas.iter().filter(|replica| replica.disk.name() != disk.name());
@@ -90,13 +108,13 @@ pub fn attach(store: &Store, disk: Arc<dyn Disk>) -> Result<(), OpenError> {
 pub fn attach_path(store: &Store, path: &Path) -> Result<(), OpenError> {
     let kind = path.metadata().map(|metadata| metadata.file_type());
     if kind.is_err() {
-        FileDisk::create(path, |disk| enlist(store, Arc::new(disk)))?;
+        FileDisk::create(path, |disk| enlist_raw(store, Arc::new(disk)))?;
     }
     let disk = Arc::new(FileDisk::open(path, Access::Write)?);
     if kind.is_ok_and(|kind| kind.is_block_device()) && open::is_blank(&*disk) {
-        enlist(store, disk.clone())?;
+        enlist_raw(store, disk.clone())?;
     }
-    attach(store, disk)
+    attach(store, encryption::unlock(disk, store.key.get())?)
 }
 
 /// Lists a replica that cannot be opened now as failed. [`resync`] tries its path again.
@@ -182,6 +200,7 @@ pub fn resync(
         return Ok(scrub::Report::default());
     }
     store.engine.ensure_writable()?;
+    require_encryption(store, &*stale.disk)?;
     // The other replicas must have taken it off their lists before it is overwritten.
     checkpoint::run_holding(&store.engine, &mut maps, Logging::IfRoom)?;
     let geometry = maps.geometry;

@@ -5,6 +5,7 @@
 //! - `repair`: mends an image offline. `salvage` is the part that replaces lost catalog nodes.
 //! - `scrub`: verifies and heals every block while the store serves.
 //! - `mirror`: adds, removes and refreshes replicas.
+//! - `secret`: replaces the secret behind capabilities.
 //! - `grow`, `compact` and `wipe`: enlarge the image, defragment its free space, and zero that
 //!   space.
 //! - `outline`: lists the graph and the free space, for pictures.
@@ -20,5 +21,6 @@ pub(crate) mod outline;
 pub(crate) mod repair;
 pub(crate) mod salvage;
 pub(crate) mod scrub;
+pub(crate) mod secret;
 pub(crate) mod usage;
 pub(crate) mod wipe;

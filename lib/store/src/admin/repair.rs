@@ -161,6 +161,7 @@ fn reconcile(store: &Store, report: &mut Report) -> Result<Vec<(ObjectId, Loss)>
                         };
                         (own.objects, own.indices, own.data_blocks) =
                             (totals.objects, totals.indices, totals.data_blocks);
+                        own.saved_blocks = totals.saved_blocks;
                         own.next_number = own.next_number.max(totals.next_number);
                         Ok(())
                     })?;

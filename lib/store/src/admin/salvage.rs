@@ -3,11 +3,11 @@
 //! The cylinder maps record the owner of every block. So they tell where the leaves below a lost
 //! branch are, and which blocks belonged to the files whose extents were in a lost leaf.
 
-use crate::admin::scrub;
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Error, Result};
 use crate::base::node_pointer::NodePointer;
-use crate::base::units::{BlockNo, NodeId};
+use crate::base::unit::{Decompressed, UNIT_PAGES, window};
+use crate::base::units::{BlockNo, Instant, NodeId, PageNo};
 use crate::btree::tree::Tree;
 use crate::btree::walk::{self, Visit, read_node};
 use crate::cylinders::maps::CylinderMaps;
@@ -15,11 +15,12 @@ use crate::device::volume::ReadMode;
 use crate::engine::checkpoint;
 use crate::format::attr::SIZE_MAX;
 use crate::format::cylinder_map::{BlockOwner, Intention, MapEntry};
-use crate::format::extent::{Extent, Ownership};
+use crate::format::extent::{Extent, Ownership, Unit};
 use crate::format::key::Key;
 use crate::format::node::Node;
-use crate::format::past::{Past, PastState};
+use crate::format::past::PastState;
 use crate::mvcc::extent_map::ExtentMap;
+use crate::mvcc::extent_record::ExtentRecord;
 use crate::mvcc::step::Step;
 use crate::store::handle::Store;
 use std::collections::BTreeMap;
@@ -82,6 +83,8 @@ pub(crate) fn object_maps(store: &Store) -> Result<u64> {
     let mut adopted = 0;
     checkpoint::run(&store.engine)?;
     let pages = store.engine.maps.lock().pages_in_use();
+    // The blocks of the unit that is being gathered, which may go on in the next page.
+    let mut unit = Vec::new();
     for (cylinder, page) in pages {
         let entries = store
             .engine
@@ -91,11 +94,15 @@ pub(crate) fn object_maps(store: &Store) -> Result<u64> {
             .unwrap_or_default();
         let mut missing: Vec<(_, Extent)> = Vec::new();
         for (block, entry) in entries {
+            if !matches!(entry.owner, BlockOwner::Unit { index: 1.., .. }) {
+                adopted += restore_unit(store, &std::mem::take(&mut unit))?;
+            }
+            unit.extend(matches!(entry.owner, BlockOwner::Unit { .. }).then_some((block, entry)));
             let BlockOwner::File { object, page, birth, death } = entry.owner else { continue };
             let is_mapped = |step: &mut Step<'_>| {
                 let map = ExtentMap { file: object, at: death.map(|_| birth) };
                 Ok(!map.extents(step, page.0..page.0 + 1, 1)?.is_empty()
-                    || scrub::holder(step, block, object, page)?.is_some())
+                    || ExtentRecord::owning(step, block, object, page)?.is_some())
             };
             if page.0 > SIZE_MAX / BLOCK_BYTES || store.inspect(is_mapped)? {
                 continue;
@@ -116,20 +123,69 @@ pub(crate) fn object_maps(store: &Store) -> Result<u64> {
                         birth,
                         ownership: Ownership::Own,
                         sums: vec![entry.sum],
+                        unit: None,
                     },
                 )),
             }
         }
-        for ((object, death), extent) in missing {
-            let (mut key, mut value) = (extent.key(object), extent.value());
-            if let Some(death) = death {
-                let past = Past::new(key, value, death, PastState::Automatic)?;
-                (key, value) = (past.record_key(), past.record_value());
-            }
-            mend(store, |step| step.write(key.clone(), Some(&value)))?;
+        for ((file, death), extent) in missing {
+            let ended = death.map(|death| (death, PastState::Automatic));
+            write(store, &ExtentRecord { file, extent, ended })?;
         }
     }
-    Ok(adopted)
+    Ok(adopted + restore_unit(store, &unit)?)
+}
+
+fn write(store: &Store, record: &ExtentRecord) -> Result<()> {
+    let (key, value) = record.encode()?;
+    mend(store, |step| step.write(key.clone(), Some(&value)))
+}
+
+/// Makes again any of the extents that the map entries of a unit's blocks say it has. The checksums
+/// of the pages come from reading it. Returns how many pages were missing.
+fn restore_unit(store: &Store, blocks: &[(BlockNo, MapEntry)]) -> Result<u64> {
+    let Some(&(start, entry)) = blocks.first() else { return Ok(0) };
+    let BlockOwner::Unit { object: file, page, birth, death, mapped, index: 0 } = entry.owner
+    else {
+        return Ok(0);
+    };
+    if page.0 > SIZE_MAX / BLOCK_BYTES || blocks.len() as u64 >= UNIT_PAGES {
+        return Ok(0);
+    }
+    let ended = (death < Instant::NEVER).then_some((death, PastState::Automatic));
+    let map = ExtentMap { file, at: ended.map(|_| birth) };
+    let found = store.inspect(|step| map.recorded(step, window(page.0), usize::MAX))?;
+    let is_missing = |pages: &[u64]| {
+        !found.iter().any(|one| pages.iter().any(|page| one.pages().contains(page)))
+    };
+    let pages =
+        Vec::from_iter(window(page.0).filter(|page| mapped >> (page % UNIT_PAGES) & 1 == 1));
+    let runs = Vec::from_iter(pages.chunk_by(|a, b| a + 1 == *b));
+    if !runs.iter().any(|run| is_missing(run)) {
+        return Ok(0);
+    }
+    let sums = Vec::from_iter(blocks.iter().map(|(_, entry)| entry.sum));
+    let stored: Option<Vec<_>> =
+        store.engine.volume.read(start, &sums, ReadMode::FirstGood).into_iter().collect();
+    // If the unit is damaged too, its extents still say so, where a hole would read as zeros.
+    let contents = stored.and_then(|stored| Decompressed::of(&stored));
+    let sum_of = |&page: &u64| Some(contents.as_ref()?.page(page)?.sum);
+    let unit = Unit::new(contents.as_ref().map_or(UNIT_PAGES as u8, Decompressed::pages), sums);
+    let mut siblings = Vec::from_iter(runs.iter().map(|run| Extent {
+        first: PageNo(run[0]),
+        start,
+        birth,
+        ownership: Ownership::Sibling,
+        sums: run.iter().map(|page| sum_of(page).unwrap_or_default()).collect(),
+        unit: Some(unit.clone()),
+    }));
+    Extent::appoint_owner(&mut siblings);
+    let mut restored = 0;
+    for (run, extent) in runs.iter().zip(siblings).filter(|(run, _)| is_missing(run)) {
+        write(store, &ExtentRecord { file, extent, ended })?;
+        restored += run.len() as u64;
+    }
+    Ok(restored)
 }
 
 /// Runs a step that may use the reserve, since the store may be full.

@@ -8,16 +8,15 @@ use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Damage, OpenError, Result};
 use crate::base::units::{BlockNo, ObjectId, PageNo};
 use crate::cylinders::maps::CylinderMaps;
-use crate::device::volume::ReadMode;
+use crate::device::volume::{Health, ReadMode};
 use crate::format::cylinder_map::{BlockOwner, MapEntry};
-use crate::format::extent::{Extent, Ownership};
-use crate::format::past::{NeededBy, Past};
+use crate::format::past::NeededBy;
 use crate::format::superblock::Superblock;
-use crate::mvcc::extent_map::ExtentMap;
-use crate::mvcc::step::Step;
+use crate::mvcc::extent_record::ExtentRecord;
 use crate::mvcc::{needed_by, past_records};
 use crate::objects::paths;
 use crate::store::handle::Store;
+use std::io::IoSlice;
 
 /// Losses listed by name; any more are only counted.
 const LOSSES_LISTED_MAX: usize = 1000;
@@ -50,7 +49,8 @@ impl Report {
 /// Scrubs the store. `progress` is called between steps; it may sleep, and cancels with `false`.
 pub fn run(store: &Store, mut progress: impl FnMut(&Report) -> bool) -> Result<Report, OpenError> {
     let repairs = |maps: &CylinderMaps| store.engine.volume.healed_copies.get() + maps.rebuilt_maps;
-    let mut report = Report { repaired: damaged_superblocks(store), ..Report::default() };
+    let mut report =
+        Report { repaired: damaged_superblocks(store) + heal_headers(store)?, ..Report::default() };
     let before = repairs(&store.engine.maps.lock());
     // This rewrites the superblocks, and enters all that has been written in the maps.
     store.checkpoint()?;
@@ -94,6 +94,22 @@ fn damaged_superblocks(store: &Store) -> u64 {
     store.engine.volume.current().iter().map(|replica| damaged(&*replica.disk)).sum()
 }
 
+/// Rewrites the damaged copies of the headers of encrypted replicas, and counts them.
+fn heal_headers(store: &Store) -> Result<u64> {
+    let (volume, mut healed) = (&store.engine.volume, 0);
+    for replica in volume.replicas().iter().filter(|it| it.health() != Health::Failed) {
+        let Some(disk) = replica.disk.encryption() else { continue };
+        for copy in disk.damaged_headers() {
+            // The next checkpoint's barrier makes it durable. The copy that is sound stays untouched.
+            let written =
+                disk.raw.write(copy.place.offset_bytes(), &mut [IoSlice::new(&copy.page)]);
+            healed += u64::from(written.is_ok());
+            volume.retire_on_error(replica, written)?;
+        }
+    }
+    Ok(healed)
+}
+
 /// Verifies and heals blocks, and returns those that have no good copy.
 pub(crate) fn verify(store: &Store, entries: &[(BlockNo, MapEntry)]) -> Vec<(BlockNo, MapEntry)> {
     let mut lost = Vec::new();
@@ -122,45 +138,23 @@ pub(crate) fn describe(store: &Store, block: BlockNo, entry: MapEntry) -> Option
         BlockOwner::Catalog { twin } => {
             (block < twin).then(|| Damage::Node([block, twin]).to_string())
         }
-        BlockOwner::File { object, page, .. } => describe_data(store, block, object, page)
-            .unwrap_or_else(|_| {
+        BlockOwner::File { object, page, .. } | BlockOwner::Unit { object, page, .. } => {
+            describe_data(store, block, object, page).unwrap_or_else(|_| {
                 Some(
                     Damage::Data { object, offset: page.0.saturating_mul(BLOCK_BYTES) }.to_string(),
                 )
-            }),
+            })
+        }
         BlockOwner::Nobody => None,
     }
 }
 
-/// Looks for the extent in which `file` owns `block` as this page. Returns `Some(None)` if that is
-/// in the present, `Some(Some(record))` if it is in the past, and `None` if the block has been
-/// freed.
-pub(crate) fn holder(
-    step: &mut Step<'_>,
-    block: BlockNo,
-    file: ObjectId,
-    page: PageNo,
-) -> Result<Option<Option<Past>>> {
-    let pages = page.0..page.0.saturating_add(1);
-    let owns = |extent: &Extent| {
-        extent.ownership == Ownership::Own
-            && extent.pages().contains(&page.0)
-            && extent.locate(page.0).0 == block
-    };
-    let mut found =
-        ExtentMap::present(file).extents(step, pages.clone(), 1)?.iter().any(owns).then_some(None);
-    ExtentMap::scan_past(step, file, &pages, |past, extent| {
-        found = found.take().or(owns(&extent).then(|| Some(past.clone())));
-        found.is_none()
-    })?;
-    Ok(found)
-}
-
 /// Erases a lost block's extent if only automatic history has it, and says whose it was.
 fn drop_from_history(store: &Store, block: BlockNo, entry: MapEntry) -> Option<String> {
-    let BlockOwner::File { object, page, .. } = entry.owner else { return None };
+    let (object, page) = entry.owner.data()?;
     let dropped = store.run(|step| {
-        let Some(Some(past)) = holder(step, block, object, page)? else { return Ok(None) };
+        let owner = ExtentRecord::owning(step, block, object, page)?;
+        let Some(past) = owner.map_or(Ok(None), |owner| owner.past())? else { return Ok(None) };
         if needed_by::past_record(step, &past)? > NeededBy::History {
             return Ok(None);
         }
@@ -181,13 +175,12 @@ fn describe_data(
     page: PageNo,
 ) -> Result<Option<String>> {
     store.run(|step| {
-        let Some(past) = holder(step, block, object, page)? else { return Ok(None) };
+        let Some(owner) = ExtentRecord::owning(step, block, object, page)? else { return Ok(None) };
         step.events_mut()?.damaged_reads += 1;
-        let (path, start) = (paths::last_path_to(step, object)?, page.0 * BLOCK_BYTES);
-        let version = if past.is_some() { " of an earlier version" } else { "" };
-        Ok(Some(format!(
-            "{path}: bytes {start} to {}{version} are damaged",
-            start + BLOCK_BYTES - 1
-        )))
+        let pages = owner.extent.unit_span().unwrap_or(page.0..page.0 + 1);
+        let (start, last) = (pages.start * BLOCK_BYTES, pages.end * BLOCK_BYTES - 1);
+        let path = paths::last_path_to(step, object)?;
+        let version = if owner.ended.is_some() { " of an earlier version" } else { "" };
+        Ok(Some(format!("{path}: bytes {start} to {last}{version} are damaged")))
     })
 }

@@ -6,6 +6,7 @@
 //!
 //! Invariants: what is said to be freed errs only on the low side.
 
+use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{Error, Result};
 use crate::base::proceed::Proceed;
 use crate::base::units::{EdgeId, Instant, ObjectId};
@@ -41,6 +42,8 @@ pub struct Share {
     pub past_bytes: u64,
     /// What would be freed, or become automatic history, if it were deleted.
     pub frees_bytes: u64,
+    /// For an entry, how much more its present and past would take without compression.
+    pub saved_bytes: i64,
 }
 
 /// The result of [`measure`].
@@ -57,6 +60,8 @@ pub struct Usage {
     pub kept_bytes: u64,
     /// The part of it which clones need.
     pub cloned_bytes: u64,
+    /// How much more the present and the past would take without compression.
+    pub saved_bytes: i64,
     /// The entries that the index has or has had, by name.
     pub entries: BTreeMap<Vec<u8>, Share>,
     /// Every snapshot, the oldest first.
@@ -80,6 +85,7 @@ struct Place {
 /// One record, and who needs it.
 struct Finding {
     bytes: u64,
+    saved_bytes: i64,
     is_present: bool,
     place: Place,
     /// The places in [`Usage::snapshots`] of the snapshots that see it.
@@ -186,6 +192,7 @@ impl Census {
             |at| self.usage.snapshots.partition_point(|(snapshot, _)| snapshot.at < at);
         Ok(Finding {
             bytes: record.cost_bytes()?,
+            saved_bytes: record.saved_blocks()? * BLOCK_BYTES.cast_signed(),
             is_present,
             snapshots: first_from(record.birth)..first_from(record.death),
             forks,
@@ -210,23 +217,31 @@ impl Census {
             from = next.next();
         }
         let [heir] = borrowers[..] else { return Ok(own) };
-        let extents = ExtentMap::present(heir).recorded(step, extent.pages(), usize::MAX)?;
+        let extents = ExtentMap::present(heir).recorded(step, extent.reach(), usize::MAX)?;
         let borrowed = extents.iter().filter(|other| other.shares_blocks(&extent));
         let Some(oldest) = borrowed.min_by_key(|other| other.birth) else { return Ok(own) };
         let record =
             Past::new(oldest.key(heir), oldest.value(), Instant::NEVER, PastState::Automatic)?;
         let finding = self.examine(step, &record)?;
         let is_needed_anyway = own.is_kept || !own.snapshots.is_empty() || !own.forks.is_empty();
-        Ok(Finding { bytes: own.bytes, is_cloned: is_needed_anyway, ..finding })
+        Ok(Finding {
+            bytes: own.bytes,
+            saved_bytes: own.saved_bytes,
+            is_cloned: is_needed_anyway,
+            ..finding
+        })
     }
 
     fn count(&mut self, finding: Finding) {
-        let Finding { bytes, is_present, place, snapshots, forks, is_kept, is_cloned } = finding;
+        let Finding { bytes, saved_bytes, is_present, place, snapshots, forks, is_kept, is_cloned } =
+            finding;
         let (usage, mut unplaced) = (&mut self.usage, Share::default());
         let entry = match &place.entry {
             Some(name) => usage.entries.entry(name.to_vec()).or_default(),
             None => &mut unplaced,
         };
+        entry.saved_bytes += saved_bytes;
+        usage.saved_bytes += saved_bytes;
         let needs = snapshots.len() + forks.len() + usize::from(is_kept) + usize::from(is_cloned);
         let only_fork = forks.first().filter(|top| needs == 1 && self.releasable.contains(top));
         if is_present {

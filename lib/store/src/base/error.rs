@@ -244,6 +244,12 @@ pub enum OpenError {
     Store(Error),
 }
 
+impl Error {
+    pub(crate) fn is_no_space(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::NoSpace))
+    }
+}
+
 impl Refusal {
     /// The object is on another member. This is the plain name of [`Self::Abroad`].
     pub const REMOTE: Self = Self::Abroad;

@@ -3,6 +3,7 @@
 //!
 //! - `units`: ids, block numbers and times.
 //! - `block`: a block's bytes in memory, and checksums.
+//! - `unit`: compressing a few pages, and getting them back.
 //! - `frames`: the memory that blocks live in. `frame_vec` is an array of bytes there.
 //! - `encoding`: turning structures into bytes and back.
 //! - `error`: every way that an operation, or opening an image, can fail.
@@ -35,5 +36,6 @@ pub(crate) mod random;
 pub(crate) mod retention;
 pub(crate) mod sabotage;
 pub(crate) mod signal;
+pub(crate) mod unit;
 pub(crate) mod units;
 pub(crate) mod would_block;

@@ -42,6 +42,12 @@ pub(crate) enum Sabotage {
     NoPins,
     /// Other steps see a large commit before it has been applied.
     HalfCommit,
+    /// The compressor replaces extents that have changed since it read them.
+    BlindCompressor,
+    /// The compressor joins extents although an instant sees only one of them.
+    JoinedBirths,
+    /// An overwrite frees a unit although history still maps a part of it.
+    OrphanedSibling,
 }
 
 #[cfg(test)]

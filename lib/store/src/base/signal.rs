@@ -86,4 +86,6 @@ pub(crate) struct Signals {
     pub reclaim: Signal,
     /// History may need thinning or sweeping, or should give up space.
     pub history: Signal,
+    /// Data has been written that may need compressing.
+    pub compress: Signal,
 }

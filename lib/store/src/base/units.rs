@@ -129,6 +129,12 @@ impl BlockNo {
         Self(self.0.saturating_add(blocks))
     }
 
+    /// A *virtual block*: the number under which the cache keeps one page of the compressed unit
+    /// that starts at this block. `index` is below 16. No real block has such a number.
+    pub(crate) fn in_unit(self, index: u64) -> Self {
+        Self(1 << 63 | self.0 << 4 | index)
+    }
+
     /// Where the block starts in the image.
     pub fn offset_bytes(self) -> u64 {
         self.0.saturating_mul(BLOCK_BYTES)

@@ -4,7 +4,7 @@
 //! rolled back. Its caller then does the waiting without the lock (see `runtime::waits`), and runs
 //! the step again.
 
-use crate::base::block::{BLOCK_SIZE, Checksum};
+use crate::base::block::{BLOCK_SIZE, Checksum, Page};
 use crate::base::charge::Charge;
 use crate::base::node_pointer::NodePointer;
 use crate::base::units::{BlockNo, ClientId, Instant, ObjectId, PageNo, Run, TransactionId};
@@ -15,6 +15,25 @@ pub(crate) struct MissingBlock {
     pub page: PageNo,
     pub block: BlockNo,
     pub sum: Checksum,
+}
+
+/// A compressed unit, of which some pages are not cached.
+pub(crate) struct MissingUnit {
+    pub start: BlockNo,
+    /// The checksum of each block.
+    pub sums: Vec<Checksum>,
+    /// The blocks themselves, if they are cached. The disk may not have them yet.
+    pub cached: Option<Vec<Page>>,
+    /// The pages to cache, each with its virtual block.
+    pub pages: Vec<MissingBlock>,
+    /// If not, it is read-ahead, and damage to it is no error.
+    pub is_needed: bool,
+}
+
+impl std::fmt::Debug for MissingUnit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the unit at block {}", self.start)
+    }
 }
 
 /// What must happen before the step can succeed.
@@ -31,6 +50,7 @@ pub(crate) enum WaitFor {
         /// How many of `blocks`, from the first, the step needs. The rest are read-ahead, and
         /// damage to them is no error.
         needed: usize,
+        units: Vec<MissingUnit>,
         /// Blocks that will probably be wanted next, which the host is asked to prefetch.
         coming: Vec<Run>,
     },
@@ -89,7 +109,7 @@ impl WouldBlock {
 
     /// How many bytes of file data the wait will read into the cache.
     pub fn data_bytes(&self) -> usize {
-        let WaitFor::Data { blocks, .. } = &self.need else { return 0 };
-        blocks.len() * BLOCK_SIZE
+        let WaitFor::Data { blocks, units, .. } = &self.need else { return 0 };
+        (blocks.len() + units.iter().map(|unit| unit.pages.len()).sum::<usize>()) * BLOCK_SIZE
     }
 }

@@ -499,6 +499,40 @@ impl Tree {
         true
     }
 
+    /// Fills the leaf that covers `key` with records from the next leaf of the same branch. Returns
+    /// the key at which to go on, or `None` at the end of the tree. As with [`Self::tidy`], no change
+    /// may be waiting to be undone.
+    pub(crate) fn pack(&mut self, key: &[u8]) -> Result<Option<Key>> {
+        let mut path = BranchPath::new();
+        let (lower, _) = self.descend(key, &mut path)?;
+        let bound = path.iter().rev().find(|&&(id, index)| index + 1 < self.node(id).len());
+        let Some(&(parent, index)) = bound else { return Ok(None) };
+        let next = Key::from(self.node(parent).record(index + 1).0);
+        if *next <= *key {
+            return Err(MISPLACED.into());
+        } else if path.last() != Some(&(parent, index)) {
+            return Ok(Some(next));
+        }
+        let pointer = self.node(parent).child(index + 1);
+        self.visit(pointer, 0)?;
+        let Some((filled, rest)) = self.node(lower).filled_from(self.node(pointer.id)) else {
+            return Ok(Some(next));
+        };
+        self.gaps.get_mut().forget(path.iter().map(|&(id, _)| id).chain([lower, pointer.id]));
+        *self.leaf_mut(lower, &path) = filled;
+        self.node_mut(parent).remove(index + 1);
+        if rest.is_empty() {
+            self.discard(pointer.id);
+            return Ok(Some(key.into()));
+        }
+        let separator = Key::from(rest.record(0).0);
+        *self.node_mut(pointer.id) = rest;
+        self.node_mut(parent).insert(index + 1, &separator, &pointer.to_bytes());
+        path.pop();
+        self.split(parent, path, false);
+        Ok(Some(separator))
+    }
+
     /// Makes the tree shallower for as long as its root is a branch with at most one child.
     fn lower_root(&mut self) {
         while self.root.level > 0

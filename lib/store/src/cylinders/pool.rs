@@ -206,10 +206,10 @@ impl Pool {
     }
 
     /// Like [`Self::allocate_data`] with no goal, but never in the cylinder `avoid`.
-    pub(crate) fn allocate_outside(&mut self, avoid: CylinderNo, len: u32) -> Option<Run> {
-        let avoided = self.cylinders.remove(&avoid);
+    pub(crate) fn allocate_outside(&mut self, avoid: Option<CylinderNo>, len: u32) -> Option<Run> {
+        let avoided = avoid.and_then(|avoid| self.cylinders.remove_entry(&avoid));
         let run = self.allocate_data(None, len);
-        self.cylinders.extend(avoided.map(|cylinder| (avoid, cylinder)));
+        self.cylinders.extend(avoided);
         run
     }
 

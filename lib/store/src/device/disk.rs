@@ -1,6 +1,9 @@
 //! The [`Disk`] trait. All of the store's I/O goes through it, so that tests can supply a disk that
 //! crashes and fails.
 
+use crate::base::block::Page;
+use crate::base::units::BlockNo;
+use crate::device::key_file::Key;
 use rustix::io::Errno;
 use std::io::{self, IoSlice, IoSliceMut};
 
@@ -57,6 +60,10 @@ pub trait Disk: Send + Sync {
     fn host_share(&self) -> Option<HostShare> {
         None
     }
+    /// Present if this is an encrypted disk that has been unlocked.
+    fn encryption(&self) -> Option<Encryption<'_>> {
+        None
+    }
 
     /// The former name of [`Self::prefetch`].
     #[deprecated(note = "use `prefetch`")]
@@ -78,6 +85,25 @@ pub struct HostShare {
     pub allocated_bytes: u64,
     /// What the file system still has free for unprivileged users.
     pub free_bytes: u64,
+}
+
+/// What lies under an encrypted disk.
+#[derive(Clone, Copy)]
+pub struct Encryption<'a> {
+    /// The disk that holds the encrypted bytes.
+    pub(crate) raw: &'a dyn Disk,
+    /// The key that unlocked it.
+    pub(crate) key: &'a Key,
+    /// The unencrypted header that the key opened, as each of its places should have it.
+    pub(crate) headers: &'a [HeaderCopy],
+}
+
+/// One copy of an encrypted disk's header.
+pub(crate) struct HeaderCopy {
+    pub place: BlockNo,
+    pub page: Page,
+    /// Where the block that belongs at `place` is instead.
+    pub displaced_to: BlockNo,
 }
 
 /// Stands in for the replica of this name, which could not be opened. All its I/O fails. It keeps

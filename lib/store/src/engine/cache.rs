@@ -7,6 +7,9 @@
 //! A clean page starts in the probation queue, and moves to the protected queue only if it is read
 //! twice. So one long scan, or one long write, cannot push out what is in steady use.
 //!
+//! The pages of a compressed unit are clean pages under virtual block numbers. They stay when the
+//! unit is freed, and are dropped when another unit is put at the same block.
+//!
 //! Invariants: a block is in at most one of `pinned`, `probation` and `protected`.
 
 use crate::base::block::{Checksum, Page};
@@ -118,6 +121,12 @@ impl DataCache {
             }
             None => self.pinned.get(&block),
         }
+    }
+
+    /// Like [`Self::get`], but this does not count as a read.
+    pub(crate) fn peek(&self, block: BlockNo) -> Option<Page> {
+        let clean = self.probation.get(&block).or_else(|| self.protected.get(&block));
+        clean.map(|cached| &cached.page).or_else(|| self.pinned.get(&block)).cloned()
     }
 
     /// Caches a page that has been read from the disk, unless its block is cached already.

@@ -7,7 +7,8 @@
 use crate::base::block::{BLOCK_BYTES, Checksum, Page};
 use crate::base::error::{Damage, Result};
 use crate::base::node_pointer::NodePointer;
-use crate::base::would_block::{MissingBlock, WaitFor, WouldBlock};
+use crate::base::unit::Decompressed;
+use crate::base::would_block::{MissingBlock, MissingUnit, WaitFor, WouldBlock};
 use crate::btree::walk::read_node;
 use crate::device::volume::ReadMode;
 use crate::engine::shared::Engine;
@@ -31,11 +32,14 @@ pub(crate) fn read_if_ready(engine: &Engine, blocked: &WouldBlock) -> Option<()>
             let page = engine.volume.read_if_ready(pointer.blocks[0], &[pointer.sum])?.pop()?;
             install_node(engine, *pointer, Node::decode(&page).ok()?);
         }
-        WaitFor::Data { blocks, coming, .. } => {
+        WaitFor::Data { blocks, units, coming, .. } => {
             engine.volume.prefetch(coming);
             for (run, sums) in runs(blocks) {
                 let pages = engine.volume.read_if_ready(run[0].block, &sums)?;
                 install_data(engine, run, pages.into_iter().map(Some));
+            }
+            for unit in units {
+                install_unit(engine, unit, || engine.volume.read_if_ready(unit.start, &unit.sums))?;
             }
         }
         _ => return None,
@@ -51,7 +55,7 @@ fn load(engine: &Engine, need: &WaitFor) -> Result<()> {
         WaitFor::Node(pointer) => {
             install_node(engine, *pointer, read_node(&engine.volume, *pointer, how)?)
         }
-        WaitFor::Data { object, blocks, needed, .. } => {
+        WaitFor::Data { object, blocks, needed, units, .. } => {
             let mut done = 0;
             for (run, sums) in runs(blocks) {
                 let pages = engine.volume.read(run[0].block, &sums, how);
@@ -62,6 +66,13 @@ fn load(engine: &Engine, need: &WaitFor) -> Result<()> {
                     return Err(Damage::Data { object: *object, offset }.into());
                 }
                 done += run.len();
+            }
+            for unit in units {
+                let read = || engine.volume.read(unit.start, &unit.sums, how).into_iter().collect();
+                if install_unit(engine, unit, read).is_none() && unit.is_needed {
+                    let offset = unit.pages.first().map_or(0, |first| first.page.0 * BLOCK_BYTES);
+                    return Err(Damage::Data { object: *object, offset }.into());
+                }
             }
         }
         _ => {}
@@ -75,13 +86,28 @@ fn runs(blocks: &[MissingBlock]) -> impl Iterator<Item = (&[MissingBlock], Vec<C
     runs.map(|run| (run, run.iter().map(|missing| missing.sum).collect()))
 }
 
-// These two evict nothing, so that what was read is still cached when the step runs again. The
+// These evict nothing, so that what was read is still cached when the step runs again. The
 // cache is brought back within its limit after that step.
 
 fn install_node(engine: &Engine, pointer: NodePointer, node: Node) {
     let mut state = engine.state();
     state.events.cache_misses += 1;
     state.tree.install(pointer, node);
+}
+
+/// Decompresses a unit, and caches its pages. Returns `None` if `read` does, or if they are not the
+/// pages that the extent expects.
+fn install_unit(
+    engine: &Engine,
+    unit: &MissingUnit,
+    read: impl FnOnce() -> Option<Vec<Page>>,
+) -> Option<()> {
+    let found = Decompressed::of(&unit.cached.clone().or_else(read)?)?;
+    let verified =
+        |wanted: &MissingBlock| found.page(wanted.page.0).filter(|it| it.sum == wanted.sum);
+    let pages = unit.pages.iter().map(verified).collect::<Option<Vec<_>>>()?;
+    install_data(engine, &unit.pages, pages.into_iter().map(|summed| Some(summed.page)));
+    Some(())
 }
 
 fn install_data(engine: &Engine, run: &[MissingBlock], pages: impl Iterator<Item = Option<Page>>) {

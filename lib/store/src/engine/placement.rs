@@ -94,7 +94,8 @@ fn place_next(state: &mut State, file: Option<ObjectId>) -> Result<bool> {
         || state.cache.dirty.range((object, first)..).map(|(_, page)| page).take(run.len as usize);
     let birth = pages().map(|page| page.birth).max().unwrap_or_default();
     let sums = pages().map(|page| page.sum).collect();
-    let extent = Extent { first, start: run.start, birth, ownership: Ownership::Own, sums };
+    let extent =
+        Extent { first, start: run.start, birth, ownership: Ownership::Own, sums, unit: None };
     let (key, value) = (extent.key(object), extent.value());
     state.tree.set(&key, Some(&value), |_| ()).inspect_err(|_| state.pool.release(run))?;
     LogRecord::Put { key: &key, value: &value }.encode(&mut state.pending.uncommitted.records);

@@ -5,7 +5,9 @@
 //! records only through a step.
 
 use crate::base::block::Page;
-use crate::base::units::{BlockNo, ChangeSeq, LogPosition};
+use crate::base::error::Result;
+use crate::base::unit::UNIT_PAGES;
+use crate::base::units::{BlockNo, ChangeSeq, LogPosition, Run};
 use crate::btree::search::Search;
 use crate::btree::tree::Tree;
 use crate::cylinders::pool::Pool;
@@ -16,6 +18,7 @@ use crate::engine::limits::{Backlog, Limits, NODE_COST_BYTES, PAGE_COST_BYTES};
 use crate::engine::pending::{Pending, Uncheckpointed};
 use crate::engine::undo::UndoLog;
 use crate::format::cylinder_map::Intention;
+use crate::format::key::Key;
 use crate::format::superblock::Superblock;
 use crate::format::totals::Totals;
 use std::{collections::BTreeSet, sync::Arc};
@@ -163,6 +166,22 @@ impl State {
     pub(crate) fn write_block(&mut self, block: BlockNo, page: Page) {
         self.cache.pin(block, page.clone());
         self.pending.uncommitted.blocks.push((block, page));
+    }
+
+    /// Drops any pages of an earlier unit that started at the block `start`.
+    pub(crate) fn forget_unit(&mut self, start: BlockNo) {
+        self.cache.forget(Run { start: start.in_unit(0), len: UNIT_PAGES as u32 });
+    }
+
+    /// Caches a clean page.
+    pub(crate) fn cache_page(&mut self, block: BlockNo, page: Page) {
+        self.cache.insert(block, page);
+    }
+
+    /// See [`Tree::pack`]. No step may be half done.
+    pub(crate) fn pack_leaf(&mut self, key: &[u8]) -> Result<Option<Key>> {
+        debug_assert_eq!(self.undo.len(), 0, "an undo could come to need the disk");
+        self.tree.pack(key)
     }
 
     /// For a repair: replaces the catalog. `claims` are the intentions that allocate the blocks of

@@ -2,6 +2,7 @@
 //! hold clients up, and runs them through `Store::run`.
 //!
 //! - `delegation`: letting a client change objects without waiting for the store.
+//! - `compressor`: compressing file data after it has been written.
 //! - `diff`: what has changed in a tree between two instants.
 //! - `federation`: the store's part in moving a tree to another member of a cluster.
 //! - `forks`: making forks, and dropping those that have ended.
@@ -13,6 +14,7 @@
 //! - `tree_copy`: clones and restores.
 //! - `watch`: following the changes to a tree as they are made.
 
+pub(crate) mod compressor;
 pub(crate) mod delegation;
 pub(crate) mod diff;
 pub(crate) mod federation;

@@ -57,6 +57,21 @@ pub(crate) enum BlockOwner {
     /// One page of a file, with the lifetime of its extent. `death` is set if the block belongs to
     /// the file's history and not to its present contents.
     File { object: ObjectId, page: PageNo, birth: Instant, death: Option<Instant> },
+    /// Block number `index` of a compressed unit. The other fields are those of the extent that
+    /// owns it, whose first page is `page`. In the present, `death` is [`Instant::NEVER`].
+    Unit { object: ObjectId, page: PageNo, birth: Instant, death: Instant, mapped: u16, index: u8 },
+}
+
+impl BlockOwner {
+    /// The file and the page, if the block holds file data.
+    pub(crate) fn data(self) -> Option<(ObjectId, PageNo)> {
+        match self {
+            Self::File { object, page, .. } | Self::Unit { object, page, .. } => {
+                Some((object, page))
+            }
+            Self::Nobody | Self::Catalog { .. } => None,
+        }
+    }
 }
 
 /// What the map knows of one block.
@@ -134,8 +149,10 @@ impl Intention {
     /// The entry of the run's block number `index`, once the intention is performed.
     pub(crate) fn entry(&self, index: u32) -> MapEntry {
         let mut owner = self.owner;
-        if let BlockOwner::File { page, .. } = &mut owner {
-            page.0 = page.0.saturating_add(index.into());
+        match &mut owner {
+            BlockOwner::File { page, .. } => page.0 = page.0.saturating_add(index.into()),
+            BlockOwner::Unit { index: own, .. } => *own = index as u8,
+            BlockOwner::Nobody | BlockOwner::Catalog { .. } => {}
         }
         let sum = self.sums.get(index as usize).copied().unwrap_or_default();
         MapEntry { state: self.state.performed(), sum, owner }

@@ -38,6 +38,8 @@
 //! Fork        fork      Main                       its source, its numbers and its base
 //! Fork        fork      Back     object[8]         what a merge made of that object in the origin
 //! Mask        object    any      0 end, or 1       the start of a range of inherited keys not in use
+//! Compression index     Main                       how the files below it are compressed
+//! Compression 0         Back                       nothing: data born since may need compressing
 //! Object      object    Main                       attributes
 //! Object      object    Back     edge[8]           an edge that leads to the object
 //! Object      file      Inline                     the bytes of a small file
@@ -93,6 +95,8 @@ pub(crate) enum Space {
     Fork = 15,
     /// The records of their sources that forks have replaced or deleted.
     Mask = 16,
+    /// Settings of compression, and the compressor's reminder.
+    Compression = 17,
     /// Records of `Object` that have been replaced or deleted.
     Past = 64,
     /// The present state of files and indices. It sorts last, so that new objects are appended to
@@ -227,6 +231,7 @@ impl<'a> Parts<'a> {
                 Era,
                 Fork,
                 Mask,
+                Compression,
             ]
             .into_iter()
             .find(|s| *s as u8 == prefix[0])?,

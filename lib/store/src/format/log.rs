@@ -16,7 +16,7 @@ use crate::base::error::{Damage, Result};
 use crate::base::units::{BlockNo, LogPosition, Run};
 use crate::device::volume::{Caching, Replica, Volume};
 use crate::format::cylinder_map::Intention;
-use crate::format::totals::Totals;
+use crate::format::totals::{Saving, Totals};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::io;
 
@@ -52,6 +52,7 @@ struct Header {
     records_sum: u64,
     /// The totals after the group's changes. `None` in a seal.
     totals: Option<Totals>,
+    saving: Saving,
 }
 
 /// One change in a group.
@@ -191,6 +192,7 @@ impl Log {
             at: self.head,
             records_bytes: records.len() as u32,
             records_sum: digest(self.seed, records),
+            saving: totals.as_ref().map(Saving::of).unwrap_or_default(),
             totals,
         };
         let blocks = Self::blocks_for(records.len());
@@ -244,7 +246,7 @@ impl Log {
         };
         let (header, previous) = self.header(&read(1)?)?;
         let blocks = Self::blocks_for(header.records_bytes as usize);
-        let totals = header.totals?;
+        let totals = header.saving.added_to(header.totals?);
         if header.at != self.head || blocks >= self.ring.len.into() {
             return None;
         }

@@ -6,6 +6,8 @@
 //!
 //! - `geometry`: where the superblocks, the log, the maps and the data are.
 //! - `superblock`: the record of the last checkpoint.
+//! - `label`: the frame around a superblock or a header, which has the format's version.
+//! - `key_header`: the header of an encrypted disk.
 //! - `totals`: the store-wide counters, which the superblock and each commit record.
 //! - `log`: the changes since the last checkpoint.
 //! - `cylinder_map`: the allocation maps, and the intentions that change them.
@@ -26,6 +28,8 @@ pub(crate) mod extent;
 pub(crate) mod fork;
 pub(crate) mod geometry;
 pub(crate) mod key;
+pub(crate) mod key_header;
+pub(crate) mod label;
 pub(crate) mod log;
 pub(crate) mod name;
 pub(crate) mod node;

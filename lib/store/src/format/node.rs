@@ -265,6 +265,22 @@ impl Node {
         self.extend(&upper.bytes);
     }
 
+    /// This leaf with as many records of the next one as fit, and the rest of that. `None` if no
+    /// record fits, or if the two are out of order.
+    pub(crate) fn filled_from(&self, upper: &Self) -> Option<(Self, Self)> {
+        let fits = |&count: &usize| self.size() + upper.start(count) <= CAPACITY;
+        let count = (1..=upper.len()).take_while(fits).last()?;
+        let (mut filled, mut rest) = (self.clone(), Self::new(0));
+        if filled.records().last().is_some_and(|(last, _)| last >= upper.record(0).0) {
+            return None;
+        }
+        for (index, (key, value)) in upper.records().enumerate() {
+            let node = if index < count { &mut filled } else { &mut rest };
+            node.insert(node.len(), key, value);
+        }
+        Some((filled, rest))
+    }
+
     /// Appends to `bytes`. The caller sees to `starts`.
     fn extend(&mut self, records: &[u8]) {
         let len = self.bytes.len();

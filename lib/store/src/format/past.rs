@@ -129,6 +129,11 @@ impl Past {
         Ok(self.extent()?.map_or(0, |extent| extent.own_blocks()))
     }
 
+    /// See [`Extent::saved_blocks`].
+    pub(crate) fn saved_blocks(&self) -> Result<i64> {
+        Ok(self.extent()?.map_or(0, |extent| extent.saved_blocks()))
+    }
+
     /// About how much of the image it takes, with its data blocks.
     pub(crate) fn cost_bytes(&self) -> Result<u64> {
         Ok(Self::record_cost(self.key.len() + SUFFIX_BYTES + 1 + self.value.len())
@@ -142,9 +147,11 @@ impl Past {
     }
 }
 
-/// If a catalog record is an extent, present or past, that owns its blocks: what the cylinder map
-/// should say of them.
-pub(crate) fn blocks_owned_by(key: &[u8], value: &[u8]) -> Result<Option<Intention>> {
+/// If a catalog record is an extent, present or past: its file, the extent, and any death.
+pub(crate) fn any_extent(
+    key: &[u8],
+    value: &[u8],
+) -> Result<Option<(ObjectId, Extent, Option<Instant>)>> {
     let (found, death) = match Parts::of(key) {
         Some(Parts { space: Space::Past, field: Field::Extent, .. }) => {
             let past = Past::from_record(key, value)?;
@@ -152,6 +159,11 @@ pub(crate) fn blocks_owned_by(key: &[u8], value: &[u8]) -> Result<Option<Intenti
         }
         _ => (Extent::from_record(key, value)?, None),
     };
-    let own = found.filter(|(_, extent)| extent.ownership == Ownership::Own);
-    Ok(own.map(|(object, extent)| extent.claim(object, death)))
+    Ok(found.map(|(file, extent)| (file, extent, death)))
+}
+
+/// If a catalog record is an extent that owns its blocks: what the cylinder map should say of them.
+pub(crate) fn blocks_owned_by(key: &[u8], value: &[u8]) -> Result<Option<Intention>> {
+    let own = any_extent(key, value)?.filter(|(_, extent, _)| extent.ownership == Ownership::Own);
+    Ok(own.map(|(object, extent, death)| extent.claim(object, death)))
 }

@@ -1,34 +1,29 @@
 //! The superblock: the record of the last checkpoint, from which everything else is found.
 //!
-//! Each replica has three copies. A copy is a [`Label`], the [`Superblock`], and a checksum of both
-//! at the end of the block.
+//! Each replica has three copies. Each is a [`Label`] and the [`Superblock`].
 //!
 //! Invariants: the three copies are never all being written at once, so a crash leaves at least one
 //! whole.
 
-use crate::base::block::{BLOCK_SIZE, Page, digest};
+use crate::base::block::{BLOCK_BYTES, ZEROS};
 use crate::base::encoding::decode;
 use crate::base::error::{OpenError, Result};
 use crate::base::units::{BlockNo, ObjectId, ReplicaId};
 use crate::device::disk::Disk;
+use crate::device::key_file::KeyError;
 use crate::device::volume::{Health, Replica, Volume};
 use crate::format::cylinder_map::PageRef;
 use crate::format::geometry::Geometry;
+use crate::format::label::{ENCRYPTED, FORMAT_VERSION, Label};
 use crate::format::log::LogCursor;
 use crate::format::node::Root;
-use crate::format::totals::Totals;
+use crate::format::totals::{Saving, Totals};
 use borsh::{BorshDeserialize, BorshSerialize};
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSlice};
 
-const MAGIC: [u8; 8] = *b"GRANTA9P";
 /// The format version of a new image. It is raised only when the image first needs a newer kind of
 /// record, so that older releases can open the image for as long as possible.
 const FIRST_VERSION: u32 = 1;
-/// The newest format version. Version 2 adds [eras](crate::history::calendar), and settings in
-/// drafts.
-pub(crate) const FORMAT_VERSION: u32 = 2;
-/// The part of a copy that its checksum covers. The checksum takes the block's last 8 bytes.
-const BODY_BYTES: usize = BLOCK_SIZE - 8;
 
 /// The contents of the superblock, which are the same in every copy on every current replica.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -54,16 +49,8 @@ pub(crate) struct Superblock {
     pub listed_replicas: Vec<ReplicaId>,
     /// A pointer to each page of the cylinder table.
     pub table: Vec<PageRef>,
-}
-
-/// The start of each copy, which says what it is and where it belongs.
-#[derive(BorshSerialize, BorshDeserialize)]
-struct Label {
-    magic: [u8; 8],
-    version: u32,
-    /// The block that the copy was written for. A copy that is found anywhere else is ignored.
-    place: BlockNo,
-    replica: ReplicaId,
+    /// An earlier secret, from which the server's identity is still derived.
+    pub identity: Option<[u8; 32]>,
 }
 
 /// The newest superblock on one disk.
@@ -98,6 +85,7 @@ impl Superblock {
             root: Root::default(),
             listed_replicas: Vec::new(),
             table: vec![PageRef::Blank; geometry.table_pages() as usize],
+            identity: None,
         }
     }
 
@@ -168,39 +156,36 @@ impl Superblock {
     /// Writes the copies at `places` on one replica, without a barrier.
     pub(crate) fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
         places.iter().try_for_each(|&place| {
-            let label = Label { magic: MAGIC, version: self.version, place, replica: replica.id };
-            let mut page = Page::encoding(&(label, self));
-            let (body, sum) = page.bytes_mut().split_at_mut(BODY_BYTES);
-            sum.copy_from_slice(&digest(0, body).to_le_bytes());
+            let label = Label { version: self.version, place, replica: replica.id };
+            let page = label.frame(&(self, Saving::of(&self.totals)));
             replica.disk.write(place.offset_bytes(), &mut [IoSlice::new(&page)])
+        })
+    }
+
+    /// Zeroes every block of a new image in which a superblock would be looked for.
+    pub(crate) fn erase_all(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
+        let mut places =
+            Geometry::superblock_candidates().filter(|place| place.0 < geometry.blocks);
+        places.try_for_each(|place| {
+            disk.preallocate(place.offset_bytes(), BLOCK_BYTES)?;
+            disk.write(place.offset_bytes(), &mut [IoSlice::new(&ZEROS)])
         })
     }
 }
 
 /// Reads one copy, and the id of its replica. Returns `None` if there is no valid copy at `place`.
-/// The only error is a format that is too new.
+/// Fails if the format is too new, or the disk is encrypted and has not been unlocked.
 fn read_copy(
     disk: &dyn Disk,
     place: BlockNo,
 ) -> Result<Option<(ReplicaId, Superblock)>, OpenError> {
-    let mut page = [0; BLOCK_SIZE];
-    let read = disk.read(place.offset_bytes(), &mut [IoSliceMut::new(&mut page)]);
-    let (body, sum) = page.split_at(BODY_BYTES);
-    if read.is_err() || sum != digest(0, body).to_le_bytes() {
-        return Ok(None);
+    let Some((label, contents)) = Label::read(disk, place)? else { return Ok(None) };
+    if contents.starts_with(&ENCRYPTED) {
+        return Err(KeyError::Missing.about(disk.name()));
     }
-    match decode::<Label>(body) {
-        Ok(Label { magic: MAGIC, version, .. }) if version > FORMAT_VERSION => {
-            let name = disk.name().into();
-            Err(OpenError::NewerFormat { name, found: version, known: FORMAT_VERSION })
-        }
-        Ok(label) if label.magic == MAGIC && label.place == place => {
-            let copy = decode::<(Label, Superblock)>(body).ok();
-            let copy = copy.filter(|(_, copy)| copy.is_valid());
-            Ok(copy.map(|(label, copy)| {
-                (label.replica, Superblock { version: label.version, ..copy })
-            }))
-        }
-        _ => Ok(None),
-    }
+    let copy = decode::<(Superblock, Saving)>(&contents).ok().filter(|(copy, _)| copy.is_valid());
+    Ok(copy.map(|(copy, saving)| {
+        let totals = saving.added_to(copy.totals);
+        (label.replica, Superblock { version: label.version, totals, ..copy })
+    }))
 }

@@ -3,6 +3,7 @@
 
 use crate::base::error::Result;
 use crate::base::units::{DraftId, Instant, ObjectId, PassId};
+use crate::format::extent::Extent;
 use crate::format::past::{Past, PastState};
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -25,6 +26,43 @@ pub(crate) struct Totals {
     /// the draft's commit record: a restart finishes the work.
     pub applying: Option<DraftId>,
     pub history: HistoryTotals,
+    /// The blocks that compression saves, in the present and the past. It is stored apart from the
+    /// rest, as [`Saving`].
+    #[borsh(skip)]
+    pub saved_blocks: i64,
+}
+
+/// [`Totals::saved_blocks`] in six bytes, which is the room that format version 1 leaves as zeros
+/// at the end of a group's header. The superblock ends with it too.
+#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Saving([u8; 6]);
+
+impl Saving {
+    pub(crate) fn of(totals: &Totals) -> Self {
+        let [_, _, bytes @ ..] = (totals.saved_blocks << 16).to_le_bytes();
+        Self(bytes)
+    }
+
+    pub(crate) fn added_to(self, totals: Totals) -> Totals {
+        let mut bytes = [0; 8];
+        bytes[2..].copy_from_slice(&self.0);
+        Totals { saved_blocks: i64::from_le_bytes(bytes) >> 16, ..totals }
+    }
+}
+
+impl Totals {
+    /// Adds an extent of the present to the totals if `sign` is 1, or subtracts it if `sign` is -1.
+    pub(crate) fn count_extent(&mut self, extent: &Extent, sign: i64) {
+        let blocks = sign * extent.own_blocks().cast_signed();
+        self.data_blocks = self.data_blocks.saturating_add_signed(blocks);
+        self.saved_blocks += sign * extent.saved_blocks();
+    }
+
+    /// Like [`Self::count_extent`], for a past record.
+    pub(crate) fn count_past(&mut self, past: &Past, sign: i64) -> Result<()> {
+        self.saved_blocks += sign * past.saved_blocks()?;
+        self.history.count(past, sign)
+    }
 }
 
 /// Why a sweep is due. A sweep frees the past records that nothing needs any more.
@@ -72,7 +110,7 @@ impl HistoryTotals {
     }
 
     /// Adds a past record's space to the totals if `sign` is 1, or subtracts it if `sign` is -1.
-    pub(crate) fn count(&mut self, past: &Past, sign: i64) -> Result<()> {
+    fn count(&mut self, past: &Past, sign: i64) -> Result<()> {
         let bytes = if past.state == PastState::Pinned {
             &mut self.pinned_bytes
         } else {

@@ -7,8 +7,9 @@
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::Result;
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
-use crate::base::would_block::{MissingBlock, WaitFor, WouldBlock};
+use crate::base::would_block::{MissingBlock, MissingUnit, WaitFor, WouldBlock};
 use crate::engine::bypass::{Bypass, Located};
+use crate::engine::cache::DataCache;
 use crate::format::extent::{EXTENT_BLOCKS_MAX, Extent, Ownership};
 use crate::format::key::{Key, PREFIX_BYTES, leading_number};
 use crate::format::past::Past;
@@ -31,8 +32,42 @@ pub(crate) struct ExtentMap {
     pub at: Option<Instant>,
 }
 
-fn continue_if(more: bool) -> Result<ControlFlow<()>> {
+pub(crate) fn continue_if(more: bool) -> Result<ControlFlow<()>> {
     Ok(if more { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+}
+
+/// The wait that reads those of `pages` which `extents` map and the cache lacks, and the rest of any
+/// units that they are in. The step needs only those before the page `needed`.
+pub(crate) fn fetch(
+    cache: &DataCache,
+    object: ObjectId,
+    extents: &[Extent],
+    pages: Range<u64>,
+    needed: u64,
+    coming: Vec<Run>,
+) -> WouldBlock {
+    let (mut blocks, mut units) = (Vec::new(), Vec::new());
+    for extent in extents {
+        let located = |page| {
+            let (block, sum) = extent.locate(page);
+            MissingBlock { page: PageNo(page), block, sum }
+        };
+        let wanted = extent.pages().filter(|page| pages.contains(page));
+        let mut missing = wanted.map(located).filter(|one| !cache.contains(one.block));
+        if extent.unit.is_none() {
+            blocks.extend(missing);
+        } else if let Some(first) = missing.next() {
+            units.push(MissingUnit {
+                start: extent.start,
+                sums: extent.stored_sums().to_vec(),
+                cached: extent.run().blocks().map(|block| cache.peek(block)).collect(),
+                pages: extent.pages().map(located).collect(),
+                is_needed: first.page.0 < needed,
+            });
+        }
+    }
+    let needed = blocks.iter().take_while(|missing| missing.page.0 < needed).count();
+    WouldBlock::new(WaitFor::Data { object, blocks, needed, units, coming })
 }
 
 impl ExtentMap {
@@ -177,16 +212,12 @@ impl ExtentMap {
         let cached_before =
             located(before..pages.start).filter(|(_, (block, _))| cache.contains(*block));
         let in_order = cached_before.count() as u64 == pages.start - before;
-        let blocks: Vec<_> = located(pages.start..if in_order { ahead } else { pages.end })
-            .filter(|(_, (block, _))| !cache.contains(*block))
-            .map(|(page, (block, sum))| MissingBlock { page: PageNo(page), block, sum })
-            .collect();
-        let needed = blocks.iter().take_while(|missing| missing.page.0 < pages.end).count();
         // This may itself have to wait for catalog nodes. That is intended: if they were fetched
         // only when the reads reached them, it would be too late to prefetch the data.
         let coming =
             if in_order { self.runs_to_prefetch(step, pages.start..ahead)? } else { Vec::new() };
-        Ok(WouldBlock::new(WaitFor::Data { object, blocks, needed, coming }))
+        let wanted = pages.start..if in_order { ahead } else { pages.end };
+        Ok(fetch(step.state().cache(), object, &found, wanted, pages.end, coming))
     }
 
     /// Says where `bytes` are on the disk, if a read of them should bypass the cache. They must not
@@ -208,7 +239,7 @@ impl ExtentMap {
         Ok(Some(Bypass { blocks, wanted: skipped..skipped + len as usize, next, coming }))
     }
 
-    /// The blocks of `pages`, if the disk has them all and the cache lacks the last. That one stands
+    /// The blocks of `pages`, if the disk has them all uncompressed, and the cache lacks the last. That one stands
     /// for all, because the first may be cached as the end of the read before.
     fn locate_uncached(self, step: &mut Step<'_>, pages: Range<u64>) -> Result<Option<Located>> {
         let found = self.extents(step, pages.clone(), usize::MAX)?;
@@ -221,6 +252,7 @@ impl ExtentMap {
         for part in found.iter().filter_map(|extent| extent.clipped(pages.clone())) {
             if part.first.0 != next
                 || part.ownership == Ownership::Erased
+                || part.unit.is_some()
                 || part.run().blocks().any(|block| cache.is_pinned(block))
             {
                 return Ok(None);
@@ -248,6 +280,7 @@ impl ExtentMap {
             for run in self.extents(step, window, PREFETCH_EXTENTS)?.iter().map(Extent::run) {
                 match runs.last_mut() {
                     Some(last) if last.end() == run.start => last.len += run.len,
+                    Some(last) if last.end() == run.end() => {}
                     _ => runs.push(run),
                 }
             }

@@ -25,8 +25,10 @@
 //! - `cursor`: merging the places that a view's records come from.
 //! - `write`: writing records in that view.
 //! - `extent_map`: finding a file's blocks, now or at an instant.
+//! - `extent_record`: an extent of the present or the past, with its place in the catalog.
 //! - `changes`: telling an observer what a step has changed.
 //! - `journaling`: adding that to the journal, for those who watch a tree.
+//! - `to_compress`: telling the compressor what has been written.
 //! - `draft_records`: where a draft's private records lie in the catalog.
 //! - `prepare`: preparing a two-phase commit, and waiting for its outcome.
 //!
@@ -52,6 +54,7 @@ pub(crate) mod cursor;
 pub(crate) mod draft_records;
 pub(crate) mod enter;
 pub(crate) mod extent_map;
+pub(crate) mod extent_record;
 pub(crate) mod inheritance;
 pub(crate) mod instants;
 pub(crate) mod journaling;
@@ -65,5 +68,6 @@ pub(crate) mod pins;
 pub(crate) mod prepare;
 pub(crate) mod snapshot;
 pub(crate) mod step;
+pub(crate) mod to_compress;
 pub(crate) mod view;
 pub(crate) mod write;

@@ -24,12 +24,12 @@ pub(crate) fn one_borrower(
     let borrows = |other: &Extent| {
         matches!(other.ownership, Ownership::Borrowed(_)) && other.shares_blocks(extent)
     };
-    if ExtentMap::present(borrower).recorded(step, extent.pages(), usize::MAX)?.iter().any(borrows)
+    if ExtentMap::present(borrower).recorded(step, extent.reach(), usize::MAX)?.iter().any(borrows)
     {
         return Ok(NeededBy::Pinned);
     }
     let mut needed_by = NeededBy::Nobody;
-    ExtentMap::scan_past(step, borrower, &extent.pages(), |past, other| {
+    ExtentMap::scan_past(step, borrower, &extent.reach(), |past, other| {
         if borrows(&other) {
             needed_by =
                 if past.state == PastState::Pinned { NeededBy::Pinned } else { NeededBy::Held };

@@ -11,6 +11,7 @@ use crate::base::sabotage::Sabotage;
 use crate::base::units::{Instant, ObjectId};
 use crate::format::attr::EDGE_BYTES;
 use crate::format::edge::Edge;
+use crate::format::extent::Extent;
 use crate::format::fork::Fork;
 use crate::format::key::{Field, Key, PREFIX_BYTES};
 use crate::format::past::{NeededBy, Past};
@@ -131,7 +132,10 @@ pub(crate) fn need_for_index(
 /// past.
 pub(crate) fn note_kept(step: &mut Step<'_>, past: &Past) -> Result<()> {
     let bytes = match past.field {
-        Field::Extent => past.own_blocks()? * BLOCK_BYTES,
+        Field::Extent => {
+            let own = past.extent()?.filter(Extent::is_original);
+            own.map_or(0, |extent| extent.sums.len() as u64) * BLOCK_BYTES
+        }
         Field::Inline | Field::Xattr => past.value.len() as u64,
         Field::Name => EDGE_BYTES,
         Field::Main | Field::Back | Field::Edge => 0,

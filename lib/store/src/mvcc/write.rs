@@ -11,10 +11,13 @@ use crate::base::block::Page;
 use crate::base::encoding::encode;
 use crate::base::error::Result;
 use crate::base::units::{BlockNo, Instant, ObjectId, PageNo, Run};
+use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::engine::cache::DirtyPage;
+use crate::engine::space;
 use crate::format::cylinder_map::Intention;
 use crate::format::extent::Extent;
 use crate::format::key::{self, Key};
+use crate::format::label::FORMAT_VERSION;
 use crate::format::record::birth_of;
 use crate::mvcc::step::Step;
 use crate::mvcc::view::View;
@@ -126,6 +129,35 @@ impl Step<'_> {
     pub(crate) fn write_block(&mut self, block: BlockNo, page: Page) -> Result<()> {
         debug_assert!(self.effects.is_unconditional, "this cannot be rolled back");
         self.state.write().map(|state| state.write_block(block, page))
+    }
+
+    /// If an extent has a new unit, drops the cached pages of any that was at the same block.
+    pub(crate) fn forget_unit(&mut self, extent: &Extent) -> Result<()> {
+        let state = self.state.write()?;
+        extent.unit.iter().for_each(|_| state.forget_unit(extent.start));
+        Ok(())
+    }
+
+    /// Caches a page under its block. This is not rolled back.
+    pub(crate) fn cache_page(&mut self, block: BlockNo, page: Page) -> Result<()> {
+        self.state.write().map(|state| state.cache_page(block, page))
+    }
+
+    /// Fills a leaf of the catalog from the next, unless space is short, and returns the key at which
+    /// to go on. It must be all that the step does.
+    pub(crate) fn pack_leaf(&mut self, key: &Key) -> Result<Option<Key>> {
+        if space::spare_blocks(self.state()) < space::withheld_blocks(self.state()) {
+            return Ok(None);
+        }
+        self.begin_change()?;
+        self.state.write()?.pack_leaf(key)
+    }
+
+    /// Makes the step wait until the image has the newest format version. Call it before writing a
+    /// record that an older release does not know.
+    pub(crate) fn require_newest_format(&self) -> Result<()> {
+        let is_newest = self.state().format_version() >= FORMAT_VERSION;
+        is_newest.then_some(()).ok_or_else(|| WouldBlock::new(WaitFor::Upgrade).into())
     }
 
     /// Logs a change to the cylinder maps.

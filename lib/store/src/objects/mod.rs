@@ -19,6 +19,7 @@
 //! - `contents`: a file's data in any view.
 //! - `pages`: changing a file's pages in the present.
 //! - `overlay`: the pages that a draft has written.
+//! - `rewriting`: storing the same pages in other blocks.
 //!
 //! Names:
 //!
@@ -36,7 +37,8 @@
 //! - `charges`: what an object costs its account.
 //! - `keep`: retaining the last few versions of a name.
 //! - `paranoia`: how many replicas must have a file before its close returns.
-//! - `settings`: quotas, keeps and paranoia factors as one list, for copying them.
+//! - `compression`: how the files below an index are compressed.
+//! - `settings`: all of those as one list, for copying them.
 //!
 //! Others:
 //!
@@ -50,6 +52,7 @@ pub(crate) mod account;
 
 pub(crate) mod charges;
 pub(crate) mod class;
+pub(crate) mod compression;
 pub(crate) mod conflicts;
 pub(crate) mod contents;
 pub(crate) mod edge;
@@ -69,6 +72,7 @@ pub(crate) mod payload;
 pub(crate) mod portal;
 pub(crate) mod queue;
 pub(crate) mod ranges;
+pub(crate) mod rewriting;
 pub(crate) mod settings;
 pub(crate) mod sink;
 pub(crate) mod stamp;

@@ -1,5 +1,5 @@
-//! The settings of an index, as one list: its quota, its paranoia factor and its keeps. Dumps and
-//! tree copies use this to carry them along.
+//! The settings of an index, as one list: its quota, its paranoia factor, its keeps and its
+//! compression. Dumps and tree copies use this to carry them along.
 //!
 //! Settings have no history. Every view of the past shows those that the index has now or, once it
 //! has been freed, those that it had last. A draft can change them, which takes effect at its
@@ -7,19 +7,18 @@
 
 use crate::base::encoding::{decode, encode};
 use crate::base::error::{Damage, Refusal, Result};
+use crate::base::unit::Compression;
 use crate::base::units::{Instant, ObjectId};
-use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::device::volume::REPLICAS_MAX;
 use crate::format::attr::Attr;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space};
 use crate::format::name::check_name;
 use crate::format::past::PastState;
 use crate::format::record::payload;
-use crate::format::superblock::FORMAT_VERSION;
 use crate::mvcc::step::Step;
 use crate::mvcc::{draft_records, instants, past_records};
 use crate::objects::account::{self, Quota};
-use crate::objects::{keep, object, paranoia};
+use crate::objects::{compression, keep, object, paranoia};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::ops::ControlFlow;
 
@@ -36,6 +35,8 @@ pub(crate) enum Setting {
     Paranoia(Option<u8>),
     /// How many versions one name keeps, or with no name, all the names below the index.
     Keep { name: Option<Vec<u8>>, count: Option<u16> },
+    /// How the files below the index are compressed.
+    Compression(Option<Compression>),
 }
 
 impl Setting {
@@ -45,6 +46,7 @@ impl Setting {
         match self {
             Self::Quota(_) => b"q".into(),
             Self::Paranoia(_) => b"p".into(),
+            Self::Compression(_) => b"c".into(),
             Self::Keep { name, .. } => [b"k", name.as_deref().unwrap_or_default()].concat(),
         }
     }
@@ -54,6 +56,7 @@ impl Setting {
         match self {
             Self::Quota(_) => None,
             Self::Paranoia(_) => Some(Self::Paranoia(None)),
+            Self::Compression(_) => Some(Self::Compression(None)),
             Self::Keep { name, .. } => Some(Self::Keep { name, count: None }),
         }
     }
@@ -68,6 +71,8 @@ fn present(step: &mut Step<'_>, index: ObjectId, most: usize) -> Result<Vec<Sett
         }
         let factor: Option<u8> = step.get(&paranoia::setting_key(index))?;
         found.extend(factor.map(|_| Setting::Paranoia(factor)));
+        let method = compression::own(step, index)?;
+        found.extend(method.map(|_| Setting::Compression(method)));
         for field in [Field::Main, Field::Name] {
             let from = Key::new(Space::Keep, index, field);
             found.extend(step.gather(&from, PREFIX_BYTES, most, |key, value| {
@@ -108,9 +113,7 @@ pub(crate) fn propose(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -
     attr.listing.ok_or(Refusal::NotIndex)?;
     // Upgrade the image first. An older release does not know this kind of record, so it could not
     // finish the commit after a crash.
-    if step.state().format_version() < FORMAT_VERSION {
-        return Err(WouldBlock::new(WaitFor::Upgrade).into());
-    }
+    step.require_newest_format()?;
     match setting {
         Setting::Quota(_) if attr.account != Some(index) => {
             object::save(step, index, &Attr { account: Some(index), ..attr })?
@@ -134,6 +137,7 @@ pub(crate) fn apply(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> 
     match setting {
         Setting::Quota(quota) => account::set_quota(step, index, |current| *current = *quota),
         Setting::Paranoia(factor) => paranoia::set_paranoia(step, index, *factor),
+        Setting::Compression(method) => compression::set(step, index, *method),
         Setting::Keep { name, count } => {
             object::attr(step, index)?;
             keep::set(step, index, name.as_deref(), *count)?;
@@ -159,6 +163,7 @@ pub(crate) fn move_some_to_past(step: &mut Step<'_>, index: ObjectId, attr: &Att
         match setting {
             Setting::Quota(_) => continue,
             Setting::Paranoia(_) => paranoia::set_paranoia(step, index, None)?,
+            Setting::Compression(_) => compression::set(step, index, None)?,
             Setting::Keep { name, .. } => keep::set(step, index, name.as_deref(), None)?,
         }
         has_worked = true;

@@ -1,5 +1,5 @@
 //! The store's background threads. They commit, write checkpoints, refill the pool of space
-//! preallocated on the host, reclaim dead objects, and thin history.
+//! preallocated on the host, reclaim dead objects, thin history, and compress.
 //!
 //! Each sleeps until its signal is raised, so an idle store does no work. It then waits for its
 //! delay, to let more work gather, unless the signal is urgent.
@@ -7,6 +7,7 @@
 use crate::base::error::{Error, Result};
 use crate::base::signal::{Level, Signal, Signals};
 use crate::engine::{checkpoint, commit, space, supply};
+use crate::features::compressor::rounds;
 use crate::features::gc::reclaim;
 use crate::features::history::maintenance;
 use crate::runtime::pace::Pace;
@@ -27,6 +28,12 @@ const HISTORY_DELAY: Duration = Duration::from_secs(5);
 /// Lets a burst of deletions gather, so that each does not wake a thread.
 const RECLAIM_DELAY: Duration = Duration::from_millis(10);
 
+/// The pause between the compressor's rounds.
+const COMPRESS_DELAY: Duration = Duration::from_secs(1);
+/// How many whole rounds data must have gone unchanged before it is compressed. By then it has been
+/// committed, and so has blocks.
+const COMPRESS_RESTS: u64 = 3;
+
 /// The description of one thread.
 struct Worker {
     name: &'static str,
@@ -38,7 +45,7 @@ struct Worker {
     work: fn(&Store, bool) -> Result<()>,
 }
 
-const WORKERS: [Worker; 5] = [
+const WORKERS: [Worker; 6] = [
     Worker { name: "commit", signal: |s| &s.commit, delay: COMMIT_DELAY, work: commit },
     Worker {
         name: "checkpoint",
@@ -54,6 +61,7 @@ const WORKERS: [Worker; 5] = [
         delay: HISTORY_DELAY,
         work: maintain_history,
     },
+    Worker { name: "compress", signal: |s| &s.compress, delay: COMPRESS_DELAY, work: compress },
 ];
 
 /// Makes all changes durable. When things are quiet it also seals the log: it records that the last
@@ -114,6 +122,19 @@ fn maintain_history(store: &Store, _urgent: bool) -> Result<()> {
         signal.rest(rest);
     }
     tended.or_else(|error| if let Error::Abandoned = error { Ok(()) } else { Err(error) })
+}
+
+/// Compresses what has stopped changing, pausing for clients.
+fn compress(store: &Store, _urgent: bool) -> Result<()> {
+    let (signal, mut pace) = (&store.engine.signals.compress, Pace::new(store));
+    let outcome = rounds::round(store, COMPRESS_RESTS, &mut || {
+        pace.give_way(store);
+        !signal.reaches(Level::Stop)
+    });
+    if rounds::is_pending(store) && store.engine.ensure_writable().is_ok() {
+        signal.raise(false);
+    }
+    if let Err(Error::Abandoned) = outcome { Ok(()) } else { outcome.map(drop) }
 }
 
 /// The running background threads of a store. Dropping this stops them, and waits for them to end.

@@ -3,6 +3,7 @@
 //!
 //! - `background`: the threads that commit, checkpoint, reclaim and thin history.
 //! - `election`: choosing the newest replica of an image, and finding which others are up to date.
+//! - `encryption`: encrypting a disk, unlocking one, and changing its key.
 //! - `open`: making an image, and opening one.
 //! - `pace`: slowing a long job down while clients are active.
 //! - `recovery`: replaying the log after a restart.
@@ -11,6 +12,7 @@
 
 pub(crate) mod background;
 pub(crate) mod election;
+pub(crate) mod encryption;
 pub(crate) mod open;
 pub(crate) mod pace;
 pub(crate) mod recovery;

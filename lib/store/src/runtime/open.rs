@@ -4,7 +4,7 @@
 use crate::base::block::{BLOCK_SIZE, ZEROS};
 use crate::base::error::{Error, OpenError, Result};
 use crate::base::random;
-use crate::base::units::{ObjectId, ReplicaId, Run};
+use crate::base::units::{ObjectId, ReplicaId};
 use crate::cylinders::maps::CylinderMaps;
 use crate::device::disk::Disk;
 use crate::device::file_disk::{Access, FileDisk};
@@ -12,6 +12,7 @@ use crate::device::volume::{Health, Replica, Volume};
 use crate::engine::checkpoint::{self, Logging};
 use crate::engine::space::{self, FLOOR_BLOCKS};
 use crate::engine::supply;
+use crate::features::compressor::rounds;
 use crate::features::transactions::two_phase;
 use crate::format::attr::Template;
 use crate::format::geometry::Geometry;
@@ -43,8 +44,7 @@ pub fn format(
     };
     let prepared = initialize(&*disk, geometry).and_then(|()| random_numbers());
     let [high, low, log_seed, replica] = prepared.map_err(OpenError::io(disk.name()))?;
-    let mut secret = [0; 32];
-    getrandom::fill(&mut secret).map_err(io::Error::other).map_err(OpenError::io(disk.name()))?;
+    let secret = random::secret().map_err(OpenError::io(disk.name()))?;
     let image = u128::from(high) << 64 | u128::from(low);
     let superblock = Superblock::blank(image, geometry, log_seed, secret);
     let name = disk.name().to_owned();
@@ -80,11 +80,10 @@ pub fn is_in_use(path: &Path) -> bool {
 /// hole in a sparse file, each commit into it would also cost the host a journal commit.
 pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
     disk.grow(geometry.size_bytes())?;
-    let places = Geometry::superblock_candidates().filter(|place| place.0 < geometry.blocks);
-    for run in places.map(Run::single).chain([geometry.log()]) {
-        disk.preallocate(run.start.offset_bytes(), u64::from(run.len) * BLOCK_SIZE as u64)?;
-        disk.write(run.start.offset_bytes(), &mut vec![IoSlice::new(&ZEROS); run.len as usize])?;
-    }
+    Superblock::erase_all(disk, geometry)?;
+    let log = geometry.log();
+    disk.preallocate(log.start.offset_bytes(), u64::from(log.len) * BLOCK_SIZE as u64)?;
+    disk.write(log.start.offset_bytes(), &mut vec![IoSlice::new(&ZEROS); log.len as usize])?;
     disk.barrier()
 }
 
@@ -121,5 +120,6 @@ pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Store, OpenEr
     // decision, which cannot arrive until the store is open.
     discard_unpublished(&store)?;
     two_phase::restore_reads(&store)?;
+    rounds::resume(&store)?;
     Ok(store)
 }

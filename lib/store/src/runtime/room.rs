@@ -1,8 +1,8 @@
 //! Finds space for a step that could not run for lack of it, on the disk or under a quota.
 //!
 //! The remedies are tried from the cheapest on: preallocate more cylinders on the host, take back
-//! the credit of delegations, free dead objects, write a checkpoint, and last give up automatic
-//! history. If none helps, the step fails with `NoSpace`. `engine::space` says how much room each
+//! the credit of delegations, free dead objects, compress what has been written lately, write a
+//! checkpoint, and last give up automatic history. If none helps, the step fails with `NoSpace`. `engine::space` says how much room each
 //! kind of change needs.
 
 use crate::base::block::BLOCK_BYTES;
@@ -10,6 +10,7 @@ use crate::base::charge::Charge;
 use crate::base::error::{Error, Refusal, Result};
 use crate::engine::space::{self, FLOOR_BLOCKS, SLACK_BLOCKS};
 use crate::engine::{checkpoint, supply};
+use crate::features::compressor::rounds;
 use crate::features::gc::reclaim;
 use crate::features::history::pressure;
 use crate::features::transactions::quota;
@@ -28,6 +29,9 @@ pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
         return Ok(());
     }
     while reclaim::step(store)? {}
+    if rounds::is_pending(store) && space::vacant_blocks(&store.state()) < blocks + SLACK_BLOCKS {
+        rounds::catch_up(store, &mut || true)?;
+    }
     checkpoint_or_yield(store, wanted, blocks)
 }
 

@@ -5,6 +5,7 @@
 
 use super::disk::OBSERVER;
 use super::drafts::Anyone;
+use super::mode::{self, Mode};
 use super::model::{Model, Name, Op, bytes, template};
 use super::picture::{Counterparts, Picture, Way, compare};
 use super::workload::{Collector, Workload};
@@ -453,6 +454,7 @@ impl Case {
 fn run(seed: u64, coverage: &mut Coverage) {
     OBSERVER.set(None);
     time::reset_clock();
+    Mode::enter(seed);
     let mut rng = Rng::with_seed(seed);
     let options = Options { ladder: time::retention(&mut rng), ..options(4 << 20) };
     let disks = [formatted(seed, false), formatted(!seed, false)];
@@ -480,6 +482,9 @@ fn run(seed: u64, coverage: &mut Coverage) {
             }
         }
         (0..run.rng.u32(1..25)).for_each(|_| run.change(workload));
+        for store in [&run.store, &run.spare].into_iter().filter(|_| Mode::compresses()) {
+            mode::compress(store, run.rng.bool(), &mut || true).unwrap();
+        }
         (0..2).for_each(|_| run.copy());
     }
     for (store, disks) in [&run.store, &run.spare].into_iter().zip(&disks) {

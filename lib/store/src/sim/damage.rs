@@ -1,6 +1,7 @@
 //! Destroys chosen blocks of a populated image, and checks what the store makes of it.
 
 use super::disk::{OBSERVER, SimDisk};
+use super::mode::{self, Mode};
 use super::model::{Model, bytes, template};
 use super::world::{Disks, erased, formatted, options};
 use crate::admin::{check, mirror, repair, scrub};
@@ -13,7 +14,7 @@ use crate::device::disk::Disk;
 use crate::device::volume::{Health, ReadMode};
 use crate::engine::commit;
 use crate::format::attr::Kind;
-use crate::format::cylinder_map::{BlockOwner, PageRef};
+use crate::format::cylinder_map::PageRef;
 use crate::format::geometry::Side;
 use crate::mvcc::extent_map::ExtentMap;
 use crate::objects::{file, index, xattr};
@@ -25,23 +26,23 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-fn roomy() -> Options {
+pub(super) fn roomy() -> Options {
     options(4 << 20)
 }
 
-fn open(disks: &Disks) -> Store {
+pub(super) fn open(disks: &Disks) -> Store {
     open::open(erased(disks), roomy()).unwrap()
 }
 
-fn copy(disks: &Disks) -> Disks {
+pub(super) fn copy(disks: &Disks) -> Disks {
     disks.iter().map(|disk| disk.after_power_cut(&mut Rng::with_seed(0))).collect()
 }
 
-fn problems(disks: &Disks) -> Vec<String> {
+pub(super) fn problems(disks: &Disks) -> Vec<String> {
     check::run(erased(disks), roomy()).unwrap().problems
 }
 
-fn put(store: &Store, index: ObjectId, name: &str, data: &[u8]) -> ObjectId {
+pub(super) fn put(store: &Store, index: ObjectId, name: &str, data: &[u8]) -> ObjectId {
     let made = store.run(|step| {
         let file = index::create(step, index, name.as_bytes(), &template(Kind::File))?.0.target;
         file::write(step, file, 0, data).map(|()| file)
@@ -56,7 +57,7 @@ struct Sample {
     model: Model,
     nodes: Vec<(u8, NodePointer)>,
     maps: Vec<BlockNo>,
-    superblocks: [BlockNo; 3],
+    superblocks: Vec<BlockNo>,
     data: Vec<BlockNo>,
 }
 
@@ -84,6 +85,8 @@ fn sample(mirrored: bool) -> Sample {
     (0..300).for_each(|page| {
         store.run(|step| file::write(step, scattered, page * 8192, &bytes(4096, page))).unwrap()
     });
+    mode::compress(&store, false, &mut || true).unwrap();
+    assert_eq!(store.saved_bytes() > 0, Mode::compresses());
     store.checkpoint().unwrap();
 
     let model = Model::read(&store, []).unwrap();
@@ -109,13 +112,19 @@ fn sample(mirrored: bool) -> Sample {
         );
         maps.extend(side.map(|side| geometry.map_page(cylinder, page, side)));
         let entries = cylinders.entries(cylinder, page, ReadMode::FirstGood).unwrap().into_iter();
-        data.extend(
-            entries
-                .filter(|(_, e)| matches!(e.owner, BlockOwner::File { .. }))
-                .map(|(block, _)| block),
-        );
+        data.extend(entries.filter(|(_, e)| e.owner.data().is_some()).map(|(block, _)| block));
     }
-    Sample { disks: copy(&disks), model, nodes, maps, superblocks: geometry.superblocks(), data }
+    // An encrypted disk has its headers there, and its superblocks elsewhere.
+    let mut superblocks = geometry.superblocks().to_vec();
+    if let Some(encryption) = store.engine.volume.replicas()[0].disk.encryption() {
+        superblocks.extend(encryption.headers.iter().map(|copy| copy.displaced_to));
+    }
+    Sample { disks: copy(&disks), model, nodes, maps, superblocks, data }
+}
+
+/// A sample in each mode, which stays in force until the next is taken.
+fn samples(mirrored: bool) -> impl Iterator<Item = Sample> {
+    Mode::EACH.into_iter().map(Mode::enter).map(move |_| sample(mirrored))
 }
 
 impl Sample {
@@ -128,17 +137,18 @@ impl Sample {
 
 #[test]
 fn any_one_block_of_structure_can_be_lost() {
-    let sample = sample(false);
-    let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
-    for block in nodes.chain(sample.maps.clone()).chain(sample.superblocks) {
-        let disks = sample.without([block]);
-        assert!(!problems(&disks).is_empty(), "check missed block {block}");
-        let store = open(&disks);
-        assert!(Model::read(&store, []).unwrap() == sample.model);
-        // New data must not land on blocks that a lost map held.
-        put(&store, ObjectId::ROOT, "new", &bytes(900_000, 9));
-        assert_eq!(scrub::run(&store, |_| true).unwrap().lost_blocks, 0);
-        assert_eq!(problems(&disks), [""; 0], "block {block}");
+    for sample in samples(false) {
+        let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
+        for block in nodes.chain(sample.maps.clone()).chain(sample.superblocks.clone()) {
+            let disks = sample.without([block]);
+            assert!(!problems(&disks).is_empty(), "check missed block {block}");
+            let store = open(&disks);
+            assert!(Model::read(&store, []).unwrap() == sample.model);
+            // New data must not land on blocks that a lost map held.
+            put(&store, ObjectId::ROOT, "new", &bytes(900_000, 9));
+            assert_eq!(scrub::run(&store, |_| true).unwrap().lost_blocks, 0);
+            assert_eq!(problems(&disks), [""; 0], "block {block}");
+        }
     }
 }
 
@@ -163,13 +173,14 @@ fn the_copies_of_a_node_are_on_different_cylinders() {
 
 #[test]
 fn repair_rebuilds_every_cylinder_map() {
-    let sample = sample(false);
-    for spared in [0, 1] {
-        let disks = sample.without(sample.maps[spared..].iter().copied());
-        assert!(!problems(&disks).is_empty());
-        assert_eq!(repair::run(erased(&disks), roomy()).unwrap().lost, [""; 0]);
-        assert_eq!(problems(&disks), [""; 0]);
-        assert!(Model::read(&open(&disks), []).unwrap() == sample.model);
+    for sample in samples(false) {
+        for spared in [0, 1] {
+            let disks = sample.without(sample.maps[spared..].iter().copied());
+            assert!(!problems(&disks).is_empty());
+            assert_eq!(repair::run(erased(&disks), roomy()).unwrap().lost, [""; 0]);
+            assert_eq!(problems(&disks), [""; 0]);
+            assert!(Model::read(&open(&disks), []).unwrap() == sample.model);
+        }
     }
 }
 
@@ -187,56 +198,59 @@ fn paths(model: &Model) -> BTreeMap<String, ObjectId> {
 
 #[test]
 fn repair_lists_exactly_what_a_lost_node_cost() {
-    let sample = sample(false);
-    let (mut sheltered, mut harmless_leaves) = (0, 0);
-    for &(level, node) in &sample.nodes {
-        let disks = sample.without(node.blocks);
-        assert!(!problems(&disks).is_empty());
-        let report = repair::run(erased(&disks), roomy()).unwrap();
-        assert_eq!(problems(&disks), [""; 0]);
-        let after = Model::read(&open(&disks), []).unwrap();
-        assert!(
-            level == 0 || (report.lost.is_empty() && after == sample.model),
-            "a lost branch costs nothing"
-        );
-        harmless_leaves += usize::from(level == 0 && report.lost.is_empty());
-        let now = paths(&after);
-        let place =
-            |id: ObjectId| now.iter().find(|(_, now)| **now == id).map(|(path, _)| path.as_str());
-        let names = |path: &str| {
-            report
-                .lost
-                .iter()
-                .any(|line| line.starts_with(&format!("{path}: ")) || line.ends_with(path))
-        };
-        let edges = sample.model.0.iter().flat_map(|(&id, index)| {
-            index.links.iter().map(move |(name, link)| (id, name, link.target))
-        });
-        for (parent, name, id) in edges {
-            let (old, new) = (&sample.model.0[&id], after.0.get(&id));
-            let path = format!("{}/{}", place(parent).unwrap(), String::from_utf8_lossy(name));
-            let same = new.is_some_and(|new| {
-                (&new.data, new.mode, &new.xattrs) == (&old.data, old.mode, &old.xattrs)
-            });
-            let intact = same && now.get(&path) == Some(&id);
-            let listed = names(&path) || place(id).is_some_and(names);
-            // An entry whose every record was in the lost node can only be counted.
-            let counted = names(place(parent).filter(|path| !path.is_empty()).unwrap_or("/"));
+    for sample in samples(false) {
+        let (mut sheltered, mut harmless_leaves) = (0, 0);
+        for &(level, node) in &sample.nodes {
+            let disks = sample.without(node.blocks);
+            assert!(!problems(&disks).is_empty());
+            let report = repair::run(erased(&disks), roomy()).unwrap();
+            assert_eq!(problems(&disks), [""; 0]);
+            let after = Model::read(&open(&disks), []).unwrap();
             assert!(
-                if intact { old.is_index || !listed } else { listed || counted },
-                "{path}: {:#?}",
-                report.lost
+                level == 0 || (report.lost.is_empty() && after == sample.model),
+                "a lost branch costs nothing"
             );
-            // Blocks never go missing: the cylinder maps know their owners.
-            if old.data.len() > 4096 {
-                assert!(new.unwrap().data.starts_with(&old.data));
-                sheltered += usize::from(
-                    now.iter().any(|(path, now)| *now == id && path.starts_with("/lost+found/")),
+            harmless_leaves += usize::from(level == 0 && report.lost.is_empty());
+            let now = paths(&after);
+            let place = |id: ObjectId| {
+                now.iter().find(|(_, now)| **now == id).map(|(path, _)| path.as_str())
+            };
+            let names = |path: &str| {
+                report
+                    .lost
+                    .iter()
+                    .any(|line| line.starts_with(&format!("{path}: ")) || line.ends_with(path))
+            };
+            let edges = sample.model.0.iter().flat_map(|(&id, index)| {
+                index.links.iter().map(move |(name, link)| (id, name, link.target))
+            });
+            for (parent, name, id) in edges {
+                let (old, new) = (&sample.model.0[&id], after.0.get(&id));
+                let path = format!("{}/{}", place(parent).unwrap(), String::from_utf8_lossy(name));
+                let same = new.is_some_and(|new| {
+                    (&new.data, new.mode, &new.xattrs) == (&old.data, old.mode, &old.xattrs)
+                });
+                let intact = same && now.get(&path) == Some(&id);
+                let listed = names(&path) || place(id).is_some_and(names);
+                // An entry whose every record was in the lost node can only be counted.
+                let counted = names(place(parent).filter(|path| !path.is_empty()).unwrap_or("/"));
+                assert!(
+                    if intact { old.is_index || !listed } else { listed || counted },
+                    "{path}: {:#?}",
+                    report.lost
                 );
+                // Blocks never go missing: the cylinder maps know their owners.
+                if old.data.len() > 4096 {
+                    assert!(new.unwrap().data.starts_with(&old.data));
+                    sheltered += usize::from(
+                        now.iter()
+                            .any(|(path, now)| *now == id && path.starts_with("/lost+found/")),
+                    );
+                }
             }
         }
+        assert!(sheltered > 0 && harmless_leaves > 0);
     }
-    assert!(sheltered > 0 && harmless_leaves > 0);
 }
 
 #[test]
@@ -290,16 +304,17 @@ fn damage_in_the_log_is_not_taken_for_its_end() {
 
 #[test]
 fn a_mirror_serves_and_heals_whatever_its_twin_has_lost() {
-    let sample = sample(true);
-    let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
-    let disks = sample.without(nodes.chain(sample.maps.clone()).chain(sample.data.clone()));
-    let store = open(&disks);
-    assert!(Model::read(&store, []).unwrap() == sample.model);
-    assert!(store.stats().events.healed_copies as usize >= sample.data.len());
-    scrub::run(&store, |_| true).unwrap();
-    for alone in disks.chunks(1).map(<[_]>::to_vec) {
-        assert_eq!(problems(&alone), [""; 0]);
-        assert!(Model::read(&open(&copy(&alone)), []).unwrap() == sample.model);
+    for sample in samples(true) {
+        let nodes = sample.nodes.iter().flat_map(|(_, pointer)| pointer.blocks);
+        let disks = sample.without(nodes.chain(sample.maps.clone()).chain(sample.data.clone()));
+        let store = open(&disks);
+        assert!(Model::read(&store, []).unwrap() == sample.model);
+        assert!(store.stats().events.healed_copies as usize >= sample.data.len());
+        scrub::run(&store, |_| true).unwrap();
+        for alone in disks.chunks(1).map(<[_]>::to_vec) {
+            assert_eq!(problems(&alone), [""; 0]);
+            assert!(Model::read(&open(&copy(&alone)), []).unwrap() == sample.model);
+        }
     }
 }
 

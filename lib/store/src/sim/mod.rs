@@ -4,7 +4,8 @@
 //! `world` is the main simulation, with crashes. It is built from `disk`, `model`, `workload`,
 //! `time`, `drafts`, `forks` and `backups`. The others each try one subject harder, without crashes
 //! or with fewer: `bypassing`, `clocks`, `collecting`, `copies` (with `picture`), `damage`, `full`, `merges`,
-//! `purging` and `two_phase`. `cases` and `sharing` have fixed examples.
+//! `purging` and `two_phase`. `cases`, `sharing` and `units` have fixed examples. `mode` turns on
+//! compression and encryption for some seeds.
 //!
 //! Every run is decided by its seed. `GRANTA_SIM_SEED=N` starts from seed N, which replays a
 //! failure. `GRANTA_SIM_CRASHES` sets how many crash points to try, and `GRANTA_SIM_COPIES` how
@@ -22,12 +23,14 @@ mod drafts;
 mod forks;
 mod full;
 mod merges;
+mod mode;
 mod model;
 mod picture;
 mod purging;
 mod sharing;
 mod time;
 mod two_phase;
+mod units;
 mod workload;
 mod world;
 
@@ -126,4 +129,19 @@ fn catches_a_sweep_that_frees_what_a_fork_inherits() {
 #[test]
 fn catches_a_large_commit_that_is_seen_half_applied() {
     catches(Sabotage::HalfCommit);
+}
+
+#[test]
+fn catches_a_compressor_that_undoes_a_write() {
+    catches(Sabotage::BlindCompressor);
+}
+
+#[test]
+fn catches_a_unit_that_hides_pages_from_an_instant() {
+    catches(Sabotage::JoinedBirths);
+}
+
+#[test]
+fn catches_a_unit_that_is_freed_while_history_maps_a_part_of_it() {
+    catches(Sabotage::OrphanedSibling);
 }

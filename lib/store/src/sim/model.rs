@@ -1,5 +1,6 @@
 //! What the store should hold, as plainly as it can be said, and the operations on both.
 
+use super::mode::Mode;
 use crate::base::error::{Error, Refusal, Result};
 use crate::base::units::{ClientId, Gid, ObjectId, Slot, Uid};
 use crate::format::attr::{Class, Kind, Template};
@@ -119,6 +120,11 @@ pub(super) enum Op {
 pub(super) fn bytes(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    if Mode::compresses() && !seed.is_multiple_of(4) {
+        bytes.chunks_mut(64).for_each(|chunk| {
+            chunk.iter_mut().skip(seed as usize % 40 + 1).for_each(|byte| *byte = 1)
+        });
+    }
     bytes
 }
 

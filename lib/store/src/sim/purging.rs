@@ -3,6 +3,7 @@
 //! Each write has a mark of its own, so its bytes can be searched for in every view and on the
 //! disks.
 
+use super::mode::{self, Mode};
 use super::{
     drafts::Anyone,
     model::{Model, Name, Op},
@@ -10,10 +11,11 @@ use super::{
     world::{Disks, erased, formatted, options},
 };
 use crate::admin::{check, wipe};
-use crate::base::block::{BLOCK_SIZE, ZEROS};
+use crate::base::block::{BLOCK_SIZE, Page, ZEROS};
 use crate::base::error::{Error, Result};
 use crate::base::retention::RetentionPolicy;
 use crate::base::sabotage::{ACTIVE, Sabotage};
+use crate::base::unit::{Decompressed, UNIT_PAGES};
 use crate::base::units::{Instant, ObjectId};
 use crate::device::disk::Disk;
 use crate::features::gc::reclaim;
@@ -76,10 +78,18 @@ fn marks_in(bytes: &[u8]) -> impl Iterator<Item = Mark> {
 }
 
 fn marks_on(disk: &dyn Disk) -> BTreeSet<Mark> {
-    let mut bytes = vec![0; disk.size_bytes().unwrap() as usize];
-    disk.read(0, &mut [IoSliceMut::new(&mut bytes)]).unwrap();
-    let used = bytes.chunks(BLOCK_SIZE).filter(|block| **block != ZEROS[..BLOCK_SIZE]);
-    used.flat_map(marks_in).collect()
+    let mut marks = BTreeSet::new();
+    for offset in (0..disk.size_bytes().unwrap()).step_by(BLOCK_SIZE) {
+        let mut block = Page::zeroed();
+        disk.read(offset, &mut [IoSliceMut::new(block.bytes_mut())]).unwrap();
+        if *block != ZEROS {
+            // Marks compress so well that each of their units is one block.
+            let unit = Decompressed::of(std::slice::from_ref(&block));
+            let pages = (0..UNIT_PAGES).filter_map(|at| Some(unit.as_ref()?.page(at)?.page));
+            pages.chain([block]).for_each(|page| marks.extend(marks_in(&page)));
+        }
+    }
+    marks
 }
 
 impl Run {
@@ -209,7 +219,7 @@ impl Run {
             assert!(found == expected, "a purge took more: {}", found.difference(&expected));
         }
         for disk in &self.disks {
-            let marks = marks_on(&*disk.after_power_cut(&mut self.rng));
+            let marks = marks_on(&*erased(&vec![disk.after_power_cut(&mut self.rng)])[0]);
             assert!(!doomed.keys().any(|mark| marks.contains(mark)), "a disk has purged bytes");
         }
         Ok(())
@@ -217,6 +227,9 @@ impl Run {
 
     fn step(&mut self) -> Result<()> {
         time::pass_time(&mut self.rng);
+        if Mode::compresses() && self.rng.u32(..4) == 0 {
+            mode::compress(&self.store, self.rng.bool(), &mut || true)?;
+        }
         let is_index = self.rng.bool();
         let (from, to) = (self.path(is_index), self.path(is_index));
         match (self.rng.u32(..40), follow(self.present(), &from)) {
@@ -251,6 +264,7 @@ impl Run {
 
 fn run(seed: u64, coverage: Coverage) -> Coverage {
     time::reset_clock();
+    Mode::enter(seed / 4);
     let disks = formatted(seed, seed.is_multiple_of(4));
     let (states, marks, purged) = Default::default();
     let (rng, store) = (Rng::with_seed(seed), open(&disks));

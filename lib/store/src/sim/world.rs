@@ -6,6 +6,7 @@
 
 use super::disk::{Faults, Moment, OBSERVER, SimDisk};
 use super::drafts::Open;
+use super::mode::{self, Mode};
 use super::model::{Model, Op, template};
 use super::time::{self, Timeline};
 use super::workload::{Collector, Workload};
@@ -20,8 +21,8 @@ use crate::engine::{commit, placement};
 use crate::features::gc::reclaim;
 use crate::format::attr::{Class, Kind};
 use crate::format::key::attr_key;
-use crate::objects::{account, object};
-use crate::runtime::open;
+use crate::objects::{account, compression, object};
+use crate::runtime::{encryption, open};
 use crate::sim::model::TOPS;
 use crate::store::handle::{Options, RetryState, Store};
 use crate::tables::drafts::DraftBasis;
@@ -39,7 +40,10 @@ const LIVES: usize = 4;
 pub(super) type Disks = Vec<Arc<SimDisk>>;
 
 pub(super) fn erased(disks: &Disks) -> Vec<Arc<dyn Disk>> {
-    disks.iter().map(|disk| disk.clone() as Arc<dyn Disk>).collect()
+    // A disk that cannot be unlocked is left for the store to refuse.
+    let unlock =
+        |disk: Arc<dyn Disk>| encryption::unlock(disk.clone(), Some(&mode::key())).unwrap_or(disk);
+    disks.iter().map(|disk| unlock(disk.clone())).collect()
 }
 
 pub(super) fn options(cache_bytes: u64) -> Options {
@@ -48,12 +52,23 @@ pub(super) fn options(cache_bytes: u64) -> Options {
 
 pub(super) fn formatted(seed: u64, mirrored: bool) -> Disks {
     let mut disks = vec![SimDisk::new("first", seed)];
-    open::format(disks[0].clone(), IMAGE_BYTES, &template(Kind::Index), options(1 << 20)).unwrap();
+    let Mode { compression, is_encrypted } = Mode::get();
+    let key = is_encrypted.then(mode::key);
+    let prepared =
+        |disk: &Arc<SimDisk>| encryption::encrypt(disk.clone(), IMAGE_BYTES, key.as_ref()).unwrap();
+    open::format(prepared(&disks[0]), IMAGE_BYTES, &template(Kind::Index), options(1 << 20))
+        .unwrap();
+    if Mode::compresses() {
+        let store = open::open(erased(&disks), options(1 << 20)).unwrap();
+        store.run(|step| compression::set(step, ObjectId::ROOT, Some(compression))).unwrap();
+        store.checkpoint().unwrap();
+    }
     if mirrored {
         let store = open::open(erased(&disks), options(1 << 20)).unwrap();
         disks.push(SimDisk::new("second", !seed));
-        mirror::enlist(&store, disks[1].clone()).unwrap();
-        mirror::attach(&store, disks[1].clone()).unwrap();
+        let second = prepared(&disks[1]);
+        mirror::enlist(&store, second.clone()).unwrap();
+        mirror::attach(&store, second).unwrap();
         mirror::resync(&store, "second", |_| true).unwrap();
     }
     disks
@@ -77,6 +92,9 @@ pub(super) struct Coverage {
     pub faults: u64,
     pub damage_reported: u64,
     pub compacted_bytes: u64,
+    pub blocks_compressed_away: u64,
+    pub changes_during_compression: u64,
+    pub encrypted_crashes: u64,
     pub instants_read: u64,
     pub instants_read_after_crashes: u64,
     pub instants_thinned: u64,
@@ -131,7 +149,7 @@ impl Plan {
         let write_bytes_max = if faults.host_full > 0 || rng.u32(..40) == 0 {
             1_500_000
         } else {
-            [12_000, 12_000, 160_000][rng.usize(..3)]
+            [12_000, if Mode::compresses() { 70_000 } else { 12_000 }, 160_000][rng.usize(..3)]
         };
         let workload = Workload {
             name_bytes: [3, 60, 250][rng.usize(..3)],
@@ -201,6 +219,7 @@ pub(super) fn run(seed: u64, coverage: &Rc<RefCell<Coverage>>) {
     OBSERVER.set(None);
     time::reset_clock();
     TOPS.take();
+    Mode::enter(seed);
     let mut rng = Rng::with_seed(seed);
     let plan = Plan::draw(&mut rng);
     let disks = formatted(seed, plan.mirrored);
@@ -309,6 +328,9 @@ impl World {
 
     fn step(&self, collector: &mut Collector) -> Result<()> {
         let store = &self.store;
+        if Mode::compresses() && self.roll(8) == 0 {
+            self.compress()?;
+        }
         match self.roll(if self.plan.workload.uses_history { 162 } else { 100 }) {
             100..115 => self.step_in_time()?,
             115..150 => self.step_in_drafts()?,
@@ -337,6 +359,21 @@ impl World {
             40 if self.plan.mirrored => self.resync(store, &self.disks),
             _ => self.change_and_wait()?,
         }
+        Ok(())
+    }
+
+    /// Runs the compressor, while clients make changes between its steps.
+    fn compress(&self) -> Result<()> {
+        let mut left = 4;
+        let freed = mode::compress(&self.store, self.roll(3) == 0, &mut || {
+            if left > 0 && self.roll(3) == 0 {
+                left -= 1;
+                let changed = self.change(self.roll(u32::MAX).into(), &mut RetryState::default());
+                self.count(|c| &mut c.changes_during_compression, changed.is_ok().into());
+            }
+            true
+        })?;
+        self.count(|c| &mut c.blocks_compressed_away, freed);
         Ok(())
     }
 
@@ -533,6 +570,7 @@ impl World {
     /// Recovers from a crash and checks every promise. `None` if damage was rightly reported.
     fn judge(self: &Rc<Self>, crash: Crash, briefly: bool) -> Option<(Store, Model)> {
         self.count(|c| &mut c.crashes, 1);
+        self.count(|c| &mut c.encrypted_crashes, Mode::get().is_encrypted.into());
         if self.plan.workload.uses_history
             && self.plan.faults.corruption == 0
             && !self.plan.mirrored

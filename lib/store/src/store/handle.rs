@@ -14,6 +14,7 @@ use crate::base::retention::RetentionPolicy;
 use crate::base::units::{ChangeSeq, ClientId, Timestamp};
 use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::cylinders::maps::CylinderMaps;
+use crate::device::key_file::Key;
 use crate::device::volume::Volume;
 use crate::engine::bypass::{Bypass, BypassBuffer};
 use crate::engine::limits::Backlog;
@@ -128,6 +129,9 @@ pub struct Store {
     pub observer: OnceLock<Observer>,
     /// It must be set before anything is delegated.
     pub recaller: OnceLock<Recaller>,
+    /// Once set, every replica that is made or brought up to date is encrypted, with this key. It is
+    /// set from the start if a replica is encrypted.
+    pub key: OnceLock<Key>,
 }
 
 impl Store {
@@ -140,7 +144,9 @@ impl Store {
         resolver: Resolver,
     ) -> Self {
         let (cache_bytes, clock) = (options.cache_bytes as usize, HostClock::new(options.clock));
+        let key = volume.replicas().iter().find_map(|it| Some(it.disk.encryption()?.key.clone()));
         Self {
+            key: key.map(OnceLock::from).unwrap_or_default(),
             replicas_wanted: AtomicUsize::new(superblock.listed_replicas.len()),
             freeing_history: Mutex::new(()),
             engine: Engine::new(volume, superblock, maps, cache_bytes, clock),
@@ -391,6 +397,13 @@ impl Store {
     /// The image's own random secret, which its replicas share.
     pub fn secret(&self) -> [u8; 32] {
         self.engine.superblock.lock().secret
+    }
+
+    /// The secret behind the server's identity. It is [`Self::secret`], unless that was replaced
+    /// while the server was a member of a cluster.
+    pub fn identity_secret(&self) -> [u8; 32] {
+        let superblock = self.engine.superblock.lock();
+        superblock.identity.unwrap_or(superblock.secret)
     }
 
     /// Takes the main lock, for the state.

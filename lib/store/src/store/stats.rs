@@ -56,6 +56,20 @@ impl Store {
         self.engine.volume.replicas().iter().filter(|replica| replica.was_healthy()).count()
     }
 
+    /// How much more space the present and the past would take without compression.
+    pub fn saved_bytes(&self) -> u64 {
+        let blocks = self.engine.peek(|state| state.totals().saved_blocks);
+        blocks.max(0).unsigned_abs() * BLOCK_BYTES
+    }
+
+    /// The names of the replicas that are not encrypted, other than those that cannot be opened.
+    pub fn unencrypted_replicas(&self) -> Vec<String> {
+        let replicas = self.engine.volume.replicas();
+        let disks = replicas.iter().map(|replica| &replica.disk);
+        let plain = disks.filter(|disk| disk.encryption().is_none() && disk.size_bytes().is_ok());
+        plain.map(|disk| disk.name().into()).collect()
+    }
+
     /// For how long the store has been locked against readers, since it was opened.
     pub fn exclusive_time(&self) -> std::time::Duration {
         self.engine.locked.exclusive_time()

@@ -12,6 +12,7 @@ use crate::tables::journal::Journal;
 use crate::tables::passes::Passes;
 use crate::tables::readers::Readers;
 use crate::tables::recent::RecentChanges;
+use crate::tables::to_compress::ToCompress;
 
 /// What the store's features keep in memory. None of it is undone when a step fails, so a step
 /// changes it last, or in a way that does no harm if the step then runs again.
@@ -27,6 +28,7 @@ pub(crate) struct Tables {
     pub readers: Readers,
     pub journal: Journal,
     pub recent: RecentChanges,
+    pub to_compress: ToCompress,
     /// What the host's clock has shown, from which the store notices that it has jumped.
     pub readings: Readings,
     /// When an object last changed, other than by deleting or freeing. With `last_deleted`, this

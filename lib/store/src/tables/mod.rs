@@ -15,6 +15,7 @@
 //! - `passes`: the indices that each open pass of the collector may have missed.
 //! - `readers`: the instants that clients are reading.
 //! - `recent`: the objects that have changed lately.
+//! - `to_compress`: the parts of files that the compressor has yet to look at.
 
 pub(crate) mod all;
 pub(crate) mod clock;
@@ -28,3 +29,4 @@ pub(crate) mod journal;
 pub(crate) mod passes;
 pub(crate) mod readers;
 pub(crate) mod recent;
+pub(crate) mod to_compress;

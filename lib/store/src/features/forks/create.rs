@@ -15,7 +15,7 @@ use crate::format::attr::Kind;
 use crate::format::edge::Edge;
 use crate::format::fork::{Fork, Stage};
 use crate::format::key::{Field, Key, Space, object_of};
-use crate::format::superblock::FORMAT_VERSION;
+use crate::format::label::FORMAT_VERSION;
 use crate::format::totals::SweepCause;
 use crate::mvcc::instants;
 use crate::mvcc::past_records::request_sweep;

@@ -69,7 +69,7 @@ pub(super) fn free_some(step: &mut Step<'_>, fork: &Fork) -> Result<bool> {
 /// Removes one record other than the top's attributes, and says whether there was any.
 fn free_one(step: &mut Step<'_>, fork: &Fork) -> Result<bool> {
     let start = |space| Key::new(space, fork.first, Field::Main);
-    for space in [Space::Setting, Space::Keep] {
+    for space in [Space::Setting, Space::Keep, Space::Compression] {
         if let Some((key, _)) = first_record(step, fork, &start(space))? {
             let object = object_of(&key)?;
             if !(retire_settings(step, object)? || keep::release_file(step, object)?) {

@@ -14,6 +14,7 @@ use crate::base::object_path::ObjectPath;
 use crate::base::proceed::Proceed;
 use crate::base::sabotage::Sabotage;
 use crate::base::units::{EdgeId, Instant, ObjectId};
+use crate::features::compressor::expand;
 use crate::features::forks::lifetime;
 use crate::features::gc::reclaim;
 use crate::features::history::lineage::{self, Binding, Exit, Route};
@@ -23,7 +24,7 @@ use crate::features::history::unnamed;
 use crate::features::transactions::large;
 use crate::format::attr::Kind;
 use crate::format::edge::Edge;
-use crate::format::extent::Ownership;
+use crate::format::extent::{Extent, Ownership};
 use crate::format::fork::Fork;
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space, attr_key};
 use crate::format::past::{NeededBy, Past};
@@ -192,12 +193,23 @@ impl Purge<'_> {
                 found.push(Obstacle::Clone(paths::last_path_to(step, fork.top())?.to_string()));
             }
         }
-        let mut from = ObjectId::default();
-        while let Some(extent) = past.extent()?.filter(|extent| extent.ownership == Ownership::Own)
-            && let Some(borrower) = loans::borrower(step, past.object, from)?
-        {
+        if let Some(extent) = past.extent()?.filter(Extent::is_original) {
+            found.extend(self.borrowers(step, past.object, &extent)?);
+        }
+        Ok(found)
+    }
+
+    /// The clones and transactions, other than subjects, that use the blocks of an extent of `file`.
+    fn borrowers(
+        &self,
+        step: &mut Step<'_>,
+        file: ObjectId,
+        extent: &Extent,
+    ) -> Result<Vec<Obstacle>> {
+        let (mut found, mut from) = (Vec::new(), ObjectId::default());
+        while let Some(borrower) = loans::borrower(step, file, from)? {
             if !self.files.contains(&borrower)
-                && needed_by::one_borrower(step, borrower, &extent)? > NeededBy::Nobody
+                && needed_by::one_borrower(step, borrower, extent)? > NeededBy::Nobody
             {
                 let is_draft =
                     object::find(step, borrower)?.is_some_and(|attr| attr.class.is_shadow());
@@ -212,11 +224,26 @@ impl Purge<'_> {
         Ok(found)
     }
 
+    /// Gets rid of the overwritten bytes that remain in the compressed units of a present file.
+    fn expand_units(&mut self, file: ObjectId) -> Result<()> {
+        for owner in expand::partial_units(self.store, file)? {
+            if !expand::unit(self.store, file, &owner)? {
+                let path = self.store.run(|step| paths::last_path_to(step, file))?;
+                self.obstacles.insert(Obstacle::Clone(path.to_string()));
+            }
+        }
+        Ok(())
+    }
+
     /// Notes the obstacles to purging one file, and the files that it was cloned from.
     fn find_obstacles(&mut self, file: ObjectId) -> Result<()> {
         let all_fields = &attr_key(file)[..PREFIX_BYTES - 1].to_vec();
         self.obstacles
             .extend(self.for_each_past(all_fields, |step, past| self.obstacles_to(step, past))?);
+        for owner in expand::partial_units(self.store, file)? {
+            let borrowers = self.store.run(|step| self.borrowers(step, file, &owner))?;
+            self.obstacles.extend(borrowers);
+        }
         self.origins.extend(self.for_each_past(&Key::object(file, Field::Extent), |_, past| {
             Ok(past
                 .extent()?
@@ -382,6 +409,7 @@ pub fn erase(store: &Store, subjects: &Subjects, proceed: Proceed<'_>) -> Result
     if purge.obstacles.is_empty() {
         purge.erase_unnamed(&unnamed, proceed)?;
         sweep::run(store, proceed, &|_| SweepAction::Stay, &mut |_, _| ())?;
+        present.iter().try_for_each(|&file| purge.expand_units(file))?;
     }
     let mut origins = store.run(|step| {
         let mut found = Vec::new();

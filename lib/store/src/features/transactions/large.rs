@@ -11,11 +11,9 @@
 
 use crate::base::error::Result;
 use crate::base::units::{DraftId, ObjectId};
-use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::features::transactions::{apply, validation};
 use crate::format::key::{Field, Key, PREFIX_BYTES, Space, attr_key, object_of};
 use crate::format::record::birth_of;
-use crate::format::superblock::FORMAT_VERSION;
 use crate::mvcc::step::Step;
 use crate::mvcc::{draft_records, instants};
 use crate::store::handle::Store;
@@ -27,10 +25,7 @@ const ANNOUNCED_PER_STEP: usize = if cfg!(test) { 5 } else { 2048 };
 /// Call this before a small draft is submitted. The totals name only one draft that is being
 /// applied, so a release that reads only format version 1 could not recover from two.
 pub(super) fn allow_overlap(step: &Step<'_>) -> Result<()> {
-    if step.tables.drafts.large.is_some() && step.state().format_version() < FORMAT_VERSION {
-        return Err(WouldBlock::new(WaitFor::Upgrade).into());
-    }
-    Ok(())
+    if step.tables.drafts.large.is_some() { step.require_newest_format() } else { Ok(()) }
 }
 
 /// Call this last in the step that writes a large draft's commit record.

@@ -135,7 +135,7 @@ impl TreeCopy {
                 _ if is_administrator => true,
                 Setting::Quota(_) => self.purpose == Purpose::Restore && limits == Quota::default(),
                 Setting::Keep { .. } => limits.bytes.is_none(),
-                Setting::Paranoia(_) => true,
+                Setting::Paranoia(_) | Setting::Compression(_) => true,
             });
         }
         Ok(wanted)
