@@ -36,11 +36,11 @@ impl Row {
 type Start<'a> = &'a dyn Fn(&Path) -> Result<Server>;
 
 /// Runs every workload on each server by turns, and prints a table.
-fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
+pub(crate) fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<Row>> {
     compare_on(title, servers, Measure::all())
 }
 
-fn compare_on(
+pub(crate) fn compare_on(
     title: &str,
     servers: &[(&str, Start<'_>)],
     workloads: impl Iterator<Item = Measure>,

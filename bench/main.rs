@@ -11,6 +11,7 @@
 //! - `cold`: reading a file that is in no cache.
 //! - `tenant`, `history`, `cluster`: the cost of a capability and a quota, of history, of a
 //!   cluster.
+//! - `compression`, `incompressible`, `encryption`: what they save and cost.
 //! - `forks`, `commits`: what a fork costs, and how long others wait for a large commit.
 //! - `past`, `watch`: reading and searching history after churn, and watching a tree.
 //! - `scale`, `ageing`: a store of ten million files, and a fragmented store.
@@ -18,6 +19,7 @@
 //! In the environment, `DIOD` names the diod to use, `BASELINE` another fsd for `history` to
 //! compare with or for `floods` and `reclaim` to measure, and `TMPDIR` the disk to measure on.
 
+mod at_rest;
 mod chart;
 mod cluster;
 mod compare;
@@ -56,6 +58,9 @@ fn main() -> Result<()> {
             "tenant" => on_one_cpu(compare::tenant)?,
             "history" => on_one_cpu(compare::history)?,
             "cluster" => on_one_cpu(cluster::run)?,
+            "compression" => on_one_cpu(at_rest::compression)?,
+            "incompressible" => on_one_cpu(at_rest::incompressible)?,
+            "encryption" => on_one_cpu(at_rest::encryption)?,
             "forks" => forks::costs()?,
             "commits" => forks::waits()?,
             "past" => on_one_cpu(|| past::churned().and_then(|()| past::searches()))?,
@@ -64,7 +69,7 @@ fn main() -> Result<()> {
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, disk, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, forks, commits, past, watch, scale and ageing"
+                    "{other} is not one of pinned, unpinned, disk, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, compression, incompressible, encryption, forks, commits, past, watch, scale and ageing"
                 )
             }
         }

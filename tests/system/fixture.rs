@@ -3,7 +3,7 @@
 //! A fixture is never remade once its version has been released. For a new version, run
 //! `GRANTA_FIXTURE=$PWD/tests/fixtures/vN.tar.gz cargo test --test system todays_format`.
 
-use crate::{harness::*, raw::*};
+use crate::{compression, encryption, harness::*, raw::*};
 use granta_wire::{Errno, message::Request, open_flag, plain_mode};
 use std::{fs, path::Path};
 
@@ -70,6 +70,15 @@ fn make(archive: &Path) {
         granta fork origin discarded; granta fork discarded deep; granta delete discarded
         granta fork origin fork --quota 1M; granta clone t/small fork/merged; granta merge fork
         granta put - fork/merged <<<again; granta delete fork/gone; granta delete origin/large");
+    fs::write(server.path("text"), compression::text(150_000)).unwrap();
+    server.shell(
+        "for method in zstd lz4; do granta mkdir $method; granta put text $method/f; granta compress $method $method --now; done
+        granta snapshot create whole; echo open sesame >key",
+    );
+    let mut raw = Raw::linux(&server, 0);
+    let fid = raw.open("zstd/f", open_flag::WRITE).unwrap();
+    raw.write(fid, 70_000, b"splits a unit").unwrap();
+    raw.ok(Request::Clunk { fid });
     let mut plain = Raw::plain(&server, "root");
     let fid = plain.walk("");
     plain.ok(Request::Create {
@@ -101,8 +110,14 @@ fn make(archive: &Path) {
     server.kill();
     assert_eq!([server.format_version("image"), server.format_version("whole.dump")], [2, 2]);
     fs::write(server.path("description"), description).unwrap();
+    let mut locked = Server::stopped(&["encrypted", "--size", "8M", "--key-file", "key"]);
+    fs::copy(server.path("key"), locked.path("key")).unwrap();
+    locked.start();
+    locked.put("f", b"secret");
+    locked.kill();
+    fs::copy(locked.path("encrypted"), server.path("encrypted")).unwrap();
     server.shell(&format!(
-        "tar --owner=0 --group=0 --numeric-owner -czf {} image mirror description *.cap *.dump",
+        "tar --owner=0 --group=0 --numeric-owner -czf {} image mirror encrypted key description *.cap *.dump",
         archive.display()
     ));
 }
@@ -127,6 +142,13 @@ fn open(archive: &Path) {
         for fork in ["deep", "fork"] {
             assert!(server.cat(&format!("{fork}/large")) == server.cat(".granta/snap/s/t/large"));
         }
+        let mut text = compression::text(150_000);
+        assert!(server.cat("lz4/f") == text && server.cat(".granta/snap/whole/zstd/f") == text);
+        text[70_000..][..13].copy_from_slice(b"splits a unit");
+        assert!(server.cat("zstd/f") == text && server.status("saved_bytes") > 150_000);
+        assert_eq!(server.granta(&["compress", "lz4"]), "lz4\n");
+        let [image, key] = ["encrypted", "key"].map(|name| server.path(name).display().to_string());
+        assert_eq!(Server::with(&[&image, "--key-file", &key]).text("f"), "secret");
         server.granta(&["restore", "freed", "--at", "earlier"]);
         assert_eq!(server.json(&["quota", "freed"])["limit_objects"], 7);
         assert_eq!(server.json(&["keep", "freed"])["keep"], 5);
@@ -173,4 +195,32 @@ fn every_committed_fixture_opens_whole() {
             .count()
             > 0
     );
+}
+
+#[test]
+fn the_first_fixture_is_encrypted_through_a_mirror_and_compressed() {
+    let mut server = Server::stopped(&FLAGS);
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1.tar.gz");
+    server.shell(&format!("tar -xzf {archive}; head -c 32 /dev/urandom >key"));
+    server
+        .args
+        .extend(["--mirror", "new", "--mirror", "new2", "--key-file", "key"].map(String::from));
+    server.start();
+    server.shell("granta mirror remove image; granta mirror remove mirror");
+    server.stop();
+    assert_eq!(["image", "new"].map(|image| server.format_version(image)), [1, 2]);
+    server.shell("rm image mirror; mv new image; mv new2 mirror");
+    server.args.drain(FLAGS.len()..FLAGS.len() + 4);
+    server.start();
+    let description = fs::read_to_string(server.path("description")).unwrap();
+    assert_eq!(describe(&mut server), description);
+    server.put("text", &compression::text(100_000));
+    server.granta(&["compress", "/", "zstd", "--now"]);
+    assert!(server.status("saved_bytes") > 0 && server.cat("text") == compression::text(100_000));
+    server.granta(&["delete", "text"]);
+    server.crash_and_restart();
+    assert_eq!(describe(&mut server), description);
+    server.stop();
+    server.granta(&["check", "image", "--mirror", "mirror", "--key-file", "key"]);
+    ["image", "mirror"].iter().for_each(|image| encryption::assert_hidden(&server, image));
 }

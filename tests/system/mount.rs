@@ -146,6 +146,31 @@ fn fsx_passes_a_hundred_thousand_operations() {
     server.stop_and_check();
 }
 
+/// fsx writes bytes that compress, and the compressor is made to run beside it all the time.
+#[test]
+fn fsx_passes_on_an_encrypted_image_while_its_file_is_compressed() {
+    need_fuse!("fsx");
+    for method in ["zstd", "lz4"] {
+        let mut server =
+            Server::stopped(&["image", "--size", "1G", "--cache", "4M", "--key-file", "key"]);
+        fs::write(server.path("key"), noise(32, 1)).unwrap();
+        server.start();
+        server.granta(&["compress", "/", method]);
+        let mount = Mount::new(&server, "m", &[]);
+        let freed = server.shell(
+            r"printf '[weights]\nclose_open = 1\nfsync = 0.5\ninvalidate = 1\npunch_hole = 1\n' >fsx.toml
+            fsx -q -f fsx.toml -N 20000 -S 2 -P . m/f >&2 & fsx=$!
+            while kill -0 $fsx 2>/dev/null; do granta --json compress / --now | grep freed_bytes; done
+            wait $fsx",
+        );
+        assert!(freed.lines().filter(|line| !line.contains(": 0,")).count() > 10, "{freed}");
+        assert!(server.cat("f") == fs::read(mount.path("f")).unwrap());
+        drop(mount);
+        server.stop();
+        server.granta(&["check", "image", "--key-file", "key"]);
+    }
+}
+
 #[test]
 fn one_mount_uses_three_servers() {
     need_fuse!("etcd", "perl", "setfattr");

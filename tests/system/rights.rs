@@ -115,12 +115,15 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 52] = [
+const COMMANDS: [(Needs, &str); 55] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
     (Needs::Write, "rehome stub"),
     (Needs::Write, "paranoia . 1"),
+    (Needs::Read, "compress ."),
+    (Needs::Write, "compress . inherit"),
+    (Needs::Administrator, "compress . now"),
     (Needs::Read, "class f"),
     (Needs::Read, "keep f"),
     (Needs::Write, "class f special"),

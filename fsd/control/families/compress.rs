@@ -10,7 +10,7 @@ use granta_store::{
     compression::{self, Compression},
     object,
 };
-use granta_wire::{Errno, capability::Rights, control::BadCommand, report};
+use granta_wire::{Errno, control::BadCommand, report};
 
 #[derive(Clone)]
 pub(super) struct Command {
@@ -44,7 +44,7 @@ impl Family for Command {
             // That reads the whole catalog.
             Self { is_now: true, .. } => rights::administrator(user),
             Self { method: Some(_), .. } => rights::write(user),
-            Self { method: None, .. } => rights::has(user, Rights::READ),
+            Self { method: None, .. } => Ok(()),
         }
     }
 

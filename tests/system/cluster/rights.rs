@@ -25,7 +25,7 @@ enum Needs {
 
 /// None changes anything, so all can be tried in one directory. Those with `true` work in a
 /// transaction.
-const COMMANDS: [(Needs, bool, &str); 53] = {
+const COMMANDS: [(Needs, bool, &str); 56] = {
     use Needs::*;
     [
         (Rights("w"), true, "preserve f f"),
@@ -37,6 +37,9 @@ const COMMANDS: [(Needs, bool, &str); 53] = {
         (Rights(""), false, "keep f"),
         (Rights(""), false, "cluster"),
         (Rights("w"), false, "paranoia . 200"),
+        (Rights(""), false, "compress ."),
+        (Rights("w"), false, "compress . inherit"),
+        (Administrator, false, "compress . now"),
         (Rights("w"), false, "class link special"),
         (Rights("w"), false, "clone f f"),
         (Rights("w"), false, "fork f f"),
