@@ -1,19 +1,19 @@
 //! What compression saves, and what it and encryption cost.
 
 use crate::{
-    compare::{compare, compare_on, read_cold},
+    compare::{compare, read_cold},
     samples::Samples,
     servers::{Server, drop_page_cache, sync_host, wait_for, warm_free_memory},
 };
 use anyhow::{Context, Result};
-use granta_bench::{IO_BYTES, MIB, Measure, Scale, Workload};
+use granta_bench::{Bench, IO_BYTES, MIB, Scale, Workload};
 use granta_wire::{open_flag, report::FullStatus};
 use std::{fs, path::Path, process::Command, time::Instant};
 use tempfile::TempDir;
 
 const HEADERS: &str = "/usr/include";
 const METHODS: [&str; 3] = ["off", "lz4", "zstd"];
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
 /// Few enough that most random requests meet a unit for the first time.
 const RANDOM_REQUESTS: u32 = 2000;
 
@@ -59,7 +59,7 @@ fn text(folder: &Path, out: &mut Vec<u8>) -> Result<()> {
 
 const LARGE_FILE_ROWS: [&str; 8] = [
     "write | MiB/s",
-    "processor time to write and compress | ms",
+    "fsd's processor time, until it is idle | ms",
     "cold read | MiB/s",
     "read from the host's cache | MiB/s",
     "cold random read | /s",
@@ -71,8 +71,7 @@ const LARGE_FILE_ROWS: [&str; 8] = [
 /// Writes `data` over and over as one large file, and measures [`LARGE_FILE_ROWS`]. fsd is restarted
 /// for each row after the second, to empty its own cache.
 fn large_file(flags: &[&str], data: &[u8]) -> Result<Vec<f64>> {
-    let (folder, size) = (TempDir::new()?, Scale::default().size_bytes);
-    fs::write(folder.path().join("key"), [0xff; 32])?;
+    let (folder, size) = (keyed_folder()?, Scale::default().size_bytes);
     let (start, image) = (|| Server::fsd(folder.path(), flags), folder.path().join("image"));
     let mib_per_second = |started: Instant| (size / MIB) as f64 / started.elapsed().as_secs_f64();
     let server = start()?;
@@ -151,6 +150,42 @@ fn large_file_table(title: &str, settings: &[(&str, &[&str])], data: &[u8]) -> R
     Ok(())
 }
 
+/// Compares the rates at which two settings write the large file again and again. Each keeps its
+/// server, which then reuses its memory and its blocks. That is far steadier than a first write,
+/// which on a virtual machine mostly measures the host.
+fn rewrites(settings: &[(&str, &[&str]); 2]) -> Result<()> {
+    const WARM_UP: usize = 4;
+    let mut running = Vec::new();
+    for (_, flags) in settings {
+        let folder = keyed_folder()?;
+        let flags = [flags, &["--cache", "1G", "--history", "off"][..]].concat();
+        let server = Server::fsd(folder.path(), &flags)?;
+        running.push((
+            Bench::begin(&server.target, Scale::default())?,
+            Samples::default(),
+            server,
+            folder,
+        ));
+    }
+    for round in 0..WARM_UP + 8 * ROUNDS {
+        for turn in round..round + 2 {
+            let (bench, rates, ..) = &mut running[turn % 2];
+            rates.0.extend(Some(bench.run(Workload::Write)?).filter(|_| round >= WARM_UP));
+        }
+    }
+    // The host stalls a good many rounds, of either server.
+    let [base, other] = [0, 1].map(|which| running[which].1.quantile(0.75));
+    println!("| write, repeated | MiB/s | {base:.0} | {other:.0} | {:.2} |", other / base);
+    Ok(())
+}
+
+/// A new folder with the file `key`.
+fn keyed_folder() -> Result<TempDir> {
+    let folder = TempDir::new()?;
+    fs::write(folder.path().join("key"), [0xff; 32])?;
+    Ok(folder)
+}
+
 fn noise() -> Vec<u8> {
     std::iter::repeat_with(|| fastrand::u8(..)).take(8 * MIB as usize).collect()
 }
@@ -170,20 +205,12 @@ pub(crate) fn incompressible() -> Result<()> {
         |method| move |folder: &Path| Server::fsd(folder, &["--cache", "1G", "--compress", method]);
     compare("Data that does not compress", &[("zstd", &fsd("zstd")), ("off", &fsd("off"))])?;
     let settings: [(_, &[_]); 2] = [("off", &[]), ("zstd", &["--compress", "zstd"])];
-    large_file_table("A large file of random data", &settings, &noise())
+    large_file_table("A large file of random data", &settings, &noise())?;
+    rewrites(&settings)
 }
 
 pub(crate) fn encryption() -> Result<()> {
-    let plain = |folder: &Path| Server::fsd(folder, &["--cache", "1G"]);
-    let encrypted = |folder: &Path| {
-        fs::write(folder.join("key"), [0xff; 32])?;
-        Server::fsd(folder, &["--cache", "1G", "--key-file", "key"])
-    };
-    let rest = [Workload::Read, Workload::RandomWriteSync, Workload::Create, Workload::CreateSync];
-    let workloads = [Measure::Workload(Workload::Write), Measure::FirstRead]
-        .into_iter()
-        .chain(rest.map(Measure::Workload));
-    compare_on("Encryption", &[("Encrypted", &encrypted), ("Plain", &plain)], workloads)?;
     let settings: [(_, &[_]); 2] = [("Plain", &[]), ("Encrypted", &["--key-file", "key"])];
-    large_file_table("A large file, with the default cache", &settings, &noise())
+    large_file_table("Encryption", &settings, &noise())?;
+    rewrites(&settings)
 }

@@ -40,7 +40,7 @@ pub(crate) fn compare(title: &str, servers: &[(&str, Start<'_>)]) -> Result<Vec<
     compare_on(title, servers, Measure::all())
 }
 
-pub(crate) fn compare_on(
+fn compare_on(
     title: &str,
     servers: &[(&str, Start<'_>)],
     workloads: impl Iterator<Item = Measure>,

@@ -63,8 +63,8 @@ fn a_tree_has_its_own_setting_which_copies_and_dumps_carry() {
     server.put("on/in/f", &text(1 << 20));
     assert!(settle(&server) > 512 << 10);
 
-    server.shell("granta clone on cloned; granta fork on forked; granta dump on --out dump; granta load dump loaded");
-    for copy in ["cloned", "forked", "loaded"] {
+    server.shell("granta clone on cloned; granta dump on --out dump; granta load dump loaded");
+    for copy in ["cloned", "loaded"] {
         assert_eq!(server.granta(&["compress", &format!("{copy}/in")]), "lz4 (inherited)\n");
         assert_eq!(server.granta(&["compress", &format!("{copy}/raw")]), "off\n");
         assert_eq!(server.manifest(copy), server.manifest("on"));
@@ -73,7 +73,7 @@ fn a_tree_has_its_own_setting_which_copies_and_dumps_carry() {
     server.refused(&["compress", "f", "zstd"], "not a directory");
     fail(&mut server.command(GRANTA, &["compress", "on", "gzip"]), 2, "zstd");
     fail(&mut server.command(FSD, &["other", "--compress", "gzip"]), 2, "zstd, lz4 or off");
-    server.shell("for tree in on cloned forked loaded; do granta delete $tree; done");
+    server.shell("for tree in on cloned loaded; do granta delete $tree; done");
     server.wait_for_reclaiming();
     server.stop_and_check();
 }

@@ -119,6 +119,17 @@ fn edges_to(step: &mut Step<'_>, object: ObjectId) -> Result<Vec<Edge>> {
     Ok(edges)
 }
 
+/// About how much of the image a record takes. One of the present takes less than the usual estimate
+/// if its leaf is fuller than usual, as the compressor leaves them.
+fn cost_bytes(step: &mut Step<'_>, record: &Past) -> Result<u64> {
+    let (estimate, blocks) = (record.cost_bytes()?, record.own_blocks()? * BLOCK_BYTES);
+    if record.death < Instant::NEVER {
+        return Ok(estimate);
+    }
+    let (own, leaf) = (record.key.len() + record.value.len() + 4, step.leaf_bytes(&record.key)?);
+    Ok(estimate.min(blocks + 2 * BLOCK_BYTES * own as u64 / leaf.max(1) as u64))
+}
+
 impl Census {
     /// The place of what an edge leads to, given that of the index which holds it.
     fn below(&self, step: &Step<'_>, mut place: Place, edge: &Edge) -> Place {
@@ -191,7 +202,7 @@ impl Census {
         let first_from =
             |at| self.usage.snapshots.partition_point(|(snapshot, _)| snapshot.at < at);
         Ok(Finding {
-            bytes: record.cost_bytes()?,
+            bytes: cost_bytes(step, record)?,
             saved_bytes: record.saved_blocks()? * BLOCK_BYTES.cast_signed(),
             is_present,
             snapshots: first_from(record.birth)..first_from(record.death),

@@ -263,6 +263,11 @@ impl Tree {
         Ok(leaf)
     }
 
+    /// The size of the leaf that covers `key`.
+    pub(crate) fn leaf_bytes(&self, key: &[u8]) -> Result<usize> {
+        Ok(self.locate(key, &mut BranchPath::new())?.1.size())
+    }
+
     /// The child of a branch, if it is a cached leaf and the branch shows that it covers `key`.
     fn leaf_at(&self, (branch, index): (NodeId, usize), key: &[u8]) -> Option<(NodeId, &Node)> {
         let branch = self.cache.get(&branch).filter(|Cached { node, .. }| {

@@ -18,8 +18,6 @@ use std::sync::Arc;
 
 /// The most that is written with one call, which bounds the memory for the encrypted copy.
 const WRITE_BLOCKS: usize = 1024;
-/// How many blocks are copied before they are encrypted, so that the processor still has them cached.
-const BATCH_BLOCKS: usize = 4;
 
 /// An encrypted disk that has been unlocked.
 pub(crate) struct EncryptedDisk {
@@ -97,11 +95,8 @@ impl EncryptedDisk {
         let mut number = offset / BLOCK_BYTES;
         for part in blocks.chunks(WRITE_BLOCKS) {
             let copy = &mut memory[start..].as_chunks_mut().0[..part.len()];
-            for (from, to) in part.chunks(BATCH_BLOCKS).zip(copy.chunks_mut(BATCH_BLOCKS)) {
-                from.iter().zip(&mut *to).for_each(|(from, to)| *to = **from);
-                self.xts.encrypt(number, to);
-                number += to.len() as u64;
-            }
+            self.xts.encrypt(number, part, copy);
+            number += part.len() as u64;
             write(place, &mut [IoSlice::new(copy.as_flattened())])?;
             place += part.len() as u64 * BLOCK_BYTES;
         }

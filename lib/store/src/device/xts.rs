@@ -10,11 +10,15 @@ use aes::cipher::{
     BlockCipherEncBackend, BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser, KeyInit,
     ParBlocks, consts::U16,
 };
+use smallvec::SmallVec;
 
 /// Two AES-256 keys.
 pub(crate) const KEY_BYTES: usize = 64;
 /// How many 16-byte pieces a block has. Each has a mask: the one before, times x in GF(2^128).
 const PIECES: usize = BLOCK_SIZE / 16;
+
+/// How much the cipher is given at once, which is the most that it works on side by side.
+const PART_BYTES: usize = 1024;
 
 type Bytes = [u8; BLOCK_SIZE];
 
@@ -29,27 +33,32 @@ impl Xts {
         Self { data, tweak }
     }
 
-    /// Encrypts consecutive blocks, of which the first has the number `first`.
-    pub(crate) fn encrypt(&self, first: u64, blocks: &mut [Bytes]) {
-        self.data.encrypt_with_backend(Pass { xts: self, first, blocks });
+    /// Encrypts consecutive blocks, of which the first has the number `first`, into `out`.
+    pub(crate) fn encrypt(&self, first: u64, blocks: &[&Bytes], out: &mut [Bytes]) {
+        debug_assert_eq!(blocks.len(), out.len());
+        self.data.encrypt_with_backend(self.pass(first, blocks, out));
     }
 
+    /// Decrypts consecutive blocks in place.
     pub(crate) fn decrypt(&self, first: u64, blocks: &mut [Bytes]) {
-        self.data.decrypt_with_backend(Pass { xts: self, first, blocks });
+        self.data.decrypt_with_backend(self.pass(first, &[], blocks));
     }
 
-    fn first_mask(&self, number: u64) -> u128 {
-        let mut tweak = u128::from(number).to_le_bytes().into();
-        self.tweak.encrypt_block(&mut tweak);
-        u128::from_le_bytes(tweak.into())
+    fn pass<'a>(&self, first: u64, sources: &'a [&'a Bytes], blocks: &'a mut [Bytes]) -> Pass<'a> {
+        let numbers = (u128::from(first)..).take(blocks.len());
+        let mut tweaks = SmallVec::from_iter(numbers.map(|number| number.to_le_bytes().into()));
+        self.tweak.encrypt_blocks(&mut tweaks);
+        Pass { tweaks, sources, blocks }
     }
 }
 
 /// The work on some blocks. The cipher calls it from a function that is compiled for the processor's
 /// widest vectors, so it is all inlined there to get them too.
 struct Pass<'a> {
-    xts: &'a Xts,
-    first: u64,
+    /// The first mask of each block.
+    tweaks: SmallVec<[Array<u8, U16>; 16]>,
+    /// The input, unless that is in `blocks`.
+    sources: &'a [&'a Bytes],
     blocks: &'a mut [Bytes],
 }
 
@@ -69,41 +78,73 @@ fn reduced(bits: u64) -> u64 {
 
 impl Masks {
     #[inline(always)]
-    fn starting_with(first: u128) -> Self {
+    fn start_with(&mut self, first: u128) {
         const LANES: usize = 32;
-        let (mut masks, low, high) =
-            (Self { low: [0; _], high: [0; _] }, first as u64, (first >> 64) as u64);
+        let (low, high) = (first as u64, (first >> 64) as u64);
         for at in 0..LANES {
-            masks.low[at] = (low << at) ^ reduced(high >> 1 >> (63 - at));
-            masks.high[at] = (high << at) ^ (low >> 1 >> (63 - at));
+            self.low[at] = (low << at) ^ reduced(high >> 1 >> (63 - at));
+            self.high[at] = (high << at) ^ (low >> 1 >> (63 - at));
         }
         for at in LANES..PIECES {
-            let (low, high) = (masks.low[at - LANES], masks.high[at - LANES]);
-            masks.low[at] = (low << LANES) ^ reduced(high >> (64 - LANES));
-            masks.high[at] = (high << LANES) ^ (low >> (64 - LANES));
+            let (low, high) = (self.low[at - LANES], self.high[at - LANES]);
+            self.low[at] = (low << LANES) ^ reduced(high >> (64 - LANES));
+            self.high[at] = (high << LANES) ^ (low >> (64 - LANES));
         }
-        masks
     }
 
+    /// One piece of a block, masked.
     #[inline(always)]
-    fn apply(&self, bytes: &mut Bytes) {
-        let pieces = bytes.as_chunks_mut::<8>().0.as_chunks_mut().0;
-        for (at, [low, high]) in pieces.iter_mut().enumerate() {
-            *low = (u64::from_le_bytes(*low) ^ self.low[at]).to_le_bytes();
-            *high = (u64::from_le_bytes(*high) ^ self.high[at]).to_le_bytes();
+    fn on(&self, at: usize, [low, high]: [[u8; 8]; 2]) -> [[u8; 8]; 2] {
+        let (low, high) = (u64::from_le_bytes(low), u64::from_le_bytes(high));
+        [(low ^ self.low[at]).to_le_bytes(), (high ^ self.high[at]).to_le_bytes()]
+    }
+
+    /// Masks `source`, or else `out` itself, into `out`.
+    #[inline(always)]
+    fn apply(&self, source: Option<&Bytes>, out: &mut Bytes) {
+        let pieces = out.as_chunks_mut().0.as_chunks_mut().0.iter_mut().enumerate();
+        if let Some(source) = source {
+            for ((at, piece), from) in pieces.zip(source.as_chunks().0.as_chunks().0) {
+                *piece = self.on(at, *from);
+            }
+        } else {
+            for (at, piece) in pieces {
+                *piece = self.on(at, *piece);
+            }
         }
     }
+}
+
+/// Starts to load bytes into the processor's cache. What a commit writes has long left that, and
+/// waiting for it would take as long as encrypting it.
+#[inline(always)]
+fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.as_chunks::<64>().0 {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 processor has the instruction, and it has no effect on memory.
+        #[expect(unsafe_code)]
+        unsafe {
+            _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast());
+        }
+    }
+    let _ = bytes;
 }
 
 impl Pass<'_> {
     /// Masks each block, has `cipher` change it, and masks it again.
     #[inline(always)]
     fn run(self, cipher: impl Fn(&mut [Array<u8, U16>])) {
-        for (index, bytes) in self.blocks.iter_mut().enumerate() {
-            let masks = Masks::starting_with(self.xts.first_mask(self.first + index as u64));
-            masks.apply(bytes);
-            cipher(Array::slice_as_chunks_mut(bytes).0);
-            masks.apply(bytes);
+        let mut masks = Masks { low: [0; _], high: [0; _] };
+        for (index, (bytes, tweak)) in self.blocks.iter_mut().zip(self.tweaks).enumerate() {
+            masks.start_with(u128::from_le_bytes(tweak.into()));
+            masks.apply(self.sources.get(index).copied(), bytes);
+            let next = self.sources.get(index + 1).map_or(&[][..], |next| &next[..]);
+            for (part, start) in bytes.chunks_mut(PART_BYTES).zip((0..).step_by(PART_BYTES)) {
+                prefetch(next.get(start..start + PART_BYTES).unwrap_or_default());
+                cipher(Array::slice_as_chunks_mut(part).0);
+            }
+            masks.apply(None, bytes);
         }
     }
 }
@@ -156,14 +197,14 @@ mod tests {
             rng.fill(&mut key);
             rng.fill(plain.as_flattened_mut());
             let half = |bytes| Aes256::new_from_slice(bytes).unwrap();
-            let (mut ours, mut theirs) = (plain, plain);
+            let (mut ours, mut theirs) = ([[0; BLOCK_SIZE]; 3], plain);
             xts_mode::Xts128::new(half(&key[..32]), half(&key[32..])).encrypt_area(
                 theirs.as_flattened_mut(),
                 BLOCK_SIZE,
                 number.into(),
                 xts_mode::get_tweak_default,
             );
-            Xts::new(&key).encrypt(number, &mut ours);
+            Xts::new(&key).encrypt(number, &plain.each_ref(), &mut ours);
             assert_eq!(ours, theirs);
             Xts::new(&key).decrypt(number, &mut ours);
             assert_eq!(ours, plain);

@@ -67,6 +67,11 @@ impl Step<'_> {
         self.catalog().get(key)
     }
 
+    /// How many bytes of records the catalog's leaf for `key` has.
+    pub(crate) fn leaf_bytes(&self, key: &[u8]) -> Result<usize> {
+        self.state().tree().leaf_bytes(key)
+    }
+
     /// Like [`Self::scan_records`], but over the catalog's own keys, whatever the view.
     pub(crate) fn raw_scan(
         &mut self,

@@ -36,7 +36,7 @@ pub(crate) enum Setting {
     /// How many versions one name keeps, or with no name, all the names below the index.
     Keep { name: Option<Vec<u8>>, count: Option<u16> },
     /// How the files below the index are compressed.
-    Compression(Option<Compression>),
+    Compression(Compression),
 }
 
 impl Setting {
@@ -51,12 +51,12 @@ impl Setting {
         }
     }
 
-    /// The setting that removes this one. `None` for a quota, since an account cannot be closed.
+    /// The setting that removes this one. `None` for a quota, since an account cannot be closed, and
+    /// for compression, which a copy may well have although its source has not.
     pub(crate) fn undoing(self) -> Option<Self> {
         match self {
-            Self::Quota(_) => None,
+            Self::Quota(_) | Self::Compression(_) => None,
             Self::Paranoia(_) => Some(Self::Paranoia(None)),
-            Self::Compression(_) => Some(Self::Compression(None)),
             Self::Keep { name, .. } => Some(Self::Keep { name, count: None }),
         }
     }
@@ -71,8 +71,7 @@ fn present(step: &mut Step<'_>, index: ObjectId, most: usize) -> Result<Vec<Sett
         }
         let factor: Option<u8> = step.get(&paranoia::setting_key(index))?;
         found.extend(factor.map(|_| Setting::Paranoia(factor)));
-        let method = compression::own(step, index)?;
-        found.extend(method.map(|_| Setting::Compression(method)));
+        found.extend(compression::own(step, index)?.map(Setting::Compression));
         for field in [Field::Main, Field::Name] {
             let from = Key::new(Space::Keep, index, field);
             found.extend(step.gather(&from, PREFIX_BYTES, most, |key, value| {
@@ -137,7 +136,7 @@ pub(crate) fn apply(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -> 
     match setting {
         Setting::Quota(quota) => account::set_quota(step, index, |current| *current = *quota),
         Setting::Paranoia(factor) => paranoia::set_paranoia(step, index, *factor),
-        Setting::Compression(method) => compression::set(step, index, *method),
+        Setting::Compression(method) => compression::set(step, index, Some(*method)),
         Setting::Keep { name, count } => {
             object::attr(step, index)?;
             keep::set(step, index, name.as_deref(), *count)?;

@@ -29,8 +29,12 @@ pub(crate) fn make_room(store: &Store, blocks: u64) -> Result<()> {
         return Ok(());
     }
     while reclaim::step(store)? {}
-    if rounds::is_pending(store) && space::vacant_blocks(&store.state()) < blocks + SLACK_BLOCKS {
-        rounds::catch_up(store, &mut || true)?;
+    if rounds::is_pending(store) {
+        let enough = store.saved_bytes() + wanted * BLOCK_BYTES;
+        match rounds::catch_up(store, &mut || store.saved_bytes() < enough) {
+            Ok(_) | Err(Error::Abandoned) => {}
+            Err(error) => return Err(error),
+        }
     }
     checkpoint_or_yield(store, wanted, blocks)
 }

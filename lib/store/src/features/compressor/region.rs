@@ -78,12 +78,18 @@ impl Compressor<'_> {
             (extent.ownership == Ownership::Own && extent.unit.is_none())
                 && (method != Compression::Off && extent.birth >= self.since)
         });
-        let (mut rest, mut has_worked) = (&records[..], false);
+        let (mut rest, mut has_worked, mut misses) = (&records[..], false, 0);
         while let Some(group) = rest.split_off(..group_len(rest)).filter(|it| !it.is_empty()) {
             let blocks = group.iter().map(|record| record.extent.own_blocks()).sum();
-            if blocks > 1 {
-                has_worked |= self.attempt(blocks, |this| this.consecutive(method, group))?;
+            if blocks < 2 {
+                continue;
             }
+            // After two groups that do not compress, only one in four is tried until one does.
+            let is_tried = self.effort == Effort::Thorough || misses < 2 || misses % 4 == 1;
+            let is_done =
+                is_tried && self.attempt(blocks, |this| this.consecutive(method, group))?;
+            has_worked |= is_done;
+            misses = if is_done { 0 } else { misses + 1 };
         }
         Ok(has_worked)
     }
