@@ -70,7 +70,7 @@ fn a_tree_has_its_own_setting_which_copies_and_dumps_carry() {
         assert_eq!(server.manifest(copy), server.manifest("on"));
     }
     assert_eq!(server.granta(&["compress", "on/raw", "inherit"]), "lz4 (inherited)\n");
-    server.refused(&["compress", "f", "zstd"], "not a directory");
+    server.refused(&["compress", "f", "zstd"], "Not a directory");
     fail(&mut server.command(GRANTA, &["compress", "on", "gzip"]), 2, "zstd");
     fail(&mut server.command(FSD, &["other", "--compress", "gzip"]), 2, "zstd, lz4 or off");
     server.shell("for tree in on cloned loaded; do granta delete $tree; done");

@@ -209,3 +209,38 @@ fn what_needs_a_silent_member_fails_in_time_and_the_rest_goes_on() {
     let sync = Request::Fsync { fid: ROOT, datasync: Some(0) };
     assert_eq!([raw.call(sync.clone()), raw.call(sync)], [refusal(Errno::IO), Ok(Reply::Fsync {})]);
 }
+
+#[test]
+fn a_member_whose_secret_is_replaced_stays_itself_and_ends_what_it_had_lent() {
+    need_etcd!();
+    let mut cluster = chain();
+    cluster.servers[2].put("d/f", b"far");
+    let old = cluster.servers[1].grant("d", "r", &[]);
+    let id = cluster.servers[1].text(".granta/id");
+    cluster.servers[1].stop();
+    assert_eq!(cluster.servers[1].json(&["replace-secret", "image"])["keeps_identity"], true);
+    cluster.start(Victim::Server(1));
+    cluster.await_health();
+    let [a, b, _] = &mut cluster.servers;
+    assert_eq!((b.text(".granta/id"), b.text("d/c/f")), (id, "far".into()));
+    assert!(Raw::remote(b, granta_wire::Dialect::Linux).attach(ROOT, &old, 0).is_err());
+    assert!(!a.command(GRANTA, &["cat", "b/c/f"]).output().unwrap().status.success());
+    cluster.link(0, "again", 1, "d");
+    assert_eq!(cluster.servers[0].text("again/c/f"), "far");
+    cluster.stop_and_check();
+}
+
+#[test]
+fn compression_is_set_on_the_member_that_has_the_tree_and_moves_with_it() {
+    need_etcd!();
+    let mut cluster = chain();
+    let [a, _, c] = &cluster.servers;
+    a.shell("granta mkdir t; granta compress t lz4");
+    a.put("t/f", &crate::compression::text(MIB));
+    a.granta(&["compress", "t", "--now"]);
+    a.granta(&["move", "t", NAMES[2]]);
+    eventually("the new member has compressed it", || c.status("saved_bytes") > 0);
+    assert_eq!(a.granta(&["compress", "t"]), "lz4\n");
+    assert!(a.cat("t/f") == crate::compression::text(MIB));
+    cluster.stop_and_check();
+}

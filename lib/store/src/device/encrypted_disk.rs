@@ -105,6 +105,25 @@ impl EncryptedDisk {
     }
 }
 
+impl HeaderCopy {
+    /// Writes it durably to a disk, which must be the raw one.
+    pub(crate) fn write(&self, raw: &dyn Disk) -> io::Result<()> {
+        raw.write(self.place.offset_bytes(), &mut [IoSlice::new(&self.page)])?;
+        raw.barrier()
+    }
+}
+
+impl<'a> Encryption<'a> {
+    /// The copies of the header that are unreadable, or differ from the one that unlocked the disk.
+    pub(crate) fn damaged_headers(self) -> impl Iterator<Item = &'a HeaderCopy> {
+        self.headers.iter().filter(move |copy| {
+            let mut found = [0; BLOCK_SIZE];
+            let read = self.raw.read(copy.place.offset_bytes(), &mut [IoSliceMut::new(&mut found)]);
+            read.is_err() || found[..] != *copy.page
+        })
+    }
+}
+
 impl Disk for EncryptedDisk {
     fn encryption(&self) -> Option<Encryption<'_>> {
         Some(Encryption { raw: &*self.raw, key: &self.key, headers: &self.headers })

@@ -6,11 +6,10 @@
 //!
 //! Invariants: the three copies are written one at a time, so a crash leaves at least two whole.
 
-use crate::base::block::BLOCK_SIZE;
 use crate::base::encoding::{decode, encode};
 use crate::base::error::OpenError;
 use crate::base::units::{BlockNo, ReplicaId};
-use crate::device::disk::{Disk, Encryption, HeaderCopy};
+use crate::device::disk::{Disk, HeaderCopy};
 use crate::device::key_file::Key;
 use crate::device::xts::KEY_BYTES;
 use crate::format::geometry::Geometry;
@@ -19,7 +18,7 @@ use argon2::{Algorithm, Argon2, Params, Version};
 use borsh::{BorshDeserialize, BorshSerialize};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, MAX_TAG_LEN, NONCE_LEN, Nonce, UnboundKey};
 use ring::hkdf;
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io;
 use zeroize::Zeroizing;
 
 pub(crate) type DataKey = Zeroizing<[u8; KEY_BYTES]>;
@@ -141,25 +140,6 @@ impl KeyHeader {
             page: Label { version: FORMAT_VERSION, place, replica: ReplicaId(0) }
                 .frame(&(ENCRYPTED, self)),
             displaced_to: place.plus(self.geometry().cylinder_blocks.into()),
-        })
-    }
-}
-
-impl HeaderCopy {
-    /// Writes it durably to a disk, which must be the raw one.
-    pub(crate) fn write(&self, raw: &dyn Disk) -> io::Result<()> {
-        raw.write(self.place.offset_bytes(), &mut [IoSlice::new(&self.page)])?;
-        raw.barrier()
-    }
-}
-
-impl<'a> Encryption<'a> {
-    /// The copies of the header that are unreadable, or differ from the one that unlocked the disk.
-    pub(crate) fn damaged_headers(self) -> impl Iterator<Item = &'a HeaderCopy> {
-        self.headers.iter().filter(move |copy| {
-            let mut found = [0; BLOCK_SIZE];
-            let read = self.raw.read(copy.place.offset_bytes(), &mut [IoSliceMut::new(&mut found)]);
-            read.is_err() || found[..] != *copy.page
         })
     }
 }

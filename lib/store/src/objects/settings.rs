@@ -120,6 +120,8 @@ pub(crate) fn propose(step: &mut Step<'_>, index: ObjectId, setting: &Setting) -
         Setting::Paranoia(Some(factor)) if usize::from(*factor) > REPLICAS_MAX => {
             return Err(Damage::Malformed("a paranoia factor is too large").into());
         }
+        // The commit moves the draft's data before it makes its settings.
+        Setting::Compression(_) => step.tables.write()?.to_compress.is_on = true,
         Setting::Keep { name, .. } => {
             name.as_deref().map_or(Ok(()), check_name)?;
             // The commit then chooses the kept versions of the names that it makes.

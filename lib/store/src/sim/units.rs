@@ -8,7 +8,7 @@ use crate::admin::{compact, repair, scrub, usage, wipe};
 use crate::base::block::{BLOCK_SIZE, Page, SummedPage};
 use crate::base::error::{Damage, Error};
 use crate::base::unit::{Compression, Decompressed};
-use crate::base::units::{BlockNo, ObjectId};
+use crate::base::units::{BlockNo, ObjectId, Run};
 use crate::btree::walk::{self, Visit};
 use crate::device::volume::ReadMode;
 use crate::features::compressor::rounds;
@@ -17,6 +17,7 @@ use crate::features::history::{maintenance, purge};
 use crate::format::extent::{Extent, Unit};
 use crate::mvcc::extent_record::ExtentRecord;
 use crate::mvcc::snapshot;
+use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::objects::index::{self, Removal};
 use crate::objects::rewriting::{self, Piece};
@@ -167,7 +168,7 @@ fn a_unit_that_passes_its_checksums_but_holds_other_pages_is_damage() {
 /// Whether the bytes are anywhere on the disk, plainly or in a unit.
 fn is_on_disk(disks: &Disks, wanted: &[u8]) -> bool {
     let replica = open(&copy(disks)).engine.volume.replicas()[0].clone();
-    let run = crate::base::units::Run { start: BlockNo(0), len: 2048 };
+    let run = Run { start: BlockNo(0), len: 2048 };
     let blocks = Vec::from_iter(replica.read(run).into_iter().flatten());
     let has = |page: &Page| page.windows(wanted.len()).any(|found| found == wanted);
     let mut units = blocks.windows(15).filter_map(Decompressed::of);
@@ -229,7 +230,7 @@ fn a_store_takes_more_than_its_size_and_a_quota_counts_it_all() {
     assert_eq!((saved, saved / PAGE + data_blocks(&store)), (store.saved_bytes(), 80 * 64));
 
     for name in (0..80).step_by(2).map(|name: u32| name.to_string()) {
-        let remove = |step: &mut crate::Step<'_>| {
+        let remove = |step: &mut Step<'_>| {
             let edge = index::lookup(step, ROOT, name.as_bytes())?;
             index::remove(step, &edge, Removal::Force)
         };

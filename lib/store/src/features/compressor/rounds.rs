@@ -42,6 +42,10 @@ pub fn is_pending(store: &Store) -> bool {
 /// Fails with `Abandoned` if `proceed` returns false.
 pub(crate) fn round(store: &Store, rests: u64, proceed: Proceed<'_>) -> Result<Report> {
     store.engine.ensure_writable()?;
+    if rests > 0 && store.tables().drafts.large.is_some() {
+        // The settings for the data that a commit has moved may be still to come.
+        return Ok(Report::default());
+    }
     let before = Round(store.tables().to_compress.begin_round().0.saturating_sub(rests));
     if rests == 0 {
         store.sync()?;
