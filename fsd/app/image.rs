@@ -95,8 +95,8 @@ impl Image {
             // What is no image at all is refused as that.
             mirror::roster(image.disks.clone())?;
             bail!(
-                "{} is not encrypted, but a key was given; to encrypt it, also give --mirror with \
-                 the name of a new file, which will be an encrypted copy",
+                "{} is not encrypted, but a key was given; to encrypt it, run fsd with the key and \
+                 --mirror NEW_FILE, which will be an encrypted copy",
                 image.path.display()
             );
         }

@@ -70,6 +70,7 @@ fn a_tree_has_its_own_setting_which_copies_and_dumps_carry() {
         assert_eq!(server.manifest(copy), server.manifest("on"));
     }
     assert_eq!(server.granta(&["compress", "on/raw", "inherit"]), "lz4 (inherited)\n");
+    server.refused(&["compress", "zstd"], "granta compress / zstd");
     server.refused(&["compress", "f", "zstd"], "Not a directory");
     fail(&mut server.command(GRANTA, &["compress", "on", "gzip"]), 2, "zstd");
     fail(&mut server.command(FSD, &["other", "--compress", "gzip"]), 2, "zstd, lz4 or off");
@@ -104,6 +105,22 @@ fn now_compresses_the_files_and_history_of_one_tree_and_says_what_it_left() {
     assert!(server.corrupt("image", &text(100)) > 0);
     server.start();
     server.refused(&["compress", "b", "--now"], "granta scrub");
+}
+
+#[test]
+fn a_dump_is_compressed_where_it_is_loaded_and_fits_an_image_of_the_same_size() {
+    let small = ["image", "--size", "32M", "--compress", "zstd"];
+    let source = Server::with(&small);
+    source.granta(&["mkdir", "d"]);
+    (0..60).for_each(|name| source.put(&format!("d/{name}"), &text(1 << 20)));
+    source.granta(&["dump", "--out", "dump"]);
+    // The second gets its setting from the dump.
+    for mut copy in [Server::with(&small), Server::new()] {
+        copy.granta(&["load", source.path("dump").to_str().unwrap(), "/"]);
+        assert!(settle(&copy) > 48 << 20);
+        assert_eq!(copy.manifest("d"), source.manifest("d"));
+        copy.stop_and_check();
+    }
 }
 
 #[test]

@@ -113,6 +113,8 @@ fn a_wrong_or_missing_key_is_named_and_changes_nothing() {
         "not encrypted",
     );
     server.refused(&["format", "image"], "not blank");
+    server.shell("mkfifo pipe");
+    server.refused(&["up", "--image", "image", "--key-file", "pipe"], "is a pipe");
     refused_start(
         &server,
         &["plain", "--key-file", "key"],
@@ -152,6 +154,8 @@ fn changing_the_key_rewrites_only_the_headers_and_can_be_finished_after_a_crash(
     server.refused(&change, "in use");
     server.stop();
     let before = fs::read(server.path("image")).unwrap();
+    server.refused(&[&change[..2], &change[4..]].concat(), "would keep the old key");
+    server.refused(&[&change[..7], &["key"]].concat(), "the same as the old");
     server.granta(&change);
     let after = fs::read(server.path("image")).unwrap();
     let changed = Vec::from_iter(

@@ -16,7 +16,7 @@ pub fn explain(errno: Errno) -> String {
     let words = match errno {
         Errno::KEYREJECTED => {
             "the capability is altered, or is another server's; check that it was copied whole, \
-             and that this is the server that made it"
+             and that this is the server that made it, and has not had its secret replaced"
         }
         Errno::KEYEXPIRED => "the capability has expired; ask whoever gave it to you for a new one",
         Errno::KEYREVOKED => {

@@ -15,15 +15,15 @@ use crate::{
         operands::{Kind, Need, Operand},
     },
 };
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use granta_client::Node;
 use granta_wire::report::Compression;
 
 /// Show or set how a directory's files are compressed
 ///
 /// The setting applies to what is written below PATH from now on, which the server compresses a few
-/// seconds later. That of `/` is the whole image's, which `fsd --compress` sets too. An image that
-/// has ever had a setting cannot be opened by Granta 0.1.0.
+/// seconds later. That of `/` is the whole image's, which `fsd --compress` sets too. After any
+/// setting but `off` for `/`, Granta 0.1.0 cannot open the image.
 #[derive(clap::Args)]
 pub(crate) struct Compress {
     /// A directory in the store
@@ -45,7 +45,15 @@ impl ServerCommand for Compress {
 
     async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
         let Self { path, method, now } = self;
-        let line = Line::<Compression>::new([path.find(root, Follow::All).await?.path.to_bytes()])
+        let found = path.find(root, Follow::All).await.map_err(|error| {
+            match path.to_string().rsplit('/').next().filter(|_| method.is_none()) {
+                Some(name @ ("zstd" | "lz4" | "off")) => {
+                    anyhow!("{error:#}; to set the whole image, run `granta compress / {name}`")
+                }
+                _ => error,
+            }
+        })?;
+        let line = Line::<Compression>::new([found.path.to_bytes()])
             .flag(method.as_deref().unwrap_or_default(), method.is_some())
             .flag("now", now);
         let report = match (now, &method) {
@@ -76,10 +84,11 @@ fn lines(report: &Compression, now: bool) -> Vec<String> {
     let mut lines =
         vec![report.method.clone() + if report.inherited { " (inherited)" } else { "" }];
     lines.extend(now.then(|| format!("{} freed", size(report.freed_bytes))));
-    lines.extend(
-        (report.shared_bytes > 0).then(|| {
-            format!("{} left as it is, because clones share it", size(report.shared_bytes))
-        }),
-    );
+    lines.extend((report.shared_bytes > 0).then(|| {
+        format!(
+            "{} left as it is, because a clone or a restored file shares it",
+            size(report.shared_bytes)
+        )
+    }));
     lines
 }

@@ -7,12 +7,25 @@ use crate::base::{
 };
 use anyhow::{Context, ensure};
 use granta_store::{
-    Access, Options,
+    Access, Disk, Options,
     encryption::{self, Key},
-    mirror, secret,
+    mirror::{self, Roster},
+    secret,
 };
 use serde_json::json;
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::Arc};
+
+/// Refuses to replace `what` unless every current replica has been named.
+fn require_all(replicas: &Replicas, roster: &Roster, what: &str) -> anyhow::Result<()> {
+    ensure!(
+        roster.absent == 0,
+        "{} has {} that would keep the old {what}; give every mirror with --mirror, or if one is \
+         gone for good, first start fsd once without it",
+        replicas.image.display(),
+        counted(roster.absent, "mirror")
+    );
+    Ok(())
+}
 
 /// Give an encrypted image another key file; its server must be stopped
 ///
@@ -33,17 +46,14 @@ impl ChangeKey {
         let Self { replicas, new_key_file } = self;
         let (old, new) = (replicas.key()?.context("give --key-file")?, Key::read(&new_key_file)?);
         let disks = replicas.open_raw(Access::Write)?;
+        let unlock = |disk: &Arc<dyn Disk>| {
+            encryption::unlock(disk.clone(), Some(&old))
+                .or_else(|_| encryption::unlock(disk.clone(), Some(&new)))
+        };
+        let roster = mirror::roster(disks.iter().map(unlock).collect::<Result<_, _>>()?)?;
+        require_all(&replicas, &roster, "key")?;
         encryption::change_key(&disks, &old, &new)?;
         let names = Vec::from_iter(disks.iter().map(|disk| disk.name().to_owned()));
-        let unlocked = disks.into_iter().map(|disk| encryption::unlock(disk, Some(&new)));
-        let unlocked = unlocked.collect::<Result<_, _>>().context("the new key does not work")?;
-        if let Some(absent) = mirror::roster(unlocked).ok().map(|it| it.absent).filter(|&n| n > 0) {
-            warn(format_args!(
-                "the image has {} that was not given; fsd needs one key for all, so run this on \
-                 each that still has the old one",
-                counted(absent, "other replica")
-            ));
-        }
         printer.show(&json!({ "images": names }), |_| {
             let line = |name| format!("{name} now opens with {}", new_key_file.display());
             names.iter().map(line).collect()
@@ -64,12 +74,7 @@ pub(crate) struct ReplaceSecret {
 impl ReplaceSecret {
     pub(crate) fn run(self, printer: Printer) -> anyhow::Result<()> {
         let (disks, roster) = self.replicas.open(Access::Write, "changed")?;
-        ensure!(
-            roster.absent == 0,
-            "{} has {} that would keep the old secret; give every mirror with --mirror",
-            self.replicas.image.display(),
-            counted(roster.absent, "mirror")
-        );
+        require_all(&self.replicas, &roster, "secret")?;
         let secret::Report { grants, keeps_identity, .. } =
             secret::replace(disks, Options::default())?;
         if keeps_identity {

@@ -72,7 +72,7 @@ fn lines(full: &FullStatus) -> Vec<String> {
     row("clients:", status::client_summary(status));
     status::replica_lines(status).for_each(|line| row("image:", line));
     if full.encrypted {
-        row("", "encrypted".into());
+        row("", if status.replicas.len() > 1 { "all encrypted" } else { "encrypted" }.into());
     }
     lines.extend(full.unencrypted_replicas.iter().map(|image| {
         format!(

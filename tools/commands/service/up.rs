@@ -29,7 +29,7 @@ use serde_json::json;
 use std::{
     ffi::OsString,
     io::Write,
-    os::unix::process::ExitStatusExt,
+    os::unix::{fs::FileTypeExt, process::ExitStatusExt},
     path::{self, Path, PathBuf},
     process::{ExitStatus, Stdio},
     time::{Duration, Instant},
@@ -103,6 +103,14 @@ impl Up {
             "a server is already running at {server}; if `granta up` started it, `granta down` \
              stops it"
         );
+        if let Some(file) = &self.key_file {
+            ensure!(
+                !file.metadata().is_ok_and(|found| found.file_type().is_fifo()),
+                "the key file {} is a pipe, which could not be read again if fsd had to be \
+                 restarted; give a regular file",
+                file.display()
+            );
+        }
         let mut termination = Termination::catch_with_hangup()?;
         let mut supervisor =
             Supervisor::start(&self, path::absolute(socket)?, options.settings_file.clone())

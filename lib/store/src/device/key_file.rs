@@ -37,8 +37,11 @@ pub enum KeyError {
         "it is not encrypted, but the store is; delete it, and an encrypted mirror is made there"
     )]
     Exposing,
+    /// The new key is the same as the old one.
+    #[error("the new key is the same as the old one")]
+    Unchanged,
     /// The key file has nothing in it.
-    #[error("the key file is empty; make one with `head -c 32 /dev/urandom >FILE`")]
+    #[error("the key file is empty")]
     Empty,
     /// The key file is not text, and has too few bytes to be safe.
     #[error("a key file must hold a passphrase, or at least {RAW_BYTES_MIN} random bytes")]

@@ -197,7 +197,8 @@ pub(crate) fn detach(
     count(step, attr, extent, -1)
 }
 
-/// Gives a file blocks that exist: those of a detached extent, or borrowed ones.
+/// Gives a file blocks that exist: those of a detached extent, or borrowed ones. Siblings must all
+/// be moved in one step.
 pub(crate) fn attach(
     step: &mut Step<'_>,
     file: ObjectId,
@@ -216,8 +217,8 @@ pub(crate) fn attach(
                 past_records::request_sweep(step, SweepCause::Thinning)?;
             }
         }
-        _ => {
-            debug_assert!(extent.unit.is_none(), "a shadow file has been compressed");
+        Ownership::Sibling | Ownership::Erased => {}
+        Ownership::Own => {
             step.relabel(&extent, file, None)?;
             to_compress::note_written(step, file, extent.pages())?;
         }

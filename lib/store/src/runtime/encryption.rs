@@ -78,6 +78,9 @@ pub fn unlock(disk: Arc<dyn Disk>, key: Option<&Key>) -> Result<Arc<dyn Disk>, O
 /// Makes `new` the key of some disks that have not been unlocked. Nothing is written unless `old`
 /// or `new` opens each. If it is cut short, it can be run again.
 pub fn change_key(disks: &[Arc<dyn Disk>], old: &Key, new: &Key) -> Result<(), OpenError> {
+    if let Some(disk) = disks.first().filter(|_| old.bytes() == new.bytes()) {
+        return Err(KeyError::Unchanged.about(disk.name()));
+    }
     let mut headers = Vec::new();
     for disk in disks {
         let Some((header, data_key)) = open_header(&**disk, &[old, new])? else {

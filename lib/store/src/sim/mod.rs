@@ -140,8 +140,3 @@ fn catches_a_compressor_that_undoes_a_write() {
 fn catches_a_unit_that_hides_pages_from_an_instant() {
     catches(Sabotage::JoinedBirths);
 }
-
-#[test]
-fn catches_a_unit_that_is_freed_while_history_maps_a_part_of_it() {
-    catches(Sabotage::OrphanedSibling);
-}

@@ -7,6 +7,7 @@ use super::world::{Disks, erased, formatted};
 use crate::admin::{compact, repair, scrub, usage, wipe};
 use crate::base::block::{BLOCK_SIZE, Page, SummedPage};
 use crate::base::error::{Damage, Error};
+use crate::base::sabotage::{ACTIVE, Sabotage};
 use crate::base::unit::{Compression, Decompressed};
 use crate::base::units::{BlockNo, ObjectId, Run};
 use crate::btree::walk::{self, Visit};
@@ -14,6 +15,8 @@ use crate::device::volume::ReadMode;
 use crate::features::compressor::rounds;
 use crate::features::gc::reclaim;
 use crate::features::history::{maintenance, purge};
+use crate::features::transactions::draft::Draft;
+use crate::format::attr::Class;
 use crate::format::extent::{Extent, Unit};
 use crate::mvcc::extent_record::ExtentRecord;
 use crate::mvcc::snapshot;
@@ -21,7 +24,7 @@ use crate::mvcc::step::Step;
 use crate::mvcc::view::{RetainedBy, View};
 use crate::objects::index::{self, Removal};
 use crate::objects::rewriting::{self, Piece};
-use crate::objects::{account, compression, file, ranges};
+use crate::objects::{account, class, compression, file, ranges};
 use crate::store::handle::Store;
 
 const ROOT: ObjectId = ObjectId::ROOT;
@@ -86,6 +89,24 @@ fn an_overwrite_inside_a_unit_reads_nothing_and_takes_one_block() {
 }
 
 #[test]
+fn a_unit_outlasts_a_sibling_that_nothing_needs_but_no_sweep_has_removed() {
+    for sabotage in [None, Some(Sabotage::OrphanedSibling)] {
+        let (disks, store, file) = sample(16);
+        store.run(|step| class::set(step, file, Class::SCRATCH)).unwrap();
+        store.run(|step| file::write(step, file, 0, &text(16))).unwrap();
+        settle(&store);
+        store.run(|step| snapshot::create(step, b"s")).unwrap();
+        store.run(|step| file::write(step, file, PAGE, &[7; BLOCK_SIZE])).unwrap();
+        store.run(|step| snapshot::delete(step, b"s")).unwrap();
+        ACTIVE.set(sabotage);
+        store.run(|step| file::truncate(step, file, 0)).unwrap();
+        reclaim::reclaim(&store).unwrap();
+        store.sync().unwrap();
+        assert_eq!(problems(&disks).is_empty(), ACTIVE.take().is_none());
+    }
+}
+
+#[test]
 fn a_lost_leaf_is_rebuilt_from_the_maps_with_exactly_the_pages_that_split_units_had() {
     let (disks, store, file) = sample(1200);
     for page in (3..1200).step_by(7) {
@@ -114,6 +135,34 @@ fn a_lost_leaf_is_rebuilt_from_the_maps_with_exactly_the_pages_that_split_units_
         assert!(Model::read(&repaired, []).unwrap() == model);
         assert_eq!(repaired.saved_bytes(), store.saved_bytes());
     }
+}
+
+#[test]
+fn a_commit_moves_the_parts_of_a_split_unit_together() {
+    let (disks, store, file) = sample(32);
+    let draft = store.run(|step| Draft::transaction(step, ROOT)).unwrap();
+    let mut expected = text(33).split_off(BLOCK_SIZE);
+    let write = |offset, data: &[u8]| {
+        store
+            .run(|step| step.within(draft.view(), |step| file::write(step, file, offset, data)))
+            .unwrap();
+    };
+    write(0, &expected);
+    settle(&store);
+    assert!(data_blocks(&store) <= 16);
+    for page in (1..32).step_by(3) {
+        write(page * PAGE, &[7; BLOCK_SIZE]);
+        expected[(page * PAGE) as usize..][..BLOCK_SIZE].fill(7);
+    }
+    draft.commit(&store).unwrap();
+    store.checkpoint().unwrap();
+    assert!(read(&store, View::Present, file) == expected);
+    assert_eq!(problems(&disks), [""; 0]);
+    store.run(|step| file::truncate(step, file, 2 * PAGE)).unwrap();
+    reclaim::reclaim(&store).unwrap();
+    store.checkpoint().unwrap();
+    assert!(read(&store, View::Present, file) == expected[..2 * BLOCK_SIZE]);
+    assert_eq!(problems(&disks), [""; 0]);
 }
 
 fn is_damaged(store: &Store, file: ObjectId, page: u64) -> bool {

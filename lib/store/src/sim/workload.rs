@@ -1,5 +1,6 @@
 //! Random operations, and a collector that runs a step at a time.
 
+use super::mode::Mode;
 use super::model::{Model, Name, Op};
 use crate::base::error::Result;
 use crate::base::units::ObjectId;
@@ -48,10 +49,14 @@ impl Workload {
             }
             _ => {}
         }
-        match (
-            rng.u32(..if self.graph_heavy { 60 } else { 100 }),
-            rng.choice(files.iter().copied()),
-        ) {
+        let mut choice =
+            (rng.u32(..if self.graph_heavy { 60 } else { 100 }), rng.choice(files.iter().copied()));
+        if Mode::compresses() && rng.bool() {
+            // Units are split only if one file is changed again and again.
+            let largest = files.iter().copied().max_by_key(|file| model.0[file].data.len());
+            choice = (rng.u32(72..100), largest);
+        }
+        match choice {
             (0..14, _) => Op::Create { index, name: new_name, is_index: true },
             (14..22, _) => Op::Preserve { index, name: new_name, target: to },
             // Links to any object, even garbage, as the holder of a capability may.

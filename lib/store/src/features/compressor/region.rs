@@ -3,7 +3,7 @@
 //! It takes a *group* of consecutive plain extents at a time. One step reads its pages. They are
 //! compressed without the lock. Another step swaps the extents, unless they have changed meanwhile.
 //!
-//! Invariants: blocks that a clone has borrowed stay as they are, and so do those of shadow files.
+//! Invariants: blocks that a clone has borrowed stay as they are.
 
 use crate::base::block::{Page, SummedPage};
 use crate::base::error::{Damage, Error, Result};
@@ -58,10 +58,9 @@ impl Compressor<'_> {
     pub(super) fn region(&mut self, region: Region) -> Result<bool> {
         let Region { file, .. } = region;
         let list = |step: &mut Step<'_>| ExtentRecord::all_in(step, file, region.pages());
-        let (method, mut records) = self.store.read(|step| {
-            let is_shadow = object::find(step, file)?.is_some_and(|attr| attr.class.is_shadow());
-            Ok((compression::get(step, file)?, if is_shadow { Vec::new() } else { list(step)? }))
-        })?;
+        // A shadow file is below no index, so it follows the root's setting.
+        let (method, mut records) =
+            self.store.read(|step| Ok((compression::get(step, file)?, list(step)?)))?;
         let is_thorough = self.effort == Effort::Thorough && method != Compression::Off;
         let mut has_expanded = false;
         for ExtentRecord { extent, .. } in records.iter().filter(|it| it.ended.is_none()) {
@@ -216,6 +215,10 @@ fn group_len(records: &[ExtentRecord]) -> usize {
 /// A unit has one birth, so nothing may see the file at a time between theirs. And no fork may have
 /// inherited them, since it may have replaced one and not the next.
 fn joinable(step: &mut Step<'_>, records: &[ExtentRecord]) -> Result<usize> {
+    // No instant or fork sees a shadow file.
+    let is_seen = |step: &mut Step<'_>, file| {
+        Ok::<_, Error>(object::find(step, file)?.is_none_or(|attr| !attr.class.is_shadow()))
+    };
     let mut births = Instant::NEVER..Instant::default();
     for (count, record @ ExtentRecord { file, extent, .. }) in records.iter().enumerate() {
         if needed_by::any_borrower(step, *file, extent)? > NeededBy::Nobody {
@@ -229,6 +232,7 @@ fn joinable(step: &mut Step<'_>, records: &[ExtentRecord]) -> Result<usize> {
         };
         if count > 0
             && !Sabotage::JoinedBirths.is_on()
+            && is_seen(step, *file)?
             && (step.tables.in_doubt.is_some()
                 || pins::need(step, &living(births.start..Instant::NEVER)?)? > NeededBy::Nobody
                 || (!births.is_empty()

@@ -226,8 +226,15 @@ fn apply_overlay(
     }
     let (map, mut shadow_attr) = (ExtentMap::present(shadow), object::attr(step, shadow)?);
     map.require_placed(step, 0..u64::MAX)?;
-    let extents = map.extents(step, 0..u64::MAX, EXTENTS_PER_STEP)?;
+    let mut extents = map.extents(step, 0..u64::MAX, EXTENTS_PER_STEP)?;
     let is_done = extents.len() < EXTENTS_PER_STEP;
+    // The parts of a compressed unit must stay in one file. They all lie within its window.
+    let reach = extents.iter().map(|extent| extent.reach().end).max().unwrap_or(0);
+    let moved = extents.last().map_or(0, |last| last.pages().end);
+    if moved < reach {
+        let rest = map.extents(step, moved..reach, usize::MAX)?;
+        extents.extend(rest);
+    }
     for extent in extents {
         pages::detach(step, shadow, &mut shadow_attr, &extent)?;
         pages::attach(step, file, &mut attr, extent)?;
