@@ -4,6 +4,7 @@ use crate::base::error::Result;
 use crate::base::maybe_mut::MaybeMut;
 use crate::base::node_pointer::NodePointer;
 use crate::btree::tree::{BranchPath, Tree};
+use crate::btree::walk::MISPLACED;
 use crate::format::key::Key;
 use crate::format::node::Node;
 use std::{ops::ControlFlow, sync::Arc};
@@ -74,6 +75,10 @@ impl<'a> Search<'a> {
             // has one.
             let mut above = path.iter().rev().map(|&(id, index)| (self.0.node(id), index + 1));
             match above.find(|(node, index)| *index < node.len()) {
+                // Splitting a damaged leaf can put a branch's keys out of order.
+                Some((node, index)) if node.record(index).0 <= &*next => {
+                    return Err(MISPLACED.into());
+                }
                 Some((node, index)) if node.record(index).0.starts_with(prefix) => {
                     next = node.record(index).0.into();
                 }

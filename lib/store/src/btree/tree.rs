@@ -625,6 +625,21 @@ mod tests {
     }
 
     #[test]
+    fn a_scan_ends_although_a_branch_is_out_of_order() {
+        let mut tree = Tree::new(Root::default());
+        (0..30_u8).for_each(|key| tree.set(&[key], Some(&[1; 500]), |_| ()).unwrap());
+        let root = tree.node_mut(tree.root.pointer.id);
+        root.insert(root.len() - 1, &[1], &root.child(0).to_bytes());
+        let mut visits = 0;
+        let scanned = tree.search().scan(&[], 0, |_, _| {
+            visits += 1;
+            assert!(visits < 1000, "the scan goes round and round");
+            Ok(std::ops::ControlFlow::Continue(()))
+        });
+        assert!(matches!(scanned, Err(Error::Damaged(_))));
+    }
+
+    #[test]
     fn a_node_removed_during_a_checkpoint_is_freed_though_a_late_reader_brings_it_back() {
         let (mut tree, mut next) = (Tree::new(Root::default()), 0);
         let set_all = |tree: &mut Tree, value: Option<&[u8]>| {

@@ -127,7 +127,11 @@ impl World {
         }
         let (plan, name) =
             (Plan::new(store, view, origin)?, format!("fork{}", draft.id()).into_bytes());
-        let top = store.run(|step| plan.create(step, index, &name))?.top;
+        // While it waits for room, its source may be given up to make some.
+        let created = store.run(|step| plan.create(step, index, &name));
+        let Some(ForkInfo { top, .. }) = self.unless_erased(store, view, created)? else {
+            return Ok(());
+        };
         let fork = store.tables().forks.with_top(top).unwrap();
         TOPS.with_borrow_mut(|tops| {
             // A crash may have lost a fork that had these numbers.
