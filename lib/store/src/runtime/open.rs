@@ -2,7 +2,7 @@
 //! log, and then clears up after whatever the last shutdown or crash interrupted.
 
 use crate::base::block::{BLOCK_SIZE, ZEROS};
-use crate::base::error::{Error, OpenError, Result};
+use crate::base::error::{Damage, Error, OpenError, Result};
 use crate::base::random;
 use crate::base::units::{ObjectId, ReplicaId};
 use crate::cylinders::maps::CylinderMaps;
@@ -90,11 +90,15 @@ pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> 
 /// Removes the unpublished files: those that were to appear when closed, but whose writers the
 /// restart has cut off. Any that cannot be removed yet stay hidden.
 pub(crate) fn discard_unpublished(store: &Store) -> Result<()> {
+    let mut last = None;
     loop {
-        match store.run(|step| {
-            class::first_unpublished(step)?.map(|file| class::discard(step, file)).transpose()
+        match store.run(|step| match class::first_unpublished(step)? {
+            Some(file) if Some(file) <= last => {
+                Err(Damage::Malformed("a record of an unpublished file is stray").into())
+            }
+            first => first.map(|file| class::discard(step, file).map(|()| file)).transpose(),
         }) {
-            Ok(Some(())) => {}
+            Ok(file @ Some(_)) => last = file,
             Ok(None) => return Ok(()),
             Err(error @ Error::Io(_)) => return Err(error),
             Err(error) => {

@@ -16,6 +16,7 @@ use crate::engine::commit;
 use crate::format::attr::Kind;
 use crate::format::cylinder_map::PageRef;
 use crate::format::geometry::Side;
+use crate::format::key::{Field, Key, Space};
 use crate::mvcc::extent_map::ExtentMap;
 use crate::objects::{file, index, xattr};
 use crate::runtime::open;
@@ -351,6 +352,16 @@ fn stale_foreign_and_diverged_replicas_are_told_apart() {
     assert!(matches!(refusal(&disks[1], &both[1]), Some(OpenError::Twins(..))));
     run_with(&disks[..1], "first alone");
     assert!(matches!(refusal(&disks[0], &disks[1]), Some(OpenError::Diverged(..))));
+}
+
+#[test]
+fn a_stray_record_of_an_unpublished_file_does_not_keep_a_store_from_opening() {
+    let disks = formatted(8, false);
+    let (store, stray) = (open(&disks), Key::new(Space::Unpublished, ObjectId(99), Field::Name));
+    store.run(|step| step.put(stray.clone(), &(), &[])).unwrap();
+    store.sync().unwrap();
+    drop(open(&disks));
+    assert!(problems(&disks)[0].contains("belongs to nothing"));
 }
 
 #[test]
