@@ -120,11 +120,12 @@ impl Linking for Edge {
         {
             return Ok(());
         }
-        step.holds().revisit(self.target);
         let growth_bytes = step.effects.growth_bytes;
         step.put(key, &ReclaimCause::Dropped, &[])?;
         // A full store must still be able to delete.
         step.effects.growth_bytes = growth_bytes;
+        // This is not rolled back. Before a wait, it would send the reclaimer back again and again.
+        step.holds().revisit(self.target);
         Ok(())
     }
 }

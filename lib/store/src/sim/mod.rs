@@ -79,6 +79,11 @@ fn a_commit_that_damage_stops_is_finished_by_the_restart() {
     assert!(simulate(27_036, 1).unwrap().commits_stopped_by_damage > 0);
 }
 
+#[test]
+fn the_reclaimer_gets_past_a_step_of_charting_that_has_to_wait() {
+    simulate(1232, 1).unwrap();
+}
+
 fn catches(sabotage: Sabotage) {
     ACTIVE.set(Some(sabotage));
     let seed = simulate(0, 30_000).expect_err("the fault went unnoticed");
