@@ -8,6 +8,7 @@
 
 use crate::base::encoding::{decode, encode};
 use crate::base::error::OpenError;
+use crate::base::random;
 use crate::base::units::{BlockNo, ReplicaId};
 use crate::device::disk::{Disk, HeaderCopy};
 use crate::device::key_file::Key;
@@ -91,9 +92,8 @@ impl KeyHeader {
         let derivation =
             if key.is_passphrase() { Derivation::PASSPHRASE } else { Derivation::Hkdf };
         let mut terms = Terms { geometry, derivation, salt: [0; _], nonce: [0; _] };
-        getrandom::fill(&mut terms.salt)
-            .and(getrandom::fill(&mut terms.nonce))
-            .map_err(io::Error::other)?;
+        random::fill(&mut terms.salt)?;
+        random::fill(&mut terms.nonce)?;
         let ((nonce, aad), mut sealed) = (terms.nonce_and_aad(), [0; _]);
         let (secret, tag) = sealed.split_at_mut(KEY_BYTES);
         secret.copy_from_slice(&**data_key);

@@ -5,6 +5,7 @@
 
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::OpenError;
+use crate::base::random;
 use crate::device::disk::Disk;
 use crate::device::encrypted_disk::EncryptedDisk;
 use crate::device::key_file::{Key, KeyError};
@@ -12,7 +13,7 @@ use crate::device::xts::Xts;
 use crate::format::geometry::Geometry;
 use crate::format::key_header::{DataKey, KeyHeader};
 use crate::format::superblock::Superblock;
-use std::{io, sync::Arc};
+use std::sync::Arc;
 use zeroize::Zeroizing;
 
 /// Makes a disk an encrypted one, ready for `format` with the same size. What it held is lost. With
@@ -36,7 +37,7 @@ pub(crate) fn initialize(
 ) -> Result<Arc<dyn Disk>, OpenError> {
     let mut data_key = Zeroizing::new([0; _]);
     let mut write = || {
-        getrandom::fill(&mut *data_key).map_err(io::Error::other)?;
+        random::fill(&mut *data_key)?;
         let header = KeyHeader::seal(geometry, &data_key, key)?;
         disk.grow(geometry.size_bytes())?;
         // What the disk held before would otherwise stay readable.

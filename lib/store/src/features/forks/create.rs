@@ -6,7 +6,6 @@
 use crate::base::error::{Refusal, Result};
 use crate::base::object_path::ObjectPath;
 use crate::base::units::{DraftId, Instant, ObjectId};
-use crate::base::would_block::{WaitFor, WouldBlock};
 use crate::engine::placement;
 use crate::features::diff::changed;
 use crate::features::diff::state::TreeState;
@@ -15,7 +14,6 @@ use crate::format::attr::Kind;
 use crate::format::edge::Edge;
 use crate::format::fork::{Fork, Stage};
 use crate::format::key::{Field, Key, Space, object_of};
-use crate::format::label::FORMAT_VERSION;
 use crate::format::totals::SweepCause;
 use crate::mvcc::instants;
 use crate::mvcc::past_records::request_sweep;
@@ -191,8 +189,8 @@ impl Plan {
         step.tables.drafts.await_large()?;
         if step.draft().is_some() {
             return Err(Refusal::CROSSES_FORK.into());
-        } else if step.state().format_version() < FORMAT_VERSION && !step.state().is_read_only() {
-            return Err(WouldBlock::new(WaitFor::Upgrade).into());
+        } else if !step.state().is_read_only() {
+            step.require_newest_format()?;
         }
         match step.within(self.source, |step| object::attr(step, self.origin))? {
             attr if attr.class.is_portal() => return Err(Refusal::REMOTE.into()),
