@@ -7,8 +7,9 @@
 //! 4. `control`: the commands that are written to `.granta/ctl`.
 //! 5. `protocol`: sessions, and the 9P dialects that they speak.
 //! 6. `cluster`: all that involves other members. The layers below reach it through one trait.
-//! 7. `net`: listeners and connections.
-//! 8. `app`: flags, the image, metrics, starting and stopping.
+//! 7. `pair`: a standby, and taking over. The layers below reach it through one trait too.
+//! 8. `net`: listeners and connections.
+//! 9. `app`: flags, the image, metrics, starting and stopping.
 
 mod app;
 mod base;
@@ -16,6 +17,7 @@ mod cluster;
 mod control;
 mod namespace;
 mod net;
+mod pair;
 mod protocol;
 mod services;
 

@@ -35,6 +35,8 @@ const DURATION_BUCKETS: [f64; 8] = [0.001, 0.01, 0.1, 1.0, 10.0, 60.0, 600.0, 36
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 static IS_CONNECTED: AtomicBool = AtomicBool::new(false);
+/// Whether the server is a standby, so that there is nothing to do until it takes over.
+static IS_STANDING_BY: AtomicBool = AtomicBool::new(false);
 
 /// Granta's garbage collector: frees directories that no path leads to any more.
 #[derive(Parser)]
@@ -47,8 +49,8 @@ static IS_CONNECTED: AtomicBool = AtomicBool::new(false);
         Example:\n  gcd --server /run/granta/fsd.sock --once"
 )]
 struct Args {
-    /// The server to collect: the path of fsd's Unix socket, or HOST:PORT [default: fsd's default
-    /// socket]
+    /// The server to collect: the path of fsd's Unix socket, or HOST:PORT, or both servers of a pair
+    /// with a comma between [default: fsd's default socket]
     #[arg(long, env = "GRANTA_SERVER", value_name = "ADDR")]
     server: Option<Address>,
     /// A file that holds the capability (access token) to connect with; make one with `granta grant
@@ -92,7 +94,10 @@ async fn run(args: Args) -> anyhow::Result<()> {
         let disconnected = Condition::Failed("not connected to fsd");
         Endpoint::bind(address, &DURATION_BUCKETS).await?.serve(
             move || gauge!("granta_gc_connected").set(u8::from(is_connected())),
-            move || Vec::from_iter((!is_connected()).then_some(disconnected)),
+            move || {
+                let is_well = is_connected() || IS_STANDING_BY.load(Ordering::Relaxed);
+                Vec::from_iter((!is_well).then_some(disconnected))
+            },
         );
     }
     describe_metrics();
@@ -162,10 +167,14 @@ async fn serve(server: &Address, aname: &[u8], interval: Duration) {
         .await;
         IS_CONNECTED.store(false, Ordering::Relaxed);
         let message = format!("{error:#}");
-        if message != last_error {
-            tracing::warn!(error = message, "trying again");
-            last_error = message;
+        let is_standby = error.downcast_ref().is_some_and(granta_client::Error::is_inactive);
+        IS_STANDING_BY.store(is_standby, Ordering::Relaxed);
+        match message != last_error {
+            true if is_standby => tracing::info!(%server, "waiting until the server is active"),
+            true => tracing::warn!(error = message, "trying again"),
+            false => {}
         }
+        last_error = message;
         tokio::time::sleep(RETRY_DELAY.min(interval.max(RETRY_DELAY / 20))).await;
     }
 }

@@ -1,5 +1,6 @@
 //! fsd's flags. The doc comments on [`Args`] are the text of `fsd --help`.
 
+use super::role;
 use crate::{base::retention, cluster::join};
 use anyhow::ensure;
 use clap::{Parser, builder::BoolishValueParser};
@@ -72,6 +73,8 @@ pub(crate) struct Args {
     pub(super) logging: Logging,
     #[command(flatten)]
     pub(super) cluster: join::Args,
+    #[command(flatten)]
+    pub(super) pair: role::Args,
 }
 
 fn parse_cache(text: &str) -> anyhow::Result<u64> {

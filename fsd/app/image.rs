@@ -3,12 +3,14 @@
 //! Invariants: a new, empty store is made only if no replica exists. With a key, the store is
 //! served only if it has an encrypted replica, or is about to get one.
 
+use crate::pair::follower::Replicas;
 use anyhow::{Context, bail};
 use granta_store::{
     Access, Disk, FileDisk, Gid, OpenError, Options, Store, Uid,
     encryption::{self, Key, KeyError},
     is_blank, mirror,
     object::{Kind, Template},
+    standby::{self, Blueprint, Description, Holdings},
 };
 use rustix::process::{getegid, geteuid};
 use std::{
@@ -106,7 +108,7 @@ impl Image {
     /// Opens the store, and attaches the absent replicas so that they can be filled. It makes a new
     /// store only if no replica exists: a lost image is filled from its mirror instead.
     pub(crate) fn open(
-        mut self,
+        &mut self,
         size_bytes: Option<u64>,
         options: Options,
     ) -> anyhow::Result<Store> {
@@ -141,8 +143,8 @@ impl Image {
             let disk = Arc::new(FileDisk::open(&self.absent.remove(0), Access::Write)?);
             self.disks.push(encryption::unlock(disk, self.key.as_ref())?);
         }
-        let store = granta_store::open(self.disks, options)?;
-        if let Some(key) = self.key {
+        let store = granta_store::open(std::mem::take(&mut self.disks), options)?;
+        if let Some(key) = self.key.take() {
             store.key.get_or_init(|| key);
             for replica in store.unencrypted_replicas() {
                 tracing::warn!(
@@ -172,12 +174,46 @@ impl Image {
                 outcome => outcome.context("cannot make the mirror")?,
             }
         }
-        if store.stats().missing_replicas > 0 {
+        if store.stats().missing_replicas > 0 && Description::of(&store).epoch == 0 {
             tracing::warn!(
                 "this image has mirrors that were not given with --mirror; \
                  if one of them has been served since, this image lacks its changes"
             );
         }
         Ok(store)
+    }
+}
+
+impl Replicas for Image {
+    fn describe(&self) -> anyhow::Result<Option<Description>> {
+        Ok(Description::read(&self.disks)?)
+    }
+
+    fn is_encrypted(&self) -> bool {
+        match self.disks.first().filter(|_| self.absent.first() != Some(&self.path)) {
+            Some(disk) => disk.encryption().is_some(),
+            None => self.key.is_some(),
+        }
+    }
+
+    fn prepare(
+        &mut self,
+        blueprint: &Blueprint,
+    ) -> anyhow::Result<(Arc<dyn Disk>, Holdings, bool)> {
+        let is_new = self.absent.first() == Some(&self.path);
+        if is_new {
+            let format = |disk| standby::format(Arc::new(disk), blueprint, self.key.as_ref());
+            if is_device(&self.path) {
+                format(FileDisk::open(&self.path, Access::Write)?)?;
+            } else {
+                FileDisk::create(&self.path, format)?;
+            }
+            tracing::info!(image = %self.path.display(), "made a new image");
+            let disk = Arc::new(FileDisk::open(&self.path, Access::Write)?);
+            self.disks.insert(0, encryption::unlock(disk, self.key.as_ref())?);
+            self.absent.remove(0);
+        }
+        let (disk, mirrors) = self.disks.split_first().context("there is no image")?;
+        Ok((disk.clone(), standby::prepare(disk, mirrors, blueprint)?, is_new))
     }
 }

@@ -3,11 +3,14 @@
 
 use crate::{
     cluster::report,
+    pair::{self, standby::Board},
     services::{server::Server, traffic},
 };
-use granta_service::metrics::Condition;
+use granta_service::metrics::{Condition, Endpoint};
 use granta_store::{Health, Stats, compression};
+use granta_wire::pair::Status;
 use metrics::{describe_gauge, gauge};
+use std::sync::{Arc, OnceLock};
 
 /// The upper bounds, in seconds, of the buckets of the request latency histogram.
 pub(crate) const LATENCY_BUCKETS: [f64; 12] =
@@ -17,6 +20,42 @@ pub(crate) const LATENCY_BUCKETS: [f64; 12] =
 /// not enough on a small host, where writes of a megabyte fail while more than 2% is free.
 const HOST_BYTES_LOW: u64 = 4 << 20;
 
+/// What is reported on: the server once there is one, and until then the standby.
+pub(super) struct Subject {
+    pub board: Arc<Board>,
+    pub server: OnceLock<Arc<Server>>,
+}
+
+impl Subject {
+    fn pair(&self) -> Option<Status> {
+        self.server.get().map_or_else(|| Some(self.board.status()), |server| server.pair_status())
+    }
+
+    /// Starts to serve the endpoint.
+    pub(super) fn serve(self: &Arc<Self>, endpoint: Endpoint) {
+        let (for_metrics, for_health, for_role) = (self.clone(), self.clone(), self.clone());
+        endpoint.with_role(move || Some(for_role.pair()?.role.name())).serve(
+            move || {
+                for_metrics.server.get().iter().for_each(|server| refresh(server));
+                set_gauges(pair::report::gauges(for_metrics.pair().as_ref()));
+            },
+            move || {
+                let own = for_health.server.get().map(|server| conditions(server));
+                let pair = for_health.pair().as_ref().and_then(pair::report::condition);
+                own.into_iter().flatten().chain(pair).collect()
+            },
+        );
+    }
+}
+
+/// Sets gauges, each of which is given as its name, its help and its value.
+fn set_gauges(gauges: impl IntoIterator<Item = (&'static str, &'static str, u64)>) {
+    for (name, help, value) in gauges {
+        describe_gauge!(name, help);
+        gauge!(name).set(value as f64);
+    }
+}
+
 /// How many replicas are failed, missing or being filled.
 fn degraded_replicas(stats: &Stats) -> u64 {
     stats.replicas.iter().filter(|(_, health)| *health != Health::Current).count() as u64
@@ -24,7 +63,7 @@ fn degraded_replicas(stats: &Stats) -> u64 {
 }
 
 /// Everything that is wrong with the server now, for `/health`. It is empty if all is well.
-pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
+fn conditions(server: &Server) -> Vec<Condition> {
     let stats = server.store().stats();
     let is_host_limited = server.store().host_space().is_some_and(|host| host.is_limit);
     let is_nearly_full = stats.free_bytes < stats.capacity_bytes / 50;
@@ -49,7 +88,7 @@ pub(crate) fn conditions(server: &Server) -> Vec<Condition> {
 }
 
 /// Copies the server's current figures into the metrics recorder, before a scrape.
-pub(crate) fn refresh(server: &Server) {
+fn refresh(server: &Server) {
     let stats = server.store().stats();
     let current =
         stats.replicas.iter().filter(|(_, health)| *health == Health::Current).count() as u64;
@@ -115,10 +154,7 @@ pub(crate) fn refresh(server: &Server) {
             host.free_bytes,
         )
     });
-    for (name, help, value) in gauges.into_iter().chain(host).chain(report::gauges(server)) {
-        describe_gauge!(name, help);
-        gauge!(name).set(value as f64);
-    }
+    set_gauges(gauges.into_iter().chain(host).chain(report::gauges(server)));
     let locked = "granta_store_locked_seconds";
     describe_gauge!(locked, "Time for which the store has been locked against readers.");
     gauge!(locked).set(server.store().exclusive_time().as_secs_f64());

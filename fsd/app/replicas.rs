@@ -2,6 +2,7 @@
 
 use crate::services::server::Server;
 use granta_store::Health;
+use granta_wire::pair::REPLICA_PREFIX;
 use std::sync::Arc;
 
 /// Brings up to date the replicas that were stale or new at start: at once if that is quick, so
@@ -11,7 +12,9 @@ pub(crate) fn resync_stale_replicas(server: &Arc<Server>) {
     const QUICK_BYTES: u64 = 64 << 20;
     let stats = server.store().stats();
     let is_quick = stats.capacity_bytes - stats.free_bytes + stats.history_bytes <= QUICK_BYTES;
-    for (name, _) in stats.replicas.into_iter().filter(|(_, health)| *health == Health::Failed) {
+    // A standby asks for that itself.
+    let local = stats.replicas.into_iter().filter(|(name, _)| !name.starts_with(REPLICA_PREFIX));
+    for (name, _) in local.filter(|(_, health)| *health == Health::Failed) {
         let server = server.clone();
         let resync = move || {
             tracing::warn!(replica = name, "a replica is stale or new; bringing it up to date");

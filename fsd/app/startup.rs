@@ -1,6 +1,10 @@
 //! Starts the server, runs it until a signal comes, and stops it cleanly.
 
-use super::{args::Args, image, key, metrics, replicas};
+use super::{
+    args::Args,
+    image, key, metrics, replicas,
+    role::{self, Opened, Start},
+};
 use crate::{
     base::limits,
     cluster::{
@@ -8,12 +12,17 @@ use crate::{
         membership::{ClusterService, HasMembership},
     },
     net::listen,
+    pair::{self, standby::Board, takeover::Won},
     services::{server::Server, sweeper},
 };
 use anyhow::Context;
 use granta_service::{Termination, metrics::Endpoint};
 use granta_store::{Background, ObjectId, Options, compression};
-use std::{process::ExitCode, sync::Arc, time::Duration};
+use std::{
+    process::ExitCode,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 /// Checks the flags, starts logging, and runs the server.
 pub(crate) fn main() -> ExitCode {
@@ -21,10 +30,12 @@ pub(crate) fn main() -> ExitCode {
     if args.tls_only && (args.listen.is_none() || args.no_auth) {
         granta_service::misuse("--tls-only needs --listen, and cannot be used with --no-auth");
     }
-    if let Some(message) = args.cluster.usage_error(args.listen.is_some()) {
+    let misuse = args.cluster.usage_error(args.listen.is_some());
+    if let Some(message) = misuse.or(args.pair.usage_error(args.cluster.is_given())) {
         granta_service::misuse(message);
     }
     args.logging.start();
+    pair::restart::prepare();
     // A panic on any thread may leave a change half made in memory, so it aborts the process before
     // that change can be written. This loses no more than a crash does.
     let default_hook = std::panic::take_hook();
@@ -43,40 +54,73 @@ fn run(args: Args) -> anyhow::Result<()> {
     let threads = std::thread::available_parallelism().map_or(2, |count| count.get().max(2));
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
-    let (server, background) = runtime.block_on(serve(args))?;
+    let Some((server, background)) = runtime.block_on(serve(args))? else {
+        runtime.shutdown_background();
+        return Ok(());
+    };
     // This ends every connection, which cancels the jobs that it began.
     runtime.shutdown_timeout(Duration::from_secs(10));
     drop(background);
     server.store().checkpoint().context("the last changes could not be written")
 }
 
-/// Opens the store and serves it until a signal comes. Returns what [`run`] must still shut down.
-async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
+/// Opens the store and serves it until a signal comes. Returns what [`run`] must still shut down,
+/// which is nothing for a standby, or for a server that has handed over to one.
+async fn serve(args: Args) -> anyhow::Result<Option<(Arc<Server>, Background)>> {
     let mut termination = Termination::catch()?;
     // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
     // image is made last, so that a mistake in the other flags leaves none behind.
     let image = image::Image::lock(args.image, &args.mirror, key::read(args.key_file)?)?;
     let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
     let plan = args.cluster.plan(listeners.address())?;
-    let endpoint = match &args.metrics {
+    let mut endpoint = match &args.metrics {
         Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
         None => None,
     };
-    let store = Arc::new(image.open(
-        args.size,
-        Options { cache_bytes: args.cache, ladder: args.history, ..Options::default() },
-    )?);
+    let policy = match (args.no_auth, args.tls_only) {
+        (true, _) => listen::Policy::Open,
+        (_, true) => listen::Policy::CapabilityOverTls,
+        _ => listen::Policy::Capability,
+    };
+    let board = Arc::<Board>::default();
+    let subject = Arc::new(metrics::Subject { board: board.clone(), server: OnceLock::new() });
+    let mut is_announced = false;
+    let mut announce = || {
+        if !std::mem::replace(&mut is_announced, true) {
+            endpoint.take().into_iter().for_each(|endpoint| subject.serve(endpoint));
+            listeners.announce();
+            granta_service::announce_ready();
+        }
+    };
+    let options = Options { cache_bytes: args.cache, ladder: args.history, ..Options::default() };
+    let start = role::start(&args.pair, image, plan.as_ref(), (args.size, options), &board);
+    let Opened { store, registry, won } = match start.await? {
+        Start::Now(opened) => *opened,
+        Start::Later(turn) => {
+            announce();
+            tokio::select! {
+                opened = turn => opened??,
+                () = listeners.refuse(&board, policy) => return Ok(None),
+                () = termination.requested() => return Ok(None),
+            }
+        }
+    };
+    let store = Arc::new(store);
     if args.compress.is_some() {
         let set = store.run(|step| compression::set(step, ObjectId::ROOT, args.compress));
         // A store that is full must still start, so that it can be emptied.
         set.unwrap_or_else(|error| tracing::error!(%error, "cannot apply --compress"));
     }
     let background = Background::start(&store)?;
-    let server = Server::new(store, endpoint.is_some(), args.transaction_limit, |server| {
+    let server = Server::new(store, args.metrics.is_some(), args.transaction_limit, |server| {
         Box::new(ClusterService::new(server))
     })?;
-    match plan {
-        Some(plan) => join::join(&server, plan).await?,
+    match plan.zip(registry) {
+        Some((plan, registry)) => {
+            let standby = won.as_ref().and_then(Won::standby);
+            pair::service::start(&server, registry, plan.address.clone(), won)?;
+            join::join(&server, plan, standby).await?
+        }
         None if server.federation().is_enabled() => tracing::warn!(
             "this image has been in a cluster; its files and directories on other servers \
              cannot be reached unless fsd is started with --cluster"
@@ -84,23 +128,23 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
         None => {}
     }
     tokio::spawn(sweeper::sweep_forever(server.clone()));
-    if let Some(endpoint) = endpoint {
-        let (for_metrics, for_health) = (server.clone(), server.clone());
-        endpoint.serve(
-            move || metrics::refresh(&for_metrics),
-            move || metrics::conditions(&for_health),
-        );
-    }
+    subject.server.get_or_init(|| server.clone());
     replicas::resync_stale_replicas(&server);
-    let policy = match (args.no_auth, args.tls_only) {
-        (true, _) => listen::Policy::Open,
-        (_, true) => listen::Policy::CapabilityOverTls,
-        _ => listen::Policy::Capability,
+    announce();
+    // Clients are served until the standby has been told to take over.
+    let stopped = async {
+        termination.requested().await;
+        let server = server.clone();
+        tokio::task::spawn_blocking(move || pair::service::stop(&server)).await
     };
-    granta_service::announce_ready();
-    tokio::select! {
-        () = listeners.serve(&server, policy) => {}
-        () = termination.requested() => {}
+    let is_handed_over = tokio::select! {
+        () = listeners.serve(&server, policy) => false,
+        is_handed_over = stopped => is_handed_over?,
+    };
+    if is_handed_over {
+        // Its threads may be waiting for the standby, which has stopped answering.
+        std::mem::forget(background);
+        return Ok(None);
     }
     server.lifecycle().stop();
     // Mounts may still have changes that they have reported as made.
@@ -109,5 +153,5 @@ async fn serve(args: Args) -> anyhow::Result<(Arc<Server>, Background)> {
     if let Ok(cluster) = server.membership() {
         cluster.leave().await;
     }
-    Ok((server, background))
+    Ok(Some((server, background)))
 }

@@ -72,15 +72,18 @@ pub(crate) struct Writing {
 }
 
 impl Client {
-    /// Makes a client with a fresh id.
-    pub(crate) fn new(peer: String) -> Arc<Self> {
+    /// An id that no client has had.
+    pub(crate) fn new_id() -> ClientId {
         // A crash may leave a client's id in the image, so ids must not repeat after a restart.
         // Counting up from the current time ensures that.
         static NEXT: LazyLock<AtomicU64> =
             LazyLock::new(|| Instant::from(Timestamp::now()).0.into());
-        let id = ClientId(NEXT.fetch_add(1, Ordering::Relaxed));
+        ClientId(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub(crate) fn new(peer: String) -> Arc<Self> {
         Arc::new(Self {
-            id,
+            id: Self::new_id(),
             peer,
             attach: Mutex::default(),
             is_mount: false.into(),
@@ -97,6 +100,12 @@ impl Client {
     /// This client's write state for `file`, if any of its fids has the file open for writing.
     pub(crate) fn writing(&self, file: FileKey) -> Option<Arc<Writing>> {
         self.writing.lock().get(&file)?.upgrade()
+    }
+
+    /// How many files it is writing whose changes appear only at the close.
+    pub(crate) fn atomic_writers(&self) -> usize {
+        let open = Vec::from_iter(self.writing.lock().values().filter_map(Weak::upgrade));
+        open.iter().filter(|writing| writing.is_atomic.load(Ordering::Relaxed)).count()
     }
 
     /// Returns the write state for `file`, and makes it if no other fid of this client has.

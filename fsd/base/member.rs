@@ -8,6 +8,9 @@ use granta_wire::{REMOTE_QID, capability::Fingerprint};
 /// another. Its number is the version of everything that members say to one another.
 pub(crate) const PEER_PROTOCOL: &[u8] = b"granta-peer/1";
 
+/// The same for a standby that connects to its active server.
+pub(crate) const STANDBY_PROTOCOL: &[u8] = b"granta-standby/1";
+
 /// The number of the member whose public key has this fingerprint.
 pub(crate) fn member_id(key: Fingerprint) -> MemberId {
     MemberId((u128::from_be_bytes(key.0) >> 64) as u64)

@@ -7,6 +7,7 @@
 //! - [`member`]: the identifiers of a server in a cluster.
 //! - [`output`]: the buffer of replies on their way to a socket.
 //! - [`retention`]: the syntax of `--history`.
+//! - [`sabotage`]: deliberate bugs, for tests.
 //! - [`tcp`]: socket options.
 //! - [`users`]: a cache of the host's users and groups.
 
@@ -17,5 +18,6 @@ pub(crate) mod limits;
 pub(crate) mod member;
 pub(crate) mod output;
 pub(crate) mod retention;
+pub(crate) mod sabotage;
 pub(crate) mod tcp;
 pub(crate) mod users;

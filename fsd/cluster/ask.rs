@@ -33,12 +33,15 @@ pub(crate) async fn ask<T: BorshDeserialize>(
 ) -> Result<T> {
     let cluster = server.membership()?;
     let member = cluster.member(member).await?;
+    // A deposed server must neither act on what it remembers, nor on an answer that is newer.
+    server.lease().held().await;
     let reply = if member.id == cluster.id() {
         let (me, answer) = (member.id, cluster.answer);
         to_reply(unblock(server, move |server| answer(server, me, call)).await)
     } else {
         member.call(server.grants().keys(), &call).await?
     };
+    server.lease().held().await;
     decode(&member, reply)
 }
 

@@ -30,7 +30,9 @@ pub(crate) async fn serve(
 ) -> io::Result<()> {
     let receiver = Arc::<moving::Receiver>::default();
     loop {
-        let done = match member::receive(&mut stream).await? {
+        let call = member::receive(&mut stream).await?;
+        server.lease().held().await;
+        let done = match call {
             // A ping does not wait for a blocking thread, so that a busy member still seems alive.
             Rpc::Ping => answer(server, caller, Rpc::Ping),
             Rpc::Move(request) => {
@@ -40,6 +42,7 @@ pub(crate) async fn serve(
             }
             call => unblock(server, move |server| answer(server, caller, call)).await,
         };
+        server.lease().held().await;
         member::send(&mut stream, &to_reply(done)).await?;
     }
 }

@@ -3,6 +3,7 @@
 //! ```text
 //! members/NAME              a member's record, until it is forgotten
 //! live/NAME                 the same, under the member's lease
+//! pairs/NAME                which of the member's two servers is active, if it has had a standby
 //! collector                 the elected gcd's member and client id, under that member's lease
 //! ballots/MEMBER/NUMBER     empty and under its coordinator's lease, then a commit record
 //! ```
@@ -37,6 +38,9 @@ pub(crate) struct Record {
     pub address: String,
     /// The fingerprint of its public key, which is also its identity.
     pub key: [u8; 16],
+    /// The address of its standby, which may have taken over since this was written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub standby: Option<String>,
 }
 
 impl Record {
@@ -81,6 +85,8 @@ pub(crate) struct Etcd {
     options: ConnectOptions,
     /// A user and a password.
     credentials: Option<(String, String)>,
+    /// How long a request may take.
+    patience: Duration,
     /// The connection in use. It is dropped after any failure, and the next request makes another.
     client: Mutex<Option<Client>>,
     /// The id of this server's lease, while it is registered.
@@ -126,8 +132,18 @@ impl Etcd {
             prefix,
             options,
             credentials,
+            patience: REQUEST_TIME_MAX,
             client: Mutex::default(),
             lease: Mutex::default(),
+        }
+    }
+
+    /// A separate connection to the same etcd, whose requests fail after `patience`.
+    pub(crate) fn another(&self, patience: Duration) -> Self {
+        let Self { endpoints, prefix, options, credentials, .. } = self;
+        Self {
+            patience,
+            ..Self::new(endpoints.clone(), prefix, options.clone(), credentials.clone())
         }
     }
 
@@ -161,7 +177,7 @@ impl Etcd {
         work: impl FnOnce(Client) -> F + Clone,
     ) -> Result<T> {
         let known = self.client.lock().clone();
-        let done = tokio::time::timeout(REQUEST_TIME_MAX, async {
+        let done = tokio::time::timeout(self.patience, async {
             if let Some(client) = known {
                 match work.clone()(client).await {
                     // etcd may have begun to require a login. The request had no effect, so retry
@@ -177,7 +193,7 @@ impl Etcd {
             Ok(Err(error)) if error.is_refusal() => (Errno::ACCESS, error.to_string()),
             Ok(Err(granta_etcd::Error::Endpoint(cause))) => (Errno::INVAL, cause),
             Ok(Err(error)) => (Errno::HOSTDOWN, error.to_string()),
-            Err(_) => (Errno::HOSTDOWN, format!("no answer in {REQUEST_TIME_MAX:?}")),
+            Err(_) => (Errno::HOSTDOWN, format!("no answer in {:?}", self.patience)),
         };
         *self.client.lock() = None;
         Err(Fault::Described(
@@ -280,12 +296,11 @@ impl Etcd {
             None => Compare::is_absent(&key),
         };
         // The lease may be this server's own, from before a crash at another address. So the error
-        // is EHOSTDOWN, which lets fsd start and try again.
-        if let Some(duplicate) = self
-            .live_members()
-            .await?
-            .iter()
-            .find(|live| live.key == me.key && live.address != me.address)
+        // is EHOSTDOWN, which lets fsd start and try again. In a pair it is the deposed server's.
+        if let Some(duplicate) =
+            self.live_members().await?.iter().find(|live| {
+                live.key == me.key && live.address != me.address && me.standby.is_none()
+            })
         {
             *self.lease.lock() = None;
             return Err(Fault::Described(
@@ -315,8 +330,26 @@ impl Etcd {
     /// Removes a member's record. If the member still has a lease, this does nothing and returns
     /// false.
     pub(crate) async fn forget(&self, name: &str) -> Result<bool> {
-        let removal = TxnOp::delete(self.key(&format!("members/{name}")));
-        self.change(Compare::is_absent(&self.key(&format!("live/{name}"))), [removal]).await
+        let removals =
+            ["members", "pairs"].map(|kind| TxnOp::delete(self.key(&format!("{kind}/{name}"))));
+        self.change(Compare::is_absent(&self.key(&format!("live/{name}"))), removals).await
+    }
+
+    /// The encoded record of a member's pair.
+    pub(crate) async fn pair(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.get(self.key(&format!("pairs/{name}"))).await?.map(|pair| pair.value().into()))
+    }
+
+    /// Replaces the record of a member's pair if it is still `old`, and returns whether it was.
+    pub(crate) async fn replace_pair(
+        &self,
+        name: &str,
+        old: Option<&[u8]>,
+        new: Vec<u8>,
+    ) -> Result<bool> {
+        let key = self.key(&format!("pairs/{name}"));
+        let condition = old.map_or_else(|| Compare::is_absent(&key), |old| Compare::has(&key, old));
+        self.change(condition, [TxnOp::put(&*key, new, None)]).await
     }
 
     /// The candidate that is now the cluster's collector, if any.

@@ -100,12 +100,17 @@ fn read(path: &Path) -> anyhow::Result<String> {
 
 /// A cluster that has yet to be joined.
 pub(crate) struct JoinPlan {
-    etcd: Etcd,
-    name: String,
-    address: String,
+    pub etcd: Etcd,
+    pub name: String,
+    /// The address that this server advertises.
+    pub address: String,
 }
 
 impl Args {
+    pub(crate) fn is_given(&self) -> bool {
+        !self.cluster.is_empty()
+    }
+
     /// What is wrong with this combination of flags, if anything. `listens` says whether fsd has
     /// `--listen`.
     pub(crate) fn usage_error(&self, listens: bool) -> Option<&'static str> {
@@ -173,12 +178,15 @@ impl Args {
 }
 
 /// Registers in etcd, and starts the cluster's background tasks. Fails if etcd refuses this server.
-/// If etcd only cannot be reached, the server starts anyway and registers later.
+/// If etcd only cannot be reached, the server starts anyway and registers later. `standby` is the
+/// address of the member's other server, if it is a pair.
 pub(crate) async fn join(
     server: &Arc<Server>,
     JoinPlan { etcd, name, address }: JoinPlan,
+    standby: Option<String>,
 ) -> anyhow::Result<()> {
-    let me = Member::new(Record { name, address, key: server.grants().keys().fingerprint.0 });
+    let me =
+        Member::new(Record { name, address, key: server.grants().keys().fingerprint.0, standby });
     let (members, two_phase, parts, moving, candidates, etcd_health) = Default::default();
     let runtime = tokio::runtime::Handle::current();
     let cluster = ClusterService::of(server).membership.get_or_init(|| Membership {
@@ -205,17 +213,23 @@ pub(crate) async fn join(
     tokio::spawn(two_phase::clean_up_commits(server.clone()));
     tokio::spawn(edges::reconcile_forever(server.clone()));
     // Renewal has a task of its own, so that a slow request to etcd cannot delay it.
-    tokio::spawn(repeat(server.clone(), |cluster| cluster.etcd.renew().boxed()));
-    tokio::spawn(repeat(server.clone(), |cluster| cluster.stay_registered().map(drop).boxed()));
+    tokio::spawn(repeat(server.clone(), |_, cluster| cluster.etcd.renew().boxed()));
+    tokio::spawn(repeat(server.clone(), |server, cluster| {
+        // A deposed server must not put its address back.
+        server.lease().held().then(|()| cluster.stay_registered()).map(drop).boxed()
+    }));
     Ok(())
 }
 
 /// Runs `work` at most once in each [`RENEWAL_INTERVAL`], until the server stops.
-async fn repeat(server: Arc<Server>, work: fn(&Membership) -> BoxFuture<'_, ()>) {
+async fn repeat(
+    server: Arc<Server>,
+    work: for<'a> fn(&'a Server, &'a Membership) -> BoxFuture<'a, ()>,
+) {
     while let Ok(cluster) = server.membership()
         && !server.lifecycle().is_stopping()
     {
-        tokio::join!(work(cluster), tokio::time::sleep(RENEWAL_INTERVAL));
+        tokio::join!(work(&server, cluster), tokio::time::sleep(RENEWAL_INTERVAL));
     }
 }
 

@@ -7,6 +7,7 @@ use super::{
     etcd::Record,
     health::Health,
     rpc::{Rpc, RpcReply},
+    tether::Tethers,
 };
 use crate::{
     base::{
@@ -36,6 +37,8 @@ use tokio::{
 pub(crate) const SILENCE_MAX: Duration = Duration::from_secs(4);
 /// How long a call may take before the member is pinged, and the pause between pings.
 const PING_DELAY: Duration = Duration::from_secs(1);
+/// The pause between attempts to reach the servers of a pair.
+const REDIAL_DELAY: Duration = Duration::from_millis(50);
 const MESSAGE_BYTES_MAX: usize = 256 << 20;
 /// How many unused RPC connections to each member are kept open.
 const IDLE_STREAMS_MAX: usize = 4;
@@ -68,6 +71,7 @@ pub(crate) struct Member {
     record: Mutex<Record>,
     /// RPC connections that can be used again.
     idle: Mutex<Vec<PeerStream>>,
+    tethers: Tethers,
     pub health: Health,
     /// Keeps an export from being released just before its portal is made. It is read-locked from
     /// asking this member for an export until the portal exists, and write-locked while looking for
@@ -92,7 +96,7 @@ pub(crate) async fn send(
 }
 
 /// Reads one message that [`send`] has written. Fails if it is longer than `max_bytes`.
-pub(super) async fn receive_up_to<T: BorshDeserialize>(
+pub(crate) async fn receive_up_to<T: BorshDeserialize>(
     stream: &mut impl Stream,
     max_bytes: usize,
 ) -> io::Result<T> {
@@ -116,11 +120,12 @@ async fn exchange(stream: &mut PeerStream, call: &Rpc) -> io::Result<RpcReply> {
 
 impl Member {
     pub(crate) fn new(record: Record) -> Arc<Self> {
-        let (idle, health, exports, is_reconciled) = Default::default();
+        let (idle, tethers, health, exports, is_reconciled) = Default::default();
         Arc::new(Self {
             id: record.id(),
             record: Mutex::new(record),
             idle,
+            tethers,
             health,
             exports,
             is_reconciled,
@@ -132,7 +137,10 @@ impl Member {
     }
 
     pub(crate) fn update(&self, record: Record) {
-        *self.record.lock() = record;
+        let old = std::mem::replace(&mut *self.record.lock(), record.clone());
+        if old.address != record.address && record.standby.is_some() {
+            self.tethers.cut(&old.address);
+        }
     }
 
     pub(crate) fn name(&self) -> String {
@@ -157,33 +165,43 @@ impl Member {
         }
     }
 
-    /// Opens and authenticates a new connection.
+    /// Opens and authenticates a new connection. If the member is a pair, it goes to the server that
+    /// is active, and waits a little for one to become so.
     pub(crate) async fn dial(&self, keys: &Keys, purpose: Purpose) -> io::Result<PeerStream> {
-        let Record { name, address, key } = self.record();
+        let Record { name, address, standby, .. } = self.record();
+        let insist = async |address: &str| loop {
+            match self.dial_at(address, keys, purpose).await {
+                Ok(stream) => return Ok(stream),
+                Err(_) => sleep(REDIAL_DELAY).await,
+            }
+        };
         let dialled = timeout(SILENCE_MAX, async {
-            let stream = TcpStream::connect(address).await?;
-            tcp::tune(&stream)?;
-            let mut stream = tls::connect(stream, Fingerprint(key), Some(PEER_PROTOCOL)).await?;
-            let secret = stream
-                .get_ref()
-                .1
-                .export_keying_material([0; 32], PEER_PROTOCOL, None)
-                .map_err(io::Error::other)?;
-            send(
-                &mut stream,
-                &Hello {
-                    key: keys.public.clone(),
-                    signature: keys.sign_handshake(&secret),
-                    purpose,
-                },
-            )
-            .await?;
-            receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;
-            io::Result::Ok(Box::new(stream) as PeerStream)
+            let Some(standby) = standby else { return self.dial_at(&address, keys, purpose).await };
+            tokio::select! {
+                stream = insist(&address) => stream,
+                stream = async { sleep(REDIAL_DELAY).await; insist(&standby).await } => stream,
+            }
         });
-        let stream = dialled.await??;
+        let stream = Box::pin(dialled).await??;
         self.health.note(&name, &Ok(()));
         Ok(stream)
+    }
+
+    async fn dial_at(
+        &self,
+        address: &str,
+        keys: &Keys,
+        purpose: Purpose,
+    ) -> io::Result<PeerStream> {
+        let stream = TcpStream::connect(address).await?;
+        tcp::tune(&stream)?;
+        let key = Fingerprint(self.record().key);
+        let mut stream = tls::connect(stream, key, Some(PEER_PROTOCOL)).await?;
+        let secret = stream.get_ref().1.export_keying_material([0; 32], PEER_PROTOCOL, None);
+        let signature = keys.sign_handshake(&secret.map_err(io::Error::other)?);
+        send(&mut stream, &Hello { key: keys.public.clone(), signature, purpose }).await?;
+        receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;
+        Ok(Box::new(self.tethers.tie(address, stream, |stream| stream.get_ref().0)?))
     }
 
     /// Makes a call on an idle connection. If there is none, or that fails, it makes it on a new

@@ -72,6 +72,11 @@ impl Membership {
         self.me.id
     }
 
+    /// Says where this member's standby is. The other members learn of it within two seconds.
+    pub(crate) fn advertise_standby(&self, address: Option<&str>) {
+        self.me.update(etcd::Record { standby: address.map(String::from), ..self.me.record() });
+    }
+
     /// The members that are known now, without asking etcd.
     pub(super) fn all(&self) -> Vec<Arc<Member>> {
         self.members.lock().values().cloned().collect()

@@ -10,6 +10,7 @@
 //! - [`health`]: whether the last attempt to reach one of them failed.
 //! - [`etcd`]: all that is kept in etcd.
 //! - [`rpc`]: the messages that members send each other.
+//! - [`tether`]: ends the connections to a server whose standby has taken over.
 //! - [`member`]: one member, and how to connect to it.
 //! - [`link`]: the 9P connections to members that are made for one client.
 //! - [`membership`]: the cluster's state in this server.
@@ -49,12 +50,12 @@ pub(crate) mod calls;
 mod collector;
 mod credentials;
 mod edges;
-mod etcd;
+pub(crate) mod etcd;
 mod forwarding;
 mod health;
 pub(crate) mod join;
 mod link;
-mod member;
+pub(crate) mod member;
 pub(crate) mod membership;
 mod moving;
 pub(crate) mod peer;
@@ -68,6 +69,7 @@ pub(crate) mod router;
 mod rpc;
 mod runtime;
 mod service;
+mod tether;
 mod transactions;
 mod two_phase;
 mod voting;

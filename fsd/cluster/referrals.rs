@@ -62,7 +62,8 @@ pub(super) fn refer(server: &Arc<Server>, fid: Fid, handle: &Handle) -> Result<D
     }
     let referral = all.get_mut(&id).ok_or(Errno::IO)?;
     referral.expires = expires;
-    Ok(Directions { address: me.address, key: me.key, aname: referral.aname.clone() })
+    let address = Vec::from_iter([me.address].into_iter().chain(me.standby)).join(",");
+    Ok(Directions { address, key: me.key, aname: referral.aname.clone() })
 }
 
 async fn end_when_expired(server: Arc<Server>, id: (ClientId, Fid)) {

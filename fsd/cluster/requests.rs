@@ -53,6 +53,7 @@ pub(super) fn fids<'r>(request: &'r mut Request<'_>) -> [Option<&'r mut Fid>; 2]
         | Seek { fid, .. }
         | Find { fid, .. }
         | Refer { fid }
+        | Reclaim { fid }
         | Mknod { dfid: fid, .. }
         | Mkdir { dfid: fid, .. }
         | Unlinkat { dfid: fid, .. } => [Some(fid), None],
@@ -95,6 +96,7 @@ pub(super) fn changes(request: &Request<'_>) -> bool {
                 | Seek { .. }
                 | Find { .. }
                 | Refer { .. }
+                | Reclaim { .. }
         ),
     }
 }

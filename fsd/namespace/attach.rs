@@ -153,6 +153,7 @@ impl Context<'_, '_> {
         tickets: &[Authority],
     ) -> Result<bool> {
         let (id, grant) = self.server.grants().redeem(self.step, capability)?;
+        require(Rights(grant.rights) != Rights::STANDBY, Errno::ACCESS)?;
         match grant.usable {
             Use::Unlimited => {}
             Use::Once => grant::spend(self.step, id, &grant)?,

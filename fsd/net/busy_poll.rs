@@ -81,6 +81,10 @@ impl<S> BusyPollSocket<S> {
         Self { socket, has_replied: false, permit: None, skips: 0, backoff: 0 }
     }
 
+    pub(crate) fn into_inner(self) -> S {
+        self.socket
+    }
+
     /// Stops spinning and adjusts the backoff. `found` says whether a request came. One that came
     /// after the permit had expired counts as a wrong guess.
     fn end_guess(&mut self, found: bool) {

@@ -11,6 +11,7 @@
 //!
 //! Invariants:
 //! - At most one request is parked under each tag.
+//! - Requests are run, and replies are sent, only while the server's lease holds.
 //! - `parked_bytes`, `lock_waits` and `blocked` are totals over the parked requests. Only `park`
 //!   and `unpark` change them.
 
@@ -202,6 +203,7 @@ impl Connection {
         // The first `filled` bytes of the buffer have arrived, and have yet to be served.
         let (mut buffer, mut filled) = (Vec::new(), 0);
         loop {
+            self.server.lease().held().await;
             self.turn.resume();
             let (input, mut done) = (&buffer[..filled], 0);
             let wanted = loop {
@@ -237,6 +239,7 @@ impl Connection {
                 biased;
                 Some(joined) = self.tasks.join_next_with_id(), if !self.tasks.is_empty() => {
                     if let Ok((id, (tag, outcome))) = joined {
+                        self.server.lease().held().await;
                         self.resume(id, tag, outcome)?;
                     }
                 }
@@ -263,6 +266,7 @@ impl Connection {
             self.session.release_revoked();
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
+        self.server.lease().held().await;
         let sent = {
             let mut sending = std::pin::pin!(self.output.send(socket, self.turn.is_alone()));
             loop {

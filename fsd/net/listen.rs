@@ -1,26 +1,28 @@
 //! Binds the Unix and TCP sockets, accepts connections, and starts a task for each.
 //!
-//! The one TCP port takes plain 9P, 9P over TLS, and other members of the cluster. The first bytes
-//! tell TLS from plain 9P, and the TLS handshake tells a member from a client.
+//! The one TCP port takes plain 9P, 9P over TLS, and other members of the cluster, and a standby. The
+//! first bytes tell TLS from plain 9P, and the TLS handshake tells a server from a client.
 
-use super::{busy_poll::BusyPollSocket, connection};
+use super::{busy_poll::BusyPollSocket, connection, inactive};
 use crate::{
     base::{
         client::Origin,
         limits::{self, Budget, Permit},
-        member::PEER_PROTOCOL,
+        member::{PEER_PROTOCOL, STANDBY_PROTOCOL},
         tcp,
     },
     cluster::{
         calls,
         peer::{self, Purpose},
     },
+    pair::{admit as standby, standby::Board},
     protocol::{detached::Detached, session::Session},
-    services::server::Server,
+    services::{budgets::Budgets, server::Server},
 };
 use anyhow::{Context, ensure};
 use granta_client::Stream;
 use granta_service::socket::PrivateSocket;
+use granta_wire::pair::Status;
 use rustix::process::geteuid;
 use std::{
     fs::DirBuilder,
@@ -35,7 +37,7 @@ use tokio::{
     sync::oneshot,
     time::timeout,
 };
-use tokio_rustls::server::TlsStream;
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 /// What a TCP client must do to be served.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +49,15 @@ pub(crate) enum Policy {
     /// Present a capability, and use TLS (`--tls-only`).
     CapabilityOverTls,
 }
+
+impl Policy {
+    fn origin(self) -> Origin {
+        if self == Self::Open { Origin::Trusted } else { Origin::Untrusted }
+    }
+}
+
+/// How long a new connection waits for the server's lease, before it is told that there is none.
+const LEASE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The listening sockets. There is always at least one.
 pub(crate) struct Listeners {
@@ -104,6 +115,47 @@ impl Listeners {
         self.tcp.as_ref()?.local_addr().ok()
     }
 
+    /// Logs where the server listens.
+    pub(crate) fn announce(&self) {
+        if let Some(socket) = &self.unix {
+            tracing::info!(socket = %socket.path.display(), "listening");
+        }
+        if let Some(address) = self.address() {
+            tracing::info!(%address, "listening");
+        }
+    }
+
+    /// Tells every client that this is a standby, for ever.
+    pub(crate) async fn refuse(&self, board: &Arc<Board>, policy: Policy) {
+        let budgets = Budgets::default();
+        let unix = async {
+            let Some(socket) = &self.unix else { return };
+            loop {
+                let admitted = admit(socket.accept().await, budgets.unix_connections()).await;
+                let (Some((stream, permit)), board) = (admitted, board.clone()) else { continue };
+                tokio::spawn(async move {
+                    let served =
+                        inactive::serve(stream, Origin::Local, board.status(), Some(&board));
+                    (served.await, permit)
+                });
+            }
+        };
+        let tcp = async {
+            let Some(listener) = &self.tcp else { return };
+            loop {
+                let admitted = admit(listener.accept().await, budgets.tcp_connections()).await;
+                let (Some(((stream, _), permit)), board) = (admitted, board.clone()) else {
+                    continue;
+                };
+                let refused = async move {
+                    (refuse_tcp(stream, policy.origin(), board.status(), board.tls()).await, permit)
+                };
+                tokio::spawn(timeout(limits::ATTACH_TIME, refused));
+            }
+        };
+        tokio::join!(unix, tcp);
+    }
+
     /// Accepts connections for ever.
     pub(crate) async fn serve(&self, server: &Arc<Server>, policy: Policy) {
         let unix = async {
@@ -111,7 +163,6 @@ impl Listeners {
             if let Ok(id) = granta_wire::delegation::socket_id(&socket.path) {
                 server.delegations().socket.get_or_init(|| id);
             }
-            tracing::info!(socket = %socket.path.display(), "listening");
             loop {
                 if let Some((stream, permit)) =
                     admit(socket.accept().await, server.budgets().unix_connections()).await
@@ -123,17 +174,20 @@ impl Listeners {
                         process_of(&stream),
                         None,
                     );
-                    let stream = BusyPollSocket::new(stream);
-                    tokio::spawn(connection::serve(server.clone(), stream, session, permit));
+                    let (server, stream) = (server.clone(), BusyPollSocket::new(stream));
+                    tokio::spawn(async move {
+                        match lapsed(&server).await {
+                            None => connection::serve(server, stream, session, permit).await,
+                            Some(status) => {
+                                drop(inactive::serve(stream, Origin::Local, status, None).await)
+                            }
+                        }
+                    });
                 }
             }
         };
         let tcp = async {
             let Some(listener) = &self.tcp else { return };
-            tracing::info!(
-                address = listener.local_addr().ok().map(tracing::field::display),
-                "listening"
-            );
             loop {
                 if let Some(((stream, _), permit)) =
                     admit(listener.accept().await, server.budgets().tcp_connections()).await
@@ -170,7 +224,7 @@ async fn serve_tcp(
     policy: Policy,
     permit: Permit,
 ) -> io::Result<()> {
-    let origin = if policy == Policy::Open { Origin::Trusted } else { Origin::Untrusted };
+    let origin = policy.origin();
     let (on_attach, attached) = oneshot::channel();
     let session = Session::new(
         server.clone(),
@@ -181,12 +235,20 @@ async fn serve_tcp(
     );
     let serving = async {
         tcp::tune(&stream)?;
-        if starts_tls(&stream).await? {
+        if let Some(status) = lapsed(&server).await {
+            let tls = server.grants().keys().tls.clone();
+            return Box::pin(refuse_tcp(stream, origin, status, Some(tls))).await;
+        } else if starts_tls(&stream).await? {
             let stream = server.grants().keys().tls.accept(BusyPollSocket::new(stream)).await?;
-            if stream.get_ref().1.alpn_protocol() == Some(PEER_PROTOCOL) {
-                return Box::pin(serve_member(server, stream, session, permit)).await;
+            match stream.get_ref().1.alpn_protocol() {
+                Some(PEER_PROTOCOL) => {
+                    Box::pin(serve_member(server, stream, session, permit)).await?
+                }
+                Some(STANDBY_PROTOCOL) => {
+                    Box::pin(standby::accept(&server, stream, BusyPollSocket::into_inner)).await?
+                }
+                _ => Box::pin(connection::serve(server, stream, session, permit)).await,
             }
-            Box::pin(connection::serve(server, stream, session, permit)).await;
         } else if policy == Policy::CapabilityOverTls {
             tracing::warn!(
                 "refused a connection without TLS, because of --tls-only; \
@@ -206,6 +268,28 @@ async fn serve_tcp(
         biased;
         outcome = serving => outcome,
         () = overdue => Ok(()),
+    }
+}
+
+/// Waits a little for the server's lease. Returns the pair's status if there is still none.
+async fn lapsed(server: &Server) -> Option<Status> {
+    timeout(LEASE_PATIENCE, server.lease().held()).await.err().and_then(|_| server.pair_status())
+}
+
+/// Tells a TCP client that this server does not serve. Another server is simply hung up on.
+async fn refuse_tcp(
+    stream: TcpStream,
+    origin: Origin,
+    status: Status,
+    tls: Option<TlsAcceptor>,
+) -> io::Result<()> {
+    if !starts_tls(&stream).await? {
+        return inactive::serve(stream, origin, status, None).await;
+    }
+    let stream = tls.ok_or(io::ErrorKind::NotConnected)?.accept(stream).await?;
+    match stream.get_ref().1.alpn_protocol() {
+        None => inactive::serve(stream, origin, status, None).await,
+        Some(_) => Ok(()),
     }
 }
 

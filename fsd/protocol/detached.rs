@@ -15,7 +15,7 @@ use std::{
 use tokio::{sync::watch, time::timeout_at};
 
 /// How long a session is kept without a connection.
-const GRACE: Duration = Duration::from_secs(10);
+pub(crate) const GRACE: Duration = Duration::from_secs(10);
 
 /// The sessions that have no connection, by their mount's name, each with the time when it lost it.
 /// `S` is always `Session`. It is a parameter so that this file need not import that one.

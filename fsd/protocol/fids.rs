@@ -129,6 +129,7 @@ impl Fids {
             && file.broken.is_some()
         {
             self.server.locks().ranges().release(key, self.session, fid);
+            self.server.locks().lockers().remove(self.session, fid);
         }
         writing::abandon(&self.server, handle);
     }

@@ -48,6 +48,7 @@ pub(crate) fn request(fids: &Fids, request: &Request<'_>) -> Result<()> {
         | Look { fid, .. }
         | Find { fid, .. }
         | Refer { fid }
+        | Reclaim { fid }
         | Claim { fid, .. } => (fid, None, Need::Read),
         Walk { fid, .. }
         | Read { fid, .. }

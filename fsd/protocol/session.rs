@@ -149,7 +149,14 @@ impl Session {
             self.server.delegations().end(self.client.id);
             std::mem::take(&mut self.changes).close_all(&self.server);
             self.root = None;
+            self.release_unclaimed(None);
         }
+    }
+
+    /// Ends locks that a previous server has handed over, for files that will not be reopened.
+    fn release_unclaimed(&self, fid: Option<Fid>) {
+        let locks = self.server.locks();
+        locks.lockers().release_unclaimed(locks.ranges(), self.client.id, fid);
     }
 
     /// Records that the client has attached or shown a session's key, so that its connection is not
@@ -250,6 +257,7 @@ impl Session {
         }
         if let Request::Clunk { fid } | Request::Remove { fid } = request {
             self.fids.remove(*fid);
+            self.release_unclaimed(Some(*fid));
         }
         self.put_error(tag, errno, output);
     }

@@ -37,6 +37,12 @@ impl Activity {
         self.clients.lock().remove(&client);
     }
 
+    /// How many special or immutable files are being written.
+    pub(crate) fn atomic_writers(&self) -> usize {
+        let clients = Vec::from_iter(self.clients.lock().values().cloned());
+        clients.iter().map(|client| client.atomic_writers()).sum()
+    }
+
     /// A client's address or process, for display. It is empty if the client has gone.
     pub(crate) fn peer(&self, client: ClientId) -> String {
         self.clients.lock().get(&client).map(|client| client.peer.clone()).unwrap_or_default()

@@ -86,6 +86,15 @@ pub(crate) struct Delegations {
     pub socket: OnceLock<Key>,
 }
 
+/// Keeps anything from being delegated, until it is dropped.
+pub(crate) struct Suspension<'a>(&'a Delegations);
+
+impl Drop for Suspension<'_> {
+    fn drop(&mut self) {
+        self.0.table.lock().recalling_all -= 1;
+    }
+}
+
 impl Delegations {
     /// Starts with no delegation, and carries out the store's recalls from now on.
     pub(crate) fn serving(store: &Arc<Store>) -> Arc<Self> {
@@ -174,6 +183,13 @@ impl Delegations {
         });
         table.terms.remove(&holder);
         self.ended.notify_all();
+    }
+
+    /// Blocks until every delegation has ended, and gives out no more.
+    pub(crate) fn suspend(&self) -> Suspension<'_> {
+        self.table.lock().recalling_all += 1;
+        self.recall(None);
+        Suspension(self)
     }
 
     /// Blocks until the delegation of `holder`, or with `None` of every mount, has ended.

@@ -26,7 +26,7 @@ use std::{
     collections::hash_map::Entry,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Instant,
 };
@@ -79,6 +79,17 @@ pub(crate) struct Mounts {
     /// By [`Mount::name`].
     all: RwLock<HashMap<Key, Arc<Mount>>>,
     posts: AtomicU64,
+    /// Whether leases are being refused.
+    is_unleased: AtomicBool,
+}
+
+/// Keeps every mount without a lease, until it is dropped.
+pub(crate) struct Unleased<'a>(&'a Mounts);
+
+impl Drop for Unleased<'_> {
+    fn drop(&mut self) {
+        self.0.is_unleased.store(false, Ordering::SeqCst);
+    }
 }
 
 /// Keeps a mount registered, until it is dropped.
@@ -214,6 +225,36 @@ impl Mounts {
                 mount.changed.send_replace(());
             }
         }
+    }
+
+    /// The name of each mount, by its client.
+    pub(crate) fn names(&self) -> HashMap<ClientId, Key> {
+        self.all.read().values().map(|mount| (mount.client, mount.name)).collect()
+    }
+
+    /// Stops renewing leases, and blocks until no mount has one. Mounts go on working, without caches.
+    pub(crate) fn end_leases(&self) -> Unleased<'_> {
+        self.is_unleased.store(true, Ordering::SeqCst);
+        let all = Vec::from_iter(self.all.read().values().cloned());
+        all.iter().for_each(|mount| mount.wake());
+        for mount in all {
+            let mut mailbox = mount.mailbox.lock();
+            while let Some(end) = mailbox.lease_end.filter(|&end| end > Instant::now()) {
+                mount.acked.wait_until(&mut mailbox, end);
+            }
+        }
+        Unleased(self)
+    }
+
+    /// Fails a Tawait while leases are being refused. The mount then drops its lease and connects
+    /// again, so a Tawait that `is_first` on its connection shows that it has none.
+    pub(crate) fn check_leasing(&self, mount: &Mount, is_first: bool) -> Result<()> {
+        let is_unleased = self.is_unleased.load(Ordering::SeqCst);
+        if is_unleased && is_first {
+            mount.mailbox.lock().lease_end = None;
+            mount.acked.notify_all();
+        }
+        require(!is_unleased, Errno::AGAIN)
     }
 
     /// Blocks until every mount has acknowledged the notices made so far, or has lost its lease.

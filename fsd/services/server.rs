@@ -7,18 +7,23 @@ use super::{
     delegations::Delegations,
     federation::Federation,
     grants::{keys::Keys, registry::Grants},
+    lease::Lease,
     lifecycle::Lifecycle,
     locks::table::Locks,
     lone_sync::LoneSync,
     maintenance::Maintenance,
     mounts::Mounts,
+    pair::{NO_STANDBY, Pair},
     transactions::Transactions,
     watchers::Watchers,
 };
-use crate::base::{fault::Cancel, users::Users};
+use crate::base::{
+    fault::{Cancel, Result},
+    users::Users,
+};
 use granta_store::{Pace, Store};
 use std::{
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 
@@ -39,6 +44,8 @@ pub(crate) struct Server {
     lifecycle: Lifecycle,
     federation: Federation,
     cluster: Box<dyn Cluster>,
+    lease: Lease,
+    pair: OnceLock<Arc<dyn Pair>>,
 }
 
 impl Server {
@@ -54,7 +61,7 @@ impl Server {
         let delegations = Delegations::serving(&store);
         let watchers = Watchers::following(&store);
         let federation = Federation::load(&store)?;
-        let keys = Keys::derive(&store)?;
+        let keys = Keys::derive(store.secret(), store.identity_secret())?;
         let lone_sync = LoneSync::start()?;
         Ok(Arc::new_cyclic(|server| Self {
             store,
@@ -72,6 +79,8 @@ impl Server {
             lifecycle: Lifecycle::start(),
             federation,
             cluster: make_cluster(server.clone()),
+            lease: Lease::default(),
+            pair: OnceLock::new(),
         }))
     }
 
@@ -133,6 +142,24 @@ impl Server {
 
     pub(crate) fn cluster(&self) -> &dyn Cluster {
         &*self.cluster
+    }
+
+    pub(crate) fn lease(&self) -> &Lease {
+        &self.lease
+    }
+
+    /// Fails on a server that is in no cluster.
+    pub(crate) fn pair(&self) -> Result<&dyn Pair> {
+        Ok(&**self.pair.get().ok_or(NO_STANDBY)?)
+    }
+
+    pub(crate) fn set_pair(&self, pair: Arc<dyn Pair>) {
+        self.pair.get_or_init(|| pair);
+    }
+
+    /// `None` if the server has no standby.
+    pub(crate) fn pair_status(&self) -> Option<granta_wire::pair::Status> {
+        self.pair.get()?.status()
     }
 
     /// Whether a long job should go on: it has not been cancelled, and the server is not stopping.

@@ -61,5 +61,6 @@ pub(crate) fn complete(server: &Server, status: Status, compression: Compression
         full.unencrypted_replicas = server.store().unencrypted_replicas();
         full.encrypted = full.unencrypted_replicas.is_empty();
     }
+    full.pair = server.pair_status();
     full
 }

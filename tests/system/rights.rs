@@ -314,7 +314,7 @@ fn the_table_has_every_request_and_command() {
     // Tests of the mount and of the cluster try those of a session.
     assert_eq!(
         Vec::from_iter(others).join(" "),
-        "Version Auth Attach Clunk Resume End Await Stamp Look Share Find Delegate Change Return Refer"
+        "Version Auth Attach Clunk Resume End Await Stamp Look Share Find Delegate Change Return Refer Reclaim"
     );
     assert_has_every_verb(COMMANDS.map(|(_, command)| command).into_iter().chain(["attach"]));
 }

@@ -16,8 +16,9 @@ use std::{path::PathBuf, process::ExitCode};
 #[derive(clap::Parser)]
 #[command(name = "granta", version)]
 pub(super) struct Cli {
-    /// The server's Unix socket, HOST:PORT or vsock:CID:PORT [default: the server of the mount that
-    /// you are in, or else fsd's default socket]
+    /// The server's Unix socket, HOST:PORT or vsock:CID:PORT; several, with commas between, mean
+    /// whichever is active [default: the server of the mount that you are in,
+    /// or else fsd's default socket]
     #[arg(long, global = true, display_order = 100, env = "GRANTA_SERVER", value_name = "ADDR")]
     pub server: Option<Address>,
     /// A file that holds a capability (an access token from `granta grant`); over TCP, this also
@@ -132,9 +133,9 @@ impl Command {
             Self::Bringover(command) => execute(command, options).await,
             Self::Quota(command) => execute(command, options).await,
             Self::Proxy(command) => command.run(options).await,
-            Self::Cluster(command) => execute(command, options).await,
+            Self::Cluster(command) => command.dispatch(options).await,
             Self::Move(command) => execute(command, options).await,
-            Self::Status(command) => execute(command, options).await,
+            Self::Status(command) => command.dispatch(options).await,
             Self::Top(command) => execute(command, options).await,
             Self::Web(command) => command.run(options).await,
             Self::Graph(command) => execute(command, options).await,

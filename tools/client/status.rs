@@ -4,13 +4,15 @@
 //! of it.
 
 use super::ctl;
-use crate::base::text::{counted, escape};
+use crate::base::text::{counted, escape, size};
 use anyhow::Context;
 use granta_client::Node;
 use granta_wire::{
     control::{Command, DIRECTORY},
+    pair::{self, REPLICA_PREFIX, Role},
     report::{Cluster, Cylinder, FullStatus, ReplicaState, Status},
 };
+use std::time::Duration;
 
 /// Fails if the connection uses a capability for less than the whole store.
 pub(crate) async fn read(root: &Node) -> anyhow::Result<FullStatus> {
@@ -27,10 +29,11 @@ pub(crate) async fn read_cluster(root: &Node) -> anyhow::Result<Cluster> {
     outcome.cluster.context("the server's reply has no list of members")
 }
 
-/// Whether no replica is current. That happens when the image file is deleted while fsd has it
+/// Whether no local replica is current. That happens when the image file is deleted while fsd has it
 /// open, and the store is then lost as soon as fsd stops.
 pub(crate) fn is_image_deleted(status: &Status) -> bool {
-    status.replicas.iter().all(|replica| replica.state != ReplicaState::Current)
+    let mut local = status.replicas.iter().filter(|it| !it.image.starts_with(REPLICA_PREFIX));
+    local.all(|replica| replica.state != ReplicaState::Current)
 }
 
 /// What clients have open. A file handle is what 9P calls a fid.
@@ -50,10 +53,40 @@ pub(crate) fn replica_lines(status: &Status) -> impl Iterator<Item = String> {
         let state = match replica.state {
             ReplicaState::Current => "current",
             ReplicaState::Syncing => "being brought up to date",
+            ReplicaState::Failed if replica.image.starts_with(REPLICA_PREFIX) => {
+                "AWAY; it catches up when its fsd runs"
+            }
             ReplicaState::Failed => "FAILED or missing; `granta mirror sync` brings it back",
         };
         format!("{} ({state})", escape(replica.image.as_bytes()))
     })
+}
+
+/// A server's role in its pair, and how far behind the standby is.
+pub(crate) fn pair_summary(pair: &pair::Status) -> String {
+    let behind = humantime::format_duration(Duration::from_secs(pair.lag_seconds));
+    let state = match (pair.current, pair.connected, pair.lag_bytes) {
+        (true, true, _) => "current".into(),
+        (true, false, _) => "current, but not connected".into(),
+        (false, true, Some(left)) => format!("{behind} behind, with {} left to copy", size(left)),
+        (false, true, None) => format!("{behind} behind, and catching up"),
+        (false, false, _) if pair.epoch == 0 => "not joined yet".into(),
+        (false, false, _) => format!("{behind} behind, and not connected"),
+    };
+    let (active, standby) = (escape(pair.active.as_bytes()), escape(pair.standby.as_bytes()));
+    match pair.role {
+        Role::Standby if active.is_empty() => format!("standby; {state}"),
+        Role::Standby => format!("standby of {active}; {state} (epoch {})", pair.epoch),
+        role => {
+            format!("{}; the standby at {standby} is {state} (epoch {})", role.name(), pair.epoch)
+        }
+    }
+}
+
+pub(crate) fn pair_problem_line(pair: &pair::Status) -> Option<String> {
+    let label = if pair.role == Role::Paused { "PAUSED" } else { "DEGRADED" };
+    let problem = pair.problem.as_ref()?;
+    Some(format!("{label}: {}", escape(problem.as_bytes())))
 }
 
 /// A warning if the image had mirrors last time that fsd was not given this time.

@@ -11,4 +11,5 @@ pub(crate) mod endpoint;
 mod locate;
 pub(crate) mod operands;
 pub(crate) mod overlap;
+pub(crate) mod pair;
 pub(crate) mod reconnecting;

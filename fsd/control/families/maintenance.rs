@@ -13,6 +13,7 @@ use granta_store::{OpenError, scrub};
 use granta_wire::{
     Errno,
     control::{BadCommand, parse_size},
+    pair::REPLICA_PREFIX,
     report::{Outcome, Scrub},
 };
 
@@ -71,6 +72,18 @@ impl Family for Command {
     }
 
     fn run(self, _: &mut Invocation<'_, '_>) -> Result<Next> {
+        if let Self::MirrorAdd { image } | Self::MirrorRemove { image } | Self::MirrorSync { image } =
+            &self
+            && let Some(address) = text(image).strip_prefix(REPLICA_PREFIX).map(String::from)
+        {
+            let advice = "a standby joins and catches up by itself; start its fsd, or see its log";
+            return match self {
+                Self::MirrorRemove { .. } => {
+                    Ok(Next::background(move |server, _, _| server.pair()?.remove(&address)))
+                }
+                _ => Err(Fault::Explained(Errno::INVAL, advice)),
+            };
+        }
         Ok(Next::background(move |server, cancel, answer| {
             let is_wanted = || server.may_continue(cancel);
             match server

@@ -21,7 +21,7 @@ use granta_wire::{
 
 /// Decides whether a user may make a grant on these terms.
 pub(crate) fn authorize(user: &Attachment, terms: &Terms) -> Result<()> {
-    if terms.rights == Rights::COLLECT {
+    if matches!(terms.rights, Rights::COLLECT | Rights::STANDBY) {
         return rights::administrator(user);
     }
     rights::grant(user)?;
@@ -42,6 +42,13 @@ pub(crate) fn make(cx: &mut Context<'_, '_>, place: Place, terms: &Terms) -> Res
         return Err(Fault::Explained(
             Errno::INVAL,
             "the collector's capability is for the whole store: grant `/`",
+        ));
+    } else if terms.rights == Rights::STANDBY
+        && (object != ObjectId::ROOT || terms.is_ticket || terms.uid.is_some())
+    {
+        return Err(Fault::Explained(
+            Errno::INVAL,
+            "a standby's capability is for the whole store: grant `/`, with no ticket and no user",
         ));
     } else if terms.uid == Some(NO_UID) {
         return Err(Fault::Explained(

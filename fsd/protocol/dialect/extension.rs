@@ -6,9 +6,9 @@
 //! - Tstamp numbers the next request, so that the mount can later tell whether it was applied.
 //! - Tlook and Tfind are in `look`, Tdelegate and Tchange in `delegation`, and those on ranges of
 //!   files in `ranges`. Treturn gives a delegation back.
-//! - Tclaim takes an enforced lock on a whole file.
+//! - Tclaim takes an enforced lock on a whole file. Treclaim is in `locks`.
 
-use super::{delegation, linux, look, ranges};
+use super::{delegation, linux, locks, look, ranges};
 use crate::{
     base::{
         client::Origin,
@@ -48,8 +48,11 @@ pub(crate) fn handle(
             let mount = mounts.find(key)?;
             session.mark_authenticated();
             // The first is answered at once, since the mount has no lease until then.
-            let may_wait = std::mem::replace(&mut session.has_awaited, true) && call.may_wait;
-            let (is_total, notices) = mount.poll(&mut session.awaiting, may_wait)?;
+            let is_first = !std::mem::replace(&mut session.has_awaited, true);
+            let polled = mount.poll(&mut session.awaiting, !is_first && call.may_wait);
+            // This comes second, so that no lease is given behind the back of `end_leases`.
+            mounts.check_leasing(&mount, is_first)?;
+            let (is_total, notices) = polled?;
             Reply::Await { is_total: is_total.into(), notices }
         }
         (Request::End {}, Some(mount)) => {
@@ -86,6 +89,7 @@ pub(crate) fn handle(
         }
         (Request::Renameat2 { .. }, _) => return linux::handle(session, call, request),
         (&Request::Claim { fid, mode }, _) => claim(call, session.fids.get_mut(fid)?, mode)?,
+        (&Request::Reclaim { fid }, _) => locks::reclaim(session, call, fid)?,
         (Request::Allocate { .. } | Request::Seek { .. } | Request::Share { .. }, _) => {
             ranges::handle(&mut session.fids, call, request)?
         }
@@ -109,6 +113,8 @@ fn begin(
     require(root.attachment.view == View::Present || !may_write, Errno::XDEV)?;
     let stamp =
         call.step(root, |cx| Ok(stamp::begin(cx.step, &registration.mount.name, may_write)?))?;
+    let locks = call.server.locks();
+    locks.lockers().adopt(locks.ranges(), &registration.mount.name, session.client.id);
     session.begin_mount(registration, root.attachment.clone(), stamp);
     session.client.is_mount.store(true, Ordering::Relaxed);
     let subscription = look::subscribe(session, session.fids.get(fid)?);

@@ -93,8 +93,12 @@ pub(super) fn set(
     let handle = session.fids.get_mut(fid)?;
     let key = handle.file_key();
     let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
-    wanted.broken = Some(file.broken.get_or_insert_default().clone());
     let (key, locks) = (key?, call.server.locks().ranges());
+    let broken = file.broken.get_or_insert_default().clone();
+    if let (View::Present, id) = key {
+        call.server.locks().lockers().add(session.client.id, fid, id, broken.clone());
+    }
+    wanted.broken = Some(broken);
     let set = || locks.set(key, wanted.clone(), &session.locks);
     match if mode.is_some() { undelegated(call, session.fids.get(fid)?, set) } else { set() } {
         // When v9fs is told "blocked", it sleeps for its whole `locktimeout` before it asks again.
@@ -104,6 +108,17 @@ pub(super) fn set(
         }
         outcome => outcome.map(|()| Reply::Lock { status: lock::SUCCESS }),
     }
+}
+
+/// Carries out Treclaim, which gives a reopened file the locks that were handed over for its fid.
+pub(super) fn reclaim(session: &mut Session, call: &Call<'_>, fid: Fid) -> Result<Reply<'static>> {
+    let handle = session.fids.get_mut(fid)?;
+    let key = handle.file_key();
+    let Open::File(file) = &mut handle.open else { return Err(Errno::BADF.into()) };
+    let (View::Present, id) = key? else { return Err(Errno::NOLCK.into()) };
+    let lockers = call.server.locks().lockers();
+    file.broken = Some(lockers.reclaim(session.client.id, fid, id).ok_or(Errno::NOLCK)?);
+    Ok(Reply::Reclaim {})
 }
 
 /// Carries out Tgetlock: replies with a lock that conflicts, or with "unlock" if none does.

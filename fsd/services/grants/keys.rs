@@ -1,8 +1,8 @@
 //! The server's keys. They are derived from the secret in the image, so they survive a restart.
 
-use crate::base::member::{PEER_PROTOCOL, member_id};
+use crate::base::member::{PEER_PROTOCOL, STANDBY_PROTOCOL, member_id};
 use anyhow::Context;
-use granta_store::{MemberId, Store};
+use granta_store::MemberId;
 use granta_wire::capability::{Capability, Claim, Fingerprint};
 use ring::{
     hmac,
@@ -37,11 +37,11 @@ pub(crate) struct Keys {
 
 impl Keys {
     /// Derives all the keys from the image's secrets.
-    pub(crate) fn derive(store: &Store) -> anyhow::Result<Self> {
+    pub(crate) fn derive(secret: [u8; 32], identity_secret: [u8; 32]) -> anyhow::Result<Self> {
         let derive = |secret: [u8; 32], purpose: &[u8]| {
             hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), purpose)
         };
-        let seed = derive(store.identity_secret(), b"identity");
+        let seed = derive(identity_secret, b"identity");
         let private = any_eddsa_type(&[PKCS8_PREFIX, seed.as_ref()].concat().into())?;
         let public =
             private.public_key().context("cannot derive the server's public key")?.to_vec();
@@ -55,9 +55,8 @@ impl Keys {
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(identity));
         config.send_tls13_tickets = 0;
-        config.alpn_protocols = vec![PEER_PROTOCOL.into()];
-        let checks =
-            hmac::Key::new(hmac::HMAC_SHA256, derive(store.secret(), b"capabilities").as_ref());
+        config.alpn_protocols = vec![PEER_PROTOCOL.into(), STANDBY_PROTOCOL.into()];
+        let checks = hmac::Key::new(hmac::HMAC_SHA256, derive(secret, b"capabilities").as_ref());
         let identity = Ed25519KeyPair::from_seed_unchecked(seed.as_ref())
             .ok()
             .context("cannot derive the server's signing key")?;

@@ -111,11 +111,11 @@ impl Grants {
         capability: &Capability,
     ) -> Result<(ObjectId, GrantId)> {
         let (id, grant) = self.redeem(step, capability)?;
-        if grant.usable != Use::Unlimited || Rights(grant.rights) == Rights::COLLECT {
+        if grant.usable != Use::Unlimited || !Rights(grant.rights).includes(Rights::READ) {
             return Err(Fault::Explained(
                 Errno::INVAL,
-                "a one-use ticket or a garbage collector's capability cannot be linked into a \
-                 directory; use an ordinary capability",
+                "a one-use ticket, or a capability for the garbage collector or a standby, cannot be \
+                 linked into a directory; use an ordinary capability",
             ));
         }
         Ok((grant.object, id))

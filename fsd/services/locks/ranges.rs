@@ -133,6 +133,14 @@ impl RangeLocks {
         true
     }
 
+    /// Gives one client's locks on a file to another.
+    pub(crate) fn transfer(&self, file: FileKey, from: ClientId, to: ClientId) {
+        let mut files = self.0.lock();
+        let held = files.get_mut(&file).into_iter().flat_map(|locks| &mut locks.held);
+        held.filter(|(lock, _)| lock.owner.session == from)
+            .for_each(|(lock, _)| lock.owner.session = to);
+    }
+
     /// Releases the locks that were taken through one fid.
     pub(crate) fn release(&self, file: FileKey, session: ClientId, fid: Fid) {
         let mut files = self.0.lock();

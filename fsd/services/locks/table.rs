@@ -1,6 +1,6 @@
 //! All the locks of the server, of every kind.
 
-use super::{claims::Claims, exclusions::Exclusions, ranges::RangeLocks};
+use super::{claims::Claims, exclusions::Exclusions, handover::Lockers, ranges::RangeLocks};
 use granta_store::{ObjectId, View};
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ pub(crate) struct Locks {
     ranges: RangeLocks,
     claims: Arc<Claims>,
     exclusions: Exclusions,
+    lockers: Lockers,
 }
 
 impl Locks {
@@ -23,6 +24,10 @@ impl Locks {
 
     pub(crate) fn exclusions(&self) -> &Exclusions {
         &self.exclusions
+    }
+
+    pub(crate) fn lockers(&self) -> &Lockers {
+        &self.lockers
     }
 
     /// Breaks every claim and range lock on a file, except those taken in a transaction or in a

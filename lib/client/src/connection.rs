@@ -10,15 +10,18 @@
 use crate::{
     address::Address,
     dial::Stream,
-    error::{Error, Result},
+    error::{Error, NotActive, Result},
 };
 use bytes::{Bytes, BytesMut};
 use granta_wire::{
     Dialect, Errno, Fid, MSIZE_MAX, MSIZE_MIN, Reply, Request, Tag, capability::Fingerprint,
-    frame_len, message,
+    frame_len, message, pair,
 };
 use parking_lot::Mutex;
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::{Arc, Weak},
+};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     sync::{Notify, oneshot},
@@ -74,6 +77,8 @@ struct Table {
     /// How many requests have been queued, and how many of those have been written to the stream.
     queued: u64,
     written: u64,
+    /// How many replies have come.
+    answered: u64,
     /// The requests in flight, indexed by tag.
     waiters: Vec<Option<Waiter>>,
     free_tags: Vec<Tag>,
@@ -108,9 +113,16 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Connects to `address`, and agrees on 9P2000.L. [`Address::dial`] says what `server` does.
-    pub async fn open(address: &Address, server: Option<Fingerprint>) -> Result<Self> {
-        Self::negotiate(address.dial(server).await?, Dialect::Linux, MSIZE_MAX).await
+    /// Like [`Self::open`], for an address that is not a list.
+    pub(crate) async fn open_one(address: &Address, server: Option<Fingerprint>) -> Result<Self> {
+        let stream = address.dial_one(server).await?;
+        match Self::offer(stream, Dialect::Linux.name(), MSIZE_MAX).await? {
+            (connection, agreed) if agreed == Dialect::Linux.name() => Ok(connection),
+            (_, agreed) if agreed == pair::INACTIVE => {
+                Err(Error::Connect { address: address.clone(), cause: io::Error::other(NotActive) })
+            }
+            _ => Err(Error::Dialect),
+        }
     }
 
     /// Starts a connection on a stream that is already open, by offering `dialect` and frames of up
@@ -120,18 +132,28 @@ impl Connection {
         dialect: Dialect,
         msize: u32,
     ) -> Result<Self> {
+        let (connection, agreed) = Self::offer(stream, dialect.name(), msize).await?;
+        if agreed == dialect.name() { Ok(connection) } else { Err(Error::Dialect) }
+    }
+
+    /// Sends Tversion, and also returns the version with which the server has answered.
+    pub(crate) async fn offer(
+        stream: impl Stream + 'static,
+        version: &[u8],
+        msize: u32,
+    ) -> Result<(Self, Vec<u8>)> {
         let (reader, writer) = tokio::io::split(stream);
-        let mut connection = Self::spawn(reader, writer);
-        let version = dialect.name();
+        let connection = Self::spawn(reader, writer);
         match connection.call(&Request::Version { msize, version }).await?.reply() {
-            Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version: agreed })
-                if agreed == version =>
-            {
-                connection.msize = msize
+            Ok(Reply::Version { msize: msize @ MSIZE_MIN..=MSIZE_MAX, version }) => {
+                Ok((Self { msize, ..connection }, version.into()))
             }
-            _ => return Err(Error::Dialect),
+            _ => Err(Error::Dialect),
         }
-        Ok(connection)
+    }
+
+    pub(crate) fn observer(&self) -> Observer {
+        Observer { shared: self.shared.clone(), io_task: Arc::downgrade(&self.io_task) }
     }
 
     fn spawn(
@@ -218,6 +240,29 @@ impl Connection {
     }
 }
 
+/// Watches a connection, without keeping it open.
+pub(crate) struct Observer {
+    shared: Arc<Shared>,
+    io_task: Weak<IoTask>,
+}
+
+impl Observer {
+    pub(crate) fn is_closed(&self) -> bool {
+        self.io_task.strong_count() == 0 || self.shared.table.lock().closed
+    }
+
+    /// If a reply is awaited, how many have come so far.
+    pub(crate) fn awaited(&self) -> Option<u64> {
+        let table = self.shared.table.lock();
+        (table.waiters.len() > table.free_tags.len()).then_some(table.answered)
+    }
+
+    pub(crate) fn close(&self) {
+        self.io_task.upgrade().iter().for_each(|task| task.0.abort());
+        self.shared.close();
+    }
+}
+
 async fn await_reply(sent: Result<()>, receiver: oneshot::Receiver<Frame>) -> Result<Frame> {
     sent.and(receiver.await.map_err(|_| Error::Disconnected))
 }
@@ -300,6 +345,7 @@ impl Shared {
             Waiter::Clunk(fid) => table.free_fids.push(fid),
         }
         table.free_tags.push(tag);
+        table.answered += 1;
         Ok(())
     }
 }

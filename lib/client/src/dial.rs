@@ -34,10 +34,8 @@ async fn connect_vsock(address: &Address) -> io::Result<UnixStream> {
 }
 
 impl Address {
-    /// Opens a stream to this address. If it is TCP and `server` is given, the stream uses TLS, and
-    /// the server must prove that it has the key with that fingerprint. A Unix socket and a vsock
-    /// ignore `server`.
-    pub async fn dial(&self, server: Option<Fingerprint>) -> Result<Box<dyn Stream>> {
+    /// Like [`Self::dial`], for an address that is not a list.
+    pub(crate) async fn dial_one(&self, server: Option<Fingerprint>) -> Result<Box<dyn Stream>> {
         let failed = |cause| Error::Connect { address: self.clone(), cause };
         let stream = match self {
             Self::Unix(path) => {

@@ -11,7 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// No connection could be opened.
-    #[error("cannot connect to {address}: {cause}; is fsd running there?")]
+    #[error("cannot connect to {address}: {cause}{}", advice(cause))]
     Connect {
         /// The address that was tried.
         address: Address,
@@ -46,7 +46,25 @@ pub enum Error {
     Refused(Errno),
 }
 
+/// Why a connection failed, if fsd answered but does not serve.
+#[derive(Debug, thiserror::Error)]
+#[error("it is a standby, or is waiting to serve; `granta status` on its Unix socket says which")]
+pub(crate) struct NotActive;
+
+fn is_not_active(cause: &io::Error) -> bool {
+    cause.get_ref().is_some_and(|cause| cause.is::<NotActive>())
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    if is_not_active(cause) { "" } else { "; is fsd running there?" }
+}
+
 impl Error {
+    /// Whether the server is one of a pair, and is not the one that serves.
+    pub fn is_inactive(&self) -> bool {
+        matches!(self, Self::Connect { cause, .. } if is_not_active(cause))
+    }
+
     /// The error number of a refusal. `None` for any other failure.
     pub fn errno(&self) -> Option<Errno> {
         if let Self::Refused(errno) = self { Some(*errno) } else { None }

@@ -5,14 +5,19 @@
 //! may use one connection at once, and their requests are pipelined.
 
 mod address;
+mod clock;
 mod connection;
 mod dial;
 mod error;
+mod failover;
+mod inactive;
 mod node;
 pub mod tls;
 
 pub use address::Address;
+pub use clock::Uptime;
 pub use connection::{Connection, Frame};
 pub use dial::Stream;
 pub use error::{Error, Result};
+pub use inactive::Inactive;
 pub use node::{Attr, Entry, Node};

@@ -29,7 +29,7 @@ pub enum Condition {
 /// A status, a content type and a body.
 type Page = (StatusCode, &'static str, String);
 
-fn health(conditions: &[Condition]) -> Page {
+fn health(conditions: &[Condition], role: Option<&str>) -> Page {
     let (code, status) = match conditions {
         [] => (StatusCode::OK, "ok"),
         _ if conditions.iter().any(|condition| matches!(condition, Condition::Failed(_))) => {
@@ -40,17 +40,20 @@ fn health(conditions: &[Condition]) -> Page {
     let problems = Vec::from_iter(
         conditions.iter().map(|(Condition::Degraded(words) | Condition::Failed(words))| words),
     );
-    (
-        code,
-        "application/json",
-        format!("{}\n", serde_json::json!({ "status": status, "problems": problems })),
-    )
+    let mut page = serde_json::json!({ "status": status, "problems": problems });
+    if let Some(role) = role {
+        page["role"] = role.into();
+    }
+    (code, "application/json", format!("{page}\n"))
 }
+
+type Role = Box<dyn Fn() -> Option<&'static str> + Send + Sync>;
 
 /// A metrics endpoint that has its port, but is not serving yet.
 pub struct Endpoint {
     listener: TcpListener,
     handle: PrometheusHandle,
+    role: Option<Role>,
 }
 
 impl Endpoint {
@@ -62,7 +65,17 @@ impl Endpoint {
         Ok(Self {
             listener,
             handle: PrometheusBuilder::new().set_buckets(buckets)?.install_recorder()?,
+            role: None,
         })
+    }
+
+    /// Has `/health` include the field `role`, whenever `role` returns one.
+    #[must_use]
+    pub fn with_role(
+        self,
+        role: impl Fn() -> Option<&'static str> + Send + Sync + 'static,
+    ) -> Self {
+        Self { role: Some(Box::new(role)), ..self }
     }
 
     /// Serves in the background until the program ends. `refresh` is called to update gauges before
@@ -86,7 +99,7 @@ impl Endpoint {
                 refresh();
                 (StatusCode::OK, "text/plain; version=0.0.4", self.handle.render())
             }
-            "/health" => health(&conditions()),
+            "/health" => health(&conditions(), self.role.as_ref().and_then(|role| role())),
             _ => (StatusCode::NOT_FOUND, "text/plain", "try /metrics or /health\n".into()),
         });
         tokio::spawn(accept(self.listener, page));

@@ -368,6 +368,17 @@ pub mod stamp {
     };
 }
 
+/// A standby: a replica on another machine, which can take the server's place.
+pub mod standby {
+    pub use crate::{
+        admin::standby::{
+            filling::{expect_no_others, fill, set_absent, set_epoch},
+            receiving::{Blueprint, Description, Holdings, format, prepare},
+        },
+        device::disk::Remote,
+    };
+}
+
 /// This store's side of a commit across the members of a cluster.
 pub mod two_phase {
     pub use crate::{

@@ -23,7 +23,8 @@ const TEXT_BYTES: usize = BYTES / 3 * 4;
 pub const EXPIRY_MS_MAX: u64 = 253_400_000_000_000;
 
 /// What a capability allows, as a set of bits. It is written in letters, such as `rw`. A valid set
-/// is either `READ` with any of `WRITE`, `GRANT` and `HISTORY`, or `COLLECT` alone.
+/// is either `READ` with any of `WRITE`, `GRANT` and `HISTORY`, or `COLLECT` or `STANDBY`
+/// alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(pub u8);
 
@@ -40,10 +41,12 @@ impl Rights {
     pub const COLLECT: Self = Self(8);
     /// `h`: see past versions and snapshots.
     pub const HISTORY: Self = Self(16);
-    /// `rwgh`: every right but [`Self::COLLECT`].
+    /// `s`: become the server's standby, and so get a copy of everything. It cannot be attached.
+    pub const STANDBY: Self = Self(32);
+    /// `rwgh`: every right to files.
     pub const ALL: Self = Self(23);
     /// The letters and the bits of each valid set.
-    const SPELLINGS: [(&str, u8); 9] = [
+    const SPELLINGS: [(&str, u8); 10] = [
         ("r", 1),
         ("rw", 3),
         ("rg", 5),
@@ -53,6 +56,7 @@ impl Rights {
         ("rwh", 19),
         ("rgh", 21),
         ("rwgh", 23),
+        ("s", 32),
     ];
 
     /// Whether this set has every right that `other` has.
@@ -72,7 +76,7 @@ impl BitAnd for Rights {
 /// The error for letters that spell no valid set of [`Rights`].
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error(
-    "rights are r, rw, rg or rwg (read, write, grant to others), with h added to see history; or c alone, for the garbage collector"
+    "rights are r, rw, rg or rwg (read, write, grant to others), with h added to see history; or c alone, for the garbage collector; or s alone, for a standby"
 )]
 pub struct BadRights;
 

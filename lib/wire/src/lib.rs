@@ -32,6 +32,7 @@ pub mod extension;
 mod frame;
 mod id;
 pub mod message;
+pub mod pair;
 pub mod past;
 pub mod path;
 mod record;

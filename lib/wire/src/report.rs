@@ -103,6 +103,9 @@ pub struct FullStatus {
     /// If the server has a key, the replicas that are not encrypted. See [`Replica::image`].
     #[serde(default)]
     pub unencrypted_replicas: Vec<String>,
+    /// Present if the server has a standby.
+    #[serde(default)]
+    pub pair: Option<crate::pair::Status>,
 }
 
 /// The answer to `compress`.
@@ -134,6 +137,7 @@ impl From<Status> for FullStatus {
             compressing: false,
             encrypted: false,
             unencrypted_replicas: Vec::new(),
+            pair: None,
         }
     }
 }

@@ -1,9 +1,14 @@
 //! `granta cluster`.
 
+use super::pair;
 use crate::{
     base::output::Printer,
     client::{ctl, status},
-    session::{command::ServerCommand, operands::Operand},
+    session::{
+        command::{ServerCommand, execute},
+        endpoint::GlobalOptions,
+        operands::Operand,
+    },
 };
 use anyhow::Context;
 use granta_client::Node;
@@ -12,7 +17,7 @@ use granta_wire::{
     report::{self, Member},
 };
 
-/// Show the servers in the cluster and their health, or remove one
+/// Show the servers in the cluster and their health, remove one, or switch to a standby
 ///
 /// Each line gives a member's name, id, address and state. "no lease": it is not registered in etcd
 /// at present. "in doubt": it is waiting to learn whether a transaction across several members was
@@ -36,6 +41,34 @@ enum Action {
         /// The member's name
         name: String,
     },
+    /// Make the standby the active server, and this one its standby
+    ///
+    /// Nothing is lost. `granta mount` carries on, with its open files and its locks, if it was given
+    /// both addresses. Other clients must connect again.
+    Switch {
+        /// Do not wait for open transactions, or for locks that cannot be handed over; end them
+        #[arg(long)]
+        force: bool,
+    },
+    /// Make a standby take over from a server that is gone; run it on the standby's Unix socket
+    ///
+    /// A current standby does this by itself. One that is not current refuses, and says what would be
+    /// lost.
+    Takeover {
+        /// Take over although changes are lost
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+impl Cluster {
+    pub(crate) async fn dispatch(self, options: &GlobalOptions) -> anyhow::Result<()> {
+        match self.action {
+            Some(Action::Switch { force }) => pair::switch(force, options).await,
+            Some(Action::Takeover { force }) => pair::take_over(force, options).await,
+            _ => execute(self, options).await,
+        }
+    }
 }
 
 impl ServerCommand for Cluster {

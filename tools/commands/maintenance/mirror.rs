@@ -7,13 +7,14 @@ use crate::{
 };
 use anyhow::ensure;
 use granta_client::Node;
-use granta_wire::{control::Command, report::ReplicaState};
+use granta_wire::{control::Command, pair::REPLICA_PREFIX, report::ReplicaState};
 use std::{os::unix::ffi::OsStringExt, path::PathBuf};
 
 /// List, add, remove and resynchronise mirrors of the image
 ///
 /// A mirror is a complete copy of the image, normally on another disk, that the server keeps up to
 /// date. The image and its mirrors are all called replicas. Damage in one is repaired from another.
+/// A standby, which `fsd --standby` runs on another machine, is listed as standby:HOST:PORT.
 #[derive(clap::Args)]
 pub(crate) struct Mirror {
     #[command(subcommand)]
@@ -34,7 +35,7 @@ enum Action {
     },
     /// Stop writing to a replica
     Remove {
-        /// The replica's path, on the server's machine
+        /// The replica's path, on the server's machine, or standby:HOST:PORT
         image: PathBuf,
     },
     /// Bring a failed replica up to date, or recreate its file
@@ -59,7 +60,9 @@ impl ServerCommand for Mirror {
 
     async fn run(self, root: &Node, printer: Printer) -> anyhow::Result<()> {
         let absolute = |image: PathBuf| {
-            std::path::absolute(image).map(|path| path.into_os_string().into_vec())
+            let is_standby = image.to_string_lossy().starts_with(REPLICA_PREFIX);
+            let name = if is_standby { Ok(image) } else { std::path::absolute(image) };
+            name.map(|name| name.into_os_string().into_vec())
         };
         let commands = match self.action {
             None | Some(Action::Show) => vec![],

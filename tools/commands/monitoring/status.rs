@@ -6,16 +6,37 @@ use crate::{
         text::{counted, escape, size},
     },
     client::status,
-    session::{command::ServerCommand, operands::Operand},
+    session::{
+        command::{ServerCommand, execute},
+        endpoint::GlobalOptions,
+        operands::Operand,
+        pair,
+    },
 };
 use granta_client::Node;
 use granta_wire::report::FullStatus;
 
 /// Show the store's contents, free space, history and health
 ///
-/// Problems that need your attention are listed last, each with what to do about it.
+/// Problems that need your attention are listed last, each with what to do about it. On its Unix socket,
+/// a standby shows only its role and how far behind it is.
 #[derive(clap::Args)]
 pub(crate) struct Status;
+
+impl Status {
+    pub(crate) async fn dispatch(self, options: &GlobalOptions) -> anyhow::Result<()> {
+        match execute(self, options).await {
+            Err(error) if pair::is_inactive(&error) => {
+                let pair = pair::read_status(options).await?.ok_or(error)?;
+                let lines = [format!("{:<10} {}", "role:", status::pair_summary(&pair))];
+                let lines =
+                    Vec::from_iter(lines.into_iter().chain(status::pair_problem_line(&pair)));
+                options.printer.show(&serde_json::json!({ "pair": pair }), |_| lines)
+            }
+            shown => shown,
+        }
+    }
+}
 
 impl ServerCommand for Status {
     fn operands(&mut self) -> Vec<Operand<'_>> {
@@ -70,6 +91,7 @@ fn lines(full: &FullStatus) -> Vec<String> {
         format!("{} used of {}", size(status.cache_bytes), size(status.cache_limit_bytes)),
     );
     row("clients:", status::client_summary(status));
+    full.pair.iter().for_each(|pair| row("role:", status::pair_summary(pair)));
     status::replica_lines(status).for_each(|line| row("image:", line));
     if full.encrypted {
         row("", if status.replicas.len() > 1 { "all encrypted" } else { "encrypted" }.into());
@@ -82,6 +104,7 @@ fn lines(full: &FullStatus) -> Vec<String> {
         )
     }));
     lines.extend(status::problem_lines(status));
+    lines.extend(full.pair.as_ref().and_then(status::pair_problem_line));
     lines.extend(status::missing_mirrors_line(full));
     lines
 }

@@ -156,10 +156,7 @@ async fn serve(
         .transpose()?
         .map_or_else(paths::default_cache, Ok)?;
     let path = args.path.to_bytes();
-    let server = match server {
-        Address::Unix(socket) => Address::Unix(std::path::absolute(socket)?),
-        other => other,
-    };
+    let server = server.absolute()?;
     let served = if args.kernel {
         mount_v9fs(&args, &dir, server, capability).await
     } else {

@@ -34,8 +34,8 @@ use std::{fs, io::Write, path::PathBuf, time::Duration};
 pub(crate) struct Grant {
     /// The file or directory to give access to
     path: StorePath,
-    /// r (read), rw (read and write), rg or rwg (may also grant access to others), or c (only for
-    /// the garbage collector, gcd); add h, as in rwh, to allow reading history
+    /// r (read), rw (read and write), rg or rwg (may also grant access to others), c (only for
+    /// the garbage collector, gcd), or s (only for `fsd --standby`); add h, as in rwh, to allow reading history
     #[arg(long)]
     rights: Rights,
     /// Also allow reading past versions and snapshots; the same as adding h to the rights
@@ -72,8 +72,8 @@ impl ServerCommand for Grant {
     async fn run(mut self, root: &Node, printer: Printer) -> anyhow::Result<()> {
         self.out.take_if(|out| out.as_os_str() == "-");
         anyhow::ensure!(
-            !self.history || self.rights != Rights::COLLECT,
-            "--history cannot be combined with --rights c, which is only for the garbage collector"
+            !self.history || self.rights.includes(Rights::READ),
+            "--history cannot be combined with --rights c or s, which give no access to files"
         );
         let path = self.path.find(root, Follow::All).await?.path.to_bytes();
         let terms = Terms {

@@ -12,7 +12,8 @@ use std::{path::PathBuf, time::Duration};
 ///
 /// The proxy listens on a Unix socket that only you and root can use. It forwards each connection
 /// to --server, with the capability in --cap-file. So its clients reach only what that grants, and
-/// never see the secret. Over TCP it uses TLS.
+/// never see the secret. Over TCP it uses TLS. Given both servers of a pair, it takes each connection
+/// to the one that is active.
 #[derive(clap::Args)]
 pub(crate) struct Proxy {
     /// The path of the Unix socket to create

@@ -1,7 +1,6 @@
 //! Small types that every other layer uses. Nothing here talks to the server.
 
 pub(crate) mod caller;
-pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod ino;
 pub(crate) mod interrupts;

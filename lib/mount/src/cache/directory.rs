@@ -1,10 +1,8 @@
 //! What the mount knows of a directory's entries, and of the names that it lacks.
 
-use crate::{
-    base::{clock::Uptime, ino::Ino},
-    cache::kernel::Ticket,
-};
+use crate::{base::ino::Ino, cache::kernel::Ticket};
 use foldhash::{HashMap, HashSet};
+use granta_client::Uptime;
 use std::time::{Duration, Instant};
 
 /// How long a directory counts as contended.

@@ -12,7 +12,7 @@
 //!   server.
 
 use crate::{
-    base::{clock::Uptime, error::Result, ino::Ino},
+    base::{error::Result, ino::Ino},
     cache::{
         directory::Directory,
         inode::{Entry, Inode, Scope},
@@ -27,6 +27,7 @@ use crate::{
     },
 };
 use foldhash::HashMap;
+use granta_client::Uptime;
 use granta_wire::{
     Errno,
     extension::{Info, name_hash},

@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! - A file is never reopened if that would hide a loss. One whose locks or uncommitted writes
-//!   ended with the old session gives EIO instead.
+//!   ended with the old session gives EIO instead. Only a planned switch of servers keeps locks.
 
 use crate::{
     base::{error::Result, readers},
@@ -24,20 +24,29 @@ pub(super) fn open_fid(inodes: &Inodes, file: &OpenFile, epoch: Epoch) -> Result
     let _opening = file.lock_opening(session.interrupts())?;
     if slot.is_bound(epoch) {
         return Ok(fid);
-    } else if slot.was_bound()
-        && (matches!(file.mode(), OpenMode::SessionBound | OpenMode::Control)
-            || file.locks().has_holders())
+    }
+    let reclaims = slot.was_bound() && file.locks().has_holders();
+    if (slot.was_bound() && matches!(file.mode(), OpenMode::SessionBound | OpenMode::Control))
+        || (reclaims && !inodes.is_extended(file.ino()))
     {
         return Err(Errno::IO);
     }
     // The kernel alone checked a cached open. The user may since have lost permission to open the
     // file, and that must not break a descriptor that it already has.
     let uid = if file.mode() == OpenMode::Cached { NO_UID } else { file.user().0 };
-    slot.set_maybe_bound();
+    // If the locks are gone, the slot must go on showing that it belongs to an earlier session.
+    if !reclaims {
+        slot.set_maybe_bound();
+    }
     let replies = session.exchange(Retry::Idempotent, |epoch| {
-        let before = vec![clone_fid(inodes.fid(file.ino(), epoch)?, fid, uid)];
-        Ok(Batch { before, main: Request::Lopen { fid, flags: file.access() }, after: Vec::new() })
-    })?;
+        let mut before = vec![clone_fid(inodes.fid(file.ino(), epoch)?, fid, uid)];
+        let mut main = Request::Lopen { fid, flags: file.access() };
+        if reclaims {
+            before.push(std::mem::replace(&mut main, Request::Reclaim { fid }));
+        }
+        Ok(Batch { before, main, after: Vec::new() })
+    });
+    let replies = replies.map_err(|errno| if errno == Errno::NOLCK { Errno::IO } else { errno })?;
     slot.set_bound(replies.epoch);
     Ok(fid)
 }

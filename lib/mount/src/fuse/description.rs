@@ -67,10 +67,7 @@ impl Description {
     pub(crate) fn new(options: &Options) -> io::Result<Self> {
         let (capability, path) = Capability::split(&options.aname).map_err(io::Error::other)?;
         Ok(Self {
-            server: match &options.server {
-                Address::Unix(socket) => Address::Unix(std::path::absolute(socket)?),
-                other => other.clone(),
-            },
+            server: options.server.absolute()?,
             path: [b"/", path.strip_prefix(b"/").unwrap_or(path)].concat(),
             is_read_only: options.is_read_only,
             uses_capability: capability.is_some(),

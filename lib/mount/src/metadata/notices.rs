@@ -11,12 +11,11 @@
 //!   invalidated before the lease is renewed.
 
 use crate::{
-    base::clock::Uptime,
     cache::{invalidation::Urgent, kernel::Invalidation, table::InodeTable},
     metadata::inodes::Inodes,
     session::connector::DIAL_TIMEOUT,
 };
-use granta_client::{Connection, Error, Frame};
+use granta_client::{Connection, Error, Frame, Uptime};
 use granta_wire::{
     Errno,
     delegation::RECALL,

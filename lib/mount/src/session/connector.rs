@@ -133,7 +133,7 @@ impl Connector {
     }
 
     pub(super) fn is_local(&self) -> bool {
-        matches!(*self.target.lock(), Ok(Target { server: Address::Unix(_), .. }))
+        self.target().is_ok_and(|it| matches!(it.server.choices()[..], [Address::Unix(_)]))
     }
 
     /// Identifies the Unix socket that the mount connects to. It is all zeros if there is none.

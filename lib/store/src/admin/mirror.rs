@@ -11,7 +11,8 @@ use crate::admin::scrub;
 use crate::base::block::BLOCK_BYTES;
 use crate::base::error::{OpenError, Result};
 use crate::base::random;
-use crate::base::units::{ReplicaId, Run};
+use crate::base::units::{CylinderNo, ReplicaId, Run};
+use crate::cylinders::maps::CylinderMaps;
 use crate::device::disk::{AbsentDisk, Disk};
 use crate::device::file_disk::{Access, FileDisk};
 use crate::device::key_file::KeyError;
@@ -49,8 +50,17 @@ pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
 
 /// Writes superblocks to a disk which say that it belongs to this image but does not hold it yet.
 fn label_incomplete(store: &Store, disk: Arc<dyn Disk>, id: ReplicaId) -> std::io::Result<()> {
-    let label =
-        Superblock { listed_replicas: Vec::new(), ..store.engine.superblock.lock().clone() };
+    let superblock = store.engine.superblock.lock().clone();
+    write_label(&superblock, disk, id)
+}
+
+/// Like [`label_incomplete`], for the image that `superblock` is of.
+pub(super) fn write_label(
+    superblock: &Superblock,
+    disk: Arc<dyn Disk>,
+    id: ReplicaId,
+) -> std::io::Result<()> {
+    let label = Superblock { listed_replicas: Vec::new(), ..superblock.clone() };
     let replica = Replica::new(id, disk, Health::Failed);
     replica.disk.grow(label.geometry.size_bytes())?;
     for place in label.geometry.superblocks() {
@@ -148,11 +158,12 @@ pub fn is_attached(store: &Store, name: &str) -> bool {
     named(store, name).is_ok()
 }
 
-/// The replica that has this name. While a deleted file is being replaced, two have its name, and
+/// The local replica that has this name. While a deleted file is being replaced, two have its name, and
 /// this gives the newer.
 fn named(store: &Store, name: &str) -> Result<Arc<Replica>, OpenError> {
     let (replicas, wanted) = (store.engine.volume.replicas(), canonical(name.as_ref()));
-    let replica = replicas.iter().rfind(|r| canonical(r.disk.name().as_ref()) == wanted);
+    let mut local = replicas.iter().filter(|replica| !replica.is_remote());
+    let replica = local.rfind(|r| canonical(r.disk.name().as_ref()) == wanted);
     replica.cloned().ok_or(OpenError::NoSuchReplica(name.into()))
 }
 
@@ -185,6 +196,24 @@ pub fn remove(store: &Store, name: &str) -> Result<(), OpenError> {
     Ok(store.checkpoint()?)
 }
 
+/// Takes space for a cylinder on a replica that is about to be filled: for all of one that is in the
+/// pool, and for the head of any other that is in use.
+pub(super) fn preallocate(
+    store: &Store,
+    maps: &CylinderMaps,
+    disk: &dyn Disk,
+    cylinder: CylinderNo,
+) -> Result<(), OpenError> {
+    let run = match store.engine.peek(|state| state.pool().contains(cylinder)) {
+        true => maps.geometry.run(cylinder, 0..maps.geometry.data(cylinder).end),
+        false if maps.summary(cylinder).taken > 0 => maps.geometry.head(cylinder),
+        false => return Ok(()),
+    };
+    let take =
+        |run: Run| disk.preallocate(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES);
+    take(run).and_then(|()| take(maps.table_blocks(cylinder))).map_err(OpenError::io(disk.name()))
+}
+
 /// Brings a replica up to date while the store serves. `progress` is as for [`scrub::run`].
 pub fn resync(
     store: &Store,
@@ -203,23 +232,9 @@ pub fn resync(
     require_encryption(store, &*stale.disk)?;
     // The other replicas must have taken it off their lists before it is overwritten.
     checkpoint::run_holding(&store.engine, &mut maps, Logging::IfRoom)?;
-    let geometry = maps.geometry;
-    let preallocate = |run: Run| {
-        stale.disk.preallocate(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES)
-    };
     label_incomplete(store, stale.disk.clone(), stale.id).map_err(OpenError::io(name))?;
-    for cylinder in geometry.all_cylinders() {
-        let pooled = store.state().pool().contains(cylinder);
-        if pooled || maps.summary(cylinder).taken > 0 {
-            let run = if pooled {
-                geometry.run(cylinder, 0..geometry.data(cylinder).end)
-            } else {
-                geometry.head(cylinder)
-            };
-            preallocate(run)
-                .and_then(|()| preallocate(maps.table_blocks(cylinder)))
-                .map_err(OpenError::io(name))?;
-        }
+    for cylinder in maps.geometry.all_cylinders() {
+        preallocate(store, &maps, &*stale.disk, cylinder)?;
     }
     let joining = Replica::new(stale.id, stale.disk.clone(), Health::Joining);
     store.engine.volume.replace(&stale, joining.clone());

@@ -6,6 +6,7 @@
 //! - `scrub`: verifies and heals every block while the store serves.
 //! - `mirror`: adds, removes and refreshes replicas.
 //! - `secret`: replaces the secret behind capabilities.
+//! - `standby`: a replica on another machine.
 //! - `grow`, `compact` and `wipe`: enlarge the image, defragment its free space, and zero that
 //!   space.
 //! - `outline`: lists the graph and the free space, for pictures.
@@ -22,5 +23,6 @@ pub(crate) mod repair;
 pub(crate) mod salvage;
 pub(crate) mod scrub;
 pub(crate) mod secret;
+pub(crate) mod standby;
 pub(crate) mod usage;
 pub(crate) mod wipe;

@@ -1,5 +1,6 @@
 //! Replacing the secret from which a server's keys are derived, after it may have been copied.
 
+use crate::admin::standby::receiving::Description;
 use crate::base::error::{Error, OpenError};
 use crate::base::random;
 use crate::device::disk::Disk;
@@ -22,6 +23,13 @@ pub struct Report {
 
 /// Ends every grant of an image that is not being served, and gives it a new secret.
 pub fn replace(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Report, OpenError> {
+    if let Some(disk) = disks.first()
+        && Description::read(&disks)?.is_some_and(|image| image.epoch > 0)
+    {
+        let cause = "it is one of a pair, whose other image would keep the old secret; first remove \
+                     the standby with `granta mirror remove`";
+        return Err(OpenError::io(disk.name())(std::io::Error::other(cause)));
+    }
     let store = open::open(disks, options)?;
     let (mut grants, mut last) = (0, Default::default());
     while let Some(id) = store.run(|step| grant::next(step, last))? {

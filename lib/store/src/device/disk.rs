@@ -64,6 +64,10 @@ pub trait Disk: Send + Sync {
     fn encryption(&self) -> Option<Encryption<'_>> {
         None
     }
+    /// Present if this disk is a standby's, on another machine.
+    fn remote(&self) -> Option<&dyn Remote> {
+        None
+    }
 
     /// The former name of [`Self::prefetch`].
     #[deprecated(note = "use `prefetch`")]
@@ -73,6 +77,17 @@ pub trait Disk: Send + Sync {
     fn grant(&self, _offset: u64, _len: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
+}
+
+/// What a disk on another machine can do besides.
+///
+/// The store takes such a disk out of service at its first failure, and goes on acknowledging. So it
+/// must not fail, or say that it is not present, until the standby can no longer take over.
+pub trait Remote {
+    /// Starts a barrier, and returns the wait for its end. The local disks are flushed in between.
+    fn begin_barrier(&self) -> Box<dyn FnOnce() -> io::Result<()> + '_>;
+    /// Like [`Disk::write`], for whole blocks that the disk may hold already. Those need not be sent.
+    fn write_changed(&self, offset: u64, blocks: &[IoSlice<'_>]) -> io::Result<()>;
 }
 
 /// How much space a sparse file takes on its file system, and how much more is available there.

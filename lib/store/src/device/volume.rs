@@ -6,7 +6,9 @@
 //! Invariants:
 //! - A replica that fails a write or a barrier is taken out of service, and the caller sees no
 //!   error.
-//! - The last current replica is never taken out of service. Its errors go to the caller.
+//! - The last current replica on this machine is never taken out of service. Its errors go to the
+//!   caller.
+//! - A remote replica comes last in the list, so it is read only when the others are bad.
 //! - A replica whose file is deleted counts as failed too. If it is the last, it goes on serving,
 //!   so that it can still be copied to a new mirror.
 
@@ -64,6 +66,10 @@ impl Replica {
 
     pub(crate) fn health(&self) -> Health {
         *self.health.lock()
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.disk.remote().is_some()
     }
 
     /// Whether it is current, and its file was there at the last check.
@@ -166,7 +172,7 @@ impl Volume {
             }
             let is_gone = !replica.disk.is_present();
             let was_gone = replica.is_gone.swap(is_gone, Ordering::Relaxed);
-            if is_gone && !was_gone {
+            if is_gone && !was_gone && !replica.is_remote() {
                 tracing::error!(
                     replica = replica.disk.name(),
                     "a replica's file was deleted or moved; run `granta mirror sync` before fsd \
@@ -189,10 +195,17 @@ impl Volume {
         !current.map(|replica| &replica.id).eq(self.listed_replicas.lock().iter())
     }
 
-    /// Adds a replica to the end of the list.
+    /// Adds a local replica, after the others.
     pub(crate) fn attach(&self, replica: Arc<Replica>) {
         let mut replicas = self.replicas.write();
-        *replicas = replicas.iter().cloned().chain([replica]).collect();
+        let (local, remote) = split_remote(&replicas);
+        *replicas = local.iter().chain([&replica]).chain(remote).cloned().collect();
+    }
+
+    /// Replaces the remote replica, if there is one.
+    pub(crate) fn set_remote(&self, replica: Option<Arc<Replica>>) {
+        let mut replicas = self.replicas.write();
+        *replicas = split_remote(&replicas).0.iter().cloned().chain(replica).collect();
     }
 
     /// Puts `new` in the place that `old` has in the list.
@@ -222,12 +235,13 @@ impl Volume {
         *health == Health::Current
     }
 
-    /// Marks a replica as failed. Returns false, and does nothing, if no other replica is current.
+    /// Marks a replica as failed. Returns false, and does nothing, if no other local replica is
+    /// current.
     pub(crate) fn retire(&self, replica: &Replica) -> bool {
         // The write lock stops two threads from retiring the last two replicas at once.
         let replicas = self.replicas.write();
-        let another_is_current =
-            replicas.iter().any(|r| r.id != replica.id && r.health() == Health::Current);
+        let mut local = split_remote(&replicas).0.iter();
+        let another_is_current = local.any(|r| r.id != replica.id && r.health() == Health::Current);
         if another_is_current {
             *replica.health.lock() = Health::Failed;
         }
@@ -251,11 +265,12 @@ impl Volume {
     }
 
     /// Runs `action` on each replica in service, and handles its errors as
-    /// [`Self::retire_on_error`] does.
+    /// [`Self::retire_on_error`] does. The remote one is first, so that it works while the others do.
     pub(crate) fn each(&self, action: impl Fn(&Replica) -> io::Result<()>) -> io::Result<()> {
         let replicas = self.replicas();
-        let mut serving = replicas.iter().filter(|replica| replica.health() != Health::Failed);
-        serving.try_for_each(|replica| self.retire_on_error(replica, action(replica)))
+        let (local, remote) = split_remote(&replicas);
+        in_service(remote.into_iter().chain(local))
+            .try_for_each(|replica| self.retire_on_error(replica, action(replica)))
     }
 
     /// Writes `parts` one after another from block `start`, to every replica in service.
@@ -295,7 +310,15 @@ impl Volume {
     /// files, since a write to one of those would not survive a restart.
     pub(crate) fn barrier(&self) -> io::Result<()> {
         self.barriers.add(1);
-        self.each(Replica::barrier)?;
+        let replicas = self.replicas();
+        let (local, remote) = split_remote(&replicas);
+        let begun = in_service(remote)
+            .find_map(|replica| Some((replica, replica.disk.remote()?.begin_barrier())));
+        in_service(local)
+            .try_for_each(|replica| self.retire_on_error(replica, replica.barrier()))?;
+        if let Some((replica, wait)) = begun {
+            self.retire_on_error(replica, wait())?;
+        }
         self.healths();
         Ok(())
     }
@@ -303,7 +326,7 @@ impl Volume {
     /// Preallocates a run on every replica in service. If a host is full, that error is returned,
     /// but its replica stays in service.
     pub(crate) fn preallocate(&self, run: Run) -> io::Result<()> {
-        for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
+        for replica in in_service(&*self.replicas()) {
             match replica
                 .disk
                 .preallocate(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES)
@@ -331,7 +354,7 @@ impl Volume {
 
     /// Gives a run's space back to the host of every replica in service.
     pub(crate) fn release(&self, run: Run) {
-        for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
+        for replica in in_service(&*self.replicas()) {
             replica.disk.release(run.start.offset_bytes(), u64::from(run.len) * BLOCK_BYTES);
         }
     }
@@ -353,7 +376,12 @@ impl Volume {
         let mut bad = Vec::new();
         let replicas = self.replicas();
         for replica in replicas.iter().filter(|replica| replica.health() == Health::Current) {
-            for (index, page) in replica.read(run).into_iter().enumerate() {
+            let pages = replica.read(run);
+            if replica.is_remote() && !replica.disk.is_present() {
+                // The connection has failed, which says nothing of the copies.
+                continue;
+            }
+            for (index, page) in pages.into_iter().enumerate() {
                 match page.filter(|page| Checksum::of(page) == sums[index]) {
                     Some(page) => good[index] = Some(page),
                     None => bad.push((replica, index)),
@@ -415,7 +443,7 @@ impl Volume {
     /// Overwrites a block on every replica with `page`, if healing is allowed. It is for a copy of
     /// a catalog node that is bad on all replicas, and `page` comes from the node's other copy.
     pub(crate) fn restore(&self, block: BlockNo, page: &Page) {
-        for replica in self.replicas().iter().filter(|r| r.health() != Health::Failed) {
+        for replica in in_service(&*self.replicas()) {
             self.heal(replica, block, page);
         }
     }
@@ -443,13 +471,30 @@ impl Volume {
             for run in pages.split(Option::is_none) {
                 let mut buffers: Vec<_> =
                     run.iter().flatten().map(|page| IoSlice::new(page)).collect();
+                let written = match replica.disk.remote() {
+                    Some(remote) => remote.write_changed(at.offset_bytes(), &buffers),
+                    None => replica.disk.write(at.offset_bytes(), &mut buffers),
+                };
                 // A current replica always exists, so a joining one can always be retired.
-                let _ = self
-                    .retire_on_error(replica, replica.disk.write(at.offset_bytes(), &mut buffers));
+                let _ = self.retire_on_error(replica, written);
                 at = at.plus(run.len() as u64 + 1);
             }
         }
     }
+}
+
+/// The local replicas of a volume, and its remote one.
+fn split_remote(replicas: &[Arc<Replica>]) -> (&[Arc<Replica>], Option<&Arc<Replica>>) {
+    match replicas.split_last() {
+        Some((last, local)) if last.is_remote() => (local, Some(last)),
+        _ => (replicas, None),
+    }
+}
+
+fn in_service<'a>(
+    replicas: impl IntoIterator<Item = &'a Arc<Replica>>,
+) -> impl Iterator<Item = &'a Arc<Replica>> {
+    replicas.into_iter().filter(|replica| replica.health() != Health::Failed)
 }
 
 /// Whether the error means that the host's file system, or the user's quota on it, is full.

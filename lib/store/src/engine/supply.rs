@@ -96,7 +96,7 @@ pub(super) fn dismiss_surplus(state: &mut State) -> Vec<CylinderNo> {
 }
 
 /// Punches holes for the free blocks of a cylinder that is outside the pool.
-pub(super) fn release_to_host(
+pub(crate) fn release_to_host(
     engine: &Engine,
     maps: &CylinderMaps,
     cylinder: CylinderNo,

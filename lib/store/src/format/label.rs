@@ -13,7 +13,7 @@ use std::io::IoSliceMut;
 
 const MAGIC: [u8; 8] = *b"GRANTA9P";
 /// The newest format version. Version 2 adds [eras](crate::history::calendar), forks, settings in
-/// drafts, compression and encryption.
+/// drafts, compression, encryption and pairs.
 pub(crate) const FORMAT_VERSION: u32 = 2;
 /// How a header begins. A superblock has the image's random id there.
 pub(super) const ENCRYPTED: [u8; 16] = *b"GRANTA ENCRYPTED";

@@ -51,6 +51,10 @@ pub(crate) struct Superblock {
     pub table: Vec<PageRef>,
     /// An earlier secret, from which the server's identity is still derived.
     pub identity: Option<[u8; 32]>,
+    /// Not 0 if the image is one of a pair, and so must not be served without etcd's consent. It is
+    /// stored last, where version 1 has zeros.
+    #[borsh(skip)]
+    pub pair_epoch: u64,
 }
 
 /// The newest superblock on one disk.
@@ -86,6 +90,7 @@ impl Superblock {
             listed_replicas: Vec::new(),
             table: vec![PageRef::Blank; geometry.table_pages() as usize],
             identity: None,
+            pair_epoch: 0,
         }
     }
 
@@ -146,7 +151,7 @@ impl Superblock {
     }
 
     /// Whether the fields of a superblock from the disk are in range, and agree with one another.
-    fn is_valid(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         self.geometry.is_valid()
             && self.table.len() == self.geometry.table_pages() as usize
             && self.log_start.is_valid()
@@ -157,7 +162,7 @@ impl Superblock {
     pub(crate) fn write_copies(&self, replica: &Replica, places: &[BlockNo]) -> io::Result<()> {
         places.iter().try_for_each(|&place| {
             let label = Label { version: self.version, place, replica: replica.id };
-            let page = label.frame(&(self, Saving::of(&self.totals)));
+            let page = label.frame(&(self, Saving::of(&self.totals), self.pair_epoch));
             replica.disk.write(place.offset_bytes(), &mut [IoSlice::new(&page)])
         })
     }
@@ -183,9 +188,10 @@ fn read_copy(
     if contents.starts_with(&ENCRYPTED) {
         return Err(KeyError::Missing.about(disk.name()));
     }
-    let copy = decode::<(Superblock, Saving)>(&contents).ok().filter(|(copy, _)| copy.is_valid());
-    Ok(copy.map(|(copy, saving)| {
+    let copy =
+        decode::<(Superblock, Saving, u64)>(&contents).ok().filter(|(copy, ..)| copy.is_valid());
+    Ok(copy.map(|(copy, saving, pair_epoch)| {
         let totals = saving.added_to(copy.totals);
-        (label.replica, Superblock { version: label.version, totals, ..copy })
+        (label.replica, Superblock { version: label.version, totals, pair_epoch, ..copy })
     }))
 }

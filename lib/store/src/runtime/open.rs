@@ -81,6 +81,11 @@ pub fn is_in_use(path: &Path) -> bool {
 pub(crate) fn initialize(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
     disk.grow(geometry.size_bytes())?;
     Superblock::erase_all(disk, geometry)?;
+    zero_log(disk, geometry)
+}
+
+/// Durably fills the log with zeros.
+pub(crate) fn zero_log(disk: &dyn Disk, geometry: Geometry) -> io::Result<()> {
     let log = geometry.log();
     disk.preallocate(log.start.offset_bytes(), u64::from(log.len) * BLOCK_SIZE as u64)?;
     disk.write(log.start.offset_bytes(), &mut vec![IoSlice::new(&ZEROS); log.len as usize])?;

@@ -62,10 +62,10 @@ impl Store {
         blocks.max(0).unsigned_abs() * BLOCK_BYTES
     }
 
-    /// The names of the replicas that are not encrypted, other than those that cannot be opened.
+    /// The names of the local replicas that are not encrypted, other than those that cannot be opened.
     pub fn unencrypted_replicas(&self) -> Vec<String> {
         let replicas = self.engine.volume.replicas();
-        let disks = replicas.iter().map(|replica| &replica.disk);
+        let disks = replicas.iter().filter(|it| !it.is_remote()).map(|replica| &replica.disk);
         let plain = disks.filter(|disk| disk.encryption().is_none() && disk.size_bytes().is_ok());
         plain.map(|disk| disk.name().into()).collect()
     }

@@ -253,12 +253,14 @@ messages! {
         Return = 179, {}
         /// Extension: how to reach the directory.
         Refer = 181, {
-            /// The member's `HOST:PORT`.
+            /// The member's `HOST:PORT`, and after a comma that of its standby, if it has one.
             address: Name<'a>,
             /// The fingerprint of its TLS key.
             server: Key,
             /// The secret to attach with.
             aname: Name<'a>,
         }
+        /// Extension: the fid has its locks again.
+        Reclaim = 183, {}
     }
 }

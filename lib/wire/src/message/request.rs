@@ -455,6 +455,12 @@ messages! {
             /// A directory on another member.
             fid: Fid,
         }
+        /// Extension: takes back the locks that a fid of this number had before a planned switch
+        /// of servers. Fails with ENOLCK if they were not handed over.
+        Reclaim = 182, {
+            /// The same file, opened again.
+            fid: Fid,
+        }
     }
 }
 

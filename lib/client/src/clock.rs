@@ -1,24 +1,35 @@
-//! The clock that times the cache's lease.
+//! The clock that times leases.
 //!
-//! `Instant` stops while this machine is suspended, but the server's clock keeps running. A laptop
+//! `Instant` stops while this machine is suspended, but other machines' clocks keep running. A laptop
 //! that timed its lease with `Instant` would wake up trusting a lease that had long expired.
 
 use rustix::time::{ClockId, clock_gettime};
 use std::{ops::Add, time::Duration};
 
 /// The time since boot, including time spent suspended.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Uptime(Duration);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Uptime(Duration);
 
 impl Uptime {
-    pub(crate) fn now() -> Self {
+    /// The present.
+    pub fn now() -> Self {
         let time = clock_gettime(ClockId::Boottime);
         Self(Duration::new(time.tv_sec.cast_unsigned(), time.tv_nsec as u32))
     }
 
     /// How long it is from now until then.
-    pub(crate) fn remaining(self) -> Duration {
+    pub fn remaining(self) -> Duration {
         self.0.saturating_sub(Self::now().0)
+    }
+
+    /// How long it has been since then.
+    pub fn elapsed(self) -> Duration {
+        Self::now().0.saturating_sub(self.0)
+    }
+
+    /// The nanoseconds since boot, for keeping in an atomic number.
+    pub fn as_nanos(self) -> u64 {
+        self.0.as_nanos() as u64
     }
 }
 

@@ -1,0 +1,41 @@
+//! An active server becomes the standby by starting afresh, in the same process and with the same
+//! flags. Like a crash, that loses nothing durable, and nothing that it had in memory can outlive it.
+
+use std::{
+    env,
+    os::unix::process::CommandExt,
+    path::PathBuf,
+    process::Command,
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+/// Where the program was at start. After an upgrade, the new one is there.
+static PROGRAM: OnceLock<Option<PathBuf>> = OnceLock::new();
+static IS_CANCELLED: AtomicBool = AtomicBool::new(false);
+
+/// Call it at start. Once the program's file has been replaced, the kernel no longer gives its path.
+pub(crate) fn prepare() {
+    PROGRAM.get_or_init(|| env::current_exe().ok());
+}
+
+/// Makes any later restart an exit, because fsd has been told to stop.
+pub(super) fn cancel() {
+    IS_CANCELLED.store(true, Relaxed);
+}
+
+pub(crate) fn as_standby(reason: &str) -> ! {
+    if IS_CANCELLED.load(Relaxed) {
+        tracing::error!(reason, "stopping; the last changes that were not synced may be lost");
+        std::process::exit(1);
+    }
+    tracing::warn!(reason, "restarting, to become the standby");
+    for program in PROGRAM.get().into_iter().flatten().chain([&"/proc/self/exe".into()]) {
+        let mut args = env::args_os();
+        let error = Command::new(program).arg0(args.next().unwrap_or_default()).args(args).exec();
+        tracing::error!(%error, program = %program.display(), "cannot restart");
+    }
+    std::process::exit(1)
+}
