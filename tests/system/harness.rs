@@ -103,13 +103,20 @@ pub(crate) fn get(address: &str, path: &str) -> (u16, String) {
 pub(crate) struct Process {
     child: Child,
     log: PathBuf,
+    /// Whether its log is left out when a test fails.
+    is_quiet: bool,
 }
 
 impl Process {
     pub(crate) fn spawn(command: &mut Command, log: PathBuf) -> Self {
         let child =
             command.stdin(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
-        Self { child, log }
+        Self { child, log, is_quiet: false }
+    }
+
+    pub(crate) fn quiet(mut self) -> Self {
+        self.is_quiet = true;
+        self
     }
 
     pub(crate) fn log(&self) -> String {
@@ -173,7 +180,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        if thread::panicking() {
+        if thread::panicking() && !self.is_quiet {
             eprintln!(
                 "--- {}\n{}",
                 self.log.display(),

@@ -27,6 +27,7 @@ mod manual;
 mod metrics;
 mod mirrors;
 mod mount;
+mod pair;
 mod paths;
 mod permissions;
 mod pictures;
