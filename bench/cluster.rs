@@ -8,7 +8,7 @@ use crate::{
 use anyhow::Result;
 use granta_bench::{Bench, Link, Scale, Target, Workload, repeat};
 use granta_wire::open_flag;
-use std::{process::Command, time::Duration};
+use std::{path::Path, process::Command, time::Duration};
 use tempfile::TempDir;
 
 const ROUNDS: usize = 5;
@@ -32,13 +32,17 @@ fn transact(link: &mut Link, count: usize) -> granta_client::Result<Duration> {
     link.enter(b"../..").map(|()| taken)
 }
 
+/// Starts an etcd of one node in `folder`, and also returns its address.
+pub(crate) fn start_etcd(folder: &Path) -> Result<(Process, String)> {
+    let flags = "--listen-peer-urls unix://peer:0 --listen-client-urls http://127.0.0.1:0 --advertise-client-urls http://127.0.0.1:0 --enable-grpc-gateway=false";
+    let mut etcd = Process::spawn(Command::new("etcd").args(flags.split(' ')).current_dir(folder))?;
+    let url = etcd.wait_for_field("client requests on ")?.replace(',', "");
+    Ok((etcd, url))
+}
+
 pub(crate) fn run() -> Result<()> {
     let folders = [(); 5].map(|()| TempDir::new()).into_iter().collect::<Result<Vec<_>, _>>()?;
-    let flags = "--listen-peer-urls unix://peer:0 --listen-client-urls http://127.0.0.1:0 --advertise-client-urls http://127.0.0.1:0 --enable-grpc-gateway=false";
-    let mut etcd =
-        Process::spawn(Command::new("etcd").args(flags.split(' ')).current_dir(&folders[3]))?;
-    let (url, mut members) =
-        (etcd.wait_for_field("client requests on ")?.replace(',', ""), Vec::new());
+    let ((_etcd, url), mut members) = (start_etcd(folders[3].path())?, Vec::new());
     for (name, folder) in NAMES.into_iter().zip(&folders) {
         members.push(Server::fsd(
             folder.path(),

@@ -11,6 +11,7 @@
 //! - `cold`: reading a file that is in no cache.
 //! - `tenant`, `history`, `cluster`: the cost of a capability and a quota, of history, of a
 //!   cluster.
+//! - `standby`: what a standby costs, and how long a switch to it takes.
 //! - `compression`, `incompressible`, `encryption`: what they save and cost.
 //! - `forks`, `commits`: what a fork costs, and how long others wait for a large commit.
 //! - `past`, `watch`: reading and searching history after churn, and watching a tree.
@@ -32,6 +33,7 @@ mod past;
 mod samples;
 mod scale;
 mod servers;
+mod standby;
 
 use anyhow::{Result, bail};
 use servers::on_one_cpu;
@@ -58,6 +60,7 @@ fn main() -> Result<()> {
             "tenant" => on_one_cpu(compare::tenant)?,
             "history" => on_one_cpu(compare::history)?,
             "cluster" => on_one_cpu(cluster::run)?,
+            "standby" => standby::run()?,
             "compression" => on_one_cpu(at_rest::compression)?,
             "incompressible" => on_one_cpu(at_rest::incompressible)?,
             "encryption" => on_one_cpu(at_rest::encryption)?,
@@ -69,7 +72,7 @@ fn main() -> Result<()> {
             "ageing" => scale::ageing()?,
             other => {
                 bail!(
-                    "{other} is not one of pinned, unpinned, disk, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, compression, incompressible, encryption, forks, commits, past, watch, scale and ageing"
+                    "{other} is not one of pinned, unpinned, disk, default-cache, cores, lock, floods, reclaim, bullet, cold, tenant, history, cluster, standby, compression, incompressible, encryption, forks, commits, past, watch, scale and ageing"
                 )
             }
         }

@@ -193,6 +193,7 @@ pub(crate) async fn join(
         me,
         etcd,
         etcd_health,
+        advertised: Default::default(),
         members,
         two_phase,
         parts,
@@ -221,7 +222,8 @@ pub(crate) async fn join(
     Ok(())
 }
 
-/// Runs `work` at most once in each [`RENEWAL_INTERVAL`], until the server stops.
+/// Runs `work` once in each [`RENEWAL_INTERVAL`], and when this member's record changes, until the
+/// server stops.
 async fn repeat(
     server: Arc<Server>,
     work: for<'a> fn(&'a Server, &'a Membership) -> BoxFuture<'a, ()>,
@@ -229,7 +231,8 @@ async fn repeat(
     while let Ok(cluster) = server.membership()
         && !server.lifecycle().is_stopping()
     {
-        tokio::join!(work(&server, cluster), tokio::time::sleep(RENEWAL_INTERVAL));
+        let pause = tokio::time::timeout(RENEWAL_INTERVAL, cluster.advertised.notified());
+        let _ = tokio::join!(work(&server, cluster), pause);
     }
 }
 

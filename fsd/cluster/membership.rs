@@ -26,6 +26,8 @@ pub(crate) struct Membership {
     pub(super) me: Arc<Member>,
     pub(super) etcd: etcd::Etcd,
     pub(super) etcd_health: Health,
+    /// Wakes the task that keeps this member's record in etcd, when the record has changed.
+    pub(super) advertised: Notify,
     /// Every member, including this one, as last read from etcd.
     pub(super) members: Mutex<BTreeMap<MemberId, Arc<Member>>>,
     pub(super) two_phase: TwoPhase,
@@ -72,9 +74,10 @@ impl Membership {
         self.me.id
     }
 
-    /// Says where this member's standby is. The other members learn of it within two seconds.
+    /// Says where this member's standby is. The other members learn of it within a second.
     pub(crate) fn advertise_standby(&self, address: Option<&str>) {
         self.me.update(etcd::Record { standby: address.map(String::from), ..self.me.record() });
+        self.advertised.notify_waiters();
     }
 
     /// The members that are known now, without asking etcd.

@@ -143,8 +143,13 @@ fn enrol(active: &Active, registry: &Registry, address: &str) -> Result<Welcome>
     }
     (record.active, record.standby) = (active.address.clone(), Some(address.into()));
     record.set_behind();
-    let epoch = record.epoch.next();
-    active.write(registry, &found, record)?;
+    // A standby that fails again and again must not raise the epoch each time.
+    if is_first || found.record.as_ref() != Some(&record) {
+        active.write(registry, &found, record)?;
+    } else {
+        active.known.lock().record = Some(record);
+    }
+    let epoch = active.record().ok_or(Errno::NOENT)?.epoch;
     active.confirm(asked);
     active.server.lease().change(|terms| terms.is_limited = true);
     active.expect_standby(address);

@@ -63,8 +63,8 @@ pub(super) struct State {
     /// When it last promised not to serve.
     pub promised: Option<Uptime>,
     pub lag_bytes: Option<u64>,
-    /// Whether it has begun to receive.
-    pub is_receiving: bool,
+    /// The image as it was readied, once it has begun to receive.
+    pub receiving: Option<Description>,
     /// The locks of an active server that has handed over.
     pub handover: Option<Vec<HandedFid>>,
     /// Why it has ended, if it has.
@@ -122,7 +122,7 @@ impl Follower {
             })
         })?;
         ensure!(
-            welcome.epoch > plan.epoch,
+            welcome.epoch >= plan.epoch,
             "its epoch is {}, but this server has seen {}, and so may have newer data; if that is \
              not wanted, move this image away and start afresh",
             welcome.epoch,
@@ -139,7 +139,8 @@ impl Follower {
         let token = welcome.token;
         let (mut channel, _) =
             self.connect(plan, |_| Hello::Receive { token, holdings, is_blank })?;
-        self.state.lock().is_receiving = true;
+        let image = replicas.describe()?;
+        self.state.lock().receiving = image;
         tracing::info!(active = plan.active, "following the active server");
         self.parent.unpark();
         Ok(replica::serve(&mut channel, &*disk)?)

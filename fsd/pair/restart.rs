@@ -3,9 +3,9 @@
 
 use std::{
     env,
-    os::unix::process::CommandExt,
+    ffi::{CString, OsString},
+    os::unix::ffi::OsStringExt,
     path::PathBuf,
-    process::Command,
     sync::{
         OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -32,9 +32,11 @@ pub(crate) fn as_standby(reason: &str) -> ! {
         std::process::exit(1);
     }
     tracing::warn!(reason, "restarting, to become the standby");
+    let text = |word: OsString| CString::new(word.into_vec()).unwrap_or_default();
+    let args = Vec::from_iter(env::args_os().map(text));
     for program in PROGRAM.get().into_iter().flatten().chain([&"/proc/self/exe".into()]) {
-        let mut args = env::args_os();
-        let error = Command::new(program).arg0(args.next().unwrap_or_default()).args(args).exec();
+        // `Command::exec` would first stop ignoring SIGPIPE, which another thread could then die of.
+        let Err(error) = nix::unistd::execv(&text(program.into()), &args);
         tracing::error!(%error, program = %program.display(), "cannot restart");
     }
     std::process::exit(1)

@@ -21,7 +21,11 @@ use granta_wire::{
     pair::{Role, Status},
 };
 use parking_lot::Mutex;
-use std::{sync::Arc, thread, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    thread,
+    time::Duration,
+};
 use tokio::sync::oneshot;
 use tokio_rustls::TlsAcceptor;
 
@@ -42,7 +46,7 @@ struct Order {
 #[derive(Default)]
 pub(crate) struct Board {
     status: Mutex<Status>,
-    tls: Mutex<Option<TlsAcceptor>>,
+    tls: OnceLock<TlsAcceptor>,
     order: Mutex<Option<Order>>,
 }
 
@@ -53,7 +57,14 @@ impl Board {
 
     /// Accepts TLS as the member does, once there is an image with its key.
     pub(crate) fn tls(&self) -> Option<TlsAcceptor> {
-        self.tls.lock().clone()
+        self.tls.get().cloned()
+    }
+
+    fn learn_key(&self, image: &Description) -> anyhow::Result<()> {
+        if self.tls.get().is_none() {
+            let _ = self.tls.set(Keys::derive(image.secret, image.identity_secret)?.tls);
+        }
+        Ok(())
     }
 
     /// Asks the server to take over. Returns what that loses, or why it is refused.
@@ -153,10 +164,7 @@ impl<'a> Standby<'a> {
     /// Reads the image's superblock. Nothing may be writing it.
     fn examine(&mut self) -> anyhow::Result<()> {
         self.image = self.replicas.lock().describe()?;
-        if let Some(image) = &self.image {
-            *self.board.tls.lock() = Some(Keys::derive(image.secret, image.identity_secret)?.tls);
-        }
-        Ok(())
+        self.image.iter().try_for_each(|image| self.board.learn_key(image))
     }
 
     fn last_promise(&self) -> Uptime {
@@ -193,9 +201,10 @@ impl<'a> Standby<'a> {
         let state = follower.state.lock();
         // One that has a handover is kept for `decide`.
         let has_ended = state.ended.is_some() && state.handover.is_none();
-        let is_receiving = state.is_receiving;
+        let receiving = state.receiving;
         drop(state);
-        if is_receiving {
+        if let Some(image) = receiving {
+            self.board.learn_key(&image)?;
             (self.capability, self.problem) = (None, None);
         }
         if has_ended { self.stop_following("") } else { Ok(()) }
@@ -350,7 +359,7 @@ impl<'a> Standby<'a> {
             let is_silent = self.is_silent();
             let state = follower.state.lock();
             status.active.clone_from(&follower.active);
-            status.connected = state.is_receiving && state.ended.is_none() && !is_silent;
+            status.connected = state.receiving.is_some() && state.ended.is_none() && !is_silent;
             status.lag_bytes = state.lag_bytes;
         }
         status.problem = self.problem.clone();

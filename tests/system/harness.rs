@@ -164,6 +164,12 @@ impl Process {
             << 10
     }
 
+    /// How much it has read with system calls on files.
+    pub(crate) fn read_bytes(&self) -> usize {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.child.id())).unwrap();
+        counts.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     pub(crate) fn metrics(&mut self) -> String {
         get(&self.logged("metrics="), "/metrics").1
     }

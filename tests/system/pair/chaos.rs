@@ -5,7 +5,6 @@
 //! have been that many takeovers. Each takeover's times are printed, for `tests/takeovers`.
 
 use super::{clients::Workload, *};
-use granta_client::Node;
 use nix::sched::{CloneFlags, unshare};
 use std::{
     sync::{Barrier, atomic::Ordering::SeqCst},
@@ -132,7 +131,9 @@ impl World<'_> {
     /// when that was.
     fn await_progress(&self, kinds: &[&str], since: Instant) -> Instant {
         let progress = || self.workload.history.progress(&Workload::keys(kinds), since);
-        eventually(&format!("both mounts have {kinds:?}"), || progress().is_some() || self.is_caught());
+        eventually(&format!("both mounts have {kinds:?}"), || {
+            progress().is_some() || self.is_caught()
+        });
         progress().unwrap_or(since)
     }
 
@@ -141,11 +142,13 @@ impl World<'_> {
         self.is_sabotaged && !self.workload.history.faults().is_empty()
     }
 
-    /// Waits until a server answers a request, and returns when that was.
+    /// Waits until a server has acknowledged a sync, and returns when that was.
     fn await_service(&self, side: usize) -> Instant {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let address = self.pair.servers[side].address();
-        eventually("the standby serves", || runtime.block_on(Node::connect(&address, b"")).is_ok());
+        eventually("the standby serves", || {
+            runtime.block_on(self.workload.write_directly(&address)).is_ok()
+        });
         Instant::now()
     }
 
@@ -156,8 +159,12 @@ impl World<'_> {
         let (standby, etcd, began) = (1 - active, ETCD + self.rng.usize(..3), Instant::now());
         match fault {
             Fault::Active(harm) => self.harm(active, harm),
-            Fault::ActiveWithMounts(harm) => self.harm_among(active, harm, [standby].into_iter().chain(ETCD..ETCD + 3).collect()),
-            Fault::ActiveAndEtcdNode(harm) => [active, etcd].into_iter().for_each(|host| self.harm(host, harm)),
+            Fault::ActiveWithMounts(harm) => {
+                self.harm_among(active, harm, [standby].into_iter().chain(ETCD..ETCD + 3).collect())
+            }
+            Fault::ActiveAndEtcdNode(harm) => {
+                [active, etcd].into_iter().for_each(|host| self.harm(host, harm))
+            }
             Fault::Standby(harm) | Fault::StandbyThenActive(harm) => self.harm(standby, harm),
             Fault::Between(harm) => self.harm_among(active, harm, vec![standby]),
             Fault::EtcdNode(harm) => self.harm(etcd, harm),
@@ -167,8 +174,12 @@ impl World<'_> {
                 self.harm(host, harm)
             }
             Fault::Restart => self.harm(active, Harm::Kill),
-            Fault::KillBoth => [active, standby].into_iter().for_each(|side| self.harm(side, Harm::Kill)),
-            Fault::Switch => drop(self.pair.servers[active].granta(&["cluster", "switch", "--force"])),
+            Fault::KillBoth => {
+                [active, standby].into_iter().for_each(|side| self.harm(side, Harm::Kill))
+            }
+            Fault::Switch => {
+                drop(self.pair.servers[active].granta(&["cluster", "switch", "--force"]))
+            }
         }
         match fault {
             _ if fault.causes_takeover() => {
@@ -198,8 +209,14 @@ impl World<'_> {
 }
 
 /// Returns what the checker has found.
-fn run(seed: u64, sabotage: Option<&'static str>, plan: impl FnOnce(&mut fastrand::Rng) -> Vec<Fault>) -> Vec<String> {
-    let mut pair = Pair::with(3, |_, server| server.env.extend(sabotage.map(|it| ("GRANTA_SABOTAGE", it.into()))));
+fn run(
+    seed: u64,
+    sabotage: Option<&'static str>,
+    plan: impl FnOnce(&mut fastrand::Rng) -> Vec<Fault>,
+) -> Vec<String> {
+    let mut pair = Pair::with(3, |_, server| {
+        server.env.extend(sabotage.map(|it| ("GRANTA_SABOTAGE", it.into())))
+    });
     let (workload, mut rng) = (Workload::default(), fastrand::Rng::with_seed(seed));
     let ready = Barrier::new(3);
     let addresses = pair.servers.each_ref().map(Server::address);
@@ -221,7 +238,14 @@ fn run(seed: u64, sabotage: Option<&'static str>, plan: impl FnOnce(&mut fastran
         ready.wait();
         addresses.iter().for_each(|server| drop(scope.spawn(|| workload.read_directly(server))));
         let is_sabotaged = sabotage.is_some();
-        let mut world = World { pair: &mut pair, mounts: &mounts, workload, rng, harmed: Vec::new(), is_sabotaged };
+        let mut world = World {
+            pair: &mut pair,
+            mounts: &mounts,
+            workload,
+            rng,
+            harmed: Vec::new(),
+            is_sabotaged,
+        };
         for fault in faults {
             eprintln!("{} seed {seed}: {fault:?}", now());
             world.inflict(fault);
@@ -257,8 +281,8 @@ fn setting(name: &str) -> Option<u64> {
 fn no_sync_is_lost_and_no_read_is_stale() {
     need_hosts!();
     if has_run_alone() {
- return;
- }
+        return;
+    }
     run(setting("GRANTA_PAIR_SEED").unwrap_or(1), None, |rng| {
         let Some(mut left) = setting("GRANTA_PAIR_TAKEOVERS") else { return round(rng) };
         let faults = std::iter::repeat_with(|| round(rng)).flatten();
@@ -276,8 +300,8 @@ fn assert_caught(sabotage: &'static str, fault: Fault, finding: &str) {
     need_hosts!();
     need!(cfg!(debug_assertions), "a debug build");
     if has_run_alone() {
- return;
- }
+        return;
+    }
     let faults = run(1, Some(sabotage), |_| vec![fault]);
     assert!(faults.iter().any(|fault| fault.starts_with(finding)), "{faults:#?}");
 }

@@ -3,6 +3,7 @@
 
 use super::history::History;
 use granta_client::{Address, Node};
+use granta_wire::open_flag;
 use std::{
     fs::{self, File},
     io::{self, ErrorKind, Write},
@@ -23,6 +24,8 @@ pub(super) struct Workload {
     pub errors: AtomicU64,
     /// The last file that each mount has renamed and synced.
     renamed: [AtomicU64; 2],
+    /// The last value that a stock client has tried to write.
+    served: AtomicU64,
 }
 
 /// Numbers have one width, so that a later one overwrites an earlier.
@@ -44,7 +47,7 @@ impl Workload {
         for name in ["renamed0", "renamed1", "committed0", "committed1"] {
             fs::create_dir(root.join(name)).unwrap();
         }
-        let files = "written0 written1 locked log committed0/x committed0/y committed1/x committed1/y";
+        let files = "written0 written1 served locked log committed0/x committed0/y committed1/x committed1/y";
         files.split(' ').for_each(|name| save(&root.join(name), 0).unwrap());
     }
 
@@ -63,9 +66,12 @@ impl Workload {
 
     /// Runs all the programs of mount number `own`.
     pub(super) fn run(&self, root: &Path, own: usize) {
-        let programs = [Self::write, Self::append, Self::rename, Self::lock, Self::commit, Self::read];
+        let programs =
+            [Self::write, Self::append, Self::rename, Self::lock, Self::commit, Self::read];
         thread::scope(|scope| {
-            programs.into_iter().for_each(|program| drop(scope.spawn(move || program(self, root, own))))
+            programs
+                .into_iter()
+                .for_each(|program| drop(scope.spawn(move || program(self, root, own))))
         });
     }
 
@@ -99,11 +105,13 @@ impl Workload {
         let key = format!("renamed{own}");
         let directory = root.join(&key);
         self.repeat(|value| {
-            let (old, new) = (directory.join(format!("{value}.new")), directory.join(value.to_string()));
+            let (old, new) =
+                (directory.join(format!("{value}.new")), directory.join(value.to_string()));
             save(&old, value)?;
             let renamed = fs::rename(&old, &new);
             if renamed.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-                self.history.complain(format!("lost or made twice: the rename of {}", old.display()));
+                self.history
+                    .complain(format!("lost or made twice: the rename of {}", old.display()));
             }
             renamed.and_then(|()| File::open(&directory)?.sync_all())?;
             self.history.acknowledge(&key, value);
@@ -116,7 +124,8 @@ impl Workload {
     /// Increments a counter that both mounts share, under a lock.
     fn lock(&self, root: &Path, own: usize) {
         self.repeat(|round| {
-            let (file, mut bytes) = (File::options().read(true).write(true).open(root.join("locked"))?, [0; 20]);
+            let (file, mut bytes) =
+                (File::options().read(true).write(true).open(root.join("locked"))?, [0; 20]);
             file.lock()?;
             let began = Instant::now();
             file.read_exact_at(&mut bytes, 0)?;
@@ -138,7 +147,8 @@ impl Workload {
             thread::sleep(3 * PAUSE);
             let transaction = root.join(format!("{key}/.granta/txn/t{value}"));
             let work = || {
-                let (began, files) = (Instant::now(), ["root/x", "root/y"].map(|it| transaction.join(it)));
+                let (began, files) =
+                    (Instant::now(), ["root/x", "root/y"].map(|it| transaction.join(it)));
                 fs::create_dir(&transaction)?;
                 let (x, y) = (number(&fs::read(&files[0])?), number(&fs::read(&files[1])?));
                 if x != y {
@@ -163,10 +173,15 @@ impl Workload {
                 let value = number(&fs::read(root.join(format!("{key}{name}")))?);
                 self.history.read(&key, began, value, "a mount");
             }
+            let began = Instant::now();
+            self.history.read("served", began, number(&fs::read(root.join("served"))?), "a mount");
             let last = self.renamed[other].load(SeqCst);
             let path = root.join(format!("renamed{other}/{last}"));
             if last > 0 && (!path.try_exists()? || path.with_extension("new").try_exists()?) {
-                self.history.complain(format!("stale: a mount does not see the rename to {}", path.display()));
+                self.history.complain(format!(
+                    "stale: a mount does not see the rename to {}",
+                    path.display()
+                ));
             }
             Ok(())
         });
@@ -178,10 +193,10 @@ impl Workload {
         let session = async || -> granta_client::Result<()> {
             let root = Node::connect(server, b"").await?;
             loop {
-                for key in Self::keys(&["written"]) {
+                for key in ["written0", "written1", "served"] {
                     let began = Instant::now();
-                    let value = number(&root.read_file(&*key).await?);
-                    self.history.read(&key, began, value, "a stock client");
+                    let value = number(&root.read_file(key).await?);
+                    self.history.read(key, began, value, "a stock client");
                 }
                 tokio::time::sleep(PAUSE).await;
             }
@@ -196,14 +211,27 @@ impl Workload {
                 tokio::time::sleep(4 * PAUSE).await;
             }
         };
-        runtime.block_on(async { tokio::select! { () = is_over => {}, () = sessions => {} } });
+        runtime.block_on(async {
+            tokio::select! { () = is_over => {}, () = sessions => {} }
+        });
+    }
+
+    /// Writes and syncs on one server, as a stock client would.
+    pub(super) async fn write_directly(&self, server: &Address) -> granta_client::Result<()> {
+        let value = self.served.fetch_add(1, SeqCst) + 1;
+        let file =
+            Node::connect(server, b"").await?.walk("served").await?.open(open_flag::WRITE).await?;
+        file.write(0, text(value).as_bytes()).await?;
+        file.fsync().await.map(|()| self.history.acknowledge("served", value))
     }
 
     /// At the end, looks for everything that was acknowledged. `root` is a new mount.
     pub(super) fn audit(&self, root: &Path) {
         let log = fs::read_to_string(root.join("log")).unwrap();
         for own in ["0", "1"] {
-            let lines = log.lines().filter_map(|line| line.strip_prefix(own)?.strip_prefix(' ')?.parse().ok());
+            let lines = log
+                .lines()
+                .filter_map(|line| line.strip_prefix(own)?.strip_prefix(' ')?.parse().ok());
             self.history.check_kept(&format!("log{own}"), &Vec::from_iter(lines));
             let key = format!("renamed{own}");
             let files = fs::read_dir(root.join(&key)).unwrap().map(Result::unwrap);
@@ -213,7 +241,7 @@ impl Workload {
             });
             self.history.check_kept(&key, &Vec::from_iter(whole));
         }
-        for name in ["written0", "written1", "locked", "committed0/x", "committed1/x"] {
+        for name in ["written0", "written1", "served", "locked", "committed0/x", "committed1/x"] {
             let value = number(&fs::read(root.join(name)).unwrap());
             self.history.read(name.trim_end_matches("/x"), Instant::now(), value, "the audit");
         }

@@ -73,14 +73,18 @@ impl History {
             let (mut acknowledged, mut seen) = (key.acknowledged.clone(), BTreeSet::new());
             acknowledged.sort();
             if let Some((_, value)) = acknowledged.iter().find(|(_, value)| !seen.insert(*value)) {
-                faults.push(format!("lost: two writers were each told that they made {name} {value}"));
+                faults.push(format!(
+                    "lost: two writers were each told that they made {name} {value}"
+                ));
             }
             // Make each value the greatest so far.
-            (1..acknowledged.len()).for_each(|n| acknowledged[n].1 = acknowledged[n].1.max(acknowledged[n - 1].1));
+            (1..acknowledged.len())
+                .for_each(|n| acknowledged[n].1 = acknowledged[n].1.max(acknowledged[n - 1].1));
             faults.extend(key.reads.iter().find_map(|&(began, value, reader)| {
                 let earlier = acknowledged.partition_point(|(at, _)| *at < began);
                 let least = acknowledged[..earlier].last()?.1;
-                (value < least).then(|| format!("stale: {reader} read {value} of {name}, after {least}"))
+                (value < least)
+                    .then(|| format!("stale: {reader} read {value} of {name}, after {least}"))
             }));
         }
         faults

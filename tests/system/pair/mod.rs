@@ -75,7 +75,9 @@ impl Pair {
         let capability = pair.capability("standby");
         pair.servers[1].args.extend(["--standby".into(), "--cap-file".into(), capability]);
         pair.start(0);
-        eventually("it is registered", || pair.servers[0].json(&["cluster"])["members"][0]["registered"] == true);
+        eventually("it is registered", || {
+            pair.servers[0].json(&["cluster"])["members"][0]["registered"] == true
+        });
         for (name, rights) in [("standby", "s"), ("all", "rwgh")] {
             pair.servers[0].grant("/", rights, &["--out", &pair.capability(name)]);
         }
@@ -145,7 +147,9 @@ impl Pair {
 
     fn await_status(&self, side: usize, field: &str, value: impl Into<Value>) {
         let value = value.into();
-        eventually(&format!("{field} is {value} on server {side}"), || self.status(side)[field] == value);
+        eventually(&format!("{field} is {value} on server {side}"), || {
+            self.status(side)[field] == value
+        });
     }
 
     fn await_log(&mut self, side: usize, words: &str) {
@@ -174,12 +178,15 @@ impl Pair {
 
     fn metric(&mut self, side: usize, name: &str) -> f64 {
         let page = self.page(side, "/metrics").1;
-        page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).expect(name)
+        page.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+            .expect(name)
     }
 
     /// A `granta` that is given both addresses. It must be run within a host.
     fn remote(&self, args: &[&str]) -> Command {
-        let mut granta = command(GRANTA, ["--server", &self.both(), "--cap-file", &self.capability("all")]);
+        let mut granta =
+            command(GRANTA, ["--server", &self.both(), "--cap-file", &self.capability("all")]);
         granta.args(args).current_dir(self.folder.path());
         granta
     }
@@ -191,11 +198,11 @@ impl Pair {
 
     fn mount(&self, number: usize) -> Mount {
         let name = format!("m{number}");
-        let (dir, log) = (self.folder.path().join(&name), self.folder.path().join(format!("{name}.log")));
+        let (dir, log) =
+            (self.folder.path().join(&name), self.folder.path().join(format!("{name}.log")));
         let mut mount = self.remote(&["mount", &name, "--foreground", "--cache-size", "0"]);
         let process = self.network.hosts[MOUNTS[number]].within(|| Process::spawn(&mut mount, log));
-        eventually("it is mounted", || dir.join(".granta").exists());
-        Mount { process, _unmount: Cleanup(command("umount", ["-lq".as_ref(), dir.as_os_str()])), dir }
+        Mount::of(process, dir)
     }
 
     /// Stops the standby and then the active server, and checks both images.
@@ -218,12 +225,31 @@ impl Pair {
 
     /// How many bytes a host has received.
     fn received_bytes(&self, host: usize) -> usize {
-        let table = self.network.hosts[host].within(|| fs::read_to_string("/proc/thread-self/net/dev"));
-        table.unwrap().split_once("eth:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        let table =
+            self.network.hosts[host].within(|| fs::read_to_string("/proc/thread-self/net/dev"));
+        table
+            .unwrap()
+            .split_once("eth:")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }
 
 impl Mount {
+    fn of(process: Process, dir: PathBuf) -> Self {
+        eventually("it is mounted", || dir.join(".granta").exists());
+        Self {
+            process,
+            _unmount: Cleanup(command("umount", ["-lq".as_ref(), dir.as_os_str()])),
+            dir,
+        }
+    }
+
     fn path(&self, name: &str) -> PathBuf {
         self.dir.join(name)
     }

@@ -30,7 +30,7 @@ impl Host {
         joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    fn shell(&self, script: &str) {
+    pub(super) fn shell(&self, script: &str) {
         self.within(|| succeed(&mut command("sh", ["-ec", script])));
     }
 }

@@ -32,7 +32,8 @@ use std::{
 pub struct Roster {
     /// The names of those that lack the newest state, which a check or a repair leaves out.
     pub stale: Vec<String>,
-    /// How many current replicas are not among them.
+    /// How many current replicas are not among them. It is 0 in a pair, whose list of replicas does
+    /// not say which are on the other machine.
     pub absent: usize,
 }
 
@@ -41,7 +42,9 @@ pub fn roster(disks: Vec<Arc<dyn Disk>>) -> Result<Roster, OpenError> {
     let (volume, superblock) = election::elect(disks)?;
     let replicas = volume.replicas();
     let stale = replicas.iter().filter(|replica| replica.health() != Health::Current);
-    let is_absent = |id: &&ReplicaId| replicas.iter().all(|replica| replica.id != **id);
+    let is_absent = |id: &&ReplicaId| {
+        superblock.pair_epoch == 0 && replicas.iter().all(|replica| replica.id != **id)
+    };
     Ok(Roster {
         stale: stale.map(|replica| replica.disk.name().to_owned()).collect(),
         absent: superblock.listed_replicas.iter().filter(is_absent).count(),

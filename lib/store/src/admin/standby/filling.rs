@@ -56,6 +56,8 @@ pub fn fill(
     let engine = &store.engine;
     let former = holdings.former.as_ref().map(|former| former.superblock()).transpose()?;
     let mut survey = Survey::new(disk, former.as_ref());
+    // The survey sees only what is in the maps.
+    store.checkpoint()?;
     // Most of the survey is done a cylinder at a time, so that checkpoints can go on.
     let cylinders = engine.maps.lock().geometry.all_cylinders();
     for cylinder in cylinders {
@@ -116,7 +118,7 @@ fn copy(
 ) -> Result<(), OpenError> {
     let engine = &store.engine;
     let geometry = engine.maps.lock().geometry;
-    let mut left: u64 = survey.differences.values().map(|it| it.lacking_blocks).sum();
+    let mut left = survey.lacking_blocks(&engine.maps.lock());
     for (&cylinder, difference) in &survey.differences {
         let first = geometry.block(cylinder, 0);
         for page in 0..geometry.map_pages() {

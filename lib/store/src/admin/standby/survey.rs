@@ -18,8 +18,6 @@ pub(super) struct Difference {
     header: PageRef,
     /// The blocks of file data that have the same owner, birth and checksum in both maps.
     same: Bitmap,
-    /// How many of our other blocks were in use.
-    pub lacking_blocks: u64,
 }
 
 impl Difference {
@@ -42,6 +40,15 @@ impl Survey {
         // A line of their table that cannot be read counts as an empty cylinder.
         let theirs = former.map(|superblock| CylinderMaps::load(volume, superblock).0);
         Self { theirs, differences: BTreeMap::new() }
+    }
+
+    /// How many blocks the standby may lack.
+    pub(super) fn lacking_blocks(&self, ours: &CylinderMaps) -> u64 {
+        let lacking = self.differences.iter().map(|(&cylinder, difference)| {
+            u64::from(ours.summary(cylinder).taken)
+                .saturating_sub(difference.same.count_ones() as u64)
+        });
+        lacking.sum()
     }
 
     /// Their maps, if those cover the cylinder.
@@ -79,9 +86,7 @@ impl Survey {
                 same.set((block.0 - first.0) as usize, their_entries.get(block) == Some(entry));
             }
         }
-        let taken = u64::from(ours.summary(cylinder).taken);
-        let lacking_blocks = taken.saturating_sub(same.count_ones() as u64);
-        self.differences.insert(cylinder, Difference { header, same, lacking_blocks });
+        self.differences.insert(cylinder, Difference { header, same });
         Ok(true)
     }
 }
