@@ -6,12 +6,13 @@
 
 use super::{
     active::Active,
+    channel::Channel,
     disk::StandbyDisk,
     link::{Link, Progress},
     record::{Record, Registry},
     restart,
     timing::{DISK_PATIENCE, RECORD_POLL},
-    wire::{self, Application, Channel, HELLO_BYTES_MAX, Hello, Token, Welcome},
+    wire::{self, Application, HELLO_BYTES_MAX, Hello, Token, Welcome},
 };
 use crate::{
     base::{
@@ -54,7 +55,8 @@ pub(crate) async fn accept<S: Stream>(
     let session =
         tls.export_keying_material([0; 32], STANDBY_PROTOCOL, None).map_err(io::Error::other)?;
     let patience = matches!(hello, Hello::Receive { .. }).then_some(DISK_PATIENCE);
-    let (mut channel, server) = (Channel::new(unwrap(socket), tls, patience)?, server.clone());
+    let (mut channel, server) =
+        (Channel::new(unwrap(socket), tls.into(), patience)?, server.clone());
     let work = move || match (Active::of(&server), hello) {
         (Ok(active), Hello::Join(application)) => join(active, &application, &session, channel),
         (Ok(active), Hello::Receive { token, holdings, is_blank }) => {

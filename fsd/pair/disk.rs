@@ -7,8 +7,9 @@
 //! etcd has recorded that the standby is not current.
 
 use super::{
+    channel::Channel,
     link::Link,
-    wire::{Channel, IO_BYTES_MAX, Io, digest_of},
+    wire::{IO_BYTES_MAX, Io, digest_of},
 };
 use borsh::BorshDeserialize;
 use granta_store::{BLOCK_BYTES, BLOCK_SIZE, Disk, standby::Remote};
@@ -84,8 +85,7 @@ impl StandbyDisk {
         blocks.chunks(BLOCKS_MAX).try_for_each(|part| {
             let len = part.iter().map(|block| block.len() as u32).sum();
             self.with(|Connection { channel, .. }| {
-                channel.queue(&Io::Write { offset, len, is_cached })?;
-                part.iter().try_for_each(|block| channel.queue_data(block))?;
+                channel.queue(&Io::Write { offset, len, is_cached }, part)?;
                 // An uncached write waits for the disk, so the two machines should begin it together.
                 if is_cached { Ok(()) } else { channel.flush() }
             })?;

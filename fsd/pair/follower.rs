@@ -7,9 +7,10 @@
 //! - An active server whose epoch is older than one that this standby has seen is refused.
 
 use super::{
+    channel::{Channel, Hangup},
     record::Epoch,
     replica,
-    wire::{self, Application, Beat, Channel, Hangup, Hello, Welcome},
+    wire::{self, Application, Beat, Hello, Welcome},
 };
 use crate::{
     base::{member::STANDBY_PROTOCOL, tcp},
@@ -161,7 +162,10 @@ impl Follower {
             };
             let (socket, tls) = tokio::time::timeout(DIAL_TIME, dial).await??.into_inner();
             let session = tls.export_keying_material([0; 32], STANDBY_PROTOCOL, None);
-            io::Result::Ok((Channel::new(socket, tls, None)?, session.map_err(io::Error::other)?))
+            io::Result::Ok((
+                Channel::new(socket, tls.into(), None)?,
+                session.map_err(io::Error::other)?,
+            ))
         });
         runtime.shutdown_background();
         let (mut channel, session) = dialled.map_err(|error| match error.to_string() {

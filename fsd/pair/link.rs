@@ -7,9 +7,10 @@
 //! - A closed link stays closed. A standby that returns gets a new one.
 
 use super::{
+    channel::{Channel, Hangup},
     record::Epoch,
     timing::{DROP_AFTER, HEARTBEAT, PROMISE},
-    wire::{Beat, Channel, Hangup},
+    wire::Beat,
 };
 use crate::{base::sabotage::Sabotage, services::lease::Lease};
 use granta_client::Uptime;

@@ -8,7 +8,8 @@
 //!
 //! - [`timing`]: the intervals, and how they must relate.
 //! - [`record`]: what etcd holds about the pair.
-//! - [`wire`]: the messages between the two, and their connections.
+//! - [`wire`]: the messages between the two.
+//! - [`channel`]: a connection that carries those.
 //! - [`report`]: metrics and health.
 //! - [`restart`]: how an active server becomes the standby.
 //!
@@ -30,6 +31,7 @@
 
 mod active;
 pub(crate) mod admit;
+mod channel;
 mod disk;
 pub(crate) mod follower;
 mod link;

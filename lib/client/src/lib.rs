@@ -12,6 +12,7 @@ mod error;
 mod failover;
 mod inactive;
 mod node;
+pub mod spin;
 pub mod tls;
 
 pub use address::Address;

@@ -6,4 +6,3 @@ pub(crate) mod ino;
 pub(crate) mod interrupts;
 pub(crate) mod options;
 pub(crate) mod readers;
-pub(crate) mod spin;

@@ -8,7 +8,7 @@
 //! - A thread is parked only while another is *active*: reading, or serving without waiting.
 //! - So whatever may block must call [`before_waiting`] first.
 
-use crate::base::spin::{PROCESSORS, Spinner};
+use granta_client::spin::{PROCESSORS, Spinner};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::{

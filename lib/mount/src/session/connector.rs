@@ -9,16 +9,14 @@
 //!   because nothing in the cache would be true of it.
 
 use crate::{
-    base::{
-        caller, error::Result, interrupts::Interrupts, options::Options, readers, spin::Spinner,
-    },
+    base::{caller, error::Result, interrupts::Interrupts, options::Options, readers},
     session::{
         counters::{Epoch, Stamp},
         fid::ROOT_FID,
         status::{Identity, SessionStatus},
     },
 };
-use granta_client::{Address, Connection, Error};
+use granta_client::{Address, Connection, Error, spin::Spinner};
 use granta_wire::{
     Errno, Fid,
     capability::{Capability, Fingerprint},

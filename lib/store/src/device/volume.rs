@@ -19,10 +19,12 @@ use crate::device::disk::Disk;
 use parking_lot::{Mutex, RwLock};
 use std::{
     io::{self, IoSlice, IoSliceMut},
+    panic::resume_unwind,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    thread,
     time::{Duration, Instant},
 };
 
@@ -85,6 +87,19 @@ impl Replica {
             return Err(io::Error::other("an earlier barrier failed"));
         }
         self.disk.barrier().inspect_err(|_| *failed = true)
+    }
+
+    fn write<'a>(
+        &self,
+        start: BlockNo,
+        parts: impl Iterator<Item = &'a [u8]>,
+        caching: Caching,
+    ) -> io::Result<()> {
+        let mut buffers: Vec<_> = parts.map(IoSlice::new).collect();
+        match caching {
+            Caching::Host => self.disk.write(start.offset_bytes(), &mut buffers),
+            Caching::None => self.disk.write_uncached(start.offset_bytes(), &mut buffers),
+        }
     }
 
     /// Reads a run without verifying it. A block that cannot be read is `None`. If the whole read
@@ -280,13 +295,7 @@ impl Volume {
         parts: impl Iterator<Item = &'a [u8]> + Clone,
         caching: Caching,
     ) -> io::Result<()> {
-        self.each(|replica| {
-            let mut buffers: Vec<_> = parts.clone().map(IoSlice::new).collect();
-            match caching {
-                Caching::Host => replica.disk.write(start.offset_bytes(), &mut buffers),
-                Caching::None => replica.disk.write_uncached(start.offset_bytes(), &mut buffers),
-            }
-        })
+        self.each(|replica| replica.write(start, parts.clone(), caching))
     }
 
     /// Sorts blocks that may lie anywhere, and writes each run of consecutive ones with one call.
@@ -300,9 +309,30 @@ impl Volume {
     ) -> io::Result<()> {
         const LONG_RUN_BLOCKS: usize = 64;
         blocks.sort_by_key(|(block, _)| *block);
-        blocks.chunk_by(|a, b| a.0.plus(1) == b.0).try_for_each(|run| {
+        let mut runs = blocks.chunk_by(|a, b| a.0.plus(1) == b.0);
+        let write = |replica: &Replica, run: &[(BlockNo, Page)]| {
             let caching = if run.len() >= LONG_RUN_BLOCKS { long_runs } else { Caching::Host };
-            self.write(run[0].0, run.iter().map(|(_, page)| &**page), caching)
+            replica.write(run[0].0, run.iter().map(|(_, page)| &**page), caching)
+        };
+        let replicas = self.replicas();
+        let (local, Some(remote)) = split_remote(&replicas) else {
+            return runs.try_for_each(|run| self.each(|replica| write(replica, run)));
+        };
+        let write_all = |replica: &Arc<Replica>| match replica.health() {
+            Health::Failed => Ok(()),
+            _ => {
+                self.retire_on_error(replica, runs.clone().try_for_each(|run| write(replica, run)))
+            }
+        };
+        // Sending much takes about as long as writing it, so another thread does that meanwhile.
+        thread::scope(|scope| {
+            let spawn = || thread::Builder::new().spawn_scoped(scope, || write_all(remote)).ok();
+            let sending = (blocks.len() >= 4 * LONG_RUN_BLOCKS).then(spawn).flatten();
+            if sending.is_none() {
+                write_all(remote)?;
+            }
+            local.iter().try_for_each(write_all)?;
+            sending.map_or(Ok(()), |it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
         })
     }
 

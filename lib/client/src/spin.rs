@@ -16,11 +16,11 @@ use std::{
 const BACKOFF_MAX: u32 = 256;
 
 /// How many processors this process may use.
-pub(crate) static PROCESSORS: LazyLock<usize> =
+pub static PROCESSORS: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
 
 /// Decides whether one kind of wait polls. Races between threads only blur its guesses.
-pub(crate) struct Spinner {
+pub struct Spinner {
     limit: Duration,
     /// How many more waits are not to poll.
     skips: AtomicU32,
@@ -29,16 +29,16 @@ pub(crate) struct Spinner {
 }
 
 /// One wait that polls.
-pub(crate) struct Spin<'a>(&'a Spinner, Instant);
+pub struct Spin<'a>(&'a Spinner, Instant);
 
 impl Spinner {
     /// `limit` is the longest that one wait polls.
-    pub(crate) fn new(limit: Duration) -> Self {
+    pub fn new(limit: Duration) -> Self {
         Self { limit, skips: 0.into(), backoff: 0.into() }
     }
 
     /// Returns `None` if this wait should sleep at once.
-    pub(crate) fn start(&self) -> Option<Spin<'_>> {
+    pub fn start(&self) -> Option<Spin<'_>> {
         let skips = self.skips.load(Relaxed);
         self.skips.store(skips.saturating_sub(1), Relaxed);
         (skips == 0 && *PROCESSORS > 1).then(|| Spin(self, Instant::now()))
@@ -47,7 +47,7 @@ impl Spinner {
 
 impl Spin<'_> {
     /// Lets other threads run, and says whether to poll again.
-    pub(crate) fn pause(&self) -> bool {
+    pub fn pause(&self) -> bool {
         thread::yield_now();
         self.1.elapsed() < self.0.limit
     }
