@@ -96,3 +96,24 @@ tests:
       - eval_time: 28m
         expr: count by (alertname) (ALERTS{alertstate="firing"})
         exp_samples: [{ labels: '{alertname="GrantaClusterBroken"}', value: 1 }]
+  - name: a standby falls behind, and then the active server is gone
+    interval: 1m
+    input_series:
+      - { series: 'granta_pair{instance="one"}', values: 1x19 stale }
+      - { series: 'granta_pair_active{instance="one"}', values: 1x19 stale }
+      - { series: 'granta_pair_current{instance="one"}', values: 1x9 0x9 stale }
+      - { series: 'granta_pair{instance="two"}', values: 1x30 }
+      - { series: 'granta_pair_active{instance="two"}', values: 0x30 }
+      - { series: 'granta_pair_current{instance="two"}', values: 1x9 0x20 }
+    promql_expr_test:
+      - eval_time: 9m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples: []
+      - eval_time: 18m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples: [{ labels: '{alertname="GrantaStandbyBehind"}', value: 2 }]
+      - eval_time: 25m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - { labels: '{alertname="GrantaStandbyBehind"}', value: 1 }
+          - { labels: '{alertname="GrantaPairNotServing"}', value: 1 }

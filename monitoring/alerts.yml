@@ -52,3 +52,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A member or etcd cannot be reached. See granta cluster.
+      - alert: GrantaStandbyBehind
+        expr: granta_pair == 1 and granta_pair_current == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The standby is away or behind, and could not take over. See granta status on both servers.
+      - alert: GrantaPairNotServing
+        expr: sum by (job) (granta_pair_active) < sum by (job) (granta_pair) / 2
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A pair has no active server. See granta status on both servers, and etcd.

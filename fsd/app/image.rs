@@ -200,6 +200,13 @@ impl Replicas for Image {
         &mut self,
         blueprint: &Blueprint,
     ) -> anyhow::Result<(Arc<dyn Disk>, Holdings, bool)> {
+        if self.absent.first() != Some(&self.path)
+            && self.disks.first().is_some_and(|it| !it.is_present())
+        {
+            // The file has been deleted.
+            self.disks.remove(0);
+            self.absent.insert(0, self.path.clone());
+        }
         let is_new = self.absent.first() == Some(&self.path);
         if is_new {
             let format = |disk| standby::format(Arc::new(disk), blueprint, self.key.as_ref());

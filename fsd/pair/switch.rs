@@ -52,7 +52,7 @@ pub(super) fn hand_over(active: &Active, is_forced: bool, cancel: &Cancel) -> Re
     let deadline = Instant::now() + OBSTACLE_PATIENCE;
     let (pause, locks) = loop {
         let pause = Pause::begin(server);
-        match survey(server) {
+        match survey(server)? {
             (locks, obstacles) if obstacles.is_empty() || is_forced => break (pause, locks),
             (_, obstacles) if Instant::now() > deadline => {
                 let words = format!(
@@ -97,14 +97,18 @@ fn ensure_current(active: &Active) -> Result<()> {
 }
 
 /// The locks that can be handed over, and in words all that cannot.
-fn survey(server: &Server) -> (Vec<HandedFid>, Vec<String>) {
+fn survey(server: &Server) -> Result<(Vec<HandedFid>, Vec<String>)> {
     let locks = server.locks();
     let (handed, left_behind) = locks.lockers().export(locks.ranges(), server.mounts().names());
     let counts = [
+        (
+            server.store().run(granta_store::object::held_without_names)?,
+            "deleted files that are open",
+        ),
         (server.transactions().count(), "open transactions"),
         (left_behind + locks.claims().list().len(), "locks that cannot be handed over"),
         (server.activity().atomic_writers(), "unfinished writes to special or immutable files"),
     ];
     let obstacles = counts.into_iter().filter(|(count, _)| *count > 0);
-    (handed, obstacles.map(|(count, what)| format!("{what} ({count})")).collect())
+    Ok((handed, obstacles.map(|(count, what)| format!("{what} ({count})")).collect()))
 }

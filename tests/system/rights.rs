@@ -115,7 +115,7 @@ fn requests() -> Vec<(Needs, Request<'static>)> {
 }
 
 /// `CAPABILITY` stands for one that the holder has made, if it can.
-const COMMANDS: [(Needs, &str); 55] = [
+const COMMANDS: [(Needs, &str); 56] = [
     (Needs::Write, "preserve f kept"),
     (Needs::Write, "preserve CAPABILITY kept"),
     (Needs::Write, "delete f"),
@@ -151,6 +151,7 @@ const COMMANDS: [(Needs, &str); 55] = [
     (Needs::Administrator, "compact"),
     (Needs::Administrator, "move d elsewhere"),
     (Needs::Administrator, "cluster forget gone"),
+    (Needs::Administrator, "cluster switch"),
     (Needs::Administrator, "snapshot local create s"),
     (Needs::Administrator, "locks"),
     (Needs::Administrator, "unlock f"),

@@ -322,6 +322,7 @@ pub mod object {
     pub use crate::{
         format::attr::{Attr, Device, Flags, Home, Kind, Listing, Meta, Template},
         objects::object::{attr, find, hold, is_alive, note_access, set_meta},
+        objects::queue::held_without_names,
     };
 }
 

@@ -25,7 +25,7 @@ enum Needs {
 
 /// None changes anything, so all can be tried in one directory. Those with `true` work in a
 /// transaction.
-const COMMANDS: [(Needs, bool, &str); 56] = {
+const COMMANDS: [(Needs, bool, &str); 57] = {
     use Needs::*;
     [
         (Rights("w"), true, "preserve f f"),
@@ -76,6 +76,7 @@ const COMMANDS: [(Needs, bool, &str); 56] = {
         (Administrator, false, "snapshot create s"),
         (Administrator, false, "snapshot local delete absent"),
         (Administrator, false, "cluster forget nobody"),
+        (Administrator, false, "cluster switch"),
         (Administrator, false, "locks"),
         (Administrator, false, "graph"),
         (Administrator, false, "map"),

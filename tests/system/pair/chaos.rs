@@ -154,6 +154,8 @@ impl World<'_> {
 
     fn inflict(&mut self, fault: Fault) {
         let active = self.pair.await_health();
+        // Both images must have every block.
+        assert_eq!(self.pair.servers[active].json(&["scrub", "--rate", "0"])["repaired"], 0);
         self.await_progress(&["written", "log", "renamed", "locker", "committed"], Instant::now());
         sleep(Duration::from_millis(self.rng.u64(..300)));
         let (standby, etcd, began) = (1 - active, ETCD + self.rng.usize(..3), Instant::now());

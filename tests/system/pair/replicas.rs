@@ -137,7 +137,7 @@ fn when_a_disk_fails_the_other_server_goes_on() {
     need!(can_use_loop_devices(), "loop devices");
     let folder = TempDir::new().unwrap();
     let (device, _detach) = loop_device(&folder.path().join("disk"), 256 * MIB);
-    let mut pair = Pair::with(1, |side, server| {
+    let pair = Pair::with(1, |side, server| {
         server.args[0] = if side == 1 { device.clone() } else { "image".into() }
     });
     let set = |flag: &str| succeed(&mut command("blockdev", [flag, &device]));
@@ -174,4 +174,16 @@ fn a_full_standby_refuses_writes_and_stays_current() {
         (pair.status(0)["current"].take(), pair.status(0)["epoch"].take()),
         (true.into(), 2.into())
     );
+}
+
+#[test]
+fn a_standbys_image_that_is_deleted_is_made_again() {
+    need_hosts!();
+    let mut pair = Pair::new();
+    fs::remove_file(pair.servers[1].path("image")).unwrap();
+    pair.servers[0].put("f", b"kept");
+    eventually("it is back", || pair.servers[1].path("image").exists());
+    pair.await_health();
+    pair.servers[0].kill();
+    assert_eq!(pair.granta(&["cat", "f"]), "kept");
 }

@@ -96,7 +96,13 @@ fn a_switch_waits_for_what_it_cannot_hand_over() {
     let mut stock = crate::raw::Raw::linux(&pair.servers[0], 0);
     let fid = stock.create("locked", 0o644).unwrap();
     stock.ok(crate::raw::lock(fid, granta_wire::lock::WRITE, 0, 0, 0));
-    let cause = "open transactions (1) and locks that cannot be handed over (1)";
+    let deleted = stock.create("deleted", 0o644).unwrap();
+    assert!(stock.write(deleted, 0, b"x").is_ok());
+    // The mount has this cached, but not open.
+    pair.servers[0].put("cached", b"x");
+    assert_eq!(fs::read(mount.path("cached")).unwrap(), b"x");
+    pair.servers[0].shell("granta delete deleted; granta delete cached");
+    let cause = "deleted files that are open (1) and open transactions (1) and locks that cannot be handed over (1)";
     pair.servers[0].refused(&["cluster", "switch"], cause);
     drop(stock);
     std::thread::scope(|scope| {

@@ -5,9 +5,10 @@
 
 use crate::base::error::Result;
 use crate::base::units::ObjectId;
-use crate::format::key::{Field, Key, Space};
+use crate::format::attr::Attr;
+use crate::format::key::{Field, Key, Space, object_of};
 use crate::mvcc::step::Step;
-use crate::objects::freeing;
+use crate::objects::{freeing, object};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Why an object is in the queue.
@@ -29,4 +30,17 @@ pub(crate) fn enqueue(step: &mut Step<'_>, object: ObjectId, cause: ReclaimCause
     step.holds().revisit(object);
     freeing::note_if_freeing(step, object)?;
     step.put(queue_key(object), &cause, &[])
+}
+
+/// How many files have no name, and last only while they are held. It looks at no more than the first
+/// thousand objects of the queue.
+pub fn held_without_names(step: &mut Step<'_>) -> Result<usize> {
+    let mut count = 0;
+    for id in step.gather(&queue_key(ObjectId::default()), 1, 1000, |key, _| object_of(key))? {
+        let is_unnamed = |attr: Attr| attr.links == 0 && !attr.is_index();
+        count += usize::from(
+            step.holds().is_held(id) && object::find(step, id)?.is_some_and(is_unnamed),
+        );
+    }
+    Ok(count)
 }
