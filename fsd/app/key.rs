@@ -1,10 +1,29 @@
 //! Finds the key of an encrypted image.
 
+use crate::pair::restart;
 use granta_store::{OpenError, encryption::Key};
-use std::{env, path::PathBuf};
+use rustix::fs::{MemfdFlags, Mode, fchmod, memfd_create};
+use std::{env, fs::File, io::Write, os::fd::IntoRawFd, path::PathBuf};
 
 /// The name of the systemd credential that holds the key.
 const CREDENTIAL: &str = "granta.key";
+
+/// The variable that names the key's copy in memory, after fsd has restarted itself.
+const KEPT: &str = "GRANTA_KEPT_KEY";
+
+/// Like [`read`], for a server that may restart itself to become a standby. A pipe can be read only
+/// once, so the key is kept in a file in memory, which stays open across the restart.
+pub(crate) fn read_and_keep(file: Option<PathBuf>) -> anyhow::Result<Option<Key>> {
+    if let Some(kept) = env::var_os(KEPT) {
+        return Ok(Some(Key::read(kept.as_ref())?));
+    }
+    let Some(key) = read(file)? else { return Ok(None) };
+    let mut copy = File::from(memfd_create("key", MemfdFlags::empty())?);
+    fchmod(&copy, Mode::RUSR)?;
+    copy.write_all(key.bytes())?;
+    restart::pass_on(KEPT, &format!("/proc/self/fd/{}", copy.into_raw_fd()));
+    Ok(Some(key))
+}
 
 /// Reads the key from `file`, or else from the credential, if the service has been given one.
 pub(crate) fn read(file: Option<PathBuf>) -> Result<Option<Key>, OpenError> {

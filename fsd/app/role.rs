@@ -53,10 +53,10 @@ impl Args {
         faults.into_iter().find_map(|(holds, words)| holds.then_some(words))
     }
 
-    /// A standby that has an image needs no capability, so the file may have been deleted since.
+    /// A standby that has an image needs no capability, so the file may be gone, or be a pipe that is empty.
     fn capability(&self, has_image: bool) -> anyhow::Result<Option<Capability>> {
-        let path = self.cap_file.as_deref().filter(|path| !has_image || path.exists());
-        let capability = path.map(granta_service::read_capability).transpose()?;
+        let read = self.cap_file.as_deref().map(granta_service::read_capability).transpose();
+        let capability = if has_image { read.unwrap_or_default() } else { read? };
         ensure!(
             capability.is_none_or(|capability| capability.claim.rights == Rights::STANDBY),
             "the capability in --cap-file is not a standby's; make one with `granta grant / --rights s`"

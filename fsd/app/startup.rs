@@ -70,7 +70,11 @@ async fn serve(args: Args) -> anyhow::Result<Option<(Arc<Server>, Background)>> 
     let mut termination = Termination::catch()?;
     // An image in use is the likeliest cause of a socket in use, so it is reported first. A new
     // image is made last, so that a mistake in the other flags leaves none behind.
-    let image = image::Image::lock(args.image, &args.mirror, key::read(args.key_file)?)?;
+    let key = match args.cluster.is_given() {
+        true => key::read_and_keep(args.key_file)?,
+        false => key::read(args.key_file)?,
+    };
+    let image = image::Image::lock(args.image, &args.mirror, key)?;
     let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
     let plan = args.cluster.plan(listeners.address())?;
     let mut endpoint = match &args.metrics {

@@ -245,7 +245,8 @@ async fn serve_tcp(
                     Box::pin(serve_member(server, stream, session, permit)).await?
                 }
                 Some(STANDBY_PROTOCOL) => {
-                    Box::pin(standby::accept(&server, stream, BusyPollSocket::into_inner)).await?
+                    Box::pin(standby::accept(&server, stream, BusyPollSocket::into_inner, permit))
+                        .await?
                 }
                 _ => Box::pin(connection::serve(server, stream, session, permit)).await,
             }

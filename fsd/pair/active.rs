@@ -152,8 +152,22 @@ impl Active {
         self.server.lease().change(|terms| terms.confirmed = asked + CONFIRMATION);
     }
 
+    /// An image that is in no pair is served even if etcd is away at start. This steps down if the
+    /// member then turns out to have another active server.
+    fn check_unpaired(&self) -> Result<()> {
+        match self.registry.lock().read()?.record {
+            Some(record) if record.standby.is_some() && record.active != self.address => {
+                restart::as_standby(&format!("{} is this member's active server", record.active))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Runs on the supervisor's thread, for ever.
     pub(super) fn supervise(&self) {
+        while self.record().is_none() && self.check_unpaired().is_err() {
+            thread::park_timeout(2 * RECORD_POLL);
+        }
         let mut next_poll = Uptime::now();
         loop {
             let Some(record) = self.record() else {
@@ -184,16 +198,19 @@ impl Active {
         let is_outdated = !is_sound || (base.grace_ms > 0 && self.grace().is_zero());
         self.known.lock().record = Some(base.clone());
         if let Some(generation) = filled(&link).filter(|_| base.standby.is_some()) {
-            if is_outdated || !base.is_current() {
+            if is_outdated || !base.is_current() || base.generation < generation {
                 // A current standby waits only for the leases that rest on its own promises.
                 self.server.lease().change(|terms| terms.confirmed = Uptime::default());
                 if link.raise_fence(base.epoch.next()) {
+                    let is_news = !base.is_current();
                     self.write(
                         registry,
                         &found,
                         Record { behind_since: None, generation, ..base },
                     )?;
-                    tracing::info!(standby = link.address, "the standby is current");
+                    if is_news {
+                        tracing::info!(standby = link.address, "the standby is current");
+                    }
                 }
             }
             return Ok(());

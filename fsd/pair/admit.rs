@@ -11,12 +11,13 @@ use super::{
     link::{Link, Progress},
     record::{Record, Registry},
     restart,
-    timing::{DISK_PATIENCE, RECORD_POLL},
+    timing::{DISK_PATIENCE, GENERATION_PERIOD, RECORD_POLL},
     wire::{self, Application, HELLO_BYTES_MAX, Hello, Token, Welcome},
 };
 use crate::{
     base::{
         fault::{Fault, Result},
+        limits::Permit,
         member::STANDBY_PROTOCOL,
     },
     cluster::member::receive_up_to,
@@ -49,6 +50,7 @@ pub(crate) async fn accept<S: Stream>(
     server: &Arc<Server>,
     mut stream: TlsStream<S>,
     unwrap: fn(S) -> TcpStream,
+    permit: Permit,
 ) -> io::Result<()> {
     let hello: Hello = receive_up_to(&mut stream, HELLO_BYTES_MAX).await?;
     let (socket, tls) = stream.into_inner();
@@ -64,7 +66,7 @@ pub(crate) async fn accept<S: Stream>(
         }
         (Err(_), _) => refuse(&mut channel, "that server is in no cluster"),
     };
-    thread::Builder::new().name("standby".into()).spawn(work).map(drop)
+    thread::Builder::new().name("standby".into()).spawn(move || (work(), permit)).map(drop)
 }
 
 fn refuse(channel: &mut Channel, cause: &str) {
@@ -119,6 +121,9 @@ fn authenticate(active: &Active, application: &Application, session: &[u8; 32]) 
         let words = "the store is encrypted, so its standby must be too; give this fsd --key-file, and \
                      an image that is encrypted or does not exist yet";
         return Err(Fault::Explained(Errno::ACCESS, words));
+    } else if store.stats().read_only {
+        // It would give up an image that may be the best one left, and could not be filled.
+        return Err(Fault::Explained(Errno::ROFS, "its store is read-only; see its log"));
     } else if application.address == active.address {
         let words = "the standby advertises the active server's own address; check --advertise";
         return Err(Fault::Explained(Errno::INVAL, words));
@@ -163,7 +168,7 @@ fn enrol(active: &Active, registry: &Registry, address: &str) -> Result<Welcome>
     Ok(Welcome { epoch, token, blueprint: Blueprint::of(store) })
 }
 
-/// Serves the connection for I/O: fills the standby, and then watches this machine's own disk.
+/// Serves the connection for I/O: fills the standby, and then monitors the store.
 fn fill(active: &Active, token: &Token, holdings: &Holdings, is_blank: bool, mut channel: Channel) {
     // The first connection's thread may not have noted the welcome yet.
     drop(active.registry.lock());
@@ -184,14 +189,24 @@ fn fill(active: &Active, token: &Token, holdings: &Holdings, is_blank: bool, mut
         link.set_progress(Progress::Copying { left_bytes });
         link.closed().is_none()
     });
+    drop(filling);
     match filled {
-        Ok(()) => {
-            link.set_progress(Progress::Filled { generation: Description::of(store).generation })
-        }
+        Ok(()) => monitor(active, &link),
         Err(error) => link.close(format_args!("it cannot be brought up to date: {error}")),
     }
-    drop(filling);
+}
+
+/// Tells the supervisor what it must not ask the store itself, until the link is closed. It also steps
+/// down if this machine's disk fails.
+fn monitor(active: &Active, link: &Link) {
+    let (store, mut next_report) = (active.server.store(), Uptime::now());
     while link.closed().is_none() {
+        if next_report.remaining().is_zero() {
+            next_report = Uptime::now() + GENERATION_PERIOD;
+            // The newest may be of a superblock that could not be written.
+            let generation = Description::of(store).generation.saturating_sub(1);
+            link.set_progress(Progress::Filled { generation });
+        }
         thread::sleep(RECORD_POLL);
         let is_current = || active.describe().is_some_and(|pair| pair.current && pair.connected);
         if store.stats().read_only && is_current() {

@@ -137,7 +137,7 @@ impl<'a> Standby<'a> {
                 match self.registry.read() {
                     Ok(found) => {
                         (self.found, has_read) = (found, true);
-                        if let Some(turn) = self.decide(order)? {
+                        if let Some(turn) = self.decide(order, is_handed)? {
                             self.board.status.lock().problem = Some("it is taking over".into());
                             return Ok(turn);
                         }
@@ -242,8 +242,13 @@ impl<'a> Standby<'a> {
         }
     }
 
-    /// Returns this server's turn, if the record that has just been read allows it.
-    fn decide(&mut self, order: Option<Order>) -> anyhow::Result<Option<Turn>> {
+    /// Returns this server's turn, if the record that has just been read allows it. `is_handed` is from
+    /// before that read.
+    fn decide(&mut self, order: Option<Order>, is_handed: bool) -> anyhow::Result<Option<Turn>> {
+        if self.is_handed() != is_handed {
+            // The record may have changed between the read and the handover.
+            return Ok(None);
+        }
         let (record, follower) = (self.found.record.clone(), self.follower.clone());
         self.review_follower(order.is_some())?;
         let locks = follower.filter(|_| self.follower.is_none());

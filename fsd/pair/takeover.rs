@@ -52,7 +52,9 @@ pub(super) fn eligibility(
     } else if is_active && image.generation >= record.generation {
         Eligibility::Resume
     } else if !is_active && record.standby.as_deref() != Some(address) {
-        unknown("etcd does not know this server's address as one of the pair")
+        unknown(
+            "etcd does not know this server's address, and cannot stop the pair's two for it (do that first)",
+        )
     } else if let Some(since) =
         record.behind_since.filter(|_| !is_active && !Sabotage::StaleTakeover.is_on())
     {

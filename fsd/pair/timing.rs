@@ -27,6 +27,8 @@ pub(super) const FORCED_GRACE: Duration = with_margin(CONFIRMATION.saturating_ad
 
 /// How often each server reads the record.
 pub(super) const RECORD_POLL: Duration = Duration::from_millis(500);
+/// How often the record's generation is brought up to date, while the store is changing.
+pub(super) const GENERATION_PERIOD: Duration = Duration::from_secs(10);
 /// How long a request to etcd may take before another node is tried.
 pub(super) const ETCD_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the standby's disk may stall before the active server gives up on it.

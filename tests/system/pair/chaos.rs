@@ -57,8 +57,8 @@ impl Fault {
 fn round(rng: &mut fastrand::Rng) -> Vec<Fault> {
     let (cuts, any) = (&HARMS[2..], &HARMS[..]);
     let mut faults = Vec::from_iter(HARMS.map(Fault::Active));
-    let picked: [(fn(Harm) -> Fault, _); 11] = [
-        (Fault::ActiveWithMounts, cuts),
+    let picked = [
+        (Fault::ActiveWithMounts as fn(Harm) -> Fault, cuts),
         (Fault::ActiveAndEtcdNode, any),
         (Fault::Standby, &HARMS[..2]),
         (Fault::Standby, cuts),

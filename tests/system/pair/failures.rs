@@ -240,3 +240,38 @@ fn an_old_copy_of_either_image_does_not_serve() {
     assert_eq!(pair.await_health(), 1);
     assert_eq!(pair.servers[1].text("f"), "new");
 }
+
+#[test]
+fn an_image_that_has_gone_back_while_the_pair_ran_does_not_resume() {
+    need_hosts!();
+    let mut pair = Pair::new();
+    pair.servers[0].shell("cp --sparse=always image old; granta scrub; granta scrub");
+    let epoch = pair.status(0)["epoch"].as_u64();
+    eventually("the record has the new generation", || pair.status(0)["epoch"].as_u64() > epoch);
+    pair.servers[0].put("f", b"new");
+    pair.signal_etcd(Signal::STOP);
+    pair.servers.iter_mut().for_each(Server::kill);
+    pair.signal_etcd(Signal::CONT);
+    pair.servers[0].shell("mv old image");
+    pair.start(0);
+    pair.await_log(0, "an old copy");
+    pair.start(1);
+    assert_eq!(pair.await_health(), 1);
+    assert_eq!(pair.servers[1].text("f"), "new");
+}
+
+#[test]
+fn an_image_from_before_the_pair_stops_serving_once_etcd_answers() {
+    need_hosts!();
+    let mut pair = Pair::lone(1, |_, _| ());
+    pair.servers[0].shell("cp --sparse=always image old");
+    pair.start(1);
+    pair.await_health();
+    pair.servers[0].stop();
+    pair.await_status(1, "role", "active");
+    pair.servers[0].shell("mv old image");
+    pair.network.cut(both_ways(0, [ETCD]));
+    pair.start(0);
+    pair.network.heal();
+    pair.await_log(0, "left untouched");
+}

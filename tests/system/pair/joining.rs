@@ -167,7 +167,12 @@ fn the_standby_of_an_encrypted_store_is_encrypted() {
     pair.await_health();
     pair.servers[0].put("g", &secret);
     assert_eq!(pair.servers[0].json(&["status"])["encrypted"], true);
-    pair.servers[0].granta(&["cluster", "switch"]);
+    // Like a pipe, the key cannot be read again when the server restarts itself.
+    pair.servers[0].shell("mv key elsewhere");
+    for active in [0, 1, 0] {
+        pair.servers[active].granta(&["cluster", "switch"]);
+    }
+    pair.servers[0].shell("mv elsewhere key");
     assert!(pair.servers[1].cat("f") == secret && pair.servers[1].cat("g") == secret);
     pair.stop_and_check();
     pair.servers[1].shell(

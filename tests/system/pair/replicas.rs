@@ -163,17 +163,15 @@ fn a_full_standby_refuses_writes_and_stays_current() {
     succeed(command("mount", ["-t", "tmpfs", "-o", "size=100m", "none"]).arg(folder.path()));
     let _unmount = Cleanup(command("umount", ["-l".as_ref(), folder.path().as_os_str()]));
     let image = folder.path().join("image").display().to_string();
-    let pair = Pair::with(1, |side, server| {
+    let mut pair = Pair::with(1, |side, server| {
         server.args[0] = if side == 1 { image.clone() } else { "image".into() }
     });
     fs::write(pair.servers[0].path("large"), noise(128 * MIB, 1)).unwrap();
     pair.servers[0].refused(&["put", "large", "large"], "No space");
     let _ = pair.servers[0].command(GRANTA, &["delete", "large"]).output();
     pair.servers[0].put("small", &noise(MIB, 2));
-    assert_eq!(
-        (pair.status(0)["current"].take(), pair.status(0)["epoch"].take()),
-        (true.into(), 2.into())
-    );
+    assert_eq!(pair.status(0)["current"], true);
+    assert!(!pair.servers[0].process().log().contains("serving without the standby"));
 }
 
 #[test]
@@ -186,4 +184,52 @@ fn a_standbys_image_that_is_deleted_is_made_again() {
     pair.await_health();
     pair.servers[0].kill();
     assert_eq!(pair.granta(&["cat", "f"]), "kept");
+}
+
+#[test]
+fn a_mirror_that_missed_a_takeover_is_stale_however_far_it_had_got() {
+    need_hosts!();
+    let mut pair = Pair::with(1, |_, server| {
+        fs::create_dir(server.path("disk")).unwrap();
+        server.args.extend(["--mirror".into(), "disk/mirror".into()]);
+    });
+    pair.servers[1].kill();
+    (0..30).for_each(|_| drop(pair.servers[0].granta(&["scrub", "--rate", "0"])));
+    pair.servers[0].put("lost", b"");
+    pair.servers[0].kill();
+    pair.servers[0].shell("mv disk unmounted");
+    pair.start(1);
+    pair.servers[1].granta(&["cluster", "takeover", "--force"]);
+    pair.servers[1].put("kept", b"");
+    pair.start(0);
+    pair.await_health();
+    pair.servers[0].shell("mv unmounted disk");
+    // Each switch has the old server open its files again.
+    for active in [1, 0, 1] {
+        pair.servers[active].granta(&["cluster", "switch"]);
+        assert_eq!(pair.await_health(), 1 - active);
+    }
+    assert_eq!(pair.servers[0].names("/"), ["kept"]);
+}
+
+#[test]
+fn a_server_that_has_turned_read_only_leaves_the_standbys_image_alone() {
+    need_hosts!();
+    need!(can_use_loop_devices(), "loop devices");
+    let folder = TempDir::new().unwrap();
+    let (device, _detach) = loop_device(&folder.path().join("disk"), 256 * MIB);
+    succeed(&mut command(GRANTA, ["format", &device]));
+    let mut pair = Pair::with(1, |side, server| {
+        server.args[0] = if side == 0 { device.clone() } else { "image".into() }
+    });
+    pair.servers[0].put("f", b"kept");
+    pair.servers[1].kill();
+    pair.await_status(0, "current", false);
+    succeed(&mut command("blockdev", ["--setro", &device]));
+    pair.servers[0].refused(&["mkdir", "d"], "");
+    pair.start(1);
+    pair.await_log(1, "not following");
+    pair.servers[0].kill();
+    pair.servers[1].granta(&["cluster", "takeover", "--force"]);
+    assert_eq!(pair.servers[1].text("f"), "kept");
 }

@@ -50,6 +50,9 @@ pub trait Disk: Send + Sync {
     }
     /// Gives space back to the host. The range's contents become undefined.
     fn release(&self, offset: u64, len: u64);
+    /// Makes later reads come from the device. After a barrier has failed, the host's cache can have
+    /// bytes that the device lacks.
+    fn forget_cached(&self) {}
     /// Whether opening the disk by its name would still give this same disk. A file that has been
     /// deleted still takes writes, but they are lost when the process ends.
     fn is_present(&self) -> bool {

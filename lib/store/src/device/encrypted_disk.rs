@@ -186,6 +186,10 @@ impl Disk for EncryptedDisk {
         self.raw.barrier()
     }
 
+    fn forget_cached(&self) {
+        self.raw.forget_cached();
+    }
+
     fn is_present(&self) -> bool {
         self.raw.is_present()
     }

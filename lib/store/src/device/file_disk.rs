@@ -250,6 +250,10 @@ impl Disk for FileDisk {
         let _ = rustix::fs::fallocate(&self.file, flags, offset, len);
     }
 
+    fn forget_cached(&self) {
+        self.drop_host_cache();
+    }
+
     fn is_present(&self) -> bool {
         let Some((path, own)) = &self.identity else { return true };
         // Every commit asks this, so it avoids `metadata`, which reads the file's times. Since Linux

@@ -102,7 +102,8 @@ impl Key {
         as_text(&self.0).is_some()
     }
 
-    pub(crate) fn bytes(&self) -> &[u8] {
+    /// The secret itself. [`Self::new`] makes the same key from it.
+    pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 }

@@ -7,7 +7,7 @@
 //! Invariants:
 //! - Nothing is written.
 //! - Replicas that have been changed separately are refused, since choosing one would lose the
-//!   other's changes.
+//!   other's changes. In a pair, etcd has chosen already.
 
 use crate::base::block::{BLOCK_SIZE, Checksum};
 use crate::base::error::{OpenError, Result};
@@ -34,7 +34,7 @@ pub(crate) fn compare(
         Err(OpenError::Foreign(name))
     } else if found.replica == newest.replica {
         Err(OpenError::Twins(name, other))
-    } else if !found.is_complete() {
+    } else if !found.is_complete() || (!is_listed_by_newest && is_deposed(own, best)) {
         Ok(Health::Failed)
     } else if (!is_listed_by_newest && !lists_newest)
         || own.totals.clock > best.totals.clock
@@ -51,6 +51,12 @@ pub(crate) fn compare(
     } else {
         Ok(Health::Failed)
     }
+}
+
+/// Whether `own` is from an earlier epoch of a pair than `other`. Whatever it alone has was given up at
+/// a takeover.
+fn is_deposed(own: &Superblock, other: &Superblock) -> bool {
+    (1..other.pair_epoch).contains(&own.pair_epoch)
 }
 
 /// Whether a disk has the root node of the checkpoint that `superblock` describes. If so, it has
@@ -86,6 +92,11 @@ pub(crate) fn elect(disks: Vec<Arc<dyn Disk>>) -> Result<(Arc<Volume>, Superbloc
     };
     let best = (0..disks.len())
         .filter(eligible)
+        .filter(|&i| {
+            !(0..disks.len())
+                .filter(eligible)
+                .any(|j| is_deposed(&found[i].superblock, &found[j].superblock))
+        })
         .max_by_key(rank)
         .ok_or(OpenError::Incomplete(first.into()))?;
     let superblock = found[best].superblock.clone();

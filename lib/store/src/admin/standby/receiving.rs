@@ -1,8 +1,8 @@
 //! The standby's side: describing an image that is not open, and readying it to be overwritten.
 //!
-//! Invariant: before the active server writes to the first replica, every replica on this machine is
-//! marked as incomplete. So none can be opened until it has been filled, and a mirror that has changes
-//! from a lost past never wins an election.
+//! Invariant: before the active server writes to the first replica, that is marked as incomplete, and so
+//! cannot be opened until it has been filled. So is every mirror that can be written. Any other has an
+//! older epoch, and loses the election to it.
 
 use crate::admin::mirror::write_label;
 use crate::base::encoding::{decode, encode};
@@ -148,8 +148,12 @@ pub fn prepare(
         open::zero_log(&**disk, superblock.geometry).map(|()| id)
     };
     for mirror in mirrors {
-        reset(mirror).map_err(OpenError::io(mirror.name()))?;
+        if let Err(error) = reset(mirror) {
+            tracing::error!(replica = mirror.name(), %error, "a replica has failed");
+        }
     }
     let replica = reset(disk).map_err(OpenError::io(disk.name()))?;
+    // A block that only the host's cache has must not pass for one that need not be sent.
+    disk.forget_cached();
     Ok(Holdings { replica, former: found.is_complete().then(|| Blueprint::new(&found.superblock)) })
 }
