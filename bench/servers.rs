@@ -138,18 +138,11 @@ impl Server {
 
     /// Like `fsd`, with another build of the program.
     pub(crate) fn fsd_from(program: &Path, folder: &Path, args: &[&str]) -> Result<Self> {
-        Self::launch(program, folder, "127.0.0.1:0", args)
-    }
-
-    /// Like `fsd`, on a given address.
-    pub(crate) fn fsd_at(folder: &Path, address: &str, args: &[&str]) -> Result<Self> {
-        Self::launch(env!("CARGO_BIN_EXE_fsd").as_ref(), folder, address, args)
-    }
-
-    fn launch(program: &Path, folder: &Path, address: &str, args: &[&str]) -> Result<Self> {
         let mut command = Command::new(program);
         command.current_dir(folder).env_remove("GRANTA_LOG").env("GRANTA_CONFIG", "/dev/null");
-        command.args(["image", "--socket", "socket", "--listen", address, "--no-auth"]).args(args);
+        command
+            .args(["image", "--socket", "socket", "--listen", "127.0.0.1:0", "--no-auth"])
+            .args(args);
         let mut process = Process::spawn(&mut command)?;
         let address = process.wait_for_field("address=")?;
         Ok(Self::at(process, address, b""))

@@ -11,7 +11,6 @@ use granta_bench::{Bench, Scale, Workload};
 use granta_client::{Address, Node};
 use granta_wire::{open_flag, report::FullStatus};
 use std::{
-    net::TcpListener,
     path::Path,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
@@ -44,9 +43,7 @@ pub(crate) fn run() -> Result<()> {
     let start = |name: &str, flags: &[&str]| {
         let home = folder.path().join(name);
         std::fs::create_dir(&home)?;
-        // A server that becomes the standby listens anew, so it needs a port of its own.
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
-        Server::fsd_at(&home, &address, &[&["--cache", "1G"], flags].concat())
+        Server::fsd(&home, &[&["--cache", "1G"], flags].concat())
     };
     let member = ["--cluster", &url, "--name", "a"];
     let (lone, mirrored) = (start("lone", &[])?, start("mirrored", &["--mirror", "mirror"])?);

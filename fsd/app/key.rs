@@ -8,20 +8,17 @@ use std::{env, fs::File, io::Write, os::fd::IntoRawFd, path::PathBuf};
 /// The name of the systemd credential that holds the key.
 const CREDENTIAL: &str = "granta.key";
 
-/// The variable that names the key's copy in memory, after fsd has restarted itself.
-const KEPT: &str = "GRANTA_KEPT_KEY";
-
 /// Like [`read`], for a server that may restart itself to become a standby. A pipe can be read only
 /// once, so the key is kept in a file in memory, which stays open across the restart.
 pub(crate) fn read_and_keep(file: Option<PathBuf>) -> anyhow::Result<Option<Key>> {
-    if let Some(kept) = env::var_os(KEPT) {
+    if let Some(kept) = restart::recall("KEY") {
         return Ok(Some(Key::read(kept.as_ref())?));
     }
     let Some(key) = read(file)? else { return Ok(None) };
     let mut copy = File::from(memfd_create("key", MemfdFlags::empty())?);
     fchmod(&copy, Mode::RUSR)?;
     copy.write_all(key.bytes())?;
-    restart::pass_on(KEPT, &format!("/proc/self/fd/{}", copy.into_raw_fd()));
+    restart::remember("KEY", format!("/proc/self/fd/{}", copy.into_raw_fd()));
     Ok(Some(key))
 }
 

@@ -12,7 +12,7 @@ use crate::{
         membership::{ClusterService, HasMembership},
     },
     net::listen,
-    pair::{self, standby::Board, takeover::Won},
+    pair::{self, restart, standby::Board, takeover::Won},
     services::{server::Server, sweeper},
 };
 use anyhow::Context;
@@ -35,7 +35,7 @@ pub(crate) fn main() -> ExitCode {
         granta_service::misuse(message);
     }
     args.logging.start();
-    pair::restart::prepare();
+    restart::prepare();
     // A panic on any thread may leave a change half made in memory, so it aborts the process before
     // that change can be written. This loses no more than a crash does.
     let default_hook = std::panic::take_hook();
@@ -75,12 +75,19 @@ async fn serve(args: Args) -> anyhow::Result<Option<(Arc<Server>, Background)>> 
         false => key::read(args.key_file)?,
     };
     let image = image::Image::lock(args.image, &args.mirror, key)?;
-    let listeners = listen::Listeners::bind(args.socket, args.listen.as_deref()).await?;
+    // A server that restarts itself keeps its ports, even if the host chose them.
+    let listen = restart::recall("LISTEN").or(args.listen);
+    let listeners = listen::Listeners::bind(args.socket, listen.as_deref()).await?;
     let plan = args.cluster.plan(listeners.address())?;
-    let mut endpoint = match &args.metrics {
+    let mut endpoint = match &restart::recall("METRICS").or(args.metrics.clone()) {
         Some(address) => Some(Endpoint::bind(address, &metrics::LATENCY_BUCKETS).await?),
         None => None,
     };
+    listeners.address().iter().for_each(|address| restart::remember("LISTEN", address));
+    endpoint
+        .iter()
+        .flat_map(Endpoint::address)
+        .for_each(|address| restart::remember("METRICS", address));
     let policy = match (args.no_auth, args.tls_only) {
         (true, _) => listen::Policy::Open,
         (_, true) => listen::Policy::CapabilityOverTls,

@@ -283,7 +283,8 @@ impl Etcd {
             Some(other) if other.key != me.key => {
                 return clash(format!(
                     "the name {name} belongs to another image; choose another, or if that one is \
-                     gone for good, run `granta cluster forget {name}`"
+                     gone for good, run `granta cluster forget {name}`. To be its standby, give \
+                     --standby and a new image"
                 ));
             }
             Some(other) if other.name != me.name => {

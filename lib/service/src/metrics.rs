@@ -69,6 +69,11 @@ impl Endpoint {
         })
     }
 
+    /// The address that it listens on.
+    pub fn address(&self) -> Option<std::net::SocketAddr> {
+        self.listener.local_addr().ok()
+    }
+
     /// Has `/health` include the field `role`, whenever `role` returns one.
     #[must_use]
     pub fn with_role(
@@ -85,7 +90,7 @@ impl Endpoint {
         refresh: impl Fn() + Send + Sync + 'static,
         conditions: impl Fn() -> Vec<Condition> + Send + Sync + 'static,
     ) {
-        let address = self.listener.local_addr().ok().map(tracing::field::display);
+        let address = self.address().map(tracing::field::display);
         tracing::info!(metrics = address, "serving");
         let handle = self.handle.clone();
         tokio::spawn(async move {

@@ -94,6 +94,15 @@ fn role_and_lag_are_shown() {
     let sockets = pair.servers.each_ref().map(|server| server.path("socket").display().to_string());
     pair.servers[0].granta(&["--server", &format!("{},{}", sockets[1], sockets[0]), "ls", "/"]);
 
+    // The host chose the ports of the endpoints, and they stay.
+    for roles in [["standby", "active"], ["active", "standby"]] {
+        pair.servers[pair.await_health()].granta(&["cluster", "switch"]);
+        pair.await_health();
+        eventually("both are well", || {
+            [0, 1].map(|side| pair.page(side, "/health")) == roles.map(health)
+        });
+    }
+
     pair.servers[1].kill();
     eventually("the lag grows", || pair.metric(0, "granta_pair_lag_seconds") >= 2.0);
     assert_eq!(pair.metric(0, "granta_pair_current"), 0.0);

@@ -169,11 +169,9 @@ impl Pair {
         active.unwrap()
     }
 
-    /// A page of a server's endpoint, whose port changes when it restarts.
     fn page(&mut self, side: usize, path: &str) -> (u16, String) {
-        let log = self.servers[side].process().log();
-        let address = log.rsplit_once("metrics=").unwrap().1.lines().next().unwrap();
-        self.network.hosts[side].within(|| get(address, path))
+        let address = self.servers[side].process().logged("metrics=");
+        self.network.hosts[side].within(|| get(&address, path))
     }
 
     fn metric(&mut self, side: usize, name: &str) -> f64 {
