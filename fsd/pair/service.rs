@@ -20,8 +20,8 @@ use granta_store::standby;
 use granta_wire::{Errno, pair::Status};
 use std::{sync::Arc, thread, time::Duration};
 
-/// How long a switch waits for the standby to become current.
-const CATCH_UP_TIME: Duration = Duration::from_secs(3);
+/// How long a switch waits for etcd, and for the standby to become current.
+const CATCH_UP_TIME: Duration = Duration::from_secs(5);
 
 /// Makes a member ready for a standby. With `won`, it is the active server of a pair already. Call it
 /// before the server does anything that another machine can see.
@@ -95,9 +95,12 @@ impl Pair for Active {
     }
 
     fn switch(&self, is_forced: bool, cancel: &Cancel) -> Fault {
-        // The last switch may have been only a moment ago.
+        // The last switch may have been only a moment ago, or etcd may be electing a leader.
         let deadline = Uptime::now() + CATCH_UP_TIME;
-        let is_behind = || self.describe().is_some_and(|pair| !pair.current);
+        let is_behind = || {
+            self.describe()
+                .is_some_and(|pair| !pair.current || self.registry.lock().read().is_err())
+        };
         while is_behind() && !deadline.remaining().is_zero() && !cancel.is_set() {
             thread::sleep(HEARTBEAT);
         }

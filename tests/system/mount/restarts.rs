@@ -79,3 +79,35 @@ fn a_change_by_name_does_not_reach_a_file_that_was_renamed() {
         },
     );
 }
+
+#[test]
+fn a_loss_is_told_by_what_it_touched_although_another_file_has_told_it_first() {
+    need_fuse!();
+    let mut server = Server::new();
+    server.shell("for d in a b c; do granta mkdir $d; done");
+    // Only the mount on the server's own socket defers its changes.
+    let _relay = relay(&server);
+    for (name, flags) in [("direct", &[][..]), ("relayed", &["--server", "relay"])] {
+        let (mount, mut round) = (Mount::new(&server, name, flags), 0);
+        let sync = |name: &str| errno(File::open(mount.path(name)).unwrap().sync_all());
+        eventually("changes are lost", || {
+            round += 1;
+            let (old, new) = (format!("a/{name}{round}"), format!("b/{name}{round}"));
+            [&old, "c/rewritten", "c/other"]
+                .iter()
+                .for_each(|it| fs::write(mount.path(it), "").unwrap());
+            eventually("all is synced", || ["a", "b", "c", "c/rewritten"].map(sync) == [Ok(()); 4]);
+            fs::rename(mount.path(&old), mount.path(&new)).unwrap();
+            fs::write(mount.path("c/rewritten"), "new").unwrap();
+            server.granta(&["stat", &new]);
+            server.crash_and_restart();
+            if server.names("a").contains(&format!("{name}{round}")) {
+                assert_eq!(sync("c/other"), Err(Errno::IO));
+                assert_eq!(["a", "b", "c/rewritten"].map(sync), [Err(Errno::IO); 3]);
+                assert_eq!(["a", "b", "c", "c/rewritten"].map(sync), [Ok(()); 4]);
+                return true;
+            }
+            false
+        });
+    }
+}

@@ -19,7 +19,7 @@ use granta_wire::message::Request;
 /// Handles an fsync of a file.
 ///
 /// It reports, and then clears, three kinds of earlier failure: this open file's, any other's on
-/// the same inode, and the loss of any change on the mount.
+/// the same inode, closed or not, and the loss of any change on the mount.
 pub(crate) fn sync_file(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     let status = writes.inodes().session().status();
     writes.flush(file.ino())?;
@@ -28,7 +28,11 @@ pub(crate) fn sync_file(writes: &WriteBehind, file: &OpenFile) -> Result<()> {
     writes.collect_failure(file, None);
     let of_file = file.take_error(status);
     let of_inode = writes.errors().take(file.ino()).map_or(Ok(()), Err);
-    of_file.and(of_inode).and(status.report_loss()).and(synced)
+    of_file
+        .and(of_inode)
+        .and(status.report_loss_of(file.ino()))
+        .and(status.report_loss())
+        .and(synced)
 }
 
 /// Asks the server to make durable what it has of a file. It does not flush the write buffer.

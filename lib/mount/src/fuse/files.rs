@@ -86,7 +86,9 @@ pub(super) fn sync_all(call: &Call<'_>) -> Result<()> {
         true => sync::sync_all(&tree.writes),
         false => sync::sync_if_changed(&tree.writes),
     };
-    call.forest.trees().iter().map(sync).fold(call.forest.report_loss(), Result::and)
+    let synced = call.forest.trees().iter().map(sync).fold(call.forest.report_loss(), Result::and);
+    caller::check_interrupted()?;
+    synced.and(call.fs.inodes.session().status().report_loss_of(call.ino))
 }
 
 /// Answers a CREATE or a TMPFILE with its result.

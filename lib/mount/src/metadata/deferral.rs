@@ -67,7 +67,13 @@ impl Deferral<'_> {
     }
 
     pub(super) fn record(&mut self, object: u64, edit: Edit<'_>) -> (Stamp, BatchSeq) {
-        self.deferrer.record(Subject { object, user: self.user, term: self.held.term }, edit)
+        let is_lock = matches!(edit, Edit::Lock { .. });
+        let recorded =
+            self.deferrer.record(Subject { object, user: self.user, term: self.held.term }, edit);
+        if !is_lock {
+            self.deferrer.touch(self.table.ino_of(object), false);
+        }
+        recorded
     }
 }
 

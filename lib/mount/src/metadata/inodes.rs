@@ -261,6 +261,7 @@ impl Inodes {
             .after_info(position)
             .iter()
             .for_each(|it| self.session.status().note_time(it.stat.ctime));
+        self.session.status().note_touch(ino, replies.stamp);
         table.update_after_change(ino, replies, position);
     }
 }

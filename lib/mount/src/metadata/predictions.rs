@@ -93,6 +93,7 @@ impl Deferral<'_> {
 
     /// Records a change to a directory's entries, by which it has gained `homes` subdirectories.
     fn touch_directory(&mut self, ino: Ino, seq: BatchSeq, homes: i64) {
+        self.deferrer.touch(ino, true);
         self.update(ino, seq, |info, now| {
             touch(info, now);
             info.stat.nlink = info.stat.nlink.saturating_add_signed(homes);

@@ -6,9 +6,13 @@
 //!
 //! Invariants:
 //! - A stamp that is recorded as lost stays so, since an open file may ask about it at any time.
+//! - The mount's next fsync of anything reports a loss, but that may be another program's. So each inode
+//!   that a lost change touched reports it too.
 
-use crate::session::counters::Stamp;
+use crate::{base::ino::Ino, session::counters::Stamp};
+use foldhash::HashSet;
 use std::{
+    collections::VecDeque,
     ops::RangeInclusive,
     time::{Duration, Instant},
 };
@@ -16,6 +20,18 @@ use std::{
 /// A change is surely durable if the server is still reachable this long after it. That allows the
 /// five seconds that the server promises, and the time that the mount takes to notice an outage.
 const DURABLE_WITHIN: Duration = Duration::from_secs(15);
+
+/// How many touches are remembered. The server makes changes durable long before there are this many.
+const TOUCHES_MAX: usize = 1 << 17;
+
+/// Says that a change has touched an inode.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Touch {
+    pub(crate) stamp: Stamp,
+    pub(crate) ino: Ino,
+    /// Whether it is a directory whose entries a deferred change has changed.
+    pub(crate) is_deferred_entry: bool,
+}
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -28,6 +44,10 @@ pub(super) struct Ledger {
     lost: Vec<RangeInclusive<Stamp>>,
     /// Whether something has been lost since the last time that a program was told of a loss.
     has_unreported_loss: bool,
+    /// The latest touches, in the order of their stamps.
+    touches: VecDeque<Touch>,
+    /// The inodes that have lost a change since their last fsync.
+    harmed: HashSet<Ino>,
 }
 
 impl Ledger {
@@ -50,8 +70,33 @@ impl Ledger {
             );
             self.lost.push(Stamp(applied.0 + 1)..=self.acknowledged);
             (self.acknowledged, self.has_unreported_loss) = (applied, true);
+            let kept = self.touches.partition_point(|touch| touch.stamp <= applied);
+            self.harmed.extend(self.touches.drain(kept..).map(|touch| touch.ino));
         }
         has_lost
+    }
+
+    pub(super) fn note_touch(&mut self, touch: Touch) {
+        if self.is_lost(touch.stamp) {
+            self.harmed.insert(touch.ino);
+        } else if self.touches.back() != Some(&touch) {
+            if self.touches.len() == TOUCHES_MAX {
+                self.touches.pop_front();
+            }
+            let later = self.touches.iter().rev().take_while(|other| other.stamp > touch.stamp);
+            self.touches.insert(self.touches.len() - later.count(), touch);
+        }
+    }
+
+    /// Records that the server has refused a deferred change. A file hears of that as a failed write.
+    pub(super) fn note_refusal(&mut self, stamp: Stamp) {
+        let first = self.touches.partition_point(|touch| touch.stamp < stamp);
+        let own = self.touches.range(first..).take_while(|touch| touch.stamp == stamp);
+        self.harmed.extend(own.filter(|touch| touch.is_deferred_entry).map(|touch| touch.ino));
+    }
+
+    pub(super) fn take_harm(&mut self, ino: Ino) -> bool {
+        self.harmed.remove(&ino)
     }
 
     /// Whether a change had reached the server by the time that the current connection was made.

@@ -9,12 +9,12 @@
 //! - The identity never changes once it is set.
 
 use crate::{
-    base::error::Result,
+    base::{error::Result, ino::Ino},
     session::{
         change_log::{Answer, ChangeLog, Subject},
         counters::{BatchSeq, Epoch, Stamp},
         fid::FidSlot,
-        ledger::Ledger,
+        ledger::{Ledger, Touch},
         tenure::{Held, Tenure},
     },
 };
@@ -83,6 +83,7 @@ impl State {
                 let (inode, error) = (subject.object, granta_wire::explain(errno));
                 tracing::error!(inode, error, "a change has failed after it was reported as made");
                 self.ledger.record_loss();
+                self.ledger.note_refusal(stamp);
                 self.failed_changes.entry(subject.object).or_insert(errno);
                 self.mispredicted.push(subject.object);
                 self.tenure.end(None);
@@ -126,6 +127,15 @@ impl Deferrer<'_> {
 
     pub(crate) fn take_number(&mut self) -> Option<u64> {
         self.state.tenure.take_number()
+    }
+
+    /// Records that the edit which was added last touches an inode, or with `is_entry` its entries.
+    pub(crate) fn touch(&mut self, ino: Ino, is_entry: bool) {
+        self.state.ledger.note_touch(Touch {
+            stamp: *self.last_stamp,
+            ino,
+            is_deferred_entry: is_entry,
+        });
     }
 
     /// Adds an edit to the log. It is numbered like a batch, since the server runs it in that order.
@@ -248,6 +258,18 @@ impl SessionStatus {
     /// for.
     pub(crate) fn record_loss(&self) {
         self.0.lock().ledger.record_loss();
+    }
+
+    /// Records that a change which the server has answered has touched an inode.
+    pub(crate) fn note_touch(&self, ino: Ino, stamp: Stamp) {
+        if stamp != Stamp::default() {
+            self.0.lock().ledger.note_touch(Touch { stamp, ino, is_deferred_entry: false });
+        }
+    }
+
+    /// Fails with EIO if a change to this inode has been lost since the last call for it.
+    pub(crate) fn report_loss_of(&self, ino: Ino) -> Result<()> {
+        if self.0.lock().ledger.take_harm(ino) { Err(Errno::IO) } else { Ok(()) }
     }
 
     /// Fails with EIO if changes have been lost since the last call.
