@@ -56,6 +56,8 @@ struct Mailbox {
     /// When the mount stops trusting its cache. `None` before its first Tawait, and once it has
     /// gone.
     lease_end: Option<Instant>,
+    /// The newest connection that has sent a Tawait.
+    listener: Option<ClientId>,
 }
 
 /// The server's record of one mount's session.
@@ -302,11 +304,16 @@ impl Mount {
     /// attempt, which acknowledges all earlier notices and renews the lease.
     pub(crate) fn poll(
         &self,
+        listener: ClientId,
         since: &mut Option<Instant>,
         may_wait: bool,
     ) -> Result<(bool, Vec<Notice>)> {
         let (mut mailbox, is_new) = (self.mailbox.lock(), since.is_none());
         debug_assert!(mailbox.acked <= mailbox.sent && mailbox.sent <= mailbox.posted);
+        // A Tawait can arrive late, on a connection that the mount has given up. Notices that were sent
+        // there would be lost, and the next Tawait would acknowledge them.
+        require(mailbox.listener <= Some(listener), Errno::STALE)?;
+        mailbox.listener = Some(listener);
         let arrived = *since.get_or_insert_with(Instant::now);
         if is_new {
             // The extra tenth allows for the two machines' clocks running at different rates.

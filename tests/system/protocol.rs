@@ -371,3 +371,13 @@ fn times_keep_their_nanoseconds_over_the_whole_signed_range() {
         assert_eq!((stat.atime, stat.mtime), (atime, mtime));
     }
 }
+
+#[test]
+fn a_tawait_that_arrives_late_takes_no_notices() {
+    let (server, key) = (Server::new(), [7; 16]);
+    let [mut session, mut old, mut new] = [(); 3].map(|()| Raw::linux(&server, 0));
+    session.ok(Request::Begin { fid: ROOT, key });
+    new.ok(Request::Await { key });
+    assert_eq!(old.call(Request::Await { key }), refusal(Errno::STALE));
+    new.ok(Request::Await { key });
+}

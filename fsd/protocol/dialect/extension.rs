@@ -49,7 +49,8 @@ pub(crate) fn handle(
             session.mark_authenticated();
             // The first is answered at once, since the mount has no lease until then.
             let is_first = !std::mem::replace(&mut session.has_awaited, true);
-            let polled = mount.poll(&mut session.awaiting, !is_first && call.may_wait);
+            let polled =
+                mount.poll(session.client.id, &mut session.awaiting, !is_first && call.may_wait);
             // This comes second, so that no lease is given behind the back of `end_leases`.
             mounts.check_leasing(&mount, is_first)?;
             let (is_total, notices) = polled?;

@@ -83,8 +83,12 @@ impl History {
             faults.extend(key.reads.iter().find_map(|&(began, value, reader)| {
                 let earlier = acknowledged.partition_point(|(at, _)| *at < began);
                 let least = acknowledged[..earlier].last()?.1;
-                (value < least)
-                    .then(|| format!("stale: {reader} read {value} of {name}, after {least}"))
+                (value < least).then(|| {
+                    format!(
+                        "stale: {reader} read {value} of {name}, after {least}, {:?} ago",
+                        began.elapsed()
+                    )
+                })
             }));
         }
         faults

@@ -78,6 +78,10 @@ enum Pages {
     Stale,
 }
 
+/// How many times the lease has been renewed. Each renewal brings the notices so far.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Renewals(pub u64);
+
 /// What the kernel is told of an inode: its attributes, and how long it may cache them.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry {
@@ -118,6 +122,9 @@ pub(crate) struct Inode {
     /// Whether the kernel may still have a wrong name for it.
     needs_revalidation: bool,
     pages: Pages,
+    /// Its pages may differ from `info` until the lease has been renewed this often. Either can show
+    /// another client's change before the notice of it comes, and that notice can be lost.
+    settled_at: Renewals,
     tenancy: Tenancy,
     /// While it is delegated, the number of the fork that it is in, or 0.
     pub(crate) fork: u64,
@@ -151,6 +158,7 @@ impl Inode {
             is_fresh: false,
             needs_revalidation: false,
             pages: Pages::Valid,
+            settled_at: Renewals::default(),
             tenancy: Tenancy::None,
             fork: 0,
             is_as_written: false,
@@ -251,12 +259,19 @@ impl Inode {
 
     /// Stores the attributes from batch `seq`, unless it has later ones. `is_current` says that no
     /// notice has come since that batch was sent.
-    pub(super) fn update(&mut self, info: Info, seq: BatchSeq, is_current: bool, has_lease: bool) {
+    pub(super) fn update(
+        &mut self,
+        info: Info,
+        seq: BatchSeq,
+        is_current: bool,
+        (has_lease, now): (bool, Renewals),
+    ) {
         if seq < self.info_seq {
             return;
+        } else if self.differs_from(&info) {
+            self.unsettle(now);
         }
-        let contents = |info: Info| (info.version, info.stat.size, info.stat.mtime);
-        if (self.pages == Pages::Unchecked || !has_lease) && contents(info) != contents(self.info) {
+        if (self.pages == Pages::Unchecked || !has_lease) && self.differs_from(&info) {
             self.pages = Pages::Stale;
         } else if self.pages == Pages::Unchecked && is_current {
             self.pages = Pages::Valid;
@@ -294,15 +309,28 @@ impl Inode {
         (self.needs_revalidation, self.pages) = (true, Pages::Stale);
     }
 
+    /// Records that the server has just given its pages, or attributes that show other contents. The
+    /// next renewal may have left the server already, so only the one after is sure to have any notice.
+    pub(super) fn unsettle(&mut self, now: Renewals) {
+        self.settled_at = Renewals(now.0 + 2);
+    }
+
+    /// Whether attributes show other contents than its own do.
+    fn differs_from(&self, other: &Info) -> bool {
+        let contents = |info: &Info| (info.version, info.stat.size, info.stat.mtime);
+        contents(other) != contents(&self.info)
+    }
+
     /// Records that notices were missed, so that anything about it may have changed.
-    pub(super) fn distrust(&mut self) {
+    pub(super) fn distrust(&mut self, now: Renewals) {
         if let Some(directory) = &mut self.directory {
             directory.mark_incomplete();
             directory.children.values_mut().for_each(|child| child.is_current = false);
         }
         (self.is_fresh, self.needs_revalidation, self.tenancy) = (false, true, Tenancy::None);
         self.is_as_written = false;
-        self.pages = if self.pages == Pages::Stale { Pages::Stale } else { Pages::Unchecked };
+        let may_check = self.pages != Pages::Stale && self.settled_at <= now;
+        self.pages = if may_check { Pages::Unchecked } else { Pages::Stale };
     }
 
     /// Returns whether the kernel may keep its cached pages. If not, the caller must make the
@@ -452,5 +480,49 @@ impl Inode {
     /// Call it only while the write buffer is locked.
     pub(crate) fn set_buffered_end(&mut self, end: u64) {
         self.buffered_end = end;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use granta_wire::{QId, Stat, Time};
+
+    fn info(version: u32) -> Info {
+        let (qid, time) =
+            (QId { typ: QIdType::FILE, version: 1, path: 9 }, Time { sec: 0, nsec: 0 });
+        let (atime, mtime, ctime) = (time, time, time);
+        let stat = Stat {
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            nlink: 1,
+            rdev: 0,
+            size: 1,
+            blksize: 1,
+            blocks: 1,
+            atime,
+            mtime,
+            ctime,
+        };
+        Info { qid, stat, version, traits: 0 }
+    }
+
+    /// Whether the pages outlast missed notices, which come some renewals after `event`.
+    fn keeps_pages(renewals: u64, event: fn(&mut Inode)) -> bool {
+        let mut inode = Inode::new(FidSlot::root(), Scope::CACHED, info(1));
+        event(&mut inode);
+        inode.distrust(Renewals(renewals));
+        inode.update(*inode.info(), BatchSeq::default(), true, (true, Renewals(renewals)));
+        inode.revalidate_pages()
+    }
+
+    #[test]
+    fn pages_are_dropped_if_the_notice_of_a_change_that_was_seen_may_be_lost() {
+        let changed = |inode: &mut Inode| {
+            inode.update(info(2), BatchSeq::default(), true, (true, Renewals(0)))
+        };
+        assert_eq!([0, 1, 2].map(|renewals| keeps_pages(renewals, changed)), [false, false, true]);
+        assert!(keeps_pages(0, |_| ()));
     }
 }

@@ -108,7 +108,7 @@ impl InodeTable {
                 if is_urgent != (inode.is_walked_through() || !hears_opens) {
                     continue;
                 }
-                inode.distrust();
+                inode.distrust(self.renewals);
                 let mut stale = Vec::from_iter(
                     inode
                         .names()

@@ -15,7 +15,7 @@ use crate::{
     base::{error::Result, ino::Ino},
     cache::{
         directory::Directory,
-        inode::{Entry, Inode, Scope},
+        inode::{Entry, Inode, Renewals, Scope},
         kernel::KernelCache,
         scanned::ScannedFiles,
         written::WrittenPages,
@@ -51,6 +51,7 @@ pub(crate) struct InodeTable {
     pub(super) notice_seq: BatchSeq,
     /// When the lease ends. It is `None` while there is no connection for notices.
     pub(super) lease_expiry: Option<Uptime>,
+    pub(super) renewals: Renewals,
     pub(super) kernel: KernelCache,
     /// Whether the kernel asks us about each open of a file.
     pub(super) hears_opens: bool,
@@ -71,6 +72,7 @@ impl InodeTable {
             uses: 0,
             notice_seq: BatchSeq::default(),
             lease_expiry: None,
+            renewals: Renewals::default(),
             kernel,
             hears_opens,
             has_evicted: false,
@@ -169,7 +171,7 @@ impl InodeTable {
     pub(crate) fn update_attributes(&mut self, ino: Ino, info: Info, seq: BatchSeq) {
         let (is_current, has_lease) = (self.is_newer_than_notices(seq), self.has_lease());
         if let Some(inode) = self.inodes.get_mut(&ino) {
-            inode.update(info, seq, is_current, has_lease);
+            inode.update(info, seq, is_current, (has_lease, self.renewals));
         }
     }
 
@@ -296,6 +298,13 @@ impl InodeTable {
 
     pub(crate) fn renew_lease(&mut self, expiry: Uptime) {
         self.lease_expiry = Some(expiry);
+        self.renewals.0 += 1;
+    }
+
+    /// Records that the server has just given some of a file's data.
+    pub(crate) fn note_read(&mut self, ino: Ino) {
+        let now = self.renewals;
+        self.get(ino).into_iter().for_each(|inode| inode.unsettle(now));
     }
 
     /// Whether batch `seq` was sent after the latest notice came, so that its replies may be

@@ -110,6 +110,7 @@ impl Reader {
             let after = scan.iter().flat_map(|scan| scan.requests(epoch)).collect();
             Ok(Batch { before, main, after })
         })?;
+        self.inodes.table().note_read(ino);
         scan.inspect(|scan| scan.keep(&replies));
         data_of(&replies, len)
     }
@@ -124,6 +125,7 @@ impl Reader {
             let fid = open_fid(&self.inodes, file, epoch)?;
             Ok(Request::Read { fid, offset, count: len as u32 }.into())
         })?;
+        self.inodes.table().note_read(file.ino());
         data_of(&replies, len)
     }
 }
