@@ -47,7 +47,8 @@ fn health(conditions: &[Condition], role: Option<&str>) -> Page {
     (code, "application/json", format!("{page}\n"))
 }
 
-type Role = Box<dyn Fn() -> Option<&'static str> + Send + Sync>;
+/// The wrapper keeps [`Endpoint`] unwind safe, which is part of its public interface.
+type Role = std::panic::AssertUnwindSafe<Box<dyn Fn() -> Option<&'static str> + Send + Sync>>;
 
 /// A metrics endpoint that has its port, but is not serving yet.
 pub struct Endpoint {
@@ -80,7 +81,7 @@ impl Endpoint {
         self,
         role: impl Fn() -> Option<&'static str> + Send + Sync + 'static,
     ) -> Self {
-        Self { role: Some(Box::new(role)), ..self }
+        Self { role: Some(std::panic::AssertUnwindSafe(Box::new(role))), ..self }
     }
 
     /// Serves in the background until the program ends. `refresh` is called to update gauges before
@@ -104,7 +105,7 @@ impl Endpoint {
                 refresh();
                 (StatusCode::OK, "text/plain; version=0.0.4", self.handle.render())
             }
-            "/health" => health(&conditions(), self.role.as_ref().and_then(|role| role())),
+            "/health" => health(&conditions(), self.role.as_ref().and_then(|role| role.0())),
             _ => (StatusCode::NOT_FOUND, "text/plain", "try /metrics or /health\n".into()),
         });
         tokio::spawn(accept(self.listener, page));
