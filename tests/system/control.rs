@@ -66,7 +66,10 @@ fn the_server_and_the_released_parser_accept_the_same_lines() {
         let shown = line.escape_ascii();
         match Command::parse(&line) {
             Err(bad) => {
-                assert_eq!((written, error), (refusal(Errno::INVAL), bad.to_string()), "{shown}")
+                // The server's usage also has the form that the released parser lacks.
+                let expected =
+                    bad.to_string().replace("[forget NAME]", "[forget NAME | switch [force]]");
+                assert_eq!((written, error), (refusal(Errno::INVAL), expected), "{shown}")
             }
             Ok(command) => {
                 assert_ne!(written, refusal(Errno::INVAL), "{shown}: {error}");
