@@ -40,6 +40,34 @@ pub(crate) fn start_etcd(folder: &Path) -> Result<(Process, String)> {
     Ok((etcd, url))
 }
 
+/// Runs the workloads on three named targets in turn, and prints a table of their rates. Its last column
+/// is the ratio of the third target to the one at index `baseline`.
+pub(crate) fn print_throughput(
+    targets: [(&str, &Target); 3],
+    baseline: usize,
+    workloads: &[Workload],
+    rounds: usize,
+) -> Result<()> {
+    let mut rates = Vec::from_iter(workloads.iter().map(|_| <[Samples; 3]>::default()));
+    for (place, (_, target)) in targets.iter().enumerate().cycle().take(3 * rounds) {
+        let scale = Scale { size_bytes: 128 << 20, files: 2000, ..Scale::default() };
+        let mut bench = Bench::begin(target, scale)?;
+        for (&workload, row) in workloads.iter().zip(&mut rates) {
+            row[place].0.push(bench.run(workload)?);
+        }
+        bench.end()?;
+    }
+    let names = targets.map(|(name, _)| name);
+    let ratio = format!("{} / {}", names[2], names[baseline].to_lowercase());
+    println!("\n| Workload | Unit | {} | {ratio} |\n|---|---|--:|--:|--:|--:|", names.join(" | "));
+    for (workload, row) in workloads.iter().zip(rates) {
+        let (name, unit, ratio) =
+            (workload.name(), workload.unit(), row[2].median() / row[baseline].median());
+        println!("| {name} | {unit} | {} | {} | {} | {ratio:.2} |", row[0], row[1], row[2]);
+    }
+    Ok(())
+}
+
 pub(crate) fn run() -> Result<()> {
     let folders = [(); 5].map(|()| TempDir::new()).into_iter().collect::<Result<Vec<_>, _>>()?;
     let ((_etcd, url), mut members) = (start_etcd(folders[3].path())?, Vec::new());
@@ -60,26 +88,12 @@ pub(crate) fn run() -> Result<()> {
     let targets = [standalone.target.clone(), below(b"a"), below(b"b")];
     let workloads =
         [Workload::Getattr, Workload::Write, Workload::Read, Workload::Create, Workload::ReadSmall];
-    let mut rates: [[Samples; 3]; 5] = Default::default();
-    for (place, target) in targets.iter().enumerate().cycle().take(3 * ROUNDS) {
-        let mut bench =
-            Bench::begin(target, Scale { size_bytes: 128 << 20, files: 2000, ..Scale::default() })?;
-        for (workload, row) in workloads.into_iter().zip(&mut rates) {
-            row[place].0.push(bench.run(workload)?);
-        }
-        bench.end()?;
-    }
-    println!(
-        "\n| Workload | Unit | Lone | Member | Forwarded | Forwarded / member |\n|---|---|--:|--:|--:|--:|"
-    );
-    for (workload, [standalone, member, forwarded]) in workloads.into_iter().zip(rates) {
-        let ratio = forwarded.median() / member.median();
-        println!(
-            "| {} | {} | {standalone} | {member} | {forwarded} | {ratio:.2} |",
-            workload.name(),
-            workload.unit()
-        );
-    }
+    print_throughput(
+        [("Lone", &targets[0]), ("Member", &targets[1]), ("Forwarded", &targets[2])],
+        1,
+        &workloads,
+        ROUNDS,
+    )?;
 
     let (mut link, mut micros) = (members[0].link()?, <[Samples; 3]>::default());
     for count in (1..=3).cycle().take(3 * ROUNDS) {

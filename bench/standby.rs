@@ -2,12 +2,12 @@
 //! `etcd` on the path. `tests/takeovers` measures takeovers.
 
 use crate::{
-    cluster::start_etcd,
+    cluster::{print_throughput, start_etcd},
     samples::{Samples, millis},
     servers::{Server, wait_for},
 };
 use anyhow::Result;
-use granta_bench::{Bench, Scale, Workload};
+use granta_bench::Workload;
 use granta_client::{Address, Node};
 use granta_wire::{open_flag, report::FullStatus};
 use std::{
@@ -53,28 +53,10 @@ pub(crate) fn run() -> Result<()> {
     let standby =
         start("standby", &[&member[..], &["--standby", "--cap-file", &capability]].concat())?;
     await_current(&active)?;
-    throughput([&lone, &mirrored, &active])?;
+    let targets =
+        [("Lone", &lone.target), ("Local mirror", &mirrored.target), ("Pair", &active.target)];
+    print_throughput(targets, 0, &WORKLOADS, ROUNDS)?;
     switches([&active, &standby], folder.path())
-}
-
-fn throughput(servers: [&Server; 3]) -> Result<()> {
-    let mut rates: [[Samples; 3]; WORKLOADS.len()] = Default::default();
-    for (place, server) in servers.iter().enumerate().cycle().take(3 * ROUNDS) {
-        let scale = Scale { size_bytes: 128 << 20, files: 2000, ..Scale::default() };
-        let mut bench = Bench::begin(&server.target, scale)?;
-        for (workload, row) in WORKLOADS.into_iter().zip(&mut rates) {
-            row[place].0.push(bench.run(workload)?);
-        }
-        bench.end()?;
-    }
-    println!(
-        "\n| Workload | Unit | Lone | Local mirror | Pair | Pair / lone |\n|---|---|--:|--:|--:|--:|"
-    );
-    for (workload, [lone, mirrored, pair]) in WORKLOADS.into_iter().zip(rates) {
-        let (name, unit, ratio) = (workload.name(), workload.unit(), pair.median() / lone.median());
-        println!("| {name} | {unit} | {lone} | {mirrored} | {pair} | {ratio:.2} |");
-    }
-    Ok(())
 }
 
 /// Writes and syncs without a pause until `is_over`, and returns the longest wait between two syncs.

@@ -199,19 +199,7 @@ impl Active {
         self.known.lock().record = Some(base.clone());
         if let Some(generation) = filled(&link).filter(|_| base.standby.is_some()) {
             if is_outdated || !base.is_current() || base.generation < generation {
-                // A current standby waits only for the leases that rest on its own promises.
-                self.server.lease().change(|terms| terms.confirmed = Uptime::default());
-                if link.raise_fence(base.epoch.next()) {
-                    let is_news = !base.is_current();
-                    self.write(
-                        registry,
-                        &found,
-                        Record { behind_since: None, generation, ..base },
-                    )?;
-                    if is_news {
-                        tracing::info!(standby = link.address, "the standby is current");
-                    }
-                }
+                self.record_current(registry, &found, Record { generation, ..base }, &link)?;
             }
             return Ok(());
         }
@@ -230,6 +218,27 @@ impl Active {
         self.confirm(asked);
         if base.standby.is_none() && self.grace().is_zero() {
             self.leave_pair(&link)?;
+        }
+        Ok(())
+    }
+
+    /// Makes every acknowledgement wait for the standby, and then records that it is current.
+    fn record_current(
+        &self,
+        registry: &Registry,
+        found: &Found,
+        base: Record,
+        link: &Link,
+    ) -> Result<()> {
+        // A current standby waits only for the leases that rest on its own promises.
+        self.server.lease().change(|terms| terms.confirmed = Uptime::default());
+        if !link.raise_fence(base.epoch.next()) {
+            return Ok(());
+        }
+        let is_news = !base.is_current();
+        self.write(registry, found, Record { behind_since: None, ..base })?;
+        if is_news {
+            tracing::info!(standby = link.address, "the standby is current");
         }
         Ok(())
     }
