@@ -12,7 +12,7 @@ use super::{
 use crate::{
     base::{
         fault::{Fault, Result},
-        member::PEER_PROTOCOL,
+        member::{PEER_PROTOCOL, session_secret},
         tcp,
     },
     services::grants::keys::Keys,
@@ -197,8 +197,7 @@ impl Member {
         tcp::tune(&stream)?;
         let key = Fingerprint(self.record().key);
         let mut stream = tls::connect(stream, key, Some(PEER_PROTOCOL)).await?;
-        let secret = stream.get_ref().1.export_keying_material([0; 32], PEER_PROTOCOL, None);
-        let signature = keys.sign_handshake(&secret.map_err(io::Error::other)?);
+        let signature = keys.sign_handshake(&session_secret(stream.get_ref().1, PEER_PROTOCOL)?);
         send(&mut stream, &Hello { key: keys.public.clone(), signature, purpose }).await?;
         receive::<Result<(), String>>(&mut stream).await?.map_err(io::Error::other)?;
         Ok(Box::new(self.tethers.tie(address, stream, |stream| stream.get_ref().0)?))

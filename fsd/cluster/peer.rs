@@ -10,7 +10,7 @@ use super::{
 use crate::{
     base::{
         fault::{Fault, Result},
-        member::{PEER_PROTOCOL, member_id},
+        member::{PEER_PROTOCOL, member_id, session_secret},
     },
     services::{grants::keys::Keys, server::Server},
 };
@@ -48,11 +48,7 @@ pub(crate) async fn accept(
     stream: &mut TlsStream<impl Stream>,
 ) -> io::Result<Option<(MemberId, Purpose)>> {
     let hello: Hello = receive_up_to(stream, HELLO_BYTES_MAX).await?;
-    let secret = stream
-        .get_ref()
-        .1
-        .export_keying_material([0; 32], PEER_PROTOCOL, None)
-        .map_err(io::Error::other)?;
+    let secret = session_secret(stream.get_ref().1, PEER_PROTOCOL)?;
     let caller = identify(server, &hello, &secret).await.map_err(|fault| fault.explanation());
     send(stream, &caller.as_ref().map(drop)).await?;
     let caller = caller.inspect_err(|cause| tracing::warn!(cause, "refused a server"));

@@ -18,7 +18,7 @@ use crate::{
     base::{
         fault::{Fault, Result},
         limits::Permit,
-        member::STANDBY_PROTOCOL,
+        member::{STANDBY_PROTOCOL, session_secret},
     },
     cluster::member::receive_up_to,
     services::server::Server,
@@ -54,8 +54,7 @@ pub(crate) async fn accept<S: Stream>(
 ) -> io::Result<()> {
     let hello: Hello = receive_up_to(&mut stream, HELLO_BYTES_MAX).await?;
     let (socket, tls) = stream.into_inner();
-    let session =
-        tls.export_keying_material([0; 32], STANDBY_PROTOCOL, None).map_err(io::Error::other)?;
+    let session = session_secret(&tls, STANDBY_PROTOCOL)?;
     let patience = matches!(hello, Hello::Receive { .. }).then_some(DISK_PATIENCE);
     let (mut channel, server) =
         (Channel::new(unwrap(socket), tls.into(), patience)?, server.clone());

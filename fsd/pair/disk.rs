@@ -12,7 +12,10 @@ use super::{
     wire::{IO_BYTES_MAX, Io, digest_of},
 };
 use borsh::BorshDeserialize;
-use granta_store::{BLOCK_BYTES, BLOCK_SIZE, Disk, standby::Remote};
+use granta_store::{
+    BLOCK_BYTES, BLOCK_SIZE, Disk,
+    standby::{Remote, is_host_full},
+};
 use granta_wire::pair::REPLICA_PREFIX;
 use parking_lot::Mutex;
 use std::{
@@ -179,7 +182,7 @@ impl Disk for StandbyDisk {
     fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
         match self.ask_disk(&Io::Preallocate { offset, len }) {
             // The store refuses writes when a host is full. At any other error it drops the replica.
-            Err(error) if !is_full(&error) => Err(self.link.fail(error)),
+            Err(error) if !is_host_full(&error) => Err(self.link.fail(error)),
             done => done,
         }
     }
@@ -187,8 +190,4 @@ impl Disk for StandbyDisk {
     fn release(&self, offset: u64, len: u64) {
         let _ = self.with(|connection| connection.channel.send(&Io::Release { offset, len }));
     }
-}
-
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

@@ -13,7 +13,10 @@ use super::{
     wire::{self, Application, Beat, Hello, Welcome},
 };
 use crate::{
-    base::{member::STANDBY_PROTOCOL, tcp},
+    base::{
+        member::{STANDBY_PROTOCOL, session_secret},
+        tcp,
+    },
     services::locks::handover::HandedFid,
 };
 use anyhow::{Context, anyhow, bail, ensure};
@@ -161,11 +164,8 @@ impl Follower {
                 tls::connect(socket, plan.key, Some(STANDBY_PROTOCOL)).await
             };
             let (socket, tls) = tokio::time::timeout(DIAL_TIME, dial).await??.into_inner();
-            let session = tls.export_keying_material([0; 32], STANDBY_PROTOCOL, None);
-            io::Result::Ok((
-                Channel::new(socket, tls.into(), None)?,
-                session.map_err(io::Error::other)?,
-            ))
+            let session = session_secret(&tls, STANDBY_PROTOCOL)?;
+            io::Result::Ok((Channel::new(socket, tls.into(), None)?, session))
         });
         runtime.shutdown_background();
         let (mut channel, session) = dialled.map_err(|error| match error.to_string() {

@@ -376,7 +376,7 @@ pub mod standby {
             filling::{expect_no_others, fill, set_absent, set_epoch},
             receiving::{Blueprint, Description, Holdings, format, prepare},
         },
-        device::disk::Remote,
+        device::{disk::Remote, volume::is_host_full},
     };
 }
 

@@ -175,10 +175,7 @@ impl Pair {
     }
 
     fn metric(&mut self, side: usize, name: &str) -> f64 {
-        let page = self.page(side, "/metrics").1;
-        page.lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
-            .expect(name)
+        self.network.hosts[side].within(|| self.servers[side].metric(name))
     }
 
     /// A `granta` that is given both addresses. It must be run within a host.

@@ -245,18 +245,29 @@ pub fn resync(
     let started = checkpoint::run_holding(&store.engine, &mut maps, Logging::IfRoom);
     drop(maps);
     let copied = started.map_err(OpenError::from).and_then(|()| scrub::run(store, progress));
+    finish_joining(store, &joining, name, copied)
+}
+
+/// Makes a replica current if it has been filled, and otherwise takes it out of service. `copied` is
+/// the result of filling it, and `name` is what an error calls it.
+pub(super) fn finish_joining<T>(
+    store: &Store,
+    joining: &Replica,
+    name: &str,
+    copied: Result<T, OpenError>,
+) -> Result<T, OpenError> {
     let synced = copied.and_then(|report| Ok(store.checkpoint().map(|()| report)?));
-    if synced.is_ok() && store.engine.volume.promote(&joining) {
+    if synced.is_ok() && store.engine.volume.promote(joining) {
         // A deleted file that was the last current replica has now been replaced.
         for old in store.engine.volume.replicas().iter().filter(|replica| replica.id != joining.id)
         {
-            if old.disk.name() == joining.disk.name() {
+            if !old.is_remote() && old.disk.name() == joining.disk.name() {
                 store.engine.volume.detach(old);
             }
         }
         store.checkpoint()?;
     } else {
-        store.engine.volume.retire(&joining);
+        store.engine.volume.retire(joining);
     }
     let report = synced?;
     if joining.health() == Health::Current {

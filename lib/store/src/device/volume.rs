@@ -528,7 +528,7 @@ fn in_service<'a>(
 }
 
 /// Whether the error means that the host's file system, or the user's quota on it, is full.
-pub(crate) fn is_host_full(error: &io::Error) -> bool {
+pub fn is_host_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 

@@ -83,15 +83,7 @@ pub fn fill(
 
     let mut proceed = |left| joining.health() == Health::Joining && progress(left);
     let copied = started.map_err(OpenError::from).and_then(|()| copy(store, &survey, &mut proceed));
-    let synced = copied.and_then(|()| Ok(store.checkpoint()?));
-    if synced.is_ok() && engine.volume.promote(&joining) {
-        store.checkpoint()?;
-    } else {
-        engine.volume.retire(&joining);
-    }
-    synced?;
-    let is_current = joining.health() == Health::Current;
-    is_current.then_some(()).ok_or(OpenError::ReplicaFailed(disk.name().into()))
+    mirror::finish_joining(store, &joining, disk.name(), copied)
 }
 
 /// Surveys one cylinder. If it differs anew, this takes space for it on the standby, and returns true.
